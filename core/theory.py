@@ -1,0 +1,123 @@
+"""What given powers achieve: thresholds, outage, average power and throughput."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fsoharq.core.asymptote import power_law
+from fsoharq.core.mellin import Floats
+from fsoharq.core.scenario import Scenario
+from fsoharq.errors import InputError
+
+
+@dataclass(frozen=True)
+class Theory:
+    """Predictions, with one value a round in each tuple.
+
+    `outage` is exact. `bound` is the paper's upper bound for `ir`, and None for `cc`. `asymptote`
+    is the paper's high-SNR form, None for a channel without one; it may exceed 1, and is inf
+    where a silent round leaves its formula without a value.
+    """
+
+    outage: tuple[float, ...]
+    asymptote: tuple[float, ...] | None
+    bound: tuple[float, ...] | None
+    average_power_w: float
+    throughput: float
+
+
+def checked_powers(scenario: Scenario, powers_w: ArrayLike, name: str = "powers_w") -> Floats:
+    """`powers_w` as an array, refused unless it holds one finite power ≥ 0 for each round."""
+    expected = f"{name} must hold {scenario.rounds} finite powers of 0 W or more, one a round"
+    try:
+        powers = np.asarray(powers_w, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{expected}, not {powers_w!r}.") from None
+    if powers.shape != (scenario.rounds,) or not (np.isfinite(powers) & (powers >= 0)).all():
+        raise InputError(f"{expected}, not {powers.tolist()}.")
+    return powers
+
+
+def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
+    """z_j: a packet is still undecoded after round j when its fade is at or below z_j.
+
+    `cc` solves ½·log2(1 + c·Σγ_i) = R, and `ir` solves ½·Σlog2(1 + c·γ_i) = R, over i ≤ j.
+    z_j is inf while nothing has been sent.
+    """
+    return exp(log_thresholds(scenario, checked_powers(scenario, powers_w)))
+
+
+def log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+    """ln z_j for any number of allocations (..., rounds), unchecked."""
+    gains = _log_gains(scenario, powers)
+    log_z2: Floats = _log_needed(scenario) - np.logaddexp.accumulate(gains, axis=-1)
+    if scenario.scheme == "cc":
+        return log_z2 / 2
+    # The information is convex in ln z², so Newton's method falls to the root from cc's threshold.
+    sent = np.isfinite(log_z2)
+    terms = np.where(np.tri(powers.shape[-1], dtype=bool), gains[..., None, :], -np.inf)
+    root = np.where(sent, log_z2, 0.0)
+    for _ in range(50):
+        log_snr = terms + root[..., None]
+        nats = np.logaddexp(0, log_snr)
+        slope = np.exp(log_snr - nats).sum(axis=-1)
+        step = (nats.sum(axis=-1) - scenario.nats) * sent / np.maximum(slope, math.ulp(0.0))
+        root -= step
+        if np.abs(step).max() < 1e-8:  # the error left is the square of this
+            break
+    return np.where(sent, root / 2, np.inf)
+
+
+def paper_log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+    """ln z_j as the paper has it: exact for `cc`; for `ir` its bound, Π(c·γ_i) = 2^(2R) − 1."""
+    if scenario.scheme == "cc":
+        return log_thresholds(scenario, powers)
+    total = _log_gains(scenario, powers).cumsum(axis=-1)
+    return (_log_needed(scenario) - total) / (2 * np.arange(1, powers.shape[-1] + 1))
+
+
+def average_power(powers: Floats, outage: Floats) -> Floats:
+    """P_1 + Σ P_j·outage_(j−1), over the last axis."""
+    return np.asarray(powers[..., 0] + (powers[..., 1:] * outage[..., :-1]).sum(axis=-1))
+
+
+def throughput(rate: float, outage: Floats) -> Floats:
+    """R·(1 − outage_J)/(1 + Σ_(j<J) outage_j), over the last axis. A silent round takes a slot."""
+    return np.asarray(rate * (1 - outage[..., -1]) / (1 + outage[..., :-1].sum(axis=-1)))
+
+
+def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
+    """The theory for these powers (W, one a round), whether or not they keep the limits."""
+    powers = checked_powers(scenario, powers_w)
+    paper = paper_log_thresholds(scenario, powers)
+    if scenario.scheme == "cc":
+        outage, bound = scenario.channel.cdf(exp(paper)), None
+    else:
+        both = scenario.channel.cdf(exp(np.append(log_thresholds(scenario, powers), paper)))
+        outage, bound = both[: scenario.rounds], tuple(both[scenario.rounds :].tolist())
+    law = power_law(scenario.channel)
+    return Theory(
+        outage=tuple(outage.tolist()),
+        asymptote=tuple(exp(law.log_scale + law.diversity * paper).tolist()) if law else None,
+        bound=bound,
+        average_power_w=float(average_power(powers, outage)),
+        throughput=float(throughput(scenario.rate, outage)),
+    )
+
+
+def exp(x: Floats) -> Floats:
+    """e^x, overflowing to inf without a warning."""
+    with np.errstate(over="ignore"):
+        return np.exp(x)
+
+
+def _log_gains(scenario: Scenario, powers: Floats) -> Floats:
+    """ln(c·γ̄·P²), which is −inf for a silent round."""
+    with np.errstate(divide="ignore"):
+        return scenario.log_gain + 2 * np.log(powers)
+
+
+def _log_needed(scenario: Scenario) -> float:
+    return math.log(math.expm1(scenario.nats))
