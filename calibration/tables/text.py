@@ -4,6 +4,7 @@ import codecs
 import locale
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
 from fsoharq.errors import InputError
@@ -12,7 +13,7 @@ from fsoharq.errors import InputError
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
@@ -26,7 +27,7 @@ _MICRO = (
     (b"\xec", "cp1253"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_SNIFF_BYTES = 65536
+_BLOCK_BYTES = 1 << 18
 
 
 def read_text(path: Path, max_bytes: int) -> str:
@@ -35,37 +36,18 @@ def read_text(path: Path, max_bytes: int) -> str:
     An empty file gives "". A file that is missing, unreadable, binary or larger than
     `max_bytes` raises InputError.
     """
-    data = read_bytes(path, max_bytes)
-    encoding = _wide_or_marked(data)
-    try:
-        text = data.decode(encoding) if encoding else _decode_narrow(data)
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"{path} starts as {error.encoding.upper()} text, but byte {error.start} is not valid "
-            "there: it is damaged, or not a text file."
-        ) from None
-    del data  # a recording may be large, and each step below copies it
-    # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text or _CONTROL.search(text, 0, _SNIFF_BYTES):
-        raise InputError(f"{path} holds binary data, where a text file is expected.")
-    if "\r" in text:
-        for ending in ("\r\r\n", "\r\n", "\r"):  # the first is CRLF written in text mode
-            text = text.replace(ending, "\n")
-    return text
+    return "".join(decode_blocks(read_bytes(path, max_bytes), str(path)))
 
 
-def read_bytes(path: Path, max_bytes: int, count: int | None = None) -> bytes:
-    """The file's bytes, or its first `count`. Its size is checked before any is read."""
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The bytes of a file, whose size is checked before any is read."""
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise InputError(f"{path} is a folder, where a file is expected.")
         if status.st_size <= max_bytes:
-            with path.open("rb") as file:
-                if count is None and stat.S_ISREG(status.st_mode):
-                    return file.read()
-                data = file.read(count or max_bytes + 1)  # a pipe does not tell its size
+            with path.open("rb") as file:  # a pipe does not tell its size
+                data = file.read(-1 if stat.S_ISREG(status.st_mode) else max_bytes + 1)
             if len(data) <= max_bytes:
                 return data
     except FileNotFoundError:
@@ -74,6 +56,42 @@ def read_bytes(path: Path, max_bytes: int, count: int | None = None) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
     limit = f"{max_bytes / 1e6:g} MB" if max_bytes >= 1e5 else f"{max_bytes} bytes"
     raise InputError(f"{path} is larger than the limit of {limit} for this kind of file.")
+
+
+def decode_blocks(data: bytes, source: str) -> Iterator[str]:
+    """The text of `data` in blocks of whole lines, so a long recording is never held twice."""
+    encoding = _wide_or_marked(data) or _narrow(data)
+    held: list[str] = []
+    try:
+        for piece in _pieces(data, encoding):
+            held.append(piece)
+            if "\n" in piece or "\r" in piece:
+                text = "".join(held)
+                whole = text.rstrip("\r")  # its \n may be in the next piece
+                end = whole.rfind("\n") + 1 or whole.rfind("\r") + 1
+                if len(text) > _BLOCK_BYTES // 8 and end:
+                    held = [text[end:]]
+                    yield _tidy(text[:end], source)
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{source} starts as {encoding.upper().removesuffix('-SIG')} text but does not go on "
+            "so: it is damaged, or not a text file."
+        ) from None
+    # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
+    yield _tidy("".join(held).rstrip("\x00\x1a"), source)
+
+
+def _pieces(data: bytes, encoding: str) -> Iterator[str]:
+    blocks = (data[at : at + _BLOCK_BYTES] for at in range(0, len(data), _BLOCK_BYTES))
+    return codecs.iterdecode(blocks, encoding)
+
+
+def _tidy(text: str, source: str) -> str:
+    if "\x00" in text or _CONTROL.search(text, 0, 4096):
+        raise InputError(f"{source} holds binary data, where a text file is expected.")
+    for ending in ("\r\r\n", "\r\n", "\r"):  # the first is CRLF written in text mode
+        text = text.replace(ending, "\n")
+    return text.lstrip("\ufeff")
 
 
 def _wide_or_marked(data: bytes) -> str | None:
@@ -92,23 +110,21 @@ def _wide_or_marked(data: bytes) -> str | None:
     return patterns.get(zeros)
 
 
-def _decode_narrow(data: bytes) -> str:
+def _narrow(data: bytes) -> str:
     """UTF-8 if valid; else the page whose µ stands before a unit; else this PC's; else Western.
 
     Digits are the same in every page, so only a name or a unit can come out wrong.
     """
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        head = data[:_SNIFF_BYTES]
     pages = [
         page
         for micro, page in _MICRO
-        if re.search(rb"(?<![A-Za-z\x80-\xff])" + micro + rb"[WAVsm]\b", head)
+        if re.search(rb"(?<![A-Za-z\x80-\xff])" + micro + rb"[WAVsm]\b", data[:65536])
     ]
-    for page in (*pages, locale.getencoding(), "cp1252"):
+    for page in ("utf-8", *pages, locale.getencoding(), "cp1252"):
         try:
-            return data.decode(page)
+            for _ in _pieces(data, page):
+                pass
         except (UnicodeDecodeError, LookupError):
             continue
-    return data.decode("latin-1")
+        return page
+    return "latin-1"

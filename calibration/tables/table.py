@@ -1,0 +1,113 @@
+"""A table of numbers, whatever file it came from, and the choice of its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fsoharq.calibration.tables.headings import Role, Unit, fold, unit_of
+from fsoharq.errors import InputError
+
+MAX_BYTES = 600_000_000
+MAX_ROWS = 20_000_000
+MAX_VALUES = 60_000_000
+MAX_COLUMNS = 256
+OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for a reading out of range
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column. A value is NaN where its cell holds no number, and `fault` tells of the first."""
+
+    position: int  # counted from 1, as the user does
+    name: str
+    role: Role | None
+    unit: Unit | None
+    values: NDArray[np.float64]
+    fault: str | None = None
+
+    def __str__(self) -> str:
+        return f'column {self.position} ("{self.name}")' if self.name else f"column {self.position}"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of numbers, the settings written around them, and notes on what was not read."""
+
+    source: str
+    columns: Sequence[Column]
+    settings: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def find(self, wanted: str | int, option: str) -> Column:
+        """The column of this name, with or without its unit, or else at this position."""
+        key = fold(str(wanted))
+        for matches in (
+            [c for c in self.columns if fold(c.name) == key],
+            [c for c in self.columns if c.name and _bare(c.name) == _bare(key)],
+            [c for c in self.columns if str(c.position) == key],
+        ):
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise InputError(
+                    f'{self.source}: "{wanted}" may mean {listed(matches, "or")}. '
+                    f"Give {option} the column's number."
+                )
+        raise InputError(
+            f'{self.source} has no column of numbers "{wanted}". Give {option} the name or number '
+            f"of {listed(self.columns, 'or')}."
+        )
+
+    def unit(
+        self, column: Column, stated: str | None, option: str
+    ) -> tuple[Unit | None, list[str]]:
+        """The column's unit, where the user's word overrides the file's, with a note if it does."""
+        if stated is None:
+            return column.unit, []
+        unit = unit_of(stated)
+        if unit is None or unit.role in ("time", "index", "other"):
+            raise InputError(
+                f'{option} "{stated}" is not a known unit. Expected W, A or V with an optional '
+                'prefix (m, µ or u, n, p), dBm, dB, or "linear".'
+            )
+        if column.unit in (None, unit):
+            return unit, []
+        return unit, [f"{self.source}: {column} is read in {unit.symbol}, against its heading."]
+
+    def rows(
+        self, columns: Sequence[Column], skip_bad_rows: bool
+    ) -> tuple[list[NDArray[np.float64]], list[str]]:
+        """The values of `columns`, in the rows where each has a number. Others must be let go."""
+        faults = [column.fault for column in columns if column.fault]
+        if not faults:
+            return [column.values for column in columns], []
+        good = np.logical_and.reduce([np.isfinite(column.values) for column in columns])
+        bad = f"{good.size - np.count_nonzero(good):,} of {good.size:,} rows"
+        if not good.any():
+            raise InputError(f"{self.source}: {faults[0]}. No row can be read.")
+        if not skip_bad_rows:
+            raise InputError(
+                f"{self.source}: {faults[0]}. Mend the file, or give --skip-bad-rows to leave out "
+                f"{bad}."
+            )
+        note = f"{self.source}: left out {bad}; {faults[0]}."
+        return [column.values[good] for column in columns], [note]
+
+
+def listed(columns: Sequence[Column], joint: str = "and") -> str:
+    names = [str(column) for column in columns[:8]] + ["others"] * (len(columns) > 8)
+    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def check_size(source: str, rows: int, values: int) -> None:
+    if rows > MAX_ROWS or values > MAX_VALUES:
+        raise InputError(
+            f"{source} is larger than the limit of {MAX_ROWS:,} rows and {MAX_VALUES:,} numbers. "
+            "Save a shorter stretch, or fewer columns."
+        )
+
+
+def _bare(name: str) -> str:
+    return fold(name).replace("[", "(").partition("(")[0].replace(" ", "")

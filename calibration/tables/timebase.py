@@ -1,0 +1,92 @@
+"""Which columns of a recording are its time axis, and the interval between its samples."""
+
+import math
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fsoharq.calibration.tables.cells import Notation
+from fsoharq.calibration.tables.headings import unit_of
+from fsoharq.calibration.tables.table import Column, Table
+
+_RATE = r"(sampl\w* ?(rate|freq\w*)|fs|rate)"
+_INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|dt|delta ?t)"
+_HERTZ = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "K": 1e3}
+
+
+def is_axis(column: Column) -> bool:
+    """Whether a column counts time or rows: by its heading, or by running one way as no fade does."""
+    if column.role == "time" or (column.role == "index" and column.unit):
+        return True
+    if column.unit or column.role in ("power", "voltage"):
+        return False
+    steps = np.diff(column.values)
+    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return bool(max(up, down) >= max(2, 20 * min(up, down)))  # a counter may wrap
+
+
+def is_even(values: NDArray[np.float64]) -> bool:
+    """Whether the values go in equal steps, but for rounding."""
+    steps = np.diff(values[np.isfinite(values)])
+    return bool(steps.size > 1 and np.ptp(steps) < 0.2 * abs(steps.mean()))
+
+
+def time_column(table: Table, signal: Column) -> Column | None:
+    """The column that gives the time of each of the signal's samples."""
+    axes = [
+        column
+        for column in table.columns
+        if column is not signal and column.values.size == signal.values.size and is_axis(column)
+    ]
+    # Whole numbers under no heading may be a count, or a time in any unit.
+    unnamed = [c for c in axes if c.role is None and np.any(c.values % 1 > 0)]
+    named = sorted((c for c in axes if c.role == "time"), key=lambda c: c.unit is None)
+    return next(iter(named + [c for c in unnamed if not c.name or is_even(c.values)]), None)
+
+
+def interval_of(table: Table, column: Column | None) -> tuple[float | None, list[str]]:
+    """The sample interval in seconds, from the time column or else the settings, with notes."""
+    stated = _stated_interval(table)
+    if column is None or (stated and column.unit is None):
+        return stated, []
+    notes = []
+    known = np.isfinite(column.values)
+    times = column.values if known.all() else column.values[known]
+    steps = np.diff(times) * (column.unit.scale if column.unit else 1)
+    if not steps.any():
+        return stated, []
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+        steps = -steps  # newest first
+    if column.unit is None:
+        notes.append(
+            f"{table.source}: {column} is taken for the time in seconds. If it is not, give "
+            "--sample-rate."
+        )
+    # A clock coarser than the sampling repeats its readings, so the mean step is the interval.
+    broken = (steps < 0) | (steps > 5 * np.median(steps[steps > 0]))
+    if broken.any():
+        notes.append(
+            f"{table.source}: the time jumps or runs backwards in {np.count_nonzero(broken):,} "
+            f"place(s), first after sample {np.argmax(broken) + 1:,}. The stretches are joined."
+        )
+    return float(steps[~broken].mean()), notes
+
+
+def _stated_interval(table: Table) -> float | None:
+    for key, text in table.settings.items():
+        name = re.fullmatch(rf"(?:{_RATE}|{_INTERVAL})(?: ?[(\[]?([\w/]+?)[)\]]?)?", key)
+        value = re.fullmatch(r"([-+\d.,]+(?:[eE][-+]?\d+)?)\s*(\S*)", text.strip())
+        if not name or not value or re.fullmatch(r"[1-9]\d{0,2},\d{3}", value[1]):
+            continue
+        number = Notation("," if "," in value[1] else ".").number(value[1])
+        symbol = value[2] or name.groups("")[-1]
+        if not 0 < number < math.inf:
+            continue
+        if name[1]:
+            rate = re.fullmatch(r"([kKMG]?)(?i:hz|sa?/s|sps)?", symbol)
+            if rate:
+                return 1 / (number * _HERTZ[rate[1]])
+        elif (unit := unit_of(symbol or "s")) and unit.role == "time":
+            return number * unit.scale
+    return None

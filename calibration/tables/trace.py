@@ -1,0 +1,125 @@
+"""Read a recording of received power."""
+
+import math
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fsoharq.calibration.tables.files import read_table
+from fsoharq.calibration.tables.headings import unit_of
+from fsoharq.calibration.tables.table import Column, Table, listed
+from fsoharq.calibration.tables.timebase import interval_of, is_axis, is_even, time_column
+from fsoharq.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A recording, in the order of time.
+
+    `values` are linear, with the dark level taken off, and in `unit`: "W", "V", "A", or "" where
+    the file names none. `notes` tell the user of whatever was assumed or left out.
+    """
+
+    values: NDArray[np.float64]
+    interval_s: float | None = None
+    notes: tuple[str, ...] = ()
+    unit: str = ""
+
+
+def read_trace(
+    path: Path | str,
+    *,
+    column: str | None = None,
+    unit: str | None = None,
+    sample_rate_hz: float | None = None,
+    dark: float = 0,
+    invert: bool = False,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    skip_lines: int = 0,
+    skip_bad_rows: bool = False,
+) -> Trace:
+    """Read a recording from a text, `.xlsx`, `.npy`, `.npz` or `.mat` file.
+
+    `column` is a heading, or a position counted from 1. `unit` and `sample_rate_hz` override the
+    file's. `dark` is the reading with no light, in the column's own unit; 0 means none, in dBm
+    too. `invert` is for a detector whose reading falls with light. `decimal` is "point" or "comma".
+    """
+    if sample_rate_hz is not None and not 0 < sample_rate_hz < math.inf:
+        raise InputError(f"--sample-rate must be above 0 Hz, not {sample_rate_hz:g}.")
+    if not math.isfinite(dark):
+        raise InputError(f"--dark must be a finite number, not {dark}.")
+    table = read_table(Path(path), decimal, sheet, skip_lines)
+    signal, choice = _signal(table) if column is None else (_named_signal(table, column), [])
+    time = time_column(table, signal)
+    if signal.unit is None:
+        words = [v for k, v in table.settings.items() if re.search(r"^(\w+ )?units?$", k)]
+        units = [u for u in map(unit_of, words) if u and u.role not in ("time", "other")]
+        signal = replace(signal, unit=units[0]) if len(set(units)) == 1 else signal
+    scale, overridden = table.unit(signal, unit, "--unit")
+    (values, *_), skipped = table.rows([signal, time] if time else [signal], skip_bad_rows)
+
+    if scale is None:
+        mentioned = any("dbm" in f"{k} {v}".lower() for k, v in table.settings.items())
+        negative = np.count_nonzero(values < min(dark, 0)) > 0.2 * values.size and not invert
+        if mentioned or negative:
+            cause = "many of its values are negative" if negative else "the file mentions dBm"
+            raise InputError(
+                f"{table.source}: {signal} has no unit, and {cause}. Give --unit dBm, or "
+                "--unit linear if it is proportional to power."
+            )
+    else:
+        values = scale.to_si(values)
+        dark = float(scale.to_si(np.array(dark))) if dark else 0
+        if not np.isfinite(values).all() or (scale.decibels and values.max() > 1e30):
+            raise InputError(
+                f"{table.source}: {signal} is too large for {scale.symbol}. See --unit."
+            )
+    values = dark - values if invert else values - dark
+
+    interval_s, timing = interval_of(table, time)
+    if sample_rate_hz:
+        timing = [note for note in timing if "--sample-rate" not in note]
+        if interval_s and time and time.unit and abs(interval_s * sample_rate_hz - 1) > 0.01:
+            timing.append(f"{table.source}: --sample-rate overrides its {1 / interval_s:.4g} Hz.")
+        interval_s = 1 / sample_rate_hz
+    symbol = {"power": "W", "voltage": "V", "current": "A"}.get(str(scale and scale.role), "")
+    return Trace(
+        values, interval_s, (*table.notes, *choice, *overridden, *skipped, *timing), symbol
+    )
+
+
+def _named_signal(table: Table, name: str) -> Column:
+    column = table.find(name, "--column")
+    if is_axis(column) and (column.role in ("time", "index") or is_even(column.values)):
+        raise InputError(
+            f"{table.source}: {column} is a time or a count of rows, not a signal. Give --column "
+            "the column of received power."
+        )
+    return column
+
+
+def _signal(table: Table) -> tuple[Column, list[str]]:
+    """The one column that can be the received power."""
+    others = [c for c in table.columns if c.role != "other" and not is_axis(c)]
+    if not others:
+        raise InputError(
+            f"{table.source} has no column of received power: {listed(table.columns)} seem(s) to "
+            "hold time, a count of rows or another quantity. --column can name a sorted signal."
+        )
+    if len(others) == 1:
+        return others[0], []
+    signals = [c for c in others if c.unit or c.role in ("power", "voltage", "current")]
+    varying = [c for c in others if np.any(c.values != c.values[0])]
+    powers = [c for c in signals if c.role == "power"]
+    for chosen in (powers if powers == signals else [], [] if signals else varying):
+        if len(chosen) == 1:
+            rest = listed([c for c in others if c is not chosen[0]])
+            return chosen[0], [f"{table.source}: read {chosen[0]}, and not {rest}."]
+    raise InputError(
+        f"{table.source} has more than one signal: {listed(others)}. Give --column the name or "
+        "number of the received power."
+    )
