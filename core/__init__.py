@@ -1,5 +1,6 @@
 """The mathematics: channel, outage, allocation, sampling and estimates. No I/O."""
 
+from fsoharq.core.advice import Advice, advise
 from fsoharq.core.allocation import allocate
 from fsoharq.core.channel import Channel, Fading
 from fsoharq.core.plan import Iterate, Method, Plan
@@ -8,6 +9,7 @@ from fsoharq.core.theory import Theory, predict, thresholds
 
 __all__ = [
     "CAPACITY_FACTOR",
+    "Advice",
     "Channel",
     "Fading",
     "Iterate",
@@ -16,6 +18,7 @@ __all__ = [
     "Scenario",
     "Scheme",
     "Theory",
+    "advise",
     "allocate",
     "predict",
     "thresholds",

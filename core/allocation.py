@@ -7,6 +7,7 @@ import numpy as np
 
 from fsoharq.core.checks import one_of
 from fsoharq.core.mellin import Floats
+from fsoharq.core.optimum import highest_constant, optimum
 from fsoharq.core.plan import Iterate, Method, Plan
 from fsoharq.core.sca import sca
 from fsoharq.core.scenario import Scenario
@@ -39,8 +40,10 @@ def allocate(
         powers = np.full(
             scenario.rounds, min(scenario.average_w / scenario.rounds, scenario.peak_w)
         )
+    elif method == "constant":
+        powers = highest_constant(scenario)
     else:
-        raise InputError(f'Method "{method}" is not available yet.')
+        powers = optimum(scenario, for_throughput=method == "throughput")
     return Plan(scenario, method, tuple(powers.tolist()), predict(scenario, powers), history)
 
 

@@ -15,12 +15,12 @@ from fsoharq.core.channel import Channel
 from fsoharq.core.mellin import Floats
 from fsoharq.core.plan import Iterate
 from fsoharq.core.scenario import Scenario
+from fsoharq.core.settle import DUST, settle
 from fsoharq.core.theory import exp, paper_log_thresholds
 from fsoharq.errors import InputError
 
 _MOST_ITERATIONS = 50  # the paper's δ_max
 _TOLERANCE = 1e-5  # the paper's ε, here on the change in each power relative to the largest
-_DUST = 1e-6  # a power below this share of the first round's is a silent round
 _MOST_GROWTH = 1e4  # of P² in one iteration, which keeps each subproblem well scaled
 
 
@@ -63,39 +63,34 @@ class _Problem:
 
     def costs(self, powers: Floats) -> Floats:
         """Each round's share of the budget."""
-        sent = powers > 0
-        log_chance = np.append(0.0, self.log_outage(powers)[:-1])
-        shares = np.zeros_like(powers)
-        shares[sent] = exp(log_chance[sent] + np.log(powers[sent] / self.scenario.average_w))
-        return shares
+        log_chance = np.zeros_like(powers)
+        log_chance[..., 1:] = self.log_outage(powers)[..., :-1]
+        with np.errstate(invalid="ignore"):
+            return np.where(powers > 0, powers / self.scenario.average_w * exp(log_chance), 0.0)
 
     def start(self, active: int) -> Floats:
         """Feasible powers: each of the first `active` rounds gets an equal share of the budget."""
         powers, left = np.zeros(self.scenario.rounds), self.scenario.average_w
-        log_chance = 0.0
+        if active > 1:
+            left *= 1 - 1e-9  # so that rounding cannot overspend
+        chance = 1.0
         for j in range(active):
-            log_power = math.log(left / (active - j)) - log_chance
-            if j and log_power < math.log(powers[0]) + math.log(_DUST):
+            power = min(left / (active - j) / chance, self.scenario.peak_w)
+            if power <= DUST * powers[0]:
                 break
-            powers[j] = math.exp(min(log_power, math.log(self.scenario.peak_w)))
-            left -= math.exp(math.log(powers[j]) + log_chance)
-            log_chance = self.log_outage(powers)[j]
-        return self.tidy(powers)
-
-    def tidy(self, powers: Floats) -> Floats:
-        """Snap a solver's dust to 0 or the peak, and take back any overspend that it left."""
-        peak = self.scenario.peak_w
-        powers = np.where(powers > peak * (1 - _DUST), peak, powers)
-        powers[powers < _DUST * powers[0]] = 0.0
-        for _ in range(3 * len(powers)):
-            costs = self.costs(powers)
-            excess = costs.sum() - 1
-            if excess <= 0:
-                break
-            # Lowering the last round that is sent raises no other round's cost.
-            last = np.flatnonzero(powers)[-1]
-            powers[last] *= max(0.0, 1 - 1e-15 - (excess + 1e-15) / max(costs[last], 1e-300))
+            powers[j] = power
+            left -= power * chance
+            chance = max(float(exp(self.log_outage(powers))[j]), 1e-300)
         return powers
+
+    def tidy(self, powers: Floats) -> Floats | None:
+        """A solver's answer without its dust or overspend, or None if it is far from feasible."""
+        return settle(powers, self.scenario.peak_w, self.judge)
+
+    def judge(self, powers: Floats) -> tuple[Floats, Floats]:
+        """The objective, over the rounds in use, and the share of the budget that is spent."""
+        last = (powers > 0).sum(axis=-1).max() - 1
+        return self.log_outage(powers)[..., last], self.costs(powers).sum(axis=-1)
 
 
 def _algorithm_1(problem: _Problem) -> list[Floats]:
@@ -147,7 +142,7 @@ def _convex_step(problem: _Problem) -> Callable[[Floats], Floats | None]:
         most.value = np.where(powers > 0, most.value, 1.0)
         if not _solve(subproblem):
             return None
-        return problem.tidy(powers * np.sqrt(np.where(u.value > _DUST, u.value, 0.0)))
+        return problem.tidy(powers * np.sqrt(np.where(u.value > DUST, u.value, 0.0)))
 
     return step
 
@@ -174,10 +169,11 @@ def _geometric_programme(problem: _Problem) -> list[Floats]:
                 y <= math.log(scenario.peak_w / scenario.average_w),
             ],
         )
-        if _solve(programme) and y.value.min() > y.value[0] + math.log(_DUST):
+        if _solve(programme) and y.value.min() > y.value[0] + math.log(DUST):
             powers = np.zeros(scenario.rounds)
             powers[:active] = scenario.average_w * exp(y.value)
-            return [problem.tidy(powers)]
+            if (tidied := problem.tidy(powers)) is not None:
+                return [tidied]
     return [problem.start(1)]
 
 

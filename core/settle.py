@@ -1,0 +1,38 @@
+"""Turn a solver's answer into powers that keep the limits to the last bit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fsoharq.core.mellin import Floats
+
+DUST = 1e-6
+"""A power this close to the peak is the peak; this share of the first round's is silence."""
+
+Judge = Callable[[Floats], tuple[Floats, Floats]]
+"""From allocations (n, rounds) to their scores (low is good) and the share of the budget spent."""
+
+_NUDGES = 0.5 * 6.0 ** -np.arange(17)
+
+
+def settle(powers: Floats, peak_w: float, judge: Judge) -> Floats | None:
+    """Snap dust to 0 or the peak, and take back any overspend where that costs least.
+
+    Scaling every power down will not do, since weaker early rounds make the later ones more
+    likely. So each round in turn is lowered by a ladder of amounts, and the best feasible try
+    wins. Returns None if there is none.
+    """
+    powers = np.where(powers > peak_w * (1 - DUST), peak_w, powers)
+    powers[powers < DUST * powers[0]] = 0.0
+    if judge(powers[None])[1][0] <= 1:
+        return powers
+    for rounds in ((powers > 0) & (powers < peak_w), powers == peak_w):
+        if rounds.any():
+            lowered = np.eye(len(powers))[rounds, None, :] * _NUDGES[:, None]
+            tries = (powers * (1 - lowered)).reshape(-1, len(powers))
+            score, spent = judge(tries)
+            # The margin covers the rounding in which a batch may differ from a single prediction.
+            feasible = spent <= 1 - 1e-13
+            if feasible.any():
+                return np.asarray(tries[feasible][score[feasible].argmin()])
+    return None
