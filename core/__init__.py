@@ -3,6 +3,10 @@
 from fsoharq.core.advice import Advice, advise
 from fsoharq.core.allocation import allocate
 from fsoharq.core.channel import Channel, Fading
+from fsoharq.core.closed_form import meijer_cdf, meijer_pdf, series_cdf
+from fsoharq.core.design import best_rate, least_average_power, least_snr
+from fsoharq.core.link import Derived, Link, derive
+from fsoharq.core.montecarlo import Simulation, simulate
 from fsoharq.core.plan import Iterate, Method, Plan
 from fsoharq.core.scenario import CAPACITY_FACTOR, Scenario, Scheme
 from fsoharq.core.theory import Theory, predict, thresholds
@@ -11,15 +15,26 @@ __all__ = [
     "CAPACITY_FACTOR",
     "Advice",
     "Channel",
+    "Derived",
     "Fading",
     "Iterate",
+    "Link",
     "Method",
     "Plan",
     "Scenario",
     "Scheme",
+    "Simulation",
     "Theory",
     "advise",
     "allocate",
+    "best_rate",
+    "derive",
+    "least_average_power",
+    "least_snr",
+    "meijer_cdf",
+    "meijer_pdf",
     "predict",
+    "series_cdf",
+    "simulate",
     "thresholds",
 ]

@@ -10,8 +10,8 @@ from fsoharq.core.mellin import Floats
 from fsoharq.core.optimum import highest_constant, optimum
 from fsoharq.core.plan import Iterate, Method, Plan
 from fsoharq.core.sca import sca
-from fsoharq.core.scenario import Scenario
-from fsoharq.core.theory import checked_powers, predict
+from fsoharq.core.scenario import Scenario, checked_powers
+from fsoharq.core.theory import predict
 from fsoharq.errors import InputError
 
 

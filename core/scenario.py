@@ -4,8 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from fsoharq.core.channel import Fading
 from fsoharq.core.checks import number, one_of, positive, whole
+from fsoharq.core.mellin import Floats
 from fsoharq.errors import InputError
 
 Scheme = Literal["cc", "ir"]
@@ -60,3 +64,15 @@ class Scenario:
     def nats(self) -> float:
         """2R·ln 2: the value of ln(1 + c·γ) at which a packet decodes."""
         return 2 * self.rate * math.log(2)
+
+
+def checked_powers(scenario: Scenario, powers_w: ArrayLike, name: str = "powers_w") -> Floats:
+    """`powers_w` as an array, refused unless it holds one finite power ≥ 0 for each round."""
+    expected = f"{name} must hold {scenario.rounds} finite powers of 0 W or more, one a round"
+    try:
+        powers = np.asarray(powers_w, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{expected}, not {powers_w!r}.") from None
+    if powers.shape != (scenario.rounds,) or not (np.isfinite(powers) & (powers >= 0)).all():
+        raise InputError(f"{expected}, not {powers.tolist()}.")
+    return powers

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from fsoharq.core.asymptote import power_law
 from fsoharq.core.mellin import Floats
-from fsoharq.core.scenario import Scenario
-from fsoharq.errors import InputError
+from fsoharq.core.scenario import Scenario, checked_powers
 
 
 @dataclass(frozen=True)
@@ -26,18 +25,6 @@ class Theory:
     bound: tuple[float, ...] | None
     average_power_w: float
     throughput: float
-
-
-def checked_powers(scenario: Scenario, powers_w: ArrayLike, name: str = "powers_w") -> Floats:
-    """`powers_w` as an array, refused unless it holds one finite power ≥ 0 for each round."""
-    expected = f"{name} must hold {scenario.rounds} finite powers of 0 W or more, one a round"
-    try:
-        powers = np.asarray(powers_w, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{expected}, not {powers_w!r}.") from None
-    if powers.shape != (scenario.rounds,) or not (np.isfinite(powers) & (powers >= 0)).all():
-        raise InputError(f"{expected}, not {powers.tolist()}.")
-    return powers
 
 
 def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
