@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsoharq.core.estimates import Measured, Tally, outage_interval
-from fsoharq.core.sampling import Floats
+from fsoharq.core.mellin import Floats
 from fsoharq.core.scenario import Scenario
 from fsoharq.core.theory import thresholds
 from fsoharq.errors import InputError
@@ -53,7 +53,7 @@ def compare(
         raise InputError(f"The tolerance must be at least 0 dB, not {tolerance_db}.")
     if tally.rounds != scenario.rounds:
         raise InputError(f"The tally has {tally.rounds} rounds, the scenario {scenario.rounds}.")
-    limits = np.asarray(thresholds(scenario, powers_w), float)
+    limits = thresholds(scenario, powers_w)
     _, wide_low, wide_high = outage_interval(tally, _FALSE_ALARMS / (points * tally.rounds))
     outages = np.array([measured.outage, measured.high, measured.low, wide_high, wide_low])
     # Until the first round with light, every packet must fail whatever the gain.

@@ -13,15 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betainccinv, betaincinv, ndtri
 
-from fsoharq.core.sampling import (
-    BLOCK,
-    Floats,
-    Sampling,
-    quantile_at,
-    share_below,
-    weight_at,
-    weights,
-)
+from fsoharq.core.checks import number, positive
+from fsoharq.core.mellin import Floats
+from fsoharq.core.sampling import BLOCK, Sampling, quantile_at, share_below, weight_at, weights
+from fsoharq.core.theory import average_power, throughput
 from fsoharq.errors import InputError
 
 _FORMAT = 1
@@ -125,23 +120,20 @@ def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
     if len(powers_w) != tally.rounds:
         raise InputError(f"Expected {tally.rounds} powers, one a round, not {len(powers_w)}.")
     outage, low, high = outage_interval(tally)
-
-    def power(p: Floats) -> float:
-        return float(powers_w[0] + (np.asarray(powers_w[1:]) * p[:-1]).sum())
-
-    def throughput(p: Floats) -> float:
-        return float(rate * (1 - p[-1]) / (1 + p[:-1].sum()))
-
+    powers = np.asarray(powers_w, float)
+    each = np.array([outage, low, high])
+    power, least_power, most_power = average_power(powers, each).tolist()
+    carried, most_carried, least_carried = throughput(rate, each).tolist()
     return Measured(
         packets=tally.packets,
         outage=tuple(outage.tolist()),
         low=tuple(low.tolist()),
         high=tuple(high.tolist()),
         failures=tuple(_failed(tally.counts()).sum(axis=0).tolist()),
-        average_power_w=power(outage),
-        average_power_interval_w=(power(low), power(high)),
-        throughput=throughput(outage),
-        throughput_interval=(throughput(high), throughput(low)),
+        average_power_w=power,
+        average_power_interval_w=(least_power, most_power),
+        throughput=carried,
+        throughput_interval=(least_carried, most_carried),
     )
 
 
@@ -164,9 +156,10 @@ def outage_interval(tally: Tally, miss: float = 0.05) -> tuple[Floats, Floats, F
     outage = _weighted_outage(drawn, failed, weight)
     # The interval is symmetric in packets, not in outage: one more failure moves the estimate by
     # the local weight over n, and with few packets that weight changes manyfold within it.
-    z = -float(ndtri(miss / 2))
     scatter = _verdict_variance(drawn, failed, weight) / weight_at("stratified", outage) ** 2
-    reach = z * np.sqrt(scatter + _variance_floor(n, z)) / n
+    # A handful of failures, or of successes, is a Poisson count and too few to show its scatter.
+    failures = failed.sum(axis=0)
+    reach = _reach(scatter + 2 * (np.minimum(failures, n - failures) < 4), n, miss)
     share = share_below("stratified", outage)
     return (
         outage,
@@ -209,18 +202,26 @@ def _verdict_variance(
             pooled[1:] += own[:-1]
             pooled[:-1] += own[1:]
     differing = failed * (near - near_failed) + (drawn - failed) * near_failed
-    return np.asarray((weight**2 * differing / (2 * np.maximum(near - 1, 1))).sum(axis=0))
+    variance = (weight**2 * differing / (2 * np.maximum(near - 1, 1))).sum(axis=0)
+    # Under noise the rare failures at high weights count most, and a run that met none of them
+    # would be both low and sure of itself. Allow for one more at the heaviest that was in doubt.
+    return np.asarray(variance + (weight**2 * (differing > 0)).max(axis=0) / 2)
 
 
-def _variance_floor(packets: int, z: float) -> float:
-    """The variance, in packets², that may be there although the verdicts show none.
+def _reach(scatter: Floats | float, packets: int, miss: float) -> Floats:
+    """Half the interval as a share of all packets, given the verdicts' variance in packets².
 
     The packets so far are whole blocks and one evenly spread set for each binary digit of the
     rest. Each set has one packet that may fall either side of a threshold, with variance at most
-    1/4. With many sets that scatter shows in the verdicts, and z² covers a count near zero.
+    1/4, whether or not the verdicts show it. With many sets they do, and z² covers a count near
+    zero. The other terms allow for the error of `scatter` itself and for a stop on precision; they
+    were set by simulation, and benchmarks/coverage.py checks them.
     """
+    z = -float(ndtri(miss / 2))
     sets = packets // BLOCK + (packets % BLOCK).bit_count()
-    return 0.5 + min(sets / 4, z**2)
+    scatter = np.maximum(scatter, 1)
+    variance = scatter + np.sqrt(scatter) / 2 + min(sets / 4, z**2)
+    return np.asarray(1.07 * z * np.sqrt(variance) / packets)
 
 
 def precise(tally: Tally, relative: float) -> bool:
@@ -229,10 +230,10 @@ def precise(tally: Tally, relative: float) -> bool:
     It looks only at 128, 160, 192, 224, 256, 320, … packets, four times a doubling. Looking after
     every packet would stop on intervals that are narrow by luck.
     """
-    _check_precision(relative)
     n = tally.packets
     if n < _FIRST_CHECKPOINT or n & ((1 << (n.bit_length() - 3)) - 1):
         return False
+    positive("precision", relative)
     outage, low, high = outage_interval(tally)
     return bool((np.maximum(high - outage, outage - low) <= relative * outage).all())
 
@@ -240,27 +241,20 @@ def precise(tally: Tally, relative: float) -> bool:
 def packets_for(sampling: Sampling, outage: float, relative: float) -> int:
     """Roughly how many packets `precise` needs for one round, if the detector is quiet.
 
-    An outage of 0 is never reached, and gives about 10¹⁸.
+    An outage of 0 is never precise, and gives about 10¹⁸.
     """
-    _check_precision(relative)
-    if not 0 <= outage <= 1:
-        raise InputError(f"An outage must be from 0 to 1, not {outage}.")
-    z = -float(ndtri(0.025))
+    positive("precision", relative)
+    number("outage", outage, 0, 1)
     top = outage * (1 + relative)
     here, below, above = share_below(sampling, [outage, outage * (1 - relative), top]).tolist()
     room = min(here - below, above - here if top < 1 else math.inf)
     n = _FIRST_CHECKPOINT
     while n < 10**18:
         if sampling == "plain":
-            variance = n * outage * (1 - outage) + z**2
+            reach = (1.96 * math.sqrt(n * outage * (1 - outage)) + 2) / n
         else:
-            variance = _variance_floor(n, z) + max(0.5, min(n / BLOCK / 5, n * here))
-        if z * math.sqrt(variance) <= room * n:
+            reach = float(_reach(0.5 + n * min(1 / (6 * BLOCK), here), n, 0.05))
+        if reach <= room:
             break
         n += 1 << (n.bit_length() - 3)
     return n
-
-
-def _check_precision(relative: float) -> None:
-    if not 0 < relative < math.inf:
-        raise InputError(f"The precision must be a fraction above 0, such as 0.05, not {relative}.")

@@ -19,10 +19,11 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fsoharq.core.checks import one_of
+from fsoharq.core.mellin import Floats
 from fsoharq.errors import InputError
 
 Sampling = Literal["stratified", "plain"]
-Floats = NDArray[np.float64]
 
 BLOCK = 1024
 
@@ -38,8 +39,7 @@ class Draws(NamedTuple):
 @cache
 def edges(sampling: Sampling) -> Floats:
     """The strata's edges in u, from 0 to 1. Plain sampling has one stratum."""
-    if sampling not in get_args(Sampling):
-        raise InputError(f"The sampling must be 'stratified' or 'plain', not {sampling!r}.")
+    one_of("sampling", sampling, get_args(Sampling))
     steps = [0.0]
     if sampling == "stratified":
         # Steps of 1/g in plain arithmetic, which unlike exp and log is the same on every machine.
@@ -81,7 +81,7 @@ def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
     at = edges(sampling)
     for name, value in (("seed", seed), ("point", point), ("block", block)):
         if not isinstance(value, int | np.integer) or value < 0:
-            raise InputError(f"The {name} must be a whole number of at least 0, not {value!r}.")
+            raise InputError(f"{name} must be a whole number of at least 0, not {value!r}.")
     # NumPy promises never to change a bit generator's raw stream; its distributions may change.
     raw = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(point, block))).random_raw(BLOCK)
     within = ((raw >> np.uint64(12)) + 0.5) / 2.0**52
