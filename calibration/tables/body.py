@@ -73,9 +73,8 @@ def table_of(
 def _stood_up(rows: list[Row]) -> list[Row]:
     """A recording on one long line, as MATLAB writes a row vector, becomes a column."""
     filled = [row for row in rows if row]
-    if 0 < len(filled) <= 4 and min(map(len, filled)) > MAX_COLUMNS:
-        if len(set(map(len, filled))) == 1:
-            return [list(cells) for cells in zip(*filled, strict=True)]
+    if len(filled) <= 4 and len(set(map(len, filled))) == 1 and len(filled[0]) > MAX_COLUMNS:
+        return [list(cells) for cells in zip(*filled, strict=True)]
     return rows
 
 

@@ -28,6 +28,8 @@ class Column:
     fault: str | None = None
 
     def __str__(self) -> str:
+        if self.name.isdigit():  # a channel's number, which its position would only confuse
+            return f'column "{self.name}"'
         return f'column {self.position} ("{self.name}")' if self.name else f"column {self.position}"
 
 

@@ -16,7 +16,7 @@ _HERTZ = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "K": 1e3}
 
 
 def is_axis(column: Column) -> bool:
-    """Whether a column counts time or rows: by its heading, or by running one way as no fade does."""
+    """Whether a column counts time or rows: by its heading, or by running one way."""
     if column.role == "time" or (column.role == "index" and column.unit):
         return True
     if column.unit or column.role in ("power", "voltage"):
