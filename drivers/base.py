@@ -1,0 +1,203 @@
+"""What every driver shares: opening, telling who answers, and keeping replies in step."""
+
+import re
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import ClassVar
+
+from fsoharq.drivers.link import Link
+from fsoharq.drivers.options import LinkKind, Option, link_kind, read_options
+from fsoharq.drivers.roles import Connection, Identity, Role
+from fsoharq.errors import InstrumentError, WrongInstrument
+
+_OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
+
+
+class Driver(ABC):
+    """An open instrument. After any failure, the next exchange recovers first."""
+
+    role: ClassVar[Role]
+    description: ClassVar[str]
+    known_options: ClassVar[Mapping[str, Option]] = {}
+    links: ClassVar[tuple[LinkKind, ...]] = ("visa",)
+    ending = "\n"
+    identity_query = "*IDN?"
+    marker_query = "*ESE?"
+    """A harmless query whose reply cannot be mistaken for the identity."""
+
+    identity: Identity
+
+    @classmethod
+    def check(cls, connection: Connection) -> None:
+        """Raise `InputError` unless the address and options suit this driver. No I/O."""
+        link_kind(connection, cls.links)
+        read_options(connection, cls.known_options)
+
+    def __init__(self, connection: Connection, link: Link | None = None) -> None:
+        self.connection = connection
+        self.options = read_options(connection, self.known_options)
+        self.link = link or self._make_link()
+        self._in_step = False
+        self._closed = False
+        self._marker_first = False
+        self._introduction: str | None = None
+        try:
+            self.recover()
+        except BaseException:
+            self.close()
+            raise
+
+    def _make_link(self) -> Link:
+        if link_kind(self.connection, self.links) == "visa":
+            from fsoharq.drivers.visa_link import VisaLink
+
+            return VisaLink(self.connection, self.ending)
+        from fsoharq.drivers.serial_link import SerialLink
+
+        return SerialLink(self.connection, self.ending, self.options.get("baud", 9600))
+
+    def close(self) -> None:
+        self._closed, self._in_step = True, False
+        self.link.close()
+
+    def recover(self) -> None:
+        self._reset_link()
+        self._synchronise()
+
+    def _reset_link(self) -> None:
+        if self._closed:
+            raise self.fault("has been closed")
+        self._in_step = False
+        self.link.reset()
+
+    def _synchronise(self) -> None:
+        """Read past every late reply, however late.
+
+        Replies come in order, though some never come. Once a reply to one of two probes has been
+        seen, only replies to that probe can be outstanding, so the reply to the other is the
+        last. An attempt that fails leaves the next to begin with the probe that went unanswered.
+        """
+        introduction = ""
+        for _ in range(2):
+            if self._marker_first:
+                self._probe(self.marker_query, self.is_marker)
+            else:
+                introduction = self._introduce()
+            self._marker_first = not self._marker_first
+        self._marker_first = False
+        self._in_step = True
+        try:
+            self.clear_errors()
+            self._confirm_identity(introduction)
+            self.resumed()
+        except BaseException:
+            self._in_step = False
+            raise
+
+    def _probe(self, query: str, answers: Callable[[str], bool]) -> str:
+        self.link.write(query)
+        end = time.monotonic() + 2 * self.link.timeout_s
+        skipped = ""
+        try:
+            while not answers(reply := self.read_reply()):
+                skipped = reply or skipped
+                if time.monotonic() > end:
+                    raise self.fault("keeps sending")
+        except InstrumentError as error:
+            heard = f"; all that came was {skipped[:60]!a}" if skipped else ""
+            raise self.fault(f"{error.problem} after {query}{heard}") from error
+        return reply
+
+    def _introduce(self) -> str:
+        """A new identity must be heard twice, so that a garbled one is not taken for a stranger."""
+        reply = self._probe(self.identity_query, self.is_identity)
+        if reply != self._introduction:
+            if self._probe(self.identity_query, self.is_identity) != reply:
+                raise self.fault(f"gave a garbled identity, {reply[:80]!a}")
+            self.parse_identity(reply)
+        return reply
+
+    def _confirm_identity(self, introduction: str) -> None:
+        identity = self.identify(introduction)
+        if self._introduction is not None and identity != self.identity:
+            raise WrongInstrument(
+                self.connection.name, f"was {self.identity}, but {identity} answers now"
+            )
+        self.identity, self._introduction = identity, introduction
+
+    def send(self, message: str) -> None:
+        """Write a command that has no reply."""
+        self.begin(message)
+        self._in_step = True
+
+    def begin(self, message: str) -> None:
+        """Write a query. The link counts as out of step until `finish` accepts the reply."""
+        if not self._in_step:
+            self.recover()
+        self._in_step = False
+        self.link.write(message)
+
+    def finish(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
+        """The groups of the reply to `message`, the whole of which must match `form`."""
+        reply = self.read_reply()
+        match = form.fullmatch(reply)
+        if match is None:
+            raise self.fault(f"gave the unreadable reply {reply[:120]!a} to {message}")
+        self._in_step = True
+        return match.groups()
+
+    def exchange(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
+        self.begin(message)
+        return self.finish(message, form)
+
+    def fault(self, problem: str) -> InstrumentError:
+        """An error to raise. Whatever went wrong, a stale reply may have been the cause."""
+        self._in_step = False
+        return InstrumentError(self.connection.name, problem)
+
+    def stranger(self, introduction: str) -> WrongInstrument:
+        return WrongInstrument(
+            self.connection.name,
+            f"{introduction[:80]!a} answers there, but this driver is for: {self.description}. "
+            "Check the address and the driver",
+        )
+
+    def number(self, text: str) -> float:
+        value = float(text)
+        if not abs(value) < _OVER_RANGE:
+            raise self.fault(f"gave {text}, which means over range or no valid reading")
+        return value
+
+    def expect(self, what: str, wanted: float, text: str, tolerance: float, unit: str) -> float:
+        """The read-back `text` as a number, if it is within `tolerance` of what was set."""
+        value = self.number(text)
+        if not abs(value - wanted) <= tolerance:
+            raise self.fault(
+                f"{what} reads back as {value:g} {unit}, not the {wanted:g} {unit} set"
+            )
+        return value
+
+    def read_reply(self) -> str:
+        return self.link.read_line()
+
+    def identify(self, introduction: str) -> Identity:
+        """As `parse_identity`, but free to ask the instrument more."""
+        return self.parse_identity(introduction)
+
+    def resumed(self) -> None:  # noqa: B027
+        """Called after each recovery, to check settings that a power cut would have lost."""
+
+    def is_marker(self, reply: str) -> bool:
+        return reply.removeprefix("+").isdigit()
+
+    @abstractmethod
+    def is_identity(self, reply: str) -> bool:
+        """Whether this looks like any instrument's identity, and like no other reply."""
+
+    @abstractmethod
+    def parse_identity(self, introduction: str) -> Identity:
+        """Raise `self.stranger(introduction)` for a model that this driver does not serve."""
+
+    @abstractmethod
+    def clear_errors(self) -> None: ...

@@ -1,0 +1,72 @@
+"""What every laser driver shares: an off command that gets through, and checked switching."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+
+from fsoharq.drivers.base import Driver
+from fsoharq.drivers.roles import LaserStatus
+from fsoharq.errors import InputError, InstrumentError, LaserTripped
+
+
+class LaserDriver(Driver):
+    role = "laser"
+    off_command: str
+
+    def switch_off(self) -> None:
+        if self._in_step:
+            with suppress(InstrumentError):
+                return self._switch_off()
+        # The link is in doubt. Send the command down it, and again down a fresh one, before
+        # waiting for any reply: a write to a dead connection can seem to succeed.
+        with suppress(InstrumentError):
+            self.link.write(self.off_command)
+        self._reset_link()
+        self.link.write(self.off_command)
+        self._synchronise()
+        return self._switch_off()
+
+    def _switch_off(self) -> None:
+        status = self.off_and_zero()
+        if status.on:
+            raise self.fault("the output still reads on after the command to switch it off")
+        self.require_zero(status)
+
+    def require_zero(self, status: LaserStatus) -> None:
+        if abs(status.setpoint_a) > self.tolerance_a():
+            raise self.fault(f"the set-point reads back as {status.setpoint_a:g} A, not zero")
+
+    def require_on(self, status: LaserStatus) -> None:
+        if status.trips:
+            raise LaserTripped(self.connection.name, f"will not come on: {', '.join(status.trips)}")
+        if not status.on:
+            raise self.fault("the output still reads off after the command to switch it on")
+
+    def set_current(self, current_a: float) -> LaserStatus:
+        # No text that an instrument might read as a number is ever made from NaN or infinity.
+        if not 0 <= current_a < math.inf:
+            raise InputError(f"A laser current must be zero or more and finite, not {current_a}.")
+        status = self.apply_current(current_a)
+        if not abs(status.setpoint_a - current_a) <= self.tolerance_a():
+            raise self.fault(
+                f"the current reads back as {status.setpoint_a:g} A, not the {current_a:g} A set"
+            )
+        return status
+
+    @abstractmethod
+    def tolerance_a(self) -> float:
+        """How far the controller's resolution may move a set-point."""
+
+    @abstractmethod
+    def apply_current(self, current_a: float) -> LaserStatus:
+        """Set the current and report the status, in one exchange."""
+
+    @abstractmethod
+    def off_and_zero(self) -> LaserStatus:
+        """Send `off_command`, then a zero set-point, and report the status."""
+
+
+def trips_in(condition: int, meanings: Mapping[int, str]) -> tuple[str, ...]:
+    """The meaning of each bit that is set in a condition register."""
+    return tuple(words for bit, words in meanings.items() if condition & bit) if condition else ()

@@ -1,0 +1,79 @@
+"""A whole simulated bench, served by threads of this process."""
+
+import pkgutil
+from contextlib import ExitStack
+from typing import Any, Self
+
+from fsoharq.drivers.roles import Connection, Role
+from fsoharq.drivers.sim.config import TWINS, Label, SimConfig
+from fsoharq.drivers.sim.laser import LaserTwin
+from fsoharq.drivers.sim.path import Path
+from fsoharq.drivers.sim.servers import serve
+from fsoharq.drivers.sim.twin import Twin
+from fsoharq.errors import InputError
+
+
+class SimBench:
+    """Serves inside a `with` block. A controller may use `label` and `set_fading`; `path` and
+    the twins are the truth, for tests. `recording=False` keeps no messages, so memory stays flat.
+    """
+
+    label: Label
+
+    def __init__(self, config: SimConfig | None = None, *, recording: bool = True) -> None:
+        self.config = config or SimConfig()
+        self.path = Path(self.config)
+        self._twins: dict[Role, Twin] = {}
+        self._servers = ExitStack()
+        self.laser: LaserTwin = self._make("laser", recording)
+        self.attenuator: Twin | None = self._make("attenuator", recording)
+        self.detector: Twin = self._make("detector", recording)
+        self._fading = None
+        if self.attenuator is None:
+            from fsoharq.drivers.sim.fading import Fading
+
+            self._fading = Fading(self.config)
+
+    def _make(self, role: Role, recording: bool) -> Any:
+        if (name := getattr(self.config, role)) is None:
+            return None
+        kind = pkgutil.resolve_name(f"fsoharq.drivers.sim.{TWINS[role][name]}")
+        twin = self._twins[role] = kind(self.config, self.path)
+        twin.recording = recording
+        return twin
+
+    def __enter__(self) -> Self:
+        connections = {}
+        with ExitStack() as servers:
+            for role, twin in self._twins.items():
+                server = serve(twin)
+                servers.callback(server.close)
+                driver = getattr(self.config, role)
+                connections[role] = Connection(role, driver, server.address, self.config.timeout_s)
+            self._servers = servers.pop_all()
+        truth = self.path.truth
+        has_meter = self.config.detector == "thorlabs-pm100"
+        self.label = Label(
+            connections=connections,
+            wavelength_m=1550e-9,
+            max_power_w=0.4,
+            max_current_a=0.95,
+            attenuator_max_input_w=2.0,
+            detector_max_input_w=truth.saturation_w,
+            path_loss_db=truth.insertion_loss_db,
+            volts_per_watt=None if has_meter else truth.volts_per_watt,
+        )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._servers.close()
+
+    def set_fading(self, on: bool) -> None:
+        """Start or stop the path's own fading. While it is stopped, z = 1."""
+        check_fading(self.config, on)
+        self.path.fade = self._fading.at if self._fading and on else None
+
+
+def check_fading(config: SimConfig, on: bool) -> None:
+    if on and config.attenuator is not None:
+        raise InputError("Only a simulated bench with no attenuator fades by itself.")

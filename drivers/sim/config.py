@@ -1,0 +1,90 @@
+"""What a simulated bench is made of, and what its user may know about it."""
+
+import math
+from dataclasses import dataclass
+
+from fsoharq.drivers.options import suggestion
+from fsoharq.drivers.roles import Connection, Role
+from fsoharq.errors import InputError
+
+TWINS: dict[Role, dict[str, str]] = {
+    "laser": {"thorlabs-itc4000": "itc4000:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},
+    "attenuator": {"keysight-8157x": "keysight_8157x:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"},
+    "detector": {
+        "thorlabs-pm100": "pm100:Pm100Twin",
+        "keysight-infiniivision": "infiniivision:InfiniiVisionTwin",
+        "rigol-ds1000z": "rigol:RigolTwin",
+        "tektronix": "tektronix:TektronixTwin",
+    },
+}
+
+_RANGES = {
+    "latency_s": (0, 60),
+    "noise_w": (0, 1),
+    "fault_rate": (0, 1),
+    "timeout_s": (1e-3, 3600),
+    "coherence_s": (1e-6, 3600),
+    "alpha": (0.05, 1e4),
+    "beta": (0.05, 1e4),
+    "xi": (0.05, math.inf),
+}
+
+
+@dataclass(frozen=True)
+class SimConfig:
+    """`dataclasses.asdict` gives JSON, from which `SimConfig(**d)` builds the same bench."""
+
+    laser: str = "thorlabs-itc4000"
+    attenuator: str | None = "keysight-8157x"
+    """None leaves the path to fade by itself."""
+    detector: str = "thorlabs-pm100"
+    serial: str = "0001"
+    seed: int = 0
+    randomise: bool = False
+    """Draw the true parameters from the seed, which otherwise sets only noise and faults."""
+    latency_s: float = 0.0
+    realistic: bool = False
+    """The laser and attenuator take time to settle, and the laser to come on."""
+    noise_w: float | None = None
+    """The standard deviation of a reading in the dark."""
+    fault_rate: float = 0.0
+    timeout_s: float = 3.0
+    """The timeout in the label's connections, which is what a lost reply costs."""
+    coherence_s: float = 0.02
+    alpha: float = 2.296
+    beta: float = 1.822
+    xi: float | None = 4.0
+    """None for no pointing error."""
+
+    def __post_init__(self) -> None:
+        for role, twins in TWINS.items():
+            name = getattr(self, role)
+            if name not in twins and (role, name) != ("attenuator", None):
+                raise InputError(
+                    f"The simulated {role} must be one of {', '.join(twins)}, not {name!r}."
+                    + suggestion(str(name), twins)
+                )
+        if not (self.serial.isascii() and self.serial.isalnum() and len(self.serial) <= 16):
+            raise InputError(f"serial must be 1 to 16 letters and digits, not {self.serial!r}.")
+        if self.seed < 0:
+            raise InputError(f"seed must be zero or more, not {self.seed}.")
+        for key, (least, most) in _RANGES.items():
+            value = getattr(self, key)
+            if value is not None and not least <= value <= most:
+                raise InputError(f"{key} must be from {least:g} to {most:g}, not {value}.")
+        if self.xi == math.inf:
+            object.__setattr__(self, "xi", None)  # JSON has no infinity
+
+
+@dataclass(frozen=True)
+class Label:
+    """What a user would read off the equipment, or measure once, to write the bench file."""
+
+    connections: dict[Role, Connection]
+    wavelength_m: float
+    max_power_w: float
+    max_current_a: float
+    attenuator_max_input_w: float
+    detector_max_input_w: float
+    path_loss_db: float
+    volts_per_watt: float | None
