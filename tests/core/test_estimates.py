@@ -13,6 +13,7 @@ SEEDS = range(400)
 LEVELS = np.geomspace(0.3, 1e-6, 12)
 OUTAGES = [1.0, 0.3, 0.02, 1e-4]
 POWERS = [0.0, 0.1, 0.2, 0.35]
+CHECKPOINTS = [m << k for k in range(5, 10) for m in (4, 5, 6, 7)]
 both = pytest.mark.parametrize("sampling", ["stratified", "plain"])
 
 
@@ -130,12 +131,17 @@ def test_power_and_throughput_are_unbiased_and_covered(sampling):
 def test_coverage_holds_when_precision_ends_the_point(sampling, level, noise, relative):
     def stopped(seed):
         stratum, _, failed = packets(sampling, [level], 4096, seed, noise)
-        tallies = (counted(sampling, stratum[:n], failed[:n], 1) for n in range(128, 4097, 32))
+        tallies = (counted(sampling, stratum[:n], failed[:n], 1) for n in CHECKPOINTS)
         return next(tally for tally in tallies if precise(tally, relative))
 
     outage, low, high = intervals(map(stopped, SEEDS))
     assert coverage(low, high, level * np.exp(noise**2 / 2)) >= 0.93
     assert (np.maximum(high - outage, outage - low) <= relative * outage).all()
+
+
+def test_precision_is_judged_only_at_its_checkpoints():
+    tallies = (Tally.from_counts("plain", np.array([[0, n]])) for n in range(4096))
+    assert [tally.packets for tally in tallies if precise(tally, 0.5)] == CHECKPOINTS
 
 
 def test_precision_waits_for_every_round():
