@@ -2,6 +2,7 @@
 
 __all__ = [
     "FsoharqError",
+    "InUse",
     "InputError",
     "InstrumentError",
     "LaserNotOff",
@@ -47,6 +48,10 @@ class LaserTripped(InstrumentError):
 
 class LaserNotOff(FsoharqError):
     """The laser could not be confirmed off, and may still be emitting."""
+
+
+class InUse(FsoharqError):
+    """Another process holds the laser or the run file."""
 
 
 class StorageError(FsoharqError):

@@ -1,0 +1,17 @@
+"""Instruments by role, and the guard that is the only way to a laser."""
+
+from fsoharq.drivers.guard import Guard, Limits
+from fsoharq.drivers.roles import Attenuator, Connection, Detector, Identity, Laser, LaserStatus
+from fsoharq.drivers.stopping import Stop
+
+__all__ = [
+    "Attenuator",
+    "Connection",
+    "Detector",
+    "Guard",
+    "Identity",
+    "Laser",
+    "LaserStatus",
+    "Limits",
+    "Stop",
+]

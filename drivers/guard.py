@@ -62,7 +62,8 @@ class Guard:
 
     `stop.request` from any thread puts the light out within about 10 ms, whatever the other
     instruments are doing, and every later request for light raises `Stopped`. Sleep with `wait`:
-    the watchdog takes a long silence for a hang.
+    the watchdog takes a long silence for a hang. `on_status` hears when the output or a trip
+    changes, perhaps on another thread.
     """
 
     identity: Identity
@@ -75,12 +76,15 @@ class Guard:
         *,
         stop: Stop | None = None,
         on_fault: Callable[[InstrumentError], None] = lambda _: None,
+        on_status: Callable[[LaserStatus], None] = lambda _: None,
     ) -> None:
         check_connection(connection)
         self.connection, self.limits = connection, limits
         self.stop = stop or Stop()
         self.retry = Retry(self.wait, on_fault)
         self.found_on = False
+        self._on_status = on_status
+        self._told: tuple[bool, tuple[str, ...]] | None = None
         self._owns_stop = stop is None
         self._mutex = threading.RLock()
         self._busy = self._lit = self._may_be_on = self._ramped = False
@@ -170,13 +174,25 @@ class Guard:
                 return
 
     def read_status(self) -> LaserStatus:
-        self.status = self._exchange(self._laser.status)
-        return self.status
+        return self._exchange(lambda: self._note(self._laser.status()))
+
+    def _note(self, status: LaserStatus) -> LaserStatus:
+        """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
+        self.status = status
+        if self._told != (status.on, status.trips):
+            self._told = (status.on, status.trips)
+            with suppress(Exception):  # A display's failure must not get in the way of `off`.
+                self._on_status(status)
+        return status
 
     def obstacles(self) -> tuple[str, ...]:
         """What keeps the laser from coming on, in plain words."""
         cold = self.limits.needs_tec and self._exchange(self._laser.tec_on) is False
         return self.read_status().trips + (("the TEC is off",) if cold else ())
+
+    def require_ready(self) -> None:
+        if obstacles := self.obstacles():
+            raise self._tripped("it may not come on", obstacles)
 
     def program_limit(self, limit_a: float) -> None:
         """With the light off, set the controller's own current limit and read it back."""
@@ -200,14 +216,14 @@ class Guard:
         if curve is not None:
             self._ceiling_w = min(self._ceiling_w, curve.max_power_w)
             limit_a = min(limit_a, curve.current_a(self._ceiling_w) * (1 + _LIMIT_MARGIN) + 1e-3)
-        if obstacles := self.obstacles():
-            raise self._tripped("it may not come on", obstacles)
+        self.require_ready()
         self.program_limit(limit_a)
         self._watchdog.wait_until_ready()
 
         def enable() -> float:
             self._watchdog.arm()
             self._may_be_on = True
+            self._note(LaserStatus(True, 0.0))
             return self._laser.switch_on()
 
         self.wait(self._exchange(enable))
@@ -285,7 +301,7 @@ class Guard:
         self.stop.check()
         if not self._lit:
             raise FsoharqError("The laser is off: switch it on through the guard first.")
-        status = self.status = self._exchange(action)
+        status = self._exchange(lambda: self._note(action()))
         if status.trips or not status.on:
             self.off()
             if Claim.of_identity(self.identity).asked_to_stop():
@@ -316,8 +332,8 @@ class Guard:
                     time.sleep(0.05 * attempt)
                 else:
                     self._may_be_on = False
-                    self.status = LaserStatus(False, 0.0, self.status.trips)
                     self._watchdog.disarm()
+                    self._note(LaserStatus(False, 0.0, self.status.trips))
                     return
 
 

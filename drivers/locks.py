@@ -14,7 +14,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from fsoharq.drivers.roles import Identity
-from fsoharq.errors import FsoharqError, StorageError
+from fsoharq.errors import InUse, StorageError
 
 
 def _folder() -> Path:
@@ -47,13 +47,13 @@ class Claim:
 
     @contextmanager
     def held(self, name: str, wait_s: float, kind: str = "lock") -> Iterator[None]:
-        """Hold the lock of this `kind`, or say that the laser called `name` is in use."""
+        """Hold the lock of this `kind`, or say that the thing called `name` is in use."""
         try:
             lock = FileLock(self._path(kind), mode=0o666, thread_local=False)
             lock.acquire(timeout=wait_s, poll_interval=0.02)
         except Timeout:
-            raise FsoharqError(
-                f"The {name} is in use by another fsoharq. Wait for it, or stop it with "
+            raise InUse(
+                f"The {name} is in use by another fsoharq. Wait for that to end, or stop it with "
                 "`fsoharq off --bench FILE`."
             ) from None
         except OSError as error:
@@ -62,6 +62,15 @@ class Claim:
             yield
         finally:
             lock.release()
+
+    def taken(self) -> bool:
+        try:
+            with self.held("", 0.0):
+                return False
+        except StorageError:
+            return False
+        except InUse:
+            return True
 
     def ask_to_stop(self) -> None:
         # Best effort: switching off must not depend on the disk.

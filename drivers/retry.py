@@ -10,41 +10,40 @@ T = TypeVar("T")
 
 # The pause before each further try: a glitch costs no time, and a reboot gets a moment.
 PAUSES_S = (0.0, 0.02, 0.1, 0.5, 1.0)
-LASTING = (WrongInstrument, LaserTripped)
 
 
 class Recoverable(Protocol):
     def recover(self) -> None: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class Retry:
     """`wait` sleeps, and raises if the work is to stop. `record` hears of every fault."""
 
     wait: Callable[[float], None]
     record: Callable[[InstrumentError], None]
+    faults: int = 0
 
-    def __call__(self, instrument: Recoverable | None, action: Callable[[], T]) -> T:
-        """Run `action`, recovering `instrument` (if it is open yet) before each further try."""
-        try:
-            return action()
-        except LASTING:
-            raise
-        except InstrumentError as error:
-            fault = error
-        for pause_s in PAUSES_S:
-            self.record(fault)
-            self.wait(pause_s)
+    def __call__(
+        self,
+        subject: Recoverable | None,
+        action: Callable[[], T],
+        only: type[InstrumentError] = InstrumentError,
+    ) -> T:
+        """Run `action`; after a fault of the kind `only`, recover `subject` and try again."""
+        tries = 0
+        while True:
             try:
-                if instrument is not None:
-                    instrument.recover()
+                if tries and subject is not None:
+                    subject.recover()
                 return action()
-            except LASTING:
+            except (WrongInstrument, LaserTripped):
                 raise
-            except InstrumentError as error:
-                fault = error
-        raise InstrumentError(
-            fault.instrument,
-            f"{fault.problem.rstrip('.')} (after {len(PAUSES_S) + 1} tries). "
-            "Check its power, cable and address.",
-        )
+            except only as fault:
+                if tries == len(PAUSES_S):
+                    problem = f"{fault.problem.rstrip('.')} (the same after {tries + 1} tries)"
+                    raise InstrumentError(fault.instrument, problem) from fault
+                self.faults += 1
+                self.record(fault)
+            self.wait(PAUSES_S[tries])
+            tries += 1

@@ -7,7 +7,15 @@ from typing import cast
 
 from fsoharq.drivers.guard import Guard, Limits
 from fsoharq.drivers.registry import check_connection, open_instrument
-from fsoharq.drivers.roles import Attenuator, Connection, Detector, Identity, Instrument, Role
+from fsoharq.drivers.roles import (
+    Attenuator,
+    Connection,
+    Detector,
+    Identity,
+    Instrument,
+    LaserStatus,
+    Role,
+)
 from fsoharq.drivers.stopping import Stop
 from fsoharq.errors import InstrumentError
 
@@ -49,6 +57,7 @@ def open_rig(
     *,
     stop: Stop | None = None,
     on_fault: Callable[[InstrumentError], None] = lambda _: None,
+    on_status: Callable[[LaserStatus], None] = lambda _: None,
 ) -> Iterator[Rig]:
     """Open and prepare every instrument with the light off. The light is out again at the end."""
     for connection in connections.values():
@@ -56,11 +65,13 @@ def open_rig(
     # The guard is the inner block: the light goes out before any other port is closed.
     with (
         ExitStack() as ports,
-        Guard(connections["laser"], limits, stop=stop, on_fault=on_fault) as guard,
+        Guard(
+            connections["laser"], limits, stop=stop, on_fault=on_fault, on_status=on_status
+        ) as guard,
     ):
 
         def opened(role: Role) -> Instrument:
-            instrument = guard.retry(None, lambda: open_instrument(connections[role]))
+            instrument: Instrument = guard.retry(None, lambda: open_instrument(connections[role]))
             return ports.enter_context(closing(instrument))
 
         detector = cast(Detector, opened("detector"))

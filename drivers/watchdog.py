@@ -133,6 +133,7 @@ def _watch(connection: Connection, controller: psutil.Process, hang_timeout_s: f
     claim = Claim.of_address(connection.address)
     armed = handled = False
     heard = time.monotonic()
+    message: bytes | None
     while True:
         try:
             message = messages.get(timeout=0.1)

@@ -13,6 +13,7 @@ _EXAMPLES = {
     "A": '"800 mA" or "0.8 A"',
     "m": '"1550 nm", "10 cm" or "4 km"',
     "s": '"50 ms" or "2 s"',
+    "V": '"1.5 V"',
     "Hz": '"10 kHz"',
     "dB": '"3.5 dB"',
     "dB/km": '"0.43 dB/km"',
@@ -25,7 +26,7 @@ _FORM = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\d\s.,
 _UNPREFIXED = ("dB", "dB/km", "%")
 
 
-class _Quantity(Quantity):  # type: ignore[misc]
+class _Quantity(Quantity):
     """A subclass, so that these preferences stay out of a lab's own use of the library."""
 
 

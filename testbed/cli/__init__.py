@@ -1,0 +1,85 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import io
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from fsoharq import __version__
+from fsoharq.errors import FsoharqError, InputError, LaserNotOff, Stopped
+from fsoharq.testbed.cli import bench, fit, measure, results, simulate, theory, window
+from fsoharq.testbed.cli.output import note, say
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    name="fsoharq",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    *(theory.plan, measure.run, measure.resume, results.show, results.export, results.report),
+    *(window.gui, simulate.sim, bench.check, bench.calibrate, bench.off, bench.instruments),
+    *(fit.fit, theory.figures),
+):
+    app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        say(f"fsoharq {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Measure power-optimal HARQ on a free-space optical bench, against theory.
+
+    Start with `fsoharq run` or `fsoharq gui`: both work with no hardware.
+
+    Exit status: 0 done, 2 bad input, 1 any other failure, 128 + its number after a signal.
+    """
+
+
+def _fail(error: FsoharqError) -> int:
+    if isinstance(error, LaserNotOff):
+        note(f"\n{'!' * 79}\n{error}\n{'!' * 79}")
+    elif isinstance(error, Stopped):
+        note(f"fsoharq: {error}")
+        return 128 + error.signal_number if error.signal_number else 1
+    else:
+        note(f"error: {error}")
+    return 2 if isinstance(error, InputError) else 1
+
+
+def _on_signal(number: int, _frame: object) -> None:
+    # Only while no laser is held: the guard puts its own handlers in place of this one.
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_IGN)
+    raise SystemExit(_fail(Stopped(f"stopped by {signal.Signals(number).name}", number)))
+
+
+def main() -> None:
+    # The small matrices here gain nothing from threads, whose spinning slows the instruments.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # A Windows code page has no ξ.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _on_signal)
+    try:
+        app(prog_name="fsoharq")
+    except FsoharqError as error:
+        sys.exit(_fail(error))
+    except OSError as error:
+        sys.exit(_fail(FsoharqError(str(error))))

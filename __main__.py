@@ -1,0 +1,3 @@
+from fsoharq.testbed.cli import main
+
+main()

@@ -1,0 +1,132 @@
+"""`check`, `calibrate`, `off` and `instruments`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fsoharq.errors import InputError
+from fsoharq.testbed.cli import options
+from fsoharq.testbed.cli.output import JsonFlag, note, print_json, say, say_table, warn
+
+_Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguous L-I table.")]
+
+
+def check(
+    bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False
+) -> None:
+    """Go through a bench with the light off, and say what to mend."""
+    from fsoharq.testbed.checks import check as check_bench
+
+    with options.logging_wire(wire_log):
+        findings = check_bench(bench)
+    ok = all(finding.level != "failed" for finding in findings)
+    if json:
+        print_json({"ok": ok, "checks": list(map(dataclasses.asdict, findings))})
+    else:
+        for finding in findings:
+            level = finding.level if finding.level == "ok" else finding.level.upper()
+            say(f"{level:8}{finding.subject}: {finding.detail}")
+            if finding.remedy:
+                say(f"{'':8}To do: {finding.remedy}")
+    raise typer.Exit(0 if ok else 1)
+
+
+def calibrate(
+    bench: options.BenchFile,
+    arm: options.ArmFlag = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the curves as .png or .pdf.")
+    ] = None,
+    li_table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Take the L-I curve from a table.")
+    ] = None,
+    current_column: _Name = None,
+    power_column: _Name = None,
+    current_unit: _Name = None,
+    power_unit: _Name = None,
+    decimal: _Name = None,
+    sheet: _Name = None,
+    skip_lines: Annotated[int, typer.Option(min=0, help="At the top of the L-I table.")] = 0,
+    skip_bad_rows: Annotated[
+        bool, typer.Option("--skip-bad-rows", help="Leave out the table's unreadable rows.")
+    ] = False,
+    wire_log: options.WireLog = None,
+    json: JsonFlag = False,
+) -> None:
+    """Measure the detector, the L-I curve and the attenuator."""
+    from fsoharq.calibration import plot_calibration
+    from fsoharq.calibration.tables import read_li_table
+    from fsoharq.testbed.bench import load_bench
+    from fsoharq.testbed.calibrating import calibrate_bench, describe
+    from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.files import check_picture, save_picture
+
+    reading: dict[str, Any] = {
+        "current_column": current_column,
+        "power_column": power_column,
+        "current_unit": current_unit,
+        "power_unit": power_unit,
+        "decimal": decimal,
+        "sheet": sheet,
+        "skip_lines": skip_lines,
+        "skip_bad_rows": skip_bad_rows,
+    }
+    if li_table is None and any(reading.values()):
+        raise InputError("The options for reading a table need --li-table.")
+    loaded = load_bench(bench)
+    table = None if li_table is None else read_li_table(li_table, **reading)
+    for text in table.notes if table else ():
+        note(text)
+    if plot:
+        check_picture(plot, overwrite=True)
+    with options.logging_wire(wire_log), Terminal() as terminal:
+        made = calibrate_bench(loaded, arm=options.consent(arm), li_table=table, listen=terminal)
+    for text in made.warnings:
+        warn(text)
+    if plot:
+        save_picture(plot_calibration(made), plot, overwrite=True)
+    if json:
+        print_json({"calibration": str(loaded.calibration_path)} | made.summary())
+    else:
+        say("\n".join(f"{name}: {value}" for name, value in describe(made).items()))
+        say(f"Wrote {loaded.calibration_path}" + (f" and {plot}" if plot else ""))
+
+
+def off(bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False) -> None:
+    """Switch the laser off now, and stop any run that is using it."""
+    from fsoharq.testbed.switching_off import off as switch_off
+
+    with options.logging_wire(wire_log):
+        identity = switch_off(bench)
+    if json:
+        print_json({"off": True, "laser": str(identity), "simulated": identity.simulated})
+    else:
+        say(f"The laser is off, confirmed by {identity}.")
+
+
+def instruments(
+    network: Annotated[
+        bool, typer.Option("--network", help="Also scan the network for instruments.")
+    ] = False,
+    json: JsonFlag = False,
+) -> None:
+    """List the drivers, and attached VISA and serial devices."""
+    from fsoharq.drivers.discovery import attached
+    from fsoharq.drivers.registry import drivers
+
+    known, found = drivers(), attached(network)
+    if json:
+        listed = {"drivers": known, "attached": found}
+        print_json({key: list(map(dataclasses.asdict, items)) for key, items in listed.items()})
+        return
+    rows = [(info.name, info.role, info.description) for info in known]
+    say_table(("driver", "role", "instruments"), rows, left=3)
+    say("")
+    if found:
+        say_table(("attached", ""), [(each.address, each.description) for each in found], left=2)
+    else:
+        say(
+            "No instrument is attached." + ("" if network else " --network also scans the network.")
+        )

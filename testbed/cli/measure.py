@@ -1,0 +1,86 @@
+"""`run` and `resume`."""
+
+import shlex
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fsoharq.errors import FsoharqError, LaserNotOff
+from fsoharq.testbed.cli import options
+from fsoharq.testbed.cli.output import JsonFlag, note, print_json, warn
+
+if TYPE_CHECKING:
+    from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.runs import Run
+
+
+def _watch(work: Callable[["Terminal"], "Run"], wire_log: Path | None, json: bool) -> None:
+    from fsoharq.testbed.cli.tables import say_run
+    from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.runs import open_run
+
+    def show(result: "Run") -> None:
+        for text in set(result.warnings) - set(result.texts("warning")):  # the rest came live
+            warn(text)
+        print_json(result.summary()) if json else say_run(result)
+
+    terminal = Terminal()
+    try:
+        with options.logging_wire(wire_log), terminal:
+            finished = work(terminal)
+    except FsoharqError as error:
+        if terminal.path and not isinstance(error, LaserNotOff):
+            with suppress(FsoharqError, OSError):
+                show(open_run(terminal.path))
+            again = f"fsoharq resume {shlex.quote(str(terminal.path))}"
+            note(f"The laser is off, and the data so far is safe. To finish: {again}")
+        raise
+    show(finished)
+
+
+def run(
+    experiment: options.ExperimentFile = None,
+    bench: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The bench file; without one, a simulated bench."),
+    ] = None,
+    arm: options.ArmFlag = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A new run file; by default, in runs/.")
+    ] = None,
+    notes: Annotated[str, typer.Option(metavar="TEXT", help="Notes to keep with the run.")] = "",
+    wire_log: options.WireLog = None,
+    json: JsonFlag = False,
+) -> None:
+    """Measure an experiment's outage on a bench, against theory."""
+    from fsoharq.testbed import campaign
+
+    _watch(
+        lambda terminal: campaign.run(
+            experiment, bench, out=out, arm=options.consent(arm), notes=notes, listen=terminal
+        ),
+        wire_log,
+        json,
+    )
+
+
+def resume(
+    run: options.RunFile,
+    bench: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The bench file, if it has moved.")
+    ] = None,
+    arm: options.ArmFlag = False,
+    wire_log: options.WireLog = None,
+    json: JsonFlag = False,
+) -> None:
+    """Finish a stopped or killed run, with the same fades."""
+    from fsoharq.testbed import campaign
+
+    _watch(
+        lambda terminal: campaign.resume(run, bench, arm=options.consent(arm), listen=terminal),
+        wire_log,
+        json,
+    )

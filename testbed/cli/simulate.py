@@ -1,0 +1,90 @@
+"""`sim`."""
+
+import hashlib
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fsoharq.errors import InputError
+from fsoharq.testbed.cli.output import JsonFlag, note, say
+
+
+def sim(
+    bench: Annotated[Path, typer.Option(metavar="FILE", help="The bench file to write.")],
+    laser: Annotated[str, typer.Option(metavar="DRIVER")] = "thorlabs-itc4000",
+    attenuator: Annotated[
+        str, typer.Option(metavar="DRIVER", help='"none" gives a path that fades by itself.')
+    ] = "keysight-8157x",
+    detector: Annotated[str, typer.Option(metavar="DRIVER")] = "thorlabs-pm100",
+    latency: Annotated[str, typer.Option(metavar="TIME", help="Of each query.")] = "0 ms",
+    realistic: Annotated[
+        bool, typer.Option("--realistic", help="Take time to settle and to switch on.")
+    ] = False,
+    noise: Annotated[
+        str | None, typer.Option(metavar="POWER", help="The detector's, such as 1uW.")
+    ] = None,
+    coherence_time: Annotated[
+        str, typer.Option(metavar="TIME", help="Of a path that fades by itself.")
+    ] = "20 ms",
+    fault_rate: Annotated[
+        float, typer.Option(metavar="SHARE", help="Of exchanges that meet a passing fault.")
+    ] = 0.0,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw the bench's true parameters from this.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Serve a simulated bench on this computer until stopped.
+
+    Writes its bench file and calibration, then prints `ready`.
+    """
+    import json as encoder
+
+    from fsoharq.calibration import Calibration
+    from fsoharq.drivers.sim import SimConfig
+    from fsoharq.testbed import simulated, units
+    from fsoharq.testbed.files import replacing
+
+    def amount(flag: str, text: str, unit: str) -> float:
+        try:
+            return units.parse(text, unit)
+        except InputError as error:
+            raise InputError(f"{flag}: {error}") from None
+
+    # The same command gives the same instruments, so that a run on them can be resumed.
+    same = repr(
+        (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed)
+    )
+    config = SimConfig(
+        laser=laser,
+        attenuator=None if attenuator == "none" else attenuator,
+        detector=detector,
+        serial=hashlib.sha256(same.encode(errors="replace")).hexdigest()[:8].upper(),
+        seed=seed or 0,
+        randomise=seed is not None,
+        latency_s=amount("--latency", latency, "s"),
+        realistic=realistic,
+        noise_w=None if noise is None else amount("--noise", noise, "W"),
+        coherence_s=amount("--coherence-time", coherence_time, "s"),
+        fault_rate=fault_rate,
+    )
+    calibration_path = simulated.refuse_real_files(bench)
+    kept = None
+    with suppress(InputError):
+        stored = Calibration.load(calibration_path)
+        kept = stored if config.serial in stored.identities["laser"].serial else None
+    with simulated.simulated_bench(config, path=bench, calibration=kept) as (served, calibration):
+        with replacing(bench, overwrite=True) as draft:
+            draft.write_text(served.text, encoding="utf-8")
+        if kept is None:
+            calibration.save(calibration_path)
+        addresses = {role: each.address for role, each in served.connections.items()}
+        for role, each in served.connections.items():
+            note(f"{role}: {each.driver} at {each.address}")
+        ready = {"status": "ready", "bench": str(bench), "addresses": addresses}
+        say(encoder.dumps(ready) if json else "ready")
+        while True:
+            time.sleep(1)

@@ -1,0 +1,124 @@
+"""Plans and runs, set out for people."""
+
+from collections.abc import Sequence
+
+from fsoharq.core import Plan
+from fsoharq.testbed import units
+from fsoharq.testbed.cli.output import say, say_table
+from fsoharq.testbed.planning import label
+from fsoharq.testbed.results import PointResult, agreement_text, outage_text
+from fsoharq.testbed.runs import Run
+
+DETAILED_POINTS = 4  # Beyond this, a sweep gets one row a point.
+
+
+def _mw(power_w: float) -> str:
+    return units.show(power_w, "W")
+
+
+def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
+    if len(plans) > DETAILED_POINTS and not full:
+        header = ("point", "powers (mW)", "outage", "average power", "throughput")
+        rows = [
+            (
+                label(plan),
+                " ".join(f"{power_w * 1e3:.4g}" for power_w in plan.powers_w),
+                f"{plan.theory.outage[-1]:.4g}",
+                _mw(plan.theory.average_power_w),
+                f"{plan.theory.throughput:.4g}",
+            )
+            for plan in plans
+        ]
+        say_table(header, rows, left=2)
+        return
+    for plan in plans:
+        theory = plan.theory
+        curves = {"outage": theory.outage, "bound": theory.bound, "asymptote": theory.asymptote}
+        shown = {name: curve for name, curve in curves.items() if curve}
+        say(f"\n{label(plan)}")
+        say_table(
+            ("round", "power", *shown),
+            [
+                (str(j + 1), _mw(power_w), *(f"{curve[j]:.4g}" for curve in shown.values()))
+                for j, power_w in enumerate(plan.powers_w)
+            ],
+        )
+        say(f"Average power {_mw(theory.average_power_w)}, of P0 = {_mw(plan.scenario.average_w)}")
+        say(f"Throughput {theory.throughput:.4g} bit/use")
+
+
+def _say_point(result: PointResult, uncertainty_db: float) -> None:
+    plan, measured = result.plan, result.measured
+    if measured is None or result.agreement is None:
+        say(f"\n{label(plan)}: no packets yet")
+        return
+    say(f"\n{label(plan)}: {measured.packets:,} packets, {agreement_text(result.agreement)}")
+    say_table(
+        (
+            "round",
+            "power",
+            "outage",
+            "95% interval",
+            "theory",
+            f"calibration ±{uncertainty_db:.2g} dB",
+        ),
+        [
+            (
+                str(j + 1),
+                _mw(power_w),
+                *outage_text(measured, j),
+                f"{plan.theory.outage[j]:.4g}",
+                f"{result.calibration_low[j]:.3g} to {result.calibration_high[j]:.3g}",
+            )
+            for j, power_w in enumerate(plan.powers_w)
+        ],
+    )
+    low_w, high_w = measured.average_power_interval_w
+    say(
+        f"Average power {_mw(measured.average_power_w)} ({_mw(low_w)} to {_mw(high_w)}), "
+        f"of P0 = {_mw(plan.scenario.average_w)}; theory {_mw(plan.theory.average_power_w)}"
+    )
+    low, high = measured.throughput_interval
+    say(
+        f"Throughput {measured.throughput:.4g} bit/use ({low:.4g} to {high:.4g}); "
+        f"theory {plan.theory.throughput:.4g}"
+    )
+
+
+def _row(result: PointResult) -> tuple[str, ...]:
+    plan, measured = result.plan, result.measured
+    theory = f"{plan.theory.outage[-1]:.4g}"
+    if measured is None or result.agreement is None:
+        return label(plan), "0", "", "", theory, "", "", ""
+    return (
+        label(plan),
+        f"{measured.packets:,}",
+        *outage_text(measured, -1),
+        theory,
+        _mw(measured.average_power_w),
+        f"{measured.throughput:.4g}",
+        agreement_text(result.agreement).replace(" with theory", ""),
+    )
+
+
+def say_run(run: Run, *, full: bool = False) -> None:
+    say("SIMULATED bench" if run.simulated else "Measured on the bench")
+    uncertainty_db = run.calibration.uncertainty_db
+    if len(run.points) > DETAILED_POINTS and not full:
+        header = ("point", "packets", "outage", "95% interval", "theory", "power", "throughput", "")
+        say_table(header, map(_row, run.points), left=1)
+        say(f"Last round only, calibration ±{uncertainty_db:.2g} dB; `show --full` has them all.")
+    else:
+        for result in run.points:
+            _say_point(result, uncertainty_db)
+    high = sum(result.clipped_high for result in run.points)
+    low = sum(result.clipped_low for result in run.points)
+    health = [f"{len(run.faults):,} faults retried"]
+    if (drift_db := run.drift_db()) is not None:
+        health += [f"drift {drift_db:+.2f} dB", f"fades clipped {high:,} high and {low:,} low"]
+    elif run.header.coherence_s and not any(result.overran for result in run.points):
+        health.append("every packet fitted in one coherence time")
+    say(f"\n{run.header.sampling.capitalize()} sampling, seed {run.seed}; {'; '.join(health)}")
+    for text in run.notes:
+        say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
+    say(f"Run file: {run.path} ({run.status}{': ' * bool(run.reason)}{run.reason})")

@@ -1,0 +1,106 @@
+"""The terminal as a consumer of records: one progress bar, and what the operator must hear."""
+
+import math
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console
+from rich.text import Text
+
+from fsoharq.calibration import Step
+from fsoharq.testbed import units
+from fsoharq.testbed.planning import label
+from fsoharq.testbed.records import Briefing, Event, Packet, Planning, Progress, Record, Started
+
+_LOG_EVERY_S = 10.0  # between lines of progress, where standard error is a file
+_FAULTS_SHOWN = 10
+
+
+class Terminal:
+    def __init__(self) -> None:
+        self.started: Started | None = None
+        self._console = Console(stderr=True)
+        self._bar = bars.Progress(
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+            bars.MofNCompleteColumn(),
+            bars.TextColumn("{task.fields[left]}"),
+            console=self._console,
+            transient=True,
+            auto_refresh=False,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("", left="")
+        self._drawn_at = self._logged_at = time.monotonic()
+        self._faults = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._clear()
+
+    @property
+    def path(self) -> Path | None:
+        return self.started and self.started.path
+
+    def _clear(self) -> None:
+        with suppress(OSError):
+            if self._bar.live.is_started:
+                self._bar.stop()
+
+    def _tell(self, text: str) -> None:
+        with suppress(OSError):
+            self._console.print(Text(text), soft_wrap=True)
+
+    def advance(self, what: str, done: int, total: int, left: str = "") -> None:
+        now = time.monotonic()
+        if self._bar.disable:
+            if now - self._logged_at >= _LOG_EVERY_S:
+                self._logged_at = now
+                self._tell(f"{what}: {done:,}/{total:,} {left}".rstrip())
+        elif now - self._drawn_at >= 0.1:
+            self._drawn_at = now
+            with suppress(OSError):  # A terminal that has hung up must not end the run.
+                self._bar.update(
+                    self._task, description=what, completed=done, total=total, left=left
+                )
+                self._bar.start()
+                self._bar.refresh()
+
+    def __call__(self, record: Record) -> None:
+        match record:
+            case Packet():
+                pass
+            case Planning(done, total):
+                self.advance("Planning", done, total)
+            case Step():
+                self.advance(f"Calibrating: {record.stage}", record.done, record.total)
+            case Briefing():
+                self._clear()  # A question may follow.
+                self._tell(
+                    f"{record.packets:,} packets over {record.points} point(s), on "
+                    f"{'a simulated' if record.simulated else 'the'} bench, should take about "
+                    f"{units.duration(record.seconds)}."
+                )
+            case Started():
+                self.started = record
+            case Progress() if self.started:
+                known = math.isfinite(record.seconds_left)
+                left = f"{units.duration(record.seconds_left)} left" if known else ""
+                what = label(self.started.plans[record.point])
+                self.advance(what, record.done, record.total, left)
+            case Event(kind="warning"):
+                self._tell(f"warning: {record.text}")
+            case Event(kind="notice"):
+                self._tell(record.text)
+            case Event(kind="fault"):
+                self._faults += 1
+                if self._faults <= _FAULTS_SHOWN:
+                    last = "; later faults go to the run file" * (self._faults == _FAULTS_SHOWN)
+                    self._tell(f"fault, trying again{last}: {record.text}")

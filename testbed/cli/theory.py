@@ -1,0 +1,117 @@
+"""`plan` and `figures`."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from fsoharq.errors import InputError
+from fsoharq.testbed.cli import options
+from fsoharq.testbed.cli.output import JsonFlag, note, print_json, say, warn
+from fsoharq.testbed.cli.results import say_written
+
+if TYPE_CHECKING:
+    from fsoharq.core import Method, Plan, Scenario
+
+Least = Literal["power", "snr"]
+
+
+def _solver(
+    target: float | None, least: Least | None, best_rate: bool
+) -> "Callable[[Scenario, Method, Sequence[float] | None], Plan]":
+    from fsoharq import core
+
+    if best_rate and target is not None:
+        raise InputError("Give --best-rate or --target-outage, not both.")
+    if target is None:
+        if least:
+            raise InputError("--least needs --target-outage.")
+        return core.best_rate if best_rate else core.allocate
+    if not 0 < target < 1:
+        raise InputError(f"--target-outage: expected a number between 0 and 1, not {target}.")
+    if least == "snr":
+        return lambda scenario, method, levels_w: core.least_snr(scenario, target, method, levels_w)
+    return lambda scenario, method, _: core.least_average_power(scenario, target, method)
+
+
+def plan(
+    experiment: options.ExperimentFile = None,
+    bench: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also check that the plan fits this bench.")
+    ] = None,
+    target_outage: Annotated[
+        float | None, typer.Option(metavar="P", help="Find what it takes to reach this outage.")
+    ] = None,
+    least: Annotated[
+        Least | None, typer.Option(help="What --target-outage seeks; by default, average power.")
+    ] = None,
+    best_rate: Annotated[
+        bool, typer.Option("--best-rate", help="Find the rate with the most throughput.")
+    ] = False,
+    full: Annotated[bool, typer.Option("--full", help="Every round of every point.")] = False,
+    json: JsonFlag = False,
+) -> None:
+    """Compute the power of each round and the theory. Touches no instrument."""
+    from fsoharq.testbed import planning, staging, units
+    from fsoharq.testbed.bench import load_bench
+    from fsoharq.testbed.cli.tables import say_plans
+    from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.experiment import load_experiment
+    from fsoharq.testbed.results import plan_json
+
+    solve = _solver(target_outage, least, best_rate)
+    loaded = load_experiment(experiment)
+    measured = "measured" in loaded.tables.channel.snr_db
+    on = (where := load_bench(bench), where.load_calibration()) if bench else None
+    channel, notes = planning.channel_of(loaded)
+    snr_db = staging.measured_snr_db(*on) if on and measured else None
+    points = planning.points_of(loaded, channel, snr_db)
+    if "method" not in loaded.tables.power.given() and (best_rate or target_outage):
+        # The question asks for the best there is, unless the file names a method.
+        points = [(scenario, "throughput" if best_rate else "exact") for scenario, _ in points]
+    with Terminal() as terminal:
+        plans = planning.plan_points(
+            loaded, points, lambda done, total: terminal.advance("Planning", done, total), solve
+        )
+    advice = [each for _, each in planning.advice_for(plans)]
+    if on:
+        staging.check_power(plans, *on)
+        for each in plans:
+            for text in staging.stage(each, *on, pinned=measured).warnings:
+                warn(text)
+    derived = loaded.tables.link.derived()
+    for text in notes:
+        note(text)
+    if json:
+        found = [
+            plan_json(each) | {"history": list(map(dataclasses.asdict, each.history))}
+            for each in plans
+        ]
+        print_json({"points": found} | ({"link": derived} if derived else {}))
+    else:
+        if derived:
+            say("From the link: " + ", ".join(f"{k} = {v:.5g}" for k, v in derived.items()))
+        say_plans(plans, full=full)
+        for each in plans if target_outage or best_rate else ():
+            scenario = each.scenario
+            answer = f"Least average power: {units.show(scenario.average_w, 'W')}"
+            answer = f"Least SNR: {scenario.snr_db:.2f} dB" if least == "snr" else answer
+            answer = f"Best rate: {scenario.rate:.4g} bit/use" if best_rate else answer
+            say(f"{answer} ({planning.label(each)})")
+    for one in advice:
+        (warn if one.warning else note if json else say)(one.text)
+
+
+def figures(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to draw them in.")],
+    json: JsonFlag = False,
+) -> None:
+    """Draw the paper's figures 2, 3 and 4, with their data."""
+    from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.figures import draw_figures
+
+    with Terminal() as terminal:
+        paths = draw_figures(out, lambda done, total: terminal.advance("Drawing", done, total))
+    say_written(paths, json)

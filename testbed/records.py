@@ -1,0 +1,106 @@
+"""What a run reports as it goes. The run file, the terminal and the window all consume these."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from fsoharq.calibration import Calibration, Step
+from fsoharq.core import Plan
+from fsoharq.core.estimates import Tally
+from fsoharq.drivers.roles import LaserStatus
+
+
+class Round(NamedTuple):
+    power_w: float  # as set, in the experiment's watts
+    reading: float  # in the detector's unit, dark level included
+    ack: bool
+
+
+class Packet(NamedTuple):
+    """A tuple and not a dataclass, as thousands are made each second."""
+
+    point: int
+    number: int
+    fade: float | None  # as drawn; None where the path fades by itself
+    weight: float
+    stratum: int
+    clipped: int  # 1 above the attenuator's range, -1 below it
+    time_s: float  # Unix time of the first reading
+    duration_s: float  # from the first reading to the last
+    rounds: tuple[Round, ...]
+
+
+@dataclass(frozen=True)
+class Event:
+    """Anything but a packet that belongs in the run's log. A reference has its `drift_db`."""
+
+    time_s: float
+    kind: Literal["fault", "reference", "warning", "notice", "note"]
+    text: str
+    point: int | None = None
+    drift_db: float | None = None
+
+
+@dataclass
+class Counts:
+    """All that a point's results need of its packets, in bounded memory."""
+
+    tally: Tally
+    clipped_high: int = 0
+    clipped_low: int = 0
+    overran: int = 0  # packets whose rounds outlasted the path's coherence time
+
+    def add(
+        self, stratum: int, weight: float, sent: int, acked: bool, clipped: int, overran: bool
+    ) -> None:
+        self.tally.add(stratum, weight, sent, acked)
+        self.clipped_high += clipped > 0
+        self.clipped_low += clipped < 0
+        self.overran += overran
+
+    def copy(self) -> "Counts":
+        return Counts(self.tally.copy(), self.clipped_high, self.clipped_low, self.overran)
+
+
+@dataclass(frozen=True)
+class Planning:
+    done: int
+    total: int
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """What the operator is told before there is light."""
+
+    points: int
+    packets: int
+    seconds: float
+    launch_w: float  # the highest that the laser will give
+    power_scale: float
+    simulated: bool
+
+
+@dataclass(frozen=True)
+class Started:
+    """The run file is open. `counts` holds what each point had already, on a resume."""
+
+    path: Path
+    plans: tuple[Plan, ...]
+    counts: tuple[Counts, ...] = field(repr=False)
+    calibration: Calibration = field(repr=False)
+    simulated: bool
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Sent a few times a second, and when a point ends. `done` and `total` count all packets."""
+
+    point: int
+    counts: Counts = field(repr=False)
+    done: int
+    total: int
+    seconds_left: float
+    paused: bool = False
+
+
+Record = Planning | Step | Briefing | Started | Packet | Progress | Event | LaserStatus

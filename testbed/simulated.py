@@ -1,0 +1,79 @@
+"""A simulated bench, set up as a user would set up a real one: from its labels."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from fsoharq.calibration import Calibration, Step
+from fsoharq.drivers.sim import Label, SimConfig, spawn
+from fsoharq.drivers.stopping import Stop
+from fsoharq.errors import InputError
+from fsoharq.testbed import units
+from fsoharq.testbed.bench import Bench, calibration_beside, parse_bench
+from fsoharq.testbed.calibrating import measure_bench
+from fsoharq.testbed.files import check_output
+from fsoharq.testbed.settings import read_settings
+
+SIMULATED_MARK = "# A simulated bench, written by fsoharq."
+
+
+def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str:
+    def table(role: Any, **amounts: tuple[float | None, str]) -> dict[str, Any]:
+        connection = label.connections[role]
+        shown = {key: units.show(*pair, 9) for key, pair in amounts.items() if pair[0] is not None}
+        where = {"driver": connection.driver, "address": connection.address}
+        return where | dict(connection.options) | shown
+
+    tables: dict[str, Any] = {
+        "power_scale": power_scale,
+        "path_loss": units.show(label.path_loss_db, "dB", 6),
+        "laser": table(
+            "laser",
+            wavelength=(label.wavelength_m, "m"),
+            max_power=(label.max_power_w, "W"),
+            max_current=(label.max_current_a, "A"),
+        ),
+    }
+    if "attenuator" in label.connections:
+        tables["attenuator"] = table("attenuator", max_input=(label.attenuator_max_input_w, "W"))
+    else:
+        tables["fading"] = {"coherence_time": units.show(config.coherence_s, "s")}
+    tables["detector"] = table(
+        "detector",
+        max_input=(label.detector_max_input_w, "W"),
+        responsivity=(label.volts_per_watt, "V/W"),
+    )
+    return f"{SIMULATED_MARK}\n{tomlkit.dumps(tables)}"
+
+
+def refuse_real_files(path: Path) -> Path:
+    """Keep a simulated bench from replacing a real one's files. Returns the calibration's path."""
+    check_output(path, overwrite=True)
+    if path.exists() and (text := read_settings(path)) and not text.startswith(SIMULATED_MARK):
+        raise InputError(f"{path} exists and is not a simulated bench's file; choose another name.")
+    beside = calibration_beside(path)
+    if beside.exists() and not Calibration.load(beside).identities["laser"].simulated:
+        raise InputError(f"{beside} is a real bench's calibration; choose another name.")
+    return beside
+
+
+@contextmanager
+def simulated_bench(
+    config: SimConfig,
+    *,
+    path: Path | None = None,
+    power_scale: float = 1.0,
+    calibration: Calibration | None = None,
+    stop: Stop | None = None,
+    progress: Callable[[Step], None] = lambda _: None,
+) -> Iterator[tuple[Bench, Calibration]]:
+    """Serve a bench from another process, and calibrate it unless `calibration` is given."""
+    with spawn(config) as served:
+        bench = parse_bench(bench_text(served.label, config, power_scale), path)
+        calibration = calibration or measure_bench(bench, stop=stop, progress=progress)
+        if config.attenuator is None:
+            served.set_fading(True)  # As one starts a turbulence chamber, after calibrating.
+        yield bench, calibration
