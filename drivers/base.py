@@ -34,9 +34,15 @@ class Driver(ABC):
         link_kind(connection, cls.links)
         read_options(connection, cls.known_options)
 
+    @classmethod
+    def unit_for(cls, connection: Connection) -> str | None:
+        """A detector's unit, known before it is opened."""
+        return getattr(cls, "unit", None)
+
     def __init__(self, connection: Connection, link: Link | None = None) -> None:
         self.connection = connection
         self.options = read_options(connection, self.known_options)
+        self.configure()
         self.link = link or self._make_link()
         self._in_step = False
         self._closed = False
@@ -47,6 +53,9 @@ class Driver(ABC):
         except BaseException:
             self.close()
             raise
+
+    def configure(self) -> None:  # noqa: B027
+        """Called once `options` are known, before anything is sent."""
 
     def _make_link(self) -> Link:
         if link_kind(self.connection, self.links) == "visa":
@@ -143,7 +152,7 @@ class Driver(ABC):
         reply = self.read_reply()
         match = form.fullmatch(reply)
         if match is None:
-            raise self.fault(f"gave the unreadable reply {reply[:120]!a} to {message}")
+            raise self.fault(f"gave the unexpected reply {reply[:120]!a} to {message}")
         self._in_step = True
         return match.groups()
 
@@ -151,15 +160,22 @@ class Driver(ABC):
         self.begin(message)
         return self.finish(message, form)
 
+    def block(self, message: str) -> bytes:
+        """The payload of the binary block that answers `message`."""
+        self.begin(message)
+        payload = self.link.read_block()
+        self._in_step = True
+        return payload
+
     def fault(self, problem: str) -> InstrumentError:
         """An error to raise. Whatever went wrong, a stale reply may have been the cause."""
         self._in_step = False
         return InstrumentError(self.connection.name, problem)
 
-    def stranger(self, introduction: str) -> WrongInstrument:
+    def stranger(self, introduction: str, expected: str = "") -> WrongInstrument:
         return WrongInstrument(
             self.connection.name,
-            f"{introduction[:80]!a} answers there, but this driver is for: {self.description}. "
+            f"{introduction[:80]!a} answers there. Expected: {expected or self.description}. "
             "Check the address and the driver",
         )
 
@@ -179,7 +195,8 @@ class Driver(ABC):
         return value
 
     def read_reply(self) -> str:
-        return self.link.read_line()
+        """One blank line is skipped: the end of a block may come after its moment has passed."""
+        return self.link.read_line() or self.link.read_line()
 
     def identify(self, introduction: str) -> Identity:
         """As `parse_identity`, but free to ask the instrument more."""

@@ -2,6 +2,8 @@
 
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from fsoharq.drivers.roles import Connection
 from fsoharq.errors import InstrumentError
@@ -10,6 +12,7 @@ wire = logging.getLogger("fsoharq.wire")
 
 MOST_BYTES = 1 << 22
 """No reply that a driver asks for is longer, so a babbling instrument cannot fill the memory."""
+_LINE_FEED_S = 0.1
 
 
 class Link(ABC):
@@ -51,16 +54,15 @@ class Link(ABC):
         return line
 
     def read_block(self) -> bytes:
-        """The payload of an IEEE 488.2 definite-length block, read by count.
-
-        Some instruments omit the line feed after it, so that is left for the next read to skip.
-        """
+        """The payload of an IEEE 488.2 definite-length block, which may hold line feeds."""
         try:
             payload = self._block()
         except Exception as error:
             raise self._failure(error) from error
         if payload is None:
-            raise InstrumentError(self.connection.name, "sent a waveform with no stated length")
+            raise InstrumentError(
+                self.connection.name, "sent a waveform that is not of a stated length"
+            )
         if wire.isEnabledFor(logging.DEBUG):
             self._log("<", f"block of {len(payload)} bytes")
         return payload
@@ -72,7 +74,31 @@ class Link(ABC):
         length = self._bytes(int(head[1:]))
         if not length.isdigit() or int(length) > MOST_BYTES:
             return None
-        return self._bytes(int(length))
+        payload = self._bytes(int(length))
+        # Some instruments omit the closing line feed, so it gets only a moment.
+        with self.waiting(min(self.timeout_s, _LINE_FEED_S)):
+            try:
+                if self._line().strip():
+                    return None
+            except Exception as error:
+                if not self._timed_out(error):
+                    raise
+        return payload
+
+    @contextmanager
+    def waiting(self, seconds: float) -> Iterator[None]:
+        """Give each read in this block another timeout."""
+        before = self.timeout_s
+        self._set_timeout(seconds)
+        try:
+            yield
+        finally:
+            self._set_timeout(before)
+
+    def _set_timeout(self, seconds: float) -> None:
+        self.timeout_s = seconds
+        with suppress(Exception):  # a broken link shows at the next exchange
+            self._apply_timeout()
 
     def _log(self, direction: str, text: str) -> None:
         role = self.connection.role
@@ -92,8 +118,7 @@ class Link(ABC):
         return isinstance(error, TimeoutError)
 
     @abstractmethod
-    def set_timeout(self, seconds: float) -> None:
-        """How long each later read may take."""
+    def _apply_timeout(self) -> None: ...
 
     @abstractmethod
     def close(self) -> None:

@@ -17,8 +17,16 @@ GROUP = "fsoharq.drivers"
 
 _BUILT_IN: dict[tuple[str, Role], str] = {
     ("thorlabs-itc4000", "laser"): "thorlabs_itc4000:ThorlabsItc4000",
+    ("arroyo", "laser"): "arroyo:Arroyo",
+    ("scpi", "laser"): "generic:GenericLaser",
     ("keysight-8157x", "attenuator"): "keysight_8157x:Keysight8157x",
+    ("oz-dd100", "attenuator"): "oz_dd100:OzDd100",
+    ("scpi", "attenuator"): "generic:GenericAttenuator",
     ("thorlabs-pm100", "detector"): "thorlabs_pm100:ThorlabsPm100",
+    ("keysight-infiniivision", "detector"): "keysight_infiniivision:KeysightInfiniiVision",
+    ("rigol-ds1000z", "detector"): "rigol_ds1000z:RigolDs1000z",
+    ("tektronix", "detector"): "tektronix:Tektronix",
+    ("scpi", "detector"): "generic:GenericDetector",
 }
 
 
@@ -50,9 +58,9 @@ def check_connection(connection: Connection) -> None:
 
 def detector_unit(connection: Connection) -> Literal["W", "V"]:
     """What this detector's readings will be in. No I/O."""
-    driver: Any = _find(connection)
+    driver = _find(connection)
     driver.check(connection)
-    unit = connection.options.get("unit") or getattr(driver, "unit", None)
+    unit = driver.unit_for(connection)
     if unit not in ("W", "V"):
         raise InputError(f'The driver {connection.driver} must read in "W" or "V", not {unit!r}.')
     return "W" if unit == "W" else "V"

@@ -33,6 +33,9 @@ class ScpiDriver(Driver):
     """A regular expression for the start of "maker,model", in any case."""
     error_query = ":SYST:ERR?"
     error_form = ERROR
+    reply_form = staticmethod(form)
+    chains = True
+    """False for an instrument that takes one command a message."""
 
     def query(self, message: str, *fields: str) -> tuple[str, ...]:
         """Send a chain, and return its replies, which must have the forms in `fields`.
@@ -40,9 +43,23 @@ class ScpiDriver(Driver):
         The error query goes last. That finds a rejected command in the same exchange, and gives
         the reply an end of known form, so that a cut reply cannot pass for a value.
         """
-        reply = self.exchange(f"{message};{self.error_query}", form(*fields, self.error_form))
-        self.check_error(reply[-1], message)
-        return reply[:-1]
+        replies = self.query_with_error(message, *fields)
+        self.check_error(replies[-1], message)
+        return replies[:-1]
+
+    def query_with_error(self, message: str, *fields: str) -> tuple[str, ...]:
+        """As `query`, but the last reply is the error query's, unchecked."""
+        chain = f"{message};{self.error_query}"
+        if self.chains:
+            return self.exchange(chain, self.reply_form(*fields, self.error_form))
+        forms = map(self.reply_form, [*fields, self.error_form])
+        replies: tuple[str, ...] = ()
+        for command in chain.split(";"):
+            if "?" in command:
+                replies += self.exchange(command, next(forms))
+            else:
+                self.send(command)
+        return replies
 
     def check_error(self, error: str, message: str) -> None:
         if int(error.partition(",")[0]):

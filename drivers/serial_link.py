@@ -19,10 +19,8 @@ class SerialLink(Link):
         self._port: serial.Serial | None = None
         self._waiting = bytearray()
 
-    def set_timeout(self, seconds: float) -> None:
-        self.timeout_s = seconds
-        with suppress(Exception):  # a broken link shows at the next exchange
-            self._open_port().timeout = seconds
+    def _apply_timeout(self) -> None:
+        self._open_port().timeout = self.timeout_s
 
     def close(self) -> None:
         port, self._port = self._port, None

@@ -4,8 +4,7 @@ from functools import cached_property
 
 from fsoharq.drivers.laser_base import LaserDriver, trips_in
 from fsoharq.drivers.roles import LaserStatus
-from fsoharq.drivers.scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, form, is_on
-from fsoharq.errors import InstrumentError
+from fsoharq.drivers.scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
 
 _STATUS = ":SOUR:CURR?;:OUTP?;:STAT:MEAS:COND?"
 _TRIPS = {
@@ -75,13 +74,8 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
 
     def _status_after(self, commands: str) -> LaserStatus:
         message = commands + _STATUS
-        setpoint, output, condition, error = self.exchange(
-            f"{message};{self.error_query}", form(NUMBER, FLAG, INTEGER, self.error_form)
-        )
-        status = LaserStatus(is_on(output), self.number(setpoint), trips_in(int(condition), _TRIPS))
-        try:
+        setpoint, output, condition, error = self.query_with_error(message, NUMBER, FLAG, INTEGER)
+        trips = trips_in(int(condition), _TRIPS)
+        if not trips:  # a trip queues an error too, and says more than it
             self.check_error(error, message)
-        except InstrumentError:
-            if not status.trips:  # a trip queues an error too, and says more than it
-                raise
-        return status
+        return LaserStatus(is_on(output), self.number(setpoint), trips)

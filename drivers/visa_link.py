@@ -42,10 +42,8 @@ class VisaLink(Link):
         self._is_socket = connection.address.upper().endswith("::SOCKET")
         self._resource: Any = None
 
-    def set_timeout(self, seconds: float) -> None:
-        self.timeout_s = seconds
-        with suppress(Exception):  # a broken link shows at the next exchange
-            self._resource.timeout = _milliseconds(seconds)
+    def _apply_timeout(self) -> None:
+        self._resource.timeout = _milliseconds(self.timeout_s)
 
     def close(self) -> None:
         resource, self._resource = self._resource, None

@@ -13,11 +13,10 @@ Fault = Literal[
 # What a message holds, as bits. A fault waits for a message that it can spoil.
 QUERY, READING, SETTING = 1, 2, 4
 BAD_NUMBERS = {"overrange": "9.9E37", "inf": "INF", "nan": "NAN"}
-_NEEDS = (
-    dict.fromkeys(get_args(Fault), QUERY)
-    | dict.fromkeys(BAD_NUMBERS, READING)
-    | {"ignored": SETTING}
-)
+_NEEDS: dict[Fault, int] = {
+    fault: READING if fault in BAD_NUMBERS else SETTING if fault == "ignored" else QUERY
+    for fault in get_args(Fault)
+}
 _NOISE = b"\x00\x7f\xb7\xfe\xff~?"
 
 

@@ -68,8 +68,8 @@ class LaserTwin(ScpiTwin):
         """Record a set-point, given in units of `unit_a`, and return it in amperes if in range."""
         units = {"A": 1 / unit_a, "MA": 1e-3 / unit_a, "UA": 1e-6 / unit_a}
         if self.recording:
-            bounds = (0, most_a / unit_a) if text[:1].isalpha() else (-math.inf, math.inf)
-            self.setpoints_a.append(number(text, *bounds, units) * unit_a)
+            least, most = (0, most_a / unit_a) if text[:1].isalpha() else (-math.inf, math.inf)
+            self.setpoints_a.append(number(text, least, most, units) * unit_a)
         return number(text, 0, most_a / unit_a, units) * unit_a
 
     def set_currents(self, setpoint_a: float, limit_a: float) -> None:

@@ -42,6 +42,10 @@ def _regex(pattern: str) -> str:
     return re.sub("[a-z]+", lambda tail: f"(?:{tail[0].upper()})?", pattern)
 
 
+def long_form(pattern: str) -> str:
+    return re.sub(r"\[.*?\]|\?", "", pattern).upper()
+
+
 def _short(pattern: str) -> str:
     return re.sub("[a-z]", "", pattern)
 
@@ -116,7 +120,11 @@ class ScpiTwin(Twin):
     def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
         """The latest handler for a header wins."""
         holds |= QUERY if pattern.endswith("?") else 0
-        self._table.insert(0, (_regex(pattern), _Command(handler, holds)))
+        self._table.insert(0, (self.spellings(pattern), _Command(handler, holds)))
+
+    def spellings(self, pattern: str) -> str:
+        """A regular expression for the headers that a pattern stands for."""
+        return _regex(pattern)
 
     def setting(
         self,

@@ -1,0 +1,180 @@
+"""A photodiode on an oscilloscope: one reading is the mean of one fresh trace.
+
+Eight bits span about 20 dB, so the vertical range follows the signal. Zero volts sits one
+division above the bottom of the screen, which leaves seven for the light.
+"""
+
+import re
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from fsoharq.drivers.options import Option, whole
+from fsoharq.drivers.scpi import INTEGER, NUMBER, WORD, ScpiDriver
+
+SCALES_V = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+CENTRE_DIVISIONS = 3
+PREAMBLE = ",".join([f"(?:{INTEGER})"] * 4 + [f"(?:{NUMBER})"] * 6)
+"""Keysight's and Rigol's: format, type, points, count, then three numbers for x and three for y."""
+
+_SCREEN = (-0.95, 6.95)  # divisions; a sample beyond these may have been clipped
+_AIM = (-0.7, 5.5)
+_GRAIN = 0.15  # divisions of spread that are the converter's own, and shrink with the range
+_MOST_TRACES = 8
+_LEAST_POINTS = 100
+_WINDOWS_S = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """volts = code × step_v + origin_v"""
+
+    step_v: float
+    origin_v: float
+
+    def volts(self, code: float) -> float:
+        return code * self.step_v + self.origin_v
+
+
+@dataclass(frozen=True)
+class _Trace:
+    mean_v: float
+    low_v: float
+    high_v: float
+    clipped: bool
+
+
+class Scope(ScpiDriver):
+    role = "detector"
+    unit: Literal["W", "V"] = "V"
+    known_options: ClassVar[dict[str, Option]] = {
+        "channel": whole(1, 1, 4),
+        "window_s": Option(
+            "one of " + ", ".join(f"{each:g}" for each in _WINDOWS_S),
+            lambda value: value in _WINDOWS_S,
+            1e-3,
+        ),
+    }
+
+    _scale_v: float | None = None
+    _zeros_v: dict[float, float] | None = None
+    _last_codes = b""
+    _set_up = False
+
+    @abstractmethod
+    def settings(self, channel: int, division_s: float) -> dict[str, str | float]:
+        """Headers and values for a DC-coupled 1× channel, sent as unsigned bytes."""
+
+    @abstractmethod
+    def vertical(self, channel: int, scale_v: float) -> dict[str, str | float]:
+        """Headers and values for a range, with `CENTRE_DIVISIONS` above zero at mid-screen."""
+
+    @abstractmethod
+    def acquire(self, channel: int) -> Scaling:
+        """Take one trace, and wait for it."""
+
+    data_query = ":WAV:DATA?"
+
+    def prepare(self, wavelength_m: float) -> None:
+        """Measure each range's offset against the finest one's, so the light must be off.
+
+        An offset of a tenth of a division would be a tenth of a reading that fills one division.
+        """
+        self._zeros_v, self._set_up = None, False
+        traces = {scale_v: self._trace(scale_v) for scale_v in reversed(SCALES_V)}
+        whole_ones = {scale_v: trace for scale_v, trace in traces.items() if not trace.clipped}
+        if not whole_ones:
+            raise self.fault("the signal is off the screen on every range, even in the dark")
+        level_v = whole_ones[min(whole_ones)].mean_v
+        # A range whose offset alone takes the dark trace off the bottom is of no use.
+        self._zeros_v = {
+            scale_v: 0.0 if trace.clipped else trace.mean_v - level_v
+            for scale_v, trace in traces.items()
+            if not trace.clipped or trace.mean_v > 0
+        }
+
+    def resumed(self) -> None:
+        self._scale_v = None
+
+    def read(self) -> float:
+        zeros_v = self._zeros_v or dict.fromkeys(SCALES_V, 0.0)
+        scales_v = sorted(zeros_v)
+        scale_v = self._scale_v if self._scale_v in zeros_v else scales_v[-1]
+        for _ in range(_MOST_TRACES):
+            trace = self._trace(scale_v)
+            if trace.clipped:
+                scales_v = [each for each in scales_v if each > scale_v]
+                if not scales_v:
+                    raise self.fault(
+                        f"the trace is clipped even at {scale_v:g} V a division, so over range"
+                    )
+                scale_v = scales_v[-1]
+                continue
+            zero_v, grain_v = zeros_v[scale_v], _GRAIN * scale_v
+            low_v = min(trace.mean_v, trace.low_v + grain_v) - zero_v
+            high_v = max(trace.mean_v, trace.high_v - grain_v) - zero_v
+            finer = [
+                each
+                for each in scales_v
+                if each < scale_v and _AIM[0] * each <= low_v and high_v <= _AIM[1] * each
+            ]
+            if len(finer) < 2:  # one range too coarse costs less than another trace
+                return trace.mean_v - zero_v
+            scale_v = finer[0]
+        raise self.fault(f"the signal changes too fast to find a range in {_MOST_TRACES} traces")
+
+    def _trace(self, scale_v: float) -> _Trace:
+        channel = self.options["channel"]
+        if not self._in_step:
+            self.recover()
+        if not self._set_up:
+            self._apply(self.settings(channel, self.options["window_s"] / 10))
+            self._set_up = True
+        if scale_v != self._scale_v:
+            self._scale_v = None
+            self._apply(self.vertical(channel, scale_v))
+            self._scale_v = scale_v
+        scaling = self.acquire(channel)
+        # Every make has 25 to 32 codes a division, and the middle code at mid-screen.
+        centre = scaling.volts(127.5) / scale_v
+        if not (20 * scaling.step_v < scale_v < 40 * scaling.step_v) or (
+            abs(centre - CENTRE_DIVISIONS) > 0.3
+        ):
+            self._set_up = False
+            raise self.fault(f"the trace's scaling does not fit the {scale_v:g} V a division set")
+        codes = self.block(self.data_query)
+        if len(codes) < _LEAST_POINTS:
+            raise self.fault(f"sent a trace of only {len(codes)} points")
+        low, high = min(codes), max(codes)
+        # Noise never repeats itself, so the same wiggles again mean that no new trace was taken.
+        if codes == self._last_codes and low != high:
+            raise self.fault("sent the previous trace again")
+        self._last_codes = codes
+        low_v, high_v = scaling.volts(low), scaling.volts(high)
+        on_screen = _SCREEN[0] * scale_v < low_v and high_v < _SCREEN[1] * scale_v
+        mean_v = scaling.volts(sum(codes) / len(codes))
+        return _Trace(mean_v, low_v, high_v, not (on_screen and low > 1 and high < 255))
+
+    def _apply(self, settings: dict[str, str | float]) -> None:
+        for header, value in settings.items():
+            text = value if isinstance(value, str) else f"{value:.6g}"
+            (reply,) = self.query(f"{header} {text};{header}?", f"{NUMBER}|{WORD}")
+            if not _same(value, reply):
+                raise self.fault(f"{header} reads back as {reply}, not the {text} set")
+
+    def polls(self) -> Iterator[float]:
+        """The seconds waited so far, again and again until the timeout, which raises."""
+        start, pause_s = time.monotonic(), 0.0
+        while (waited_s := time.monotonic() - start) < self.connection.timeout_s:
+            yield waited_s
+            time.sleep(pause_s)
+            pause_s = min(0.01, 2 * pause_s + 0.0005)
+        raise self.fault(f"took no trace within {self.connection.timeout_s:g} s")
+
+
+def _same(value: str | float, reply: str) -> bool:
+    if isinstance(value, str):  # a short form may come back in its long form
+        return re.sub("CHANNEL", "CHAN", reply.upper()).startswith(value)
+    return bool(re.fullmatch(NUMBER, reply)) and abs(float(reply) - value) <= 0.03 * abs(value)
