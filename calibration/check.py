@@ -40,7 +40,7 @@ def check(
         rig.laser.confirm()
         residual_db = decibels(point.signal / (gain * power_w)) + extra_db
         error_db = DB * relative_error(point)
-        if abs(residual_db) > _REFUSED_DB + 4 * error_db and not _in_a_jump(laser, power_w):
+        if abs(residual_db) > _REFUSED_DB + 4 * error_db and _settable(laser, power_w):
             raise Refused(
                 f"The calibration failed its check: {power_w * 1e3:.4g} mW with a fade of "
                 f"{extra_db:.3g} dB arrived {min(abs(residual_db), 99):.2g} dB "
@@ -51,10 +51,10 @@ def check(
     return tuple(residuals)
 
 
-def _in_a_jump(laser: LaserCurve, power_w: float) -> bool:
-    """Whether no current gives this power, as the sweep has warned already."""
-    span_a = laser.current_a(power_w) - laser.current_a(0.99 * power_w)
-    return 0.01 * power_w > 20 * laser.slope_w_per_a * span_a
+def _settable(laser: LaserCurve, power_w: float) -> bool:
+    """False where a jump of the curve, or the controller's steps, would explain a large miss."""
+    span_a = laser.current_a(power_w) - laser.current_a(0.95 * power_w)
+    return span_a > max(laser.resolution_a / 2, 0.05 * power_w / (20 * laser.slope_w_per_a))
 
 
 def uncertainty_db(residuals: Sequence[Residual]) -> float:

@@ -15,13 +15,17 @@ from fsoharq.errors import InputError, Refused
 
 @dataclass(frozen=True)
 class LaserCurve:
-    """Launch power against drive current. Both rise strictly, from zero."""
+    """Launch power against drive current. Both rise strictly, from zero.
+
+    `resolution_a` is the step to which the controller was seen to round a current.
+    """
 
     currents_a: tuple[float, ...]
     powers_w: tuple[float, ...]
     threshold_a: float
     slope_w_per_a: float
     settle_s: float
+    resolution_a: float = 0.0
 
     def __post_init__(self) -> None:
         _require_knots("the laser's currents and powers", self.currents_a, self.powers_w)
@@ -29,6 +33,7 @@ class LaserCurve:
             raise InputError("the laser's curve must start at zero current and power")
         require_positive("the laser's slope", self.slope_w_per_a)
         require_not_negative("the laser's threshold and settling", self.threshold_a, self.settle_s)
+        require_not_negative("the laser's resolution", self.resolution_a)
 
     @property
     def max_power_w(self) -> float:

@@ -37,7 +37,8 @@ def refine(
         gaps = sorted(gap for gap in np.argsort(-urgency)[:budget] if urgency[gap] > 1)
         if not gaps:
             break
-        found += [measure(float(x[gap] + x[gap + 1]) / 2) for gap in gaps]
+        fresh = [measure(float(x[gap] + x[gap + 1]) / 2) for gap in gaps]
+        found += [point for point in fresh if point.setting not in x]
         budget -= len(gaps)
     return sorted(found, key=lambda point: point.setting)
 

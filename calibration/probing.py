@@ -22,6 +22,7 @@ class Probe:
         self.meter, self.scale, self.rig = meter, scale, meter.rig
         self.limit_w = self.rig.laser.limits.max_power_w
         self.settle_s = 0.0
+        self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
         self._timings = 0
 
     def power_w(self, point: Point) -> float:
@@ -38,15 +39,18 @@ class Probe:
         return seen[0]
 
     def point(self, current_a: float, *, fine: bool = False) -> Point:
-        """The settled signal at a current."""
+        """The settled signal at a current, as the controller rounds it."""
+        laser = self.rig.laser
 
         def observe() -> Point:
-            self.rig.laser.wait(self.settle_s)
+            set_a = min(max(laser.status.setpoint_a, 0.0), laser.limits.max_current_a)
+            self.resolution_a = max(self.resolution_a, 2 * abs(set_a - current_a))
+            laser.wait(self.settle_s)
             if not fine:
-                point = self.meter.level(current_a)
+                point = self.meter.level(set_a)
                 if not _NEAR < self.power_w(point) / self.limit_w < 2 - _NEAR:
                     return point
-            return self.meter.fine(current_a)
+            return self.meter.fine(set_a)
 
         return self._at(current_a, observe, lambda point: point.signal)
 
@@ -55,17 +59,18 @@ class Probe:
         step = high.signal - low.signal
         trials: dict[Point, list[Transient]] = {low: [], high: []}
 
-        def observe(target: Point) -> Transient:
-            return watch(
-                self.meter,
-                "a change of current",
-                lambda signal: abs(signal - target.signal) < step / 2,
+        def visit(target: Point) -> Transient:
+            def arrived(signal: float) -> bool:
+                return abs(signal - target.signal) < step / 2
+
+            return self._at(
+                target.setting,
+                lambda: watch(self.meter, "a change of current", arrived),
+                lambda seen: seen.final,
             )
 
         for target in (low, high) * _TRIALS:
-            trials[target].append(
-                self._at(target.setting, lambda to=target: observe(to), lambda seen: seen.final)  # type: ignore[misc]
-            )
+            trials[target].append(visit(target))
         self.settle_s = max(self.settle_s, *(wait_s(seen, step) for seen in trials.values()))
         self._report(self.settle_s)
 

@@ -48,14 +48,23 @@ def check_inputs(
         _rows(li_table)
 
 
-def lasing_line(currents_a: Array, powers_w: Array) -> tuple[float, float]:
-    """Threshold (A) and slope (W/A): the line through the curve at 10% and 40% of its top."""
+def lasing_line(currents_a: Array, powers_w: Array) -> tuple[float, float, float]:
+    """Threshold (A) and slope (W/A) of a chord low on the curve, and the power where it starts.
+
+    It starts at the first point above 2% of the top where the curve rises much as it does higher
+    up, so that neither spontaneous emission nor a jump at threshold is part of it.
+    """
     highest_w = np.maximum.accumulate(powers_w)
-    low_w = max(0.1 * highest_w[-1], highest_w[0])
-    high_w = low_w + (highest_w[-1] - low_w) / 3
-    low_a, high_a = np.interp([low_w, high_w], highest_w, currents_a)
-    slope = (high_w - low_w) / (high_a - low_a)
-    return max(float(low_a - low_w / slope), 0.0), float(slope)
+    top_w, span_w = highest_w[-1], highest_w[-1] - highest_w[0]
+    middle_a = np.interp([top_w - 0.4 * span_w, top_w - 0.1 * span_w], highest_w, currents_a)
+    ratios = np.diff(highest_w) / np.diff(currents_a) / (0.3 * span_w / np.ptp(middle_a))
+    lit = (highest_w[:-1] > 0.02 * top_w) & (highest_w[:-1] < top_w)
+    usual = lit & (ratios > 0.5) & (ratios < 5)
+    low = int(np.argmax(usual if usual.any() else lit))
+    high = int(np.searchsorted(highest_w, min(highest_w[low] + 0.06 * top_w, top_w)))
+    slope = (highest_w[high] - highest_w[low]) / (currents_a[high] - currents_a[low])
+    threshold_a = max(float(currents_a[low] - highest_w[low] / slope), 0.0)
+    return threshold_a, float(slope), float(highest_w[low])
 
 
 def _rows(table: "LITable") -> tuple[Array, Array]:
@@ -68,7 +77,8 @@ def _rows(table: "LITable") -> tuple[Array, Array]:
     currents_a, index, counts = np.unique(currents_a, return_inverse=True, return_counts=True)
     powers_w = np.bincount(index, powers_w) / counts
     top_w = powers_w.max(initial=0)
-    if np.count_nonzero(powers_w > 0.02 * top_w) < 2 or top_w <= max(1.1 * powers_w[0], 0):
+    lit_w = powers_w[powers_w > 0.02 * top_w]
+    if len(lit_w) < 2 or top_w <= 1.1 * lit_w[0]:
         raise InputError("The `--li-table` must rise, with two or more rows above threshold.")
     return currents_a, powers_w
 
@@ -95,7 +105,8 @@ class Scale:
         if li_table is not None:
             self._currents_a, self._powers_w = _rows(li_table)
             self.rows = tuple(zip(self._currents_a.tolist(), self._powers_w.tolist(), strict=True))
-            self._threshold_a, self.table_slope_w_per_a = lasing_line(*_rows(li_table))
+            line = lasing_line(self._currents_a, self._powers_w)
+            self._threshold_a, self.table_slope_w_per_a, self._lowest_w = line
 
     @property
     def gain(self) -> float:
@@ -112,12 +123,12 @@ class Scale:
         return decibels(self._per_watt / self.gain), self._per_watt
 
     def _table_w(self, currents_a: Array) -> Array:
-        """At the laser's currents. A straight line stands in for the first tenth of the table,
-        whose rows seldom resolve the threshold; NaN beyond its end."""
+        """At the laser's currents; NaN beyond the table's end. Rows seldom resolve the
+        threshold, so a straight line stands in for the lowest."""
         at_a = currents_a + self._shift_a
         line_w = self.table_slope_w_per_a * (at_a - self._threshold_a)
         rows_w = np.interp(at_a, self._currents_a, self._powers_w, right=np.nan)
-        return np.where(line_w < max(0.1 * self._powers_w.max(), self._powers_w[0]), line_w, rows_w)
+        return np.where(line_w < self._lowest_w, line_w, rows_w)
 
     def fit(self, lasing: Sequence[Point]) -> None:
         """Fit signal = gain × table(current + shift). The threshold moves with temperature, so

@@ -8,10 +8,10 @@ from fsoharq.calibration.knots import columns, refine, rising
 from fsoharq.calibration.record import Point
 from fsoharq.calibration.scale import lasing_line
 from fsoharq.calibration.threshold import Search
-from fsoharq.drivers.guard import PROBE_STEP
 from fsoharq.errors import Refused
 
-REACHED = 0.995  # of the limit: a sweep that gets this far has a range up to the limit itself
+# Shares of the limit. A sweep that gets this near has a range up to the limit itself.
+_REACHED, _COARSE = 0.005, 0.02
 _AIM = 0.9975
 _FLAT = 0.2  # of the steepest slope: less is a kink, or if it lasts, the end of the useful range
 _FLAT_SPAN = 0.06  # of max_current
@@ -25,6 +25,7 @@ class Sweep:
         self._search, self._probe, self._scale = search, search.probe, search.scale
         self._limit_w = self._probe.limit_w
         self.warnings: list[str] = []
+        self._reached = False
         self._scale.fit(search.lasing)
         self._probe.time_laser(search.points[0], search.points[-1])
         self._audits = Audits(self._probe, search.points[-1])
@@ -45,10 +46,10 @@ class Sweep:
             if due and last.setting > audited.setting and not self._audits.run(last):
                 break
             next_a = min(next_a, self._safe_a())
-            if next_a <= last.setting:
-                reason = "the readings are too noisy to go nearer the limit"
+            if next_a <= last.setting or not search.add(self._probe.point(next_a)):
+                reason = "the controller's steps or the readings' noise allow no nearer approach"
                 break
-            self._take(self._probe.point(next_a))
+            self._learn(search.points[-1])
         last = search.points[-1]
         if last.setting > self._audits.passed[-1].point.setting and not self._audits.run(last):
             reason = "the detector saturates (lower `detector.max_input`, or add loss before it)"
@@ -56,7 +57,10 @@ class Sweep:
         search.points = [point for point in search.points if point.setting < top.setting] + [top]
         self.warnings += self._scale.compare(search.lasing)
         top_w = max(map(self._probe.power_w, search.points))
-        if top_w < REACHED * self._limit_w:
+        # The controller's own last step may be all that is left.
+        step_w = min(self._probe.resolution_a * self._steepest_possible(), _COARSE * self._limit_w)
+        self._reached = self._limit_w - top_w <= max(_REACHED * self._limit_w, step_w)
+        if not self._reached:
             self.warnings.append(
                 f"The calibrated range ends at {top_w * 1e3:.4g} mW, short of the limit of "
                 f"{self._limit_w * 1e3:.4g} mW: {reason}."
@@ -73,20 +77,18 @@ class Sweep:
     def _safe_a(self) -> float:
         """The limit holds up to here, even if the path or detector failed after the last audit."""
         audited = self._audits.passed[-1].point
-        return audited.setting + self._headroom_w(audited) / self._steepest_possible()
+        room_a = self._headroom_w(audited) / self._steepest_possible()
+        return audited.setting + room_a - 0.55 * self._probe.resolution_a
 
     def _step_a(self, last: Point) -> float:
         # Steps in proportion to the power keep the curve's relative error even.
         rise = max(0.1 * last.signal, 0.004 * self._limit_w * self._scale.gain)
-        return min(
-            rise / self._slope,
-            0.7 * self._headroom_w(last) / self._steepest_possible(),
-            PROBE_STEP * self._search.max_current_a,
-        )
+        step_a = min(rise / self._slope, 0.7 * self._headroom_w(last) / self._steepest_possible())
+        return min(max(step_a, self._probe.resolution_a), self._search.longest_step_a)
 
     def _reason_to_end(self, last: Point, next_a: float) -> str | None:
         search, gain = self._search, self._scale.gain
-        if last.setting >= search.max_current_a:
+        if last.setting + self._probe.resolution_a >= search.max_current_a:
             return "the current reached `laser.max_current`"
         if self._headroom_w(last) < 2e-4 * self._limit_w or (
             self._probe.power_w(last) >= _AIM * self._limit_w
@@ -110,9 +112,8 @@ class Sweep:
             )
         return None
 
-    def _take(self, point: Point) -> None:
+    def _learn(self, point: Point) -> None:
         search = self._search
-        search.add(point)
         if _slope(self._healthy, point) > _FLAT * self._steepest:
             self._healthy = point
         # Over a long base, so that neither noise nor a jump passes for the slope.
@@ -136,7 +137,7 @@ class Sweep:
             search.points,
             measure,
             lambda signal: 2e-3 * np.abs(signal) + 2e-6 * top.signal,
-            finest=min(5e-6 * search.max_current_a, 1e-4 * top.setting),
+            finest=max(5e-6 * search.max_current_a, 0.75 * probe.resolution_a),
             budget=_REFINEMENTS,
         )
         near = [point for point in points if point.signal <= 0.95 * top.signal]
@@ -145,12 +146,12 @@ class Sweep:
         knots_a, knots_w = rising(currents_a, signals / gain, errors / gain)
         if len(knots_a) < 3:
             raise Refused("The light is too faint against the detector's noise to give a curve.")
-        if knots_w[-1] >= REACHED * self._limit_w:
+        if self._reached or knots_w[-1] > self._limit_w:
             # The top current stands for the limit: so a plan at the limit runs, and is not over it.
             count = min(len(knots_w) - 1, int(np.searchsorted(knots_w, self._limit_w)))
-            knots_a, knots_w = (*knots_a[:count], knots_a[count]), (*knots_w[:count], self._limit_w)
-        threshold_a, slope = lasing_line(np.array(knots_a), np.array(knots_w))
-        curve = LaserCurve(knots_a, knots_w, threshold_a, slope, probe.settle_s)
+            knots_a, knots_w = knots_a[: count + 1], (*knots_w[:count], self._limit_w)
+        threshold_a, slope, _ = lasing_line(np.array(knots_a), np.array(knots_w))
+        curve = LaserCurve(knots_a, knots_w, threshold_a, slope, probe.settle_s, probe.resolution_a)
         self.warnings += _oddities(curve, search.quantum_w_per_a)
         return curve, tuple(points)
 

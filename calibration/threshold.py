@@ -49,6 +49,7 @@ class Search:
     def __init__(self, probe: Probe, threshold_a: float | None) -> None:
         self.probe, self.scale = probe, probe.scale
         self.max_current_a = probe.rig.laser.limits.max_current_a
+        self.longest_step_a = 0.9 * PROBE_STEP * self.max_current_a  # with room for rounding
         self.quantum_w_per_a = HC_OVER_E / probe.rig.wavelength_m
         self._stated_a = threshold_a or 0.0
         self._least_slope = min(
@@ -75,18 +76,27 @@ class Search:
 
     def _next_a(self, current_a: float) -> float:
         """Small steps at first, so that even a low threshold has points below it."""
-        step_a = min(0.2 * self._allowance_a, PROBE_STEP * self.max_current_a)
-        return current_a + min(step_a, max(0.2 * current_a, 1e-3 * self.max_current_a))
+        if self.probe.resolution_a > 0.25 * self._allowance_a:
+            raise Refused(
+                f"The controller sets current in steps of {self.probe.resolution_a * 1e3:.2g} mA, "
+                f"too coarse to approach a limit of {self.probe.limit_w * 1e3:.3g} mW safely. Raise "
+                "the limit if the bench can take it, or use a controller with a smaller range."
+            )
+        step_a = min(0.2 * self._allowance_a, self.longest_step_a)
+        step_a = min(step_a, max(0.2 * current_a, 1e-3 * self.max_current_a))
+        return current_a + max(step_a, self.probe.resolution_a)
 
     def first_light(self) -> Point:
         """Find the least light that the detector can see, and time the laser on it."""
         probe, meter = self.probe, self.probe.meter
         reach_a, seen = self._reach_a(_DARK_REACH), _SEEN * meter.spread(0)
         point = dark = Point(0.0, 0.0, meter.dark_error)
+        current_a = 0.0
         for _ in range(_MOST_POINTS):
-            if point.signal > seen or point.setting >= reach_a:
+            if point.signal > seen or current_a >= reach_a:
                 break
-            point = probe.point(min(self._next_a(point.setting), reach_a))
+            current_a = min(self._next_a(current_a), reach_a)
+            point = probe.point(current_a)
         for _ in range(10):
             if point.signal <= seen:
                 probe.rig.laser.wait(_PATIENCE_S / 10)
@@ -106,9 +116,8 @@ class Search:
         start_a = self.first_light().setting
         self.points = [Point(0.0, 0.0, self.probe.meter.dark_error)]
         current_a = self._next_a(0.0)
-        while True:
-            self.add(self.probe.point(current_a))
-            if self.knee is None and self._bends():
+        for _ in range(_MOST_POINTS):
+            if self.add(self.probe.point(current_a)) and self.knee is None and self._bends():
                 self.knee = len(self.points) - 1
             if self._believable():
                 return
@@ -118,12 +127,16 @@ class Search:
             else:  # Spontaneous emission shows that the path is open, and that this is not lasing.
                 reach_a = max(_GLOW_REACH * self.max_current_a, 1.5 * self._stated_a, start_a)
             reach_a = min(reach_a, self.max_current_a)
-            if current_a >= reach_a or len(self.points) > _MOST_POINTS:
-                raise self._too_faint()
+            if current_a >= reach_a:
+                break
             current_a = min(self._next_a(current_a), reach_a)
+        raise self._too_faint()
 
-    def add(self, point: Point) -> None:
+    def add(self, point: Point) -> bool:
+        """False if the controller rounded the current back to the last one."""
         last = self.points[-1]
+        if point.setting <= last.setting:
+            return False
         self.points.append(point)
         if point.signal + 6 * math.hypot(point.error, last.error) < 0.8 * last.signal:
             raise Refused(
@@ -136,6 +149,7 @@ class Search:
             point.setting,
             self.probe.power_w(point),
         )
+        return True
 
     def _bends(self) -> bool:
         """Whether the newest point lases: by its slope, or by shape alone if the scale is off."""
