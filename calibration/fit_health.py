@@ -28,7 +28,8 @@ def range_warnings(ordered: Floats, floor: float, mean: float) -> list[str]:
         depth = f", below {10 * math.log10(floor):.1f} dB of the mean" if floor else ""
         warnings.append(
             f"{dead:,} of {n:,} samples are zero or negative: the deepest fades are lost in the "
-            f"detector's noise or offset{depth}. They count as fades of unknown depth. Check --dark."
+            f"detector's noise or offset{depth}. The fit counts them, but not their depth. "
+            "Check --dark."
         )
     for end, sequence in (("greatest", ordered[::-1]), ("least", ordered)):
         stuck = int(np.argmax(sequence != sequence[0]))

@@ -8,6 +8,7 @@ from scipy import special
 from fsoharq.calibration.correlation import correlation_length
 from fsoharq.calibration.fit_likelihood import Floats, edges_above
 from fsoharq.core.channel import Channel
+from fsoharq.core.recording import ENOUGH_FADES
 
 _PER_DECADE = 4
 _LEAST_COUNT = 10
@@ -52,7 +53,7 @@ def tail_of(values: Floats, ordered: Floats, floor: float, channel: Channel, uni
     above_floor = np.searchsorted(ordered, floor, side="right") + 1
     levels = edges_above(ordered, np.maximum(np.round(shares * n), above_floor))
     measured = np.searchsorted(ordered, levels) / n
-    worth = np.array([n / correlation_length(values < level) for level in levels])
+    worth = _independent_samples(values, levels, measured)
     fitted = channel.cdf(levels / unit)
     low, high = _interval(measured, worth, 0.001)
     differs = (fitted < np.minimum(low, measured / _NOTABLE_RATIO)) | (
@@ -60,6 +61,21 @@ def tail_of(values: Floats, ordered: Floats, floor: float, channel: Channel, uni
     )
     low, high = _interval(measured, worth, 0.05)
     return Tail(levels / values.mean(), measured, low, high, fitted, tuple(differs.tolist()))
+
+
+def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floats:
+    """What the samples are worth at each level.
+
+    A level that few fades reach cannot show how long such fades last. It borrows the correlation
+    of the level above, whose fades last longer.
+    """
+    taus: list[float] = []
+    for level, share in zip(levels[::-1], shares[::-1], strict=True):
+        tau = correlation_length(values < level)
+        if taus and share * values.size < ENOUGH_FADES * taus[-1]:
+            tau = max(tau, taus[-1])
+        taus.append(tau)
+    return values.size / np.array(taus[::-1])
 
 
 def _interval(share: Floats, worth: Floats, risk: float) -> tuple[Floats, Floats]:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fsoharq.core.channel import RandomState, Size
 from fsoharq.errors import InputError
 
 ENOUGH_FADES = 25  # independent fades below a threshold; they give its outage to about ±40%
@@ -79,11 +80,7 @@ class Recording:
         rank = rank - ((rank - 1) / n >= q) + (rank / n < q)
         return np.where(valid, self._z[np.clip(rank, 1, n).astype(np.intp) - 1], np.nan)[()]
 
-    def rvs(
-        self,
-        size: int | tuple[int, ...] | None = None,
-        random_state: np.random.Generator | int | None = None,
-    ) -> NDArray[np.float64]:
+    def rvs(self, size: Size = 1, random_state: RandomState = None) -> NDArray[np.float64]:
         """Independent draws from the recorded fades."""
         return self._z[np.random.default_rng(random_state).integers(self._z.size, size=size)]
 

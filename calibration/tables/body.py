@@ -13,6 +13,7 @@ from fsoharq.calibration.tables.dialect import HEAD_ROWS, Row, find_notation
 from fsoharq.calibration.tables.headings import Unit, read_heading, unit_of
 from fsoharq.calibration.tables.layout import Layout, cell_at, find_layout, is_data, quoted
 from fsoharq.calibration.tables.table import MAX_COLUMNS, OVERFLOW, Column, Table, check_size
+from fsoharq.errors import InputError
 
 
 @dataclass
@@ -57,6 +58,8 @@ def table_of(
             footer = lines[end], rows[end]
         count += len(rows)
 
+    if count == 0:
+        raise InputError(f"{source} has no rows of numbers outside its comments.")
     notes = list(layout.notes)
     if comments:
         notes.append(f"{source}: passed over comments in the data, first on line {comments[0]}.")

@@ -15,7 +15,10 @@ from fsoharq.calibration.tables.headings import Unit, unit_of
 
 Kind = Literal["empty", "number", "clock", "date", "missing", "text"]
 
-_DATE = r"\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}"
+_DATE = (
+    r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}"
+    r"|(?:\d{1,2} [A-Za-z]{3,9}|[A-Za-z]{3,9} \d{1,2},?) \d{4})"
+)
 _CLOCK = re.compile(
     rf"\s*(?:{_DATE}[T ,]+)?(\d{{1,2}}):(\d\d)(?::(\d\d(?:[.,:]\d+)?))?"
     r"\s*(?:([AP])M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?\s*",
@@ -50,7 +53,7 @@ class Notation:
                 return math.nan
             text = re.sub(f"[{other} ']", "", text)
         try:
-            return math.nan if "_" in text else float(text.replace(",", "."))
+            return math.nan if "_" in text or text[-1:] == "," else float(text.replace(",", "."))
         except ValueError:
             return math.nan
 

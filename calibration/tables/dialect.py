@@ -137,7 +137,8 @@ def _comma_parts_cells(lines: Sequence[str], source: str, decimal: str | None) -
     pairs = [lines[i].strip().split(",")[:2] for i in at]
     if any(re.match(r"0\d", after) for _, after in pairs):
         return False
-    heading = lines[at[0] - 1] if at and at[0] else ""
+    above = lines[: at[0]][-3:] if at else []
+    heading = next((line for line in reversed(above) if not re.search(r"\b\d", line)), "")
     names = [name for name in heading.split(",") if name.strip()]
     if len(names) == 1 and any(read_heading(heading)):
         return False

@@ -76,7 +76,7 @@ def fold(text: str) -> str:
 
 def unit_of(text: str) -> Unit | None:
     """The unit that `text` spells, with or without brackets."""
-    return _UNITS.get(fold(text).strip("()[]{}<> "))
+    return _UNITS.get(fold(text).replace(" ", "").strip("()[]{}<>"))
 
 
 def read_heading(heading: str) -> tuple[Role | None, Unit | None]:

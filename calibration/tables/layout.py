@@ -59,7 +59,7 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
     kinds = _commonest(shapes, head, source)
     start = next(at for at, shape in shapes.items() if kinds.items() <= shape.items())
     above = [at for at in head if at < start]
-    while above and is_data(head[above[-1]], kinds) and not _numbers_columns(head[above[-1]]):
+    while above and is_data(head[above[-1]], kinds) and not _ends_header(head[above[-1]]):
         start = above.pop()
 
     names_at, units_at = _headings(head, above[-4:], kinds, source)
@@ -69,7 +69,7 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
     notes = []
     if damaged:
         start = damaged[0]
-    elif above and above[-1] > last and (last >= 0 or _has_digits(head[above[-1]], kinds)):
+    elif above and _doubtful(head[above[-1]], kinds, is_header=above[-1] == last):
         shown = quoted(head[above[-1]])
         notes.append(f"{source}: the data start after line {above[-1] + 1}, {shown}.")
 
@@ -117,8 +117,20 @@ def _numbers_columns(row: Row) -> bool:
     return len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
 
 
+def _ends_header(row: Row) -> bool:
+    """Whether a row that could pass for data with gaps is a rule, or units with dashes for none."""
+    return _numbers_columns(row) or all(unit_of(cell) or not cell.strip("- ") for cell in row)
+
+
 def _has_digits(row: Row, kinds: dict[int, Kind]) -> bool:
     return not row[0].startswith("# ") and any(re.search(r"\d", cell_at(row, i)) for i in kinds)
+
+
+def _doubtful(row: Row, kinds: dict[int, Kind], is_header: bool) -> bool:
+    """Whether the row just above the data might be a mistyped sample, such as "O.52"."""
+    if is_header and (_numbers_columns(row) or any(any(read_heading(cell)) for cell in row)):
+        return False
+    return _has_digits(row, kinds)
 
 
 def _headings(
@@ -158,7 +170,7 @@ def _are_names(cells: Sequence[str], known: int) -> bool:
     values = [cell for cell in cells if kind_of(cell) in _VALUES]
     if values and not (all(re.fullmatch(r"\d", v) for v in values) and (known or not cells[0])):
         return False
-    return any(cells) and not any(
+    return any(cell.strip("-=") for cell in cells) and not any(
         re.search(r"[:=]\s*\S|\s[-+]?\d*[.,]\d", _plain(c)) for c in cells
     )
 
@@ -172,7 +184,9 @@ def _settings(rows: Sequence[Row]) -> dict[str, str]:
     settings = {}
     for row in rows:
         line = " ".join(cell.strip() for cell in row[:8]).strip("#% ")
-        key, _, value = re.sub("=", ":", line).partition(":")
+        key, _, value = re.sub("[:=,;\t]" if len(row) == 1 else "=", ":", line, count=1).partition(
+            ":"
+        )
         if not value:
             key, value = row[0].strip("#% "), " ".join(row[1:8])
         settings[fold(key)] = value.strip()

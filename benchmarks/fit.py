@@ -1,0 +1,149 @@
+"""`fsoharq fit`: speed and memory on five million rows, accuracy, and coverage of its intervals.
+
+    python benchmarks/fit.py [speed | accuracy | coverage]      (speed if none is named)
+
+speed: a fresh process imports, reads and fits each file. Its wall time is set against that of a
+process which only loads the file's numbers with NumPy. Memory is the peak resident size.
+
+accuracy: 200,000 independent samples a seed. The error is the largest relative one of the fitted
+CDF from 1e-3 up, at equal mean power, since a trace in any unit cannot show where z = 1 lies. The
+bound is Cramér and Rao's least standard error at 1e-3 if ξ were known, for an unbiased fit.
+
+coverage: 200,000 samples whose three factors each follow a Gaussian process with correlation
+exp(-k/lag). The true coherence time is that of one trace twenty times as long.
+"""
+
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from fsoharq.calibration.correlation import coherence_lag
+from fsoharq.calibration.fit import fit_trace
+from fsoharq.calibration.tables import Trace
+from fsoharq.core import Channel
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+from traces import correlated_fades, independent_fades
+
+ROWS, SAMPLES, SEEDS = 5_000_000, 200_000, 60
+CHANNELS = [
+    (2.296, 1.822, 4),
+    (2.064, 1.342, 4),
+    (2.296, 1.822, math.inf),
+    (4.2, 1.4, 1.1),
+    (11.6, 10.1, 2),
+    (4, 1.9, 0.7),
+    (60, 40, math.inf),
+]
+FIT = """
+import sys, psutil
+from fsoharq.calibration.fit import fit_trace
+from fsoharq.calibration.tables import read_trace
+assert fit_trace(read_trace(sys.argv[1])).samples == int(sys.argv[2])
+if sys.platform == "win32":
+    print(psutil.Process().memory_info().peak_wset)
+else:
+    from resource import RUSAGE_SELF, getrusage
+    print(getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+LOAD = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1, usecols=-1)"
+LAYOUTS = {
+    "One column": ("power (W)", "{v:.6e}"),
+    "Time and power": ("time (s),power (W)", "{t:.4f},{v:.6e}"),
+    "Thorlabs: count, date, clock, power": (
+        "Samples ,Date (MM/dd/yyyy) ,Time of day (hh:mm:ss) ,Power (W)",
+        "{i},03/14/2024,12:{m:02d}:{s:06.3f},{v:.6E}",
+    ),
+}
+
+
+def timed(code, *arguments):
+    start = time.perf_counter()
+    output = subprocess.check_output([sys.executable, "-c", code, *map(str, arguments)])
+    return time.perf_counter() - start, output
+
+
+def write(path, header, form):
+    with path.open("w", newline="\r\n") as file:
+        file.write(header + "\n")
+        for start in range(0, ROWS, 100_000):
+            watts = 1e-4 * independent_fades(*CHANNELS[0], 100_000, start)
+            file.writelines(
+                form.format(i=i, t=i / 1e4, m=i // 600_000, s=i % 600_000 / 1e4, v=v) + "\n"
+                for i, v in enumerate(watts.tolist(), start)
+            )
+
+
+def speed():
+    print("| Five million rows | File | Target | Measured | Against `numpy.loadtxt` alone |")
+    print("|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "trace.csv"
+        for name, layout in LAYOUTS.items():
+            write(path, *layout)
+            seconds, peak = timed(FIT, path, ROWS)
+            print(
+                f"| {name} | {path.stat().st_size / 1e6:.0f} MB | 30 s, 1000 MB | {seconds:.1f} s, "
+                f"{int(peak) / 1e6:.0f} MB | {seconds / timed(LOAD, path)[0]:.1f}× |",
+                flush=True,
+            )
+
+
+def least_error(alpha, beta, xi):
+    """The Cramér-Rao bound on F at 1e-3, with level, α and β unknown."""
+    shares = 1 / (1 + np.exp(-np.linspace(-12, 12, 241)))
+    z = Channel(alpha, beta, xi).ppf(np.append(shares, 1e-3))
+
+    def cdf(level, a, b):
+        return Channel(alpha * a, beta * b, xi).cdf(z * level)
+
+    slopes = np.array([(cdf(*(1 + step)) - cdf(*(1 - step))) / 2e-3 for step in 1e-3 * np.eye(3)])
+    of_bins = np.diff(slopes[:, :-1], prepend=0, append=0)
+    information = SAMPLES * of_bins / np.diff(shares, prepend=0, append=1) @ of_bins.T
+    return math.sqrt(slopes[:, -1] @ np.linalg.solve(information, slopes[:, -1])) / 1e-3
+
+
+def accuracy():
+    print("| α, β, ξ | Within 10% | Median error | Worst | Scatter at 1e-3 | Bound |")
+    print("|---|---|---|---|---|---|")
+    shares = np.geomspace(1e-3, 0.999, 40)
+    for truth in CHANNELS:
+        levels = Channel(*truth).ppf(shares) * (1 + truth[2] ** -2)
+        fits = [fit_trace(Trace(independent_fades(*truth, SAMPLES, s))) for s in range(SEEDS)]
+        errors = np.array([fit.channel.cdf(levels / (1 + fit.xi**-2)) / shares - 1 for fit in fits])
+        worst = np.abs(errors).max(axis=1)
+        print(
+            f"| {str(truth)[1:-1]} | {np.sum(worst < 0.1)} of {SEEDS} | {np.median(worst):.1%} | "
+            f"{worst.max():.1%} | {errors[:, 0].std():.1%} | {least_error(*truth):.1%} |",
+            flush=True,
+        )
+
+
+def coverage():
+    print("| α, β, ξ | Lag | α | β | ξ | Index | Coherence time | Tail | False warnings |")
+    print("|---|---|---|---|---|---|---|---|---|")
+    for truth, lag in zip([CHANNELS[i] for i in (0, 3, 4, 5)], (100, 30, 10, 3), strict=True):
+        alpha, beta, c = truth[0], truth[1], truth[2] ** -2
+        index = (1 + 1 / alpha) * (1 + 1 / beta) * (1 + c) ** 2 / (1 + 2 * c) - 1
+        coherence = coherence_lag(correlated_fades(*truth, 20 * SAMPLES, lag, SEEDS))[0]
+        covered, alarms = [], 0
+        for seed in range(SEEDS):
+            fit = fit_trace(Trace(correlated_fades(*truth, SAMPLES, lag, seed), 1.0))
+            intervals = [fit.alpha_interval, fit.beta_interval, fit.xi_interval]
+            intervals += [fit.scintillation_interval, fit.coherence_interval_s]
+            pairs = zip((*truth, index, coherence), intervals, strict=True)
+            tail = Channel(*truth).cdf(fit.tail.level * fit.mean)
+            inside = np.mean((fit.tail.low <= tail) & (tail <= fit.tail.high))
+            covered.append([*(low <= value <= high for value, (low, high) in pairs), inside])
+            alarms += any(fit.tail.differs) or any("drifts" in text for text in fit.warnings)
+        cells = " | ".join(f"{share:.0%}" for share in np.mean(covered, axis=0))
+        print(f"| {str(truth)[1:-1]} | {lag} | {cells} | {alarms} of {SEEDS} |", flush=True)
+
+
+if __name__ == "__main__":
+    {"speed": speed, "accuracy": accuracy, "coverage": coverage}[[*sys.argv, "speed"][1]]()

@@ -1,0 +1,60 @@
+import json
+import tomllib
+
+import numpy as np
+import pytest
+import typer
+from traces import correlated_fades
+from typer.testing import CliRunner
+
+from fsoharq.errors import InputError
+from fsoharq.testbed.cli.fit import fit
+
+WATTS = 1e-5 * correlated_fades(2.296, 1.822, 4, 20_000, 5, 0)
+
+
+@pytest.fixture
+def run(tmp_path):
+    app = typer.Typer()
+    app.command()(fit)
+    path = tmp_path / "trace.csv"
+    columns = np.column_stack([WATTS, 10 * np.log10(WATTS * 1e3)])
+    np.savetxt(path, columns, delimiter=",", header="A (W),B (dBm)", comments="")
+    return lambda *options: CliRunner().invoke(app, [str(path), *options], catch_exceptions=False)
+
+
+def test_json_is_alone_on_standard_output_and_dbm_gives_what_watts_give(run):
+    result = run("--json", "--column", "A", "--sample-rate", "10 kHz")
+    watts, dbm = json.loads(result.stdout), json.loads(run("--json", "--column", "B").stdout)
+    assert (watts["samples"], watts["xi"], watts["xi_interval"][1]) == (20_000, None, None)
+    assert watts["scintillation_index"] == pytest.approx(WATTS.var() / WATTS.mean() ** 2)
+    assert 3e-4 < watts["coherence_time_s"] < 6e-4
+    assert dbm["coherence_time_s"] is None
+    assert [dbm[key] for key in ("alpha", "beta", "mean")] == pytest.approx(
+        [watts[key] for key in ("alpha", "beta", "mean")], rel=1e-4
+    )
+    assert "Pointing error" in result.stderr
+
+
+def test_the_report_ends_in_a_table_to_paste_and_the_plot_is_drawn(run, tmp_path):
+    output = run("--column", "1", "--plot", str(tmp_path / "tail.svg")).stdout
+    assert set(tomllib.loads(output[output.index("[channel]") :])["channel"]) == {
+        "alpha",
+        "beta",
+        "xi",
+    }
+    assert "Measured / fitted" in (tmp_path / "tail.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ((), "--column"),
+        (("--sample-rate", "fast"), "--sample-rate"),
+        (("--plot", "tail.csv"), "must end in"),
+        (("--plot", "no/such/folder/tail.png"), "existing folder"),
+    ],
+)
+def test_bad_options_are_refused(run, options, message):
+    with pytest.raises(InputError, match=message):
+        run(*options)
