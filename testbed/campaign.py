@@ -63,16 +63,16 @@ def run(
             software=__version__,
             experiment=experiment.text,
             bench=bench.text,
-            bench_path=bench.path and str(bench.path.resolve()),
+            bench_path=str(bench.path.resolve()) if bench.path else None,
             calibration=calibration.to_json(),
             identities="",
             simulated=_simulated(calibration),
-            simulator=setup.simulator and json.dumps(dataclasses.asdict(setup.simulator)),
+            simulator=json.dumps(dataclasses.asdict(setup.simulator)) if setup.simulator else None,
             seed=secrets.randbits(32) if settings.seed is None else settings.seed,
             sampling=setup.sampling,
             packets=settings.packets,
             precision=precision,
-            coherence_s=bench.tables.fading and bench.tables.fading.coherence_s,
+            coherence_s=bench.tables.fading.coherence_s if bench.tables.fading else None,
         )
         left = [
             forecast.expected_packets(stage.plan, header.sampling, header.packets, precision)

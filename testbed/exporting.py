@@ -72,7 +72,7 @@ def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]
 
 def _summary(run: Run) -> Iterator[Sequence[object]]:
     rows = [_summary_row(run, point, result) for point, result in enumerate(run.points)]
-    titles = list(max(rows, key=len))
+    titles = list(dict.fromkeys(title for row in rows for title in row))
     yield titles
     yield from ([row.get(title) for title in titles] for row in rows)
 

@@ -56,7 +56,7 @@ def prepare(
         return plan_points(experiment, points_of(experiment, channel, snr_db), progress)
 
     bench = None if source is None else load_bench(source)
-    calibration = bench and bench.load_calibration()
+    calibration = bench.load_calibration() if bench else None
     channel, notes = channel_of(experiment)
     plans = () if measured else planned(None)
     simulator = None

@@ -23,7 +23,7 @@ SIMULATED_MARK = "# A simulated bench, written by fsoharq."
 def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str:
     def table(role: Any, **amounts: tuple[float | None, str]) -> dict[str, Any]:
         connection = label.connections[role]
-        shown = {key: units.show(*pair, 9) for key, pair in amounts.items() if pair[0] is not None}
+        shown = {key: units.show(value, unit, 9) for key, (value, unit) in amounts.items() if value}
         where = {"driver": connection.driver, "address": connection.address}
         return where | dict(connection.options) | shown
 

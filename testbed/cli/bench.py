@@ -1,6 +1,5 @@
 """`check`, `calibrate`, `off` and `instruments`."""
 
-import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +22,7 @@ def check(
         findings = check_bench(bench)
     ok = all(finding.level != "failed" for finding in findings)
     if json:
-        print_json({"ok": ok, "checks": list(map(dataclasses.asdict, findings))})
+        print_json({"ok": ok, "checks": list(map(vars, findings))})
     else:
         for finding in findings:
             level = finding.level if finding.level == "ok" else finding.level.upper()
@@ -118,8 +117,7 @@ def instruments(
 
     known, found = drivers(), attached(network)
     if json:
-        listed = {"drivers": known, "attached": found}
-        print_json({key: list(map(dataclasses.asdict, items)) for key, items in listed.items()})
+        print_json({"drivers": list(map(vars, known)), "attached": list(map(vars, found))})
         return
     rows = [(info.name, info.role, info.description) for info in known]
     say_table(("driver", "role", "instruments"), rows, left=3)

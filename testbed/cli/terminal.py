@@ -47,7 +47,7 @@ class Terminal:
 
     @property
     def path(self) -> Path | None:
-        return self.started and self.started.path
+        return self.started.path if self.started else None
 
     def _clear(self) -> None:
         with suppress(OSError):

@@ -1,0 +1,63 @@
+"""Ready experiments: the paper's scenarios and figures. examples/ holds the sweeps as files."""
+
+_STRONG = "alpha = 2.064\nbeta = 1.342\n"
+_FIG2 = """\
+# The paper's Fig. 2: outage against SNR, with every round at the peak.
+[channel]
+{channel}snr_db = [40, 50, 60, 70, 80, 90]
+
+[harq]
+scheme = ["cc", "ir"]
+
+[power]
+method = "fixed"
+levels = ["350 mW", "350 mW", "350 mW", "350 mW"]
+
+[run]
+precision = "10%"
+"""
+
+PRESETS = {
+    "The paper's scenario": "",
+    "Strong turbulence": f"[channel]\n{_STRONG}",
+    "Fig. 2: against SNR, moderate": _FIG2.format(channel=""),
+    "Fig. 2: against SNR, strong": _FIG2.format(channel=_STRONG),
+    "Fig. 3: against rate": """\
+# The paper's Fig. 3: outage against rate at 60 dB, with the exact optimum added.
+[harq]
+scheme = ["cc", "ir"]
+rate = [0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4]
+
+[power]
+method = ["equal", "sca", "exact"]
+
+[run]
+precision = "10%"
+""",
+    "Fig. 4: throughput": """\
+# The paper's Fig. 4: throughput against rate at 30 dB, with the exact optimum added.
+[channel]
+snr_db = 30
+
+[harq]
+scheme = ["cc", "ir"]
+rate = [0.05, 0.1, 0.2, 0.4, 0.6, 1]
+
+[power]
+method = ["equal", "sca", "throughput"]
+
+[run]
+packets = 1000
+""",
+    "Four methods compared": """\
+# What optimising the powers gains, over two baselines.
+[channel]
+snr_db = [55, 60, 65, 70, 75]
+
+[power]
+method = ["equal", "constant", "sca", "exact"]
+
+[run]
+precision = "10%"
+""",
+}
