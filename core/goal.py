@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsoharq.core.channel import Channel
 from fsoharq.core.mellin import Floats
 from fsoharq.core.scenario import Scenario
 from fsoharq.core.theory import average_power, exp, log_gains, log_thresholds
 
 _TINY = 1e-300
+_STEP = 1e-5  # in ln z, for the slope of the CDF
+_SIDES = np.array([[-1], [0], [1]])
 _TIE_BREAK = 1e-6  # among equal throughputs, the deeper last threshold wins
 
 
@@ -43,15 +44,13 @@ class Goal:
         """
         scenario, sent = self.scenario, len(powers)
         log_z = log_thresholds(scenario, powers)
-        # A recording's CDF is rough, so only its slope over a wide step means anything.
-        step = 1e-5 if isinstance(scenario.channel, Channel) else 0.02
-        below, outage, above = scenario.channel.cdf(exp(log_z + np.array([[-step], [0], [step]])))
+        below, outage, above = scenario.channel.cdf(exp(log_z + _STEP * _SIDES))
 
         so_far = np.tri(sent, dtype=bool)
         snr = np.exp(np.where(so_far, log_gains(scenario, powers) + 2 * log_z[:, None], -np.inf))
         pull = snr if scenario.scheme == "cc" else snr / (1 + snr)
         d_log_z = -pull / pull.sum(axis=1, keepdims=True)  # of round j (row) by ln P_i (column)
-        d_outage = d_log_z * ((above - below) / (2 * step))[:, None]
+        d_outage = d_log_z * ((above - below) / (2 * _STEP))[:, None]
 
         costs = powers * np.append(1.0, outage[:-1])
         spent = costs.sum()

@@ -15,7 +15,7 @@ from fsoharq.core.channel import Channel
 from fsoharq.core.mellin import Floats
 from fsoharq.core.plan import Iterate
 from fsoharq.core.scenario import Scenario
-from fsoharq.core.settle import DUST, settle
+from fsoharq.core.settle import DUST, settle, without_faint_rounds
 from fsoharq.core.theory import exp, paper_log_thresholds
 from fsoharq.errors import InputError
 
@@ -76,7 +76,7 @@ class _Problem:
         chance = 1.0
         for j in range(active):
             power = min(left / (active - j) / chance, self.scenario.peak_w)
-            if power <= DUST * powers[0]:
+            if power <= DUST * powers.max():
                 break
             powers[j] = power
             left -= power * chance
@@ -169,7 +169,7 @@ def _geometric_programme(problem: _Problem) -> list[Floats]:
                 y <= math.log(scenario.peak_w / scenario.average_w),
             ],
         )
-        if _solve(programme) and y.value.min() > y.value[0] + math.log(DUST):
+        if _solve(programme) and len(without_faint_rounds(exp(y.value), DUST)) == active:
             powers = np.zeros(scenario.rounds)
             powers[:active] = scenario.average_w * exp(y.value)
             if (tidied := problem.tidy(powers)) is not None:

@@ -7,12 +7,17 @@ import numpy as np
 from fsoharq.core.mellin import Floats
 
 DUST = 1e-6
-"""A power this close to the peak is the peak; this share of the first round's is silence."""
+"""A power this close to the peak is the peak; this share of an earlier round's is silence."""
 
 Judge = Callable[[Floats], tuple[Floats, Floats]]
 """From allocations (n, rounds) to their scores (low is good) and the share of the budget spent."""
 
 _NUDGES = 0.5 * 6.0 ** -np.arange(17)
+
+
+def without_faint_rounds(powers: Floats, share: float) -> Floats:
+    """Drop each round whose power is under `share` of an earlier one's. The rest close up."""
+    return powers[powers > share * np.maximum.accumulate(powers)]
 
 
 def settle(powers: Floats, peak_w: float, judge: Judge) -> Floats | None:
@@ -23,7 +28,8 @@ def settle(powers: Floats, peak_w: float, judge: Judge) -> Floats | None:
     wins. Returns None if there is none.
     """
     powers = np.where(powers > peak_w * (1 - DUST), peak_w, powers)
-    powers[powers < DUST * powers[0]] = 0.0
+    sent = without_faint_rounds(powers, DUST)
+    powers = np.pad(sent, (0, len(powers) - len(sent)))
     if judge(powers[None])[1][0] <= 1:
         return powers
     for rounds in ((powers > 0) & (powers < peak_w), powers == peak_w):

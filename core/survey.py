@@ -13,10 +13,10 @@ from fsoharq.core.goal import Goal
 from fsoharq.core.mellin import Floats
 from fsoharq.core.theory import exp, last_log_threshold, log_gains
 
-_BINS = 48
+_BINS = 64
 _SHARES = np.array(
-    [0.02, 0.04, 0.07, 0.1, 0.14, 0.18, 0.23, 0.28, 0.34, 0.4, 0.47, 0.54, 0.61, 0.68, 0.75, 0.82,
-     0.89, 0.95, 0.99, 1.0]
+    [0.002, 0.007, 0.02, 0.04, 0.07, 0.1, 0.14, 0.18, 0.23, 0.28, 0.34, 0.4, 0.47, 0.54, 0.61, 0.68,
+     0.75, 0.82, 0.89, 0.95, 0.99, 1.0]
 )  # fmt: skip
 """The powers tried in a round, as shares of the most that the peak and the budget allow."""
 
@@ -49,7 +49,8 @@ def survey(goal: Goal) -> list[tuple[float, Floats]]:
         kinds = _kinds(powers[:, useful], scenario.peak_w)
         found += [(float(score[i]), powers[:, i]) for i in useful[_best_of(kinds, score[useful])]]
 
-        bins = np.ceil(np.sqrt(np.maximum(left - 1e-12, 0)) * _BINS)
+        # Bins are finest at both ends, where a crumb of the budget matters most.
+        bins = np.ceil(np.arccos(1 - 2 * np.maximum(left - 1e-12, 0)) * (_BINS / np.pi))
         keep = _front(bins, log_z)
         if goal.for_throughput:
             keep = np.union1d(keep, _front(bins, score))
