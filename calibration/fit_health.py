@@ -34,7 +34,7 @@ def range_warnings(ordered: Floats, floor: float, mean: float) -> list[str]:
     for end, sequence in (("greatest", ordered[::-1]), ("least", ordered)):
         stuck = int(np.argmax(sequence != sequence[0]))
         # An ADC repeats its values too, but its last level holds fewer than the one before.
-        beside = np.count_nonzero(ordered == sequence[stuck])
+        beside = int(np.sum(ordered == sequence[stuck]))
         if stuck >= max(10, 3 * beside) and sequence[0] > 0:
             warnings.append(
                 f"{stuck:,} of {n:,} samples sit at the {end} value, {sequence[0] * mean:.4g}: the "

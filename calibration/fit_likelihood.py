@@ -39,7 +39,8 @@ def edges_above(ordered: Floats, ranks: Floats) -> Floats:
     """Levels midway between the sample of each rank and the next greater one, without repeats."""
     below = np.unique(ordered[ranks.astype(np.intp) - 1])
     below = below[below < ordered[-1]]
-    return (below + ordered[np.searchsorted(ordered, below, side="right")]) / 2
+    edges: Floats = (below + ordered[np.searchsorted(ordered, below, side="right")]) / 2
+    return edges
 
 
 def histogram_of(ordered: Floats, floor: float) -> Histogram:

@@ -152,7 +152,7 @@ def _shape_intervals(
 ) -> tuple[Interval, Interval]:
     """The least and greatest α and β whose deviance, to second order, is within the limit."""
     points = []
-    splits = np.linspace(*np.sqrt(R_RANGE), 400)
+    splits = np.linspace(math.sqrt(R_RANGE[0]), math.sqrt(R_RANGE[1]), 400)
     for piece in slices:
         _, log_s, r, _ = piece.theta
         rs = np.append(splits**2, r)

@@ -75,7 +75,7 @@ def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floa
         if taus and share * values.size < ENOUGH_FADES * taus[-1]:
             tau = max(tau, taus[-1])
         taus.append(tau)
-    return values.size / np.array(taus[::-1])
+    return np.array([values.size / tau for tau in reversed(taus)])
 
 
 def _interval(share: Floats, worth: Floats, risk: float) -> tuple[Floats, Floats]:

@@ -149,6 +149,8 @@ def _finish(column: _Growing, layout: Layout, rows: int, width: int, notation: N
     if column.fault and column.fault[0] < rows:
         _, line, row = column.fault
         fault = f"line {line} {_trouble(row, column.index, width, notation)}"
+        if kind_of(row[column.index]) == "text" and read_heading(row[column.index])[0]:
+            fault += f" (if the table starts there, give --skip-lines {line - 1})"
     return Column(column.index + 1, name, (unit and unit.role) or role, unit, values, fault)
 
 

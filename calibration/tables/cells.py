@@ -78,10 +78,10 @@ class Notation:
 
 
 def split_unit(cell: str) -> tuple[str, Unit | None]:
-    """ "1.5 mW" as its digits and its unit; any other cell as it is, with None."""
+    """The digits and unit of a reading such as "1.5 mW"; any other cell as it is, with None."""
     match = _WITH_UNIT.fullmatch(cell.strip())
     unit = unit_of(match[2]) if match else None
-    return (match[1], unit) if match and unit else (cell.strip(), None)
+    return (match[1], unit) if match and unit and unit.role != "other" else (cell.strip(), None)
 
 
 def kind_of(cell: str) -> Kind:

@@ -91,6 +91,11 @@ def _join_wrapped_headings(lines: list[str]) -> None:
 
 
 def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
+    text = "".join(lines)
+    if '"' not in text and delimiter != " ":  # twice as quick as the csv module
+        return [line.split(delimiter) if line else [] for line in lines]
+    if '"' not in text and text.isascii():  # a no-break space parts thousands, not cells
+        return [line.split() for line in lines]
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     try:

@@ -138,24 +138,24 @@ def _headings(
 ) -> tuple[int, int]:
     """The rows of names and of units, each -1 if there is none."""
     units_at = -1
-    scores = {}
+    scores: dict[int, int] = {}
     for at in reversed(above):  # of two rows as good, the nearer to the data wins
         cells = [cell_at(head[at], index).lstrip("#% ") for index in kinds]
         known = sum(any(read_heading(cell)) for cell in cells)
         if units_at < 0 and not scores and _are_units(cells):
             units_at = at
         elif _are_names(cells, known):
-            scores[at] = known
-            if known and len(head[at]) <= max(kinds) and sum(map(bool, cells)) > 1:
+            named = sum(map(bool, cells))
+            if len(head[at]) > max(kinds) and (named > 1 or cells[-1]):  # else it is a title
+                scores[at] = known
+                if known == len(cells):
+                    break
+            elif known and named > 1:
                 raise InputError(
                     f"{source}: line {at + 1} names {len(head[at])} columns, but the rows below "
                     f"have {max(kinds) + 1}. Commas cannot both part cells and mark decimals; "
                     "if the line is no header, pass over it with --skip-lines."
                 )
-            if len(head[at]) <= max(kinds):
-                del scores[at]  # a title
-            elif known == len(cells):
-                break
     return max(scores, key=lambda at: scores[at], default=-1), units_at
 
 
@@ -170,9 +170,10 @@ def _are_names(cells: Sequence[str], known: int) -> bool:
     values = [cell for cell in cells if kind_of(cell) in _VALUES]
     if values and not (all(re.fullmatch(r"\d", v) for v in values) and (known or not cells[0])):
         return False
-    return any(cell.strip("-=") for cell in cells) and not any(
-        re.search(r"[:=]\s*\S|\s[-+]?\d*[.,]\d", _plain(c)) for c in cells
-    )
+    setting = r"[:=]\s*\S|[,;\t]\s*\d|\s[-+]?\d*[.,]\d|^(wavelength|temperature|range)\s+\d\d"
+    if any(re.search(setting, _plain(cell), re.IGNORECASE) for cell in cells):
+        return False
+    return any(cell.strip("-=") for cell in cells)
 
 
 def _plain(cell: str) -> str:

@@ -27,7 +27,7 @@ _MICRO = (
     (b"\xec", "cp1253"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_BLOCK_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 14  # small enough for the rows of a block to stay in the cache
 
 
 def read_text(path: Path, max_bytes: int) -> str:

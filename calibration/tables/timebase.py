@@ -22,8 +22,8 @@ def is_axis(column: Column) -> bool:
     if column.unit or column.role in ("power", "voltage"):
         return False
     steps = np.diff(column.values)
-    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(max(up, down) >= max(2, 20 * min(up, down)))  # a counter may wrap
+    up, down = int(np.sum(steps > 0)), int(np.sum(steps < 0))
+    return max(up, down) >= max(2, 20 * min(up, down))  # a counter may wrap
 
 
 def is_even(values: NDArray[np.float64]) -> bool:

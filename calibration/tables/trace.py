@@ -88,8 +88,22 @@ def read_trace(
         interval_s = 1 / sample_rate_hz
     symbol = {"power": "W", "voltage": "V", "current": "A"}.get(str(scale and scale.role), "")
     return Trace(
-        values, interval_s, (*table.notes, *choice, *overridden, *skipped, *timing), symbol
+        values,
+        interval_s,
+        (*table.notes, *choice, *overridden, *skipped, *timing, *_outlier(table, values)),
+        symbol,
     )
+
+
+def _outlier(table: Table, values: NDArray[np.float64]) -> list[str]:
+    """One stray number, such as a setting above the data, would set the mean of the whole trace."""
+    high = np.quantile(values, 0.99, method="lower")
+    if values.size < 100 or not 0 < 100 * high < values.max():
+        return []
+    return [
+        f"{table.source}: sample {np.argmax(values) + 1:,} is {values.max() / high:.3g} times the "
+        "level that 99% stay below. If it is no reading, remove it: it sways the mean."
+    ]
 
 
 def _named_signal(table: Table, name: str) -> Column:
@@ -107,8 +121,8 @@ def _signal(table: Table) -> tuple[Column, list[str]]:
     others = [c for c in table.columns if c.role != "other" and not is_axis(c)]
     if not others:
         raise InputError(
-            f"{table.source} has no column of received power: {listed(table.columns)} seem(s) to "
-            "hold time, a count of rows or another quantity. --column can name a sorted signal."
+            f"{table.source} has no column of received power: {listed(table.columns)} may be "
+            "time, a count of rows or another quantity. If one is the power, give it to --column."
         )
     if len(others) == 1:
         return others[0], []

@@ -19,7 +19,7 @@ DOUBTS = [
     ("3,5\n1,25\n2,5\n", "--decimal", {"decimal": "comma"}, [3.5, 1.25, 2.5]),
     ("t\tP\n0\t0.5\n1\t1,234\n2\t0.2\n", "--decimal", {"decimal": "point"}, [0.5, 1234, 0.2]),
     ("P\n1\nNaN\n3\n2\n", "line 3.*--skip-bad-rows", {"skip_bad_rows": True}, [1, 3, 2]),
-    ("1550,2.5\nt,P\n0,1\n1,3\n2,2\n", "line 2", {"skip_lines": 1}, [1, 3, 2]),
+    ("1550,2.5\nt,P\n0,1\n1,3\n2,2\n", "--skip-lines 1", {"skip_lines": 1}, [1, 3, 2]),
 ]
 
 
@@ -48,6 +48,7 @@ def test_the_option_settles_it(saved, text, message, options, values):
         ("t,P\nabout 0,1\n1,3\n2,2\n", {}, "line 2"),
         ("t,P\n0,1\n1,3\n2,2\n3\n", {}, "line 5"),
         ('t,P\n0,1\n1,"x3\n2,2\n3,1\n', {}, "line 3"),
+        ("power (W),\n" + "0,52,\n1,25,\n0,31,\n", {}, "more than one signal"),
         ("P\n1\n1_0\n2\n", {}, "line 3"),
         ("P\n1\n3\n2\n", {"unit": "furlong"}, "--unit"),
         ("P\n1\n4000\n2\n", {"unit": "dBm"}, "too large for dBm"),
@@ -74,6 +75,10 @@ def test_a_line_that_is_left_out_is_told(saved, text, count, note):
     trace = read_trace(saved(text))
     assert trace.values.size == count
     assert note in " ".join(trace.notes)
+
+
+def test_a_stray_number_is_told(saved):
+    assert "sample 1 is 5e+03 times" in read_trace(saved("10000\n" + "1\n2\n" * 100)).notes[0]
 
 
 def test_a_bad_row_deep_in_a_long_file_is_found_by_its_line(saved):

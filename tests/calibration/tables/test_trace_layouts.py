@@ -41,6 +41,8 @@ LAYOUTS = {
     "units row": ("n,time,signal\n-,µs,W\n" + rows("{i},{i},{v}"), 1e-6),
     "units in cells": (rows("{v} W"), None),
     "rate in the preamble": ("Sample rate (kHz),20\npower\n" + rows("{v}"), 5e-5),
+    "settings, no heading": ("Rate,10000\nWavelength,1550\n" + rows("{v}"), 1e-4),
+    "quantity above": ("2024-03-14 12:00:00\n1550 nm\nP (W)\n" + rows("{v}"), None),
     "temperature beside": ("T (°C),P (W)\n" + rows("2{v},{v}"), None),
     "labels in front": ("name,power\n" + rows("run,{v}") + "Total,6.9\n", None),
     "stamps": ("timestamp,power\n" + rows("2024-03-14T23:59:5{i}Z,{v}"), 1),
