@@ -10,7 +10,7 @@ from fsoharq.errors import Refused
 
 DRIFT = 0.02
 COMPRESSION = 0.005
-_DIM_DB = 6.0
+_DIM_DB = 10.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,17 @@ class Audits:
     ratio when the attenuator dims both, or else the detector saturates. Roll-over passes both.
     """
 
-    def __init__(self, probe: Probe, first: Point) -> None:
+    def __init__(self, probe: Probe, first_a: float, dim_a: float) -> None:
+        """`dim_a` is a current whose light is too weak to saturate the detector."""
         self._probe = probe
-        self.passed = [Audited(probe.point(first.setting, fine=True))]
+        dim, first = probe.point(dim_a, fine=True), probe.point(first_a, fine=True)
+        self.passed = [Audited(first, self._compression(dim, first))]
+        if self.passed[0].compression > 1 + COMPRESSION:
+            raise Refused(
+                f"The detector saturates already at a launch power of "
+                f"{probe.power_w(first) * 1e3:.3g} mW. Lower `detector.max_input`, or add loss "
+                "before the detector."
+            )
 
     def run(self, point: Point) -> bool:
         """Add the point to `passed`, unless the detector saturates at it."""
@@ -45,20 +53,24 @@ class Audits:
         low = probe.point(anchor.point.setting, fine=True)
         high = probe.point(point.setting, fine=True)
         fading = max(require_same(anchor.point, low), require_same(point, high))
-        compression = 1.0
-        if probe.rig.attenuation_range_db is not None:
-            least_db, most_db = probe.rig.attenuation_range_db
-            step_db = min(_DIM_DB, most_db - least_db)
-            probe.attenuate(least_db + step_db, high.signal, step_db)
-            dim_low = probe.point(low.setting, fine=True)
-            dim_high = probe.point(high.setting, fine=True)
-            probe.attenuate(least_db, dim_high.signal, -step_db)
-            compression = _ratio([dim_high, low], [dim_low, high])
-        audited = Audited(high, anchor.compression * compression, anchor.fading * fading)
-        if audited.compression > 1 + COMPRESSION:
+        compression = anchor.compression * self._compression(low, high)
+        if compression > 1 + COMPRESSION:
             return False
-        self.passed.append(audited)
+        self.passed.append(Audited(high, compression, anchor.fading * fading))
         return True
+
+    def _compression(self, low: Point, high: Point) -> float:
+        """The laser is at `high`, before and after. Without an attenuator there is no telling."""
+        probe = self._probe
+        if probe.rig.attenuation_range_db is None:
+            return 1.0
+        least_db, most_db = probe.rig.attenuation_range_db
+        step_db = min(_DIM_DB, most_db - least_db)
+        probe.attenuate(least_db + step_db, high.signal, step_db)
+        dim_low = probe.point(low.setting, fine=True)
+        dim_high = probe.point(high.setting, fine=True)
+        probe.attenuate(least_db, dim_high.signal, -step_db)
+        return _ratio([dim_high, low], [dim_low, high])
 
 
 def require_same(before: Point, now: Point) -> float:

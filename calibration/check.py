@@ -27,6 +27,10 @@ def check(
     settings = [(top_w * 0.05**share, 0.0) for share in [0.0, *_SHARES[2:].tolist(), 1.0]]
     if attenuator is not None:
         settings += [(0.9 * top_w, share * attenuator.range_db) for share in _SHARES.tolist()]
+    for low_w, high_w in laser.jumps_w:  # These powers cannot be set, as the sweep has warned.
+        settings = [
+            (min(1.01 * high_w, top_w) if low_w < w < high_w else w, db) for w, db in settings
+        ]
     rig.laser.on(laser)
     residuals: list[Residual] = []
     held_db = 0.0
@@ -40,7 +44,8 @@ def check(
         rig.laser.confirm()
         residual_db = decibels(point.signal / (gain * power_w)) + extra_db
         error_db = DB * relative_error(point)
-        if abs(residual_db) > _REFUSED_DB + 4 * error_db and _settable(laser, power_w):
+        coarse = laser.resolution_a * laser.slope_w_per_a > 0.1 * power_w
+        if abs(residual_db) > _REFUSED_DB + 4 * error_db and not coarse:
             raise Refused(
                 f"The calibration failed its check: {power_w * 1e3:.4g} mW with a fade of "
                 f"{extra_db:.3g} dB arrived {min(abs(residual_db), 99):.2g} dB "
@@ -49,12 +54,6 @@ def check(
         residuals.append(Residual(power_w, extra_db, residual_db, error_db))
         meter.progress.report("check", len(residuals) / len(settings), len(residuals), residual_db)
     return tuple(residuals)
-
-
-def _settable(laser: LaserCurve, power_w: float) -> bool:
-    """False where a jump of the curve, or the controller's steps, would explain a large miss."""
-    span_a = laser.current_a(power_w) - laser.current_a(0.95 * power_w)
-    return span_a > max(laser.resolution_a / 2, 0.05 * power_w / (20 * laser.slope_w_per_a))
 
 
 def uncertainty_db(residuals: Sequence[Residual]) -> float:

@@ -39,6 +39,16 @@ class LaserCurve:
     def max_power_w(self) -> float:
         return self.powers_w[-1]
 
+    @property
+    def jumps_w(self) -> tuple[tuple[float, float], ...]:
+        """The spans of power that the light leaps over. Asking for one gives its lower end."""
+        knots = pairwise(zip(self.currents_a, self.powers_w, strict=True))
+        return tuple(
+            (low_w, high_w)
+            for (low_a, low_w), (high_a, high_w) in knots
+            if high_w - low_w > max(10 * self.slope_w_per_a * (high_a - low_a), 0.01 * high_w)
+        )
+
     def current_a(self, power_w: float) -> float:
         """The current that launches `power_w`."""
         if not 0 <= power_w <= self.powers_w[-1]:

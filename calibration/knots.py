@@ -46,13 +46,16 @@ def refine(
 def rising(x: Array, y: Array, error: Array) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The first point, and each that stands clear of its noise above the last one kept.
 
-    Unlike isotonic regression this invents no value: across a dip it keeps the lowest setting
-    that reaches each level, so the inverse curve never asks for more than it must.
+    Isotonic regression would average a dip with the hump before it, and miss both. Here the curve
+    is level from the hump to where the points climb past it again, so its inverse skips the dip.
     """
-    kept = [0]
+    xs, ys = [float(x[0])], [float(y[0])]
     for i in range(1, len(x)):
-        if x[i] > x[kept[-1]] and y[i] > y[kept[-1]] + 3 * error[i]:
-            kept.append(i)
-    if kept[-1] != 0 and y[-1] > y[kept[-1]]:
-        kept[-1] = len(x) - 1  # The end of the range is not given up to noise.
-    return tuple(x[kept].tolist()), tuple(y[kept].tolist())
+        last = i == len(x) - 1  # The end of the range is not given up to noise.
+        if x[i] > x[i - 1] and y[i] > ys[-1] + (0 if last and len(xs) > 1 else 3 * error[i]):
+            if y[i - 1] < ys[-1] - 3 * error[i - 1]:
+                ys.append(ys[-1] + 1e-6 * float(y[i] - ys[-1]))
+                xs.append(float(np.interp(ys[-1], y[i - 1 : i + 1], x[i - 1 : i + 1])))
+            xs.append(float(x[i]))
+            ys.append(float(y[i]))
+    return tuple(xs), tuple(ys)

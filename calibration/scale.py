@@ -59,7 +59,7 @@ def lasing_line(currents_a: Array, powers_w: Array) -> tuple[float, float, float
     middle_a = np.interp([top_w - 0.4 * span_w, top_w - 0.1 * span_w], highest_w, currents_a)
     ratios = np.diff(highest_w) / np.diff(currents_a) / (0.3 * span_w / np.ptp(middle_a))
     lit = (highest_w[:-1] > 0.02 * top_w) & (highest_w[:-1] < top_w)
-    usual = lit & (ratios > 0.5) & (ratios < 5)
+    usual = lit & (ratios > 0.2) & (ratios < 5)
     low = int(np.argmax(usual if usual.any() else lit))
     high = int(np.searchsorted(highest_w, min(highest_w[low] + 0.06 * top_w, top_w)))
     slope = (highest_w[high] - highest_w[low]) / (currents_a[high] - currents_a[low])

@@ -1,5 +1,7 @@
 """From lasing up to the limit, without passing it, and the L-I curve that results."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fsoharq.calibration.audit import Audits
@@ -12,7 +14,7 @@ from fsoharq.errors import Refused
 
 # Shares of the limit. A sweep that gets this near has a range up to the limit itself.
 _REACHED, _COARSE = 0.005, 0.02
-_AIM = 0.9975
+_AIM, _AIM_BY_TABLE = 0.9975, 0.9955  # The scale is less sure between the rows of a table.
 _FLAT = 0.2  # of the steepest slope: less is a kink, or if it lasts, the end of the useful range
 _FLAT_SPAN = 0.06  # of max_current
 _MOST_POINTS, _REFINEMENTS = 1000, 150
@@ -28,9 +30,10 @@ class Sweep:
         self._reached = False
         self._scale.fit(search.lasing)
         self._probe.time_laser(search.points[0], search.points[-1])
-        self._audits = Audits(self._probe, search.points[-1])
-        self._healthy = search.points[-1]  # the last point that the light rose well to
-        self._slope = self._steepest = _slope(*search.points[-2:])  # signal per ampere
+        self._healthy = last = search.points[-1]  # the last point that the light rose well to
+        self._slope = self._steepest = search.least_slope()  # signal per ampere
+        dim_a = max(last.setting - 0.8 * last.signal / self._slope, last.setting / 5)
+        self._audits = Audits(self._probe, last.setting, dim_a)
 
     def climb(self) -> None:
         """Raise the current until the limit, or something else that `warnings` then names."""
@@ -90,9 +93,8 @@ class Sweep:
         search, gain = self._search, self._scale.gain
         if last.setting + self._probe.resolution_a >= search.max_current_a:
             return "the current reached `laser.max_current`"
-        if self._headroom_w(last) < 2e-4 * self._limit_w or (
-            self._probe.power_w(last) >= _AIM * self._limit_w
-        ):
+        aim_w = (_AIM_BY_TABLE if self._scale.rows else _AIM) * self._limit_w
+        if self._probe.power_w(last) >= aim_w or self._headroom_w(last) < 2e-4 * self._limit_w:
             return "the readings are too noisy or unsteady to go nearer the limit"
         # While the light does not rise, a saturated detector may be hiding that it does.
         flat_a = last.setting - self._healthy.setting
@@ -153,7 +155,7 @@ class Sweep:
         threshold_a, slope, _ = lasing_line(np.array(knots_a), np.array(knots_w))
         curve = LaserCurve(knots_a, knots_w, threshold_a, slope, probe.settle_s, probe.resolution_a)
         self.warnings += _oddities(curve, search.quantum_w_per_a)
-        return curve, tuple(points)
+        return _below_jumps(curve), tuple(points)
 
 
 def _slope(low: Point, high: Point) -> float:
@@ -165,15 +167,21 @@ def _oddities(curve: LaserCurve, quantum_w_per_a: float) -> list[str]:
     if curve.slope_w_per_a > 1.05 * quantum_w_per_a:
         warnings.append(
             f"The laser's slope of {curve.slope_w_per_a:.3g} W/A is more than a single diode can "
-            f"give ({quantum_w_per_a:.3g} W/A). Is the path's loss overstated?"
+            f"give ({quantum_w_per_a:.3g} W/A). Is the path's loss overstated, or the table?"
         )
-    rises_w, runs_a = np.diff(curve.powers_w), np.diff(curve.currents_a)
-    jumps_w = np.where(rises_w > 20 * curve.slope_w_per_a * runs_a, rises_w, 0.0)
-    at = int(jumps_w.argmax())
-    if jumps_w[at] > max(0.02 * curve.powers_w[at + 1], 1e-3 * curve.max_power_w):
-        warnings.append(
-            f"The light jumps from {curve.powers_w[at] * 1e3:.3g} to "
-            f"{curve.powers_w[at + 1] * 1e3:.3g} mW at {curve.currents_a[at] * 1e3:.4g} mA, so no "
-            "power between them can be set."
-        )
-    return warnings
+    return warnings + [
+        f"The light jumps from {low_w * 1e3:.3g} to {high_w * 1e3:.3g} mW at "
+        f"{curve.current_a(low_w) * 1e3:.4g} mA. A power between them will come out as the lower."
+        for low_w, high_w in curve.jumps_w
+    ]
+
+
+def _below_jumps(curve: LaserCurve) -> LaserCurve:
+    """Give each power inside a jump the current before it, lest it come out higher than asked."""
+    knots, threshold_a = dict(zip(curve.powers_w, curve.currents_a, strict=True)), curve.threshold_a
+    for low_w, high_w in curve.jumps_w:
+        knots[high_w - 1e-6 * (high_w - low_w)] = 0.999 * knots[low_w] + 0.001 * knots[high_w]
+        if low_w < 0.2 * high_w:
+            threshold_a = knots[low_w]
+    powers_w, currents_a = zip(*sorted(knots.items()), strict=True)
+    return replace(curve, currents_a=currents_a, powers_w=powers_w, threshold_a=threshold_a)

@@ -5,7 +5,6 @@ current here, whatever the detector says.
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,7 +51,7 @@ class Search:
         self.longest_step_a = 0.9 * PROBE_STEP * self.max_current_a  # with room for rounding
         self.quantum_w_per_a = HC_OVER_E / probe.rig.wavelength_m
         self._stated_a = threshold_a or 0.0
-        self._least_slope = min(
+        self._credible = min(
             LEAST_EFFICIENCY * self.quantum_w_per_a, self.scale.table_slope_w_per_a / 2
         )
         # The current that could just reach the limit, in a perfect diode.
@@ -79,7 +78,7 @@ class Search:
         if self.probe.resolution_a > 0.25 * self._allowance_a:
             raise Refused(
                 f"The controller sets current in steps of {self.probe.resolution_a * 1e3:.2g} mA, "
-                f"too coarse to approach a limit of {self.probe.limit_w * 1e3:.3g} mW safely. Raise "
+                f"too coarse to approach a limit of {self.probe.limit_w * 1e3:.3g} mW. Raise "
                 "the limit if the bench can take it, or use a controller with a smaller range."
             )
         step_a = min(0.2 * self._allowance_a, self.longest_step_a)
@@ -154,41 +153,41 @@ class Search:
     def _bends(self) -> bool:
         """Whether the newest point lases: by its slope, or by shape alone if the scale is off."""
         stated, last = self.scale.stated, self.points[-1]
-        if stated is not None and least_slope(self.points[-2:]) >= self._least_slope * stated:
+        if stated is not None and _least_slope(*self.points[-2:]) >= self._credible * stated:
             return True
         currents_a, signals, errors = columns(self.points)
         half = np.interp(last.setting / 2, currents_a, signals + 3 * errors)
         return bool(last.signal - 5 * last.error > _KNEE * max(half, last.error))
 
+    def least_slope(self) -> float:
+        """Signal per ampere. The step across the threshold does not count: it may hold a jump."""
+        lasing = self.lasing
+        return max((_least_slope(low, lasing[-1]) for low in lasing[:-1]), default=0.0)
+
     def _believable(self) -> bool:
-        """The step across the threshold does not count: it may hold a jump."""
-        pair = self.lasing[-2:]
-        if len(pair) < 2:
-            return False
         if self.scale.stated is not None:
-            return least_slope(pair) >= self._least_slope * self.scale.stated
+            return self.least_slope() >= self._credible * self.scale.stated
         # With a table alone the scale comes from this slope, so it has to be a sharp one.
-        rise = self.lasing[-1].signal - self.lasing[0].signal
-        return rise > 50 * pair[1].error and rise > self.lasing[0].signal / 2
+        first, last = (self.lasing or self.points[-1:])[0], self.points[-1]
+        return last.signal - first.signal > max(50 * last.error, first.signal / 2)
 
     def _too_faint(self) -> Refused:
         where = f"at {self.points[-1].setting * 1e3:.3g} mA"
-        if self.knee is None or self.scale.stated is None:
+        if self.scale.stated is None or self.least_slope() <= 0:
             return Refused(
                 f"The light is still faint {where}, so the sweep stopped. Check the path and "
                 "`path_loss`. If the laser's threshold is higher, give it as `laser.threshold`."
             )
-        slope = max(least_slope(self.points[-2:]), 0.0) / self.scale.stated
+        slope = self.least_slope() / self.scale.stated
         return Refused(
             f"The laser's slope seems to be {slope:.2g} W/A {where}, and under "
-            f"{self._least_slope:.2g} W/A it is likelier that the path loses more than `path_loss` "
+            f"{self._credible:.2g} W/A it is likelier that the path loses more than `path_loss` "
             "says, so the sweep stopped. Check the path. If the laser is that weak, confirm it "
             "with `--li-table`; if its threshold is higher, give it as `laser.threshold`."
         )
 
 
-def least_slope(pair: Sequence[Point]) -> float:
+def _least_slope(low: Point, high: Point) -> float:
     """Signal per ampere between two points, less what noise could have added."""
-    low, high = pair
     rise = high.signal - low.signal - 4 * math.hypot(low.error, high.error)
     return rise / (high.setting - low.setting)
