@@ -63,7 +63,7 @@ def _rooted(command: str) -> str:
 
 class _Generic(ScpiDriver):
     links = ("visa", "serial")
-    error_form = r"[+-]?\d+(?:,[ -~]*)?"
+    error_form = r'\+?0(?:, ?(?:"[\w .]*"|[A-Za-z ]+))?|[+-]?[1-9]\d*(?:,[ -~]*)?'
 
     @classmethod
     def check(cls, connection: Connection) -> None:

@@ -15,7 +15,7 @@ _MAINFRAME = re.compile(r"816[346]")
 class Keysight8157x(ScpiDriver):
     role = "attenuator"
     description = "Keysight 8157x (in an 816x mainframe), 8156A and N776x attenuators"
-    models = r"(Keysight|Agilent|HEWLETT|HP)[^,]*,(HP)?(8156A|8157\d|816[346]|N776\d|N775[12])"
+    models = r"(Keysight|Agilent|HEWLETT|HP)[^,]*,(HP)?(8156A|8157\d|816[346][ABC]|N776\d|N775[12])"
     known_options: ClassVar[dict[str, Option]] = {"slot": whole(None, 1, 17)}
 
     _setting_db: float | None = None
@@ -37,7 +37,12 @@ class Keysight8157x(ScpiDriver):
         slot = f"SLOT{self._slot or 1}"
         if is_on(self.query(f"{slot}:EMPT?", FLAG)[0]):
             raise self.stranger(f"{identity} with nothing in {slot}")
-        (module,) = self.query(f"{slot}:IDN?", r"[ -:<-~]+")
+        # Twice, so that a garbled name is not taken for another module.
+        module, again = (self.query(f"{slot}:IDN?", r"[ -:<-~]+")[0] for _ in range(2))
+        if module != again:
+            raise self.fault(f"gave a garbled identity, {module[:80]!a}")
+        if ",8157" not in module:
+            raise self.stranger(f"{module} in {slot}")
         return self.parse_identity(module)
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:

@@ -94,5 +94,5 @@ class OzDd100(Driver):
     def _move(self, command: str, form: re.Pattern[str], timeouts: int) -> None:
         """The reply comes only once the motor has stopped."""
         self.begin(command)
-        with self.link.waiting(timeouts * self.connection.timeout_s):
+        with self.link.waiting(timeouts * self.link.timeout_s):
             self.finish(command, form)

@@ -58,10 +58,15 @@ class Scope(ScpiDriver):
         ),
     }
 
-    _scale_v: float | None = None
-    _zeros_v: dict[float, float] | None = None
-    _last_codes = b""
-    _set_up = False
+    data_query = ":WAV:DATA?"
+
+    def configure(self) -> None:
+        self._settings: dict[str, str | float] = {}
+        self._unconfirmed: dict[str, str | float] = {}
+        self._scale_v = SCALES_V[-1]
+        self._zeros_v = dict.fromkeys(SCALES_V, 0.0)
+        self._dark: dict[float, _Trace] = {}
+        self._last_codes = b""
 
     @abstractmethod
     def settings(self, channel: int, division_s: float) -> dict[str, str | float]:
@@ -75,15 +80,16 @@ class Scope(ScpiDriver):
     def acquire(self, channel: int) -> Scaling:
         """Take one trace, and wait for it."""
 
-    data_query = ":WAV:DATA?"
-
     def prepare(self, wavelength_m: float) -> None:
         """Measure each range's offset against the finest one's, so the light must be off.
 
         An offset of a tenth of a division would be a tenth of a reading that fills one division.
         """
-        self._zeros_v, self._set_up = None, False
-        traces = {scale_v: self._trace(scale_v) for scale_v in reversed(SCALES_V)}
+        # This takes a hundred exchanges, so a retry carries on from where a fault stopped it.
+        for scale_v in reversed(SCALES_V):
+            if scale_v not in self._dark:
+                self._dark[scale_v] = self._trace(scale_v)
+        traces, self._dark = self._dark, {}
         whole_ones = {scale_v: trace for scale_v, trace in traces.items() if not trace.clipped}
         if not whole_ones:
             raise self.fault("the signal is off the screen on every range, even in the dark")
@@ -96,12 +102,15 @@ class Scope(ScpiDriver):
         }
 
     def resumed(self) -> None:
-        self._scale_v = None
+        """A restart may have brought back a 10× probe, which no trace would betray."""
+        if self._settings:
+            probe = {header: value for header, value in self._settings.items() if ":PRO" in header}
+            self._unconfirmed |= probe
+            self._choose(self._scale_v)
 
     def read(self) -> float:
-        zeros_v = self._zeros_v or dict.fromkeys(SCALES_V, 0.0)
-        scales_v = sorted(zeros_v)
-        scale_v = self._scale_v if self._scale_v in zeros_v else scales_v[-1]
+        scales_v = sorted(self._zeros_v)
+        scale_v = self._scale_v if self._scale_v in scales_v else scales_v[-1]
         for _ in range(_MOST_TRACES):
             trace = self._trace(scale_v)
             if trace.clipped:
@@ -112,7 +121,7 @@ class Scope(ScpiDriver):
                     )
                 scale_v = scales_v[-1]
                 continue
-            zero_v, grain_v = zeros_v[scale_v], _GRAIN * scale_v
+            zero_v, grain_v = self._zeros_v[scale_v], _GRAIN * scale_v
             low_v = min(trace.mean_v, trace.low_v + grain_v) - zero_v
             high_v = max(trace.mean_v, trace.high_v - grain_v) - zero_v
             finer = [
@@ -126,52 +135,63 @@ class Scope(ScpiDriver):
         raise self.fault(f"the signal changes too fast to find a range in {_MOST_TRACES} traces")
 
     def _trace(self, scale_v: float) -> _Trace:
-        channel = self.options["channel"]
         if not self._in_step:
             self.recover()
-        if not self._set_up:
-            self._apply(self.settings(channel, self.options["window_s"] / 10))
-            self._set_up = True
-        if scale_v != self._scale_v:
-            self._scale_v = None
-            self._apply(self.vertical(channel, scale_v))
-            self._scale_v = scale_v
-        scaling = self.acquire(channel)
-        # Every make has 25 to 32 codes a division, and the middle code at mid-screen.
-        centre = scaling.volts(127.5) / scale_v
-        if not (20 * scaling.step_v < scale_v < 40 * scaling.step_v) or (
-            abs(centre - CENTRE_DIVISIONS) > 0.3
-        ):
-            self._set_up = False
-            raise self.fault(f"the trace's scaling does not fit the {scale_v:g} V a division set")
-        codes = self.block(self.data_query)
-        if len(codes) < _LEAST_POINTS:
-            raise self.fault(f"sent a trace of only {len(codes)} points")
-        low, high = min(codes), max(codes)
+        if not self._settings:
+            self._settings = self.settings(self.options["channel"], self.options["window_s"] / 10)
+            self._unconfirmed = dict(self._settings)
+            self._choose(scale_v)
+        elif scale_v != self._scale_v:
+            self._choose(scale_v)
+        self._apply()
         # Noise never repeats itself, so the same wiggles again mean that no new trace was taken.
-        if codes == self._last_codes and low != high:
+        # To know that, the trace before must have been seen, which a fault may have prevented.
+        before = self._last_codes or self._fetch(scale_v)[1]
+        scaling, codes = self._fetch(scale_v)
+        low, high = min(codes), max(codes)
+        if codes == before and low != high:
             raise self.fault("sent the previous trace again")
-        self._last_codes = codes
         low_v, high_v = scaling.volts(low), scaling.volts(high)
         on_screen = _SCREEN[0] * scale_v < low_v and high_v < _SCREEN[1] * scale_v
         mean_v = scaling.volts(sum(codes) / len(codes))
         return _Trace(mean_v, low_v, high_v, not (on_screen and low > 1 and high < 255))
 
-    def _apply(self, settings: dict[str, str | float]) -> None:
-        for header, value in settings.items():
+    def _fetch(self, scale_v: float) -> tuple[Scaling, bytes]:
+        self._last_codes = b""
+        scaling = self.acquire(self.options["channel"])
+        # Every make has 25 to 32 codes a division, and the middle code at mid-screen.
+        off_centre = abs(scaling.volts(127.5) / scale_v - CENTRE_DIVISIONS)
+        if off_centre > 0.3 or not 20 * scaling.step_v < scale_v < 40 * scaling.step_v:
+            self._settings = {}
+            raise self.fault(f"the trace's scaling does not fit the {scale_v:g} V a division set")
+        codes = self.block(self.data_query)
+        if len(codes) < _LEAST_POINTS:
+            raise self.fault(f"sent a trace of only {len(codes)} points")
+        self._last_codes = codes
+        return scaling, codes
+
+    def _choose(self, scale_v: float) -> None:
+        self._scale_v = scale_v
+        for header, value in self.vertical(self.options["channel"], scale_v).items():
+            self._unconfirmed.pop(header, None)  # to go last, as the probe's ratio rescales it
+            self._unconfirmed[header] = value
+
+    def _apply(self) -> None:
+        for header, value in list(self._unconfirmed.items()):
             text = value if isinstance(value, str) else f"{value:.6g}"
             (reply,) = self.query(f"{header} {text};{header}?", f"{NUMBER}|{WORD}")
             if not _same(value, reply):
                 raise self.fault(f"{header} reads back as {reply}, not the {text} set")
+            del self._unconfirmed[header]
 
     def polls(self) -> Iterator[float]:
         """The seconds waited so far, again and again until the timeout, which raises."""
         start, pause_s = time.monotonic(), 0.0
-        while (waited_s := time.monotonic() - start) < self.connection.timeout_s:
+        while (waited_s := time.monotonic() - start) < self.link.timeout_s:
             yield waited_s
             time.sleep(pause_s)
             pause_s = min(0.01, 2 * pause_s + 0.0005)
-        raise self.fault(f"took no trace within {self.connection.timeout_s:g} s")
+        raise self.fault(f"took no trace within {self.link.timeout_s:g} s")
 
 
 def _same(value: str | float, reply: str) -> bool:

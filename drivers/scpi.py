@@ -13,7 +13,7 @@ SCIENTIFIC = rf"[+-]?\d\.\d+[Ee][+-]\d{{2,3}}|{_NOT_FINITE}"
 INTEGER = r"[+-]?\d+"
 FLAG = r"\+?[01]"
 WORD = r"[A-Za-z]\w*"
-ERROR = r'[+-]?\d+, ?"[ -~]*"'
+ERROR = r'\+?0, ?"(?i:no errors?\.?)"|[+-]?[1-9]\d*, ?"[ -~]*"'
 
 _IDENTITY = re.compile(r'[A-Za-z][^",;]*(,[^",;]*){2}(,[^"]*)?|[A-Za-z]+( [\w.-]+){3,}')
 

@@ -39,19 +39,20 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
 
     def prepare(self, limit_a: float) -> None:
         self.switch_off()
-        mode, modulated, limit = self.query(
-            f"SOUR:FUNC:MODE CURR;:SOUR:AM 0;:SOUR:CURR:LIM {limit_a:.9g};"
-            ":SOUR:FUNC:MODE?;:SOUR:AM?;:SOUR:CURR:LIM?",
+        mode, limit = self.query(
+            f"SOUR:FUNC:MODE CURR;:SOUR:CURR:LIM {limit_a:.9g};:SOUR:FUNC:MODE?;:SOUR:CURR:LIM?",
             WORD,
-            FLAG,
             NUMBER,
         )
-        shape = "DC"
-        if self._family != "CLD":  # which has no pulsed mode
-            (shape,) = self.query("SOUR:FUNC:SHAP DC;:SOUR:FUNC:SHAP?", WORD)
-        if not mode.upper().startswith("CURR") or shape.upper() != "DC" or is_on(modulated):
-            raise self.fault("did not take the settings for a constant, unmodulated current")
+        if not mode.upper().startswith("CURR"):
+            raise self.fault(f"is in the mode {mode}, not in current mode")
         self.expect("the current limit", limit_a, limit, 1e-3 * self._full_scale_a, "A")
+        if self._family != "CLD":
+            shape, modulated = self.query(
+                "SOUR:FUNC:SHAP DC;:SOUR:AM 0;:SOUR:FUNC:SHAP?;:SOUR:AM?", WORD, FLAG
+            )
+            if shape.upper() != "DC" or is_on(modulated):
+                raise self.fault("is still set to pulse or modulate the current")
 
     def status(self) -> LaserStatus:
         return self._status_after("")

@@ -76,7 +76,7 @@ class ArroyoTwin(LaserTwin):
         return None if self.tec_on else (508, "TEC off disabled output")
 
     def _set_current(self, text: str) -> None:
-        most_a = self.limit_a + self.step_a / 2
+        most_a = self.limit_a + self.step_a
         self.set_currents(self.commanded(text, 1e-3, most_a), self.limit_a)
 
     def _set_limit(self, text: str) -> None:

@@ -38,7 +38,10 @@ class Itc4000Twin(LaserTwin):
         self.add("OUTPut2[:STATe]", lambda text: setattr(self, "tec_on", flag(text)), SETTING)
         self.add("OUTPut2[:STATe]?", lambda _: f"{self.tec_on:d}")
         self.numeric("SOURce2:TEMPerature[:SPOint]", "temperature", 25, -55, 150, {"C": 1})
+        self.choice("UNIT:TEMPerature", "scale", "C")
         for node, measure in {
+            ":CURRent3[:DC]": lambda: 0.2 * self.tec_on,
+            ":VOLTage3[:DC]": lambda: 0.4 * self.tec_on,
             "[:CURRent[1][:DC]]": self.path.current.value,
             ":VOLTage[1][:DC]": self.voltage_v,
             ":POWer2": self.path.launch_w,
