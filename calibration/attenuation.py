@@ -38,8 +38,9 @@ def measure_attenuator(
     def visit(setting_db: float) -> Point:
         rig.set_attenuation(setting_db)
         rig.laser.wait(timing.settle_s(setting_db - raw[-1].setting))
-        raw.append(meter.level(setting_db, 5e-4, 128))
+        point = meter.level(setting_db, 5e-4, 128)
         rig.laser.confirm()  # A tripped laser must not pass for attenuation.
+        raw.append(probe.less_dark(point, current_a) if meter.is_faint(point) else point)
         return in_db(raw[-1])
 
     def in_db(point: Point) -> Point:

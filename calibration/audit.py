@@ -9,7 +9,8 @@ from fsoharq.calibration.record import Point
 from fsoharq.errors import Refused
 
 DRIFT = 0.02
-COMPRESSION = 0.005
+LINEAR = 0.005  # A detector further from linear than this earns a warning.
+_SATURATED = {"W": 0.01, "V": 0.025}  # An oscilloscope's ranges differ a little in gain.
 _DIM_DB = 10.0
 
 
@@ -36,9 +37,10 @@ class Audits:
     def __init__(self, probe: Probe, first_a: float, dim_a: float) -> None:
         """`dim_a` is a current whose light is too weak to saturate the detector."""
         self._probe = probe
+        self._saturated = 1 + _SATURATED[probe.rig.detector.unit]
         dim, first = probe.point(dim_a, fine=True), probe.point(first_a, fine=True)
         self.passed = [Audited(first, self._compression(dim, first))]
-        if self.passed[0].compression > 1 + COMPRESSION:
+        if self.passed[0].compression > self._saturated:
             raise Refused(
                 f"The detector saturates already at a launch power of "
                 f"{probe.power_w(first) * 1e3:.3g} mW. Lower `detector.max_input`, or add loss "
@@ -52,9 +54,10 @@ class Audits:
         anchor = lower[-1] if lower else self.passed[0]
         low = probe.point(anchor.point.setting, fine=True)
         high = probe.point(point.setting, fine=True)
-        fading = max(require_same(anchor.point, low), require_same(point, high))
+        fading = require_same(anchor.point, low)
+        require_same(point, high)
         compression = anchor.compression * self._compression(low, high)
-        if compression > 1 + COMPRESSION:
+        if compression > self._saturated:
             return False
         self.passed.append(Audited(high, compression, anchor.fading * fading))
         return True

@@ -42,6 +42,10 @@ def check(
         rig.laser.wait(wait_s)
         point = meter.level(power_w, 3e-4, 64)
         rig.laser.confirm()
+        if meter.is_faint(point):
+            rig.laser.set_power(0.0)
+            rig.laser.wait(laser.settle_s)
+            point = meter.less_dark(point)
         residual_db = decibels(point.signal / (gain * power_w)) + extra_db
         error_db = DB * relative_error(point)
         coarse = laser.resolution_a * laser.slope_w_per_a > 0.1 * power_w

@@ -122,8 +122,9 @@ class AttenuatorCurve:
 class DetectorModel:
     """Levels are in `unit`. `noise` is the standard deviation of one dark reading.
 
-    The usable range is of dark-corrected readings: from `min_signal`, ten times the noise, to
-    `max_signal`, the most that the sweep trusted. One reading takes `read_s`.
+    The usable range is of dark-corrected readings: from `min_signal`, ten times the noise and the
+    dark level's wander, to `max_signal`, the most that the sweep trusted. One reading
+    takes `read_s`.
     """
 
     unit: Literal["W", "V"]

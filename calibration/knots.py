@@ -53,8 +53,8 @@ def rising(x: Array, y: Array, error: Array) -> tuple[tuple[float, ...], tuple[f
     for i in range(1, len(x)):
         last = i == len(x) - 1  # The end of the range is not given up to noise.
         if x[i] > x[i - 1] and y[i] > ys[-1] + (0 if last and len(xs) > 1 else 3 * error[i]):
-            if y[i - 1] < ys[-1] - 3 * error[i - 1]:
-                ys.append(ys[-1] + 1e-6 * float(y[i] - ys[-1]))
+            if x[i - 1] > xs[-1] and y[i - 1] < y[i]:  # Points were passed over: start the rise.
+                ys.append(max(float(y[i - 1]), ys[-1] + 1e-6 * float(y[i] - ys[-1])))
                 xs.append(float(np.interp(ys[-1], y[i - 1 : i + 1], x[i - 1 : i + 1])))
             xs.append(float(x[i]))
             ys.append(float(y[i]))

@@ -13,6 +13,7 @@ from fsoharq.drivers.rig import Rig
 _FEWEST, _MOST = 16, 128  # readings in a long average
 _PATIENCE_S = 1.0  # for one long average, if it has its fewest readings by then
 _BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
+_FAINT = 2000  # times the dark noise: below, a wandering dark level would be a visible error
 
 
 class Meter:
@@ -35,8 +36,10 @@ class Meter:
             progress.report("detector", len(readings) / _MOST, len(readings), readings[-1])
         self.dark_readings = tuple(readings)
         self.dark, self.read_s = fmean(readings), median(durations_s)
+        self._most = min(_MOST, max(_FEWEST, int(_PATIENCE_S / max(self.read_s, 1e-6))))
         self.noise = float(np.std(readings, ddof=1))
         self.dark_error = self.noise / math.sqrt(len(readings))
+        self.wander = 0.0  # the furthest that the dark level has surely moved since
         self._excess, self._degrees = 0.0, 0
 
     def read(self) -> float:
@@ -57,7 +60,7 @@ class Meter:
 
     def level(self, setting: float, precision: float = 1e-3, most: int = _FEWEST) -> Point:
         """Average until the relative standard error is `precision`, or for `most` readings."""
-        most = min(most, max(_FEWEST, int(_PATIENCE_S / max(self.read_s, 1e-6))))
+        most = min(most, self._most)
         signals = [self.read(), self.read()]
         mean = fmean(signals)
         needed = (self.spread(mean) / (precision * max(abs(mean), 1e-30))) ** 2
@@ -70,6 +73,20 @@ class Meter:
     def fine(self, setting: float) -> Point:
         """A long average, for a point that others are measured against."""
         return self.level(setting, 3e-4, _MOST)
+
+    def is_faint(self, point: Point) -> bool:
+        return point.signal < _FAINT * self.noise
+
+    def less_dark(self, point: Point) -> Point:
+        """Call with the light just gone: the point against the dark level as it is now.
+
+        That level drifts, and on an oscilloscope it depends on the range that the signal left.
+        """
+        variance = max(point.error**2 - self.dark_error**2, self.spread(0) ** 2 / self._most)
+        count = math.ceil(self.spread(0) ** 2 / variance)
+        dark, error = fmean(self.read() for _ in range(count)), self.noise / math.sqrt(count)
+        self.wander = max(self.wander, abs(dark) - 3 * math.hypot(error, self.dark_error))
+        return Point(point.setting, point.signal - dark, math.sqrt(variance + error**2))
 
 
 def relative_error(*points: Point) -> float:

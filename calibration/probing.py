@@ -54,6 +54,18 @@ class Probe:
 
         return self._at(current_a, observe, lambda point: point.signal)
 
+    def less_dark(self, point: Point, current_a: float) -> Point:
+        """Put the light out for `Meter.less_dark`, and go back to `current_a`."""
+
+        def observe() -> Point:
+            self.rig.laser.wait(self.settle_s)
+            return self.meter.less_dark(point)
+
+        corrected = self._at(0.0, observe, lambda _: 0.0)
+        # The attenuator hides the power, which was measured when this current was first set.
+        self._at(current_a, lambda: self.rig.laser.wait(self.settle_s), lambda _: 0.0)
+        return corrected
+
     def time_laser(self, low: Point, high: Point) -> None:
         """Step between two measured points, and lengthen the laser's wait to suit."""
         step = high.signal - low.signal

@@ -1,5 +1,6 @@
 """A whole calibration, in order: dark, laser, attenuator, check."""
 
+import math
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
@@ -85,7 +86,7 @@ def calibrate(
             unit=unit,
             dark=meter.dark,
             noise=meter.noise,
-            min_signal=_USABLE * meter.noise,
+            min_signal=_USABLE * math.hypot(meter.noise, meter.wander),
             max_signal=scale.gain * laser.max_power_w,
             volts_per_watt=per_watt if unit == "V" else None,
             read_s=meter.read_s,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsoharq.calibration.audit import Audits
+from fsoharq.calibration.audit import LINEAR, Audits
 from fsoharq.calibration.curves import LaserCurve
 from fsoharq.calibration.knots import columns, refine, rising
 from fsoharq.calibration.record import Point
@@ -62,7 +62,13 @@ class Sweep:
         top_w = max(map(self._probe.power_w, search.points))
         # The controller's own last step may be all that is left.
         step_w = min(self._probe.resolution_a * self._steepest_possible(), _COARSE * self._limit_w)
-        self._reached = self._limit_w - top_w <= max(_REACHED * self._limit_w, step_w)
+        short_w = self._limit_w - top_w * min(self._audits.passed[-1].understated, 1 + _COARSE)
+        self._reached = short_w <= max(_REACHED * self._limit_w, step_w)
+        bent = max(abs(each.compression - 1) for each in self._audits.passed)
+        if bent > LINEAR:
+            self.warnings.append(
+                f"The detector departs from linear by {bent:.1%}, and the curves carry that error."
+            )
         if not self._reached:
             self.warnings.append(
                 f"The calibrated range ends at {top_w * 1e3:.4g} mW, short of the limit of "
