@@ -7,7 +7,8 @@ process which only loads the file's numbers with NumPy. Memory is the peak resid
 
 accuracy: 200,000 independent samples a seed. The error is the largest relative one of the fitted
 CDF from 1e-3 up, at equal mean power, since a trace in any unit cannot show where z = 1 lies. The
-bound is Cramér and Rao's least standard error at 1e-3 if ξ were known, for an unbiased fit.
+bound is Cramér and Rao's least standard error at 1e-3 for an unbiased fit. It grants ξ where
+ξ ≥ 3, which so few samples cannot show.
 
 coverage: 200,000 samples whose three factors each follow a Gaussian process with correlation
 exp(-k/lag). The true coherence time is that of one trace twenty times as long.
@@ -41,7 +42,7 @@ CHANNELS = [
     (60, 40, math.inf),
 ]
 FIT = """
-import sys, psutil
+import sys, time, psutil
 from fsoharq.calibration.fit import fit_trace
 from fsoharq.calibration.tables import read_trace
 assert fit_trace(read_trace(sys.argv[1])).samples == int(sys.argv[2])
@@ -50,6 +51,7 @@ if sys.platform == "win32":
 else:
     from resource import RUSAGE_SELF, getrusage
     print(getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+print(time.process_time())
 """
 LOAD = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1, usecols=-1)"
 LAYOUTS = {
@@ -86,23 +88,28 @@ def speed():
         path = Path(folder) / "trace.csv"
         for name, layout in LAYOUTS.items():
             write(path, *layout)
-            seconds, peak = timed(FIT, path, ROWS)
+            seconds, output = timed(FIT, path, ROWS)
+            peak, busy = map(float, output.split())
             print(
-                f"| {name} | {path.stat().st_size / 1e6:.0f} MB | 30 s, 1000 MB | {seconds:.1f} s, "
-                f"{int(peak) / 1e6:.0f} MB | {seconds / timed(LOAD, path)[0]:.1f}× |",
+                f"| {name} | {path.stat().st_size / 1e6:.0f} MB | 30 s, 1000 MB | {seconds:.1f} s "
+                f"({busy:.1f} s of CPU), {peak / 1e6:.0f} MB | "
+                f"{seconds / timed(LOAD, path)[0]:.1f}× |",
                 flush=True,
             )
 
 
 def least_error(alpha, beta, xi):
-    """The Cramér-Rao bound on F at 1e-3, with level, α and β unknown."""
+    """The Cramér-Rao bound on F at 1e-3, with the mean, α, β and a ξ below 3 unknown."""
     shares = 1 / (1 + np.exp(-np.linspace(-12, 12, 241)))
     z = Channel(alpha, beta, xi).ppf(np.append(shares, 1e-3))
 
-    def cdf(level, a, b):
-        return Channel(alpha * a, beta * b, xi).cdf(z * level)
+    def cdf(level, a, b, x=1):
+        return Channel(alpha * a, beta * b, xi * x).cdf(
+            z * level * (1 + xi**-2) / (1 + (xi * x) ** -2)
+        )
 
-    slopes = np.array([(cdf(*(1 + step)) - cdf(*(1 - step))) / 2e-3 for step in 1e-3 * np.eye(3)])
+    steps = 1e-3 * np.eye(4 if xi < 3 else 3)
+    slopes = np.array([(cdf(*(1 + step)) - cdf(*(1 - step))) / 2e-3 for step in steps])
     of_bins = np.diff(slopes[:, :-1], prepend=0, append=0)
     information = SAMPLES * of_bins / np.diff(shares, prepend=0, append=1) @ of_bins.T
     return math.sqrt(slopes[:, -1] @ np.linalg.solve(information, slopes[:, -1])) / 1e-3

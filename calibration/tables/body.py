@@ -174,8 +174,9 @@ def _named_but_empty(layout: Layout, sample: Sequence[Row], rows: int) -> list[C
     for index, name in enumerate(layout.names):
         role, unit = read_heading(name)
         if index not in layout.kinds and role in ("power", "current"):
-            first = quoted([cell_at(sample[0], index)])
-            fault = f'column {index + 1} ("{name.strip()}") holds no numbers, but {first}'
+            first = cell_at(sample[0], index)
+            fault = f'column {index + 1} ("{name.strip()}") holds no numbers'
+            fault += f", but {quoted([first])}" if first else ""
             values = np.broadcast_to(math.nan, rows)
             columns.append(Column(index + 1, name.strip(), role, unit, values, fault))
     return columns
