@@ -22,7 +22,7 @@ from fsoharq.testbed.series import (
 )
 
 _MARKERS = "os^Dv<>ph"
-_CURVES = {"outage": ("-", "exact"), "bound": ("--", "ir bound"), "asymptote": (":", "asymptote")}
+_CURVES = {"outage": ("-", "theory"), "bound": ("--", "ir bound"), "asymptote": (":", "asymptote")}
 _LEGEND_SERIES = 24
 Interval = tuple[float, float, float]  # the estimate, low, high
 

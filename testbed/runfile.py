@@ -35,12 +35,15 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
     if not path.is_file():
         what = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {what}; expected a run file made by `fsoharq run`.")
-    options = "mode=rw" if write else "mode=ro"
-    if not (write or os.access(path.parent, os.W_OK) or Path(f"{path}-wal").exists()):
-        options += "&immutable=1"  # In an archive, SQLite could not make its side files.
+    # Readers too open it for writing where they may: the last to close then folds SQLite's
+    # side files back in, also after a kill, and the run is one file that is safe to copy.
+    options = "mode=rw"
+    if not (write or (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK))):
+        options = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     db = None
     try:
         db = sqlite3.connect(_uri(path, options), uri=True, timeout=10, isolation_level=None)
+        db.execute(f"PRAGMA query_only = {not write}")
         ours = db.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if ours and version == schema.FORMAT_VERSION:

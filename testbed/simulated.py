@@ -8,6 +8,7 @@ from typing import Any
 import tomlkit
 
 from fsoharq.calibration import Calibration, Step
+from fsoharq.drivers.roles import Connection, Role
 from fsoharq.drivers.sim import Label, SimConfig, spawn
 from fsoharq.drivers.stopping import Stop
 from fsoharq.errors import InputError
@@ -21,10 +22,12 @@ SIMULATED_MARK = "# A simulated bench, written by fsoharq."
 
 
 def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str:
-    def table(role: Any, **amounts: tuple[float | None, str]) -> dict[str, Any]:
+    def table(role: Role, **amounts: tuple[float | None, str]) -> dict[str, Any]:
         connection = label.connections[role]
         shown = {key: units.show(value, unit, 9) for key, (value, unit) in amounts.items() if value}
         where = {"driver": connection.driver, "address": connection.address}
+        if connection.timeout_s != Connection.timeout_s:
+            shown["timeout"] = units.show(connection.timeout_s, "s")
         return where | dict(connection.options) | shown
 
     tables: dict[str, Any] = {

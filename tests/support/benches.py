@@ -1,0 +1,79 @@
+"""Simulated benches with their files, for tests of whole runs."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.testbed import parse_bench, parse_experiment
+from fsoharq.testbed.calibrating import measure_bench
+from fsoharq.testbed.simulated import bench_text
+
+COMMAND = [sys.executable, "-m", "fsoharq"]
+LEVELS_W = (0.1, 0.2, 0.35)
+_calibrations = {}
+
+
+def experiment_text(packets=200, scheme="cc", snr_db=60, run=""):
+    """Fixed levels, so that no test waits for a solver."""
+    return f"""
+[channel]
+snr_db = {snr_db}
+[harq]
+scheme = "{scheme}"
+[power]
+method = "fixed"
+levels = ["100 mW", "200 mW", "350 mW"]
+[run]
+packets = {packets}
+seed = 7
+{run}
+"""
+
+
+def experiment(*args, **kwargs):
+    return parse_experiment(experiment_text(*args, **kwargs))
+
+
+@contextmanager
+def served(folder, edit=lambda text: text, **options):
+    """Yield a simulator and its calibrated bench file. One calibration serves all its like."""
+    config = SimConfig(**{"serial": f"T{os.getpid()}"} | options)
+    with SimBench(config) as sim:
+        path = folder / "bench.toml"
+        text = bench_text(sim.label, config)
+        path.write_text(edit(text), encoding="utf-8")
+        key = dataclasses.replace(config, timeout_s=3.0)
+        if key not in _calibrations:
+            patient = parse_bench(text.replace("timeout =", "# timeout ="))
+            _calibrations[key] = measure_bench(patient)
+        _calibrations[key].save(path.with_suffix(".calibration.json"))
+        for twin in filter(None, (sim.laser, sim.attenuator, sim.detector)):
+            twin.received.clear()
+            twin.received_at.clear()
+            twin.exchanges = 0
+        sim.laser.setpoints_a.clear()
+        sim.path.peak_launch_w = 0.0
+        yield sim, path
+
+
+def eventually(condition, seconds=60):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "the condition never came true"
+        time.sleep(0.005)
+
+
+@contextmanager
+def running(*arguments, **options):
+    """The command line in a process of its own, which never outlives the test."""
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE} | options
+    command = [*COMMAND, *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

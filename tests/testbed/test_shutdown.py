@@ -1,0 +1,119 @@
+"""The laser goes off however the process ends. These run the real command."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+from benches import eventually, experiment_text, running, served
+
+from fsoharq.errors import InUse
+from fsoharq.testbed import check, off, open_run, resume
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="POSIX signals")
+
+
+@contextmanager
+def mid_run(folder, packets=10**6, edit=lambda text: text, **options):
+    with served(folder, edit, **options) as (sim, path):
+        (folder / "long.toml").write_text(experiment_text(packets))
+        out = folder / "run.sqlite"
+        arguments = (folder / "long.toml", "--bench", path, "--arm", "--out", out, "--json")
+        with running("run", *arguments, start_new_session=True) as process:
+            eventually(lambda: sim.detector.exchanges > 40 or process.poll() is not None)
+            assert sim.laser.on, process.communicate()
+            yield sim, process, path, out
+
+
+@pytest.mark.parametrize("names", ["SIGINT SIGINT SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_light_and_the_run(tmp_path, names):
+    with mid_run(tmp_path) as (sim, process, _, out):
+        for name in names.split():
+            os.killpg(process.pid, signal.Signals[name])
+        printed, said = process.communicate()
+        assert not sim.laser.on
+    assert process.returncode == 128 + signal.Signals[name]
+    assert "watchdog" not in said
+    assert "Traceback" not in said
+    assert json.loads(printed)["status"] == open_run(out).status == "stopped"
+    assert name in open_run(out).reason
+
+
+@pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
+def test_after_a_kill_the_watchdog_ends_the_light_and_the_run_resumes(tmp_path, laser):
+    with mid_run(tmp_path, 700, laser=laser) as (sim, process, _, out):
+        os.killpg(process.pid, signal.SIGKILL)
+        assert "the laser is now off" in process.communicate()[1]
+        assert not sim.laser.on
+        before = open_run(out)
+        assert before.status == "interrupted"
+        kept = before.packets()
+        whole = resume(out, arm=True)
+    assert 0 < len(kept) < 700
+    assert np.array_equal(whole.packets()[: len(kept)], kept)
+    assert whole.packets()["packet"].tolist() == list(range(700))
+
+
+@pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
+def test_the_watchdog_ends_the_light_of_a_hung_controller(tmp_path, laser):
+    def impatient(text):
+        return text.replace("[laser]", '[laser]\nhang_timeout = "2 s"')
+
+    with mid_run(tmp_path, edit=impatient, laser=laser) as (sim, process, _, _):
+        process.send_signal(signal.SIGSTOP)
+        eventually(lambda: not sim.laser.on)
+        process.send_signal(signal.SIGCONT)
+        process.communicate()
+        assert process.returncode != 0
+        assert not sim.laser.on
+
+
+def test_a_run_does_not_go_on_without_its_watchdog(tmp_path):
+    with mid_run(tmp_path) as (sim, process, _, out):
+        (watchdog,) = psutil.Process(process.pid).children()
+        watchdog.kill()
+        process.communicate()
+        assert not sim.laser.on
+    assert "watchdog" in open_run(out).reason
+
+
+@pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
+def test_off_stops_someone_elses_run_which_nothing_else_may_touch(tmp_path, laser):
+    with mid_run(tmp_path, laser=laser) as (sim, process, path, out):
+        with pytest.raises(InUse):
+            resume(out, arm=True)
+        (finding,) = check(path)
+        assert "in use" in finding.detail
+        assert sim.laser.on
+        off(path)
+        assert not sim.laser.on
+        process.communicate()
+        assert not sim.laser.on
+    assert process.returncode == 1
+    assert open_run(out).status == "stopped"
+
+
+def test_a_script_that_is_asleep_in_the_guard_is_stopped_too(bench):
+    script = f"""
+import time
+from fsoharq.drivers import Guard
+from fsoharq.testbed import load_bench
+bench = load_bench({str(bench.path)!r})
+with Guard(bench.connections["laser"], bench.limits()) as laser:
+    laser.on(bench.load_calibration().laser)
+    laser.set_power(0.1)
+    print(flush=True)
+    time.sleep(100)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        process.stdout.readline()
+        assert bench.sim.laser.on
+        process.terminate()
+        assert "stopped by SIGTERM" in process.communicate()[1]
+    assert not bench.sim.laser.on
