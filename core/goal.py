@@ -28,7 +28,8 @@ class Goal:
         """From the last round's ln z and outage, and the sum of all the rounds' outages."""
         if not self.for_throughput:
             return log_z
-        return np.log(total + _TINY) - np.log(1 - outage + _TINY) + _TIE_BREAK * log_z
+        waste = np.log(total + _TINY) - np.log(1 - outage + _TINY)
+        return np.asarray(waste + _TIE_BREAK * log_z)
 
     def judge(self, powers: Floats) -> tuple[Floats, Floats]:
         """The score of allocations (..., rounds), and the share of the budget that they spend."""

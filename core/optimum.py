@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -116,19 +117,29 @@ def _descend(goal: Goal, start: Floats) -> tuple[float, Floats]:
             best = (merit, powers)
         return parts
 
-    minimize(
-        lambda x: at(x.tobytes())[0],
-        np.zeros_like(start),
-        jac=lambda x: at(x.tobytes())[1].copy(),
-        method="SLSQP",
-        bounds=[(math.log(DUST), min(top, 50.0)) for top in np.log(goal.scenario.peak_w / start)],
-        constraints={
-            "type": "ineq",
-            "fun": lambda x: -at(x.tobytes())[2],
-            "jac": lambda x: -at(x.tobytes())[3],
-        },
-        options={"ftol": 1e-10, "maxiter": 100},
-    )
+    def stop_if_fading(x: Floats) -> None:
+        # A round on its way to silence leads, slowly, to an optimum that has a start of its own.
+        powers = start * np.exp(x)
+        if ((x < -1.5) & (powers < 0.05 * np.maximum.accumulate(powers))).any():
+            raise StopIteration
+
+    with suppress(StopIteration):
+        minimize(
+            lambda x: at(x.tobytes())[0],
+            np.zeros_like(start),
+            jac=lambda x: at(x.tobytes())[1].copy(),
+            method="SLSQP",
+            bounds=[
+                (math.log(DUST), min(top, 50.0)) for top in np.log(goal.scenario.peak_w / start)
+            ],
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: -at(x.tobytes())[2],
+                "jac": lambda x: -at(x.tobytes())[3],
+            },
+            callback=stop_if_fading,
+            options={"ftol": 1e-10, "maxiter": 100},
+        )
     return best
 
 

@@ -15,7 +15,7 @@ from fsoharq.core.channel import Channel
 from fsoharq.core.mellin import Floats
 from fsoharq.core.plan import Iterate
 from fsoharq.core.scenario import Scenario
-from fsoharq.core.settle import DUST, settle, without_faint_rounds
+from fsoharq.core.settle import DUST, settle
 from fsoharq.core.theory import exp, paper_log_thresholds
 from fsoharq.errors import InputError
 
@@ -108,6 +108,8 @@ def _algorithm_1(problem: _Problem) -> list[Floats]:
             path.append(powers)
             if np.abs(powers - path[-2]).max() < _TOLERANCE * powers.max():
                 break
+            if (active := np.count_nonzero(powers)) < count and active in counts:
+                break  # a round has fallen silent, and so few rounds have a start of their own
         paths.append(path)
     return max(paths, key=lambda path: math.hypot(*path[-1]))
 
@@ -151,8 +153,8 @@ def _geometric_programme(problem: _Problem) -> list[Floats]:
     """The `ir` problem, which is convex in y = ln(P/P0), so one solution is global.
 
     Maximise Σy subject to Σ_j exp(y_j + ln θ_(j−1) − d·mean(y_1..y_(j−1))) ≤ 1. Where the
-    asymptote is far above 1, the optimum's later powers vanish faster than any laser or float can
-    follow; the programme is then solved for as many rounds as it can fill.
+    asymptote is far above 1, the optimum's later powers vanish, and those rounds fall silent. If
+    they vanish so fast that the solver fails, the programme is solved for fewer rounds.
     """
     import cvxpy as cp
 
@@ -169,7 +171,7 @@ def _geometric_programme(problem: _Problem) -> list[Floats]:
                 y <= math.log(scenario.peak_w / scenario.average_w),
             ],
         )
-        if _solve(programme) and len(without_faint_rounds(exp(y.value), DUST)) == active:
+        if _solve(programme):
             powers = np.zeros(scenario.rounds)
             powers[:active] = scenario.average_w * exp(y.value)
             if (tidied := problem.tidy(powers)) is not None:

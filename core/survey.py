@@ -68,7 +68,7 @@ def _kinds(powers: Floats, peak_w: float) -> Floats:
 def _best_of(labels: Floats, score: Floats) -> NDArray[np.intp]:
     """The index of the lowest score under each label, by rising label."""
     order = np.lexsort((score, labels))
-    return order[np.append(True, np.diff(labels[order]) > 0)]
+    return np.compress(np.append(True, np.diff(labels[order]) > 0), order)
 
 
 def _front(bins: Floats, score: Floats) -> NDArray[np.intp]:

@@ -71,7 +71,7 @@ def _ir_root(scenario: Scenario, gains: Floats, above: Floats) -> Floats:
         if np.abs(step).max() < 1e-7:  # the error left is the square of this
             break
         snr *= np.exp(-step)
-    return above - fall / 2
+    return np.asarray(above - fall / 2)
 
 
 def paper_log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
@@ -120,7 +120,7 @@ def exp(x: Floats) -> Floats:
 def log_gains(scenario: Scenario, powers: Floats) -> Floats:
     """ln(c·γ̄·P²), which is −inf for a silent round."""
     with np.errstate(divide="ignore"):
-        return scenario.log_gain + 2 * np.log(powers)
+        return np.asarray(scenario.log_gain + 2 * np.log(powers))
 
 
 def _log_needed(scenario: Scenario) -> float:
