@@ -52,8 +52,7 @@ class Arroyo(LaserDriver, ScpiDriver):
     def tolerance_a(self) -> float:
         return float(0.6e-3 * self.options["resolution_ma"])
 
-    def prepare(self, limit_a: float) -> None:
-        self.switch_off()
+    def set_mode_and_limit(self, limit_a: float) -> None:
         mode, limit = self.query(
             f"LAS:MODE:ILBW;LAS:LIM:LDI {limit_a * 1e3:.3f};LAS:MODE?;LAS:LIM:LDI?", WORD, NUMBER
         )
@@ -80,15 +79,15 @@ class Arroyo(LaserDriver, ScpiDriver):
         return self.number(delay_ms) / 1e3
 
     def off_and_zero(self) -> LaserStatus:
-        return self._status_after(f"{self.off_command};LAS:LDI 0;")
+        return self._status_after(f"{self.off_command};LAS:LDI 0;", checked=False)
 
-    def _status_after(self, commands: str) -> LaserStatus:
+    def _status_after(self, commands: str, checked: bool = True) -> LaserStatus:
         message = commands + _STATUS
         setpoint, output, condition, error = self.query_with_error(message, NUMBER, FLAG, INTEGER)
         trips = trips_in(int(condition), _TRIPS)
         code = int(error.partition(",")[0])
         if not trips and 500 < code < 600 and not is_on(output):
             trips = (_SHUTDOWNS.get(code, f"shut down with the error {error}"),)
-        if not trips:
+        if checked and not trips:
             self.check_error(error, message)
         return LaserStatus(is_on(output), self.number(setpoint) / 1e3, trips)

@@ -150,15 +150,12 @@ class GenericLaser(LaserDriver, _Generic):
     def tolerance_a(self) -> float:
         return float(0.6e-3 * self.options["resolution_ma"])
 
-    def prepare(self, limit_a: float) -> None:
-        self.switch_off()
+    def set_mode_and_limit(self, limit_a: float) -> None:
         self.set_up()
         limit = limit_a * self._per_ampere
         (reply,) = self.query(self.chain("set_limit", "get_limit", value=limit), NUMBER)
         tolerance = 1e-2 * self.options["resolution_ma"] * self._per_ampere  # ten steps
         self.expect("the current limit", limit, reply, tolerance, self.options["current_unit"])
-        if self.status().on:
-            raise self.fault("came on at its setup command, which must leave the output off")
 
     def status(self) -> LaserStatus:
         return self._status_after()
@@ -176,9 +173,11 @@ class GenericLaser(LaserDriver, _Generic):
         return float(self.options["switch_on_delay_s"])
 
     def off_and_zero(self) -> LaserStatus:
-        return self._status_after("output_off", "set_current")
+        return self._status_after("output_off", "set_current", checked=False)
 
-    def _status_after(self, *keys: str, current_a: float = 0.0) -> LaserStatus:
+    def _status_after(
+        self, *keys: str, current_a: float = 0.0, checked: bool = True
+    ) -> LaserStatus:
         queries = ("get_current", "get_output", "get_interlock")
         message = self.chain(*keys, *queries, value=current_a * self._per_ampere)
         ok = self.options["interlock_ok"]
@@ -186,7 +185,7 @@ class GenericLaser(LaserDriver, _Generic):
             message, NUMBER, _SWITCH, *([r"\+?\w+"] if ok else [])
         )
         is_open = bool(interlock) and interlock[0].lstrip("+").upper() != ok.upper()
-        if not is_open:
+        if checked and not is_open:
             self.check_error(error, message)
         trips = ("interlock open",) if is_open else ()
         return LaserStatus(_is_on(output), self.number(setpoint) / self._per_ampere, trips)

@@ -1,6 +1,6 @@
 """A photodiode on a Keysight (Agilent) InfiniiVision oscilloscope."""
 
-from fsoharq.drivers.scope import CENTRE_DIVISIONS, PREAMBLE, Scaling, Scope
+from fsoharq.drivers.scope import CENTRE_DIVISIONS, PREAMBLE, Scaling, Scope, common_settings
 
 
 class KeysightInfiniiVision(Scope):
@@ -8,16 +8,8 @@ class KeysightInfiniiVision(Scope):
     models = r"(Keysight|Agilent)[^,]*,(DSO|MSO|EDU)(-?X ?\d|[567]\d{3})"
 
     def settings(self, channel: int, division_s: float) -> dict[str, str | float]:
-        return {
-            f":CHAN{channel}:DISP": 1,
-            f":CHAN{channel}:PROB": 1,
-            f":CHAN{channel}:COUP": "DC",
-            ":TIM:MODE": "MAIN",
-            ":TIM:SCAL": division_s,
-            ":ACQ:TYPE": "NORM",
+        return common_settings(channel, division_s) | {
             ":TRIG:SWE": "AUTO",  # steady light has no edge to trigger on
-            ":WAV:SOUR": f"CHAN{channel}",
-            ":WAV:FORM": "BYTE",
             ":WAV:UNS": 1,
             ":WAV:POIN:MODE": "NORM",
         }

@@ -28,14 +28,16 @@ class LaserDriver(Driver):
         return self._switch_off()
 
     def _switch_off(self) -> None:
-        status = self.off_and_zero()
-        if status.on:
+        # Only the output's read-back counts. A controller in power mode may refuse the zero, and
+        # that is no reason to warn that a laser which is off may still be on.
+        if self.off_and_zero().on:
             raise self.fault("the output still reads on after the command to switch it off")
-        self.require_zero(status)
 
-    def require_zero(self, status: LaserStatus) -> None:
-        if abs(status.setpoint_a) > self.tolerance_a():
-            raise self.fault(f"the set-point reads back as {status.setpoint_a:g} A, not zero")
+    def prepare(self, limit_a: float) -> None:
+        self.switch_off()
+        self.set_mode_and_limit(limit_a)
+        if self.set_current(0.0).on:
+            raise self.fault("came on while it was being set up")
 
     def require_on(self, status: LaserStatus) -> None:
         if status.trips:
@@ -59,12 +61,16 @@ class LaserDriver(Driver):
         """How far the controller's resolution may move a set-point."""
 
     @abstractmethod
+    def set_mode_and_limit(self, limit_a: float) -> None:
+        """Constant-current mode and the controller's own limit, each read back."""
+
+    @abstractmethod
     def apply_current(self, current_a: float) -> LaserStatus:
         """Set the current and report the status, in one exchange."""
 
     @abstractmethod
     def off_and_zero(self) -> LaserStatus:
-        """Send `off_command`, then a zero set-point, and report the status."""
+        """Send `off_command`, then a zero set-point, and report the status, errors or not."""
 
 
 def trips_in(condition: int, meanings: Mapping[int, str]) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """A photodiode on a Rigol DS1000Z or MSO1000Z oscilloscope."""
 
-from fsoharq.drivers.scope import CENTRE_DIVISIONS, PREAMBLE, Scaling, Scope
+from fsoharq.drivers.scope import CENTRE_DIVISIONS, PREAMBLE, Scaling, Scope, common_settings
 from fsoharq.drivers.scpi import form
 
 _STATUS = form("TD|WAIT|RUN|AUTO|STOP")
@@ -13,16 +13,8 @@ class RigolDs1000z(Scope):
     chains = False
 
     def settings(self, channel: int, division_s: float) -> dict[str, str | float]:
-        return {
-            f":CHAN{channel}:DISP": 1,
-            f":CHAN{channel}:PROB": 1,
-            f":CHAN{channel}:COUP": "DC",
-            ":TIM:MODE": "MAIN",
-            ":TIM:SCAL": division_s,
-            ":ACQ:TYPE": "NORM",
-            ":WAV:SOUR": f"CHAN{channel}",
+        return common_settings(channel, division_s) | {
             ":WAV:MODE": "NORM",
-            ":WAV:FORM": "BYTE",
             ":WAV:STAR": 1,
             ":WAV:STOP": 1200,
         }

@@ -194,7 +194,21 @@ class Scope(ScpiDriver):
         raise self.fault(f"took no trace within {self.link.timeout_s:g} s")
 
 
+def common_settings(channel: int, division_s: float) -> dict[str, str | float]:
+    """The commands that Keysight and Rigol share."""
+    return {
+        f":CHAN{channel}:DISP": 1,
+        f":CHAN{channel}:PROB": 1,
+        f":CHAN{channel}:COUP": "DC",
+        ":TIM:MODE": "MAIN",
+        ":TIM:SCAL": division_s,
+        ":ACQ:TYPE": "NORM",
+        ":WAV:SOUR": f"CHAN{channel}",
+        ":WAV:FORM": "BYTE",
+    }
+
+
 def _same(value: str | float, reply: str) -> bool:
     if isinstance(value, str):  # a short form may come back in its long form
-        return re.sub("CHANNEL", "CHAN", reply.upper()).startswith(value)
+        return reply.upper().replace("CHANNEL", "CHAN").startswith(value)
     return bool(re.fullmatch(NUMBER, reply)) and abs(float(reply) - value) <= 0.03 * abs(value)

@@ -8,12 +8,12 @@ from fsoharq.drivers.roles import Identity
 
 _NOT_FINITE = r"(?i:[+-]?(?:inf(?:inity)?|nan))"
 NUMBER = rf"[+-]?(?:\d+\.?\d*|\.\d+)(?:[Ee][+-]?\d+)?|{_NOT_FINITE}"
-SCIENTIFIC = rf"[+-]?\d\.\d+[Ee][+-]\d{{2,3}}|{_NOT_FINITE}"
-"""A number that no longer matches once it has lost its end."""
+SCIENTIFIC = rf"[+-]?\d+(?:\.\d+)?(?:[Ee][+-]?\d{{2,3}})?|{_NOT_FINITE}"
+"""A number whose exponent has two digits or three, so one that has lost a digit is refused."""
 INTEGER = r"[+-]?\d+"
 FLAG = r"\+?[01]"
 WORD = r"[A-Za-z]\w*"
-ERROR = r'\+?0, ?"(?i:no errors?\.?)"|[+-]?[1-9]\d*, ?"[ -~]*"'
+ERROR = r'\+?0, ?"(?i:no errors?\.?)?"|[+-]?[1-9]\d*, ?"[ -~]*"'
 
 _IDENTITY = re.compile(r'[A-Za-z][^",;]*(,[^",;]*){2}(,[^"]*)?|[A-Za-z]+( [\w.-]+){3,}')
 

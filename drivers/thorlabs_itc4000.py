@@ -37,8 +37,7 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
     def tolerance_a(self) -> float:
         return 6e-5 * self._full_scale_a
 
-    def prepare(self, limit_a: float) -> None:
-        self.switch_off()
+    def set_mode_and_limit(self, limit_a: float) -> None:
         mode, limit = self.query(
             f"SOUR:FUNC:MODE CURR;:SOUR:CURR:LIM {limit_a:.9g};:SOUR:FUNC:MODE?;:SOUR:CURR:LIM?",
             WORD,
@@ -71,12 +70,12 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
         return delay_s
 
     def off_and_zero(self) -> LaserStatus:
-        return self._status_after(f"{self.off_command};:SOUR:CURR 0;")
+        return self._status_after(f"{self.off_command};:SOUR:CURR 0;", checked=False)
 
-    def _status_after(self, commands: str) -> LaserStatus:
+    def _status_after(self, commands: str, checked: bool = True) -> LaserStatus:
         message = commands + _STATUS
         setpoint, output, condition, error = self.query_with_error(message, NUMBER, FLAG, INTEGER)
         trips = trips_in(int(condition), _TRIPS)
-        if not trips:  # a trip queues an error too, and says more than it
+        if checked and not trips:  # a trip queues an error too, and says more than it
             self.check_error(error, message)
         return LaserStatus(is_on(output), self.number(setpoint), trips)

@@ -26,6 +26,7 @@ class RigolTwin(ScopeTwin):
         self._slow_to_arm = False
         self.add("SINGle", self._single, SETTING)
         self.add("TFORce", self.force)
+        self.switch("MATH:DISPlay", "math", False)
         self.add("TRIGger:STATus?", self._status)
         self.add("ACQuire:MDEPth?", lambda _: str(self.points))
         self.add("ACQuire:SRATe?", lambda _: f"{100 / self.state['division']:.6e}")

@@ -30,6 +30,7 @@ def test_itc4000():
             f"CURR;7.510000E-01;{OK}",
         ),
         ("SOUR:FUNC:SHAP DC;:SOUR:AM 0;:SOUR:FUNC:SHAP?;:SOUR:AM?;:SYST:ERR?", f"DC;0;{OK}"),
+        (f"SOUR:CURR 0;{STATUS}", f"0.000000E+00;0;0;{OK}"),
         ("OUTP:DEL?;:SYST:ERR?", f"2.000000E+00;{OK}"),
         (f"OUTP 1;{STATUS}", f"0.000000E+00;1;0;{OK}"),
         (f"SOUR:CURR 5e-07;{STATUS}", f"0.000000E+00;1;0;{OK}"),
@@ -42,6 +43,15 @@ def test_itc4000():
         laser.set_current(5e-7)
         trips = ("key switch locked", "controller overheated")
         assert laser.set_current(0.25) == LaserStatus(False, 0.25004, trips)
+
+
+def test_a_laser_that_reads_off_is_off_even_if_it_refuses_the_zero():
+    exchange = [
+        *greeting("Thorlabs,ITC4001,M1,1.8.0"),
+        (f"OUTP 0;:SOUR:CURR 0;{STATUS}", '2.0E-01;0;0;-221,"Settings conflict"'),
+    ]
+    with scripted(ThorlabsItc4000, exchange) as laser:
+        laser.switch_off()
 
 
 def test_an_ldc_has_no_tec_and_a_cld_no_delay_to_ask_for():
