@@ -1,6 +1,7 @@
 """The light path during a calibration: every change is followed by its measured wait."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -75,9 +76,10 @@ class Probe:
             def arrived(signal: float) -> bool:
                 return abs(signal - target.signal) < step / 2
 
+            start = time.perf_counter()
             return self._at(
                 target.setting,
-                lambda: watch(self.meter, "a change of current", arrived),
+                lambda: watch(self.meter, "a change of current", start, arrived),
                 lambda seen: seen.final,
             )
 
@@ -88,12 +90,14 @@ class Probe:
 
     def attenuate(self, setting_db: float, before: float, step_db: float) -> Transient:
         """Move by about `step_db` from a level of `before`, and watch until the light settles."""
+        start = time.perf_counter()
         self.rig.set_attenuation(setting_db)
         # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
         bar = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
         return watch(
             self.meter,
             f"setting the attenuator to {setting_db:.4g} dB",
+            start,
             lambda signal: signal < bar if step_db > 0 else signal > bar,
         )
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from fsoharq.calibration.attenuation import measure_attenuator
 from fsoharq.calibration.check import check, misses, uncertainty_db
 from fsoharq.calibration.curves import DetectorModel
+from fsoharq.calibration.li_curve import measure_curve, oddities
 from fsoharq.calibration.meter import Meter
 from fsoharq.calibration.probing import Probe
 from fsoharq.calibration.progress import Progress, Step
@@ -58,7 +59,7 @@ def calibrate(
         sweep = Sweep(search)
         sweep.climb()
         report.begin(0.4 if range_db else 0.85)
-        laser, laser_points = sweep.curve()
+        laser, laser_points = measure_curve(search, sweep.reached)
 
         attenuator = None
         attenuator_points: tuple[Point, ...] = ()
@@ -91,7 +92,12 @@ def calibrate(
             volts_per_watt=per_watt if unit == "V" else None,
             read_s=meter.read_s,
         ),
-        warnings=(*(li_table.notes if li_table else ()), *sweep.warnings, *misses(residuals)),
+        warnings=(
+            *(li_table.notes if li_table else ()),
+            *sweep.warnings,
+            *oddities(laser, search.quantum_w_per_a),
+            *misses(residuals),
+        ),
         dark_readings=meter.dark_readings,
         laser_points=laser_points,
         attenuator_points=attenuator_points,

@@ -1,8 +1,8 @@
 """A bench's calibration: its curves, the points they came from, and how well they checked."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -76,10 +76,11 @@ class Calibration:
         roles = {"laser", "detector"} | ({"attenuator"} if self.attenuator else set())
         if set(self.identities) != roles:
             raise InputError(f"the identities must be those of: {', '.join(sorted(roles))}")
-        rows = [
+        rows: list[Iterable[float]] = [
             (self.path_loss_db, *self.dark_readings),
             *self.li_table,
-            *map(astuple, (*self.laser_points, *self.attenuator_points, *self.residuals)),
+            *(vars(point).values() for point in self.laser_points + self.attenuator_points),
+            *(vars(residual).values() for residual in self.residuals),
         ]
         if not all(math.isfinite(value) for row in rows for value in row):
             raise InputError("the path loss and the raw points must be finite")

@@ -18,26 +18,31 @@ _MARGIN = 1.25
 
 @dataclass(frozen=True)
 class Transient:
-    """The light was within `band` of its `final` level by `settled_s` after the command.
+    """The light was within `band` of its `final` level by `settled_s`.
 
-    `late` says whether any reading came before that.
+    Times count from the start of the command, which returned at `returned_s`. `late` says whether
+    any reading came before the light had settled.
     """
 
     final: float
     band: float
+    returned_s: float
     settled_s: float
     late: bool
 
 
-def watch(meter: Meter, what: str, arrived: Callable[[float], bool] = lambda _: True) -> Transient:
+def watch(
+    meter: Meter, what: str, start: float, arrived: Callable[[float], bool] = lambda _: True
+) -> Transient:
     """Read until the level has `arrived`, and has been steady for as long as it took to settle.
 
-    `arrived` tells an instrument that has settled from one that has not begun to move.
+    The command began at `start`, on `time.perf_counter`. `arrived` tells an instrument that has
+    settled from one that has not begun to move.
     """
-    start = time.perf_counter()
+    returned_s = time.perf_counter() - start
     signals: list[float] = []
     times_s: list[float] = []
-    while not times_s or times_s[-1] < LONGEST_S or len(signals) <= 2 * _READINGS:
+    while len(signals) <= 2 * _READINGS or times_s[-1] < returned_s + LONGEST_S:
         for _ in range(max(_READINGS, len(signals) // 4)):
             signals.append(meter.read())
             times_s.append(time.perf_counter() - start)
@@ -56,7 +61,7 @@ def watch(meter: Meter, what: str, arrived: Callable[[float], bool] = lambda _: 
         first_good = int(np.flatnonzero(outside)[-1]) + 1 if outside.any() else 0
         if arrived(final) and still and first_good <= len(signals) // 2:
             meter.learn(signals[len(signals) // 2 :])
-            return Transient(final, band, times_s[first_good], first_good > 0)
+            return Transient(final, band, returned_s, times_s[first_good], first_good > 0)
     raise Refused(
         f"The light was not steady within {LONGEST_S:g} s of {what}. Calibration needs a still "
         "path, a laser at a steady temperature, and instruments that follow their commands."
@@ -73,4 +78,5 @@ def wait_s(trials: list[Transient], step: float) -> float:
         return 0.0
     best = min(trials, key=lambda trial: trial.settled_s)
     seen = math.log(max(abs(step) / best.band, math.e))
-    return best.settled_s * max(_MARGIN, math.log(1e4) / seen)
+    after_s = best.settled_s - min(trial.returned_s for trial in trials)
+    return after_s * max(_MARGIN, math.log(1e4) / seen)

@@ -5,6 +5,7 @@ current here, whatever the detector says.
 """
 
 import math
+import time
 
 import numpy as np
 
@@ -106,7 +107,7 @@ class Search:
                 "is not raised in search of it. Check the path, its connectors and any shutter. "
                 "If the laser's threshold is higher, give it as `laser.threshold`."
             )
-        watch(meter, "first light")
+        watch(meter, "first light", time.perf_counter())
         probe.time_laser(dark, probe.point(point.setting))
         return point
 
@@ -153,7 +154,7 @@ class Search:
     def _bends(self) -> bool:
         """Whether the newest point lases: by its slope, or by shape alone if the scale is off."""
         stated, last = self.scale.stated, self.points[-1]
-        if stated is not None and _least_slope(*self.points[-2:]) >= self._credible * stated:
+        if stated is not None and sure_slope(*self.points[-2:]) >= self._credible * stated:
             return True
         currents_a, signals, errors = columns(self.points)
         half = np.interp(last.setting / 2, currents_a, signals + 3 * errors)
@@ -162,7 +163,7 @@ class Search:
     def least_slope(self) -> float:
         """Signal per ampere. The step across the threshold does not count: it may hold a jump."""
         lasing = self.lasing
-        return max((_least_slope(low, lasing[-1]) for low in lasing[:-1]), default=0.0)
+        return max((sure_slope(low, lasing[-1]) for low in lasing[:-1]), default=0.0)
 
     def _believable(self) -> bool:
         if self.scale.stated is not None:
@@ -187,7 +188,7 @@ class Search:
         )
 
 
-def _least_slope(low: Point, high: Point) -> float:
+def sure_slope(low: Point, high: Point) -> float:
     """Signal per ampere between two points, less what noise could have added."""
     rise = high.signal - low.signal - 4 * math.hypot(low.error, high.error)
     return rise / (high.setting - low.setting)
