@@ -1,0 +1,36 @@
+"""The Qt window, a thin view of `fsoharq.testbed`."""
+
+from pathlib import Path
+
+__all__ = ["launch"]
+
+
+def launch(
+    experiment: Path | None = None,
+    bench: Path | None = None,
+    *,
+    start: bool = False,
+    out: Path | None = None,
+) -> int:
+    """Open the window, and return an exit status when it closes: 0, or 128 + n after signal n.
+
+    With no `bench`, it opens on a simulated one. `start` runs the experiment at once, though a
+    bench still asks before light, and `out` names the first run's file. Raises `InputError` for a
+    bad file, `FsoharqError` if Qt cannot start, and `LaserNotOff` if a signal closed the window
+    with the laser not confirmed off.
+    """
+    from fsoharq.gui.display import require_qt
+    from fsoharq.testbed.bench import load_bench
+    from fsoharq.testbed.experiment import load_experiment
+    from fsoharq.testbed.runfile import refuse_existing
+
+    load_experiment(experiment)
+    if bench is not None:
+        load_bench(bench)
+    if out is not None:
+        refuse_existing(Path(out))
+    require_qt()
+    from fsoharq.gui.application import run_window
+
+    experiment, bench, out = (path and Path(path).absolute() for path in (experiment, bench, out))
+    return run_window(experiment, bench, start=start, out=out)

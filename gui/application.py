@@ -1,0 +1,53 @@
+"""The event loop, with the handling of signals and of the window's own bugs."""
+
+import gc
+import sys
+from pathlib import Path
+
+from PyQt6.QtCore import QSettings, QTimer
+from PyQt6.QtWidgets import QApplication
+
+from fsoharq.drivers.stopping import Stop
+from fsoharq.errors import LaserNotOff
+from fsoharq.gui.memory import Memory
+from fsoharq.gui.window import Window
+
+_SIGNAL_MS = 20  # Python runs a signal's handler only when Qt hands it control.
+
+
+def run_window(
+    experiment: Path | None, bench: Path | None, *, start: bool, out: Path | None
+) -> int:
+    app: QApplication = QApplication.instance() or QApplication(["fsoharq"])
+    scope = QSettings.Format.IniFormat, QSettings.Scope.UserScope
+    window = Window(Memory(QSettings(*scope, "fsoharq", "window")), experiment, bench, out)
+    signalled = Stop()
+
+    def heed_signal() -> None:
+        if signalled.cause:
+            timer.stop()
+            window.shut_down(signalled.cause.reason)
+
+    timer = QTimer(window)
+    timer.timeout.connect(heed_signal)
+    timer.start(_SIGNAL_MS)
+    window.closed.connect(app.exit)
+    # With no hook of ours, PyQt aborts at an exception in a slot.
+    hook, sys.excepthook = (
+        sys.excepthook,
+        lambda _kind, error, _trace: window.session.crashed(error),
+    )
+    try:
+        with signalled.on_signals():
+            window.show()
+            if start:
+                QTimer.singleShot(0, window.start)
+            gc.freeze()  # A full collection of all that is imported would be a visible pause.
+            app.exec()
+    finally:
+        sys.excepthook = hook
+        window.session.close()
+    if alarm := window.session.laser.alarm:
+        raise LaserNotOff(alarm)
+    number = signalled.cause and signalled.cause.signal_number
+    return 128 + number if number else 0

@@ -1,0 +1,61 @@
+"""Messages and questions in the window itself. A dialog would stand before LASER OFF."""
+
+from collections.abc import Callable
+
+from PyQt6.QtWidgets import QFrame
+
+from fsoharq.gui.notices import Notice
+from fsoharq.gui.qt import signal
+from fsoharq.gui.widgets import button, label, restyle, row
+
+_LONGEST = 700  # characters
+
+
+class Banner(QFrame):
+    """One that is not `dismissable` stays until its owner takes it down."""
+
+    posted = signal()
+
+    def __init__(self, show_wire: Callable[[], None], *, dismissable: bool = False) -> None:
+        super().__init__()
+        self.text = label(wrap=True)
+        self._show_wire, self._dismissable = show_wire, dismissable
+        self._buttons = row()
+        layout = row((self.text, 1), self._buttons)
+        layout.setContentsMargins(12, 4, 6, 4)
+        self.setLayout(layout)
+        self._notice: Notice | None = None
+        self.hide()
+
+    def post(self, notice: Notice | None) -> None:
+        if notice == self._notice:
+            return
+        self._notice = notice
+        while (item := self._buttons.takeAt(0)) and (old := item.widget()):
+            old.hide()
+            old.deleteLater()
+        self.setVisible(notice is not None)
+        self.posted.emit()
+        if notice is None:
+            self.text.clear()
+            return
+        self.text.setText(notice.text[:_LONGEST] + "…" * (len(notice.text) > _LONGEST))
+        restyle(self, "tone", notice.level)
+        for text, action in notice.actions:
+            self._offer(text, action)
+        if notice.wire:
+            self._add("Wire log", self._show_wire)
+        if self._dismissable:
+            self._offer("Dismiss", lambda: None)
+
+    def _offer(self, text: str, action: Callable[[], object]) -> None:
+        def act() -> None:
+            if self._dismissable:
+                self.post(None)
+            action()
+
+        self._add(text, act)
+
+    def _add(self, text: str, action: Callable[[], object]) -> None:
+        self._buttons.addWidget(made := button(text, action))
+        made.show()

@@ -1,0 +1,144 @@
+"""Small parts that every page uses. None of them takes its text for markup."""
+
+import html
+from collections.abc import Callable
+
+from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtGui import QPainter, QPaintEvent
+from PyQt6.QtWidgets import (
+    QBoxLayout,
+    QFrame,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPlainTextEdit,
+    QPushButton,
+    QScrollArea,
+    QSplitter,
+    QTabWidget,
+    QVBoxLayout,
+    QWidget,
+)
+
+Part = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
+"""A tuple adds a share of the spare room, and None is spare room."""
+GAP = 8
+
+
+def label(text: str = "", look: str = "", *, wrap: bool = False) -> QLabel:
+    made = QLabel(text)
+    made.setTextFormat(Qt.TextFormat.PlainText)
+    made.setProperty("look", look)
+    made.setWordWrap(wrap)
+    if wrap:
+        made.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        made.setMinimumWidth(1)  # or a long path would widen the window
+    return made
+
+
+class Elided(QLabel):
+    """One line that gives way to its neighbours. The tooltip holds all of it."""
+
+    def __init__(self, look: str = "") -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setProperty("look", look)
+
+    def say(self, text: str, hint: str = "") -> None:
+        self.setText(text)
+        set_hint(self, hint or text)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(40, super().minimumSizeHint().height())
+
+    def paintEvent(self, _: QPaintEvent | None) -> None:
+        text = self.fontMetrics().elidedText(self.text(), Qt.TextElideMode.ElideRight, self.width())
+        with QPainter(self) as painter:
+            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignVCenter, text)
+
+
+def set_hint(widget: QWidget, text: str) -> None:
+    widget.setToolTip(text and "<p>{}</p>".format(html.escape(text).replace("\n", "<br>")))
+
+
+def restyle(widget: QWidget, name: str, value: object) -> None:
+    """Set a property that the style sheet goes by."""
+    if widget.property(name) != value and (style := widget.style()):
+        widget.setProperty(name, value)
+        for each in (widget, *widget.findChildren(QLabel)):
+            style.unpolish(each)
+            style.polish(each)
+
+
+def button(text: str, action: Callable[[], object], hint: str = "", look: str = "") -> QPushButton:
+    made = QPushButton(text)
+    made.setProperty("look", look)
+    made.clicked.connect(lambda: action())
+    set_hint(made, hint)
+    return made
+
+
+def text_box(placeholder: str = "") -> QPlainTextEdit:
+    box = QPlainTextEdit()
+    box.setReadOnly(True)
+    box.setPlaceholderText(placeholder)
+    box.setProperty("look", "card")
+    return box
+
+
+def _filled(layout: QBoxLayout, parts: tuple[Part, ...], margin: int) -> QBoxLayout:
+    layout.setContentsMargins(margin, margin, margin, margin)
+    layout.setSpacing(GAP)
+    for part in parts:
+        item, share = part if isinstance(part, tuple) else (part, 0)
+        if item is None:
+            layout.addStretch(1)
+        elif isinstance(item, QLayout):
+            layout.addLayout(item, share)
+        else:
+            layout.addWidget(item, share)
+    return layout
+
+
+def row(*parts: Part, margin: int = 0) -> QBoxLayout:
+    return _filled(QHBoxLayout(), parts, margin)
+
+
+def column(*parts: Part, margin: int = 0) -> QBoxLayout:
+    return _filled(QVBoxLayout(), parts, margin)
+
+
+def panel(layout: QLayout, look: str = "") -> QFrame:
+    made = QFrame()
+    made.setProperty("look", look)
+    made.setLayout(layout)
+    return made
+
+
+def tabs() -> QTabWidget:
+    made = QTabWidget()
+    made.setDocumentMode(True)
+    if bar := made.tabBar():
+        bar.setDrawBase(False)
+    return made
+
+
+def scrolling(layout: QLayout) -> QScrollArea:
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setWidget(panel(layout))
+    return area
+
+
+def splitter(name: str, *parts: tuple[QWidget | QLayout, int], upright: bool = False) -> QSplitter:
+    """Each part comes with its size. The window remembers the sizes by `name`."""
+    made = QSplitter(Qt.Orientation.Vertical if upright else Qt.Orientation.Horizontal)
+    made.setObjectName(name)
+    made.setChildrenCollapsible(False)
+    made.setHandleWidth(GAP)
+    for at, (part, size) in enumerate(parts):
+        made.addWidget(panel(part) if isinstance(part, QLayout) else part)
+        made.setStretchFactor(at, size // 10)
+    made.setSizes([size for _, size in parts])
+    return made

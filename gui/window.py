@@ -1,0 +1,195 @@
+"""The main window: its parts, what it remembers, and closing with the laser off."""
+
+from pathlib import Path
+from typing import cast
+
+from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtGui import QCloseEvent, QGuiApplication, QKeySequence, QShortcut
+from PyQt6.QtWidgets import QApplication, QComboBox, QMessageBox, QSplitter, QWidget
+
+from fsoharq.gui.bars import OFF_KEYS, Banners, Foot, SafetyBar
+from fsoharq.gui.bench_page import BenchPage
+from fsoharq.gui.calibration_page import CalibrationPage
+from fsoharq.gui.chart_view import ChartView
+from fsoharq.gui.dialogs import WireDialog
+from fsoharq.gui.experiment_page import ExperimentPage
+from fsoharq.gui.live_page import LivePage
+from fsoharq.gui.memory import Memory
+from fsoharq.gui.notices import Notice
+from fsoharq.gui.qt import signal
+from fsoharq.gui.recording_page import RecordingPage
+from fsoharq.gui.runner import Runner
+from fsoharq.gui.runs_page import RunsPage
+from fsoharq.gui.session import Session
+from fsoharq.gui.theme import THEMES, apply_theme
+from fsoharq.gui.widgets import GAP, button, column, panel, row, set_hint, tabs
+
+_PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
+
+
+class Window(QWidget):
+    closed = signal()
+
+    def __init__(
+        self,
+        memory: Memory,
+        experiment: Path | None = None,
+        bench: Path | None = None,
+        out: Path | None = None,
+    ) -> None:
+        super().__init__()
+        QApplication.setStyle("Fusion")  # the one style that follows a palette on every system
+        self.setWindowTitle("fsoharq")
+        self._memory = memory
+        self._closing = self._forced = self._waited = False
+        self.session = session = Session(self)
+        session.instruments.wake()
+        self._usual_folder = Path("runs").absolute()
+        remembered = Path(memory.text("runs"))
+        folder = remembered if remembered.is_absolute() and remembered.is_dir() else None
+        self.runner = runner = Runner(session, folder or self._usual_folder, out)
+        self.wire = WireDialog(self, session)
+        self.safety = SafetyBar(session, self.start)
+        self.banners = Banners(session, runner, self.wire.open_up)
+        self.foot = Foot(session, self.wire.open_up)
+        self.experiment, self.live = ExperimentPage(session, runner), LivePage(session, runner)
+        self.bench, self.calibration = BenchPage(session), CalibrationPage(session)
+        self.recording = RecordingPage(session, self._use_channel)
+        self.runs = RunsPage(session, runner)
+        self.theme, self.tabs = QComboBox(), tabs()
+        self._arrange()
+        self._bind_off_keys(self, Qt.ShortcutContext.ApplicationShortcut)
+        cast(QApplication, QApplication.instance()).focusChanged.connect(self._reach_into_modal)
+        session.began.connect(self._show_live)
+        session.changed.connect(self._close_soon)
+        self._recall()
+        if experiment:
+            self.experiment.open(experiment)
+        if bench:
+            self.bench.open(bench)
+        session.tell(None)
+
+    def _arrange(self) -> None:
+        pages = {
+            "Experiment": self.experiment,
+            "Live": self.live,
+            "Runs": self.runs,
+            "Bench": self.bench,
+            "Calibration": self.calibration,
+            "Recording": self.recording,
+        }
+        for title, page in pages.items():
+            self.tabs.addTab(page, title)
+        self.theme.addItems(THEMES)
+        set_hint(self.theme, "The window's colours.")
+        self.theme.activated.connect(self._retheme)
+        if hints := QGuiApplication.styleHints():
+            hints.colorSchemeChanged.connect(self._retheme)
+        wire = button("Wire log", self.wire.open_up, "The latest messages of the instruments.")
+        self.tabs.setCornerWidget(panel(row(wire, self.theme, margin=2)))
+        layout = column(self.safety, self.banners, (self.tabs, 1), self.foot, margin=GAP)
+        layout.setSpacing(4)
+        self.setLayout(layout)
+
+    def _bind_off_keys(self, widget: QWidget, context: Qt.ShortcutContext) -> None:
+        shortcut = QShortcut(widget)
+        shortcut.setKeys([QKeySequence(key) for key in OFF_KEYS])
+        shortcut.setContext(context)
+        shortcut.setAutoRepeat(False)
+        shortcut.activated.connect(self.session.laser_off)
+
+    def _reach_into_modal(self) -> None:
+        """Qt opens a few modal boxes of its own, which would block the button and its keys."""
+        modal = QApplication.activeModalWidget()
+        if modal and self.isVisible() and not modal.property("laser_off"):
+            modal.setProperty("laser_off", True)
+            self._bind_off_keys(modal, Qt.ShortcutContext.WindowShortcut)
+            if isinstance(modal, QMessageBox):
+                off = button("LASER OFF", self.session.laser_off, look="emergency")
+                modal.addButton(off, QMessageBox.ButtonRole.ActionRole)
+
+    def _retheme(self) -> None:
+        apply_theme(self, self.theme.currentText())
+        for view in self.findChildren(ChartView):
+            view.retheme()
+
+    def start(self) -> None:
+        if experiment := self.experiment.handed_over():
+            self.runner.start(experiment)
+
+    def _show_live(self, job: str) -> None:
+        if job == "run" and not self.runner.flowing:  # The queue must not steal the view.
+            self.tabs.setCurrentWidget(self.live)
+
+    def _use_channel(self, values: dict[str, object]) -> None:
+        self.experiment.use_channel(values)
+        self.tabs.setCurrentWidget(self.experiment)
+
+    def _recall(self) -> None:
+        memory = self._memory
+        self.theme.setCurrentText(memory.text("theme"))
+        self._retheme()
+        if not self.restoreGeometry(memory.state("geometry")) and (screen := self.screen()):
+            room = screen.availableGeometry()
+            self.resize(min(1500, room.width()), min(900, room.height() - 40))
+        for each in self.findChildren(QSplitter):
+            if each.objectName():
+                each.restoreState(memory.state(f"split/{each.objectName()}"))
+        self.experiment.restore(memory.draft("experiment"))
+        self.bench.restore(memory.draft("bench"))
+        self.recording.restore(memory.draft("recording"))
+
+    def _remember(self) -> None:
+        memory, folder = self._memory, self.runner.folder
+        memory.keep("theme", self.theme.currentText())
+        memory.keep("geometry", self.saveGeometry())
+        memory.keep("runs", "" if folder == self._usual_folder else folder)
+        for each in self.findChildren(QSplitter):
+            if each.objectName():
+                memory.keep(f"split/{each.objectName()}", each.saveState())
+        memory.keep_draft("experiment", self.experiment.form.draft)
+        memory.keep_draft("bench", self.bench.draft)
+        memory.keep_draft("recording", self.recording.form.draft)
+        memory.flush()
+
+    def shut_down(self, reason: str) -> None:
+        """After a signal nobody may be there to see an alarm, so the caller must pass it on."""
+        self._forced = True
+        self._begin_closing(reason)
+        self._close_if_asked()
+
+    def _begin_closing(self, reason: str) -> None:
+        if not self._closing:
+            self._closing, self._waited = True, False
+            self.session.put_out(reason)
+            QTimer.singleShot(_PATIENCE_MS, self._stop_waiting)
+
+    def _stop_waiting(self) -> None:
+        self._waited = True
+        self._close_if_asked()
+
+    def _close_soon(self) -> None:
+        if self._closing:
+            QTimer.singleShot(0, self._close_if_asked)  # Once the change has run its course.
+
+    def _close_if_asked(self) -> None:
+        if self._closing:
+            self.close()
+
+    def closeEvent(self, event: QCloseEvent | None) -> None:
+        assert event is not None
+        session, laser = self.session, self.session.laser
+        if not laser.alarm:
+            self._begin_closing("stopped by closing the window")
+        if laser.switching or (session.job and not self._waited and not laser.alarm):
+            event.ignore()
+        elif laser.alarm and not self._forced:
+            self._closing = False
+            session.tell(Notice("The window stays open until the laser is known to be off."))
+            event.ignore()
+        else:
+            self._closing = False
+            self._remember()
+            session.close()
+            event.accept()
+            self.closed.emit()

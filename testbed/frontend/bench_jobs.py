@@ -1,0 +1,128 @@
+"""The window's jobs that use instruments. One worker does them all, so they never overlap."""
+
+import re
+import secrets
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fsoharq.calibration import Calibration
+from fsoharq.drivers.discovery import Attached, attached
+from fsoharq.drivers.guard import peek
+from fsoharq.drivers.roles import LaserStatus
+from fsoharq.drivers.sim import SimConfig, spawn
+from fsoharq.errors import FsoharqError, InputError
+from fsoharq.testbed import campaign
+from fsoharq.testbed.arming import Arm
+from fsoharq.testbed.bench import Bench, parse_bench
+from fsoharq.testbed.calibrating import calibrate_bench
+from fsoharq.testbed.checks import Finding, check
+from fsoharq.testbed.experiment import parse_experiment
+from fsoharq.testbed.frontend.live import Live
+from fsoharq.testbed.frontend.worker import Port
+from fsoharq.testbed.simulated import SIMULATED_MARK, bench_text
+
+LOOK_S = 1.5  # between looks at an idle laser
+_ON_THIS_MACHINE = re.compile(r"\b127\.0\.0\.1\b|\blocalhost\b|^/dev/(pts/|ttys)")
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A look at a laser that no job holds: its status, or why there is none."""
+
+    status: LaserStatus | None
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class Question:
+    """The job waits until the operator allows this much launch power, or declines."""
+
+    launch_w: float
+
+
+def stored_calibration(bench: Bench) -> Calibration | None:
+    with suppress(InputError):
+        return bench.load_calibration()
+    return None
+
+
+def known_simulated(bench: Bench) -> bool:
+    """The address counts too: a simulated bench's file may have been pointed at a real laser."""
+    stored = stored_calibration(bench)
+    marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.summary()["simulated"])
+    return marked and bool(_ON_THIS_MACHINE.search(bench.tables.laser.address))
+
+
+def look(_: Port, bench: Bench) -> Sighting:
+    try:
+        return Sighting(peek(bench.connections["laser"]))
+    except FsoharqError as error:
+        return Sighting(None, str(error))
+
+
+def _consent(port: Port, bench: Bench | None) -> Arm:
+    def ask(launch_w: float) -> bool:
+        port.control.check()
+        port.answer = None
+        port.tell(Question(launch_w))
+        look_at = time.monotonic() + LOOK_S
+        while port.answer is None:
+            port.control.sleep(0.02)
+            if bench and time.monotonic() > look_at:  # The operator may be closing the interlock.
+                port.tell(look(port, bench))
+                look_at = time.monotonic() + LOOK_S
+        return port.answer
+
+    return ask
+
+
+def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> None:
+    live = Live(port.tell, lambda: port.behind)
+    with port.wire_log.listening(alone=True), live:
+        experiment, arm = parse_experiment(text, folder), _consent(port, bench)
+        campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
+
+
+def resume(port: Port, bench: Bench | None, path: Path) -> None:
+    live = Live(port.tell, lambda: port.behind)
+    with port.wire_log.listening(alone=True), live:
+        campaign.resume(path, bench, arm=_consent(port, bench), control=port.control, listen=live)
+
+
+@contextmanager
+def _or_simulated(bench: Bench | None) -> Iterator[Bench]:
+    """The built-in bench lasts for one job, so that there is something to practise on."""
+    if bench is not None:
+        yield bench
+        return
+    config = SimConfig(serial=secrets.token_hex(4).upper())
+    with tempfile.TemporaryDirectory() as folder, spawn(config) as served:
+        yield parse_bench(bench_text(served.label, config), Path(folder) / "bench.toml")
+
+
+def calibrate(port: Port, bench: Bench | None, li: Mapping[str, Any]) -> Calibration:
+    """`li` holds the arguments of `read_li_table`, or nothing."""
+    from fsoharq.calibration.tables import read_li_table
+
+    if li and "path" not in li:
+        raise InputError("The options for reading an L-I table need the table's file.")
+    table = read_li_table(**li) if li else None
+    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
+        arm = bench is None or _consent(port, bench)
+        return calibrate_bench(used, arm=arm, li_table=table, stop=port.control, listen=port.tell)
+
+
+def check_bench(port: Port, bench: Bench | None) -> list[Finding]:
+    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
+        findings = check(used, stop=port.control)
+    # The built-in bench calibrates itself for each run.
+    return [each for each in findings if bench or each.subject != "calibration"]
+
+
+def find_instruments(_: Port) -> list[Attached]:
+    return attached()
