@@ -65,7 +65,7 @@ class _Problem:
         """Each round's share of the budget."""
         log_chance = np.zeros_like(powers)
         log_chance[..., 1:] = self.log_outage(powers)[..., :-1]
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             return np.where(powers > 0, powers / self.scenario.average_w * exp(log_chance), 0.0)
 
     def start(self, active: int) -> Floats:
