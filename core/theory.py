@@ -78,8 +78,8 @@ def paper_log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
     """ln z_j as the paper has it: exact for `cc`; for `ir` its bound, Π(c·γ_i) = 2^(2R) − 1."""
     if scenario.scheme == "cc":
         return log_thresholds(scenario, powers)
-    total: Floats = log_gains(scenario, powers).cumsum(axis=-1)
-    return (_log_needed(scenario) - total) / (2 * np.arange(1, powers.shape[-1] + 1))
+    total = log_gains(scenario, powers).cumsum(axis=-1)
+    return np.asarray((_log_needed(scenario) - total) / (2 * np.arange(1, powers.shape[-1] + 1)))
 
 
 def average_power(powers: Floats, outage: Floats) -> Floats:

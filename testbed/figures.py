@@ -155,7 +155,7 @@ def _draw_outage_against_snr(panels: Sequence["Axes"], rows: list[Row]) -> None:
             axes.plot(x, y, color=colour, linestyle=line, linewidth=0.9, label=label)
         shapes = rf"$\alpha={channel.alpha}$, $\beta={channel.beta}$"
         axes.set_title(f"({letter}) {name.capitalize()} turbulence: {shapes}")
-        axes.text(0.03, 0.04, "$R=2$, 350 mW in every round", transform=axes.transAxes)
+        axes.text(0.03, 0.04, "$R=2$, $P_j=350$ mW", transform=axes.transAxes)
         axes.set(xlabel=r"SNR at 1 W, $\bar\gamma$ (dB)", yscale="log", ylim=(1e-5, 1))
     panels[0].set_ylabel("Outage probability")
 
