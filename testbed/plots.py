@@ -124,7 +124,7 @@ def plot_run(run: Run) -> Figure:
     del handles[_LEGEND_SERIES:]
     for name, (dashes, title) in _CURVES.items():
         if name in drawn:
-            handles.append(Line2D([], [], color="black", linestyle=dashes, lw=1, label=title))
+            handles.append(outage.plot([], [], dashes, color="black", lw=1, label=title)[0])
     if "limit" in drawn:
         handles.append(Line2D([], [], color="black", linestyle="none", marker=r"$\downarrow$",
                               label="upper limit"))  # fmt: skip

@@ -7,6 +7,7 @@ from datetime import datetime
 from importlib.resources import files
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -44,13 +45,14 @@ def _page(run: Run) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {
+    filters: dict[str, Any] = {
         "watts": lambda power_w: units.show(power_w, "W"),
         "g": lambda value, digits=4: f"{value:.{digits}g}",
         "when": lambda time_s: (
             f"{datetime.fromtimestamp(time_s).astimezone():%Y-%m-%d %H:%M:%S %z}"
         ),
     }
+    environment.filters |= filters
     template = files("fsoharq.testbed").joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         run=run,
