@@ -11,6 +11,7 @@ scheme = ["cc", "ir"]
 
 [power]
 method = "fixed"
+average = "1.4 W"  # this figure has no budget
 levels = ["350 mW", "350 mW", "350 mW", "350 mW"]
 
 [run]
