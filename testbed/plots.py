@@ -87,12 +87,12 @@ def _quantity(
     measured: Callable[[Measured], Interval],
 ) -> None:
     plans, colour = [point.plan for point in run.points], _style(index)["color"]
-    places = series.x if axis else (float(index + 1),)
+    places = series.x if axis else (float(index),)
     if axis:
         x, theories = theory_curve(plans, series, axis)
         axes.plot(x, list(map(theory, theories)), color=colour, lw=1.4)
     else:
-        axes.hlines(theory(plans[series.points[0]].theory), index + 0.7, index + 1.3, color=colour)
+        axes.hlines(theory(plans[series.points[0]].theory), index - 0.3, index + 0.3, color=colour)
     results = [run.points[point].measured for point in series.points]
     _bars(axes, index, [(at, measured(m)) for at, m in zip(places, results, strict=True) if m])
 

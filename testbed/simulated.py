@@ -1,9 +1,9 @@
 """A simulated bench, set up as a user would set up a real one: from its labels."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import tomlkit
 
@@ -19,6 +19,15 @@ from fsoharq.testbed.files import check_output
 from fsoharq.testbed.settings import read_settings
 
 SIMULATED_MARK = "# A simulated bench, written by fsoharq."
+
+
+class Served(Protocol):
+    """All that the controller may know of a simulator."""
+
+    @property
+    def label(self) -> Label: ...
+
+    def set_fading(self, on: bool) -> None: ...
 
 
 def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str:
@@ -72,9 +81,10 @@ def simulated_bench(
     calibration: Calibration | None = None,
     stop: Stop | None = None,
     progress: Callable[[Step], None] = lambda _: None,
+    serve: Callable[[SimConfig], AbstractContextManager[Served]] = spawn,
 ) -> Iterator[tuple[Bench, Calibration]]:
-    """Serve a bench from another process, and calibrate it unless `calibration` is given."""
-    with spawn(config) as served:
+    """Serve a bench, by default from another process; calibrate it unless that is done."""
+    with serve(config) as served:
         bench = parse_bench(bench_text(served.label, config, power_scale), path)
         calibration = calibration or measure_bench(bench, stop=stop, progress=progress)
         if config.attenuator is None:

@@ -49,3 +49,19 @@ def test_the_wheel(tmp_path):
     )
     assert str(site) in done.stderr
     assert json.loads(done.stdout)["status"] == "complete"
+
+
+def test_only_the_simulator_and_the_guard_have_their_privileges():
+    """import-linter sees modules, and these two names are reached through shared ones."""
+
+    def users(name):
+        files = (path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))
+        found = {
+            path.relative_to(ROOT).as_posix()
+            for path in files
+            if name in path.read_text(encoding="utf-8")
+        }
+        return {path for path in found if not path.startswith("drivers/sim/")}
+
+    assert users("SimBench") == {"testbed/cli/simulate.py"}
+    assert users("laser.switch_on(") == users("laser.set_current(") == {"drivers/guard.py"}

@@ -3,6 +3,7 @@
 import hashlib
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -44,7 +45,7 @@ def sim(
     import json as encoder
 
     from fsoharq.calibration import Calibration
-    from fsoharq.drivers.sim import SimConfig
+    from fsoharq.drivers.sim import SimBench, SimConfig
     from fsoharq.testbed import simulated, units
     from fsoharq.testbed.files import replacing
 
@@ -76,7 +77,9 @@ def sim(
     with suppress(InputError):
         stored = Calibration.load(calibration_path)
         kept = stored if config.serial in stored.identities["laser"].serial else None
-    with simulated.simulated_bench(config, path=bench, calibration=kept) as (served, calibration):
+    here = partial(SimBench, recording=False)
+    own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=here)
+    with own as (served, calibration):
         with replacing(bench, overwrite=True) as draft:
             draft.write_text(served.text, encoding="utf-8")
         if kept is None:
