@@ -22,7 +22,7 @@ class Probe:
     def __init__(self, meter: Meter, scale: Scale) -> None:
         self.meter, self.scale, self.rig = meter, scale, meter.rig
         self.limit_w = self.rig.laser.limits.max_power_w
-        self.settle_s = 0.0
+        self.settle_s = self._timed_s = 0.0
         self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
         self._timings = 0
 
@@ -67,8 +67,11 @@ class Probe:
         self._at(current_a, lambda: self.rig.laser.wait(self.settle_s), lambda _: 0.0)
         return corrected
 
-    def time_laser(self, low: Point, high: Point) -> None:
-        """Step between two measured points, and lengthen the laser's wait to suit."""
+    def time_laser(self, low: Point, high: Point, *, rough: bool = False) -> None:
+        """Step between two measured points, and lengthen the laser's wait to suit.
+
+        A `rough` wait, from faint light, errs long, and stands only until there is a better one.
+        """
         step = high.signal - low.signal
         trials: dict[Point, list[Transient]] = {low: [], high: []}
 
@@ -85,7 +88,10 @@ class Probe:
 
         for target in (low, high) * _TRIALS:
             trials[target].append(visit(target))
-        self.settle_s = max(self.settle_s, *(wait_s(seen, step) for seen in trials.values()))
+        seconds = max(wait_s(seen, step) for seen in trials.values())
+        if not rough:
+            seconds = self._timed_s = max(self._timed_s, seconds)
+        self.settle_s = seconds or self.settle_s
         self._report(self.settle_s)
 
     def attenuate(self, setting_db: float, before: float, step_db: float) -> Transient:

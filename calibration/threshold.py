@@ -108,7 +108,7 @@ class Search:
                 "If the laser's threshold is higher, give it as `laser.threshold`."
             )
         watch(meter, "first light", time.perf_counter())
-        probe.time_laser(dark, probe.point(point.setting))
+        probe.time_laser(dark, probe.point(point.setting), rough=True)
         return point
 
     def find_lasing(self) -> None:

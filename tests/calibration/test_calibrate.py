@@ -14,17 +14,6 @@ from fsoharq.errors import LaserTripped, Refused
 
 
 @pytest.fixture(scope="module")
-def shared():
-    with open_bench() as bench:
-        yield bench
-
-
-@pytest.fixture
-def bench(shared):
-    return shared.renew()
-
-
-@pytest.fixture(scope="module")
 def usual(shared):
     steps = []
     return shared.renew().calibrate(progress=steps.append), steps

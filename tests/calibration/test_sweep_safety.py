@@ -14,18 +14,6 @@ THRESHOLD_A = Truth().threshold_a
 THROUGH = 10 ** (-Truth().insertion_loss_db / 10)
 
 
-@pytest.fixture(scope="module")
-def shared():
-    with open_bench() as bench:
-        yield bench
-
-
-@pytest.fixture
-def bench(shared):
-    yield shared.renew()
-    assert shared.path.peak_launch_w <= shared.limit_w
-
-
 @pytest.mark.parametrize("limit_w", [0.02, 0.001])
 def test_a_low_limit_is_reached_from_below_despite_a_kink_upward(bench, limit_w):
     kink_a = THRESHOLD_A + 0.9 * limit_w / 0.3
