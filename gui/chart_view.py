@@ -1,22 +1,21 @@
 """A `Chart` on the screen."""
 
 import math
-import time
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import pyqtgraph as pg
-from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QPixmap, QShowEvent
 from PyQt6.QtWidgets import QFrame, QSizePolicy
 
 from fsoharq.gui.axes import Axis, placed, view_of
 from fsoharq.gui.key import MARK, Key, mark_of, pen_of
 from fsoharq.gui.theme import series_colour, shade
+from fsoharq.gui.turns import Turn
 from fsoharq.gui.widgets import column, label, set_hint
 from fsoharq.testbed.frontend.charts import Chart, Trace
 
-_TURN_S = 0.1
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
 
@@ -47,10 +46,6 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
 
 
 class ChartView(QFrame):
-    """Charts take turns to redraw, and hidden ones wait, so the window never stalls for long."""
-
-    _next_turn: ClassVar[float] = 0.0
-
     def __init__(self, chart: Chart) -> None:
         super().__init__()
         self.setProperty("look", "card")
@@ -78,23 +73,17 @@ class ChartView(QFrame):
         self.setLayout(layout)
         self._zoomed = False
         self._build: Callable[[], Chart] | None = None
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self.draw_now)
+        self._turn = Turn(self, self.draw_now)
         self.retheme()
 
     def draw(self, build: Chart | Callable[[], Chart]) -> None:
         """Show a chart soon. A function is called only if its turn comes before a newer one."""
         self._build = build if callable(build) else lambda: build
-        if self.isVisible() and not self._timer.isActive():
-            now = time.monotonic()
-            turn = max(now, ChartView._next_turn)
-            ChartView._next_turn = turn + _TURN_S
-            self._timer.start(round(1e3 * (turn - now)))
+        self._turn.ask()
 
     def showEvent(self, _: QShowEvent | None) -> None:
         if self._build:
-            self.draw(self._build)
+            self._turn.ask()
 
     def draw_now(self) -> None:
         build, self._build = self._build, None

@@ -1,16 +1,20 @@
 """The newest rounds, as a strip that reads from left to right."""
 
+import functools
+
 from PyQt6.QtCore import QLineF, QRectF, Qt
 from PyQt6.QtGui import QPainter, QPaintEvent
 from PyQt6.QtWidgets import QFrame
 
 from fsoharq.gui.theme import series_colour, shade
+from fsoharq.gui.turns import Turn
 from fsoharq.gui.widgets import set_hint
 from fsoharq.testbed import units
 from fsoharq.testbed.records import Packet, Round
 
 _ROWS = ("Power", "Reading", "Verdict")
 _PAD = 6
+_show = functools.lru_cache(256)(units.show)  # It is slow, and the same powers come again.
 
 
 class RoundsStrip(QFrame):
@@ -19,6 +23,7 @@ class RoundsStrip(QFrame):
         self.setProperty("look", "card")
         self._rounds: list[tuple[Round, bool]] = []  # with whether it begins a packet
         self._unit, self._peak_w = "W", 1.0
+        self._turn = Turn(self, self.update)
         self._line = self.fontMetrics().height() + 3
         self._cell = self.fontMetrics().horizontalAdvance("−88.8 mW") + 8
         self._left = self.fontMetrics().horizontalAdvance("Reading") + 22
@@ -28,7 +33,7 @@ class RoundsStrip(QFrame):
     def set(self, packets: tuple[Packet, ...], unit: str, peak_w: float) -> None:
         self._rounds = [(each, at == 0) for p in packets for at, each in enumerate(p.rounds)]
         self._unit, self._peak_w = unit, peak_w
-        self.update()
+        self._turn.ask()
 
     @property
     def shown(self) -> list[tuple[Round, bool]]:
@@ -58,6 +63,6 @@ class RoundsStrip(QFrame):
                 tint.setAlpha(50 if ack else 100)
                 painter.fillRect(verdict, tint)
                 painter.setPen(shade("text"))
-                painter.drawText(power, centred, units.show(power_w, "W", 3))
-                painter.drawText(read, centred, units.show(reading, self._unit, 3))
+                painter.drawText(power, centred, _show(power_w, "W", 3))
+                painter.drawText(read, centred, _show(reading, self._unit, 3))
                 painter.drawText(verdict, centred, "ACK" if ack else "NACK")

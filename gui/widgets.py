@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable
 
-from PyQt6.QtCore import QSize, Qt
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QPainter, QPaintEvent
 from PyQt6.QtWidgets import (
     QBoxLayout,
@@ -36,23 +36,29 @@ def label(text: str = "", look: str = "", *, wrap: bool = False) -> QLabel:
     return made
 
 
-class Elided(QLabel):
-    """One line that gives way to its neighbours. The tooltip holds all of it."""
+class Elided(QWidget):
+    """One line that takes what room is left. The tooltip holds all of it.
+
+    Not a QLabel, whose every change of text has the whole page laid out and painted again.
+    """
 
     def __init__(self, look: str = "") -> None:
         super().__init__()
-        self.setTextFormat(Qt.TextFormat.PlainText)
+        self._text = ""
         self.setProperty("look", look)
+        self.setMinimumSize(40, self.fontMetrics().height())
+
+    def text(self) -> str:
+        return self._text
 
     def say(self, text: str, hint: str = "") -> None:
-        self.setText(text)
+        self._text = text
+        self.setAccessibleName(text)
         set_hint(self, hint or text)
-
-    def minimumSizeHint(self) -> QSize:
-        return QSize(40, super().minimumSizeHint().height())
+        self.update()
 
     def paintEvent(self, _: QPaintEvent | None) -> None:
-        text = self.fontMetrics().elidedText(self.text(), Qt.TextElideMode.ElideRight, self.width())
+        text = self.fontMetrics().elidedText(self._text, Qt.TextElideMode.ElideRight, self.width())
         with QPainter(self) as painter:
             painter.drawText(self.rect(), Qt.AlignmentFlag.AlignVCenter, text)
 

@@ -1,0 +1,231 @@
+"""The window's speed, at 1366×700. It uses the display if there is one, and else draws offscreen.
+
+    python benchmarks/window.py          (or under `xvfb-run`)
+
+Event-loop delay: for an event due every 5 ms, how long after that the loop next ran a timer. A
+stall thus counts once for every event that it held up. It is taken with the Live tab in view
+while packets flow, and while the preview solves and a sweep of the paper's method is planned.
+
+Packet rate: from the first packet to the last in the run file, on the built-in bench. The window
+and `fsoharq run` alternate, and the ratio is the median.
+
+Redraw and memory: a short real run's packets are replayed, through the code that a run feeds, up
+to 10⁴ and on to 10⁶. The redraw is of the whole Live tab, from a fresh snapshot. The memory is
+the resident size of this process, which then holds the worker's part as well as the window's.
+
+LASER OFF: from the press to the command's arrival at a simulated laser in a third process. It is
+the worst of five, each during a run at full speed, during a stalled read, and with no job.
+"""
+
+import itertools
+import multiprocessing
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+    os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+
+import numpy as np
+import psutil
+from PyQt6.QtCore import QEventLoop, QSettings, Qt, QTimer
+from PyQt6.QtWidgets import QApplication
+
+from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.gui.memory import Memory
+from fsoharq.gui.window import Window
+from fsoharq.testbed import Packet, calibrate_bench, open_run, parse_experiment, run
+from fsoharq.testbed.frontend.drafts import Draft
+from fsoharq.testbed.frontend.live import Live
+from fsoharq.testbed.presets import PRESETS
+from fsoharq.testbed.records import Progress, Record, Started
+from fsoharq.testbed.simulated import bench_text
+
+TICK_S, PACKETS, PAIRS, PRESSES = 0.005, 4000, 4, 5
+Row = tuple[str, str, str]
+
+
+def text(packets: int) -> str:
+    return f'[power]\nmethod = "equal"\n[run]\npackets = {packets}\nseed = 1\n'
+
+
+def until(done: Callable[[], object]) -> list[float]:
+    """Run the event loop, and return the delay of each event that fell due."""
+    loop, timer, ran = QEventLoop(), QTimer(), [time.perf_counter()]
+
+    def tick() -> None:
+        ran.append(time.perf_counter())
+        if done():
+            loop.quit()
+
+    timer.setTimerType(Qt.TimerType.PreciseTimer)
+    timer.timeout.connect(tick)
+    timer.start(round(1e3 * TICK_S))
+    loop.exec()
+    due = np.arange(ran[0], ran[-1], TICK_S)
+    return list(np.array(ran)[np.searchsorted(ran, due)] - due)
+
+
+def lasting(seconds: float) -> list[float]:
+    end = time.monotonic() + seconds
+    return until(lambda: time.monotonic() > end)
+
+
+def delay_row(when: str, delays: list[float]) -> Row:
+    found = f"{1e3 * np.quantile(delays, 0.99):.0f} ms (worst {1e3 * max(delays):.0f} ms)"
+    return f"Event-loop delay {when}, 99th percentile", "under 50 ms", found
+
+
+def packet_rate(path: Path) -> float:
+    times = open_run(path).packets()["time_s"]
+    return float((times.size - 1) / (times[-1] - times[0]))
+
+
+def running(window: Window, folder: Path) -> list[Row]:
+    (folder / "e.toml").write_text(text(PACKETS))
+    window.experiment.open(folder / "e.toml")
+    ratios, rates, delays = [], [], []
+    for pair in range(PAIRS):
+        out = folder / f"{pair}.sqlite"
+        command = [sys.executable, "-m", "fsoharq", "run", folder / "e.toml", "--out", out]
+        subprocess.run(command, check=True, capture_output=True)
+        window.start()
+        until(lambda: window.live.run)
+        delays += until(lambda: window.session.idle)
+        assert window.live.run
+        rates.append(packet_rate(window.live.run.path))
+        ratios.append(rates[-1] / packet_rate(out))
+    found = (
+        f"{statistics.median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f}), "
+        f"at {statistics.median(rates):,.0f} a second"
+    )
+    return [
+        delay_row("in a run", delays),
+        ("Packet rate over the command line's", "at least 0.8×", found),
+    ]
+
+
+def planning(window: Window) -> list[Row]:
+    window.experiment.replace(Draft(PRESETS["Fig. 3: against rate"].replace('"equal", ', "")), "")
+    window.tabs.setCurrentWidget(window.experiment)
+    delays = until(lambda: window.experiment.steps.items)
+    window.start()
+    end = time.monotonic() + 6
+    delays += until(lambda: window.live.run or time.monotonic() > end)
+    window.session.stop("enough")
+    until(lambda: window.session.idle)
+    return [delay_row("in planning", delays)]
+
+
+def scale(window: Window, folder: Path) -> list[Row]:
+    records: list[Record] = []
+    run(parse_experiment(text(1024)), out=folder / "replayed.sqlite", listen=records.append)
+    packets = itertools.cycle([each for each in records if isinstance(each, Packet)])
+    progress = next(each for each in records if isinstance(each, Progress))
+    live = Live(window.session.news.emit, lambda: False)
+    live(next(each for each in records if isinstance(each, Started)))
+    window.tabs.setCurrentWidget(window.live)
+
+    def feed(count: int) -> None:
+        for packet in itertools.islice(packets, count):
+            live(packet)
+        live(progress)
+
+    def redraw_s() -> float:
+        feed(40)
+        start = time.perf_counter()
+        for view in window.live.charts:
+            view.draw_now()
+        window.live.repaint()
+        return time.perf_counter() - start
+
+    found, fed = [], 0
+    for goal in (10**4, 10**6):
+        for _ in range((goal - fed) // 1000 - 1):
+            feed(1000)
+            QApplication.processEvents()
+        fed = goal
+        lasting(0.6)
+        seconds = statistics.median(redraw_s() for _ in range(25))
+        found.append((1e3 * seconds, psutil.Process().memory_info().rss / 1e6))
+    return [
+        (
+            f"{what} at 10⁶ packets over 10⁴",
+            "about 1×",
+            f"{b / a:.2f}× ({b:.0f} and {a:.0f} {unit})",
+        )
+        for what, unit, a, b in zip(("Redraw", "Memory"), ("ms", "MB"), *found, strict=True)
+    ]
+
+
+def serve(pipe: Connection) -> None:
+    config = SimConfig(serial=f"B{os.getpid()}", timeout_s=1.0)
+    with SimBench(config) as sim:
+        pipe.send(bench_text(sim.label, config))
+        while (order := pipe.recv()) is not None:
+            if order == "stall":
+                sim.detector.inject("timeout")
+            else:
+                heard = zip(sim.laser.received_at, sim.laser.received, strict=False)
+                pipe.send(next(at for at, sent in heard if at > order and "OUTP 0" in sent))
+
+
+def switching_off(window: Window, folder: Path) -> list[Row]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    server = context.Process(target=serve, args=(theirs,), daemon=True)
+    server.start()
+    (folder / "bench.toml").write_text(ours.recv(), encoding="utf-8")
+    calibrate_bench(folder / "bench.toml", arm=True)
+    window.bench.open(folder / "bench.toml")
+    window.experiment.replace(Draft(text(10**8)), "")
+    session, rows = window.session, []
+    for when in ("in a run", "in a stalled read", "with no job"):
+        took = []
+        for press in range(PRESSES):
+            if when != "with no job":
+                window.start()
+                until(lambda: session.question)
+                session.answer(True)
+                until(lambda: window.live.strip.shown)
+            if when == "in a stalled read":
+                ours.send("stall")
+            lasting(0.2 + 0.013 * press)
+            pressed = time.monotonic()
+            window.safety.off.click()
+            until(lambda: session.idle)
+            ours.send(pressed)
+            took.append(ours.recv() - pressed)
+        rows.append((f"LASER OFF to the wire, {when}", "under 100 ms", f"{1e3 * max(took):.0f} ms"))
+    ours.send(None)
+    server.join()
+    return rows
+
+
+def main() -> None:
+    app = QApplication([])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        window = Window(Memory(QSettings(str(folder / "ini"), QSettings.Format.IniFormat)))
+        window.runner.folder = folder
+        window.tabs.setCurrentWidget(window.live)
+        window.resize(1366, 700)
+        window.show()
+        lasting(1)
+        rows = [*running(window, folder), *planning(window), *scale(window, folder)]
+        rows += switching_off(window, folder)
+        window.close()
+    print(f"| Work ({app.platformName()}) | Target | Measured |\n|---|---|---|")
+    for row in rows:
+        print(f"| {' | '.join(row)} |")
+
+
+if __name__ == "__main__":
+    main()
