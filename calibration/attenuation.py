@@ -1,6 +1,7 @@
 """The attenuator's true loss against its setting, and its settling time, in steady light."""
 
 import math
+import time
 from itertools import accumulate
 
 import numpy as np
@@ -18,6 +19,7 @@ VERIFIED_DB = 0.015  # the standard error at which the range ends
 _GRID_DB = 1.0
 _STEPS_DB = (1.0, 4.0, 15.0)
 _REFINEMENTS = 60
+TYPICAL_STEP_DB = 12.0  # between two fades of a run
 
 
 def measure_attenuator(
@@ -33,6 +35,11 @@ def measure_attenuator(
     steps_db = (*(step for step in _STEPS_DB if step < longest_db / 1.5), longest_db)
     waits_s = tuple(accumulate((probe.time_attenuator(least_db, step) for step in steps_db), max))
     timing = AttenuatorCurve(range_db, (0.0, most_db - least_db), steps_db, waits_s)
+    start = time.perf_counter()
+    for setting_db in (min(least_db + TYPICAL_STEP_DB, most_db), least_db):
+        rig.set_attenuation(setting_db)
+    move_s = (time.perf_counter() - start) / 2
+    rig.laser.wait(timing.settle_s(TYPICAL_STEP_DB))
     raw = [Point(least_db, bright.signal, bright.error)]
 
     def visit(setting_db: float) -> Point:
@@ -69,4 +76,4 @@ def measure_attenuator(
             "The attenuator could not be verified over even 1 dB. Check that it is in the path, "
             "and that the light stands well above the detector's noise."
         )
-    return AttenuatorCurve(commands_db, extras_db, steps_db, waits_s), tuple(raw)
+    return AttenuatorCurve(commands_db, extras_db, steps_db, waits_s, move_s), tuple(raw)

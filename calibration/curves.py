@@ -76,6 +76,7 @@ class AttenuatorCurve:
     extras_db: tuple[float, ...]
     steps_db: tuple[float, ...]
     waits_s: tuple[float, ...]
+    move_s: float = 0.0  # how long the command for a typical step takes to return
 
     def __post_init__(self) -> None:
         _require_knots("the attenuator's settings and losses", self.commands_db, self.extras_db)
@@ -83,7 +84,7 @@ class AttenuatorCurve:
             raise InputError("the attenuator's true attenuation must start at 0 dB")
         if not (0 < len(self.steps_db) == len(self.waits_s) and _rising((0, *self.steps_db))):
             raise InputError("the attenuator's steps must rise, each with its wait")
-        require_not_negative("the attenuator's waits", *self.waits_s)
+        require_not_negative("the attenuator's waits", self.move_s, *self.waits_s)
 
     @property
     def range_db(self) -> float:

@@ -129,7 +129,9 @@ class Scope(ScpiDriver):
                 for each in scales_v
                 if each < scale_v and _AIM[0] * each <= low_v and high_v <= _AIM[1] * each
             ]
-            if len(finer) < 2:  # one range too coarse costs less than another trace
+            # One range too coarse costs less than another trace, except for the faintest light,
+            # where the error of that range's zero would show.
+            if len(finer) < 2 and min(self._zeros_v) not in finer:
                 return trace.mean_v - zero_v
             scale_v = finer[0]
         raise self.fault(f"the signal changes too fast to find a range in {_MOST_TRACES} traces")

@@ -1,12 +1,12 @@
 """How many packets are left to send, and how long they should take."""
 
 from fsoharq.calibration import Calibration
+from fsoharq.calibration.attenuation import TYPICAL_STEP_DB
 from fsoharq.core import Plan
 from fsoharq.core.estimates import packets_for
 from fsoharq.core.sampling import Sampling, expected_rounds
 from fsoharq.testbed.bench import Bench
 
-_TYPICAL_STEP_DB = 12.0
 _EXCHANGE_S = 0.005
 
 
@@ -26,8 +26,6 @@ def packet_s(plan: Plan, sampling: Sampling, bench: Bench, calibration: Calibrat
     seconds = rounds * (calibration.detector.read_s + exchange_s)
     seconds += (rounds - 1) * laser_s
     if calibration.attenuator and tables.attenuator:
-        settle_s = max(
-            calibration.attenuator.settle_s(_TYPICAL_STEP_DB), tables.attenuator.settle_s
-        )
-        return float(seconds + 2 * exchange_s + settle_s)
+        settle_s = max(calibration.attenuator.settle_s(TYPICAL_STEP_DB), tables.attenuator.settle_s)
+        return float(seconds + exchange_s + calibration.attenuator.move_s + settle_s)
     return float(seconds + (tables.fading.idle_s if tables.fading else 0.0))

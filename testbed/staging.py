@@ -81,6 +81,12 @@ def stage(plan: Plan, bench: Bench, calibration: Calibration, *, pinned: bool = 
     `pinned` keeps the headroom that a measured SNR was reckoned at.
     """
     name = label(plan)
+    for low_w, high_w in calibration.laser.jumps_w:
+        if any(low_w < power_w * bench.tables.power_scale < high_w for power_w in plan.powers_w):
+            raise Refused(
+                f"{name}: the laser cannot give a round's power, as its light leaps from "
+                f"{units.show(low_w, 'W')} to {units.show(high_w, 'W')}. Change power_scale."
+            )
     z = thresholds(plan.scenario, plan.powers_w)
     lit = np.isfinite(z)
     if not lit.any():

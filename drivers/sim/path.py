@@ -41,7 +41,7 @@ class Truth:
         between = random.Random(f"truth {seed}").uniform
         return cls(
             threshold_a=between(0.025, 0.08),
-            slope_w_per_a=between(0.65, 0.9),
+            slope_w_per_a=between(0.65, 0.78),
             roll_over_per_a=between(0.05, 0.2),
             kink_a=between(0.2, 0.45),
             kink=between(0.0, 0.1),
