@@ -112,6 +112,17 @@ def running(window: Window, folder: Path) -> list[Row]:
     ]
 
 
+def sweeping(window: Window) -> list[Row]:
+    sweep = PRESETS["Fig. 3: against rate"].replace('"sca"', '"constant"')
+    window.experiment.replace(Draft(sweep), "")
+    window.start()
+    until(lambda: window.live.run)
+    delays = lasting(6)
+    window.session.stop("enough")
+    until(lambda: window.session.idle)
+    return [delay_row("in a sweep of six curves", delays)]
+
+
 def planning(window: Window) -> list[Row]:
     window.experiment.replace(Draft(PRESETS["Fig. 3: against rate"].replace('"equal", ', "")), "")
     window.tabs.setCurrentWidget(window.experiment)
@@ -219,7 +230,8 @@ def main() -> None:
         window.resize(1366, 700)
         window.show()
         lasting(1)
-        rows = [*running(window, folder), *planning(window), *scale(window, folder)]
+        rows = [*running(window, folder), *sweeping(window), *planning(window)]
+        rows += scale(window, folder)
         rows += switching_off(window, folder)
         window.close()
     print(f"| Work ({app.platformName()}) | Target | Measured |\n|---|---|---|")

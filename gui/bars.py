@@ -9,6 +9,7 @@ from PyQt6.QtWidgets import QLabel, QProgressBar, QWidget
 from fsoharq.calibration import Step
 from fsoharq.gui.banner import Banner
 from fsoharq.gui.notices import Action, Notice, reworded
+from fsoharq.gui.off_reach import OFF_KEYS, OffReach
 from fsoharq.gui.runner import Runner
 from fsoharq.gui.session import Session
 from fsoharq.gui.widgets import GAP, Elided, button, column, label, panel, restyle, row, set_hint
@@ -17,7 +18,6 @@ from fsoharq.testbed.frontend.bench_jobs import Question
 from fsoharq.testbed.frontend.live import Opened, Pace
 from fsoharq.testbed.records import Briefing, Planning
 
-OFF_KEYS = ("F12", "Ctrl+L")
 _STEPS = 1000
 _CHIP_CHARACTERS = 30
 
@@ -43,6 +43,7 @@ class SafetyBar(QWidget):
         self.off = button(f"LASER OFF  ({OFF_KEYS[0]})", lambda: None, off_hint, "emergency")
         self.off.pressed.connect(session.laser_off)  # not `clicked`, which waits for the release
         self.off.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        OffReach(self.off, session.laser_off)
         chips = self.bench, self.laser, self.interlock
         layout = row(self.start, self.pause, self.stop, None, *chips, None, self.off)
         for each in (self.start, self.pause, self.stop, *chips):

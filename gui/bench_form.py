@@ -1,8 +1,9 @@
 """The fields of a bench file: one card for each instrument, with its driver's own keys."""
 
+from functools import partial
 from typing import get_args
 
-from PyQt6.QtWidgets import QCheckBox, QComboBox, QWidget
+from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
 
 from fsoharq.drivers.discovery import Attached
 from fsoharq.drivers.roles import Role
@@ -33,6 +34,7 @@ class BenchForm(QWidget):
         self._set_aside: dict[str, object] = {}
         self._options = {role: column() for role in _TABLES}
         self._option_keys: dict[Role, list[str]] = {role: [] for role in _TABLES}
+        self.found = {role: QMenu(self) for role in _TABLES}
         self._cards = {}
         for role, table in _TABLES.items():
             entries = [driver_entry(role), *list(entries_of(table, role))[1:]]
@@ -108,9 +110,13 @@ class BenchForm(QWidget):
         return not problems
 
     def offer(self, found: list[Attached]) -> None:
-        for role in _TABLES:
+        """Put a menu of what was found beside each address."""
+        for role, menu in self.found.items():
             field = self.form.fields[f"{role}.address"]
-            if isinstance(field.editor, QComboBox):
-                field.editor.clear()
-                field.editor.addItems(each.address for each in found)
-                field.show_text(self.form.draft.shown(field.entry))
+            menu.clear()
+            for each in found:
+                text = f"{each.address}   {each.description}".replace("&", "&&")
+                menu.addAction(text, partial(field.enter, each.address))
+            if isinstance(field.beside, QPushButton):
+                field.beside.setMenu(menu)
+                field.beside.setEnabled(bool(found))

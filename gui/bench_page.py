@@ -50,18 +50,18 @@ class BenchPage(QWidget):
         self._find = button(
             "Find instruments", self._search, "List what is on USB, GPIB or serial."
         )
+        self._saving = panel(row(button("Save", self._save), button("Save as…", self._save_as)))
         choosing = row(
             self.built_in,
             self.own,
             button("New", lambda: self._replace(Draft(BLANK))),
             button("Open…", self._open),
-            button("Save", self._save),
-            button("Save as…", self._save_as),
+            self._saving,
             (self.name, 1),
         )
         self._choosing = panel(choosing)
         fields = scrolling(column(self.editor))
-        body = splitter("bench", (fields, 370), (self.findings, 170), upright=True)
+        body = splitter("bench", (fields, 390), (self.findings, 150), upright=True)
         tools = row((self._choosing, 1), self._find, self._check)
         self.setLayout(column(tools, (body, 1), margin=GAP))
         session.changed.connect(self._follow)
@@ -173,6 +173,7 @@ class BenchPage(QWidget):
         self.name.say(name if self.own.isChecked() else "", str(draft.path or ""))
         self._choosing.setEnabled(not self._locked())
         self.editor.setEnabled(self.own.isChecked() and not self._locked())
+        self._saving.setEnabled(self.own.isChecked())
         self._check.setEnabled(session.idle)
         self._find.setEnabled(session.idle and self.own.isChecked())
 
@@ -205,6 +206,8 @@ class BenchPage(QWidget):
     def _found(self, found: list[Attached]) -> None:
         self.editor.offer(found)
         lines = [f"{each.address}   {each.description}" for each in found]
-        lines.append("Pick them under Address." if found else "Nothing is on USB, GPIB or serial.")
+        lines.append(
+            "Use Pick, beside each address." if found else "Nothing is on USB, GPIB or serial."
+        )
         lines.append("For one on the network, type its address: TCPIP::192.168.1.20::5025::SOCKET")
         self.findings.setPlainText("\n".join(lines))

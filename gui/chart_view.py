@@ -10,12 +10,13 @@ from PyQt6.QtGui import QPixmap, QShowEvent
 from PyQt6.QtWidgets import QFrame, QSizePolicy
 
 from fsoharq.gui.axes import Axis, placed, view_of
-from fsoharq.gui.key import MARK, Key, mark_of, pen_of
+from fsoharq.gui.key import MARK, Key, mark_of, pen_of, pixel
 from fsoharq.gui.theme import series_colour, shade
 from fsoharq.gui.turns import Turn
 from fsoharq.gui.widgets import column, label, set_hint
 from fsoharq.testbed.frontend.charts import Chart, Trace
 
+_HINT = "Click an entry to hide it. In the plot, drag, scroll to zoom, or double-click to reset."
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
 
@@ -41,7 +42,7 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
         ends = zip(placed(trace.low, chart.log_y), placed(trace.high, chart.log_y), strict=True)
         bars = [v for lo, hi in ends for v in (hi - _BELOW_VIEW if math.isnan(lo) else lo, hi)]
         twice = [v for v in x for _ in range(2)]
-        items.append(pg.PlotCurveItem(twice, bars, pen=pen, connect="pairs"))
+        items.append(pg.PlotCurveItem(twice, bars, pen=pen, connect="pairs", antialias=True))
     return items
 
 
@@ -66,7 +67,8 @@ class ChartView(QFrame):
         self.plot.scene().sigMouseClicked.connect(
             lambda click: self._fit() if click.double() else None
         )
-        set_hint(self.key, "Drag to move, scroll to zoom, and double-click to see it all again.")
+        set_hint(self.key, _HINT)
+        self.key.toggled.connect(lambda: self._show(self.chart, afresh=False))
         layout = column(self.key, (self._widget, 1), (self._blank, 1))
         layout.setContentsMargins(10, 6, 4, 4)
         layout.setSpacing(0)
@@ -101,14 +103,17 @@ class ChartView(QFrame):
     def retheme(self) -> None:
         self._widget.setBackground(shade("base"))
         for axis in self._axes.values():
-            axis.setPen(shade("faint"))
+            axis.setPen(shade("faint"), width=pixel())
             axis.setTextPen(shade("quiet"))
         self._show(self.chart, afresh=True)
         self.key.update()
 
     def _show(self, chart: Chart, *, afresh: bool) -> None:
         self.chart = chart
-        wanted = {trace.name: trace for trace in chart.traces if trace.y}
+        self.key.set(chart.title, chart.key)
+        wanted = {
+            trace.name: trace for trace in chart.traces if trace.y and not self.key.hides(trace)
+        }
         for name, (trace, items) in list(self.items.items()):
             if afresh or wanted.get(name) != trace:
                 del self.items[name]
@@ -122,10 +127,10 @@ class ChartView(QFrame):
                     self.plot.addItem(item)
         if afresh:
             self._label(chart)
-        self.key.set(chart.title, chart.key)
         self._blank.setText(chart.blank)
-        self._blank.setVisible(not wanted)
-        self._widget.setVisible(bool(wanted))
+        drawn = any(trace.y for trace in chart.traces)
+        self._blank.setVisible(not drawn)
+        self._widget.setVisible(drawn)
         if afresh or not self._zoomed:
             self._fit()
 
@@ -134,7 +139,8 @@ class ChartView(QFrame):
         left.logarithmic, bottom.logarithmic = chart.log_y, chart.log_x
         bottom.whole, bottom.names = chart.whole_x, chart.x_names
         line = self.fontMetrics().height()
-        left.setWidth(line + self.fontMetrics().horizontalAdvance("0.00000") + 12)
+        widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
+        left.setWidth(line + self.fontMetrics().horizontalAdvance(widest) + 12)
         bottom.setHeight(2 * line + 10)
         for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
             axis.setLabel(title, color=shade("quiet").name())

@@ -23,6 +23,7 @@ from fsoharq.gui.widgets import button, column, label, restyle, set_hint
 from fsoharq.testbed.frontend.drafts import Draft
 from fsoharq.testbed.frontend.entries import Entry
 
+_WIDEST_UNIT = "mW, dBm"
 _WHEN_EMPTY = {
     "path_loss": "needed to calibrate",
     "detector.responsivity": "for a scope",
@@ -54,6 +55,10 @@ class Field(Child):
         self.beside: QWidget | None = label(entry.unit, "quiet") if entry.unit else None
         if entry.kind == "file":
             self.beside = button("Browse…", self._browse)
+        elif entry.key.endswith(".address"):
+            self.beside = button("Pick", lambda: None, "From what “Find instruments” found.")
+            self.beside.setEnabled(False)
+            self.beside.setFixedWidth(self.beside.fontMetrics().horizontalAdvance(_WIDEST_UNIT))
         self.editor.setAccessibleName(entry.title)
         for each in (self.title, self.editor):
             set_hint(each, entry.hint)
@@ -75,25 +80,24 @@ class Field(Child):
                 grid.setColumnStretch(at, 1)
             group.setLayout(grid)
             return group
-        if entry.choices or entry.kind == "address":
+        if entry.choices:
             combo = _Choice()
             combo.addItems(entry.choices)
             combo.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
             combo.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
             combo.setPlaceholderText("choose one")
-            if not entry.choices:
-                combo.setEditable(True)
-                combo.setCompleter(None)
             combo.textActivated.connect(self._chosen)
-            self.line = combo.lineEdit()
-            editor: QWidget = combo
-        else:
-            editor = self.line = QLineEdit()
-            editor.setMinimumWidth(70)
-        if self.line:
-            self.line.setPlaceholderText(entry.default or _WHEN_EMPTY.get(entry.key, "optional"))
-            self.line.textEdited.connect(self.edited)
-        return editor
+            return combo
+        self.line = QLineEdit()
+        self.line.setMinimumWidth(70)
+        self.line.setPlaceholderText(entry.default or _WHEN_EMPTY.get(entry.key, "optional"))
+        self.line.textEdited.connect(self.edited)
+        return self.line
+
+    def enter(self, text: str) -> None:
+        """As if it had been typed."""
+        self.show_text(text)
+        self.edited.emit(text)
 
     def _chosen(self, text: str) -> None:
         self.edited.emit("" if text == self.entry.default else text)
@@ -103,12 +107,10 @@ class Field(Child):
         self.edited.emit(text or ",")  # None ticked is an empty list, and not the default.
 
     def _browse(self) -> None:
-        def chosen(path: Path) -> None:
-            self.show_text(str(path))
-            self.edited.emit(str(path))
-
         start = Path(self.line.text() if self.line else "").absolute()
-        choose(self.editor, "Choose a file", start, "All files (*)", chosen)
+        choose(
+            self.editor, "Choose a file", start, "All files (*)", lambda path: self.enter(str(path))
+        )
 
     def show_text(self, text: str) -> None:
         effective = (text or self.entry.default).lower()
@@ -127,7 +129,7 @@ class Field(Child):
     def mark(self, problem: str) -> None:
         self.problem.setText(problem and sentence(problem))
         self.problem.setVisible(bool(problem))
-        if self.line is self.editor:
+        if self.line:
             restyle(self.editor, "bad", bool(problem))
 
 
@@ -148,7 +150,7 @@ class Form(Child):
         grid.setVerticalSpacing(4)
         grid.setColumnStretch(1, 1)
         grid.setColumnMinimumWidth(0, metrics.horizontalAdvance("Coherence time "))
-        grid.setColumnMinimumWidth(2, metrics.horizontalAdvance("mW, dBm"))
+        grid.setColumnMinimumWidth(2, metrics.horizontalAdvance(_WIDEST_UNIT))
         holder = QWidget()
         holder.setLayout(grid)
         for at, entry in enumerate(entries):

@@ -3,21 +3,38 @@
 from collections.abc import Iterator
 
 from PyQt6.QtCore import QLineF, QRectF, Qt
-from PyQt6.QtGui import QBrush, QFont, QFontMetrics, QPainter, QPaintEvent, QPen, QResizeEvent
+from PyQt6.QtGui import (
+    QBrush,
+    QFont,
+    QFontMetrics,
+    QGuiApplication,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QResizeEvent,
+)
 from PyQt6.QtWidgets import QWidget
 from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
 
+from fsoharq.gui.qt import signal
 from fsoharq.gui.theme import series_colour, shade
-from fsoharq.testbed.frontend.charts import KeyEntry, Style
+from fsoharq.testbed.frontend.charts import KeyEntry, Style, Trace
 
 _SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")  # With seven colours, 56 distinct pairs.
 _DASHES = {"solid": None, "level": (6, 3), "dashed": (6, 3), "dotted": (1, 3)}
+_WIDTHS = {"solid": 1.7, "dotted": 1.4}
 _MOST_LINES, _SAMPLE, _BETWEEN = 4, 20, 14
 MARK = 8  # pixels
 
 
+def pixel() -> float:
+    """A plot's pens are measured in the screen's own dots, which are finer at high DPI."""
+    return max((screen.devicePixelRatio() for screen in QGuiApplication.screens()), default=1.0)
+
+
 def pen_of(style: Style, colour: int | None) -> QPen:
-    pen = QPen(series_colour(colour), 1.5 if style in _DASHES else 1.2)
+    pen = QPen(series_colour(colour), _WIDTHS.get(style, 1.2) * pixel())
     pen.setCosmetic(True)
     if dashes := _DASHES.get(style):
         pen.setDashPattern(dashes)
@@ -35,10 +52,30 @@ def mark_of(style: Style, colour: int | None) -> tuple[str, QBrush]:
 class Key(QWidget):
     """Outside the plot, so that it hides no data, and painted, so that no name is markup."""
 
+    toggled = signal()
+
     def __init__(self) -> None:
         super().__init__()
         self.title = ""
         self.entries: tuple[KeyEntry, ...] = ()
+        self._struck: frozenset[KeyEntry] = frozenset()
+
+    def hides(self, trace: Trace) -> bool:
+        """An entry with no colour stands for a style, and one of dots for a whole series."""
+        return any(
+            (style in ("dots", trace.style)) and colour in (None, trace.colour)
+            for _, style, colour in self._struck.intersection(self.entries)
+        )
+
+    def mousePressEvent(self, event: QMouseEvent | None) -> None:
+        assert event is not None
+        at, metrics = event.position(), self.fontMetrics()
+        for x, line, entry in self._places():
+            across = 0 <= at.x() - x <= _SAMPLE + 4 + metrics.horizontalAdvance(entry.text)
+            if across and at.y() // (metrics.height() + 3) == line:
+                self._struck ^= {entry}
+                self.update()
+                self.toggled.emit()
 
     def set(self, title: str, entries: tuple[KeyEntry, ...]) -> None:
         if (title, entries) != (self.title, self.entries):
@@ -78,6 +115,7 @@ class Key(QWidget):
             painter.drawText(QRectF(0, 0, self.width(), height), centred, self.title)
             painter.setFont(self.font())
             for x, line, (text, style, colour) in self._places():
+                painter.setOpacity(0.3 if (text, style, colour) in self._struck else 1.0)
                 middle, pen = (line + 0.5) * height, pen_of(style, colour)
                 painter.setPen(pen)
                 if style in _DASHES:

@@ -128,7 +128,7 @@ class LivePage(QWidget):
             return
         result, snapshot = self._results[self._point()], self._snapshots.get(self._point())
         named = "" if self.points.currentIndex() else f"{point_label(result.plan)}.  "
-        self.headline.say(named + headline(result))
+        self.headline.say("SIMULATED.  " * run.simulated + named + headline(result))
         self.convergence.draw(partial(convergence_chart, snapshot, "outage"))
         self.fades.draw(partial(fades_chart, snapshot))
         if run.axis is None:

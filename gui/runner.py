@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fsoharq.errors import FsoharqError, InputError, LaserNotOff, Stopped
-from fsoharq.gui.notices import Notice, failure
+from fsoharq.gui.notices import Notice, failure, sentence
 from fsoharq.gui.qt import Child, signal
 from fsoharq.gui.session import Session
 from fsoharq.testbed.bench import load_bench
@@ -72,7 +72,7 @@ class Runner(Child):
             session.use_bench(bench)
         self._begin(bench_jobs.resume, path)
 
-    def _begin(self, work: Callable[..., None], *arguments: object) -> bool:
+    def _begin(self, work: Callable[..., list[str]], *arguments: object) -> bool:
         if began := self._session.begin("run", work, *arguments, done=self._done, failed=self._not):
             self.path = None
         else:
@@ -121,10 +121,13 @@ class Runner(Child):
         elif isinstance(news, Question) and news.launch_w <= self._allowed_w:
             self._session.answer(True)
 
-    def _done(self, _: None) -> None:
+    def _done(self, warnings: list[str]) -> None:
         self._allowed_w = 0.0
         if self.path:
-            self._session.tell(Notice(f"The run is complete, in {self.path.name}.", "good"))
+            text = f"The run is complete, in {self.path.name}."
+            if warnings:
+                text += f" The Runs tab lists {len(warnings)} warning(s). {sentence(warnings[-1])}"
+            self._session.tell(Notice(text, "warning" if warnings else "good"))
             self.stored.emit(self.path)
         if self.flowing:
             self.run_queue()

@@ -135,7 +135,7 @@ class Session(Child):
                 failed(error)
             elif isinstance(error, Stopped):
                 self.tell(Notice(f"The {job} was {error}."))
-            elif not isinstance(error, LaserNotOff):
+            elif not self.laser.alarm:
                 self.fail(error)
 
         self.instruments.submit(

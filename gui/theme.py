@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QApplication, QWidget
 
 from fsoharq.testbed.series import COLOURS
 
-THEMES = ("System", "Light", "Dark")
+THEMES = ("System theme", "Light", "Dark")
 
 _Role = QPalette.ColorRole
 # Each entry is (light, dark).
@@ -38,9 +38,9 @@ _STYLE = """
 [look="heading"] {{ font-weight: bold; }}
 [look="quiet"] {{ color: {quiet}; }}
 [look="problem"] {{ color: {bad}; }}
-QLineEdit, QComboBox:editable {{ border: 1px solid {faint}; border-radius: 3px; padding: 1px; }}
+QLineEdit {{ border: 1px solid {faint}; border-radius: 3px; padding: 1px; }}
 QLineEdit:focus {{ border-color: {accent}; }}
-QLineEdit:disabled, QComboBox:editable:disabled {{ border-color: {line}; }}
+QLineEdit:disabled {{ border-color: {line}; }}
 QLineEdit[bad="true"] {{ border: 2px solid {bad}; padding: 0; }}
 QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {{
     width: 12px; height: 12px; border: 1px solid {faint}; background: {base};
@@ -66,8 +66,8 @@ QLabel[tone="hazard"] {{ background: #ffd200; color: black; }}
 QTabBar::tab {{ padding: 5px 14px; color: {quiet}; border-bottom: 2px solid {line}; }}
 QTabBar::tab:hover {{ color: {text}; }}
 QTabBar::tab:selected {{ color: {text}; border-bottom: 3px solid {accent}; }}
-QTreeView::item {{ padding: 3px 6px; }}
-QTreeView::item:selected {{ background: {accent}; color: white; }}
+QTreeWidget::item {{ padding: 3px 6px; }}
+QTreeWidget::item:selected {{ background: {accent}; color: white; }}
 QSplitter::handle {{ background: none; }}
 """
 _dark = False
@@ -88,7 +88,7 @@ def apply_theme(window: QWidget, theme: str) -> None:
     global _dark
     hints = QGuiApplication.styleHints()
     system_dark = hints is not None and hints.colorScheme() == Qt.ColorScheme.Dark
-    _dark = theme == "Dark" or (theme == "System" and system_dark)
+    _dark = theme == "Dark" or (theme == "System theme" and system_dark)
     palette = QPalette(shade("button"), shade("window"))
     for name, roles in _ROLES.items():
         for role in roles:

@@ -1,13 +1,12 @@
 """The main window: its parts, what it remembers, and closing with the laser off."""
 
 from pathlib import Path
-from typing import cast
 
-from PyQt6.QtCore import Qt, QTimer
-from PyQt6.QtGui import QCloseEvent, QGuiApplication, QKeySequence, QShortcut
-from PyQt6.QtWidgets import QApplication, QComboBox, QMessageBox, QSplitter, QWidget
+from PyQt6.QtCore import QTimer
+from PyQt6.QtGui import QCloseEvent, QGuiApplication
+from PyQt6.QtWidgets import QApplication, QComboBox, QSplitter, QWidget
 
-from fsoharq.gui.bars import OFF_KEYS, Banners, Foot, SafetyBar
+from fsoharq.gui.bars import Banners, Foot, SafetyBar
 from fsoharq.gui.bench_page import BenchPage
 from fsoharq.gui.calibration_page import CalibrationPage
 from fsoharq.gui.chart_view import ChartView
@@ -58,8 +57,6 @@ class Window(QWidget):
         self.runs = RunsPage(session, runner)
         self.theme, self.tabs = QComboBox(), tabs()
         self._arrange()
-        self._bind_off_keys(self, Qt.ShortcutContext.ApplicationShortcut)
-        cast(QApplication, QApplication.instance()).focusChanged.connect(self._reach_into_modal)
         session.began.connect(self._show_live)
         session.changed.connect(self._close_soon)
         self._recall()
@@ -90,23 +87,6 @@ class Window(QWidget):
         layout = column(self.safety, self.banners, (self.tabs, 1), self.foot, margin=GAP)
         layout.setSpacing(4)
         self.setLayout(layout)
-
-    def _bind_off_keys(self, widget: QWidget, context: Qt.ShortcutContext) -> None:
-        shortcut = QShortcut(widget)
-        shortcut.setKeys([QKeySequence(key) for key in OFF_KEYS])
-        shortcut.setContext(context)
-        shortcut.setAutoRepeat(False)
-        shortcut.activated.connect(self.session.laser_off)
-
-    def _reach_into_modal(self) -> None:
-        """Qt opens a few modal boxes of its own, which would block the button and its keys."""
-        modal = QApplication.activeModalWidget()
-        if modal and self.isVisible() and not modal.property("laser_off"):
-            modal.setProperty("laser_off", True)
-            self._bind_off_keys(modal, Qt.ShortcutContext.WindowShortcut)
-            if isinstance(modal, QMessageBox):
-                off = button("LASER OFF", self.session.laser_off, look="emergency")
-                modal.addButton(off, QMessageBox.ButtonRole.ActionRole)
 
     def _retheme(self) -> None:
         apply_theme(self, self.theme.currentText())

@@ -1,5 +1,6 @@
 """The window's jobs that use instruments. One worker does them all, so they never overlap."""
 
+import os
 import re
 import secrets
 import tempfile
@@ -55,7 +56,9 @@ def known_simulated(bench: Bench) -> bool:
     """The address counts too: a simulated bench's file may have been pointed at a real laser."""
     stored = stored_calibration(bench)
     marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.summary()["simulated"])
-    return marked and bool(_ON_THIS_MACHINE.search(bench.tables.laser.address))
+    address = bench.connections["laser"].address
+    address = os.path.realpath(address) if address.startswith("/") else address
+    return marked and bool(_ON_THIS_MACHINE.search(address))
 
 
 def look(_: Port, bench: Bench) -> Sighting:
@@ -81,17 +84,21 @@ def _consent(port: Port, bench: Bench | None) -> Arm:
     return ask
 
 
-def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> None:
+def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:
+    """Like `resume`, it returns the run's warnings."""
     live = Live(port.tell, lambda: port.behind)
     with port.wire_log.listening(alone=True), live:
         experiment, arm = parse_experiment(text, folder), _consent(port, bench)
-        campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
+        run = campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
+    return run.warnings
 
 
-def resume(port: Port, bench: Bench | None, path: Path) -> None:
+def resume(port: Port, bench: Bench | None, path: Path) -> list[str]:
     live = Live(port.tell, lambda: port.behind)
     with port.wire_log.listening(alone=True), live:
-        campaign.resume(path, bench, arm=_consent(port, bench), control=port.control, listen=live)
+        arm = _consent(port, bench)
+        run = campaign.resume(path, bench, arm=arm, control=port.control, listen=live)
+    return run.warnings
 
 
 @contextmanager

@@ -20,7 +20,7 @@ TITLES: dict[Quantity, tuple[str, str]] = {
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
     "limit": "upper limit (no outage seen)",
-    "solid": "exact",
+    "solid": "exact theory",
     "dotted": "asymptote",
     "dashed": "ir bound",
 }
@@ -89,7 +89,7 @@ def _traces(
                 yield trace(name + _MEANINGS[style], style, colour, zip(curve.x, y, strict=True))
     else:
         y = [theory_of(theory, quantity) for theory in curve.theory]
-        yield trace(f"{name}exact", "solid", colour, zip(curve.x, y, strict=True))
+        yield trace(f"{name}exact theory", "solid", colour, zip(curve.x, y, strict=True))
     if axis:
         places = [(x, point, -1) for x, point in zip(series.x, series.points, strict=True)]
     else:

@@ -13,7 +13,7 @@ from fsoharq.errors import InputError
 from fsoharq.testbed import units
 from fsoharq.testbed.settings import Table
 
-Kind = Literal["value", "text", "flag", "choice", "file", "address"]
+Kind = Literal["value", "text", "flag", "choice", "file"]
 
 # The ending of a field's name gives its unit. Longer endings come first.
 _UNITS = {
@@ -26,6 +26,11 @@ _UNITS = {
 }
 _TYPED_AS = {"W": "mW, dBm", "A": "mA, A", "m": "cm, km", "s": "ms, s", "Hz": "Hz, kHz"}
 _BESIDE = {"snr_db": "dB", "rate": "bit/use", "cn2": "m⁻²ᐟ³", "wavelength": "nm, µm"}
+_OWN_UNITS = {
+    "s": "in s",
+    "ma": "in mA",
+    "db": "in dB",
+}  # of a driver's keys, which are bare numbers
 _TITLES = {
     "alpha": "Turbulence α",
     "beta": "Turbulence β",
@@ -39,7 +44,6 @@ _TITLES = {
     "peak": "Peak Pmax",
     "tec": "Needs TEC",
 }
-_KINDS: dict[str, Kind] = {"trace": "file", "address": "address"}
 _SWEEP = " For a sweep, list values (40, 50, 60) or give a range (40 to 70 step 5)."
 
 
@@ -91,7 +95,8 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     inner = parts[0] if many else annotation
     choices = get_args(inner) if get_origin(inner) is Literal else ()
     kind: Kind = "text" if str in (annotation, *parts) or "Strict(" in repr(parts) else "value"
-    kind = "choice" if choices else "flag" if annotation is bool else _KINDS.get(key, kind)
+    kind = "choice" if choices else "flag" if annotation is bool else kind
+    kind = "file" if key == "trace" else kind
     unit = next((unit for ending, unit in _UNITS.items() if name.endswith(ending)), "")
     default = "required" if field.is_required() else as_text(field.default)
     if unit and isinstance(field.default, float):
@@ -126,8 +131,9 @@ def option_entries(role: Role, driver: str) -> list[Entry]:
     return [
         Entry(
             f"{role}.{key}",
-            _title(key),
+            _title(key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key),
             f"For the driver {driver}: {option.expected}.",
+            unit=unit or "",
             default="required" if option.required else as_text(option.default),
             accepts=option.accepts,
         )

@@ -17,7 +17,7 @@ def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:
         return Chart(title, blank=_WAITING)
     exact = theory_of(snapshot.result.plan.theory, quantity)
     at = [(float(measured.packets), measured, -1) for measured in snapshot.history]
-    traces = (trace("exact", "level", None, [(1.0, exact)]), *marks("", 0, quantity, at))
+    traces = (trace("theory", "level", None, [(1.0, exact)]), *marks("", 0, quantity, at))
     outage = quantity == "outage"
     y_title = "Last outage" if outage else y_title
     return Chart(title, "Packets", y_title, traces, key_of(traces), log_x=True, log_y=outage)
@@ -46,8 +46,9 @@ def headline(result: PointResult) -> str:
         return f"No packets yet. Theory gives an outage of {theory.outage[-1]:.4g}."
     value, interval = outage_text(measured, -1)
     interval = f" ({interval})" if measured.failures[-1] else ""
+    overran = f", of which {result.overran:,} outlasted the coherence time" * bool(result.overran)
     return (
         f"Outage {value}{interval}, theory {theory.outage[-1]:.4g}; "
         f"{measured.throughput:.3g} bit/use at {units.show(measured.average_power_w, 'W', 3)}; "
-        f"{measured.packets:,} packets: {agreement_text(result.agreement)}"
+        f"{measured.packets:,} packets{overran}: {agreement_text(result.agreement)}"
     )

@@ -93,8 +93,8 @@ def explained(error: BaseException) -> FsoharqError:
     with suppress(OSError, AttributeError):
         traceback.print_exception(error)
     return FsoharqError(
-        f"fsoharq met an error of its own ({type(error).__name__}: {error}). Please report it, "
-        "with the details that it printed at the terminal."
+        f"There was an error in fsoharq itself ({type(error).__name__}: {error}). Please "
+        "report it, with the details that it printed at the terminal."
     )
 
 

@@ -11,7 +11,7 @@ from benches import eventually, experiment_text, running, served
 from operating import Key, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QMessageBox
+from PyQt6.QtWidgets import QMenu, QMessageBox
 
 from fsoharq.testbed import open_run
 
@@ -118,6 +118,17 @@ def test_laser_off_needs_no_run(on_bench, tmp_path):
     QTest.keyClick(window, Key.Key_F12)
     wait(lambda: person.laser == "Laser is off")
     assert not sim.laser.on
+
+    light_by_hand(sim)
+    menu = QMenu(window)
+    menu.addAction("In the way")
+    menu.popup(window.mapToGlobal(window.rect().center()))
+    QTest.qWait(250)
+    off = window.safety.off
+    at = menu.mapFromGlobal(off.mapToGlobal(off.rect().center()))
+    QTest.mouseClick(menu, Qt.MouseButton.LeftButton, pos=at)
+    wait(lambda: not sim.laser.on)
+    person.finish()
 
     for by_key in (True, False):
         light_by_hand(sim)

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 from benches import experiment_text
 from operating import pick, plotted, wait
+from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtGui import QImage
 from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
 from fsoharq.calibration import Calibration
+from fsoharq.drivers.discovery import Attached
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.testbed import load_experiment, open_run
 
@@ -40,12 +42,17 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     bars = plotted(live.outage, "ir, equal: measured", 1)[1]
     assert bars == pytest.approx(np.ravel([measured.low, measured.high], "F"))
     for name, scheme, column in [
-        ("exact", "ir", "outage"),
+        ("exact theory", "ir", "outage"),
         ("ir bound", "ir-bound", "outage"),
         ("asymptote", "ir-bound", "asymptote"),
     ]:
         expected = numbers(reference(scheme)[column])
         assert plotted(live.outage, f"ir, equal: {name}")[1] == pytest.approx(expected, rel=1e-6)
+
+    [x] = [x for x, _, entry in live.outage.key._places() if entry.text == "exact theory"]
+    QTest.mouseClick(live.outage.key, Qt.MouseButton.LeftButton, pos=QPoint(x + 5, 5))
+    assert "ir, equal: exact theory" not in live.outage.items
+    assert "ir, equal: asymptote" in live.outage.items
 
     packets, outages = plotted(live.convergence, "measured")
     assert len(packets) > 5
@@ -91,6 +98,11 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
         for role, connection in sim.label.connections.items():
             where = {f"{role}.driver": connection.driver, f"{role}.address": connection.address}
             person.fill(form, where)
+        window.bench.editor.offer(
+            [Attached("COM7", "a port"), Attached(connection.address, "ours")]
+        )
+        person.fill(form, {"detector.address": ""})
+        window.bench.editor.found["detector"].actions()[1].trigger()
         limits = {
             "laser.wavelength": "1550 nm",
             "laser.max_power": "380 mW",
