@@ -3,23 +3,22 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar, cast
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from typing import Self, TypeVar, cast
 
+from fsoharq.drivers.limits import Curve, Limits
 from fsoharq.drivers.locks import Claim
 from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.retry import Retry
 from fsoharq.drivers.roles import Connection, Identity, Laser, LaserStatus
+from fsoharq.drivers.sentinel import sentinel
 from fsoharq.drivers.shutdown import not_off
-from fsoharq.drivers.stopping import POLL_S, Stop
+from fsoharq.drivers.stopping import Stop
 from fsoharq.drivers.watchdog import Watchdog
 from fsoharq.errors import (
     FsoharqError,
-    InputError,
     InstrumentError,
-    LaserNotOff,
     LaserTripped,
     Refused,
 )
@@ -30,31 +29,6 @@ PROBE_STEP = 0.02  # of max_current_a: the furthest that `probe` goes beyond wha
 _RAMP_STEPS, _RAMP_PAUSE_S = 10, 0.005
 _LIMIT_MARGIN = 0.02  # A controller that sits exactly at its limit reports a trip.
 _OFF_TRIES = 4
-_FROM_OUTSIDE = "stopped from outside, by `fsoharq off` or the watchdog"
-
-
-@dataclass(frozen=True)
-class Limits:
-    """`max_power_w` is the most launch power that every part of the bench can take."""
-
-    max_current_a: float
-    max_power_w: float
-    needs_tec: bool = True
-    hang_timeout_s: float = 20.0
-
-    def __post_init__(self) -> None:
-        for name in ("max_current_a", "max_power_w", "hang_timeout_s"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise InputError(f"{name} must be positive and finite, not {getattr(self, name)}")
-
-
-class Curve(Protocol):
-    """A calibrated, rising L-I curve."""
-
-    @property
-    def max_power_w(self) -> float: ...
-
-    def current_a(self, power_w: float) -> float: ...
 
 
 class Guard:
@@ -97,7 +71,7 @@ class Guard:
         self._busy = True
         with ExitStack() as stack:
             stack.enter_context(self.stop.on_signals(lambda: self._owns_stop and not self._busy))
-            claims = [Claim.of_address(self.connection.address)]
+            claims = self._claims = [Claim.of_address(self.connection.address)]
             stack.enter_context(claims[0].held(name, 1.0))
             self._watchdog = stack.enter_context(
                 closing(Watchdog(self.connection, self.limits.hang_timeout_s))
@@ -108,11 +82,13 @@ class Guard:
             claims.append(Claim.of_identity(self.identity))
             stack.enter_context(claims[1].held(name, 1.0))
             for claim in claims:
-                claim.forget_stop()
+                claim.forget_stop(before_s=self.stop.since_s)
             stack.callback(self.off)
-            self.found_on = self._may_be_on = self.read_status().on
+            self.found_on = self.read_status().on
             self.off()
-            stack.enter_context(self._sentinel(claims))
+            self._look_around()
+            self.stop.check()
+            stack.enter_context(sentinel(self.stop, self._look_around, self.off))
             self._stack = stack.pop_all()
         self._busy = False
         return self
@@ -121,29 +97,11 @@ class Guard:
         self._busy = True
         self._stack.close()
 
-    @contextmanager
-    def _sentinel(self, claims: list[Claim]) -> Iterator[None]:
-        done = threading.Event()
-
-        def watch() -> None:
-            turn = 0
-            while self.stop.cause is None and not done.wait(POLL_S):
-                turn += 1
-                if turn % 10 == 0 and any(claim.asked_to_stop() for claim in claims):
-                    self.stop.request(_FROM_OUTSIDE)
-                if turn % 10 == 0 and self._lit and not self._watchdog.alive:
-                    self.stop.request("stopped because the laser's watchdog process died")
-            with suppress(LaserNotOff):  # Closing tries again, and raises.
-                if self.stop.cause is not None:
-                    self.off()
-
-        thread = threading.Thread(target=watch, name="laser-guard", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+    def _look_around(self) -> None:
+        if any(claim.asked_to_stop() for claim in self._claims):
+            self.stop.request("stopped from outside, by `fsoharq off` or the watchdog")
+        if self._lit and not self._watchdog.alive:
+            self.stop.request("stopped because the laser's watchdog process died")
 
     def _exchange(self, action: Callable[[], T]) -> T:
         def once() -> T:
@@ -179,16 +137,31 @@ class Guard:
     def _note(self, status: LaserStatus) -> LaserStatus:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
         self.status = status
+        self._may_be_on |= status.on
         if self._told != (status.on, status.trips):
             self._told = (status.on, status.trips)
             with suppress(Exception):  # A display's failure must not get in the way of `off`.
                 self._on_status(status)
         return status
 
+    @property
+    def lit(self) -> bool:
+        """Whether this guard has the laser on."""
+        return self._lit
+
+    def _uncooled(self) -> tuple[str, ...]:
+        off = self.limits.needs_tec and self._exchange(self._laser.tec_on) is False
+        return ("the TEC is off",) if off else ()
+
+    def confirm_cooling(self) -> None:
+        """Not every controller trips when its TEC goes off, so a long user asks now and then."""
+        if causes := self._uncooled():
+            self.off()
+            raise self._tripped("it was switched off", causes)
+
     def obstacles(self) -> tuple[str, ...]:
         """What keeps the laser from coming on, in plain words."""
-        cold = self.limits.needs_tec and self._exchange(self._laser.tec_on) is False
-        return self.read_status().trips + (("the TEC is off",) if cold else ())
+        return self.read_status().trips + self._uncooled()
 
     def require_ready(self) -> None:
         if obstacles := self.obstacles():
@@ -222,7 +195,6 @@ class Guard:
 
         def enable() -> float:
             self._watchdog.arm()
-            self._may_be_on = True
             self._note(LaserStatus(True, 0.0))
             return self._laser.switch_on()
 
@@ -304,8 +276,7 @@ class Guard:
         status = self._exchange(lambda: self._note(action()))
         if status.trips or not status.on:
             self.off()
-            if Claim.of_identity(self.identity).asked_to_stop():
-                self.stop.request(_FROM_OUTSIDE)
+            self._look_around()
             self.stop.check()
             raise self._tripped("it went off by itself", status.trips or ("no cause reported",))
 
@@ -319,6 +290,9 @@ class Guard:
         """Switch off and read back, or raise `LaserNotOff`. Any thread may call this."""
         with self._mutex:
             self._lit, self._current_a = False, None
+            if not self._may_be_on:  # Last seen off, but there is a front panel too.
+                with suppress(Exception):
+                    self._note(self._laser.status())
             for attempt in range(_OFF_TRIES if self._may_be_on else 0):
                 self._watchdog.beat()
                 if attempt:
@@ -328,6 +302,8 @@ class Guard:
                     self._laser.switch_off()
                 except Exception as error:
                     if attempt == _OFF_TRIES - 1:
+                        with suppress(FsoharqError):
+                            self._watchdog.arm()
                         raise not_off(self.connection, error) from error
                     time.sleep(0.05 * attempt)
                 else:

@@ -6,6 +6,7 @@ The operating system holds the locks, so one whose holder has died is free at on
 import hashlib
 import os
 import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -43,7 +44,10 @@ class Claim:
         return cls(str(identity).lower())
 
     def _path(self, suffix: str) -> Path:
-        return _folder() / f"{hashlib.sha256(self.key.encode()).hexdigest()[:24]}.{suffix}"
+        return (
+            _folder()
+            / f"{hashlib.sha256(self.key.encode(errors='replace')).hexdigest()[:24]}.{suffix}"
+        )
 
     @contextmanager
     def held(self, name: str, wait_s: float, kind: str = "lock") -> Iterator[None]:
@@ -75,6 +79,7 @@ class Claim:
     def ask_to_stop(self) -> None:
         # Best effort: switching off must not depend on the disk.
         with suppress(OSError):
+            self._path("stop").unlink(missing_ok=True)  # Another account's could not be touched.
             self._path("stop").touch()
 
     def asked_to_stop(self) -> bool:
@@ -83,6 +88,8 @@ class Claim:
         except OSError:
             return False
 
-    def forget_stop(self) -> None:
+    def forget_stop(self, before_s: float) -> None:
+        """Drop a note from before this work began, or from a clock that has since been set back."""
         with suppress(OSError):
-            self._path("stop").unlink()
+            if not before_s <= self._path("stop").stat().st_mtime <= time.time() + 1:
+                self._path("stop").unlink()

@@ -5,7 +5,8 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import cast
 
-from fsoharq.drivers.guard import Guard, Limits
+from fsoharq.drivers.guard import Guard
+from fsoharq.drivers.limits import Limits
 from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import (
     Attenuator,

@@ -22,6 +22,7 @@ def switch_off(
     connection: Connection,
     patience_s: float = 5.0,
     *,
+    stop_holder: bool = True,
     on_failure: Callable[[], None] = lambda: None,
 ) -> Identity:
     """Switch a laser off and confirm it, whoever holds it; a run that holds it stops.
@@ -29,12 +30,14 @@ def switch_off(
     Keeps trying for `patience_s`, since a serial port is free only once its holder lets go.
     Raises `LaserNotOff` if the laser never reads back as off.
     """
-    Claim.of_address(connection.address).ask_to_stop()
+    if stop_holder:
+        Claim.of_address(connection.address).ask_to_stop()
     end = time.monotonic() + patience_s
     while True:
         try:
             with closing(cast(Laser, open_instrument(connection))) as laser:
-                Claim.of_identity(laser.identity).ask_to_stop()
+                if stop_holder:
+                    Claim.of_identity(laser.identity).ask_to_stop()
                 laser.switch_off()
                 return laser.identity
         except Exception as error:  # Even a driver's bug must end in the warning.

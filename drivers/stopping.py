@@ -24,6 +24,7 @@ class Stop:
 
     def __init__(self) -> None:
         self.cause: Stopped | None = None
+        self.since_s = time.time()  # An `fsoharq off` after this stops work not yet under way.
 
     def request(self, reason: str, signal_number: int | None = None) -> None:
         """The first reason stands."""

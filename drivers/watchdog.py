@@ -119,7 +119,7 @@ def _put_out(connection: Connection, controller: psutil.Process, why: str) -> No
                 controller.kill()
 
     try:
-        switch_off(connection, _PATIENCE_S, on_failure=free_the_port)
+        switch_off(connection, _PATIENCE_S, stop_holder=why == "hung", on_failure=free_the_port)
         message = f"the controller {why}; the laser is now off, confirmed."
     except LaserNotOff as error:
         message = str(error)

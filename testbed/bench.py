@@ -8,7 +8,7 @@ from typing import Annotated
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from fsoharq.calibration import Calibration
-from fsoharq.drivers.guard import Limits
+from fsoharq.drivers.limits import Limits
 from fsoharq.drivers.registry import check_connection
 from fsoharq.drivers.roles import Connection, Role
 from fsoharq.errors import InputError, Refused

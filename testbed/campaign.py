@@ -12,7 +12,6 @@ from pathlib import Path
 from fsoharq import __version__
 from fsoharq.calibration import Calibration
 from fsoharq.drivers.rig import Rig, open_rig
-from fsoharq.drivers.sim import SimConfig
 from fsoharq.errors import InputError, InstrumentError, Refused, Stopped, StorageError
 from fsoharq.testbed import forecast, runfile
 from fsoharq.testbed.arming import Arm, require_armed
@@ -63,7 +62,7 @@ def run(
             software=__version__,
             experiment=experiment.text,
             bench=bench.text,
-            bench_path=str(bench.path.resolve()) if bench.path else None,
+            bench_path=_storable(bench.path) if bench.path else None,
             calibration=calibration.to_json(),
             identities="",
             simulated=_simulated(calibration),
@@ -113,11 +112,10 @@ def resume(
         before = open_run(path)
         header, calibration = before.header, before.calibration
         scale = parse_bench(header.bench).tables.power_scale
-        if header.simulator is None:
+        if before.simulator is None:
             bench = _same_bench(before, bench, scale)
         elif bench is None:
-            config = SimConfig(**json.loads(header.simulator))
-            own = simulated_bench(config, power_scale=scale, calibration=calibration)
+            own = simulated_bench(before.simulator, power_scale=scale, calibration=calibration)
             bench, _ = stack.enter_context(own)
         else:
             raise Refused(f"{path} was run on a simulated bench of its own; leave out --bench.")
@@ -125,6 +123,10 @@ def resume(
         _brief(header, before.stages, packets_left(before), bench, calibration, arm, listen)
         _conduct(path, bench, calibration, control, listen)
     return open_run(path)
+
+
+def _storable(path: Path) -> str:
+    return str(path.resolve()).encode(errors="replace").decode()
 
 
 def _simulated(calibration: Calibration) -> bool:

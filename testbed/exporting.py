@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
+from fsoharq.errors import InputError
 from fsoharq.testbed.files import check_output, replacing
 from fsoharq.testbed.results import PointResult, result_json
 from fsoharq.testbed.runs import Run, reading
@@ -99,6 +100,8 @@ def export(run: Run, out: str | PathLike[str], *, overwrite: bool = False) -> tu
     """Write every round to `out`, and the summary beside it as NAME.summary.csv."""
     out = Path(out)
     check_output(out, overwrite=overwrite)
+    if out.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
     summary = out.with_name(f"{out.stem}.summary.csv")
     check_output(summary, overwrite=overwrite)
     _write(out, _rounds(run), "utf-8", overwrite)

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,15 +17,19 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 def refuse_unwritable(path: Path) -> None:
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise InputError(f"{path} cannot be made: {folder} is not a folder that can be written to.")
+    """Find out by trying, as permissions do not tell all."""
+    try:
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        with tempfile.TemporaryDirectory(prefix=".", dir=folder) as trial:
+            Path(trial, f"{path.name}-journal").touch()
+    except OSError as error:
+        raise InputError(f"{path} cannot be made: {error.strerror}.") from None
 
 
 def check_output(path: Path, *, overwrite: bool) -> None:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; expected the name of a file.")
-    if path.exists() and not overwrite:
+    if os.path.exists(path) and not path.is_file():  # noqa: PTH110 - it never raises
+        raise InputError(f"{path} is a folder or a device; expected the name of a file.")
+    if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass --force.")
     with suppress(OSError):
         if path.is_file():

@@ -19,7 +19,7 @@ from fsoharq.testbed.verdict import decoder
 
 # Light this far below what was sent is a broken path, not an error of calibration.
 _LOST = 0.01
-_VISIBLE = 30  # deviations of the noise
+_SURPRISE = 1.26  # 1 dB either way from the last reference
 
 
 class _Spoilt(InstrumentError):
@@ -48,6 +48,10 @@ class Sender:
         self._power_w: float | None = None
         self._command_db: float | None = None
         self._settled_at = 0.0
+        # Fainter light than this could be hidden by noise, or by a change in the dark level.
+        self._visible = 3 * max(calibration.detector.min_signal, abs(calibration.detector.dark))
+        self._reference_share = 1.0
+        self.surprised = False  # whether the last packet's light suggests that the path has changed
 
     def _settling(self, seconds: float) -> None:
         # One deadline for all, so that the laser and the attenuator settle side by side.
@@ -148,8 +152,7 @@ class Sender:
                 break
         if self._fading and self._rig.laser.retry.faults != faults:
             raise _Spoilt("path", "a retry outlasted the fade, so the packet was sent again")
-        if not rounds[0].ack:
-            self._confirm_path(fade, rounds)
+        self._confirm_path(fade, rounds)
         return started_s, last_s - first_s, tuple(rounds)
 
     def _confirm_path(self, fade: _Fade, rounds: list[Round]) -> None:
@@ -157,15 +160,19 @@ class Sender:
         if (attenuator := self._rig.attenuator) is None:
             return
         try:
-            attenuator.confirm()
+            if not rounds[0].ack:
+                attenuator.confirm()
         except InstrumentError as error:
             raise _Spoilt(error.instrument, error.problem) from error
-        detector = self._calibration.detector
         # The strongest round alone: a laser near its threshold may be far off without a fault.
         power_w, reading, _ = max(rounds)
         expected = power_w * fade.played * self._per_watt
-        if expected > _VISIBLE * detector.noise and reading - detector.dark < _LOST * expected:
-            raise self._no_light()
+        self.surprised = False
+        if expected > self._visible:
+            share = (reading - self._calibration.detector.dark) / expected
+            if share < _LOST:
+                raise self._no_light()
+            self.surprised = not 1 / _SURPRISE < share / self._reference_share < _SURPRISE
 
     def _no_light(self) -> _Spoilt:
         return _Spoilt(
@@ -189,6 +196,7 @@ class Sender:
             self._set_power(self._stage.plan.powers_w[0])
             if share < _LOST:
                 raise self._no_light()
+            self._reference_share = share
             return 10 * math.log10(share)
 
         return self._rig.laser.retry(self, measure, only=_Spoilt)

@@ -1,5 +1,6 @@
 """Taking a run file's points to their end on an open rig: packets, references and pauses."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -18,7 +19,9 @@ from fsoharq.testbed.runs import Run
 from fsoharq.testbed.schema import Header
 
 _PROGRESS_S = 0.2
+_COOLING_S = 2.0
 _REFERENCE_S = 30.0
+_REFERENCE_PACKETS = 50  # the least between two references that odd readings call for
 _TALLY_PACKETS = 1000
 _DRIFT_MATTERS = 0.05  # as a share of the outage
 
@@ -93,22 +96,21 @@ class Measurement:
                 rig.laser.off()
                 self._progress(point)
                 rig.laser.wait(_PROGRESS_S)
-                rig.laser.read_status()
-            if not rig.laser.status.on:
+            if not rig.laser.lit:
                 self._light(rig)
             sender = Sender(rig, self._bench, self._run.calibration, self._run.stages[point])
             self._reference(sender, point)
-            self._send(sender, point)
+            self._send(rig, sender, point)
         self._left[point] = 0
         self._writer.counts(point, counts)
         self._progress(point)
 
-    def _send(self, sender: Sender, point: int) -> None:
+    def _send(self, rig: Rig, sender: Sender, point: int) -> None:
         """Send packets until the point is finished or paused."""
         header, counts = self._run.header, self._run.counts[point]
         coherence_s = header.coherence_s
         progress_at = last = time.monotonic()
-        reference_at = last + _REFERENCE_S
+        cooling_at, reference_at, referenced = last + _COOLING_S, last + _REFERENCE_S, -math.inf
         for packet in sender.packets(header.sampling, header.seed, point, counts.tally.packets):
             self._writer.packet(packet)
             overran = coherence_s is not None and packet.duration_s > coherence_s
@@ -130,13 +132,17 @@ class Measurement:
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
                 self._progress(point)
-            if now >= reference_at:
-                reference_at = now + _REFERENCE_S
+            if now >= cooling_at:
+                cooling_at = now + _COOLING_S
+                rig.laser.confirm_cooling()
+            odd = sender.surprised and packet.number >= referenced + _REFERENCE_PACKETS
+            if odd or now >= reference_at:
+                reference_at, referenced = now + _REFERENCE_S, packet.number
                 self._reference(sender, point)
 
     def _progress(self, point: int) -> None:
         left = sum(self._left)
-        seconds_left = left * self._busy_s / self._sent if self._sent else float("nan")
+        seconds_left = left * self._busy_s / self._sent if self._sent else math.nan
         counts, paused = self._run.counts[point].copy(), self._control.paused
         self._listen(Progress(point, counts, self._done, self._done + left, seconds_left, paused))
 

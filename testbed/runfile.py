@@ -49,7 +49,7 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
         if ours and version == schema.FORMAT_VERSION:
             return db
         problem = "is not a run file made by `fsoharq run`"
-        if ours:
+        if ours and version > schema.FORMAT_VERSION:
             problem = f"has format version {version}, which needs a newer fsoharq"
     except sqlite3.Error as error:
         problem = f"cannot be opened as a run file made by `fsoharq run` ({error})"
@@ -64,6 +64,13 @@ def refuse_existing(path: Path) -> None:
             f"{path} exists already, and is never overwritten. Choose another name, or finish "
             "an unfinished run with `fsoharq resume`."
         )
+    # SQLite would take these for the new file's own, and mix the two runs.
+    for leftover in (f"{path}-wal", f"{path}-journal"):
+        if os.path.lexists(leftover):
+            raise InputError(
+                f"{leftover} holds the last packets of an earlier run of this name. Choose "
+                "another name, or move it beside that run, or delete it."
+            )
     refuse_unwritable(path)
 
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from fsoharq.calibration import Calibration
 from fsoharq.drivers.roles import Identity
+from fsoharq.drivers.sim import SimConfig
 from fsoharq.errors import InputError
 from fsoharq.testbed import runfile, schema
 from fsoharq.testbed.records import Counts, Event
@@ -67,8 +68,8 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
         try:
             db.execute("BEGIN")
             yield db
-        except (sqlite3.Error, TypeError, KeyError, IndexError, json.JSONDecodeError) as error:
-            raise InputError(f"{path} is a damaged run file: {error}.") from error
+        except (sqlite3.Error, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is a damaged run file: {error}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,8 @@ class Run:
     status: Status
     reason: str
     calibration: Calibration = field(repr=False)
+    identities: dict[str, Identity] = field(repr=False)
+    simulator: SimConfig | None = field(repr=False)
     events: tuple[Event, ...] = field(repr=False)
     header: Header = field(repr=False)
     stages: tuple[Stage, ...] = field(repr=False)
@@ -92,10 +95,6 @@ class Run:
     @property
     def seed(self) -> int:
         return self.header.seed
-
-    @property
-    def identities(self) -> dict[str, Identity]:
-        return {role: Identity(**who) for role, who in json.loads(self.header.identities).items()}
 
     def texts(self, kind: str) -> list[str]:
         """What the events of one kind said, each once."""
@@ -185,8 +184,22 @@ def open_run(path: str | PathLike[str]) -> Run:
         events = tuple(Event(*row) for row in db.execute("SELECT * FROM events ORDER BY rowid"))
         legs = tuple(Leg(*row) for row in db.execute("SELECT * FROM legs ORDER BY rowid"))
         calibration = Calibration.from_json(header.calibration)
+        identities = {role: Identity(**who) for role, who in json.loads(header.identities).items()}
+        simulator = SimConfig(**json.loads(header.simulator)) if header.simulator else None
     status: Status = "running" if held else "interrupted"
     reason = "" if held else "the controller was killed, or could not record how it ended"
     if legs and legs[-1].status:
         status, reason = legs[-1].status, legs[-1].reason or ""
-    return Run(path, status, reason, calibration, events, header, stages, counts, legs)
+    return Run(
+        path,
+        status,
+        reason,
+        calibration,
+        identities,
+        simulator,
+        events,
+        header,
+        stages,
+        counts,
+        legs,
+    )

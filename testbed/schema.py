@@ -135,6 +135,8 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
             tuple(Iterate(**_tuples(step)) for step in history),
         )
         stages.append(Stage(plan, headroom_db))
+    if not stages:
+        raise ValueError("it has no points.")
     return tuple(stages)
 
 

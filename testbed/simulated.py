@@ -1,5 +1,7 @@
 """A simulated bench, set up as a user would set up a real one: from its labels."""
 
+import re
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -15,7 +17,7 @@ from fsoharq.errors import InputError
 from fsoharq.testbed import units
 from fsoharq.testbed.bench import Bench, calibration_beside, parse_bench
 from fsoharq.testbed.calibrating import measure_bench
-from fsoharq.testbed.files import check_output
+from fsoharq.testbed.files import check_output, replacing
 from fsoharq.testbed.settings import read_settings
 
 SIMULATED_MARK = "# A simulated bench, written by fsoharq."
@@ -70,6 +72,24 @@ def refuse_real_files(path: Path) -> Path:
     if beside.exists() and not Calibration.load(beside).identities["laser"].simulated:
         raise InputError(f"{beside} is a real bench's calibration; choose another name.")
     return beside
+
+
+def write_bench(path: Path, text: str) -> Path | None:
+    """Write a simulated bench's file. One that differs in more than its ports is kept beside it."""
+
+    def portless(bench_text: str) -> str:
+        return re.sub(
+            r"127\.0\.0\.1::?\d+|/dev/(pts/|ttys)\d+|[^\s\"]*fsoharq[^\s\"]*", "", bench_text
+        )
+
+    copy = None
+    if path.exists() and portless(old := read_settings(path)) not in ("", portless(text)):
+        copy = path.with_suffix(f".{zlib.crc32(old.encode()):08x}{path.suffix}")
+        with replacing(copy, overwrite=True) as draft:
+            draft.write_text(old, encoding="utf-8")
+    with replacing(path, overwrite=True) as draft:
+        draft.write_text(text, encoding="utf-8")
+    return copy
 
 
 @contextmanager

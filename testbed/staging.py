@@ -18,6 +18,7 @@ _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of th
 # The signal at a threshold, in deviations of the noise. Noise raises the outage by about
 # 2.5/ratio², so under 1% at the first of these.
 _CLEAR_OF_NOISE, _IN_NOISE = 20.0, 3.0
+_COARSE = 0.01  # of a round's power
 _NEVER = 1e-6  # The chance of a fade above which clipping it changes nothing.
 
 
@@ -110,6 +111,14 @@ def stage(plan: Plan, bench: Bench, calibration: Calibration, *, pinned: bool = 
         headroom_db = max(headroom_db, 0.0)
 
     warnings = []
+    step_w = calibration.laser.resolution_a * calibration.laser.slope_w_per_a
+    faintest_w = min(filter(None, plan.powers_w)) * bench.tables.power_scale
+    if step_w / 2 > _COARSE * faintest_w:
+        warnings.append(
+            f"{name}: the laser's power moves in steps of {units.show(step_w, 'W', 2)}, so the "
+            f"round launched at {units.show(faintest_w, 'W', 3)} may be off by "
+            f"{step_w / 2 / faintest_w:.0%}, beyond the calibration's stated uncertainty."
+        )
     ratio = 10 ** min((clear_db - headroom_db) / 10, 300)
     if ratio < _IN_NOISE:
         raise Refused(

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from fsoharq.drivers.registry import check_connection
 from fsoharq.drivers.roles import Connection, Identity
@@ -11,8 +12,26 @@ from fsoharq.testbed.bench import Bench, BenchSource, LaserTable
 from fsoharq.testbed.settings import parse_toml, read_settings
 
 
+def _readable_lines(text: str) -> dict[str, Any]:
+    """What can be read of [laser], a line at a time, in a file that is not valid as a whole."""
+    table: dict[str, Any] = {}
+    inside = False
+    for line in text.splitlines():
+        if line.lstrip().startswith("["):
+            inside = "".join(line.split()).startswith("[laser]")
+        elif inside:
+            with suppress(InputError):
+                table |= parse_toml(line, "")
+    return table
+
+
 def _connection(path: Path) -> Connection:
-    table = parse_toml(read_settings(path), str(path)).get("laser")
+    text = read_settings(path)
+    try:
+        table = parse_toml(text, str(path)).get("laser")
+    except InputError:
+        if not (table := _readable_lines(text)):
+            raise
     if not isinstance(table, dict):
         raise InputError(f"{path}: laser: expected a table with driver and address")
     driver, address = str(table.get("driver", "")), str(table.get("address", "")).strip()
@@ -29,6 +48,8 @@ def _connection(path: Path) -> Connection:
 
 def off(bench: BenchSource) -> Identity:
     """Switch a bench's laser off and confirm it, or raise `LaserNotOff`. Stops any run on it."""
-    return switch_off(
-        bench.connections["laser"] if isinstance(bench, Bench) else _connection(Path(bench))
-    )
+    try:
+        laser = bench.connections["laser"] if isinstance(bench, Bench) else _connection(Path(bench))
+    except InputError as error:
+        raise InputError(f"The laser was NOT switched off; use its key. {error}") from None
+    return switch_off(laser)

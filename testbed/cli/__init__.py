@@ -4,13 +4,14 @@ import io
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from fsoharq import __version__
 from fsoharq.errors import FsoharqError, InputError, LaserNotOff, Stopped
-from fsoharq.testbed.cli import bench, fit, measure, results, simulate, theory, window
+from fsoharq.testbed.cli import bench, fit, measure, options, results, simulate, theory, window
 from fsoharq.testbed.cli.output import note, say
 
 __all__ = ["main"]
@@ -63,7 +64,7 @@ def _fail(error: FsoharqError) -> int:
 
 
 def _on_signal(number: int, _frame: object) -> None:
-    # Only while no laser is held: the guard puts its own handlers in place of this one.
+    # For commands that hold no laser; the others have `options.stoppable`.
     for each in (signal.SIGINT, signal.SIGTERM):
         signal.signal(each, signal.SIG_IGN)
     raise SystemExit(_fail(Stopped(f"stopped by {signal.Signals(number).name}", number)))
@@ -72,7 +73,11 @@ def _on_signal(number: int, _frame: object) -> None:
 def main() -> None:
     # The small matrices here gain nothing from threads, whose spinning slows the instruments.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for stream in (sys.stdout, sys.stderr):
+    options.note_start()
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:  # It was closed, or this is pythonw.
+            stream = Path(os.devnull).open("w", encoding="utf-8")  # noqa: SIM115
+            setattr(sys, name, stream)
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # A Windows code page has no ξ.
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -1,5 +1,6 @@
 """`check`, `calibrate`, `off` and `instruments`."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,8 +19,8 @@ def check(
     """Go through a bench with the light off, and say what to mend."""
     from fsoharq.testbed.checks import check as check_bench
 
-    with options.logging_wire(wire_log):
-        findings = check_bench(bench)
+    with options.logging_wire(wire_log), options.stoppable() as control:
+        findings = check_bench(bench, stop=control)
     ok = all(finding.level != "failed" for finding in findings)
     if json:
         print_json({"ok": ok, "checks": list(map(vars, findings))})
@@ -80,8 +81,10 @@ def calibrate(
         note(text)
     if plot:
         check_picture(plot, overwrite=True)
-    with options.logging_wire(wire_log), Terminal() as terminal:
-        made = calibrate_bench(loaded, arm=options.consent(arm), li_table=table, listen=terminal)
+    with options.logging_wire(wire_log), options.stoppable() as control, Terminal() as terminal:
+        made = calibrate_bench(
+            loaded, arm=options.consent(arm), stop=control, li_table=table, listen=terminal
+        )
     for text in made.warnings:
         warn(text)
     if plot:
@@ -97,7 +100,11 @@ def off(bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFl
     """Switch the laser off now, and stop any run that is using it."""
     from fsoharq.testbed.switching_off import off as switch_off
 
-    with options.logging_wire(wire_log):
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(options.logging_wire(wire_log))
+        except InputError as error:
+            warn(f"{error} Switching off without the log.")
         identity = switch_off(bench)
     if json:
         print_json({"off": True, "laser": str(identity), "simulated": identity.simulated})

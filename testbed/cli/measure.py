@@ -14,10 +14,13 @@ from fsoharq.testbed.cli.output import JsonFlag, note, print_json, warn
 
 if TYPE_CHECKING:
     from fsoharq.testbed.cli.terminal import Terminal
+    from fsoharq.testbed.measuring import Control
     from fsoharq.testbed.runs import Run
 
 
-def _watch(work: Callable[["Terminal"], "Run"], wire_log: Path | None, json: bool) -> None:
+def _watch(
+    work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, json: bool
+) -> None:
     from fsoharq.testbed.cli.tables import say_run
     from fsoharq.testbed.cli.terminal import Terminal
     from fsoharq.testbed.runs import open_run
@@ -29,8 +32,8 @@ def _watch(work: Callable[["Terminal"], "Run"], wire_log: Path | None, json: boo
 
     terminal = Terminal()
     try:
-        with options.logging_wire(wire_log), terminal:
-            finished = work(terminal)
+        with options.logging_wire(wire_log), options.stoppable() as control, terminal:
+            finished = work(control, terminal)
     except FsoharqError as error:
         if terminal.path and not isinstance(error, LaserNotOff):
             with suppress(FsoharqError, OSError):
@@ -59,8 +62,14 @@ def run(
     from fsoharq.testbed import campaign
 
     _watch(
-        lambda terminal: campaign.run(
-            experiment, bench, out=out, arm=options.consent(arm), notes=notes, listen=terminal
+        lambda control, terminal: campaign.run(
+            experiment,
+            bench,
+            out=out,
+            arm=options.consent(arm),
+            notes=notes,
+            control=control,
+            listen=terminal,
         ),
         wire_log,
         json,
@@ -80,7 +89,9 @@ def resume(
     from fsoharq.testbed import campaign
 
     _watch(
-        lambda terminal: campaign.resume(run, bench, arm=options.consent(arm), listen=terminal),
+        lambda control, terminal: campaign.resume(
+            run, bench, arm=options.consent(arm), control=control, listen=terminal
+        ),
         wire_log,
         json,
     )

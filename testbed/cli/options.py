@@ -1,7 +1,10 @@
 """Arguments and options that several commands share."""
 
 import logging
+import re
+import signal
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +16,9 @@ from fsoharq.errors import InputError
 
 if TYPE_CHECKING:
     from fsoharq.testbed.arming import Arm
+    from fsoharq.testbed.measuring import Control
+
+_started_s = time.time()
 
 ExperimentFile = Annotated[
     Path | None,
@@ -43,6 +49,26 @@ def consent(arm: bool) -> "Arm":
     return arm or ask
 
 
+def note_start() -> None:
+    """Mark when the command began, which is some time before it has loaded and planned."""
+    global _started_s
+    _started_s = time.time()
+
+
+@contextmanager
+def stoppable() -> Iterator["Control"]:
+    """The first signal stops the work. Later ones are ignored, so that its ending gets told."""
+    from fsoharq.testbed.measuring import Control
+
+    control = Control()
+    control.since_s = _started_s
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    # While a guard is open its own handlers stand in. Never interrupt an error on its way out.
+    with control.on_signals(lambda: sys.exception() is None):
+        yield control
+
+
 @contextmanager
 def logging_wire(path: Path | None) -> Iterator[None]:
     if path is None:
@@ -52,6 +78,11 @@ def logging_wire(path: Path | None) -> Iterator[None]:
 
     check_output(path, overwrite=True)
     try:
+        if path.exists():
+            with path.open("rb") as file:
+                if not re.match(rb"$|\d{4}-\d\d-\d\d ", file.read(11)):
+                    raise InputError(f"--wire-log: {path} exists, and is not a wire log.")
+        path.parent.mkdir(parents=True, exist_ok=True)
         handler = logging.FileHandler(path, encoding="utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"--wire-log: cannot write {path}: {error.strerror}.") from None

@@ -47,7 +47,6 @@ def sim(
     from fsoharq.calibration import Calibration
     from fsoharq.drivers.sim import SimBench, SimConfig
     from fsoharq.testbed import simulated, units
-    from fsoharq.testbed.files import replacing
 
     def amount(flag: str, text: str, unit: str) -> float:
         try:
@@ -80,8 +79,8 @@ def sim(
     here = partial(SimBench, recording=False)
     own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=here)
     with own as (served, calibration):
-        with replacing(bench, overwrite=True) as draft:
-            draft.write_text(served.text, encoding="utf-8")
+        if copy := simulated.write_bench(bench, served.text):
+            note(f"{bench} had been changed; it is kept as {copy}.")
         if kept is None:
             calibration.save(calibration_path)
         addresses = {role: each.address for role, each in served.connections.items()}

@@ -11,6 +11,7 @@ from fsoharq.calibration import LaserCurve
 from fsoharq.drivers import Guard, Limits, Stop
 from fsoharq.drivers.guard import peek
 from fsoharq.drivers.roles import Connection
+from fsoharq.drivers.shutdown import switch_off
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import (
     FsoharqError,
@@ -181,3 +182,24 @@ def test_one_laser_has_one_holder_by_whatever_address(sim):
 def test_limits_must_be_real(limits):
     with pytest.raises(InputError):
         Limits(*limits)
+
+
+def test_light_from_the_front_panel_is_put_out_too(sim):
+    with guard_of(sim) as guard:
+        sim.laser.set_output(True)
+        guard.off()
+        assert not sim.laser.on
+        sim.laser.set_output(True)
+    assert not sim.laser.on
+
+
+def test_off_stops_work_that_had_begun_but_not_work_begun_after_it(sim):
+    begun = Stop()
+    begun.since_s -= 1
+    switch_off(sim.label.connections["laser"])
+    with pytest.raises(Stopped, match="fsoharq off"), guard_of(sim, stop=begun):
+        pass
+    with guard_of(sim) as guard:
+        guard.on(CURVE)
+        guard.wait(0.25)
+        assert sim.laser.on

@@ -256,3 +256,30 @@ def test_a_run_on_its_own_simulated_bench_resumes(tmp_path, clean):
     whole = resume(out)
     assert whole.simulated
     assert np.array_equal(whole.packets()[["fade", "sent"]], clean.packets()[["fade", "sent"]])
+
+
+def test_a_dip_between_references_is_recorded_and_changes_no_verdict(bench, clean):
+    def listen(record):
+        if isinstance(record, Packet):
+            bench.sim.path.extra_loss_db = 15 if 30 <= record.number < 60 else 0
+
+    result = run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
+    assert result.drift_db() == pytest.approx(-15, abs=0.1)
+    assert any("drifted -15" in text or "drifted -14.9" in text for text in result.warnings)
+    assert result.packets()["acked"].sum() < clean.packets()["acked"].sum()
+    assert sum(event.kind == "reference" for event in clean.events) == 2
+
+
+def test_a_tec_that_goes_off_stops_the_run(bench, monkeypatch):
+    monkeypatch.setattr("fsoharq.testbed.measuring._COOLING_S", 0)
+    listen = at_packet(5, lambda: setattr(bench.sim.laser, "tec_on", False))
+    with pytest.raises(LaserTripped, match="TEC"):
+        run(experiment(), bench.path, out=bench.out, arm=True, listen=listen)
+    assert not bench.sim.laser.on
+
+
+def test_a_new_run_never_takes_over_a_killed_runs_side_file(bench):
+    bench.out.with_name("run.sqlite-wal").write_bytes(b"packets")
+    with pytest.raises(InputError, match="earlier run"):
+        run(experiment(), bench.path, out=bench.out, arm=True)
+    assert bench.out.with_name("run.sqlite-wal").read_bytes() == b"packets"

@@ -155,7 +155,8 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
     assert point.agreement.offset_db == pytest.approx(0, abs=0.7)
 
 
-def test_at_most_two_exchanges_a_round_and_two_a_packet(bench):
+def test_at_most_two_exchanges_a_round_and_two_a_packet(bench, monkeypatch):
+    monkeypatch.setattr("fsoharq.testbed.measuring._COOLING_S", 1000)  # That one goes by the clock.
     sim, marks = bench.sim, []
 
     def listen(record):

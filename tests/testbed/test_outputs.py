@@ -115,6 +115,10 @@ def test_a_point_that_was_never_reached_has_the_same_fields(finished, tmp_path):
         ("PRAGMA application_id = 1", "not a run file"),
         ("DROP TABLE points", "damaged"),
         ("DELETE FROM run", "damaged"),
+        ("DELETE FROM points", "damaged"),
+        ("UPDATE run SET identities = '[1]'", "damaged"),
+        ("UPDATE run SET calibration = '{}'", "copy.sqlite is a damaged"),
+        ("""UPDATE run SET simulator = '{"x": 1}'""", "damaged"),
     ],
 )
 def test_a_foreign_or_damaged_file_is_named_as_such(finished, tmp_path, statement, words):

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -30,11 +31,13 @@ def mid_run(folder, packets=10**6, edit=lambda text: text, **options):
             yield sim, process, path, out
 
 
-@pytest.mark.parametrize("names", ["SIGINT SIGINT SIGINT", "SIGTERM", "SIGHUP"])
-def test_a_signal_ends_the_light_and_the_run(tmp_path, names):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_light_and_the_run(tmp_path, name):
     with mid_run(tmp_path) as (sim, process, _, out):
-        for name in names.split():
-            os.killpg(process.pid, signal.Signals[name])
+        os.killpg(process.pid, signal.Signals[name])
+        while name == "SIGINT" and process.poll() is None:  # Ctrl-C, held down
+            os.killpg(process.pid, signal.SIGINT)
+            time.sleep(0.002)
         printed, said = process.communicate()
         assert not sim.laser.on
     assert process.returncode == 128 + signal.Signals[name]

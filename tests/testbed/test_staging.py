@@ -8,7 +8,7 @@ from benches import experiment
 from fsoharq.calibration import AttenuatorCurve, LaserCurve
 from fsoharq.core import thresholds
 from fsoharq.errors import Refused
-from fsoharq.testbed import parse_bench, plan
+from fsoharq.testbed import parse_bench, parse_experiment, plan
 from fsoharq.testbed.forecast import packet_s
 from fsoharq.testbed.staging import stage
 
@@ -41,3 +41,8 @@ def test_the_forecast_counts_the_attenuators_move_and_its_settling(finished, ben
     slow = AttenuatorCurve((0, 60), (0, 60), (60,), (0.3,), move_s=0.7)
     calibration = dataclasses.replace(finished.calibration, attenuator=slow)
     assert packet_s(plan(experiment())[0], "plain", bench, calibration) == pytest.approx(1, abs=0.1)
+
+
+def test_a_round_of_a_few_current_steps_is_warned_of(finished, bench):
+    faint = parse_experiment(experiment(snr_db=100).text.replace("100 mW", "28 uW"))
+    assert "steps of 10 µW" in stage(plan(faint)[0], bench, finished.calibration).warnings[0]

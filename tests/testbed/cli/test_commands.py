@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from benches import experiment_text, running
 
 from fsoharq import __version__
+from fsoharq.testbed.simulated import write_bench
 
 
 def strict(text):
@@ -78,6 +80,7 @@ def test_plan_answers_the_designers_questions(cli):
         (("run", "bad.toml"), "power.peak"),
         (("run", "."), "folder"),
         (("run", "--out", "bad.toml/run.sqlite"), "cannot be made"),
+        (("run", "--out", "x" * 300), "cannot be made"),
         (("plan", "measured.toml"), "--bench"),
         (("show", "bad.toml"), "run file"),
         (("resume", "missing.sqlite"), "does not exist"),
@@ -204,3 +207,30 @@ def test_help_loads_nothing_heavy(cli):
     words = subprocess.check_output([sys.executable, "-c", script, "--help"], text=True).split()
     assert "resume" in words
     assert not {"cvxpy", "PyQt6", "scipy", "numpy", "matplotlib", "pyvisa"} & set(words)
+
+
+def test_off_gets_past_a_broken_file_and_a_bad_log(cli, bench):
+    bench.sim.laser.set_output(True)
+    text = bench.path.read_text(encoding="utf-8").replace('"2 W"', "2 W").replace('"950 mA"', "9 A")
+    done = cli("off", "--bench", written(text, "broken.toml"), "--wire-log", "broken.toml")
+    assert (done.status, bench.sim.laser.on) == (0, False)
+    assert Path("broken.toml").read_text(encoding="utf-8") == text
+    assert "NOT switched off" in cli("off", "--bench", "missing.toml").err
+
+
+def test_sim_keeps_a_bench_file_that_was_edited(tmp_path):
+    path = tmp_path / "sim.toml"
+    text = 'address = "TCPIP::127.0.0.1::{}::SOCKET"\nmax_power = "{} mW"'.format
+    assert write_bench(path, text(5000, 400)) is None
+    assert write_bench(path, text(5001, 400)) is None
+    path.write_text(text(5001, 20))
+    assert write_bench(path, text(5002, 400)).read_text() == text(5001, 20)
+
+
+def test_closed_streams_and_odd_names_are_no_trouble(cli, finished, monkeypatch):
+    odd = shutil.copy(finished.path, "\udcff.sqlite" if sys.platform == "linux" else "ξ.sqlite")
+    assert cli("report", odd, "--out", "page.html").status == 0
+    monkeypatch.setattr(sys, "stderr", None)
+    assert cli("show", "missing", "--json").out == ""
+    monkeypatch.setattr(sys, "stdout", None)
+    assert cli("show", odd).status == 0
