@@ -48,7 +48,7 @@ from fsoharq.testbed.presets import PRESETS
 from fsoharq.testbed.records import Progress, Record, Started
 from fsoharq.testbed.simulated import bench_text
 
-TICK_S, PACKETS, PAIRS, PRESSES = 0.005, 4000, 4, 5
+TICK_S, PACKETS, PAIRS, PRESSES = 0.005, 2000, 3, 5
 Row = tuple[str, str, str]
 
 

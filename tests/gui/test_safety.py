@@ -3,6 +3,7 @@
 import signal
 import sys
 import threading
+import time
 from contextlib import contextmanager
 
 import psutil
@@ -227,7 +228,9 @@ def test_a_hung_or_dead_worker_does_not_keep_the_light_on(on_bench):
 _LAUNCH = """
 import sys
 from pathlib import Path
+from PyQt6.QtCore import QTimer
 from fsoharq.gui import launch, window
+from fsoharq.testbed import open_run
 from fsoharq.testbed.frontend.live import Snapshot
 
 plain = window.Window.__init__
@@ -241,33 +244,50 @@ def with_an_operator(self, *arguments):
 def seen(self):
     Path("lit").touch()
     if Path("crash").exists():
+        Path("crash").unlink()
+        self.runner.stored.connect(lambda path: QTimer.singleShot(0, lambda: again(self, path)))
         raise ZeroDivisionError("in a slot")
+
+def again(self, path):
+    if self.session.idle and len(open_run(path).legs) == 1:
+        self.runner.resume(path, False, "bench.toml")
+    elif len(open_run(path).legs) == 1:
+        QTimer.singleShot(10, lambda: again(self, path))
 
 window.Window.__init__ = with_an_operator
 sys.exit(launch(Path("e.toml"), Path("bench.toml"), start=True, out=Path("run.sqlite")))
 """
 
 
-@posix
-@pytest.mark.parametrize("ending", ["SIGTERM", "SIGKILL", "crash"])
-def test_the_end_of_the_process_leaves_no_light_and_a_stopped_run(
-    qapp, tmp_path, ending, monkeypatch
-):
+@pytest.fixture
+def process_with_light(tmp_path, monkeypatch):
     (tmp_path / "e.toml").write_text(experiment_text(10**8))
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     monkeypatch.setattr("benches.COMMAND", [sys.executable, "-c", _LAUNCH])
     with served(tmp_path) as (sim, _), running(cwd=tmp_path) as process:
         eventually((tmp_path / "lit").exists)
         assert sim.laser.on
-        if ending == "crash":
-            (tmp_path / "crash").touch()
-        else:
-            process.send_signal(getattr(signal, ending))
-        eventually(lambda: not sim.laser.on)
-        wait(lambda: open_run(tmp_path / "run.sqlite").status == "stopped")
-        if ending == "crash":
-            assert process.poll() is None
-            process.send_signal(signal.SIGINT)
-        assert process.wait(60) == {"SIGTERM": 143, "SIGKILL": -9, "crash": 130}[ending]
-        assert ("ZeroDivisionError" in process.stderr.read()) == (ending == "crash")
-    assert len(open_run(tmp_path / "run.sqlite").packets())
+        yield process, sim, tmp_path / "run.sqlite"
+
+
+@posix
+def test_a_bug_and_then_a_signal_each_leave_a_run_that_resumes(process_with_light, tmp_path):
+    process, sim, path = process_with_light
+    (tmp_path / "crash").touch()
+    eventually(lambda: time.sleep(0.1) or len(open_run(path).legs) == 2)
+    eventually(lambda: sim.laser.on)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 143
+    assert not sim.laser.on
+    assert "ZeroDivisionError" in process.stderr.read()
+    reasons = [leg.reason for leg in open_run(path).legs]
+    assert reasons == ["stopped by an error in the window", "stopped by SIGTERM"]
+
+
+@posix
+def test_killing_the_window_puts_the_light_out(process_with_light):
+    process, sim, path = process_with_light
+    process.kill()
+    eventually(lambda: not sim.laser.on)
+    eventually(lambda: time.sleep(0.1) or open_run(path).status == "stopped")
+    assert len(open_run(path).packets())

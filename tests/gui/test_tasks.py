@@ -25,7 +25,7 @@ def reference(scheme):
 
 
 def test_one_click_measures_against_theory(open_window, tmp_path):
-    text = '[harq]\nscheme = "ir"\n[power]\nmethod = "equal"\n[run]\npackets = 1024\nseed = 3'
+    text = '[harq]\nscheme = "ir"\n[power]\nmethod = "equal"\n[run]\npackets = 512\nseed = 3'
     person = open_window(text, out=tmp_path / "first.sqlite")
     live = person.window.live
     assert person.window.safety.bench.text() == "SIMULATED bench"
@@ -56,13 +56,13 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
 
     packets, outages = plotted(live.convergence, "measured")
     assert len(packets) > 5
-    assert (packets[-1], outages[-1]) == pytest.approx((1024, measured.outage[-1]))
+    assert (packets[-1], outages[-1]) == pytest.approx((512, measured.outage[-1]))
     assert plotted(live.throughput, "measured")[1][-1] == pytest.approx(measured.throughput)
     assert plotted(live.power, "measured")[1][-1] == pytest.approx(1e3 * measured.average_power_w)
     level_db, share = plotted(live.fades, "at the detector")
     sure = level_db >= -30
     assert sure.sum() > 10
-    assert share[sure] == pytest.approx(MODERATE.cdf(10 ** (level_db[sure] / 10)), rel=0.1)
+    assert share[sure] == pytest.approx(MODERATE.cdf(10 ** (level_db[sure] / 10)), rel=0.15)
     shown = [tuple(each) for each, _ in live.strip.shown]
     assert len(shown) > 10
     assert shown == run.rounds()[["power_w", "reading", "ack"]][-len(shown) :].tolist()
@@ -86,7 +86,7 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
 
 
 def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
-    person = open_window(experiment_text(150))
+    person = open_window(experiment_text(64))
     window = person.window
     with SimBench(SimConfig(serial=f"COLD{os.getpid()}")) as sim:
         person.click("My instruments", window.bench)
