@@ -6,7 +6,8 @@
 The packet rate is taken from the first packet to the last of the paper's scenario, storage
 included. The bare script sends the very messages of that stretch with pyvisa's `query` and
 `TCP_NODELAY`, and does nothing with the replies. The two alternate five times, and the ratio is
-the median. `scale` runs the command itself, and takes its peak resident memory. `show` is
+the median. On one core no time goes to waking the other, which is the harder test. `scale`
+runs the command itself, and takes its peak resident memory. `show` is
 `open_run` with every estimate, against one SQL query that sums three columns of `packets`.
 """
 
@@ -21,7 +22,7 @@ import sys
 import tempfile
 import time
 import timeit
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import psutil
@@ -30,7 +31,7 @@ import pyvisa
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, open_run, parse_experiment, run
 from fsoharq.testbed.bench import Bench
-from fsoharq.testbed.simulated import simulated_bench
+from fsoharq.testbed.simulated import simulated_bench, taking_turns
 
 Message = tuple[str, str]  # the role, and what is sent to it
 
@@ -99,17 +100,21 @@ def _bare(bench: Bench, sent: list[Message], marks: list[int]) -> float:
 
 
 def rates(folder: Path) -> None:
-    for latency_s, packets, target in ((0.0, 5000, 0.6), (1e-3, 600, 0.9)):
+    cases = ((0.0, 3000, 0.6, ""), (0.0, 3000, 0.6, ", on one core"), (1e-3, 400, 0.9, ""))
+    for latency_s, packets, target, pinned in cases:
         config = SimConfig(serial=secrets.token_hex(4), latency_s=latency_s)
-        with simulated_bench(config, path=folder / "bench.toml") as (bench, calibration):
+        with (
+            taking_turns() if pinned else nullcontext(),
+            simulated_bench(config, path=folder / "bench.toml") as (bench, calibration),
+        ):
             calibration.save(bench.calibration_path)
             sent, marks, rounds = _record(bench, packets, folder)
             pairs = [(_ours(bench, packets, folder), _bare(bench, sent, marks)) for _ in range(5)]
         ratio = statistics.median(ours / bare for ours, bare in pairs)
         ours, bare = map(statistics.median, zip(*pairs, strict=True))
         print(
-            f"| Packet rate against bare pyvisa, {latency_s * 1e3:g} ms a query | {target}× "
-            f"| {ratio:.2f}× ({ours:,.0f} against {bare:,.0f} a second) |"
+            f"| Packet rate against bare pyvisa, {latency_s * 1e3:g} ms a query{pinned} "
+            f"| {target}× | {ratio:.2f}× ({ours:,.0f} against {bare:,.0f} a second) |"
         )
     spare = (marks[-1] - marks[0] - 2 * rounds) / (packets - 1)
     print(f"| Round trips | 2 a round + 2 a packet | 2 a round + {spare:.2f} a packet |")

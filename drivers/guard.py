@@ -123,6 +123,10 @@ class Guard:
 
     def wait(self, seconds: float) -> None:
         """Sleep, and tell the watchdog that this is no hang."""
+        if not seconds:  # The loop comes this way before every exchange.
+            self._watchdog.beat()
+            self.stop.check()
+            return
         end = time.perf_counter() + seconds
         while True:
             self._watchdog.beat()

@@ -53,12 +53,12 @@ def drivers() -> list[DriverInfo]:
 
 def check_connection(connection: Connection) -> None:
     """Raise `InputError` for an unknown driver, or a wrong role, address or option. No I/O."""
-    _find(connection).check(connection)
+    find_driver(connection).check(connection)
 
 
 def detector_unit(connection: Connection) -> Literal["W", "V"]:
     """What this detector's readings will be in. No I/O."""
-    driver = _find(connection)
+    driver = find_driver(connection)
     driver.check(connection)
     unit = driver.unit_for(connection)
     if unit not in ("W", "V"):
@@ -72,12 +72,12 @@ def open_instrument(connection: Connection) -> Any:
     Opening changes no output. Raises `WrongInstrument` for another model, and `InstrumentError`
     when nothing answers.
     """
-    driver = _find(connection)
+    driver = find_driver(connection)
     driver.check(connection)
     return driver(connection)
 
 
-def _find(connection: Connection) -> type[Driver]:
+def find_driver(connection: Connection) -> type[Driver]:
     name, role = connection.driver, connection.role
     if (name, role) in _BUILT_IN:
         return _built_in(name, role)

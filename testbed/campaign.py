@@ -22,7 +22,7 @@ from fsoharq.testbed.preparing import prepare
 from fsoharq.testbed.records import Briefing, Event, Record, Started
 from fsoharq.testbed.runs import Run, open_run
 from fsoharq.testbed.schema import Header
-from fsoharq.testbed.simulated import simulated_bench
+from fsoharq.testbed.simulated import simulated_bench, taking_turns
 from fsoharq.testbed.staging import Stage, check_power, launch_w
 
 Listener = Callable[[Record], None]
@@ -115,6 +115,7 @@ def resume(
         if before.simulator is None:
             bench = _same_bench(before, bench, scale)
         elif bench is None:
+            stack.enter_context(taking_turns())
             own = simulated_bench(before.simulator, power_scale=scale, calibration=calibration)
             bench, _ = stack.enter_context(own)
         else:

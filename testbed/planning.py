@@ -24,7 +24,7 @@ def coordinates(plan: Plan) -> dict[str, float | int | str]:
     }
 
 
-def _label(scenario: Scenario, method: Method) -> str:
+def point_label(scenario: Scenario, method: Method) -> str:
     return (
         f"{scenario.scheme}, {method}, J = {scenario.rounds}, R = {scenario.rate:g}, "
         f"{scenario.snr_db:.4g} dB"
@@ -32,7 +32,7 @@ def _label(scenario: Scenario, method: Method) -> str:
 
 
 def label(plan: Plan) -> str:
-    return _label(plan.scenario, plan.method)
+    return point_label(plan.scenario, plan.method)
 
 
 def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
@@ -94,7 +94,7 @@ def plan_points(
         try:
             plans.append(solve(scenario, method, levels_for(experiment, scenario, method)))
         except InputError as error:
-            raise InputError(f"{_label(scenario, method)}: {error}") from None
+            raise InputError(f"{point_label(scenario, method)}: {error}") from None
     return tuple(plans)
 
 

@@ -15,7 +15,7 @@ from fsoharq.testbed.bench import Bench, BenchSource, load_bench
 from fsoharq.testbed.experiment import Experiment
 from fsoharq.testbed.planning import advice_for, channel_of, plan_points, points_of
 from fsoharq.testbed.records import Event, Planning, Record
-from fsoharq.testbed.simulated import simulated_bench
+from fsoharq.testbed.simulated import simulated_bench, taking_turns
 from fsoharq.testbed.staging import Stage, check_power, measured_snr_db, stage
 
 _OWN_PEAK_W = (0.035, 0.39)  # what the simulated laser gives accurately; beyond it, powers scale
@@ -65,6 +65,7 @@ def prepare(
         scale = 1.0 if _OWN_PEAK_W[0] <= peak_w <= _OWN_PEAK_W[1] else _OWN_SCALED_W / peak_w
         seed = secrets.randbits(32) if tables.run.seed is None else tables.run.seed
         simulator = SimConfig(serial=secrets.token_hex(4).upper(), seed=seed)
+        stack.enter_context(taking_turns())
         own = simulated_bench(simulator, power_scale=scale, stop=stop, progress=listen)
         bench, calibration = stack.enter_context(own)
     plans = plans or planned(measured_snr_db(bench, calibration))

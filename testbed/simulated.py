@@ -1,12 +1,16 @@
 """A simulated bench, set up as a user would set up a real one: from its labels."""
 
+import os
 import re
+import sys
+import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
+import psutil
 import tomlkit
 
 from fsoharq.calibration import Calibration, Step
@@ -110,3 +114,19 @@ def simulated_bench(
         if config.attenuator is None:
             served.set_fading(True)  # As one starts a turbulence chamber, after calibrating.
         yield bench, calibration
+
+
+@contextmanager
+def taking_turns() -> Iterator[None]:
+    """Keep this thread, and the simulator that it then starts, on the core where it is now.
+
+    The two never work at once, and waking another core can take longer than an exchange does.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux":
+            with suppress(OSError, psutil.Error):
+                allowed = os.sched_getaffinity(0)
+                core = psutil.Process(threading.get_native_id()).cpu_num()
+                os.sched_setaffinity(0, {core} & allowed or allowed)
+                stack.callback(os.sched_setaffinity, 0, allowed)
+        yield

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from fsoharq.drivers.registry import _find, drivers
+from fsoharq.drivers.registry import find_driver, drivers
 from fsoharq.drivers.roles import Connection, Role
 from fsoharq.errors import InputError
 from fsoharq.testbed import units
@@ -125,7 +125,7 @@ def driver_entry(role: Role) -> Entry:
 def option_entries(role: Role, driver: str) -> list[Entry]:
     """A driver's own keys."""
     try:
-        known = _find(Connection(role, driver, "")).known_options
+        known = find_driver(Connection(role, driver, "")).known_options
     except InputError:
         return []
     return [

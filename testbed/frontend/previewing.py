@@ -12,7 +12,7 @@ from fsoharq.testbed.bench import Bench
 from fsoharq.testbed.experiment import Experiment, parse_experiment
 from fsoharq.testbed.frontend.charts import Chart, key_of, trace
 from fsoharq.testbed.frontend.worker import Port
-from fsoharq.testbed.planning import _label, advice_for, channel_of, levels_for, points_of
+from fsoharq.testbed.planning import point_label, advice_for, channel_of, levels_for, points_of
 from fsoharq.testbed.staging import measured_snr_db
 
 POWERS, METHODS, STEPS = "Power of each round", "Predicted outage", "Convergence of sca"
@@ -54,7 +54,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             raise InputError('A "measured" SNR has no preview until a calibrated bench is chosen.')
         snr_db = measured_snr_db(bench, bench.load_calibration())
     points = points_of(experiment, _channel(experiment), snr_db)
-    labels, point = tuple(_label(*each) for each in points), min(point, len(points) - 1)
+    labels, point = tuple(point_label(*each) for each in points), min(point, len(points) - 1)
     scenario, method = points[point]
 
     def solve(each: Method) -> Plan:
