@@ -10,9 +10,11 @@ run: $(VENV)/.installed
 gui: $(VENV)/.installed
 	$(BIN)/fsoharq gui
 
+# Many tests wait on instruments, so there are more workers than a small machine has cores. They
+# also start many interpreters, which cached bytecode makes quicker.
 test: lint types
 	@sh .ci/qt-libraries $(BIN)/python
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from fsoharq.drivers.registry import find_driver, drivers
+from fsoharq.drivers.registry import drivers, find_driver
 from fsoharq.drivers.roles import Connection, Role
 from fsoharq.errors import InputError
 from fsoharq.testbed import units

@@ -12,7 +12,7 @@ from fsoharq.testbed.bench import Bench
 from fsoharq.testbed.experiment import Experiment, parse_experiment
 from fsoharq.testbed.frontend.charts import Chart, key_of, trace
 from fsoharq.testbed.frontend.worker import Port
-from fsoharq.testbed.planning import point_label, advice_for, channel_of, levels_for, points_of
+from fsoharq.testbed.planning import advice_for, channel_of, levels_for, point_label, points_of
 from fsoharq.testbed.staging import measured_snr_db
 
 POWERS, METHODS, STEPS = "Power of each round", "Predicted outage", "Convergence of sca"
