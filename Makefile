@@ -26,7 +26,7 @@ types: $(VENV)/.dev
 	for part in *.py py.typed core drivers calibration testbed gui; do \
 		cp -R "$(CURDIR)/$$part" "$$copy/fsoharq/"; done && cd "$$copy" && \
 	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p fsoharq && \
-	"$(BIN)/lint-imports" --no-cache --config "$(CURDIR)/pyproject.toml"
+	"$(BIN)/lint-imports" --no-cache --no-logo "$(CURDIR)/pyproject.toml"
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
