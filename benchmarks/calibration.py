@@ -16,7 +16,7 @@ from statistics import median
 
 import numpy as np
 
-from fsoharq.calibration import calibrate
+from fsoharq.calibration.procedure import calibrate
 from fsoharq.drivers.guard import Limits
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig

@@ -5,40 +5,38 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fsoharq.calibration.curves import AttenuatorCurve, DetectorModel, LaserCurve
-    from fsoharq.calibration.fit import fit_trace
+    from fsoharq.calibration.fit import Fit, channel_table, fit_trace
+    from fsoharq.calibration.fit_plot import plot_fit
     from fsoharq.calibration.plot import plot_calibration
-    from fsoharq.calibration.procedure import calibrate
     from fsoharq.calibration.progress import Step
-    from fsoharq.calibration.record import Calibration, Point, Residual
-    from fsoharq.calibration.scale import check_inputs
-    from fsoharq.calibration.tables import LITable, read_li_table, read_trace
+    from fsoharq.calibration.record import Calibration
+    from fsoharq.calibration.tables import LITable, Trace, read_li_table, read_trace
 
 __all__ = [
     "AttenuatorCurve",
     "Calibration",
     "DetectorModel",
+    "Fit",
     "LITable",
     "LaserCurve",
-    "Point",
-    "Residual",
     "Step",
-    "calibrate",
-    "check_inputs",
+    "Trace",
+    "channel_table",
     "fit_trace",
     "plot_calibration",
+    "plot_fit",
     "read_li_table",
     "read_trace",
 ]
 
 _MODULES = {
     "curves": ("AttenuatorCurve", "DetectorModel", "LaserCurve"),
-    "fit": ("fit_trace",),
+    "fit": ("Fit", "channel_table", "fit_trace"),
+    "fit_plot": ("plot_fit",),
     "plot": ("plot_calibration",),
-    "procedure": ("calibrate",),
     "progress": ("Step",),
-    "record": ("Calibration", "Point", "Residual"),
-    "scale": ("check_inputs",),
-    "tables": ("LITable", "read_li_table", "read_trace"),
+    "record": ("Calibration",),
+    "tables": ("LITable", "Trace", "read_li_table", "read_trace"),
 }
 
 

@@ -1,22 +1,20 @@
 """The mathematics: channel, outage, allocation, sampling and estimates. No I/O."""
 
 from fsoharq.core.advice import Advice, advise
-from fsoharq.core.agreement import Agreement, compare
+from fsoharq.core.agreement import Agreement
 from fsoharq.core.allocation import allocate
 from fsoharq.core.channel import Channel, Fading
 from fsoharq.core.closed_form import meijer_cdf, meijer_pdf, series_cdf
 from fsoharq.core.design import best_rate, least_average_power, least_snr
-from fsoharq.core.estimates import Measured, Tally, estimate, packets_for
+from fsoharq.core.estimates import Measured
 from fsoharq.core.link import Derived, Link, derive
 from fsoharq.core.montecarlo import Simulation, simulate
 from fsoharq.core.plan import Iterate, Method, Plan
 from fsoharq.core.recording import Recording
-from fsoharq.core.sampling import Sampling
-from fsoharq.core.scenario import CAPACITY_FACTOR, Scenario, Scheme
+from fsoharq.core.scenario import Scenario, Scheme
 from fsoharq.core.theory import Theory, predict, thresholds
 
 __all__ = [
-    "CAPACITY_FACTOR",
     "Advice",
     "Agreement",
     "Channel",
@@ -28,23 +26,18 @@ __all__ = [
     "Method",
     "Plan",
     "Recording",
-    "Sampling",
     "Scenario",
     "Scheme",
     "Simulation",
-    "Tally",
     "Theory",
     "advise",
     "allocate",
     "best_rate",
-    "compare",
     "derive",
-    "estimate",
     "least_average_power",
     "least_snr",
     "meijer_cdf",
     "meijer_pdf",
-    "packets_for",
     "predict",
     "series_cdf",
     "simulate",

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
-from fsoharq.calibration import Calibration, Step, calibrate, check_inputs
+from fsoharq.calibration import Calibration, Step
+from fsoharq.calibration.procedure import calibrate
+from fsoharq.calibration.scale import check_inputs
 from fsoharq.calibration.tables import LITable
 from fsoharq.drivers.registry import detector_unit
 from fsoharq.drivers.rig import open_rig

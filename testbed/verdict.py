@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from fsoharq.core import CAPACITY_FACTOR, Scheme
+from fsoharq.core.scenario import CAPACITY_FACTOR, Scheme
 
 
 def decoder(

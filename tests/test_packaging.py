@@ -1,5 +1,7 @@
 """The wheel holds the whole product under one name, and works away from the checkout."""
 
+import importlib
+import inspect
 import json
 import os
 import shutil
@@ -8,6 +10,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from benches import experiment_text
 
 ROOT = Path(__file__).parents[1]
@@ -65,3 +68,9 @@ def test_only_the_simulator_and_the_guard_have_their_privileges():
 
     assert users("SimBench") == {"testbed/cli/simulate.py"}
     assert users("laser.switch_on(") == users("laser.set_current(") == {"drivers/guard.py"}
+
+
+@pytest.mark.parametrize("folder", [*FOLDERS, "drivers.sim", "errors"])
+def test_every_public_name_can_be_imported(folder):
+    module = importlib.import_module(f"fsoharq.{folder}")
+    assert [name for name in module.__all__ if inspect.ismodule(getattr(module, name))] == []

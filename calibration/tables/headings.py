@@ -32,7 +32,6 @@ def _units() -> dict[str, Unit]:
         ("V", "voltage", "volt volts"),
         ("s", "time", "sec secs second seconds"),
     ]
-    # Nothing on a bench is in megawatts, so "MW" in a heading of capitals is milliwatts.
     prefixes = [("", 1.0, ""), ("m", 1e-3, "milli"), ("µ", 1e-6, "u micro")]
     prefixes += [("n", 1e-9, "nano"), ("p", 1e-12, "pico")]
     units = {
@@ -74,14 +73,19 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def _folded_unit(text: str) -> str:
+    """Case is ignored, but MW is never taken for mW: it becomes a unit that is not known."""
+    return fold(re.sub(r"(?<![A-Za-z])M ?W(?![A-Za-z])", "megaw", text))
+
+
 def unit_of(text: str) -> Unit | None:
     """The unit that `text` spells, with or without brackets."""
-    return _UNITS.get(fold(text).replace(" ", "").strip("()[]{}<>"))
+    return _UNITS.get(_folded_unit(text).replace(" ", "").strip("()[]{}<>"))
 
 
 def read_heading(heading: str) -> tuple[Role | None, Unit | None]:
     """The role and unit in "power (mW)", "P/mW", "power_mw", "PowerMilliwatts" and the like."""
-    text = fold(heading)
+    text = _folded_unit(heading)
     brackets = r"[(\[{]([^)\]}]*)[)\]}]"
     bracketed = re.findall(brackets, text)
     name = re.sub(brackets, " ", text)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from abc import abstractmethod
 
 from fsoharq.drivers.sim.config import SimConfig
 from fsoharq.drivers.sim.path import Path
@@ -46,9 +47,9 @@ class LaserTwin(ScpiTwin):
             self._tec_on = is_on
             self.protect()
 
+    @abstractmethod
     def trip(self) -> tuple[int, str] | None:
         """The error for whatever forbids light now."""
-        raise NotImplementedError
 
     def protect(self) -> None:
         if self.on and (error := self.trip()):

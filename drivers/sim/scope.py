@@ -1,6 +1,7 @@
 """An 8-bit oscilloscope with the photodiode on channel 1, whatever commands it takes."""
 
 import random
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,8 +43,8 @@ class ScopeTwin(ScpiTwin):
         super().__init__(config, path)
         self.capture()
 
-    def vertical(self, channel: int) -> Vertical:
-        raise NotImplementedError
+    @abstractmethod
+    def vertical(self, channel: int) -> Vertical: ...
 
     def capture(self) -> None:
         """Freeze the light and the ranges. Noise is drawn when a channel is first read."""

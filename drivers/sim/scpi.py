@@ -1,6 +1,7 @@
 """A SCPI parser for the twins: long and short forms, optional nodes, chains and errors."""
 
 import re
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -111,8 +112,8 @@ class ScpiTwin(Twin):
         self.add("SYSTem:ERRor[:NEXT]?", self.next_error)
         self.add("SYSTem:VERSion?", lambda _: "1999.0")
 
-    def identity(self) -> str:
-        raise NotImplementedError
+    @abstractmethod
+    def identity(self) -> str: ...
 
     def reset(self) -> None:
         self.state.update(self._defaults)

@@ -19,9 +19,8 @@ from fsoharq.calibration import (
     Calibration,
     DetectorModel,
     LaserCurve,
-    Point,
-    Residual,
 )
+from fsoharq.calibration.record import Point, Residual
 from fsoharq.drivers.roles import Identity
 from fsoharq.errors import InputError, Refused, StorageError
 

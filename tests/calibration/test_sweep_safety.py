@@ -5,7 +5,8 @@ import math
 import pytest
 from calibration_bench import open_bench
 
-from fsoharq.calibration import LITable, check_inputs
+from fsoharq.calibration import LITable
+from fsoharq.calibration.scale import check_inputs
 from fsoharq.drivers.sim.path import Truth
 from fsoharq.errors import InputError, Refused
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsoharq.calibration import LITable, calibrate
+from fsoharq.calibration import LITable
+from fsoharq.calibration.procedure import calibrate
 from fsoharq.drivers.guard import Limits
 from fsoharq.drivers.rig import Rig, open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig

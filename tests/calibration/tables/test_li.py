@@ -15,7 +15,7 @@ def check(table):
     "text",
     [
         "current (mA), power (mW)\n" + BODY,
-        "CURRENT (MA),POWER (MW)\n" + BODY,
+        "CURRENT (MA),POWER (mW)\n" + BODY,
         "Current (m A),Power (m W)\n-,-\n" + BODY,
         "I/mA,P/mW\n" + BODY,
         "currentMa,powerMw\n" + BODY,
@@ -41,6 +41,7 @@ def test_dbm(saved):
     ("header", "message", "options"),
     [
         ("current,power (mW)\n", "--current-unit", {"current_unit": "mA"}),
+        ("CURRENT (MA),POWER (MW)\n", "--power-unit", {"power_unit": "mW"}),
         ("current (mA),power (?W)\n", "--power-unit", {"power_unit": "mW"}),
         ("current (mA),power (a.u.)\n", "--power-unit", {"power_unit": "mW"}),
         ("", "--current-unit", {"current_unit": "mA", "power_unit": "mW"}),
