@@ -172,7 +172,8 @@ def test_age():
 def test_every_export_resolves_and_calibrating_loads_no_slow_library():
     code = """
 import sys, fsoharq.calibration as package
-package.calibrate, package.plot_calibration, package.Calibration
+import fsoharq.calibration.procedure
+package.plot_calibration, package.Calibration
 assert not {"scipy", "matplotlib", "pydantic"} & set(sys.modules)
 for name in package.__all__: getattr(package, name)
 """
