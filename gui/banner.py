@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from PyQt6.QtCore import QEvent, QObject, QTimer
 from PyQt6.QtWidgets import QFrame
 
 from fsoharq.gui.notices import Notice
@@ -9,10 +10,16 @@ from fsoharq.gui.qt import signal
 from fsoharq.gui.widgets import button, label, restyle, row
 
 _LONGEST = 700  # characters
+_UNSEEN_MS = 500
+_PRESSES = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick
 
 
 class Banner(QFrame):
-    """One that is not `dismissable` stays until its owner takes it down."""
+    """One that is not `dismissable` stays until its owner takes it down.
+
+    Its buttons allow light or silence an alarm, and appear where other buttons just stood. So
+    they ignore the mouse until they can have been seen.
+    """
 
     posted = signal()
 
@@ -25,7 +32,12 @@ class Banner(QFrame):
         layout.setContentsMargins(12, 4, 6, 4)
         self.setLayout(layout)
         self._notice: Notice | None = None
+        self.unseen = QTimer(self)
+        self.unseen.setSingleShot(True)
         self.hide()
+
+    def eventFilter(self, _: QObject | None, event: QEvent | None) -> bool:
+        return event is not None and event.type() in _PRESSES and self.unseen.isActive()
 
     def post(self, notice: Notice | None) -> None:
         if notice == self._notice:
@@ -41,6 +53,8 @@ class Banner(QFrame):
             return
         self.text.setText(notice.text[:_LONGEST] + "…" * (len(notice.text) > _LONGEST))
         restyle(self, "tone", notice.level)
+        if not self._dismissable:
+            self.unseen.start(_UNSEEN_MS)
         for text, action in notice.actions:
             self._offer(text, action)
         if notice.wire:
@@ -58,4 +72,5 @@ class Banner(QFrame):
 
     def _add(self, text: str, action: Callable[[], object]) -> None:
         self._buttons.addWidget(made := button(text, action))
+        QObject.installEventFilter(made, self)
         made.show()

@@ -159,6 +159,8 @@ class Foot(QWidget):
         match news:
             case Planning(done, total):
                 self._advance(f"Planning point {done + 1} of {total}", done, total)
+            case Briefing():
+                self._advance("Preparing the run", 0, 1)
             case Step():
                 self._advance(f"Calibrating: {news.stage}", news.done, news.total)
             case Opened():

@@ -1,5 +1,6 @@
 """The experiment's form, beside a preview of what it would do."""
 
+import copy
 from pathlib import Path
 
 from PyQt6.QtCore import QTimer
@@ -35,6 +36,7 @@ class ExperimentPage(QWidget):
         self.form = form = Form(self, Draft())
         self._title = next(iter(PRESETS))
         self._asked, self._stale = 0, True
+        self._complaining = False  # The notice on show asks for a field to be mended.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
         self.presets.setPlaceholderText("Presets")
         self.presets.addItems(PRESETS)
@@ -81,16 +83,26 @@ class ExperimentPage(QWidget):
         self._typing.timeout.connect(self._preview)
         form.edited.connect(self._changed)
         session.bench_changed.connect(self._changed)
+        session.told.connect(self._told)
         self._changed()
+
+    def _told(self) -> None:
+        self._complaining = False
 
     def _problems(self, draft: Draft) -> dict[str, str]:
         return draft.problems(tables.parse_experiment)
 
-    def restore(self, draft: Draft | None) -> None:
-        """Only a draft that can run, so that Start works as soon as the window opens."""
-        if draft and not self._problems(draft):
-            titles = {text: title for title, text in PRESETS.items()}
-            self._load(draft, titles.get(draft.saved, "Experiment"))
+    def restore(self, draft: Draft | None) -> Notice | None:
+        """One that cannot run is only offered, so that Start works as soon as the window opens."""
+        if draft is None:
+            return None
+        title = {text: title for title, text in PRESETS.items()}.get(draft.saved, "Experiment")
+        if not self._problems(draft):
+            self._load(draft, title)
+        elif draft.changed:
+            back = (("Bring it back", lambda: self.replace(draft, title)),)
+            return Notice("The last experiment was left with a field to mend.", actions=back)
+        return None
 
     def _load(self, draft: Draft, title: str) -> None:
         self._title = title
@@ -142,8 +154,11 @@ class ExperimentPage(QWidget):
             choose_output(self, self._session, "Save the experiment", start, _KINDS, self._write)
 
     def use_channel(self, values: dict[str, object]) -> None:
+        before = copy.deepcopy(self.form.draft), self._title
         self.form.draft.use_channel(values)
         self._load(self.form.draft, self._title)
+        undo = (("Undo", lambda: self._load(*before)),)
+        self._session.tell(Notice("The experiment's channel has been replaced.", actions=undo))
 
     def handed_over(self) -> Queued | None:
         """The experiment as it stands, or else None and a word on what to mend."""
@@ -155,6 +170,7 @@ class ExperimentPage(QWidget):
             self._scroll.ensureWidgetVisible(field.editor)
             why = f"Mend “{field.entry.title}” on the Experiment tab first: {why}"
         self._session.fail(InputError(why))
+        self._complaining = True
         return None
 
     def _enqueue(self) -> None:
@@ -170,6 +186,9 @@ class ExperimentPage(QWidget):
         self.name.say(name + " (changed)" * draft.changed, str(draft.path or ""))
         problems = self._problems(draft)
         stray = self.form.mark(problems)
+        self.form.assume(draft.implied())
+        if self._complaining and not problems:
+            self._session.tell(None)
         self._asked += 1
         self._stale = not problems
         self._session.solver.order("stop", "superseded")

@@ -46,7 +46,7 @@ class Field(Child):
 
     def __init__(self, parent: QObject, entry: Entry) -> None:
         super().__init__(parent)
-        self.entry = entry
+        self.entry, self._default = entry, entry.default
         self.title, self.problem = label(entry.title), label(look="problem", wrap=True)
         self.problem.hide()
         self.boxes: dict[str, QCheckBox] = {}
@@ -90,9 +90,20 @@ class Field(Child):
             return combo
         self.line = QLineEdit()
         self.line.setMinimumWidth(70)
-        self.line.setPlaceholderText(entry.default or _WHEN_EMPTY.get(entry.key, "optional"))
+        self.line.setPlaceholderText(self._when_empty())
         self.line.textEdited.connect(self.edited)
         return self.line
+
+    def _when_empty(self) -> str:
+        return self._default or _WHEN_EMPTY.get(self.entry.key, "optional")
+
+    def assume(self, default: str | None, *, given: bool) -> None:
+        """Show what other fields have put in place of the usual default, which None restores."""
+        self._default = default or self.entry.default
+        if self.line:
+            self.line.setPlaceholderText(self._when_empty())
+        elif not given:
+            self.show_text("")
 
     def enter(self, text: str) -> None:
         """As if it had been typed."""
@@ -113,7 +124,7 @@ class Field(Child):
         )
 
     def show_text(self, text: str) -> None:
-        effective = (text or self.entry.default).lower()
+        effective = (text or self._default).lower()
         if self.line:
             self.line.setText(text)
             self.line.setCursorPosition(0)
@@ -196,6 +207,10 @@ class Form(Child):
             field.show_text(draft.shown(field.entry))
         for fold, keys in self._folds.items():
             fold.setChecked(any(draft.get(key) is not None for key in keys))
+
+    def assume(self, defaults: Mapping[str, str]) -> None:
+        for key, field in self.fields.items():
+            field.assume(defaults.get(key), given=self.draft.get(key) is not None)
 
     def mark(self, problems: Mapping[str, str]) -> list[str]:
         """Lay each problem at its field, and return those that have none."""

@@ -16,6 +16,7 @@ class Memory:
 
     def __init__(self, settings: QSettings) -> None:
         self._settings = settings
+        self._kept: dict[str, str] = {}
 
     def text(self, key: str) -> str:
         value = self._settings.value(f"{_FORMAT}/{key}")
@@ -23,7 +24,9 @@ class Memory:
 
     def keep(self, key: str, value: str | Path | QByteArray) -> None:
         text = value.toHex().data().decode() if isinstance(value, QByteArray) else str(value)
-        self._settings.setValue(f"{_FORMAT}/{key}", text)
+        if self._kept.get(key) != text:  # Setting even the same value rewrites the file.
+            self._kept[key] = text
+            self._settings.setValue(f"{_FORMAT}/{key}", text)
 
     def state(self, key: str) -> QByteArray:
         return QByteArray.fromHex(QByteArray(self.text(key).encode(errors="replace")))

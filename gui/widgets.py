@@ -74,6 +74,7 @@ def restyle(widget: QWidget, name: str, value: object) -> None:
         for each in (widget, *widget.findChildren(QLabel)):
             style.unpolish(each)
             style.polish(each)
+        widget.update()
 
 
 def button(text: str, action: Callable[[], object], hint: str = "", look: str = "") -> QPushButton:

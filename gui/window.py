@@ -24,6 +24,7 @@ from fsoharq.gui.theme import THEMES, apply_theme
 from fsoharq.gui.widgets import GAP, button, column, panel, row, set_hint, tabs
 
 _PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
+_REMEMBER_MS = 2000  # so that a kill or a power cut loses next to nothing
 
 
 class Window(QWidget):
@@ -59,12 +60,16 @@ class Window(QWidget):
         self._arrange()
         session.began.connect(self._show_live)
         session.changed.connect(self._close_soon)
-        self._recall()
+        unfinished = self._recall()
         if experiment:
             self.experiment.open(experiment)
         if bench:
             self.bench.open(bench)
-        session.tell(None)
+        session.tell(None if experiment else unfinished)
+        self._remembering = QTimer(self)
+        self._remembering.timeout.connect(self._remember)
+        self._remembering.start(_REMEMBER_MS)
+        session.began.connect(self._remember)
 
     def _arrange(self) -> None:
         pages = {
@@ -105,7 +110,7 @@ class Window(QWidget):
         self.experiment.use_channel(values)
         self.tabs.setCurrentWidget(self.experiment)
 
-    def _recall(self) -> None:
+    def _recall(self) -> Notice | None:
         memory = self._memory
         self.theme.setCurrentText(memory.text("theme"))
         self._retheme()
@@ -115,9 +120,9 @@ class Window(QWidget):
         for each in self.findChildren(QSplitter):
             if each.objectName():
                 each.restoreState(memory.state(f"split/{each.objectName()}"))
-        self.experiment.restore(memory.draft("experiment"))
         self.bench.restore(memory.draft("bench"))
         self.recording.restore(memory.draft("recording"))
+        return self.experiment.restore(memory.draft("experiment"))
 
     def _remember(self) -> None:
         memory, folder = self._memory, self.runner.folder
@@ -169,6 +174,7 @@ class Window(QWidget):
             event.ignore()
         else:
             self._closing = False
+            self._remembering.stop()
             self._remember()
             session.close()
             event.accept()

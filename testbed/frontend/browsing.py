@@ -79,7 +79,8 @@ def list_runs(_: Port, folder: Path, others: Sequence[Path]) -> list[Listing]:
 
 
 def _summary(run: Run) -> str:
-    state = f"{run.status}{f' ({run.reason})' if run.reason else ''}"
+    reason = run.reason or run.status
+    state = reason if reason.startswith(run.status) else f"{run.status} ({reason})"
     lines = [f"{run.path.name}: {state}{', SIMULATED bench' * run.simulated}, seed {run.seed}"]
     if len(run.warnings) > 1:
         lines[0] += f". {len(run.warnings)} warnings follow the results."

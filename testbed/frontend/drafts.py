@@ -10,7 +10,7 @@ from typing import Any
 import tomlkit
 
 from fsoharq.errors import InputError
-from fsoharq.testbed.experiment import MAX_POINTS
+from fsoharq.testbed.experiment import MAX_POINTS, parse_experiment
 from fsoharq.testbed.files import replacing
 from fsoharq.testbed.frontend.entries import Entry, as_text, literal
 from fsoharq.testbed.settings import SettingsError, parse_toml, read_settings
@@ -18,6 +18,8 @@ from fsoharq.testbed.settings import SettingsError, parse_toml, read_settings
 _NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,9})?)"
 _RANGE = re.compile(rf"{_NUMBER} +to +{_NUMBER}(?: +step +{_NUMBER})?", re.ASCII)
 _OWN_KEY = re.compile(r"(?:laser|attenuator|detector)\.\w+")
+_SHAPES = ("alpha", "beta", "xi")
+_LINK_FADES = {"cn2", "wave", "jitter"}
 
 
 def _number(text: str) -> object:
@@ -116,10 +118,30 @@ class Draft:
             return {"": str(error)}
         return {}
 
+    def implied(self) -> dict[str, str]:
+        """What an experiment's empty fields stand for, where other keys displace the default."""
+        found = {}
+        if self.get("channel.trace") is not None:
+            found = {f"channel.{key}": "from the recording" for key in _SHAPES}
+            found["power.method"] = "exact"
+        if levels := self.get("power.levels"):
+            count = len(levels) if isinstance(levels, list) else 1
+            found["harq.rounds"] = f"{count}, from the levels"
+        if link := self.get("link"):
+            with suppress(InputError):
+                table = parse_experiment(tomlkit.dumps({"link": link})).tables.link
+                for key, value in table.derived().items():
+                    found[f"channel.{key}"] = f"{value:.4g}, from the link"
+        return found
+
     def use_channel(self, values: Mapping[str, object]) -> None:
         """Put these keys of [channel] in place of every other description of the fades."""
         for key in (self.get("channel") or {}).keys() - {"snr_db"}:
             self.set(f"channel.{key}", None)
+        link = (self.get("link") or {}).keys()
+        keeps_snr = "noise" in link and "trace" not in values  # A trace goes with no link.
+        for key in link & _LINK_FADES if keeps_snr else link:
+            self.set(f"link.{key}", None)
         for key, value in values.items():
             self.set(f"channel.{key}", value)
         if "trace" in values:  # A recording has no asymptote for "sca" to optimise.
