@@ -1,13 +1,13 @@
 """Kills and faults, judged by the simulated instruments and by a run that met neither.
 
     python benchmarks/resilience.py kills [N]     100 kills (about eight minutes)
-    python benchmarks/resilience.py faults [N]    100,000 packets (about five minutes)
+    python benchmarks/resilience.py faults [N]    100,000 packets (about ten minutes)
 
 `kills` sends SIGKILL to `fsoharq run` and its process group, at a moment drawn evenly between
-the first message to the laser and the usual end of the run, on the VISA laser and the serial
+the first message to the laser and 70% of the run's usual length, on the VISA laser and the serial
 one in turn. It times the laser going off, resumes the file, and compares it with a run that was
 not killed. `faults` spoils 1% of all exchanges, with every kind of passing fault. Its detector
-has no noise, so each verdict must equal that of a run with no faults; the verdicts are also held
+has no noise, so each reading must equal that of a run with no faults; the verdicts are also held
 against the theory's thresholds.
 """
 
@@ -104,6 +104,7 @@ def kills(folder: Path, count: int) -> None:
 def faults(folder: Path, packets: int) -> None:
     config = SimConfig(serial=secrets.token_hex(4), noise_w=0.0, timeout_s=0.05)
     with SimBench(config, recording=False) as sim:
+        sim.path.truth.relative_noise = 0.0
         bench, experiment, clean = _set_up(sim, folder, packets)
         twins = (sim.laser, sim.attenuator, sim.detector)
         for twin in twins:
@@ -112,6 +113,8 @@ def faults(folder: Path, packets: int) -> None:
     struck = sum((Counter(twin.faults.struck) for twin in twins), Counter[str]())
     got, plan = faulted.packets(), faulted.points[0].plan
     wrong = (got[_SAME] != clean.packets()[_SAME]).sum()
+    same_shape = len(faulted.rounds()) == len(clean.rounds())
+    misread = (faulted.rounds() != clean.rounds()).sum() if same_shape else "?"
     limits = thresholds(plan.scenario, plan.powers_w)
     failures = (got["fade"][:, None] <= limits).sum(axis=1)
     astray = got["fade"][failures != got["sent"] - got["acked"]]
@@ -120,6 +123,7 @@ def faults(folder: Path, packets: int) -> None:
         f"| Wrong verdicts in {len(got):,} packets | none | {wrong}, with {struck.total():,} "
         f"faults of {len(struck)} kinds in {sum(twin.exchanges for twin in twins):,} exchanges; "
         f"{len(faulted.faults):,} recorded |\n"
+        f"| Stored readings that differ from the run with no faults | none | {misread} |\n"
         f"| Packets on the other side of a theoretical threshold | | {len(astray)}, all within "
         f"{gaps_db.max(initial=0):.3f} dB of it |"
     )

@@ -180,7 +180,7 @@ class ExperimentTables(Table):
 
     def check(self) -> None:
         for derived, key in self.link.derives().items():
-            rivals = {derived} if derived == "snr_db" else {derived, "trace"}
+            rivals = {derived, "trace"} if derived in ("alpha", "beta", "xi") else {derived}
             for rival in sorted(rivals & self.channel.given()):
                 raise BadKey(f"channel.{rival}", f"link.{key} sets {derived} too; give one form")
         levels_w = self.power.levels_w

@@ -139,8 +139,7 @@ class Draft:
         for key in (self.get("channel") or {}).keys() - {"snr_db"}:
             self.set(f"channel.{key}", None)
         link = (self.get("link") or {}).keys()
-        keeps_snr = "noise" in link and "trace" not in values  # A trace goes with no link.
-        for key in link & _LINK_FADES if keeps_snr else link:
+        for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still stands.
             self.set(f"link.{key}", None)
         for key, value in values.items():
             self.set(f"channel.{key}", value)

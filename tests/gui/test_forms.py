@@ -66,12 +66,12 @@ def test_empty_fields_show_the_values_in_force(open_window):
 
 @pytest.mark.parametrize("link", [FADES, FADES + SNR], ids=["fades", "fades and SNR"])
 @pytest.mark.parametrize("values", [{"alpha": 3, "beta": 2, "xi": 5}, {"trace": "fades.csv"}])
-def test_a_recording_replaces_a_link_and_a_fit_keeps_its_snr(link, values):
+def test_a_recording_or_a_fit_replaces_a_links_fades_and_keeps_its_snr(link, values):
     draft = Draft(link)
     draft.use_channel(values)
     before, after = (parse_experiment(text).tables.link.derived() for text in (link, draft.text))
     assert tomllib.loads(draft.text)["channel"] == values
-    assert after.get("snr_db") == (None if "trace" in values else before.get("snr_db"))
+    assert after.get("snr_db") == before.get("snr_db")
     assert "alpha" not in after
 
 

@@ -147,3 +147,10 @@ def test_a_links_loss_is_in_optical_db():
 def test_the_example_sweeps_are_the_presets():
     files = [*EXAMPLES.glob("fig*.toml"), EXAMPLES / "methods.toml"]
     assert {load_experiment(path).text for path in files} == set(list(PRESETS.values())[2:])
+
+
+def test_a_link_may_set_the_snr_of_a_recording():
+    link = "aperture = '2 cm'\nbeam_radius = '1 m'\nresponsivity = '1 A/W'\nnoise = '100 nA'"
+    tables = parse_experiment(f"[channel]\ntrace = 'a.csv'\n[link]\n{link}").tables
+    # The aperture takes 2·(1 cm/1 m)² of the beam.
+    assert tables.link.derived()["snr_db"] == pytest.approx(20 * math.log10(2e-4 / 1e-7), abs=0.01)
