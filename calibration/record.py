@@ -85,6 +85,11 @@ class Calibration:
         if not all(math.isfinite(value) for row in rows for value in row):
             raise InputError("the path loss and the raw points must be finite")
 
+    @property
+    def simulated(self) -> bool:
+        """Whether any of its instruments is."""
+        return any(identity.simulated for identity in self.identities.values())
+
     def to_json(self) -> str:
         return storage.encode(self)
 
@@ -134,7 +139,7 @@ class Calibration:
             "created": self.created.isoformat(),
             "wavelength_m": self.wavelength_m,
             "instruments": {role: str(identity) for role, identity in self.identities.items()},
-            "simulated": any(identity.simulated for identity in self.identities.values()),
+            "simulated": self.simulated,
             "path_loss_db": self.path_loss_db,
             "gain": self.gain,
             "uncertainty_db": self.uncertainty_db,

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from fsoharq.errors import Stopped
 
 POLL_S = 0.01
-_SIGNALS = [
+SIGNALS = [
     getattr(signal, name)
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
     if hasattr(signal, name)
@@ -57,7 +57,7 @@ class Stop:
             if first and interrupt():
                 self.check()
 
-        numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else []
+        numbers = SIGNALS if threading.current_thread() is threading.main_thread() else []
         # nohup ignores SIGHUP so that a run outlives its terminal; that choice stands.
         numbers = [
             number

@@ -22,6 +22,7 @@ from fsoharq.drivers.locks import Claim
 from fsoharq.drivers.registry import check_connection
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.shutdown import switch_off
+from fsoharq.drivers.stopping import SIGNALS
 from fsoharq.errors import FsoharqError, LaserNotOff
 
 _ARM, _DISARM, _BEAT, _GONE = b"A", b"D", b".", b""
@@ -156,9 +157,8 @@ def _watch(connection: Connection, controller: psutil.Process, hang_timeout_s: f
 
 def main() -> None:
     # A signal to every process (a shutdown, pkill) must leave this one to finish its job.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+    for number in SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
     line = b""
     while not line.endswith(b"\n"):  # Unbuffered, so that no later byte is swallowed.
         if not (byte := os.read(0, 1)):

@@ -13,12 +13,13 @@ from fsoharq.gui.session import Session
 from fsoharq.gui.side_panels import NoteField, QueuePanel
 from fsoharq.gui.widgets import GAP, Elided, column, panel, row, set_hint, splitter, tabs, text_box
 from fsoharq.testbed.frontend.charts import Chart
-from fsoharq.testbed.frontend.curves import Quantity, results_chart
+from fsoharq.testbed.frontend.curves import results_chart
 from fsoharq.testbed.frontend.live import Opened, Snapshot
 from fsoharq.testbed.frontend.point_charts import convergence_chart, fades_chart, headline
 from fsoharq.testbed.planning import label as point_label
 from fsoharq.testbed.records import Event
 from fsoharq.testbed.results import PointResult
+from fsoharq.testbed.series import Quantity
 
 _LOG_LINES = 500
 _PREFIXES = {"fault": "Fault, retried: ", "warning": "Warning: ", "note": "Note: ", "notice": ""}

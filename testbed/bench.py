@@ -1,5 +1,6 @@
 """The bench file: which instruments, where, and what they can take."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -203,6 +204,13 @@ class Bench:
                     f"Correct or remove the key, or calibrate again: {again}"
                 )
         return calibration
+
+
+def stored_calibration(bench: Bench) -> Calibration | None:
+    """The bench's calibration if it has a usable one, for callers that can do without."""
+    with suppress(InputError):
+        return bench.load_calibration()
+    return None
 
 
 BenchSource = Bench | str | PathLike[str]

@@ -61,10 +61,9 @@ def calibrate_bench(
 def describe(calibration: Calibration) -> dict[str, str]:
     """A calibration's headline figures, for people."""
     laser, detector, show = calibration.laser, calibration.detector, units.show
-    simulated = any(identity.simulated for identity in calibration.identities.values())
     lines = {
         "Calibrated": f"{calibration.created:%Y-%m-%d %H:%M %Z}, at "
-        f"{calibration.wavelength_m * 1e9:.6g} nm{' (SIMULATED bench)' * simulated}",
+        f"{calibration.wavelength_m * 1e9:.6g} nm{' (SIMULATED bench)' * calibration.simulated}",
         "Laser": f"threshold {show(laser.threshold_a, 'A')}, slope {laser.slope_w_per_a:.4g} W/A, "
         f"up to {show(laser.max_power_w, 'W')}, settles in {show(laser.settle_s, 's', 2)}",
         "Path loss": show(calibration.path_loss_db, "dB"),

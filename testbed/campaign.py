@@ -65,7 +65,7 @@ def run(
             bench_path=_storable(bench.path) if bench.path else None,
             calibration=calibration.to_json(),
             identities="",
-            simulated=_simulated(calibration),
+            simulated=calibration.simulated,
             simulator=json.dumps(dataclasses.asdict(setup.simulator)) if setup.simulator else None,
             seed=secrets.randbits(32) if settings.seed is None else settings.seed,
             sampling=setup.sampling,
@@ -128,10 +128,6 @@ def resume(
 
 def _storable(path: Path) -> str:
     return str(path.resolve()).encode(errors="replace").decode()
-
-
-def _simulated(calibration: Calibration) -> bool:
-    return any(identity.simulated for identity in calibration.identities.values())
 
 
 def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> Bench:

@@ -1,7 +1,7 @@
 """Going through a bench with the light off, saying what to do about each failure."""
 
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Literal, cast
 
@@ -12,7 +12,7 @@ from fsoharq.drivers.roles import Attenuator, Connection, Detector, Identity, Ro
 from fsoharq.drivers.stopping import Stop
 from fsoharq.errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
 from fsoharq.testbed import units
-from fsoharq.testbed.bench import Bench, BenchSource, load_bench
+from fsoharq.testbed.bench import Bench, BenchSource, load_bench, stored_calibration
 
 _DARK_DEVIATIONS = 10
 
@@ -104,9 +104,7 @@ def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
     """Check each part of a bench in turn, going on past failures. Never gives light."""
     bench, stop = load_bench(bench), stop or Stop()
     found: dict[Role, Identity] = {}
-    stored = None
-    with suppress(InputError):
-        stored = bench.load_calibration()
+    stored = stored_calibration(bench)
     findings: list[Finding] = []
     for role, connection in bench.connections.items():
         try:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
@@ -87,6 +87,10 @@ class ChannelTable(Table):
     skip_bad_rows: StrictBool = Field(
         default=False, description="Leave out rows that hold no number."
     )
+
+    def reading_options(self) -> dict[str, Any]:
+        """The arguments of `read_trace` that the file gave."""
+        return {name: getattr(self, name) for name in self.model_fields_set - {"trace", "snr_db"}}
 
     def check(self) -> None:
         if self.trace is not None:

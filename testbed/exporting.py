@@ -96,13 +96,17 @@ def _write(path: Path, rows: Iterable[Sequence[object]], encoding: str, overwrit
         csv.writer(file).writerows(rows)
 
 
+def summary_beside(out: Path) -> Path:
+    return out.with_name(f"{out.stem}.summary.csv")
+
+
 def export(run: Run, out: str | PathLike[str], *, overwrite: bool = False) -> tuple[Path, Path]:
     """Write every round to `out`, and the summary beside it as NAME.summary.csv."""
     out = Path(out)
     check_output(out, overwrite=overwrite)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
-    summary = out.with_name(f"{out.stem}.summary.csv")
+    summary = summary_beside(out)
     check_output(summary, overwrite=overwrite)
     _write(out, _rounds(run), "utf-8", overwrite)
     # Excel reads UTF-8 as such only after a byte-order mark, which other readers trip over.

@@ -9,8 +9,6 @@ from fsoharq.core.recording import Recording
 from fsoharq.errors import InputError
 from fsoharq.testbed.experiment import Experiment, ExperimentSource, load_experiment
 
-AXES = ("method", "scheme", "rounds", "rate", "snr_db")
-
 
 def coordinates(plan: Plan) -> dict[str, float | int | str]:
     """The five values that tell one point from another."""
@@ -45,9 +43,8 @@ def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
     from fsoharq.calibration.fit_recording import recording_of
     from fsoharq.calibration.tables import read_trace
 
-    options = {name: getattr(table, name) for name in table.model_fields_set - {"trace", "snr_db"}}
     try:
-        trace = read_trace(experiment.folder / table.trace, **options)
+        trace = read_trace(experiment.folder / table.trace, **table.reading_options())
         return recording_of(trace), trace.notes
     except InputError as error:
         hint = " Each option is a key of [channel]: --sample-rate is sample_rate."

@@ -1,6 +1,6 @@
 """A run's plots, for print: measured points with their intervals, over the analytical curves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,23 +8,24 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from fsoharq.core import Theory
-from fsoharq.core.estimates import Measured
 from fsoharq.testbed.runs import Run
 from fsoharq.testbed.series import (
     AXIS_TITLES,
     COLOURS,
     Axis,
+    Quantity,
     Series,
+    estimate_of,
     series_of,
     sweep_axis,
     theory_curve,
+    theory_of,
 )
 
 _MARKERS = "os^Dv<>ph"
 _CURVES = {"outage": ("-", "theory"), "bound": ("--", "ir bound"), "asymptote": (":", "asymptote")}
 _LEGEND_SERIES = 24
-Interval = tuple[float, float, float]  # the estimate, low, high
+Interval = tuple[float, ...]  # the estimate, low, high
 
 
 def _style(index: int) -> dict[str, str]:
@@ -68,7 +69,7 @@ def _outage(axes: Axes, run: Run, index: int, series: Series, axis: Axis | None)
     _bars(
         axes,
         index,
-        [(at, (m.outage[j], m.low[j], m.high[j])) for at, m, j in seen if m.failures[j]],
+        [(at, estimate_of(m, "outage", j)) for at, m, j in seen if m.failures[j]],
     )
     for at, measured, j in seen:
         if not measured.failures[j]:
@@ -83,27 +84,26 @@ def _quantity(
     index: int,
     series: Series,
     axis: Axis | None,
-    theory: Callable[[Theory], float],
-    measured: Callable[[Measured], Interval],
+    quantity: Quantity,
 ) -> None:
     plans, colour = [point.plan for point in run.points], _style(index)["color"]
     places = series.x if axis else (float(index),)
     if axis:
         x, theories = theory_curve(plans, series, axis)
-        axes.plot(x, list(map(theory, theories)), color=colour, lw=1.4)
+        axes.plot(x, [theory_of(each, quantity) for each in theories], color=colour, lw=1.4)
     else:
-        axes.hlines(theory(plans[series.points[0]].theory), index - 0.3, index + 0.3, color=colour)
+        axes.hlines(
+            theory_of(plans[series.points[0]].theory, quantity),
+            index - 0.3,
+            index + 0.3,
+            color=colour,
+        )
     results = [run.points[point].measured for point in series.points]
-    _bars(axes, index, [(at, measured(m)) for at, m in zip(places, results, strict=True) if m])
-
-
-def _power_mw(measured: Measured) -> Interval:
-    low_w, high_w = measured.average_power_interval_w
-    return measured.average_power_w * 1e3, low_w * 1e3, high_w * 1e3
-
-
-def _throughput(measured: Measured) -> Interval:
-    return measured.throughput, *measured.throughput_interval
+    _bars(
+        axes,
+        index,
+        [(at, estimate_of(m, quantity)) for at, m in zip(places, results, strict=True) if m],
+    )
 
 
 def plot_run(run: Run) -> Figure:
@@ -116,8 +116,8 @@ def plot_run(run: Run) -> Figure:
     handles, drawn = [], set()
     for index, series in enumerate(series_of(plans, axis)):
         drawn |= _outage(outage, run, index, series, axis)
-        _quantity(throughput, run, index, series, axis, lambda t: t.throughput, _throughput)
-        _quantity(power, run, index, series, axis, lambda t: t.average_power_w * 1e3, _power_mw)
+        _quantity(throughput, run, index, series, axis, "throughput")
+        _quantity(power, run, index, series, axis, "power")
         style = _style(index)
         handles.append(Line2D([], [], color=style["color"], marker=style["marker"],
                               markerfacecolor="white", label=series.label))  # fmt: skip

@@ -8,9 +8,11 @@ from typing import Literal
 import numpy as np
 
 from fsoharq.core import Plan, Theory, predict
+from fsoharq.core.estimates import Measured
 from fsoharq.testbed.planning import coordinates
 
 Axis = Literal["snr_db", "rate", "rounds"]
+Quantity = Literal["outage", "throughput", "power"]
 
 AXIS_TITLES = {
     "round": "Round",
@@ -87,3 +89,18 @@ def theory_curve(
         for value in x
     )
     return x, tuple(predict(each, powers_w) for each in moved)
+
+
+def estimate_of(measured: Measured, quantity: Quantity, index: int = -1) -> tuple[float, ...]:
+    """The value and its interval, in the chart's unit. `index` is the outage's round."""
+    if quantity == "outage":
+        return measured.outage[index], measured.low[index], measured.high[index]
+    if quantity == "throughput":
+        return measured.throughput, *measured.throughput_interval
+    return tuple(1e3 * w for w in (measured.average_power_w, *measured.average_power_interval_w))
+
+
+def theory_of(theory: Theory, quantity: Quantity) -> float:
+    if quantity == "outage":
+        return theory.outage[-1]
+    return theory.throughput if quantity == "throughput" else 1e3 * theory.average_power_w

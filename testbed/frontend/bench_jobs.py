@@ -6,7 +6,7 @@ import secrets
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from fsoharq.drivers.sim import SimConfig, spawn
 from fsoharq.errors import FsoharqError, InputError
 from fsoharq.testbed import campaign
 from fsoharq.testbed.arming import Arm
-from fsoharq.testbed.bench import Bench, parse_bench
+from fsoharq.testbed.bench import Bench, parse_bench, stored_calibration
 from fsoharq.testbed.calibrating import calibrate_bench
 from fsoharq.testbed.checks import Finding, check
 from fsoharq.testbed.experiment import parse_experiment
@@ -46,16 +46,10 @@ class Question:
     launch_w: float
 
 
-def stored_calibration(bench: Bench) -> Calibration | None:
-    with suppress(InputError):
-        return bench.load_calibration()
-    return None
-
-
 def known_simulated(bench: Bench) -> bool:
     """The address counts too: a simulated bench's file may have been pointed at a real laser."""
     stored = stored_calibration(bench)
-    marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.summary()["simulated"])
+    marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.simulated)
     address = bench.connections["laser"].address
     address = os.path.realpath(address) if address.startswith("/") else address
     return marked and bool(_ON_THIS_MACHINE.search(address))

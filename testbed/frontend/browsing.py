@@ -8,14 +8,14 @@ from pathlib import Path
 
 from fsoharq.errors import InputError
 from fsoharq.testbed import runfile
-from fsoharq.testbed.exporting import export
+from fsoharq.testbed.exporting import export, summary_beside
 from fsoharq.testbed.frontend.charts import Chart
-from fsoharq.testbed.frontend.curves import TITLES, Quantity, curves_of, results_chart
+from fsoharq.testbed.frontend.curves import TITLES, curves_of, results_chart
 from fsoharq.testbed.frontend.point_charts import headline
 from fsoharq.testbed.frontend.worker import Port
 from fsoharq.testbed.planning import label
 from fsoharq.testbed.runs import Run, open_run
-from fsoharq.testbed.series import AXIS_TITLES, sweep_axis
+from fsoharq.testbed.series import AXIS_TITLES, Quantity, sweep_axis
 
 _POINTS_LISTED = 200
 
@@ -115,7 +115,7 @@ def note(_: Port, path: Path, text: str) -> None:
 
 
 def written_by_export(out: Path) -> tuple[Path, ...]:
-    return (out, out.with_name(f"{out.stem}.summary.csv")) if out.suffix == ".csv" else (out,)
+    return (out, summary_beside(out)) if out.suffix == ".csv" else (out,)
 
 
 def export_run(_: Port, path: Path, out: Path) -> tuple[Path, ...]:

@@ -3,14 +3,20 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 from fsoharq.core import Plan, Theory
 from fsoharq.core.estimates import Measured
 from fsoharq.testbed.frontend.charts import Chart, KeyEntry, Style, Trace, trace
-from fsoharq.testbed.series import AXIS_TITLES, Axis, Series, series_of, theory_curve
-
-Quantity = Literal["outage", "throughput", "power"]
+from fsoharq.testbed.series import (
+    AXIS_TITLES,
+    Axis,
+    Quantity,
+    Series,
+    estimate_of,
+    series_of,
+    theory_curve,
+    theory_of,
+)
 
 TITLES: dict[Quantity, tuple[str, str]] = {
     "outage": ("Outage", "Probability"),
@@ -45,21 +51,6 @@ def curves_of(plans: Sequence[Plan], axis: Axis | None, prefix: str = "") -> tup
         named = dataclasses.replace(series, label=prefix + series.label)
         found.append(Curve(named, *(theory_curve(plans, series, axis) if axis else along)))
     return tuple(found)
-
-
-def estimate_of(measured: Measured, quantity: Quantity, index: int = -1) -> tuple[float, ...]:
-    """The value and its interval, in the chart's unit. `index` is the outage's round."""
-    if quantity == "outage":
-        return measured.outage[index], measured.low[index], measured.high[index]
-    if quantity == "throughput":
-        return measured.throughput, *measured.throughput_interval
-    return tuple(1e3 * w for w in (measured.average_power_w, *measured.average_power_interval_w))
-
-
-def theory_of(theory: Theory, quantity: Quantity) -> float:
-    if quantity == "outage":
-        return theory.outage[-1]
-    return theory.throughput if quantity == "throughput" else 1e3 * theory.average_power_w
 
 
 def marks(

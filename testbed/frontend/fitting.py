@@ -32,8 +32,7 @@ def fit(_: Port, text: str) -> Fitted:
     from fsoharq.calibration.tables import read_trace
 
     table = parse_experiment(text).tables.channel
-    options = {name: getattr(table, name) for name in table.model_fields_set - {"trace"}}
-    found = fit_trace(read_trace(Path(table.trace or ""), **options))
+    found = fit_trace(read_trace(Path(table.trace or ""), **table.reading_options()))
     estimates = (
         ("α", found.alpha, found.alpha_interval),
         ("β", found.beta, found.beta_interval),

@@ -2,9 +2,10 @@
 
 from fsoharq.testbed import units
 from fsoharq.testbed.frontend.charts import Chart, key_of, trace
-from fsoharq.testbed.frontend.curves import TITLES, Quantity, marks, theory_of
+from fsoharq.testbed.frontend.curves import TITLES, marks
 from fsoharq.testbed.frontend.live import Snapshot
 from fsoharq.testbed.results import PointResult, agreement_text, outage_text
+from fsoharq.testbed.series import Quantity, theory_of
 
 _ENOUGH = 32
 _WAITING = "No packets of this point\nsince the run was started or resumed."
