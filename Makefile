@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+FOLDERS := core drivers calibration testbed gui
 
 .PHONY: run gui test lint types clean
 
@@ -20,13 +21,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy and import-linter cannot follow the package-dir mapping, so they get a copy under its real name.
+# Checkers cannot follow the package-dir mapping, so links give them the folders under their real name.
 types: $(VENV)/.dev
-	@copy=$$(mktemp -d) && trap 'rm -r "$$copy"' EXIT && mkdir "$$copy/fsoharq" && \
-	for part in *.py py.typed core drivers calibration testbed gui; do \
-		cp -R "$(CURDIR)/$$part" "$$copy/fsoharq/"; done && cd "$$copy" && \
-	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p fsoharq && \
-	"$(BIN)/lint-imports" --no-cache --no-logo "$(CURDIR)/pyproject.toml"
+	@mkdir -p $(VENV)/src/fsoharq && ln -sf \
+		$(foreach part,$(wildcard *.py) $(FOLDERS),"$(CURDIR)/$(part)") $(VENV)/src/fsoharq
+	cd $(VENV)/src && $(BIN)/mypy --config-file "$(CURDIR)/pyproject.toml" -p fsoharq
+	cd $(VENV)/src && $(BIN)/lint-imports --no-cache --no-logo "$(CURDIR)/pyproject.toml"
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

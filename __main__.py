@@ -1,3 +1,3 @@
-from fsoharq.testbed.cli import main
+from .testbed.cli import main
 
 main()

@@ -16,9 +16,9 @@ from statistics import median
 
 import numpy as np
 
-from fsoharq.calibration.procedure import calibrate
-from fsoharq.drivers.guard import Limits
+from fsoharq.calibration.bench.procedure import calibrate
 from fsoharq.drivers.rig import open_rig
+from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
 
 LIMIT_W, FADES_DB, POINTS = 0.35, 45.0, 500

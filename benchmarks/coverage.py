@@ -15,9 +15,9 @@ import numpy as np
 from scipy import signal, stats
 
 from fsoharq.core import Channel, Scenario, thresholds
-from fsoharq.core.agreement import compare
-from fsoharq.core.estimates import Tally, estimate, outage_interval, precise
-from fsoharq.core.sampling import BLOCK, draw, weights
+from fsoharq.core.estimation.agreement import compare
+from fsoharq.core.estimation.estimates import Tally, estimate, outage_interval, precise
+from fsoharq.core.estimation.sampling import BLOCK, draw, weights
 
 SEEDS = 400
 CAP = 20_000

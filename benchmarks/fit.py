@@ -23,8 +23,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fsoharq.calibration.correlation import coherence_lag
-from fsoharq.calibration.fit import fit_trace
+from fsoharq.calibration.fit.correlation import coherence_lag
+from fsoharq.calibration.fit.fitted import fit_trace
 from fsoharq.calibration.tables import Trace
 from fsoharq.core import Channel
 

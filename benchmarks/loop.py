@@ -30,8 +30,8 @@ import pyvisa
 
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, open_run, parse_experiment, run
-from fsoharq.testbed.bench import Bench
-from fsoharq.testbed.simulated import simulated_bench, taking_turns
+from fsoharq.testbed.operations.simulated import simulated_bench, taking_turns
+from fsoharq.testbed.settings.bench import Bench
 
 Message = tuple[str, str]  # the role, and what is sent to it
 

@@ -27,7 +27,7 @@ import numpy as np
 from fsoharq.core import thresholds
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.testbed import Run, calibrate_bench, open_run, resume, run
-from fsoharq.testbed.simulated import bench_text
+from fsoharq.testbed.operations.simulated import bench_text
 
 _EXPERIMENT = """
 [power]

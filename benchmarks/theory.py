@@ -42,8 +42,9 @@ from fsoharq.core import (
     simulate,
     thresholds,
 )
-from fsoharq.core.goal import Goal
-from fsoharq.core.mellin import Floats, tabulate
+from fsoharq.core.allocation.goal import Goal
+from fsoharq.core.channel.mellin import tabulate
+from fsoharq.core.checks import Floats
 
 CHANNEL = Channel(2.296, 1.822, 4)
 Row = tuple[str, str, str]

@@ -39,14 +39,14 @@ from PyQt6.QtCore import QEventLoop, QSettings, Qt, QTimer
 from PyQt6.QtWidgets import QApplication
 
 from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.gui.charts.live import Live
+from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.memory import Memory
 from fsoharq.gui.window import Window
 from fsoharq.testbed import Packet, calibrate_bench, open_run, parse_experiment, run
-from fsoharq.testbed.frontend.drafts import Draft
-from fsoharq.testbed.frontend.live import Live
-from fsoharq.testbed.presets import PRESETS
+from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.records import Progress, Record, Started
-from fsoharq.testbed.simulated import bench_text
+from fsoharq.testbed.settings.presets import PRESETS
 
 TICK_S, PACKETS, PAIRS, PRESSES = 0.005, 2000, 3, 5
 Row = tuple[str, str, str]

@@ -1,18 +1,18 @@
 """The mathematics: channel, outage, allocation, sampling and estimates. No I/O."""
 
-from fsoharq.core.advice import Advice, advise
-from fsoharq.core.agreement import Agreement
-from fsoharq.core.allocation import allocate
-from fsoharq.core.channel import Channel, Fading
-from fsoharq.core.closed_form import meijer_cdf, meijer_pdf, series_cdf
-from fsoharq.core.design import best_rate, least_average_power, least_snr
-from fsoharq.core.estimates import Measured
-from fsoharq.core.link import Derived, Link, derive
-from fsoharq.core.montecarlo import Simulation, simulate
-from fsoharq.core.plan import Iterate, Method, Plan
-from fsoharq.core.recording import Recording
-from fsoharq.core.scenario import Scenario, Scheme
-from fsoharq.core.theory import Theory, predict, thresholds
+from .allocation.advice import Advice, advise
+from .allocation.design import best_rate, least_average_power, least_snr
+from .allocation.methods import allocate
+from .allocation.plan import Iterate, Method, Plan
+from .channel.closed_form import meijer_cdf, meijer_pdf, series_cdf
+from .channel.gamma_gamma import Channel, Fading
+from .channel.link import Derived, Link, derive
+from .channel.recording import Recording
+from .estimation.agreement import Agreement
+from .estimation.estimates import Measured
+from .outage.montecarlo import Simulation, simulate
+from .outage.scenario import Scenario, Scheme
+from .outage.theory import Theory, predict, thresholds
 
 __all__ = [
     "Advice",

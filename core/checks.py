@@ -1,10 +1,15 @@
-"""Argument checks shared by the package, so that every refusal reads the same way."""
+"""The array type, and argument checks that make every refusal read the same way."""
 
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
-from fsoharq.errors import InputError
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+
+Floats = NDArray[np.float64]
 
 
 def number(name: str, value: object, low: float, high: float, unit: str = "") -> float:

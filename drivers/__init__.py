@@ -1,11 +1,11 @@
 """Instruments by role, and the guard that is the only way to a laser."""
 
-from fsoharq.drivers.discovery import attached
-from fsoharq.drivers.guard import Guard
-from fsoharq.drivers.limits import Limits
-from fsoharq.drivers.registry import drivers
-from fsoharq.drivers.roles import Attenuator, Connection, Detector, Identity, Laser, LaserStatus
-from fsoharq.drivers.stopping import Stop
+from .registry import drivers
+from .roles import Attenuator, Connection, Detector, Identity, Laser, LaserStatus
+from .safety.guard import Guard
+from .safety.limits import Limits
+from .safety.stopping import Stop
+from .transport.discovery import attached
 
 __all__ = [
     "Attenuator",

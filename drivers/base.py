@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import ClassVar
 
-from fsoharq.drivers.link import Link
-from fsoharq.drivers.options import LinkKind, Option, link_kind, read_options
-from fsoharq.drivers.roles import Connection, Identity, Role
-from fsoharq.errors import InstrumentError, WrongInstrument
+from ..errors import InstrumentError, WrongInstrument
+from .options import LinkKind, Option, link_kind, read_options
+from .roles import Connection, Identity, Role
+from .transport.stream import Link
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
 
@@ -59,10 +59,10 @@ class Driver(ABC):
 
     def _make_link(self) -> Link:
         if link_kind(self.connection, self.links) == "visa":
-            from fsoharq.drivers.visa_link import VisaLink
+            from .transport.visa import VisaLink
 
             return VisaLink(self.connection, self.ending)
-        from fsoharq.drivers.serial_link import SerialLink
+        from .transport.serial_port import SerialLink
 
         return SerialLink(self.connection, self.ending, self.options.get("baud", 9600))
 

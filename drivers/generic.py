@@ -3,11 +3,11 @@
 import re
 from typing import Any, ClassVar, Literal
 
-from fsoharq.drivers.laser_base import LaserDriver
-from fsoharq.drivers.options import Option, baud, choice, real
-from fsoharq.drivers.roles import Connection, Identity, LaserStatus
-from fsoharq.drivers.scpi import NUMBER, ScpiDriver
-from fsoharq.errors import InputError
+from ..errors import InputError
+from .laser_base import LaserDriver
+from .options import Option, baud, choice, real
+from .roles import Connection, Identity, LaserStatus
+from .scpi import NUMBER, ScpiDriver
 
 _SWITCH = r"\+?[01]|(?i:ON|OFF)"
 _MOST_ERRORS = 64

@@ -5,9 +5,9 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 
-from fsoharq.drivers.base import Driver
-from fsoharq.drivers.roles import LaserStatus
-from fsoharq.errors import InputError, InstrumentError, LaserTripped
+from ..errors import InputError, InstrumentError, LaserTripped
+from .base import Driver
+from .roles import LaserStatus
 
 
 class LaserDriver(Driver):

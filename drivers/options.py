@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from fsoharq.drivers.roles import Connection
-from fsoharq.errors import InputError
+from ..errors import InputError
+from .roles import Connection
 
 LinkKind = Literal["visa", "serial"]
 

@@ -5,10 +5,10 @@ import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from fsoharq.drivers.base import Driver
-from fsoharq.drivers.options import suggestion
-from fsoharq.drivers.roles import Connection, Role
-from fsoharq.errors import InputError
+from ..errors import InputError
+from .base import Driver
+from .options import suggestion
+from .roles import Connection, Role
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -16,16 +16,16 @@ if TYPE_CHECKING:
 GROUP = "fsoharq.drivers"
 
 _BUILT_IN: dict[tuple[str, Role], str] = {
-    ("thorlabs-itc4000", "laser"): "thorlabs_itc4000:ThorlabsItc4000",
-    ("arroyo", "laser"): "arroyo:Arroyo",
+    ("thorlabs-itc4000", "laser"): "lasers.thorlabs_itc4000:ThorlabsItc4000",
+    ("arroyo", "laser"): "lasers.arroyo:Arroyo",
     ("scpi", "laser"): "generic:GenericLaser",
-    ("keysight-8157x", "attenuator"): "keysight_8157x:Keysight8157x",
-    ("oz-dd100", "attenuator"): "oz_dd100:OzDd100",
+    ("keysight-8157x", "attenuator"): "attenuators.keysight_8157x:Keysight8157x",
+    ("oz-dd100", "attenuator"): "attenuators.oz_dd100:OzDd100",
     ("scpi", "attenuator"): "generic:GenericAttenuator",
-    ("thorlabs-pm100", "detector"): "thorlabs_pm100:ThorlabsPm100",
-    ("keysight-infiniivision", "detector"): "keysight_infiniivision:KeysightInfiniiVision",
-    ("rigol-ds1000z", "detector"): "rigol_ds1000z:RigolDs1000z",
-    ("tektronix", "detector"): "tektronix:Tektronix",
+    ("thorlabs-pm100", "detector"): "detectors.thorlabs_pm100:ThorlabsPm100",
+    ("keysight-infiniivision", "detector"): "detectors.infiniivision:KeysightInfiniiVision",
+    ("rigol-ds1000z", "detector"): "detectors.rigol_ds1000z:RigolDs1000z",
+    ("tektronix", "detector"): "detectors.tektronix:Tektronix",
     ("scpi", "detector"): "generic:GenericDetector",
 }
 

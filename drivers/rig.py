@@ -5,20 +5,12 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import cast
 
-from fsoharq.drivers.guard import Guard
-from fsoharq.drivers.limits import Limits
-from fsoharq.drivers.registry import check_connection, open_instrument
-from fsoharq.drivers.roles import (
-    Attenuator,
-    Connection,
-    Detector,
-    Identity,
-    Instrument,
-    LaserStatus,
-    Role,
-)
-from fsoharq.drivers.stopping import Stop
-from fsoharq.errors import InstrumentError
+from ..errors import InstrumentError
+from .registry import check_connection, open_instrument
+from .roles import Attenuator, Connection, Detector, Identity, Instrument, LaserStatus, Role
+from .safety.guard import Guard
+from .safety.limits import Limits
+from .safety.stopping import Stop
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import re
 from functools import cache
 
-from fsoharq.drivers.base import Driver
-from fsoharq.drivers.roles import Identity
+from .base import Driver
+from .roles import Identity
 
 _NOT_FINITE = r"(?i:[+-]?(?:inf(?:inity)?|nan))"
 NUMBER = rf"[+-]?(?:\d+\.?\d*|\.\d+)(?:[Ee][+-]?\d+)?|{_NOT_FINITE}"

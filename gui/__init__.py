@@ -19,10 +19,10 @@ def launch(
     bad file, `FsoharqError` if Qt cannot start, and `LaserNotOff` if a signal closed the window
     with the laser not confirmed off.
     """
-    from fsoharq.gui.display import require_qt
-    from fsoharq.testbed.bench import load_bench
-    from fsoharq.testbed.experiment import load_experiment
-    from fsoharq.testbed.runfile import refuse_existing
+    from ..testbed.settings.bench import load_bench
+    from ..testbed.settings.experiment import load_experiment
+    from ..testbed.storage.runfile import refuse_existing
+    from .display import require_qt
 
     load_experiment(experiment)
     if bench is not None:
@@ -30,7 +30,7 @@ def launch(
     if out is not None:
         refuse_existing(Path(out))
     require_qt()
-    from fsoharq.gui.application import run_window
+    from .application import run_window
 
     experiment, bench, out = (path and Path(path).absolute() for path in (experiment, bench, out))
     return run_window(experiment, bench, start=start, out=out)

@@ -7,10 +7,10 @@ from pathlib import Path
 from PyQt6.QtCore import QSettings, QTimer
 from PyQt6.QtWidgets import QApplication
 
-from fsoharq.drivers.stopping import Stop
-from fsoharq.errors import LaserNotOff
-from fsoharq.gui.memory import Memory
-from fsoharq.gui.window import Window
+from ..drivers.safety.stopping import Stop
+from ..errors import LaserNotOff
+from .memory import Memory
+from .window import Window
 
 _SIGNAL_MS = 20  # Python runs a signal's handler only when Qt hands it control.
 

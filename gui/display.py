@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from fsoharq.errors import FsoharqError
+from ..errors import FsoharqError
 
 _PROBE = "from PyQt6.QtWidgets import QApplication; QApplication([])"
 _MISSING = re.compile(r"(lib[\w.+-]+\.so[\d.]*)(?: => not found|: cannot open shared object)")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from PyQt6.QtCore import QByteArray, QSettings
 
-from fsoharq.errors import InputError
-from fsoharq.testbed.frontend.drafts import Draft
+from ..errors import InputError
+from .forms.drafts import Draft
 
 _FORMAT = "v1"
 

@@ -6,22 +6,22 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QCloseEvent, QGuiApplication
 from PyQt6.QtWidgets import QApplication, QComboBox, QSplitter, QWidget
 
-from fsoharq.gui.bars import Banners, Foot, SafetyBar
-from fsoharq.gui.bench_page import BenchPage
-from fsoharq.gui.calibration_page import CalibrationPage
-from fsoharq.gui.chart_view import ChartView
-from fsoharq.gui.dialogs import WireDialog
-from fsoharq.gui.experiment_page import ExperimentPage
-from fsoharq.gui.live_page import LivePage
-from fsoharq.gui.memory import Memory
-from fsoharq.gui.notices import Notice
-from fsoharq.gui.qt import signal
-from fsoharq.gui.recording_page import RecordingPage
-from fsoharq.gui.runner import Runner
-from fsoharq.gui.runs_page import RunsPage
-from fsoharq.gui.session import Session
-from fsoharq.gui.theme import THEMES, apply_theme
-from fsoharq.gui.widgets import GAP, button, column, panel, row, set_hint, tabs
+from .control.notices import Notice
+from .control.runner import Runner
+from .control.session import Session
+from .memory import Memory
+from .pages.bench import BenchPage
+from .pages.calibration import CalibrationPage
+from .pages.experiment import ExperimentPage
+from .pages.live import LivePage
+from .pages.recording import RecordingPage
+from .pages.runs import RunsPage
+from .plotting.chart_view import ChartView
+from .qt import signal
+from .theme import THEMES, apply_theme
+from .widgets.bars import Banners, Foot, SafetyBar
+from .widgets.dialogs import WireDialog
+from .widgets.parts import GAP, button, column, panel, row, set_hint, tabs
 
 _PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
 _REMEMBER_MS = 2000  # so that a kill or a power cut loses next to nothing

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from fsoharq.calibration import Calibration, Step
-from fsoharq.core import Plan
-from fsoharq.core.estimates import Tally
-from fsoharq.drivers.roles import LaserStatus
+from ..calibration import Calibration, Step
+from ..core import Plan
+from ..core.estimation.estimates import Tally
+from ..drivers.roles import LaserStatus
 
 
 class Round(NamedTuple):

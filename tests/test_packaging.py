@@ -67,10 +67,12 @@ def test_only_the_simulator_and_the_guard_have_their_privileges():
         return {path for path in found if not path.startswith("drivers/sim/")}
 
     assert users("SimBench") == {"testbed/cli/simulate.py"}
-    assert users("laser.switch_on(") == users("laser.set_current(") == {"drivers/guard.py"}
+    assert users("laser.switch_on(") == users("laser.set_current(") == {"drivers/safety/guard.py"}
 
 
-@pytest.mark.parametrize("folder", [*FOLDERS, "drivers.sim", "errors"])
+@pytest.mark.parametrize(
+    "folder", [*FOLDERS, "calibration.fit", "calibration.tables", "drivers.sim", "errors"]
+)
 def test_every_public_name_can_be_imported(folder):
     module = importlib.import_module(f"fsoharq.{folder}")
     assert [name for name in module.__all__ if inspect.ismodule(getattr(module, name))] == []

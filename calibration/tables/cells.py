@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from fsoharq.calibration.tables.headings import Unit, unit_of
+from .headings import Unit, unit_of
 
 Kind = Literal["empty", "number", "clock", "date", "missing", "text"]
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fsoharq.calibration.tables.files import read_table
-from fsoharq.calibration.tables.headings import Role, Unit
-from fsoharq.calibration.tables.table import Column, Table, listed
-from fsoharq.errors import InputError
+from ...errors import InputError
+from .formats.files import read_table
+from .headings import Role, Unit
+from .table import Column, Table, listed
 
 _EXAMPLES = {"current": "mA or A", "power": "W, mW, µW or dBm"}
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from fsoharq.calibration.tables.headings import Role, Unit, fold, unit_of
-from fsoharq.errors import InputError
+from ...errors import InputError
+from .headings import Role, Unit, fold, unit_of
 
 MAX_BYTES = 600_000_000
 MAX_ROWS = 20_000_000

@@ -7,7 +7,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from fsoharq.errors import InputError
+from ...errors import InputError
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -6,9 +6,9 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from fsoharq.calibration.tables.cells import Notation
-from fsoharq.calibration.tables.headings import unit_of
-from fsoharq.calibration.tables.table import Column, Table
+from .cells import Notation
+from .headings import unit_of
+from .table import Column, Table
 
 _RATE = r"(sampl\w* ?(rate|freq\w*)|fs|rate)"
 _INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|dt|delta ?t)"

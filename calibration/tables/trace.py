@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from fsoharq.calibration.tables.files import read_table
-from fsoharq.calibration.tables.headings import unit_of
-from fsoharq.calibration.tables.table import Column, Table, listed
-from fsoharq.calibration.tables.timebase import interval_of, is_axis, is_even, time_column
-from fsoharq.errors import InputError
+from ...errors import InputError
+from .formats.files import read_table
+from .headings import unit_of
+from .table import Column, Table, listed
+from .timebase import interval_of, is_axis, is_even, time_column
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import sys
 import time
 from contextlib import suppress
 
-from fsoharq.drivers.sim.bench import SimBench
-from fsoharq.drivers.sim.config import SimConfig
+from .bench import SimBench
+from .config import SimConfig
 
 LINGER_S = 3.0
 

@@ -4,13 +4,13 @@ import pkgutil
 from contextlib import ExitStack
 from typing import Any, Self
 
-from fsoharq.drivers.roles import Connection, Role
-from fsoharq.drivers.sim.config import TWINS, Label, SimConfig
-from fsoharq.drivers.sim.laser import LaserTwin
-from fsoharq.drivers.sim.path import Path
-from fsoharq.drivers.sim.servers import serve
-from fsoharq.drivers.sim.twin import Twin
-from fsoharq.errors import InputError
+from ...errors import InputError
+from ..roles import Connection, Role
+from .config import TWINS, Label, SimConfig
+from .optics.path import Path
+from .twins.laser import LaserTwin
+from .wire.servers import serve
+from .wire.twin import Twin
 
 
 class SimBench:
@@ -30,14 +30,14 @@ class SimBench:
         self.detector: Twin = self._make("detector", recording)
         self._fading = None
         if self.attenuator is None:
-            from fsoharq.drivers.sim.fading import Fading
+            from .optics.fading import Fading
 
             self._fading = Fading(self.config)
 
     def _make(self, role: Role, recording: bool) -> Any:
         if (name := getattr(self.config, role)) is None:
             return None
-        kind = pkgutil.resolve_name(f"fsoharq.drivers.sim.{TWINS[role][name]}")
+        kind = pkgutil.resolve_name(f"fsoharq.drivers.sim.twins.{TWINS[role][name]}")
         twin = self._twins[role] = kind(self.config, self.path)
         twin.recording = recording
         return twin

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from fsoharq.drivers.options import suggestion
-from fsoharq.drivers.roles import Connection, Role
-from fsoharq.errors import InputError
+from ...errors import InputError
+from ..options import suggestion
+from ..roles import Connection, Role
 
 TWINS: dict[Role, dict[str, str]] = {
     "laser": {"thorlabs-itc4000": "itc4000:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},

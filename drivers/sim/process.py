@@ -3,20 +3,20 @@
 import dataclasses
 import json
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from fsoharq.drivers.roles import Connection
-from fsoharq.drivers.sim.bench import check_fading
-from fsoharq.drivers.sim.config import Label, SimConfig
-from fsoharq.errors import FsoharqError
+from ...errors import FsoharqError
+from ...processes import start_child
+from ..roles import Connection
+from .bench import check_fading
+from .config import Label, SimConfig
 
 
 class SpawnedBench:
     """All that a controller may know of a simulated bench, or do to it."""
 
-    def __init__(self, config: SimConfig, child: "subprocess.Popen[str]") -> None:
+    def __init__(self, config: SimConfig, child: "subprocess.Popen[bytes]") -> None:
         self._config = config
         self._child = child
         label = json.loads(self._ask(json.dumps(dataclasses.asdict(config))))
@@ -31,29 +31,22 @@ class SpawnedBench:
         assert self._child.stdin is not None
         assert self._child.stdout is not None
         with suppress(OSError):
-            print(request, file=self._child.stdin, flush=True)
+            self._child.stdin.write(f"{request}\n".encode())
+            self._child.stdin.flush()
             if answer := self._child.stdout.readline():
-                return str(answer)
+                return answer.decode()
         raise FsoharqError("The simulated bench's process has ended unexpectedly.")
 
 
 @contextmanager
 def spawn(config: SimConfig | None = None) -> Iterator[SpawnedBench]:
     """Serve a bench from a child process, out of reach of Ctrl-C, until the block ends."""
-    child = subprocess.Popen(
-        [sys.executable, "-P", "-m", "fsoharq.drivers.sim"],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,  # or whoever reads ours would wait while the child lingers
-        text=True,
-        start_new_session=True,
-        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-    )
+    child = start_child(f"{__package__}.__main__", quiet=True)
     try:
         yield SpawnedBench(config or SimConfig(), child)
     finally:
         try:
-            child.communicate("quit\n", timeout=5)
+            child.communicate(b"quit\n", timeout=5)
         except subprocess.TimeoutExpired:
             child.kill()
             child.communicate()

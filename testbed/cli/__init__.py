@@ -9,10 +9,10 @@ from typing import Annotated
 
 import typer
 
-from fsoharq import __version__
-from fsoharq.errors import FsoharqError, InputError, LaserNotOff, Stopped
-from fsoharq.testbed.cli import bench, fit, measure, options, results, simulate, theory, window
-from fsoharq.testbed.cli.output import note, say
+from ... import __version__
+from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
+from . import bench, fit, measure, options, results, simulate, theory, window
+from .output import note, say
 
 __all__ = ["main"]
 

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from fsoharq.errors import InputError
-from fsoharq.testbed.cli import options
-from fsoharq.testbed.cli.output import JsonFlag, note, print_json, say, say_table, warn
+from ...errors import InputError
+from . import options
+from .output import JsonFlag, note, print_json, say, say_table, warn
 
 _Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguous L-I table.")]
 
@@ -17,7 +17,7 @@ def check(
     bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False
 ) -> None:
     """Go through a bench with the light off, and say what to mend."""
-    from fsoharq.testbed.checks import check as check_bench
+    from ..operations.checks import check as check_bench
 
     with options.logging_wire(wire_log), options.stoppable() as control:
         findings = check_bench(bench, stop=control)
@@ -56,12 +56,12 @@ def calibrate(
     json: JsonFlag = False,
 ) -> None:
     """Measure the detector, the L-I curve and the attenuator."""
-    from fsoharq.calibration import plot_calibration
-    from fsoharq.calibration.tables import read_li_table
-    from fsoharq.testbed.bench import load_bench
-    from fsoharq.testbed.calibrating import calibrate_bench, describe
-    from fsoharq.testbed.cli.terminal import Terminal
-    from fsoharq.testbed.files import check_picture, save_picture
+    from ...calibration import plot_calibration
+    from ...calibration.tables import read_li_table
+    from ...files import check_picture, save_picture
+    from ..operations.calibrating import calibrate_bench, describe
+    from ..settings.bench import load_bench
+    from .terminal import Terminal
 
     reading: dict[str, Any] = {
         "current_column": current_column,
@@ -98,7 +98,7 @@ def calibrate(
 
 def off(bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False) -> None:
     """Switch the laser off now, and stop any run that is using it."""
-    from fsoharq.testbed.switching_off import off as switch_off
+    from ..operations.switching_off import off as switch_off
 
     with ExitStack() as stack:
         try:
@@ -119,8 +119,8 @@ def instruments(
     json: JsonFlag = False,
 ) -> None:
     """List the drivers, and attached VISA and serial devices."""
-    from fsoharq.drivers.discovery import attached
-    from fsoharq.drivers.registry import drivers
+    from ...drivers.registry import drivers
+    from ...drivers.transport.discovery import attached
 
     known, found = drivers(), attached(network)
     if json:

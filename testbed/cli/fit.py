@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fsoharq.errors import InputError
-from fsoharq.testbed.cli.output import JsonFlag, print_json, say, say_table, warn
+from ...errors import InputError
+from .output import JsonFlag, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
-    from fsoharq.calibration.fit import Fit
+    from ...calibration.fit.fitted import Fit
 
 
 def fit(
@@ -47,12 +47,15 @@ def fit(
     json: JsonFlag = False,
 ) -> None:
     """Fit a channel to a recording of received power."""
-    from fsoharq.calibration.fit import fit_trace
-    from fsoharq.calibration.fit_plot import check_plot_path, plot_fit
-    from fsoharq.calibration.tables import read_trace
+    from ...calibration.fit.fitted import fit_trace
+    from ...calibration.fit.plot import plot_fit
+    from ...calibration.tables import read_trace
+    from ...files import check_picture
 
     if plot:
-        check_plot_path(plot)
+        check_picture(plot, overwrite=True)
+        if not plot.parent.is_dir():
+            raise InputError(f"The plot cannot go to {plot}: expected an existing folder.")
     recorded = read_trace(
         trace,
         column=column,
@@ -79,7 +82,7 @@ def fit(
 
 
 def _hertz(text: str | None) -> float | None:
-    from fsoharq.testbed.units import parse
+    from ..settings.units import parse
 
     if text is None:
         return None
@@ -96,8 +99,8 @@ def _record(fitted: "Fit") -> dict[str, object]:
 
 
 def _describe(fitted: "Fit", timed: bool) -> None:
-    from fsoharq.calibration.fit import channel_table, span
-    from fsoharq.testbed.units import show
+    from ...calibration.fit.fitted import channel_table, span
+    from ..settings.units import show
 
     mean = show(fitted.mean, fitted.unit) if fitted.unit else f"{fitted.mean:.4g}"
     say(

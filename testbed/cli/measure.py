@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fsoharq.errors import FsoharqError, LaserNotOff
-from fsoharq.testbed.cli import options
-from fsoharq.testbed.cli.output import JsonFlag, note, print_json, warn
+from ...errors import FsoharqError, LaserNotOff
+from . import options
+from .output import JsonFlag, note, print_json, warn
 
 if TYPE_CHECKING:
-    from fsoharq.testbed.cli.terminal import Terminal
-    from fsoharq.testbed.measuring import Control
-    from fsoharq.testbed.runs import Run
+    from ..results.run import Run
+    from ..running.supervisor import Control
+    from .terminal import Terminal
 
 
 def _watch(
     work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, json: bool
 ) -> None:
-    from fsoharq.testbed.cli.tables import say_run
-    from fsoharq.testbed.cli.terminal import Terminal
-    from fsoharq.testbed.runs import open_run
+    from ..results.run import open_run
+    from .tables import say_run
+    from .terminal import Terminal
 
     def show(result: "Run") -> None:
         for text in set(result.warnings) - set(result.texts("warning")):  # the rest came live
@@ -59,7 +59,7 @@ def run(
     json: JsonFlag = False,
 ) -> None:
     """Measure an experiment's outage on a bench, against theory."""
-    from fsoharq.testbed import campaign
+    from ..running import start as campaign
 
     _watch(
         lambda control, terminal: campaign.run(
@@ -86,7 +86,7 @@ def resume(
     json: JsonFlag = False,
 ) -> None:
     """Finish a stopped or killed run, with the same fades."""
-    from fsoharq.testbed import campaign
+    from ..running import start as campaign
 
     _watch(
         lambda control, terminal: campaign.resume(

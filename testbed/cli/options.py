@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fsoharq.errors import InputError
+from ...errors import InputError
 
 if TYPE_CHECKING:
-    from fsoharq.testbed.arming import Arm
-    from fsoharq.testbed.measuring import Control
+    from ..operations.arming import Arm
+    from ..running.supervisor import Control
 
 _started_s = time.time()
 
@@ -38,7 +38,7 @@ def consent(arm: bool) -> "Arm":
     """--arm, or a question. Only a person at a terminal can answer it."""
 
     def ask(launch_w: float) -> bool:
-        from fsoharq.testbed import units
+        from ..settings import units
 
         if not (sys.stdin and sys.stdin.isatty()):
             return False
@@ -58,7 +58,7 @@ def note_start() -> None:
 @contextmanager
 def stoppable() -> Iterator["Control"]:
     """The first signal stops the work. Later ones are ignored, so that its ending gets told."""
-    from fsoharq.testbed.measuring import Control
+    from ..running.supervisor import Control
 
     control = Control()
     control.since_s = _started_s
@@ -74,7 +74,7 @@ def logging_wire(path: Path | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    from fsoharq.testbed.files import check_output
+    from ...files import check_output
 
     check_output(path, overwrite=True)
     try:

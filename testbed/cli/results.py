@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from fsoharq.testbed.cli import options
-from fsoharq.testbed.cli.output import JsonFlag, print_json, say, warn
+from . import options
+from .output import JsonFlag, print_json, say, warn
 
 
 def say_written(paths: Sequence[Path], json: bool) -> None:
@@ -23,8 +23,8 @@ def show(
     json: JsonFlag = False,
 ) -> None:
     """Print a run's results, also while it is running."""
-    from fsoharq.testbed.cli.tables import say_run
-    from fsoharq.testbed.runs import open_run
+    from ..results.run import open_run
+    from .tables import say_run
 
     opened = open_run(run)
     for text in opened.warnings:
@@ -39,8 +39,8 @@ def export(
     json: JsonFlag = False,
 ) -> None:
     """Write a run as CSV, with a summary of one row a point."""
-    from fsoharq.testbed.exporting import export as write
-    from fsoharq.testbed.runs import open_run
+    from ..reporting.exporting import export as write
+    from ..results.run import open_run
 
     say_written(write(open_run(run), out, overwrite=force), json)
 
@@ -54,7 +54,7 @@ def report(
     json: JsonFlag = False,
 ) -> None:
     """Write a self-contained page for the lab book."""
-    from fsoharq.testbed.reporting import report as write
-    from fsoharq.testbed.runs import open_run
+    from ..reporting.page import report as write
+    from ..results.run import open_run
 
     say_written([write(open_run(run), out, overwrite=force)], json)

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from fsoharq.errors import InputError
-from fsoharq.testbed.cli.output import JsonFlag, note, say
+from ...errors import InputError
+from .output import JsonFlag, note, say
 
 
 def sim(
@@ -44,9 +44,10 @@ def sim(
     """
     import json as encoder
 
-    from fsoharq.calibration import Calibration
-    from fsoharq.drivers.sim import SimBench, SimConfig
-    from fsoharq.testbed import simulated, units
+    from ...calibration import Calibration
+    from ...drivers.sim import SimBench, SimConfig
+    from ..operations import simulated
+    from ..settings import units
 
     def amount(flag: str, text: str, unit: str) -> float:
         try:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from fsoharq.core import Plan
-from fsoharq.testbed import units
-from fsoharq.testbed.cli.output import say, say_table
-from fsoharq.testbed.planning import label
-from fsoharq.testbed.results import PointResult, agreement_text, outage_text
-from fsoharq.testbed.runs import Run
+from ...core import Plan
+from ..planning.points import label
+from ..results.point import PointResult, agreement_text, outage_text
+from ..results.run import Run
+from ..settings import units
+from .output import say, say_table
 
 DETAILED_POINTS = 4  # Beyond this, a sweep gets one row a point.
 

@@ -10,10 +10,10 @@ from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
-from fsoharq.calibration import Step
-from fsoharq.testbed import units
-from fsoharq.testbed.planning import label
-from fsoharq.testbed.records import Briefing, Event, Packet, Planning, Progress, Record, Started
+from ...calibration import Step
+from ..planning.points import label
+from ..records import Briefing, Event, Packet, Planning, Progress, Record, Started
+from ..settings import units
 
 _LOG_EVERY_S = 10.0  # between lines of progress, where standard error is a file
 _FAULTS_SHOWN = 10

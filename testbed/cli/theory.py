@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from fsoharq.errors import InputError
-from fsoharq.testbed.cli import options
-from fsoharq.testbed.cli.output import JsonFlag, note, print_json, say, warn
-from fsoharq.testbed.cli.results import say_written
+from ...errors import InputError
+from . import options
+from .output import JsonFlag, note, print_json, say, warn
+from .results import say_written
 
 if TYPE_CHECKING:
-    from fsoharq.core import Method, Plan, Scenario
+    from ...core import Method, Plan, Scenario
 
 Least = Literal["power", "snr"]
 
@@ -21,7 +21,7 @@ Least = Literal["power", "snr"]
 def _solver(
     target: float | None, least: Least | None, best_rate: bool
 ) -> "Callable[[Scenario, Method, Sequence[float] | None], Plan]":
-    from fsoharq import core
+    from ... import core
 
     if best_rate and target is not None:
         raise InputError("Give --best-rate or --target-outage, not both.")
@@ -54,12 +54,14 @@ def plan(
     json: JsonFlag = False,
 ) -> None:
     """Compute the power of each round and the theory. Touches no instrument."""
-    from fsoharq.testbed import planning, staging, units
-    from fsoharq.testbed.bench import load_bench
-    from fsoharq.testbed.cli.tables import say_plans
-    from fsoharq.testbed.cli.terminal import Terminal
-    from fsoharq.testbed.experiment import load_experiment
-    from fsoharq.testbed.results import plan_json
+    from ..planning import points as planning
+    from ..planning import staging
+    from ..results.point import plan_json
+    from ..settings import units
+    from ..settings.bench import load_bench
+    from ..settings.experiment import load_experiment
+    from .tables import say_plans
+    from .terminal import Terminal
 
     solve = _solver(target_outage, least, best_rate)
     loaded = load_experiment(experiment)
@@ -109,8 +111,8 @@ def figures(
     json: JsonFlag = False,
 ) -> None:
     """Draw the paper's figures 2, 3 and 4, with their data."""
-    from fsoharq.testbed.cli.terminal import Terminal
-    from fsoharq.testbed.figures import draw_figures
+    from ..reporting.figures import draw_figures
+    from .terminal import Terminal
 
     with Terminal() as terminal:
         paths = draw_figures(out, lambda done, total: terminal.advance("Drawing", done, total))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fsoharq.testbed.cli import options
+from . import options
 
 
 def gui(
@@ -22,6 +22,6 @@ def gui(
     ] = None,
 ) -> None:
     """Open the window."""
-    from fsoharq.gui import launch
+    from ...gui import launch
 
     raise typer.Exit(launch(experiment, bench, start=start, out=out))

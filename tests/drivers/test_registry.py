@@ -9,15 +9,15 @@ from types import SimpleNamespace
 import pytest
 from instruments import EXAMPLES, WAVELENGTH_M, example_options
 
-from fsoharq.drivers import visa_link
-from fsoharq.drivers.discovery import Attached, attached
 from fsoharq.drivers.registry import check_connection, detector_unit, drivers, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.config import TWINS
-from fsoharq.drivers.sim.path import Path
-from fsoharq.drivers.sim.scpi import ScpiTwin
-from fsoharq.drivers.sim.servers import TcpServer
+from fsoharq.drivers.sim.optics.path import Path
+from fsoharq.drivers.sim.wire.scpi import ScpiTwin
+from fsoharq.drivers.sim.wire.servers import TcpServer
+from fsoharq.drivers.transport import visa as visa_link
+from fsoharq.drivers.transport.discovery import Attached, attached
 from fsoharq.errors import InputError, WrongInstrument
 
 VISA = "TCPIP::127.0.0.1::5025::SOCKET"

@@ -3,16 +3,16 @@
 import pytest
 from instruments import greeting, scripted
 
-from fsoharq.drivers.arroyo import Arroyo
+from fsoharq.drivers.attenuators.keysight_8157x import Keysight8157x
+from fsoharq.drivers.attenuators.oz_dd100 import OzDd100
+from fsoharq.drivers.detectors.infiniivision import KeysightInfiniiVision
+from fsoharq.drivers.detectors.rigol_ds1000z import RigolDs1000z
+from fsoharq.drivers.detectors.tektronix import Tektronix
+from fsoharq.drivers.detectors.thorlabs_pm100 import ThorlabsPm100
 from fsoharq.drivers.generic import GenericDetector
-from fsoharq.drivers.keysight_8157x import Keysight8157x
-from fsoharq.drivers.keysight_infiniivision import KeysightInfiniiVision
-from fsoharq.drivers.oz_dd100 import OzDd100
-from fsoharq.drivers.rigol_ds1000z import RigolDs1000z
+from fsoharq.drivers.lasers.arroyo import Arroyo
+from fsoharq.drivers.lasers.thorlabs_itc4000 import ThorlabsItc4000
 from fsoharq.drivers.roles import Identity, LaserStatus
-from fsoharq.drivers.tektronix import Tektronix
-from fsoharq.drivers.thorlabs_itc4000 import ThorlabsItc4000
-from fsoharq.drivers.thorlabs_pm100 import ThorlabsPm100
 from fsoharq.errors import InstrumentError, WrongInstrument
 
 OK = '+0,"No error"'

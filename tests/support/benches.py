@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.testbed import parse_bench, parse_experiment
-from fsoharq.testbed.calibrating import measure_bench
-from fsoharq.testbed.simulated import bench_text
+from fsoharq.testbed.operations.calibrating import measure_bench
+from fsoharq.testbed.operations.simulated import bench_text
 
 COMMAND = [sys.executable, "-m", "fsoharq"]
 LEVELS_W = (0.1, 0.2, 0.35)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsoharq.calibration import LITable
-from fsoharq.calibration.procedure import calibrate
-from fsoharq.drivers.guard import Limits
+from fsoharq.calibration.bench.procedure import calibrate
 from fsoharq.drivers.rig import Rig, open_rig
+from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.path import Truth
+from fsoharq.drivers.sim.optics.path import Truth
 
 
 @dataclass

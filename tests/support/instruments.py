@@ -6,10 +6,10 @@ import tomllib
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from fsoharq.drivers.link import Link
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.drivers.transport.stream import Link
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 WAVELENGTH_M = 1550e-9

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fsoharq.core.estimates import Tally
-from fsoharq.core.sampling import BLOCK, draw, weights
+from fsoharq.core.estimation.estimates import Tally
+from fsoharq.core.estimation.sampling import BLOCK, draw, weights
 
 
 def packets(sampling, outages, count, seed, noise=0.0, point=0):

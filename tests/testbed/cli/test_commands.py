@@ -12,7 +12,7 @@ import pytest
 from benches import experiment_text, running
 
 from fsoharq import __version__
-from fsoharq.testbed.simulated import write_bench
+from fsoharq.testbed.operations.simulated import write_bench
 
 
 def strict(text):
@@ -156,7 +156,7 @@ def test_off_needs_only_the_laser(cli, bench):
 
 
 def test_off_that_is_not_confirmed_shouts(cli, bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.shutdown.switch_off.__defaults__", (0.2,))
+    monkeypatch.setattr("fsoharq.drivers.safety.shutdown.switch_off.__defaults__", (0.2,))
     bench.sim.laser.set_output(True)
     bench.sim.laser.inject("ignored", count=None)
     done = cli("off", "--bench", bench.path)
@@ -183,7 +183,9 @@ def test_calibrate_from_a_table_keeps_the_calibration_before(cli, bench):
 
 def test_instruments_lists_the_drivers_without_a_network_scan(cli, monkeypatch):
     asked = []
-    monkeypatch.setattr("fsoharq.drivers.discovery.attached", lambda scan: asked.append(scan) or [])
+    monkeypatch.setattr(
+        "fsoharq.drivers.transport.discovery.attached", lambda scan: asked.append(scan) or []
+    )
     assert "oz-dd100" in cli("instruments").out
     assert asked == [False]
 

@@ -1,0 +1,24 @@
+from .bench.plot import plot_calibration
+from .bench.progress import Step
+from .fit.fitted import Fit, channel_table, fit_trace
+from .fit.plot import plot_fit
+from .stored.curves import AttenuatorCurve, DetectorModel, LaserCurve
+from .stored.record import Calibration
+from .tables import LITable, Trace, read_li_table, read_trace
+
+__all__ = [
+    "AttenuatorCurve",
+    "Calibration",
+    "DetectorModel",
+    "Fit",
+    "LITable",
+    "LaserCurve",
+    "Step",
+    "Trace",
+    "channel_table",
+    "fit_trace",
+    "plot_calibration",
+    "plot_fit",
+    "read_li_table",
+    "read_trace",
+]

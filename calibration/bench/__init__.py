@@ -1,0 +1,1 @@
+"""Measuring the instruments' curves. It starts at `procedure`."""

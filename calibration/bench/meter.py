@@ -1,0 +1,98 @@
+"""Dark-corrected readings, averaged as far as their noise calls for."""
+
+import math
+import time
+from statistics import fmean, median
+
+import numpy as np
+
+from ...drivers.rig import Rig
+from ..stored.record import Point
+from .progress import Progress
+
+_FEWEST, _MOST = 16, 128  # readings in a long average
+_PATIENCE_S = 1.0  # for one long average, if it has its fewest readings by then
+_BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
+_FAINT = 2000  # times the dark noise: below, a wandering dark level would be a visible error
+
+
+class Meter:
+    """The detector, with the light off at first. Its noise is modelled as
+
+    variance = noise² + (relative × signal)²,
+
+    the second term pooled over every repeated reading so far.
+    """
+
+    def __init__(self, rig: Rig, progress: Progress) -> None:
+        self.rig, self.progress = rig, progress
+        rig.read()  # The first reading may have to find its range.
+        readings: list[float] = []
+        durations_s: list[float] = []
+        while len(readings) < _MOST and (len(readings) < _FEWEST or sum(durations_s) < _PATIENCE_S):
+            start = time.perf_counter()
+            readings.append(rig.read())
+            durations_s.append(time.perf_counter() - start)
+            progress.report("detector", len(readings) / _MOST, len(readings), readings[-1])
+        self.dark_readings = tuple(readings)
+        self.dark, self.read_s = fmean(readings), median(durations_s)
+        self._most = min(_MOST, max(_FEWEST, int(_PATIENCE_S / max(self.read_s, 1e-6))))
+        self.noise = float(np.std(readings, ddof=1))
+        self.dark_error = self.noise / math.sqrt(len(readings))
+        self.wander = 0.0  # the furthest that the dark level has surely moved since
+        self._excess, self._degrees = 0.0, 0
+
+    def read(self) -> float:
+        return self.rig.read() - self.dark
+
+    def spread(self, signal: float) -> float:
+        """The standard deviation of one reading; never zero, even if the readings all agree."""
+        relative = math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1))
+        return math.hypot(self.noise, max(relative, 1e-6) * signal, 1e-15)
+
+    def learn(self, signals: list[float]) -> None:
+        """Take in readings of one steady level."""
+        mean, degrees = fmean(signals), len(signals) - 1
+        if mean > _BRIGHT * self.spread(0):
+            squares = sum((signal - mean) ** 2 for signal in signals)
+            self._excess += (squares - degrees * self.noise**2) / mean**2
+            self._degrees += degrees
+
+    def level(self, setting: float, precision: float = 1e-3, most: int = _FEWEST) -> Point:
+        """Average until the relative standard error is `precision`, or for `most` readings."""
+        most = min(most, self._most)
+        signals = [self.read(), self.read()]
+        mean = fmean(signals)
+        needed = (self.spread(mean) / (precision * max(abs(mean), 1e-30))) ** 2
+        signals += [self.read() for _ in range(math.ceil(min(needed, most)) - 2)]
+        self.learn(signals)
+        mean = fmean(signals)
+        error = math.hypot(self.spread(mean) / math.sqrt(len(signals)), self.dark_error)
+        return Point(setting, mean, error)
+
+    def fine(self, setting: float) -> Point:
+        """A long average, for a point that others are measured against."""
+        return self.level(setting, 3e-4, _MOST)
+
+    def is_faint(self, point: Point) -> bool:
+        return point.signal < _FAINT * self.noise
+
+    def less_dark(self, point: Point) -> Point:
+        """Call with the light just gone: the point against the dark level as it is now.
+
+        That level drifts, and on an oscilloscope it depends on the range that the signal left.
+        """
+        variance = max(point.error**2 - self.dark_error**2, self.spread(0) ** 2 / self._most)
+        count = math.ceil(self.spread(0) ** 2 / variance)
+        dark, error = fmean(self.read() for _ in range(count)), self.noise / math.sqrt(count)
+        self.wander = max(self.wander, abs(dark) - 3 * math.hypot(error, self.dark_error))
+        return Point(point.setting, point.signal - dark, math.sqrt(variance + error**2))
+
+
+def relative_error(*points: Point) -> float:
+    """Of a product or quotient of these points' signals."""
+    return math.hypot(*(point.error / max(point.signal, point.error) for point in points))
+
+
+def decibels(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, 1e-30))

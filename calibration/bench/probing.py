@@ -1,0 +1,124 @@
+"""The light path during a calibration: every change is followed by its measured wait."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..stored.record import Point
+from .meter import Meter
+from .scale import Scale
+from .settling import Transient, wait_s, watch
+
+T = TypeVar("T")
+
+_TRIALS = 3
+_NEAR = 0.98  # of the limit: from here a noisy reading must not pass for too much light
+
+
+class Probe:
+    """Sets currents through the guard's `probe`, which hears of the power found at each."""
+
+    def __init__(self, meter: Meter, scale: Scale) -> None:
+        self.meter, self.scale, self.rig = meter, scale, meter.rig
+        self.limit_w = self.rig.laser.limits.max_power_w
+        self.settle_s = self._timed_s = 0.0
+        self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
+        self._timings = 0
+
+    def power_w(self, point: Point) -> float:
+        return point.signal / self.scale.gain
+
+    def _at(self, current_a: float, observe: Callable[[], T], signal: Callable[[T], float]) -> T:
+        seen: list[T] = []
+
+        def measure() -> float:
+            seen.append(observe())
+            return signal(seen[0]) / self.scale.gain
+
+        self.rig.laser.probe(current_a, measure)
+        return seen[0]
+
+    def point(self, current_a: float, *, fine: bool = False) -> Point:
+        """The settled signal at a current, as the controller rounds it."""
+        laser = self.rig.laser
+
+        def observe() -> Point:
+            set_a = min(max(laser.status.setpoint_a, 0.0), laser.limits.max_current_a)
+            self.resolution_a = max(self.resolution_a, 2 * abs(set_a - current_a))
+            laser.wait(self.settle_s)
+            if not fine:
+                point = self.meter.level(set_a)
+                if not _NEAR < self.power_w(point) / self.limit_w < 2 - _NEAR:
+                    return point
+            return self.meter.fine(set_a)
+
+        return self._at(current_a, observe, lambda point: point.signal)
+
+    def less_dark(self, point: Point, current_a: float) -> Point:
+        """Put the light out for `Meter.less_dark`, and go back to `current_a`."""
+
+        def observe() -> Point:
+            self.rig.laser.wait(self.settle_s)
+            return self.meter.less_dark(point)
+
+        corrected = self._at(0.0, observe, lambda _: 0.0)
+        # The attenuator hides the power, which was measured when this current was first set.
+        self._at(current_a, lambda: self.rig.laser.wait(self.settle_s), lambda _: 0.0)
+        return corrected
+
+    def time_laser(self, low: Point, high: Point, *, rough: bool = False) -> None:
+        """Step between two measured points, and lengthen the laser's wait to suit.
+
+        A `rough` wait, from faint light, errs long, and stands only until there is a better one.
+        """
+        step = high.signal - low.signal
+        trials: dict[Point, list[Transient]] = {low: [], high: []}
+
+        def visit(target: Point) -> Transient:
+            def arrived(signal: float) -> bool:
+                return abs(signal - target.signal) < step / 2
+
+            start = time.perf_counter()
+            return self._at(
+                target.setting,
+                lambda: watch(self.meter, "a change of current", start, arrived),
+                lambda seen: seen.final,
+            )
+
+        for target in (low, high) * _TRIALS:
+            trials[target].append(visit(target))
+        seconds = max(wait_s(seen, step) for seen in trials.values())
+        if not rough:
+            seconds = self._timed_s = max(self._timed_s, seconds)
+        self.settle_s = seconds or self.settle_s
+        self._report(self.settle_s)
+
+    def attenuate(self, setting_db: float, before: float, step_db: float) -> Transient:
+        """Move by about `step_db` from a level of `before`, and watch until the light settles."""
+        start = time.perf_counter()
+        self.rig.set_attenuation(setting_db)
+        # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
+        bar = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
+        return watch(
+            self.meter,
+            f"setting the attenuator to {setting_db:.4g} dB",
+            start,
+            lambda signal: signal < bar if step_db > 0 else signal > bar,
+        )
+
+    def time_attenuator(self, least_db: float, step_db: float) -> float:
+        """The wait after a step of this size, either way. It starts and ends at `least_db`."""
+        bright = self.meter.level(least_db).signal
+        ins, outs = [], []
+        for _ in range(_TRIALS):
+            ins.append(self.attenuate(least_db + step_db, bright, step_db))
+            outs.append(self.attenuate(least_db, bright * 10 ** -min(step_db / 10, 0.6), -step_db))
+        step = bright - ins[0].final
+        seconds = max(wait_s(ins, step), wait_s(outs, step))
+        self._report(seconds)
+        return seconds
+
+    def _report(self, seconds: float) -> None:
+        self._timings += 1
+        self.meter.progress.report("settling", 0.0, self._timings, seconds)

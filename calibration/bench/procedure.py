@@ -1,0 +1,106 @@
+"""A whole calibration, in order: dark, laser, attenuator, check."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+from ...drivers.rig import Rig
+from ..stored.curves import DetectorModel
+from ..stored.record import Calibration, Point
+from .attenuation import measure_attenuator
+from .check import check, misses, uncertainty_db
+from .laser.li_curve import measure_curve, oddities
+from .laser.sweep import Sweep
+from .laser.threshold import Search, check_search
+from .meter import Meter
+from .probing import Probe
+from .progress import Progress, Step
+from .scale import Scale
+
+if TYPE_CHECKING:
+    from ..tables import LITable
+
+_USABLE = 10  # times the noise: the least signal that counts as usable
+
+
+def calibrate(
+    rig: Rig,
+    *,
+    path_loss_db: float | None,
+    volts_per_watt: float | None = None,
+    li_table: "LITable | None" = None,
+    threshold_a: float | None = None,
+    progress: Callable[[Step], None] = lambda _: None,
+) -> Calibration:
+    """Calibrate an open bench, up to the limits of its guard. The light is off on return.
+
+    `path_loss_db` is from the laser to the detector with the attenuator at its least, and
+    `volts_per_watt` is that of a photodiode on an oscilloscope; `li_table` can stand in for one
+    of them. `threshold_a`, from the datasheet, is trusted: up to it the current may rise with no
+    light seen. Raises `Refused` where going on would be unsafe or the result wrong.
+    """
+    unit, range_db = rig.detector.unit, rig.attenuation_range_db
+    scale = Scale(unit, path_loss_db, volts_per_watt, li_table)
+    check_search(rig, scale, threshold_a)
+    report = Progress(progress)
+    try:
+        rig.laser.off()
+        if range_db is not None:
+            rig.set_attenuation(range_db[0])
+        report.begin(0.03)
+        meter = Meter(rig, report)
+        probe = Probe(meter, scale)
+
+        rig.laser.on()
+        report.begin(0.35 if range_db else 0.7)
+        search = Search(probe, threshold_a)
+        search.find_lasing()
+        sweep = Sweep(search)
+        sweep.climb()
+        report.begin(0.4 if range_db else 0.85)
+        laser, laser_points = measure_curve(search, sweep.reached)
+
+        attenuator = None
+        attenuator_points: tuple[Point, ...] = ()
+        if range_db is not None:
+            report.begin(0.88)
+            current_a = laser.current_a(0.95 * laser.max_power_w)
+            attenuator, attenuator_points = measure_attenuator(probe, current_a, range_db)
+
+        report.begin(1.0)
+        residuals = check(meter, scale.gain, laser, attenuator)
+    finally:
+        rig.laser.off()
+
+    loss_db, per_watt = scale.loss_and_volts_per_watt()
+    return Calibration(
+        created=datetime.now(UTC).replace(microsecond=0),
+        wavelength_m=rig.wavelength_m,
+        identities=rig.identities,
+        path_loss_db=loss_db,
+        gain=scale.gain,
+        uncertainty_db=uncertainty_db(residuals),
+        laser=laser,
+        attenuator=attenuator,
+        detector=DetectorModel(
+            unit=unit,
+            dark=meter.dark,
+            noise=meter.noise,
+            min_signal=_USABLE * math.hypot(meter.noise, meter.wander),
+            max_signal=scale.gain * laser.max_power_w,
+            volts_per_watt=per_watt if unit == "V" else None,
+            read_s=meter.read_s,
+        ),
+        warnings=(
+            *(li_table.notes if li_table else ()),
+            *sweep.warnings,
+            *oddities(laser, search.quantum_w_per_a),
+            *misses(residuals),
+        ),
+        dark_readings=meter.dark_readings,
+        laser_points=laser_points,
+        attenuator_points=attenuator_points,
+        li_table=scale.rows,
+        residuals=residuals,
+    )

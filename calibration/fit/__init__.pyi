@@ -1,0 +1,5 @@
+from .fitted import Fit, channel_table, fit_trace
+from .plot import plot_fit
+from .tail import Tail
+
+__all__ = ["Fit", "Tail", "channel_table", "fit_trace", "plot_fit"]

@@ -1,0 +1,172 @@
+"""Fit the channel model to a recording of received power."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.channel.gamma_gamma import Channel
+from ...errors import InputError
+from ..tables.trace import Trace
+from .correlation import coherence_lag, correlation_length
+from .health import drift_warning, noise_floor, range_warnings
+from .likelihood import Floats, Likelihood, histogram_of, log_unit_level, shapes_of
+from .recording import recording_of
+from .search import Estimate, Interval, estimate, xi_of
+from .tail import Tail, tail_of
+
+_FEW_SAMPLES = 1000  # independent ones
+_LEAST_INDEX = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted channel. Intervals are 95%, and allow for correlated samples.
+
+    α ≥ β, as the model is symmetric in them. `xi` is inf where the recording does not prove
+    pointing error; the intervals still span every ξ that it allows. `mean` and `unit_level`, the
+    reading at the model's z = 1, are in the trace's `unit`. The scintillation index is the
+    recording's own variance over its squared mean. The coherence time is the lag at which the
+    autocovariance of power falls to 1/e. `warnings` begin with the reader's notes.
+    """
+
+    samples: int
+    effective_samples: float
+    alpha: float
+    beta: float
+    xi: float
+    scintillation_index: float
+    coherence_time_s: float | None
+    alpha_interval: Interval
+    beta_interval: Interval
+    xi_interval: Interval
+    scintillation_interval: Interval
+    coherence_interval_s: Interval | None
+    mean: float
+    unit_level: float
+    unit: str
+    tail: Tail
+    warnings: tuple[str, ...]
+
+    @property
+    def channel(self) -> Channel:
+        return Channel(self.alpha, self.beta, self.xi)
+
+
+def fit_trace(trace: Trace) -> Fit:
+    """Estimate α, β and ξ by maximum likelihood. The scale of the trace does not matter."""
+    effective = recording_of(trace).effective_samples
+    mean = float(trace.values.mean())
+    values = trace.values / mean
+    index, index_interval = _scintillation(values)
+    if index < _LEAST_INDEX:
+        raise InputError(
+            f"The recording hardly fades: its scintillation index is {index:.2g}, and a fit needs "
+            f"at least {_LEAST_INDEX:g}. Check --column and --dark."
+        )
+    ordered = np.sort(values)
+    floor = noise_floor(ordered)
+    histogram = histogram_of(ordered, floor)
+    bins = np.searchsorted(histogram.edges, values).astype(np.uint8)
+    found = estimate(Likelihood(histogram), bins)
+    channel = Channel(*shapes_of(found.theta[1], found.theta[2]), xi_of(found.theta[3]))
+    unit_level = math.exp(log_unit_level(found.theta))
+    tail = tail_of(values, ordered, floor, channel, unit_level)
+    coherence, coherence_warning = _coherence(values, trace.interval_s)
+    warnings = (
+        *trace.notes,
+        *range_warnings(ordered, floor, mean),
+        _length_warning(effective),
+        drift_warning(values, histogram, bins),
+        _pointing_warning(found),
+        tail.warning(),
+        coherence_warning,
+    )
+    return Fit(
+        samples=values.size,
+        effective_samples=effective,
+        alpha=channel.alpha,
+        beta=channel.beta,
+        xi=channel.xi,
+        scintillation_index=index,
+        coherence_time_s=coherence[0] if coherence else None,
+        alpha_interval=found.alpha,
+        beta_interval=found.beta,
+        xi_interval=found.xi,
+        scintillation_interval=index_interval,
+        coherence_interval_s=(coherence[1], coherence[2]) if coherence else None,
+        mean=mean,
+        unit_level=unit_level * mean,
+        unit=trace.unit,
+        tail=tail,
+        warnings=tuple(filter(None, warnings)),
+    )
+
+
+def channel_table(fit: Fit) -> str:
+    """The `[channel]` table to paste into an experiment file."""
+    lines = ["[channel]"]
+    lines += [f"{key} = {float(f'{getattr(fit, key):.5g}')}" for key in ("alpha", "beta", "xi")]
+    # The SNR goes as z², and the model's mean is ξ²/(ξ² + 1).
+    above_db = 20 * math.log10(1 + fit.xi**-2)
+    offset = f", plus {above_db:.2f} dB" if math.isfinite(fit.xi) else ""
+    lines.append(f"# snr_db: the SNR at 1 W with the fade at its mean{offset}")
+    return "\n".join(lines) + "\n"
+
+
+def span(interval: Interval) -> str:
+    """An interval in words, which may have no upper end."""
+    low, high = interval
+    return f"{low:.4g} to {high:.4g}" if math.isfinite(high) else f"{low:.4g} or more"
+
+
+def _scintillation(values: Floats) -> tuple[float, Interval]:
+    """The index of unit-mean values, with an interval from each sample's influence on it."""
+    index = float(values.var())
+    influence = (values - 1) * (values - 1 - 2 * index)
+    error = math.sqrt(influence.var() * correlation_length(influence) / values.size) / index
+    # Rare peaks carry the variance, so a recording that missed them understates its error too:
+    # the interval is even in 1/index, which reaches further up.
+    high = index / (1 - 1.96 * error) if 1.96 * error < 1 else math.inf
+    return index, (index / (1 + 1.96 * error), high)
+
+
+def _coherence(
+    values: Floats, interval_s: float | None
+) -> tuple[tuple[float, ...] | None, str | None]:
+    if interval_s is None:
+        return None, None
+    lags = coherence_lag(values)
+    if lags is None:
+        return None, "The recording is too short, or drifts too much, to give a coherence time."
+    if lags[0] < 1:
+        return None, (
+            f"The coherence time is shorter than the sample interval of {interval_s:.3g} s. "
+            "Sample faster to measure it."
+        )
+    return tuple(lag * interval_s for lag in lags), None
+
+
+def _length_warning(effective: float) -> str | None:
+    if effective >= _FEW_SAMPLES:
+        return None
+    return (
+        f"The recording is worth only {effective:,.0f} independent samples. Below {_FEW_SAMPLES:,} "
+        "the fit is loose, and its intervals are rough."
+    )
+
+
+def _pointing_warning(found: Estimate) -> str | None:
+    if found.theta[3] == 0:
+        alpha, beta = found.if_steady
+        return (
+            "Pointing error cannot be told from turbulence in this recording: ξ may be "
+            f"{span(found.xi)}, with α and β changing to match. The fit takes none. If the link "
+            f"is known to have none, α is {span(alpha)} and β is {span(beta)}."
+        )
+    if found.xi[1] > 1.25 * found.xi[0]:
+        return (
+            "The recording shows pointing error, but its share cannot be told well from the "
+            f"turbulence's: ξ may be {span(found.xi)}. Use α, β and ξ only together."
+        )
+    return None

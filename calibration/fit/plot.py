@@ -1,0 +1,49 @@
+"""The measured tail against the fitted one, as a figure."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from ...files import save_picture
+from .fitted import Fit
+
+
+def plot_fit(fit: Fit, path: Path | str) -> None:
+    """Draw the share of time below each level, measured and fitted, over their ratio."""
+    from matplotlib.figure import Figure
+
+    tail = fit.tail
+    level_db = 10 * np.log10(tail.level)
+    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
+
+    dense = np.geomspace(tail.level[0], tail.level[-1], 200)
+    pointing = f"ξ = {fit.xi:.3g}" if math.isfinite(fit.xi) else "no pointing error"
+    label = f"Fitted: α = {fit.alpha:.3g}, β = {fit.beta:.3g}, {pointing}"
+    model = fit.channel.cdf(dense * fit.mean / fit.unit_level)
+    top.plot(10 * np.log10(dense), model, color="C1", label=label)
+    bottom.axhline(1, color="C1")
+    differs = np.array(tail.differs)
+    for axes, scale in ((top, np.ones_like(tail.fitted)), (bottom, np.maximum(tail.fitted, 1e-12))):
+        low, high, measured = tail.low / scale, tail.high / scale, tail.measured / scale
+        axes.fill_between(level_db, low, high, alpha=0.2, linewidth=0, label="95% interval")
+        axes.plot(level_db, measured, "o", color="C0", markersize=4, label="Measured")
+        if differs.any():
+            marked = level_db[differs], measured[differs]
+            axes.plot(*marked, "s", color="C3", fillstyle="none", label="Differs from the fit")
+        axes.set_yscale("log")
+        axes.grid(alpha=0.3)
+    top.set_ylim(max(top.get_ylim()[0], tail.measured[0] / 100), 1)
+    top.set_ylabel("Share of time below the level")
+    top.set_title(f"{fit.samples:,} samples, worth {fit.effective_samples:,.0f} independent ones")
+    top.legend(loc="lower right")
+    ratio = tail.measured / np.maximum(tail.fitted, 1e-12)
+    bottom.set_ylim(min(0.4, ratio.min() / 1.5), max(2.5, ratio.max() * 1.5))
+    if ratio.max() < 8 and ratio.min() > 0.2:
+        ticks = [t for t in (0.2, 0.5, 1, 2, 5, 10) if np.clip(t, *bottom.get_ylim()) == t]
+        bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        bottom.set_yticks([], minor=True)
+    bottom.set_ylabel("Measured / fitted")
+    bottom.set_xlabel("Level against the mean power (dB)")
+    save_picture(figure, Path(path), overwrite=True)

@@ -1,0 +1,37 @@
+"""From a trace to the channel that it records."""
+
+import numpy as np
+
+from ...core.channel.recording import Recording
+from ...errors import InputError
+from ..tables.trace import Trace
+from .correlation import correlation_length
+
+MIN_SAMPLES = 100
+
+
+def recording_of(trace: Trace) -> Recording:
+    """The trace as a channel. Its effective length is that for fades in the deepest tenth.
+
+    Deeper fades are briefer, and so less correlated: for them the figure errs on the safe side.
+    """
+    values = trace.values
+    if values.size < MIN_SAMPLES:
+        raise InputError(
+            f"The recording has {values.size} sample(s). A channel needs at least {MIN_SAMPLES}, "
+            "and many thousands to show its tail."
+        )
+    if np.ptp(values) <= 1e-9 * np.abs(values).max():
+        raise InputError(
+            f"Every sample of the recording is {values[0]:.6g}, so it shows no fading. Check "
+            "--column, and the detector's range."
+        )
+    if values.mean() <= 0:
+        raise InputError(
+            f"The recording's mean is {values.mean():.4g}, where a received power is above zero. "
+            "Give --dark for an offset, --invert for a detector whose reading falls with light, "
+            "or --unit dBm."
+        )
+    level = np.quantile(values, 0.1)
+    deep = values <= level if level < values.max() else values < level
+    return Recording(values, max(1.0, values.size / correlation_length(deep)))

@@ -1,0 +1,1 @@
+"""What a calibration knows, and its file."""

@@ -1,0 +1,157 @@
+"""A bench's calibration: its curves, the points they came from, and how well they checked."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any, Self
+
+from ...drivers.roles import Identity, Role
+from ...errors import InputError, Refused
+from . import storage
+from .curves import (
+    AttenuatorCurve,
+    DetectorModel,
+    LaserCurve,
+    require_not_negative,
+    require_positive,
+)
+
+OLD = timedelta(days=30)
+_AGAIN = "Run `fsoharq calibrate`."
+
+
+@dataclass(frozen=True)
+class Point:
+    """A setting (amperes, or dB), and its dark-corrected reading with the standard error."""
+
+    setting: float
+    signal: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Residual:
+    """At a fresh set-point: the received power over what was asked, with its standard error."""
+
+    power_w: float
+    extra_db: float
+    residual_db: float
+    error_db: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Everything a run needs to turn watts and fades into settings, and readings into watts.
+
+    `gain` is the dark-corrected reading per launched watt with the attenuator at its least (or,
+    without one, with the path still). `uncertainty_db` is the 95% bound on received power as
+    played. It leaves out `path_loss_db` and the detector's absolute scale, which cancel in the
+    verdict and bear only on the absolute launch power, and any later drift.
+    """
+
+    created: datetime
+    wavelength_m: float
+    identities: dict[Role, Identity]
+    path_loss_db: float
+    gain: float
+    uncertainty_db: float
+    laser: LaserCurve
+    attenuator: AttenuatorCurve | None
+    detector: DetectorModel
+    warnings: tuple[str, ...] = ()
+    dark_readings: tuple[float, ...] = ()
+    laser_points: tuple[Point, ...] = ()
+    attenuator_points: tuple[Point, ...] = ()
+    li_table: tuple[tuple[float, float], ...] = ()  # as imported: amperes, watts
+    residuals: tuple[Residual, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.created.utcoffset() is None:
+            raise InputError("the date must have a time zone")
+        require_positive("the wavelength", self.wavelength_m)
+        require_positive("the gain", self.gain)
+        require_not_negative("the uncertainty", self.uncertainty_db)
+        roles = {"laser", "detector"} | ({"attenuator"} if self.attenuator else set())
+        if set(self.identities) != roles:
+            raise InputError(f"the identities must be those of: {', '.join(sorted(roles))}")
+        rows: list[Iterable[float]] = [
+            (self.path_loss_db, *self.dark_readings),
+            *self.li_table,
+            *(vars(point).values() for point in self.laser_points + self.attenuator_points),
+            *(vars(residual).values() for residual in self.residuals),
+        ]
+        if not all(math.isfinite(value) for row in rows for value in row):
+            raise InputError("the path loss and the raw points must be finite")
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any of its instruments is."""
+        return any(identity.simulated for identity in self.identities.values())
+
+    def to_json(self) -> str:
+        return storage.encode(self)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        return storage.decode(cls, text, "The text")
+
+    def save(self, path: Path | str) -> None:
+        """Write atomically. A file already there is kept as NAME.previous.SUFFIX."""
+        storage.write(Path(path), self.to_json())
+
+    @classmethod
+    def load(cls, path: Path | str) -> Self:
+        return storage.decode(cls, storage.read(Path(path)), str(path))
+
+    def require(self, identities: Mapping[Role, Identity], wavelength_m: float) -> None:
+        """Raise `Refused` unless this was made for just these instruments at this wavelength."""
+        differences = [
+            f"its {role} was {self.identities.get(role, 'absent')}, "
+            f"and the bench's is {identities.get(role, 'absent')}"
+            for role in dict.fromkeys([*self.identities, *identities])
+            if self.identities.get(role) != identities.get(role)
+        ]
+        if not math.isclose(wavelength_m, self.wavelength_m, rel_tol=1e-6):
+            differences.append(
+                f"its wavelength was {self.wavelength_m * 1e9:.7g} nm, "
+                f"and the bench's is {wavelength_m * 1e9:.7g} nm"
+            )
+        if differences:
+            raise Refused(
+                f"The calibration does not fit this bench: {'; '.join(differences)}. {_AGAIN}"
+            )
+
+    def age_warning(self, now: datetime | None = None) -> str | None:
+        """A sentence for the user if this is over 30 days old, or dated in the future."""
+        age = (now or datetime.now(UTC)).astimezone(UTC) - self.created
+        if age > OLD:
+            return f"The calibration is {age.days} days old, and benches drift. {_AGAIN}"
+        if age < -timedelta(days=1):
+            return f"The calibration is dated {self.created:%Y-%m-%d}, in the future. {_AGAIN}"
+        return None
+
+    def summary(self) -> dict[str, Any]:
+        """The headline figures, ready for JSON."""
+        fades = self.attenuator
+        return {
+            "created": self.created.isoformat(),
+            "wavelength_m": self.wavelength_m,
+            "instruments": {role: str(identity) for role, identity in self.identities.items()},
+            "simulated": self.simulated,
+            "path_loss_db": self.path_loss_db,
+            "gain": self.gain,
+            "uncertainty_db": self.uncertainty_db,
+            "worst_residual_db": max((abs(r.residual_db) for r in self.residuals), default=None),
+            "laser": {
+                "threshold_a": self.laser.threshold_a,
+                "slope_w_per_a": self.laser.slope_w_per_a,
+                "max_power_w": self.laser.max_power_w,
+                "max_current_a": self.laser.currents_a[-1],
+                "settle_s": self.laser.settle_s,
+            },
+            "attenuator": fades and {"range_db": fades.range_db, "settle_s": fades.settle_s(10)},
+            "detector": dict(vars(self.detector)),
+            "warnings": list(self.warnings),
+        }

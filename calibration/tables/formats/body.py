@@ -1,0 +1,182 @@
+"""Turn rows of cells into columns of numbers, and account for every row that gives none."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....errors import InputError
+from ..cells import Notation, clock_seconds, kind_of, split_unit
+from ..headings import Unit, read_heading, unit_of
+from ..table import MAX_COLUMNS, OVERFLOW, Column, Table, check_size
+from .dialect import HEAD_ROWS, Row, find_notation
+from .layout import Layout, cell_at, find_layout, is_data, quoted
+
+
+@dataclass
+class _Growing:
+    """A column while it is read. `unit` is set where the cells themselves carry one."""
+
+    index: int
+    clock: bool
+    unit: Unit | None
+    parts: list[NDArray[np.float64]] = field(default_factory=list)
+    fault: tuple[int, int, Row] | None = None  # the first bad row: its count, line and cells
+
+
+def table_of(
+    blocks: Iterator[list[Row]], source: str, decimal: str | None, delimiter: str = ""
+) -> Table:
+    """The table in these blocks of rows. The first block must reach into the data."""
+    head = _stood_up(next(blocks, []))
+    layout = find_layout(head, source)
+    sample = [row for row in head[layout.start :] if row][:HEAD_ROWS]
+    sample = [row for row in sample if is_data(row, layout.kinds)] or sample
+    cells = (cell_at(row, index) for row in sample for index in layout.kinds)
+    notation = find_notation(cells, source, decimal, delimiter)
+    columns = [
+        _Growing(index, kind == "clock", _cell_unit(sample, index))
+        for index, kind in layout.kinds.items()
+        if kind != "date"
+    ]
+    width = max(max(layout.kinds) + 1, len(layout.names))
+    line, count, data_end = layout.start + 1, 0, 0
+    footer: tuple[int, Row] | None = None
+    comments: list[int] = []
+    for block in chain([head[layout.start :]], blocks):
+        rows, lines = _filled(block, line, comments)
+        line += len(block)
+        check_size(source, count + len(rows), (count + len(rows)) * len(columns))
+        _extend(columns, rows, lines, count, width, notation)
+        end = next((n for n in range(len(rows), 0, -1) if is_data(rows[n - 1], layout.kinds)), 0)
+        if end:
+            data_end, footer = count + end, None
+        if end < len(rows) and footer is None:
+            footer = lines[end], rows[end]
+        count += len(rows)
+
+    if count == 0:
+        raise InputError(f"{source} has no rows of numbers outside its comments.")
+    notes = list(layout.notes)
+    if comments:
+        notes.append(f"{source}: passed over comments in the data, first on line {comments[0]}.")
+    if footer and data_end:
+        notes.append(
+            f"{source}: the data end before line {footer[0]}, {quoted(footer[1])}; "
+            f"{count - data_end:,} line(s) from there on are taken for a footer."
+        )
+    done = [_finish(column, layout, data_end or count, width, notation) for column in columns]
+    done += _named_but_empty(layout, sample, data_end or count)
+    return Table(source, sorted(done, key=lambda c: c.position), layout.settings, tuple(notes))
+
+
+def _stood_up(rows: list[Row]) -> list[Row]:
+    """A recording on one long line, as MATLAB writes a row vector, becomes a column."""
+    filled = [row for row in rows if row]
+    if len(filled) <= 4 and len(set(map(len, filled))) == 1 and len(filled[0]) > MAX_COLUMNS:
+        return [list(cells) for cells in zip(*filled, strict=True)]
+    return rows
+
+
+def _cell_unit(sample: Sequence[Row], index: int) -> Unit | None:
+    units = [split_unit(cell_at(row, index))[1] for row in sample]
+    found = [unit for unit in units if unit]
+    return found[0] if 2 * len(found) > len(units) else None
+
+
+def _filled(block: list[Row], line: int, comments: list[int]) -> tuple[list[Row], Sequence[int]]:
+    """The rows that are neither blank nor comments, with their line numbers."""
+    # Digits sort after spaces and "#", so one comparison clears a block of plain data.
+    if block and (least := min(block)) and least[0][:1] > "%" and max(block)[0].isascii():
+        return block, range(line, line + len(block))
+    rows, lines = [], []
+    for number, row in enumerate(block, line):
+        if row and row[0].startswith(("#", "%")) and kind_of(row[0]) == "text":
+            comments.append(number)
+        elif "".join(row).strip():
+            rows.append(row)
+            lines.append(number)
+    return rows, lines
+
+
+def _extend(
+    columns: Sequence[_Growing],
+    rows: list[Row],
+    lines: Sequence[int],
+    count: int,
+    width: int,
+    notation: Notation,
+) -> None:
+    if not rows:
+        return
+    lengths = set(map(len, rows))
+    if min(lengths) < width:
+        rows = [row + [""] * (width - len(row)) for row in rows]
+    # A number past the last column means that the cells have shifted, as "1,200.5" makes them.
+    shifted = []
+    if max(lengths) > width:
+        shifted = [n for n, row in enumerate(rows) if any(row[width:]) and _overflows(row, width)]
+    for column in columns:
+        cells = [row[column.index] for row in rows]
+        values = clock_seconds(cells) if column.clock else notation.numbers(cells, column.unit)
+        values[shifted] = math.nan
+        bad = np.flatnonzero(~(np.abs(values) < OVERFLOW))
+        values[bad] = math.nan
+        if bad.size and column.fault is None:
+            column.fault = count + int(bad[0]), lines[bad[0]], rows[bad[0]]
+        column.parts.append(values)
+
+
+def _overflows(row: Row, width: int) -> bool:
+    return kind_of(cell_at(row, width)) == "number"
+
+
+def _finish(column: _Growing, layout: Layout, rows: int, width: int, notation: Notation) -> Column:
+    name = cell_at(layout.names, column.index).lstrip("#% ") or cell_at(layout.names, column.index)
+    role, unit = read_heading(name)
+    unit = column.unit or unit_of(cell_at(layout.units, column.index).lstrip("# ")) or unit
+    values = np.concatenate(column.parts)[:rows]
+    column.parts.clear()
+    if column.clock:
+        unit = unit_of("s")
+        known = np.flatnonzero(np.isfinite(values))
+        for midnight in known[1:][np.diff(values[known]) < -43200][:1000]:
+            values[midnight:] += 86400
+    fault = None
+    if column.fault and column.fault[0] < rows:
+        _, line, row = column.fault
+        fault = f"line {line} {_trouble(row, column.index, width, notation)}"
+        if kind_of(row[column.index]) == "text" and read_heading(row[column.index])[0]:
+            fault += f" (if the table starts there, give --skip-lines {line - 1})"
+    return Column(column.index + 1, name, (unit and unit.role) or role, unit, values, fault)
+
+
+def _trouble(row: Row, index: int, width: int, notation: Notation) -> str:
+    cell = cell_at(row, index)
+    if _overflows(row, width):
+        return f"has more numbers than the table has columns: {quoted(row)}"
+    if not cell:
+        return f"has nothing in column {index + 1}, where a number is expected"
+    found = f"has {quoted([cell])} in column {index + 1}"
+    if math.isfinite(notation.number(cell)) and abs(notation.number(cell)) >= OVERFLOW:
+        return f"{found}, an instrument's mark for a reading out of range"
+    if kind_of(cell) == "number":
+        return f"{found}, whose unit or decimal mark (--decimal) is not that of the other rows"
+    return f"{found}, where a number is expected"
+
+
+def _named_but_empty(layout: Layout, sample: Sequence[Row], rows: int) -> list[Column]:
+    """A signal's column without numbers is kept, lest another be taken in its place."""
+    columns = []
+    for index, name in enumerate(layout.names):
+        role, unit = read_heading(name)
+        if index not in layout.kinds and role in ("power", "current"):
+            first = cell_at(sample[0], index)
+            fault = f'column {index + 1} ("{name.strip()}") holds no numbers'
+            fault += f", but {quoted([first])}" if first else ""
+            values = np.broadcast_to(math.nan, rows)
+            columns.append(Column(index + 1, name.strip(), role, unit, values, fault))
+    return columns

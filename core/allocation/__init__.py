@@ -1,0 +1,1 @@
+"""Choosing the power of each round."""

@@ -1,0 +1,135 @@
+"""The designer's questions: the least power or SNR that reaches an outage, and the best rate."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+from ...errors import InputError
+from ..checks import positive
+from ..outage.scenario import MOST_RATE, SNR_RANGE_DB, Scenario
+from ..outage.theory import predict
+from .methods import allocate
+from .plan import Method, Plan
+
+_RATE_STEP = 1.15
+_LEAST_RATE = 1e-12
+_LEAST_BUDGET = 1e-100  # of the peak
+
+
+def least_average_power(scenario: Scenario, target_outage: float, method: Method = "exact") -> Plan:
+    """The plan with the least `average_w` whose last outage is at most the target.
+
+    The answer is the returned plan's `scenario.average_w`, to a part in a million.
+    """
+    target = _checked_target(target_outage)
+    if method == "fixed":
+        raise InputError('Method "fixed" ignores the budget, so it has no least average power.')
+
+    @cache
+    def plan_at(log_budget: float) -> Plan:
+        return allocate(replace(scenario, average_w=math.exp(log_budget)), method)
+
+    # This budget buys the peak in every round; sca may want more, as its asymptote can exceed 1.
+    full = predict(scenario, [scenario.peak_w] * scenario.rounds)
+    chances = full.asymptote if method == "sca" and full.asymptote else ()
+    high = math.log(scenario.peak_w * min(scenario.rounds + sum(chances), 1e100)) + 1e-9
+    if full.outage[-1] > target:
+        raise InputError(
+            f"No average power reaches an outage of {target:g}: the peak in every round gives "
+            f"{full.outage[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
+        )
+    return _least(plan_at, math.log(scenario.peak_w * _LEAST_BUDGET), high, target)
+
+
+def least_snr(
+    scenario: Scenario,
+    target_outage: float,
+    method: Method = "exact",
+    levels_w: Sequence[float] | None = None,
+) -> Plan:
+    """The plan with the least `snr_db` whose last outage is at most the target.
+
+    The answer is the returned plan's `scenario.snr_db`, to a millionth of a dB.
+    """
+    target = _checked_target(target_outage)
+
+    @cache
+    def plan_at(snr_db: float) -> Plan:
+        return allocate(replace(scenario, snr_db=snr_db), method, levels_w)
+
+    return _least(plan_at, *SNR_RANGE_DB, target)
+
+
+def best_rate(
+    scenario: Scenario, method: Method = "throughput", levels_w: Sequence[float] | None = None
+) -> Plan:
+    """The plan with the most throughput over all rates, allocated by `method` at each.
+
+    The answer is the returned plan's `scenario.rate`. Throughput may have several peaks, so rates
+    are scanned, skipping those at which even the peak in every round could not win.
+    """
+    from scipy.optimize import minimize_scalar
+
+    plans: dict[float, Plan] = {}
+
+    def throughput_at(rate: float) -> float:
+        plans[rate] = allocate(replace(scenario, rate=rate), method, levels_w)
+        return plans[rate].theory.throughput
+
+    ceilings: dict[float, float] = {}
+    rate = MOST_RATE
+    while rate > max(_LEAST_RATE, 1e-3 * max(ceilings.values(), default=0)):
+        full = predict(replace(scenario, rate=rate), [scenario.peak_w] * scenario.rounds)
+        ceilings[rate] = full.throughput
+        rate /= _RATE_STEP
+
+    scan: dict[float, float] = {}
+    for rate in sorted(ceilings, key=ceilings.__getitem__, reverse=True):
+        if scan and ceilings[rate] * _RATE_STEP <= max(scan.values()):
+            break
+        scan[rate] = throughput_at(rate)
+
+    # Throughput rises no faster than the rate, so a peak is within one step of its scanned value.
+    for rate, value in scan.items():
+        low, high = rate / _RATE_STEP, min(rate * _RATE_STEP, MOST_RATE)
+        nearby = max(other for at, other in scan.items() if low * 0.99 < at < high * 1.01)
+        if value == nearby and value * _RATE_STEP > max(scan.values()):
+            minimize_scalar(
+                lambda rate: -throughput_at(rate),
+                bounds=(low, high),
+                method="bounded",
+                options={"xatol": 1e-4 * rate},
+            )
+    return max(plans.values(), key=lambda plan: plan.theory.throughput)
+
+
+def _checked_target(target_outage: float) -> float:
+    target = positive("The target outage", target_outage)
+    if target >= 1:
+        raise InputError(f"The target outage must be a probability below 1, not {target:g}.")
+    return target
+
+
+def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: float) -> Plan:
+    """The plan where the outage falls through the target, on the side that meets it."""
+    from scipy.optimize import brentq
+
+    reached = []
+
+    def miss(x: float) -> float:
+        outage = plan_at(x).theory.outage[-1]
+        if outage <= target:
+            reached.append(x)
+        return math.log(max(outage, math.ulp(0.0))) - math.log(target)
+
+    miss(high)
+    if not reached:
+        best = plan_at(high)
+        raise InputError(
+            f'Method "{best.method}" cannot reach an outage of {target:g}: its best is '
+            f"{best.theory.outage[-1]:.4g}, at {best.scenario.snr_db:g} dB."
+        )
+    if miss(low) > 0:
+        brentq(miss, low, high, xtol=5e-7, maxiter=200)
+    return plan_at(min(reached))

@@ -1,0 +1,58 @@
+"""Choose the power of each round."""
+
+from collections.abc import Sequence
+from typing import get_args
+
+import numpy as np
+
+from ...errors import InputError
+from ..checks import Floats, one_of
+from ..outage.scenario import Scenario, checked_powers
+from ..outage.theory import predict
+from .optimum import highest_constant, optimum
+from .plan import Iterate, Method, Plan
+from .sca import sca
+
+
+def allocate(
+    scenario: Scenario, method: Method = "sca", levels_w: Sequence[float] | None = None
+) -> Plan:
+    """Allocate power to the rounds. The same arguments always give the same plan.
+
+    - `sca`: the paper's method, which optimises the high-SNR asymptote.
+    - `exact`: the least exact outage after the last round.
+    - `throughput`: the most exact throughput.
+    - `equal`: `average_w`/J in every round, the paper's baseline.
+    - `constant`: the highest equal power within the budget.
+    - `fixed`: `levels_w`, one a round, bounded by the peak alone.
+    """
+    one_of("method", method, get_args(Method))
+    if levels_w is not None and method != "fixed":
+        raise InputError(f'Power levels go with method "fixed" alone, not with "{method}".')
+    history: tuple[Iterate, ...] = ()
+    if method == "sca":
+        history = sca(scenario)
+        powers = np.array(history[-1].powers_w)
+    elif method == "fixed":
+        powers = _fixed(scenario, levels_w)
+    elif method == "equal":
+        powers = np.full(
+            scenario.rounds, min(scenario.average_w / scenario.rounds, scenario.peak_w)
+        )
+    elif method == "constant":
+        powers = highest_constant(scenario)
+    else:
+        powers = optimum(scenario, for_throughput=method == "throughput")
+    return Plan(scenario, method, tuple(powers.tolist()), predict(scenario, powers), history)
+
+
+def _fixed(scenario: Scenario, levels_w: Sequence[float] | None) -> Floats:
+    if levels_w is None:
+        raise InputError(f'Method "fixed" needs levels: {scenario.rounds} powers, one a round.')
+    powers = checked_powers(scenario, levels_w, "levels")
+    if powers.max() > scenario.peak_w:
+        raise InputError(
+            f"levels: round {powers.argmax() + 1} asks for {powers.max() * 1e3:.10g} mW, "
+            f"above the peak of {scenario.peak_w * 1e3:.10g} mW."
+        )
+    return powers + 0.0  # turns −0.0 into 0.0

@@ -1,0 +1,192 @@
+"""The paper's allocation: the least asymptotic outage under the asymptotic average power.
+
+The asymptote never lies below the outage, so these powers also keep the true budget.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..channel.asymptote import PowerLaw, power_law
+from ..channel.gamma_gamma import Channel
+from ..checks import Floats
+from ..outage.scenario import Scenario
+from ..outage.theory import exp, paper_log_thresholds
+from .plan import Iterate
+from .settle import DUST, settle
+
+_MOST_ITERATIONS = 50  # the paper's δ_max
+_TOLERANCE = 1e-5  # the paper's ε, here on the change in each power relative to the largest
+_MOST_GROWTH = 1e4  # of P² in one iteration, which keeps each subproblem well scaled
+
+
+def sca(scenario: Scenario) -> tuple[Iterate, ...]:
+    """The iterates from the best start. The last one is the allocation."""
+    law = power_law(scenario.channel)
+    if law is None:
+        why = (
+            "the two smallest of alpha, beta and xi² coincide"
+            if isinstance(scenario.channel, Channel)
+            else "it is not a Gamma-Gamma model"
+        )
+        raise InputError(
+            f'Method "sca" needs the high-SNR asymptote, and this channel has none: {why}. '
+            'Use method "exact", which needs no asymptote.'
+        )
+    problem = _Problem(scenario, law)
+    full = np.full(scenario.rounds, scenario.peak_w)
+    if problem.costs(full).sum() <= 1:
+        path = [full]
+    elif scenario.rounds == 1:
+        path = [problem.start(1)]
+    else:
+        path = _algorithm_1(problem) if scenario.scheme == "cc" else _geometric_programme(problem)
+    return tuple(
+        Iterate(tuple(powers.tolist()), float(exp(problem.log_outage(powers))[-1]))
+        for powers in path
+    )
+
+
+class _Problem:
+    """The paper's objective and constraint, in logarithms since the asymptote may be huge."""
+
+    def __init__(self, scenario: Scenario, law: PowerLaw) -> None:
+        self.scenario = scenario
+        self.law = law
+
+    def log_outage(self, powers: Floats) -> Floats:
+        return self.law.log_scale + self.law.diversity * paper_log_thresholds(self.scenario, powers)
+
+    def costs(self, powers: Floats) -> Floats:
+        """Each round's share of the budget."""
+        log_chance = np.zeros_like(powers)
+        log_chance[..., 1:] = self.log_outage(powers)[..., :-1]
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.where(powers > 0, powers / self.scenario.average_w * exp(log_chance), 0.0)
+
+    def start(self, active: int) -> Floats:
+        """Feasible powers: each of the first `active` rounds gets an equal share of the budget."""
+        powers, left = np.zeros(self.scenario.rounds), self.scenario.average_w
+        if active > 1:
+            left *= 1 - 1e-9  # so that rounding cannot overspend
+        chance = 1.0
+        for j in range(active):
+            power = min(left / (active - j) / chance, self.scenario.peak_w)
+            if power <= DUST * powers.max():
+                break
+            powers[j] = power
+            left -= power * chance
+            chance = max(float(exp(self.log_outage(powers))[j]), 1e-300)
+        return powers
+
+    def tidy(self, powers: Floats) -> Floats | None:
+        """A solver's answer without its dust or overspend, or None if it is far from feasible."""
+        return settle(powers, self.scenario.peak_w, self.judge)
+
+    def judge(self, powers: Floats) -> tuple[Floats, Floats]:
+        """The objective, over the rounds in use, and the share of the budget that is spent."""
+        last = (powers > 0).sum(axis=-1).max() - 1
+        return self.log_outage(powers)[..., last], self.costs(powers).sum(axis=-1)
+
+
+def _algorithm_1(problem: _Problem) -> list[Floats]:
+    """Successive convex approximation from one start for each number of rounds in use."""
+    rounds = problem.scenario.rounds
+    step = _convex_step(problem)
+    counts = sorted({min(count, rounds) for count in (1, 2, 3, 4, 5, 6, 7, 8, 10, 14, 20, 32)})
+    paths = []
+    for count in counts:
+        path = [problem.start(count)]
+        for _ in range(_MOST_ITERATIONS):
+            powers = step(path[-1])
+            if powers is None or math.hypot(*powers) <= math.hypot(*path[-1]):
+                break
+            path.append(powers)
+            if np.abs(powers - path[-2]).max() < _TOLERANCE * powers.max():
+                break
+            if (active := np.count_nonzero(powers)) < count and active in counts:
+                break  # a round has fallen silent, and so few rounds have a start of their own
+        paths.append(path)
+    return max(paths, key=lambda path: math.hypot(*path[-1]))
+
+
+def _convex_step(problem: _Problem) -> Callable[[Floats], Floats | None]:
+    """Compile Algorithm 1's subproblem once, and return the step from one point to the next.
+
+    The variables are u_j = P_j²/P_j,0² and each t_j over its present value, so u = 1 is always
+    feasible and the scale is the same at any SNR. √u and ln u are replaced by their tangents.
+    """
+    import cvxpy as cp
+
+    rounds, peak = problem.scenario.rounds, problem.scenario.peak_w
+    u, t = cp.Variable(rounds, nonneg=True), cp.Variable(rounds - 1)
+    shares = cp.Parameter((rounds, rounds), nonneg=True)  # of round i in ΣP² up to round j
+    costs, most = cp.Parameter(rounds, nonneg=True), cp.Parameter(rounds, nonneg=True)
+    energy = shares @ u
+    subproblem = cp.Problem(
+        cp.Maximize(energy[-1]),  # the same optimum as the paper's −(d/2)·ln ΣP²
+        [
+            costs[0] * (1 + u[0]) / 2 + costs[1:] @ t <= 1,
+            (u[1:] - 1) / 2 - problem.law.diversity / 2 * cp.log(energy[:-1]) <= cp.log(t),
+            u <= most,
+        ],
+    )
+
+    def step(powers: Floats) -> Floats | None:
+        ratios = np.tril(powers / np.hypot.accumulate(powers)[:, None])
+        shares.value = ratios**2
+        costs.value = problem.costs(powers)
+        most.value = (peak / np.maximum(powers, peak / math.sqrt(_MOST_GROWTH))) ** 2
+        most.value = np.where(powers > 0, most.value, 1.0)
+        if not _solve(subproblem):
+            return None
+        return problem.tidy(powers * np.sqrt(np.where(u.value > DUST, u.value, 0.0)))
+
+    return step
+
+
+def _geometric_programme(problem: _Problem) -> list[Floats]:
+    """The `ir` problem, which is convex in y = ln(P/P0), so one solution is global.
+
+    Maximise Σy subject to Σ_j exp(y_j + ln θ_(j−1) − d·mean(y_1..y_(j−1))) ≤ 1. Where the
+    asymptote is far above 1, the optimum's later powers vanish, and those rounds fall silent. If
+    they vanish so fast that the solver fails, the programme is solved for fewer rounds.
+    """
+    import cvxpy as cp
+
+    scenario = problem.scenario
+    log_theta = np.append(0.0, problem.log_outage(np.full(scenario.rounds, scenario.average_w)))
+    for active in range(scenario.rounds, 1, -1):
+        means = np.tri(active, k=-1) / np.maximum(np.arange(active), 1)[:, None]
+        exponents = np.eye(active) - problem.law.diversity * means
+        y = cp.Variable(active)
+        programme = cp.Problem(
+            cp.Maximize(cp.sum(y)),
+            [
+                cp.log_sum_exp(exponents @ y + log_theta[:active]) <= 0,
+                y <= math.log(scenario.peak_w / scenario.average_w),
+            ],
+        )
+        if _solve(programme):
+            powers = np.zeros(scenario.rounds)
+            powers[:active] = scenario.average_w * exp(y.value)
+            if (tidied := problem.tidy(powers)) is not None:
+                return [tidied]
+    return [problem.start(1)]
+
+
+def _solve(problem: Any) -> bool:
+    """Whether Clarabel found a solution. A rough one will do, since `tidy` makes it feasible."""
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        try:
+            problem.solve(solver=cp.CLARABEL, warm_start=False)
+        except cp.SolverError:
+            return False
+    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

@@ -1,0 +1,1 @@
+"""The laws of a fade: models, a recording, and a physical link."""

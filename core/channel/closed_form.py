@@ -1,0 +1,69 @@
+"""The paper's closed forms, one point at a time in mpmath. `Channel` is the fast equivalent."""
+
+import math
+from typing import Any
+
+from ...errors import InputError
+from ..checks import positive
+from .gamma_gamma import Channel
+
+
+def meijer_cdf(channel: Channel, z: float, digits: int = 30) -> float:
+    """F(z) = ξ²/(Γ(α)Γ(β)) · G^{3,1}_{2,4}[αβz | 1, ξ²+1; ξ², α, β, 0]."""
+    mp, a, b, p, x = _arguments(channel, z, digits)
+    if math.isinf(channel.xi):
+        g = mp.meijerg([[1], []], [[a, b], [0]], x)
+    else:
+        g = p * mp.meijerg([[1], [p + 1]], [[p, a, b], [0]], x)
+    return float(mp.re(g) / (mp.gamma(a) * mp.gamma(b)))
+
+
+def meijer_pdf(channel: Channel, z: float, digits: int = 30) -> float:
+    """f(z) = αβξ²/(Γ(α)Γ(β)) · G^{3,0}_{1,3}[αβz | ξ²; ξ²−1, α−1, β−1]."""
+    mp, a, b, p, x = _arguments(channel, z, digits)
+    if math.isinf(channel.xi):
+        g = mp.meijerg([[], []], [[a - 1, b - 1], []], x)
+    else:
+        g = p * mp.meijerg([[], [p]], [[p - 1, a - 1, b - 1], []], x)
+    return float(a * b * mp.re(g) / (mp.gamma(a) * mp.gamma(b)))
+
+
+def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
+    """F(z) as the appendix's sum of a power of αβz and two ₂F₃ series.
+
+    It has poles wherever two of ξ², α and β differ by an integer, and is refused there. Its terms
+    cancel, so the working precision rises until `digits` are left.
+    """
+    shapes = (channel.alpha, channel.beta, channel.xi * channel.xi)
+    gaps = [first - second for first, second in zip(shapes, shapes[1:] + shapes[:1], strict=True)]
+    if any(math.isfinite(gap) and abs(gap - round(gap)) < 1e-12 for gap in gaps):
+        raise InputError(
+            "The series has a pole where two of alpha, beta and xi² differ by an integer. "
+            "Use meijer_cdf or Channel.cdf, which have none."
+        )
+    working = digits + 10
+    while True:
+        mp, a, b, p, x = _arguments(channel, z, working)
+        terms = []
+        for own, other in ((a, b), (b, a)):
+            upper, lower = [own], [1 + own - other, 1 + own]
+            if math.isfinite(channel.xi):
+                upper, lower = [*upper, own - p], [*lower, 1 + own - p]
+            factor = mp.gamma(other - own) / ((1 - own / p) * own)
+            terms.append(factor * x**own * mp.hyper(upper, lower, x))
+        if math.isfinite(channel.xi):
+            terms.append(mp.gamma(a - p) * mp.gamma(b - p) * x**p)
+        total = mp.fsum(terms)
+        if abs(total) > max(map(abs, terms)) * mp.mpf(10) ** (digits - working):
+            return float(total / (mp.gamma(a) * mp.gamma(b)))
+        working *= 2
+
+
+def _arguments(channel: Channel, z: float, digits: int) -> tuple[Any, Any, Any, Any, Any]:
+    """A private mpmath context, so the caller's precision stands, and in it α, β, ξ² and αβz."""
+    import mpmath
+
+    mp = mpmath.mp.clone()
+    mp.dps = digits
+    a, b = mp.mpf(channel.alpha), mp.mpf(channel.beta)
+    return mp, a, b, mp.mpf(channel.xi) ** 2, a * b * positive("z", z)

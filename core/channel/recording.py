@@ -1,0 +1,126 @@
+"""A channel that is the lab's own recording: the empirical law of its fades."""
+
+import math
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ...errors import InputError
+from .gamma_gamma import RandomState, Size
+
+ENOUGH_FADES = 25  # independent fades below a threshold; they give its outage to about ±40%
+
+
+class Recording:
+    """The fades of a recording of received power, each as likely as the next.
+
+    z = sample / mean of the samples, so z = 1, where `snr_db` is defined, is the mean received
+    power. A `Channel` with pointing error has its mean lower, at ξ²/(ξ²+1). A recording cannot
+    show where that model's z = 1 lies, so it does not borrow it from a fit.
+
+    A sample at or below zero is a fade lost in the detector's noise. It counts in the mean as it
+    is, and then becomes z = 0: an outage at any power.
+
+    `effective_samples` is how many independent samples the recording is worth; by default all.
+    """
+
+    def __init__(self, samples: ArrayLike, effective_samples: float | None = None) -> None:
+        values = _vector(samples)
+        mean = values.mean()
+        if not 0 < mean < math.inf:
+            raise InputError(f"A recording's mean must be above zero, but it is {mean:.4g}.")
+        z = np.maximum(values / mean, 0)
+        z.sort()
+        self._hold(z, effective_samples)
+
+    @classmethod
+    def from_fades(cls, sorted_z: ArrayLike, effective_samples: float) -> Self:
+        """Rebuild a recording exactly from its `samples` and `effective_samples`."""
+        z = _vector(sorted_z).copy()
+        if z[0] < 0 or np.any(z[1:] < z[:-1]):
+            raise InputError("A recording's fades must be sorted, and none below zero.")
+        recording = cls.__new__(cls)
+        recording._hold(z, effective_samples)
+        return recording
+
+    def _hold(self, z: NDArray[np.float64], effective_samples: float | None) -> None:
+        effective = z.size if effective_samples is None else effective_samples
+        if not 0 < effective <= z.size:
+            raise InputError(
+                f"effective_samples must be above 0 and at most {z.size}, not {effective}."
+            )
+        z.flags.writeable = False
+        self._z = z
+        self._effective = float(effective)
+
+    @property
+    def samples(self) -> NDArray[np.float64]:
+        """Every fade z, in rising order. Read-only."""
+        return self._z
+
+    @property
+    def effective_samples(self) -> float:
+        """The number of independent samples that the recording is worth."""
+        return self._effective
+
+    def cdf(self, z: ArrayLike) -> NDArray[np.float64]:
+        """The share of the samples at or below z, in the shape of z."""
+        z = np.asarray(z, dtype=np.float64)
+        share = np.searchsorted(self._z, z, side="right") / self._z.size
+        return np.where(np.isnan(z), np.nan, share)[()]
+
+    def ppf(self, q: ArrayLike) -> NDArray[np.float64]:
+        """The least recorded fade z with cdf(z) ≥ q; NaN outside 0 ≤ q ≤ 1."""
+        q = np.asarray(q, dtype=np.float64)
+        valid = (q >= 0) & (q <= 1)
+        n = self._z.size
+        rank = np.ceil(np.where(valid, q, 0) * n)
+        # q·n is rounded, so settle the rank by the very division that cdf makes.
+        rank = rank - ((rank - 1) / n >= q) + (rank / n < q)
+        return np.where(valid, self._z[np.clip(rank, 1, n).astype(np.intp) - 1], np.nan)[()]
+
+    def rvs(self, size: Size = 1, random_state: RandomState = None) -> NDArray[np.float64]:
+        """Independent draws from the recorded fades."""
+        return self._z[np.random.default_rng(random_state).integers(self._z.size, size=size)]
+
+    def too_short_for(self, outage: float) -> str | None:
+        """A warning if the recording holds too few fades to support this outage, else None."""
+        if outage * self._effective >= ENOUGH_FADES:
+            return None
+        worth = (
+            f"its {self._z.size:,} samples are worth {self._effective:,.0f} independent ones, "
+            f"which support outages down to {min(1, ENOUGH_FADES / self._effective):.2g}"
+        )
+        if outage <= 0:
+            return (
+                "The recording is too short: it holds no fade deep enough for an outage, so 0 is "
+                f"not the link's true outage; {worth}."
+            )
+        return (
+            f"The recording is too short for an outage of {outage:.2g}: {worth}. Record at least "
+            f"{ENOUGH_FADES / (outage * self._effective):,.1f} times as long."
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Recording):
+            return NotImplemented
+        return self._effective == other._effective and np.array_equal(self._z, other._z)
+
+    def __hash__(self) -> int:
+        return hash((self._z.size, self._effective, float(self._z[self._z.size // 2])))
+
+    def __repr__(self) -> str:
+        return f"<Recording of {self._z.size:,} samples, worth {self._effective:,.0f}>"
+
+
+def _vector(samples: ArrayLike) -> NDArray[np.float64]:
+    try:
+        values = np.asarray(samples, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError("A recording's samples must be numbers.") from None
+    if values.ndim != 1 or values.size < 2:
+        raise InputError(f"A recording needs a vector of 2 or more samples, not {values.shape}.")
+    if not np.isfinite(values).all():
+        raise InputError("A recording's samples must be finite, but some are NaN or infinite.")
+    return values

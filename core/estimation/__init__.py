@@ -1,0 +1,1 @@
+"""Which fades to play, and what their verdicts say of the outage."""

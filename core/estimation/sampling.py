@@ -1,0 +1,112 @@
+"""Which fade each packet gets, as a quantile u = F(z), and the weight that undoes the choice.
+
+The stratified design cuts (0, 1) into `BLOCK` strata whose density follows
+
+    g(u) ∝ 1/(u + 1e-8) + 0.5/(1.01 − u),
+
+so each decade of outage down to 1e-8 gets the same share of packets, and an outage near 1 is
+resolved too. Each block of packets visits every stratum once, in a scrambled van der Corput order:
+the packets are evenly spread wherever a run stops, and each alone is equally likely to be in any
+stratum. The design depends on neither the channel nor the thresholds.
+
+Run files rely on every number here. A different design needs a new name in `Sampling`.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ...errors import InputError
+from ..checks import Floats, one_of
+
+Sampling = Literal["stratified", "plain"]
+
+BLOCK = 1024
+
+
+class Draws(NamedTuple):
+    """`BLOCK` packets: the fade is `channel.ppf(u)`, with u strictly inside (0, 1)."""
+
+    u: Floats
+    weight: Floats
+    stratum: NDArray[np.int64]
+
+
+@cache
+def edges(sampling: Sampling) -> Floats:
+    """The strata's edges in u, from 0 to 1. Plain sampling has one stratum."""
+    one_of("sampling", sampling, get_args(Sampling))
+    steps = [0.0]
+    if sampling == "stratified":
+        # Steps of 1/g in plain arithmetic, which unlike exp and log is the same on every machine.
+        # The constant makes the last step end at 1.
+        for _ in range(BLOCK - 1):
+            u = steps[-1]
+            steps.append(u + 0.020386 / (1 / (u + 1e-8) + 0.5 / (1.01 - u)))
+    result = np.array([*steps, 1.0])
+    result.flags.writeable = False
+    return result
+
+
+def weights(sampling: Sampling) -> Floats:
+    """The weight of a packet in each stratum: its probability over its share of the packets."""
+    widths = np.diff(edges(sampling))
+    return widths * widths.size
+
+
+def share_below(sampling: Sampling, u: ArrayLike) -> Floats:
+    """The share of the packets that the design puts below the quantile u."""
+    at = edges(sampling)
+    return np.asarray(np.interp(np.asarray(u, float), at, np.linspace(0, 1, at.size)))
+
+
+def quantile_at(sampling: Sampling, share: ArrayLike) -> Floats:
+    """The inverse of `share_below`; 0 below a share of 0, and 1 above a share of 1."""
+    at = edges(sampling)
+    return np.asarray(np.interp(np.asarray(share, float), np.linspace(0, 1, at.size), at))
+
+
+def weight_at(sampling: Sampling, u: ArrayLike) -> Floats:
+    """The weight of a packet drawn at the quantile u."""
+    stratum = np.searchsorted(edges(sampling)[1:-1], np.asarray(u, float), side="right")
+    return np.asarray(weights(sampling)[stratum])
+
+
+def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
+    """The draws of packets `block * BLOCK` onward: a pure function of its arguments."""
+    at = edges(sampling)
+    for name, value in (("seed", seed), ("point", point), ("block", block)):
+        if not isinstance(value, int | np.integer) or value < 0:
+            raise InputError(f"{name} must be a whole number of at least 0, not {value!r}.")
+    # NumPy promises never to change a bit generator's raw stream; its distributions may change.
+    raw = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(point, block))).random_raw(BLOCK)
+    within = ((raw >> np.uint64(12)) + 0.5) / 2.0**52
+    if sampling == "plain":
+        return Draws(within, np.ones(BLOCK), np.zeros(BLOCK, np.int64))
+    stratum = _scrambled_order((raw & np.uint64(1)).astype(np.int64))
+    u = at[stratum] + within * (at[stratum + 1] - at[stratum])
+    return Draws(np.minimum(u, np.nextafter(1.0, 0.0)), weights(sampling)[stratum], stratum)
+
+
+def _scrambled_order(coins: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Owen's scrambling of the bit-reversed order, with one coin for each node of the tree.
+
+    Each pass halves every cell. A coin says which half holds the cell's packet, and a new packet
+    takes the other half.
+    """
+    cells = np.zeros(1, np.int64)
+    while (count := cells.size) < coins.size:
+        kept = 2 * cells + coins[count : 2 * count]
+        cells = np.concatenate([kept, kept ^ 1])
+    return cells
+
+
+def expected_rounds(sampling: Sampling, outages: Sequence[float]) -> float:
+    """The mean number of rounds that a packet takes on the bench, given each round's outage.
+
+    Deep fades take more rounds, so stratified packets are slower than the link's own.
+    """
+    return 1 + float(share_below(sampling, outages[:-1]).sum())

@@ -1,0 +1,1 @@
+"""What given powers achieve on a channel."""

@@ -1,0 +1,61 @@
+"""A Monte Carlo of the protocol. It checks the theory, so it uses no threshold and no CDF."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..channel.gamma_gamma import RandomState
+from ..checks import whole
+from .scenario import CAPACITY_FACTOR, Scenario, checked_powers
+
+_BLOCK = 1 << 15  # packets at a time: few enough to stay in the processor's cache
+_MOST_PACKETS = 10**11
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What the packets did. `failures` counts those still undecoded after each round."""
+
+    packets: int
+    failures: tuple[int, ...]
+    outage: tuple[float, ...]
+    average_power_w: float
+    throughput: float
+
+
+def simulate(
+    scenario: Scenario,
+    powers_w: ArrayLike,
+    packets: int = 1_000_000,
+    random_state: RandomState = None,
+) -> Simulation:
+    """Send packets through drawn fades, each until its accumulated information exceeds the rate.
+
+    Information I is held as the SNR that one round would need to carry it, 2^(2I) − 1, which
+    spares a logarithm. Memory does not grow with `packets`.
+    """
+    powers = checked_powers(scenario, powers_w)
+    packets = whole("packets", packets, 1, _MOST_PACKETS)
+    generator = np.random.default_rng(random_state)
+    gains = CAPACITY_FACTOR * 10 ** (scenario.snr_db / 10) * powers**2
+    needed = np.expm1(scenario.rate * np.log(4))
+    failures = np.zeros(scenario.rounds, dtype=np.int64)
+    for done in range(0, packets, _BLOCK):
+        z_squared = scenario.channel.rvs(min(_BLOCK, packets - done), generator) ** 2
+        held = np.zeros_like(z_squared)
+        for j, gain in enumerate(gains):
+            snr = gain * z_squared
+            if scenario.scheme == "ir":  # information adds, so the 1 + SNR multiply
+                snr *= 1 + np.minimum(held, needed)  # the cap only keeps decoded packets finite
+            held += snr
+            failures[j] += np.count_nonzero(held <= needed)
+
+    sent = np.append(packets, failures[:-1])
+    return Simulation(
+        packets=packets,
+        failures=tuple(failures.tolist()),
+        outage=tuple((failures / packets).tolist()),
+        average_power_w=float(powers @ sent / packets),
+        throughput=float(scenario.rate * (packets - failures[-1]) / sent.sum()),
+    )

@@ -1,0 +1,77 @@
+"""One operating point of the link: channel, SNR, HARQ scheme and power limits."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...errors import InputError
+from ..channel.gamma_gamma import Fading
+from ..checks import Floats, number, one_of, positive, whole
+
+Scheme = Literal["cc", "ir"]
+
+CAPACITY_FACTOR = 1 / (2 * math.pi * math.e)
+"""c in the mutual information ½·log2(1 + c·γ) of an intensity-modulated link."""
+
+MOST_ROUNDS = 32
+MOST_RATE = 30.0
+SNR_RANGE_DB = (-50.0, 300.0)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What an allocation is made for. The defaults are the paper's.
+
+    A round sent at P watts through the fade z has the SNR γ = γ̄·P²·z², with `snr_db` = 10·log10 γ̄.
+    `rate` is in bits per channel use. `average_w` limits the power spent on a packet, summed over
+    the rounds that it takes and averaged over packets; `peak_w` limits each round.
+    """
+
+    channel: Fading
+    snr_db: float = 60
+    rate: float = 2
+    rounds: int = 4
+    scheme: Scheme = "cc"
+    average_w: float = 0.2
+    peak_w: float = 0.35
+
+    def __post_init__(self) -> None:
+        if not all(hasattr(self.channel, name) for name in ("cdf", "ppf", "rvs")):
+            raise InputError(
+                f"channel must have cdf, ppf and rvs, as a Channel has, not be {self.channel!r}."
+            )
+        one_of("scheme", self.scheme, get_args(Scheme))
+        checked = {
+            "snr_db": number("snr_db", self.snr_db, *SNR_RANGE_DB),
+            "rate": positive("rate", self.rate, MOST_RATE),
+            "rounds": whole("rounds", self.rounds, 1, MOST_ROUNDS),
+            "average_w": positive("average_w", self.average_w),
+            "peak_w": positive("peak_w", self.peak_w),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def log_gain(self) -> float:
+        """ln(c·γ̄), with γ̄ per W²."""
+        return math.log(CAPACITY_FACTOR) + self.snr_db * math.log(10) / 10
+
+    @property
+    def nats(self) -> float:
+        """2R·ln 2: the value of ln(1 + c·γ) at which a packet decodes."""
+        return 2 * self.rate * math.log(2)
+
+
+def checked_powers(scenario: Scenario, powers_w: ArrayLike, name: str = "powers_w") -> Floats:
+    """`powers_w` as an array, refused unless it holds one finite power ≥ 0 for each round."""
+    expected = f"{name} must hold {scenario.rounds} finite powers of 0 W or more, one a round"
+    try:
+        powers = np.asarray(powers_w, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{expected}, not {powers_w!r}.") from None
+    if powers.shape != (scenario.rounds,) or not (np.isfinite(powers) & (powers >= 0)).all():
+        raise InputError(f"{expected}, not {powers.tolist()}.")
+    return powers

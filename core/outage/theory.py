@@ -1,0 +1,127 @@
+"""What given powers achieve: thresholds, outage, average power and throughput."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..channel.asymptote import power_law
+from ..checks import Floats
+from .scenario import Scenario, checked_powers
+
+
+@dataclass(frozen=True)
+class Theory:
+    """Predictions, with one value a round in each tuple.
+
+    `outage` is exact. `bound` is the paper's upper bound for `ir`, and None for `cc`. `asymptote`
+    is the paper's high-SNR form, None for a channel without one; it may exceed 1, and is inf
+    where a silent round leaves its formula without a value.
+    """
+
+    outage: tuple[float, ...]
+    asymptote: tuple[float, ...] | None
+    bound: tuple[float, ...] | None
+    average_power_w: float
+    throughput: float
+
+
+def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
+    """z_j: a packet is still undecoded after round j when its fade is at or below z_j.
+
+    `cc` solves ½·log2(1 + c·Σγ_i) = R, and `ir` solves ½·Σlog2(1 + c·γ_i) = R, over i ≤ j.
+    z_j is inf while nothing has been sent.
+    """
+    return exp(log_thresholds(scenario, checked_powers(scenario, powers_w)))
+
+
+def log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+    """ln z_j for any number of allocations (..., rounds), unchecked."""
+    gains = log_gains(scenario, powers)
+    combined: Floats = (_log_needed(scenario) - np.logaddexp.accumulate(gains, axis=-1)) / 2
+    if scenario.scheme == "cc":
+        return combined
+    rounds = np.arange(powers.shape[-1])
+    so_far = rounds.reshape((-1,) + (1,) * powers.ndim) <= rounds
+    terms = np.where(so_far, np.moveaxis(gains, -1, 0)[..., None], -np.inf)
+    sent = combined < np.inf
+    roots = _ir_root(scenario, np.where(sent, terms, 0.0), np.where(sent, combined, 0.0))
+    return np.where(sent, roots, np.inf)
+
+
+def last_log_threshold(scenario: Scenario, gains: Floats) -> Floats:
+    """ln z_J alone, from `log_gains` with the rounds first (rounds, ...). One must be sent."""
+    strongest = gains.max(axis=0)
+    shares = np.exp(gains - strongest)
+    combined = (_log_needed(scenario) - strongest - np.log(shares.sum(axis=0))) / 2
+    return combined if scenario.scheme == "cc" else _ir_root(scenario, gains, combined)
+
+
+def _ir_root(scenario: Scenario, gains: Floats, above: Floats) -> Floats:
+    """Solve Σ ln(1 + e^gain·z²) = 2R·ln 2 for ln z, summing over the first axis.
+
+    The sum is convex in ln z, so Newton's method falls steadily to the root from `above` it.
+    """
+    snr = np.exp(gains + 2 * above)
+    fall = np.zeros_like(above)
+    for _ in range(50):
+        step = (np.log1p(snr).sum(axis=0) - scenario.nats) / (snr / (1 + snr)).sum(axis=0)
+        fall += step
+        if np.abs(step).max() < 1e-7:  # the error left is the square of this
+            break
+        snr *= np.exp(-step)
+    return np.asarray(above - fall / 2)
+
+
+def paper_log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+    """ln z_j as the paper has it: exact for `cc`; for `ir` its bound, Π(c·γ_i) = 2^(2R) − 1."""
+    if scenario.scheme == "cc":
+        return log_thresholds(scenario, powers)
+    total = log_gains(scenario, powers).cumsum(axis=-1)
+    return np.asarray((_log_needed(scenario) - total) / (2 * np.arange(1, powers.shape[-1] + 1)))
+
+
+def average_power(powers: Floats, outage: Floats) -> Floats:
+    """P_1 + Σ P_j·outage_(j−1), over the last axis."""
+    return np.asarray(powers[..., 0] + (powers[..., 1:] * outage[..., :-1]).sum(axis=-1))
+
+
+def throughput(rate: float, outage: Floats) -> Floats:
+    """R·(1 − outage_J)/(1 + Σ_(j<J) outage_j), over the last axis. A silent round takes a slot."""
+    return np.asarray(rate * (1 - outage[..., -1]) / (1 + outage[..., :-1].sum(axis=-1)))
+
+
+def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
+    """The theory for these powers (W, one a round), whether or not they keep the limits."""
+    powers = checked_powers(scenario, powers_w)
+    paper = paper_log_thresholds(scenario, powers)
+    if scenario.scheme == "cc":
+        outage, bound = scenario.channel.cdf(exp(paper)), None
+    else:
+        both = scenario.channel.cdf(exp(np.append(log_thresholds(scenario, powers), paper)))
+        outage, bound = both[: scenario.rounds], tuple(both[scenario.rounds :].tolist())
+    law = power_law(scenario.channel)
+    return Theory(
+        outage=tuple(outage.tolist()),
+        asymptote=tuple(exp(law.log_scale + law.diversity * paper).tolist()) if law else None,
+        bound=bound,
+        average_power_w=float(average_power(powers, outage)),
+        throughput=float(throughput(scenario.rate, outage)),
+    )
+
+
+def exp(x: Floats) -> Floats:
+    """e^x, overflowing to inf without a warning."""
+    with np.errstate(over="ignore"):
+        return np.exp(x)
+
+
+def log_gains(scenario: Scenario, powers: Floats) -> Floats:
+    """ln(c·γ̄·P²), which is −inf for a silent round."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(scenario.log_gain + 2 * np.log(powers))
+
+
+def _log_needed(scenario: Scenario) -> float:
+    return math.log(math.expm1(scenario.nats))

@@ -1,0 +1,77 @@
+"""Keysight (Agilent, HP) optical attenuators: 8157x modules, the 8156A and the N776x."""
+
+import re
+from functools import cached_property
+from typing import ClassVar
+
+from ..options import Option, whole
+from ..roles import Identity
+from ..scpi import FLAG, NUMBER, ScpiDriver, is_on
+
+_TOLERANCE_DB = 0.0011  # they step by 0.001 dB
+_MAINFRAME = re.compile(r"816[346]")
+
+
+class Keysight8157x(ScpiDriver):
+    role = "attenuator"
+    description = "Keysight 8157x (in an 816x mainframe), 8156A and N776x attenuators"
+    models = r"(Keysight|Agilent|HEWLETT|HP)[^,]*,(HP)?(8156A|8157\d|816[346][ABC]|N776\d|N775[12])"
+    known_options: ClassVar[dict[str, Option]] = {"slot": whole(None, 1, 17)}
+
+    _setting_db: float | None = None
+
+    @cached_property
+    def _slot(self) -> str:
+        """An 8156A takes no number, and the others read none as 1."""
+        return str(self.options["slot"] or "")
+
+    @cached_property
+    def _state(self) -> str:
+        return f":INP{self._slot}:ATT?;:OUTP{self._slot}?"
+
+    def identify(self, introduction: str) -> Identity:
+        """A mainframe is only a housing: the calibration belongs to the module in the slot."""
+        identity = self.parse_identity(introduction)
+        if not _MAINFRAME.search(identity.model):
+            return identity
+        slot = f"SLOT{self._slot or 1}"
+        if is_on(self.query(f"{slot}:EMPT?", FLAG)[0]):
+            raise self.stranger(f"{identity} with nothing in {slot}")
+        # Twice, so that a garbled name is not taken for another module.
+        module, again = (self.query(f"{slot}:IDN?", r"[ -:<-~]+")[0] for _ in range(2))
+        if module != again:
+            raise self.fault(f"gave a garbled identity, {module[:80]!a}")
+        if ",8157" not in module:
+            raise self.stranger(f"{module} in {slot}")
+        return self.parse_identity(module)
+
+    def prepare(self, wavelength_m: float) -> tuple[float, float]:
+        node = f":INP{self._slot}"
+        wavelength, offset, least, most = self.query(
+            f"{node}:WAV {wavelength_m * 1e9:.3f}NM;{node}:OFFS 0;"
+            f"{node}:WAV?;{node}:OFFS?;{node}:ATT? MIN;{node}:ATT? MAX",
+            *[NUMBER] * 4,
+        )
+        self.expect("the wavelength", wavelength_m, wavelength, 1e-10, "m")
+        self.expect("the offset", 0.0, offset, _TOLERANCE_DB, "dB")
+        least_db, most_db = self.number(least), self.number(most)
+        # Light passes only once the most attenuation has been confirmed.
+        (setting,) = self.query(f"{node}:ATT {most_db:.3f};{node}:ATT?", NUMBER)
+        self.expect("the attenuation", most_db, setting, _TOLERANCE_DB, "dB")
+        self._setting_db = most_db
+        self._confirm_after(f"OUTP{self._slot} 1;")
+        return least_db, most_db
+
+    def set_attenuation(self, attenuation_db: float) -> None:
+        self._setting_db = attenuation_db
+        self._confirm_after(f"INP{self._slot}:ATT {attenuation_db:.3f};")
+
+    def confirm(self) -> None:
+        self._confirm_after("")
+
+    def _confirm_after(self, commands: str) -> None:
+        setting, passing = self.query(commands + self._state, NUMBER, FLAG)
+        if self._setting_db is not None:
+            self.expect("the attenuation", self._setting_db, setting, _TOLERANCE_DB, "dB")
+        if not is_on(passing):
+            raise self.fault("its shutter is closed, so no light passes")

@@ -1,0 +1,1 @@
+"""Laser diode controllers. Only the registry imports them."""

@@ -1,0 +1,1 @@
+"""All that keeps the laser safe. A review starts at `guard`."""

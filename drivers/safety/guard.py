@@ -1,0 +1,320 @@
+"""The only way to the laser. It refuses, never clips, and puts the light out when it closes."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from typing import Self, TypeVar, cast
+
+from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
+from ..registry import check_connection, open_instrument
+from ..roles import Connection, Identity, Laser, LaserStatus
+from ..transport.retry import Retry
+from .limits import Curve, Limits
+from .locks import Claim
+from .shutdown import not_off
+from .stopping import Stop, sentinel
+from .watchdog import Watchdog
+
+T = TypeVar("T")
+
+PROBE_STEP = 0.02  # of max_current_a: the furthest that `probe` goes beyond what it has measured
+_RAMP_STEPS, _RAMP_PAUSE_S = 10, 0.005
+_LIMIT_MARGIN = 0.02  # A controller that sits exactly at its limit reports a trip.
+_OFF_TRIES = 4
+
+
+class Guard:
+    """Holds one laser inside a `with` block: locked, watched, and off at the end.
+
+    `stop.request` from any thread puts the light out within about 10 ms, whatever the other
+    instruments are doing, and every later request for light raises `Stopped`. Sleep with `wait`:
+    the watchdog takes a long silence for a hang. `on_status` hears when the output or a trip
+    changes, perhaps on another thread.
+    """
+
+    identity: Identity
+    status: LaserStatus  # as last read; any thread may look
+
+    def __init__(
+        self,
+        connection: Connection,
+        limits: Limits,
+        *,
+        stop: Stop | None = None,
+        on_fault: Callable[[InstrumentError], None] = lambda _: None,
+        on_status: Callable[[LaserStatus], None] = lambda _: None,
+    ) -> None:
+        check_connection(connection)
+        self.connection, self.limits = connection, limits
+        self.stop = stop or Stop()
+        self.retry = Retry(self.wait, on_fault)
+        self.found_on = False
+        self._on_status = on_status
+        self._told: tuple[bool, tuple[str, ...]] | None = None
+        self._owns_stop = stop is None
+        self._mutex = threading.RLock()
+        self._busy = self._lit = self._may_be_on = self._ramped = False
+        self._curve: Curve | None = None
+        self._current_a: float | None = None
+        self._ceiling_w = self._limit_a = self._proven_a = 0.0
+
+    def __enter__(self) -> Self:
+        name = self.connection.name
+        self._busy = True
+        with ExitStack() as stack:
+            stack.enter_context(self.stop.on_signals(lambda: self._owns_stop and not self._busy))
+            claims = self._claims = [Claim.of_address(self.connection.address)]
+            stack.enter_context(claims[0].held(name, 1.0))
+            self._watchdog = stack.enter_context(
+                closing(Watchdog(self.connection, self.limits.hang_timeout_s))
+            )
+            opened = self.retry(None, lambda: open_instrument(self.connection))
+            self._laser = stack.enter_context(closing(cast(Laser, opened)))
+            self.identity = self._laser.identity
+            claims.append(Claim.of_identity(self.identity))
+            stack.enter_context(claims[1].held(name, 1.0))
+            for claim in claims:
+                claim.forget_stop(before_s=self.stop.since_s)
+            stack.callback(self.off)
+            self.found_on = self.read_status().on
+            self.off()
+            self._look_around()
+            self.stop.check()
+            stack.enter_context(sentinel(self.stop, self._look_around, self.off))
+            self._stack = stack.pop_all()
+        self._busy = False
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._busy = True
+        self._stack.close()
+
+    def _look_around(self) -> None:
+        if any(claim.asked_to_stop() for claim in self._claims):
+            self.stop.request("stopped from outside, by `fsoharq off` or the watchdog")
+        if self._lit and not self._watchdog.alive:
+            self.stop.request("stopped because the laser's watchdog process died")
+
+    def _exchange(self, action: Callable[[], T]) -> T:
+        def once() -> T:
+            with self._mutex:
+                self.stop.check()  # Under the mutex, so that nothing follows the sentinel's off.
+                return action()
+
+        busy, self._busy = self._busy, True
+        try:
+            self._watchdog.beat()
+            return self.retry(self, once)
+        finally:
+            self._busy = busy
+
+    def recover(self) -> None:
+        """Bring the link back in step after a fault."""
+        with self._mutex:
+            self._laser.recover()
+
+    def wait(self, seconds: float) -> None:
+        """Sleep, and tell the watchdog that this is no hang."""
+        if not seconds:  # The loop comes this way before every exchange.
+            self._watchdog.beat()
+            self.stop.check()
+            return
+        end = time.perf_counter() + seconds
+        while True:
+            self._watchdog.beat()
+            left_s = end - time.perf_counter()
+            self.stop.sleep(min(left_s, 0.1))
+            if left_s <= 0.1:
+                return
+
+    def read_status(self) -> LaserStatus:
+        return self._exchange(lambda: self._note(self._laser.status()))
+
+    def _note(self, status: LaserStatus) -> LaserStatus:
+        """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
+        self.status = status
+        self._may_be_on |= status.on
+        if self._told != (status.on, status.trips):
+            self._told = (status.on, status.trips)
+            with suppress(Exception):  # A display's failure must not get in the way of `off`.
+                self._on_status(status)
+        return status
+
+    @property
+    def lit(self) -> bool:
+        """Whether this guard has the laser on."""
+        return self._lit
+
+    def _uncooled(self) -> tuple[str, ...]:
+        off = self.limits.needs_tec and self._exchange(self._laser.tec_on) is False
+        return ("the TEC is off",) if off else ()
+
+    def confirm_cooling(self) -> None:
+        """Not every controller trips when its TEC goes off, so a long user asks now and then."""
+        if causes := self._uncooled():
+            self.off()
+            raise self._tripped("it was switched off", causes)
+
+    def obstacles(self) -> tuple[str, ...]:
+        """What keeps the laser from coming on, in plain words."""
+        return self.read_status().trips + self._uncooled()
+
+    def require_ready(self) -> None:
+        if obstacles := self.obstacles():
+            raise self._tripped("it may not come on", obstacles)
+
+    def program_limit(self, limit_a: float) -> None:
+        """With the light off, set the controller's own current limit and read it back."""
+        if not 0 < limit_a <= self.limits.max_current_a:
+            raise Refused(f"A limit of {limit_a} A is outside 0 to {self.limits.max_current_a} A.")
+        self.off()
+        self._exchange(lambda: self._laser.prepare(limit_a))
+        self._limit_a = limit_a
+
+    def on(self, curve: Curve | None = None, peak_w: float = math.inf) -> None:
+        """Enable the output at zero current, and wait out the switch-on delay.
+
+        With a `curve`, `set_power` works up to the least of `peak_w`, the limits and the
+        calibrated range. Without one, only `probe` gives light.
+        """
+        if not peak_w > 0:
+            raise Refused(f"The peak power must be positive, not {peak_w} W.")
+        self.off()
+        self._curve, self._ceiling_w = curve, min(peak_w, self.limits.max_power_w)
+        limit_a = self.limits.max_current_a
+        if curve is not None:
+            self._ceiling_w = min(self._ceiling_w, curve.max_power_w)
+            limit_a = min(limit_a, curve.current_a(self._ceiling_w) * (1 + _LIMIT_MARGIN) + 1e-3)
+        self.require_ready()
+        self.program_limit(limit_a)
+        self._watchdog.wait_until_ready()
+
+        def enable() -> float:
+            self._watchdog.arm()
+            self._note(LaserStatus(True, 0.0))
+            return self._laser.switch_on()
+
+        self.wait(self._exchange(enable))
+        self._lit, self._ramped, self._current_a = True, False, 0.0
+        self.confirm()
+
+    def set_power(self, power_w: float) -> bool:
+        """Set the launch power, or if it is set already, confirm it. True if it changed.
+
+        Either way a return proves that the light has stayed on since `on`: a trip latches.
+        """
+        if self._curve is None:
+            raise Refused("The laser has no calibration, so no power can be set.")
+        if not 0 <= power_w <= self._ceiling_w:
+            raise Refused(
+                f"A launch power of {power_w * 1e3:.6g} mW is outside the permitted "
+                f"0 to {self._ceiling_w * 1e3:.6g} mW."
+            )
+        return self._drive(self._curve.current_a(power_w) if power_w else 0.0)
+
+    def probe(self, current_a: float, measure: Callable[[], float]) -> float:
+        """For calibration: set a current, and return the launch watts that `measure` finds.
+
+        No curve says yet what a current gives, so it may rise only a small step beyond the
+        highest that was measured within the limit, and a power over the limit ends the light.
+        """
+        if self._curve is not None:
+            raise Refused("With a calibration in force, the laser is set by power.")
+        reach_a = self._proven_a + PROBE_STEP * self.limits.max_current_a * (1 + 1e-9)
+        if current_a > reach_a:
+            raise Refused(f"{current_a:.6g} A is too far above the highest current measured.")
+        self._drive(current_a)
+        power_w = measure()
+        if not power_w <= self._ceiling_w:
+            self.off()
+            raise Refused(
+                f"The laser gave {power_w * 1e3:.6g} mW at {current_a * 1e3:.6g} mA, over the "
+                f"limit of {self._ceiling_w * 1e3:.6g} mW, and was switched off."
+            )
+        self.confirm()
+        self._proven_a = max(self._proven_a, current_a)
+        return power_w
+
+    def _drive(self, current_a: float) -> bool:
+        if not 0 <= current_a <= self._limit_a:
+            raise Refused(
+                f"A current of {current_a * 1e3:.6g} mA is outside the permitted "
+                f"0 to {self._limit_a * 1e3:.6g} mA."
+            )
+        if current_a == self._current_a:
+            self.confirm()
+            return False
+        if not self._ramped:
+            self._ramped = True
+            for step in range(1, _RAMP_STEPS):
+                self._set(current_a * step / _RAMP_STEPS)
+                self.wait(_RAMP_PAUSE_S)
+        self._set(current_a)
+        return True
+
+    def _set(self, current_a: float) -> None:
+        self._current_a = None
+        self._expect_light(lambda: self._laser.set_current(current_a))
+        self._current_a = current_a
+
+    def confirm(self) -> None:
+        """Raise `LaserTripped` unless the laser is still on at its last set-point."""
+        expected_a = self.status.setpoint_a
+        self._expect_light(self._laser.status)
+        if self._current_a and not math.isclose(self.status.setpoint_a, expected_a, rel_tol=1e-4):
+            self.off()
+            raise self._tripped("its current changed unasked", ("is someone at the front panel?",))
+
+    def _expect_light(self, action: Callable[[], LaserStatus]) -> None:
+        self.stop.check()
+        if not self._lit:
+            raise FsoharqError("The laser is off: switch it on through the guard first.")
+        status = self._exchange(lambda: self._note(action()))
+        if status.trips or not status.on:
+            self.off()
+            self._look_around()
+            self.stop.check()
+            raise self._tripped("it went off by itself", status.trips or ("no cause reported",))
+
+    def _tripped(self, what: str, causes: tuple[str, ...]) -> LaserTripped:
+        return LaserTripped(
+            self.connection.name,
+            f"{what} ({'; '.join(causes)}). Make the bench safe and clear the cause first.",
+        )
+
+    def off(self) -> None:
+        """Switch off and read back, or raise `LaserNotOff`. Any thread may call this."""
+        with self._mutex:
+            self._lit, self._current_a = False, None
+            if not self._may_be_on:  # Last seen off, but there is a front panel too.
+                with suppress(Exception):
+                    self._note(self._laser.status())
+            for attempt in range(_OFF_TRIES if self._may_be_on else 0):
+                self._watchdog.beat()
+                if attempt:
+                    with suppress(Exception):  # The command goes out even on a broken link.
+                        self._laser.recover()
+                try:
+                    self._laser.switch_off()
+                except Exception as error:
+                    if attempt == _OFF_TRIES - 1:
+                        with suppress(FsoharqError):
+                            self._watchdog.arm()
+                        raise not_off(self.connection, error) from error
+                    time.sleep(0.05 * attempt)
+                else:
+                    self._may_be_on = False
+                    self._watchdog.disarm()
+                    self._note(LaserStatus(False, 0.0, self.status.trips))
+                    return
+
+
+def peek(connection: Connection) -> LaserStatus:
+    """The status of a laser that no guard holds. Sends queries alone."""
+    with (
+        Claim.of_address(connection.address).held(connection.name, 0.0),
+        closing(cast(Laser, open_instrument(connection))) as laser,
+    ):
+        return laser.status()

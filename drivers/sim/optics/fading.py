@@ -1,0 +1,82 @@
+"""A path that fades by itself: z = X·Y·U^(1/ξ²), changing smoothly in time.
+
+Each factor is a standard normal process, mapped through its own quantile function, so z has the
+channel's distribution at every instant. The processes have the correlation (1 + λt)·e^(−λt),
+which can be advanced exactly over any interval, however irregular the readings.
+"""
+
+import math
+import random
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..config import SimConfig
+
+_SCORES = np.linspace(-8.0, 8.0, 3201)
+_BELOW = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
+
+
+def _log_gamma_quantiles(shape: float) -> NDArray[np.float64]:
+    """ln X at each of `_SCORES`, for X gamma-distributed with mean 1."""
+    spread = 10 / math.sqrt(shape)
+    logs = np.linspace(-spread - 45 / shape, math.log1p(spread + 45 / shape), 100_001)
+    density = np.exp(shape * (logs - np.expm1(logs)))
+    below = np.cumsum(density[1:] + density[:-1])
+    return np.asarray(np.interp(_BELOW, below / below[-1], logs[1:]))
+
+
+def _factor(logs: NDArray[np.float64], score: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.exp(np.interp(score, _SCORES, logs))
+
+
+def _rate_times_coherence(tables: list[NDArray[np.float64]]) -> float:
+    """The λt at which the autocovariance of z itself has fallen to 1/e."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    weights = weights / weights.sum()
+
+    def product_moment(rho: float) -> float:
+        later = rho * nodes[:, None] + math.sqrt(1 - rho * rho) * nodes
+        return math.prod(
+            float(weights * _factor(logs, nodes) @ _factor(logs, later) @ weights)
+            for logs in tables
+        )
+
+    lags = np.linspace(5.0, 0.0, 51)
+    moments = np.array([product_moment((1 + lag) * math.exp(-lag)) for lag in lags])
+    floor = product_moment(0.0)
+    return float(np.interp(1 / math.e, (moments - floor) / (moments[-1] - floor), lags))
+
+
+class Fading:
+    def __init__(self, config: SimConfig) -> None:
+        self._tables = [_log_gamma_quantiles(config.alpha), _log_gamma_quantiles(config.beta)]
+        if config.xi is not None:
+            self._tables.append(np.log(_BELOW) / config.xi**2)
+        self._rate = _rate_times_coherence(self._tables) / config.coherence_s
+        self._gauss = random.Random(f"fading {config.seed}").gauss
+        # Each process's value and its slope over λ: independent standard normals at any instant.
+        self._states = [(self._gauss(), self._gauss()) for _ in self._tables]
+        self._time_s = 0.0
+
+    def at(self, time_s: float) -> float:
+        """z at a time no earlier than the last."""
+        if time_s > self._time_s:
+            self._advance(min(50.0, self._rate * (time_s - self._time_s)))
+            self._time_s = time_s
+        pairs = zip(self._states, self._tables, strict=True)
+        return math.exp(sum(np.interp(value, _SCORES, logs) for (value, _), logs in pairs))
+
+    def _advance(self, lag: float) -> None:
+        decay = math.exp(-lag)
+        a, b, d = decay * (1 + lag), decay * lag, decay * (1 - lag)
+        # The step is [[a, b], [-b, d]]; noise makes up the covariance that it takes away.
+        first = math.sqrt(max(0.0, 1 - a * a - b * b))
+        shared = b * (a - d) / first if first > 1e-6 else 0.0
+        second = math.sqrt(max(0.0, 1 - b * b - d * d - shared * shared))
+        for index, (value, slope) in enumerate(self._states):
+            kick = self._gauss()
+            self._states[index] = (
+                a * value + b * slope + first * kick,
+                d * slope - b * value + shared * kick + second * self._gauss(),
+            )

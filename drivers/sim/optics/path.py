@@ -1,0 +1,148 @@
+"""The optical path that the twins share: the truth, which no controller may read."""
+
+import math
+import random
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..config import SimConfig
+
+_LASER_SETTLING_S = 0.002
+_ATTENUATOR_SETTLING_S = 0.008
+_SWITCH_ON_DELAY_S = 0.3
+_SPONTANEOUS_W_PER_A = 5e-4
+
+
+@dataclass
+class Truth:
+    threshold_a: float = 0.047
+    slope_w_per_a: float = 0.68
+    roll_over_per_a: float = 0.16
+    kink_a: float = 0.37
+    kink: float = 0.06
+    """The share of the slope that is lost above `kink_a`."""
+    insertion_loss_db: float = 3.2
+    attenuator_gain_error: float = 0.03
+    ripple_db: float = 0.15
+    ripple_period_db: float = 23.0
+    ripple_phase: float = 0.4
+    dark_w: float = 3e-8
+    noise_w: float = 1e-9
+    relative_noise: float = 2e-4
+    saturation_w: float = 0.5
+    volts_per_watt: float = 50.0
+    dark_v: float = 4e-4
+
+    @classmethod
+    def drawn(cls, seed: int) -> "Truth":
+        """Every such laser reaches 400 mW below 950 mA."""
+        between = random.Random(f"truth {seed}").uniform
+        return cls(
+            threshold_a=between(0.025, 0.08),
+            slope_w_per_a=between(0.65, 0.78),
+            roll_over_per_a=between(0.05, 0.2),
+            kink_a=between(0.2, 0.45),
+            kink=between(0.0, 0.1),
+            insertion_loss_db=between(2.0, 5.0),
+            attenuator_gain_error=between(-0.04, 0.04),
+            ripple_db=between(0.05, 0.25),
+            ripple_period_db=between(18.0, 35.0),
+            ripple_phase=between(0.0, math.tau),
+            dark_w=between(5e-9, 1e-7),
+            noise_w=between(5e-10, 3e-9),
+            volts_per_watt=between(35.0, 65.0),
+            dark_v=between(-5e-4, 1e-3),
+        )
+
+    def light_w(self, current_a: float) -> float:
+        """The L-I curve."""
+        above = current_a - self.threshold_a
+        if above <= 0:
+            return _SPONTANEOUS_W_PER_A * current_a
+        lasing = above * (1 - self.roll_over_per_a * above)
+        lasing -= self.kink * max(0.0, current_a - self.kink_a)
+        return _SPONTANEOUS_W_PER_A * self.threshold_a + self.slope_w_per_a * max(0.0, lasing)
+
+    def attenuation_db(self, commanded_db: float) -> float:
+        """What the attenuator really adds to the insertion loss; zero at zero."""
+        angle = math.tau * commanded_db / self.ripple_period_db + self.ripple_phase
+        ripple = self.ripple_db * (math.sin(angle) - math.sin(self.ripple_phase))
+        return commanded_db * (1 + self.attenuator_gain_error) + ripple
+
+
+class Lag:
+    """A value that follows its target with a time constant, once any delay has passed."""
+
+    def __init__(self, time_constant_s: float, value: float = 0.0) -> None:
+        self.time_constant_s = time_constant_s
+        self.jump(value)
+
+    def jump(self, value: float) -> None:
+        self.target, self._start, self._since = value, value, 0.0
+
+    def aim(self, target: float, not_before: float = 0.0) -> None:
+        self._start, self.target = self.value(), target
+        self._since = max(time.monotonic(), not_before)
+
+    def value(self) -> float:
+        elapsed_s = time.monotonic() - self._since
+        if elapsed_s < 0:
+            return self._start
+        if not self.time_constant_s:
+            return self.target
+        left = math.exp(-elapsed_s / self.time_constant_s)
+        return self.target + (self._start - self.target) * left
+
+    def settling_s(self, tolerance: float) -> float:
+        """The time until the value is this near its target."""
+        gap = abs(self.value() - self.target)
+        return self.time_constant_s * math.log(max(1.0, gap / tolerance))
+
+
+class Path:
+    """Laser, attenuator and detector, joined by light. Tests may change any attribute."""
+
+    def __init__(self, config: SimConfig) -> None:
+        self.truth = Truth.drawn(config.seed) if config.randomise else Truth()
+        if config.noise_w is not None:
+            self.truth.noise_w = config.noise_w
+        if config.attenuator is None:
+            self.truth.insertion_loss_db += 13.0  # room for the fades that are brighter than 1
+        self.lock = threading.RLock()
+        self.extra_loss_db = 0.0
+        self.blocked = False
+        self.fade: Callable[[float], float] | None = None
+        """The fade at a time, for a path that fades by itself."""
+        self.peak_launch_w = 0.0
+        """The most that the laser was ever driven to emit."""
+        self.switch_on_delay_s = _SWITCH_ON_DELAY_S * config.realistic
+        self.current = Lag(_LASER_SETTLING_S * config.realistic)
+        self.setting = Lag(_ATTENUATOR_SETTLING_S * config.realistic)
+        self._gauss = random.Random(f"noise {config.seed}").gauss
+
+    def drive(self, current_a: float, not_before: float) -> None:
+        self.current.aim(current_a, not_before)
+        self.peak_launch_w = max(self.peak_launch_w, self.truth.light_w(current_a))
+
+    def launch_w(self) -> float:
+        return self.truth.light_w(self.current.value())
+
+    def attenuation_db(self) -> float:
+        """The attenuator's true attenuation now, above its least."""
+        return self.truth.attenuation_db(self.setting.value())
+
+    def received_w(self) -> float:
+        """The light on the detector now."""
+        if self.blocked:
+            return 0.0
+        loss_db = self.truth.insertion_loss_db + self.extra_loss_db + self.attenuation_db()
+        fade = self.fade(time.monotonic()) if self.fade else 1.0
+        return self.launch_w() * fade * math.pow(10, -loss_db / 10)
+
+    def detected_w(self, averages: int = 1) -> float:
+        """The light with dark level and noise."""
+        truth, light_w = self.truth, self.received_w()
+        noise_w = math.hypot(truth.noise_w, truth.relative_noise * light_w) / math.sqrt(averages)
+        return self._gauss(light_w + truth.dark_w, noise_w)

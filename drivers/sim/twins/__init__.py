@@ -1,0 +1,1 @@
+"""One simulated instrument to a file."""

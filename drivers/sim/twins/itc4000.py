@@ -1,0 +1,77 @@
+"""A Thorlabs ITC4001."""
+
+from functools import partial
+
+from ..wire.faults import READING, SETTING
+from ..wire.scpi import CONFLICT, Rejected, flag, number, word
+from .laser import LaserTwin
+
+_AMPERES = {"A": 1.0, "MA": 1e-3, "UA": 1e-6}
+_CURRENT = "SOURce[1]:CURRent[:LEVel][:IMMediate][:AMPLitude]"
+_LIMIT = "SOURce[1]:CURRent:LIMit[:AMPLitude]"
+
+
+class Itc4000Twin(LaserTwin):
+    model = "ITC4001"
+    step_a = 2**-16
+
+    def identity(self) -> str:
+        return f"Thorlabs,{self.model},{self.serial},1.8.0/1.5.0/2.3.1"
+
+    def build(self) -> None:
+        super().build()
+        self.add(_CURRENT, self._set_current, SETTING)
+        self.add(_CURRENT + "?", lambda text: self._show(text, self.setpoint_a), READING)
+        self.add(_LIMIT, self._set_limit, SETTING)
+        self.add(_LIMIT + "?", lambda text: self._show(text, self.limit_a))
+        self.add("SOURce[1]:CURRent:LIMit:TRIPped?", lambda _: f"{self._limited():d}")
+        self.setting("SOURce[1]:FUNCtion:MODE", "mode", "CURR", self._read_mode)
+        self.choice("SOURce[1]:FUNCtion[:SHAPe]", "shape", "DC", "PULSe")
+        self.switch("SOURce[1]:AM[:STATe]", "modulation", False)
+        self.add("OUTPut[1][:STATe]", self._set_output, SETTING)
+        self.add("OUTPut[1][:STATe]?", lambda _: f"{self.on:d}")
+        self.numeric("OUTPut[1]:DELay", "delay", self.path.switch_on_delay_s, 0, 60, {"S": 1})
+        self.add("OUTPut[1]:PROTection:INTLock:TRIPped?", lambda _: f"{self.interlock_open:d}")
+        for node in ("KEYLock", "OTEMp", "VOLTage", "EXTernal", "INTernal"):
+            self.add(f"OUTPut[1]:PROTection:{node}:TRIPped?", lambda _: "0")
+        self.add("STATus:MEASurement:CONDition?", self._condition)
+        self.add("OUTPut2[:STATe]", lambda text: setattr(self, "tec_on", flag(text)), SETTING)
+        self.add("OUTPut2[:STATe]?", lambda _: f"{self.tec_on:d}")
+        self.numeric("SOURce2:TEMPerature[:SPOint]", "temperature", 25, -55, 150, {"C": 1})
+        self.choice("UNIT:TEMPerature", "scale", "C")
+        for node, measure in {
+            ":CURRent3[:DC]": lambda: 0.2 * self.tec_on,
+            ":VOLTage3[:DC]": lambda: 0.4 * self.tec_on,
+            "[:CURRent[1][:DC]]": self.path.current.value,
+            ":VOLTage[1][:DC]": self.voltage_v,
+            ":POWer2": self.path.launch_w,
+            ":TEMPerature": self.temperature_c,
+        }.items():
+            self.add(f"MEASure[:SCALar]{node}?", partial(self.measured, measure), READING)
+
+    def trip(self) -> tuple[int, str] | None:
+        return (22, "Interlock circuit is open") if self.interlock_open else None
+
+    def _limited(self) -> bool:
+        return self.on and self.setpoint_a > self.limit_a
+
+    def _condition(self, _: str) -> str:
+        return str(4 * self.interlock_open + 8 * self._limited())
+
+    def _show(self, text: str, value_a: float) -> str:
+        return f"{number(text, 0, self.full_scale_a) if text else value_a:.6E}"
+
+    def _set_current(self, text: str) -> None:
+        self.set_currents(self.commanded(text, 1.0, self.full_scale_a), self.limit_a)
+
+    def _set_limit(self, text: str) -> None:
+        self.set_currents(self.setpoint_a, number(text, 0, self.full_scale_a, _AMPERES))
+
+    def _set_output(self, text: str) -> None:
+        self.set_output(flag(text), self.state["delay"])
+
+    def _read_mode(self, text: str) -> str:
+        mode = word(text, "CURRent", "POWer")
+        if self.on and mode != self.state["mode"]:
+            raise Rejected(*CONFLICT)
+        return mode

@@ -1,0 +1,71 @@
+"""A Thorlabs PM100D with an integrating-sphere sensor."""
+
+import math
+
+from ..wire.faults import READING
+from ..wire.scpi import Rejected, ScpiTwin
+
+_SAMPLE_S = 0.003
+_WAVELENGTH_NM = 1550.0
+_POWER = "[SENSe:]POWer[:DC]"
+_ZERO = "[SENSe:]CORRection:COLLect:ZERO"
+
+
+class Pm100Twin(ScpiTwin):
+    suffix = "D"
+    model = "PM100D"
+    number_format = ".8E"
+
+    def identity(self) -> str:
+        return f"Thorlabs,{self.model},{self.serial},2.8.1"
+
+    def build(self) -> None:
+        super().build()
+        self._zero_w = 0.0
+        self._latest: str | None = None
+        most_w = self.path.truth.saturation_w
+        self.add("SYSTem:SENSor:IDN?", lambda _: f"S145C,{self.serial}S,01-Jan-2026,1,18,289")
+        self.numeric("[SENSe:]CORRection:WAVelength", "wavelength", 1064, 800, 1700, {"NM": 1})
+        self.numeric("[SENSe:]AVERage[:COUNt]", "averages", 1, 1, 10_000, form=".0f")
+        self.numeric("[SENSe:]CORRection[:LOSS][:INPut][:MAGNitude]", "loss", 0, -60, 60)
+        self.numeric("[SENSe:]CORRection:BEAMdiameter", "beam", 1, 0.01, 100)
+        self.numeric(f"{_POWER}:RANGe[:UPPer]", "range", most_w, 1e-7, most_w, {"W": 1, "MW": 1e-3})
+        self.switch(f"{_POWER}:RANGe:AUTO", "ranging", True)
+        self.switch(f"{_POWER}:REFerence:STATe", "relative", False)
+        self.switch("INPut[:PDIode]:FILTer[:LPASs][:STATe]", "filter", True)
+        self.choice(f"{_POWER}:UNIT", "unit", "W", "DBM")
+        self.add(f"{_ZERO}[:INITiate]", self._zero)
+        self.add(f"{_ZERO}:STATe?", lambda _: "0")
+        self.add(f"{_ZERO}:MAGNitude?", lambda _: f"{self._zero_w:.8E}")
+        self.add("CONFigure[:SCALar][:POWer]", lambda _: None)
+        self.add("CONFigure?", lambda _: "POW")
+        self.add("ABORt", lambda _: None)
+        self.add("INITiate[:IMMediate]", self._measure)
+        self.add("FETCh?", self._fetch, READING)
+        self.add("READ?", self._read, READING)
+        self.add("MEASure[:SCALar][:POWer]?", self._read, READING)
+
+    def _zero(self, _: str) -> None:
+        self._zero_w = self.path.detected_w(1000)
+
+    def _measure(self, _: str) -> None:
+        state = self.state
+        power_w = self.path.detected_w(round(state["averages"])) - self._zero_w
+        self.busy_s = _SAMPLE_S * state["averages"] * self.config.realistic
+        if power_w > (self.path.truth.saturation_w if state["ranging"] else state["range"]):
+            self._latest = "9.90000000E+37"
+            return
+        # A photodiode's responsivity goes with the wavelength, so a wrong setting misreads.
+        value = power_w * _WAVELENGTH_NM / state["wavelength"] * 10 ** (state["loss"] / 10)
+        if state["unit"] == "DBM":
+            value = 10 * math.log10(value * 1e3) if value > 0 else -9.9e37
+        self._latest = f"{value:.8E}"
+
+    def _fetch(self, _: str) -> str:
+        if self._latest is None:
+            raise Rejected(-230, "Data corrupt or stale")
+        return self._latest
+
+    def _read(self, _: str) -> str:
+        self._measure("")
+        return self._fetch("")

@@ -1,0 +1,121 @@
+"""A Tektronix MDO3024. Until told otherwise, it puts a header before each reply."""
+
+from functools import partial
+
+import numpy as np
+
+from ..wire.faults import READING, SETTING
+from ..wire.scpi import Handler, flag, long_form
+from .scope import CHANNELS, ScopeTwin, Vertical, block
+
+_PREAMBLE = (
+    *("BYT_Nr", "BIT_Nr", "ENCdg", "BN_Fmt", "BYT_Or", "WFId", "NR_Pt", "PT_Fmt"),
+    *("XUNit", "XINcr", "XZEro", "PT_Off", "YUNit", "YMUlt", "YOFf", "YZEro"),
+)
+
+
+class TektronixTwin(ScopeTwin):
+    model = "MDO3024"
+    number_format = ".4E"
+
+    def identity(self) -> str:
+        return f"TEKTRONIX,{self.model},{self.serial},CF:91.1CT FV:v1.30"
+
+    def build(self) -> None:
+        self.switch("HEADer", "headers", True)
+        self.switch("VERBose", "verbose", True)
+        self.add("ALLEv?", self._events)
+        for n in CHANNELS:
+            self.switch(f"SELect:CH{n}", f"shown{n}", n == 1)
+            self.numeric(f"CH{n}:PRObe:GAIN", f"gain{n}", 0.1, 1e-3, 100)
+            self.numeric(f"CH{n}:PRObe", f"probe{n}", 10, 1, 1000)
+            self.choice(f"CH{n}:COUPling", f"coupling{n}", "DC", "AC")
+            self.numeric(f"CH{n}:SCAle", f"scale{n}", 1, 1e-3, 10)
+            self.numeric(f"CH{n}:POSition", f"position{n}", 0, -4, 4)
+            self.numeric(f"CH{n}:OFFSet", f"offset{n}", 0, -100, 100)
+        self.numeric("HORizontal[:MAIn]:SCAle", "division", 4e-6, 1e-9, 1000)
+        self.add("HORizontal:RECOrdlength?", lambda _: str(self.points))
+        self.choice("ACQuire:MODe", "acquisition", "SAMple", "PEAKdetect", "HIRes", "AVErage")
+        self.choice("ACQuire:STOPAfter", "until", "RUNSTop", "SEQuence")
+        self.add("ACQuire:STATE", self._set_state, SETTING)
+        self.add("ACQuire:STATE?", lambda _: f"{self.running or self.waiting:d}")
+        self.add("TRIGger", self.force)
+        self.add("TRIGger:STATE?", self._trigger_state)
+        self.choice("DATa:SOUrce", "source", *(f"CH{n}" for n in CHANNELS))
+        encodings = ("RIBinary", "RPBinary", "SRIbinary", "SRPbinary", "ASCIi")
+        self.choice("DATa:ENCdg", "encoding", *encodings)
+        self.numeric("DATa:WIDth", "width", 1, 1, 2, form=".0f")
+        self.numeric("DATa:STARt", "start", 1, 1, 1e7, form=".0f")
+        self.numeric("DATa:STOP", "stop", self.points, 1, 1e9, form=".0f")
+        self.add("CURVe?", self._curve)
+        for node in ("WFMOutpre", "WFMPre"):
+            self.add(f"{node}?", lambda _: ";".join(self._preamble().values()))
+            for name in _PREAMBLE:
+                self.add(f"{node}:{name}?", partial(self._field, name), READING * (name == "YMUlt"))
+
+    def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
+        def with_header(text: str) -> str | bytes | None:
+            reply = handler(text)
+            if reply is None or pattern[0] == "*" or not self.state["headers"]:
+                return reply
+            header = f":{long_form(pattern)} "
+            return header + reply if isinstance(reply, str) else header.encode() + reply
+
+        super().add(pattern, with_header, holds)
+
+    def spellings(self, pattern: str) -> str:
+        """It takes any length between the short form and the long."""
+        return super().spellings(
+            "".join(f"[{letter}]" if letter.islower() else letter for letter in pattern)
+        )
+
+    def vertical(self, channel: int) -> Vertical:
+        scale_v, position = self.state[f"scale{channel}"], self.state[f"position{channel}"]
+        return Vertical(scale_v, self.state[f"offset{channel}"] - position * scale_v)
+
+    def _set_state(self, text: str) -> None:
+        if text.upper() == "STOP" or (text.upper() != "RUN" and not flag(text)):
+            self.stop()
+        elif self.state["until"] == "SEQ":
+            self.arm()
+        else:
+            self.run()
+
+    def _trigger_state(self, _: str) -> str:
+        return "AUTO" if self.running else "READY" if self.waiting else "SAVE"
+
+    def _events(self, _: str) -> str:
+        errors, self.errors = self.errors, []
+        listed = ",".join(f'{abs(code)},"{text}"' for code, text in errors)
+        return listed or '0,"No events to report - queue empty"'
+
+    def _field(self, name: str, _: str) -> str:
+        return self._preamble()[name]
+
+    def _preamble(self) -> dict[str, str]:
+        state, vertical = self.state, self.captured(self.source)
+        encoding, width = state["encoding"], round(state["width"])
+        unsigned, per_code = "RP" in encoding, 256 ** (width - 1)
+        step_v = vertical.scale_v / self.codes_per_division / per_code
+        # The offset is reported in volts, and the position in codes.
+        zero_v = state[f"offset{self.source}"]
+        offset = (zero_v - vertical.centre_v) / step_v + 128 * per_code * unsigned
+        count = len(range(self.points)[round(state["start"]) - 1 : round(state["stop"])])
+        values = (
+            *(width, 8 * width, "ASC" if encoding == "ASCI" else "BIN", "RP" if unsigned else "RI"),
+            *("LSB" if encoding[0] == "S" else "MSB", f'"Ch{self.source}"', count, "Y", '"s"'),
+            *(f"{10 * state['division'] / self.points:.4E}", f"{-5 * state['division']:.4E}", 0),
+            *('"V"', f"{step_v:.4E}", f"{offset:.4f}", f"{zero_v:.4E}"),
+        )
+        return dict(zip(_PREAMBLE, map(str, values), strict=True))
+
+    def _curve(self, _: str) -> bytes:
+        state = self.state
+        encoding, width = state["encoding"], round(state["width"])
+        levels = self.levels(self.source)[round(state["start"]) - 1 : round(state["stop"])]
+        unsigned = "RP" in encoding
+        codes = (np.clip(levels, -128, 127) + 128 * unsigned) * 256 ** (width - 1)
+        if encoding == "ASCI":
+            return ",".join(f"{code:.0f}" for code in codes).encode()
+        kind = f"{'<' if encoding[0] == 'S' else '>'}{'u' if unsigned else 'i'}{width}"
+        return block(codes.astype(kind).tobytes())

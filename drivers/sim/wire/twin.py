@@ -1,0 +1,99 @@
+"""What every simulated instrument shares: its record of messages, and its faults."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..config import SimConfig
+from ..optics.path import Path
+from .faults import BAD_NUMBERS, Fault, Faults
+
+
+class HangUp(Exception):
+    """The twin drops this connection."""
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A message that is ready to run. `holds` has the bits QUERY, READING and SETTING."""
+
+    holds: int
+    run: Callable[[], bytes | None]
+
+
+class Twin(ABC):
+    on_serial_port: ClassVar[bool] = False
+    suffix: ClassVar[str]
+    ending = b"\n"
+
+    def __init__(self, config: SimConfig, path: Path) -> None:
+        self.config = config
+        self.path = path
+        self.serial = f"SIM{config.serial}{self.suffix}"
+        self.recording = True
+        self.received: list[str] = []
+        self.received_at: list[float] = []
+        """The `time.monotonic()` of each message in `received`."""
+        self.exchanges = 0
+        self.faults = Faults(config.fault_rate, f"faults {config.seed} {self.suffix}")
+        self.unplugged = False
+        self.on_replug: Callable[[], None] = lambda: None
+        self.busy_s = 0.0
+        """How long the message in hand keeps its reply waiting, beyond the latency."""
+        self._fault: Fault | None = None
+
+    def inject(self, fault: Fault, count: int | None = 1, after: int = 0) -> None:
+        """After `after` more exchanges, spoil the next `count` that this fault can; None is all."""
+        with self.path.lock:
+            if fault == "unplug" and not after:
+                self.unplugged = True
+            else:
+                self.faults.inject(fault, count, after)
+
+    def replug(self) -> None:
+        """Plug the cable back in, and call off every injected fault."""
+        with self.path.lock:
+            self.faults.clear()
+            self.unplugged = False
+        self.on_replug()
+
+    def handle(self, message: str) -> tuple[bytes, bool]:
+        """The bytes to send, and whether to hold them back until the next reply."""
+        with self.path.lock:
+            if self.unplugged:
+                raise HangUp
+            parsed = self.parse(message)
+            fault = self._fault = self.faults.next(parsed.holds)
+            if fault in ("drop", "unplug"):
+                self.unplugged = fault == "unplug"
+                raise HangUp
+            if self.recording:
+                self.received_at.append(time.monotonic())
+                self.received.append(message)
+            self.busy_s = 0.0
+            body = parsed.run()
+            if body is None or fault == "timeout":
+                return b"", False
+            if fault == "garbled":
+                body = self.faults.garble(body)
+            elif fault == "cut":
+                body = self.faults.cut(body)
+            self.exchanges += 1
+            wait_s = self.config.latency_s + self.busy_s
+        if wait_s:
+            time.sleep(wait_s)
+        return body + self.ending, fault == "late"
+
+    @property
+    def ignoring(self) -> bool:
+        """Whether the settings in the message in hand are to be silently dropped."""
+        return self._fault == "ignored"
+
+    def reading(self, text: str) -> str:
+        """A number for a reply, unless a fault spoils it."""
+        return BAD_NUMBERS.get(self._fault, text) if self._fault else text
+
+    @abstractmethod
+    def parse(self, message: str) -> Parsed: ...

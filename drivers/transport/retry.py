@@ -1,0 +1,49 @@
+"""Bounded retries of exchanges that meet a passing fault."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from ...errors import InstrumentError, LaserTripped, WrongInstrument
+
+T = TypeVar("T")
+
+# The pause before each further try: a glitch costs no time, and a reboot gets a moment.
+PAUSES_S = (0.0, 0.02, 0.1, 0.5, 1.0)
+
+
+class Recoverable(Protocol):
+    def recover(self) -> None: ...
+
+
+@dataclass
+class Retry:
+    """`wait` sleeps, and raises if the work is to stop. `record` hears of every fault."""
+
+    wait: Callable[[float], None]
+    record: Callable[[InstrumentError], None]
+    faults: int = 0
+
+    def __call__(
+        self,
+        subject: Recoverable | None,
+        action: Callable[[], T],
+        only: type[InstrumentError] = InstrumentError,
+    ) -> T:
+        """Run `action`; after a fault of the kind `only`, recover `subject` and try again."""
+        tries = 0
+        while True:
+            try:
+                if tries and subject is not None:
+                    subject.recover()
+                return action()
+            except (WrongInstrument, LaserTripped):
+                raise
+            except only as fault:
+                if tries == len(PAUSES_S):
+                    problem = f"{fault.problem.rstrip('.')} (the same after {tries + 1} tries)"
+                    raise InstrumentError(fault.instrument, problem) from fault
+                self.faults += 1
+                self.record(fault)
+            self.wait(PAUSES_S[tries])
+            tries += 1

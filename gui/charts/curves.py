@@ -1,0 +1,118 @@
+"""Measured points over theory, for one run or for several."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from ...core import Plan, Theory
+from ...core.estimation.estimates import Measured
+from ...testbed.reporting.series import (
+    AXIS_TITLES,
+    Axis,
+    Quantity,
+    Series,
+    estimate_of,
+    series_of,
+    theory_curve,
+    theory_of,
+)
+from .chart import Chart, KeyEntry, Style, Trace, trace
+
+TITLES: dict[Quantity, tuple[str, str]] = {
+    "outage": ("Outage", "Probability"),
+    "throughput": ("Throughput", "bit/use"),
+    "power": ("Average power", "mW"),
+}
+_MEANINGS: dict[Style, str] = {
+    "measured": "measured, 95%",
+    "limit": "upper limit (no outage seen)",
+    "solid": "exact theory",
+    "dotted": "asymptote",
+    "dashed": "ir bound",
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A series with its theory at each of `x`. With no axis, one theory holds every round."""
+
+    series: Series
+    x: tuple[float, ...]
+    theory: tuple[Theory, ...]
+
+
+Results = Mapping[int, Measured]  # by point
+
+
+def curves_of(plans: Sequence[Plan], axis: Axis | None, prefix: str = "") -> tuple[Curve, ...]:
+    found = []
+    for series in series_of(plans, axis):
+        along = series.x, (plans[series.points[0]].theory,)
+        named = dataclasses.replace(series, label=prefix + series.label)
+        found.append(Curve(named, *(theory_curve(plans, series, axis) if axis else along)))
+    return tuple(found)
+
+
+def marks(
+    name: str, colour: int, quantity: Quantity, at: Sequence[tuple[float, Measured, int]]
+) -> Iterator[Trace]:
+    """Estimates at (x, result, round). Where no packet failed, the outage is an upper limit."""
+    seen, limits = [], []
+    for x, measured, index in at:
+        if quantity == "outage" and not measured.failures[index]:
+            limits.append((x, measured.high[index]))
+        else:
+            seen.append((x, *estimate_of(measured, quantity, index)))
+    yield trace(f"{name}measured", "measured", colour, seen)
+    yield trace(f"{name}upper limit", "limit", colour, limits)
+
+
+def _traces(
+    curve: Curve, results: Results, colour: int, quantity: Quantity, axis: Axis | None
+) -> Iterator[Trace]:
+    series, name = curve.series, f"{curve.series.label}: "
+    if quantity == "outage":
+        lines: dict[str, Style] = {"outage": "solid", "asymptote": "dotted", "bound": "dashed"}
+        for field, style in lines.items():
+            each = [getattr(theory, field) for theory in curve.theory]
+            if all(each):
+                y = [rounds[-1] for rounds in each] if axis else each[0]
+                yield trace(name + _MEANINGS[style], style, colour, zip(curve.x, y, strict=True))
+    else:
+        y = [theory_of(theory, quantity) for theory in curve.theory]
+        yield trace(f"{name}exact theory", "solid", colour, zip(curve.x, y, strict=True))
+    if axis:
+        places = [(x, point, -1) for x, point in zip(series.x, series.points, strict=True)]
+    else:
+        places = [(x, series.points[0], index) for index, x in enumerate(series.x)]
+    at = [(x, results[point], index) for x, point, index in places if point in results]
+    yield from marks(name, colour, quantity, at)
+
+
+def results_chart(
+    runs: Sequence[tuple[Sequence[Curve], Results]], axis: Axis | None, quantity: Quantity
+) -> Chart:
+    """Along a sweep; with no `axis`, the outage by round."""
+    title, y_title = TITLES[quantity]
+    if axis is None and quantity != "outage":
+        return Chart(title, blank="This is drawn along a sweep. The figures are in the summary.")
+    curves = [(curve, results) for own, results in runs for curve in own]
+    traces = tuple(
+        each
+        for colour, (curve, results) in enumerate(curves)
+        for each in _traces(curve, results, colour, quantity, axis)
+    )
+    drawn = {each.style for each in traces if each.y}
+    key = [KeyEntry(text, style, None) for style, text in _MEANINGS.items() if style in drawn]
+    key += [KeyEntry(curve.series.label, "dots", at) for at, (curve, _) in enumerate(curves)]
+    if quantity == "outage":
+        title += " after the last round" if axis else " after each round"
+    return Chart(
+        title,
+        AXIS_TITLES[axis or "round"],
+        y_title,
+        traces,
+        tuple(key),
+        log_y=quantity == "outage",
+        whole_x=axis in (None, "rounds"),
+    )

@@ -1,0 +1,140 @@
+"""A run's thousands of records a second, boiled down to a few snapshots of bounded size."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from ...core import Plan
+from ...core.estimation.estimates import Measured, estimate
+from ...testbed.planning.staging import reading_per_watt
+from ...testbed.records import Counts, Event, Packet, Progress, Record, Started
+from ...testbed.reporting.series import Axis, sweep_axis
+from ...testbed.results.point import PointResult, point_result
+from ...testbed.results.run import Run, open_run
+from ...testbed.settings.bench import parse_bench
+from .curves import Curve, curves_of
+from .fades import FadeCounter, Fades
+
+_RECENT = 40  # packets
+_YOUNG_S = 0.1  # On a fast bench, a point's first packet would only make the charts jump.
+_FIRST_MARK, _MARK_RATIO = 32, 1.6  # Estimates are kept at rising counts, so few in all.
+
+
+@dataclass(frozen=True)
+class Opened:
+    """The run has begun. On a resume, `results` and `events` hold what its file had."""
+
+    path: Path
+    simulated: bool
+    unit: str  # of a reading
+    plans: tuple[Plan, ...]
+    axis: Axis | None
+    curves: tuple[Curve, ...]
+    results: tuple[PointResult, ...]
+    events: tuple[Event, ...]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One point so far. `history` holds its estimates as its packets grew, the newest last."""
+
+    point: int
+    result: PointResult
+    history: tuple[Measured, ...]
+    fades: Fades
+    recent: tuple[Packet, ...]
+
+
+@dataclass(frozen=True)
+class Pace:
+    point: int
+    done: int
+    total: int
+    seconds_left: float
+    paused: bool
+
+
+class _Point:
+    def __init__(self, run: Run, point: int) -> None:
+        self.number, self._run = point, run
+        stage, calibration = run.stages[point], run.calibration
+        per_watt = reading_per_watt(parse_bench(run.header.bench), calibration, stage.headroom_db)
+        self._plan, self._fades = stage.plan, FadeCounter(stage, calibration, per_watt)
+        self._counts: Counts = run.counts[point].copy()
+        self._mark = max(_FIRST_MARK, self._counts.tally.packets + 1)
+        self._history: list[Measured] = []
+        self._recent: deque[Packet] = deque(maxlen=_RECENT)
+        self.fresh: list[Packet] = []
+        self.worth_telling_at = time.monotonic() + _YOUNG_S
+
+    def digest(self) -> None:
+        tally, plan = self._counts.tally, self._plan
+        for packet in self.fresh:
+            tally.add(packet.stratum, packet.weight, len(packet.rounds), packet.rounds[-1].ack)
+            if tally.packets >= self._mark:
+                self._mark = round(tally.packets * _MARK_RATIO)
+                self._history.append(estimate(tally, plan.powers_w, plan.scenario.rate))
+        self._fades.add(self.fresh)
+        self._recent.extend(self.fresh)
+        self.fresh.clear()
+
+    def snapshot(self) -> Snapshot:
+        self.digest()
+        uncertainty_db, points = self._run.calibration.uncertainty_db, len(self._run.stages)
+        result = point_result(self._plan, self._counts, uncertainty_db, points)
+        newest = result.measured
+        history = (*(m for m in self._history if m != newest), newest) if newest else ()
+        return Snapshot(self.number, result, history, self._fades.fades(), tuple(self._recent))
+
+
+class Live:
+    """A run's listener. Leaving its `with` block tells of the last packets, however the run ended.
+
+    While `behind()`, only each point's last snapshot is told.
+    """
+
+    def __init__(self, tell: Callable[[object], None], behind: Callable[[], bool]) -> None:
+        self._tell, self._behind = tell, behind
+        self._run: Run
+        self._point: _Point | None = None
+        self._untold = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._flush()
+
+    def _flush(self) -> None:
+        if self._point and self._untold:
+            self._untold = False
+            self._tell(self._point.snapshot())
+
+    def __call__(self, record: Record) -> None:
+        if isinstance(record, Packet):
+            if self._point is None or self._point.number != record.point:
+                self._flush()
+                self._point = _Point(self._run, record.point)
+            self._point.fresh.append(record)
+            self._untold = True
+        elif isinstance(record, Progress):
+            if not self._behind():
+                if self._point and time.monotonic() > self._point.worth_telling_at:
+                    self._flush()
+                left_s = record.seconds_left
+                self._tell(Pace(record.point, record.done, record.total, left_s, record.paused))
+            elif self._point:
+                self._point.digest()
+        elif isinstance(record, Started):
+            self._run = run = open_run(record.path)
+            plans, unit = record.plans, run.calibration.detector.unit
+            axis = sweep_axis(plans)
+            curves = curves_of(plans, axis)
+            self._tell(
+                Opened(run.path, run.simulated, unit, plans, axis, curves, run.points, run.events)
+            )
+        else:
+            self._tell(record)

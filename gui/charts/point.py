@@ -1,0 +1,55 @@
+"""One point of a run as it is measured: its estimates against the packets, and its fades."""
+
+from ...testbed.reporting.series import Quantity, theory_of
+from ...testbed.results.point import PointResult, agreement_text, outage_text
+from ...testbed.settings import units
+from .chart import Chart, key_of, trace
+from .curves import TITLES, marks
+from .live import Snapshot
+
+_ENOUGH = 32
+_WAITING = "No packets of this point\nsince the run was started or resumed."
+
+
+def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:
+    title, y_title = TITLES[quantity]
+    title = "Convergence" if quantity == "outage" else title
+    if snapshot is None:
+        return Chart(title, blank=_WAITING)
+    exact = theory_of(snapshot.result.plan.theory, quantity)
+    at = [(float(measured.packets), measured, -1) for measured in snapshot.history]
+    traces = (trace("theory", "level", None, [(1.0, exact)]), *marks("", 0, quantity, at))
+    outage = quantity == "outage"
+    y_title = "Last outage" if outage else y_title
+    return Chart(title, "Packets", y_title, traces, key_of(traces), log_x=True, log_y=outage)
+
+
+def fades_chart(snapshot: Snapshot | None) -> Chart:
+    title = "Fades"
+    if snapshot is None:
+        return Chart(title, blank=_WAITING)
+    fades = snapshot.fades
+    if fades.packets < _ENOUGH:
+        return Chart(title, blank=f"Drawn from {_ENOUGH} packets on.")
+    rows = list(zip(fades.level_db, fades.measured, fades.model, strict=True))
+    first = next((at for at, row in enumerate(rows) if row[1]), 0)
+    traces = (
+        trace("model", "solid", None, [(db, model) for db, _, model in rows[max(first - 2, 0) :]]),
+        trace("at the detector", "dots", 0, [(db, share) for db, share, _ in rows if share]),
+    )
+    return Chart(title, "Fade z (dB)", "Share below", traces, key_of(traces), log_y=True)
+
+
+def headline(result: PointResult) -> str:
+    """A point's result in a line."""
+    theory, measured = result.plan.theory, result.measured
+    if measured is None or result.agreement is None:
+        return f"No packets yet. Theory gives an outage of {theory.outage[-1]:.4g}."
+    value, interval = outage_text(measured, -1)
+    interval = f" ({interval})" if measured.failures[-1] else ""
+    overran = f", of which {result.overran:,} outlasted the coherence time" * bool(result.overran)
+    return (
+        f"Outage {value}{interval}, theory {theory.outage[-1]:.4g}; "
+        f"{measured.throughput:.3g} bit/use at {units.show(measured.average_power_w, 'W', 3)}; "
+        f"{measured.packets:,} packets{overran}: {agreement_text(result.agreement)}"
+    )

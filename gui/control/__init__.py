@@ -1,0 +1,1 @@
+"""Starting and stopping work on the bench."""

@@ -1,0 +1,156 @@
+"""Starting and resuming runs, and the queue of experiments."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
+from ...testbed.running.start import default_path
+from ...testbed.settings.bench import load_bench
+from ..charts.live import Opened
+from ..jobs import bench as bench_jobs
+from ..jobs.bench import Question
+from ..qt import Child, signal
+from .notices import Notice, failure, sentence
+from .session import Session
+
+
+@dataclass(frozen=True, eq=False)
+class Queued:
+    """An experiment as it stood when it was handed over."""
+
+    name: str
+    text: str
+    folder: Path
+
+
+class Runner(Child):
+    """The queue moves on only after a run that completed. Any stop or failure halts it."""
+
+    changed = signal()
+    stored = signal(object)  # the path of a run that has begun or ended
+
+    def __init__(self, session: Session, folder: Path, first_out: Path | None) -> None:
+        super().__init__(session)
+        self._session, self.folder, self._first_out = session, folder, first_out
+        self.queue: list[Queued] = []
+        self.flowing = False
+        self.path: Path | None = None  # of the run in hand, once its file is open
+        self._allowed: dict[Queued, float] = {}  # launch watts that were confirmed in advance
+        self._allowed_w = 0.0
+        self._taken: Queued | None = None  # It goes back into the queue if it never begins.
+        session.news.connect(self._hear)
+        session.stopped.connect(self._halt)
+
+    def start(self, experiment: Queued) -> bool:
+        if not self._session.idle:
+            return False
+        if self._first_out and self._first_out.exists():
+            self._first_out = None
+        out = self._first_out or default_path(self.folder)
+        self._allowed_w = self._allowed.pop(experiment, 0.0)
+        return self._begin(bench_jobs.measure, experiment.text, experiment.folder, out)
+
+    def resume(self, path: Path, own_bench: bool, bench_path: str | None) -> None:
+        """On the bench that the run was made on; if that file has gone, on the one in use."""
+        session = self._session
+        if not session.idle:
+            return
+        try:
+            bench = None if own_bench else session.bench
+            if not own_bench and bench_path and Path(bench_path).exists():
+                bench = load_bench(bench_path)
+            if bench is None and not own_bench:
+                raise InputError(f"The run's bench file {bench_path} is gone. Open it again first.")
+            if bench != session.bench and (session.laser.on or session.laser.alarm):
+                raise InputError("Switch this bench's laser off before going to another.")
+        except InputError as error:
+            session.fail(error)
+            return
+        if bench != session.bench or own_bench:
+            session.use_bench(bench)
+        self._begin(bench_jobs.resume, path)
+
+    def _begin(self, work: Callable[..., list[str]], *arguments: object) -> bool:
+        if began := self._session.begin("run", work, *arguments, done=self._done, failed=self._not):
+            self.path = None
+        else:
+            self._allowed_w = 0.0
+        return began
+
+    def enqueue(self, experiment: Queued) -> None:
+        session = self._session
+        if not self.queue:
+            self.flowing = session.job == "run" and not session.stopping
+        self.queue.append(experiment)
+        self.changed.emit()
+
+    def remove(self, index: int) -> None:
+        del self.queue[index]
+        self.changed.emit()
+
+    def move_up(self, index: int) -> None:
+        self.queue.insert(max(index - 1, 0), self.queue.pop(index))
+        self.changed.emit()
+
+    def run_queue(self) -> None:
+        self.flowing = bool(self.queue) and (self._session.job == "run" or self._next())
+        self.changed.emit()
+
+    def _next(self) -> bool:
+        if began := self.start(self.queue[0]):
+            self._taken = self.queue.pop(0)
+        else:
+            self._allowed.clear()
+        return began
+
+    def _halt(self) -> None:
+        self.flowing, self._allowed_w = False, 0.0
+        self._allowed.clear()
+        self.changed.emit()
+
+    def allow_queue(self, launch_w: float) -> None:
+        """Those that are waiting now may start unasked, if they need no more light than this."""
+        self._allowed = dict.fromkeys(self.queue, launch_w)
+
+    def _hear(self, news: object) -> None:
+        if isinstance(news, Opened):
+            self.path, self._taken = news.path, None
+            self.stored.emit(news.path)
+        elif isinstance(news, Question) and news.launch_w <= self._allowed_w:
+            self._session.answer(True)
+
+    def _done(self, warnings: list[str]) -> None:
+        self._allowed_w = 0.0
+        if self.path:
+            text = f"The run is complete, in {self.path.name}."
+            if warnings:
+                text += f" The Runs tab lists {len(warnings)} warning(s). {sentence(warnings[-1])}"
+            self._session.tell(Notice(text, "warning" if warnings else "good"))
+            self.stored.emit(self.path)
+        if self.flowing:
+            self.run_queue()
+        if not self.flowing:
+            self._halt()
+
+    def _not(self, error: FsoharqError) -> None:
+        if self._taken:
+            self.queue.insert(0, self._taken)
+        self._taken = None
+        self._halt()
+        notice = failure(error)
+        if isinstance(error, Stopped):
+            notice = Notice(f"The run was {error}.")
+        elif isinstance(error, LaserNotOff) and self._session.laser.alarm:
+            notice = Notice("The run has ended, as the laser did not answer.", "warning", wire=True)
+        if path := self.path:
+            bench = self._session.bench
+            where = bench is None, str(bench.path) if bench else None
+            notice = dataclasses.replace(
+                notice,
+                text=f"{notice.text} Its packets so far are stored.",
+                actions=(("Resume run", lambda: self.resume(path, *where)),),
+            )
+            self.stored.emit(path)
+        self._session.tell(notice)

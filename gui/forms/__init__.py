@@ -1,0 +1,1 @@
+"""Settings files while they are edited. No Qt."""

@@ -1,0 +1,158 @@
+"""A settings file while it is edited. Its comments and its order are kept."""
+
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from ...errors import InputError
+from ...files import replacing
+from ...testbed.settings.experiment import MAX_POINTS, parse_experiment
+from ...testbed.settings.toml import SettingsError, parse_toml, read_settings
+from .entries import Entry, as_text, literal
+
+_NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,9})?)"
+_RANGE = re.compile(rf"{_NUMBER} +to +{_NUMBER}(?: +step +{_NUMBER})?", re.ASCII)
+_OWN_KEY = re.compile(r"(?:laser|attenuator|detector)\.\w+")
+_SHAPES = ("alpha", "beta", "xi")
+_LINK_FADES = {"cn2", "wave", "jitter"}
+
+
+def _number(text: str) -> object:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text.replace("−", "-"))
+    return text
+
+
+def _numbers(text: str) -> list[object]:
+    """One value, or a range that is counted in decimal, so that 0.1 to 0.3 step 0.1 ends."""
+    if not (found := _RANGE.fullmatch(text)):
+        return [_number(text)]
+    first, last, step = (Decimal(part or 1) for part in found.groups())
+    if step <= 0 or not 0 <= (last - first) / step < MAX_POINTS:
+        return [text]  # The check refuses it, at its field.
+    return [_number(str(first + at * step)) for at in range(int((last - first) // step) + 1)]
+
+
+def value_of(entry: Entry, text: str) -> object:
+    """What a field's text stands for in the file. Judging it is left to the file's own check."""
+    if entry.accepts:
+        return text if entry.accepts(text) and not entry.accepts(literal(text)) else literal(text)
+    if entry.many:
+        parts = [part.strip() for part in text.split(",") if part.strip()]
+        values = [value for part in parts for value in _numbers(part)]
+        return values[0] if len(values) == 1 else values
+    if entry.kind == "flag":
+        return text == "true"
+    return _number(text) if entry.kind == "value" else text
+
+
+class Draft:
+    """`saved` is the text as it was last read or written."""
+
+    def __init__(self, text: str = "", path: Path | None = None) -> None:
+        parse_toml(text, str(path or "The text"))
+        self._document = tomlkit.parse(text)
+        self.path, self.saved = path, self.text
+
+    @classmethod
+    def load(cls, path: Path) -> "Draft":
+        return cls(read_settings(path), path.absolute())
+
+    @property
+    def text(self) -> str:
+        return self._document.as_string()
+
+    @property
+    def changed(self) -> bool:
+        return self.text != self.saved
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path.cwd()
+
+    def get(self, key: str) -> Any:
+        found: Any = self._document.unwrap()
+        for part in filter(None, key.split(".")):
+            found = found.get(part) if isinstance(found, dict) else None
+        return found
+
+    def set(self, key: str, value: object) -> None:
+        """None takes the key out."""
+        name, _, leaf = key.rpartition(".")
+        if value is None and self.get(key) is None:
+            return
+        table: Any = self._document.setdefault(name, tomlkit.table()) if name else self._document
+        if value is None:
+            del table[leaf]
+        else:
+            table[leaf] = value
+
+    def shown(self, entry: Entry) -> str:
+        value = self.get(entry.key)
+        if entry.accepts and isinstance(value, dict | list):
+            holder = tomlkit.array()
+            holder.append(value)
+            return holder.as_string()[1:-1]
+        return as_text(value)
+
+    def type(self, entry: Entry, text: str) -> None:
+        self.set(entry.key, value_of(entry, text.strip()) if text.strip() else None)
+
+    def problems(self, check: Callable[[str], object]) -> dict[str, str]:
+        """What `check` finds wrong with the text, by key."""
+        try:
+            check(self.text)
+        except SettingsError as error:
+            # A driver's complaint is laid at its table, but names the key.
+            return {
+                own[0] if (own := _OWN_KEY.match(why)) else key: why
+                for key, why in error.problems.items()
+            }
+        except InputError as error:
+            return {"": str(error)}
+        return {}
+
+    def implied(self) -> dict[str, str]:
+        """What an experiment's empty fields stand for, where other keys displace the default."""
+        found = {}
+        if self.get("channel.trace") is not None:
+            found = {f"channel.{key}": "from the recording" for key in _SHAPES}
+            found["power.method"] = "exact"
+        if levels := self.get("power.levels"):
+            count = len(levels) if isinstance(levels, list) else 1
+            found["harq.rounds"] = f"{count}, from the levels"
+        if link := self.get("link"):
+            with suppress(InputError):
+                table = parse_experiment(tomlkit.dumps({"link": link})).tables.link
+                for key, value in table.derived().items():
+                    found[f"channel.{key}"] = f"{value:.4g}, from the link"
+        return found
+
+    def use_channel(self, values: Mapping[str, object]) -> None:
+        """Put these keys of [channel] in place of every other description of the fades."""
+        for key in (self.get("channel") or {}).keys() - {"snr_db"}:
+            self.set(f"channel.{key}", None)
+        link = (self.get("link") or {}).keys()
+        for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still stands.
+            self.set(f"link.{key}", None)
+        for key, value in values.items():
+            self.set(f"channel.{key}", value)
+        if "trace" in values:  # A recording has no asymptote for "sca" to optimise.
+            methods = self.get("power.method") or []
+            methods = [methods] if isinstance(methods, str) else methods
+            self.set("power.method", [each for each in methods if each != "sca"] or "exact")
+
+    def save(self, path: Path) -> None:
+        path = path.absolute()
+        trace = self.get("channel.trace")
+        if isinstance(trace, str) and path.parent != self.folder:
+            self.set("channel.trace", str(self.folder / trace))
+        with replacing(path, overwrite=True) as draft:
+            draft.write_bytes(self.text.encode())
+        self.path, self.saved = path, self.text

@@ -1,0 +1,154 @@
+"""A form's fields, made from the settings' own tables."""
+
+import tomllib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from ...drivers.registry import drivers, find_driver
+from ...drivers.roles import Connection, Role
+from ...errors import InputError
+from ...testbed.settings import units
+from ...testbed.settings.toml import Table
+
+Kind = Literal["value", "text", "flag", "choice", "file"]
+
+# The ending of a field's name gives its unit. Longer endings come first.
+_UNITS = {
+    "snr_db": "",
+    "_db_per_km": "dB/km",
+    "_a_per_w": "A/W",
+    "volts_per_watt": "V/W",
+    "_percent": "%",
+    **{f"_{unit.lower()}": unit for unit in ("Hz", "dB", "W", "A", "m", "s")},
+}
+_TYPED_AS = {"W": "mW, dBm", "A": "mA, A", "m": "cm, km", "s": "ms, s", "Hz": "Hz, kHz"}
+_BESIDE = {"snr_db": "dB", "rate": "bit/use", "cn2": "m⁻²ᐟ³", "wavelength": "nm, µm"}
+_OWN_UNITS = {
+    "s": "in s",
+    "ma": "in mA",
+    "db": "in dB",
+}  # of a driver's keys, which are bare numbers
+_TITLES = {
+    "alpha": "Turbulence α",
+    "beta": "Turbulence β",
+    "xi": "Pointing ξ",
+    "snr_db": "SNR",
+    "trace": "File",
+    "cn2": "Cn²",
+    "rounds": "Rounds J",
+    "rate": "Rate R",
+    "average": "Average P0",
+    "peak": "Peak Pmax",
+    "tec": "Needs TEC",
+}
+_SWEEP = " For a sweep, list values (40, 50, 60) or give a range (40 to 70 step 5)."
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One field. `key` is dotted, as in `SettingsError.problems`; `default` stands while empty.
+
+    `accepts` is for a driver's own key, whose type only the driver knows.
+    """
+
+    key: str
+    title: str
+    hint: str
+    kind: Kind = "value"
+    unit: str = ""
+    default: str = ""
+    many: bool = False
+    choices: tuple[str, ...] = ()
+    accepts: Callable[[Any], bool] | None = None
+
+
+def as_text(value: object) -> str:
+    """A setting as it is typed in a field."""
+    if isinstance(value, list | tuple):
+        return ", ".join(map(as_text, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else str(value)
+
+
+def literal(text: str) -> Any:
+    """The TOML value that a text spells, or else the text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def _title(key: str) -> str:
+    return _TITLES.get(key, key.replace("_", " ").capitalize())
+
+
+def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
+    key, annotation = field.alias or name, field.annotation
+    parts = [part for part in get_args(annotation) if part not in (type(None), ...)]
+    many = any(get_origin(each) is tuple for each in (annotation, *parts))
+    inner = parts[0] if many else annotation
+    choices = get_args(inner) if get_origin(inner) is Literal else ()
+    kind: Kind = "text" if str in (annotation, *parts) or "Strict(" in repr(parts) else "value"
+    kind = "choice" if choices else "flag" if annotation is bool else kind
+    kind = "file" if key == "trace" else kind
+    unit = next((unit for ending, unit in _UNITS.items() if name.endswith(ending)), "")
+    default = "required" if field.is_required() else as_text(field.default)
+    if unit and isinstance(field.default, float):
+        default = units.show(field.default, unit)
+    hint = field.description or ""
+    hint += " Type the unit after the number." * bool(unit)
+    hint += _SWEEP * (many and not choices and not unit)
+    beside = _BESIDE.get(key, _TYPED_AS.get(unit, unit))
+    return Entry(prefix + key, _title(key), hint, kind, beside, default, many, choices)
+
+
+def entries_of(table: type[Table], name: str = "") -> Iterator[Entry]:
+    """The fields of the table called `name`, less its sub-tables."""
+    for field_name, field in table.model_fields.items():
+        if field.description:
+            yield _entry(f"{name}." if name else "", field_name, field)
+
+
+def driver_entry(role: Role) -> Entry:
+    known = [info for info in drivers() if info.role == role]
+    hint = "\n".join(f"{info.name}: {info.description}" for info in known)
+    names = tuple(info.name for info in known)
+    return Entry(f"{role}.driver", "Driver", hint, "choice", choices=names)
+
+
+def option_entries(role: Role, driver: str) -> list[Entry]:
+    """A driver's own keys."""
+    try:
+        known = find_driver(Connection(role, driver, "")).known_options
+    except InputError:
+        return []
+    return [
+        Entry(
+            f"{role}.{key}",
+            _title(key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key),
+            f"For the driver {driver}: {option.expected}.",
+            unit=unit or "",
+            default="required" if option.required else as_text(option.default),
+            accepts=option.accepts,
+        )
+        for key, option in known.items()
+    ]
+
+
+LI_TABLE = (
+    Entry("path", "File", "A table of light against current, in place of a sweep.", "file"),
+    Entry("current_column", "Current column", "Its heading, or its number from 1.", "text"),
+    Entry("power_column", "Power column", "Its heading, or its number from 1.", "text"),
+    Entry("current_unit", "Current unit", "Such as mA, if the table states none.", "text"),
+    Entry("power_unit", "Power unit", "Such as mW, if the table states none.", "text"),
+    Entry("decimal", "Decimal", "point or comma, if the table leaves doubt.", "text"),
+    Entry("sheet", "Sheet", "The sheet of a workbook.", "text"),
+    Entry("skip_lines", "Skip lines", "Lines to pass over at the top.", default="0"),
+    Entry("skip_bad_rows", "Skip bad rows", "Leave out unreadable rows.", "flag", default="false"),
+)

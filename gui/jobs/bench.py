@@ -1,0 +1,129 @@
+"""The window's jobs that use instruments. One worker does them all, so they never overlap."""
+
+import os
+import re
+import secrets
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ...calibration import Calibration
+from ...drivers.roles import LaserStatus
+from ...drivers.safety.guard import peek
+from ...drivers.sim import SimConfig, spawn
+from ...drivers.transport.discovery import Attached, attached
+from ...errors import FsoharqError, InputError
+from ...testbed.operations.arming import Arm
+from ...testbed.operations.calibrating import calibrate_bench
+from ...testbed.operations.checks import Finding, check
+from ...testbed.operations.simulated import SIMULATED_MARK, bench_text
+from ...testbed.running import start as campaign
+from ...testbed.settings.bench import Bench, parse_bench, stored_calibration
+from ...testbed.settings.experiment import parse_experiment
+from ..charts.live import Live
+from .worker import Port
+
+LOOK_S = 1.5  # between looks at an idle laser
+_ON_THIS_MACHINE = re.compile(r"\b127\.0\.0\.1\b|\blocalhost\b|^/dev/(pts/|ttys)")
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A look at a laser that no job holds: its status, or why there is none."""
+
+    status: LaserStatus | None
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class Question:
+    """The job waits until the operator allows this much launch power, or declines."""
+
+    launch_w: float
+
+
+def known_simulated(bench: Bench) -> bool:
+    """The address counts too: a simulated bench's file may have been pointed at a real laser."""
+    stored = stored_calibration(bench)
+    marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.simulated)
+    address = bench.connections["laser"].address
+    address = os.path.realpath(address) if address.startswith("/") else address
+    return marked and bool(_ON_THIS_MACHINE.search(address))
+
+
+def look(_: Port, bench: Bench) -> Sighting:
+    try:
+        return Sighting(peek(bench.connections["laser"]))
+    except FsoharqError as error:
+        return Sighting(None, str(error))
+
+
+def _consent(port: Port, bench: Bench | None) -> Arm:
+    def ask(launch_w: float) -> bool:
+        port.control.check()
+        port.answer = None
+        port.tell(Question(launch_w))
+        look_at = time.monotonic() + LOOK_S
+        while port.answer is None:
+            port.control.sleep(0.02)
+            if bench and time.monotonic() > look_at:  # The operator may be closing the interlock.
+                port.tell(look(port, bench))
+                look_at = time.monotonic() + LOOK_S
+        return port.answer
+
+    return ask
+
+
+def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:
+    """Like `resume`, it returns the run's warnings."""
+    live = Live(port.tell, lambda: port.behind)
+    with port.wire_log.listening(alone=True), live:
+        experiment, arm = parse_experiment(text, folder), _consent(port, bench)
+        run = campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
+    return run.warnings
+
+
+def resume(port: Port, bench: Bench | None, path: Path) -> list[str]:
+    live = Live(port.tell, lambda: port.behind)
+    with port.wire_log.listening(alone=True), live:
+        arm = _consent(port, bench)
+        run = campaign.resume(path, bench, arm=arm, control=port.control, listen=live)
+    return run.warnings
+
+
+@contextmanager
+def _or_simulated(bench: Bench | None) -> Iterator[Bench]:
+    """The built-in bench lasts for one job, so that there is something to practise on."""
+    if bench is not None:
+        yield bench
+        return
+    config = SimConfig(serial=secrets.token_hex(4).upper())
+    with tempfile.TemporaryDirectory() as folder, spawn(config) as served:
+        yield parse_bench(bench_text(served.label, config), Path(folder) / "bench.toml")
+
+
+def calibrate(port: Port, bench: Bench | None, li: Mapping[str, Any]) -> Calibration:
+    """`li` holds the arguments of `read_li_table`, or nothing."""
+    from ...calibration.tables import read_li_table
+
+    if li and "path" not in li:
+        raise InputError("The options for reading an L-I table need the table's file.")
+    table = read_li_table(**li) if li else None
+    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
+        arm = bench is None or _consent(port, bench)
+        return calibrate_bench(used, arm=arm, li_table=table, stop=port.control, listen=port.tell)
+
+
+def check_bench(port: Port, bench: Bench | None) -> list[Finding]:
+    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
+        findings = check(used, stop=port.control)
+    # The built-in bench calibrates itself for each run.
+    return [each for each in findings if bench or each.subject != "calibration"]
+
+
+def find_instruments(_: Port) -> list[Attached]:
+    return attached()

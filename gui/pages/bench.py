@@ -1,0 +1,203 @@
+"""Choosing, describing, saving and checking the bench."""
+
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtCore import QTimer
+from PyQt6.QtWidgets import QRadioButton, QWidget
+
+from ...drivers.transport.discovery import Attached
+from ...errors import FsoharqError, InputError
+from ...testbed.operations.checks import Finding
+from ...testbed.settings.bench import load_bench, parse_bench
+from ..control.notices import Notice, sentence
+from ..control.session import Session
+from ..forms.drafts import Draft
+from ..jobs import bench as bench_jobs
+from ..widgets.dialogs import choose, choose_output
+from ..widgets.parts import GAP, Elided, button, column, panel, row, scrolling, splitter, text_box
+from .bench_form import BLANK, BenchForm
+
+_KINDS = "Bench files (*.toml)"
+_UNSAVED = "Save the bench on the Bench tab first, so that the limits shown are those in force."
+_SIGNS = {"ok": "✓", "warning": "⚠ Warning:", "failed": "✗ FAILED:"}
+
+
+class BenchPage(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self._strict = False
+        self.editor, self.name = BenchForm(), Elided("heading")
+        self.built_in = QRadioButton("Built-in simulated bench")
+        self.own = QRadioButton("My instruments")
+        self.built_in.setChecked(True)
+        self.own.toggled.connect(self._apply)
+        self.editor.edited.connect(self._apply)
+        self.findings = text_box("Check goes through the bench with the light off.")
+        self._check = button("Check", self._run_check, "Try each instrument, with no light.")
+        self._check.setProperty("look", "primary")
+        self._find = button(
+            "Find instruments", self._search, "List what is on USB, GPIB or serial."
+        )
+        self._saving = panel(row(button("Save", self._save), button("Save as…", self._save_as)))
+        choosing = row(
+            self.built_in,
+            self.own,
+            button("New", lambda: self._replace(Draft(BLANK))),
+            button("Open…", self._open),
+            self._saving,
+            (self.name, 1),
+        )
+        self._choosing = panel(choosing)
+        fields = scrolling(column(self.editor))
+        body = splitter("bench", (fields, 390), (self.findings, 150), upright=True)
+        tools = row((self._choosing, 1), self._find, self._check)
+        self.setLayout(column(tools, (body, 1), margin=GAP))
+        session.changed.connect(self._follow)
+        session.bench_changed.connect(self.findings.clear)
+        self._apply()
+
+    @property
+    def draft(self) -> Draft:
+        return self.editor.form.draft
+
+    def restore(self, draft: Draft | None) -> None:
+        """Into the form alone: the window opens on the simulated bench unless told otherwise."""
+        if draft:
+            self.editor.load(draft)
+            self._apply()
+
+    def _replace(self, draft: Draft) -> None:
+        if self._locked():
+            self._session.fail(
+                InputError("The bench can be changed once its laser is off and idle.")
+            )
+            return
+        before, self._strict = self.draft, draft.path is not None
+        self.editor.load(draft)
+        self._select(own=True)
+        self._apply()
+        self._offer_back(before)
+
+    def _offer_back(self, before: Draft) -> None:
+        if before.changed:
+            undo = (("Undo", lambda: self._replace(before)),)
+            self._session.tell(Notice("The bench had unsaved changes.", actions=undo))
+
+    def _select(self, *, own: bool) -> None:
+        self.own.blockSignals(True)
+        (self.own if own else self.built_in).setChecked(True)
+        self.own.blockSignals(False)
+
+    def open(self, path: Path) -> None:
+        try:
+            draft = Draft.load(path)
+            if not self.editor.can_mend(draft):
+                load_bench(path)
+        except InputError as error:
+            self._session.fail(error)
+        else:
+            self._replace(draft)
+
+    def _open(self) -> None:
+        choose(self, "Open a bench file", self.draft.folder, _KINDS, self.open)
+
+    def _savable(self) -> bool:
+        self._strict = True
+        if self._locked():
+            self._session.fail(InputError("The bench can be saved once its laser is off and idle."))
+        elif not self.editor.mark(missing_too=True):
+            self._session.fail(InputError("Mend the marked fields before saving the bench."))
+        else:
+            return True
+        return False
+
+    def _write(self, path: Path) -> None:
+        if self._savable():
+            self.draft.save(path)
+            self._select(own=True)
+            self._session.tell(None)
+            self._apply()
+
+    def _save(self) -> None:
+        try:
+            if self.draft.path:
+                self._write(self.draft.path)
+            else:
+                self._save_as()
+        except FsoharqError as error:
+            self._session.fail(error)
+
+    def _save_as(self) -> None:
+        if self._savable():
+            start = self.draft.path or Path.cwd() / "bench.toml"
+            choose_output(self, self._session, "Save the bench", start, _KINDS, self._write)
+
+    def _apply(self) -> None:
+        """While there are unsaved edits, the saved bench stays the one that LASER OFF reaches."""
+        draft, sound = self.draft, self.editor.mark(missing_too=self._strict)
+        if not self.own.isChecked():
+            self._session.use_bench(None)
+            return
+        try:
+            saved = parse_bench(draft.saved, draft.path) if draft.path else None
+        except InputError:
+            saved = None
+        unready = "" if saved and sound and not draft.changed else _UNSAVED
+        self._session.use_bench(saved, unready, None if saved else draft.path)
+
+    def _locked(self) -> bool:
+        session = self._session
+        return not session.idle or bool(session.bench and (session.laser.on or session.laser.alarm))
+
+    def _follow(self) -> None:
+        """A resume may have changed the bench, or a job may have found the file changed."""
+        session, draft = self._session, self.draft
+        if (bench := session.bench) and (bench.path, bench.text) != (draft.path, draft.saved):
+            QTimer.singleShot(0, partial(self._offer_back, draft))
+            self.editor.load(draft := Draft(bench.text, bench.path))
+            self.editor.mark(missing_too=True)
+        self._select(own=not session.built_in)
+        name = (draft.path.name if draft.path else "New bench") + " (not saved)" * draft.changed
+        self.name.say(name if self.own.isChecked() else "", str(draft.path or ""))
+        self._choosing.setEnabled(not self._locked())
+        self.editor.setEnabled(self.own.isChecked() and not self._locked())
+        self._saving.setEnabled(self.own.isChecked())
+        self._check.setEnabled(session.idle)
+        self._find.setEnabled(session.idle and self.own.isChecked())
+
+    def _run_check(self) -> None:
+        if self._session.begin("check", bench_jobs.check_bench, done=self._checked):
+            self.findings.clear()
+
+    def _checked(self, findings: list[Finding]) -> None:
+        lines = [
+            f"{_SIGNS[each.level]} {sentence(f'{each.subject} — {each.detail}')}"
+            + (f"\n     To do: {sentence(each.remedy)}" if each.remedy else "")
+            for each in sorted(findings, key=lambda each: each.level == "ok")
+        ]
+        self.findings.setPlainText("\n".join(lines))
+        failed = [each.subject for each in findings if each.level == "failed"]
+        if failed == ["calibration"]:
+            notice = Notice("The instruments are ready. Next, calibrate on the Calibration tab.")
+        elif failed:
+            text = f"The check failed for: {', '.join(failed)}. The Bench tab says what to do."
+            notice = Notice(text, "warning", wire=True)
+        else:
+            notice = Notice("The bench is ready.", "good")
+        self._session.tell(notice)
+
+    def _search(self) -> None:
+        self.findings.setPlainText("Looking…")
+        session = self._session
+        session.files.submit(bench_jobs.find_instruments, done=self._found, failed=session.fail)
+
+    def _found(self, found: list[Attached]) -> None:
+        self.editor.offer(found)
+        lines = [f"{each.address}   {each.description}" for each in found]
+        lines.append(
+            "Use Pick, beside each address." if found else "Nothing is on USB, GPIB or serial."
+        )
+        lines.append("For one on the network, type its address: TCPIP::192.168.1.20::5025::SOCKET")
+        self.findings.setPlainText("\n".join(lines))

@@ -1,0 +1,122 @@
+"""Calibrating step by step, with the curves drawn as they come."""
+
+from functools import partial
+
+from PyQt6.QtWidgets import QWidget
+
+from ...calibration import Calibration, Step
+from ...drivers.registry import detector_unit
+from ...errors import InputError
+from ...testbed.operations.calibrating import describe
+from ..charts.calibration import STAGES, stage_chart, steps_of
+from ..charts.chart import Chart
+from ..control.notices import Notice, sentence
+from ..control.session import Session
+from ..forms.drafts import Draft
+from ..forms.entries import LI_TABLE
+from ..jobs import bench as bench_jobs
+from ..plotting.chart_view import ChartView
+from ..widgets.form import Form
+from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter
+
+_BUILT_IN = (
+    "The built-in bench calibrates itself before each run. Calibrate it here to see the steps; "
+    "nothing is saved."
+)
+
+
+class CalibrationPage(QWidget):
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self._session = session
+        self._steps: list[Step] = []
+        self._made: Calibration | None = None
+        self._working = False
+        self.charts = {stage: ChartView(Chart(titles[0])) for stage, titles in STAGES.items()}
+        self.stages = {stage: label() for stage in STAGES}
+        self.summary = label(wrap=True)
+        self.li = Form(self, Draft())
+        self._start = button("Calibrate", self._calibrate, "This needs light.", "primary")
+        side = column(
+            row(self._start, None),
+            *self.stages.values(),
+            self.li.section("Take the L-I curve from a table", LI_TABLE, folded=True),
+            self.summary,
+            None,
+        )
+        side.setContentsMargins(4, 0, GAP, 0)
+        dark, laser, attenuator, check = self.charts.values()
+        charts = column(row(dark, laser), row(attenuator, check))
+        body = splitter("calibration", (scrolling(side), 380), (charts, 950))
+        self.setLayout(column(body, margin=GAP))
+        session.bench_changed.connect(self._show_stored)
+        session.changed.connect(self._follow)
+        session.news.connect(self._hear)
+        self._show_stored()
+
+    def _follow(self) -> None:
+        self._start.setEnabled(self._session.idle)
+        if self._working and self._session.job is None:
+            self._working = False
+            self._list_stages()
+            self.summary.setText("The calibration did not finish. Any earlier one still stands.")
+
+    def _show_stored(self) -> None:
+        bench = self._session.bench
+        try:
+            self._show(
+                bench.load_calibration() if bench else None, self._session.unready or _BUILT_IN
+            )
+        except InputError as error:
+            self._show(None, sentence(str(error)).replace(" it on the Calibration tab", " it now"))
+
+    def _show(self, made: Calibration | None, otherwise: str = "") -> None:
+        self._made, self._steps = made, steps_of(made) if made else []
+        if made:
+            lines = [f"{name}: {text}" for name, text in describe(made).items()]
+            warnings = filter(None, (made.age_warning(), *made.warnings))
+            otherwise = "\n\n".join([*lines, *(f"Warning: {sentence(w)}" for w in warnings)])
+        self.summary.setText(otherwise)
+        self._list_stages()
+        for stage in STAGES:
+            self._draw(Step(stage, 0, 0, 0, 0))
+
+    def _draw(self, step: Step) -> None:
+        bench = self._session.bench
+        unit = detector_unit(bench.connections["detector"]) if bench else "W"
+        self.charts[step.stage].draw(
+            partial(stage_chart, step.stage, self._steps, self._made, unit)
+        )
+
+    def _list_stages(self) -> None:
+        reached = {step.stage for step in self._steps}
+        now = None if self._made or not self._steps else self._steps[-1].stage
+        for number, (stage, line) in enumerate(self.stages.items(), 1):
+            state = "  ✓" if stage in reached else ""
+            if stage == now:
+                state = "  ◂ measuring" if self._working else "  ✗ ended here"
+            line.setText(f"{number}.  {STAGES[stage][0]}{state}")
+
+    def _calibrate(self) -> None:
+        li = self.li.draft.get("")
+        skip = li.get("skip_lines", 0)
+        sound = isinstance(skip, int) and skip >= 0
+        self.li.mark({} if sound else {"skip_lines": "expected a whole number"})
+        if sound and self._session.begin("calibration", bench_jobs.calibrate, li, done=self._done):
+            self._working = True
+            self._show(None)
+
+    def _hear(self, news: object) -> None:
+        if self._working and isinstance(news, Step) and news.stage in STAGES:
+            self._steps.append(news)
+            self._list_stages()
+            self._draw(news)
+
+    def _done(self, made: Calibration) -> None:
+        session = self._session
+        session.use_bench(session.bench)  # It may have turned out to be simulated.
+        self._show(made)
+        kept = f", and saved as {session.bench.calibration_path.name}" if session.bench else ""
+        warned = " Read its warnings on the Calibration tab." * bool(made.warnings)
+        text = f"Calibrated to ±{made.uncertainty_db:.2g} dB{kept}.{warned}"
+        session.tell(Notice(text, "warning" if warned else "good"))

@@ -1,0 +1,238 @@
+"""The experiment's form, beside a preview of what it would do."""
+
+import copy
+from pathlib import Path
+
+from PyQt6.QtCore import QTimer
+from PyQt6.QtGui import QShowEvent
+from PyQt6.QtWidgets import QComboBox, QWidget
+
+from ...errors import FsoharqError, InputError
+from ...testbed.settings import experiment as tables
+from ...testbed.settings.channel import ChannelTable
+from ...testbed.settings.physical import LinkTable
+from ...testbed.settings.presets import PRESETS
+from ..charts.chart import Chart
+from ..control.notices import Notice, sentence
+from ..control.runner import Queued, Runner
+from ..control.session import Session
+from ..forms.drafts import Draft
+from ..forms.entries import entries_of
+from ..jobs import previewing
+from ..jobs.fitting import RECORDING
+from ..plotting.chart_view import ChartView
+from ..widgets.dialogs import choose, choose_output
+from ..widgets.form import Form
+from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling, splitter
+
+_KINDS = "Experiments (*.toml)"
+_TYPING_MS = 300
+_TITLES = previewing.POWERS, previewing.METHODS, previewing.STEPS
+
+
+class ExperimentPage(QWidget):
+    def __init__(self, session: Session, runner: Runner) -> None:
+        super().__init__()
+        self._session, self._runner = session, runner
+        self.form = form = Form(self, Draft())
+        self._title = next(iter(PRESETS))
+        self._asked, self._stale = 0, True
+        self._complaining = False  # The notice on show asks for a field to be mended.
+        self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
+        self.presets.setPlaceholderText("Presets")
+        self.presets.addItems(PRESETS)
+        self.presets.textActivated.connect(self._preset)
+        self.points.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        self.points.activated.connect(self._preview)
+        self.count, self.advice = label(look="quiet"), label(wrap=True)
+        self.charts = self.powers, self.methods, self.steps = [ChartView(Chart(t)) for t in _TITLES]
+        channel = [e for e in entries_of(ChannelTable, "channel") if e not in RECORDING]
+        fades = column(
+            form.section("Channel", channel),
+            form.section("Or from a recording", RECORDING, folded=True),
+            form.section("Or from a physical link", entries_of(LinkTable, "link"), folded=True),
+        )
+        fades.setSpacing(2)
+        sections = column(
+            fades,
+            form.section("HARQ", entries_of(tables.HarqTable, "harq")),
+            form.section("Power", entries_of(tables.PowerTable, "power")),
+            form.section("Run", entries_of(tables.RunTable, "run")),
+            None,
+        )
+        sections.setContentsMargins(4, 0, GAP, 0)
+        sections.setSpacing(10)
+        self._scroll = scrolling(sections)
+        preview = column(
+            row(label("Preview of"), self.points, self.count, None),
+            (self.powers, 1),
+            (row((self.methods, 5), (self.steps, 4)), 1),
+            self.advice,
+        )
+        files = row(
+            self.presets,
+            button("Open…", self._open),
+            button("Save", self._save),
+            button("Save as…", self._save_as),
+            (self.name, 1),
+            button("Add to queue", self._enqueue, "Run it, as it stands now, after the others."),
+        )
+        body = splitter("experiment", (self._scroll, 440), (panel(preview), 880))
+        self.setLayout(column(files, (body, 1), margin=GAP))
+        self._typing = QTimer(self)
+        self._typing.setSingleShot(True)
+        self._typing.timeout.connect(self._preview)
+        form.edited.connect(self._changed)
+        session.bench_changed.connect(self._changed)
+        session.told.connect(self._told)
+        self._changed()
+
+    def _told(self) -> None:
+        self._complaining = False
+
+    def _problems(self, draft: Draft) -> dict[str, str]:
+        return draft.problems(tables.parse_experiment)
+
+    def restore(self, draft: Draft | None) -> Notice | None:
+        """One that cannot run is only offered, so that Start works as soon as the window opens."""
+        if draft is None:
+            return None
+        title = {text: title for title, text in PRESETS.items()}.get(draft.saved, "Experiment")
+        if not self._problems(draft):
+            self._load(draft, title)
+        elif draft.changed:
+            back = (("Bring it back", lambda: self.replace(draft, title)),)
+            return Notice("The last experiment was left with a field to mend.", actions=back)
+        return None
+
+    def _load(self, draft: Draft, title: str) -> None:
+        self._title = title
+        self.form.load(draft)
+        self.points.clear()
+        self._changed()
+
+    def replace(self, draft: Draft, title: str) -> None:
+        before = self.form.draft, self._title
+        self._load(draft, title)
+        if before[0].changed:
+            undo = (("Undo", lambda: self._load(*before)),)
+            self._session.tell(Notice("The experiment had unsaved changes.", actions=undo))
+
+    def _preset(self, title: str) -> None:
+        self.presets.setCurrentIndex(-1)
+        self.replace(Draft(PRESETS[title]), title)
+
+    def open(self, path: Path) -> None:
+        """A file with bad values opens if the form can mend them all."""
+        try:
+            draft = Draft.load(path)
+            if not self._problems(draft).keys() <= self.form.fields.keys():
+                tables.load_experiment(path)
+        except InputError as error:
+            self._session.fail(error)
+        else:
+            self.replace(draft, "")
+
+    def _open(self) -> None:
+        choose(self, "Open an experiment", self.form.draft.folder, _KINDS, self.open)
+
+    def _write(self, path: Path) -> None:
+        self.form.draft.save(path)
+        self._load(self.form.draft, "")
+
+    def _save(self) -> None:
+        if (path := self.form.draft.path) is None:
+            self._save_as()
+        elif self.handed_over():
+            try:
+                self._write(path)
+            except FsoharqError as error:
+                self._session.fail(error)
+
+    def _save_as(self) -> None:
+        if self.handed_over():
+            start = self.form.draft.path or Path.cwd() / "experiment.toml"
+            choose_output(self, self._session, "Save the experiment", start, _KINDS, self._write)
+
+    def use_channel(self, values: dict[str, object]) -> None:
+        before = copy.deepcopy(self.form.draft), self._title
+        self.form.draft.use_channel(values)
+        self._load(self.form.draft, self._title)
+        undo = (("Undo", lambda: self._load(*before)),)
+        self._session.tell(Notice("The experiment's channel has been replaced.", actions=undo))
+
+    def handed_over(self) -> Queued | None:
+        """The experiment as it stands, or else None and a word on what to mend."""
+        draft = self.form.draft
+        if not (problems := self._problems(draft)):
+            return Queued(self.name.text(), draft.text, draft.folder)
+        key, why = next(iter(problems.items()))
+        if field := self.form.fields.get(key):
+            self._scroll.ensureWidgetVisible(field.editor)
+            why = f"Mend “{field.entry.title}” on the Experiment tab first: {why}"
+        self._session.fail(InputError(why))
+        self._complaining = True
+        return None
+
+    def _enqueue(self) -> None:
+        if experiment := self.handed_over():
+            self._runner.enqueue(experiment)
+            waiting = f"Added: {len(self._runner.queue)} in the queue, on the Live tab."
+            run = () if self._runner.flowing else (("Run queue", self._runner.run_queue),)
+            self._session.tell(Notice(waiting, actions=run))
+
+    def _changed(self) -> None:
+        draft = self.form.draft
+        name = draft.path.name if draft.path else self._title
+        self.name.say(name + " (changed)" * draft.changed, str(draft.path or ""))
+        problems = self._problems(draft)
+        stray = self.form.mark(problems)
+        self.form.assume(draft.implied())
+        if self._complaining and not problems:
+            self._session.tell(None)
+        self._asked += 1
+        self._stale = not problems
+        self._session.solver.order("stop", "superseded")
+        self._typing.start(_TYPING_MS)
+        if problems:
+            self._no_preview(" ".join(stray) or "Mend the marked field to see a preview.")
+
+    def showEvent(self, _: QShowEvent | None) -> None:
+        self._typing.start(0)
+
+    def _preview(self, point: int | None = None) -> None:
+        draft, session = self.form.draft, self._session
+        if point is None and not (self._stale and self.isVisible()):
+            return
+        self._stale = False
+        self._asked = asked = self._asked + 1
+        self.count.setText("working…")
+        session.solver.order("stop", "superseded")
+        session.solver.submit(
+            previewing.preview,
+            *(draft.text, draft.folder, max(self.points.currentIndex(), 0), session.bench),
+            news=lambda early: asked == self._asked and self._show(early, final=False),
+            done=lambda whole: asked == self._asked and self._show(whole, final=True),
+            failed=lambda error: asked == self._asked and self._no_preview(str(error)),
+        )
+
+    def _show(self, preview: previewing.Preview, *, final: bool) -> bool:
+        if not final:
+            self.points.clear()
+            self.points.addItems(preview.labels)
+            self.points.setCurrentIndex(preview.point)
+        count = len(preview.labels)
+        self.count.setText(f"one of the sweep's {count:,} points" if count > 1 else "")
+        self.advice.setText(" ".join(preview.advice))
+        charts = preview.powers, preview.methods, preview.steps
+        for view, chart in zip(self.charts, charts, strict=True):
+            view.draw(chart)
+        return True
+
+    def _no_preview(self, why: str) -> bool:
+        self.points.clear()
+        self.count.clear()
+        self.advice.clear()
+        for view, title in zip(self.charts, _TITLES, strict=True):
+            view.draw(Chart(title, blank=sentence(why) if view is self.powers else ""))
+        return True

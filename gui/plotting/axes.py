@@ -1,0 +1,93 @@
+"""Where a chart's axes begin and end, and how they are numbered."""
+
+import math
+from collections.abc import Sequence
+
+import pyqtgraph as pg
+
+from ..charts.chart import Chart
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_DECADES = (-300, 300)
+Ticks = list[tuple[float, list[float]]]
+
+
+def placed(values: Sequence[float], log: bool) -> list[float]:
+    """Positions along an axis. Zero has none on a logarithmic one."""
+    return [(math.log10(v) if v > 0 else math.nan) if log else v for v in values]
+
+
+def _padded(values: list[float], least_span: float) -> tuple[float, float]:
+    low, high = min(values, default=0.0), max(values, default=1.0)
+    pad = max(0.06 * (high - low), (least_span - (high - low)) / 2) or 0.05 * abs(high) or 1.0
+    return low - pad, high + pad
+
+
+def view_of(chart: Chart) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The x and y ranges. An asymptote above 1, or an interval from zero, may leave them."""
+    x: list[float] = []
+    y: list[float] = []
+    for each in chart.traces:
+        if each.style != "level":
+            x += each.x
+        if each.style == "dotted":
+            y += [value for value in each.y if value <= 1]
+        else:
+            pairs = zip(each.low, each.y, strict=False)
+            lows = [max(low, value / 3) if chart.log_y else low for low, value in pairs]
+            y += [*each.y, *each.high, *lows]
+    x, y = (
+        [value for value in placed(values, log) if math.isfinite(value)]
+        for values, log in ((x, chart.log_x), (y, chart.log_y))
+    )
+    if any(each.style == "bars" for each in chart.traces):
+        foot = min(y, default=0.0) - 0.5 if chart.log_y else 0.0
+        return (min(x) - 0.6, max(x) + 0.6), (foot, _padded([foot, *y], 0)[1])
+    return _padded(x, 0.5 * chart.log_x + 1.0 * chart.whole_x), _padded(y, 0.2 * chart.log_y)
+
+
+class Axis(pg.AxisItem):  # type: ignore[misc]
+    def __init__(self, side: str) -> None:
+        super().__init__(side)
+        self.logarithmic = self.whole = False
+        self.names: Sequence[str] = ()
+        self.enableAutoSIPrefix(False)
+        self.setStyle(maxTextLevel=0, tickLength=0, tickTextOffset=5, hideOverlappingLabels=False)
+
+    def tickValues(self, low: float, high: float, pixels: float) -> Ticks:
+        room = max(pixels / (22 if self.orientation == "left" else 64), 2.5)
+        if self.names:
+            return [(1.0, list(map(float, range(len(self.names)))))]
+        if not self.logarithmic:
+            return [(1.0, _even(low, high, room, 1.0 if self.whole else 0.0))]
+        low, high = (min(max(end, _DECADES[0]), _DECADES[1]) for end in (low, high))
+        if high - low < 0.8:
+            return [(1.0, placed(_even(10**low, 10**high, room, 0.0), True))]
+        span = high - low
+        if span > 2 and span * 3 > room:
+            return [(1.0, _even(low, high, room, 1.0))]
+        within = (1, 2, 5) if span * 3 <= room else (1, 3)
+        decades = range(math.floor(low), math.ceil(high) + 1)
+        ticks = [decade + math.log10(times) for decade in decades for times in within]
+        return [(1.0, [tick for tick in ticks if low <= tick <= high])]
+
+    def tickStrings(self, values: list[float], _scale: float, _spacing: float) -> list[str]:
+        if self.names:
+            return [self.names[round(value)] for value in values]
+        if not self.logarithmic:
+            return [f"{value + 0.0:.6g}" for value in values]
+        if all(-3.001 < value < 4.001 for value in values):
+            return [f"{10**value:.5g}" for value in values]
+        parts = (f"{10**value:.3e}".split("e") for value in values)
+        return [
+            f"{float(times):g}×10{str(int(power)).translate(_RAISED)}".removeprefix("1×")
+            for times, power in parts
+        ]
+
+
+def _even(low: float, high: float, room: float, least_step: float) -> list[float]:
+    """At most about `room` round numbers."""
+    rough = max((high - low) / room, least_step, 1e-300)
+    decade = 10.0 ** math.floor(math.log10(rough))
+    step = next(times * decade for times in (1, 2, 5, 10) if times * decade >= rough * 0.999)
+    return [at * step for at in range(math.ceil(low / step), math.floor(high / step) + 1)]

@@ -1,0 +1,155 @@
+"""A `Chart` on the screen."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyqtgraph as pg
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QPixmap, QShowEvent
+from PyQt6.QtWidgets import QFrame, QSizePolicy
+
+from ..charts.chart import Chart, Trace
+from ..theme import series_colour, shade
+from ..widgets.parts import column, label, set_hint
+from .axes import Axis, placed, view_of
+from .key import MARK, Key, mark_of, pen_of, pixel
+from .turns import Turn
+
+_HINT = "Click an entry to hide it. In the plot, drag, scroll to zoom, or double-click to reset."
+_BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
+
+
+def _items(trace: Trace, chart: Chart) -> list[Any]:
+    x, y = placed(trace.x, chart.log_x), placed(trace.y, chart.log_y)
+    style, pen = trace.style, pen_of(trace.style, trace.colour)
+    if style == "level":
+        return [pg.InfiniteLine(y[0], angle=0, pen=pen)] if math.isfinite(y[0]) else []
+    if style == "bars":
+        foot = [top - _BELOW_VIEW if chart.log_y else 0.0 for top in y]
+        fill = series_colour(trace.colour)
+        return [pg.BarGraphItem(x=x, y0=foot, y1=y, width=0.6, brush=fill, pen=pg.mkPen(None))]
+    if style in ("solid", "dashed", "dotted"):
+        if len(x) == 1:  # A line through one point would not show.
+            x, y = [x[0] - 0.1, x[0] + 0.1], y * 2
+        return [pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True)]
+    shape, brush = mark_of(style, trace.colour)
+    size = MARK + 3 if style == "limit" else MARK - 2 if style == "dots" else MARK - 1
+    items = [
+        pg.ScatterPlotItem(x, y, symbol=shape, size=size, pen=pen, brush=brush, antialias=True)
+    ]
+    if trace.low:
+        ends = zip(placed(trace.low, chart.log_y), placed(trace.high, chart.log_y), strict=True)
+        bars = [v for lo, hi in ends for v in (hi - _BELOW_VIEW if math.isnan(lo) else lo, hi)]
+        twice = [v for v in x for _ in range(2)]
+        items.append(pg.PlotCurveItem(twice, bars, pen=pen, connect="pairs", antialias=True))
+    return items
+
+
+class ChartView(QFrame):
+    def __init__(self, chart: Chart) -> None:
+        super().__init__()
+        self.setProperty("look", "card")
+        self.setMinimumSize(240, 130)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.chart = chart
+        self.items: dict[str, tuple[Trace, list[Any]]] = {}  # by the trace's name
+        self.key, self._blank = Key(), label(look="quiet", wrap=True)
+        self._blank.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self._axes = {side: Axis(side) for side in ("left", "bottom")}
+        self._widget = pg.PlotWidget(axisItems=self._axes, enableMenu=False)
+        self.plot = self._widget.getPlotItem()
+        self.plot.hideButtons()
+        self.plot.disableAutoRange()
+        self.plot.layout.setContentsMargins(2, 8, 12, 3)
+        self.plot.showGrid(x=True, y=True, alpha=0.22)
+        self.plot.vb.sigRangeChangedManually.connect(lambda _: setattr(self, "_zoomed", True))
+        self.plot.scene().sigMouseClicked.connect(
+            lambda click: self._fit() if click.double() else None
+        )
+        set_hint(self.key, _HINT)
+        self.key.toggled.connect(lambda: self._show(self.chart, afresh=False))
+        layout = column(self.key, (self._widget, 1), (self._blank, 1))
+        layout.setContentsMargins(10, 6, 4, 4)
+        layout.setSpacing(0)
+        self.setLayout(layout)
+        self._zoomed = False
+        self._build: Callable[[], Chart] | None = None
+        self._turn = Turn(self, self.draw_now)
+        self.retheme()
+
+    def draw(self, build: Chart | Callable[[], Chart]) -> None:
+        """Show a chart soon. A function is called only if its turn comes before a newer one."""
+        self._build = build if callable(build) else lambda: build
+        self._turn.ask()
+
+    def showEvent(self, _: QShowEvent | None) -> None:
+        if self._build:
+            self._turn.ask()
+
+    def draw_now(self) -> None:
+        build, self._build = self._build, None
+        if build and (chart := build()) != self.chart:
+            self._show(chart, afresh=_frame(chart) != _frame(self.chart))
+
+    def picture(self) -> QPixmap:
+        """As it is shown, at twice the resolution."""
+        picture = QPixmap(self.size() * 2)
+        picture.setDevicePixelRatio(2)
+        picture.fill(shade("base"))
+        self.render(picture)
+        return picture
+
+    def retheme(self) -> None:
+        self._widget.setBackground(shade("base"))
+        for axis in self._axes.values():
+            axis.setPen(shade("faint"), width=pixel())
+            axis.setTextPen(shade("quiet"))
+        self._show(self.chart, afresh=True)
+        self.key.update()
+
+    def _show(self, chart: Chart, *, afresh: bool) -> None:
+        self.chart = chart
+        self.key.set(chart.title, chart.key)
+        wanted = {
+            trace.name: trace for trace in chart.traces if trace.y and not self.key.hides(trace)
+        }
+        for name, (trace, items) in list(self.items.items()):
+            if afresh or wanted.get(name) != trace:
+                del self.items[name]
+                for item in items:
+                    self.plot.removeItem(item)
+        for name, trace in wanted.items():
+            if name not in self.items:
+                self.items[name] = trace, _items(trace, chart)
+                for item in self.items[name][1]:
+                    item.setZValue(trace.style in ("measured", "limit", "dots", "level"))
+                    self.plot.addItem(item)
+        if afresh:
+            self._label(chart)
+        self._blank.setText(chart.blank)
+        drawn = any(trace.y for trace in chart.traces)
+        self._blank.setVisible(not drawn)
+        self._widget.setVisible(drawn)
+        if afresh or not self._zoomed:
+            self._fit()
+
+    def _label(self, chart: Chart) -> None:
+        left, bottom = self._axes["left"], self._axes["bottom"]
+        left.logarithmic, bottom.logarithmic = chart.log_y, chart.log_x
+        bottom.whole, bottom.names = chart.whole_x, chart.x_names
+        line = self.fontMetrics().height()
+        widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
+        left.setWidth(line + self.fontMetrics().horizontalAdvance(widest) + 12)
+        bottom.setHeight(2 * line + 10)
+        for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
+            axis.setLabel(title, color=shade("quiet").name())
+
+    def _fit(self) -> None:
+        self._zoomed = False
+        x_range, y_range = view_of(self.chart)
+        self.plot.setRange(xRange=x_range, yRange=y_range, padding=0)
+
+
+def _frame(chart: Chart) -> tuple[object, ...]:
+    return chart.x_title, chart.y_title, chart.log_x, chart.log_y, chart.whole_x, chart.x_names

@@ -1,0 +1,134 @@
+"""How each style of trace is drawn, and a chart's heading: its title, and the key to its traces."""
+
+from collections.abc import Iterator
+
+from PyQt6.QtCore import QLineF, QRectF, Qt
+from PyQt6.QtGui import (
+    QBrush,
+    QFont,
+    QFontMetrics,
+    QGuiApplication,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QResizeEvent,
+)
+from PyQt6.QtWidgets import QWidget
+from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
+
+from ..charts.chart import KeyEntry, Style, Trace
+from ..qt import signal
+from ..theme import series_colour, shade
+
+_SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")  # With seven colours, 56 distinct pairs.
+_DASHES = {"solid": None, "level": (6, 3), "dashed": (6, 3), "dotted": (1, 3)}
+_WIDTHS = {"solid": 1.7, "dotted": 1.4}
+_MOST_LINES, _SAMPLE, _BETWEEN = 4, 20, 14
+MARK = 8  # pixels
+
+
+def pixel() -> float:
+    """A plot's pens are measured in the screen's own dots, which are finer at high DPI."""
+    return max((screen.devicePixelRatio() for screen in QGuiApplication.screens()), default=1.0)
+
+
+def pen_of(style: Style, colour: int | None) -> QPen:
+    pen = QPen(series_colour(colour), _WIDTHS.get(style, 1.2) * pixel())
+    pen.setCosmetic(True)
+    if dashes := _DASHES.get(style):
+        pen.setDashPattern(dashes)
+    return pen
+
+
+def mark_of(style: Style, colour: int | None) -> tuple[str, QBrush]:
+    """An upper limit is a hollow triangle that points down."""
+    if style == "limit":
+        return "t", QBrush(shade("base"))
+    shape = "s" if style == "bars" else _SHAPES[(colour or 0) % len(_SHAPES)]
+    return shape, QBrush(series_colour(colour))
+
+
+class Key(QWidget):
+    """Outside the plot, so that it hides no data, and painted, so that no name is markup."""
+
+    toggled = signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.title = ""
+        self.entries: tuple[KeyEntry, ...] = ()
+        self._struck: frozenset[KeyEntry] = frozenset()
+
+    def hides(self, trace: Trace) -> bool:
+        """An entry with no colour stands for a style, and one of dots for a whole series."""
+        return any(
+            (style in ("dots", trace.style)) and colour in (None, trace.colour)
+            for _, style, colour in self._struck.intersection(self.entries)
+        )
+
+    def mousePressEvent(self, event: QMouseEvent | None) -> None:
+        assert event is not None
+        at, metrics = event.position(), self.fontMetrics()
+        for x, line, entry in self._places():
+            across = 0 <= at.x() - x <= _SAMPLE + 4 + metrics.horizontalAdvance(entry.text)
+            if across and at.y() // (metrics.height() + 3) == line:
+                self._struck ^= {entry}
+                self.update()
+                self.toggled.emit()
+
+    def set(self, title: str, entries: tuple[KeyEntry, ...]) -> None:
+        if (title, entries) != (self.title, self.entries):
+            self.title, self.entries = title, entries
+            self.resizeEvent(None)
+            self.update()
+
+    def _bold(self) -> QFont:
+        font = self.font()
+        font.setBold(True)
+        return font
+
+    def _places(self) -> Iterator[tuple[int, int, KeyEntry]]:
+        """Each entry's x and line. The series' names, if several, begin a line."""
+        x, line = QFontMetrics(self._bold()).horizontalAdvance(self.title) + _BETWEEN + 4, 0
+        names = [entry for entry in self.entries if entry.style == "dots"]
+        for at, entry in enumerate(self.entries):
+            width = _SAMPLE + 4 + self.fontMetrics().horizontalAdvance(entry.text)
+            if x + width > self.width() or (len(names) > 1 and entry is names[0] and not line):
+                x, line = 0, line + 1
+            if line == _MOST_LINES:
+                yield 0, line, KeyEntry(f"and {len(self.entries) - at} more", "dotted", None)
+                return
+            yield x, line, entry
+            x += width + _BETWEEN
+
+    def resizeEvent(self, _: QResizeEvent | None) -> None:
+        lines = 1 + max((line for _x, line, _entry in self._places()), default=0)
+        self.setFixedHeight(lines * (self.fontMetrics().height() + 3))
+
+    def paintEvent(self, _: QPaintEvent | None) -> None:
+        height, centred = self.fontMetrics().height() + 3, Qt.AlignmentFlag.AlignVCenter
+        with QPainter(self) as painter:
+            painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+            painter.setFont(self._bold())
+            painter.setPen(shade("text"))
+            painter.drawText(QRectF(0, 0, self.width(), height), centred, self.title)
+            painter.setFont(self.font())
+            for x, line, (text, style, colour) in self._places():
+                painter.setOpacity(0.3 if (text, style, colour) in self._struck else 1.0)
+                middle, pen = (line + 0.5) * height, pen_of(style, colour)
+                painter.setPen(pen)
+                if style in _DASHES:
+                    painter.drawLine(QLineF(x, middle, x + _SAMPLE, middle))
+                else:
+                    if style == "measured":
+                        centre = x + _SAMPLE * 0.6
+                        painter.drawLine(QLineF(centre, middle - 7, centre, middle + 7))
+                    shape, brush = mark_of(style, colour)
+                    painter.save()
+                    painter.translate(x + _SAMPLE * 0.6, middle)
+                    drawSymbol(painter, shape, MARK, pen, brush)
+                    painter.restore()
+                painter.setPen(shade("quiet"))
+                left = x + _SAMPLE + 4
+                painter.drawText(QRectF(left, line * height, self.width(), height), centred, text)

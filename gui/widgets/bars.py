@@ -1,0 +1,187 @@
+"""What is always in view: the laser's state, the controls, and any question about light."""
+
+import math
+from collections.abc import Callable
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QLabel, QProgressBar, QWidget
+
+from ...calibration import Step
+from ...testbed.records import Briefing, Planning
+from ...testbed.settings import units
+from ..charts.live import Opened, Pace
+from ..control.notices import Action, Notice, reworded
+from ..control.runner import Runner
+from ..control.session import Session
+from ..jobs.bench import Question
+from .banner import Banner
+from .off_reach import OFF_KEYS, OffReach
+from .parts import GAP, Elided, button, column, label, panel, restyle, row, set_hint
+
+_STEPS = 1000
+_CHIP_CHARACTERS = 30
+
+
+def _show(chip: QLabel, text: str, tone: str, hint: str = "") -> None:
+    chip.setText(text[:_CHIP_CHARACTERS] + "…" * (len(text) > _CHIP_CHARACTERS))
+    restyle(chip, "tone", tone)
+    set_hint(chip, hint)
+
+
+class SafetyBar(QWidget):
+    def __init__(self, session: Session, start: Callable[[], None]) -> None:
+        super().__init__()
+        self._session = session
+        self.bench, self.laser, self.interlock = label(), label(), label()
+        self.start = button("Start", start, "Run the Experiment tab's experiment.", "primary")
+        self.pause = button(
+            "Pause", lambda: session.pause(not session.paused), "The light goes off."
+        )
+        stop_hint = "End the job. A run can be resumed later."
+        self.stop = button("Stop", lambda: session.stop("stopped by the operator"), stop_hint)
+        off_hint = f"Switch off now, end the job and halt the queue: {' or '.join(OFF_KEYS)}."
+        self.off = button(f"LASER OFF  ({OFF_KEYS[0]})", lambda: None, off_hint, "emergency")
+        self.off.pressed.connect(session.laser_off)  # not `clicked`, which waits for the release
+        self.off.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        OffReach(self.off, session.laser_off)
+        chips = self.bench, self.laser, self.interlock
+        layout = row(self.start, self.pause, self.stop, None, *chips, None, self.off)
+        for each in (self.start, self.pause, self.stop, *chips):
+            each.setMinimumSize(92, 34)
+            layout.setAlignment(each, Qt.AlignmentFlag.AlignVCenter)
+        for chip in chips:
+            chip.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.setLayout(layout)
+        session.changed.connect(self._refresh)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        session, laser = self._session, self._session.laser
+        self.start.setEnabled(session.idle)
+        self.pause.setEnabled(session.job == "run" and not session.stopping)
+        self.pause.setText("Resume" if session.paused else "Pause")
+        self.stop.setEnabled(session.job is not None and not session.stopping)
+        path = session.bench and session.bench.path
+        if session.simulated:
+            _show(self.bench, "SIMULATED bench", "info", f"No real light. {path or 'Built in.'}")
+        else:
+            _show(self.bench, f"Bench: {path.stem if path else 'none'}", "warning", str(path or ""))
+        if laser.alarm:
+            _show(self.laser, "⚠ Laser MAY BE ON", "hazard", laser.alarm)
+        elif laser.on:
+            _show(self.laser, "⚠ Laser ON", "hazard")
+        elif laser.switching:
+            _show(self.laser, "Laser: switching off", "warning")
+        elif laser.on is False:
+            _show(self.laser, "Laser is off", "good", "As read back from the controller.")
+        elif session.built_in:
+            _show(self.laser, "Laser not in use", "plain", "The simulated one starts with a job.")
+        else:
+            _show(self.laser, "Laser state unknown", "warning", reworded(laser.doubt))
+        if laser.trips:
+            trips = "; ".join(laser.trips)
+            _show(self.interlock, trips[0].upper() + trips[1:], "warning", trips)
+        elif laser.trips is None:
+            _show(self.interlock, "Interlock not read", "plain")
+        else:
+            _show(self.interlock, "Interlock closed", "good", "No protection is tripped.")
+
+
+class Banners(QWidget):
+    """The alarm, and the question before light."""
+
+    def __init__(self, session: Session, runner: Runner, show_wire: Callable[[], None]) -> None:
+        super().__init__()
+        self._session, self._runner = session, runner
+        self.alarm, self.question = Banner(show_wire), Banner(show_wire)
+        self.setLayout(column(self.alarm, self.question))
+        self._briefing: Briefing | None = None
+        self._asked: tuple[Question | None, int] = (None, 0)
+        session.news.connect(self._hear)
+        session.changed.connect(self._refresh)
+        runner.changed.connect(self._refresh)
+        self._refresh()
+
+    def _hear(self, news: object) -> None:
+        if isinstance(news, Briefing):
+            self._briefing = news
+
+    def _refresh(self) -> None:
+        session, runner, laser = self._session, self._runner, self._session.laser
+        ways = ("Try again", session.laser_off), ("I have switched it off", laser.vouched_for)
+        self.alarm.post(Notice(laser.alarm, "danger", ways, wire=True) if laser.alarm else None)
+        waiting = len(runner.queue) if runner.flowing and session.job == "run" else 0
+        if ((asked := session.question), waiting) != self._asked:
+            self._asked = asked, waiting
+            self.question.post(self._ask(asked.launch_w, waiting) if asked else None)
+        self.setVisible(bool(laser.alarm or asked))
+
+    def _ask(self, launch_w: float, waiting: int) -> Notice:
+        session, power = self._session, units.show(launch_w, "W")
+        text = f"The laser will give up to {power}. "
+        if session.job == "run" and (brief := self._briefing):
+            text += f"{brief.packets:,} packets should take about {units.duration(brief.seconds)}. "
+        text += "Is the beam enclosed, and is everyone protected?"
+
+        def for_all() -> None:
+            self._runner.allow_queue(launch_w)
+            session.answer(True)
+
+        actions: list[Action] = [(f"Switch on, up to {power}", lambda: session.answer(True))]
+        if waiting:
+            actions.append((f"Switch on for the {waiting} queued too", for_all))
+        return Notice(text, "warning", (*actions, ("Cancel", lambda: session.answer(False))))
+
+
+class Foot(QWidget):
+    """The latest notice, and the job's progress."""
+
+    def __init__(self, session: Session, show_wire: Callable[[], None]) -> None:
+        super().__init__()
+        self._session = session
+        self.text, self.bar = Elided(), QProgressBar()
+        self.bar.setRange(0, _STEPS)
+        self.bar.setFixedSize(300, 16)
+        self.notice = Banner(show_wire, dismissable=True)
+        self._progress = panel(row((self.text, 1), self.bar, margin=GAP))
+        layout = column(self.notice, self._progress)
+        layout.setSpacing(0)
+        self.setLayout(layout)
+        session.told.connect(self.notice.post)
+        self.notice.posted.connect(self._refresh)
+        self._points, self._doing = 1, ""
+        session.began.connect(lambda job: self._advance(f"Preparing the {job}", 0, 1))
+        session.news.connect(self._hear)
+        session.changed.connect(self._refresh)
+        self._refresh()
+
+    def _hear(self, news: object) -> None:
+        match news:
+            case Planning(done, total):
+                self._advance(f"Planning point {done + 1} of {total}", done, total)
+            case Briefing():
+                self._advance("Preparing the run", 0, 1)
+            case Step():
+                self._advance(f"Calibrating: {news.stage}", news.done, news.total)
+            case Opened():
+                self._points = len(news.plans)
+                self._advance("Switching on", 0, 1)
+            case Pace(point, done, total, left_s, paused):
+                text = f"Point {point + 1} of {self._points}:  {done:,} of {total:,} packets"
+                if math.isfinite(left_s):
+                    text += f",  about {units.duration(left_s)} left"
+                self._advance("Paused, with the light off.  " * paused + text, done, total)
+
+    def _advance(self, doing: str, done: int, total: int) -> None:
+        self.bar.setValue(_STEPS * done // max(total, 1))
+        self._doing = doing
+        self._refresh()
+
+    def _refresh(self) -> None:
+        session = self._session
+        text = "Waiting for your answer above" if session.question else self._doing
+        text = "Stopping" if session.stopping else text if session.job else "Ready"
+        if text != self.text.text():
+            self.text.say(text)
+        self.bar.setVisible(session.job is not None)
+        self._progress.setVisible(session.job is not None or self.notice.isHidden())

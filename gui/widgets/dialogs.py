@@ -1,0 +1,130 @@
+"""Choosing files, and the wire log. None is modal, so LASER OFF can always be reached."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtGui import QFontDatabase
+from PyQt6.QtWidgets import QCheckBox, QDialog, QFileDialog, QPlainTextEdit, QWidget
+
+from ...errors import FsoharqError
+from ...files import replacing
+from ..control.notices import Notice
+from ..control.session import Session
+from ..jobs.wire_log import LINES, as_lines
+from .parts import GAP, button, column, label, row, text_box
+
+_Option = QFileDialog.Option
+
+
+def choose(
+    parent: QWidget,
+    title: str,
+    start: Path,
+    kinds: str,
+    then: Callable[[Path], object],
+    *,
+    saving: bool = False,
+) -> None:
+    """Ask for a file of `kinds`, such as "Runs (*.sqlite)"; with none, for a folder."""
+    start = start if saving else next(each for each in (start, *start.parents) if each.is_dir())
+    dialog = QFileDialog(parent, title)
+    # The system's own dialog would take the keyboard and the mouse from the window.
+    dialog.setOptions(_Option.DontUseNativeDialog | _Option.DontConfirmOverwrite)
+    dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    dialog.setModal(False)
+    dialog.setDirectory(str(start.parent if saving else start))
+    if kinds:
+        dialog.setNameFilter(kinds)
+    if saving:
+
+        def by_kind(kind: str) -> None:
+            dialog.setDefaultSuffix(kind.partition("*.")[2].rstrip(")"))
+
+        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+        dialog.filterSelected.connect(by_kind)
+        by_kind(kinds.partition(";;")[0])
+        dialog.selectFile(start.name)
+    else:
+        modes = QFileDialog.FileMode
+        dialog.setFileMode(modes.ExistingFile if kinds else modes.Directory)
+    dialog.fileSelected.connect(lambda name: then(Path(name)))
+    dialog.resize(760, 460)
+    dialog.show()
+
+
+def choose_output(
+    parent: QWidget,
+    session: Session,
+    title: str,
+    start: Path,
+    kinds: str,
+    write: Callable[[Path], object],
+    writes: Callable[[Path], Sequence[Path]] = lambda path: (path,),
+) -> None:
+    """Ask where to save, and ask again before replacing any file that `writes` names."""
+
+    def attempt(path: Path) -> None:
+        try:
+            write(path)
+        except FsoharqError as error:
+            session.fail(error)
+
+    def chosen(path: Path) -> None:
+        if taken := [each.name for each in writes(path) if each.exists()]:
+            actions = (("Replace", lambda: attempt(path)),)
+            session.tell(Notice(f"Replace {' and '.join(taken)}?", "warning", actions))
+        else:
+            attempt(path)
+
+    choose(parent, title, start, kinds, chosen, saving=True)
+
+
+class WireDialog(QDialog):
+    def __init__(self, parent: QWidget, session: Session) -> None:
+        super().__init__(parent)
+        self.setWindowTitle("Wire log")
+        self.resize(900, 440)
+        self._session = session
+        self.lines = text_box("No job has spoken to an instrument yet.")
+        self.lines.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
+        self.lines.setLineWrapMode(QPlainTextEdit.LineWrapMode.NoWrap)
+        self._follow = QCheckBox("Keep up to date")
+        self._follow.setChecked(True)
+        legend = label(f"The last {LINES:,} messages:  > sent   < received   ! failed", "quiet")
+        save, close = button("Save…", self._save), button("Close", self.close)
+        self.setLayout(column(self.lines, row(legend, None, self._follow, save, close), margin=GAP))
+        self._shown: list[str] = []
+        session.instruments.wire.connect(self._show)
+        timer = QTimer(self)
+        timer.timeout.connect(self._ask)
+        timer.start(1000)
+
+    def open_up(self) -> None:
+        self.show()
+        self.raise_()
+        self._follow.setChecked(True)
+        self._session.instruments.wake()
+        self._ask()
+
+    def _ask(self) -> None:
+        if self.isVisible() and self._follow.isChecked():
+            self._session.instruments.order("wire")
+
+    def _show(self, lines: list[str]) -> None:
+        own = as_lines(self._session.laser.wire_log.messages.copy())
+        if (lines := sorted(lines + own)[-LINES:]) != self._shown:
+            self._shown = lines
+            self.lines.setPlainText("\n".join(lines))
+            if bar := self.lines.verticalScrollBar():
+                bar.setValue(bar.maximum())
+
+    def _save(self) -> None:
+        text = "".join(f"{line}\n" for line in self._shown)
+
+        def write(path: Path) -> None:
+            with replacing(path, overwrite=True) as draft:
+                draft.write_text(text, encoding="utf-8", errors="replace")
+
+        start = Path.cwd() / "wire.log"
+        choose_output(self, self._session, "Save the wire log", start, "Logs (*.log)", write)

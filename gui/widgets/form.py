@@ -1,0 +1,223 @@
+"""Fields that edit a `Draft`, each with its unit, its tooltip and room for what is wrong."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from PyQt6.QtCore import QObject, Qt
+from PyQt6.QtGui import QWheelEvent
+from PyQt6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFrame,
+    QGridLayout,
+    QLineEdit,
+    QSizePolicy,
+    QToolButton,
+    QWidget,
+)
+
+from ..control.notices import sentence
+from ..forms.drafts import Draft
+from ..forms.entries import Entry
+from ..qt import Child, signal
+from .dialogs import choose
+from .parts import button, column, label, restyle, set_hint
+
+_WIDEST_UNIT = "mW, dBm"
+_WHEN_EMPTY = {
+    "path_loss": "needed to calibrate",
+    "detector.responsivity": "for a scope",
+    "power.levels": "for method fixed",
+    "channel.trace": "",
+}
+
+
+class _Choice(QComboBox):
+    def wheelEvent(self, event: QWheelEvent | None) -> None:
+        """Scrolling past a driver must not change it."""
+        if event:
+            event.ignore()
+
+
+class Field(Child):
+    """Every kind of editor, seen as text. Only a person's edit is `edited`."""
+
+    edited = signal(str)
+
+    def __init__(self, parent: QObject, entry: Entry) -> None:
+        super().__init__(parent)
+        self.entry, self._default = entry, entry.default
+        self.title, self.problem = label(entry.title), label(look="problem", wrap=True)
+        self.problem.hide()
+        self.boxes: dict[str, QCheckBox] = {}
+        self.line: QLineEdit | None = None
+        self.editor = self._editor()
+        self.beside: QWidget | None = label(entry.unit, "quiet") if entry.unit else None
+        if entry.kind == "file":
+            self.beside = button("Browse…", self._browse)
+        elif entry.key.endswith(".address"):
+            self.beside = button("Pick", lambda: None, "From what “Find instruments” found.")
+            self.beside.setEnabled(False)
+            self.beside.setFixedWidth(self.beside.fontMetrics().horizontalAdvance(_WIDEST_UNIT))
+        self.editor.setAccessibleName(entry.title)
+        for each in (self.title, self.editor):
+            set_hint(each, entry.hint)
+
+    def _editor(self) -> QWidget:
+        entry = self.entry
+        if entry.kind == "flag":
+            flag = QCheckBox()
+            flag.clicked.connect(lambda on: self._chosen(str(on).lower()))
+            return flag
+        if entry.choices and entry.many:
+            group, grid = QWidget(), QGridLayout()
+            grid.setContentsMargins(0, 2, 0, 2)
+            for at, name in enumerate(entry.choices):
+                self.boxes[name] = box = QCheckBox(name)
+                box.clicked.connect(self._ticked)
+                grid.addWidget(box, *divmod(at, 3))
+            for at in range(3):
+                grid.setColumnStretch(at, 1)
+            group.setLayout(grid)
+            return group
+        if entry.choices:
+            combo = _Choice()
+            combo.addItems(entry.choices)
+            combo.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            combo.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+            combo.setPlaceholderText("choose one")
+            combo.textActivated.connect(self._chosen)
+            return combo
+        self.line = QLineEdit()
+        self.line.setMinimumWidth(70)
+        self.line.setPlaceholderText(self._when_empty())
+        self.line.textEdited.connect(self.edited)
+        return self.line
+
+    def _when_empty(self) -> str:
+        return self._default or _WHEN_EMPTY.get(self.entry.key, "optional")
+
+    def assume(self, default: str | None, *, given: bool) -> None:
+        """Show what other fields have put in place of the usual default, which None restores."""
+        self._default = default or self.entry.default
+        if self.line:
+            self.line.setPlaceholderText(self._when_empty())
+        elif not given:
+            self.show_text("")
+
+    def enter(self, text: str) -> None:
+        """As if it had been typed."""
+        self.show_text(text)
+        self.edited.emit(text)
+
+    def _chosen(self, text: str) -> None:
+        self.edited.emit("" if text == self.entry.default else text)
+
+    def _ticked(self) -> None:
+        text = ", ".join(name for name, box in self.boxes.items() if box.isChecked())
+        self.edited.emit(text or ",")  # None ticked is an empty list, and not the default.
+
+    def _browse(self) -> None:
+        start = Path(self.line.text() if self.line else "").absolute()
+        choose(
+            self.editor, "Choose a file", start, "All files (*)", lambda path: self.enter(str(path))
+        )
+
+    def show_text(self, text: str) -> None:
+        effective = (text or self._default).lower()
+        if self.line:
+            self.line.setText(text)
+            self.line.setCursorPosition(0)
+        elif isinstance(self.editor, QCheckBox):
+            self.editor.setChecked(effective == "true")
+        elif isinstance(self.editor, QComboBox):
+            self.editor.setCurrentIndex(
+                self.editor.findText(effective, Qt.MatchFlag.MatchFixedString)
+            )
+        for name, box in self.boxes.items():
+            box.setChecked(name in effective.split(", "))
+
+    def mark(self, problem: str) -> None:
+        self.problem.setText(problem and sentence(problem))
+        self.problem.setVisible(bool(problem))
+        if self.line:
+            restyle(self.editor, "bad", bool(problem))
+
+
+class Form(Child):
+    """The fields of one draft, in as many sections as the page likes."""
+
+    edited = signal(str)  # the key
+
+    def __init__(self, parent: QObject, draft: Draft) -> None:
+        super().__init__(parent)
+        self.draft = draft
+        self.fields: dict[str, Field] = {}
+        self._folds: dict[QToolButton, list[str]] = {}
+
+    def grid(self, entries: Iterable[Entry]) -> QWidget:
+        grid, metrics = QGridLayout(), label().fontMetrics()
+        grid.setContentsMargins(0, 0, 0, 0)
+        grid.setVerticalSpacing(4)
+        grid.setColumnStretch(1, 1)
+        grid.setColumnMinimumWidth(0, metrics.horizontalAdvance("Coherence time "))
+        grid.setColumnMinimumWidth(2, metrics.horizontalAdvance(_WIDEST_UNIT))
+        holder = QWidget()
+        holder.setLayout(grid)
+        for at, entry in enumerate(entries):
+            self.fields[entry.key] = field = Field(holder, entry)
+            field.show_text(self.draft.shown(entry))
+            field.edited.connect(lambda text, entry=entry: self._edit(entry, text))
+            wide = field.beside is None and entry.kind != "value"
+            grid.addWidget(field.title, 2 * at, 0)
+            grid.addWidget(field.editor, 2 * at, 1, 1, 1 + wide)
+            if field.beside:
+                grid.addWidget(field.beside, 2 * at, 2)
+            grid.addWidget(field.problem, 2 * at + 1, 1, 1, 2)
+        return holder
+
+    def section(self, title: str, entries: Iterable[Entry], *, folded: bool = False) -> QFrame:
+        """A folded one opens by itself when one of its fields is set or wrong."""
+        entries = list(entries)
+        body, card = self.grid(entries), QFrame()
+        heading: QWidget = label(title, "heading")
+        if folded:
+            heading = fold = QToolButton()
+            fold.setText(f"▸ {title}")
+            fold.setCheckable(True)
+            fold.setStyleSheet(
+                "QToolButton { border: none; } :focus { text-decoration: underline }"
+            )
+            fold.toggled.connect(body.setVisible)
+            fold.toggled.connect(lambda shown: fold.setText(f"{'▸▾'[shown]} {title}"))
+            self._folds[fold] = [entry.key for entry in entries]
+            body.hide()
+        layout = column(heading, body)
+        layout.setSpacing(4)
+        card.setLayout(layout)
+        return card
+
+    def _edit(self, entry: Entry, text: str) -> None:
+        self.draft.type(entry, text)
+        self.edited.emit(entry.key)
+
+    def load(self, draft: Draft) -> None:
+        self.draft = draft
+        for field in self.fields.values():
+            field.show_text(draft.shown(field.entry))
+        for fold, keys in self._folds.items():
+            fold.setChecked(any(draft.get(key) is not None for key in keys))
+
+    def assume(self, defaults: Mapping[str, str]) -> None:
+        for key, field in self.fields.items():
+            field.assume(defaults.get(key), given=self.draft.get(key) is not None)
+
+    def mark(self, problems: Mapping[str, str]) -> list[str]:
+        """Lay each problem at its field, and return those that have none."""
+        for key, field in self.fields.items():
+            field.mark(problems.get(key, ""))
+        for fold, keys in self._folds.items():
+            if problems.keys() & keys:
+                fold.setChecked(True)
+        stray = {key: why for key, why in problems.items() if key not in self.fields}
+        return [f"{key}: {why}" if key else why for key, why in stray.items()]

@@ -1,0 +1,40 @@
+from .operations.calibrating import calibrate_bench
+from .operations.checks import Finding, check
+from .operations.switching_off import off
+from .planning.points import plan
+from .records import Event, Packet, Round
+from .reporting.exporting import export
+from .reporting.figures import draw_figures
+from .reporting.page import report
+from .results.point import PointResult
+from .results.run import Run, open_run
+from .running.start import resume, run
+from .running.supervisor import Control
+from .settings.bench import load_bench, parse_bench
+from .settings.experiment import load_experiment, parse_experiment
+from .storage.runfile import add_note
+
+__all__ = [
+    "Control",
+    "Event",
+    "Finding",
+    "Packet",
+    "PointResult",
+    "Round",
+    "Run",
+    "add_note",
+    "calibrate_bench",
+    "check",
+    "draw_figures",
+    "export",
+    "load_bench",
+    "load_experiment",
+    "off",
+    "open_run",
+    "parse_bench",
+    "parse_experiment",
+    "plan",
+    "report",
+    "resume",
+    "run",
+]

@@ -1,0 +1,83 @@
+"""Calibrating the bench that a bench file describes."""
+
+from collections.abc import Callable
+
+from ...calibration import Calibration, Step
+from ...calibration.bench.procedure import calibrate
+from ...calibration.bench.scale import check_inputs
+from ...calibration.tables import LITable
+from ...drivers.registry import detector_unit
+from ...drivers.rig import open_rig
+from ...drivers.roles import LaserStatus
+from ...drivers.safety.stopping import Stop
+from ...files import refuse_unwritable
+from ..settings import units
+from ..settings.bench import Bench, BenchSource, load_bench
+from .arming import Arm, require_armed
+
+
+def measure_bench(
+    bench: Bench,
+    li_table: LITable | None = None,
+    *,
+    stop: Stop | None = None,
+    progress: Callable[[Step], None] = lambda _: None,
+    on_status: Callable[[LaserStatus], None] = lambda _: None,
+) -> Calibration:
+    tables = bench.tables
+    with open_rig(
+        bench.connections, bench.limits(), tables.laser.wavelength_m, stop=stop, on_status=on_status
+    ) as rig:
+        return calibrate(
+            rig,
+            path_loss_db=tables.path_loss_db,
+            volts_per_watt=tables.detector.volts_per_watt,
+            li_table=li_table,
+            threshold_a=tables.laser.threshold_a,
+            progress=progress,
+        )
+
+
+def calibrate_bench(
+    bench: BenchSource,
+    *,
+    arm: Arm = False,
+    li_table: LITable | None = None,
+    stop: Stop | None = None,
+    listen: Callable[[Step | LaserStatus], None] = lambda _: None,
+) -> Calibration:
+    """Calibrate a bench, and save the result beside its file. Light needs `arm`, as for `run`."""
+    bench = load_bench(bench)
+    tables = bench.tables
+    unit = detector_unit(bench.connections["detector"])
+    check_inputs(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
+    refuse_unwritable(bench.calibration_path)
+    require_armed(arm, bench.limits().max_power_w)
+    calibration = measure_bench(bench, li_table, stop=stop, progress=listen, on_status=listen)
+    calibration.save(bench.calibration_path)
+    return calibration
+
+
+def describe(calibration: Calibration) -> dict[str, str]:
+    """A calibration's headline figures, for people."""
+    laser, detector, show = calibration.laser, calibration.detector, units.show
+    lines = {
+        "Calibrated": f"{calibration.created:%Y-%m-%d %H:%M %Z}, at "
+        f"{calibration.wavelength_m * 1e9:.6g} nm{' (SIMULATED bench)' * calibration.simulated}",
+        "Laser": f"threshold {show(laser.threshold_a, 'A')}, slope {laser.slope_w_per_a:.4g} W/A, "
+        f"up to {show(laser.max_power_w, 'W')}, settles in {show(laser.settle_s, 's', 2)}",
+        "Path loss": show(calibration.path_loss_db, "dB"),
+        "Detector": f"dark {show(detector.dark, detector.unit, 3)}, noise "
+        f"{show(detector.noise, detector.unit, 2)}, usable from "
+        f"{show(detector.min_signal, detector.unit, 2)} to "
+        f"{show(detector.max_signal, detector.unit, 3)}"
+        + (f", {show(detector.volts_per_watt, 'V/W')}" if detector.volts_per_watt else ""),
+    }
+    if fades := calibration.attenuator:
+        settle = show(fades.settle_s(10), "s", 2)
+        lines["Attenuator"] = f"{fades.range_db:.1f} dB of range, a 10 dB step settles in {settle}"
+    worst_db = max((abs(each.residual_db) for each in calibration.residuals), default=0.0)
+    lines["Check"] = (
+        f"worst residual {worst_db:.2g} dB at {len(calibration.residuals)} fresh points"
+    )
+    return lines | {"Uncertainty": f"±{calibration.uncertainty_db:.2g} dB (95%)"}

@@ -1,0 +1,124 @@
+"""Going through a bench with the light off, saying what to do about each failure."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Literal, cast
+
+from ...calibration import Calibration
+from ...drivers.registry import open_instrument
+from ...drivers.roles import Attenuator, Connection, Detector, Identity, Role
+from ...drivers.safety.guard import Guard
+from ...drivers.safety.stopping import Stop
+from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
+from ..settings import units
+from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
+
+_DARK_DEVIATIONS = 10
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    level: Literal["ok", "warning", "failed"]
+    detail: str
+    remedy: str = ""
+
+
+def _unreachable(role: str, error: FsoharqError) -> Finding:
+    remedy = "Check its power, cable and address; `fsoharq instruments` lists what is attached."
+    if isinstance(error, WrongInstrument):
+        remedy = f"Correct {role}.address or {role}.driver in the bench file."
+    elif not isinstance(error, InstrumentError):
+        remedy = "Close the other program, then check again."
+    return Finding(role, "failed", str(error), remedy)
+
+
+def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Finding]:
+    findings = []
+    limits = bench.limits()
+    with Guard(bench.connections["laser"], limits, stop=stop) as guard:
+        found["laser"] = guard.identity
+        findings.append(Finding("laser", "ok", str(guard.identity)))
+        if guard.found_on:
+            findings.append(Finding("output", "warning", "was on, and has been switched off"))
+        if trips := guard.read_status().trips:
+            remedy = "Close the interlock circuit, turn the key, and clear the front panel."
+            findings.append(Finding("interlock", "failed", "; ".join(trips), remedy))
+        else:
+            findings.append(Finding("interlock", "ok", "closed, and no protection is tripped"))
+        if cold := [obstacle for obstacle in guard.obstacles() if obstacle not in trips]:
+            remedy = "Switch it on at the controller; for an uncooled diode, set laser.tec = false."
+            findings.append(Finding("TEC", "failed", cold[0], remedy))
+        else:
+            findings.append(Finding("TEC", "ok", "on, or not needed"))
+        try:
+            guard.program_limit(limits.max_current_a)
+            detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
+            findings.append(Finding("current limit", "ok", detail))
+        except InstrumentError as error:
+            remedy = "Lower laser.max_current to what the controller can give."
+            findings.append(Finding("current limit", "failed", str(error), remedy))
+    return findings
+
+
+def _other(
+    connection: Connection, bench: Bench, found: dict[Role, Identity], stored: Calibration | None
+) -> Iterator[Finding]:
+    role, wavelength_m = connection.role, bench.tables.laser.wavelength_m
+    with closing(open_instrument(connection)) as instrument:
+        found[role] = instrument.identity
+        try:
+            if role == "attenuator":
+                least_db, most_db = cast(Attenuator, instrument).prepare(wavelength_m)
+                yield Finding(role, "ok", f"{found[role]}, {least_db:g} to {most_db:g} dB")
+                return
+            detector = cast(Detector, instrument)
+            detector.prepare(wavelength_m)
+            dark = detector.read()
+        except InstrumentError as error:
+            remedy = "Check that it covers laser.wavelength, and its options in the bench file."
+            yield Finding(role, "failed", str(error), remedy)
+            return
+        yield Finding(role, "ok", f"{found[role]}, reading {units.show(dark, detector.unit, 3)}")
+        if stored and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise:
+            detail = f"it was {units.show(stored.detector.dark, detector.unit, 3)} when calibrated"
+            yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")
+
+
+def _calibration(bench: Bench, found: dict[Role, Identity]) -> Iterator[Finding]:
+    again = f"Run `fsoharq calibrate --bench {bench.path}`."
+    try:
+        stored = bench.load_calibration()
+        stored.require(stored.identities | found, bench.tables.laser.wavelength_m)
+    except InputError as error:
+        yield Finding("calibration", "failed", str(error).removesuffix(again).strip(), again)
+        return
+    if old := stored.age_warning():
+        yield Finding("calibration", "warning", old, again)
+    else:
+        yield Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
+
+
+def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
+    """Check each part of a bench in turn, going on past failures. Never gives light."""
+    bench, stop = load_bench(bench), stop or Stop()
+    found: dict[Role, Identity] = {}
+    stored = stored_calibration(bench)
+    findings: list[Finding] = []
+    for role, connection in bench.connections.items():
+        try:
+            if role == "laser":
+                findings += _laser(bench, found, stop)
+            else:
+                findings += _other(connection, bench, found, stored)
+        except InstrumentError as error:
+            findings.append(_unreachable(role, error))
+        except InUse as error:
+            # The other instruments are that run's too, and must not be moved under it.
+            return [_unreachable(role, error)]
+        stop.check()
+    limits_w = bench.launch_limits_w(stored)
+    key = min(limits_w, key=lambda name: limits_w[name])
+    detail = f"at most {units.show(limits_w[key], 'W')} may be launched, set by {key}"
+    return [*findings, Finding("limits", "ok", detail), *_calibration(bench, found)]

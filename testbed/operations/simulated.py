@@ -1,0 +1,132 @@
+"""A simulated bench, set up as a user would set up a real one: from its labels."""
+
+import os
+import re
+import sys
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Protocol
+
+import psutil
+import tomlkit
+
+from ...calibration import Calibration, Step
+from ...drivers.roles import Connection, Role
+from ...drivers.safety.stopping import Stop
+from ...drivers.sim import Label, SimConfig, spawn
+from ...errors import InputError
+from ...files import check_output, replacing
+from ..settings import units
+from ..settings.bench import Bench, calibration_beside, parse_bench
+from ..settings.toml import read_settings
+from .calibrating import measure_bench
+
+SIMULATED_MARK = "# A simulated bench, written by fsoharq."
+
+
+class Served(Protocol):
+    """All that the controller may know of a simulator."""
+
+    @property
+    def label(self) -> Label: ...
+
+    def set_fading(self, on: bool) -> None: ...
+
+
+def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str:
+    def table(role: Role, **amounts: tuple[float | None, str]) -> dict[str, Any]:
+        connection = label.connections[role]
+        shown = {key: units.show(value, unit, 9) for key, (value, unit) in amounts.items() if value}
+        where = {"driver": connection.driver, "address": connection.address}
+        if connection.timeout_s != Connection.timeout_s:
+            shown["timeout"] = units.show(connection.timeout_s, "s")
+        return where | dict(connection.options) | shown
+
+    tables: dict[str, Any] = {
+        "power_scale": power_scale,
+        "path_loss": units.show(label.path_loss_db, "dB", 6),
+        "laser": table(
+            "laser",
+            wavelength=(label.wavelength_m, "m"),
+            max_power=(label.max_power_w, "W"),
+            max_current=(label.max_current_a, "A"),
+        ),
+    }
+    if "attenuator" in label.connections:
+        tables["attenuator"] = table("attenuator", max_input=(label.attenuator_max_input_w, "W"))
+    else:
+        tables["fading"] = {"coherence_time": units.show(config.coherence_s, "s")}
+    tables["detector"] = table(
+        "detector",
+        max_input=(label.detector_max_input_w, "W"),
+        responsivity=(label.volts_per_watt, "V/W"),
+    )
+    return f"{SIMULATED_MARK}\n{tomlkit.dumps(tables)}"
+
+
+def refuse_real_files(path: Path) -> Path:
+    """Keep a simulated bench from replacing a real one's files. Returns the calibration's path."""
+    check_output(path, overwrite=True)
+    if path.exists() and (text := read_settings(path)) and not text.startswith(SIMULATED_MARK):
+        raise InputError(f"{path} exists and is not a simulated bench's file; choose another name.")
+    beside = calibration_beside(path)
+    if beside.exists() and not Calibration.load(beside).identities["laser"].simulated:
+        raise InputError(f"{beside} is a real bench's calibration; choose another name.")
+    return beside
+
+
+def write_bench(path: Path, text: str) -> Path | None:
+    """Write a simulated bench's file. One that differs in more than its ports is kept beside it."""
+
+    def portless(bench_text: str) -> str:
+        return re.sub(
+            r"127\.0\.0\.1::?\d+|/dev/(pts/|ttys)\d+|[^\s\"]*fsoharq[^\s\"]*", "", bench_text
+        )
+
+    copy = None
+    if path.exists() and portless(old := read_settings(path)) not in ("", portless(text)):
+        copy = path.with_suffix(f".{zlib.crc32(old.encode()):08x}{path.suffix}")
+        with replacing(copy, overwrite=True) as draft:
+            draft.write_text(old, encoding="utf-8")
+    with replacing(path, overwrite=True) as draft:
+        draft.write_text(text, encoding="utf-8")
+    return copy
+
+
+@contextmanager
+def simulated_bench(
+    config: SimConfig,
+    *,
+    path: Path | None = None,
+    power_scale: float = 1.0,
+    calibration: Calibration | None = None,
+    stop: Stop | None = None,
+    progress: Callable[[Step], None] = lambda _: None,
+    serve: Callable[[SimConfig], AbstractContextManager[Served]] = spawn,
+) -> Iterator[tuple[Bench, Calibration]]:
+    """Serve a bench, by default from another process; calibrate it unless that is done."""
+    with serve(config) as served:
+        bench = parse_bench(bench_text(served.label, config, power_scale), path)
+        calibration = calibration or measure_bench(bench, stop=stop, progress=progress)
+        if config.attenuator is None:
+            served.set_fading(True)  # As one starts a turbulence chamber, after calibrating.
+        yield bench, calibration
+
+
+@contextmanager
+def taking_turns() -> Iterator[None]:
+    """Keep this thread, and the simulator that it then starts, on the core where it is now.
+
+    The two never work at once, and waking another core can take longer than an exchange does.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux":
+            with suppress(OSError, psutil.Error):
+                allowed = os.sched_getaffinity(0)
+                core = psutil.Process(threading.get_native_id()).cpu_num()
+                os.sched_setaffinity(0, {core} & allowed or allowed)
+                stack.callback(os.sched_setaffinity, 0, allowed)
+        yield

@@ -1,0 +1,1 @@
+"""Points, their powers, and whether they fit the bench."""

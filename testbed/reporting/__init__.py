@@ -1,0 +1,1 @@
+"""Results for people: plots, the report, exports and figures."""

@@ -1,0 +1,115 @@
+"""A run as CSV: one row a round, and a summary with one row a point."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+from ...errors import InputError
+from ...files import check_output, replacing
+from ..results.point import PointResult, result_json
+from ..results.run import Run, reading
+
+_ROUNDS = """
+SELECT point, snr_db, rate, scheme, method, packet, time_s, fade, weight, clipped, round, power_w,
+       reading, CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ?
+FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
+ORDER BY rounds.point, rounds.packet, round
+"""
+_POINT = {
+    "snr (dB)": "snr_db",
+    "rate (bit/use)": "rate",
+    "rounds": "rounds",
+    "scheme": "scheme",
+    "method": "method",
+    "average budget (W)": "average_w",
+    "peak (W)": "peak_w",
+}
+
+
+def as_text(text: str) -> str:
+    """Keep a spreadsheet from taking the operator's words for a formula, a number or a date."""
+    return text if not text or text[0].isalpha() else f"'{text}"
+
+
+def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]:
+    fields = result_json(result)
+    theory, measured, agreement = fields["theory"], fields["measured"], fields["agreement"] or {}
+    power_w = measured["average_power_interval_w"] or (None, None)
+    throughput = measured["throughput_interval"] or (None, None)
+    row = {"point": point} | {title: fields[key] for title, key in _POINT.items()}
+    row |= {
+        "packets": measured["packets"],
+        "outage": measured["outage"][-1],
+        "outage low": measured["low"][-1],
+        "outage high": measured["high"][-1],
+        "outage low by calibration": measured["calibration_low"][-1],
+        "outage high by calibration": measured["calibration_high"][-1],
+        "theory outage": theory["outage"][-1],
+        "average power (W)": measured["average_power_w"],
+        "average power low (W)": power_w[0],
+        "average power high (W)": power_w[1],
+        "theory average power (W)": theory["average_power_w"],
+        "throughput (bit/use)": measured["throughput"],
+        "throughput low (bit/use)": throughput[0],
+        "throughput high (bit/use)": throughput[1],
+        "theory throughput (bit/use)": theory["throughput"],
+        "agrees": agreement.get("agrees"),
+        "offset (dB)": agreement.get("offset_db"),
+        "drift (dB)": run.drift_db(point),
+        "clipped high": result.clipped_high,
+        "clipped low": result.clipped_low,
+        "status": run.status,
+        "simulated": run.simulated,
+        "notes": as_text("\n".join(run.notes)),
+    }
+    for index, level_w in enumerate(result.plan.powers_w):
+        name = f"round {index + 1}"
+        row[f"{name} power (W)"] = level_w
+        row |= {f"{name} {key}": measured[key][index] for key in ("outage", "low", "high")}
+        row[f"{name} theory"] = theory["outage"][index]
+    return row
+
+
+def _summary(run: Run) -> Iterator[Sequence[object]]:
+    rows = [_summary_row(run, point, result) for point, result in enumerate(run.points)]
+    titles = list(dict.fromkeys(title for row in rows for title in row))
+    yield titles
+    yield from ([row.get(title) for title in titles] for row in rows)
+
+
+def _rounds(run: Run) -> Iterator[Sequence[object]]:
+    yield (
+        *("point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)"),
+        *("fade", "weight", "clipped", "round", "power (W)"),
+        *(f"reading ({run.calibration.detector.unit})", "verdict", "simulated"),
+    )
+    with reading(run.path) as db:
+        yield from db.execute(_ROUNDS, (str(run.simulated),))
+
+
+def _write(path: Path, rows: Iterable[Sequence[object]], encoding: str, overwrite: bool) -> None:
+    with (
+        replacing(path, overwrite=overwrite) as draft,
+        draft.open("w", newline="", encoding=encoding) as file,
+    ):
+        csv.writer(file).writerows(rows)
+
+
+def summary_beside(out: Path) -> Path:
+    return out.with_name(f"{out.stem}.summary.csv")
+
+
+def export(run: Run, out: str | PathLike[str], *, overwrite: bool = False) -> tuple[Path, Path]:
+    """Write every round to `out`, and the summary beside it as NAME.summary.csv."""
+    out = Path(out)
+    check_output(out, overwrite=overwrite)
+    if out.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
+    summary = summary_beside(out)
+    check_output(summary, overwrite=overwrite)
+    _write(out, _rounds(run), "utf-8", overwrite)
+    # Excel reads UTF-8 as such only after a byte-order mark, which other readers trip over.
+    plain = all(note.isascii() for note in run.notes)
+    _write(summary, _summary(run), "utf-8" if plain else "utf-8-sig", overwrite)
+    return out, summary

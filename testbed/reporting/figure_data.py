@@ -1,0 +1,86 @@
+"""The numbers behind the paper's Figs. 2, 3 and 4: theory, with a Monte Carlo at some points."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core import Channel, Method, Scenario, Scheme, allocate, simulate
+
+TURBULENCE = {"moderate": Channel(2.296, 1.822, 4), "strong": Channel(2.064, 1.342, 4)}
+SCHEMES: tuple[Scheme, ...] = ("cc", "ir")
+PACKETS = 500_000
+
+Row = dict[str, str | float | None]
+
+
+@dataclass(frozen=True)
+class Point:
+    """One point of one curve. Those that are `simulated` get a marker."""
+
+    turbulence: str
+    scenario: Scenario
+    method: Method
+    simulated: bool
+
+
+def outage_against_snr() -> list[Point]:
+    """Fig. 2: R = 2, with the peak power in every round."""
+    return [
+        Point(name, Scenario(channel, snr_db, 2, rounds, scheme), "fixed", snr_db % 5 == 0)
+        for name, channel in TURBULENCE.items()
+        for scheme in SCHEMES
+        for rounds in (1, 4, 10)
+        for snr_db in range(25, 81)
+    ]
+
+
+def outage_against_rate() -> list[Point]:
+    """Fig. 3: moderate turbulence at 60 dB."""
+    return _rate_sweep(60, 0.125, ("equal", "constant", "sca", "exact"))
+
+
+def throughput_against_rate() -> list[Point]:
+    """Fig. 4: moderate turbulence at 30 dB."""
+    return _rate_sweep(30, 0.025, ("equal", "constant", "sca", "exact", "throughput"))
+
+
+def _rate_sweep(snr_db: float, step: float, methods: tuple[Method, ...]) -> list[Point]:
+    scenario = Scenario(TURBULENCE["moderate"], snr_db)
+    # Each method is simulated at other rates, so that markers on coinciding curves stay apart.
+    return [
+        Point(
+            "moderate",
+            replace(scenario, scheme=scheme, rate=round(n * step, 6)),
+            method,
+            simulated=n % len(methods) == turn,
+        )
+        for scheme in SCHEMES
+        for turn, method in enumerate(methods)
+        for n in range(1, 49)
+    ]
+
+
+def evaluate(point: Point, generator: np.random.Generator) -> Row:
+    """The point's line of the CSV file. Outages are those after the last round."""
+    scenario = point.scenario
+    levels = [scenario.peak_w] * scenario.rounds if point.method == "fixed" else None
+    plan = allocate(scenario, point.method, levels)
+    theory = plan.theory
+    run = simulate(scenario, plan.powers_w, PACKETS, generator) if point.simulated else None
+    return {
+        "turbulence": point.turbulence,
+        "scheme": scenario.scheme,
+        "method": point.method,
+        "rounds": scenario.rounds,
+        "snr_db": scenario.snr_db,
+        "rate_bits": scenario.rate,
+        "powers_w": " ".join(f"{power:.9g}" for power in plan.powers_w),
+        "outage": theory.outage[-1],
+        "bound": theory.bound[-1] if theory.bound else None,
+        "asymptote": theory.asymptote[-1] if theory.asymptote else None,
+        "average_power_w": theory.average_power_w,
+        "throughput_bits": theory.throughput,
+        "simulated_packets": run.packets if run else None,
+        "simulated_outage": run.outage[-1] if run else None,
+        "simulated_throughput_bits": run.throughput if run else None,
+    }

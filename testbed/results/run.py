@@ -1,0 +1,205 @@
+"""Reading a run file, finished or not."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...calibration import Calibration
+from ...drivers.roles import Identity
+from ...drivers.sim import SimConfig
+from ...errors import InputError
+from ..planning.staging import Stage
+from ..records import Counts, Event
+from ..storage import runfile, schema
+from ..storage.schema import Header
+from .point import PointResult, point_result, result_json
+
+Status = Literal["complete", "running", "stopped", "failed", "interrupted"]
+
+_PACKET = np.dtype(
+    [
+        ("point", "i4"),
+        ("packet", "i8"),
+        ("fade", "f8"),
+        ("weight", "f8"),
+        ("clipped", "i1"),
+        ("time_s", "f8"),
+        ("duration_s", "f8"),
+        ("sent", "i2"),
+        ("acked", "?"),
+    ]
+)
+_ROUND = np.dtype(
+    [
+        ("point", "i4"),
+        ("packet", "i8"),
+        ("round", "i2"),
+        ("power_w", "f8"),
+        ("reading", "f8"),
+        ("ack", "?"),
+    ]
+)
+
+
+class Leg(NamedTuple):
+    """One stretch of a run: its start, or a resume. A kill leaves the last three None."""
+
+    started_s: float
+    software: str
+    bench: str
+    ended_s: float | None
+    status: Status | None
+    reason: str | None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """One consistent view of a run file, which a run may be adding to."""
+    with closing(runfile.connect(path)) as db:
+        try:
+            db.execute("BEGIN")
+            yield db
+        except (sqlite3.Error, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is a damaged run file: {error}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run as it stood when opened. The packets stay on disk until asked for."""
+
+    path: Path
+    status: Status
+    reason: str
+    calibration: Calibration = field(repr=False)
+    identities: dict[str, Identity] = field(repr=False)
+    simulator: SimConfig | None = field(repr=False)
+    events: tuple[Event, ...] = field(repr=False)
+    header: Header = field(repr=False)
+    stages: tuple[Stage, ...] = field(repr=False)
+    counts: tuple[Counts, ...] = field(repr=False)
+    legs: tuple[Leg, ...] = field(repr=False)
+
+    @property
+    def simulated(self) -> bool:
+        return self.header.simulated
+
+    @property
+    def seed(self) -> int:
+        return self.header.seed
+
+    def texts(self, kind: str) -> list[str]:
+        """What the events of one kind said, each once."""
+        return list(dict.fromkeys(event.text for event in self.events if event.kind == kind))
+
+    @property
+    def notes(self) -> list[str]:
+        return self.texts("note")
+
+    @property
+    def faults(self) -> list[Event]:
+        return [event for event in self.events if event.kind == "fault"]
+
+    @property
+    def warnings(self) -> list[str]:
+        found = self.texts("warning")
+        if overran := sum(counts.overran for counts in self.counts):
+            found.append(
+                f"In {overran:,} packets the rounds outlasted the coherence time, so they did "
+                "not all see one fade, as the theory assumes."
+            )
+        return found
+
+    def drift_db(self, point: int | None = None) -> float | None:
+        """The reference reading furthest from the calibration, for one point or for all."""
+        drifts = [
+            event.drift_db
+            for event in self.events
+            if event.drift_db is not None and point in (None, event.point)
+        ]
+        return max(drifts, key=abs, default=None)
+
+    @cached_property
+    def points(self) -> tuple[PointResult, ...]:
+        return tuple(
+            point_result(stage.plan, counts, self.calibration.uncertainty_db, len(self.stages))
+            for stage, counts in zip(self.stages, self.counts, strict=True)
+        )
+
+    def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
+        if point is not None and point not in range(len(self.stages)):
+            raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point}.")
+        query = f"SELECT {', '.join(dtype.names or ())} FROM {table} WHERE point BETWEEN ? AND ?"
+        span = (0, len(self.stages)) if point is None else (int(point), int(point))
+        with reading(self.path) as db:
+            return np.fromiter(db.execute(query, span), dtype)
+
+    def packets(self, point: int | None = None) -> NDArray[Any]:
+        """A structured array, one row a packet.
+
+        Fields: point, packet, fade, weight, clipped, time_s, duration_s, sent, acked.
+        """
+        return self._array("packets", _PACKET, point)
+
+    def rounds(self, point: int | None = None) -> NDArray[Any]:
+        """A structured array, one row a round: point, packet, round, power_w, reading, ack."""
+        return self._array("rounds", _ROUND, point)
+
+    def summary(self) -> dict[str, Any]:
+        """What `fsoharq show --json` prints."""
+        return {
+            "run": str(self.path),
+            "status": self.status,
+            "reason": self.reason,
+            "simulated": self.simulated,
+            "seed": self.seed,
+            "sampling": self.header.sampling,
+            "calibration_uncertainty_db": self.calibration.uncertainty_db,
+            "drift_db": self.drift_db(),
+            "faults": len(self.faults),
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "points": [result_json(point) for point in self.points],
+        }
+
+
+def open_run(path: str | PathLike[str]) -> Run:
+    """Read a run file. Safe during the run, and never changes the data."""
+    path = Path(path)
+    held = path.is_file() and runfile.claim(path).taken()
+    with reading(path) as db:
+        header, stages = schema.read_header(db), schema.read_stages(db)
+        counts = tuple(
+            schema.read_counts(db, header, point, stage.plan.scenario.rounds)
+            for point, stage in enumerate(stages)
+        )
+        events = tuple(Event(*row) for row in db.execute("SELECT * FROM events ORDER BY rowid"))
+        legs = tuple(Leg(*row) for row in db.execute("SELECT * FROM legs ORDER BY rowid"))
+        calibration = Calibration.from_json(header.calibration)
+        identities = {role: Identity(**who) for role, who in json.loads(header.identities).items()}
+        simulator = SimConfig(**json.loads(header.simulator)) if header.simulator else None
+    status: Status = "running" if held else "interrupted"
+    reason = "" if held else "the controller was killed, or could not record how it ended"
+    if legs and legs[-1].status:
+        status, reason = legs[-1].status, legs[-1].reason or ""
+    return Run(
+        path,
+        status,
+        reason,
+        calibration,
+        identities,
+        simulator,
+        events,
+        header,
+        stages,
+        counts,
+        legs,
+    )

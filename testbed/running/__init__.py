@@ -1,0 +1,1 @@
+"""A run from start to end. The protocol is in `loop`."""

@@ -1,0 +1,90 @@
+"""Planning an experiment for a bench, or for a simulated bench of the run's own."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from ...calibration import Calibration
+from ...core import Plan
+from ...core.estimation.sampling import Sampling
+from ...drivers.safety.stopping import Stop
+from ...drivers.sim import SimConfig
+from ..operations.simulated import simulated_bench, taking_turns
+from ..planning.points import advice_for, channel_of, plan_points, points_of
+from ..planning.staging import Stage, check_power, measured_snr_db, stage
+from ..records import Event, Planning, Record
+from ..settings.bench import Bench, BenchSource, load_bench
+from ..settings.experiment import Experiment
+
+_OWN_PEAK_W = (0.035, 0.39)  # what the simulated laser gives accurately; beyond it, powers scale
+_OWN_SCALED_W = 0.35
+
+
+@dataclass(frozen=True)
+class Setup:
+    bench: Bench
+    calibration: Calibration
+    simulator: SimConfig | None
+    stages: tuple[Stage, ...]
+    sampling: Sampling
+    events: tuple[Event, ...]  # what the operator was told, for the run file
+
+
+def prepare(
+    experiment: Experiment,
+    source: BenchSource | None,
+    stack: ExitStack,
+    stop: Stop,
+    listen: Callable[[Record], None],
+) -> Setup:
+    """Everything short of opening the user's instruments. `stack` keeps a simulator alive."""
+    tables = experiment.tables
+    measured = "measured" in tables.channel.snr_db
+    events: list[Event] = []
+
+    def tell(text: str, *, warning: bool, point: int | None = None) -> None:
+        events.append(Event(time.time(), "warning" if warning else "notice", text, point))
+        listen(events[-1])
+
+    def progress(done: int, total: int) -> None:
+        stop.check()
+        listen(Planning(done, total))
+
+    def planned(snr_db: float | None) -> tuple[Plan, ...]:
+        return plan_points(experiment, points_of(experiment, channel, snr_db), progress)
+
+    bench = None if source is None else load_bench(source)
+    calibration = bench.load_calibration() if bench else None
+    channel, notes = channel_of(experiment)
+    plans = () if measured else planned(None)
+    simulator = None
+    if bench is None or calibration is None:
+        peak_w = max((max(plan.powers_w) for plan in plans), default=0.0) or tables.power.peak_w
+        scale = 1.0 if _OWN_PEAK_W[0] <= peak_w <= _OWN_PEAK_W[1] else _OWN_SCALED_W / peak_w
+        seed = secrets.randbits(32) if tables.run.seed is None else tables.run.seed
+        simulator = SimConfig(serial=secrets.token_hex(4).upper(), seed=seed)
+        stack.enter_context(taking_turns())
+        own = simulated_bench(simulator, power_scale=scale, stop=stop, progress=listen)
+        bench, calibration = stack.enter_context(own)
+    plans = plans or planned(measured_snr_db(bench, calibration))
+
+    check_power(plans, bench, calibration)
+    stages = tuple(stage(plan, bench, calibration, pinned=measured) for plan in plans)
+    for note in notes:
+        tell(note, warning=False)
+    if (scale := bench.tables.power_scale) != 1:
+        tell(f"power_scale is {scale:.4g}: the laser gives that times each power.", warning=False)
+    sampling = tables.run.sampling if bench.tables.attenuator else "plain"
+    if sampling != tables.run.sampling:
+        tell("The path fades by itself, so the sampling is plain.", warning=False)
+    for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
+        tell(text, warning=True)
+    for point, advice in advice_for(plans):
+        stop.check()
+        tell(advice.text, warning=advice.warning, point=point)
+    for point, each in enumerate(stages):
+        for text in each.warnings:
+            tell(text, warning=True, point=point)
+    return Setup(bench, calibration, simulator, stages, sampling, tuple(events))

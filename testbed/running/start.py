@@ -1,0 +1,212 @@
+"""Starting and resuming a run: all that can refuse it comes before any light."""
+
+import dataclasses
+import json
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from os import PathLike
+from pathlib import Path
+
+from ... import __version__
+from ...calibration import Calibration
+from ...drivers.rig import Rig, open_rig
+from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError
+from ..operations.arming import Arm, require_armed
+from ..operations.simulated import simulated_bench, taking_turns
+from ..planning import forecast
+from ..planning.staging import Stage, check_power, launch_w
+from ..records import Briefing, Event, Record, Started
+from ..results.run import Run, open_run
+from ..settings.bench import Bench, BenchSource, load_bench, parse_bench
+from ..settings.experiment import ExperimentSource, load_experiment
+from ..storage import runfile
+from ..storage.schema import Header
+from .setup import prepare
+from .supervisor import Control, Measurement, packets_left
+
+Listener = Callable[[Record], None]
+
+
+def default_path(folder: Path = Path("runs")) -> Path:
+    """A name that is free, and sorts by time."""
+    return folder / f"{time.strftime('%Y-%m-%d_%H%M%S')}_{secrets.token_hex(2)}.sqlite"
+
+
+def run(
+    experiment: ExperimentSource = None,
+    bench: BenchSource | None = None,
+    *,
+    out: str | PathLike[str] | None = None,
+    arm: Arm = False,
+    notes: str = "",
+    control: Control | None = None,
+    listen: Listener = lambda _: None,
+) -> Run:
+    """Measure an experiment, and return the finished run.
+
+    With no `bench`, on a simulated one of its own. With one, light needs `arm`: True, or a
+    function that is given the highest launch power in watts and returns True. `listen` hears
+    each record once it is stored. After `Stopped` or any other error, the laser is off and the
+    file can be resumed; the exception is `LaserNotOff`.
+    """
+    experiment, control = load_experiment(experiment), control or Control()
+    path = default_path() if out is None else Path(out)
+    runfile.refuse_existing(path)
+    with ExitStack() as stack:
+        setup = prepare(experiment, bench, stack, control, listen)
+        bench, calibration, settings = setup.bench, setup.calibration, experiment.tables.run
+        precision = settings.precision_percent and settings.precision_percent / 100
+        header = Header(
+            created_s=time.time(),
+            software=__version__,
+            experiment=experiment.text,
+            bench=bench.text,
+            bench_path=_storable(bench.path) if bench.path else None,
+            calibration=calibration.to_json(),
+            identities="",
+            simulated=calibration.simulated,
+            simulator=json.dumps(dataclasses.asdict(setup.simulator)) if setup.simulator else None,
+            seed=secrets.randbits(32) if settings.seed is None else settings.seed,
+            sampling=setup.sampling,
+            packets=settings.packets,
+            precision=precision,
+            coherence_s=bench.tables.fading.coherence_s if bench.tables.fading else None,
+        )
+        left = [
+            forecast.expected_packets(stage.plan, header.sampling, header.packets, precision)
+            for stage in setup.stages
+        ]
+        _brief(header, setup.stages, left, bench, calibration, arm, listen)
+
+        def create(rig: Rig) -> None:
+            found = {role: dataclasses.asdict(who) for role, who in rig.identities.items()}
+            whole = dataclasses.replace(header, identities=json.dumps(found))
+            texts = [text for text in (settings.notes, notes) if text]
+            events = [*setup.events, *(Event(time.time(), "note", text) for text in texts)]
+            runfile.create(path, whole, setup.stages, events)
+
+        stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
+        _conduct(path, bench, calibration, control, listen, create)
+    return open_run(path)
+
+
+def resume(
+    path: str | PathLike[str],
+    bench: BenchSource | None = None,
+    *,
+    arm: Arm = False,
+    control: Control | None = None,
+    listen: Listener = lambda _: None,
+) -> Run:
+    """Finish a stopped or killed run, with the fades that it would have had.
+
+    The bench file is read again from where it was, or from `bench`: addresses may have changed,
+    but the instruments and the calibration may not.
+    """
+    path, control = Path(path), control or Control()
+    if (before := open_run(path)).status == "complete":
+        return before
+    with ExitStack() as stack:
+        stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
+        before = open_run(path)
+        header, calibration = before.header, before.calibration
+        scale = parse_bench(header.bench).tables.power_scale
+        if before.simulator is None:
+            bench = _same_bench(before, bench, scale)
+        elif bench is None:
+            stack.enter_context(taking_turns())
+            own = simulated_bench(before.simulator, power_scale=scale, calibration=calibration)
+            bench, _ = stack.enter_context(own)
+        else:
+            raise Refused(f"{path} was run on a simulated bench of its own; leave out --bench.")
+        check_power([stage.plan for stage in before.stages], bench, calibration)
+        _brief(header, before.stages, packets_left(before), bench, calibration, arm, listen)
+        _conduct(path, bench, calibration, control, listen)
+    return open_run(path)
+
+
+def _storable(path: Path) -> str:
+    return str(path.resolve()).encode(errors="replace").decode()
+
+
+def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> Bench:
+    source = source or before.header.bench_path
+    if source is None or (isinstance(source, str) and not Path(source).exists()):
+        raise InputError(f"The bench file {source} is not there; say where it is with --bench.")
+    bench = load_bench(source)
+    if bench.load_calibration() != before.calibration:
+        raise Refused(
+            f"The calibration at {bench.calibration_path} is not the one that this run was "
+            "started with. Put that one back, or start a new run."
+        )
+    if bench.tables.power_scale != power_scale:
+        raise Refused(f"power_scale was {power_scale:g} when this run was started; put it back.")
+    return bench
+
+
+def _brief(
+    header: Header,
+    stages: Sequence[Stage],
+    left: Sequence[int],
+    bench: Bench,
+    calibration: Calibration,
+    arm: Arm,
+    listen: Listener,
+) -> None:
+    plans = [stage.plan for stage in stages]
+    seconds = sum(
+        packets * forecast.packet_s(plan, header.sampling, bench, calibration)
+        for plan, packets in zip(plans, left, strict=True)
+    )
+    highest_w, scale = launch_w(plans, bench), bench.tables.power_scale
+    listen(Briefing(sum(map(bool, left)), sum(left), seconds, highest_w, scale, header.simulated))
+    if header.simulator is None:
+        require_armed(arm, highest_w)
+
+
+def _conduct(
+    path: Path,
+    bench: Bench,
+    calibration: Calibration,
+    control: Control,
+    listen: Listener,
+    create: Callable[[Rig], None] = lambda _: None,
+) -> None:
+    """Open the bench, measure, switch off, and only then record how the run ended."""
+    wavelength_m = bench.tables.laser.wavelength_m
+    early: list[InstrumentError] = []
+    writer = None
+    with ExitStack() as stack:
+        stack.enter_context(control.on_signals())
+        try:
+            with open_rig(
+                bench.connections,
+                bench.limits(calibration),
+                wavelength_m,
+                stop=control,
+                on_fault=early.append,
+                on_status=listen,
+            ) as rig:
+                calibration.require(rig.identities, wavelength_m)
+                rig.laser.require_ready()
+                create(rig)
+                opened = open_run(path)
+                writer = stack.enter_context(runfile.writing(path))
+                writer.begin(bench.text)
+                plans = tuple(stage.plan for stage in opened.stages)
+                counts = tuple(each.copy() for each in opened.counts)
+                listen(Started(path, plans, counts, calibration, opened.simulated))
+                measurement = Measurement(opened, bench, writer, control, listen)
+                for fault in early:
+                    measurement.fault(fault)
+                rig.laser.retry.record = measurement.fault
+                measurement.measure(rig)
+        except BaseException as error:
+            if writer is not None:
+                status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
+                with suppress(StorageError):  # On a full disk the first error is the one to tell.
+                    writer.end(status, str(error) or type(error).__name__)
+            raise
+        writer.end("complete", "")

@@ -1,0 +1,234 @@
+"""The bench file: which instruments, where, and what they can take."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
+
+from ...calibration import Calibration
+from ...drivers.registry import check_connection
+from ...drivers.roles import Connection, Role
+from ...drivers.safety.limits import Limits
+from ...errors import InputError, Refused
+from .toml import (
+    BadKey,
+    SettingsError,
+    Table,
+    number,
+    parse_toml,
+    quantity,
+    read_settings,
+    validate,
+)
+
+_Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
+_Current = PlainValidator(quantity("A", 1e-4, 100))
+_Seconds = PlainValidator(quantity("s", 0, 3600))
+_IDLE_COHERENCE_TIMES = 5
+
+
+class InstrumentTable(Table):
+    """Keys that are not named here are the driver's own options."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    driver: StrictStr = Field(description="The instrument's family.")
+    address: StrictStr = Field(description="A VISA resource or a serial port.")
+    timeout_s: Annotated[float, PlainValidator(quantity("s", 0.01, 120))] = Field(
+        default=3.0, alias="timeout", description="How long to wait for a reply."
+    )
+
+    def connection(self, role: Role) -> Connection:
+        options = dict(self.model_extra or {})
+        return Connection(role, self.driver, self.address.strip(), self.timeout_s, options)
+
+
+class LaserTable(InstrumentTable):
+    wavelength_m: Annotated[float, PlainValidator(quantity("m", 200e-9, 20e-6))] = Field(
+        alias="wavelength", description="The diode's wavelength."
+    )
+    max_power_w: _Power = Field(alias="max_power", description="The most light it may give.")
+    max_current_a: Annotated[float, _Current] = Field(
+        alias="max_current", description="The most current it may take, from its data sheet."
+    )
+    threshold_a: Annotated[float | None, _Current] = Field(
+        default=None,
+        alias="threshold",
+        description="The data sheet's threshold current, for calibration.",
+    )
+    tec: StrictBool = Field(default=True, description="Whether the controller's TEC must be on.")
+    settle_s: Annotated[float, _Seconds] = Field(
+        default=0.0, alias="settle", description="The least wait after a change of power."
+    )
+    hang_timeout_s: Annotated[float | None, PlainValidator(quantity("s", 1, 3600))] = Field(
+        default=None,
+        alias="hang_timeout",
+        description="The silence that the watchdog takes for a hang.",
+    )
+
+
+class AttenuatorTable(InstrumentTable):
+    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
+    headroom_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 60))] = Field(
+        default=None, alias="headroom", description="The attenuation that stands for no fade."
+    )
+    settle_s: Annotated[float, _Seconds] = Field(
+        default=0.0, alias="settle", description="The least wait after a move."
+    )
+
+
+class DetectorTable(InstrumentTable):
+    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
+    volts_per_watt: Annotated[float | None, PlainValidator(quantity("V/W", 1e-3, 1e12))] = Field(
+        default=None, alias="responsivity", description="Of a photodiode on a scope, with its load."
+    )
+
+
+class FadingTable(Table):
+    coherence_s: Annotated[float, PlainValidator(quantity("s", 1e-6, 3600))] = Field(
+        alias="coherence_time", description="How long a fade of the path itself lasts."
+    )
+    given_idle_s: Annotated[float | None, _Seconds] = Field(
+        default=None,
+        alias="idle",
+        description="The wait between packets; five coherence times if absent.",
+    )
+
+    @property
+    def idle_s(self) -> float:
+        given_s = self.given_idle_s
+        return _IDLE_COHERENCE_TIMES * self.coherence_s if given_s is None else given_s
+
+
+class BenchTables(Table):
+    power_scale: Annotated[float, PlainValidator(number(1e-9, 1e9))] = Field(
+        default=1.0, description="Launch power as a share of the experiment's power."
+    )
+    path_loss_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 100))] = Field(
+        default=None,
+        alias="path_loss",
+        description="Laser to detector, with the attenuator at its least.",
+    )
+    laser: LaserTable
+    attenuator: AttenuatorTable | None = None
+    detector: DetectorTable
+    fading: FadingTable | None = None
+
+    def check(self) -> None:
+        if self.attenuator and self.fading:
+            raise BadKey("fading", "applies only to a bench with no attenuator")
+        if not self.attenuator and not self.fading:
+            raise BadKey(
+                "attenuator",
+                "missing; for a path that fades by itself, give [fading] with its coherence_time",
+            )
+
+
+def calibration_beside(path: Path) -> Path:
+    return path.with_suffix(".calibration.json")
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A checked bench file, with its text. `path` is None for a run's own simulated bench."""
+
+    text: str
+    path: Path | None
+    tables: BenchTables
+
+    @property
+    def connections(self) -> dict[Role, Connection]:
+        tables: dict[Role, InstrumentTable | None] = {
+            "laser": self.tables.laser,
+            "attenuator": self.tables.attenuator,
+            "detector": self.tables.detector,
+        }
+        return {role: table.connection(role) for role, table in tables.items() if table}
+
+    @property
+    def calibration_path(self) -> Path:
+        if self.path is None:
+            raise InputError("Save the bench file first: its calibration is kept beside it.")
+        return calibration_beside(self.path)
+
+    def launch_limits_w(self, calibration: Calibration | None = None) -> dict[str, float]:
+        """The launch power at which each limit is reached, by its key.
+
+        The attenuator is taken to be at its least, where a reset may put it, and to sit before
+        all of the path's loss.
+        """
+        tables = self.tables
+        losses_db = [tables.path_loss_db, calibration.path_loss_db if calibration else None]
+        loss_db = min((loss for loss in losses_db if loss is not None), default=0.0)
+        limits_w = {"laser.max_power": tables.laser.max_power_w}
+        if tables.attenuator:
+            limits_w["attenuator.max_input"] = tables.attenuator.max_input_w
+        return limits_w | {"detector.max_input": tables.detector.max_input_w * 10 ** (loss_db / 10)}
+
+    def limits(self, calibration: Calibration | None = None) -> Limits:
+        laser = self.tables.laser
+        # Long enough that an instrument's timeouts and recovery are not taken for a hang.
+        slowest_s = max(connection.timeout_s for connection in self.connections.values())
+        return Limits(
+            laser.max_current_a,
+            min(self.launch_limits_w(calibration).values()),
+            laser.tec,
+            laser.hang_timeout_s or 5 + 5 * slowest_s,
+        )
+
+    def load_calibration(self) -> Calibration:
+        """The calibration beside the file, if it was made for the bench as the file now has it."""
+        again = f"Run `fsoharq calibrate --bench {self.path}`."
+        if not self.calibration_path.exists():
+            raise Refused(f"The bench has no calibration at {self.calibration_path}. {again}")
+        calibration = Calibration.load(self.calibration_path)
+        # The identities are checked once the instruments are open; which roles, already here.
+        if calibration.identities.keys() != self.connections.keys():
+            raise Refused(f"The calibration is for a bench with other instruments. {again}")
+        calibration.require(calibration.identities, self.tables.laser.wavelength_m)
+        stated = {
+            "path_loss": (self.tables.path_loss_db, calibration.path_loss_db),
+            "detector.responsivity": (
+                self.tables.detector.volts_per_watt,
+                calibration.detector.volts_per_watt,
+            ),
+        }
+        for key, (now, then) in stated.items():
+            # Launch power was reckoned from these two, so a correction to either changes it.
+            if now is not None and then is not None and abs(now - then) > 0.005 * max(then, 1):
+                raise Refused(
+                    f"{key} is {now:g} in the bench file, but {then:.4g} in the calibration. "
+                    f"Correct or remove the key, or calibrate again: {again}"
+                )
+        return calibration
+
+
+def stored_calibration(bench: Bench) -> Calibration | None:
+    """The bench's calibration if it has a usable one, for callers that can do without."""
+    with suppress(InputError):
+        return bench.load_calibration()
+    return None
+
+
+BenchSource = Bench | str | PathLike[str]
+
+
+def parse_bench(text: str, path: Path | None = None) -> Bench:
+    """Check a bench file's TOML, touching no instrument. Raises `InputError`, naming the key."""
+    source = str(path or "bench")
+    bench = Bench(text, path, validate(BenchTables, parse_toml(text, source), source))
+    for connection in bench.connections.values():
+        try:
+            check_connection(connection)
+        except InputError as error:
+            raise SettingsError(source, {connection.role: str(error)}) from None
+    return bench
+
+
+def load_bench(source: BenchSource) -> Bench:
+    if isinstance(source, Bench):
+        return source
+    return parse_bench(read_settings(Path(source)), Path(source))

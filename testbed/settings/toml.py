@@ -1,0 +1,160 @@
+"""Reading TOML settings into checked models, with errors that name the key."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+
+from ...calibration.tables.text import read_text
+from ...errors import InputError
+from . import units
+
+MAX_FILE_BYTES = 1_000_000
+M = TypeVar("M", bound=BaseModel)
+Check = Callable[[object], Any]
+
+
+class SettingsError(InputError):
+    """`problems` maps each bad key, such as "power.peak", to what is wrong with it."""
+
+    def __init__(self, source: str, problems: Mapping[str, str]) -> None:
+        super().__init__(source, dict(problems))
+        self.source, self.problems = source, dict(problems)
+
+    def __str__(self) -> str:
+        listed = "; ".join(f"{key}: {why}" if key else why for key, why in self.problems.items())
+        return f"{self.source}: {listed}"
+
+
+class BadKey(ValueError):
+    """Raised by a model's own check, to lay a problem at one of its keys."""
+
+    def __init__(self, key: str, why: str) -> None:
+        super().__init__(why)
+        self.key = key
+
+
+class Table(BaseModel):
+    """A TOML table. Fields are named in SI, and their aliases are the file's keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @classmethod
+    def file_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    def given(self) -> set[str]:
+        """The keys that the file set."""
+        fields = type(self).model_fields
+        return {fields[name].alias or name for name in self.model_fields_set if name in fields}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict | cls):
+            raise ValueError(f"expected a table of {', '.join(cls.file_keys())}")
+        keys = cls.file_keys()
+        for key in data if isinstance(data, dict) else ():
+            close = difflib.get_close_matches(key.lower(), keys, 1, 0.75)
+            # Where extra keys go to a driver, only a near miss of ours is caught here.
+            if key not in keys and (close or cls.model_config.get("extra") == "forbid"):
+                hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(keys)}"
+                raise BadKey(key, f"unknown key; {hint}")
+        return data
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.check()
+        return self
+
+    def check(self) -> None:
+        """Raise `BadKey` where keys contradict each other."""
+
+
+def number(low: float, high: float) -> Check:
+    def check(value: object) -> float:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float)
+            or not low <= value <= high
+        ):
+            raise ValueError(f"expected a number from {low:g} to {high:g}, not {value!r}")
+        return float(value)
+
+    return check
+
+
+def whole(low: int, high: int) -> Check:
+    def check(value: object) -> int:
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)  # 1e6 is a float in TOML
+        if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+            raise ValueError(f"expected a whole number from {low} to {high:,}, not {value!r}")
+        return value
+
+    return check
+
+
+def choice(*names: str) -> Check:
+    def check(value: object) -> str:
+        name = value.strip().lower() if isinstance(value, str) else None
+        if name is None or name not in names:
+            raise ValueError(f"expected one of {', '.join(names)}, not {value!r}")
+        return name
+
+    return check
+
+
+def quantity(unit: str, low: float, high: float = math.inf) -> Check:
+    def check(value: object) -> float:
+        bare = unit == "dB" and isinstance(value, int | float) and not isinstance(value, bool)
+        amount = units.parse(f"{value} dB" if bare else value, unit)
+        if not low <= amount <= high:
+            span = f"{units.show(low, unit)} to {units.show(high, unit)}"
+            raise ValueError(f"expected {span}, not {value!r}")
+        return amount
+
+    return check
+
+
+def one_or_many(check: Check, *, distinct: bool = True) -> PlainValidator:
+    def check_all(value: object) -> tuple[Any, ...]:
+        values = tuple(map(check, value if isinstance(value, list | tuple) else [value]))
+        if not values:
+            raise ValueError("expected at least one value, not an empty list")
+        if distinct and len(set(values)) < len(values):
+            raise ValueError("the list holds a value twice")
+        return values
+
+    return PlainValidator(check_all)
+
+
+def read_settings(path: Path) -> str:
+    return read_text(path, MAX_FILE_BYTES)
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Text, and any value with a unit, goes in "
+            'straight quotes (peak = "350 mW"), and a Windows path in single ones.'
+        ) from None
+
+
+def validate(model: type[M], data: Mapping[str, Any], source: str) -> M:
+    try:
+        return model.model_validate(data)
+    except ValidationError as invalid:
+        problems = {}
+        for error in invalid.errors():
+            cause = error.get("ctx", {}).get("error")
+            path = [*map(str, error["loc"]), *([cause.key] if isinstance(cause, BadKey) else [])]
+            missing = "missing, and it has no default" if error["type"] == "missing" else ""
+            problems[".".join(path)] = str(cause or missing or error["msg"].lower())
+        raise SettingsError(source, problems) from None

@@ -1,0 +1,198 @@
+"""Opening and writing run files. Each packet is committed by itself, so a kill loses none."""
+
+import dataclasses
+import os
+import secrets
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from ... import __version__
+from ...drivers.safety.locks import Claim
+from ...errors import InputError, StorageError
+from ...files import refuse_unwritable
+from ..planning.staging import Stage
+from ..records import Counts, Event, Packet
+from . import schema
+from .schema import Header
+
+_SYNC_S = 1.0  # A power cut, unlike a kill, can cost what was committed since the last sync.
+_PAGE_BYTES = 1024  # A commit writes two whole pages, so small ones make it cheap.
+
+
+def claim(path: Path) -> Claim:
+    return Claim(f"run {os.path.normcase(path.resolve())}")
+
+
+def _uri(path: Path, options: str) -> str:
+    return f"{path.resolve().as_uri()}?{options}"
+
+
+def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
+    """Open a run file, or raise `InputError` for anything that is not one."""
+    if not path.is_file():
+        what = "is a folder" if path.is_dir() else "does not exist"
+        raise InputError(f"{path} {what}; expected a run file made by `fsoharq run`.")
+    # Readers too open it for writing where they may: the last to close then folds SQLite's
+    # side files back in, also after a kill, and the run is one file that is safe to copy.
+    options = "mode=rw"
+    if not (write or (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK))):
+        options = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    db = None
+    try:
+        db = sqlite3.connect(_uri(path, options), uri=True, timeout=10, isolation_level=None)
+        db.execute(f"PRAGMA query_only = {not write}")
+        ours = db.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if ours and version == schema.FORMAT_VERSION:
+            return db
+        problem = "is not a run file made by `fsoharq run`"
+        if ours and version > schema.FORMAT_VERSION:
+            problem = f"has format version {version}, which needs a newer fsoharq"
+    except sqlite3.Error as error:
+        problem = f"cannot be opened as a run file made by `fsoharq run` ({error})"
+    if db is not None:
+        db.close()
+    raise InputError(f"{path} {problem}.")
+
+
+def refuse_existing(path: Path) -> None:
+    if os.path.lexists(path):
+        raise InputError(
+            f"{path} exists already, and is never overwritten. Choose another name, or finish "
+            "an unfinished run with `fsoharq resume`."
+        )
+    # SQLite would take these for the new file's own, and mix the two runs.
+    for leftover in (f"{path}-wal", f"{path}-journal"):
+        if os.path.lexists(leftover):
+            raise InputError(
+                f"{leftover} holds the last packets of an earlier run of this name. Choose "
+                "another name, or move it beside that run, or delete it."
+            )
+    refuse_unwritable(path)
+
+
+def _unwritable(path: Path, error: Exception) -> StorageError:
+    return StorageError(
+        f"Cannot write to {path}: {error}. If the disk is full, make room; every packet stored "
+        "so far is intact."
+    )
+
+
+def create(path: Path, header: Header, stages: tuple[Stage, ...], events: list[Event]) -> None:
+    """Make a run file with no packets yet. It appears whole or not at all."""
+    refuse_existing(path)
+    draft = path.with_name(f".{secrets.token_hex(6)}.draft")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with closing(sqlite3.connect(draft)) as db:
+            db.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; BEGIN; {schema.TABLES}")
+            schema.write_setup(db, header, stages)
+            for event in events:
+                Writer(path, db).event(event)
+            db.commit()
+            db.execute("PRAGMA journal_mode = WAL")
+        try:
+            path.hardlink_to(draft)  # Unlike a rename, this never replaces a file.
+        except OSError:  # The name was taken meanwhile, or this disk has no links.
+            refuse_existing(path)
+            path.touch(exist_ok=False)
+            draft.replace(path)
+    except (OSError, sqlite3.Error) as error:
+        raise _unwritable(path, error) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+class Writer:
+    """Appends to a run file. Every method has committed when it returns."""
+
+    def __init__(self, path: Path, db: sqlite3.Connection) -> None:
+        self.path, self._db = path, db
+        self._sync_at = 0.0
+
+    def _write(self, statement: str, *values: object) -> None:
+        try:
+            self._db.execute(statement, values)
+        except sqlite3.Error as error:
+            raise _unwritable(self.path, error) from None
+
+    def packet(self, packet: Packet) -> None:
+        db, rounds = self._db, packet.rounds
+        key = packet[:2]
+        try:
+            db.execute("BEGIN IMMEDIATE")
+            db.execute(
+                "INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (*packet[:-1], len(rounds), int(rounds[-1].ack)),
+            )
+            db.executemany(
+                "INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?)",
+                [
+                    (*key, j, power, read, int(ack))
+                    for j, (power, read, ack) in enumerate(rounds, 1)
+                ],
+            )
+            db.execute("COMMIT")
+            if packet.time_s >= self._sync_at or packet.time_s < self._sync_at - _SYNC_S:
+                self._sync_at = packet.time_s + _SYNC_S
+                db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                db.rollback()
+            raise _unwritable(self.path, error) from None
+
+    def counts(self, point: int, counts: Counts) -> None:
+        """Save a tally, so that a reader need not go through the packets before it."""
+        self._write(
+            "INSERT OR REPLACE INTO tallies VALUES (?, ?, ?, ?, ?)",
+            point,
+            counts.tally.to_json(),
+            counts.clipped_high,
+            counts.clipped_low,
+            counts.overran,
+        )
+
+    def event(self, event: Event) -> None:
+        # Text from a garbled reply or a foreign file name may hold lone surrogates.
+        text = event.text.encode(errors="replace").decode()
+        values = dataclasses.astuple(dataclasses.replace(event, text=text))
+        self._write("INSERT INTO events VALUES (?, ?, ?, ?, ?)", *values)
+
+    def begin(self, bench_text: str) -> None:
+        self._write(
+            "INSERT INTO legs VALUES (?, ?, ?, NULL, NULL, NULL)",
+            time.time(),
+            __version__,
+            bench_text,
+        )
+
+    def end(self, status: str, reason: str) -> None:
+        self._write(
+            "UPDATE legs SET ended_s = ?, status = ?, reason = ? "
+            "WHERE rowid = (SELECT max(rowid) FROM legs)",
+            time.time(),
+            status,
+            reason.encode(errors="replace").decode(),
+        )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Writer]:
+    """A run file open for appending. Whoever appends packets also holds its `claim`."""
+    with closing(connect(path, write=True)) as db:
+        try:
+            db.execute("PRAGMA synchronous = NORMAL")
+            db.execute("PRAGMA wal_autocheckpoint = 20000")  # `packet` does it by the clock.
+        except sqlite3.Error as error:
+            raise _unwritable(path, error) from None
+        yield Writer(path, db)
+
+
+def add_note(path: str | os.PathLike[str], text: str) -> None:
+    """Add an operator's note to a run, finished or not."""
+    with writing(Path(path)) as writer:
+        writer.event(Event(time.time(), "note", text))

@@ -1,0 +1,293 @@
+"""Every way of stopping, judged by the simulated laser itself."""
+
+import signal
+import sys
+import threading
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from benches import eventually, experiment_text, running, served
+from operating import Key, plotted, wait
+from PyQt6.QtCore import Qt
+from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QMenu, QMessageBox
+
+from fsoharq.testbed import open_run
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+
+def press_off(person):
+    QTest.mousePress(person.window.safety.off, Qt.MouseButton.LeftButton)
+    QTest.mouseRelease(person.window.safety.off, Qt.MouseButton.LeftButton)
+
+
+def light_by_hand(sim):
+    with sim.path.lock:
+        sim.laser.set_output(True)
+
+
+@contextmanager
+def stalling(twin, when=lambda: True):
+    """The instrument keeps its next reply until the block ends."""
+    handle, stalled, released = twin.handle, threading.Event(), threading.Event()
+
+    def slowly(message):
+        if when():
+            stalled.set()
+            released.wait()
+        return handle(message)
+
+    twin.handle = slowly
+    try:
+        yield stalled
+    finally:
+        released.set()
+
+
+def test_pause_laser_off_a_fault_and_resume(on_bench):
+    person, sim = on_bench
+    window = person.window
+    person.click("Start")
+    wait(lambda: "350 mW" in window.banners.question.text.text())
+    assert sim.path.peak_launch_w == 0
+    person.click("Switch on")
+    person.measuring()
+    path = window.live.run.path
+    person.click("Add to queue", window.experiment)
+
+    person.click("Pause")
+    wait(lambda: "Paused" in window.foot.text.text())
+    assert not sim.laser.on
+    assert person.laser == "Laser is off"
+    QTest.keyClicks(window.live.note.line, "at the pause\r")
+    wait(lambda: "Note: at the pause" in window.live.log.toPlainText())
+    person.click("Resume")
+    person.measuring()
+
+    sim.detector.inject("garbled")
+    wait(lambda: "Fault, retried: Detector" in window.live.log.toPlainText())
+    sim.laser.interlock_open = True
+    assert "interlock" in person.finish()
+    assert not sim.laser.on
+    assert "open" in window.safety.interlock.text()
+    assert (len(window.runner.queue), window.runner.flowing) == (1, False)
+    person.click("Wire log", within=window.foot)
+    wait(lambda: "laser > OUTP 0" in window.wire.lines.toPlainText())
+    assert window.wire.lines.blockCount() <= 2000
+    before = len(open_run(path).packets())
+    assert open_run(path).status == "failed"
+    assert f"{before:,} packets" in window.live.headline.text()
+
+    sim.laser.interlock_open = False
+    person.click("Resume run")
+    person.click("Switch on")
+    person.measuring()
+    with stalling(sim.detector) as stalled:
+        wait(stalled.is_set)
+        assert sim.laser.on
+        press_off(person)
+        wait(lambda: person.laser == "Laser is off")
+        assert not sim.laser.on
+        assert open_run(path).status == "running"
+    assert "stopped by LASER OFF" in person.finish()
+    after = open_run(path)
+    assert (after.status, after.notes) == ("stopped", ["at the pause"])
+    assert list(after.packets()["packet"]) == list(range(len(after.packets())))
+    assert len(after.packets()) > before
+    assert (len(window.runner.queue), window.runner.flowing) == (1, False)
+
+    window.tabs.setCurrentWidget(window.runs)
+    person.click("Resume run", within=window.runs)
+    person.click("Switch on")
+    person.measuring()
+    assert not window.close()
+    wait(lambda: not window.isVisible())
+    assert not sim.laser.on
+    assert open_run(path).reason == "stopped by closing the window"
+
+
+def test_laser_off_needs_no_run(on_bench, tmp_path):
+    person, sim = on_bench
+    window = person.window
+    light_by_hand(sim)
+    wait(lambda: person.laser == "⚠ Laser ON")
+    window.activateWindow()
+    wait(window.isActiveWindow)
+    QTest.keyClick(window, Key.Key_F12)
+    wait(lambda: person.laser == "Laser is off")
+    assert not sim.laser.on
+
+    light_by_hand(sim)
+    menu = QMenu(window)
+    menu.addAction("In the way")
+    menu.popup(window.mapToGlobal(window.rect().center()))
+    QTest.qWait(250)
+    off = window.safety.off
+    at = menu.mapFromGlobal(off.mapToGlobal(off.rect().center()))
+    QTest.mouseClick(menu, Qt.MouseButton.LeftButton, pos=at)
+    wait(lambda: not sim.laser.on)
+    person.finish()
+
+    for by_key in (True, False):
+        light_by_hand(sim)
+        box = QMessageBox(QMessageBox.Icon.Warning, "", "In the way", parent=window)
+        box.setWindowModality(Qt.WindowModality.ApplicationModal)
+        box.show()
+        wait(lambda box=box: box.isActiveWindow() and person.buttons("LASER OFF", box))
+        if by_key:
+            QTest.keyClick(box, Key.Key_F12)
+        else:
+            person.click("LASER OFF", within=box)
+        wait(lambda: not sim.laser.on)
+        person.finish()
+        box.accept()
+
+    person.click("Start")
+    wait(lambda: person.buttons("Switch on"))
+    press_off(person)
+    assert not person.buttons("Switch on")
+    person.finish()
+    assert not list(tmp_path.glob("runs/*"))
+
+    stored = (tmp_path / "bench.calibration.json").read_bytes()
+    chart = window.calibration.charts["laser"]
+    with stalling(sim.detector, lambda: sim.laser.setpoint_a > 0.2) as stalled:
+        person.click("Calibrate", window.calibration)
+        person.click("Switch on")
+        wait(stalled.is_set)
+        wait(lambda: chart.draw_now() or "points" in chart.items)
+        assert plotted(chart, "points")[0].max() < 200
+        assert sim.laser.on
+        press_off(person)
+        wait(lambda: not sim.laser.on)
+    assert "calibration was stopped by LASER OFF" in person.finish()
+    assert not sim.laser.on
+    assert (tmp_path / "bench.calibration.json").read_bytes() == stored
+
+    person.click("New", window.bench)
+    assert person.laser == "Laser state unknown"
+    press_off(person)
+    assert "no real laser was reached" in person.notice
+
+
+def test_a_laser_that_cannot_be_confirmed_off_raises_the_alarm(on_bench):
+    person, sim = on_bench
+    window = person.window
+    person.start_with_light()
+    sim.laser.inject("unplug")
+    window.close()
+    wait(lambda: "MAY STILL BE ON" in window.banners.alarm.text.text())
+    person.finish()
+    assert sim.laser.on
+    assert "MAY BE ON" in person.laser
+    assert not window.close()
+    person.click("Start")
+    assert person.session.idle
+
+    sim.laser.replug()
+    person.click("Try again")
+    wait(lambda: person.laser == "Laser is off")
+    assert not sim.laser.on
+    assert not window.banners.isVisible()
+    assert window.close()
+
+
+@posix
+def test_a_hung_or_dead_worker_does_not_keep_the_light_on(on_bench):
+    person, sim = on_bench
+    person.start_with_light()
+    worker = psutil.Process(person.session.instruments.process.pid)
+    [watchdog] = worker.children()
+    watchdog.suspend()  # So that it is the window that must act.
+    worker.suspend()
+    try:
+        press_off(person)
+        wait(lambda: person.laser == "Laser is off")
+        assert not sim.laser.on
+    finally:
+        watchdog.kill()
+        worker.kill()
+    assert "ended unexpectedly" in person.finish()
+
+    person.click("Resume run")
+    person.click("Switch on")
+    person.measuring()
+    worker = psutil.Process(person.session.instruments.process.pid)
+    [watchdog] = worker.children()
+    worker.suspend()
+    watchdog.kill()
+    worker.kill()
+    person.finish()
+    assert not sim.laser.on
+    assert person.laser == "Laser is off"
+
+
+_LAUNCH = """
+import sys
+from pathlib import Path
+from PyQt6.QtCore import QTimer
+from fsoharq.gui import launch, window
+from fsoharq.testbed import open_run
+from fsoharq.gui.charts.live import Snapshot
+
+plain = window.Window.__init__
+
+def with_an_operator(self, *arguments):
+    plain(self, *arguments)
+    self.tabs.setCurrentWidget(self.live)
+    self.session.changed.connect(lambda: self.session.answer(True))
+    self.session.news.connect(lambda news: isinstance(news, Snapshot) and seen(self))
+
+def seen(self):
+    Path("lit").touch()
+    if Path("crash").exists():
+        Path("crash").unlink()
+        self.runner.stored.connect(lambda path: QTimer.singleShot(0, lambda: again(self, path)))
+        raise ZeroDivisionError("in a slot")
+
+def again(self, path):
+    if self.session.idle and len(open_run(path).legs) == 1:
+        self.runner.resume(path, False, "bench.toml")
+    elif len(open_run(path).legs) == 1:
+        QTimer.singleShot(10, lambda: again(self, path))
+
+window.Window.__init__ = with_an_operator
+sys.exit(launch(Path("e.toml"), Path("bench.toml"), start=True, out=Path("run.sqlite")))
+"""
+
+
+@pytest.fixture
+def process_with_light(tmp_path, monkeypatch):
+    (tmp_path / "e.toml").write_text(experiment_text(10**8))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    monkeypatch.setattr("benches.COMMAND", [sys.executable, "-c", _LAUNCH])
+    with served(tmp_path) as (sim, _), running(cwd=tmp_path) as process:
+        eventually((tmp_path / "lit").exists)
+        assert sim.laser.on
+        yield process, sim, tmp_path / "run.sqlite"
+
+
+@posix
+def test_a_bug_and_then_a_signal_each_leave_a_run_that_resumes(process_with_light, tmp_path):
+    process, sim, path = process_with_light
+    (tmp_path / "crash").touch()
+    eventually(lambda: time.sleep(0.1) or len(open_run(path).legs) == 2)
+    eventually(lambda: sim.laser.on)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 143
+    assert not sim.laser.on
+    assert "ZeroDivisionError" in process.stderr.read()
+    reasons = [leg.reason for leg in open_run(path).legs]
+    assert reasons == ["stopped by an error in the window", "stopped by SIGTERM"]
+
+
+@posix
+def test_killing_the_window_puts_the_light_out(process_with_light):
+    process, sim, path = process_with_light
+    process.kill()
+    eventually(lambda: not sim.laser.on)
+    eventually(lambda: time.sleep(0.1) or open_run(path).status == "stopped")
+    assert len(open_run(path).packets())

@@ -1,0 +1,48 @@
+"""Where z = 1 is put, and how long a run is said to take."""
+
+import dataclasses
+
+import pytest
+from benches import experiment
+
+from fsoharq.calibration import AttenuatorCurve, LaserCurve
+from fsoharq.core import thresholds
+from fsoharq.errors import Refused
+from fsoharq.testbed import parse_bench, parse_experiment, plan
+from fsoharq.testbed.planning.forecast import packet_s
+from fsoharq.testbed.planning.staging import stage
+
+
+@pytest.fixture
+def bench(finished):
+    return parse_bench(finished.header.bench)
+
+
+@pytest.mark.parametrize("snr_db", [20, 40, 60, 100, 120])
+def test_every_threshold_keeps_6_db_from_both_ends(finished, bench, snr_db):
+    (each,) = plan(experiment(snr_db=snr_db))
+    staged = stage(each, bench, finished.calibration)
+    top = 10 ** (staged.headroom_db / 10)
+    bottom = top / 10 ** (finished.calibration.attenuator.range_db / 10)
+    limits = thresholds(each.scenario, each.powers_w)
+    assert 3.98 * bottom <= limits.min() < limits.max() <= top / 3.98
+    assert staged.warnings == ()
+
+
+def test_a_power_that_the_laser_leaps_over_is_refused(finished, bench):
+    leaping = LaserCurve((0, 0.1, 0.1001, 0.7), (0, 0.05, 0.15, 0.45), 0.0, 0.5, 0)
+    with pytest.raises(Refused, match="leaps from 50 mW to 150 mW"):
+        stage(
+            plan(experiment())[0], bench, dataclasses.replace(finished.calibration, laser=leaping)
+        )
+
+
+def test_the_forecast_counts_the_attenuators_move_and_its_settling(finished, bench):
+    slow = AttenuatorCurve((0, 60), (0, 60), (60,), (0.3,), move_s=0.7)
+    calibration = dataclasses.replace(finished.calibration, attenuator=slow)
+    assert packet_s(plan(experiment())[0], "plain", bench, calibration) == pytest.approx(1, abs=0.1)
+
+
+def test_a_round_of_a_few_current_steps_is_warned_of(finished, bench):
+    faint = parse_experiment(experiment(snr_db=100).text.replace("100 mW", "28 uW"))
+    assert "steps of 10 µW" in stage(plan(faint)[0], bench, finished.calibration).warnings[0]
