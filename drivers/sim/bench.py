@@ -1,6 +1,7 @@
 """A whole simulated bench, served by threads of this process."""
 
 import pkgutil
+import random
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -33,6 +34,9 @@ class SimBench:
             from .optics.fading import Fading
 
             self._fading = Fading(self.config)
+        if self.config.left_over:
+            for role, twin in self._twins.items():
+                twin.leave_used(random.Random(f"left over {self.config.seed} {role}"))
 
     def _make(self, role: Role, recording: bool) -> Any:
         if (name := getattr(self.config, role)) is None:

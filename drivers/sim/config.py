@@ -18,6 +18,8 @@ TWINS: dict[Role, dict[str, str]] = {
     },
 }
 
+TRANSPORTS = ("socket", "vxi11", "hislip")
+
 _RANGES = {
     "latency_s": (0, 60),
     "noise_w": (0, 1),
@@ -27,6 +29,9 @@ _RANGES = {
     "alpha": (0.05, 1e4),
     "beta": (0.05, 1e4),
     "xi": (0.05, math.inf),
+    "dropout_rate": (0, 1),
+    "dropout_rounds": (1, 1000),
+    "dropout_db": (0, 200),
 }
 
 
@@ -55,6 +60,14 @@ class SimConfig:
     beta: float = 1.822
     xi: float | None = 4.0
     """None for no pointing error."""
+    left_over: bool = False
+    """Each instrument starts as its last user might have left it, drawn from the seed."""
+    dropout_rate: float = 0.0
+    """The chance, at each round, that the laser's light drops out while its status reads well."""
+    dropout_rounds: int = 1
+    dropout_db: float = 15.0
+    transport: str = "socket"
+    """How the twins that are not on a serial port are served."""
 
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():
@@ -64,6 +77,11 @@ class SimConfig:
                     f"The simulated {role} must be one of {', '.join(twins)}, not {name!r}."
                     + suggestion(str(name), twins)
                 )
+        if self.transport not in TRANSPORTS:
+            raise InputError(
+                f"The transport must be one of {', '.join(TRANSPORTS)}, not {self.transport!r}."
+                + suggestion(str(self.transport), TRANSPORTS)
+            )
         if not (self.serial.isascii() and self.serial.isalnum() and len(self.serial) <= 16):
             raise InputError(f"serial must be 1 to 16 letters and digits, not {self.serial!r}.")
         if self.seed < 0:

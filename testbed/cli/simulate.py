@@ -37,6 +37,9 @@ def sim(
         int | None, typer.Option(metavar="N", help="Draw the bench's true parameters from this.")
     ] = None,
     json: JsonFlag = False,
+    transport: Annotated[
+        str, typer.Option(metavar="KIND", help="socket, vxi11 or hislip.")
+    ] = "socket",
 ) -> None:
     """Serve a simulated bench on this computer until stopped.
 
@@ -71,6 +74,7 @@ def sim(
         noise_w=None if noise is None else amount("--noise", noise, "W"),
         coherence_s=amount("--coherence-time", coherence_time, "s"),
         fault_rate=fault_rate,
+        transport=transport,
     )
     calibration_path = simulated.refuse_real_files(bench)
     kept = None

@@ -25,6 +25,9 @@ from ..settings.toml import read_settings
 from .calibrating import measure_bench
 
 SIMULATED_MARK = "# A simulated bench, written by fsoharq."
+_PORTS = re.compile(
+    r"127\.0\.0\.1(::?|,|::hislip0,)\d+|/dev/(pts/|ttys)\d+|[^\s\"]*fsoharq[^\s\"]*"
+)
 
 
 class Served(Protocol):
@@ -82,9 +85,7 @@ def write_bench(path: Path, text: str) -> Path | None:
     """Write a simulated bench's file. One that differs in more than its ports is kept beside it."""
 
     def portless(bench_text: str) -> str:
-        return re.sub(
-            r"127\.0\.0\.1::?\d+|/dev/(pts/|ttys)\d+|[^\s\"]*fsoharq[^\s\"]*", "", bench_text
-        )
+        return _PORTS.sub("", bench_text)
 
     copy = None
     if path.exists() and portless(old := read_settings(path)) not in ("", portless(text)):
