@@ -7,11 +7,16 @@ from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 from ..errors import InstrumentError, WrongInstrument
-from .options import LinkKind, Option, link_kind, read_options
+from .options import LinkKind, Option, read_options
 from .roles import Connection, Identity, Role
+from .transport.addresses import ENDINGS, WIRING, check_wiring, link_kind
 from .transport.stream import Link
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
+# A DS1000Z stops answering on USB after a device clear, and some PM100s misbehave. This goes by
+# the identity, so that it holds for a plug-in's or a `scpi` device's instrument too.
+_HARMED_BY_CLEAR = re.compile(r"Rigol|Thorlabs[^,]*, ?PM", re.IGNORECASE)
+_MOST_GREETINGS = 8
 
 
 class Driver(ABC):
@@ -32,7 +37,8 @@ class Driver(ABC):
     def check(cls, connection: Connection) -> None:
         """Raise `InputError` unless the address and options suit this driver. No I/O."""
         link_kind(connection, cls.links)
-        read_options(connection, cls.known_options)
+        read_options(connection, cls.known_options, WIRING)
+        check_wiring(connection, cls.known_options)
 
     @classmethod
     def unit_for(cls, connection: Connection) -> str | None:
@@ -41,7 +47,7 @@ class Driver(ABC):
 
     def __init__(self, connection: Connection, link: Link | None = None) -> None:
         self.connection = connection
-        self.options = read_options(connection, self.known_options)
+        self.options = read_options(connection, self.known_options, WIRING)
         self.configure()
         self.link = link or self._make_link()
         self._in_step = False
@@ -58,13 +64,18 @@ class Driver(ABC):
         """Called once `options` are known, before anything is sent."""
 
     def _make_link(self) -> Link:
+        ending = ENDINGS.get(self.options["send_ending"], self.ending)
+        if self.options["adapter"]:
+            from .transport.prologix import PrologixLink
+
+            return PrologixLink(self.connection, ending)
         if link_kind(self.connection, self.links) == "visa":
             from .transport.visa import VisaLink
 
-            return VisaLink(self.connection, self.ending)
+            return VisaLink(self.connection, ending, self.options["baud"])
         from .transport.serial_port import SerialLink
 
-        return SerialLink(self.connection, self.ending, self.options.get("baud", 9600))
+        return SerialLink(self.connection, ending, self.options["baud"])
 
     def close(self) -> None:
         self._closed, self._in_step = True, False
@@ -78,7 +89,8 @@ class Driver(ABC):
         if self._closed:
             raise self.fault("has been closed")
         self._in_step = False
-        self.link.reset()
+        known = self._introduction
+        self.link.reset(clear=known is not None and not _HARMED_BY_CLEAR.search(known))
 
     def _synchronise(self) -> None:
         """Read past every late reply, however late.
@@ -88,11 +100,11 @@ class Driver(ABC):
         last. An attempt that fails leaves the next to begin with the probe that went unanswered.
         """
         introduction = ""
-        for _ in range(2):
+        for first in (True, False):
             if self._marker_first:
                 self._probe(self.marker_query, self.is_marker)
             else:
-                introduction = self._introduce()
+                introduction = self._introduce(first)
             self._marker_first = not self._marker_first
         self._marker_first = False
         self._in_step = True
@@ -104,13 +116,18 @@ class Driver(ABC):
             self._in_step = False
             raise
 
-    def _probe(self, query: str, answers: Callable[[str], bool]) -> str:
+    def _probe(self, query: str, answers: Callable[[str], bool], spare: bool = False) -> str:
+        """With `spare`, a surplus reply does no harm, since another probe is to follow."""
         self.link.write(query)
         end = time.monotonic() + 2 * self.link.timeout_s
         skipped = ""
         try:
-            while not answers(reply := self.read_reply()):
+            while not answers(reply := self.read_reply().lstrip("\0")):
                 skipped = reply or skipped
+                # A greeting that ends no line has swallowed the reply.
+                if spare and reply.count(",") > 1:
+                    self.link.write(query)
+                    spare = False
                 if time.monotonic() > end:
                     raise self.fault("keeps sending")
         except InstrumentError as error:
@@ -118,14 +135,19 @@ class Driver(ABC):
             raise self.fault(f"{error.problem} after {query}{heard}") from error
         return reply
 
-    def _introduce(self) -> str:
-        """A new identity must be heard twice, so that a garbled one is not taken for a stranger."""
-        reply = self._probe(self.identity_query, self.is_identity)
-        if reply != self._introduction:
-            if self._probe(self.identity_query, self.is_identity) != reply:
-                raise self.fault(f"gave a garbled identity, {reply[:80]!a}")
-            self.parse_identity(reply)
-        return reply
+    def _introduce(self, first: bool) -> str:
+        """A new identity must be heard twice running, since a greeting or a garbled reply may
+        look like a stranger's."""
+        heard = None
+        for _ in range(_MOST_GREETINGS + 2):
+            reply = self._probe(self.identity_query, self.is_identity, first)
+            if reply == self._introduction:
+                return reply
+            if reply == heard:
+                self.parse_identity(reply)
+                return reply
+            heard = reply
+        raise self.fault(f"gave a garbled identity, {reply[:80]!a}")
 
     def _confirm_identity(self, introduction: str) -> None:
         identity = self.identify(introduction)

@@ -1,8 +1,6 @@
-"""A driver's own keys in the bench file, and the forms of address."""
+"""A driver's own keys in the bench file, and how they are checked."""
 
 import difflib
-import math
-import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,15 +9,6 @@ from ..errors import InputError
 from .roles import Connection
 
 LinkKind = Literal["visa", "serial"]
-
-_SERIAL = re.compile(
-    r"(\\\\\.\\)?COM\d+|/[^\0]+|socket://[\w.-]+:(?P<port>\d+)", re.IGNORECASE | re.ASCII
-)
-_EXAMPLES = {
-    "visa": 'a VISA resource such as "USB0::0x1313::0x804A::M00123456::INSTR" '
-    'or "TCPIP::192.168.1.20::5025::SOCKET"',
-    "serial": 'a serial port such as "COM3", "/dev/ttyUSB0" or "socket://192.168.1.20:4001"',
-}
 
 
 @dataclass(frozen=True)
@@ -68,12 +57,15 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f' Did you mean "{close[0]}"?' if close else ""
 
 
-def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[str, Any]:
-    """Every known option's value, with defaults filled in."""
+def read_options(
+    connection: Connection, own: Mapping[str, Option], shared: Mapping[str, Option] | None = None
+) -> dict[str, Any]:
+    """The value of each key, the driver's `own` and the `shared` ones, with defaults filled in."""
     role, driver = connection.role, connection.driver
+    known = {**(shared or {}), **own}
     for key, value in connection.options.items():
         if key not in known:
-            takes = f"Its own keys are {', '.join(known)}." if known else "It has none of its own."
+            takes = f"Its own keys are {', '.join(own)}." if own else "It has none of its own."
             raise InputError(
                 f"{role}.{key} is not a key of the driver {driver}.{suggestion(key, known)} {takes}"
             )
@@ -85,35 +77,3 @@ def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[st
                 f"{role}.{key} is missing. The driver {driver} needs it: {option.expected}."
             )
     return {key: connection.options.get(key, option.default) for key, option in known.items()}
-
-
-def link_kind(connection: Connection, allowed: tuple[LinkKind, ...]) -> LinkKind:
-    """Which kind of link the address names."""
-    timeout_s, address = connection.timeout_s, connection.address
-    if not (math.isfinite(timeout_s) and timeout_s > 0):
-        raise InputError(f"{connection.role}.timeout must be a time above zero, not {timeout_s}.")
-    if "serial" in allowed and (match := _SERIAL.fullmatch(address)) and _is_port(match["port"]):
-        return "serial"
-    if "visa" in allowed and _is_visa(address):
-        return "visa"
-    raise InputError(
-        f"{connection.role}.address must be {', or '.join(_EXAMPLES[kind] for kind in allowed)} "
-        f"for the driver {connection.driver}, not {address!r}."
-    )
-
-
-def _is_port(text: str | None) -> bool:
-    return text is None or (text.isascii() and text.isdigit() and 0 < int(text) < 65536)
-
-
-def _is_visa(address: str) -> bool:
-    from pyvisa import rname
-
-    try:
-        parsed = rname.parse_resource_name(address)
-    except (ValueError, IndexError):
-        return False
-    if parsed.resource_class == "SOCKET":
-        return _is_port(getattr(parsed, "port", None))
-    # "TCPIP::host::5025" parses, as an instrument named 5025, but a socket was meant.
-    return parsed.resource_class == "INSTR" and not getattr(parsed, "lan_device_name", "").isdigit()

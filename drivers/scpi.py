@@ -1,6 +1,7 @@
 """The base of drivers for SCPI instruments, and the forms of their replies."""
 
 import re
+from collections.abc import Iterator
 from functools import cache
 
 from .base import Driver
@@ -16,6 +17,11 @@ WORD = r"[A-Za-z]\w*"
 ERROR = r'\+?0, ?"(?i:no errors?\.?)?"|[+-]?[1-9]\d*, ?"[ -~]*"'
 
 _IDENTITY = re.compile(r'[A-Za-z][^",;]*(,[^",;]*){2}(,[^"]*)?|[A-Za-z]+( [\w.-]+){3,}')
+_UNQUOTED = r'(?=(?:[^"]*"[^"]*")*[^"]*$)'
+_BETWEEN_COMMANDS = re.compile(f";{_UNQUOTED}")
+# A header with no colon before it goes on from the one before, even past common commands.
+_BEFORE_A_ROOT = re.compile(rf";(?= *(?:\*[^;]*(?:; *|$))*(?::|$)){_UNQUOTED}")
+_UPLOAD_BYTES_PER_S = 50_000  # slower than GPIB, and than a generator stores a waveform
 
 
 @cache
@@ -26,6 +32,22 @@ def form(*fields: str) -> re.Pattern[str]:
 
 def is_on(flag: str) -> bool:
     return flag[-1] == "1"
+
+
+def messages(chain: str, room: int) -> Iterator[str]:
+    """The chain in pieces of at most `room` characters, as far as cuts keep its meaning."""
+    piece, *rest = _BEFORE_A_ROOT.split(chain)
+    for part in rest:
+        if len(piece) + 1 + len(part) > room:
+            yield piece
+            piece = part
+        else:
+            piece += ";" + part
+    yield piece
+
+
+def _queries(chain: str) -> int:
+    return sum("?" in each.strip().partition(" ")[0] for each in _BETWEEN_COMMANDS.split(chain))
 
 
 class ScpiDriver(Driver):
@@ -41,7 +63,8 @@ class ScpiDriver(Driver):
         """Send a chain, and return its replies, which must have the forms in `fields`.
 
         The error query goes last. That finds a rejected command in the same exchange, and gives
-        the reply an end of known form, so that a cut reply cannot pass for a value.
+        the reply an end of known form, so that a cut reply cannot pass for a value. A chain
+        that is too long for USB goes as several messages, cut before commands that start with ":".
         """
         replies = self.query_with_error(message, *fields)
         self.check_error(replies[-1], message)
@@ -50,19 +73,55 @@ class ScpiDriver(Driver):
     def query_with_error(self, message: str, *fields: str) -> tuple[str, ...]:
         """As `query`, but the last reply is the error query's, unchecked."""
         chain = f"{message};{self.error_query}"
-        if self.chains:
+        if not self.chains:
+            return self._in_turn(_BETWEEN_COMMANDS.split(chain), (*fields, self.error_form))
+        if self._fits(chain):
             return self.exchange(chain, self.reply_form(*fields, self.error_form))
-        forms = map(self.reply_form, [*fields, self.error_form])
+        replies: list[str] = []
+        errors = []
+        for piece in messages(message, self._room() - len(self.error_query) - 1):
+            chain, forms = f"{piece};{self.error_query}", fields[len(replies) :][: _queries(piece)]
+            parts = [chain] if self._fits(chain) else [piece, self.error_query]
+            *answers, error = self._in_turn(parts, (*forms, self.error_form))
+            replies += answers
+            errors.append(error)
+        return (*replies, next(filter(self.is_error, errors), errors[0]))
+
+    def _in_turn(self, parts: list[str], forms: tuple[str, ...]) -> tuple[str, ...]:
         replies: tuple[str, ...] = ()
-        for command in chain.split(";"):
-            if "?" in command:
-                replies += self.exchange(command, next(forms))
+        for part in parts:
+            if count := _queries(part):
+                replies += self.exchange(part, self.reply_form(*forms[len(replies) :][:count]))
             else:
-                self.send(command)
+                self.send(part)
         return replies
 
+    def _room(self) -> int:
+        return (self.link.longest or 0) - len(self.link.ending)
+
+    def _fits(self, message: str) -> bool:
+        return self.link.longest is None or len(message) <= self._room()
+
+    def send(self, message: str) -> None:
+        for piece in [message] if self._fits(message) else messages(message, self._room()):
+            super().send(piece)
+
+    def upload(self, command: str, payload: bytes) -> None:
+        """Send `command`, which ends in its comma or space, with a binary block; then check it."""
+        if not self._in_step:
+            self.recover()
+        self._in_step = False
+        with self.link.waiting(self.link.timeout_s + len(payload) / _UPLOAD_BYTES_PER_S):
+            self.link.write_block(command, payload)
+            self._in_step = True
+            (error,) = self.exchange(self.error_query, self.reply_form(self.error_form))
+        self.check_error(error, f"{command} and {len(payload)} bytes")
+
+    def is_error(self, error: str) -> bool:
+        return int(error.partition(",")[0]) != 0
+
     def check_error(self, error: str, message: str) -> None:
-        if int(error.partition(",")[0]):
+        if self.is_error(error):
             raise self.fault(f"reports the error {error} after {message}")
 
     def is_identity(self, reply: str) -> bool:

@@ -7,20 +7,19 @@ from contextlib import suppress
 import serial
 
 from ..roles import Connection
-from .stream import MOST_BYTES, Link
+from .addresses import canonical, wired
+from .buffered import BufferedLink
 
 
-class SerialLink(Link):
-    """Eight data bits, no parity, one stop bit, no flow control."""
-
+class SerialLink(BufferedLink):
     def __init__(self, connection: Connection, ending: str, baud: int) -> None:
         super().__init__(connection, ending)
         self._baud = baud
         self._port: serial.Serial | None = None
-        self._waiting = bytearray()
 
     def _apply_timeout(self) -> None:
-        self._open_port().timeout = self.timeout_s
+        port = self._open_port()
+        port.timeout = port.write_timeout = self.timeout_s
 
     def close(self) -> None:
         port, self._port = self._port, None
@@ -29,16 +28,22 @@ class SerialLink(Link):
                 port.close()
 
     def _reset(self) -> None:
-        self._waiting.clear()
         # A port that still works stays open, so that no other program can take it meanwhile.
         if self._port is not None:
             try:
                 return self._start_afresh(self._port)
             except Exception:
                 self.close()
+        flow = wired(self.connection, "flow_control")
         self._port = serial.serial_for_url(
-            self.connection.address,
+            canonical(self.connection.address),
             baudrate=self._baud,
+            bytesize=wired(self.connection, "data_bits"),
+            parity=str(wired(self.connection, "parity"))[0].upper(),
+            stopbits=wired(self.connection, "stop_bits"),
+            xonxoff=flow == "xon-xoff",
+            rtscts=flow == "rts-cts",
+            dsrdtr=flow == "dsr-dtr",
             timeout=self.timeout_s,
             write_timeout=self.timeout_s,
             exclusive=True,
@@ -60,32 +65,14 @@ class SerialLink(Link):
             raise ConnectionError("the port is closed")
         return self._port
 
-    def _send(self, data: bytes) -> None:
-        self._open_port().write(data)
+    def _transmit(self, data: bytes) -> None:
+        # A write's timeout covers all of it, and a waveform takes long at a serial port's pace.
+        port, step = self._open_port(), max(64, int(self._baud * self.timeout_s) // 40)
+        for start in range(0, len(data), step):
+            port.write(data[start : start + step])
 
-    def _line(self) -> bytes:
-        end = time.monotonic() + self.timeout_s
-        while (at := self._waiting.find(b"\n")) < 0:
-            self._fill(end)
-        return self._take(at + 1)
-
-    def _bytes(self, count: int) -> bytes:
-        end = time.monotonic() + self.timeout_s
-        while len(self._waiting) < count:
-            self._fill(end)
-        return self._take(count)
-
-    def _fill(self, end: float) -> None:
+    def _receive(self, count: int | None) -> bytes:
         port = self._open_port()
-        if time.monotonic() > end and not port.in_waiting:
+        if not (data := port.read(count or max(1, port.in_waiting))):
             raise TimeoutError
-        data = port.read(max(1, port.in_waiting))
-        # The second test bounds a stream of noise that never falls silent and never ends a line.
-        if not data or len(self._waiting) > MOST_BYTES:
-            raise TimeoutError
-        self._waiting += data
-
-    def _take(self, count: int) -> bytes:
-        data = bytes(self._waiting[:count])
-        del self._waiting[:count]
         return data

@@ -10,23 +10,36 @@ from ..roles import Connection
 
 wire = logging.getLogger("fsoharq.wire")
 
-MOST_BYTES = 1 << 22
-"""No reply that a driver asks for is longer, so a babbling instrument cannot fill the memory."""
-_LINE_FEED_S = 0.1
+MOST_BYTES = 1 << 26
+"""No block that a driver asks for is longer, so a babbling instrument cannot fill the memory."""
+MOMENT_S = 0.1
+"""The wait for a byte that some instruments send and others do not."""
+_MOST_ECHOES = 256
 
 
 class Link(ABC):
     """Closed until `reset`. Whatever the library underneath raises becomes `InstrumentError`."""
 
+    longest: int | None = None
+    """The most bytes in a message, its ending included, once the link is open."""
+
     def __init__(self, connection: Connection, ending: str) -> None:
         self.connection = connection
         self.ending = ending
         self.timeout_s = connection.timeout_s
+        self._echoes = False
+        self._unechoed = ""
 
-    def reset(self) -> None:
-        """Open or reopen the link, and discard what is on its way, as far as the medium allows."""
+    def reset(self, clear: bool = False) -> None:
+        """Open or reopen the link, and discard what is on its way, as far as the medium allows.
+
+        With `clear`, also send a device clear where the medium has one.
+        """
+        self._echoes, self._unechoed = False, ""
         try:
             self._reset()
+            if clear:
+                self._clear()
         except Exception as error:
             self.close()
             raise InstrumentError(
@@ -36,15 +49,44 @@ class Link(ABC):
             ) from error
 
     def write(self, message: str) -> None:
+        if self.longest is not None and len(message) + len(self.ending) > self.longest:
+            raise InstrumentError(
+                self.connection.name,
+                f"the message {message[:80]!a} was not sent: with its ending it is longer than "
+                f"the {self.longest} bytes that are safe on USB",
+            )
+        self._write(message, b"")
+
+    def write_block(self, command: str, payload: bytes) -> None:
+        """`command`, then an IEEE 488.2 definite-length block. It may be of any length."""
+        count = str(len(payload))
+        self._write(f"{command}#{len(count)}{count}", payload)
+
+    def _write(self, text: str, payload: bytes) -> None:
         if wire.isEnabledFor(logging.DEBUG):
-            self._log(">", message)
+            self._log(">", f"{text} and {len(payload)} bytes" if payload else text)
+        self._unechoed = text if "?" in text else ""
         try:
-            self._send((message + self.ending).encode("ascii"))
+            self._send(text.encode("ascii") + payload + self.ending.encode("ascii"))
         except Exception as error:
             raise self._failure(error) from error
 
     def read_line(self) -> str:
-        """The next line, without its ending."""
+        """The next line, without its ending. An echo of the last query is passed over."""
+        for _ in range(_MOST_ECHOES):
+            line = self._text()
+            if not self._unechoed:
+                return line
+            # A prompt, and the echoes of commands, come before it. The reply may follow a bare CR.
+            if f"{self._unechoed}\r" in f"{line}\r":
+                reply = line.rpartition(self._unechoed)[2].strip()
+                self._echoes, self._unechoed = True, ""
+                return reply or self._text()
+            if not self._echoes:
+                return line
+        raise InstrumentError(self.connection.name, "keeps sending")
+
+    def _text(self) -> str:
         try:
             line = self._line().decode("latin-1").strip("\r\n ")
         except Exception as error:
@@ -55,8 +97,16 @@ class Link(ABC):
 
     def read_block(self) -> bytes:
         """The payload of an IEEE 488.2 definite-length block, which may hold line feeds."""
+        if self._echoes:
+            raise InstrumentError(
+                self.connection.name,
+                "echoes what it is sent, as a terminal does, which spoils a waveform. "
+                "Switch its echo off, or use its plain socket (often port 5025, not 5024)",
+            )
         try:
             payload = self._block()
+        except EOFError:
+            payload = None
         except Exception as error:
             raise self._failure(error) from error
         if payload is None:
@@ -75,15 +125,17 @@ class Link(ABC):
         if not length.isdigit() or int(length) > MOST_BYTES:
             return None
         payload = self._bytes(int(length))
-        # Some instruments omit the closing line feed, so it gets only a moment.
-        with self.waiting(min(self.timeout_s, _LINE_FEED_S)):
+        return None if self._rest().strip(b"\r\n\0 ") else payload
+
+    def _rest(self) -> bytes:
+        """What follows a block. Some instruments omit the line feed, so it gets only a moment."""
+        with self.waiting(min(self.timeout_s, MOMENT_S)):
             try:
-                if self._line().strip():
-                    return None
+                return self._line()
             except Exception as error:
                 if not self._timed_out(error):
                     raise
-        return payload
+        return b""
 
     @contextmanager
     def waiting(self, seconds: float) -> Iterator[None]:
@@ -106,13 +158,19 @@ class Link(ABC):
 
     def _failure(self, error: Exception) -> InstrumentError:
         if self._timed_out(error):
-            problem = f"no reply within {self.timeout_s:g} s"
+            problem = self._silence()
         else:
             self.close()
             problem = f"the connection was lost ({_cause(error)})"
         if wire.isEnabledFor(logging.DEBUG):
             self._log("!", problem)
         return InstrumentError(self.connection.name, problem)
+
+    def _silence(self) -> str:
+        return f"no reply within {self.timeout_s:g} s"
+
+    def _clear(self) -> None:  # noqa: B027
+        """A device clear, on a medium that has one."""
 
     def _timed_out(self, error: Exception) -> bool:
         return isinstance(error, TimeoutError)

@@ -1,106 +1,153 @@
 """A link through pyvisa: a vendor's VISA where one is installed, and pyvisa-py otherwise."""
 
-import os
 import socket
+import threading
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import pyvisa
-from pyvisa.constants import VI_TRUE, ResourceAttribute, StatusCode
+from pyvisa import constants
+from pyvisa.constants import InterfaceType, StatusCode
 from pyvisa.highlevel import VisaLibraryBase
 
+from ...errors import InstrumentError
 from ..roles import Connection
-from .stream import Link
+from .addresses import USB_MESSAGE_BYTES, bus_of, visa_name, wired
+from .buffered import BufferedLink
+from .mends import mend_socket, one_usb_transfer
 
-_LONGEST_LINE = 4096
+CHUNK_BYTES = 20 * 1024  # pyvisa's own default, so instruments have met it before
+_FLOW = {"none": "none", "xon-xoff": "xon_xoff", "rts-cts": "rts_cts", "dsr-dtr": "dtr_dsr"}
+_loading = threading.Lock()
 
 
 @cache
-def _library() -> VisaLibraryBase:
+def _library(name: str) -> VisaLibraryBase:
     """Finding the library runs the system's linker tools, too slow to repeat at each reconnect."""
-    return pyvisa.ResourceManager().visalib
+    return pyvisa.ResourceManager(name).visalib
 
 
-def manager() -> pyvisa.ResourceManager:
-    return pyvisa.ResourceManager(_library())
+def manager(name: str = "") -> pyvisa.ResourceManager:
+    with _loading:
+        return pyvisa.ResourceManager(_library(name))
 
 
-class _WatchfulSocket(socket.socket):
-    """pyvisa-py takes the end of the stream for silence, and would spin until its timeout."""
-
-    def recv(self, size: int, flags: int = 0, /) -> bytes:
-        data = super().recv(size, flags)
-        if not data:
-            raise ConnectionResetError("closed by the instrument")
-        return data
+def is_pyvisa_py(resources: pyvisa.ResourceManager) -> bool:
+    return type(resources.visalib).__module__.startswith("pyvisa_py")
 
 
-class VisaLink(Link):
-    def __init__(self, connection: Connection, ending: str) -> None:
+def read(resource: Any, count: int) -> bytes:
+    """One read of up to `count` bytes."""
+    with resource.ignore_warning(StatusCode.success_max_count_read):
+        return bytes(resource.visalib.read(resource.session, count)[0])
+
+
+def is_timeout(error: Exception) -> bool:
+    if isinstance(error, pyvisa.VisaIOError):
+        return error.error_code == StatusCode.error_timeout
+    return isinstance(error, TimeoutError)
+
+
+def milliseconds(seconds: float) -> int:
+    return max(1, round(seconds * 1000))
+
+
+class VisaLink(BufferedLink):
+    def __init__(self, connection: Connection, ending: str, baud: int = 9600) -> None:
         super().__init__(connection, ending)
-        self._is_socket = connection.address.upper().endswith("::SOCKET")
+        self._baud = baud
         self._resource: Any = None
+        self._socket: socket.socket | None = None  # pyvisa-py's, under any protocol
+        self._stream: socket.socket | None = None  # the same, if there is no protocol on it
+        self._stops_at_lines = False
 
     def _apply_timeout(self) -> None:
-        self._resource.timeout = _milliseconds(self.timeout_s)
+        if self._stream is not None:
+            self._stream.settimeout(self.timeout_s)
+        else:
+            self._resource.timeout = milliseconds(self.timeout_s)
 
     def close(self) -> None:
-        resource, self._resource = self._resource, None
+        resource, self._resource, self._socket, self._stream = self._resource, None, None, None
         with suppress(Exception):
             resource.close()
 
     def _reset(self) -> None:
-        # A raw socket has no device clear, but a late reply dies with its connection.
+        # On a network, a late reply dies with its connection.
         self.close()
-        self._resource = manager().open_resource(
-            self.connection.address,
-            open_timeout=_milliseconds(self.timeout_s),
-            timeout=_milliseconds(self.timeout_s),
-            read_termination="\n",
-        )
-        if self._is_socket:
-            self._tune_socket()
-        else:
+        resources, name = manager(), visa_name(self.connection.address)
+        if bus_of(name) == "alias" and is_pyvisa_py(resources):
+            raise LookupError("it is not an address, and only a vendor's VISA knows aliases")
+        timeout_ms = milliseconds(self.timeout_s)
+        resource: Any = resources.open_resource(name, open_timeout=timeout_ms, timeout=timeout_ms)
+        self._resource, self._socket = resource, mend_socket(resource)
+        # An alias shows only now what it stands for.
+        bus, is_socket = resource.interface_type, resource.resource_class == "SOCKET"
+        self.framed = not is_socket and bus != InterfaceType.asrl
+        self.longest = USB_MESSAGE_BYTES if bus == InterfaceType.usb else None
+        # USB and LAN protocols always mark a reply's end. An old GPIB instrument may not.
+        self._stops_at_lines = not self.framed or bus == InterfaceType.gpib
+        if self._stops_at_lines:
+            resource.read_termination = self.terminator.decode()
+        if bus == InterfaceType.asrl:
+            self._set_up_port(resource)
+        elif is_socket and self._socket is not None:
+            # pyvisa-py's own loop has no timeout on a write, and hides what follows a line.
+            self._stream = self._socket
+            self._apply_timeout()
+        elif is_socket:
+            with suppress(Exception):  # Nagle's algorithm stalls a query after a write by 40 ms
+                resource.set_visa_attribute(constants.VI_ATTR_TCPIP_NODELAY, constants.VI_TRUE)
+
+    def _set_up_port(self, port: Any) -> None:
+        """Only what the bench file or the driver names: a VISA library has its own settings."""
+        given = self.connection.options
+        if "baud" in given or self._baud != 9600:
+            port.baud_rate = self._baud
+        if "data_bits" in given:
+            port.data_bits = wired(self.connection, "data_bits")
+        if "parity" in given:
+            port.parity = constants.Parity[given["parity"]]
+        if "stop_bits" in given:
+            port.stop_bits = constants.StopBits(10 * given["stop_bits"])
+        if "flow_control" in given:
+            port.flow_control = constants.ControlFlow[_FLOW[given["flow_control"]]]
+
+    def _clear(self) -> None:
+        if self.framed:
             with suppress(pyvisa.VisaIOError, NotImplementedError):  # not every backend can
                 self._resource.clear()
-
-    def _tune_socket(self) -> None:
-        """Turn off Nagle's algorithm, which stalls a query that follows a write by 40 ms."""
-        # pyvisa-py cannot set the attribute, so reach for its socket where it still has one.
-        session = getattr(self._resource.visalib, "sessions", {}).get(self._resource.session)
-        plain = getattr(session, "interface", None)
-        if session is None or not isinstance(plain, socket.socket):
-            with suppress(Exception):
-                self._resource.set_visa_attribute(ResourceAttribute.tcpip_nodelay, VI_TRUE)
-            return
-        if code := plain.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise OSError(code, os.strerror(code))  # pyvisa-py takes a refusal for success
-        plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        session.interface = _WatchfulSocket(fileno=plain.detach())
 
     def _open_resource(self) -> Any:
         if self._resource is None:
             raise ConnectionError("the link is closed")
         return self._resource
 
-    def _send(self, data: bytes) -> None:
-        self._open_resource().write_raw(data)
+    def _transmit(self, data: bytes) -> None:
+        if self._stream is not None:
+            self._stream.sendall(data)
+        elif self.longest is not None and len(data) > self.longest:
+            with one_usb_transfer(self._open_resource(), len(data), milliseconds(self.timeout_s)):
+                self._resource.write_raw(data)
+        else:
+            self._open_resource().write_raw(data)
 
-    def _line(self) -> bytes:
-        resource = self._open_resource()
-        line: bytes = resource.visalib.read(resource.session, _LONGEST_LINE)[0]
-        return line
-
-    def _bytes(self, count: int) -> bytes:
-        data: bytes = self._open_resource().read_bytes(count)
+    def _receive(self, count: int | None) -> bytes:
+        if self._stream is not None:
+            return self._stream.recv(CHUNK_BYTES)
+        # A framed reply is asked for whole: some scopes lose what a short read leaves.
+        asked = CHUNK_BYTES if self.framed else min(count or CHUNK_BYTES, CHUNK_BYTES)
+        data = read(self._open_resource(), asked)
+        stopped = self._stops_at_lines and data.endswith(self.terminator)
+        self._ended = self.framed and len(data) < asked and not stopped
         return data
 
+    def _failure(self, error: Exception) -> InstrumentError:
+        if self._socket is not None and not self._timed_out(error):
+            with suppress(OSError):  # or VXI-11 would wait 5 s to take leave of a dead instrument
+                self._socket.shutdown(socket.SHUT_RDWR)
+        return super()._failure(error)
+
     def _timed_out(self, error: Exception) -> bool:
-        if isinstance(error, pyvisa.VisaIOError):
-            return error.error_code == StatusCode.error_timeout
-        return super()._timed_out(error)
-
-
-def _milliseconds(seconds: float) -> int:
-    return max(1, round(seconds * 1000))
+        return is_timeout(error)

@@ -15,7 +15,7 @@ from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.config import TWINS
 from fsoharq.drivers.sim.optics.path import Path
 from fsoharq.drivers.sim.wire.scpi import ScpiTwin
-from fsoharq.drivers.sim.wire.servers import TcpServer
+from fsoharq.drivers.sim.wire.tcp import TcpServer
 from fsoharq.drivers.transport import visa as visa_link
 from fsoharq.drivers.transport.discovery import Attached, attached
 from fsoharq.errors import InputError, WrongInstrument

@@ -1,5 +1,6 @@
 """A SCPI parser for the twins: long and short forms, optional nodes, chains and errors."""
 
+import random
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -10,6 +11,7 @@ from typing import Any
 from ..config import SimConfig
 from ..optics.path import Path
 from .faults import QUERY, READING, SETTING
+from .messages import split
 from .twin import Parsed, Twin
 
 Handler = Callable[[str], str | bytes | None]
@@ -21,9 +23,11 @@ CONFLICT = (-221, "Settings conflict")
 MISSING_PARAMETER = (-109, "Missing parameter")
 DATA_TYPE = (-104, "Data type error")
 INVALID_SUFFIX = (-131, "Invalid suffix")
+INVALID_BLOCK = (-161, "Invalid block data")
 
 _QUEUE_DEPTH = 10
 _MOST_CACHED = 512
+_EVENT_BITS = {1: 32, 4: 4}  # by the hundreds of an error's code: command and query errors
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
 
 
@@ -81,6 +85,29 @@ def word(text: str, *choices: str) -> str:
     raise Rejected(*(ILLEGAL_VALUE if text else MISSING_PARAMETER))
 
 
+def block(text: str) -> bytes:
+    """The payload of the definite-length block that ends an argument."""
+    if head := re.search(r"(?:^|[ ,])#([1-9])", text):
+        start = head.end() + int(head[1])
+        count = text[head.end() : start]
+        if count.isascii() and count.isdigit():
+            end = start + int(count)
+            if end <= len(text) and not text[end:].strip():
+                return text[start:end].encode("latin-1")
+    raise Rejected(*INVALID_BLOCK)
+
+
+def _units(message: str) -> list[str]:
+    """The commands of a chain. A block's bytes may look like semicolons and spaces."""
+    if "#" not in message:
+        return [unit.strip() for unit in message.split(";")]
+    data = message.encode("latin-1")
+    units, rest = split(data, b";")
+    return [
+        (unit if b"#" in unit else unit.strip()).decode("latin-1") for unit in (*units, data[rest:])
+    ]
+
+
 class ScpiTwin(Twin):
     """Subclasses name their commands in `build`. Plain settings live in `self.state`."""
 
@@ -117,6 +144,11 @@ class ScpiTwin(Twin):
 
     def reset(self) -> None:
         self.state.update(self._defaults)
+
+    def leave_used(self, draw: random.Random) -> None:
+        self.state["event mask"] = draw.choice([0, 1, 60, 255])
+        for _ in range(draw.choice([0, 1, _QUEUE_DEPTH + 1])):
+            self.queue_error(*UNDEFINED_HEADER)
 
     def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
         """The latest handler for a header wins."""
@@ -168,7 +200,7 @@ class ScpiTwin(Twin):
         return format(measure(), self.number_format)
 
     def queue_error(self, code: int, text: str) -> None:
-        self._event_status |= 32 if -200 < code <= -100 else 16 if code < 0 else 8
+        self._event_status |= _EVENT_BITS.get(-code // 100, 16) if code < 0 else 8
         if len(self.errors) < _QUEUE_DEPTH:
             self.errors.append((code, text))
         else:
@@ -188,7 +220,7 @@ class ScpiTwin(Twin):
     def parse(self, message: str) -> Parsed:
         steps: list[tuple[_Command | None, str]] = []
         holds, branch = 0, ""
-        for unit in message.split(";"):
+        for unit in _units(message):
             if not (parts := unit.split(None, 1)):
                 continue
             key = (branch, parts[0])
@@ -198,7 +230,7 @@ class ScpiTwin(Twin):
                 self._resolved[key] = self._resolve(branch, parts[0].upper())
             command, branch = self._resolved[key]
             holds |= command.holds if command else 0
-            steps.append((command, parts[1].strip() if len(parts) > 1 else ""))
+            steps.append((command, parts[1] if len(parts) > 1 else ""))
         return Parsed(holds, partial(self._run, steps))
 
     def _resolve(self, branch: str, header: str) -> tuple[_Command | None, str]:

@@ -1,5 +1,6 @@
 """What every simulated instrument shares: its record of messages, and its faults."""
 
+import random
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from typing import ClassVar
 from ..config import SimConfig
 from ..optics.path import Path
 from .faults import BAD_NUMBERS, Fault, Faults
+
+_LONGEST_RECORD = 200  # of a message that holds a block
 
 
 class HangUp(Exception):
@@ -37,6 +40,8 @@ class Twin(ABC):
         self.received_at: list[float] = []
         """The `time.monotonic()` of each message in `received`."""
         self.exchanges = 0
+        self.clears = 0
+        """How many device clears have come."""
         self.faults = Faults(config.fault_rate, f"faults {config.seed} {self.suffix}")
         self.unplugged = False
         self.on_replug: Callable[[], None] = lambda: None
@@ -59,8 +64,21 @@ class Twin(ABC):
             self.unplugged = False
         self.on_replug()
 
+    def leave_used(self, draw: random.Random) -> None:  # noqa: B027
+        """Take on settings that the last user might have left."""
+
+    def queue_error(self, code: int, text: str) -> None:  # noqa: B027
+        """Note an error, if the instrument keeps them."""
+
     def handle(self, message: str) -> tuple[bytes, bool]:
         """The bytes to send, and whether to hold them back until the next reply."""
+        reply, late, wait_s = self.respond(message)
+        if wait_s:
+            time.sleep(wait_s)
+        return reply, late
+
+    def respond(self, message: str) -> tuple[bytes, bool, float]:
+        """As `handle`, but at once, with the seconds that the reply should take."""
         with self.path.lock:
             if self.unplugged:
                 raise HangUp
@@ -71,20 +89,17 @@ class Twin(ABC):
                 raise HangUp
             if self.recording:
                 self.received_at.append(time.monotonic())
-                self.received.append(message)
+                self.received.append(message[:_LONGEST_RECORD] if "#" in message else message)
             self.busy_s = 0.0
             body = parsed.run()
             if body is None or fault == "timeout":
-                return b"", False
+                return b"", False, 0.0
             if fault == "garbled":
                 body = self.faults.garble(body)
             elif fault == "cut":
                 body = self.faults.cut(body)
             self.exchanges += 1
-            wait_s = self.config.latency_s + self.busy_s
-        if wait_s:
-            time.sleep(wait_s)
-        return body + self.ending, fault == "late"
+            return body + self.ending, fault == "late", self.config.latency_s + self.busy_s
 
     @property
     def ignoring(self) -> bool:

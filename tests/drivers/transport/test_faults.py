@@ -109,10 +109,8 @@ def test_a_swapped_instrument_is_wrong_but_a_garbled_name_is_not(role, driver):
     with opened(role, driver) as (_, twin, instrument):
         twin.faults.garble = lambda body: body.replace(b"SIM", b"SIN")
         twin.inject("garbled")
-        with pytest.raises(InstrumentError, match="garbled identity") as caught:
-            instrument.recover()
-        assert not isinstance(caught.value, WrongInstrument)
         instrument.recover()
+        assert twin.faults.struck == {"garbled": 1}
         twin.serial = "SIM9999"
         with pytest.raises(WrongInstrument, match="SIM9999 answers now"):
             instrument.recover()

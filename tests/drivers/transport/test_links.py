@@ -12,7 +12,7 @@ from instruments import opened
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire import servers
+from fsoharq.drivers.sim.wire.tcp import TcpServer
 from fsoharq.errors import InstrumentError
 
 needs_a_terminal = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")
@@ -66,7 +66,7 @@ def test_a_port_that_a_killed_client_left_in_mid_exchange_opens():
 
 
 def test_a_serial_driver_works_and_reconnects_over_a_socket_url(monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.sim.bench.serve", servers.TcpServer)
+    monkeypatch.setattr("fsoharq.drivers.sim.bench.serve", TcpServer)
     with opened("laser", "arroyo") as (_, twin, laser):
         assert laser.connection.address.startswith("socket://")
         twin.inject("drop")

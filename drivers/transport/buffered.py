@@ -1,0 +1,106 @@
+"""Lines and counted bytes, out of whatever pieces a medium delivers."""
+
+import time
+from abc import abstractmethod
+
+from ..roles import Connection
+from .addresses import ENDINGS, wired
+from .stream import MOMENT_S, Link
+
+_LONGEST_LINE = 1 << 22
+
+
+class BufferedLink(Link):
+    framed = False
+    """Whether the medium marks where a reply ends, and drops it when the next message is sent."""
+
+    def __init__(self, connection: Connection, ending: str) -> None:
+        super().__init__(connection, ending)
+        self.terminator = ENDINGS[str(wired(connection, "reply_ending"))][-1].encode()
+        self._unread = bytearray()
+        self._ended = False  # `_unread` holds all that is left of a framed reply
+        self._replied = False
+        self._padding = 0
+
+    def reset(self, clear: bool = False) -> None:
+        self._forget()
+        super().reset(clear)
+
+    def _forget(self) -> None:
+        self._unread.clear()
+        self._ended = self._replied = False
+
+    def _send(self, data: bytes) -> None:
+        if self.framed:
+            self._forget()
+        elif self._padding or self._unread:
+            self._drop_padding()
+        self._replied = False
+        self._transmit(data)
+
+    def _drop_padding(self) -> None:
+        """Some instruments send NULs after a reply's line feed.
+
+        Noise can turn a reply's first digit into a NUL too, so none is ever stripped from a reply.
+        They are dropped here, before the next query, when they cannot be part of its answer.
+        """
+        if self._replied and len(self._unread) < self._padding:
+            try:
+                with self.waiting(min(self.timeout_s, MOMENT_S)):
+                    self._gather(self._padding)
+            except Exception as error:
+                if not self._timed_out(error):
+                    raise
+                self._padding = 0
+        self._unread = self._unread.lstrip(b"\0")
+
+    def _line(self) -> bytes:
+        end = time.monotonic() + self.timeout_s
+        late = False
+        while (at := self._unread.find(self.terminator)) < 0:
+            if self._ended and self._unread:
+                return self._take(len(self._unread))
+            # This bounds a stream of noise that never falls silent and never ends a line.
+            if late or len(self._unread) > _LONGEST_LINE:
+                raise TimeoutError
+            late = time.monotonic() > end
+            self._unread += self._receive(None)
+        line = self._take(at + 1)
+        if line[0] == 0:
+            self._padding = len(line) - len(line.lstrip(b"\0"))
+        return line
+
+    def _bytes(self, count: int) -> bytes:
+        self._gather(count)
+        return self._take(count)
+
+    def _gather(self, count: int) -> None:
+        """The timeout is for a silence, since a long block may take longer than it."""
+        while (missing := count - len(self._unread)) > 0:
+            if self._ended:
+                raise EOFError
+            self._unread += self._receive(missing)
+
+    def _take(self, count: int) -> bytes:
+        data = bytes(self._unread[:count])
+        del self._unread[:count]
+        self._replied = True
+        return data
+
+    def _rest(self) -> bytes:
+        # To ask a framed medium for more than there is would put an error in the queue.
+        return self._take(len(self._unread)) if self._ended else super()._rest()
+
+    def _silence(self) -> str:
+        heard = bytes(self._unread[:60]).decode("latin-1")
+        if not heard.strip("\0"):
+            return super()._silence()
+        hint = ' (if its lines end in CR, set reply_ending = "CR")' if "\r" in heard else ""
+        return f"sent {heard!a} but no end to it within {self.timeout_s:g} s{hint}"
+
+    @abstractmethod
+    def _transmit(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def _receive(self, count: int | None) -> bytes:
+        """Some bytes, towards `count` of them or else a line. Raises if none come in time."""
