@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
+from ..channel.process import round_offsets
 from ..checks import Floats, number, one_of, positive, whole
 
 Scheme = Literal["cc", "ir"]
@@ -18,6 +19,7 @@ CAPACITY_FACTOR = 1 / (2 * math.pi * math.e)
 
 MOST_ROUNDS = 32
 MOST_RATE = 30.0
+MOST_INTERVAL_S = 1e6
 SNR_RANGE_DB = (-50.0, 300.0)
 
 
@@ -28,6 +30,10 @@ class Scenario:
     A round sent at P watts through the fade z has the SNR γ = γ̄·P²·z², with `snr_db` = 10·log10 γ̄.
     `rate` is in bits per channel use. `average_w` limits the power spent on a packet, summed over
     the rounds that it takes and averaged over packets; `peak_w` limits each round.
+
+    One fade serves all the rounds of a packet, unless they start `round_interval_s` apart. The
+    fade then moves: as a process whose autocovariance falls to 1/e at `coherence_time_s`, or,
+    with that left out, as the channel's recording did.
     """
 
     channel: Fading
@@ -37,6 +43,8 @@ class Scenario:
     scheme: Scheme = "cc"
     average_w: float = 0.2
     peak_w: float = 0.35
+    coherence_time_s: float | None = None
+    round_interval_s: float | None = None
 
     def __post_init__(self) -> None:
         if not all(hasattr(self.channel, name) for name in ("cdf", "ppf", "rvs")):
@@ -51,8 +59,26 @@ class Scenario:
             "average_w": positive("average_w", self.average_w),
             "peak_w": positive("peak_w", self.peak_w),
         }
+        if self.coherence_time_s is not None:
+            checked["coherence_time_s"] = positive("coherence_time_s", self.coherence_time_s)
+        if self.round_interval_s is not None:
+            checked["round_interval_s"] = number(
+                "round_interval_s", self.round_interval_s, 0, MOST_INTERVAL_S, " s"
+            )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.replayed:
+            round_offsets(self.channel, self.rounds, self.round_interval_s or 0)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the rounds of a packet see different fades."""
+        return bool(self.round_interval_s) and self.rounds > 1
+
+    @property
+    def replayed(self) -> bool:
+        """Whether the rounds take a recording's own samples, in their order."""
+        return self.moving and self.coherence_time_s is None
 
     @property
     def log_gain(self) -> float:

@@ -25,6 +25,7 @@ class Theory:
     bound: tuple[float, ...] | None
     average_power_w: float
     throughput: float
+    delay_s: float | None = None
 
 
 def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
