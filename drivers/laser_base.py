@@ -4,15 +4,32 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Self
 
 from ..errors import InputError, InstrumentError, LaserTripped
 from .base import Driver
-from .roles import LaserStatus
+from .roles import Connection, LaserStatus
 
 
 class LaserDriver(Driver):
     role = "laser"
     off_command: str
+
+    _off_first = False
+
+    @classmethod
+    def open_with_off(cls, connection: Connection) -> Self:
+        """Open it, but send the off command first, to whatever is there and before any reply."""
+        laser = cls.__new__(cls)  # in two steps, since a plug-in's __init__ takes no such flag
+        laser._off_first = True
+        cls.__init__(laser, connection)
+        return laser
+
+    def _synchronise(self) -> None:
+        if self._off_first:
+            self._off_first = False
+            self.link.write(self.off_command)
+        super()._synchronise()
 
     def switch_off(self) -> None:
         if self._in_step:

@@ -51,6 +51,8 @@ class LaserStatus:
     on: bool
     setpoint_a: float
     trips: tuple[str, ...] = ()
+    tec_faults: tuple[str, ...] = ()
+    """Why the temperature is not held. The guard takes these as trips if the diode needs a TEC."""
 
 
 class Instrument(Protocol):

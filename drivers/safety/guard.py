@@ -11,9 +11,10 @@ from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
 from ..registry import check_connection, open_instrument
 from ..roles import Connection, Identity, Laser, LaserStatus
 from ..transport.retry import Retry
+from .followers import Followers
 from .limits import Curve, Limits
 from .locks import Claim
-from .shutdown import not_off
+from .shutdown import Follower, not_off
 from .stopping import Stop, sentinel
 from .watchdog import Watchdog
 
@@ -52,6 +53,7 @@ class Guard:
         self.retry = Retry(self.wait, on_fault)
         self.found_on = False
         self._on_status = on_status
+        self._followers = Followers(on_fault)
         self._told: tuple[bool, tuple[str, ...]] | None = None
         self._owns_stop = stop is None
         self._mutex = threading.RLock()
@@ -70,14 +72,16 @@ class Guard:
             self._watchdog = stack.enter_context(
                 closing(Watchdog(self.connection, self.limits.hang_timeout_s))
             )
+            stack.callback(self._after_the_laser)  # by then its port is free for `fsoharq off`
             opened = self.retry(None, lambda: open_instrument(self.connection))
             self._laser = stack.enter_context(closing(cast(Laser, opened)))
             self.identity = self._laser.identity
+            self._watchdog.identify(self.identity)
             claims.append(Claim.of_identity(self.identity))
             stack.enter_context(claims[1].held(name, 1.0))
             for claim in claims:
                 claim.forget_stop(before_s=self.stop.since_s)
-            stack.callback(self.off)
+            stack.callback(self._laser_off)
             self.found_on = self.read_status().on
             self.off()
             self._look_around()
@@ -90,6 +94,18 @@ class Guard:
     def __exit__(self, *_: object) -> None:
         self._busy = True
         self._stack.close()
+
+    def follow(self, instrument: Follower) -> None:
+        """Have this instrument's output go off after the laser's, however the light ends.
+
+        It must stay open until the guard has closed. Not for one that passes light when off.
+        """
+        self._watchdog.follow(instrument.connection)
+        self._followers.add(instrument)
+
+    def _after_the_laser(self) -> None:
+        if not self._may_be_on:  # or the watchdog takes over, and must not be kept waiting
+            self._followers.switch_off()
 
     def _look_around(self) -> None:
         if any(claim.asked_to_stop() for claim in self._claims):
@@ -134,6 +150,8 @@ class Guard:
 
     def _note(self, status: LaserStatus) -> LaserStatus:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
+        if status.tec_faults and self.limits.needs_tec:
+            status = LaserStatus(status.on, status.setpoint_a, status.trips + status.tec_faults)
         self.status = status
         self._may_be_on |= status.on
         if self._told != (status.on, status.trips):
@@ -276,7 +294,8 @@ class Guard:
             self.off()
             self._look_around()
             self.stop.check()
-            raise self._tripped("it went off by itself", status.trips or ("no cause reported",))
+            what = "it was switched off" if status.on else "it went off by itself"
+            raise self._tripped(what, status.trips or ("no cause reported",))
 
     def _tripped(self, what: str, causes: tuple[str, ...]) -> LaserTripped:
         return LaserTripped(
@@ -286,6 +305,12 @@ class Guard:
 
     def off(self) -> None:
         """Switch off and read back, or raise `LaserNotOff`. Any thread may call this."""
+        was_lit = self._lit
+        self._laser_off()
+        if was_lit:
+            self._after_the_laser()
+
+    def _laser_off(self) -> None:
         with self._mutex:
             self._lit, self._current_a = False, None
             if not self._may_be_on:  # Last seen off, but there is a front panel too.

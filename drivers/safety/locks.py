@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from ...errors import InUse, StorageError
 from ..roles import Identity
+from ..transport.addresses import canonical
 
 
 def _folder() -> Path:
@@ -36,7 +37,8 @@ class Claim:
 
     @classmethod
     def of_address(cls, address: str) -> "Claim":
-        name = os.path.realpath(address) if address.startswith("/") else address
+        name = canonical(address)
+        name = os.path.realpath(name) if name.startswith("/") else name
         return cls(re.sub(r"^(tcpip|usb|gpib)0", r"\1", name.lower()))
 
     @classmethod

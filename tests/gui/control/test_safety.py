@@ -13,6 +13,7 @@ from operating import Key, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QMenu, QMessageBox
+from watchdogs import watchdog_of
 
 from fsoharq.testbed import open_run
 
@@ -200,7 +201,7 @@ def test_a_hung_or_dead_worker_does_not_keep_the_light_on(on_bench):
     person, sim = on_bench
     person.start_with_light()
     worker = psutil.Process(person.session.instruments.process.pid)
-    [watchdog] = worker.children()
+    watchdog = watchdog_of(worker.pid)
     watchdog.suspend()  # So that it is the window that must act.
     worker.suspend()
     try:
@@ -216,7 +217,7 @@ def test_a_hung_or_dead_worker_does_not_keep_the_light_on(on_bench):
     person.click("Switch on")
     person.measuring()
     worker = psutil.Process(person.session.instruments.process.pid)
-    [watchdog] = worker.children()
+    watchdog = watchdog_of(worker.pid)
     worker.suspend()
     watchdog.kill()
     worker.kill()

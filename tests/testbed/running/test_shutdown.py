@@ -9,14 +9,15 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
-import psutil
 import pytest
 from benches import eventually, experiment_text, running, served
+from watchdogs import kill_tree, watchdog_of
 
 from fsoharq.errors import InUse
 from fsoharq.testbed import check, off, open_run, resume
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="POSIX signals")
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 
 @contextmanager
@@ -47,10 +48,17 @@ def test_a_signal_ends_the_light_and_the_run(tmp_path, name):
     assert name in open_run(out).reason
 
 
-@pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
-def test_after_a_kill_the_watchdog_ends_the_light_and_the_run_resumes(tmp_path, laser):
+def kill_group(pid):
+    os.killpg(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize(
+    ("laser", "kill"), [("thorlabs-itc4000", kill_tree), ("arroyo", kill_group)]
+)
+def test_after_a_kill_the_watchdog_ends_the_light_and_the_run_resumes(tmp_path, laser, kill):
     with mid_run(tmp_path, 700, laser=laser) as (sim, process, _, out):
-        os.killpg(process.pid, signal.SIGKILL)
+        kill(process.pid)
+        # The watchdog shares this pipe, so the end of it shows that the watchdog has ended too.
         assert "the laser is now off" in process.communicate()[1]
         assert not sim.laser.on
         before = open_run(out)
@@ -60,6 +68,23 @@ def test_after_a_kill_the_watchdog_ends_the_light_and_the_run_resumes(tmp_path, 
     assert 0 < len(kept) < 700
     assert np.array_equal(whole.packets()[: len(kept)], kept)
     assert whole.packets()["packet"].tolist() == list(range(700))
+
+
+def test_the_watchdog_ends_quietly_when_the_simulator_dies_with_the_tree():
+    script = f"""
+import time
+from fsoharq.drivers import Guard, Limits
+from fsoharq.drivers.sim import SimConfig, spawn
+with spawn(SimConfig(serial="K{os.getpid()}")) as sim:
+    with Guard(sim.label.connections["laser"], Limits(0.5, 0.1)) as laser:
+        laser.on()
+        print(flush=True)
+        time.sleep(100)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], **PIPES) as process:
+        assert process.stdout.readline()
+        kill_tree(process.pid)
+        assert process.communicate()[1] == ""
 
 
 @pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
@@ -78,8 +103,7 @@ def test_the_watchdog_ends_the_light_of_a_hung_controller(tmp_path, laser):
 
 def test_a_run_does_not_go_on_without_its_watchdog(tmp_path):
     with mid_run(tmp_path) as (sim, process, _, out):
-        (watchdog,) = psutil.Process(process.pid).children()
-        watchdog.kill()
+        watchdog_of(process.pid).kill()
         process.communicate()
         assert not sim.laser.on
     assert "watchdog" in open_run(out).reason
@@ -113,8 +137,7 @@ with Guard(bench.connections["laser"], bench.limits()) as laser:
     print(flush=True)
     time.sleep(100)
 """
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+    with subprocess.Popen([sys.executable, "-c", script], **PIPES) as process:
         process.stdout.readline()
         assert bench.sim.laser.on
         process.terminate()
