@@ -4,18 +4,25 @@ import re
 from functools import cached_property
 from typing import ClassVar
 
+from ...errors import WrongInstrument
 from ..options import Option, whole
 from ..roles import Identity
 from ..scpi import FLAG, NUMBER, ScpiDriver, is_on
 
 _TOLERANCE_DB = 0.0011  # they step by 0.001 dB
 _MAINFRAME = re.compile(r"816[346]")
+_MODULE = r"8156[0167]A|8157\d"
+_MULTICHANNEL = re.compile(r"N77[56]")
+_HOLDS_POWER = re.compile(r"815[67][67]|N77[56]")
 
 
 class Keysight8157x(ScpiDriver):
     role = "attenuator"
-    description = "Keysight 8157x (in an 816x mainframe), 8156A and N776x attenuators"
-    models = r"(Keysight|Agilent|HEWLETT|HP)[^,]*,(HP)?(8156A|8157\d|816[346][ABC]|N776\d|N775[12])"
+    description = "Keysight 8157x and 8156x (in an 816x mainframe), 8156A and N776x attenuators"
+    models = (
+        r"(Keysight|Agilent|HEWLETT|HP)[^,]*,(HP ?)?"
+        rf"(8156A|{_MODULE}|816[346][ABC]|N776\d|N775[12])"
+    )
     known_options: ClassVar[dict[str, Option]] = {"slot": whole(None, 1, 17)}
 
     _setting_db: float | None = None
@@ -32,6 +39,12 @@ class Keysight8157x(ScpiDriver):
     def identify(self, introduction: str) -> Identity:
         """A mainframe is only a housing: the calibration belongs to the module in the slot."""
         identity = self.parse_identity(introduction)
+        if _MULTICHANNEL.match(identity.model) and (even := self.options["slot"] or 1) % 2 == 0:
+            raise WrongInstrument(
+                self.connection.name,
+                f"the attenuators of an {identity.model} are at the slots 1, 3, 5 and 7, so "
+                f"slot = {even} is not one. For its attenuator n, give slot = 2n - 1",
+            )
         if not _MAINFRAME.search(identity.model):
             return identity
         slot = f"SLOT{self._slot or 1}"
@@ -41,19 +54,27 @@ class Keysight8157x(ScpiDriver):
         module, again = (self.query(f"{slot}:IDN?", r"[ -:<-~]+")[0] for _ in range(2))
         if module != again:
             raise self.fault(f"gave a garbled identity, {module[:80]!a}")
-        if ",8157" not in module:
+        if not re.match(rf"[^,]*, *(HP ?)?({_MODULE})", module):
             raise self.stranger(f"{module} in {slot}")
         return self.parse_identity(module)
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
         node = f":INP{self._slot}"
-        wavelength, offset, least, most = self.query(
-            f"{node}:WAV {wavelength_m * 1e9:.3f}NM;{node}:OFFS 0;"
-            f"{node}:WAV?;{node}:OFFS?;{node}:ATT? MIN;{node}:ATT? MAX",
-            *[NUMBER] * 4,
-        )
+        if _HOLDS_POWER.search(self.identity.model):
+            # That loop moves the filter to hold the output steady, which would undo every fade.
+            loop = f":OUTP{self._slot}:POW:CONTR"
+            if is_on(self.query(f"{loop} 0;{loop}?", FLAG)[0]):
+                raise self.fault("its power control is still on, and would cancel the fading")
+        if "8156A" not in self.identity.model:
+            # A setting reads back at once, however slowly the filter has been told to follow.
+            (fastest,) = self.query(f"{node}:ATT:SPE? MAX", NUMBER)
+            (speed,) = self.query(f"{node}:ATT:SPE MAX;{node}:ATT:SPE?", NUMBER)
+            self.expect("the filter's speed", self.number(fastest), speed, 0.05, "dB/s")
+        (wavelength,) = self.query(f"{node}:WAV {wavelength_m * 1e9:.3f}NM;{node}:WAV?", NUMBER)
         self.expect("the wavelength", wavelength_m, wavelength, 1e-10, "m")
+        (offset,) = self.query(f"{node}:OFFS 0;{node}:OFFS?", NUMBER)
         self.expect("the offset", 0.0, offset, _TOLERANCE_DB, "dB")
+        least, most = self.query(f"{node}:ATT? MIN;{node}:ATT? MAX", NUMBER, NUMBER)
         least_db, most_db = self.number(least), self.number(most)
         # Light passes only once the most attenuation has been confirmed.
         (setting,) = self.query(f"{node}:ATT {most_db:.3f};{node}:ATT?", NUMBER)

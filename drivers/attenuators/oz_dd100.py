@@ -13,9 +13,10 @@ _MOVE_TIMEOUTS = 4
 _HOME_TIMEOUTS = 14
 _MOST_LINES = 64
 _ECHO = re.compile(r"CD|D|H|A[\d.]+")
-_MOVED = re.compile(r"Pos: ?(-?\d+)", re.IGNORECASE)
+# Any lines may come before the end of a move or of homing; the read-back is what counts.
+_MOVED = re.compile(r"(?:[ -~]*\n)*Pos: ?(-?\d+)", re.IGNORECASE)
 _POSITION = re.compile(rf"DPos: ?-?\d+\nATTEN: ?({NUMBER})(?:\(dB\))?", re.IGNORECASE)
-_HOMED = re.compile(r"(?!Error)[ -~]*")
+_HOMED = re.compile(r"(?!Error)[ -~\n]*")
 
 
 class OzDd100(Driver):
@@ -43,7 +44,7 @@ class OzDd100(Driver):
         raise self.fault("keeps sending")
 
     def is_identity(self, reply: str) -> bool:
-        return reply.count("\n") > 3
+        return reply.count("\n") > 3 and not _MOVED.fullmatch(reply)
 
     def is_marker(self, reply: str) -> bool:
         return reply.upper().startswith("DPOS:") and not self.is_identity(reply)

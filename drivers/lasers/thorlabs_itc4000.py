@@ -6,7 +6,9 @@ from ..laser_base import LaserDriver, trips_in
 from ..roles import LaserStatus
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
 
-_STATUS = ":SOUR:CURR?;:OUTP?;:STAT:MEAS:COND?"
+# Each message fits one 64-byte USB packet. For that, a current is read back as "CURR?", which SCPI
+# seeks in the branch of the header before it.
+_STATUS = ";:OUTP?;:STAT:MEAS:COND?"
 _TRIPS = {
     1: "key switch locked",
     2: "compliance voltage reached",
@@ -16,6 +18,13 @@ _TRIPS = {
     32: "power limit reached",
     256: "temperature protection active",
     16384: "controller overheated",
+}
+_TEC_FAULTS = {
+    512: "temperature outside its window",
+    1024: "temperature sensor failed",
+    2048: "TEC compliance voltage reached",
+    4096: "TEC cable not connected",
+    8192: "laser mount failed",
 }
 _CLD_DELAY_S = 3.0  # a CLD's delay cannot be asked for
 
@@ -38,44 +47,43 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
         return 6e-5 * self._full_scale_a
 
     def set_mode_and_limit(self, limit_a: float) -> None:
-        mode, limit = self.query(
-            f"SOUR:FUNC:MODE CURR;:SOUR:CURR:LIM {limit_a:.9g};:SOUR:FUNC:MODE?;:SOUR:CURR:LIM?",
-            WORD,
-            NUMBER,
-        )
+        (mode,) = self.query("SOUR:FUNC:MODE CURR;:SOUR:FUNC:MODE?", WORD)
         if not mode.upper().startswith("CURR"):
             raise self.fault(f"is in the mode {mode}, not in current mode")
+        (limit,) = self.query(f"SOUR:CURR:LIM {limit_a:.7g};:SOUR:CURR:LIM?", NUMBER)
         self.expect("the current limit", limit_a, limit, 1e-3 * self._full_scale_a, "A")
-        if self._family != "CLD":
-            shape, modulated = self.query(
-                "SOUR:FUNC:SHAP DC;:SOUR:AM 0;:SOUR:FUNC:SHAP?;:SOUR:AM?", WORD, FLAG
-            )
-            if shape.upper() != "DC" or is_on(modulated):
-                raise self.fault("is still set to pulse or modulate the current")
+        # Modulation can take the current to its limit while the set-point reads back right.
+        if is_on(self.query("SOUR:AM:STAT 0;:SOUR:AM:STAT?", FLAG)[0]):
+            raise self.fault("is still set to modulate the current")
+        if self._family != "CLD":  # which cannot pulse
+            (shape,) = self.query("SOUR:FUNC:SHAP DC;:SOUR:FUNC:SHAP?", WORD)
+            if shape.upper() != "DC":
+                raise self.fault("is still set to pulse the current")
 
     def status(self) -> LaserStatus:
-        return self._status_after("")
+        return self._status(":SOUR:CURR?")
 
     def tec_on(self) -> bool | None:
         return None if self._family == "LDC" else is_on(self.query("OUTP2?", FLAG)[0])
 
     def apply_current(self, current_a: float) -> LaserStatus:
-        return self._status_after(f"SOUR:CURR {current_a:.9g};")
+        return self._status(f"SOUR:CURR {round(current_a, 9):.7g};CURR?")
 
     def switch_on(self) -> float:
         delay_s = _CLD_DELAY_S
         if self._family != "CLD":
             delay_s = self.number(self.query("OUTP:DEL?", NUMBER)[0])
-        self.require_on(self._status_after("OUTP 1;"))
+        self.require_on(self._status("OUTP 1;:SOUR:CURR?"))
         return delay_s
 
     def off_and_zero(self) -> LaserStatus:
-        return self._status_after(f"{self.off_command};:SOUR:CURR 0;", checked=False)
+        return self._status(f"{self.off_command};:SOUR:CURR 0;CURR?", checked=False)
 
-    def _status_after(self, commands: str, checked: bool = True) -> LaserStatus:
-        message = commands + _STATUS
+    def _status(self, up_to_setpoint: str, checked: bool = True) -> LaserStatus:
+        message = up_to_setpoint + _STATUS
         setpoint, output, condition, error = self.query_with_error(message, NUMBER, FLAG, INTEGER)
         trips = trips_in(int(condition), _TRIPS)
         if checked and not trips:  # a trip queues an error too, and says more than it
             self.check_error(error, message)
-        return LaserStatus(is_on(output), self.number(setpoint), trips)
+        tec_faults = trips_in(int(condition), _TEC_FAULTS)
+        return LaserStatus(is_on(output), self.number(setpoint), trips, tec_faults)

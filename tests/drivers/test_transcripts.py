@@ -16,7 +16,7 @@ from fsoharq.drivers.roles import Identity, LaserStatus
 from fsoharq.errors import InstrumentError, WrongInstrument
 
 OK = '+0,"No error"'
-STATUS = ":SOUR:CURR?;:OUTP?;:STAT:MEAS:COND?;:SYST:ERR?"
+STATUS = "CURR?;:OUTP?;:STAT:MEAS:COND?;:SYST:ERR?"
 METER = greeting("Thorlabs,PM100D,P0001234,2.4.0")
 KEYSIGHT = greeting("KEYSIGHT TECHNOLOGIES,DSOX1204G,CN1234,02.12")
 
@@ -25,14 +25,13 @@ def test_itc4000():
     exchange = [
         *greeting("THORLABS,ITC4005,M00123456,1.8.0/1.5.0/2.3.1"),
         (f"OUTP 0;:SOUR:CURR 0;{STATUS}", f"0.000000E+00;0;0;{OK}"),
-        (
-            "SOUR:FUNC:MODE CURR;:SOUR:CURR:LIM 0.75;:SOUR:FUNC:MODE?;:SOUR:CURR:LIM?;:SYST:ERR?",
-            f"CURR;7.510000E-01;{OK}",
-        ),
-        ("SOUR:FUNC:SHAP DC;:SOUR:AM 0;:SOUR:FUNC:SHAP?;:SOUR:AM?;:SYST:ERR?", f"DC;0;{OK}"),
+        ("SOUR:FUNC:MODE CURR;:SOUR:FUNC:MODE?;:SYST:ERR?", f"CURR;{OK}"),
+        ("SOUR:CURR:LIM 0.75;:SOUR:CURR:LIM?;:SYST:ERR?", f"7.510000E-01;{OK}"),
+        ("SOUR:AM:STAT 0;:SOUR:AM:STAT?;:SYST:ERR?", f"0;{OK}"),
+        ("SOUR:FUNC:SHAP DC;:SOUR:FUNC:SHAP?;:SYST:ERR?", f"DC;{OK}"),
         (f"SOUR:CURR 0;{STATUS}", f"0.000000E+00;0;0;{OK}"),
         ("OUTP:DEL?;:SYST:ERR?", f"2.000000E+00;{OK}"),
-        (f"OUTP 1;{STATUS}", f"0.000000E+00;1;0;{OK}"),
+        (f"OUTP 1;:SOUR:{STATUS}", f"0.000000E+00;1;0;{OK}"),
         (f"SOUR:CURR 5e-07;{STATUS}", f"0.000000E+00;1;0;{OK}"),
         (f"SOUR:CURR 0.25;{STATUS}", f"2.500400E-01;0;16385;{OK}"),
     ]
@@ -57,7 +56,7 @@ def test_a_laser_that_reads_off_is_off_even_if_it_refuses_the_zero():
 def test_an_ldc_has_no_tec_and_a_cld_no_delay_to_ask_for():
     with scripted(ThorlabsItc4000, greeting("Thorlabs,LDC4005,M1,1.8.0/1.5.0")) as laser:
         assert laser.tec_on() is None
-    exchange = [*greeting("Thorlabs,CLD1015,M1,2.3.0"), (f"OUTP 1;{STATUS}", f"0;1;0;{OK}")]
+    exchange = [*greeting("Thorlabs,CLD1015,M1,2.3.0"), (f"OUTP 1;:SOUR:{STATUS}", f"0;1;0;{OK}")]
     with scripted(ThorlabsItc4000, exchange) as laser:
         assert laser.switch_on() == 3
 
@@ -88,14 +87,40 @@ def test_keysight_attenuator(identity, options, slot):
         attenuator.set_attenuation(12.3456)
 
 
-def test_a_mainframe_holding_another_module_is_wrong():
-    exchange = [
+def mainframe(module):
+    return [
         *greeting("Agilent Technologies,8164B,DE1,V5.25"),
         ("SLOT1:EMPT?;:SYST:ERR?", f"0;{OK}"),
-        *[("SLOT1:IDN?;:SYST:ERR?", f"Agilent Technologies,81635A,DE2,V4.8;{OK}")] * 2,
+        *[("SLOT1:IDN?;:SYST:ERR?", f"{module},DE2,V4.8;{OK}")] * 2,
     ]
-    with pytest.raises(WrongInstrument, match="81635A"), scripted(Keysight8157x, exchange):
+
+
+@pytest.mark.parametrize(
+    "module", ["Agilent Technologies,81571A", "HEWLETT-PACKARD, HP 81560A", "Keysight, 81567A"]
+)
+def test_a_modules_name_is_taken_however_it_is_spaced(module):
+    with scripted(Keysight8157x, mainframe(module)) as attenuator:
+        assert attenuator.identity == Identity(*map(str.strip, module.split(",")), "DE2")
+
+
+@pytest.mark.parametrize("model", ["81635A", "8163B"])
+def test_a_mainframe_holding_another_module_is_wrong(model):
+    exchange = mainframe(f"Agilent Technologies,{model}")
+    with pytest.raises(WrongInstrument, match=model), scripted(Keysight8157x, exchange):
         pass
+
+
+def test_an_8156a_is_asked_nothing_about_speed_or_power_control():
+    exchange = [
+        *greeting("HEWLETT-PACKARD, HP8156A,0,1.00"),
+        (":INP:WAV 1550.000NM;:INP:WAV?;:SYST:ERR?", f"1.55E-06;{OK}"),
+        (":INP:OFFS 0;:INP:OFFS?;:SYST:ERR?", f"0;{OK}"),
+        (":INP:ATT? MIN;:INP:ATT? MAX;:SYST:ERR?", f"0;60;{OK}"),
+        (":INP:ATT 60.000;:INP:ATT?;:SYST:ERR?", f"60;{OK}"),
+        ("OUTP 1;:INP:ATT?;:OUTP?;:SYST:ERR?", f"60;1;{OK}"),
+    ]
+    with scripted(Keysight8157x, exchange) as attenuator:
+        assert attenuator.prepare(1550e-9) == (0, 60)
 
 
 def test_oz():

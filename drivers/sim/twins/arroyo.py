@@ -1,5 +1,6 @@
 """An Arroyo 6310 ComboSource."""
 
+import random
 from functools import partial
 
 from ..wire.faults import READING, SETTING
@@ -27,7 +28,7 @@ class ArroyoTwin(LaserTwin):
         self.add("ERRSTR?", partial(self._errors, '{},"{}"'))
         self.numeric("ONDELAY", "delay", 1e3 * self.path.switch_on_delay_s, 0, 30_000, form=".0f")
         self.add("LASer:LDI", self._set_current, SETTING)
-        self.add("LASer:SET:LDI?", lambda _: f"{self.setpoint_a * 1e3:.2f}", READING)
+        self.add("LASer:SET:LDI?", lambda _: f"{self.read_back_a() * 1e3:.2f}", READING)
         self.add("LASer:LIMit:LDI", self._set_limit, SETTING)
         self.add("LASer:LIMit:LDI?", lambda _: f"{self.limit_a * 1e3:.2f}")
         self.add("LASer:OUTput", self._set_output, SETTING)
@@ -69,6 +70,13 @@ class ArroyoTwin(LaserTwin):
     def _errors(self, form: str, _: str) -> str:
         errors, self.errors = self.errors, []
         return ",".join(form.format(*error) for error in errors) or "0"
+
+    def leave_used(self, draw: random.Random) -> None:
+        self._mode = draw.choice(["ILBW", "IHBW", "MDP"])
+        super().leave_used(draw)
+
+    def demand_a(self) -> float:
+        return self.power_mode_a if self._mode == "MDP" else self.setpoint_a
 
     def trip(self) -> tuple[int, str] | None:
         if self.interlock_open:

@@ -1,18 +1,22 @@
-"""A Keysight 81570A attenuator in slot 1 of an 8163B mainframe."""
+"""A Keysight attenuator: a `module` in slot 1 of an 8163B, or as `model`, an N7764A's first."""
+
+import math
+import random
 
 from ..wire.faults import READING, SETTING
 from ..wire.scpi import ScpiTwin, flag, number
 
-_INPUT = "INPut[1][:CHANnel[1]]"
-_OUTPUT = "OUTPut[1][:CHANnel[1]]"
 _DECIBELS = {"DB": 1.0, "MDB": 1e-3}
 _METRES = {"M": 1.0, "MM": 1e-3, "UM": 1e-6, "NM": 1e-9, "PM": 1e-12}
 _RANGE_DB = 60.0
+_FULL_SPEED = 1000.0  # dB/s
+_HELD_W = 1e-4  # what power control holds the output to
 
 
 class Keysight8157xTwin(ScpiTwin):
     suffix = "A"
     model = "8163B"
+    module = "81570A"
     number_format = "+.8E"
 
     def identity(self) -> str:
@@ -20,20 +24,42 @@ class Keysight8157xTwin(ScpiTwin):
 
     def build(self) -> None:
         super().build()
-        self.add("*OPT?", lambda _: "81570A,  ")
+        self._slowed_s = 0.0
+        in_mainframe = self.model.startswith("816")
+        # An N776x numbers its ports, so 1 and 2 are one attenuator's input and output.
+        slot = "[1][:CHANnel[1]]" if in_mainframe else "[1][2][:CHANnel[1]]"
+        inlet, outlet = f"INPut{slot}", f"OUTPut{slot}"
         self.add("*OPC?", self._settled)
-        self.add("SLOT[1]:IDN?", lambda _: f"Agilent Technologies,81570A,{self.serial},V4.80")
-        self.add("SLOT[1]:EMPTy?", lambda _: "0")
-        self.add("SLOT2:EMPTy?", lambda _: "1")
-        self.add(f"{_INPUT}:ATTenuation", self._set_attenuation, SETTING)
-        self.add(f"{_INPUT}:ATTenuation?", self._attenuation, READING)
-        self.numeric(f"{_INPUT}:OFFSet", "offset", 0, -200, 200, _DECIBELS)
-        self.numeric(f"{_INPUT}:WAVelength", "wavelength", 1310e-9, 1200e-9, 1700e-9, _METRES)
-        self.numeric(f"{_INPUT}:ATTenuation:SPEed", "speed", 1000, 0.1, 1000)
-        self.add(f"{_OUTPUT}[:STATe]", self._set_shutter, SETTING)
-        self.add(f"{_OUTPUT}[:STATe]?", lambda _: "0" if self.path.blocked else "1")
-        self.switch(f"{_OUTPUT}:APMode", "power mode", False)
+        if in_mainframe:
+            # The programming guide's example has this space.
+            name = f"Agilent Technologies, {self.module},{self.serial},V4.80"
+            self.add("*OPT?", lambda _: f"{self.module},  ")
+            self.add("SLOT[1]:IDN?", lambda _: name)
+            self.add("SLOT[1]:EMPTy?", lambda _: "0")
+            self.add("SLOT2:EMPTy?", lambda _: "1")
+        self.add(f"{inlet}:ATTenuation", self._set_attenuation, SETTING)
+        self.add(f"{inlet}:ATTenuation?", self._attenuation, READING)
+        self.numeric(f"{inlet}:OFFSet", "offset", 0, -200, 200, _DECIBELS)
+        self.numeric(f"{inlet}:WAVelength", "wavelength", 1310e-9, 1200e-9, 1700e-9, _METRES)
+        self.numeric(f"{inlet}:ATTenuation:SPEed", "speed", _FULL_SPEED, 0.1, _FULL_SPEED)
+        self.add(f"{outlet}[:STATe]", self._set_shutter, SETTING)
+        self.add(f"{outlet}[:STATe]?", lambda _: "0" if self.path.blocked else "1")
+        self.switch(f"{outlet}:APMode", "power mode", False)
+        if not in_mainframe or self.module in ("81566A", "81567A", "81576A", "81577A"):
+            self.switch(f"{outlet}:POWer:CONTRol", "power control", False)
         self.reset()
+
+    def leave_used(self, draw: random.Random) -> None:
+        super().leave_used(draw)
+        self.state.update(
+            offset=draw.choice([0, round(draw.uniform(-30, 30), 3)]),
+            wavelength=draw.uniform(1200e-9, 1700e-9),
+            speed=draw.choice([0.1, 12, _FULL_SPEED]),
+        )
+        if "power control" in self.state:
+            self.state["power control"] = draw.random() < 0.5
+        self.path.blocked = draw.random() < 0.5
+        self.path.setting.jump(round(draw.uniform(0, _RANGE_DB), 3))
 
     def reset(self) -> None:
         super().reset()
@@ -50,7 +76,15 @@ class Keysight8157xTwin(ScpiTwin):
         return number(text, offset, offset + _RANGE_DB, _DECIBELS)
 
     def _set_attenuation(self, text: str) -> None:
-        self.path.setting.aim(round(self._shown(text) - self.state["offset"], 3))
+        filter_db = round(self._shown(text) - self.state["offset"], 3)
+        if self.state.get("power control"):
+            excess_db = 10 * math.log10(max(self.path.launch_w(), _HELD_W) / _HELD_W)
+            filter_db = min(excess_db, _RANGE_DB)
+        # At a limited speed, the filter takes about as long as a move of 10 dB would.
+        slowed_s = 10 / self.state["speed"] if self.state["speed"] < _FULL_SPEED else 0.0
+        self.path.setting.time_constant_s += slowed_s - self._slowed_s
+        self._slowed_s = slowed_s
+        self.path.setting.aim(filter_db)
 
     def _attenuation(self, text: str) -> str:
         shown = self._shown(text) if text else self.path.setting.target + self.state["offset"]

@@ -1,6 +1,7 @@
 """A laser diode controller's behaviour, whatever commands it takes."""
 
 import math
+import random
 import time
 from abc import abstractmethod
 
@@ -9,12 +10,40 @@ from ..optics.path import Path
 from ..wire.scpi import ScpiTwin, number
 
 
+class Dropouts:
+    """Light that goes missing while the status reads well. Tests may change any attribute.
+
+    A twin sees no packets, but a controller reads the set-point back once a round.
+    """
+
+    def __init__(self, config: SimConfig, path: Path) -> None:
+        self.rate = config.dropout_rate
+        self.rounds = config.dropout_rounds
+        self.depth_db = config.dropout_db
+        self.begun = 0
+        self._path = path
+        self._random = random.Random(f"dropouts {config.seed}")
+        self._left = 0
+        self._loss_db = 0.0
+
+    def next_round(self, lit: bool) -> None:
+        self._left = max(self._left - 1, 0) if lit else 0
+        if lit and not self._left and self.rate and self._random.random() < self.rate:
+            self._left = self.rounds
+            self.begun += 1
+        loss_db = self.depth_db if self._left else 0.0
+        self._path.extra_loss_db += loss_db - self._loss_db
+        self._loss_db = loss_db
+
+
 class LaserTwin(ScpiTwin):
     """Opening the interlock latches the output off: closing it again brings no light."""
 
     suffix = "L"
     full_scale_a = 1.0
     step_a: float
+    power_mode_a = 0.25
+    """Where power mode holds the current, whatever the set-point."""
 
     def __init__(self, config: SimConfig, path: Path) -> None:
         self.on = False
@@ -25,6 +54,7 @@ class LaserTwin(ScpiTwin):
         self._interlock_open = False
         self._tec_on = True
         self._lit_at = 0.0
+        self.dropouts = Dropouts(config, path)
         super().__init__(config, path)
 
     @property
@@ -78,9 +108,24 @@ class LaserTwin(ScpiTwin):
         self.limit_a = round(limit_a / self.step_a) * self.step_a
         self._drive()
 
+    def read_back_a(self) -> float:
+        self.dropouts.next_round(self.on)
+        return self.setpoint_a
+
+    @abstractmethod
+    def demand_a(self) -> float:
+        """The current asked of the diode, which only in plain current mode is the set-point."""
+
+    def leave_used(self, draw: random.Random) -> None:
+        super().leave_used(draw)
+        limit_a = draw.uniform(0.06, 0.4)
+        self.set_currents(draw.uniform(0, limit_a), limit_a)
+        self._tec_on = draw.random() > 0.04
+        self.set_output(draw.random() < 0.3)
+
     def _drive(self) -> None:
         if self.on:
-            self.path.drive(min(self.setpoint_a, self.limit_a), self._lit_at)
+            self.path.drive(min(self.demand_a(), self.limit_a), self._lit_at)
         else:
             self.path.current.jump(0.0)
 

@@ -1,5 +1,6 @@
 """An OZ Optics DD-100-MC. Its numbers include its own insertion loss, and it has no shutter."""
 
+import random
 import re
 from functools import partial
 
@@ -17,6 +18,12 @@ class OzTwin(Twin):
     model = "DD100MC"
     ending = b"\r\n\r\n"
     echo = False
+    talkative = False
+    """Whether it reports its position on the way, and not only at the end of a move."""
+
+    def leave_used(self, draw: random.Random) -> None:
+        self.echo, self.talkative = draw.random() < 0.5, draw.random() < 0.5
+        self.path.setting.jump(round(draw.uniform(0, _MOST_DB - _LEAST_DB), 2))
 
     def parse(self, message: str) -> Parsed:
         command = message.strip().upper()
@@ -30,12 +37,13 @@ class OzTwin(Twin):
         return "\r\n".join(lines if failed else [*lines, "Done"]).encode("latin-1")
 
     def _answer(self, command: str) -> list[str]:
+        on_the_way = [f"Pos:{self._steps}"] * 4 * self.talkative
         if match := _SET.fullmatch(command):
             if not _LEAST_DB <= float(match[1]) <= _MOST_DB:
                 return ["Error!"]
             if not self.ignoring:
                 self._move(round((float(match[1]) - _LEAST_DB) * _STEPS_PER_DB))
-            return [f"Pos:{self._steps}"]
+            return [*on_the_way, f"Pos:{self._steps}"]
         shown = self.reading(f"{_LEAST_DB + self.path.setting.target:.2f}")
         match command:
             case "D":
@@ -46,7 +54,7 @@ class OzTwin(Twin):
                 return [f"Pos:{self._steps}"]
             case "H" | "RST":
                 self._move(0)
-                return []
+                return on_the_way
             case "E0" | "E1":
                 self.echo = command == "E1"
                 return []

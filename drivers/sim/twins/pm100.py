@@ -1,11 +1,16 @@
 """A Thorlabs PM100D with an integrating-sphere sensor."""
 
 import math
+import random
+from functools import partial
 
 from ..wire.faults import READING
 from ..wire.scpi import Rejected, ScpiTwin
+from ..wire.twin import Parsed
 
 _SAMPLE_S = 0.003
+_LONGEST_MESSAGE = 80  # a guess: the real one is reported to fail on long chains
+_AMPERES_PER_WATT = 0.011
 _WAVELENGTH_NM = 1550.0
 _POWER = "[SENSe:]POWer[:DC]"
 _ZERO = "[SENSe:]CORRection:COLLect:ZERO"
@@ -21,7 +26,7 @@ class Pm100Twin(ScpiTwin):
 
     def build(self) -> None:
         super().build()
-        self._zero_w = 0.0
+        self.zero_w = 0.0
         self._latest: str | None = None
         most_w = self.path.truth.saturation_w
         self.add("SYSTem:SENSor:IDN?", lambda _: f"S145C,{self.serial}S,01-Jan-2026,1,18,289")
@@ -31,33 +36,60 @@ class Pm100Twin(ScpiTwin):
         self.numeric("[SENSe:]CORRection:BEAMdiameter", "beam", 1, 0.01, 100)
         self.numeric(f"{_POWER}:RANGe[:UPPer]", "range", most_w, 1e-7, most_w, {"W": 1, "MW": 1e-3})
         self.switch(f"{_POWER}:RANGe:AUTO", "ranging", True)
+        self.numeric(f"{_POWER}:REFerence", "reference", 0, 0, most_w, {"W": 1, "MW": 1e-3})
         self.switch(f"{_POWER}:REFerence:STATe", "relative", False)
         self.switch("INPut[:PDIode]:FILTer[:LPASs][:STATe]", "filter", True)
         self.choice(f"{_POWER}:UNIT", "unit", "W", "DBM")
         self.add(f"{_ZERO}[:INITiate]", self._zero)
         self.add(f"{_ZERO}:STATe?", lambda _: "0")
-        self.add(f"{_ZERO}:MAGNitude?", lambda _: f"{self._zero_w:.8E}")
-        self.add("CONFigure[:SCALar][:POWer]", lambda _: None)
-        self.add("CONFigure?", lambda _: "POW")
+        self.add(f"{_ZERO}:MAGNitude?", lambda _: f"{self.zero_w:.8E}")
+        self.state["quantity"] = "POW"
+        self.add("CONFigure[:SCALar][:POWer]", lambda _: self.state.update(quantity="POW"))
+        self.add("CONFigure[:SCALar]:CURRent[:DC]", lambda _: self.state.update(quantity="CURR"))
+        self.add("CONFigure?", lambda _: self.state["quantity"])
         self.add("ABORt", lambda _: None)
         self.add("INITiate[:IMMediate]", self._measure)
         self.add("FETCh?", self._fetch, READING)
         self.add("READ?", self._read, READING)
-        self.add("MEASure[:SCALar][:POWer]?", self._read, READING)
+        self.add("MEASure[:SCALar][:POWer]?", self._read_power, READING)
+
+    def leave_used(self, draw: random.Random) -> None:
+        super().leave_used(draw)
+        self.state.update(
+            wavelength=draw.uniform(800, 1700),
+            averages=draw.choice([1, 100, 3000]),
+            range=10 ** draw.uniform(-7, -1),
+            ranging=draw.random() < 0.5,
+            relative=draw.random() < 0.5,
+            reference=10 ** draw.uniform(-7, -2),
+            unit=draw.choice(["W", "DBM"]),
+            quantity=draw.choice(["POW", "CURR"]),
+            loss=round(draw.uniform(-10, 10), 2) if draw.random() < 0.1 else 0.0,
+        )
+        # Zeroed, perhaps with light on the sensor.
+        self.zero_w = 10 ** draw.uniform(-8, -3) if draw.random() < 0.15 else 0.0
+
+    def parse(self, message: str) -> Parsed:
+        if len(message) > _LONGEST_MESSAGE:
+            return Parsed(0, partial(self.queue_error, -363, "Input buffer overrun"))
+        return super().parse(message)
 
     def _zero(self, _: str) -> None:
-        self._zero_w = self.path.detected_w(1000)
+        self.zero_w = self.path.detected_w(1000)
 
     def _measure(self, _: str) -> None:
         state = self.state
-        power_w = self.path.detected_w(round(state["averages"])) - self._zero_w
+        power_w = self.path.detected_w(round(state["averages"])) - self.zero_w
         self.busy_s = _SAMPLE_S * state["averages"] * self.config.realistic
         if power_w > (self.path.truth.saturation_w if state["ranging"] else state["range"]):
             self._latest = "9.90000000E+37"
             return
         # A photodiode's responsivity goes with the wavelength, so a wrong setting misreads.
         value = power_w * _WAVELENGTH_NM / state["wavelength"] * 10 ** (state["loss"] / 10)
-        if state["unit"] == "DBM":
+        value -= state["reference"] * state["relative"]
+        if state["quantity"] == "CURR":
+            value = power_w * _AMPERES_PER_WATT
+        elif state["unit"] == "DBM":
             value = 10 * math.log10(value * 1e3) if value > 0 else -9.9e37
         self._latest = f"{value:.8E}"
 
@@ -65,6 +97,10 @@ class Pm100Twin(ScpiTwin):
         if self._latest is None:
             raise Rejected(-230, "Data corrupt or stale")
         return self._latest
+
+    def _read_power(self, _: str) -> str:
+        self.state["quantity"] = "POW"
+        return self._read("")
 
     def _read(self, _: str) -> str:
         self._measure("")

@@ -1,8 +1,9 @@
 """What every attenuator driver must do, judged by its twin."""
 
 import pytest
-from instruments import ATTENUATORS, WAVELENGTH_M, opened, tell
+from instruments import ATTENUATORS, WAVELENGTH_M, opened, shine, tell
 
+from fsoharq.drivers.sim.twins.keysight_8157x import Keysight8157xTwin
 from fsoharq.errors import InstrumentError, WrongInstrument
 
 
@@ -51,10 +52,10 @@ def test_confirm_notices_a_hand_on_the_knob(prepared):
         attenuator.confirm()
 
 
-@pytest.mark.parametrize("driver", ["keysight-8157x", "scpi"])
-def test_the_shutter_opens_only_on_a_confirmed_setting_and_is_watched(driver):
+@pytest.mark.parametrize(("driver", "before"), [("keysight-8157x", 5), ("scpi", 1)])
+def test_the_shutter_opens_only_on_a_confirmed_setting_and_is_watched(driver, before):
     with opened("attenuator", driver) as (bench, twin, attenuator):
-        twin.inject("ignored", after=1)
+        twin.inject("ignored", after=before)
         with pytest.raises(InstrumentError, match="attenuation reads back"):
             attenuator.prepare(WAVELENGTH_M)
         assert bench.path.blocked
@@ -72,9 +73,30 @@ def test_an_empty_slot_is_the_wrong_instrument():
         pass
 
 
-def test_oz_works_with_its_echo_on():
+@pytest.mark.parametrize("fitted", [("module", "81576A"), ("model", "N7764A")])
+def test_power_control_and_a_slow_filter_do_not_outlast_prepare(monkeypatch, fitted):
+    monkeypatch.setattr(Keysight8157xTwin, *fitted)
+    with opened("attenuator", "keysight-8157x") as (bench, twin, attenuator):
+        tell(twin, "OUTP:POW:CONTR 1;:INP:ATT:SPE 0.1;:INP:ATT 5")
+        attenuator.prepare(WAVELENGTH_M)
+        shine(bench)
+        attenuator.set_attenuation(7)
+        assert bench.path.setting.value() == 7
+
+
+def test_an_even_slot_of_an_n776x_is_refused_since_it_is_the_one_before(monkeypatch):
+    monkeypatch.setattr(Keysight8157xTwin, "model", "N7764A")
+    with (
+        pytest.raises(WrongInstrument, match="1, 3, 5 and 7"),
+        opened("attenuator", "keysight-8157x", {"slot": 2}),
+    ):
+        pass
+
+
+def test_oz_works_with_its_echo_on_and_more_lines_than_usual():
     with opened("attenuator", "oz-dd100") as (bench, twin, attenuator):
         tell(twin, "E1")
+        twin.talkative = True
         attenuator.recover()
         least_db, _ = attenuator.prepare(WAVELENGTH_M)
         attenuator.set_attenuation(least_db + 7)

@@ -4,9 +4,10 @@ import math
 from contextlib import closing
 
 import pytest
-from instruments import LASERS, opened
+from instruments import LASERS, opened, tell
 
 from fsoharq.drivers.registry import open_instrument
+from fsoharq.drivers.sim.twins.itc4000 import Itc4000Twin
 from fsoharq.errors import InputError, InstrumentError, LaserTripped
 
 
@@ -127,6 +128,37 @@ def test_off_is_sent_down_a_fresh_link_after_unplugging(lit):
     laser.switch_off()
     assert twin.received[0] == laser.off_command
     assert not twin.on
+
+
+@pytest.mark.parametrize("model", ["ITC4001", "CLD1015"])
+def test_modulation_that_was_left_on_does_not_take_the_current_to_its_limit(monkeypatch, model):
+    monkeypatch.setattr(Itc4000Twin, "model", model)
+    with opened("laser", "thorlabs-itc4000") as (bench, twin, laser):
+        tell(twin, "SOUR:AM 1")
+        laser.prepare(0.8)
+        laser.switch_on()
+        assert bench.path.peak_launch_w == 0
+        tell(twin, "SOUR:AM 1")
+        assert laser.status().setpoint_a == 0
+        assert bench.path.launch_w() > 0.3
+
+
+@pytest.mark.parametrize("driver", LASERS[:2])
+def test_a_twin_drops_out_as_often_and_as_long_as_stated_with_a_clean_status(driver):
+    config = {"dropout_rate": 0.05, "dropout_rounds": 3, "dropout_db": 20}
+    with opened("laser", driver, **config) as (bench, twin, laser):
+        bench.path.blocked = False
+        laser.prepare(0.8)
+        laser.switch_on()
+        good = laser.set_current(0.3)
+        full_w = bench.path.launch_w() * 10 ** (-bench.label.path_loss_db / 10)
+        shares = []
+        for _ in range(1000):
+            assert laser.status() == good
+            shares.append(round(bench.path.received_w() / full_w, 6))
+    assert set(shares) == {1, 0.01}
+    assert shares.count(0.01) == pytest.approx(3 * twin.dropouts.begun, abs=4)
+    assert 25 < twin.dropouts.begun < 66  # 0.05 of about 910 chances, within three deviations
 
 
 def test_arroyo_names_a_tec_shutdown():

@@ -120,6 +120,27 @@ def test_no_light_with_a_protection_in_the_way(sim, name, value, word):
     assert not any("OUTP 1" in message for message in sim.laser.received)
 
 
+def test_a_temperature_fault_ends_the_light_and_keeps_it_off(sim):
+    with guard_of(sim) as guard:
+        for bit, words in enumerate(["window", "sensor", "TEC compliance", "cable", "mount"], 9):
+            sim.laser.tec_faults = 0
+            guard.on(CURVE)
+            sim.laser.tec_faults = 1 << bit
+            with pytest.raises(LaserTripped, match=f"switched off .*{words}"):
+                guard.set_power(0.1)
+            assert not sim.laser.on
+            with pytest.raises(LaserTripped, match=f"may not come on .*{words}"):
+                guard.on(CURVE)
+
+
+def test_an_uncooled_diode_needs_no_temperature_sensor(sim):
+    sim.laser.tec_faults, sim.laser.tec_on = 1024 | 4096, False
+    with guard_of(sim, Limits(0.8, 0.38, needs_tec=False)) as guard:
+        guard.on(CURVE)
+        guard.set_power(0.1)
+        assert sim.laser.on
+
+
 def test_a_stop_from_another_thread_ends_the_light_for_good(sim):
     stop = Stop()
     with guard_of(sim, stop=stop) as guard:
