@@ -11,9 +11,9 @@ from ..tables.trace import Trace
 from .correlation import coherence_lag, correlation_length
 from .health import drift_warning, noise_floor, range_warnings
 from .likelihood import Floats, Likelihood, histogram_of, log_unit_level, shapes_of
-from .recording import recording_of
+from .recording import effective_samples
 from .search import Estimate, Interval, estimate, xi_of
-from .tail import Tail, tail_of
+from .tail import Tail, shares_of, tail_of
 
 _FEW_SAMPLES = 1000  # independent ones
 _LEAST_INDEX = 1e-5
@@ -55,7 +55,7 @@ class Fit:
 
 def fit_trace(trace: Trace) -> Fit:
     """Estimate α, β and ξ by maximum likelihood. The scale of the trace does not matter."""
-    effective = recording_of(trace).effective_samples
+    effective = effective_samples(trace.values)
     mean = float(trace.values.mean())
     values = trace.values / mean
     index, index_interval = _scintillation(values)
@@ -71,7 +71,7 @@ def fit_trace(trace: Trace) -> Fit:
     found = estimate(Likelihood(histogram), bins)
     channel = Channel(*shapes_of(found.theta[1], found.theta[2]), xi_of(found.theta[3]))
     unit_level = math.exp(log_unit_level(found.theta))
-    tail = tail_of(values, ordered, floor, channel, unit_level)
+    tail = tail_of(shares_of(values, ordered, floor), channel, unit_level)
     coherence, coherence_warning = _coherence(values, trace.interval_s)
     warnings = (
         *trace.notes,

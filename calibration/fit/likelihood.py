@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ...core.channel.gamma_gamma import LEAST_PARAMETER, MOST_SHAPE
+from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE
 from ...errors import InputError
 
 Floats = NDArray[np.float64]

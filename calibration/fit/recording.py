@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.channel.recording import Recording
+from ...core.checks import Floats
 from ...errors import InputError
 from ..tables.trace import Trace
 from .correlation import correlation_length
@@ -11,11 +12,15 @@ MIN_SAMPLES = 100
 
 
 def recording_of(trace: Trace) -> Recording:
-    """The trace as a channel. Its effective length is that for fades in the deepest tenth.
+    """The trace as a channel."""
+    return Recording(trace.values, effective_samples(trace.values), trace.interval_s)
+
+
+def effective_samples(values: Floats) -> float:
+    """What the samples are worth for fades in the deepest tenth. Refuses what is no recording.
 
     Deeper fades are briefer, and so less correlated: for them the figure errs on the safe side.
     """
-    values = trace.values
     if values.size < MIN_SAMPLES:
         raise InputError(
             f"The recording has {values.size} sample(s). A channel needs at least {MIN_SAMPLES}, "
@@ -34,4 +39,4 @@ def recording_of(trace: Trace) -> Recording:
         )
     level = np.quantile(values, 0.1)
     deep = values <= level if level < values.max() else values < level
-    return Recording(values, max(1.0, values.size / correlation_length(deep)))
+    return max(1.0, values.size / correlation_length(deep))

@@ -1,11 +1,13 @@
 """The measured share of deep fades against the fitted model's. Outage lives there."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
-from ...core.channel.gamma_gamma import Channel
+from ...core.channel.model import Fading
 from ...core.channel.recording import ENOUGH_FADES
 from .correlation import correlation_length
 from .likelihood import Floats, edges_above
@@ -13,6 +15,24 @@ from .likelihood import Floats, edges_above
 _PER_DECADE = 4
 _LEAST_COUNT = 10
 _NOTABLE_RATIO = 1.2
+CLOSE_RATIO = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """The share of a recording below each level, deepest first, and its independent fades there."""
+
+    level: Floats
+    measured: Floats
+    fades: Floats
+
+    def interval(self, risk: float) -> tuple[Floats, Floats]:
+        """Clopper and Pearson's."""
+        others = self.fades / self.measured - self.fades
+        return (
+            special.betaincinv(self.fades, others + 1, risk / 2),
+            special.betaincinv(self.fades + 1, others, 1 - risk / 2),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +41,7 @@ class Tail:
 
     `measured` is the share of the samples below each level, `low` and `high` are its 95% interval,
     and `fitted` is the model's share. `differs` marks where they are over 20% apart, and further
-    than chance allows at 99.9%.
+    than chance allows at 99.9%. `fades` counts the independent fades below each level.
     """
 
     level: Floats
@@ -30,37 +50,58 @@ class Tail:
     high: Floats
     fitted: Floats
     differs: tuple[bool, ...]
+    fades: tuple[float, ...] = ()
+
+    @property
+    def outside(self) -> NDArray[np.bool_]:
+        """Where the fit lies outside the interval."""
+        return np.asarray((self.fitted < self.low) | (self.fitted > self.high))
+
+    @property
+    def ratio(self) -> Floats:
+        """Measured over fitted: above 1, the fit promises too much."""
+        return np.asarray(self.measured / np.maximum(self.fitted, 1e-300))
+
+    @property
+    def misses(self) -> NDArray[np.bool_]:
+        """Where the fit differs, or is both outside the interval and 1.5 times off."""
+        far = np.abs(np.log(self.ratio)) > math.log(CLOSE_RATIO)
+        return np.asarray(self.outside & far | np.array(self.differs))
 
     def warning(self) -> str | None:
-        """What to tell the user if the model misses the tail."""
-        if not any(self.differs):
+        """What to tell the user if the Gamma-Gamma model misses the tail."""
+        if not self.misses.any():
             return None
-        ratio = self.measured / np.maximum(self.fitted, 1e-300)
-        at = int(np.argmax(np.abs(np.log(ratio)) * self.differs))
-        how, result = ("deeper", "low") if ratio[at] > 1 else ("less deeply", "high")
+        at = int(np.argmax(np.abs(np.log(self.ratio)) * self.misses))
+        how, result = ("deeper", "low") if self.ratio[at] > 1 else ("less deeply", "high")
         return (
             f"The recording fades {how} than the fitted model: {self.measured[at]:.2g} of it lies "
-            f"below {10 * np.log10(self.level[at]):.1f} dB of its mean, where the model has "
-            f"{self.fitted[at]:.2g}. Outages from the model will be too {result} there; "
-            '[channel] trace = "FILE" uses the recording itself.'
+            f"below {10 * np.log10(self.level[at]):.1f} dB of its mean, where Gamma-Gamma has "
+            f"{self.fitted[at]:.2g}. Outages from α, β and ξ will be too {result} there; use the "
+            "recommended model."
         )
 
 
-def tail_of(values: Floats, ordered: Floats, floor: float, channel: Channel, unit: float) -> Tail:
-    """Compare down to the tenth deepest sample, or the noise `floor`. z = 1 is at `unit`."""
+def shares_of(values: Floats, ordered: Floats, floor: float) -> Shares:
+    """For values of mean 1, down to the tenth deepest sample or the noise `floor`."""
     n = values.size
     shares = 10 ** (-np.arange(1, _PER_DECADE * np.log10(n / _LEAST_COUNT) + 0.01) / _PER_DECADE)
     above_floor = np.searchsorted(ordered, floor, side="right") + 1
     levels = edges_above(ordered, np.maximum(np.round(shares * n), above_floor))
     measured = np.searchsorted(ordered, levels) / n
-    worth = _independent_samples(values, levels, measured)
-    fitted = channel.cdf(levels / unit)
-    low, high = _interval(measured, worth, 0.001)
+    return Shares(levels, measured, measured * _independent_samples(values, levels, measured))
+
+
+def tail_of(shares: Shares, channel: Fading, unit: float = 1.0) -> Tail:
+    """Hold a channel, whose z = 1 is at the level `unit`, against the measured shares."""
+    measured, fitted = shares.measured, channel.cdf(shares.level / unit)
+    low, high = shares.interval(0.001)
     differs = (fitted < np.minimum(low, measured / _NOTABLE_RATIO)) | (
         fitted > np.maximum(high, measured * _NOTABLE_RATIO)
     )
-    low, high = _interval(measured, worth, 0.05)
-    return Tail(levels / values.mean(), measured, low, high, fitted, tuple(differs.tolist()))
+    low, high = shares.interval(0.05)
+    marks, fades = tuple(differs.tolist()), tuple(shares.fades.tolist())
+    return Tail(shares.level, measured, low, high, fitted, marks, fades)
 
 
 def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floats:
@@ -76,12 +117,3 @@ def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floa
             tau = max(tau, taus[-1])
         taus.append(tau)
     return np.array([values.size / tau for tau in reversed(taus)])
-
-
-def _interval(share: Floats, worth: Floats, risk: float) -> tuple[Floats, Floats]:
-    """Clopper and Pearson's, for `worth` independent samples."""
-    count = share * worth
-    return (
-        special.betaincinv(count, worth - count + 1, risk / 2),
-        special.betaincinv(count + 1, worth - count, 1 - risk / 2),
-    )

@@ -10,22 +10,23 @@ from .gamma_gamma import Channel
 
 def meijer_cdf(channel: Channel, z: float, digits: int = 30) -> float:
     """F(z) = ξ²/(Γ(α)Γ(β)) · G^{3,1}_{2,4}[αβz | 1, ξ²+1; ξ², α, β, 0]."""
-    mp, a, b, p, x = _arguments(channel, z, digits)
+    mp, shapes, p, x = _arguments(channel, z, digits)
     if math.isinf(channel.xi):
-        g = mp.meijerg([[1], []], [[a, b], [0]], x)
+        g = mp.meijerg([[1], []], [shapes, [0]], x)
     else:
-        g = p * mp.meijerg([[1], [p + 1]], [[p, a, b], [0]], x)
-    return float(mp.re(g) / (mp.gamma(a) * mp.gamma(b)))
+        g = p * mp.meijerg([[1], [p + 1]], [[p, *shapes], [0]], x)
+    return float(mp.re(g) * mp.gammaprod([], shapes))
 
 
 def meijer_pdf(channel: Channel, z: float, digits: int = 30) -> float:
     """f(z) = αβξ²/(Γ(α)Γ(β)) · G^{3,0}_{1,3}[αβz | ξ²; ξ²−1, α−1, β−1]."""
-    mp, a, b, p, x = _arguments(channel, z, digits)
+    mp, shapes, p, x = _arguments(channel, z, digits)
+    lower = [shape - 1 for shape in shapes]
     if math.isinf(channel.xi):
-        g = mp.meijerg([[], []], [[a - 1, b - 1], []], x)
+        g = mp.meijerg([[], []], [lower, []], x)
     else:
-        g = p * mp.meijerg([[], [p]], [[p - 1, a - 1, b - 1], []], x)
-    return float(a * b * mp.re(g) / (mp.gamma(a) * mp.gamma(b)))
+        g = p * mp.meijerg([[], [p]], [[p - 1, *lower], []], x)
+    return float(mp.fprod(shapes) * mp.re(g) * mp.gammaprod([], shapes))
 
 
 def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
@@ -34,6 +35,8 @@ def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
     It has poles wherever two of ξ², α and β differ by an integer, and is refused there. Its terms
     cancel, so the working precision rises until `digits` are left.
     """
+    if len(channel.shapes) < 2:
+        raise InputError("The series needs alpha and beta finite. Use meijer_cdf or Channel.cdf.")
     shapes = (channel.alpha, channel.beta, channel.xi * channel.xi)
     gaps = [first - second for first, second in zip(shapes, shapes[1:] + shapes[:1], strict=True)]
     if any(math.isfinite(gap) and abs(gap - round(gap)) < 1e-12 for gap in gaps):
@@ -43,7 +46,7 @@ def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
         )
     working = digits + 10
     while True:
-        mp, a, b, p, x = _arguments(channel, z, working)
+        mp, (a, b), p, x = _arguments(channel, z, working)
         terms = []
         for own, other in ((a, b), (b, a)):
             upper, lower = [own], [1 + own - other, 1 + own]
@@ -59,11 +62,11 @@ def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
         working *= 2
 
 
-def _arguments(channel: Channel, z: float, digits: int) -> tuple[Any, Any, Any, Any, Any]:
+def _arguments(channel: Channel, z: float, digits: int) -> tuple[Any, list[Any], Any, Any]:
     """A private mpmath context, so the caller's precision stands, and in it α, β, ξ² and αβz."""
     import mpmath
 
     mp = mpmath.mp.clone()
     mp.dps = digits
-    a, b = mp.mpf(channel.alpha), mp.mpf(channel.beta)
-    return mp, a, b, mp.mpf(channel.xi) ** 2, a * b * positive("z", z)
+    shapes = [mp.mpf(shape) for shape in channel.shapes]
+    return mp, shapes, mp.mpf(channel.xi) ** 2, mp.fprod(shapes) * positive("z", z)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...errors import InputError
-from .gamma_gamma import RandomState, Size
+from ..checks import Floats, positive
+from .model import RandomState, Size
 
 ENOUGH_FADES = 25  # independent fades below a threshold; they give its outage to about ±40%
 
@@ -23,14 +24,25 @@ class Recording:
     is, and then becomes z = 0: an outage at any power.
 
     `effective_samples` is how many independent samples the recording is worth; by default all.
+    With `interval_s` between its samples, it keeps their order too, and can be replayed.
     """
 
-    def __init__(self, samples: ArrayLike, effective_samples: float | None = None) -> None:
+    _in_order: Floats | None = None
+    _interval_s: float | None = None
+
+    def __init__(
+        self,
+        samples: ArrayLike,
+        effective_samples: float | None = None,
+        interval_s: float | None = None,
+    ) -> None:
         values = _vector(samples)
         mean = values.mean()
         if not 0 < mean < math.inf:
             raise InputError(f"A recording's mean must be above zero, but it is {mean:.4g}.")
         z = np.maximum(values / mean, 0)
+        if interval_s is not None:
+            self._keep_order(z, interval_s)
         z.sort()
         self._hold(z, effective_samples)
 
@@ -43,6 +55,19 @@ class Recording:
         recording = cls.__new__(cls)
         recording._hold(z, effective_samples)
         return recording
+
+    @classmethod
+    def in_time(cls, z_in_order: ArrayLike, interval_s: float, effective_samples: float) -> Self:
+        """A recording of these very fades, which are not scaled to their own mean."""
+        z = _vector(z_in_order)
+        recording = cls.from_fades(np.sort(z), effective_samples)
+        recording._keep_order(z, interval_s)
+        return recording
+
+    def _keep_order(self, z: Floats, interval_s: float) -> None:
+        self._interval_s = positive("interval_s", interval_s)
+        self._in_order = z.copy()
+        self._in_order.flags.writeable = False
 
     def _hold(self, z: NDArray[np.float64], effective_samples: float | None) -> None:
         effective = z.size if effective_samples is None else effective_samples
@@ -58,6 +83,16 @@ class Recording:
     def samples(self) -> NDArray[np.float64]:
         """Every fade z, in rising order. Read-only."""
         return self._z
+
+    @property
+    def in_order(self) -> Floats | None:
+        """Every fade z in the order of time, or None without `interval_s`. Read-only."""
+        return self._in_order
+
+    @property
+    def interval_s(self) -> float | None:
+        """The time between samples, if it is known."""
+        return self._interval_s
 
     @property
     def effective_samples(self) -> float:
@@ -103,9 +138,13 @@ class Recording:
         )
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Recording):
+        if not isinstance(other, Recording) or type(other) is not type(self):
             return NotImplemented
-        return self._effective == other._effective and np.array_equal(self._z, other._z)
+        mine, its = (
+            each._z if each._in_order is None else each._in_order for each in (self, other)
+        )
+        alike = (self._effective, self._interval_s) == (other._effective, other._interval_s)
+        return alike and np.array_equal(mine, its)
 
     def __hash__(self) -> int:
         return hash((self._z.size, self._effective, float(self._z[self._z.size // 2])))

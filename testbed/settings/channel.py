@@ -1,18 +1,51 @@
 """An experiment's [channel] table."""
 
 import math
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
-from .toml import BadKey, Table, number, one_or_many, quantity, whole
+from ...core.channel.asymptote import power_law
+from ...core.channel.catalogue import MODELS, ModelName
+from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE, Fading
+from ...core.channel.turbulence import LEAST_B, SIGMA_RANGE
+from ...errors import InputError
+from .toml import BadKey, Check, Table, choice, number, one_or_many, quantity, whole
 
-_Shape = Annotated[float, PlainValidator(number(0.1, 1000))]
+_READING = (
+    "column",
+    "unit",
+    "sample_rate",
+    "dark",
+    "invert",
+    "decimal",
+    "sheet",
+    "skip_lines",
+    "skip_bad_rows",
+)
+COMMON_KEYS = ("model", "snr_db", "coherence_time")
+MODEL_KEYS: dict[str, tuple[str, ...]] = {
+    "gamma-gamma": ("alpha", "beta", "xi"),
+    "lognormal": ("sigma", "xi"),
+    "exponentiated-weibull": ("alpha", "beta", "xi"),
+    "fisher-snedecor": ("a", "b", "xi"),
+    "recording": ("trace", *_READING),
+    "recording-tail": ("trace", *_READING),
+}
+
+
+def _shape(low: float = LEAST_PARAMETER) -> Check:
+    def check(value: object) -> float:
+        return math.inf if value in ("inf", math.inf) else float(number(low, MOST_SHAPE)(value))
+
+    return check
 
 
 def _xi(value: object) -> float:
     none = value in ("inf", "none")
-    return math.inf if none else float(number(0.1, math.inf)(value))
+    return math.inf if none else float(number(LEAST_PARAMETER, math.inf)(value))
 
 
 def _snr(value: object) -> object:
@@ -28,11 +61,25 @@ def _column(value: object) -> str:
 
 
 class ChannelTable(Table):
-    alpha: _Shape = Field(
-        default=2.296, description="Large-scale turbulence α. Smaller is stronger."
+    """Only Gamma-Gamma has default shapes and a default ξ, which are the paper's."""
+
+    model: Annotated[ModelName, PlainValidator(choice(*get_args(ModelName)))] = Field(
+        default="gamma-gamma", description="The law of the fades. With a trace, it is recording."
     )
-    beta: _Shape = Field(
-        default=1.822, description="Small-scale turbulence β. Smaller is stronger."
+    alpha: Annotated[float, PlainValidator(_shape())] = Field(
+        default=2.296, description="Large-scale turbulence α, or Weibull's. Smaller is stronger."
+    )
+    beta: Annotated[float, PlainValidator(_shape())] = Field(
+        default=1.822, description="Small-scale turbulence β, or Weibull's. Smaller is stronger."
+    )
+    sigma: Annotated[float | None, PlainValidator(number(*SIGMA_RANGE))] = Field(
+        default=None, description="Lognormal: the deviation σ of the power's natural logarithm."
+    )
+    a: Annotated[float | None, PlainValidator(_shape())] = Field(
+        default=None, description="Fisher-Snedecor: the small scale's shape. Smaller is stronger."
+    )
+    b: Annotated[float | None, PlainValidator(_shape(LEAST_B))] = Field(
+        default=None, description="Fisher-Snedecor: the large scale's shape, above 1."
     )
     xi: Annotated[float, PlainValidator(_xi)] = Field(
         default=4.0,
@@ -42,8 +89,13 @@ class ChannelTable(Table):
         default=(60.0,),
         description='SNR at 1 W with no fade, in dB; "measured" takes the receiver\'s own.',
     )
+    coherence_s: Annotated[float | None, PlainValidator(quantity("s", 1e-9, 1e6))] = Field(
+        default=None,
+        alias="coherence_time",
+        description="The lag at which the fades' autocovariance falls to 1/e.",
+    )
     trace: StrictStr | None = Field(
-        default=None, description="A recording to use in place of α, β and ξ."
+        default=None, description="A recording to use in place of a model."
     )
     column: Annotated[str | None, PlainValidator(_column)] = Field(
         default=None, description="The recording's signal column."
@@ -69,14 +121,76 @@ class ChannelTable(Table):
         default=False, description="Leave out rows that hold no number."
     )
 
+    @property
+    def kind(self) -> ModelName:
+        """The model in force: a trace implies "recording" where none is named."""
+        return "recording" if self.trace is not None and "model" not in self.given() else self.model
+
     def reading_options(self) -> dict[str, Any]:
         """The arguments of `read_trace` that the file gave."""
-        return {name: getattr(self, name) for name in self.model_fields_set - {"trace", "snr_db"}}
+        fields = type(self).model_fields
+        names = (name for name in self.model_fields_set if (fields[name].alias or name) in _READING)
+        return {name: getattr(self, name) for name in names}
 
     def check(self) -> None:
-        if self.trace is not None:
-            for key in sorted(self.given() & {"alpha", "beta", "xi"}):
+        kind, given = self.kind, self.given()
+        keys = MODEL_KEYS[kind]
+        for key in sorted(given - {*keys, *COMMON_KEYS}):
+            if "trace" in keys:
                 raise BadKey(key, "the trace is the channel; give one or the other")
-        else:
-            for key in sorted(self.given() - {"alpha", "beta", "xi", "snr_db"}):
+            if key == "trace":
+                raise BadKey(key, f"needs model recording or recording-tail, not {kind}")
+            if key in _READING:
                 raise BadKey(key, "applies to a recording, but there is no trace")
+            owner = next(name for name, its in MODEL_KEYS.items() if key in its)
+            raise BadKey(key, f'belongs to model = "{owner}"; {kind} takes {", ".join(keys)}')
+        if kind != "gamma-gamma":
+            for key in sorted(set(keys) - given - {"xi", *_READING}):
+                raise BadKey(key, f"missing; model {kind} needs it")
+        if kind in MODELS:
+            try:
+                self._model({})
+            except InputError as error:
+                raise BadKey(str(error).split()[0], str(error).rstrip(".")) from None
+
+    def _model(self, derived: Mapping[str, float]) -> Fading:
+        values = {key: getattr(self, key) for key in MODEL_KEYS[self.kind]}
+        if self.kind != "gamma-gamma" and "xi" not in self.given():
+            values["xi"] = math.inf
+        model: Fading = MODELS[self.kind](**{k: derived.get(k, v) for k, v in values.items()})
+        return model
+
+    def check_link(self, derives: Mapping[str, str]) -> None:
+        """Refuse a [link] that sets what this table does. `derives` is `LinkTable.derives()`."""
+        for derived, key in derives.items():
+            rivals = {derived, "trace"} if derived in ("alpha", "beta", "xi") else {derived}
+            for rival in sorted(rivals & self.given()):
+                raise BadKey(f"channel.{rival}", f"link.{key} sets {derived} too; give one form")
+            if derived == "alpha" and self.kind != "gamma-gamma":
+                raise BadKey("channel.model", f"link.{key} gives gamma-gamma; give one form")
+
+    def needs_exact(self, derived: Mapping[str, float]) -> bool:
+        """Whether the channel lacks the asymptote that the usual default method needs."""
+        try:
+            return self.kind not in MODELS or power_law(self._model(derived)) is None
+        except InputError:  # a link's shapes are out of range, which `load` reports
+            return False
+
+    def load(self, folder: Path, derived: Mapping[str, float]) -> tuple[Fading, tuple[str, ...]]:
+        """The channel, and what the reader of its recording had to say.
+
+        `folder` is the experiment's, and `derived` holds what its [link] sets.
+        """
+        if self.trace is None:
+            return self._model(derived), ()
+        from ...calibration.fit.power_tail import tailed_recording_of
+        from ...calibration.fit.recording import recording_of
+        from ...calibration.tables import read_trace
+
+        make = tailed_recording_of if self.kind == "recording-tail" else recording_of
+        try:
+            trace = read_trace(folder / self.trace, **self.reading_options())
+            return make(trace), trace.notes
+        except InputError as error:
+            hint = " Each option is a key of [channel]: --sample-rate is sample_rate."
+            raise InputError(f"channel.trace: {error}{hint * (' --' in str(error))}") from None

@@ -55,7 +55,7 @@ def test_powers_as_people_type_them(text, watts):
         ),
         *(
             (f"[channel]\nalpha = {value}", "channel.alpha")
-            for value in ("nan", "inf", -1, 0, "true")
+            for value in ("nan", "-inf", -1, 0, "true")
         ),
         ("[channel]\nxi = nan", "channel.xi"),
         ("[channel]\nsnr_db = [60, inf]", "channel.snr_db"),
