@@ -1,0 +1,170 @@
+"""What a `scpi` device does alike in every role: it makes chains, and reads their replies."""
+
+import re
+from dataclasses import dataclass
+
+from ...errors import InputError
+from ..roles import Connection, Identity
+from ..scpi import NUMBER, ScpiDriver, messages
+from ..transport.addresses import USB_MESSAGE_BYTES, bus_of
+from .keys import TOGETHER
+from .replies import HEADER, PROMPTS, Reply, converted, dressed, undress
+
+_SWITCH = r"\+?[01]|(?i:ON|OFF)"
+_FIELDS = {
+    "get_output": _SWITCH,
+    "get_tec": _SWITCH,
+    "get_unblocked": _SWITCH,
+    "get_interlock": r"\+?\w+",
+}
+_COMMANDS = re.compile(r"setup|read|unblock|error_query|(set|get|output)_\w+")
+_LONGEST_VALUE = "1.23456789e-06"
+_MOST_ERRORS = 64
+_MOST_BLANKS = 4
+
+
+def _rooted(command: str) -> str:
+    return command if command[0] in "*:" else ":" + command
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The replies to a chain, by the keys of its queries, and the error that followed."""
+
+    message: str
+    replies: dict[str, Reply]
+    error: str
+
+    def is_on(self, key: str) -> bool:
+        return self.replies[key].value.upper() in ("1", "+1", "ON")
+
+
+class Device(ScpiDriver):
+    links = ("visa", "serial")
+    error_form = rf'(?:{HEADER})?(?:\+?0(?:, ?(?:"[\w .]*"|[A-Za-z ]+))?|[+-]?[1-9]\d*(?:,[ -~]*)?)'
+
+    @classmethod
+    def check(cls, connection: Connection) -> None:
+        super().check(connection)
+        for keys in TOGETHER:
+            missing = [key for key in keys if key not in connection.options]
+            if 0 < len(missing) < len(keys):
+                raise InputError(
+                    f"{connection.role}.{missing[0]} is missing: {', '.join(keys)} go together."
+                )
+        if bus_of(connection.address) == "USB":
+            _check_lengths(connection)
+
+    def configure(self) -> None:
+        self.chains = self.options["chain"]
+        self._last: dict[str, Reply] = {}
+        # With no error query, *OPC? still gives each reply an end of known form.
+        self.marker_query = self.options["error_query"] or "*OPC?"
+        self.error_query = _rooted(self.marker_query) if self.chains else self.marker_query
+
+    def read_reply(self) -> str:
+        for _ in range(_MOST_BLANKS):
+            if reply := PROMPTS.sub("", self.link.read_line()):
+                break
+        return reply
+
+    def is_marker(self, reply: str) -> bool:
+        return re.fullmatch(self.error_form, reply) is not None and not self._is_named(reply)
+
+    def _is_named(self, reply: str) -> bool:
+        """An identity such as "Model 2000" looks like an error's code after a header."""
+        return self._is_ours(reply) and '"' not in reply and ":" not in reply
+
+    def is_identity(self, reply: str) -> bool:
+        return self._is_ours(reply) or super().is_identity(reply)
+
+    def _is_ours(self, reply: str) -> bool:
+        return self.options["model"].lower() in reply.lower() and reply[:1].isalpha()
+
+    def parse_identity(self, introduction: str) -> Identity:
+        if not self._is_ours(introduction):
+            raise self.stranger(introduction, f"a model with {self.options['model']!r} in its name")
+        parts = [part.strip() for part in introduction.split(",", 3)]
+        return Identity(*parts) if len(parts) > 2 else Identity("", introduction, "")
+
+    def is_error(self, error: str) -> bool:
+        return bool(self.options["error_query"]) and super().is_error(
+            re.sub(f"^{HEADER}", "", error)
+        )
+
+    def clear_errors(self) -> None:
+        """By reading them, since a simple device may not know *CLS."""
+        for _ in range(_MOST_ERRORS if self.options["error_query"] else 0):
+            (error,) = self.exchange(self.marker_query, self.reply_form(self.error_form))
+            if not self.is_error(error):
+                return
+
+    def ask(self, *keys: str, value: float = 0.0, checked: bool = True) -> Answer:
+        """Send the user's commands of these names, leaving out those that were not given."""
+        given = [key for key in keys if self.options[key]]
+        first, *rest = (self.options[key] for key in given)
+        message = ";".join([first, *(map(_rooted, rest) if self.chains else rest)])
+        message = message.replace("{value}", f"{value:.9g}")
+        queries = [key for key in given if "?" in self.options[key]]
+        answer = self._answer(message, queries)
+        if checked:
+            self.check_error(answer.error, message)
+        self._confirm_dress(answer)
+        return answer
+
+    def _answer(self, message: str, queries: list[str]) -> Answer:
+        fields = {key: _FIELDS.get(key, NUMBER) for key in queries}
+        forms = (dressed(field, with_unit=field is NUMBER) for field in fields.values())
+        *texts, error = self.query_with_error(message, *forms)
+        replies = map(undress, texts, fields.values())
+        return Answer(message, dict(zip(queries, replies, strict=True)), error)
+
+    def _confirm_dress(self, answer: Answer) -> None:
+        """Noise can make a header or a unit out of digits, and a cut can take a unit away. So one
+        that is new must come twice, and a unit may never go missing."""
+        for key, reply in answer.replies.items():
+            last = self._last.get(key, Reply("", "", ""))
+            if reply.dress != last.dress:
+                query = self.options[key]
+                lost = last.unit and not reply.unit
+                if lost or self._answer(query, [key]).replies[key].dress != reply.dress:
+                    text = reply.header + reply.value + reply.unit
+                    raise self.fault(f"gave the garbled reply {text!a} to {query}")
+                self._last[key] = reply
+
+    def amount(self, answer: Answer, key: str, unit: str, usual: str = "") -> float:
+        """A reply in `unit`. One that names no unit of its own is in the `usual` one, or `unit`."""
+        reply = answer.replies[key]
+        given = reply.unit.strip() or usual or unit
+        try:
+            return converted(self.number(reply.value), given, unit)
+        except ValueError as error:
+            text = f"{reply.value} {given}"
+            raise self.fault(f"gave {text!a} for a value in {unit}, {error}") from None
+
+    def read_back(
+        self, answer: Answer, key: str, what: str, wanted: float, tolerance: float, unit: str
+    ) -> None:
+        self.expect(what, wanted, repr(self.amount(answer, key, unit)), tolerance, unit)
+
+    def set_up(self, wavelength_m: float | None = None) -> None:
+        if self.options["setup"]:
+            self.ask("setup")
+        if wavelength_m is not None and (unit := self.options["wavelength_unit"]):
+            value = wavelength_m * (1e9 if unit == "nm" else 1)
+            answer = self.ask("set_wavelength", "get_wavelength", value=value)
+            self.read_back(answer, "get_wavelength", "the wavelength", value, 1e-3 * value, unit)
+
+
+def _check_lengths(connection: Connection) -> None:
+    """Now, and not when the command is first needed, which may be to switch a laser off."""
+    room = USB_MESSAGE_BYTES - len(":\r\n")
+    for key, commands in connection.options.items():
+        if _COMMANDS.fullmatch(key):
+            longest = max(messages(commands.replace("{value}", _LONGEST_VALUE), room), key=len)
+            if len(longest) > room:
+                raise InputError(
+                    f"{connection.role}.{key} is too long for USB: {longest!r} has more than "
+                    f"{room} characters. Use short forms, or start each command with a colon, "
+                    "so that it can be sent by itself."
+                )
