@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-_USB_MAKERS = {
+USB_MAKERS = {
     0x0699: "Tektronix",
     0x0957: "Agilent or Keysight",
     0x1313: "Thorlabs",
@@ -38,7 +38,11 @@ def _visa_addresses(network: bool) -> list[str]:
     found: set[str] = set()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about optional packages for buses that nobody has
-        for search in _searches(interfaces):
+        try:
+            searches = _searches(interfaces)
+        except Exception:  # `diagnosis` says why, here and below
+            searches = []
+        for search in searches:
             try:
                 found.update(search())
             except Exception:  # a bus with no adapter, library or device has nothing to list
@@ -47,13 +51,12 @@ def _visa_addresses(network: bool) -> list[str]:
 
 
 def _searches(interfaces: tuple[str, ...]) -> list[Callable[[], Iterable[str]]]:
-    from pyvisa_py.highlevel import PyVisaLibrary  # type: ignore[import-untyped]
     from pyvisa_py.sessions import Session  # type: ignore[import-untyped]
 
-    from .visa import manager
+    from .visa import is_pyvisa_py, manager
 
     resources = manager()
-    if not isinstance(resources.visalib, PyVisaLibrary):
+    if not is_pyvisa_py(resources):
         return [partial(resources.list_resources, f"{name}?*::INSTR") for name in interfaces]
     # pyvisa-py searches every bus, the network too, before it looks at the filter.
     return [
@@ -68,7 +71,7 @@ def _describe(address: str) -> str:
     bus = bus.rstrip("0123456789")
     if bus == "USB" and len(parts) > 2:
         try:
-            maker = _USB_MAKERS.get(int(parts[0], 0), "USB")
+            maker = USB_MAKERS.get(int(parts[0], 0), "USB")
         except ValueError:
             maker = "USB"
         return f"{maker} instrument, serial number {parts[2]}"

@@ -1,6 +1,6 @@
 """`check`, `calibrate`, `off` and `instruments`."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,22 +14,36 @@ _Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguou
 
 
 def check(
-    bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False
+    bench: options.BenchFile,
+    wire_log: options.WireLog = None,
+    json: JsonFlag = False,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write versions, settings and the wire log in one file."),
+    ] = None,
 ) -> None:
     """Go through a bench with the light off, and say what to mend."""
+    from ..operations.bug_report import reporting
     from ..operations.checks import check as check_bench
 
-    with options.logging_wire(wire_log), options.stoppable() as control:
-        findings = check_bench(bench, stop=control)
-    ok = all(finding.level != "failed" for finding in findings)
-    if json:
-        print_json({"ok": ok, "checks": list(map(vars, findings))})
-    else:
+    if report and wire_log and report.resolve() == wire_log.resolve():
+        raise InputError("--report holds the wire log too, so it needs a file of its own.")
+    nowhere: list[str] = []
+    with reporting(report, bench) if report else nullcontext(nowhere) as lines:
+        with options.logging_wire(wire_log), options.stoppable() as control:
+            findings = check_bench(bench, stop=control)
         for finding in findings:
             level = finding.level if finding.level == "ok" else finding.level.upper()
-            say(f"{level:8}{finding.subject}: {finding.detail}")
+            lines.append(f"{level:8}{finding.subject}: {finding.detail}")
             if finding.remedy:
-                say(f"{'':8}To do: {finding.remedy}")
+                lines.append(f"{'':8}To do: {finding.remedy}")
+        ok = all(finding.level != "failed" for finding in findings)
+        if json:
+            print_json({"ok": ok, "checks": list(map(vars, findings))})
+        else:
+            say("\n".join(lines))
+    if report:
+        note(f"Wrote {report}. It holds the bench's addresses and serial numbers.")
     raise typer.Exit(0 if ok else 1)
 
 
@@ -117,14 +131,27 @@ def instruments(
         bool, typer.Option("--network", help="Also scan the network for instruments.")
     ] = False,
     json: JsonFlag = False,
+    udev_rule: Annotated[
+        bool, typer.Option("--udev-rule", help="Print the rule that Linux needs for USB.")
+    ] = False,
 ) -> None:
     """List the drivers, and attached VISA and serial devices."""
     from ...drivers.registry import drivers
+    from ...drivers.transport import diagnosis
     from ...drivers.transport.discovery import attached
 
+    if udev_rule:
+        rule = diagnosis.udev_rule()
+        if json:
+            print_json({"udev_rule": rule})
+        else:
+            say(rule.rstrip())
+        return
     known, found = drivers(), attached(network)
+    hints = diagnosis.obstacles(found)
     if json:
-        print_json({"drivers": list(map(vars, known)), "attached": list(map(vars, found))})
+        listed = {"drivers": list(map(vars, known)), "attached": list(map(vars, found))}
+        print_json(listed | {"hints": hints})
         return
     rows = [(info.name, info.role, info.description) for info in known]
     say_table(("driver", "role", "instruments"), rows, left=3)
@@ -135,3 +162,6 @@ def instruments(
         say(
             "No instrument is attached." + ("" if network else " --network also scans the network.")
         )
+    if hints:
+        say("\nIf an instrument is missing:")
+        say("\n".join(f"- {hint}" for hint in hints))

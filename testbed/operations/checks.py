@@ -10,6 +10,7 @@ from ...drivers.registry import open_instrument
 from ...drivers.roles import Attenuator, Connection, Detector, Identity, Role
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.stopping import Stop
+from ...drivers.transport.diagnosis import likely_causes
 from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
@@ -25,12 +26,15 @@ class Finding:
     remedy: str = ""
 
 
-def _unreachable(role: str, error: FsoharqError) -> Finding:
-    remedy = "Check its power, cable and address; `fsoharq instruments` lists what is attached."
+def _unreachable(connection: Connection, error: FsoharqError) -> Finding:
+    role = connection.role
     if isinstance(error, WrongInstrument):
         remedy = f"Correct {role}.address or {role}.driver in the bench file."
     elif not isinstance(error, InstrumentError):
         remedy = "Close the other program, then check again."
+    else:
+        usual = "Check its power, cable and address; `fsoharq instruments` lists what is attached."
+        remedy = " ".join([*likely_causes(connection, error.problem), usual])
     return Finding(role, "failed", str(error), remedy)
 
 
@@ -113,10 +117,10 @@ def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
             else:
                 findings += _other(connection, bench, found, stored)
         except InstrumentError as error:
-            findings.append(_unreachable(role, error))
+            findings.append(_unreachable(connection, error))
         except InUse as error:
             # The other instruments are that run's too, and must not be moved under it.
-            return [_unreachable(role, error)]
+            return [_unreachable(connection, error)]
         stop.check()
     limits_w = bench.launch_limits_w(stored)
     key = min(limits_w, key=lambda name: limits_w[name])
