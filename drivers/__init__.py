@@ -1,7 +1,7 @@
 """Instruments by role, and the guard that is the only way to a laser."""
 
 from .registry import drivers
-from .roles import Attenuator, Connection, Detector, Identity, Laser, LaserStatus
+from .roles import Attenuator, Connection, Detector, Generator, Identity, Laser, LaserStatus
 from .safety.guard import Guard
 from .safety.limits import Limits
 from .safety.stopping import Stop
@@ -11,6 +11,7 @@ __all__ = [
     "Attenuator",
     "Connection",
     "Detector",
+    "Generator",
     "Guard",
     "Identity",
     "Laser",

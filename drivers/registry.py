@@ -21,12 +21,14 @@ _BUILT_IN: dict[tuple[str, Role], str] = {
     ("scpi", "laser"): "generic:GenericLaser",
     ("keysight-8157x", "attenuator"): "attenuators.keysight_8157x:Keysight8157x",
     ("oz-dd100", "attenuator"): "attenuators.oz_dd100:OzDd100",
+    ("keysight-33500b", "attenuator"): "attenuators.voltage_driven:VoltageDriven",
     ("scpi", "attenuator"): "generic:GenericAttenuator",
     ("thorlabs-pm100", "detector"): "detectors.thorlabs_pm100:ThorlabsPm100",
     ("keysight-infiniivision", "detector"): "detectors.infiniivision:KeysightInfiniiVision",
     ("rigol-ds1000z", "detector"): "detectors.rigol_ds1000z:RigolDs1000z",
     ("tektronix", "detector"): "detectors.tektronix:Tektronix",
     ("scpi", "detector"): "generic:GenericDetector",
+    ("keysight-33500b", "generator"): "generators.keysight_33500b:Keysight33500b",
 }
 
 
@@ -67,7 +69,7 @@ def detector_unit(connection: Connection) -> Literal["W", "V"]:
 
 
 def open_instrument(connection: Connection) -> Any:
-    """The `Laser`, `Attenuator` or `Detector` at the connection, with its model confirmed.
+    """The instrument at the connection, with its model confirmed.
 
     Opening changes no output. Raises `WrongInstrument` for another model, and `InstrumentError`
     when nothing answers.
@@ -78,7 +80,8 @@ def open_instrument(connection: Connection) -> Any:
 
 
 def find_driver(connection: Connection) -> type[Driver]:
-    name, role = connection.driver, connection.role
+    name, table = connection.driver, connection.role
+    role: Role = "attenuator" if table == "range_attenuator" else table
     if (name, role) in _BUILT_IN:
         return _built_in(name, role)
     if (entry := _plugins().get(name)) and (driver := _load(entry)).role == role:
@@ -87,7 +90,7 @@ def find_driver(connection: Connection) -> type[Driver]:
     fitting = [info.name for info in known if info.role == role]
     other = next((info.role for info in known if info.name == name), None)
     hint = f" That is a driver for the {other}." if other else suggestion(name, fitting)
-    raise InputError(f"{role}.driver must be one of {', '.join(fitting)}, not {name!r}.{hint}")
+    raise InputError(f"{table}.driver must be one of {', '.join(fitting)}, not {name!r}.{hint}")
 
 
 def _built_in(name: str, role: Role) -> type[Driver]:

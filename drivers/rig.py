@@ -1,16 +1,36 @@
-"""A bench's instruments, open together: the guarded laser, the attenuator and the detector."""
+"""A bench's instruments, open together, with the laser behind its guard."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
-from ..errors import InstrumentError
+from ..errors import FsoharqError, InstrumentError
 from .registry import check_connection, open_instrument
-from .roles import Attenuator, Connection, Detector, Identity, Instrument, LaserStatus, Role
+from .roles import (
+    Attenuator,
+    Connection,
+    Detector,
+    Generator,
+    Identity,
+    Instrument,
+    LaserStatus,
+    Role,
+)
 from .safety.guard import Guard
 from .safety.limits import Limits
+from .safety.locks import Claim
 from .safety.stopping import Stop
+
+_MODULATOR_SETTLING_S = 0.002
+
+
+@dataclass
+class Modulator:
+    """`open_v` is the voltage at which it passes the most light, which a calibration knows."""
+
+    generator: Generator
+    open_v: float | None = None
 
 
 @dataclass(frozen=True)
@@ -22,18 +42,79 @@ class Rig:
     detector: Detector
     wavelength_m: float
     attenuation_range_db: tuple[float, float] | None
+    modulator: Modulator | None = None
+    range_attenuator: Attenuator | None = None
+    range_attenuator_db: tuple[float, float] | None = None
 
     @property
     def identities(self) -> dict[Role, Identity]:
-        found: dict[Role, Identity] = {"laser": self.laser.identity}
-        if self.attenuator is not None:
-            found["attenuator"] = self.attenuator.identity
-        return found | {"detector": self.detector.identity}
+        others = {role: each.identity for role, each in self._path.items()}
+        return {"laser": self.laser.identity, **others, "detector": self.detector.identity}
+
+    @property
+    def _path(self) -> dict[Role, Attenuator | Generator]:
+        """What lies between the laser and the detector."""
+        found: dict[Role, Attenuator | Generator | None] = {
+            "generator": self.modulator.generator if self.modulator else None,
+            "range_attenuator": self.range_attenuator,
+            "attenuator": self.attenuator,
+        }
+        return {role: each for role, each in found.items() if each is not None}
+
+    @property
+    def ranging(self) -> "Rig":
+        """The same bench, with the range attenuator as its attenuator."""
+        assert self.range_attenuator is not None
+        return replace(
+            self,
+            attenuator=self.range_attenuator,
+            attenuation_range_db=self.range_attenuator_db,
+            range_attenuator=None,
+            range_attenuator_db=None,
+        )
+
+    @property
+    def by_voltage(self) -> bool:
+        """Whether the attenuator's settings stand for volts, and are nothing like its dB."""
+        return getattr(self.attenuator, "by_voltage", False)
+
+    @property
+    def fails_open(self) -> bool:
+        """Whether a fault can brighten the light, so that an ACK needs `confirm` too."""
+        return any(getattr(each, "by_voltage", False) for each in self._path.values())
 
     def read(self) -> float:
-        """One reading in `detector.unit`, dark level included."""
+        """One reading of steady light in `detector.unit`, dark level included."""
         self.laser.wait(0)
+        if self.modulator is not None and self.laser.lit:
+            self._hold_open(self.modulator)
         return self.laser.retry(self.detector, self.detector.read)
+
+    def _hold_open(self, modulator: Modulator) -> None:
+        generator, open_v = modulator.generator, modulator.open_v
+        if open_v is None:
+            raise FsoharqError("The modulator cannot be opened without the bench's calibration.")
+        if generator.holding_v != round(open_v, 4):
+            self.laser.retry(generator, lambda: generator.hold(open_v))
+            self.laser.wait(_MODULATOR_SETTLING_S)
+
+    def open_path(self) -> None:
+        """Set each attenuator to its least. A modulator whose peak is not known goes half way."""
+        if self.modulator is not None and self.modulator.open_v is None:
+            self.modulator.open_v = sum(self.modulator.generator.span_v) / 2
+        if self.range_attenuator is not None:
+            self.ranging.open_path()
+        if self.attenuation_range_db is not None:
+            self.set_attenuation(self.attenuation_range_db[0])
+
+    def confirm(self) -> None:
+        """Raise, with no retry, unless every part of the path is still as it was set."""
+        for each in self._path.values():
+            each.confirm()
+
+    def recover_path(self) -> None:
+        for each in self._path.values():
+            self.laser.retry(None, each.recover)
 
     def set_attenuation(self, attenuation_db: float) -> None:
         attenuator = self.attenuator
@@ -67,11 +148,22 @@ def open_rig(
             instrument: Instrument = guard.retry(None, lambda: open_instrument(connections[role]))
             return ports.enter_context(closing(instrument))
 
+        def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:
+            if role not in connections:
+                return None, None
+            found = cast(Attenuator, opened(role))
+            return found, guard.retry(found, lambda: found.prepare(wavelength_m))
+
+        # `monitor` can hold a detector without the laser.
+        where = connections["detector"]
+        ports.enter_context(Claim.of_address(where.address).held(where.name, 1.0))
         detector = cast(Detector, opened("detector"))
         guard.retry(detector, lambda: detector.prepare(wavelength_m))
-        if "attenuator" not in connections:
-            yield Rig(guard, None, detector, wavelength_m, None)
-            return
-        attenuator = cast(Attenuator, opened("attenuator"))
-        range_db = guard.retry(attenuator, lambda: attenuator.prepare(wavelength_m))
-        yield Rig(guard, attenuator, detector, wavelength_m, range_db)
+        modulator = None
+        if "generator" in connections:
+            modulator = Modulator(cast(Generator, opened("generator")))
+            guard.follow(modulator.generator)
+            guard.retry(modulator.generator, modulator.generator.prepare)
+        fader, range_db = attenuator("attenuator")
+        ranger = attenuator("range_attenuator")
+        yield Rig(guard, fader, detector, wavelength_m, range_db, modulator, *ranger)

@@ -1,14 +1,22 @@
-"""What the controller asks of a laser, an attenuator and a detector, whoever made them.
+"""What the controller asks of each instrument of a bench, whoever made them.
 
 Units are SI, and attenuation is in dB. A driver never retries and never clips: any failed,
 garbled or unconfirmed exchange raises `InstrumentError`, after which the caller calls `recover`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol, runtime_checkable
 
-Role = Literal["laser", "attenuator", "detector"]
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+Role = Literal["laser", "attenuator", "detector", "generator", "range_attenuator"]
+"""A range attenuator is a second attenuator, in series, that moves only between points."""
+
+SETTING_PER_VOLT = 10.0
+"""What stands in for dB on a voltage-driven attenuator, whose driver sets `by_voltage`."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,38 @@ class LaserStatus:
     trips: tuple[str, ...] = ()
     tec_faults: tuple[str, ...] = ()
     """Why the temperature is not held. The guard takes these as trips if the diode needs a TEC."""
+
+
+@dataclass(frozen=True)
+class WaveformLimits:
+    """A generator's memory, in points, which it gives out in blocks; and its fastest rate."""
+
+    memory: int
+    least_points: int
+    block_points: int
+    most_rate_hz: float
+
+
+@dataclass(frozen=True)
+class CaptureLimits:
+    """The most samples that a capture may be asked for, and the least time between them.
+
+    One sample's noise is `noise_v` in the dark, and at worst `relative_noise` of a signal's mean.
+    """
+
+    most_samples: int
+    least_interval_s: float
+    noise_v: float
+    relative_noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class Capture:
+    """Samples, dark level included. `noise_v` is one's deviation in the dark, on that range."""
+
+    volts: "NDArray[np.float32]"
+    interval_s: float
+    noise_v: float
 
 
 class Instrument(Protocol):
@@ -117,3 +157,46 @@ class Detector(Instrument, Protocol):
 
     def read(self) -> float:
         """A fresh, finite, unclipped reading in `unit`, dark level included."""
+
+
+@runtime_checkable
+class Recorder(Protocol):
+    """A detector that can also hand over a whole record."""
+
+    def capture_limits(self) -> CaptureLimits:
+        """After `prepare`."""
+
+    def capture(self, duration_s: float, interval_s: float) -> Capture:
+        """A fresh, whole, unclipped record of that length, sampled about that finely or better."""
+
+
+class Generator(Instrument, Protocol):
+    """A waveform generator on an intensity modulator. It refuses a voltage outside `span_v`."""
+
+    @property
+    def span_v(self) -> tuple[float, float]: ...
+
+    @property
+    def holding_v(self) -> float | None:
+        """The steady voltage, to 0.1 mV, that it was last confirmed to give; else None."""
+
+    def prepare(self) -> None:
+        """With the output off: a known state and the voltage limits, each read back."""
+
+    def hold(self, volts: float) -> None:
+        """Give a steady voltage, and confirm it."""
+
+    def waveform_limits(self) -> WaveformLimits:
+        """This empties its memory, and switches the output off."""
+
+    def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
+        """Store these in place of any others. The output may go off."""
+
+    def play(self, index: int) -> None:
+        """Repeat a stored waveform without end, each point held for its whole time."""
+
+    def confirm(self) -> None:
+        """Raise unless it still gives what it was last told to."""
+
+    def switch_off(self) -> None:
+        """Disable the output, and confirm that. Needs no `prepare`."""

@@ -7,14 +7,15 @@ from itertools import accumulate
 import numpy as np
 
 from ...errors import Refused
+from ..stored.budget import DB
 from ..stored.curves import AttenuatorCurve
 from ..stored.record import Point
 from .audit import require_same
 from .knots import columns, refine, rising
 from .meter import decibels, relative_error
 from .probing import Probe
+from .progress import Stage
 
-DB = 10 / math.log(10)  # decibels for a small relative change
 VERIFIED_DB = 0.015  # the standard error at which the range ends
 _GRID_DB = 1.0
 _STEPS_DB = (1.0, 4.0, 15.0)
@@ -23,17 +24,21 @@ TYPICAL_STEP_DB = 12.0  # between two fades of a run
 
 
 def measure_attenuator(
-    probe: Probe, current_a: float, range_db: tuple[float, float]
+    probe: Probe, current_a: float, stage: Stage = "attenuator"
 ) -> tuple[AttenuatorCurve, tuple[Point, ...]]:
     """The curve and its raw points. The attenuator is at its least, before and after."""
     rig, meter = probe.rig, probe.meter
-    least_db, most_db = range_db
+    assert rig.attenuation_range_db is not None
+    least_db, most_db = range_db = rig.attenuation_range_db
     bright = probe.point(current_a, fine=True)
 
     # The longest step that ends in enough light to be timed.
-    longest_db = min(most_db - least_db, max(decibels(bright.signal / meter.spread(0) / 30), 1.0))
+    longest_db = min(probe.reach_db(), max(decibels(bright.signal / meter.spread(0) / 30), 1.0))
     steps_db = (*(step for step in _STEPS_DB if step < longest_db / 1.5), longest_db)
-    waits_s = tuple(accumulate((probe.time_attenuator(least_db, step) for step in steps_db), max))
+    waits_s = tuple(accumulate(map(probe.time_attenuator, steps_db), max))
+    if rig.by_voltage:  # A step of its setting may be any number of dB, so each gets the longest.
+        longest_db = most_db - least_db
+        steps_db, waits_s = (longest_db,), waits_s[-1:]
     timing = AttenuatorCurve(range_db, (0.0, most_db - least_db), steps_db, waits_s)
     start = time.perf_counter()
     for setting_db in (min(least_db + TYPICAL_STEP_DB, most_db), least_db):
@@ -57,7 +62,7 @@ def measure_attenuator(
     def measure(setting_db: float) -> Point:
         point = visit(round(setting_db, 2))  # Every attenuator can be set to hundredths.
         share = 0.3 + 0.6 * (setting_db - least_db) / longest_db
-        meter.progress.report("attenuator", min(share, 0.9), point.setting, point.signal)
+        meter.progress.report(stage, min(share, 0.9), point.setting, point.signal)
         return point
 
     points = [in_db(raw[0])]

@@ -67,12 +67,11 @@ class Audits:
         probe = self._probe
         if probe.rig.attenuation_range_db is None:
             return 1.0
-        least_db, most_db = probe.rig.attenuation_range_db
-        step_db = min(_DIM_DB, most_db - least_db)
-        probe.attenuate(least_db + step_db, high.signal, step_db)
+        step_db = min(_DIM_DB, probe.reach_db())
+        probe.attenuate(step_db, high.signal, step_db)
         dim_low = probe.point(low.setting, fine=True)
         dim_high = probe.point(high.setting, fine=True)
-        probe.attenuate(least_db, dim_high.signal, -step_db)
+        probe.attenuate(0.0, dim_high.signal, -step_db)
         return _ratio([dim_high, low], [dim_low, high])
 
 

@@ -5,26 +5,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...drivers.rig import Rig
 from ...errors import Refused
+from ..stored.budget import CHECK_POINTS, DB, Residual, split
 from ..stored.curves import AttenuatorCurve, LaserCurve
-from ..stored.record import Residual
-from .attenuation import DB
 from .meter import Meter, decibels, relative_error
 
 POWER_TARGET_DB, FADE_TARGET_DB = decibels(1.01), 0.05
 _REFUSED_DB = 0.5
-_COUNT = 12
-_STUDENT_T = 2.18  # the 97.5% point, with _COUNT degrees of freedom
 # Spread by the golden ratio: off the sweep's grids, with long steps both ways, and repeatable.
-_SHARES = np.arange(1, _COUNT + 1) * (math.sqrt(5) - 1) / 2 % 1
+_SHARES = np.arange(1, CHECK_POINTS + 1) * (math.sqrt(5) - 1) / 2 % 1
 
 
 def check(
-    meter: Meter, gain: float, laser: LaserCurve, attenuator: AttenuatorCurve | None
+    rig: Rig,
+    meter: Meter,
+    gain: float,
+    laser: LaserCurve,
+    attenuator: AttenuatorCurve | None,
+    *,
+    powers: bool = True,
 ) -> tuple[Residual, ...]:
     """Powers from 5% to 100% with no fade, then fades over the whole range at one power."""
-    rig, top_w = meter.rig, laser.max_power_w
-    settings = [(top_w * 0.05**share, 0.0) for share in [0.0, *_SHARES[2:].tolist(), 1.0]]
+    top_w, shares = laser.max_power_w, [0.0, *_SHARES[2:].tolist(), 1.0] if powers else []
+    settings = [(top_w * 0.05**share, 0.0) for share in shares]
     if attenuator is not None:
         settings += [(0.9 * top_w, share * attenuator.range_db) for share in _SHARES.tolist()]
     for low_w, high_w in laser.jumps_w:  # These powers cannot be set, as the sweep has warned.
@@ -60,23 +64,11 @@ def check(
     return tuple(residuals)
 
 
-def uncertainty_db(residuals: Sequence[Residual]) -> float:
-    """The 95% bound on received power as played: t × √(mean r² of powers + mean r² of fades).
-
-    The residuals hold the noise of the check as well as that of the curves, so it errs high.
-    """
-    squares = [
-        [max(each.residual_db**2, each.error_db**2) for each in group]
-        for group in _split(residuals)
-    ]
-    return _STUDENT_T * math.sqrt(sum(sum(group) / len(group) for group in squares if group))
-
-
 def misses(residuals: Sequence[Residual]) -> list[str]:
     """A warning for each target that the check shows to be missed."""
     warnings = []
     targets = (("Launch power", POWER_TARGET_DB), ("The fade", FADE_TARGET_DB))
-    for (what, target_db), group in zip(targets, _split(residuals), strict=True):
+    for (what, target_db), group in zip(targets, split(residuals), strict=True):
         off = [abs(r.residual_db) for r in group if abs(r.residual_db) > target_db + 2 * r.error_db]
         if off:
             warnings.append(
@@ -84,7 +76,3 @@ def misses(residuals: Sequence[Residual]) -> list[str]:
                 f"keeps within {target_db:.2g} dB."
             )
     return warnings
-
-
-def _split(residuals: Sequence[Residual]) -> tuple[list[Residual], list[Residual]]:
-    return [r for r in residuals if not r.extra_db], [r for r in residuals if r.extra_db]

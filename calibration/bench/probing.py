@@ -1,12 +1,18 @@
 """The light path during a calibration: every change is followed by its measured wait."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
+from ...drivers.rig import Rig
+from ...errors import Refused
 from ..stored.record import Point
-from .meter import Meter
+from .knots import Array
+from .meter import Meter, decibels
 from .scale import Scale
 from .settling import Transient, wait_s, watch
 
@@ -14,6 +20,7 @@ T = TypeVar("T")
 
 _TRIALS = 3
 _NEAR = 0.98  # of the limit: from here a noisy reading must not pass for too much light
+_SURVEY_POINTS, _SURVEY_WAIT_S = 21, 0.02  # for a voltage-driven attenuator, not yet timed
 
 
 class Probe:
@@ -25,6 +32,13 @@ class Probe:
         self.settle_s = self._timed_s = 0.0
         self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
         self._timings = 0
+        self._survey: tuple[Array, Array] | None = None
+
+    def through(self, rig: Rig) -> "Probe":
+        """The same, for another attenuator of the bench."""
+        other = copy.copy(self)
+        other.rig, other._survey = rig, None
+        return other
 
     def power_w(self, point: Point) -> float:
         return point.signal / self.scale.gain
@@ -94,8 +108,37 @@ class Probe:
         self.settle_s = seconds or self.settle_s
         self._report(self.settle_s)
 
-    def attenuate(self, setting_db: float, before: float, step_db: float) -> Transient:
-        """Move by about `step_db` from a level of `before`, and watch until the light settles."""
+    def _rough_curve(self) -> tuple[Array, Array]:
+        """Roughly, the attenuator's loss beyond its least, and the settings. Needs steady light."""
+        assert self.rig.attenuation_range_db is not None
+        least_db, most_db = self.rig.attenuation_range_db
+        if not self.rig.by_voltage:
+            return np.array([0.0, most_db - least_db]), np.array([least_db, most_db])
+        if self._survey is None:
+            settings, signals = np.linspace(least_db, most_db, _SURVEY_POINTS), []
+            for setting in settings[::-1].tolist():  # to end at the least, where it began
+                self.rig.set_attenuation(setting)
+                self.rig.laser.wait(_SURVEY_WAIT_S)
+                point = self.meter.level(setting, 0.02)
+                signals.insert(0, max(point.signal, 3 * point.error))
+            losses_db = np.maximum.accumulate([decibels(signals[0] / each) for each in signals])
+            if losses_db[-1] < 1:
+                raise Refused(
+                    "The attenuator's voltage does not dim the light by even 1 dB. Check its "
+                    "cable, that it is in the path, and `attenuator.max_voltage`."
+                )
+            self._survey = losses_db, settings
+        return self._survey
+
+    def reach_db(self) -> float:
+        """About the most that the attenuator can add."""
+        return float(self._rough_curve()[0][-1])
+
+    def attenuate(self, extra_db: float, before: float, step_db: float) -> Transient:
+        """Move by about `step_db` from a level of `before`, to about `extra_db` beyond the least,
+        and watch until the light settles."""
+        losses_db, settings = self._rough_curve()
+        setting_db = float(np.interp(extra_db, losses_db, settings) if extra_db else settings[0])
         start = time.perf_counter()
         self.rig.set_attenuation(setting_db)
         # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
@@ -107,13 +150,13 @@ class Probe:
             lambda signal: signal < bar if step_db > 0 else signal > bar,
         )
 
-    def time_attenuator(self, least_db: float, step_db: float) -> float:
-        """The wait after a step of this size, either way. It starts and ends at `least_db`."""
-        bright = self.meter.level(least_db).signal
+    def time_attenuator(self, step_db: float) -> float:
+        """The wait after a step of this size, either way. It starts and ends at the least."""
+        bright = self.meter.level(0.0).signal
         ins, outs = [], []
         for _ in range(_TRIALS):
-            ins.append(self.attenuate(least_db + step_db, bright, step_db))
-            outs.append(self.attenuate(least_db, bright * 10 ** -min(step_db / 10, 0.6), -step_db))
+            ins.append(self.attenuate(step_db, bright, step_db))
+            outs.append(self.attenuate(0.0, bright * 10 ** -min(step_db / 10, 0.6), -step_db))
         step = bright - ins[0].final
         seconds = max(wait_s(ins, step), wait_s(outs, step))
         self._report(seconds)

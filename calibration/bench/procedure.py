@@ -1,27 +1,29 @@
-"""A whole calibration, in order: dark, laser, attenuator, check."""
+"""A whole calibration, in order: dark, the modulator's peak, laser, attenuators, check."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 from ...drivers.rig import Rig
+from ..stored.budget import Residual, split, uncertainty_db
 from ..stored.curves import DetectorModel
-from ..stored.record import Calibration, Point
+from ..stored.record import USABLE, Calibration, Point
 from .attenuation import measure_attenuator
-from .check import check, misses, uncertainty_db
+from .check import check, misses
 from .laser.li_curve import measure_curve, oddities
 from .laser.sweep import Sweep
 from .laser.threshold import Search, check_search
 from .meter import Meter
+from .modulator.response import measure_response
+from .modulator.transfer import measure_transfer, open_modulator, poor_extinction
 from .probing import Probe
 from .progress import Progress, Step
 from .scale import Scale
 
 if TYPE_CHECKING:
     from ..tables import LITable
-
-_USABLE = 10  # times the noise: the least signal that counts as usable
 
 
 def calibrate(
@@ -32,13 +34,15 @@ def calibrate(
     li_table: "LITable | None" = None,
     threshold_a: float | None = None,
     progress: Callable[[Step], None] = lambda _: None,
+    open_at_limit: bool = False,
 ) -> Calibration:
     """Calibrate an open bench, up to the limits of its guard. The light is off on return.
 
     `path_loss_db` is from the laser to the detector with the attenuator at its least, and
     `volts_per_watt` is that of a photodiode on an oscilloscope; `li_table` can stand in for one
     of them. `threshold_a`, from the datasheet, is trusted: up to it the current may rise with no
-    light seen. Raises `Refused` where going on would be unsafe or the result wrong.
+    light seen. `open_at_limit` says that `path_loss_db` holds for a modulator that has no peak
+    within its voltages. Raises `Refused` where going on would be unsafe or the result wrong.
     """
     unit, range_db = rig.detector.unit, rig.attenuation_range_db
     scale = Scale(unit, path_loss_db, volts_per_watt, li_table)
@@ -46,14 +50,15 @@ def calibrate(
     report = Progress(progress)
     try:
         rig.laser.off()
-        if range_db is not None:
-            rig.set_attenuation(range_db[0])
+        rig.open_path()
         report.begin(0.03)
         meter = Meter(rig, report)
         probe = Probe(meter, scale)
 
         rig.laser.on()
         report.begin(0.35 if range_db else 0.7)
+        if rig.modulator is not None:
+            open_modulator(probe, threshold_a, open_at_limit=open_at_limit)
         search = Search(probe, threshold_a)
         search.find_lasing()
         sweep = Sweep(search)
@@ -61,15 +66,31 @@ def calibrate(
         report.begin(0.4 if range_db else 0.85)
         laser, laser_points = measure_curve(search, sweep.reached)
 
-        attenuator = None
+        current_a = laser.current_a(0.95 * laser.max_power_w)
+        modulator = ranger = attenuator = None
         attenuator_points: tuple[Point, ...] = ()
+        if rig.modulator is not None:
+            report.begin(0.5 if range_db else 0.9)
+            probe.point(current_a)
+            modulator = measure_transfer(meter)
+            modulator = replace(modulator, capture=measure_response(rig, modulator))
+        if rig.range_attenuator is not None:
+            report.begin(0.7)
+            ranger, _ = measure_attenuator(
+                probe.through(rig.ranging), current_a, "range attenuator"
+            )
         if range_db is not None:
             report.begin(0.88)
-            current_a = laser.current_a(0.95 * laser.max_power_w)
-            attenuator, attenuator_points = measure_attenuator(probe, current_a, range_db)
+            attenuator, attenuator_points = measure_attenuator(probe, current_a)
 
+        range_residuals: tuple[Residual, ...] = ()
+        if ranger is not None:
+            report.begin(0.92)
+            range_residuals = check(rig.ranging, meter, scale.gain, laser, ranger, powers=False)
+            rig.open_path()
+            rig.laser.wait(ranger.settle_s(ranger.range_db))
         report.begin(1.0)
-        residuals = check(meter, scale.gain, laser, attenuator)
+        residuals = check(rig, meter, scale.gain, laser, attenuator)
     finally:
         rig.laser.off()
 
@@ -80,14 +101,14 @@ def calibrate(
         identities=rig.identities,
         path_loss_db=loss_db,
         gain=scale.gain,
-        uncertainty_db=uncertainty_db(residuals),
+        uncertainty_db=uncertainty_db(*split(residuals), range_residuals),
         laser=laser,
         attenuator=attenuator,
         detector=DetectorModel(
             unit=unit,
             dark=meter.dark,
             noise=meter.noise,
-            min_signal=_USABLE * math.hypot(meter.noise, meter.wander),
+            min_signal=USABLE * math.hypot(meter.noise, meter.wander),
             max_signal=scale.gain * laser.max_power_w,
             volts_per_watt=per_watt if unit == "V" else None,
             read_s=meter.read_s,
@@ -96,11 +117,15 @@ def calibrate(
             *(li_table.notes if li_table else ()),
             *sweep.warnings,
             *oddities(laser, search.quantum_w_per_a),
-            *misses(residuals),
+            *poor_extinction(modulator),
+            *misses(residuals + range_residuals),
         ),
         dark_readings=meter.dark_readings,
         laser_points=laser_points,
         attenuator_points=attenuator_points,
         li_table=scale.rows,
         residuals=residuals,
+        modulator=modulator,
+        range_attenuator=ranger,
+        range_residuals=range_residuals,
     )

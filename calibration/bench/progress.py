@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-Stage = Literal["detector", "settling", "laser", "attenuator", "check"]
+Stage = Literal[
+    "detector", "settling", "laser", "attenuator", "check", "modulator", "range attenuator"
+]
 
 TOTAL = 1000
 
@@ -15,7 +17,8 @@ class Step:
 
     detector: the reading's number, and the dark reading. settling: the trial's number, and
     seconds. laser: amperes, and launch watts. attenuator: the setting, and the true dB beyond the
-    least. check: the point's number, and its residual in dB.
+    least. check: the point's number, and its residual in dB. modulator: volts, and the share of
+    the light that passes. range attenuator: as for the attenuator.
 
     Points do not come in order of x, and "settling" comes between the other stages.
     """

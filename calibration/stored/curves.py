@@ -28,7 +28,7 @@ class LaserCurve:
     resolution_a: float = 0.0
 
     def __post_init__(self) -> None:
-        _require_knots("the laser's currents and powers", self.currents_a, self.powers_w)
+        require_knots("the laser's currents and powers", self.currents_a, self.powers_w)
         if self.currents_a[0] != 0 or self.powers_w[0] != 0:
             raise InputError("the laser's curve must start at zero current and power")
         require_positive("the laser's slope", self.slope_w_per_a)
@@ -79,7 +79,7 @@ class AttenuatorCurve:
     move_s: float = 0.0  # how long the command for a typical step takes to return
 
     def __post_init__(self) -> None:
-        _require_knots("the attenuator's settings and losses", self.commands_db, self.extras_db)
+        require_knots("the attenuator's settings and losses", self.commands_db, self.extras_db)
         if self.extras_db[0] != 0:
             raise InputError("the attenuator's true attenuation must start at 0 dB")
         if not (0 < len(self.steps_db) == len(self.waits_s) and _rising((0, *self.steps_db))):
@@ -159,7 +159,7 @@ def _rising(values: Sequence[float]) -> bool:
     return all(-math.inf < low < high < math.inf for low, high in pairwise(values))
 
 
-def _require_knots(what: str, xs: Sequence[float], ys: Sequence[float]) -> None:
+def require_knots(what: str, xs: Sequence[float], ys: Sequence[float]) -> None:
     if not (1 < len(xs) == len(ys) and _rising(xs) and _rising(ys)):
         raise InputError(f"{what} must be two or more finite pairs that rise strictly")
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ...drivers.roles import Identity, Role
 from ...errors import InputError, Refused
 from . import storage
+from .budget import DB, Budget, Residual, bound_db, curve_db, split
 from .curves import (
     AttenuatorCurve,
     DetectorModel,
@@ -17,7 +18,14 @@ from .curves import (
     require_not_negative,
     require_positive,
 )
+from .modulator import ModulatorCurve
 
+if TYPE_CHECKING:
+    from ...drivers.rig import Rig
+
+__all__ = ["Calibration", "Point", "Residual"]
+
+USABLE = 10  # times the noise: the least signal that counts as usable
 OLD = timedelta(days=30)
 _AGAIN = "Run `fsoharq calibrate`."
 
@@ -32,23 +40,13 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Residual:
-    """At a fresh set-point: the received power over what was asked, with its standard error."""
-
-    power_w: float
-    extra_db: float
-    residual_db: float
-    error_db: float
-
-
-@dataclass(frozen=True)
 class Calibration:
     """Everything a run needs to turn watts and fades into settings, and readings into watts.
 
-    `gain` is the dark-corrected reading per launched watt with the attenuator at its least (or,
-    without one, with the path still). `uncertainty_db` is the 95% bound on received power as
-    played. It leaves out `path_loss_db` and the detector's absolute scale, which cancel in the
-    verdict and bear only on the absolute launch power, and any later drift.
+    `gain` is the dark-corrected reading per launched watt with each attenuator at its least (or,
+    without one, with the path still) and any modulator open. `uncertainty_db` is the 95% bound on
+    received power as played. It leaves out `path_loss_db` and the detector's absolute scale, which
+    cancel in the verdict and bear only on the absolute launch power, and any later drift.
     """
 
     created: datetime
@@ -66,6 +64,9 @@ class Calibration:
     attenuator_points: tuple[Point, ...] = ()
     li_table: tuple[tuple[float, float], ...] = ()  # as imported: amperes, watts
     residuals: tuple[Residual, ...] = ()
+    modulator: ModulatorCurve | None = None
+    range_attenuator: AttenuatorCurve | None = None
+    range_residuals: tuple[Residual, ...] = ()
 
     def __post_init__(self) -> None:
         if self.created.utcoffset() is None:
@@ -73,14 +74,19 @@ class Calibration:
         require_positive("the wavelength", self.wavelength_m)
         require_positive("the gain", self.gain)
         require_not_negative("the uncertainty", self.uncertainty_db)
-        roles = {"laser", "detector"} | ({"attenuator"} if self.attenuator else set())
+        optional = {
+            "attenuator": self.attenuator,
+            "generator": self.modulator,
+            "range_attenuator": self.range_attenuator,
+        }
+        roles = {"laser", "detector"} | {role for role, curve in optional.items() if curve}
         if set(self.identities) != roles:
             raise InputError(f"the identities must be those of: {', '.join(sorted(roles))}")
         rows: list[Iterable[float]] = [
             (self.path_loss_db, *self.dark_readings),
             *self.li_table,
             *(vars(point).values() for point in self.laser_points + self.attenuator_points),
-            *(vars(residual).values() for residual in self.residuals),
+            *(vars(residual).values() for residual in self.residuals + self.range_residuals),
         ]
         if not all(math.isfinite(value) for row in rows for value in row):
             raise InputError("the path loss and the raw points must be finite")
@@ -123,6 +129,37 @@ class Calibration:
                 f"The calibration does not fit this bench: {'; '.join(differences)}. {_AGAIN}"
             )
 
+    def adopt(self, rig: "Rig") -> None:
+        """`require` that it fits an open bench, and put the path as it was for `gain`."""
+        self.require(rig.identities, rig.wavelength_m)
+        if self.modulator and rig.modulator:
+            rig.modulator.open_v = self.modulator.open_v
+        self.set_range(rig, 0.0)
+
+    def set_range(self, rig: "Rig", range_db: float) -> None:
+        """Lower the gain by this much on the range attenuator, and wait until it has settled."""
+        if curve := self.range_attenuator:
+            rig.ranging.set_attenuation(curve.command_db(float(range_db)))
+            rig.laser.wait(curve.settle_s(curve.range_db))
+        elif range_db:
+            raise Refused(f"The bench has no range attenuator to set to {range_db:.3g} dB.")
+
+    def budget(self, signal: float | None = None) -> Budget:
+        """The uncertainty by instrument. `signal` is the dark-corrected reading that matters,
+        against which the doubt in the dark level then counts."""
+        if not self.residuals:  # There is no telling whose it is.
+            return Budget(self.uncertainty_db, 0.0, 0.0)
+        (powers, fades), detector = split(self.residuals), self.detector
+        groups = (powers, fades, self.range_residuals)
+        detector_db = math.hypot(*(bound_db(r.error_db for r in group) for group in groups))
+        if signal is not None:
+            require_positive("The signal", signal)
+            wander_squared = max((detector.min_signal / USABLE) ** 2 - detector.noise**2, 0.0)
+            variance = detector.noise**2 / max(len(self.dark_readings), 1) + wander_squared
+            detector_db = math.hypot(detector_db, DB * math.log1p(2 * math.sqrt(variance) / signal))
+        attenuator_db = math.hypot(curve_db(fades), curve_db(self.range_residuals))
+        return Budget(curve_db(powers), attenuator_db, detector_db)
+
     def age_warning(self, now: datetime | None = None) -> str | None:
         """A sentence for the user if this is over 30 days old, or dated in the future."""
         age = (now or datetime.now(UTC)).astimezone(UTC) - self.created
@@ -134,7 +171,7 @@ class Calibration:
 
     def summary(self) -> dict[str, Any]:
         """The headline figures, ready for JSON."""
-        fades = self.attenuator
+        fades, ranger, modulator = self.attenuator, self.range_attenuator, self.modulator
         return {
             "created": self.created.isoformat(),
             "wavelength_m": self.wavelength_m,
@@ -152,6 +189,15 @@ class Calibration:
                 "settle_s": self.laser.settle_s,
             },
             "attenuator": fades and {"range_db": fades.range_db, "settle_s": fades.settle_s(10)},
+            "range_attenuator": ranger and {"range_db": ranger.range_db},
+            "modulator": modulator
+            and {
+                "null_v": modulator.volts[0],
+                "open_v": modulator.open_v,
+                "extinction_db": modulator.extinction_db,
+                "bandwidth_hz": modulator.capture and modulator.capture.bandwidth_hz,
+            },
             "detector": dict(vars(self.detector)),
+            "budget": dict(vars(self.budget())),
             "warnings": list(self.warnings),
         }

@@ -11,7 +11,7 @@ from ...files import drafting
 
 T = TypeVar("T")
 
-FORMAT, VERSION = "fsoharq calibration", 1
+FORMAT, VERSION = "fsoharq calibration", 2  # Version 1 lacks only fields that have defaults.
 MAX_BYTES = 20_000_000
 
 

@@ -1,45 +1,100 @@
 """A photodiode on a Tektronix bench oscilloscope."""
 
 import re
+from dataclasses import dataclass
+from functools import cached_property
 
+from ...errors import WrongInstrument
+from ..readback import Settings, Value
 from ..scpi import FLAG, INTEGER, NUMBER, is_on
-from .scope import CENTRE_DIVISIONS, Scaling, Scope
+from .ranging import CENTRE_DIVISIONS, Scaling, rung
+from .scope import Scope
+
+_READING_POINTS = 1000
+_LENGTH = ":HOR:RECO"
+
+
+@dataclass(frozen=True)
+class _Family:
+    models: str
+    lengths: tuple[int, ...]
+    steps: tuple[float, ...] = (1, 2, 4)  # of the time base, in each decade
+    divisions: int = 10  # that a record spans
+    older: bool = False
+    terminates: bool = False  # whether an input can be 50 Ω
+
+
+_FAMILIES = (
+    _Family(r"TDS|TBS ?1\d{3}(?!C)", (2500,), (1, 2.5, 5), older=True),
+    _Family(r"TBS ?1", (1000, 2000, 20_000), (1, 2)),
+    _Family(r"TBS", (2000, 20_000, 200_000, 2_000_000), (1, 2), divisions=20),
+    _Family(r"...2", (100_000, 1_000_000)),
+    _Family(r"", (1000, 10_000, 100_000, 1_000_000), terminates=True),
+)
 
 
 class Tektronix(Scope):
-    description = "Photodiode on a Tektronix TDS, TBS, DPO, MSO or MDO 1000 to 4000 oscilloscope"
+    description = "Photodiode on a Tektronix TDS or TBS 1000 or 2000, or DPO, MSO or MDO to 4000"
     models = r"Tektronix,(TDS ?[12]|TBS ?[12]|(DPO|MSO|MDO)[234])\d{3}"
     error_query = "*ESR?"
     error_form = INTEGER
-    data_query = ":CURV?"
+
+    @cached_property
+    def _family(self) -> _Family:
+        return next(each for each in _FAMILIES if re.match(each.models, self.identity.model))
 
     @property
-    def _older(self) -> bool:
-        return re.match(r"TDS|TBS ?1\d{3}(?!C)", self.identity.model) is not None
+    def most_points(self) -> int:
+        return self._family.lengths[-1]
 
     def clear_errors(self) -> None:
         self.send("*CLS;:HEAD OFF")  # or each reply would begin with its query's name
 
-    def settings(self, channel: int, division_s: float) -> dict[str, str | float]:
-        by_family: dict[str, str | float] = (
-            {f":CH{channel}:PRO": 1}
-            if self._older
-            else {f":CH{channel}:PRO:GAIN": 1, f":CH{channel}:OFFS": 0}
+    def settings(self, channel: int) -> Settings:
+        node, impedance = f":CH{channel}", self.options["impedance"]
+        settings: Settings = (
+            {f"{node}:PRO": 1} if self._family.older else {f"{node}:PRO:GAIN": 1, f"{node}:OFFS": 0}
         )
-        return by_family | {
+        if impedance and self._family.terminates:
+            settings[f"{node}:TER"] = 50 if impedance == "50 ohm" else 1e6
+        elif impedance == "50 ohm":
+            problem = f"the {self.identity.model} has no 50 ohm input. Use a terminator"
+            raise WrongInstrument(self.connection.name, f"{problem}, and remove `impedance`")
+        return settings | {
             f":SEL:CH{channel}": 1,
-            f":CH{channel}:COUP": "DC",
-            ":HOR:SCA": division_s,
+            f"{node}:COUP": "DC",
+            f"{node}:INV": 0,
             ":ACQ:MOD": "SAM",
             ":ACQ:STOPA": "SEQ",
             ":DAT:SOU": f"CH{channel}",
             ":DAT:ENC": "RPB",
             ":DAT:WID": 1,
             ":DAT:STAR": 1,
-            ":DAT:STOP": 1000,
         }
 
-    def vertical(self, channel: int, scale_v: float) -> dict[str, str | float]:
+    def window(self, division_s: float) -> Settings:
+        return self._horizontal(self._family.lengths[0], division_s)
+
+    def recording(self, duration_s: float, interval_s: float) -> Settings:
+        family = self._family
+        for length in family.lengths:
+            division_s = rung(interval_s * length / family.divisions, family.steps, up=False)
+            if division_s * family.divisions >= duration_s:
+                break
+        else:
+            division_s = rung(duration_s / family.divisions, family.steps, up=True)
+        return self._horizontal(length, division_s)
+
+    def _horizontal(self, length: int, division_s: float) -> Settings:
+        record: Settings = {} if self._family.older else {_LENGTH: length}
+        return record | {":HOR:SCA": division_s}
+
+    def put(self, header: str, value: Value) -> None:
+        if header == _LENGTH:  # It may move the time base, and the last point that is sent.
+            self.forget(":HOR:SCA", ":DAT:STOP")
+        super().put(header, value)
+
+    def vertical(self, channel: int, scale_v: float) -> Settings:
         return {f":CH{channel}:SCA": scale_v, f":CH{channel}:POS": -CENTRE_DIVISIONS}
 
     def acquire(self, channel: int) -> Scaling:
@@ -49,7 +104,12 @@ class Tektronix(Scope):
             if not is_on(self.query(":TRIG FORC;:ACQ:STATE?", FLAG)[0]):
                 break
         # By name, since the order of the whole preamble differs between families.
-        node = ":WFMP" if self._older else ":WFMO"
-        replies = self.query(f"{node}:YMU?;{node}:YOF?;{node}:YZE?", NUMBER, NUMBER, NUMBER)
-        step_v, offset, zero_v = map(self.number, replies)
-        return Scaling(step_v, zero_v - offset * step_v)
+        node = ":WFMP" if self._family.older else ":WFMO"
+        names = ("YMU", "YOF", "YZE", "XIN") if self.record else ("YMU", "YOF", "YZE")
+        replies = self.query(";".join(f"{node}:{name}?" for name in names), *[NUMBER] * len(names))
+        step_v, offset, zero_v, *interval_s = map(self.number, replies)
+        return Scaling(step_v, zero_v - offset * step_v, *interval_s)
+
+    def fetch(self, count: int | None) -> bytes:
+        self.apply({":DAT:STOP": count or _READING_POINTS})
+        return self.block(":CURV?")

@@ -29,6 +29,8 @@ class SimBench:
         self.laser: LaserTwin = self._make("laser", recording)
         self.attenuator: Twin | None = self._make("attenuator", recording)
         self.detector: Twin = self._make("detector", recording)
+        self.generator: Twin | None = self._make("generator", recording)
+        self.range_attenuator: Twin | None = self._make("range_attenuator", recording)
         self._fading = None
         if self.attenuator is None:
             from .optics.fading import Fading
@@ -52,8 +54,9 @@ class SimBench:
             for role, twin in self._twins.items():
                 server = serve(twin)
                 servers.callback(server.close)
-                driver = getattr(self.config, role)
-                connections[role] = Connection(role, driver, server.address, self.config.timeout_s)
+                driver, timeout_s = getattr(self.config, role), self.config.timeout_s
+                options = getattr(twin, "label_options", {})
+                connections[role] = Connection(role, driver, server.address, timeout_s, options)
             self._servers = servers.pop_all()
         truth = self.path.truth
         has_meter = self.config.detector == "thorlabs-pm100"

@@ -7,15 +7,20 @@ from ...errors import InputError
 from ..options import suggestion
 from ..roles import Connection, Role
 
+_MOTORS = {"keysight-8157x": "keysight_8157x:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"}
+_BY_VOLTAGE = "keysight-33500b"
+
 TWINS: dict[Role, dict[str, str]] = {
     "laser": {"thorlabs-itc4000": "itc4000:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},
-    "attenuator": {"keysight-8157x": "keysight_8157x:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"},
+    "attenuator": _MOTORS | {_BY_VOLTAGE: "keysight_33500b:VoltageDrivenTwin"},
     "detector": {
         "thorlabs-pm100": "pm100:Pm100Twin",
         "keysight-infiniivision": "infiniivision:InfiniiVisionTwin",
         "rigol-ds1000z": "rigol:RigolTwin",
         "tektronix": "tektronix:TektronixTwin",
     },
+    "generator": {"keysight-33500b": "keysight_33500b:GeneratorTwin"},
+    "range_attenuator": _MOTORS,
 }
 
 TRANSPORTS = ("socket", "vxi11", "hislip")
@@ -68,15 +73,24 @@ class SimConfig:
     dropout_db: float = 15.0
     transport: str = "socket"
     """How the twins that are not on a serial port are served."""
+    generator: str | None = None
+    """One puts an intensity modulator in the path."""
+    range_attenuator: str | None = None
+    """A slow attenuator, in series with a voltage-driven one."""
 
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():
             name = getattr(self, role)
-            if name not in twins and (role, name) != ("attenuator", None):
+            if name not in twins and (name is not None or role in ("laser", "detector")):
                 raise InputError(
                     f"The simulated {role} must be one of {', '.join(twins)}, not {name!r}."
                     + suggestion(str(name), twins)
                 )
+        if self.range_attenuator and self.attenuator != _BY_VOLTAGE:
+            raise InputError(
+                f"A simulated range attenuator goes with the attenuator {_BY_VOLTAGE}, "
+                f"not {self.attenuator}."
+            )
         if self.transport not in TRANSPORTS:
             raise InputError(
                 f"The transport must be one of {', '.join(TRANSPORTS)}, not {self.transport!r}."

@@ -19,7 +19,12 @@ def sim(
     attenuator: Annotated[
         str, typer.Option(metavar="DRIVER", help='"none" gives a path that fades by itself.')
     ] = "keysight-8157x",
-    detector: Annotated[str, typer.Option(metavar="DRIVER")] = "thorlabs-pm100",
+    detector: Annotated[
+        str | None,
+        typer.Option(
+            metavar="DRIVER", help="thorlabs-pm100, or with a generator keysight-infiniivision."
+        ),
+    ] = None,
     latency: Annotated[str, typer.Option(metavar="TIME", help="Of each query.")] = "0 ms",
     realistic: Annotated[
         bool, typer.Option("--realistic", help="Take time to settle and to switch on.")
@@ -40,6 +45,13 @@ def sim(
     transport: Annotated[
         str, typer.Option(metavar="KIND", help="socket, vxi11 or hislip.")
     ] = "socket",
+    generator: Annotated[
+        str | None, typer.Option(metavar="DRIVER", help="Drives a modulator, for coded packets.")
+    ] = None,
+    range_attenuator: Annotated[
+        str | None,
+        typer.Option(metavar="DRIVER", help="In series with --attenuator keysight-33500b."),
+    ] = None,
 ) -> None:
     """Serve a simulated bench on this computer until stopped.
 
@@ -58,9 +70,12 @@ def sim(
         except InputError as error:
             raise InputError(f"{flag}: {error}") from None
 
+    if detector is None:
+        detector = "keysight-infiniivision" if generator else "thorlabs-pm100"
+    added = [each for each in (generator, range_attenuator) if each]
     # The same command gives the same instruments, so that a run on them can be resumed.
     same = repr(
-        (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed)
+        (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed, *added)
     )
     config = SimConfig(
         laser=laser,
@@ -75,6 +90,8 @@ def sim(
         coherence_s=amount("--coherence-time", coherence_time, "s"),
         fault_rate=fault_rate,
         transport=transport,
+        generator=generator,
+        range_attenuator=range_attenuator,
     )
     calibration_path = simulated.refuse_real_files(bench)
     kept = None

@@ -35,6 +35,7 @@ def measure_bench(
             li_table=li_table,
             threshold_a=tables.laser.threshold_a,
             progress=progress,
+            open_at_limit=bool(tables.generator and tables.generator.open_at_limit),
         )
 
 
@@ -76,6 +77,15 @@ def describe(calibration: Calibration) -> dict[str, str]:
     if fades := calibration.attenuator:
         settle = show(fades.settle_s(10), "s", 2)
         lines["Attenuator"] = f"{fades.range_db:.1f} dB of range, a 10 dB step settles in {settle}"
+    if ranger := calibration.range_attenuator:
+        lines["Range attenuator"] = f"{ranger.range_db:.1f} dB of range"
+    if modulator := calibration.modulator:
+        lines["Modulator"] = (
+            f"null at {show(modulator.volts[0], 'V', 3)}, peak at {show(modulator.open_v, 'V', 3)}"
+            f", extinction {modulator.extinction_db:.1f} dB"
+        )
+        if modulator.capture:
+            lines["Modulator"] += f", bandwidth {show(modulator.capture.bandwidth_hz, 'Hz', 2)}"
     worst_db = max((abs(each.residual_db) for each in calibration.residuals), default=0.0)
     lines["Check"] = (
         f"worst residual {worst_db:.2g} dB at {len(calibration.residuals)} fresh points"

@@ -46,7 +46,11 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
         where = {"driver": connection.driver, "address": connection.address}
         if connection.timeout_s != Connection.timeout_s:
             shown["timeout"] = units.show(connection.timeout_s, "s")
-        return where | dict(connection.options) | shown
+        options = {
+            key: units.show(value, "V") if key.endswith("_voltage") else value
+            for key, value in connection.options.items()
+        }
+        return where | options | shown
 
     tables: dict[str, Any] = {
         "power_scale": power_scale,
@@ -58,9 +62,12 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
             max_current=(label.max_current_a, "A"),
         ),
     }
-    if "attenuator" in label.connections:
-        tables["attenuator"] = table("attenuator", max_input=(label.attenuator_max_input_w, "W"))
-    else:
+    if "generator" in label.connections:
+        tables["generator"] = table("generator")
+    for role in ("range_attenuator", "attenuator"):
+        if role in label.connections:
+            tables[role] = table(role, max_input=(label.attenuator_max_input_w, "W"))
+    if "attenuator" not in label.connections:
         tables["fading"] = {"coherence_time": units.show(config.coherence_s, "s")}
     tables["detector"] = table(
         "detector",

@@ -1,17 +1,20 @@
 """The bench file: which instruments, where, and what they can take."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from ...calibration import Calibration
-from ...drivers.registry import check_connection
-from ...drivers.roles import Connection, Role
+from ...drivers.options import read_options
+from ...drivers.registry import check_connection, find_driver
+from ...drivers.roles import SETTING_PER_VOLT, Connection, Role
 from ...drivers.safety.limits import Limits
+from ...drivers.transport.addresses import canonical
 from ...errors import InputError, Refused
 from .toml import (
     BadKey,
@@ -27,6 +30,7 @@ from .toml import (
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
 _Current = PlainValidator(quantity("A", 1e-4, 100))
 _Seconds = PlainValidator(quantity("s", 0, 3600))
+_Volts = Annotated[float | None, PlainValidator(quantity("V", -10, 10))]
 _IDLE_COHERENCE_TIMES = 5
 
 
@@ -43,7 +47,12 @@ class InstrumentTable(Table):
 
     def connection(self, role: Role) -> Connection:
         options = dict(self.model_extra or {})
+        options |= {key: value for key, value in self._with_units().items() if value is not None}
         return Connection(role, self.driver, self.address.strip(), self.timeout_s, options)
+
+    def _with_units(self) -> dict[str, Any]:
+        """The driver's options that the file gives with a unit."""
+        return {}
 
 
 class LaserTable(InstrumentTable):
@@ -78,6 +87,31 @@ class AttenuatorTable(InstrumentTable):
     settle_s: Annotated[float, _Seconds] = Field(
         default=0.0, alias="settle", description="The least wait after a move."
     )
+    max_voltage_v: _Volts = Field(
+        default=None, alias="max_voltage", description="The most that a voltage-driven one takes."
+    )
+
+    def _with_units(self) -> dict[str, Any]:
+        return {"max_voltage": self.max_voltage_v}
+
+
+class RangeAttenuatorTable(InstrumentTable):
+    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
+
+
+class GeneratorTable(InstrumentTable):
+    min_voltage_v: _Volts = Field(
+        default=None, alias="min_voltage", description="The least for the modulator; 0 V if absent."
+    )
+    max_voltage_v: _Volts = Field(
+        default=None, alias="max_voltage", description="The most for the modulator; 1 V if absent."
+    )
+    open_at_limit: StrictBool = Field(
+        default=False, description="The modulator has no peak, and passes the most at a limit."
+    )
+
+    def _with_units(self) -> dict[str, Any]:
+        return {"min_voltage": self.min_voltage_v, "max_voltage": self.max_voltage_v}
 
 
 class DetectorTable(InstrumentTable):
@@ -110,14 +144,18 @@ class BenchTables(Table):
     path_loss_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 100))] = Field(
         default=None,
         alias="path_loss",
-        description="Laser to detector, with the attenuator at its least.",
+        description="Laser to detector, with the attenuator at its least and any modulator open.",
     )
     laser: LaserTable
     attenuator: AttenuatorTable | None = None
     detector: DetectorTable
     fading: FadingTable | None = None
+    generator: GeneratorTable | None = None
+    range_attenuator: RangeAttenuatorTable | None = None
 
     def check(self) -> None:
+        if self.range_attenuator and not self.attenuator:
+            raise BadKey("range_attenuator", "goes in series with an [attenuator]; there is none")
         if self.attenuator and self.fading:
             raise BadKey("fading", "applies only to a bench with no attenuator")
         if not self.attenuator and not self.fading:
@@ -145,6 +183,8 @@ class Bench:
             "laser": self.tables.laser,
             "attenuator": self.tables.attenuator,
             "detector": self.tables.detector,
+            "generator": self.tables.generator,
+            "range_attenuator": self.tables.range_attenuator,
         }
         return {role: table.connection(role) for role, table in tables.items() if table}
 
@@ -157,8 +197,8 @@ class Bench:
     def launch_limits_w(self, calibration: Calibration | None = None) -> dict[str, float]:
         """The launch power at which each limit is reached, by its key.
 
-        The attenuator is taken to be at its least, where a reset may put it, and to sit before
-        all of the path's loss.
+        Each attenuator is taken to be at its least, where a reset or a pulled cable may put it,
+        and to sit before all of the path's loss. A modulator is taken to be open.
         """
         tables = self.tables
         losses_db = [tables.path_loss_db, calibration.path_loss_db if calibration else None]
@@ -166,17 +206,21 @@ class Bench:
         limits_w = {"laser.max_power": tables.laser.max_power_w}
         if tables.attenuator:
             limits_w["attenuator.max_input"] = tables.attenuator.max_input_w
+        if tables.range_attenuator:
+            limits_w["range_attenuator.max_input"] = tables.range_attenuator.max_input_w
         return limits_w | {"detector.max_input": tables.detector.max_input_w * 10 ** (loss_db / 10)}
 
     def limits(self, calibration: Calibration | None = None) -> Limits:
         laser = self.tables.laser
         # Long enough that an instrument's timeouts and recovery are not taken for a hang.
-        slowest_s = max(connection.timeout_s for connection in self.connections.values())
+        connections = self.connections.values()
+        slowest_s = max(connection.timeout_s for connection in connections)
+        busy_s = max(getattr(find_driver(c), "busy_s", lambda _: 0.0)(c) for c in connections)
         return Limits(
             laser.max_current_a,
             min(self.launch_limits_w(calibration).values()),
             laser.tec,
-            laser.hang_timeout_s or 5 + 5 * slowest_s,
+            laser.hang_timeout_s or 5 + 5 * slowest_s + busy_s,
         )
 
     def load_calibration(self) -> Calibration:
@@ -203,7 +247,26 @@ class Bench:
                     f"{key} is {now:g} in the bench file, but {then:.4g} in the calibration. "
                     f"Correct or remove the key, or calibrate again: {again}"
                 )
+        for role, used_v in self._voltages_of(calibration).items():
+            connection = self.connections[role]
+            options = read_options(connection, find_driver(connection).known_options)
+            low_v, high_v = options.get("min_voltage", 0.0), options.get("max_voltage", math.inf)
+            if not low_v <= min(used_v) <= max(used_v) < high_v:
+                raise Refused(
+                    f"The calibration drives the {role} from {min(used_v):.3g} to "
+                    f"{max(used_v):.3g} V, beyond what the bench file now allows. {again}"
+                )
         return calibration
+
+    def _voltages_of(self, calibration: Calibration) -> dict[Role, list[float]]:
+        used_v: dict[Role, list[float]] = {}
+        if modulator := calibration.modulator:
+            used_v["generator"] = [*modulator.volts, modulator.open_v]
+        if (curve := calibration.attenuator) and getattr(
+            find_driver(self.connections["attenuator"]), "by_voltage", False
+        ):
+            used_v["attenuator"] = [each / SETTING_PER_VOLT for each in curve.commands_db]
+        return used_v
 
 
 def stored_calibration(bench: Bench) -> Calibration | None:
@@ -225,7 +288,20 @@ def parse_bench(text: str, path: Path | None = None) -> Bench:
             check_connection(connection)
         except InputError as error:
             raise SettingsError(source, {connection.role: str(error)}) from None
+    _refuse_shared_outputs(bench, source)
     return bench
+
+
+def _refuse_shared_outputs(bench: Bench, source: str) -> None:
+    """Two tables for one output would each undo the other's settings, and its voltage limits."""
+    users: dict[tuple[str, int], Role] = {}
+    for role in ("attenuator", "range_attenuator", "generator"):
+        if connection := bench.connections.get(role):
+            number = connection.options.get("channel", connection.options.get("slot", 1))
+            other = users.setdefault((canonical(connection.address), number), role)
+            if other != role:
+                problem = f"is the {other}'s too; give each its own instrument, channel or slot"
+                raise SettingsError(source, {f"{role}.address": problem})
 
 
 def load_bench(source: BenchSource) -> Bench:

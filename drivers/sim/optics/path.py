@@ -5,12 +5,14 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..config import SimConfig
+from .modulator import Modulator, Optics
 
 _LASER_SETTLING_S = 0.002
 _ATTENUATOR_SETTLING_S = 0.008
+_BY_VOLTAGE_SETTLING_S = 0.0003
 _SWITCH_ON_DELAY_S = 0.3
 _SPONTANEOUS_W_PER_A = 5e-4
 
@@ -34,6 +36,10 @@ class Truth:
     saturation_w: float = 0.5
     volts_per_watt: float = 50.0
     dark_v: float = 4e-4
+    loss_at_5_v_db: float = 29.0
+    """Of a voltage-driven attenuator, whose loss goes as the voltage to `voltage_exponent`."""
+    voltage_exponent: float = 3.5
+    modulator: Optics = field(default_factory=Optics)
 
     @classmethod
     def drawn(cls, seed: int) -> "Truth":
@@ -54,6 +60,9 @@ class Truth:
             noise_w=between(5e-10, 3e-9),
             volts_per_watt=between(35.0, 65.0),
             dark_v=between(-5e-4, 1e-3),
+            loss_at_5_v_db=between(26.0, 32.0),
+            voltage_exponent=between(3.0, 4.2),
+            modulator=Optics.drawn(between),
         )
 
     def light_w(self, current_a: float) -> float:
@@ -70,6 +79,10 @@ class Truth:
         angle = math.tau * commanded_db / self.ripple_period_db + self.ripple_phase
         ripple = self.ripple_db * (math.sin(angle) - math.sin(self.ripple_phase))
         return commanded_db * (1 + self.attenuator_gain_error) + ripple
+
+    def voltage_db(self, volts: float) -> float:
+        """What a voltage-driven attenuator adds. It is electrostatic, so the sign is nothing."""
+        return self.loss_at_5_v_db * math.pow(abs(volts) / 5, self.voltage_exponent)
 
 
 class Lag:
@@ -110,6 +123,10 @@ class Path:
             self.truth.noise_w = config.noise_w
         if config.attenuator is None:
             self.truth.insertion_loss_db += 13.0  # room for the fades that are brighter than 1
+        self.modulator = None
+        if config.generator is not None:
+            self.modulator = Modulator(lambda: self.truth.modulator)
+            self.truth.insertion_loss_db += 3.0  # at full transmission
         self.lock = threading.RLock()
         self.extra_loss_db = 0.0
         self.blocked = False
@@ -120,6 +137,8 @@ class Path:
         self.switch_on_delay_s = _SWITCH_ON_DELAY_S * config.realistic
         self.current = Lag(_LASER_SETTLING_S * config.realistic)
         self.setting = Lag(_ATTENUATOR_SETTLING_S * config.realistic)
+        self.voltage = Lag(_BY_VOLTAGE_SETTLING_S * config.realistic)
+        """Across a voltage-driven attenuator."""
         self._gauss = random.Random(f"noise {config.seed}").gauss
 
     def drive(self, current_a: float, not_before: float) -> None:
@@ -130,16 +149,18 @@ class Path:
         return self.truth.light_w(self.current.value())
 
     def attenuation_db(self) -> float:
-        """The attenuator's true attenuation now, above its least."""
-        return self.truth.attenuation_db(self.setting.value())
+        """The attenuators' true attenuation now, above their least."""
+        truth = self.truth
+        return truth.attenuation_db(self.setting.value()) + truth.voltage_db(self.voltage.value())
 
     def received_w(self) -> float:
-        """The light on the detector now."""
+        """The light on the detector now; of modulated light, the mean."""
         if self.blocked:
             return 0.0
         loss_db = self.truth.insertion_loss_db + self.extra_loss_db + self.attenuation_db()
         fade = self.fade(time.monotonic()) if self.fade else 1.0
-        return self.launch_w() * fade * math.pow(10, -loss_db / 10)
+        share = self.modulator.mean() if self.modulator else 1.0
+        return self.launch_w() * fade * share * math.pow(10, -loss_db / 10)
 
     def detected_w(self, averages: int = 1) -> float:
         """The light with dark level and noise."""

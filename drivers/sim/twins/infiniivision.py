@@ -1,11 +1,16 @@
 """A Keysight InfiniiVision DSO-X 3024T."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ..wire.faults import READING, SETTING
-from .scope import ScopeTwin, Vertical, block
+from .scope import CHANNELS, ScopeTwin, Vertical, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 4}
+_MEASUREMENT_POINTS, _MOST_POINTS = 62_500, 2_000_000
+_FASTEST_HZ = 2.5e9
 
 
 class InfiniiVisionTwin(ScopeTwin):
@@ -18,18 +23,38 @@ class InfiniiVisionTwin(ScopeTwin):
     def build(self) -> None:
         super().build()
         self.add_channels()
+        for n in CHANNELS:
+            self.choice(f"CHANnel{n}:IMPedance", f"impedance{n}", "ONEMeg", "FIFTy")
         self.add("DIGitize", self._digitise, SETTING)
         self.add("SINGle", self._single, SETTING)
         self.add("TRIGger:FORCe", self.force)
         self.add("OPERegister:CONDition?", lambda _: "+8" if self.running or self.waiting else "+0")
         self.numeric("ACQuire:COUNt", "count", 8, 2, 65536, form="+.0f")
         self.choice("WAVeform:POINts:MODE", "points mode", "NORMal", "MAXimum", "RAW")
-        self.add("WAVeform:POINts", lambda _: None)
+        self.numeric("WAVeform:POINts", "points", 1000, 100, 8e6)
         self.add("WAVeform:POINts?", lambda _: f"{self.points:+d}")
         self.switch("WAVeform:UNSigned", "unsigned", True)
         self.choice("WAVeform:BYTeorder", "order", "MSBFirst", "LSBFirst")
         self.add("WAVeform:PREamble?", self._preamble, READING)
         self.add("WAVeform:DATA?", self._data)
+
+    def left_overs(self) -> Mapping[str, list[Any]]:
+        return {
+            **super().left_overs(),
+            "impedance1": ["ONEM", "FIFT"],
+            "points": [100, 1000, 50_000],
+            "points mode": ["NORM", "MAX", "RAW"],
+            "unsigned": [True, False],
+            "order": ["MSBF", "LSBF"],
+        }
+
+    @property
+    def points(self) -> int:
+        """Only a stopped scope hands over more than its measurement record."""
+        whole = self.state["points mode"] != "NORM" and not self.running
+        taken = max(100, 10 * self.state["division"] * _FASTEST_HZ)
+        most = _MOST_POINTS if whole else _MEASUREMENT_POINTS
+        return round(min(self.state["points"], most, taken))
 
     def vertical(self, channel: int) -> Vertical:
         return Vertical(self.state[f"scale{channel}"], self.state[f"offset{channel}"])
@@ -59,7 +84,8 @@ class InfiniiVisionTwin(ScopeTwin):
 
     def _data(self, _: str) -> bytes:
         state, vertical = self.state, self.captured(self.source)
-        levels = np.clip(self.levels(self.source), -127, 127)  # code 0 would mean a hole
+        levels = self.levels(self.source, range(self.points), 10 * state["division"] / self.points)
+        levels = np.clip(levels, -127, 127)  # code 0 would mean a hole
         if state["format"] == "ASC":
             volts = levels * vertical.scale_v / self.codes_per_division + vertical.centre_v
             return block(",".join(f"{each:.6e}" for each in volts).encode(), 8)

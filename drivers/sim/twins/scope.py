@@ -1,15 +1,19 @@
 """An 8-bit oscilloscope with the photodiode on channel 1, whatever commands it takes."""
 
+import math
 import random
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..config import SimConfig
 from ..optics.path import Path
-from ..wire.scpi import ScpiTwin
+from ..wire.faults import SETTING
+from ..wire.scpi import OUT_OF_RANGE, ScpiTwin, number
 
 CHANNELS = (1, 2, 3, 4)
 
@@ -18,6 +22,8 @@ _GAIN_ERROR = 0.001
 _NOISE_DIVISIONS = 0.022
 _NOISE_V = 5e-5
 _ACQUISITION_S = 0.005
+_READING_POINTS = 1000  # whose mean has the detector's stated noise
+_MOST_TERMINATED_V = 1.0
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,13 @@ class ScopeTwin(ScpiTwin):
     """Subclasses keep "scale1", "coupling1" and so on in `state`, for each channel."""
 
     suffix = "D"
-    points = 1000
     codes_per_division = 25
+    refuses_aloud = True
+    """Whether a range that a 50 Ω input lacks is an error, as well as being changed."""
 
     def __init__(self, config: SimConfig, path: Path) -> None:
         self._random = np.random.default_rng(config.seed)
-        self._traces: dict[int, NDArray[np.float64]] = {}
+        self._traces: dict[tuple[int, range, float], NDArray[np.float64]] = {}
         self.running = True
         self.waiting = False
         """Whether a single acquisition is waiting for its trigger."""
@@ -46,11 +53,60 @@ class ScopeTwin(ScpiTwin):
     @abstractmethod
     def vertical(self, channel: int) -> Vertical: ...
 
+    @property
+    def label_options(self) -> dict[str, Any]:
+        """The label's volts per watt are for an input at 1 MΩ."""
+        return {"impedance": "1 Mohm"} if self.config.left_over else {}
+
+    def terminated(self, channel: int) -> bool:
+        return self.state.get(f"impedance{channel}") in ("FIFT", 50)
+
+    def leave_used(self, draw: random.Random) -> None:
+        super().leave_used(draw)
+        for key, values in self.left_overs().items():
+            self.state[key] = draw.choice(values)
+        for n in CHANNELS:
+            self.state |= {
+                f"shown{n}": draw.random() < 0.6,
+                f"coupling{n}": draw.choice(["DC", "AC"]),
+                f"inverted{n}": draw.random() < 0.3,
+                f"probe{n}": draw.choice([1, 10, 100]),
+                f"scale{n}": draw.choice([0.002, 0.05, 1]),
+                f"offset{n}": draw.uniform(-2, 2),
+            }
+        self.state["division"] = draw.choice([1e-8, 2e-5, 0.1])
+        draw.choice([self.run, self.stop, self.arm])("")
+
+    def left_overs(self) -> Mapping[str, list[Any]]:
+        """Keys of `state`, with values that another user might have left."""
+        return {
+            "source": [f"CHAN{n}" for n in CHANNELS],
+            "format": ["BYTE", "WORD", "ASC"],
+            "acquisition": ["NORM", "AVER", "HRES", "PEAK"],
+            "time mode": ["MAIN", "XY", "ROLL"],
+            "sweep": ["AUTO", "NORM"],
+        }
+
     def capture(self) -> None:
         """Freeze the light and the ranges. Noise is drawn when a channel is first read."""
-        truth = self.path.truth
-        light_w = self.path.detected_w() if self.state["coupling1"] == "DC" else 0.0
-        self._signal_v = light_w * truth.volts_per_watt + truth.dark_v
+        path, state = self.path, self.state
+        # The photodiode's amplifier has an output of 50 Ω.
+        self._gain = (0.5 if self.terminated(1) else 1.0) * (-1 if state["inverted1"] else 1)
+        # Averaging over forced triggers leaves only the mean of a waveform.
+        varies = path.modulator and state["acquisition"] not in ("AVER", "AVE")
+        self._shape = path.modulator.shape() if path.modulator and varies else None
+        if path.modulator is None:
+            light_w, self._white_v = path.detected_w(), 0.0
+        else:  # Here the detector's noise is in each sample, and not only in their mean.
+            light_w = path.received_w() * self._random.normal(1, path.truth.relative_noise)
+            light_w += path.truth.dark_w
+            self._white_v = path.truth.noise_w * path.truth.volts_per_watt * _READING_POINTS**0.5
+        self._swing_v = 0.0
+        if self._shape is not None:
+            self._swing_v = (light_w - path.truth.dark_w) * path.truth.volts_per_watt
+            self._start_s = self._random.uniform(0, 1)  # Nothing ties the trigger to the frame.
+        coupled = state["coupling1"] == "DC"
+        self._signal_v = light_w * coupled * path.truth.volts_per_watt + path.truth.dark_v
         self._verticals = {channel: self.vertical(channel) for channel in CHANNELS}
         self._traces = {}
         self.waiting = False
@@ -75,20 +131,38 @@ class ScopeTwin(ScpiTwin):
         """The range on which the trace was taken."""
         return self.vertical(channel) if self.running else self._verticals[channel]
 
-    def levels(self, channel: int) -> NDArray[np.float64]:
-        """The trace in whole codes from mid-screen, before the converter's ends clip it."""
+    def levels(self, channel: int, points: range, interval_s: float) -> NDArray[np.float64]:
+        """Those points in whole codes from mid-screen, before the converter's ends clip them."""
         if self.running:
             self.capture()
-        if channel not in self._traces:
+        key = (channel, points, interval_s)
+        if key not in self._traces:
             scale_v, centre_v = self.captured(channel).scale_v, self.captured(channel).centre_v
             # Each range has errors of its own, which stay the same for one instrument.
             error = random.Random(f"{self.config.serial} {channel} {scale_v:.3g}").uniform
-            volts = (self._signal_v if channel == 1 else 0.0) * (1 + _GAIN_ERROR * error(-1, 1))
-            divisions = (volts - centre_v) / scale_v + _OFFSET_ERROR_DIVISIONS * error(-1, 1)
-            noise = float(np.hypot(_NOISE_DIVISIONS, _NOISE_V / scale_v))
-            noisy = self._random.normal(divisions, noise, self.points)
-            self._traces[channel] = np.rint(noisy * self.codes_per_division)
-        return self._traces[channel]
+            gain = self._gain * (1 + _GAIN_ERROR * error(-1, 1)) * (channel == 1) / scale_v
+            mean = gain * self._signal_v - centre_v / scale_v
+            mean += _OFFSET_ERROR_DIVISIONS * error(-1, 1)
+            noise = math.hypot(_NOISE_DIVISIONS, _NOISE_V / scale_v, gain * self._white_v)
+            divisions = self._random.normal(mean, noise, len(points))
+            if self._shape is not None:
+                start_s = self._start_s + points.start * interval_s
+                shares = self._shape.sample(start_s, interval_s, len(points))
+                divisions += gain * self._swing_v * (shares - 1)
+            self._traces[key] = np.rint(divisions * self.codes_per_division)
+        return self._traces[key]
+
+    def add_scale(self, pattern: str, channel: int, units: Mapping[str, float]) -> None:
+        def choose(text: str) -> None:
+            scale_v = number(text, 1e-3, 10, units)
+            if self.terminated(channel) and scale_v > _MOST_TERMINATED_V:
+                scale_v = _MOST_TERMINATED_V
+                if self.refuses_aloud:
+                    self.queue_error(*OUT_OF_RANGE)
+            self.state[f"scale{channel}"] = scale_v
+
+        self.numeric(pattern, f"scale{channel}", 1, 1e-3, 10, units)
+        self.add(pattern, choose, SETTING)
 
     def add_channels(self) -> None:
         """The commands that Keysight and Rigol share."""
@@ -97,7 +171,8 @@ class ScopeTwin(ScpiTwin):
             self.switch(f"CHANnel{n}:DISPlay", f"shown{n}", n == 1)
             self.numeric(f"CHANnel{n}:PROBe", f"probe{n}", 10, 0.01, 1000)
             self.choice(f"CHANnel{n}:COUPling", f"coupling{n}", "DC", "AC")
-            self.numeric(f"CHANnel{n}:SCALe", f"scale{n}", 1, 1e-3, 10, volts)
+            self.switch(f"CHANnel{n}:INVert", f"inverted{n}", False)
+            self.add_scale(f"CHANnel{n}:SCALe", n, volts)
             self.numeric(f"CHANnel{n}:OFFSet", f"offset{n}", 0, -100, 100, volts)
         self.choice("WAVeform:SOURce", "source", *(f"CHANnel{n}" for n in CHANNELS))
         self.choice("WAVeform:FORMat", "format", "BYTE", "WORD", "ASCii")

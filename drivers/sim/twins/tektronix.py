@@ -1,22 +1,28 @@
 """A Tektronix MDO3024. Until told otherwise, it puts a header before each reply."""
 
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..wire.faults import READING, SETTING
-from ..wire.scpi import Handler, flag, long_form
+from ..wire.scpi import Handler, flag, long_form, number
 from .scope import CHANNELS, ScopeTwin, Vertical, block
 
 _PREAMBLE = (
     *("BYT_Nr", "BIT_Nr", "ENCdg", "BN_Fmt", "BYT_Or", "WFId", "NR_Pt", "PT_Fmt"),
     *("XUNit", "XINcr", "XZEro", "PT_Off", "YUNit", "YMUlt", "YOFf", "YZEro"),
 )
+_LENGTHS = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000)
+_DIVISIONS_S = [step * 10.0**power for power in range(-9, 4) for step in (1, 2, 4)]
 
 
 class TektronixTwin(ScopeTwin):
     model = "MDO3024"
     number_format = ".4E"
+    refuses_aloud = False
 
     def identity(self) -> str:
         return f"TEKTRONIX,{self.model},{self.serial},CF:91.1CT FV:v1.30"
@@ -30,11 +36,14 @@ class TektronixTwin(ScopeTwin):
             self.numeric(f"CH{n}:PRObe:GAIN", f"gain{n}", 0.1, 1e-3, 100)
             self.numeric(f"CH{n}:PRObe", f"probe{n}", 10, 1, 1000)
             self.choice(f"CH{n}:COUPling", f"coupling{n}", "DC", "AC")
-            self.numeric(f"CH{n}:SCAle", f"scale{n}", 1, 1e-3, 10)
+            self.switch(f"CH{n}:INVert", f"inverted{n}", False)
+            self.setting(f"CH{n}:TERmination", f"impedance{n}", 1e6, _ohms, "{:.4E}".format)
+            self.add_scale(f"CH{n}:SCAle", n, {})
             self.numeric(f"CH{n}:POSition", f"position{n}", 0, -4, 4)
             self.numeric(f"CH{n}:OFFSet", f"offset{n}", 0, -100, 100)
-        self.numeric("HORizontal[:MAIn]:SCAle", "division", 4e-6, 1e-9, 1000)
-        self.add("HORizontal:RECOrdlength?", lambda _: str(self.points))
+        scale = partial(_nearest, _DIVISIONS_S)
+        self.setting("HORizontal[:MAIn]:SCAle", "division", 4e-6, scale, "{:.4E}".format)
+        self.setting("HORizontal:RECOrdlength", "length", 1000, partial(_nearest, _LENGTHS))
         self.choice("ACQuire:MODe", "acquisition", "SAMple", "PEAKdetect", "HIRes", "AVErage")
         self.choice("ACQuire:STOPAfter", "until", "RUNSTop", "SEQuence")
         self.add("ACQuire:STATE", self._set_state, SETTING)
@@ -46,7 +55,7 @@ class TektronixTwin(ScopeTwin):
         self.choice("DATa:ENCdg", "encoding", *encodings)
         self.numeric("DATa:WIDth", "width", 1, 1, 2, form=".0f")
         self.numeric("DATa:STARt", "start", 1, 1, 1e7, form=".0f")
-        self.numeric("DATa:STOP", "stop", self.points, 1, 1e9, form=".0f")
+        self.numeric("DATa:STOP", "stop", 1000, 1, 1e9, form=".0f")
         self.add("CURVe?", self._curve)
         for node in ("WFMOutpre", "WFMPre"):
             self.add(f"{node}?", lambda _: ";".join(self._preamble().values()))
@@ -68,6 +77,31 @@ class TektronixTwin(ScopeTwin):
         return super().spellings(
             "".join(f"[{letter}]" if letter.islower() else letter for letter in pattern)
         )
+
+    def left_overs(self) -> Mapping[str, list[Any]]:
+        return {
+            "headers": [True, False],
+            "impedance1": [1e6, 50],
+            "gain1": [1, 0.1, 0.01],
+            "position1": [-4, 0, 2.5],
+            "length": list(_LENGTHS),
+            "acquisition": ["SAM", "PEAK", "HIR", "AVE"],
+            "until": ["RUNST", "SEQ"],
+            "source": [f"CH{n}" for n in CHANNELS],
+            "encoding": ["RIB", "RPB", "SRI", "ASCI"],
+            "width": [1, 2],
+            "start": [1, 400],
+            "stop": [500, 1000, 10_000],
+        }
+
+    @property
+    def _sent(self) -> range:
+        state = self.state
+        return range(state["length"])[round(state["start"]) - 1 : round(state["stop"])]
+
+    @property
+    def _interval_s(self) -> float:
+        return float(10 * self.state["division"] / self.state["length"])
 
     def vertical(self, channel: int) -> Vertical:
         scale_v, position = self.state[f"scale{channel}"], self.state[f"position{channel}"]
@@ -100,11 +134,11 @@ class TektronixTwin(ScopeTwin):
         # The offset is reported in volts, and the position in codes.
         zero_v = state[f"offset{self.source}"]
         offset = (zero_v - vertical.centre_v) / step_v + 128 * per_code * unsigned
-        count = len(range(self.points)[round(state["start"]) - 1 : round(state["stop"])])
+        count = len(self._sent)
         values = (
             *(width, 8 * width, "ASC" if encoding == "ASCI" else "BIN", "RP" if unsigned else "RI"),
             *("LSB" if encoding[0] == "S" else "MSB", f'"Ch{self.source}"', count, "Y", '"s"'),
-            *(f"{10 * state['division'] / self.points:.4E}", f"{-5 * state['division']:.4E}", 0),
+            *(f"{self._interval_s:.4E}", f"{-5 * state['division']:.4E}", 0),
             *('"V"', f"{step_v:.4E}", f"{offset:.4f}", f"{zero_v:.4E}"),
         )
         return dict(zip(_PREAMBLE, map(str, values), strict=True))
@@ -112,10 +146,21 @@ class TektronixTwin(ScopeTwin):
     def _curve(self, _: str) -> bytes:
         state = self.state
         encoding, width = state["encoding"], round(state["width"])
-        levels = self.levels(self.source)[round(state["start"]) - 1 : round(state["stop"])]
+        levels = self.levels(self.source, self._sent, self._interval_s)
         unsigned = "RP" in encoding
         codes = (np.clip(levels, -128, 127) + 128 * unsigned) * 256 ** (width - 1)
         if encoding == "ASCI":
             return ",".join(f"{code:.0f}" for code in codes).encode()
         kind = f"{'<' if encoding[0] == 'S' else '>'}{'u' if unsigned else 'i'}{width}"
         return block(codes.astype(kind).tobytes())
+
+
+def _nearest(allowed: Sequence[float], text: str) -> float:
+    """It takes the nearest value that it has, and says nothing."""
+    asked = number(text, 1e-12, 1e12)
+    return min(allowed, key=lambda each: abs(math.log(each / asked)))
+
+
+def _ohms(text: str) -> float:
+    named = {"FIF": 50, "MEG": 1e6}
+    return named.get(text[:3].upper()) or _nearest((50, 1e6), text)

@@ -1,0 +1,131 @@
+"""One output of a Keysight 33500B, held within a span of voltage.
+
+Its numbers are the volts across the load that it has been told of. Told 50 Ω, it gives an open
+circuit twice as much, so the load is stated again in front of every voltage.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+from ...errors import Refused, WrongInstrument
+from ..options import Option, whole
+from ..readback import Settings, put
+from ..roles import Identity
+from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+
+MARGIN_V = 0.002  # between a signal and the instrument's own limits, which must not touch
+_MODES = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
+
+
+class Trueform(ScpiDriver):
+    models = r"(Keysight|Agilent)[^,]*,335\d\d[AB]"
+    known_options: ClassVar[Mapping[str, Option]] = {"channel": whole(1, 1, 2)}
+
+    span_v: tuple[float, float]
+    terminated = False
+    """Whether the load is 50 Ω. Otherwise no load can see more than the voltage set."""
+
+    def configure(self) -> None:
+        self._source = f":SOUR{self.options['channel']}"
+        self._output = f":OUTP{self.options['channel']}"
+        self._ready = self._on = False
+        self._wanted: tuple[str, float] | None = None  # the function and its offset
+        self.holding_v: float | None = None
+
+    def identify(self, introduction: str) -> Identity:
+        identity = self.parse_identity(introduction)
+        if self.options["channel"] > _channels(identity):
+            raise WrongInstrument(
+                self.connection.name, f"the {identity.model} has one output. Set channel = 1"
+            )
+        return identity
+
+    def switch_off(self) -> None:
+        self._on, self._wanted, self.holding_v = False, None, None
+        # An error left in the queue is no reason to doubt the read-back.
+        on, _ = self.query_with_error(f"{self._output} 0;{self._output}?", FLAG)
+        if is_on(on):
+            raise self.fault("its output is still on")
+
+    def set_up(self) -> None:
+        """With the output off, undo whatever the last user left, and program the limits."""
+        self._ready = False
+        self.switch_off()
+        source, (low_v, high_v) = self._source, self.span_v
+        self.query(f"{source}:VOLT:LIM:STAT 0;{self._load}")
+        settings: Settings = {}
+        if _channels(self.identity) == 2:
+            settings |= {f"{source}:TRAC": "OFF", f"{source}:VOLT:COUP": 0}
+        settings |= {f"{source}:{mode}:STAT": 0 for mode in _MODES} | {
+            f"{source}:VOLT:UNIT": "VPP",
+            f"{source}:FUNC": "DC",
+            f"{self._output}:POL": "NORM",
+            f"{self._output}:MODE": "NORM",
+            f"{source}:VOLT:OFFS": round((low_v + high_v) / 2, 3),
+            f"{source}:VOLT:LIM:LOW": low_v - MARGIN_V,
+            f"{source}:VOLT:LIM:HIGH": high_v + MARGIN_V,
+            f"{source}:VOLT:LIM:STAT": 1,
+        }
+        for header, value in settings.items():
+            put(self, header, value, 1e-3)
+        self._ready = True
+
+    def hold(self, volts: float) -> None:
+        """Give a steady voltage."""
+        self._require_within(volts, volts)
+        if not self._ready:
+            self.set_up()
+        volts = round(volts, 4)
+        self._give("DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};")
+        self.holding_v = volts
+
+    def confirm(self) -> None:
+        if self._wanted is not None:
+            self._confirm_after("")
+
+    @property
+    def _load(self) -> str:
+        return f"{self._output}:LOAD {50 if self.terminated else 'INF'}"
+
+    def _require_within(self, low_v: float, high_v: float) -> None:
+        least_v, most_v = self.span_v
+        if not least_v - 1e-9 <= low_v <= high_v <= most_v + 1e-9:
+            asked = f"{low_v:.5g}" if low_v == high_v else f"{low_v:.5g} to {high_v:.5g}"
+            raise Refused(
+                f"The {self.connection.name} may give {least_v:g} to {most_v:g} V, not {asked} V. "
+                "If its limits in the bench file have changed, calibrate again."
+            )
+
+    def _give(self, function: str, offset_v: float, commands: str) -> None:
+        """The output comes on only once all else has been read back."""
+        self._wanted, self.holding_v = (function, offset_v), None
+        limits = f"{self._source}:VOLT:LIM:STAT"  # The load cannot be set while they are on.
+        self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}")
+        if not self._on:
+            self._on = True
+            self._confirm_after(f"{self._output} 1;")
+
+    def _confirm_after(self, commands: str) -> None:
+        assert self._wanted is not None
+        source, (function, offset_v) = self._source, self._wanted
+        holding_v, self.holding_v = self.holding_v, None
+        state = f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;*OPC?"
+        on, load, shape, offset, _, error = self.query_with_error(
+            commands + state, FLAG, NUMBER, WORD, NUMBER, INTEGER
+        )
+        # Any of these may mean a reset or a hand on the panel, so nothing else is trusted either.
+        self._ready = False
+        self.check_error(error, commands + state)
+        if is_on(on) != self._on:
+            raise self.fault(f"its output is {'on' if is_on(on) else 'off'}, unasked")
+        if not (float(load) == 50 if self.terminated else float(load) > 1e30):
+            raise self.fault(f"its load setting has become {float(load):g} Ω")
+        if shape.upper() != function:
+            raise self.fault(f"its function reads back as {shape}, not the {function} set")
+        self._ready = True
+        self.expect("the voltage", offset_v, offset, 0.0011, "V")
+        self.holding_v = holding_v
+
+
+def _channels(identity: Identity) -> int:
+    return 2 if identity.model[4] in "02" else 1

@@ -1,0 +1,25 @@
+"""One plain setting of a SCPI instrument, sent and read back."""
+
+import re
+
+from .scpi import NUMBER, WORD, ScpiDriver
+
+Value = str | float
+Settings = dict[str, Value]
+
+_FLAGS = {"OFF": "0", "ON": "1"}
+
+
+def put(driver: ScpiDriver, header: str, value: Value, tolerance: float = 0.03) -> None:
+    """Raise unless the setting reads back, a number within this share of itself."""
+    text = value if isinstance(value, str) else f"{value:.7g}"
+    (reply,) = driver.query(f"{header} {text};{header}?", f"{NUMBER}|{WORD}")
+    if not same(value, reply, tolerance):
+        raise driver.fault(f"{header} reads back as {reply}, not the {text} set")
+
+
+def same(value: Value, reply: str, tolerance: float = 0.03) -> bool:
+    if isinstance(value, str):  # a short form may come back in its long form
+        return reply.upper().replace("CHANNEL", "CHAN").startswith(value)
+    reply = _FLAGS.get(reply.upper(), reply)
+    return bool(re.fullmatch(NUMBER, reply)) and abs(float(reply) - value) <= tolerance * abs(value)

@@ -1,0 +1,96 @@
+"""A Mach-Zehnder intensity modulator, and the waveform that it puts on the light."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The modulator with its amplifier, and all that lies between it and a scope's samples."""
+
+    null_v: float = 0.12
+    half_wave_v: float = 0.74
+    extinction_db: float = 26.0
+    bandwidth_hz: float = 10e6
+    """Of one pole."""
+    delay_s: float = 180e-9
+    clock_ppm: float = 60.0
+    """How much faster the generator's clock runs than the scope's."""
+
+    @classmethod
+    def drawn(cls, between: Callable[[float, float], float]) -> "Optics":
+        """Each has a null and a peak between 0 and 1 V, in either order."""
+        low_v, high_v = between(0.04, 0.25), between(0.7, 0.96)
+        null_v = low_v if between(0, 1) < 0.7 else high_v
+        return cls(
+            null_v=null_v,
+            half_wave_v=high_v - low_v,
+            extinction_db=between(20.0, 30.0),
+            bandwidth_hz=between(8e6, 14e6),
+            delay_s=between(20e-9, 2e-6),
+            clock_ppm=between(-100.0, 100.0),
+        )
+
+    def transmission(self, volts: ArrayLike) -> NDArray[np.float64]:
+        """As a share of the most."""
+        floor = math.pow(10, -self.extinction_db / 10)
+        phase = math.pi / 2 * (np.asarray(volts) - self.null_v) / self.half_wave_v
+        return np.asarray(floor + (1 - floor) * np.sin(phase) ** 2)
+
+
+class Shape:
+    """Light that repeats, as a share of its mean. Each point lasts 1/`rate_hz`."""
+
+    def __init__(self, optics: Optics, volts: NDArray[np.float64], rate_hz: float) -> None:
+        self.optics = optics
+        passed = optics.transmission(volts)
+        self.mean = float(passed.mean())
+        self.shares = (passed / self.mean).astype(np.float32)
+        self._rate_hz = rate_hz * (1 + 1e-6 * optics.clock_ppm)
+        self._decay = math.tau * optics.bandwidth_hz / rate_hz  # time constants to a point
+
+    @cached_property
+    def _lags(self) -> NDArray[np.float32]:
+        """How far the pole's output is from each point's level, as that point begins."""
+        count, left = len(self.shares), math.exp(-self._decay)
+        # lag[k] = left × lag[k − 1] + share[k − 1] − share[k], around the loop.
+        back = np.exp(-1j * math.tau * np.fft.rfftfreq(count))
+        spectrum = np.fft.rfft(self.shares) * (back - 1) / (1 - left * back)
+        return np.fft.irfft(spectrum, count).astype(np.float32)
+
+    def sample(self, start_s: float, interval_s: float, count: int) -> NDArray[np.float32]:
+        first = (start_s - self.optics.delay_s) * self._rate_hz % len(self.shares)
+        places = first + interval_s * self._rate_hz * np.arange(count)
+        points = places.astype(np.intp)
+        since = np.minimum((places - points).astype(np.float32) * self._decay, 50)
+        points %= len(self.shares)
+        return np.asarray(self.shares[points] + self._lags[points] * np.exp(-since))
+
+
+class Modulator:
+    """`optics` is asked each time, so that a test can change the truth under it."""
+
+    def __init__(self, optics: Callable[[], Optics]) -> None:
+        self._optics = optics
+        self.drive(np.zeros(1), 1.0)
+
+    def drive(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+        self.volts, self._rate_hz = volts, rate_hz
+        self._shape: Shape | None = None
+
+    def _current(self) -> Shape:
+        if self._shape is None or self._shape.optics is not self._optics():
+            self._shape = Shape(self._optics(), self.volts, self._rate_hz)
+        return self._shape
+
+    def mean(self) -> float:
+        return self._current().mean
+
+    def shape(self) -> Shape | None:
+        """None while the light is steady."""
+        return self._current() if len(self.volts) > 1 else None

@@ -1,0 +1,206 @@
+"""A Keysight 33511B, whose output goes to a modulator or to a voltage-driven attenuator.
+
+Both have a high impedance, so they see twice the voltage that is shown for a load of 50 Ω.
+"""
+
+import math
+import random
+import re
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..wire.faults import READING, SETTING
+from ..wire.scpi import (
+    CONFLICT,
+    ILLEGAL_VALUE,
+    OUT_OF_RANGE,
+    Handler,
+    Rejected,
+    ScpiTwin,
+    block,
+    number,
+)
+
+_SOURCE, _OUTPUT = "[SOURce[1]:]", "OUTPut[1]"
+_MODES = ("BURSt", "SWEep", "AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM")
+_VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}
+_LEVELS = ("offset", "amplitude", "low", "high")
+_MEMORY, _BLOCK, _FULL_SCALE = 1 << 20, 128, 32767
+_MOST_OPEN_V, _MOST_UNFILTERED_HZ = 10.0, 62.5e6
+_BUILT_IN = r"INT:\BUILTIN\EXP_RISE.ARB"
+_SINE = np.sin(np.arange(64) * math.tau / 64)
+_NO_SUCH_WAVEFORM = (785, "Specified arb waveform does not exist")
+
+
+class Keysight33500bTwin(ScpiTwin):
+    model = "33511B"
+    number_format = "+.13E"
+
+    peak_v = 0.0
+    """The most that the load has ever seen, of either sign."""
+    uploads = 0
+
+    def identity(self) -> str:
+        return f"Agilent Technologies,{self.model},{self.serial},5.02-1.19-2.00-58-00"
+
+    @abstractmethod
+    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None: ...
+
+    @property
+    def on(self) -> bool:
+        return bool(self.state["on"])
+
+    def build(self) -> None:
+        super().build()
+        self.switch(f"{_OUTPUT}[:STATe]", "on", False)
+        self.setting(f"{_OUTPUT}:LOAD", "load", 50.0, self._load, "{:+.15E}".format)
+        self.choice(f"{_OUTPUT}:POLarity", "polarity", "NORMal", "INVerted")
+        self.choice(f"{_OUTPUT}:MODE", "gate", "NORMal", "GATed")
+        self.choice(f"{_SOURCE}FUNCtion", "function", "SINusoid", "SQUare", "DC", "ARB")
+        self.numeric(f"{_SOURCE}FREQuency", "frequency", 1e3, 1e-6, 20e6, {"HZ": 1, "KHZ": 1e3})
+        self.numeric(f"{_SOURCE}VOLTage", "amplitude", 0.1, 1e-3, 20, _VOLTS)
+        self.numeric(f"{_SOURCE}VOLTage:OFFSet", "offset", 0, -10, 10, _VOLTS)
+        self.add(f"{_SOURCE}VOLTage:OFFSet?", lambda _: f"{self.state['offset']:+.13E}", READING)
+        self.choice(f"{_SOURCE}VOLTage:UNIT", "unit", "VPP", "VRMS")
+        self.numeric(f"{_SOURCE}VOLTage:LIMit:LOW", "low", -5, -10, 10, _VOLTS)
+        self.numeric(f"{_SOURCE}VOLTage:LIMit:HIGH", "high", 5, -10, 10, _VOLTS)
+        self.switch(f"{_SOURCE}VOLTage:LIMit:STATe", "limited", False)
+        for mode in _MODES:
+            self.switch(f"{_SOURCE}{mode}:STATe", mode, False)
+        arb, data = f"{_SOURCE}FUNCtion:ARBitrary", f"{_SOURCE}DATA"
+        self.setting(arb, "waveform", _BUILT_IN, self._known, '"{}"'.format)
+        self.numeric(f"{arb}:SRATe", "rate", 40e3, 1e-6, 160e6)
+        self.choice(f"{arb}:FILTer", "filter", "STEP", "NORMal", "OFF")
+        self.choice("FORMat:BORDer", "order", "NORMal", "SWAPped")
+        self.add(f"{data}:ARBitrary:DAC", self._store, SETTING)
+        self.add(f"{data}:VOLatile:CLEar", self._clear_memory, SETTING)
+        self.add(f"{data}:VOLatile:FREE?", lambda _: f"{self._free():+d}")
+        self.add(f"{data}:VOLatile:CATalog?", lambda _: ",".join(f'"{n}"' for n in self._memory))
+        self.add(f"{data}:ATTRibute:POINts?", lambda n: f"{len(self._memory[self._known(n)]):+d}")
+        self._clear_memory("")
+
+    def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
+        def then_output(text: str) -> None:
+            before = dict(self.state)
+            handler(text)
+            try:
+                self._output()
+            except Rejected:
+                self.state.update(before)
+                raise
+
+        super().add(pattern, then_output if holds & SETTING else handler, holds)
+
+    def reset(self) -> None:
+        super().reset()
+        self._clear_memory("")
+        self._output()
+
+    def leave_used(self, draw: random.Random) -> None:
+        super().leave_used(draw)
+        self._memory["FSO0"] = _SINE
+        self.state |= {mode: draw.random() < 0.2 for mode in _MODES} | {
+            "on": draw.random() < 0.5,
+            "load": draw.choice([50.0, 600.0, 9.9e37]),
+            "polarity": draw.choice(["NORM", "INV"]),
+            "gate": draw.choice(["NORM", "GAT"]),
+            "function": draw.choice(["SIN", "DC", "ARB"]),
+            "waveform": "FSO0",
+            "unit": draw.choice(["VPP", "VRMS"]),
+            "offset": draw.uniform(0.2, 0.3),
+            "low": draw.uniform(-1, 0),
+            "high": draw.uniform(0.5, 0.6),
+            "limited": draw.random() < 0.5,
+            "filter": draw.choice(["STEP", "NORM", "OFF"]),
+            "order": draw.choice(["NORM", "SWAP"]),
+        }
+        self._output()
+
+    def _load(self, text: str) -> float:
+        """The output stays as it is, and the numbers that describe it change."""
+        ohms = 9.9e37 if text.upper().startswith("INF") else number(text, 1, 1e4)
+        if self.state["limited"]:
+            raise Rejected(*CONFLICT)
+        ratio = (1 + 50 / self.state["load"]) / (1 + 50 / ohms)
+        self.state |= {key: self.state[key] * ratio for key in _LEVELS}
+        return ohms
+
+    def _output(self) -> None:
+        """Deliver what the settings come to, or refuse them."""
+        state = self.state
+        shape, rate_hz = np.zeros(1), 1.0
+        if state["function"] == "ARB":
+            shape, rate_hz = self._memory[state["waveform"]], state["rate"]
+            if state["filter"] != "OFF":  # It joins the points up, which smears each into the next.
+                shape = (3 * shape + np.roll(shape, 1)) / 4
+            elif rate_hz > _MOST_UNFILTERED_HZ:
+                raise Rejected(*CONFLICT)
+        elif state["function"] != "DC":
+            shape = _SINE if state["function"] == "SIN" else np.sign(_SINE)
+            rate_hz = len(shape) * state["frequency"]
+        half_v = state["amplitude"] * (0.5 if state["unit"] == "VPP" else math.sqrt(2))
+        half_v *= state["function"] != "DC"
+        low_v, high_v = state["offset"] - half_v, state["offset"] + half_v
+        if state["limited"] and not state["low"] <= low_v <= high_v <= state["high"]:
+            raise Rejected(*CONFLICT)
+        open_circuit = 1 + 50 / state["load"]
+        if max(-low_v, high_v) * open_circuit > _MOST_OPEN_V:
+            raise Rejected(*OUT_OF_RANGE)
+        if state["gate"] == "GAT" or any(state[mode] for mode in _MODES):
+            shape = shape[:1]  # It waits for a gate or a trigger that never comes.
+        sign = -1 if state["polarity"] == "INV" else 1
+        volts = (state["offset"] + sign * half_v * shape) * open_circuit if self.on else np.zeros(1)
+        self.peak_v = max(self.peak_v, float(np.abs(volts).max()))
+        self.deliver(volts, rate_hz)
+
+    def _known(self, text: str) -> str:
+        if (name := text.strip('"').upper()) not in self._memory:
+            raise Rejected(*_NO_SUCH_WAVEFORM)
+        return name
+
+    def _clear_memory(self, _: str) -> None:
+        self._memory: dict[str, NDArray[np.float64]] = {_BUILT_IN: _SINE}
+        self.state["waveform"] = _BUILT_IN
+
+    def _free(self) -> int:
+        return _MEMORY - sum(-(-len(each) // _BLOCK) * _BLOCK for each in self._memory.values())
+
+    def _store(self, text: str) -> None:
+        name, _, data = text.partition(",")
+        name = name.strip().upper()
+        if not re.fullmatch(r"[A-Z]\w{0,11}", name):
+            raise Rejected(*ILLEGAL_VALUE)
+        if name in self._memory:
+            raise Rejected(786, "Specified arb waveform already exists")
+        if data.lstrip().startswith("#"):
+            payload, order = block(data), "<" if self.state["order"] == "SWAP" else ">"
+            codes = np.frombuffer(payload, f"{order}i2", len(payload) // 2).astype(float)
+        else:
+            codes = np.array([number(each.strip(), -32768, 32767) for each in data.split(",")])
+        if len(codes) < 8 or np.abs(codes).max() > _FULL_SCALE:
+            raise Rejected(*OUT_OF_RANGE)
+        if len(codes) > self._free():
+            raise Rejected(781, "Not enough memory to store new arb waveform")
+        self._memory[name] = codes / _FULL_SCALE
+        self.uploads += 1
+
+
+class GeneratorTwin(Keysight33500bTwin):
+    suffix = "G"
+    label_options: ClassVar[dict[str, Any]] = {"min_voltage": 0.0, "max_voltage": 1.0}
+
+    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+        assert self.path.modulator is not None
+        self.path.modulator.drive(volts, rate_hz)
+
+
+class VoltageDrivenTwin(Keysight33500bTwin):
+    suffix = "V"
+    label_options: ClassVar[dict[str, Any]] = {"max_voltage": 5.0}
+
+    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+        if (mean_v := float(volts.mean())) != self.path.voltage.target:
+            self.path.voltage.aim(mean_v)
