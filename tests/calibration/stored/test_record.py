@@ -74,7 +74,7 @@ def test_round_trips_are_exact():
     ("path", "value", "message"),
     [
         ("format", "other", "not a calibration"),
-        ("version", 2, "version 2.*Upgrade"),
+        ("version", 3, "version 3.*Upgrade"),
         ("version", "1", "version"),
         ("gain", math.nan, "gain"),
         ("gain", "0.3", "gain"),
