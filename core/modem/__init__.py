@@ -1,0 +1,22 @@
+"""Real packets: bits into a frame of light levels, and captured samples into a verdict."""
+
+from .code import Code, Format, Modulation
+from .frame import transmit, versions
+from .ldpc.block import Ldpc
+from .noise import Noisy, add_noise, own_noise
+from .receiver import Receiver, Reception, bit_errors
+
+__all__ = [
+    "Code",
+    "Format",
+    "Ldpc",
+    "Modulation",
+    "Noisy",
+    "Receiver",
+    "Reception",
+    "add_noise",
+    "bit_errors",
+    "own_noise",
+    "transmit",
+    "versions",
+]
