@@ -9,6 +9,7 @@ it names something that was really wrong.
 """
 
 import dataclasses
+import itertools
 import secrets
 import sys
 import tempfile
@@ -40,18 +41,21 @@ packets = 32
 """
 _TWINS = "fsoharq.drivers.sim.twins"
 _KEYSIGHT = f"{_TWINS}.keysight_8157x.Keysight8157xTwin"
+_GENERATOR = "keysight-33500b"
+# Each part of a bench: its fields in SimConfig, and any other model that its twin is to be.
 _LASERS = [
-    ("thorlabs-itc4000", {}),
-    ("arroyo", {}),
-    ("thorlabs-itc4000", {f"{_TWINS}.itc4000.Itc4000Twin.model": "CLD1015"}),
+    ({}, {}),
+    ({"laser": "arroyo"}, {}),
+    ({}, {f"{_TWINS}.itc4000.Itc4000Twin.model": "CLD1015"}),
 ]
-_ATTENUATORS = [
-    ("keysight-8157x", {f"{_KEYSIGHT}.module": "81576A"}),
-    ("oz-dd100", {}),
-    ("keysight-8157x", {f"{_KEYSIGHT}.model": "N7764A"}),
-    ("keysight-8157x", {}),
+_PATHS = [
+    ({}, {f"{_KEYSIGHT}.module": "81576A"}),
+    ({"attenuator": "oz-dd100"}, {}),
+    ({}, {f"{_KEYSIGHT}.model": "N7764A"}),
+    ({"generator": _GENERATOR}, {}),
+    ({"attenuator": _GENERATOR, "range_attenuator": "keysight-8157x"}, {}),
 ]
-_BENCHES = 12
+_BENCHES = len(_LASERS) * len(_PATHS)
 _TOLERANCE = 0.07  # 0.3 dB: several times a calibration's error
 
 
@@ -131,9 +135,9 @@ def calibrated(config: SimConfig, bench: Path) -> bytes:
 
 
 def _on_one_bench(number: int, count: int) -> list[str]:
-    (laser, models), (attenuator, more) = _LASERS[number % 3], _ATTENUATORS[number // 3]
-    detector = list(TWINS["detector"])[number % len(TWINS["detector"])]
-    tidy = SimConfig(laser, attenuator, detector, serial=secrets.token_hex(4))
+    (laser, models), (path, more) = list(itertools.product(_LASERS, _PATHS))[number]
+    parts = laser | path | {"detector": list(TWINS["detector"])[number % len(TWINS["detector"])]}
+    tidy = SimConfig(**parts, serial=secrets.token_hex(4))
     outcomes = []
     with ExitStack() as stack:
         bench = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "bench.toml"
@@ -144,7 +148,7 @@ def _on_one_bench(number: int, count: int) -> list[str]:
             bench.with_suffix(".calibration.json").write_bytes(calibration)
             used = dataclasses.replace(tidy, seed=seed, left_over=True)
             outcome = start(used, bench, calibrating=turn % 10 == 9)
-            where = f" (seed {seed}: {laser}, {attenuator}, {detector})"
+            where = f" (seed {seed}: {', '.join(parts.values())})"
             outcomes.append(outcome + where * outcome.startswith("WRONG"))
     return outcomes
 

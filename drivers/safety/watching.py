@@ -21,6 +21,7 @@ import psutil
 from ...errors import FsoharqError, LaserNotOff
 from ..registry import check_connection
 from ..roles import Connection
+from ..transport.addresses import bus_of
 from .locks import Claim
 from .shutdown import switch_off, switch_off_follower
 from .stopping import SIGNALS
@@ -30,6 +31,7 @@ READY = b"ready"
 _GONE = b""
 _STOP_GRACE_S = 1.5  # for a controller to answer `fsoharq off` by itself
 _PATIENCE_S = 8.0
+_LOAD_AFTER_S = 1.0  # within a laser's switch-on delay, but brief work is spared the cost
 # A new controller outwaits the old watchdog, which would otherwise put out the new run's light.
 _HANDOVER_S = 3 * _PATIENCE_S
 
@@ -117,6 +119,14 @@ class _Watch:
             switch_off_follower(follower, _say)
 
 
+def _load_visa() -> None:
+    """Finding the library takes far longer than switching off does."""
+    with suppress(Exception):
+        from ..transport.visa import manager
+
+        manager()
+
+
 def _listen(pipe: IO[bytes], lines: "queue.SimpleQueue[bytes]") -> None:
     with suppress(OSError):
         for line in pipe:
@@ -144,6 +154,10 @@ def main() -> None:
             os.write(1, READY + b"\n")
         except (psutil.Error, OSError, FsoharqError):
             return  # The controller is gone already, or finds no "ready" and gives no light.
+        if bus_of(laser.address) != "serial":
+            loading = threading.Timer(_LOAD_AFTER_S, _load_visa)
+            loading.start()
+            stack.callback(loading.cancel)
         lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=_listen, args=(pipe, lines), daemon=True).start()
         _Watch(laser, controller, orders["hang_timeout_s"]).keep(lines)

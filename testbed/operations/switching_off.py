@@ -1,55 +1,73 @@
 """Switching off from a bench file, blind to whatever else is wrong with the file or the bench."""
 
+import logging
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ...drivers.registry import check_connection
-from ...drivers.roles import Connection, Identity
-from ...drivers.safety.shutdown import switch_off
+from ...drivers.roles import Connection, Identity, Role
+from ...drivers.safety.shutdown import switch_off, switch_off_follower
 from ...errors import InputError
-from ..settings.bench import Bench, BenchSource, LaserTable
+from ..settings.bench import Bench, BenchSource, GeneratorTable, LaserTable
 from ..settings.toml import parse_toml, read_settings
 
+_log = logging.getLogger("fsoharq")
+_FILE_KEYS = {"laser": LaserTable.file_keys(), "generator": GeneratorTable.file_keys()}
 
-def _readable_lines(text: str) -> dict[str, Any]:
-    """What can be read of [laser], a line at a time, in a file that is not valid as a whole."""
+
+def _readable_lines(text: str, role: Role) -> dict[str, Any]:
+    """What can be read of a table, a line at a time, in a file that is not valid as a whole."""
     table: dict[str, Any] = {}
     inside = False
     for line in text.splitlines():
         if line.lstrip().startswith("["):
-            inside = "".join(line.split()).startswith("[laser]")
+            inside = "".join(line.split()).startswith(f"[{role}]")
         elif inside:
             with suppress(InputError):
                 table |= parse_toml(line, "")
     return table
 
 
-def _connection(path: Path) -> Connection:
-    text = read_settings(path)
+def _connection(bench: BenchSource, role: Role) -> Connection | None:
+    if isinstance(bench, Bench):
+        return bench.connections.get(role)
+    text = read_settings(Path(bench))
     try:
-        table = parse_toml(text, str(path)).get("laser")
+        table = parse_toml(text, str(bench)).get(role)
     except InputError:
-        if not (table := _readable_lines(text)):
+        table = _readable_lines(text, role)
+        if not table and role == "laser":
             raise
-    if not isinstance(table, dict):
-        raise InputError(f"{path}: laser: expected a table with driver and address")
+    if not (table and isinstance(table, dict)):
+        return None
     driver, address = str(table.get("driver", "")), str(table.get("address", "")).strip()
-    options = {key: value for key, value in table.items() if key not in LaserTable.file_keys()}
+    options = {key: value for key, value in table.items() if key not in _FILE_KEYS[role]}
     # A misspelt key must not stand between the operator and switching off.
     without_one = [{key: options[key] for key in options if key != bad} for bad in options]
     for kept in (options, *without_one, {}):
         with suppress(InputError):
-            check_connection(connection := Connection("laser", driver, address, options=kept))
+            check_connection(connection := Connection(role, driver, address, options=kept))
             return connection
-    check_connection(connection := Connection("laser", driver, address, options=options))
+    check_connection(connection := Connection(role, driver, address, options=options))
     return connection
 
 
-def off(bench: BenchSource) -> Identity:
-    """Switch a bench's laser off and confirm it, or raise `LaserNotOff`. Stops any run on it."""
+def off(bench: BenchSource, *, warn: Callable[[str], None] = _log.warning) -> Identity:
+    """Switch a bench's laser off and confirm it, or raise `LaserNotOff`. Stops any run on it.
+
+    A modulator's generator goes off afterwards; `warn` hears if that fails.
+    """
     try:
-        laser = bench.connections["laser"] if isinstance(bench, Bench) else _connection(Path(bench))
+        if (laser := _connection(bench, "laser")) is None:
+            raise InputError(f"{bench}: laser: expected a table with driver and address")
     except InputError as error:
         raise InputError(f"The laser was NOT switched off; use its key. {error}") from None
-    return switch_off(laser)
+    identity = switch_off(laser)
+    try:
+        if generator := _connection(bench, "generator"):
+            switch_off_follower(generator, warn)
+    except InputError as error:
+        warn(f"The generator was not switched off. {error}")
+    return identity
