@@ -19,15 +19,18 @@ class Advice:
 def advise(plan: Plan) -> tuple[Advice, ...]:
     """What `exact` gains over `sca`, where the asymptote misled `sca`, and a broken budget."""
     scenario, spent = plan.scenario, plan.theory.average_power_w
-    if plan.method == "fixed" and spent > scenario.average_w * (1 + 1e-9):
+    advice = []
+    if plan.method == "sca":
+        advice = [Advice(_gain(plan), warning=False), *(Advice(t, True) for t in _misled(plan))]
+    # Powers that were made for other fades than they meet can overspend, as fixed ones can.
+    if spent > scenario.average_w * (1 + 1e-9):
+        what = "levels" if plan.method == "fixed" else "powers"
         text = (
-            f"These levels spend {spent * 1e3:.4g} mW on average, "
+            f"These {what} spend {spent * 1e3:.4g} mW on average, "
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
-        return (Advice(text, warning=True),)
-    if plan.method == "sca":
-        return (Advice(_gain(plan), warning=False), *(Advice(t, True) for t in _misled(plan)))
-    return ()
+        advice.append(Advice(text, warning=True))
+    return tuple(advice)
 
 
 def _gain(plan: Plan) -> str:

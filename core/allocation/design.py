@@ -20,9 +20,10 @@ _LEAST_BUDGET = 1e-100  # of the peak
 def least_average_power(scenario: Scenario, target_outage: float, method: Method = "exact") -> Plan:
     """The plan with the least `average_w` whose last outage is at most the target.
 
-    The answer is the returned plan's `scenario.average_w`, to a part in a million.
+    The answer is the returned plan's `scenario.average_w`, to a part in a million, or in a
+    thousand where the fade moves.
     """
-    target = _checked_target(target_outage)
+    target = checked_target(target_outage)
     if method == "fixed":
         raise InputError('Method "fixed" ignores the budget, so it has no least average power.')
 
@@ -32,7 +33,8 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
 
     # This budget buys the peak in every round; sca may want more, as its asymptote can exceed 1.
     full = predict(scenario, [scenario.peak_w] * scenario.rounds)
-    chances = full.asymptote if method == "sca" and full.asymptote else ()
+    steady = predict(replace(scenario, round_interval_s=None), [scenario.peak_w] * scenario.rounds)
+    chances = steady.asymptote if method == "sca" and steady.asymptote else ()
     high = math.log(scenario.peak_w * min(scenario.rounds + sum(chances), 1e100)) + 1e-9
     if full.outage[-1] > target:
         raise InputError(
@@ -50,9 +52,10 @@ def least_snr(
 ) -> Plan:
     """The plan with the least `snr_db` whose last outage is at most the target.
 
-    The answer is the returned plan's `scenario.snr_db`, to a millionth of a dB.
+    The answer is the returned plan's `scenario.snr_db`, to a millionth of a dB, or a thousandth
+    where the fade moves.
     """
-    target = _checked_target(target_outage)
+    target = checked_target(target_outage)
 
     @cache
     def plan_at(snr_db: float) -> Plan:
@@ -99,12 +102,12 @@ def best_rate(
                 lambda rate: -throughput_at(rate),
                 bounds=(low, high),
                 method="bounded",
-                options={"xatol": 1e-4 * rate},
+                options={"xatol": (3e-3 if scenario.moving else 1e-4) * rate},
             )
     return max(plans.values(), key=lambda plan: plan.theory.throughput)
 
 
-def _checked_target(target_outage: float) -> float:
+def checked_target(target_outage: float) -> float:
     target = positive("The target outage", target_outage)
     if target >= 1:
         raise InputError(f"The target outage must be a probability below 1, not {target:g}.")
@@ -131,5 +134,5 @@ def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: fl
             f"{best.theory.outage[-1]:.4g}, at {best.scenario.snr_db:g} dB."
         )
     if miss(low) > 0:
-        brentq(miss, low, high, xtol=5e-7, maxiter=200)
+        brentq(miss, low, high, xtol=1e-3 if plan_at(high).scenario.moving else 5e-7, maxiter=200)
     return plan_at(min(reached))

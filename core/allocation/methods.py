@@ -1,17 +1,21 @@
 """Choose the power of each round."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
 from ...errors import InputError
+from ..channel.process import halves
 from ..checks import Floats, one_of
+from ..outage.moving import model
 from ..outage.scenario import Scenario, checked_powers
 from ..outage.theory import predict
 from .optimum import highest_constant, optimum
 from .plan import Iterate, Method, Plan
 from .sca import sca
+from .search import moving_constant, moving_optimum
 
 
 def allocate(
@@ -19,7 +23,8 @@ def allocate(
 ) -> Plan:
     """Allocate power to the rounds. The same arguments always give the same plan.
 
-    - `sca`: the paper's method, which optimises the high-SNR asymptote.
+    - `sca`: the paper's method, which optimises the high-SNR asymptote. It assumes one fade for
+      all rounds; where the fade moves, its powers stay the same and are judged on the moving fade.
     - `exact`: the least exact outage after the last round.
     - `throughput`: the most exact throughput.
     - `equal`: `average_w`/J in every round, the paper's baseline.
@@ -30,6 +35,7 @@ def allocate(
     if levels_w is not None and method != "fixed":
         raise InputError(f'Power levels go with method "fixed" alone, not with "{method}".')
     history: tuple[Iterate, ...] = ()
+    moving = scenario.moving
     if method == "sca":
         history = sca(scenario)
         powers = np.array(history[-1].powers_w)
@@ -40,10 +46,25 @@ def allocate(
             scenario.rounds, min(scenario.average_w / scenario.rounds, scenario.peak_w)
         )
     elif method == "constant":
-        powers = highest_constant(scenario)
+        powers = (
+            moving_constant(scenario, model(scenario)) if moving else highest_constant(scenario)
+        )
     else:
-        powers = optimum(scenario, for_throughput=method == "throughput")
+        powers = (moving_optimum if moving else optimum)(scenario, method == "throughput")
     return Plan(scenario, method, tuple(powers.tolist()), predict(scenario, powers), history)
+
+
+def allocate_held_out(
+    scenario: Scenario, method: Method = "exact", levels_w: Sequence[float] | None = None
+) -> Plan:
+    """Allocate on the first half of a recording, and judge the powers on the second.
+
+    The plan's scenario has the second half as its channel. Its theory shows how the powers do on
+    fades that they were not made for, so its average power may be over the budget.
+    """
+    first, second = (replace(scenario, channel=half) for half in halves(scenario.channel))
+    made = allocate(first, method, levels_w)
+    return replace(made, scenario=second, theory=predict(second, made.powers_w))
 
 
 def _fixed(scenario: Scenario, levels_w: Sequence[float] | None) -> Floats:

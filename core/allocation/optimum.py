@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..channel.gamma_gamma import Channel
+from ..channel.model import Model
 from ..checks import Floats
 from ..outage.scenario import Scenario
 from ..outage.theory import average_power, exp, log_thresholds
@@ -71,7 +71,7 @@ def highest_constant(scenario: Scenario) -> Floats:
 
 def _polish(goal: Goal, start: Floats) -> tuple[float, Floats]:
     """The local optimum near `start`, and its score. It may overspend by a hair."""
-    if isinstance(goal.scenario.channel, Channel):
+    if isinstance(goal.scenario.channel, Model):
         return _descend(goal, start)
     return _shake(goal, start)
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..channel.asymptote import PowerLaw, power_law
-from ..channel.gamma_gamma import Channel
+from ..channel.asymptote import PowerLaw, power_law, why_no_asymptote
 from ..checks import Floats
 from ..outage.scenario import Scenario
 from ..outage.theory import exp, paper_log_thresholds
@@ -28,11 +27,7 @@ def sca(scenario: Scenario) -> tuple[Iterate, ...]:
     """The iterates from the best start. The last one is the allocation."""
     law = power_law(scenario.channel)
     if law is None:
-        why = (
-            "the two smallest of alpha, beta and xi² coincide"
-            if isinstance(scenario.channel, Channel)
-            else "it is not a Gamma-Gamma model"
-        )
+        why = why_no_asymptote(scenario.channel)
         raise InputError(
             f'Method "sca" needs the high-SNR asymptote, and this channel has none: {why}. '
             'Use method "exact", which needs no asymptote.'

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from ...errors import InputError
 from ..checks import Floats
 from .gamma_gamma import Fading
+from .recording import Recording
 
 _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade would be infinite
 
@@ -73,13 +74,24 @@ def chain(innovations: Floats, rho: float) -> Floats:
 
 def series_of(channel: Fading) -> tuple[Floats, float]:
     """A recording's fades in the order of time, and the seconds between them."""
-    z, interval_s = getattr(channel, "in_order", None), getattr(channel, "interval_s", None)
-    if z is None or interval_s is None:
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
         raise InputError(
             "A round interval needs the channel's coherence time, or a recording whose sample "
             "rate is known, to say how far the fade moves between rounds."
         )
-    return z, interval_s
+    return channel.in_order, channel.interval_s
+
+
+@lru_cache(maxsize=1)  # so that the points of a sweep share them
+def halves(channel: Fading) -> tuple[Recording, Recording]:
+    """A recording's first and second half. z = 1 stays the mean of the whole."""
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+        raise InputError("Holding out a half needs a recording whose sample rate is known.")
+    first, second = (
+        Recording.in_time(z, channel.interval_s, min(channel.effective_samples / 2, z.size))
+        for z in np.array_split(channel.in_order, 2)
+    )
+    return first, second
 
 
 def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np.intp]:

@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..channel.gamma_gamma import RandomState
-from ..checks import whole
+from ..checks import Floats, whole
+from .importance import process_fades
+from .replay import columns
 from .scenario import CAPACITY_FACTOR, Scenario, checked_powers
 
 _BLOCK = 1 << 15  # packets at a time: few enough to stay in the processor's cache
@@ -42,9 +44,10 @@ def simulate(
     needed = np.expm1(scenario.rate * np.log(4))
     failures = np.zeros(scenario.rounds, dtype=np.int64)
     for done in range(0, packets, _BLOCK):
-        z_squared = scenario.channel.rvs(min(_BLOCK, packets - done), generator) ** 2
-        held = np.zeros_like(z_squared)
-        for j, gain in enumerate(gains):
+        count = min(_BLOCK, packets - done)
+        held = np.zeros(count)
+        squares = _squared_fades(scenario, count, generator)
+        for j, (gain, z_squared) in enumerate(zip(gains, squares, strict=True)):
             snr = gain * z_squared
             if scenario.scheme == "ir":  # information adds, so the 1 + SNR multiply
                 snr *= 1 + np.minimum(held, needed)  # the cap only keeps decoded packets finite
@@ -59,3 +62,15 @@ def simulate(
         average_power_w=float(powers @ sent / packets),
         throughput=float(scenario.rate * (packets - failures[-1]) / sent.sum()),
     )
+
+
+def _squared_fades(scenario: Scenario, count: int, generator: np.random.Generator) -> list[Floats]:
+    """z² of so many packets, in each round."""
+    if not scenario.moving:
+        return [scenario.channel.rvs(count, generator) ** 2] * scenario.rounds
+    if not scenario.replayed:
+        innovations = generator.standard_normal((scenario.rounds, count))
+        return list(process_fades(scenario, innovations) ** 2)
+    rounds = columns(scenario)
+    starts = generator.integers(rounds[0].size, size=count)
+    return [fades[starts] ** 2 for fades in rounds]

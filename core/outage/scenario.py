@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..channel.gamma_gamma import Fading
 from ..channel.process import round_offsets
 from ..checks import Floats, number, one_of, positive, whole
+from ..modem.code import Code
 
 Scheme = Literal["cc", "ir"]
 
@@ -34,6 +35,8 @@ class Scenario:
     One fade serves all the rounds of a packet, unless they start `round_interval_s` apart. The
     fade then moves: as a process whose autocovariance falls to 1/e at `coherence_time_s`, or,
     with that left out, as the channel's recording did.
+
+    With a `code`, packets are real bits, and a decoder gives the verdicts.
     """
 
     channel: Fading
@@ -45,6 +48,7 @@ class Scenario:
     peak_w: float = 0.35
     coherence_time_s: float | None = None
     round_interval_s: float | None = None
+    code: Code | None = None
 
     def __post_init__(self) -> None:
         if not all(hasattr(self.channel, name) for name in ("cdf", "ppf", "rvs")):
@@ -67,6 +71,10 @@ class Scenario:
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.code is not None:
+            if not isinstance(self.code, Code):
+                raise InputError(f"code must be a Code, not {self.code!r}.")
+            self.code.format(self.rate)  # refuses a rate that the modulation cannot carry
         if self.replayed:
             round_offsets(self.channel, self.rounds, self.round_interval_s or 0)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..channel.asymptote import power_law
 from ..checks import Floats
+from .moving import mean_delay_s, model
 from .scenario import Scenario, checked_powers
 
 
@@ -17,7 +18,10 @@ class Theory:
 
     `outage` is exact. `bound` is the paper's upper bound for `ir`, and None for `cc`. `asymptote`
     is the paper's high-SNR form, None for a channel without one; it may exceed 1, and is inf
-    where a silent round leaves its formula without a value.
+    where a silent round leaves its formula without a value. Both assume one fade, and are None
+    when it moves. `delay_s` is the mean time from a delivered packet's first round to the round
+    that delivers it, None without a round interval. `coded` is the outage of the scenario's real
+    code; with it, the average power, throughput and delay are the code's too.
     """
 
     outage: tuple[float, ...]
@@ -26,13 +30,15 @@ class Theory:
     average_power_w: float
     throughput: float
     delay_s: float | None = None
+    coded: tuple[float, ...] | None = None
 
 
 def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
     """z_j: a packet is still undecoded after round j when its fade is at or below z_j.
 
     `cc` solves ½·log2(1 + c·Σγ_i) = R, and `ir` solves ½·Σlog2(1 + c·γ_i) = R, over i ≤ j.
-    z_j is inf while nothing has been sent.
+    z_j is inf while nothing has been sent. Where the fade moves, z_j is the steady fade at which
+    the verdict would change, and the outage is not F(z_j).
     """
     return exp(log_thresholds(scenario, checked_powers(scenario, powers_w)))
 
@@ -97,18 +103,21 @@ def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
     """The theory for these powers (W, one a round), whether or not they keep the limits."""
     powers = checked_powers(scenario, powers_w)
     paper = paper_log_thresholds(scenario, powers)
-    if scenario.scheme == "cc":
+    if scenario.moving:
+        outage, bound = model(scenario)(powers), None
+    elif scenario.scheme == "cc":
         outage, bound = scenario.channel.cdf(exp(paper)), None
     else:
         both = scenario.channel.cdf(exp(np.append(log_thresholds(scenario, powers), paper)))
         outage, bound = both[: scenario.rounds], tuple(both[scenario.rounds :].tolist())
-    law = power_law(scenario.channel)
+    law = None if scenario.moving else power_law(scenario.channel)
     return Theory(
         outage=tuple(outage.tolist()),
         asymptote=tuple(exp(law.log_scale + law.diversity * paper).tolist()) if law else None,
         bound=bound,
         average_power_w=float(average_power(powers, outage)),
         throughput=float(throughput(scenario.rate, outage)),
+        delay_s=mean_delay_s(scenario, outage),
     )
 
 

@@ -1,0 +1,209 @@
+"""A length for each round of incremental redundancy, chosen with the powers.
+
+A slot is the time in which a round of the paper carries the packet at the scenario's rate R. With
+round j lasting l_j slots, and p_j the outage after it (p_0 = 1):
+
+    the packet decodes once Σ l_i·½·log2(1 + c·γ_i) > R,
+    it spends Σ l_j·P_j·p_(j−1), and the throughput is R·(1 − p_J) / Σ l_j·p_(j−1).
+
+With every l_j = 1 these are the paper's.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from ...errors import InputError
+from ..channel.model import Model as Smooth
+from ..channel.process import fades_at
+from ..checks import Floats, number
+from ..outage.moving import Model, model
+from ..outage.scenario import Scenario
+from ..outage.theory import exp, log_gains
+from .descent import descend
+from .design import checked_target
+from .search import log_odds, shifted
+
+_SHORTEST = 1e-3  # in slots
+_FAINTEST = 1e-5  # of the power that a first round of one slot could have
+_POLISHED = 5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Each round's power and length in slots, with what they achieve.
+
+    `average_power_w` is a packet's mean energy over the time of one slot, which `average_w` limits.
+    `uniform_throughput` is the most that rounds of one common length reach within the same limits,
+    None if they cannot keep them.
+    """
+
+    scenario: Scenario
+    powers_w: tuple[float, ...]
+    lengths: tuple[float, ...]
+    outage: tuple[float, ...]
+    average_power_w: float
+    throughput: float
+    uniform_throughput: float | None = None
+
+
+def best_lengths(scenario: Scenario, outage_limit: float, longest: float = 8.0) -> Schedule:
+    """The powers and lengths with the most throughput, whose last outage is within the limit.
+
+    No round lasts over `longest` slots. Where the fade moves, rounds still start
+    `round_interval_s` apart, and each sees one fade.
+    """
+    if scenario.scheme != "ir":
+        raise InputError(
+            'Round lengths need scheme "ir": Chase combining repeats a round as it is.'
+        )
+    if scenario.code is not None:
+        raise InputError("Round lengths are chosen for the information receiver, not for a code.")
+    limits = checked_target(outage_limit), number("longest", longest, 0.01, 1000, " slots")
+    models = (
+        (model(scenario, rough=True), model(scenario)) if scenario.moving else _steady(scenario)
+    )
+    uniform = _Problem(scenario, *limits, *models, free_lengths=1).solve()
+    best = _Problem(scenario, *limits, *models, free_lengths=scenario.rounds).solve(uniform)
+    if best.outage[-1] > outage_limit:
+        raise InputError(
+            f"No lengths reach an outage of {outage_limit:g}: the least found is "
+            f"{best.outage[-1]:.3g}. Raise the power, the SNR or the rounds, or lower the rate."
+        )
+    fits = uniform.outage[-1] <= outage_limit
+    return replace(best, uniform_throughput=uniform.throughput if fits else None)
+
+
+def _steady(scenario: Scenario) -> tuple[Model, Model]:
+    """The rough and the true outage under one fade. The rough one bridges a recording's steps."""
+
+    def log_z(powers: Floats, lengths: Floats) -> Floats:
+        # Newton's method falls steadily from above, where a single round would do.
+        gains, so_far = log_gains(scenario, powers), np.tri(len(powers)) * lengths
+        nats = scenario.nats / lengths
+        log_square = np.minimum.accumulate(nats + np.log(-np.expm1(-nats)) - gains)
+        for _ in range(60):
+            log_snr = gains + log_square[:, None]
+            excess = (so_far * np.logaddexp(0, log_snr)).sum(axis=1) - scenario.nats
+            step = excess / (so_far * expit(log_snr)).sum(axis=1)
+            log_square -= step
+            if np.abs(step).max() < 1e-7:
+                break
+        return np.asarray(log_square / 2)
+
+    def true(powers: Floats, lengths: Floats) -> Floats:
+        return scenario.channel.cdf(exp(log_z(powers, lengths)))
+
+    if isinstance(scenario.channel, Smooth):
+        return true, true
+    g = np.linspace(-8, 5, 66)
+    knots = np.log(np.maximum(fades_at(scenario.channel, g), 1e-150)) + 1e-3 * g  # strictly rising
+    return lambda *allocation: ndtr(np.interp(log_z(*allocation), knots, g)), true
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """Its variables are ln(P_j/peak), and then ln l_j: one for each round, or one for all."""
+
+    scenario: Scenario
+    limit: float
+    longest: float
+    rough: Model
+    true: Model
+    free_lengths: int
+
+    def solve(self, rival: Schedule | None = None) -> Schedule:
+        """The best that keeps both limits, or failing that the least outage within the budget."""
+        starts = sorted(self._starts(), key=lambda x: self._merit(self._judge(self.rough, x)))
+        tries = starts[: 2 if self.scenario.moving else _POLISHED]
+        if rival:
+            tries.append(self._variables(np.array(rival.powers_w), np.array(rival.lengths)))
+        x = self._best([self._polish(self.rough, start, np.zeros(3)) for start in tries])
+        if self._judge(self.rough, x)[1:].max() > 0:  # come from the least outage instead
+            x = self._descend(lambda x: self._judge(self.rough, x)[[2, 1]], x)
+            if self._judge(self.rough, x)[2] < 0:
+                x = self._best([x, self._polish(self.rough, x, np.zeros(3))])
+        found = [self._schedule(self.true, x) for x in (starts[0], *self._corrected(x))]
+        found += [rival] if rival else []
+        return min(found, key=self._rank)
+
+    def _best(self, ends: list[Floats]) -> Floats:
+        return min(ends, key=lambda x: self._rank(self._schedule(self.rough, x)))
+
+    def _rank(self, one: Schedule) -> tuple[float, ...]:
+        over = max(one.average_power_w - self.scenario.average_w, 0)
+        return over, max(one.outage[-1] - self.limit, 0), -one.throughput
+
+    def _corrected(self, x: Floats) -> Iterator[Floats]:
+        """Shift the rough model to meet the true one, until the answer keeps the true limits."""
+        margin = np.array([0, 1e-4, 1e-4])
+        for attempt in range(8):
+            yield x
+            allocation, excess = self._allocation(x), self._judge(self.true, x)[1:]
+            if self.rough is self.true or (attempt and excess.max() <= 0):
+                return
+            if attempt > 1:
+                margin[1:] += np.where(excess > 0, margin[1:] + np.minimum(excess, 0.1), 0)
+            x = self._polish(shifted(self.rough, self.true(*allocation), *allocation), x, margin)
+
+    def _starts(self) -> Iterator[Floats]:
+        """Lengths that grow or shrink steadily, with the budget shared out round by round."""
+        scenario = self.scenario
+        lasts = (1,) if self.free_lengths == 1 else (0.3, 3, 30)
+        firsts = np.geomspace(min(0.02, self.longest / 10), self.longest, 7)
+        for first, last, share in itertools.product(firsts, lasts, (0.3, 0.8)):
+            lengths = np.minimum(first * np.geomspace(1, last, scenario.rounds), self.longest)
+            powers, left, chance = np.full(scenario.rounds, scenario.peak_w), 1 - 1e-9, 1.0
+            for j, length in enumerate(lengths):
+                cost = length * max(chance, 1e-100) / scenario.average_w
+                spend = left * (share if j + 1 < scenario.rounds else 1)
+                powers[j] = min(spend / cost, scenario.peak_w)
+                left -= powers[j] * cost
+                chance = self.rough(powers[: j + 1], lengths[: j + 1])[j]
+            yield self._variables(powers, lengths)
+
+    def _polish(self, outage: Model, start: Floats, margin: Floats) -> Floats:
+        return self._descend(lambda x: self._judge(outage, x) + margin, start)
+
+    def _descend(self, judge: Callable[[Floats], Floats], start: Floats) -> Floats:
+        scenario, ones = self.scenario, np.ones(self.scenario.rounds)
+        faintest = _FAINTEST * min(scenario.average_w, scenario.peak_w)
+        low = self._variables(faintest * ones, _SHORTEST * ones)
+        high = self._variables(scenario.peak_w * ones, self.longest * ones)
+        tolerance = 1e-8 if self.rough is self.true else 1e-5
+        return descend(judge, start, low, high, tolerance)[1]
+
+    def _variables(self, powers: Floats, lengths: Floats) -> Floats:
+        return np.log(np.append(powers / self.scenario.peak_w, lengths[: self.free_lengths]))
+
+    def _allocation(self, x: Floats) -> tuple[Floats, Floats]:
+        rounds = self.scenario.rounds
+        return self.scenario.peak_w * np.exp(x[:rounds]), np.exp(x[rounds:]) * np.ones(rounds)
+
+    def _schedule(self, outage_of: Model, x: Floats) -> Schedule:
+        powers, lengths = self._allocation(x)
+        outage = outage_of(powers, lengths)
+        slots = lengths * np.append(1.0, outage[:-1])
+        return Schedule(
+            self.scenario,
+            tuple(powers.tolist()),
+            tuple(lengths.tolist()),
+            tuple(outage.tolist()),
+            average_power_w=float(slots @ powers),
+            throughput=float(self.scenario.rate * (1 - outage[-1]) / slots.sum()),
+        )
+
+    def _judge(self, outage: Model, x: Floats) -> Floats:
+        """The score, and how far the budget and the outage limit are passed, as logarithms."""
+        one = self._schedule(outage, x)
+        odds, most = log_odds(np.array([one.outage[-1], self.limit]))
+        spent = math.log(one.average_power_w / self.scenario.average_w)
+        return np.array([-math.log(one.throughput + 1e-300), spent, odds - most + 1e-12])
+
+    @staticmethod
+    def _merit(judged: Floats) -> float:
+        return float(judged[0] + np.maximum(judged[1:], 0) @ [10, 1])

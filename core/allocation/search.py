@@ -1,0 +1,185 @@
+"""The best powers when the fade moves, so that no single threshold sums up an allocation.
+
+A silent round can now be worth having in the middle of a packet, as a wait for the fade to pass.
+Each choice of lit rounds has optima of its own, so many are tried on a rough model of the outage.
+The best are polished on it, and then corrected until the true outage keeps the budget.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, logit
+
+from ..checks import Floats
+from ..outage.moving import Model, model
+from ..outage.scenario import Scenario
+from ..outage.theory import average_power
+from .descent import descend
+from .goal import Goal
+from .optimum import optimum
+from .settle import DUST
+
+Mask = NDArray[np.bool_]
+
+_SHARES = (0.1, 0.3, 0.6, 0.9)  # of the budget that is left, for each round of a start
+_MARGIN = 1.0  # a start this far behind the best, in score, may still win once polished
+_FAINT = 0.03  # of an earlier round's power
+_EVERY_CHOICE = 5  # up to so many rounds, every choice of lit rounds is tried
+
+
+def log_odds(outage: Floats) -> Floats:
+    """ln(p/(1 − p)), which keeps its slope near both 0 and 1."""
+    return np.asarray(logit(np.clip(outage, 1e-250, 1 - 1e-15)))
+
+
+@dataclass(frozen=True)
+class _Modelled:
+    """A goal, on a model of the outage."""
+
+    goal: Goal
+    outage: Model
+
+    def rate(self, powers: Floats) -> Floats:
+        return _rated(self.goal, powers, self.outage(powers))
+
+    def polish(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
+        """The best powers nearby with the same rounds lit, `margin` inside the budget."""
+        lit, peak_w = start > 0, self.goal.scenario.peak_w
+
+        def powers_at(x: Floats) -> Floats:
+            powers = np.zeros_like(start)
+            powers[lit] = peak_w * np.exp(x)
+            return powers
+
+        def judge(x: Floats) -> Floats:
+            return self.rate(powers_at(x)) + np.array([0, margin])
+
+        x = np.log(start[lit] / peak_w)
+        score, x = descend(judge, x, x - 6, np.zeros_like(x), 1e-5)
+        powers = powers_at(np.where(x > -DUST, 0, x))
+        # A faint round costs in proportion to P and gains as P², so it is on its way to silence.
+        if (faint := lit & (powers < _FAINT * np.maximum.accumulate(powers))).any():
+            return self.polish(np.where(faint, 0, powers), margin)
+        return score, powers
+
+
+def _rated(goal: Goal, powers: Floats, outage: Floats) -> Floats:
+    """The score, and ln of the budget's share."""
+    score = goal.score(log_odds(outage[-1]), outage[-1], outage.sum())
+    return np.array([score, math.log(average_power(powers, outage) / goal.scenario.average_w)])
+
+
+def moving_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
+    """The powers with the least outage, or the most throughput, under the information rule."""
+    steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
+    return search(scenario, for_throughput, model(scenario, rough=True), model(scenario), steady)
+
+
+def search(
+    scenario: Scenario, for_throughput: bool, rough: Model, true: Model, steady: Floats
+) -> Floats:
+    """Optimise on the `rough` model, and keep the budget on the `true` one.
+
+    `steady` is the optimum for one fade. It stands unless it overspends or is beaten, which
+    settles the cases where the outage is 0 or 1 to rounding.
+    """
+    goal, full = Goal(scenario, for_throughput), np.full(scenario.rounds, scenario.peak_w)
+    quick, truth = _Modelled(goal, rough), _Modelled(goal, true)
+    if scenario.peak_w <= scenario.average_w and truth.rate(full)[1] <= 0:
+        return full
+    starts = sorted(_starts(quick, steady), key=lambda start: start[0])
+    worth = [powers for score, powers in starts if score < starts[0][0] + _MARGIN]
+    ends = [quick.polish(start) for start in worth[: 24 // scenario.rounds + 1]]
+    # One more round has to earn its place, or rounding would leave faint rounds.
+    best = min(ends, key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))[1]
+    least, best = _corrected(quick, true, best)
+    score, overspend = truth.rate(steady)
+    return steady if overspend <= 0 and score <= least else best
+
+
+def _starts(quick: _Modelled, steady: Floats) -> Iterator[tuple[float, Floats]]:
+    """Allocations about within the budget, with their scores: the best of each kind."""
+    scenario = quick.goal.scenario
+    for lit in _choices(scenario.rounds):
+        tries = {}
+        for share in _SHARES if lit.sum() > 1 else _SHARES[:1]:
+            powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
+            for j in np.flatnonzero(lit):
+                spend = left * (share if lit[j + 1 :].any() else 1)
+                powers[j] = min(spend / max(chance, 1e-100), scenario.peak_w)
+                left -= powers[j] * chance
+                chance = quick.outage(powers)[j]
+            tries[float(quick.rate(powers)[0])] = powers
+        yield min(tries.items(), key=lambda one: one[0])
+    score, overspend = quick.rate(steady)
+    yield float(score + 3 * max(overspend, 0)), steady
+
+
+def _choices(rounds: int) -> Iterator[Mask]:
+    """Which rounds to light. The first always is, since a wait before it gains nothing."""
+    if rounds <= _EVERY_CHOICE:
+        yield from (
+            np.array([True, *rest]) for rest in itertools.product((True, False), repeat=rounds - 1)
+        )
+        return
+    numbers = np.arange(rounds)
+    for count in np.unique(np.geomspace(1, rounds, 9).round().astype(int)):
+        yield numbers < count
+        if 1 < count < rounds:
+            yield np.isin(numbers, np.linspace(0, rounds - 1, count).round())
+
+
+def _corrected(quick: _Modelled, true: Model, powers: Floats) -> tuple[float, Floats]:
+    """From the rough model's optimum to one nearby that keeps the budget by the true outage.
+
+    The rough model is shifted to meet the true one at the last answer, and solved again.
+    """
+    scenario, rough = quick.goal.scenario, quick.outage
+    best = np.eye(scenario.rounds)[0] * min(scenario.average_w, scenario.peak_w)  # never overspends
+    least, margin = math.inf, 2e-5
+    for attempt in range(10):
+        outage = true(powers)
+        score, overspend = _rated(quick.goal, powers, outage)
+        if overspend <= 0 and score < least:
+            best, least = powers, score
+        if attempt and overspend <= 0 and (overspend > -1e-3 or attempt > 2):
+            break
+        if attempt > 1 and overspend > 0:
+            margin = 2 * margin + overspend
+        powers = _Modelled(quick.goal, shifted(rough, outage, powers)).polish(powers, margin)[1]
+    return least, best
+
+
+def shifted(rough: Model, outage: Floats, *allocation: Floats) -> Model:
+    """The rough model, moved so that it gives this outage at this allocation."""
+    shift = np.where(outage > 0, log_odds(outage) - log_odds(rough(*allocation)), 0)
+    return lambda *other: expit(log_odds(rough(*other)) + shift)
+
+
+def moving_constant(scenario: Scenario, outage: Model) -> Floats:
+    """The highest power that every round can have within the budget and the peak."""
+    from scipy.optimize import brentq
+
+    ones, feasible = np.ones(scenario.rounds), []
+
+    def overspend(level: float) -> float:
+        powers = level * ones
+        over = float(average_power(powers, outage(powers))) / scenario.average_w - 1
+        if over <= 0:
+            feasible.append(level)
+        return over
+
+    high = min(scenario.average_w, scenario.peak_w)
+    low = min(scenario.average_w * (1 - 1e-13) / scenario.rounds, high)
+    # The average power need not rise with the level, so the range is scanned from the top.
+    for level in np.geomspace(high, low, 12):
+        if overspend(level) <= 0:
+            if level < high:
+                brentq(overspend, level, high, rtol=1e-7)
+            break
+        high = level
+    return max(feasible, default=low) * ones

@@ -1,0 +1,78 @@
+"""How long a recording's fades last, and how the lost packets bunch together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..channel.recording import Recording
+from .replay import chunks
+from .rule import totals
+from .scenario import Scenario, checked_powers
+from .theory import thresholds
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Unbroken stretches of time. The durations are 0 when there is none."""
+
+    count: int
+    per_second: float
+    mean_s: float
+    median_s: float
+    longest_s: float
+
+
+@dataclass(frozen=True)
+class Bursts:
+    """`fades` are the spells at or below `level`, the fade that the first lit round cannot pass.
+
+    `losses` are the spells in which every packet that starts is lost after all its rounds.
+    `mean_packets` and `most_packets` count them with a new packet at each of the recording's
+    samples, `packet_interval_s` apart.
+    """
+
+    level: float
+    fades: Spells
+    losses: Spells
+    packet_interval_s: float
+    mean_packets: float
+    most_packets: int
+
+
+def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
+    """The fades and losses along the scenario's recording, in its own order.
+
+    None unless the channel is a recording with a sample rate, and no coherence time replaces it.
+    """
+    powers, channel = checked_powers(scenario, powers_w), scenario.channel
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+        return None
+    if scenario.moving and not scenario.replayed:
+        return None
+    level = float(thresholds(scenario, powers)[np.argmax(powers > 0)])
+    lost = np.concatenate([totals(scenario, powers, z)[-1] <= 1 for z in chunks(scenario)])
+    step_s = channel.interval_s
+    losses = _spells(lost, step_s)
+    return Bursts(
+        level=level,
+        fades=_spells(channel.in_order <= level, step_s),
+        losses=losses,
+        packet_interval_s=step_s,
+        mean_packets=losses.mean_s / step_s,
+        most_packets=round(losses.longest_s / step_s),
+    )
+
+
+def _spells(inside: NDArray[np.bool_], step_s: float) -> Spells:
+    changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+    durations_s = (changes[1::2] - changes[::2]) * step_s
+    if not durations_s.size:
+        return Spells(0, 0.0, 0.0, 0.0, 0.0)
+    return Spells(
+        count=durations_s.size,
+        per_second=durations_s.size / (inside.size * step_s),
+        mean_s=float(durations_s.mean()),
+        median_s=float(np.median(durations_s)),
+        longest_s=float(durations_s.max()),
+    )

@@ -1,0 +1,145 @@
+"""Which paths of the fade matter to each round's outage, and how to draw mostly those.
+
+Paths are arrays (rounds, paths). Nothing here can bias an estimate, since each path carries the
+exact ratio of its true density to the one that it was drawn from.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..channel.process import chain, correlation, rough_fades_at
+from ..checks import Floats
+from .rule import totals
+from .scenario import Scenario
+
+_DEEPEST = 1e-13  # the least outage that is aimed at
+_BEYOND = 1e-4  # a bench may have this share of the planned outage, and still be well sampled
+_KNOTS = np.geomspace(_DEEPEST * _BEYOND / 10, 1, 160)
+_CLIMBERS, _ELITE, _MOST_RUNGS = 2048, 0.15, 30
+_MOST_LADDERS = 6
+
+
+def uniforms(shape: tuple[int, ...], seed: int, *key: int) -> Floats:
+    """Strictly inside (0, 1), from the raw stream, which NumPy promises never to change."""
+    raw = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)).random_raw(shape)
+    return np.asarray(((raw >> np.uint64(12)) + 0.5) / 2.0**52)
+
+
+def process_fades(scenario: Scenario, innovations: Floats) -> Floats:
+    """The paths that these unit Gaussians drive."""
+    return rough_fades_at(scenario.channel, chain(innovations, round_correlation(scenario)))
+
+
+def round_correlation(scenario: Scenario) -> float:
+    assert scenario.coherence_time_s is not None
+    return correlation(scenario.channel, scenario.coherence_time_s, scenario.round_interval_s or 0)
+
+
+@dataclass(frozen=True)
+class Importance:
+    """How much more often than by chance a path should be taken.
+
+    Each lit round ranks the paths by their total share so far, as a quantile u. Half of the round's
+    paths go evenly to the decades of u, whatever the plan, and half to around its planned outage.
+    """
+
+    log_totals: dict[int, Floats]  # at `_KNOTS`, for each lit round
+    outage: Floats
+
+    @classmethod
+    def of(cls, powers: Floats, outage: Floats, sums: Floats, weight: Floats) -> Self:
+        """From the `totals` of some paths, whose weights add up to about 1."""
+        knots = {}
+        for j in np.flatnonzero(powers).tolist():
+            order = sums[j].argsort()
+            at = np.searchsorted(weight[order].cumsum(), _KNOTS).clip(max=order.size - 1)
+            knots[j] = _log(sums[j, order[at]])
+        return cls(knots, np.maximum(outage, _DEEPEST))
+
+    def __call__(self, sums: Floats) -> Floats:
+        wanted = np.full(sums.shape[1], 0.1 * max(len(self.log_totals), 1))
+        for j, knots in self.log_totals.items():
+            planned, floor = self.outage[j], self.outage[j] * _BEYOND
+            density = 1 / ((_KNOTS + floor) * math.log1p(1 / floor))
+            density += planned * (1 + planned) / (_KNOTS + planned) ** 2
+            # Paths that tie, as a recording's deepest do, take the highest of their quantiles.
+            last = np.append(np.diff(knots) > 0, True)
+            wanted += np.interp(_log(sums[j]), knots[last], density[last] / 2)
+        return wanted
+
+
+def _log(sums: Floats) -> Floats:
+    return np.log(np.maximum(sums, 1e-300))
+
+
+@dataclass(frozen=True)
+class Rung:
+    """A Gaussian law of the innovations, (rounds, 1), that covers the worst `level` of paths."""
+
+    mean: Floats
+    deviation: Floats
+    level: float
+
+
+def ladder(scenario: Scenario, powers: Floats, j: int, level: float) -> list[Rung]:
+    """Laws for ever worse paths up to round j, down to `level`: the cross-entropy method."""
+    rounds = scenario.rounds
+    base = ndtri(uniforms((j + 1, _CLIMBERS), 0, j))
+    mean, deviation = np.zeros((rounds, 1)), np.ones((rounds, 1))
+    rungs, reached = [Rung(mean.copy(), deviation.copy(), 1.0)], math.inf
+    while rungs[-1].level > level and len(rungs) < _MOST_RUNGS:
+        x = mean[: j + 1] + deviation[: j + 1] * base
+        sums = totals(scenario, powers[: j + 1], process_fades(scenario, x))[j]
+        if (edge := float(np.quantile(sums, _ELITE))) >= reached:
+            break  # the channel has no deeper fade
+        reached, worst = edge, sums <= edge
+        weight = np.exp((base**2 - x**2)[:, worst].sum(axis=0) / 2) * deviation.prod()
+        mean[: j + 1, 0] = np.average(x[:, worst], axis=1, weights=weight)
+        variance = np.average((x[:, worst] - mean[: j + 1]) ** 2, axis=1, weights=weight)
+        # Below a variance of one half, the weights' own variance would be infinite.
+        deviation[: j + 1, 0] = np.sqrt((1 + variance) / 2)
+        rungs.append(Rung(mean.copy(), deviation.copy(), float(weight.sum() / _CLIMBERS)))
+    return rungs
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The rungs of every round's ladder as one law. Means and deviations are (rounds, rungs)."""
+
+    mean: Floats
+    deviation: Floats
+    chance: Floats
+
+    @classmethod
+    def of(cls, scenario: Scenario, powers: Floats, outage: Floats) -> Self:
+        lit = np.flatnonzero(powers)
+        if lit.size > _MOST_LADDERS:  # late rounds are much like their neighbours
+            lit = lit[np.unique(np.geomspace(1, lit.size, _MOST_LADDERS).round().astype(int)) - 1]
+        rungs, chances = [], []
+        for j in lit.tolist():
+            planned = max(float(outage[j]), _DEEPEST)
+            for rung in ladder(scenario, powers, j, planned * _BEYOND * 10)[1:]:
+                rungs.append(rung)
+                chances.append(3.0 if planned / 10 < rung.level < planned * 10 else 1.0)
+        ones = np.ones((scenario.rounds, 1))  # the process itself, which bounds the weights
+        chance = np.array([1 + sum(chances) / 8, *chances])
+        return cls(
+            np.hstack([0 * ones, *(rung.mean for rung in rungs)]),
+            np.hstack([ones, *(rung.deviation for rung in rungs)]),
+            chance / chance.sum(),
+        )
+
+    def draw(self, u: Floats) -> tuple[Floats, Floats]:
+        """Innovations and their weights, from uniform numbers (rounds + 1, paths)."""
+        rung = np.searchsorted(self.chance.cumsum()[:-1], u[0])
+        x = self.mean[:, rung] + self.deviation[:, rung] * ndtri(u[1:])
+        precision = self.deviation**-2
+        level = np.log(self.chance / self.deviation.prod(axis=0))
+        level -= (self.mean**2 * precision).sum(axis=0) / 2
+        log_ratio = (self.mean * precision).T @ x + ((1 - precision) / 2).T @ x**2
+        log_ratio += level[:, None]
+        return x, 1 / np.exp(log_ratio, out=log_ratio).sum(axis=0)
