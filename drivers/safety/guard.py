@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from typing import Self, TypeVar, cast
 
 from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
@@ -151,7 +152,7 @@ class Guard:
     def _note(self, status: LaserStatus) -> LaserStatus:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
         if status.tec_faults and self.limits.needs_tec:
-            status = LaserStatus(status.on, status.setpoint_a, status.trips + status.tec_faults)
+            status = replace(status, trips=status.trips + status.tec_faults)
         self.status = status
         self._may_be_on |= status.on
         if self._told != (status.on, status.trips):
