@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 from ..errors import InstrumentError, WrongInstrument
-from .options import LinkKind, Option, read_options
+from .options import ENDINGS, LinkKind, Option, link_kind, read_options
 from .roles import Connection, Identity, Role
-from .transport.addresses import ENDINGS, WIRING, check_wiring, link_kind
+from .transport.addresses import check_wiring
 from .transport.stream import Link
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
@@ -37,7 +37,7 @@ class Driver(ABC):
     def check(cls, connection: Connection) -> None:
         """Raise `InputError` unless the address and options suit this driver. No I/O."""
         link_kind(connection, cls.links)
-        read_options(connection, cls.known_options, WIRING)
+        read_options(connection, cls.known_options)
         check_wiring(connection, cls.known_options)
 
     @classmethod
@@ -47,7 +47,7 @@ class Driver(ABC):
 
     def __init__(self, connection: Connection, link: Link | None = None) -> None:
         self.connection = connection
-        self.options = read_options(connection, self.known_options, WIRING)
+        self.options = read_options(connection, self.known_options)
         self.configure()
         self.link = link or self._make_link()
         self._in_step = False

@@ -1,6 +1,8 @@
-"""A driver's own keys in the bench file, and how they are checked."""
+"""The keys of the bench file that a driver takes, and the forms of address."""
 
 import difflib
+import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,6 +11,22 @@ from ..errors import InputError
 from .roles import Connection
 
 LinkKind = Literal["visa", "serial"]
+
+ENDINGS = {"LF": "\n", "CR": "\r", "CRLF": "\r\n"}
+SERIAL_PORT = re.compile(r"(\\\\\.\\)?COM\d+|/[^\0]+|socket://[\w.-]+:(?P<port>\d+)", re.I | re.A)
+ASRL = re.compile(
+    r"ASRL(?:(?P<number>[1-9]\d{0,3})|(?P<name>COM\d+|/[^\0]+?))(?:::INSTR)?", re.I | re.A
+)
+ALIAS = re.compile(r"(?!(?:COM|ASRL|USB|GPIB|TCPIP)\d*$)[A-Z_][\w-]*", re.I | re.A)
+_EXAMPLES = {
+    "visa": 'a VISA resource such as "USB0::0x1313::0x804A::M00123456::INSTR" '
+    'or "TCPIP::192.168.1.20::5025::SOCKET"',
+    "serial": 'a serial port such as "COM3", "/dev/ttyUSB0" or "socket://192.168.1.20:4001"',
+}
+ADAPTER = re.compile(
+    r"PRLGX-(?:ASRL\d*::(?P<device>[^:\0]+)|TCPIP\d*::(?P<host>[\w.-]+)(?:::(?P<port>\d+))?)::INTFC",
+    re.I | re.A,
+)
 
 
 @dataclass(frozen=True)
@@ -51,18 +69,34 @@ def baud(default: int) -> Option:
     return whole(default, 300, 4_000_000)
 
 
+PORT_OPTIONS = {
+    "baud": baud(9600),
+    "data_bits": whole(8, 7, 8),
+    "parity": choice("none", "none", "even", "odd"),
+    "stop_bits": whole(1, 1, 2),
+    "flow_control": choice("none", "none", "xon-xoff", "rts-cts", "dsr-dtr"),
+}
+WIRING: Mapping[str, Option] = PORT_OPTIONS | {
+    "send_ending": choice(None, *ENDINGS),
+    "reply_ending": choice("LF", *ENDINGS),
+    "adapter": Option(
+        'a Prologix adapter such as "PRLGX-TCPIP::10.0.0.30::INTFC" or "PRLGX-ASRL::COM4::INTFC"',
+        lambda value: isinstance(value, str) and ADAPTER.fullmatch(value) is not None,
+    ),
+}
+"""The keys that every driver takes, beside its own."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """ " Did you mean ...?", or nothing when no known word is close."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
     return f' Did you mean "{close[0]}"?' if close else ""
 
 
-def read_options(
-    connection: Connection, own: Mapping[str, Option], shared: Mapping[str, Option] | None = None
-) -> dict[str, Any]:
-    """The value of each key, the driver's `own` and the `shared` ones, with defaults filled in."""
+def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[str, Any]:
+    """The value of each `known` option and each of `WIRING`, with defaults filled in."""
     role, driver = connection.role, connection.driver
-    known = {**(shared or {}), **own}
+    own, known = known, {**WIRING, **known}
     for key, value in connection.options.items():
         if key not in known:
             takes = f"Its own keys are {', '.join(own)}." if own else "It has none of its own."
@@ -77,3 +111,42 @@ def read_options(
                 f"{role}.{key} is missing. The driver {driver} needs it: {option.expected}."
             )
     return {key: connection.options.get(key, option.default) for key, option in known.items()}
+
+
+def link_kind(connection: Connection, allowed: tuple[LinkKind, ...]) -> LinkKind:
+    """Which kind of link the address names. Only a VISA library knows what an alias stands for."""
+    timeout_s, address = connection.timeout_s, connection.address
+    if not (math.isfinite(timeout_s) and timeout_s > 0):
+        raise InputError(f"{connection.role}.timeout must be a time above zero, not {timeout_s}.")
+    port = SERIAL_PORT.fullmatch(address)
+    if "serial" in allowed and (ASRL.fullmatch(address) or (port and is_port(port["port"]))):
+        return "serial"
+    if ALIAS.fullmatch(address) or ("visa" in allowed and _is_visa(visa_name(address))):
+        return "visa"
+    raise InputError(
+        f"{connection.role}.address must be {', or '.join(_EXAMPLES[kind] for kind in allowed)} "
+        f"for the driver {connection.driver}, not {address!r}."
+    )
+
+
+def visa_name(address: str) -> str:
+    """VISA ignores case, but pyvisa's parser does not."""
+    words = r"^(?:usb|gpib|tcpip|asrl)(?=.*::)|::(?:instr|socket)$"
+    return re.sub(words, lambda word: word[0].upper(), address, flags=re.I | re.A)
+
+
+def is_port(text: str | None) -> bool:
+    return text is None or (text.isascii() and text.isdigit() and 0 < int(text) < 65536)
+
+
+def _is_visa(address: str) -> bool:
+    from pyvisa import rname
+
+    try:
+        parsed = rname.parse_resource_name(address)
+    except (ValueError, IndexError):
+        return False
+    if parsed.resource_class == "SOCKET":
+        return is_port(getattr(parsed, "port", None))
+    # "TCPIP::host::5025" parses, as an instrument named 5025, but a socket was meant.
+    return parsed.resource_class == "INSTR" and not getattr(parsed, "lan_device_name", "").isdigit()

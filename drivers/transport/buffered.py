@@ -3,8 +3,9 @@
 import time
 from abc import abstractmethod
 
+from ..options import ENDINGS
 from ..roles import Connection
-from .addresses import ENDINGS, wired
+from .addresses import wired
 from .stream import MOMENT_S, Link
 
 _LONGEST_LINE = 1 << 22

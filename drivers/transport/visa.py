@@ -12,8 +12,9 @@ from pyvisa.constants import InterfaceType, StatusCode
 from pyvisa.highlevel import VisaLibraryBase
 
 from ...errors import InstrumentError
+from ..options import visa_name
 from ..roles import Connection
-from .addresses import USB_MESSAGE_BYTES, bus_of, visa_name, wired
+from .addresses import USB_MESSAGE_BYTES, bus_of
 from .buffered import BufferedLink
 from .mends import mend_socket, one_usb_transfer
 
@@ -106,7 +107,7 @@ class VisaLink(BufferedLink):
         if "baud" in given or self._baud != 9600:
             port.baud_rate = self._baud
         if "data_bits" in given:
-            port.data_bits = wired(self.connection, "data_bits")
+            port.data_bits = given["data_bits"]
         if "parity" in given:
             port.parity = constants.Parity[given["parity"]]
         if "stop_bits" in given:

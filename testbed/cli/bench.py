@@ -119,7 +119,7 @@ def off(bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFl
             stack.enter_context(options.logging_wire(wire_log))
         except InputError as error:
             warn(f"{error} Switching off without the log.")
-        identity = switch_off(bench)
+        identity = switch_off(bench, warn=warn)
     if json:
         print_json({"off": True, "laser": str(identity), "simulated": identity.simulated})
     else:

@@ -1,16 +1,17 @@
 """Going through a bench with the light off, saying what to do about each failure."""
 
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Any, Literal
 
 from ...calibration import Calibration
 from ...drivers.registry import open_instrument
-from ...drivers.roles import Attenuator, Connection, Detector, Identity, Role
+from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identity, Role
 from ...drivers.safety.guard import Guard
+from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...drivers.transport.diagnosis import likely_causes
+from ...drivers.transport.diagnosis import clashes, likely_causes
 from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
@@ -66,28 +67,54 @@ def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Findin
     return findings
 
 
+def _attenuator(attenuator: Attenuator, bench: Bench, _: Calibration | None) -> Iterator[Finding]:
+    least_db, most_db = attenuator.prepare(bench.tables.laser.wavelength_m)
+    by_voltage = getattr(attenuator, "by_voltage", False)
+    reach = "its voltage set and read back" if by_voltage else f"{least_db:g} to {most_db:g} dB"
+    yield Finding(attenuator.connection.role, "ok", f"{attenuator.identity}, {reach}")
+
+
+def _generator(generator: Generator, *_: object) -> Iterator[Finding]:
+    generator.prepare()
+    low_v, high_v = generator.span_v
+    yield Finding(
+        "generator", "ok", f"{generator.identity}, off, held to {low_v:g} to {high_v:g} V"
+    )
+
+
+def _detector(detector: Detector, bench: Bench, stored: Calibration | None) -> Iterator[Finding]:
+    detector.prepare(bench.tables.laser.wavelength_m)
+    dark = detector.read()
+    reading = units.show(dark, detector.unit, 3)
+    yield Finding("detector", "ok", f"{detector.identity}, reading {reading}")
+    if stored and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise:
+        detail = f"it was {units.show(stored.detector.dark, detector.unit, 3)} when calibrated"
+        yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")
+
+
+_TRIALS: dict[Role, Callable[[Any, Bench, Calibration | None], Iterator[Finding]]] = {
+    "attenuator": _attenuator,
+    "range_attenuator": _attenuator,
+    "generator": _generator,
+    "detector": _detector,
+}
+
+
 def _other(
     connection: Connection, bench: Bench, found: dict[Role, Identity], stored: Calibration | None
 ) -> Iterator[Finding]:
-    role, wavelength_m = connection.role, bench.tables.laser.wavelength_m
-    with closing(open_instrument(connection)) as instrument:
-        found[role] = instrument.identity
+    role = connection.role
+    # `monitor` can hold a detector without the laser.
+    claim = Claim.of_address(connection.address).held(connection.name, 1.0)
+    with claim if role == "detector" else nullcontext(), closing(open_instrument(connection)) as it:
+        found[role] = it.identity
         try:
-            if role == "attenuator":
-                least_db, most_db = cast(Attenuator, instrument).prepare(wavelength_m)
-                yield Finding(role, "ok", f"{found[role]}, {least_db:g} to {most_db:g} dB")
-                return
-            detector = cast(Detector, instrument)
-            detector.prepare(wavelength_m)
-            dark = detector.read()
+            yield from _TRIALS[role](it, bench, stored)
         except InstrumentError as error:
-            remedy = "Check that it covers laser.wavelength, and its options in the bench file."
-            yield Finding(role, "failed", str(error), remedy)
-            return
-        yield Finding(role, "ok", f"{found[role]}, reading {units.show(dark, detector.unit, 3)}")
-        if stored and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise:
-            detail = f"it was {units.show(stored.detector.dark, detector.unit, 3)} when calibrated"
-            yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")
+            covers = "" if role == "generator" else "that it covers laser.wavelength, and "
+            yield Finding(
+                role, "failed", str(error), f"Check {covers}its options in the bench file."
+            )
 
 
 def _calibration(bench: Bench, found: dict[Role, Identity]) -> Iterator[Finding]:
@@ -122,6 +149,10 @@ def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
             # The other instruments are that run's too, and must not be moved under it.
             return [_unreachable(connection, error)]
         stop.check()
+    for first, second in clashes(bench.connections.values()):
+        detail = f"is on the {first.role}'s USB instrument, which can be opened only once at a time"
+        remedy = "Connect that instrument by the network, or install a vendor's VISA."
+        findings.append(Finding(second.role, "failed", detail, remedy))
     limits_w = bench.launch_limits_w(stored)
     key = min(limits_w, key=lambda name: limits_w[name])
     detail = f"at most {units.show(limits_w[key], 'W')} may be launched, set by {key}"

@@ -32,7 +32,8 @@ def generic(role, **changes):
 
 def test_every_driver_of_a_model_has_a_twin():
     listed = {(info.role, info.name) for info in drivers() if info.description}
-    assert listed >= {(role, name) for role, names in TWINS.items() for name in [*names, "scpi"]}
+    twins = {(role.removeprefix("range_"), name) for role, names in TWINS.items() for name in names}
+    assert listed >= twins | {(role, "scpi") for role in ("laser", "attenuator", "detector")}
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import time
 from contextlib import closing
 from functools import partial
 
+import numpy as np
 import pytest
 from buses import TRANSPORTS, keep_waveforms, on, plug_in_usb
 from instruments import SCOPES, WAVELENGTH_M, example_options, opened, shine
@@ -101,6 +102,17 @@ def test_long_blocks_go_both_ways(transport, ending, tmp_path, monkeypatch):
             assert scope.query("*OPC?", "1") == ("1",)
         with pytest.raises(InstrumentError, match=r"-113.* after DATO wave, and 3 bytes"):
             scope.upload("DATO wave,", b"abc")
+
+
+def test_a_generator_takes_and_plays_a_long_waveform(over):
+    with opened("generator", "keysight-33500b", **over) as (_, twin, generator):
+        generator.prepare()
+        generator.load([np.linspace(*generator.span_v, 100_000)], 1e6)
+        generator.play(0)
+        generator.confirm()
+        assert generator.query(":DATA:ATTR:POIN? FSO0", NUMBER)[0].lstrip("+") == "100000"
+        if not over:  # On USB the block is the one long message, and it goes as one transfer.
+            assert sum(size > 64 for size in twin.usb_writes) == 1
 
 
 def test_a_cut_block_is_refused(over):

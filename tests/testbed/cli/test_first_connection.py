@@ -15,9 +15,12 @@ from buses import UsbServer, plug_in_usb
 import fsoharq
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
-from fsoharq.drivers.sim import SimBench
+from fsoharq.drivers.safety.locks import Claim
+from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.transport import diagnosis, visa
 from fsoharq.errors import InstrumentError
+from fsoharq.testbed import check, parse_bench
+from fsoharq.testbed.operations.simulated import bench_text
 
 METER = "USB0::0x1313::0x8078::SIM0001D::INSTR"
 
@@ -172,3 +175,21 @@ def test_a_report_is_written_for_a_bad_bench_file_but_over_no_other_file(cli):
     done = cli("check", "--bench", "bad.toml", "--report", "bad.toml")
     assert (done.status, Path("bad.toml").read_text()) == (2, "[lazer]\n")
     assert "is not a report" in done.err
+
+
+def test_check_goes_through_every_instrument_on_usb(tmp_path):
+    parts = {"attenuator": "keysight-33500b", "range_attenuator": "keysight-8157x"}
+    config = SimConfig(serial=f"F{os.getpid()}", generator="keysight-33500b", timeout_s=10, **parts)
+    with SimBench(config) as sim:
+        text, path = bench_text(sim.label, config), tmp_path / "bench.toml"
+        levels = {each.subject: each.level for each in check(parse_bench(text, path))}
+        assert [levels[role] for role in sim.label.connections] == ["ok"] * 5
+        assert max(sim.generator.usb_writes + sim.attenuator.usb_writes) <= 64
+        one, other = (sim.label.connections[role].address for role in ("attenuator", "generator"))
+        shared = text.replace(f'"{other}"', f'"{one}"\nchannel = 2')
+        assert any(
+            "only once at a time" in each.detail for each in check(parse_bench(shared, path))
+        )
+        with Claim.of_address(sim.label.connections["detector"].address).held("detector", 1):
+            (finding,) = check(parse_bench(text, path))
+        assert "in use" in finding.detail

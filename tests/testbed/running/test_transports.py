@@ -10,7 +10,7 @@ from buses import TRANSPORTS, on, prologix
 from watchdogs import kill_tree
 
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.testbed import calibrate_bench, open_run, resume
+from fsoharq.testbed import calibrate_bench, check, open_run, resume
 from fsoharq.testbed.operations.simulated import bench_text
 
 PACKETS = 120
@@ -66,3 +66,11 @@ def test_calibrate_run_kill_and_resume(transport, tmp_path, monkeypatch):
     assert {code for code, _ in errors} <= {-410}  # the reply that the killed run left unread
     if transport == "usb":
         assert max(size for twin in twins for size in twin.usb_writes) <= 64
+
+
+def test_sim_serves_a_protocol_that_check_can_use(tmp_path):
+    path = tmp_path / "sim.toml"
+    with running("sim", "--bench", path, "--transport", "hislip") as process:
+        assert process.stdout.readline() == "ready\n"
+        assert path.read_text(encoding="utf-8").count("::hislip0,") == 3
+        assert {finding.level for finding in check(path)} == {"ok"}
