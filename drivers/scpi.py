@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from functools import cache
 
+from ..errors import InstrumentError
 from .base import Driver
 from .roles import Identity
 
@@ -47,7 +48,7 @@ def messages(chain: str, room: int) -> Iterator[str]:
 
 
 def _queries(chain: str) -> int:
-    return sum("?" in each.strip().partition(" ")[0] for each in _BETWEEN_COMMANDS.split(chain))
+    return sum("?" in each for each in re.sub('"[^"]*"', "", chain).split(";"))
 
 
 class ScpiDriver(Driver):
@@ -85,7 +86,16 @@ class ScpiDriver(Driver):
             *answers, error = self._in_turn(parts, (*forms, self.error_form))
             replies += answers
             errors.append(error)
-        return (*replies, next(filter(self.is_error, errors), errors[0]))
+        return (*replies, next(filter(self._reports, errors), errors[0]))
+
+    def _reports(self, error: str) -> bool:
+        """By way of `check_error`, which a driver with its own form of error overrides."""
+        try:
+            self.check_error(error, "")
+        except InstrumentError:
+            self._in_step = True  # Whether it is a fault is for the caller to say.
+            return True
+        return False
 
     def _in_turn(self, parts: list[str], forms: tuple[str, ...]) -> tuple[str, ...]:
         replies: tuple[str, ...] = ()
@@ -117,11 +127,8 @@ class ScpiDriver(Driver):
             (error,) = self.exchange(self.error_query, self.reply_form(self.error_form))
         self.check_error(error, f"{command} and {len(payload)} bytes")
 
-    def is_error(self, error: str) -> bool:
-        return int(error.partition(",")[0]) != 0
-
     def check_error(self, error: str, message: str) -> None:
-        if self.is_error(error):
+        if int(error.partition(",")[0]):
             raise self.fault(f"reports the error {error} after {message}")
 
     def is_identity(self, reply: str) -> bool:

@@ -87,16 +87,15 @@ class Device(ScpiDriver):
         parts = [part.strip() for part in introduction.split(",", 3)]
         return Identity(*parts) if len(parts) > 2 else Identity("", introduction, "")
 
-    def is_error(self, error: str) -> bool:
-        return bool(self.options["error_query"]) and super().is_error(
-            re.sub(f"^{HEADER}", "", error)
-        )
+    def check_error(self, error: str, message: str) -> None:
+        if self.options["error_query"]:
+            super().check_error(re.sub(f"^{HEADER}", "", error), message)
 
     def clear_errors(self) -> None:
         """By reading them, since a simple device may not know *CLS."""
         for _ in range(_MOST_ERRORS if self.options["error_query"] else 0):
             (error,) = self.exchange(self.marker_query, self.reply_form(self.error_form))
-            if not self.is_error(error):
+            if not self._reports(error):
                 return
 
     def ask(self, *keys: str, value: float = 0.0, checked: bool = True) -> Answer:

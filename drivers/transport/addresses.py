@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from ...errors import InputError
 from ..options import (
@@ -25,7 +25,7 @@ USB_MESSAGE_BYTES = 64
 """One full-speed packet. pyvisa-py mangles a longer message, and a PM100D may drop a long one."""
 
 
-def wired(connection: Connection, key: str) -> object:
+def wired(connection: Connection, key: str) -> Any:
     """The value of a key of `WIRING`."""
     return connection.options.get(key, WIRING[key].default)
 

@@ -17,7 +17,7 @@ class BufferedLink(Link):
 
     def __init__(self, connection: Connection, ending: str) -> None:
         super().__init__(connection, ending)
-        self.terminator = ENDINGS[str(wired(connection, "reply_ending"))][-1].encode()
+        self.terminator = ENDINGS[wired(connection, "reply_ending")][-1].encode()
         self._unread = bytearray()
         self._ended = False  # `_unread` holds all that is left of a framed reply
         self._replied = False
@@ -96,7 +96,8 @@ class BufferedLink(Link):
         heard = bytes(self._unread[:60]).decode("latin-1")
         if not heard.strip("\0"):
             return super()._silence()
-        hint = ' (if its lines end in CR, set reply_ending = "CR")' if "\r" in heard else ""
+        lines = "\r" in heard and heard.isascii()
+        hint = ' (if its lines end in CR, set reply_ending = "CR")' if lines else ""
         return f"sent {heard!a} but no end to it within {self.timeout_s:g} s{hint}"
 
     @abstractmethod

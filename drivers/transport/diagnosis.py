@@ -55,7 +55,7 @@ def udev_rule() -> str:
 
 def obstacles(found: Sequence[Attached]) -> list[str]:
     """What may be keeping instruments off the list of those `found`."""
-    causes = []
+    causes: list[str] = []
     if sys.platform == "win32" and not any(_is_meter(each.address) for each in found):
         causes.append(f"If a Thorlabs meter is missing: {_THORLABS_DRIVER}")
     try:

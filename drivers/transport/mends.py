@@ -3,6 +3,7 @@ version whose insides differ."""
 
 import os
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -51,6 +52,13 @@ def mend_socket(resource: Any) -> socket.socket | None:
             setattr(owner, name, watchful)
             return watchful
     return None
+
+
+def quieten_hislip() -> None:
+    """pyvisa-py prints a line at each instrument that prefers HiSLIP's overlapped mode. That would
+    spoil JSON output, and fail in a watchdog whose reader has died."""
+    if module := sys.modules.get("pyvisa_py.protocols.hislip"):
+        vars(module)["print"] = lambda *_: None
 
 
 @contextmanager

@@ -39,7 +39,7 @@ class SerialLink(BufferedLink):
             canonical(self.connection.address),
             baudrate=self._baud,
             bytesize=wired(self.connection, "data_bits"),
-            parity=str(wired(self.connection, "parity"))[0].upper(),
+            parity=wired(self.connection, "parity")[0].upper(),
             stopbits=wired(self.connection, "stop_bits"),
             xonxoff=flow == "xon-xoff",
             rtscts=flow == "rts-cts",

@@ -16,7 +16,7 @@ from ..options import visa_name
 from ..roles import Connection
 from .addresses import USB_MESSAGE_BYTES, bus_of
 from .buffered import BufferedLink
-from .mends import mend_socket, one_usb_transfer
+from .mends import mend_socket, one_usb_transfer, quieten_hislip
 
 CHUNK_BYTES = 20 * 1024  # pyvisa's own default, so instruments have met it before
 _FLOW = {"none": "none", "xon-xoff": "xon_xoff", "rts-cts": "rts_cts", "dsr-dtr": "dtr_dsr"}
@@ -78,11 +78,19 @@ class VisaLink(BufferedLink):
         # On a network, a late reply dies with its connection.
         self.close()
         resources, name = manager(), visa_name(self.connection.address)
-        if bus_of(name) == "alias" and is_pyvisa_py(resources):
-            raise LookupError("it is not an address, and only a vendor's VISA knows aliases")
         timeout_ms = milliseconds(self.timeout_s)
-        resource: Any = resources.open_resource(name, open_timeout=timeout_ms, timeout=timeout_ms)
-        self._resource, self._socket = resource, mend_socket(resource)
+        quieten_hislip()
+        try:
+            resource: Any = resources.open_resource(name, open_timeout=timeout_ms)
+        except Exception as error:
+            if bus_of(name) == "alias" and is_pyvisa_py(resources):
+                raise LookupError(
+                    "not an address, and only a vendor's VISA knows aliases"
+                ) from error
+            raise
+        self._resource = resource
+        self._socket = mend_socket(resource)
+        resource.timeout = timeout_ms
         # An alias shows only now what it stands for.
         bus, is_socket = resource.interface_type, resource.resource_class == "SOCKET"
         self.framed = not is_socket and bus != InterfaceType.asrl

@@ -15,6 +15,7 @@ from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.scpi import NUMBER, WORD, messages
 from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.drivers.sim.wire import hislip
 from fsoharq.drivers.transport.visa import manager
 from fsoharq.errors import InputError, InstrumentError
 
@@ -63,6 +64,19 @@ def test_each_fault_raises_and_then_passes(over):
                 laser.set_current(0.05)
             twin.replug()
             assert laser.set_current(n / 10).setpoint_a == pytest.approx(n / 10, abs=1e-4)
+
+
+def test_an_instrument_that_prefers_overlapped_hislip_prints_nothing(monkeypatch, capsys):
+    send = hislip._send
+    monkeypatch.setattr(
+        hislip,
+        "_send",
+        lambda client, kind, control=0, *rest, **named: send(
+            client, kind, control | (kind == hislip._INITIALIZED), *rest, **named
+        ),
+    )
+    with opened("detector", "thorlabs-pm100", transport="hislip"):
+        assert not capsys.readouterr().out
 
 
 def test_a_hang_up_costs_no_timeout(over):
