@@ -81,4 +81,5 @@ def measure_attenuator(
             "The attenuator could not be verified over even 1 dB. Check that it is in the path, "
             "and that the light stands well above the detector's noise."
         )
-    return AttenuatorCurve(commands_db, extras_db, steps_db, waits_s, move_s), tuple(raw)
+    curve = AttenuatorCurve(commands_db, extras_db, steps_db, waits_s, move_s, rig.by_voltage)
+    return curve, tuple(raw)

@@ -50,6 +50,10 @@ class Meter:
         relative = math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1))
         return math.hypot(self.noise, max(relative, 1e-6) * signal, 1e-15)
 
+    def forget(self) -> None:
+        """Drop the noise learnt so far, which may have been the light still settling."""
+        self._excess, self._degrees = 0.0, 0
+
     def learn(self, signals: list[float]) -> None:
         """Take in readings of one steady level."""
         mean, degrees = fmean(signals), len(signals) - 1

@@ -4,6 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...drivers.roles import SETTING_PER_VOLT
+from ..stored.curves import AttenuatorCurve
+from ..stored.modulator import ModulatorCurve
 from ..stored.record import Calibration
 from .check import FADE_TARGET_DB, POWER_TARGET_DB
 from .knots import columns
@@ -14,12 +17,17 @@ if TYPE_CHECKING:
 
 
 def plot_calibration(calibration: Calibration) -> "Figure":
-    """The L-I curve and the attenuator's error, each above the residuals of its check."""
+    """The L-I curve and the attenuator's error, each above the residuals of its check.
+
+    A modulator and a range attenuator share a further column.
+    """
     from matplotlib.figure import Figure
 
     count = 1 if calibration.attenuator is None else 2
-    figure = Figure(figsize=(1 + 5 * count, 7), layout="constrained")
-    axes = figure.subplots(2, count, squeeze=False, height_ratios=(3, 2))
+    modulator, ranger = calibration.modulator, calibration.range_attenuator
+    wide = count + bool(modulator or ranger)
+    figure = Figure(figsize=(1 + 5 * wide, 7), layout="constrained")
+    axes = figure.subplots(2, wide, squeeze=False, height_ratios=(3, 2))
     simulated = ", simulated bench" if calibration.summary()["simulated"] else ""
     figure.suptitle(
         f"{calibration.created:%Y-%m-%d}, {calibration.wavelength_m * 1e9:.6g} nm{simulated}: "
@@ -29,7 +37,7 @@ def plot_calibration(calibration: Calibration) -> "Figure":
     powers = [(r.power_w * 1e3, r) for r in calibration.residuals if not r.extra_db]
     fades = [(r.extra_db, r) for r in calibration.residuals if r.extra_db]
     checks = [(powers, POWER_TARGET_DB, "Launch power (mW)"), (fades, FADE_TARGET_DB, "Fade (dB)")]
-    for below, (rows, target_db, label) in zip(axes[1], checks, strict=False):
+    for below, (rows, target_db, label) in zip(axes[1, :count], checks, strict=False):
         below.axhspan(-target_db, target_db, color="C2", alpha=0.15, label="target")
         below.errorbar(
             [x for x, _ in rows],
@@ -42,8 +50,15 @@ def plot_calibration(calibration: Calibration) -> "Figure":
         below.set(title="Check", xlabel=label, ylabel="Received − asked (dB)")
         below.margins(y=0.3)
         below.legend(loc="upper center", ncols=2, frameon=False)
-    if count == 2:
-        _attenuator(axes[0, 1], calibration)
+    if calibration.attenuator:
+        _attenuator(axes[0, 1], calibration.attenuator, "Attenuator")
+    spare = list(axes[:, count:].flat)
+    if modulator:
+        _modulator(spare.pop(0), modulator)
+    if ranger:
+        _attenuator(spare.pop(0), ranger, "Range attenuator")
+    for each in spare:
+        each.set_axis_off()
     for each in axes.flat:
         each.grid(alpha=0.3)
     return figure
@@ -65,13 +80,21 @@ def _laser(axes: "Axes", calibration: Calibration) -> None:
     axes.legend(frameon=False)
 
 
-def _attenuator(axes: "Axes", calibration: Calibration) -> None:
-    curve = calibration.attenuator
-    assert curve is not None
+def _attenuator(axes: "Axes", curve: AttenuatorCurve, name: str) -> None:
     commands_db = np.array(curve.commands_db)
-    axes.plot(commands_db, curve.extras_db - (commands_db - commands_db[0]), ".-", ms=4)
+    axes.set(title=f"{name}: {curve.range_db:.1f} dB verified")
+    if curve.by_voltage:
+        axes.plot(commands_db / SETTING_PER_VOLT, curve.extras_db, ".-", ms=4)
+        axes.set(xlabel="Voltage (V)", ylabel="Attenuation (dB)")
+    else:
+        axes.plot(commands_db, curve.extras_db - (commands_db - commands_db[0]), ".-", ms=4)
+        axes.set(xlabel="Setting (dB)", ylabel="True − commanded (dB)")
+
+
+def _modulator(axes: "Axes", curve: ModulatorCurve) -> None:
+    axes.plot(curve.volts, curve.transmissions, ".-", ms=4)
     axes.set(
-        title=f"Attenuator: {curve.range_db:.1f} dB verified",
-        xlabel="Setting (dB)",
-        ylabel="True − commanded (dB)",
+        title=f"Modulator: extinction {curve.extinction_db:.1f} dB",
+        xlabel="Voltage (V)",
+        ylabel="Share of the most light",
     )

@@ -77,6 +77,7 @@ class AttenuatorCurve:
     steps_db: tuple[float, ...]
     waits_s: tuple[float, ...]
     move_s: float = 0.0  # how long the command for a typical step takes to return
+    by_voltage: bool = False  # whether its settings are tenths of a volt, and not dB
 
     def __post_init__(self) -> None:
         require_knots("the attenuator's settings and losses", self.commands_db, self.extras_db)

@@ -8,7 +8,7 @@ from ...errors import InputError
 from ..options import Option, choice, read_options, real
 from ..readback import put
 from ..roles import Connection, WaveformLimits
-from ..scpi import INTEGER, NUMBER
+from ..scpi import INTEGER, NUMBER, WORD
 from .trueform import MARGIN_V, Trueform
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ _FULL_SCALE = 32767
 _LEAST_SPAN_V = 0.05
 _MOST_RATE_HZ = 62.5e6  # with the filter off
 _LEAST_POINTS, _BLOCK_POINTS = 8, 128
+_NAMES = '"[ -:<-~]*"'  # one or more, each in quotes
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,12 @@ class Keysight33500b(Trueform):
 
     def _confirm_waveform(self, index: int) -> None:
         source = self._source
-        name, rate, swing = self.query(
-            f"{source}:FUNC:ARB?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?", '"[ -~]*"', NUMBER, NUMBER
+        name, smoothing, rate, swing = self.query(
+            f"{source}:FUNC:ARB?;{source}:FUNC:ARB:FILT?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?",
+            *(_NAMES, WORD, NUMBER, NUMBER),
         )
+        if smoothing.upper() != "OFF":
+            raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")
         if name.strip('"').upper() != _name(index):
             raise self.fault(f"plays {name}, not the {_name(index)} chosen")
         self.expect("the sample rate", self._rate_hz, rate, 1e-6 * self._rate_hz, "Sa/s")
@@ -132,7 +136,12 @@ class Keysight33500b(Trueform):
         self.switch_off()
         self._stored = 0
         self.query(f"{self._source}:FUNC DC;{self._source}:DATA:VOL:CLE")
+        if self._holds(_name(0)):
+            raise self.fault("still holds its old waveforms")
         put(self, ":FORM:BORD", "SWAP")
+
+    def _holds(self, name: str) -> bool:
+        return f'"{name}"' in self.query(f"{self._source}:DATA:VOL:CAT?", _NAMES)[0].upper()
 
     def _store(self) -> None:
         if not (self._ready and self._stored):
@@ -140,8 +149,7 @@ class Keysight33500b(Trueform):
         data = f"{self._source}:DATA"
         while self._stored < len(self._waveforms):
             name, codes = _name(self._stored), self._waveforms[self._stored].codes
-            (listed,) = self.query(f"{data}:VOL:CAT?", r'"[ -:<-~]*"')
-            if f'"{name}"' not in listed.upper():  # It may have arrived before a fault.
+            if not self._holds(name):  # It may have arrived before a fault.
                 self.upload(f"{data}:ARB:DAC {name},", codes)
             (points,) = self.query(f"{data}:ATTR:POIN? {name}", INTEGER)
             if int(points) != len(codes) // 2:

@@ -28,7 +28,9 @@ class Trueform(ScpiDriver):
     def configure(self) -> None:
         self._source = f":SOUR{self.options['channel']}"
         self._output = f":OUTP{self.options['channel']}"
-        self._ready = self._on = False
+        self._ready = False
+        self._steps: Settings = {}  # those that a set-up has yet to take
+        self._on: bool | None = False  # None while a command to switch on is in doubt
         self._wanted: tuple[str, float] | None = None  # the function and its offset
         self.holding_v: float | None = None
 
@@ -51,12 +53,23 @@ class Trueform(ScpiDriver):
         """With the output off, undo whatever the last user left, and program the limits."""
         self._ready = False
         self.switch_off()
+        # This takes twenty exchanges, so a retry carries on from where a fault stopped it.
+        if not self._steps:
+            put(self, f"{self._source}:VOLT:LIM:STAT", 0)
+            self._check_load(*self.query(f"{self._load};{self._output}:LOAD?", NUMBER))
+            self._steps = self._settings()
+        for header, value in list(self._steps.items()):
+            put(self, header, value, 1e-3)
+            del self._steps[header]
+        self._ready = True
+
+    def _settings(self) -> Settings:
         source, (low_v, high_v) = self._source, self.span_v
-        self.query(f"{source}:VOLT:LIM:STAT 0;{self._load}")
         settings: Settings = {}
         if _channels(self.identity) == 2:
             settings |= {f"{source}:TRAC": "OFF", f"{source}:VOLT:COUP": 0}
-        settings |= {f"{source}:{mode}:STAT": 0 for mode in _MODES} | {
+        settings |= {f"{source}:{mode}:STAT": 0 for mode in _MODES}
+        return settings | {
             f"{source}:VOLT:UNIT": "VPP",
             f"{source}:FUNC": "DC",
             f"{self._output}:POL": "NORM",
@@ -66,9 +79,6 @@ class Trueform(ScpiDriver):
             f"{source}:VOLT:LIM:HIGH": high_v + MARGIN_V,
             f"{source}:VOLT:LIM:STAT": 1,
         }
-        for header, value in settings.items():
-            put(self, header, value, 1e-3)
-        self._ready = True
 
     def hold(self, volts: float) -> None:
         """Give a steady voltage."""
@@ -81,7 +91,7 @@ class Trueform(ScpiDriver):
 
     def confirm(self) -> None:
         if self._wanted is not None:
-            self._confirm_after("")
+            self._confirm_after("", on=True)
 
     @property
     def _load(self) -> str:
@@ -100,26 +110,30 @@ class Trueform(ScpiDriver):
         """The output comes on only once all else has been read back."""
         self._wanted, self.holding_v = (function, offset_v), None
         limits = f"{self._source}:VOLT:LIM:STAT"  # The load cannot be set while they are on.
-        self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}")
+        self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}", on=self._on)
         if not self._on:
+            self._on = None
+            self._confirm_after(f"{self._output} 1;", on=True)
             self._on = True
-            self._confirm_after(f"{self._output} 1;")
 
-    def _confirm_after(self, commands: str) -> None:
+    def _check_load(self, load: str) -> None:
+        if not (float(load) == 50 if self.terminated else float(load) > 1e30):
+            raise self.fault(f"its load setting is {float(load):g} Ω, and not as it was set")
+
+    def _confirm_after(self, commands: str, *, on: bool | None) -> None:
         assert self._wanted is not None
         source, (function, offset_v) = self._source, self._wanted
         holding_v, self.holding_v = self.holding_v, None
         state = f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;*OPC?"
-        on, load, shape, offset, _, error = self.query_with_error(
+        output, load, shape, offset, _, error = self.query_with_error(
             commands + state, FLAG, NUMBER, WORD, NUMBER, INTEGER
         )
         # Any of these may mean a reset or a hand on the panel, so nothing else is trusted either.
         self._ready = False
         self.check_error(error, commands + state)
-        if is_on(on) != self._on:
-            raise self.fault(f"its output is {'on' if is_on(on) else 'off'}, unasked")
-        if not (float(load) == 50 if self.terminated else float(load) > 1e30):
-            raise self.fault(f"its load setting has become {float(load):g} Ω")
+        if on is not None and is_on(output) != on:
+            raise self.fault(f"its output is {'off' if on else 'on'}, unasked")
+        self._check_load(load)
         if shape.upper() != function:
             raise self.fault(f"its function reads back as {shape}, not the {function} set")
         self._ready = True

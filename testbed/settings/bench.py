@@ -1,6 +1,5 @@
 """The bench file: which instruments, where, and what they can take."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
@@ -10,12 +9,11 @@ from typing import Annotated, Any
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from ...calibration import Calibration
-from ...drivers.options import read_options
 from ...drivers.registry import check_connection, find_driver
-from ...drivers.roles import SETTING_PER_VOLT, Connection, Role
+from ...drivers.roles import Connection, Role
 from ...drivers.safety.limits import Limits
-from ...drivers.transport.addresses import canonical
 from ...errors import InputError, Refused
+from .outputs import excess_voltage, refuse_shared
 from .toml import (
     BadKey,
     SettingsError,
@@ -247,26 +245,9 @@ class Bench:
                     f"{key} is {now:g} in the bench file, but {then:.4g} in the calibration. "
                     f"Correct or remove the key, or calibrate again: {again}"
                 )
-        for role, used_v in self._voltages_of(calibration).items():
-            connection = self.connections[role]
-            options = read_options(connection, find_driver(connection).known_options)
-            low_v, high_v = options.get("min_voltage", 0.0), options.get("max_voltage", math.inf)
-            if not low_v <= min(used_v) <= max(used_v) < high_v:
-                raise Refused(
-                    f"The calibration drives the {role} from {min(used_v):.3g} to "
-                    f"{max(used_v):.3g} V, beyond what the bench file now allows. {again}"
-                )
+        if excess := excess_voltage(self.connections, calibration):
+            raise Refused(f"{excess} {again}")
         return calibration
-
-    def _voltages_of(self, calibration: Calibration) -> dict[Role, list[float]]:
-        used_v: dict[Role, list[float]] = {}
-        if modulator := calibration.modulator:
-            used_v["generator"] = [*modulator.volts, modulator.open_v]
-        if (curve := calibration.attenuator) and getattr(
-            find_driver(self.connections["attenuator"]), "by_voltage", False
-        ):
-            used_v["attenuator"] = [each / SETTING_PER_VOLT for each in curve.commands_db]
-        return used_v
 
 
 def stored_calibration(bench: Bench) -> Calibration | None:
@@ -288,20 +269,8 @@ def parse_bench(text: str, path: Path | None = None) -> Bench:
             check_connection(connection)
         except InputError as error:
             raise SettingsError(source, {connection.role: str(error)}) from None
-    _refuse_shared_outputs(bench, source)
+    refuse_shared(bench.connections, source)
     return bench
-
-
-def _refuse_shared_outputs(bench: Bench, source: str) -> None:
-    """Two tables for one output would each undo the other's settings, and its voltage limits."""
-    users: dict[tuple[str, int], Role] = {}
-    for role in ("attenuator", "range_attenuator", "generator"):
-        if connection := bench.connections.get(role):
-            number = connection.options.get("channel", connection.options.get("slot", 1))
-            other = users.setdefault((canonical(connection.address), number), role)
-            if other != role:
-                problem = f"is the {other}'s too; give each its own instrument, channel or slot"
-                raise SettingsError(source, {f"{role}.address": problem})
 
 
 def load_bench(source: BenchSource) -> Bench:

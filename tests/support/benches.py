@@ -51,7 +51,7 @@ def served(folder, edit=lambda text: text, **options):
             patient = parse_bench(text.replace("timeout =", "# timeout ="))
             _calibrations[key] = measure_bench(patient)
         _calibrations[key].save(path.with_suffix(".calibration.json"))
-        for twin in filter(None, (sim.laser, sim.attenuator, sim.detector)):
+        for twin in (getattr(sim, role) for role in sim.label.connections):
             twin.received.clear()
             twin.received_at.clear()
             twin.exchanges = 0

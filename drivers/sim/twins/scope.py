@@ -92,6 +92,8 @@ class ScopeTwin(ScpiTwin):
         path, state = self.path, self.state
         # The photodiode's amplifier has an output of 50 Ω.
         self._gain = (0.5 if self.terminated(1) else 1.0) * (-1 if state["inverted1"] else 1)
+        if self.config.left_over:  # Otherwise the probe's ratio is taken to suit the cable.
+            self._gain *= 1 / state["gain1"] if "gain1" in state else state["probe1"]
         # Averaging over forced triggers leaves only the mean of a waveform.
         varies = path.modulator and state["acquisition"] not in ("AVER", "AVE")
         self._shape = path.modulator.shape() if path.modulator and varies else None

@@ -6,8 +6,9 @@ import os
 import pickle
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import astuple, replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -173,3 +174,23 @@ assert not {"scipy", "matplotlib", "pydantic"} & set(sys.modules)
 for name in package.__all__: getattr(package, name)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_version_1_opens_and_equals_itself_saved_anew():
+    text = (Path(__file__).parents[2] / "formats/1/bench.calibration.json").read_text()
+    old = Calibration.from_json(text)
+    assert (json.loads(text)["version"], json.loads(old.to_json())["version"]) == (1, 2)
+    assert Calibration.from_json(old.to_json()) == old
+    assert 0.5 * old.uncertainty_db < old.budget().total_db < 2 * old.uncertainty_db
+
+
+def test_the_budget_gives_each_instrument_its_own_errors():
+    powers = [Residual(0.1, 0.0, sign * 0.03, 0.003) for sign in (1, -1) * 6]
+    fades = [Residual(0.1, 5.0, 0.0, 0.004)] * 11 + [Residual(0.1, 9.0, -0.1, 0.004)]
+    detector = replace(SAMPLE.detector, noise=4e-6, min_signal=4e-5)
+    found = replace(SAMPLE, residuals=(*powers, *fades), detector=detector, dark_readings=(0,) * 16)
+    t = 2.179  # Student's, for twelve points
+    assert astuple(found.budget()) == pytest.approx((t * 0.03, 0.1, t * 0.005), rel=1e-3)
+    # The dark level is known to 1 µV, so at 95% to 2% of this signal.
+    dark_db = 10 * math.log10(1.02)
+    assert found.budget(1e-4).detector_db == pytest.approx(math.hypot(t * 0.005, dark_db), 1e-3)

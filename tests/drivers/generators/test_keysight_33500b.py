@@ -1,0 +1,128 @@
+"""The 33500B in both its roles, judged by the volts that truly reach its load."""
+
+import random
+
+import numpy as np
+import pytest
+from instruments import WAVELENGTH_M, greeting, opened, scripted, tell
+
+from fsoharq.drivers.generators.keysight_33500b import Keysight33500b
+from fsoharq.drivers.transport.retry import Retry
+from fsoharq.errors import InstrumentError, Refused, WrongInstrument
+
+DRIVER = "keysight-33500b"
+# The first has a line feed, a carriage return and a semicolon among its bytes.
+WAVEFORMS_V = [
+    0.5 + 0.4 * np.array([-32767, 32767, 0x0A0D, 0x3B0A, 0, 10, 13, 59]) / 32767,
+    np.linspace(0.7, 0.95, 300),
+]
+
+
+def voltage_driven(max_voltage=5, **config):
+    return opened("attenuator", DRIVER, {"max_voltage": max_voltage}, **config)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_waveforms_reach_the_modulator_whatever_state_it_was_left_in(seed):
+    transport = ("socket", "vxi11", "hislip")[seed % 3]
+    with opened("generator", DRIVER, seed=seed, left_over=True, transport=transport) as each:
+        bench, twin, generator = each
+        twin.peak_v = 0.0
+        generator.prepare()
+        assert not twin.on
+        generator.load(WAVEFORMS_V, 2e6)
+        for index in (0, 1, 0):
+            generator.play(index)
+            assert bench.path.modulator.volts == pytest.approx(WAVEFORMS_V[index], abs=1e-4)
+        generator.hold(0.25)
+        assert bench.path.modulator.volts == pytest.approx([0.25])
+        assert (twin.uploads, twin.peak_v) == (2, pytest.approx(0.95, abs=1e-4))
+
+
+def test_passing_faults_never_leave_the_wrong_waveform_playing():
+    with opened("generator", DRIVER, timeout_s=0.5) as (bench, twin, generator):
+        retry, draw = Retry(lambda _: None, lambda _: None), random.Random(0)
+        for turn in range(60):
+            waveforms_v = [np.roll(each, turn) for each in WAVEFORMS_V]
+            twin.inject(draw.choice(["ignored", "garbled", "cut", "drop"]), after=turn % 15)
+            retry(generator, lambda given=waveforms_v: generator.load(given, 1e6))
+            for index in (0, 1):
+                retry(generator, lambda index=index: generator.play(index))
+                assert bench.path.modulator.volts == pytest.approx(waveforms_v[index], abs=1e-4)
+        assert retry.faults > 40
+
+
+def test_a_reset_generator_is_noticed_and_given_its_waveforms_again():
+    with opened("generator", DRIVER) as (bench, twin, generator):
+        generator.load(WAVEFORMS_V, 1e6)
+        generator.play(1)
+        tell(twin, "*RST")
+        with pytest.raises(InstrumentError, match="output is off"):
+            generator.confirm()
+        generator.play(1)
+        assert bench.path.modulator.volts == pytest.approx(WAVEFORMS_V[1], abs=1e-4)
+
+
+def test_a_voltage_outside_the_span_is_refused_before_it_is_sent():
+    with opened("generator", DRIVER, {"min_voltage": 0.2, "max_voltage": 0.8}) as each:
+        _, twin, generator = each
+        twin.received.clear()
+        for ask in (lambda: generator.hold(0.81), lambda: generator.load(WAVEFORMS_V, 1e6)):
+            with pytest.raises(Refused, match=r"0\.202 to 0\.798 V"):
+                ask()
+        assert not twin.received
+
+
+def test_switching_off_needs_no_set_up_and_touches_only_its_channel():
+    exchange = [
+        *greeting("Agilent Technologies,33522B,MY52800001,3.05-1.19-2.00-52-00"),
+        (":OUTP2 0;:OUTP2?;:SYST:ERR?", '0;-113,"Undefined header"'),
+    ]
+    with scripted(Keysight33500b, exchange, channel=2) as generator:
+        generator.switch_off()
+    with pytest.raises(WrongInstrument, match="one output"):
+        opened("generator", DRIVER, {"channel": 2}).__enter__()
+
+
+def test_the_twin_has_the_traps_of_the_real_one():
+    with opened("generator", DRIVER) as (bench, twin, _):
+        tell(twin, "FUNC DC;:VOLT:OFFS 0.4;:OUTP 1")
+        assert bench.path.modulator.volts == pytest.approx([0.8])  # set for 50 Ω
+        upload = "DATA:ARB:DAC {},0,1,2,3,4,5,6,7;:SYST:ERR?"
+        codes = [tell(twin, upload.format(name))[:4] for name in ("A", "A", "THIRTEENCHARS")]
+        assert codes == ['+0,"', "+786", "-224"]
+        assert tell(twin, "VOLT:LIM:STAT 1;:OUTP:LOAD INF;:SYST:ERR?").startswith("-221")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_attenuators_voltage_limit_holds_whatever_the_load_setting(seed):
+    with voltage_driven(4, seed=seed, left_over=True) as (bench, twin, attenuator):
+        least, most = attenuator.prepare(WAVELENGTH_M)
+        attenuator.set_attenuation(20)
+        tell(twin, "VOLT:LIM:STAT 0;:OUTP:LOAD 50")  # by a hand on the panel
+        attenuator.set_attenuation(most)
+        assert bench.path.voltage.target == pytest.approx(4, abs=0.003)
+        with pytest.raises(Refused):
+            attenuator.set_attenuation(most + 0.1)
+        attenuator.set_attenuation(least)
+        assert bench.path.attenuation_db() == 0
+        assert twin.peak_v <= 4
+
+
+def test_the_generator_itself_is_given_the_limit():
+    with voltage_driven(4) as (_, twin, attenuator):
+        attenuator.prepare(WAVELENGTH_M)
+        assert tell(twin, "VOLT:OFFS 4.1;:SYST:ERR?").startswith("-221")
+        assert twin.peak_v <= 4
+
+
+def test_a_reset_makes_the_attenuator_transparent_and_is_noticed():
+    with voltage_driven() as (bench, twin, attenuator):
+        attenuator.prepare(WAVELENGTH_M)
+        assert bench.path.attenuation_db() > 25
+        tell(twin, "*RST")
+        assert bench.path.attenuation_db() == 0
+        with pytest.raises(InstrumentError, match="output is off"):
+            attenuator.confirm()
+        attenuator.set_attenuation(30)
+        assert bench.path.voltage.target == pytest.approx(3)
