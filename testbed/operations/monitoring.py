@@ -1,0 +1,246 @@
+"""A live reading of the detector, to align a beam by and to record a path that fades."""
+
+import math
+import re
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from ...drivers.roles import LaserStatus
+from ...drivers.safety.stopping import Stop
+from ...errors import FsoharqError, InputError, Refused, Stopped, StorageError
+from ..settings import units
+from ..settings.bench import BenchSource, load_bench
+from ..settings.toml import quantity
+from .arming import Arm, require_armed
+from .lit_bench import Light, lit_bench
+from .manual_light import Level, allowance
+from .path_loss import Loss
+from .sensor import Sensor, detector_alone
+from .trace_file import MOST_ROWS, Recorded, TraceFile
+
+IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
+_VIEW_S, _PROOF_S = 0.1, 0.25
+_UNRECORDED_HZ = 100.0
+
+
+@dataclass(frozen=True)
+class Attenuate:
+    extra_db: float
+
+
+@dataclass(frozen=True)
+class TakeLoss:
+    """`launch_w` is the power that the operator measured at the laser, at the present level."""
+
+    launch_w: float
+
+
+@dataclass(frozen=True)
+class Record:
+    """One with a `duration_s` keeps the light on for that long, however idle the operator."""
+
+    path: Path
+    duration_s: float | None = None
+    sample_rate_hz: float = SAMPLE_RATE_HZ
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class EndRecording:
+    pass
+
+
+Order = Level | Attenuate | TakeLoss | Record | EndRecording | None
+"""Any order shows that the operator is there. None does no more than that."""
+
+
+@dataclass(frozen=True)
+class View:
+    """How things stand, ten times a second. `level` and `top` are None with no light of ours."""
+
+    time_s: float
+    reading: float  # the mean since the last view
+    unit: str
+    simulated: bool
+    recorded: int | None  # readings, while recording
+    level: Level | None = None
+    top: Level | None = None
+    attenuation_db: float = 0.0
+    range_db: float = 0.0
+    off_in_s: float = math.inf
+
+
+News = View | Recorded | Loss | LaserStatus | FsoharqError
+"""An error as news is an order that was declined."""
+
+
+def amount(text: str, unit: str, low: float, high: float) -> float:
+    """A typed quantity. A time may be in min or h, and s, Hz and dB may go without saying."""
+    text = text.strip()
+    if unit == "s" and (long := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(min|h)", text, re.ASCII)):
+        text = f"{float(long[1]) * {'min': 60, 'h': 3600}[long[2]]} s"
+    elif unit in ("s", "Hz", "dB") and text[-1:].isdigit():
+        text += f" {unit}"
+    try:
+        return float(quantity(unit, low, high)(text))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def shown(reading: float, unit: str) -> tuple[str, str]:
+    """A reading for people, and its dBm if it has any."""
+    dbm = f"{10 * math.log10(reading / 1e-3):.2f} dBm" if unit == "W" and reading > 0 else ""
+    return units.show(reading, unit), dbm
+
+
+class _Monitor:
+    def __init__(
+        self, sensor: Sensor, light: Light | None, stop: Stop, listen: Callable[[News], None]
+    ) -> None:
+        self._sensor, self._light, self._stop, self._listen = sensor, light, stop, listen
+        self._file: TraceFile | None = None
+        self._began_s = self._attended_s = time.perf_counter()
+        self._step_s, self._record_until_s = 1 / _UNRECORDED_HZ, math.inf
+
+    def obey(self, order: Order) -> None:
+        light = self._light
+        if isinstance(order, EndRecording):
+            self._end_recording()
+        elif order is None:
+            pass
+        elif self._file:
+            raise Refused("Nothing changes during a recording, as it would pass for a fade.")
+        elif isinstance(order, Record):
+            self._record(order)
+        elif light is None:
+            raise Refused("That needs the laser, and only the detector is in use.")
+        elif isinstance(order, Level):
+            light.set(order)
+        elif isinstance(order, Attenuate):
+            light.attenuate(order.extra_db)
+        else:
+            self._listen(light.take_loss(order.launch_w))
+
+    def _record(self, order: Record) -> None:
+        sensor, notes = self._sensor, [f"Detector {self._sensor.name}"]
+        if light := self._light:
+            if not light.level.value:
+                raise Refused("The laser is at zero, so there is nothing to record. Raise it.")
+            notes.append(f"Laser at {light.level} with {light.attenuation_db:g} dB of attenuation")
+            notes.append(f"A dark level of {units.show(sensor.dark, sensor.unit)} is taken off")
+            self._stop.sleep(0.2)  # for the last change to settle
+        self._file = TraceFile(order.path, sensor.unit, notes, overwrite=order.overwrite)
+        self._step_s = 1 / order.sample_rate_hz
+        self._record_until_s = time.perf_counter() + (order.duration_s or math.inf)
+
+    def _prove(self) -> None:
+        if self._light:
+            self._light.prove()
+        if self._file:
+            self._file.prove()
+
+    def _end_recording(self) -> None:
+        self._prove()
+        self.close_file(doubt=False)
+
+    def close_file(self, *, doubt: bool) -> None:
+        if file := self._file:
+            self._file, self._step_s, self._record_until_s = None, 1 / _UNRECORDED_HZ, math.inf
+            self._listen(file.close(doubt=doubt))
+
+    def _heed(self, orders: deque[Order]) -> None:
+        while orders:
+            self._attended_s = time.perf_counter()
+            try:
+                self.obey(orders.popleft())
+            except (InputError, StorageError) as error:
+                if self._light and not self._light.lit:
+                    raise
+                self._listen(error)
+
+    def _view(self, now_s: float, readings: list[float], off_in_s: float) -> View:
+        sensor, count = self._sensor, self._file.samples if self._file else None
+        seen = now_s - self._began_s, fmean(readings), sensor.unit, sensor.simulated, count
+        if (light := self._light) is None:
+            return View(*seen)
+        set_to = light.level, light.allowed.top, light.attenuation_db, light.range_db
+        return View(*seen, *set_to, off_in_s)
+
+    def watch(self, orders: deque[Order], duration_s: float | None, idle_s: float) -> bool:
+        light, stop = self._light, self._stop
+        due_s = view_s = proof_s = self._attended_s = time.perf_counter()
+        end_s = math.inf if duration_s is None else due_s + duration_s
+        readings: list[float] = []
+        while True:
+            self._heed(orders)
+            readings.append(reading := self._sensor.read())
+            now_s = time.perf_counter()
+            stop.check()  # The light may have gone out during that reading.
+            if light:
+                light.heed(reading)
+            if self._file:
+                self._file.add(now_s, reading)
+            if now_s >= proof_s:
+                proof_s = now_s + _PROOF_S
+                self._prove()
+            if math.isfinite(self._record_until_s):
+                self._attended_s = now_s
+            idle_end_s = self._attended_s + idle_s if light and duration_s is None else math.inf
+            if now_s >= view_s:
+                view_s = now_s + _VIEW_S
+                self._listen(self._view(now_s, readings, min(end_s, idle_end_s) - now_s))
+                readings.clear()
+            if now_s >= min(end_s, idle_end_s):
+                self._prove()
+                return now_s < end_s
+            if self._file and (now_s >= self._record_until_s or self._file.samples >= MOST_ROWS):
+                self._end_recording()
+            due_s = max(due_s + self._step_s, now_s - self._step_s)  # It never hurries to catch up.
+            stop.sleep(min(due_s, end_s) - time.perf_counter())
+
+
+def monitor(
+    bench: BenchSource,
+    *,
+    arm: Arm = False,
+    top: Level | None = None,
+    first: Sequence[Order] = (),
+    orders: deque[Order] | None = None,
+    duration_s: float | None = None,
+    idle_s: float = IDLE_S,
+    stop: Stop | None = None,
+    listen: Callable[[News], None] = lambda _: None,
+) -> bool:
+    """Read the detector until `stop`, or for `duration_s`. True if it ended for being left idle.
+
+    With `arm` false no other instrument is opened. Otherwise the laser comes on at zero, and may
+    be set up to `top`; with no `duration_s`, it goes off `idle_s` after the last order. Any thread
+    may add to `orders`. Those in `first` come before them, and a refusal of one ends it all.
+    """
+    stop = stop or Stop()
+    doubt = False
+    # The file is the outer block: the light does not wait for a slow disk.
+    with ExitStack() as files, ExitStack() as instruments:
+        light = None
+        if arm is False:
+            sensor = instruments.enter_context(detector_alone(bench, stop))
+        else:
+            bench = load_bench(bench)
+            allowed = allowance(bench, top)
+            require_armed(arm, allowed.launch_w)
+            light = instruments.enter_context(lit_bench(bench, allowed, stop, listen))
+            sensor = light.sensor
+        watcher = _Monitor(sensor, light, stop, listen)
+        files.callback(lambda: watcher.close_file(doubt=doubt))
+        try:
+            for order in first:
+                watcher.obey(order)
+            return watcher.watch(deque() if orders is None else orders, duration_s, idle_s)
+        except BaseException as error:
+            doubt = bool(light and (not isinstance(error, Stopped) or light.put_out_from_outside))
+            raise

@@ -1,0 +1,81 @@
+"""Writing a recording of received power, as a table that `fsoharq fit` reads."""
+
+import os
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import StorageError
+from ...files import replacing
+
+MOST_ROWS = 19_000_000  # within what `fit` reads
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """A recording has ended. `doubtful` readings may be of no light, and stand as comments."""
+
+    path: Path
+    samples: int
+    seconds: float
+    doubtful: int = 0
+
+    def __str__(self) -> str:
+        text = f"Recorded {self.samples:,} readings over {self.seconds:.1f} s in {self.path}."
+        if self.doubtful:
+            text += f" The light may have been out for {self.doubtful:,} more, kept as comments."
+        return text
+
+
+class TraceFile:
+    """Each row goes to the system as it is read, so a kill loses none."""
+
+    def __init__(self, path: Path, unit: str, notes: Sequence[str], *, overwrite: bool) -> None:
+        self.path, self.samples = path, 0
+        self._first_s = self._last_s = 0.0
+        self._unproven: list[bytes] = []
+        lines = [f"Recorded by fsoharq monitor on {time.strftime('%Y-%m-%d at %H:%M %Z')}", *notes]
+        heading = "power (W)" if unit == "W" else "voltage (V)"
+        text = "".join(f"# {' '.join(line.split())}\n" for line in lines)
+        with replacing(path, overwrite=overwrite) as draft:
+            self._size = draft.write_bytes(f"{text}time (s),{heading}\n".encode(errors="replace"))
+        self._file = path.open("r+b", buffering=0)
+        self._file.seek(self._size)
+
+    def _write(self, data: bytes) -> None:
+        try:
+            if self._file.write(data) != len(data):
+                raise OSError(0, "the disk is full")
+        except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(self._size)  # Half a number would pass for a reading.
+            raise StorageError(
+                f"Cannot write to {self.path}: {error.strerror}. The readings so far are intact."
+            ) from None
+        self._size += len(data)
+
+    def add(self, time_s: float, reading: float) -> None:
+        if not self.samples:
+            self._first_s = time_s
+        row = f"{time_s - self._first_s:.6f},{reading:.6e}\n".encode()
+        self._write(row)
+        self._unproven.append(row)
+        self.samples, self._last_s = self.samples + 1, time_s
+
+    def prove(self) -> None:
+        """The light was on for every row so far."""
+        self._unproven.clear()
+
+    def close(self, *, doubt: bool = False) -> Recorded:
+        """With `doubt`, rows since the last proof become comments: no light is not a deep fade."""
+        doubtful = self._unproven if doubt else []
+        with self._file:
+            if doubtful:
+                self._size = self._file.seek(self._size - sum(map(len, doubtful)))
+                self._write(b"".join(b"# light unproven: " + row for row in doubtful))
+            with suppress(OSError):
+                os.fsync(self._file.fileno())
+        seconds = self._last_s - self._first_s
+        return Recorded(self.path, self.samples - len(doubtful), seconds, len(doubtful))
