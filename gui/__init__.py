@@ -2,7 +2,16 @@
 
 from pathlib import Path
 
-__all__ = ["launch"]
+__all__ = ["launch", "make_shortcut"]
+
+
+def _check_files(experiment: Path | None, bench: Path | None) -> None:
+    from ..testbed.settings.bench import load_bench
+    from ..testbed.settings.experiment import load_experiment
+
+    load_experiment(experiment)
+    if bench is not None:
+        load_bench(bench)
 
 
 def launch(
@@ -19,14 +28,10 @@ def launch(
     bad file, `FsoharqError` if Qt cannot start, and `LaserNotOff` if a signal closed the window
     with the laser not confirmed off.
     """
-    from ..testbed.settings.bench import load_bench
-    from ..testbed.settings.experiment import load_experiment
     from ..testbed.storage.runfile import refuse_existing
     from .display import require_qt
 
-    load_experiment(experiment)
-    if bench is not None:
-        load_bench(bench)
+    _check_files(experiment, bench)
     if out is not None:
         refuse_existing(Path(out))
     require_qt()
@@ -34,3 +39,18 @@ def launch(
 
     experiment, bench, out = (path and Path(path).absolute() for path in (experiment, bench, out))
     return run_window(experiment, bench, start=start, out=out)
+
+
+def make_shortcut(
+    experiment: Path | None = None,
+    bench: Path | None = None,
+    *,
+    to: Path | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Put a shortcut to the window on the desktop, or in the folder `to`, and return its path."""
+    from .shortcut import write_shortcut
+
+    _check_files(experiment, bench)
+    experiment, bench, to = (path and Path(path) for path in (experiment, bench, to))
+    return write_shortcut(experiment, bench, to, overwrite=overwrite)
