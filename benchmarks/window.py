@@ -1,10 +1,11 @@
 """The window's speed, at 1366×700. It uses the display if there is one, and else draws offscreen.
 
     python benchmarks/window.py          (or under `xvfb-run`)
+    python benchmarks/window.py quick    one pair of runs, two presses, and no planning or replay
 
 Event-loop delay: for an event due every 5 ms, how long after that the loop next ran a timer. A
 stall thus counts once for every event that it held up. It is taken with the Live tab in view
-while packets flow, and while the preview solves and a sweep of the paper's method is planned.
+while packets flow, on the Align tab, and while the preview solves and a sweep is planned.
 
 Packet rate: from the first packet to the last in the run file, on the built-in bench. The window
 and `fsoharq run` alternate, and the ratio is the median.
@@ -14,7 +15,7 @@ to 10⁴ and on to 10⁶. The redraw is of the whole Live tab, from a fresh snap
 the resident size of this process, which then holds the worker's part as well as the window's.
 
 LASER OFF: from the press to the command's arrival at a simulated laser in a third process. It is
-the worst of five, each during a run at full speed, during a stalled read, and with no job.
+the worst of five, each during a run at full speed, a stalled read, an alignment, and with no job.
 """
 
 import itertools
@@ -48,8 +49,10 @@ from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.records import Progress, Record, Started
 from fsoharq.testbed.settings.presets import PRESETS
 
-TICK_S, PACKETS, PAIRS, PRESSES = 0.005, 2000, 3, 5
-Row = tuple[str, str, str]
+QUICK = "quick" in sys.argv[1:]
+TICK_S, PACKETS = 0.005, 2000
+PAIRS, PRESSES = (1, 2) if QUICK else (3, 5)
+Row = tuple[str, str]
 
 
 def text(packets: int) -> str:
@@ -80,7 +83,7 @@ def lasting(seconds: float) -> list[float]:
 
 def delay_row(when: str, delays: list[float]) -> Row:
     found = f"{1e3 * np.quantile(delays, 0.99):.0f} ms (worst {1e3 * max(delays):.0f} ms)"
-    return f"Event-loop delay {when}, 99th percentile", "under 50 ms", found
+    return f"Event-loop delay {when}, 99th percentile", found
 
 
 def packet_rate(path: Path) -> float:
@@ -108,7 +111,7 @@ def running(window: Window, folder: Path) -> list[Row]:
     )
     return [
         delay_row("in a run", delays),
-        ("Packet rate over the command line's", "at least 0.8×", found),
+        ("Packet rate over the command line's", found),
     ]
 
 
@@ -121,6 +124,18 @@ def sweeping(window: Window) -> list[Row]:
     window.session.stop("enough")
     until(lambda: window.session.idle)
     return [delay_row("in a sweep of six curves", delays)]
+
+
+def aligning(window: Window) -> list[Row]:
+    """At zero current the reading is noise, which is the slowest line to draw."""
+    window.tabs.setCurrentWidget(window.align)
+    window.align.alignment.begin(light=True)
+    until(lambda: window.align.alignment.view)
+    lasting(0 if QUICK else 30)  # The strip fills.
+    delays = lasting(6)
+    window.tabs.setCurrentWidget(window.live)
+    until(lambda: window.session.idle)
+    return [delay_row("in an alignment", delays)]
 
 
 def planning(window: Window) -> list[Row]:
@@ -169,7 +184,6 @@ def scale(window: Window, folder: Path) -> list[Row]:
     return [
         (
             f"{what} at 10⁶ packets over 10⁴",
-            "about 1×",
             f"{b / a:.2f}× ({b:.0f} and {a:.0f} {unit})",
         )
         for what, unit, a, b in zip(("Redraw", "Memory"), ("ms", "MB"), *found, strict=True)
@@ -198,10 +212,16 @@ def switching_off(window: Window, folder: Path) -> list[Row]:
     window.bench.open(folder / "bench.toml")
     window.experiment.replace(Draft(text(10**8)), "")
     session, rows = window.session, []
-    for when in ("in a run", "in a stalled read", "with no job"):
+    for when in ("in a run", "in a stalled read", "in an alignment", "with no job"):
         took = []
         for press in range(PRESSES):
-            if when != "with no job":
+            if when == "in an alignment":
+                window.tabs.setCurrentWidget(window.align)
+                window.align.alignment.begin(light=True)
+                until(lambda: session.question)
+                session.answer(True)
+                until(lambda: window.align.alignment.view)
+            elif when != "with no job":
                 window.start()
                 until(lambda: session.question)
                 session.answer(True)
@@ -214,7 +234,7 @@ def switching_off(window: Window, folder: Path) -> list[Row]:
             until(lambda: session.idle)
             ours.send(pressed)
             took.append(ours.recv() - pressed)
-        rows.append((f"LASER OFF to the wire, {when}", "under 100 ms", f"{1e3 * max(took):.0f} ms"))
+        rows.append((f"LASER OFF to the wire, {when}", f"{1e3 * max(took):.0f} ms"))
     ours.send(None)
     server.join()
     return rows
@@ -230,11 +250,12 @@ def main() -> None:
         window.resize(1366, 700)
         window.show()
         lasting(1)
-        rows = [*running(window, folder), *sweeping(window), *planning(window)]
-        rows += scale(window, folder)
+        rows = [*running(window, folder), *sweeping(window), *aligning(window)]
+        if not QUICK:
+            rows += planning(window) + scale(window, folder)
         rows += switching_off(window, folder)
         window.close()
-    print(f"| Work ({app.platformName()}) | Target | Measured |\n|---|---|---|")
+    print(f"| Work ({app.platformName()}) | Measured |\n|---|---|")
     for row in rows:
         print(f"| {' | '.join(row)} |")
 

@@ -47,5 +47,14 @@ class Memory:
         draft.saved = saved
         return draft
 
+    def keep_rows(self, key: str, rows: list[list[str]]) -> None:
+        self.keep(key, json.dumps(rows))
+
+    def rows(self, key: str) -> list[list[str]]:
+        try:
+            return [list(map(str, row)) for row in json.loads(self.text(key))]
+        except (ValueError, TypeError):
+            return []
+
     def flush(self) -> None:
         self._settings.sync()

@@ -8,6 +8,9 @@ from ..testbed.reporting.series import COLOURS
 
 THEMES = ("System theme", "Light", "Dark")
 
+# Beyond the seven of the report, dark ones that differ from them in lightness too.
+_SERIES = (*COLOURS, "#882255", "#6A3FD0", "#8F9400", "#7A4A1E", "#00A5B5")
+
 _Role = QPalette.ColorRole
 # Each entry is (light, dark).
 _SHADES = {
@@ -80,7 +83,7 @@ def shade(name: str) -> QColor:
 def series_colour(index: int | None) -> QColor:
     if index is None:
         return shade("text")
-    colour = QColor(COLOURS[index % len(COLOURS)])
+    colour = QColor(_SERIES[index % len(_SERIES)])
     return colour.lighter(135) if _dark and colour.lightnessF() < 0.4 else colour
 
 

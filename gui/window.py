@@ -10,6 +10,7 @@ from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
 from .memory import Memory
+from .pages.align import AlignPage
 from .pages.bench import BenchPage
 from .pages.calibration import CalibrationPage
 from .pages.experiment import ExperimentPage
@@ -21,7 +22,7 @@ from .qt import signal
 from .theme import THEMES, apply_theme
 from .widgets.bars import Banners, Foot, SafetyBar
 from .widgets.dialogs import WireDialog
-from .widgets.parts import GAP, button, column, panel, row, set_hint, tabs
+from .widgets.parts import GAP, button, column, panel, row, scrolling, set_hint, tabs
 
 _PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
 _REMEMBER_MS = 2000  # so that a kill or a power cut loses next to nothing
@@ -55,6 +56,7 @@ class Window(QWidget):
         self.experiment, self.live = ExperimentPage(session, runner), LivePage(session, runner)
         self.bench, self.calibration = BenchPage(session), CalibrationPage(session)
         self.recording = RecordingPage(session, self._use_channel)
+        self.align = AlignPage(session, self._fit_recording)
         self.runs = RunsPage(session, runner)
         self.theme, self.tabs = QComboBox(), tabs()
         self._arrange()
@@ -65,11 +67,17 @@ class Window(QWidget):
             self.experiment.open(experiment)
         if bench:
             self.bench.open(bench)
-        session.tell(None if experiment else unfinished)
+        if runner.queue and (experiment or not unfinished):
+            queued = f"The queue from last time holds {len(runner.queue)}, halted, on the Live tab."
+            session.tell(Notice(queued))
+        else:
+            session.tell(None if experiment else unfinished)
         self._remembering = QTimer(self)
         self._remembering.timeout.connect(self._remember)
         self._remembering.start(_REMEMBER_MS)
         session.began.connect(self._remember)
+        runner.changed.connect(self._remember)
+        runner.stored.connect(self._remember)  # Or a kill would leave a begun run in the queue.
 
     def _arrange(self) -> None:
         pages = {
@@ -77,6 +85,7 @@ class Window(QWidget):
             "Live": self.live,
             "Runs": self.runs,
             "Bench": self.bench,
+            "Align": self.align,
             "Calibration": self.calibration,
             "Recording": self.recording,
         }
@@ -89,7 +98,9 @@ class Window(QWidget):
             hints.colorSchemeChanged.connect(self._retheme)
         wire = button("Wire log", self.wire.open_up, "The latest messages of the instruments.")
         self.tabs.setCornerWidget(panel(row(wire, self.theme, margin=2)))
-        layout = column(self.safety, self.banners, (self.tabs, 1), self.foot, margin=GAP)
+        # On a small screen the pages scroll, and never push LASER OFF past its edge.
+        pages_area = scrolling(column(self.tabs))
+        layout = column(self.safety, self.banners, (pages_area, 1), self.foot, margin=GAP)
         layout.setSpacing(4)
         self.setLayout(layout)
 
@@ -110,6 +121,10 @@ class Window(QWidget):
         self.experiment.use_channel(values)
         self.tabs.setCurrentWidget(self.experiment)
 
+    def _fit_recording(self, path: Path) -> None:
+        self.tabs.setCurrentWidget(self.recording)
+        self.recording.fit_file(path)
+
     def _recall(self) -> Notice | None:
         memory = self._memory
         self.theme.setCurrentText(memory.text("theme"))
@@ -120,6 +135,7 @@ class Window(QWidget):
         for each in self.findChildren(QSplitter):
             if each.objectName():
                 each.restoreState(memory.state(f"split/{each.objectName()}"))
+        self.runner.restore(memory.rows("queue"))
         self.bench.restore(memory.draft("bench"))
         self.recording.restore(memory.draft("recording"))
         return self.experiment.restore(memory.draft("experiment"))
@@ -135,6 +151,7 @@ class Window(QWidget):
         memory.keep_draft("experiment", self.experiment.form.draft)
         memory.keep_draft("bench", self.bench.draft)
         memory.keep_draft("recording", self.recording.form.draft)
+        memory.keep_rows("queue", self.runner.waiting())
         memory.flush()
 
     def shut_down(self, reason: str) -> None:

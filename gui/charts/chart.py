@@ -11,7 +11,7 @@ Style = Literal["solid", "dashed", "dotted", "level", "measured", "limit", "dots
 
 @dataclass(frozen=True)
 class Trace:
-    """`name` is unique in its chart. `colour` indexes `series.COLOURS`; None is the text's."""
+    """`name` is unique in its chart. `colour` counts the series; None is the text's."""
 
     name: str
     style: Style
@@ -26,6 +26,7 @@ class KeyEntry(NamedTuple):
     text: str
     style: Style
     colour: int | None
+    hidden: bool = False  # until it is clicked
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ TITLES: dict[Quantity, tuple[str, str]] = {
     "throughput": ("Throughput", "bit/use"),
     "power": ("Average power", "mW"),
 }
+_UNCROWDED = 4  # series; beyond it, only the exact theory is drawn at first
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
     "limit": "upper limit (no outage seen)",
@@ -89,27 +90,37 @@ def _traces(
     yield from marks(name, colour, quantity, at)
 
 
+def _placed(curve: Curve, x: float) -> Curve:
+    return Curve(dataclasses.replace(curve.series, x=(x,)), (x,), curve.theory)
+
+
 def results_chart(
     runs: Sequence[tuple[Sequence[Curve], Results]], axis: Axis | None, quantity: Quantity
 ) -> Chart:
     """Along a sweep; with no `axis`, the outage by round."""
     title, y_title = TITLES[quantity]
-    if axis is None and quantity != "outage":
-        return Chart(title, blank="This is drawn along a sweep. The figures are in the summary.")
     curves = [(curve, results) for own, results in runs for curve in own]
+    in_a_row = axis is None and quantity != "outage"
+    if in_a_row:  # Each has one value, so they stand side by side.
+        curves = [(_placed(curve, at), results) for at, (curve, results) in enumerate(curves, 1)]
     traces = tuple(
         each
         for colour, (curve, results) in enumerate(curves)
         for each in _traces(curve, results, colour, quantity, axis)
     )
     drawn = {each.style for each in traces if each.y}
-    key = [KeyEntry(text, style, None) for style, text in _MEANINGS.items() if style in drawn]
+    clutter = ("dotted", "dashed") if len(curves) > _UNCROWDED else ()
+    key = [
+        KeyEntry(text, style, None, style in clutter)
+        for style, text in _MEANINGS.items()
+        if style in drawn
+    ]
     key += [KeyEntry(curve.series.label, "dots", at) for at, (curve, _) in enumerate(curves)]
     if quantity == "outage":
         title += " after the last round" if axis else " after each round"
     return Chart(
         title,
-        AXIS_TITLES[axis or "round"],
+        "In the order of the key" if in_a_row else AXIS_TITLES[axis or "round"],
         y_title,
         traces,
         tuple(key),

@@ -8,7 +8,7 @@ from .curves import TITLES, marks
 from .live import Snapshot
 
 _ENOUGH = 32
-_WAITING = "No packets of this point\nsince the run was started or resumed."
+_WAITING = "No packets of this point yet."
 
 
 def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:

@@ -86,6 +86,16 @@ class Runner(Child):
         self.queue.append(experiment)
         self.changed.emit()
 
+    def waiting(self) -> list[list[str]]:
+        """The queue as text, with the one that has been taken from it but has no file yet."""
+        queue = filter(None, (self._taken, *self.queue))
+        return [[each.name, each.text, str(each.folder)] for each in queue]
+
+    def restore(self, rows: list[list[str]]) -> None:
+        """It comes back halted, and with no consent to light."""
+        self.queue = [Queued(row[0], row[1], Path(row[2])) for row in rows if len(row) == 3]
+        self.changed.emit()
+
     def remove(self, index: int) -> None:
         del self.queue[index]
         self.changed.emit()

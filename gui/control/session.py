@@ -18,7 +18,7 @@ from .laser import Laser
 from .notices import Notice, failure
 from .worker import Worker, WorkerDied
 
-Job = Literal["run", "calibration", "check"]
+Job = Literal["run", "calibration", "check", "alignment"]
 
 _GUARD_MS = 500  # for a job's guard to switch off, before the window goes to the laser itself
 _NO_LASER = "No bench file is in use, so no real laser was reached. Use its key or its front panel."

@@ -62,7 +62,7 @@ def look(_: Port, bench: Bench) -> Sighting:
         return Sighting(None, str(error))
 
 
-def _consent(port: Port, bench: Bench | None) -> Arm:
+def consent(port: Port, bench: Bench | None) -> Arm:
     def ask(launch_w: float) -> bool:
         port.control.check()
         port.answer = None
@@ -82,21 +82,21 @@ def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path)
     """Like `resume`, it returns the run's warnings."""
     live = Live(port.tell, lambda: port.behind)
     with port.wire_log.listening(alone=True), live:
-        experiment, arm = parse_experiment(text, folder), _consent(port, bench)
+        experiment, arm = parse_experiment(text, folder), consent(port, bench)
         run = campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
     return run.warnings
 
 
 def resume(port: Port, bench: Bench | None, path: Path) -> list[str]:
-    live = Live(port.tell, lambda: port.behind)
+    live = Live(port.tell, lambda: port.behind, port.control.check)
     with port.wire_log.listening(alone=True), live:
-        arm = _consent(port, bench)
+        arm = consent(port, bench)
         run = campaign.resume(path, bench, arm=arm, control=port.control, listen=live)
     return run.warnings
 
 
 @contextmanager
-def _or_simulated(bench: Bench | None) -> Iterator[Bench]:
+def or_simulated(bench: Bench | None) -> Iterator[Bench]:
     """The built-in bench lasts for one job, so that there is something to practise on."""
     if bench is not None:
         yield bench
@@ -113,13 +113,13 @@ def calibrate(port: Port, bench: Bench | None, li: Mapping[str, Any]) -> Calibra
     if li and "path" not in li:
         raise InputError("The options for reading an L-I table need the table's file.")
     table = read_li_table(**li) if li else None
-    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
-        arm = bench is None or _consent(port, bench)
+    with port.wire_log.listening(alone=True), or_simulated(bench) as used:
+        arm = bench is None or consent(port, bench)
         return calibrate_bench(used, arm=arm, li_table=table, stop=port.control, listen=port.tell)
 
 
 def check_bench(port: Port, bench: Bench | None) -> list[Finding]:
-    with port.wire_log.listening(alone=True), _or_simulated(bench) as used:
+    with port.wire_log.listening(alone=True), or_simulated(bench) as used:
         findings = check(used, stop=port.control)
     # The built-in bench calibrates itself for each run.
     return [each for each in findings if bench or each.subject != "calibration"]

@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import InputError
@@ -44,6 +44,10 @@ class Overlay:
     summary: str
 
 
+def _started(run: Run) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.header.created_s))
+
+
 def _listing(path: Path) -> Listing:
     try:
         run = open_run(path)
@@ -55,7 +59,7 @@ def _listing(path: Path) -> Listing:
         path,
         run.status,
         label(plans[0]) if len(plans) == 1 else f"{len(plans)} points{along}",
-        time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(header.created_s)),
+        _started(run),
         sum(counts.tally.packets for counts in run.counts),
         run.simulated,
         header.simulator is not None,
@@ -82,6 +86,7 @@ def _summary(run: Run) -> str:
     reason = run.reason or run.status
     state = reason if reason.startswith(run.status) else f"{run.status} ({reason})"
     lines = [f"{run.path.name}: {state}{', SIMULATED bench' * run.simulated}, seed {run.seed}"]
+    lines[0] += f", begun {_started(run)}"
     if len(run.warnings) > 1:
         lines[0] += f". {len(run.warnings)} warnings follow the results."
     lines += [f"Note: {text}" for text in run.notes]
@@ -100,13 +105,19 @@ def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
     plans = [[stage.plan for stage in run.stages] for run in runs]
     axis = next(filter(None, map(sweep_axis, plans)), None)
     stems = [path.stem for path in paths]
+    simulated = all(run.simulated for run in runs)
     drawn = []
     for run, own in zip(runs, plans, strict=True):
         name = run.path.stem if stems.count(run.path.stem) == 1 else str(run.path)
-        marks = [name] * (len(runs) > 1) + ["simulated"] * run.simulated
+        marks = [name] * (len(runs) > 1) + ["simulated"] * (run.simulated and not simulated)
         results = {at: each.measured for at, each in enumerate(run.points) if each.measured}
-        drawn.append((curves_of(own, axis, "".join(f"{mark}, " for mark in marks)), results))
+        prefix = "".join(f"{mark}, " for mark in marks)
+        drawn.append((curves_of(own, axis, prefix), results))
     charts = {quantity: results_chart(drawn, axis, quantity) for quantity in TITLES}
+    if simulated:
+        charts = {
+            key: replace(each, title=f"{each.title}, SIMULATED") for key, each in charts.items()
+        }
     return Overlay(charts, "\n\n".join(map(_summary, runs)))
 
 

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ...testbed.settings import units
-from ...testbed.settings.channel import ChannelTable
+from ...testbed.settings.channel import MODEL_KEYS, ChannelTable
 from ...testbed.settings.experiment import parse_experiment
 from ..charts.chart import Chart, key_of, trace
 from ..forms.entries import entries_of
 from .worker import Port
 
 TAIL = "Deep fades, recorded and fitted"
-_MODEL = ("channel.alpha", "channel.beta", "channel.xi", "channel.snr_db")
-RECORDING = [entry for entry in entries_of(ChannelTable, "channel") if entry.key not in _MODEL]
+_READING = [f"channel.{key}" for key in MODEL_KEYS["recording"]]
+RECORDING = [entry for entry in entries_of(ChannelTable, "channel") if entry.key in _READING]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """A worker process: it does the window's jobs one at a time, and stops when the window is gone.
 
 The window sends ("job", number, pickled function and arguments), ("stop", reason), ("pause",
-bool), ("answer", bool) and ("wire",). The worker sends (number, "news" | "done" | "failed", value)
-and (0, "wire", lines). A thread listens, so that a stop is heard whatever the job is doing.
+bool), ("answer", bool), ("order", one for the monitor) and ("wire",). The worker sends (number,
+"news" | "done" | "failed", value) and (0, "wire", lines). A thread listens, so that a stop is heard
+whatever the job is doing.
 """
 
 import os
@@ -11,7 +12,9 @@ import queue
 import sys
 import threading
 import traceback
+from collections import deque
 from contextlib import suppress
+from typing import Any
 
 from ...errors import FsoharqError, LaserNotOff
 from ...testbed.running.supervisor import Control
@@ -28,6 +31,7 @@ class Port:
         self._line, self.number, self.wire_log = line, number, wire_log
         self.control = Control()
         self.answer: bool | None = None
+        self.orders: deque[Any] = deque()
 
     def tell(self, news: object) -> None:
         self._line.send(self.number, "news", news)
@@ -67,6 +71,8 @@ class _Worker:
                 port.control.request(str(value))
             elif kind == "pause":
                 port.control.paused = value is True
+            elif kind == "order":
+                port.orders.append(value)
             else:
                 port.answer = value is True
 
@@ -94,7 +100,7 @@ def explained(error: BaseException) -> FsoharqError:
         traceback.print_exception(error)
     return FsoharqError(
         f"There was an error in fsoharq itself ({type(error).__name__}: {error}). Please "
-        "report it, with the details that it printed at the terminal."
+        "report it, with the details that it printed at the terminal or in its log."
     )
 
 

@@ -180,7 +180,7 @@ class BenchPage(QWidget):
         self.findings.setPlainText("\n".join(lines))
         failed = [each.subject for each in findings if each.level == "failed"]
         if failed == ["calibration"]:
-            notice = Notice("The instruments are ready. Next, calibrate on the Calibration tab.")
+            notice = Notice("The instruments are ready. Next, the Align and Calibration tabs.")
         elif failed:
             text = f"The check failed for: {', '.join(failed)}. The Bench tab says what to do."
             notice = Notice(text, "warning", wire=True)

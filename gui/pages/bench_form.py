@@ -1,7 +1,6 @@
 """The fields of a bench file: one card for each instrument, with its driver's own keys."""
 
 from functools import partial
-from typing import get_args
 
 from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
 
@@ -73,6 +72,7 @@ class BenchForm(QWidget):
             old.hide()
             old.deleteLater()
         entries = option_entries(role, str(self.form.draft.get(f"{role}.driver")))
+        entries = [each for each in entries if each.key not in self.form.fields]  # the table's own
         self._option_keys[role] = [entry.key for entry in entries]
         self._options[role].addWidget(self.form.grid(entries))
 
@@ -86,7 +86,7 @@ class BenchForm(QWidget):
         self.edited.emit()
 
     def _edited(self, key: str) -> None:
-        for role in get_args(Role):
+        for role in _TABLES:
             if key == f"{role}.driver":
                 before = self._option_keys[role]
                 self._make_options(role)

@@ -3,7 +3,7 @@
 import time
 from functools import partial
 
-from PyQt6.QtWidgets import QComboBox, QWidget
+from PyQt6.QtWidgets import QCheckBox, QComboBox, QWidget
 
 from ...testbed.planning.points import label as point_label
 from ...testbed.records import Event
@@ -21,7 +21,7 @@ from ..plotting.rounds_strip import RoundsStrip
 from ..widgets.parts import GAP, Elided, column, panel, row, set_hint, splitter, tabs, text_box
 from .side_panels import NoteField, QueuePanel
 
-_LOG_LINES = 500
+_LOG_LINES, _LOG_SHOWN = 500, 5
 _PREFIXES = {"fault": "Fault, retried: ", "warning": "Warning: ", "note": "Note: ", "notice": ""}
 _TITLES = ("Outage", "Convergence", "Fades", "Throughput", "Average power")
 
@@ -33,7 +33,8 @@ class LivePage(QWidget):
         self._results: list[PointResult] = []
         self._snapshots: dict[int, Snapshot] = {}
         self._newest = 0
-        self.charts = [ChartView(Chart(title)) for title in _TITLES]
+        outage = ChartView(Chart(_TITLES[0]))
+        self.charts = [outage, *(ChartView(Chart(title), outage) for title in _TITLES[1:])]
         self.outage, self.convergence, self.fades, self.throughput, self.power = self.charts
         self.points, self.headline, self.strip = QComboBox(), Elided(), RoundsStrip()
         self.points.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -41,17 +42,22 @@ class LivePage(QWidget):
         self.points.activated.connect(self._show_point)
         self.log = text_box("Warnings, faults and notes appear here.")
         self.log.setMaximumBlockCount(_LOG_LINES)
-        self.log.setMinimumHeight(40)
+        self.log.setMinimumHeight(_LOG_SHOWN * self.fontMetrics().lineSpacing() + 12)
         self.note = NoteField(session, lambda: self.run.path if self.run else None)
         self.note.noted.connect(lambda _, text: self._log(Event(time.time(), "note", text)))
         self.queue, self.side = QueuePanel(session, runner), tabs()
-        self.side.addTab(panel(column(self.log, self.note, margin=4)), "Log and notes")
+        self.side.addTab(self.log, "Log and notes")
+        self.side.setCornerWidget(self.note)
         self.side.addTab(self.queue, "Queue")
         runner.changed.connect(lambda: self.side.setTabText(1, f"Queue ({len(runner.queue)})"))
         left = splitter("live-left", (self.outage, 400), (self.side, 110), upright=True)
-        small = column(row(self.convergence, self.fades), row(self.throughput, self.power))
+        small = panel(column(row(self.convergence, self.fades), row(self.throughput, self.power)))
         body = splitter("live", (left, 600), (small, 740))
-        heading = row(self.points, (self.headline, 1))
+        enlarge = QCheckBox("Outage only")
+        set_hint(enlarge, "Give the whole tab to the outage's chart.")
+        for each in (small, self.side, self.strip):
+            enlarge.toggled.connect(each.setHidden)
+        heading = row(self.points, (self.headline, 1), enlarge)
         self.setLayout(column(heading, (body, 1), self.strip, margin=GAP))
         session.began.connect(self._began)
         session.news.connect(self._hear)

@@ -46,6 +46,12 @@ class RecordingPage(QWidget):
             self.form.load(draft)
             self._edited()
 
+    def fit_file(self, path: Path) -> None:
+        """With none of the options that an earlier file needed."""
+        self.form.load(Draft())
+        self.form.fields["channel.trace"].enter(str(path))
+        self._start()
+
     def _edited(self) -> None:
         draft = self.form.draft
         named = draft.get("channel.trace") is not None

@@ -60,6 +60,8 @@ class RunsPage(QWidget):
             button(text, lambda text=text: self._export(text), hint)  # type: ignore[misc]
             for text, (hint, *_) in _EXPORTS.items()
         ]
+        self._how = Elided("quiet")
+        self._how.say("Ctrl-click more runs to overlay them.")
         self._picture = button("Save picture…", self._save_picture, "This chart, as it is shown.")
         left = column(
             row(
@@ -73,7 +75,7 @@ class RunsPage(QWidget):
         )
         words = column(self.summary, self.note)
         below = splitter("runs-right", (self.chart, 400), (words, 130), upright=True)
-        right = column(row(self.quantity, None, self._picture), (below, 1))
+        right = column(row(self.quantity, (self._how, 1), self._picture), (below, 1))
         self.setLayout(column(splitter("runs", (left, 640), (right, 700)), margin=GAP))
         runner.stored.connect(self._include)
         session.changed.connect(self._enable)

@@ -54,7 +54,8 @@ class NoteField(QWidget):
         super().__init__()
         self._session, self._target = session, target
         self.line = QLineEdit()
-        self.line.setPlaceholderText("A note to keep with this run")
+        self.line.setPlaceholderText("A note on this run")
+        self.line.setMinimumWidth(self.fontMetrics().averageCharWidth() * 26)
         self.line.returnPressed.connect(self._add)
         self.setLayout(row(self.line, button("Add note", self._add)))
         self.setEnabled(False)

@@ -16,7 +16,10 @@ from .axes import Axis, placed, view_of
 from .key import MARK, Key, mark_of, pen_of, pixel
 from .turns import Turn
 
-_HINT = "Click an entry to hide it. In the plot, drag, scroll to zoom, or double-click to reset."
+_HINT = (
+    "Point at a series to pick it out. Click an entry to hide or show it. In the plot, drag, "
+    "scroll to zoom, or double-click to reset."
+)
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
 
@@ -47,7 +50,8 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
 
 
 class ChartView(QFrame):
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: Chart, led_by: "ChartView | None" = None) -> None:
+        """While its chart has no key of its own, it follows that of the view `led_by`."""
         super().__init__()
         self.setProperty("look", "card")
         self.setMinimumSize(240, 130)
@@ -68,7 +72,10 @@ class ChartView(QFrame):
             lambda click: self._fit() if click.double() else None
         )
         set_hint(self.key, _HINT)
-        self.key.toggled.connect(lambda: self._show(self.chart, afresh=False))
+        self._lent = led_by.key if led_by else self.key
+        for key in {self.key, self._lent}:
+            key.toggled.connect(lambda: self._show(self.chart, afresh=False))
+            key.pointed.connect(self._spotlight)
         layout = column(self.key, (self._widget, 1), (self._blank, 1))
         layout.setContentsMargins(10, 6, 4, 4)
         layout.setSpacing(0)
@@ -108,11 +115,15 @@ class ChartView(QFrame):
         self._show(self.chart, afresh=True)
         self.key.update()
 
+    @property
+    def _ruling(self) -> Key:
+        return self.key if self.chart.key else self._lent
+
     def _show(self, chart: Chart, *, afresh: bool) -> None:
         self.chart = chart
         self.key.set(chart.title, chart.key)
         wanted = {
-            trace.name: trace for trace in chart.traces if trace.y and not self.key.hides(trace)
+            trace.name: trace for trace in chart.traces if trace.y and not self._ruling.hides(trace)
         }
         for name, (trace, items) in list(self.items.items()):
             if afresh or wanted.get(name) != trace:
@@ -125,6 +136,7 @@ class ChartView(QFrame):
                 for item in self.items[name][1]:
                     item.setZValue(trace.style in ("measured", "limit", "dots", "level"))
                     self.plot.addItem(item)
+        self._spotlight()
         if afresh:
             self._label(chart)
         self._blank.setText(chart.blank)
@@ -133,6 +145,12 @@ class ChartView(QFrame):
         self._widget.setVisible(drawn)
         if afresh or not self._zoomed:
             self._fit()
+
+    def _spotlight(self) -> None:
+        spotlit = self._ruling.spotlit
+        for trace, items in self.items.values():
+            for item in items:
+                item.setOpacity(1.0 if spotlit is None or trace.colour in (None, spotlit) else 0.12)
 
     def _label(self, chart: Chart) -> None:
         left, bottom = self._axes["left"], self._axes["bottom"]

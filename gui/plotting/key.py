@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from PyQt6.QtCore import QLineF, QRectF, Qt
+from PyQt6.QtCore import QEvent, QLineF, QRectF, Qt
 from PyQt6.QtGui import (
     QBrush,
     QFont,
@@ -21,10 +21,10 @@ from ..charts.chart import KeyEntry, Style, Trace
 from ..qt import signal
 from ..theme import series_colour, shade
 
-_SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")  # With seven colours, 56 distinct pairs.
+_SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")
 _DASHES = {"solid": None, "level": (6, 3), "dashed": (6, 3), "dotted": (1, 3)}
 _WIDTHS = {"solid": 1.7, "dotted": 1.4}
-_MOST_LINES, _SAMPLE, _BETWEEN = 4, 20, 14
+_MOST_LINES, _SAMPLE, _BETWEEN = 7, 20, 14
 MARK = 8  # pixels
 
 
@@ -53,29 +53,52 @@ class Key(QWidget):
     """Outside the plot, so that it hides no data, and painted, so that no name is markup."""
 
     toggled = signal()
+    pointed = signal()
 
     def __init__(self) -> None:
         super().__init__()
         self.title = ""
         self.entries: tuple[KeyEntry, ...] = ()
-        self._struck: frozenset[KeyEntry] = frozenset()
+        self._clicked: frozenset[KeyEntry] = frozenset()
+        self.spotlit: int | None = None  # the colour of the series under the pointer
+        self.setMouseTracking(True)
+
+    def _struck(self, entry: KeyEntry) -> bool:
+        return entry.hidden != (entry in self._clicked)
 
     def hides(self, trace: Trace) -> bool:
         """An entry with no colour stands for a style, and one of dots for a whole series."""
         return any(
             (style in ("dots", trace.style)) and colour in (None, trace.colour)
-            for _, style, colour in self._struck.intersection(self.entries)
+            for _, style, colour, _ in filter(self._struck, self.entries)
         )
 
-    def mousePressEvent(self, event: QMouseEvent | None) -> None:
+    def _under(self, event: QMouseEvent | None) -> KeyEntry | None:
         assert event is not None
-        at, metrics = event.position(), self.fontMetrics()
+        at, height = event.position(), self.fontMetrics().height() + 3
         for x, line, entry in self._places():
-            across = 0 <= at.x() - x <= _SAMPLE + 4 + metrics.horizontalAdvance(entry.text)
-            if across and at.y() // (metrics.height() + 3) == line:
-                self._struck ^= {entry}
-                self.update()
-                self.toggled.emit()
+            if 0 <= at.x() - x <= self._width(entry) and at.y() // height == line:
+                return entry
+        return None
+
+    def mousePressEvent(self, event: QMouseEvent | None) -> None:
+        if entry := self._under(event):
+            self._clicked ^= {entry}
+            self._spotlight(entry)
+            self.update()
+            self.toggled.emit()
+
+    def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
+        self._spotlight(self._under(event))
+
+    def leaveEvent(self, _: QEvent | None) -> None:
+        self._spotlight(None)
+
+    def _spotlight(self, entry: KeyEntry | None) -> None:
+        colour = entry.colour if entry and not self._struck(entry) else None
+        if colour != self.spotlit:
+            self.spotlit = colour
+            self.pointed.emit()
 
     def set(self, title: str, entries: tuple[KeyEntry, ...]) -> None:
         if (title, entries) != (self.title, self.entries):
@@ -88,13 +111,17 @@ class Key(QWidget):
         font.setBold(True)
         return font
 
+    def _width(self, entry: KeyEntry) -> int:
+        return _SAMPLE + 4 + self.fontMetrics().horizontalAdvance(entry.text)
+
     def _places(self) -> Iterator[tuple[int, int, KeyEntry]]:
-        """Each entry's x and line. The series' names, if several, begin a line."""
+        """Each entry's x and line. The series' names, if several, begin a line and form columns."""
         x, line = QFontMetrics(self._bold()).horizontalAdvance(self.title) + _BETWEEN + 4, 0
         names = [entry for entry in self.entries if entry.style == "dots"]
+        column = max(map(self._width, names), default=0)
         for at, entry in enumerate(self.entries):
-            width = _SAMPLE + 4 + self.fontMetrics().horizontalAdvance(entry.text)
-            if x + width > self.width() or (len(names) > 1 and entry is names[0] and not line):
+            width = column if entry.style == "dots" else self._width(entry)
+            if x + width > self.width() or (len(names) > 1 and entry is names[0]):
                 x, line = 0, line + 1
             if line == _MOST_LINES:
                 yield 0, line, KeyEntry(f"and {len(self.entries) - at} more", "dotted", None)
@@ -114,8 +141,9 @@ class Key(QWidget):
             painter.setPen(shade("text"))
             painter.drawText(QRectF(0, 0, self.width(), height), centred, self.title)
             painter.setFont(self.font())
-            for x, line, (text, style, colour) in self._places():
-                painter.setOpacity(0.3 if (text, style, colour) in self._struck else 1.0)
+            for x, line, entry in self._places():
+                text, style, colour, _hidden = entry
+                painter.setOpacity(0.4 if self._struck(entry) else 1.0)
                 middle, pen = (line + 0.5) * height, pen_of(style, colour)
                 painter.setPen(pen)
                 if style in _DASHES:

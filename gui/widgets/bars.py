@@ -7,6 +7,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QLabel, QProgressBar, QWidget
 
 from ...calibration import Step
+from ...testbed.operations.monitoring import IDLE_S, View
 from ...testbed.records import Briefing, Planning
 from ...testbed.settings import units
 from ..charts.live import Opened, Pace
@@ -121,7 +122,13 @@ class Banners(QWidget):
         text = f"The laser will give up to {power}. "
         if session.job == "run" and (brief := self._briefing):
             text += f"{brief.packets:,} packets should take about {units.duration(brief.seconds)}. "
-        text += "Is the beam enclosed, and is everyone protected?"
+        if session.job == "alignment":
+            text += (
+                "A misaligned beam may leave the path unseen. It goes off when you leave this tab, "
+                f"or after {units.duration(IDLE_S)} untouched. Is everyone protected?"
+            )
+        else:
+            text += "Is the beam enclosed, and is everyone protected?"
 
         def for_all() -> None:
             self._runner.allow_queue(launch_w)
@@ -163,6 +170,10 @@ class Foot(QWidget):
                 self._advance("Preparing the run", 0, 1)
             case Step():
                 self._advance(f"Calibrating: {news.stage}", news.done, news.total)
+            case View(recorded=None):
+                self._advance("Reading the detector", 0, 1)
+            case View():
+                self._advance(f"Recording: {news.recorded:,} readings", 0, 1)
             case Opened():
                 self._points = len(news.plans)
                 self._advance("Switching on", 0, 1)
@@ -183,5 +194,5 @@ class Foot(QWidget):
         text = "Stopping" if session.stopping else text if session.job else "Ready"
         if text != self.text.text():
             self.text.say(text)
-        self.bar.setVisible(session.job is not None)
+        self.bar.setVisible(session.job not in (None, "alignment"))
         self._progress.setVisible(session.job is not None or self.notice.isHidden())

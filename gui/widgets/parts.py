@@ -42,10 +42,14 @@ class Elided(QWidget):
     Not a QLabel, whose every change of text has the whole page laid out and painted again.
     """
 
-    def __init__(self, look: str = "") -> None:
+    def __init__(self, look: str = "", *, scale: float = 1.0) -> None:
         super().__init__()
         self._text = ""
         self.setProperty("look", look)
+        if scale != 1:
+            font = self.font()
+            font.setPointSizeF(scale * font.pointSizeF())
+            self.setFont(font)
         self.setMinimumSize(40, self.fontMetrics().height())
 
     def text(self) -> str:

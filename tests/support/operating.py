@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
-from PyQt6.QtCore import QSettings, Qt
+from PyQt6.QtCore import QEvent, QSettings, Qt
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QAbstractButton, QComboBox, QFileDialog, QLineEdit
+from PyQt6.QtWidgets import QAbstractButton, QApplication, QComboBox, QFileDialog, QLineEdit
 
 from fsoharq.gui.memory import Memory
 from fsoharq.gui.window import Window
@@ -99,6 +99,8 @@ class Operator:
                 worker.process.kill()
                 worker.process.wait()
         window.deleteLater()
+        # Now, as each new window restyles every widget that is still alive.
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 def pick(combo: QComboBox, text):

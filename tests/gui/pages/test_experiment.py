@@ -1,18 +1,14 @@
-"""The forms show what will be run, and keep what was typed."""
+"""The form shows what will be run."""
 
 import tomllib
 
+import numpy as np
 import pytest
-from operating import wait
-from PyQt6.QtCore import Qt
-from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QLineEdit, QPushButton
+from operating import pick, plotted, wait
+from reference_values import numbers, rows
 
-from fsoharq.gui.control.notices import Notice
 from fsoharq.gui.forms.drafts import Draft
-from fsoharq.gui.widgets.banner import Banner
-from fsoharq.gui.widgets.parts import restyle
-from fsoharq.testbed import parse_experiment
+from fsoharq.testbed import load_experiment, parse_experiment
 from fsoharq.testbed.planning.points import channel_of
 from fsoharq.testbed.records import Briefing, Planning
 
@@ -25,6 +21,8 @@ aperture = "2 cm"
 beam_radius = "1 m"
 jitter = "10 cm"
 """
+
+
 SNR = 'visibility = "20 km"\nresponsivity = "0.9 A/W"\nnoise = "100 nA"\n'
 
 
@@ -75,45 +73,44 @@ def test_a_recording_or_a_fit_replaces_a_links_fades_and_keeps_its_snr(link, val
     assert "alpha" not in after
 
 
-def test_typing_outlives_a_window_that_is_never_closed(open_window, tmp_path, monkeypatch):
-    monkeypatch.setattr("fsoharq.gui.window._REMEMBER_MS", 10)
-    first = open_window()
-    first.window.runner.folder = tmp_path
-    first.fill(first.window.experiment.form, {"harq.rate": "3", "power.peak": "unfinished"})
-    kept = tmp_path / "settings.ini"
-    wait(lambda: kept.exists() and "unfinished" in kept.read_text(), 20)
-
-    second = open_window()
-    assert second.window.runner.folder == tmp_path
-    assert second.window.experiment.handed_over()
-    second.click("Bring it back")
-    assert second.window.experiment.form.fields["harq.rate"].line.text() == "3"
+def reference(scheme):
+    """The row for 50 mW in each round, at 60 dB."""
+    return next(row for row in rows("outage") if row["scheme"] == scheme)
 
 
-def test_a_click_aimed_at_something_else_gives_no_light(qtbot):
-    answers = []
-    qtbot.addWidget(banner := Banner(lambda: None))
-    banner.post(Notice("Light?", "warning", (("Switch on", lambda: answers.append(True)),)))
-    QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
-    assert not answers
-    wait(lambda: not banner.unseen.isActive())
-    QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
-    assert answers == [True]
+def test_the_form_previews_marks_and_saves(open_window, tmp_path):
+    person = open_window('# mine\n[power]\nmethod = "equal"  # the baseline\n')
+    page = person.window.experiment
+    person.window.tabs.setCurrentWidget(page)
+    wait(lambda: page.steps.items and page.methods.items and page.powers.items)
+    chosen = page.methods.items["chosen"][1][0].opts["y1"]
+    assert 10 ** chosen[0] == pytest.approx(numbers(reference("cc")["outage"])[-1])
+    assert [name.split()[0] for name in page.methods.chart.x_names][:2] == ["sca", "exact"]
+    assert (np.diff(plotted(page.steps, "steps")[1]) < 1e-9).all()
+    assert page.powers.items["Pmax"][1][0].value() == 350
 
+    person.fill(page.form, {"power.average": "400"})
+    assert "with its unit" in page.form.fields["power.average"].problem.text()
+    person.click("Start")
+    assert "Average P0" in person.notice
+    assert person.session.idle
+    person.fill(page.form, {"power.average": "400 mW", "harq.rate": "0.1 to 0.3 step 0.1, 2"})
+    assert page.form.fields["power.average"].problem.isHidden()
+    wait(lambda: page.points.count() == 4 and "P0" in page.powers.items)
+    wait(lambda: page.powers.items["P0"][1][0].value() == 400)
+    assert page.powers.chart.traces[0].y == (100,) * 4
 
-def test_a_mended_field_is_painted_again(qtbot):
-    painted = []
+    person.click("Save", page)
+    assert "# the baseline" in (tmp_path / "experiment.toml").read_text()
+    assert load_experiment(tmp_path / "experiment.toml").tables.harq.rate == (0.1, 0.2, 0.3, 2)
+    person.fill(page.form, {"run.packets": "77"})
+    pick(page.presets, "Strong turbulence")
+    assert page.form.fields["channel.beta"].line.text() == "1.342"
+    person.click("Undo")
+    assert page.form.fields["run.packets"].line.text() == "77"
 
-    class Line(QLineEdit):
-        def paintEvent(self, _):
-            painted.append(self.property("bad"))
-
-    qtbot.addWidget(line := Line())
-    line.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # A blinking cursor would paint it anyway.
-    line.setStyleSheet('[bad="true"] { border: 2px solid red; }')
-    restyle(line, "bad", True)
-    line.show()
-    wait(lambda: painted)
-    QTest.qWait(50)
-    restyle(line, "bad", False)
-    wait(lambda: painted[-1] is False, 10)
+    (tmp_path / "typo.toml").write_text("[harq]\nrat = 2")
+    person.click("Open", page)
+    person.choose_file(tmp_path / "typo.toml")
+    assert "did you mean rate" in person.notice
+    assert page.form.fields["run.packets"].line.text() == "77"

@@ -1,0 +1,22 @@
+"""A run's stored packets as the records that they were, for the charts of a resumed run."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from ...testbed.records import Packet, Round
+from ...testbed.results.run import reading
+
+_BATCH = 5000
+
+
+def stored_packets(path: Path, point: int) -> Iterator[list[Packet]]:
+    """In order, a few at a time."""
+    where = "WHERE point = ? ORDER BY packet"
+    columns = "point, packet, fade, weight, stratum, clipped, time_s, duration_s, sent"
+    with reading(path) as db:
+        packets = db.execute(f"SELECT {columns} FROM packets {where}", (point,))
+        rounds = db.execute(f"SELECT power_w, reading, ack FROM rounds {where}, round", (point,))
+        each_round = (Round(power_w, read, bool(ack)) for power_w, read, ack in rounds)
+        while rows := packets.fetchmany(_BATCH):
+            yield [Packet._make((*row, tuple(islice(each_round, sent)))) for *row, sent in rows]

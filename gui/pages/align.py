@@ -1,0 +1,211 @@
+"""Aligning the beam by a live reading, measuring the path's loss, and recording its fades."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtGui import QHideEvent, QShowEvent
+from PyQt6.QtWidgets import QLineEdit, QWidget
+
+from ...errors import InputError
+from ...testbed.operations import monitoring
+from ...testbed.operations.manual_light import Level, allowance
+from ...testbed.operations.monitoring import amount, shown
+from ...testbed.settings import units
+from ..charts.strip import Strip
+from ..control.alignment import Alignment
+from ..control.notices import sentence
+from ..control.session import Session
+from ..plotting.chart_view import ChartView
+from ..widgets.dial import Dial
+from ..widgets.dialogs import choose_output
+from ..widgets.parts import (
+    GAP,
+    Elided,
+    button,
+    column,
+    label,
+    panel,
+    row,
+    scrolling,
+    set_hint,
+    splitter,
+)
+
+
+def _line(name: str, empty: str, hint: str) -> QLineEdit:
+    line = QLineEdit()
+    line.setAccessibleName(name)
+    line.setPlaceholderText(empty)
+    set_hint(line, hint)
+    return line
+
+
+class AlignPage(QWidget):
+    def __init__(self, session: Session, fit: Callable[[Path], None]) -> None:
+        super().__init__()
+        self._session, self.alignment, self._strip = session, Alignment(session, fit), Strip()
+        self.chart = ChartView(self._strip.chart())
+        self.linear, self.dbm = Elided(scale=4.5), Elided(scale=4.5)
+        self.peak, self.state = Elided(scale=1.3), Elided("quiet")
+        self.top = _line("Up to", "", "The highest power (20 mW) or current (60 mA) to allow.")
+        self.at_laser = _line("At the laser", "such as 8.2 mW", "Measured at this same setting.")
+        self.span = _line("Record for", "until ended", "Such as 30 s or 5 min.")
+        self._bound = label(look="quiet", wrap=True)
+        self.level, self.attenuation = Dial("Laser"), Dial("Attenuation")
+        self.level.chosen.connect(self._set_level)
+        self.attenuation.chosen.connect(self._attenuate)
+        begin = self.alignment.begin
+        self._read = button("Read detector", lambda: begin(light=False), "With no light of ours.")
+        self._on = button("Light on…", self._light_on, "It comes on at zero.", "primary")
+        self._stay = button("Keep on", lambda: self.alignment.order(None), "Start the time again.")
+        self._loss = button("Take path loss", self._take_loss, "Write it to the bench file.")
+        self._record = button("Record…", self._record_or_end, "Keep every reading, for a fit.")
+        self._arrange()
+        self.alignment.changed.connect(self._show)
+        session.changed.connect(self._enable)
+        session.began.connect(self._began)
+        session.bench_changed.connect(self._describe_bound)
+        session.told.connect(self._describe_bound)  # A calibration may just have been made.
+        self._show()
+
+    def _arrange(self) -> None:
+        def named(title: str, line: QLineEdit, beside: QWidget) -> QWidget:
+            (name := label(title)).setMinimumWidth(self.level.title_width)
+            return panel(row(name, (line, 1), beside))
+
+        side = column(
+            row(label("Light", "heading"), None, self._read),
+            named("Up to", self.top, self._on),
+            self._bound,
+            self.level,
+            self.attenuation,
+            row((self.state, 1), self._stay),
+            label(),
+            label("Path loss", "heading"),
+            label("Once aligned, measure the power at the laser, and type it.", "quiet", wrap=True),
+            named("At the laser", self.at_laser, self._loss),
+            label(),
+            label("Fades", "heading"),
+            named("Record for", self.span, self._record),
+            None,
+        )
+        side.setContentsMargins(4, 0, GAP, 0)
+        held = row((self.peak, 1), button("Reset peak", self._reset_peak))
+        reading = column(row((self.linear, 1), (self.dbm, 1)), held, margin=GAP + 4)
+        right = column(panel(reading, "card"), (self.chart, 1))
+        self.setLayout(column(splitter("align", (scrolling(side), 420), (right, 900)), margin=GAP))
+
+    def hideEvent(self, _: QHideEvent | None) -> None:
+        self.alignment.leave()
+
+    def showEvent(self, _: QShowEvent | None) -> None:
+        self._describe_bound()
+
+    def _describe_bound(self) -> None:
+        if not self.isVisible():
+            return
+        top = allowance(bench).top if (bench := self._session.bench) else None
+        self.top.setPlaceholderText(str(top or "a low current"))
+        self._bound.setText(
+            "Calibrated, so it is set by power."
+            if top and top.unit == "W"
+            else "With no calibration it is set by current, and kept low."
+        )
+
+    def _began(self, job: str) -> None:
+        if job == "alignment":
+            self._strip.reset()
+
+    def _reset_peak(self) -> None:
+        self._strip.reset()
+        self.alignment.order(None)
+        self._show()
+
+    def _enable(self) -> None:
+        session, alignment = self._session, self.alignment
+        view = None if session.stopping else alignment.view
+        lit, free = bool(view and view.level), bool(view) and not alignment.recording
+        self._read.setEnabled(session.idle or lit)
+        for each in (self._on, self.top):
+            each.setEnabled(session.idle or free)
+        self.level.setEnabled(lit and free)
+        self.attenuation.setEnabled(bool(lit and free and view and view.range_db))
+        self._stay.setEnabled(lit)
+        self._loss.setEnabled(lit and free)
+        self._read.setText("Light off" if lit else "Read detector")
+        self._on.setText("Change…" if lit else "Light on…")
+        self._record.setEnabled(bool(view))
+        self._record.setText("End recording" if alignment.recording else "Record…")
+
+    def _show(self) -> None:
+        view, state = self.alignment.view, ""
+        linear, dbm = shown(view.reading, view.unit) if view else ("—", "")
+        self.linear.say(linear)
+        self.dbm.say(dbm)
+        self._enable()
+        if view:
+            self._strip.add(view)
+            peak = self._strip.peak or 0.0
+            words = f"Peak {', '.join(filter(None, shown(peak, view.unit)))}"
+            if 0 < view.reading <= peak:
+                words += f"; now {10 * math.log10(peak / view.reading):.2f} dB below it"
+            self.peak.say("SIMULATED.  " * view.simulated + words)
+            state = "Only the detector is in use."
+        elif self._strip.peak is None:
+            self.peak.say("")
+        if view and view.level and view.top:
+            self.level.show_value(view.level.value, view.top.value, view.top.unit)
+            self.attenuation.show_value(view.attenuation_db, view.range_db, "dB")
+            minutes, seconds = divmod(max(round(view.off_in_s), 0), 60)
+            state = f"Off in {minutes}:{seconds:02} if untouched."
+        else:
+            self.level.clear()
+            self.attenuation.clear()
+        self.state.say(state)
+        self.chart.draw(self._strip.chart)
+
+    def _try(self, title: str, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except InputError as error:
+            self._session.fail(InputError(f"“{title}”: {sentence(str(error))}"))
+
+    def _light_on(self) -> None:
+        def begin() -> None:
+            top = Level.parse(text) if (text := self.top.text().strip()) else None
+            if bench := self._session.bench:
+                allowance(bench, top)  # so that a slip does not end the light that is on
+            self.alignment.begin(light=True, top=top)
+
+        self._try("Up to", begin)
+
+    def _set_level(self, text: str) -> None:
+        self._try("Laser", lambda: self.alignment.order(Level.parse(text)))
+
+    def _attenuate(self, text: str) -> None:
+        order = self.alignment.order
+        self._try("Attenuation", lambda: order(monitoring.Attenuate(amount(text, "dB", 0, 200))))
+
+    def _take_loss(self) -> None:
+        order, text = self.alignment.order, self.at_laser.text()
+        self._try("At the laser", lambda: order(monitoring.TakeLoss(units.parse(text, "W"))))
+
+    def _record_or_end(self) -> None:
+        def record(span_s: float | None, path: Path) -> None:
+            if self.alignment.view is None:
+                raise InputError("Nothing was recorded, as the detector is no longer being read.")
+            self.alignment.order(monitoring.Record(path, span_s, overwrite=True))
+
+        def ask() -> None:
+            text = self.span.text().strip()
+            write = partial(record, amount(text, "s", 0.1, 18_000) if text else None)
+            start = Path.cwd() / time.strftime("fades-%Y%m%d-%H%M%S.csv")
+            choose_output(self, self._session, "Record the fades", start, "Tables (*.csv)", write)
+
+        if self.alignment.recording:
+            self.alignment.order(monitoring.EndRecording())
+        else:
+            self._try("Record for", ask)

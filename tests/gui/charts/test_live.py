@@ -1,0 +1,67 @@
+"""A run's records, boiled down for the window."""
+
+import pickle
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+from benches import experiment, served
+
+from fsoharq.errors import Stopped
+from fsoharq.gui.charts.live import Live, Snapshot
+from fsoharq.gui.jobs.bench import known_simulated
+from fsoharq.testbed import Control, Packet, load_bench, open_run, parse_bench, resume, run
+
+
+def test_snapshots_stay_small_and_show_the_detectors_fades(tmp_path):
+    records = []
+    with served(tmp_path) as (_, path):
+        run(experiment(256), path, out=tmp_path / "r.sqlite", arm=True, listen=records.append)
+        bench = load_bench(path)
+    assert known_simulated(bench)
+    assert not known_simulated(parse_bench(bench.text.replace("127.0.0.1", "192.0.2.1"), path))
+
+    def last_snapshot(repeats, change=lambda packet: packet):
+        told = []
+        with Live(told.append, lambda: True) as live:
+            for record in records:
+                for _ in range(repeats if isinstance(record, Packet) else 1):
+                    live(change(record) if isinstance(record, Packet) else record)
+        [snapshot] = [each for each in told if isinstance(each, Snapshot)]
+        return snapshot
+
+    few, many = last_snapshot(1), last_snapshot(100)
+    assert many.result.measured.packets > 25_000
+    assert len(pickle.dumps(many)) < 2 * len(pickle.dumps(few))
+
+    def dimmed(packet):
+        rounds = tuple(each._replace(reading=each.reading / 10) for each in packet.rounds)
+        return packet._replace(rounds=rounds)
+
+    dim, at = last_snapshot(1, dimmed).fades, few.fades.level_db.index
+    assert dim.measured[at(-20)] == pytest.approx(few.fades.measured[at(-10)], rel=0.05)
+
+
+def test_a_resumed_run_is_charted_as_if_it_had_never_stopped(tmp_path):
+    def last_snapshots(work, *arguments, stop_at=None, **options):
+        told, control = [], Control()
+
+        def listen(record):
+            live(record)
+            if isinstance(record, Packet) and record[:2] == stop_at:
+                control.request("enough")
+
+        with suppress(Stopped), Live(told.append, lambda: False) as live:
+            work(*arguments, arm=True, control=control, listen=listen, **options)
+        return {each.point: each for each in told if isinstance(each, Snapshot)}
+
+    out = tmp_path / "r.sqlite"
+    with served(tmp_path) as (_, path):
+        before = last_snapshots(
+            run, experiment(128, snr_db=[50, 60]), path, out=out, stop_at=(1, 90)
+        )
+        after = last_snapshots(resume, out)
+    assert after[0] == replace(before[0], recent=())
+    assert after[1].history[:3] == before[1].history[:3]
+    assert after[1].fades.packets == after[1].history[-1].packets == 128
+    assert after[1].result == open_run(out).points[1]

@@ -1,0 +1,87 @@
+"""A run as it is plotted."""
+
+import numpy as np
+import pytest
+from operating import pick, plotted, wait
+from PyQt6.QtCore import QPoint, Qt
+from PyQt6.QtTest import QTest
+from reference_values import MODERATE, numbers, rows
+
+from fsoharq.testbed import open_run
+
+
+def reference(scheme):
+    """The row for 50 mW in each round, at 60 dB."""
+    return next(row for row in rows("outage") if row["scheme"] == scheme)
+
+
+def test_one_click_measures_against_theory(open_window, tmp_path):
+    text = '[harq]\nscheme = "ir"\n[power]\nmethod = "equal"\n[run]\npackets = 512\nseed = 3'
+    person = open_window(text, out=tmp_path / "first.sqlite")
+    live = person.window.live
+    assert person.window.safety.bench.text() == "SIMULATED bench"
+    assert "off" not in person.laser
+    person.click("Start")
+    assert "complete" in person.finish()
+    assert person.laser == "Laser is off"
+
+    run = open_run(tmp_path / "first.sqlite")
+    measured = run.points[0].measured
+    x, y = plotted(live.outage, "ir, equal: measured")
+    assert list(x) == [1, 2, 3, 4]
+    assert y == pytest.approx(measured.outage)
+    bars = plotted(live.outage, "ir, equal: measured", 1)[1]
+    assert bars == pytest.approx(np.ravel([measured.low, measured.high], "F"))
+    for name, scheme, column in [
+        ("exact theory", "ir", "outage"),
+        ("ir bound", "ir-bound", "outage"),
+        ("asymptote", "ir-bound", "asymptote"),
+    ]:
+        expected = numbers(reference(scheme)[column])
+        assert plotted(live.outage, f"ir, equal: {name}")[1] == pytest.approx(expected, rel=1e-6)
+
+    [x] = [x for x, _, entry in live.outage.key._places() if entry.text == "exact theory"]
+    QTest.mouseClick(live.outage.key, Qt.MouseButton.LeftButton, pos=QPoint(x + 5, 5))
+    assert "ir, equal: exact theory" not in live.outage.items
+    assert "ir, equal: asymptote" in live.outage.items
+
+    packets, outages = plotted(live.convergence, "measured")
+    assert len(packets) > 5
+    assert (packets[-1], outages[-1]) == pytest.approx((512, measured.outage[-1]))
+    assert plotted(live.throughput, "measured")[1][-1] == pytest.approx(measured.throughput)
+    assert plotted(live.power, "measured")[1][-1] == pytest.approx(1e3 * measured.average_power_w)
+    level_db, share = plotted(live.fades, "at the detector")
+    sure = level_db >= -30
+    assert sure.sum() > 10
+    assert share[sure] == pytest.approx(MODERATE.cdf(10 ** (level_db[sure] / 10)), rel=0.15)
+    shown = [tuple(each) for each, _ in live.strip.shown]
+    assert len(shown) > 10
+    assert shown == run.rounds()[["power_w", "reading", "ack"]][-len(shown) :].tolist()
+
+    # Plain sampling sees no outage at 90 dB, which must show as a limit and never as zero.
+    changes = {"channel.snr_db": "50 to 90 step 20", "run.sampling": "plain", "run.packets": "100"}
+    person.fill(person.window.experiment.form, changes)
+    person.click("Start")
+    person.finish()
+    points = open_run(live.run.path).points
+    x, y = plotted(live.outage, "ir, equal: upper limit")
+    assert (x[-1], y[-1]) == pytest.approx((90, points[2].measured.high[-1]))
+    assert plotted(live.outage, "ir, equal: measured")[0][0] == 50
+    assert 90 not in plotted(live.outage, "ir, equal: measured")[0]
+    throughputs = [point.measured.throughput for point in points]
+    assert plotted(live.throughput, "ir, equal: measured")[1] == pytest.approx(throughputs)
+    pick(live.points, "ir, equal, J = 4, R = 2, 50 dB")
+    assert plotted(live.convergence, "measured")[1][-1] == pytest.approx(
+        points[0].measured.outage[-1]
+    )
+
+
+def test_a_small_screen_keeps_the_log_and_laser_off_in_view(open_window):
+    window = open_window().window
+    log = window.live.log
+    wait(log.isVisible)
+    assert log.viewport().height() >= 5 * log.fontMetrics().lineSpacing()
+    window.resize(910, 470)  # 1366×768 at 150%
+    QTest.qWait(20)
+    assert (window.width(), window.height()) == (910, 470)
+    assert window.safety.off.visibleRegion().boundingRect() == window.safety.off.rect()

@@ -1,0 +1,20 @@
+"""Questions in the window itself."""
+
+from operating import wait
+from PyQt6.QtCore import Qt
+from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QPushButton
+
+from fsoharq.gui.control.notices import Notice
+from fsoharq.gui.widgets.banner import Banner
+
+
+def test_a_click_aimed_at_something_else_gives_no_light(qtbot):
+    answers = []
+    qtbot.addWidget(banner := Banner(lambda: None))
+    banner.post(Notice("Light?", "warning", (("Switch on", lambda: answers.append(True)),)))
+    QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
+    assert not answers
+    wait(lambda: not banner.unseen.isActive())
+    QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
+    assert answers == [True]
