@@ -47,7 +47,7 @@ from fsoharq.core.channel.mellin import tabulate
 from fsoharq.core.checks import Floats
 
 CHANNEL = Channel(2.296, 1.822, 4)
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 
 MEMORY_PROBE = """
 import sys, psutil
@@ -74,8 +74,7 @@ def cdf_speed() -> Iterator[Row]:
         lambda: [mpmath.meijerg([[1], [p + 1]], [[p, a, b], [0]], a * b * x) for x in z[:100]]
     )
     yield (
-        "`cdf`, 100,000 points, set-up included",
-        "1,000× `mpmath.meijerg`",
+        "`cdf`, 100,000 points, set-up included: speed over `mpmath.meijerg`",
         f"{theirs / 100 / (ours / len(z)):,.0f}× ({ours * 1e3:.1f} ms)",
     )
 
@@ -88,13 +87,12 @@ def monte_carlo_speed() -> Iterator[Row]:
 
     # First, since a child inherits its parent's peak on Linux, and the draws below would raise it.
     peak = int(subprocess.check_output([sys.executable, "-c", MEMORY_PROBE]))
-    yield "Monte Carlo, 10⁸ packets", "under 300 MB", f"{peak / 1e6:.0f} MB"
+    yield "Monte Carlo, 10⁸ packets: memory", f"{peak / 1e6:.0f} MB"
     drawing = seconds(draw)
     for scheme in ("cc", "ir"):
         ours = seconds(partial(simulate, Scenario(CHANNEL, scheme=scheme), [0.05] * 4, 10**7, 1))
         yield (
-            f"Monte Carlo, 10⁷ packets, `{scheme}`",
-            "within 3× drawing the fades",
+            f"Monte Carlo, 10⁷ packets, `{scheme}`: time over drawing the fades",
             f"{ours / drawing:.2f}× ({ours:.2f} s)",
         )
 
@@ -133,7 +131,7 @@ def evolution_seconds(scenario: Scenario, vectorised: bool, seed: int) -> float:
 def exact_speed() -> Iterator[Row]:
     scenarios = [Scenario(CHANNEL, rate=r, scheme=s) for s in ("cc", "ir") for r in (2, 3, 4)]
     ours = [seconds(partial(allocate, scenario, "exact")) for scenario in scenarios]
-    yield "`exact`, J = 4, slowest of 6 scenarios", "about 0.2 s", f"{max(ours):.3f} s"
+    yield "`exact`, J = 4, slowest of 6 scenarios", f"{max(ours):.3f} s"
     for vectorised in (False, True):
         ratios = [
             statistics.median(evolution_seconds(scenario, vectorised, seed) for seed in range(3))
@@ -141,8 +139,8 @@ def exact_speed() -> Iterator[Row]:
             for scenario, own in zip(scenarios, ours, strict=True)
         ]
         yield (
-            "`exact`, J = 4, median (range)",
-            "10× `differential_evolution`" + (", vectorised" if vectorised else ""),
+            "`exact`, J = 4, median (range): speed over `differential_evolution`"
+            + (", vectorised" if vectorised else ""),
             f"{statistics.median(ratios):.0f}× ({min(ratios):.0f}× to {max(ratios):.0f}×)",
         )
 
@@ -173,7 +171,7 @@ def accuracy(points: int = 900) -> Iterator[Row]:
             )
             errors.append(np.abs(np.subtract(ratios, 1)))
     for name, worst in zip(("cdf", "pdf"), np.max(errors, axis=0), strict=True):
-        yield f"`{name}`, worst relative error at {len(errors)} points", "1e-9", f"{worst:.1e}"
+        yield f"`{name}`, worst relative error at {len(errors)} points", f"{worst:.1e}"
 
 
 def random_scenario(seed: int) -> Scenario:
@@ -220,7 +218,7 @@ def optimality(seeds: range = range(16)) -> Iterator[Row]:
             else:
                 shortfalls.append(theirs.throughput / ours.throughput - 1)
         work = f"`{method}`, worst shortfall in {len(seeds)} random scenarios"
-        yield work, "1e-3", f"{max(shortfalls):.1e}"
+        yield work, f"{max(shortfalls):.1e}"
 
 
 if __name__ == "__main__":
@@ -228,6 +226,6 @@ if __name__ == "__main__":
     mode = sys.argv[1] if len(sys.argv) > 1 else "speed"
     if mode not in modes:
         sys.exit(__doc__)
-    print("| Work | Target | Measured |\n|---|---|---|")
+    print("| Work | Measured |\n|---|---|")
     for row in modes[mode]():
         print("|", " | ".join(row), "|", flush=True)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..channel.gamma_gamma import RandomState
 from ..checks import Floats, whole
 from .importance import process_fades
+from .moving import mean_delay_s
 from .replay import columns
 from .scenario import CAPACITY_FACTOR, Scenario, checked_powers
 
@@ -24,6 +25,7 @@ class Simulation:
     outage: tuple[float, ...]
     average_power_w: float
     throughput: float
+    delay_s: float | None = None
 
 
 def simulate(
@@ -61,6 +63,7 @@ def simulate(
         outage=tuple((failures / packets).tolist()),
         average_power_w=float(powers @ sent / packets),
         throughput=float(scenario.rate * (packets - failures[-1]) / sent.sum()),
+        delay_s=mean_delay_s(scenario, failures / packets),
     )
 
 

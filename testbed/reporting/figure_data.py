@@ -1,4 +1,4 @@
-"""The numbers behind the paper's Figs. 2, 3 and 4: theory, with a Monte Carlo at some points."""
+"""The numbers behind the figures: theory, with a Monte Carlo at some points."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +9,7 @@ from ...core import Channel, Method, Scenario, Scheme, allocate, simulate
 TURBULENCE = {"moderate": Channel(2.296, 1.822, 4), "strong": Channel(2.064, 1.342, 4)}
 SCHEMES: tuple[Scheme, ...] = ("cc", "ir")
 PACKETS = 500_000
+COHERENCE_TIME_S = 0.004
 
 Row = dict[str, str | float | None]
 
@@ -44,6 +45,19 @@ def throughput_against_rate() -> list[Point]:
     return _rate_sweep(30, 0.025, ("equal", "constant", "sca", "exact", "throughput"))
 
 
+def outage_against_wait() -> list[Point]:
+    """Fig. 3's link at R = 2, with rounds from 0.01 to 10 coherence times apart."""
+    scenario = Scenario(TURBULENCE["moderate"], coherence_time_s=COHERENCE_TIME_S)
+    methods: tuple[Method, ...] = ("sca", "exact")
+    waits_s = [float(f"{wait:.3g}") for wait in COHERENCE_TIME_S * np.geomspace(0.01, 10, 19)]
+    return [
+        Point("moderate", replace(scenario, scheme=scheme, round_interval_s=s), method, n % 2 == 1)
+        for scheme in SCHEMES
+        for method in methods
+        for n, s in enumerate(waits_s)
+    ]
+
+
 def _rate_sweep(snr_db: float, step: float, methods: tuple[Method, ...]) -> list[Point]:
     scenario = Scenario(TURBULENCE["moderate"], snr_db)
     # Each method is simulated at other rates, so that markers on coinciding curves stay apart.
@@ -67,7 +81,7 @@ def evaluate(point: Point, generator: np.random.Generator) -> Row:
     plan = allocate(scenario, point.method, levels)
     theory = plan.theory
     run = simulate(scenario, plan.powers_w, PACKETS, generator) if point.simulated else None
-    return {
+    row: Row = {
         "turbulence": point.turbulence,
         "scheme": scenario.scheme,
         "method": point.method,
@@ -84,3 +98,9 @@ def evaluate(point: Point, generator: np.random.Generator) -> Row:
         "simulated_outage": run.outage[-1] if run else None,
         "simulated_throughput_bits": run.throughput if run else None,
     }
+    if scenario.moving:
+        row["coherence_time_s"] = scenario.coherence_time_s
+        row["round_interval_s"] = scenario.round_interval_s
+        row["delay_s"] = theory.delay_s
+        row["simulated_delay_s"] = run.delay_s if run else None
+    return row

@@ -1,4 +1,4 @@
-"""Draw the paper's Figs. 2, 3 and 4 as PDF and PNG, with their data as CSV."""
+"""Draw the paper's Figs. 2, 3 and 4, and the effect of a wait, as PDF and PNG with a CSV file."""
 
 import csv
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from ...files import check_output, replacing
 from . import figure_data
-from .figure_data import PACKETS, SCHEMES, TURBULENCE, Row
+from .figure_data import COHERENCE_TIME_S, PACKETS, SCHEMES, TURBULENCE, Row
 from .series import COLOURS
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ _SCHEME_NAMES = {"cc": "Chase combining", "ir": "Incremental redundancy"}
 
 
 def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) -> list[Path]:
-    """Write fig2, fig3 and fig4 (.pdf, .png, .csv) into the folder `out`, and return the paths.
+    """Write fig2, fig3, fig4 and wait (.pdf, .png, .csv) into `out`, and return the paths.
 
     Earlier files of those names are replaced. The simulation is seeded, so the data are the same
     every time. `progress` is called with the points done and their total.
@@ -59,6 +59,7 @@ def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) 
         "fig2": (figure_data.outage_against_snr(), _draw_outage_against_snr),
         "fig3": (figure_data.outage_against_rate(), _draw_outage_against_rate),
         "fig4": (figure_data.throughput_against_rate(), _draw_throughput_against_rate),
+        "wait": (figure_data.outage_against_wait(), _draw_against_wait),
     }
     paths = [Path(out, f"{name}.{kind}") for name in figures for kind in ("pdf", "png", "csv")]
     for path in paths:
@@ -96,7 +97,7 @@ def _write_pictures(
 
     with style.context(["default", _STYLE]):
         figure = Figure(figsize=_SIZE_INCHES, layout="constrained")
-        figure.subplots(1, 2, sharey=True)
+        figure.subplots(1, 2, sharey=draw is not _draw_against_wait)
         draw(figure.axes, rows)
         _add_legend(figure)
         for suffix in (".pdf", ".png"):
@@ -179,3 +180,29 @@ def _draw_throughput_against_rate(panels: Sequence["Axes"], rows: list[Row]) -> 
     _draw_against_rate(panels, rows, "throughput_bits")
     panels[0].set_ylabel("Throughput (bits per channel use)")
     panels[0].set_ylim(bottom=0)
+
+
+def _draw_against_wait(panels: Sequence["Axes"], rows: list[Row]) -> None:
+    curves = (
+        ("cc", "sca", ("CC, the paper's powers", _RED, "--", "s")),
+        ("cc", "exact", ("CC, optimised for the wait", _RED, "-", "D")),
+        ("ir", "sca", ("IR, the paper's powers", _BLUE, "--", "^")),
+        ("ir", "exact", ("IR, optimised for the wait", _BLUE, "-", "o")),
+    )
+    for axes, y in zip(panels, ("outage", "delay_s"), strict=True):
+        for scheme, method, look in curves:
+            _curve(axes, rows, "round_interval_s", y, look, scheme=scheme, method=method)
+        axes.axvline(COHERENCE_TIME_S, color="0.5", linestyle=":", linewidth=0.8)
+        axes.set(xlabel="Wait between rounds (ms)", xscale="log", yscale="log")
+        axes.xaxis.set_major_formatter(_in_ms)
+    outage, delay = panels
+    where = outage.get_xaxis_transform()
+    outage.text(COHERENCE_TIME_S, 0.03, "Coherence time ", ha="right", color="0.3", transform=where)
+    outage.set_title(r"(a) Moderate turbulence, $\bar\gamma=60$ dB, $R=2$, $J=4$")
+    outage.set_ylabel("Outage probability")
+    delay.set(title="(b) From a packet's first round to its delivery", ylabel="Mean delay (ms)")
+    delay.yaxis.set_major_formatter(_in_ms)
+
+
+def _in_ms(seconds: float, _position: int) -> str:
+    return f"{seconds * 1e3:g}"

@@ -15,6 +15,7 @@ def drawn(tmp_path_factory):
         "outage_against_snr": lambda point: point.scenario.snr_db in (59, 60),
         "outage_against_rate": lambda point: point.scenario.rate in (1.875, 2),
         "throughput_against_rate": lambda point: point.scenario.rate == 0.65,
+        "outage_against_wait": lambda point: point.scenario.round_interval_s == 0.00273,
     }
     out, steps = tmp_path_factory.mktemp("figures") / "new", []
     with pytest.MonkeyPatch.context() as patch:
@@ -34,7 +35,8 @@ def test_each_figure_comes_as_pdf_png_and_csv(drawn):
     out, paths, steps = drawn
     starts = {".pdf": b"%PDF", ".png": b"\x89PNG", ".csv": b"turbulence,"}
     assert sorted(paths) == sorted(out.iterdir())
-    assert {path.name for path in paths} == {f"fig{n}{kind}" for n in "234" for kind in starts}
+    names = ("fig2", "fig3", "fig4", "wait")
+    assert {path.name for path in paths} == {name + kind for name in names for kind in starts}
     assert all(path.read_bytes().startswith(starts[path.suffix]) for path in paths)
     assert b"/Type3" not in (out / "fig2.pdf").read_bytes()
     assert steps == [(done, len(steps)) for done in range(1, len(steps) + 1)]
@@ -52,7 +54,7 @@ def test_the_data_hold_the_reference_values(drawn):
     assert float(row["throughput_bits"]) == pytest.approx(0.094, abs=5e-4)
 
 
-@pytest.mark.parametrize("name", ["fig2", "fig3", "fig4"])
+@pytest.mark.parametrize("name", ["fig2", "fig3", "fig4", "wait"])
 def test_the_simulation_lies_on_the_theory(drawn, name):
     simulated = [row for row in table(drawn[0], name) if row["simulated_packets"]]
     assert simulated
@@ -60,6 +62,14 @@ def test_the_simulation_lies_on_the_theory(drawn, name):
         packets = int(row["simulated_packets"])
         low, high = stats.binom.interval(1 - 1e-5, packets, float(row["outage"]))
         assert low <= float(row["simulated_outage"]) * packets <= high
+
+
+def test_the_wait_figure_sets_optimised_powers_beside_the_papers(drawn):
+    papers, optimised = table(drawn[0], "wait", scheme="cc")
+    (steady,) = table(drawn[0], "fig3", scheme="cc", method="sca", rate_bits="2.0")
+    assert papers["powers_w"] == steady["powers_w"]
+    assert float(optimised["outage"]) < float(papers["outage"]) < float(steady["outage"])
+    assert float(papers["simulated_delay_s"]) == pytest.approx(float(papers["delay_s"]), rel=0.08)
 
 
 def test_a_file_in_place_of_the_folder_is_refused_before_any_work(tmp_path):
