@@ -24,8 +24,9 @@ _CLOCK = re.compile(
     r"\s*(?:([AP])M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?\s*",
     re.IGNORECASE,
 )
+OVER = re.compile(r"over[ -]?(load|range|flow)?|ovld|saturated", re.IGNORECASE)
 _MISSING = re.compile(
-    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|-+|\?+|#[A-Z/0]{2,}[!?]?|#+|over(load|range|flow)?",
+    r"[-+]?(nan|inf|infinity|∞)|n/?a|null|none|-+|\?+|#[A-Z/0]{2,}[!?]?|#+|" + OVER.pattern,
     re.IGNORECASE,
 )
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s]+)")

@@ -57,8 +57,8 @@ def _units() -> dict[str, Unit]:
 _UNITS = _units()
 # Tried in order, so "time of peak power" is a time and "power sample" is a power.
 _NAMES: dict[Role, str] = {
-    "time": r"^(t|x axis|elapsed.*|(date ?)?time.*|date|datum|zeit.*|temps|tiempo|时间|時間)$"
-    r"|(?<!vs )\btime( ?stamps?)?$",
+    "time": r"^(t|x axis|x value|elapsed.*|(date ?)?time.*|date|datum|zeit.*|temps|tiempo)$"
+    r"|^(时间|時間)$|(?<!vs )\btime( ?stamps?)?$",
     "other": r"\b(temp|temperature|wavelength|humidity|pressure|status|range|flag)\b",
     "current": r"current|strom|courant|corriente|电流|電流|^i( ?(f|ld|op|set|bias))?$",
     "power": r"power|leistung|puissance|potencia|功率|パワー|\b(pwr|light|intensity|irradiance)\b"
@@ -73,19 +73,20 @@ def fold(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _folded_unit(text: str) -> str:
-    """Case is ignored, but MW is never taken for mW: it becomes a unit that is not known."""
-    return fold(re.sub(r"(?<![A-Za-z])M ?W(?![A-Za-z])", "megaw", text))
+def _folded_unit(text: str, capitals: bool) -> str:
+    """Case is ignored, but among small letters MW is not mW: it is a unit that is not known."""
+    return fold(text if capitals else re.sub(r"(?<![A-Za-z])M ?W(?![A-Za-z])", "megaw", text))
 
 
-def unit_of(text: str) -> Unit | None:
-    """The unit that `text` spells, with or without brackets."""
-    return _UNITS.get(_folded_unit(text).replace(" ", "").strip("()[]{}<>"))
+def unit_of(text: str, heading: str = "") -> Unit | None:
+    """The unit that `text` spells, with or without brackets, perhaps under a heading."""
+    capitals = heading.isupper() and text.isupper()
+    return _UNITS.get(_folded_unit(text, capitals).replace(" ", "").strip("()[]{}<>"))
 
 
 def read_heading(heading: str) -> tuple[Role | None, Unit | None]:
     """The role and unit in "power (mW)", "P/mW", "power_mw", "PowerMilliwatts" and the like."""
-    text = _folded_unit(heading)
+    text = _folded_unit(heading, heading.isupper())
     brackets = r"[(\[{]([^)\]}]*)[)\]}]"
     bracketed = re.findall(brackets, text)
     name = re.sub(brackets, " ", text)

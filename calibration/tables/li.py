@@ -1,5 +1,6 @@
 """Read a laser's table of light against current."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,10 +9,13 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from .formats.files import read_table
-from .headings import Role, Unit
+from .headings import Role, Unit, fold
 from .table import Column, Table, listed
+from .timebase import is_even
 
 _EXAMPLES = {"current": "mA or A", "power": "W, mW, µW or dBm"}
+_NOT_THE_LASERS = re.compile(r"monitor|photo|(?<![a-z])i?(mon|m?pd|tec)(?![a-z])")
+_NOTABLE = 0.005  # of the highest power
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +42,8 @@ def read_li_table(
     """Read an L-I table from any file that `read_trace` takes. A unit is never guessed."""
     table = read_table(Path(path), decimal, sheet, skip_lines)
     notes = list(table.notes)
-    current = _column(table, "current", current_column)
-    power = _column(table, "power", power_column)
+    current = _column(table, "current", current_column, notes)
+    power = _column(table, "power", power_column, notes)
     spare = [c for c in table.columns if c not in (current, power) and c.role is None]
     if len(table.columns) == 2 and len(spare) == (current is None) + (power is None) > 0:
         current, power = current or spare.pop(0), power or spare.pop(0)
@@ -63,10 +67,41 @@ def read_li_table(
     power_w = watts.to_si(powers)
     if not np.isfinite(power_w).all():
         raise InputError(f"{table.source}: {power} is too large for dBm. See --power-unit.")
-    return LITable(amperes.to_si(currents), power_w, (*notes, *skipped))
+    current_a = amperes.to_si(currents)
+    flaws = (f"{table.source}: {flaw}" for flaw in _flaws(current_a, power_w))
+    return LITable(current_a, power_w, (*notes, *skipped, *flaws))
 
 
-def _column(table: Table, role: Role, wanted: str | None) -> Column | None:
+def _flaws(current_a: NDArray[np.float64], power_w: NDArray[np.float64]) -> list[str]:
+    """What in the table is more likely the meter's doing than the laser's."""
+    flaws, notable_w = [], _NOTABLE * power_w.max()
+    if power_w.min() < -notable_w:
+        flaws.append(
+            f"the power is negative, down to {power_w.min() * 1e3:.3g} mW at "
+            f"{current_a[power_w.argmin()] * 1e3:.4g} mA. The meter had not settled, or its zero "
+            "is off, which would shift every row."
+        )
+    current_a, first = np.unique(current_a, return_index=True)
+    power_w = power_w[first]
+    steps_a, rises_w = np.diff(current_a), np.diff(power_w)
+    lasing = power_w[:-1] > 0.1 * power_w.max()
+    if lasing.sum() < 4:
+        return flaws
+    due_w = np.median((rises_w / steps_a)[lasing]) * steps_a
+    weak = lasing & (rises_w < np.minimum(due_w / 2, due_w - 2 * notable_w))
+    # Roll-over stays weak to the end, where a dip recovers.
+    dips = np.flatnonzero(weak[:-1] & (rises_w[1:] > 0.75 * due_w[1:]))
+    if dips.size:
+        at = dips[np.argmax((due_w - rises_w)[dips])]
+        flaws.append(
+            f"the power dips at {current_a[at + 1] * 1e3:.4g} mA, by "
+            f"{(due_w - rises_w)[at] * 1e3:.3g} mW against the curve's slope. If the meter changed "
+            "range there, the rows on one side are off by as much."
+        )
+    return flaws
+
+
+def _column(table: Table, role: Role, wanted: str | None, notes: list[str]) -> Column | None:
     option = f"--{role}-column"
     if wanted is not None:
         column = table.find(wanted, option)
@@ -74,12 +109,29 @@ def _column(table: Table, role: Role, wanted: str | None) -> Column | None:
             raise InputError(f"{table.source}: {option} names {column}, a time or a row count.")
         return column
     found = [column for column in table.columns if column.role == role]
+    if len(found) > 1 and role == "current" and (swept := _swept(found)):
+        rest = listed([column for column in found if column is not swept])
+        notes.append(f"{table.source}: read {swept}, the current that is swept, and not {rest}.")
+        return swept
     if len(found) > 1:
         raise InputError(
             f"{table.source} has more than one {role}: {listed(found)}. Give {option} the name or "
             "number of the laser's."
         )
     return found[0] if found else None
+
+
+def _swept(currents: list[Column]) -> Column | None:
+    """The laser's current. A monitor diode's rises too, but not in equal steps."""
+    swept = []
+    for column in currents:
+        values = column.values[np.isfinite(column.values)]
+        wide = values.size > 1 and np.ptp(values) > 0.2 * np.abs(values).max()
+        if wide and not _NOT_THE_LASERS.search(fold(column.name)):
+            swept.append(column)
+    if len(swept) > 1:
+        swept = [column for column in swept if is_even(column.values)]
+    return swept[0] if len(swept) == 1 else None
 
 
 def _unit(table: Table, column: Column, role: Role, stated: str | None, notes: list[str]) -> Unit:

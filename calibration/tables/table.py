@@ -18,7 +18,11 @@ OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for a reading out of range
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column. A value is NaN where its cell holds no number, and `fault` tells of the first."""
+    """One column. A value is NaN where its cell holds no number, and `fault` tells of the first.
+
+    Two kinds of NaN are no fault: the rows in `over`, which say that the reading was over range,
+    and, if it is `sparse`, the rows that belong to other channels. `settings` are its own.
+    """
 
     position: int  # counted from 1, as the user does
     name: str
@@ -26,6 +30,10 @@ class Column:
     unit: Unit | None
     values: NDArray[np.float64]
     fault: str | None = None
+    over: Sequence[int] = ()
+    over_line: int = 0  # the first of those rows, in the file
+    sparse: bool = False
+    settings: Mapping[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         if self.name.isdigit():  # a channel's number, which its position would only confuse
@@ -83,9 +91,15 @@ class Table:
     ) -> tuple[list[NDArray[np.float64]], list[str]]:
         """The values of `columns`, in the rows where each has a number. Others must be let go."""
         faults = [column.fault for column in columns if column.fault]
-        if not faults:
+        faults += [f"line {c.over_line} has a reading over range" for c in columns if c.over]
+        if not faults and not any(column.sparse for column in columns):
             return [column.values for column in columns], []
         good = np.logical_and.reduce([np.isfinite(column.values) for column in columns])
+        if not faults:
+            if not good.any():
+                raise InputError(f"{self.source}: no row has a number in {listed(columns)}.")
+            note = f"{self.source}: {np.sum(~good):,} row(s) hold only other channels' readings."
+            return [column.values[good] for column in columns], [] if good.all() else [note]
         bad = f"{good.size - np.count_nonzero(good):,} of {good.size:,} rows"
         if not good.any():
             raise InputError(f"{self.source}: {faults[0]}. No row can be read.")

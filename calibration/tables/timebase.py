@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,16 +43,22 @@ def time_column(table: Table, signal: Column) -> Column | None:
     # Whole numbers under no heading may be a count, or a time in any unit.
     unnamed = [c for c in axes if c.role is None and np.any(c.values % 1 > 0)]
     named = sorted((c for c in axes if c.role == "time"), key=lambda c: c.unit is None)
+    # Where each channel has a time column of one name, its own is the last before it.
+    named[:0] = [c for c in named[::-1] if c.name == named[0].name and c.position < signal.position]
     return next(iter(named + [c for c in unnamed if not c.name or is_even(c.values)]), None)
 
 
-def interval_of(table: Table, column: Column | None) -> tuple[float | None, list[str]]:
+def interval_of(
+    table: Table, column: Column | None, signal: Column
+) -> tuple[float | None, list[str]]:
     """The sample interval in seconds, from the time column or else the settings, with notes."""
-    stated = _stated_interval(table)
+    stated = _stated_interval({**table.settings, **signal.settings})
     if column is None or (stated and column.unit is None):
         return stated, []
     notes = []
     known = np.isfinite(column.values)
+    if signal.sparse:
+        known &= np.isfinite(signal.values)
     times = column.values if known.all() else column.values[known]
     steps = np.diff(times) * (column.unit.scale if column.unit else 1)
     if not steps.any():
@@ -73,8 +80,8 @@ def interval_of(table: Table, column: Column | None) -> tuple[float | None, list
     return float(steps[~broken].mean()), notes
 
 
-def _stated_interval(table: Table) -> float | None:
-    for key, text in table.settings.items():
+def _stated_interval(settings: Mapping[str, str]) -> float | None:
+    for key, text in settings.items():
         name = re.fullmatch(rf"(?:{_RATE}|{_INTERVAL})(?: ?[(\[]?([\w/]+?)[)\]]?)?", key)
         value = re.fullmatch(r"([-+\d.,]+(?:[eE][-+]?\d+)?)\s*(\S*)", text.strip())
         if not name or not value or re.fullmatch(r"[1-9]\d{0,2},\d{3}", value[1]):

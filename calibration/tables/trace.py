@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from .cells import Notation, split_unit
 from .formats.files import read_table
-from .headings import unit_of
+from .headings import fold, unit_of
 from .table import Column, Table, listed
 from .timebase import interval_of, is_axis, is_even, time_column
+
+_SENT = re.compile(r"(?<![a-z])(set|target|tx|transmit|launch|laser|source|ref)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ def read_trace(
         units = [u for u in map(unit_of, words) if u and u.role not in ("time", "other")]
         signal = replace(signal, unit=units[0]) if len(set(units)) == 1 else signal
     scale, overridden = table.unit(signal, unit, "--unit")
+    signal, saturated = _saturate(table, signal)
     (values, *_), skipped = table.rows([signal, time] if time else [signal], skip_bad_rows)
 
     if scale is None:
@@ -80,19 +84,38 @@ def read_trace(
             )
     values = dark - values if invert else values - dark
 
-    interval_s, timing = interval_of(table, time)
+    interval_s, timing = interval_of(table, time, signal)
     if sample_rate_hz:
         timing = [note for note in timing if "--sample-rate" not in note]
         if interval_s and time and time.unit and abs(interval_s * sample_rate_hz - 1) > 0.01:
             timing.append(f"{table.source}: --sample-rate overrides its {1 / interval_s:.4g} Hz.")
         interval_s = 1 / sample_rate_hz
     symbol = {"power": "W", "voltage": "V", "current": "A"}.get(str(scale and scale.role), "")
-    return Trace(
-        values,
-        interval_s,
-        (*table.notes, *choice, *overridden, *skipped, *timing, *_outlier(table, values)),
-        symbol,
+    notes = (*table.notes, *choice, *overridden, *saturated, *skipped, *timing)
+    return Trace(values, interval_s, (*notes, *_outlier(table, values)), symbol)
+
+
+def _saturate(table: Table, signal: Column) -> tuple[Column, list[str]]:
+    """Put readings over range at the top of the range. To drop them would deepen every fade."""
+    if not signal.over:
+        return signal, []
+    if not np.isfinite(signal.values).any():
+        raise InputError(f"{table.source}: {signal} is over range throughout. Use a higher range.")
+    top = float(np.nanmax(signal.values))
+    digits, stated = split_unit(signal.settings.get("range", ""))
+    own = signal.unit
+    if stated and own and stated.role == own.role and not (own.decibels or stated.decibels):
+        number = Notation("," if "," in digits else ".").number(digits)
+        top = float(np.fmax(top, number * stated.scale / own.scale))
+    values = signal.values.copy()
+    values[signal.over] = top
+    level = f"{top:.4g} {own.symbol if own else ''}".strip()
+    note = (
+        f"{table.source}: {len(signal.over):,} reading(s) are over range, first on line "
+        f"{signal.over_line}. They count as saturated, at {level}, so the mean and the "
+        "scintillation index are too low."
     )
+    return replace(signal, values=values, over=()), [note]
 
 
 def _outlier(table: Table, values: NDArray[np.float64]) -> list[str]:
@@ -119,6 +142,9 @@ def _named_signal(table: Table, name: str) -> Column:
 def _signal(table: Table) -> tuple[Column, list[str]]:
     """The one column that can be the received power."""
     others = [c for c in table.columns if c.role != "other" and not is_axis(c)]
+    # A scope's peak-detect column is the envelope of the channel beside it.
+    envelopes = {f"{fold(c.name)} peak detect" for c in others}
+    others = [c for c in others if fold(c.name) not in envelopes]
     if not others:
         raise InputError(
             f"{table.source} has no column of received power: {listed(table.columns)} may be "
@@ -129,7 +155,9 @@ def _signal(table: Table) -> tuple[Column, list[str]]:
     signals = [c for c in others if c.unit or c.role in ("power", "voltage", "current")]
     varying = [c for c in others if np.any(c.values != c.values[0])]
     powers = [c for c in signals if c.role == "power"]
-    for chosen in (powers if powers == signals else [], [] if signals else varying):
+    measured = [c for c in powers if c in varying and c.unit and not _SENT.search(fold(c.name))]
+    unnamed = [] if signals else varying
+    for chosen in (powers if powers == signals else [], measured, unnamed):
         if len(chosen) == 1:
             rest = listed([c for c in others if c is not chosen[0]])
             return chosen[0], [f"{table.source}: read {chosen[0]}, and not {rest}."]

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....errors import InputError
-from ..cells import Notation, clock_seconds, kind_of, split_unit
+from ..cells import OVER, Notation, clock_seconds, kind_of, split_unit
 from ..headings import Unit, read_heading, unit_of
 from ..table import MAX_COLUMNS, OVERFLOW, Column, Table, check_size
 from .dialect import HEAD_ROWS, Row, find_notation
+from .labview import Segments, is_labview
 from .layout import Layout, cell_at, find_layout, is_data, quoted
+from .starlab import starlab_layout
 
 
 @dataclass
@@ -23,8 +25,11 @@ class _Growing:
     index: int
     clock: bool
     unit: Unit | None
+    sparse: bool
     parts: list[NDArray[np.float64]] = field(default_factory=list)
     fault: tuple[int, int, Row] | None = None  # the first bad row: its count, line and cells
+    over: list[int] = field(default_factory=list)
+    over_line: int = 0
 
 
 def table_of(
@@ -32,13 +37,18 @@ def table_of(
 ) -> Table:
     """The table in these blocks of rows. The first block must reach into the data."""
     head = _stood_up(next(blocks, []))
-    layout = find_layout(head, source)
+    segments = Segments(source) if is_labview(head) else None
+    if segments:
+        head, blocks = segments.data_of(head), map(segments.data_of, blocks)
+        layout = segments.layout(head)
+    else:
+        layout = starlab_layout(head, source) or find_layout(head, source)
     sample = [row for row in head[layout.start :] if row][:HEAD_ROWS]
     sample = [row for row in sample if is_data(row, layout.kinds)] or sample
     cells = (cell_at(row, index) for row in sample for index in layout.kinds)
     notation = find_notation(cells, source, decimal, delimiter)
     columns = [
-        _Growing(index, kind == "clock", _cell_unit(sample, index))
+        _Growing(index, kind == "clock", _cell_unit(sample, index), layout.sparse)
         for index, kind in layout.kinds.items()
         if kind != "date"
     ]
@@ -60,7 +70,7 @@ def table_of(
 
     if count == 0:
         raise InputError(f"{source} has no rows of numbers outside its comments.")
-    notes = list(layout.notes)
+    notes = [*layout.notes, *(segments.notes() if segments else ())]
     if comments:
         notes.append(f"{source}: passed over comments in the data, first on line {comments[0]}.")
     if footer and data_end:
@@ -116,17 +126,22 @@ def _extend(
     if min(lengths) < width:
         rows = [row + [""] * (width - len(row)) for row in rows]
     # A number past the last column means that the cells have shifted, as "1,200.5" makes them.
-    shifted = []
+    shifted: set[int] = set()
     if max(lengths) > width:
-        shifted = [n for n, row in enumerate(rows) if any(row[width:]) and _overflows(row, width)]
+        shifted = {n for n, row in enumerate(rows) if any(row[width:]) and _overflows(row, width)}
     for column in columns:
         cells = [row[column.index] for row in rows]
         values = clock_seconds(cells) if column.clock else notation.numbers(cells, column.unit)
-        values[shifted] = math.nan
+        values[list(shifted)] = math.nan
         bad = np.flatnonzero(~(np.abs(values) < OVERFLOW))
         values[bad] = math.nan
-        if bad.size and column.fault is None:
-            column.fault = count + int(bad[0]), lines[bad[0]], rows[bad[0]]
+        for at in bad.tolist():
+            cell = "shifted" if at in shifted else cells[at].strip()
+            if OVER.fullmatch(cell):
+                column.over.append(count + at)
+                column.over_line = column.over_line or lines[at]
+            elif column.fault is None and (cell or not column.sparse):
+                column.fault = count + at, lines[at], rows[at]
         column.parts.append(values)
 
 
@@ -137,7 +152,9 @@ def _overflows(row: Row, width: int) -> bool:
 def _finish(column: _Growing, layout: Layout, rows: int, width: int, notation: Notation) -> Column:
     name = cell_at(layout.names, column.index).lstrip("#% ") or cell_at(layout.names, column.index)
     role, unit = read_heading(name)
-    unit = column.unit or unit_of(cell_at(layout.units, column.index).lstrip("# ")) or unit
+    own = layout.own.get(column.index, {})
+    below = own.get("unit") or cell_at(layout.units, column.index).lstrip("# ")
+    unit = column.unit or unit_of(below, name) or unit
     values = np.concatenate(column.parts)[:rows]
     column.parts.clear()
     if column.clock:
@@ -151,7 +168,9 @@ def _finish(column: _Growing, layout: Layout, rows: int, width: int, notation: N
         fault = f"line {line} {_trouble(row, column.index, width, notation)}"
         if kind_of(row[column.index]) == "text" and read_heading(row[column.index])[0]:
             fault += f" (if the table starts there, give --skip-lines {line - 1})"
-    return Column(column.index + 1, name, (unit and unit.role) or role, unit, values, fault)
+    role, over = (unit and unit.role) or role, [at for at in column.over if at < rows]
+    marks = over, column.over_line, column.sparse
+    return Column(column.index + 1, name, role, unit, values, fault, *marks, own)
 
 
 def _trouble(row: Row, index: int, width: int, notation: Notation) -> str:

@@ -112,8 +112,13 @@ def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
 def _delimiter(lines: Sequence[str], source: str, decimal: str | None) -> str:
     """The delimiter under which most lines fall cleanly into numbers."""
     text = "".join(lines)
+    if stated := re.match(r"LabVIEW Measurement.*?Writer_Version([\t,;])", text[:100]):
+        return stated[1]
     scores = {d: _score(lines, d) for d in _DELIMITERS if d in text or d == _WHOLE_LINE}
     best = max(scores, key=lambda delimiter: scores[delimiter])
+    # Spaces split what tabs do, but lose empty cells; a preamble's words must not tip the scale.
+    if best == " " and scores.get("\t", 0) > max(0.99, scores[best] - 1):
+        return "\t"
     rivals = sorted(scores.get(d, 0) for d in (",", _WHOLE_LINE))
     if best in (",", _WHOLE_LINE) and rivals[0] >= max(1, rivals[1] / 2):
         return "," if _comma_parts_cells(lines, source, decimal) else _WHOLE_LINE

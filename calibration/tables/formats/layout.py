@@ -1,9 +1,10 @@
 """Where a table starts among a file's first rows, what its headings are, and its settings."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ....errors import InputError
 from ..cells import Kind, kind_of
@@ -17,7 +18,11 @@ _SUMMARY = re.compile(r"\W*(total|sum|mean|average|avg|median|std|stdev|min|max)
 
 @dataclass(frozen=True)
 class Layout:
-    """The index of the first row of data, and the kind of each column of values by its index."""
+    """The index of the first row of data, and the kind of each column of values by its index.
+
+    `own` holds the settings of single columns. In a `sparse` table each channel has rows of its
+    own, so an empty cell is no fault.
+    """
 
     start: int
     kinds: dict[int, Kind]
@@ -25,6 +30,8 @@ class Layout:
     units: Row
     settings: dict[str, str]
     notes: tuple[str, ...]
+    own: dict[int, dict[str, str]] = field(default_factory=dict)
+    sparse: bool = False
 
 
 def cell_at(row: Row, index: int) -> str:
@@ -78,7 +85,20 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
     settings = _settings([row[:2] for row in head.values()] if beside else preamble)
     for index in range(max(kinds) + 1, len(units)):  # Rigol's Start and Increment
         settings[fold(cell_at(names, index))] = units[index]
-    return Layout(start, kinds, names, units, settings, tuple(notes))
+    own = _vertical_units(preamble, names)
+    return Layout(start, kinds, names, units, settings, tuple(notes), own)
+
+
+def _vertical_units(preamble: Sequence[Row], names: Row) -> dict[int, dict[str, str]]:
+    """A Tektronix scope lists its channels' units on one line, with gaps that vary by model."""
+    line = next((row for row in preamble if fold(row[0]) == "vertical units"), [])
+    units = [cell.strip() for cell in line if fold(cell) not in ("", "vertical units")]
+    channels = [
+        at for at, name in enumerate(names) if re.fullmatch(r"(ch|math|ref|d)\d*", fold(name))
+    ]
+    if len(units) != len(channels):
+        return {}
+    return {at: {"unit": unit} for at, unit in zip(channels, units, strict=True)}
 
 
 def _shape(row: Row, beside: int) -> dict[int, Kind]:
@@ -150,7 +170,7 @@ def _headings(
                 scores[at] = known
                 if known == len(cells):
                     break
-            elif known and named > 1:
+            elif known and named > 1 and not scores:
                 raise InputError(
                     f"{source}: line {at + 1} names {len(head[at])} columns, but the rows below "
                     f"have {max(kinds) + 1}. Commas cannot both part cells and mark decimals; "
@@ -160,9 +180,11 @@ def _headings(
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    units = sum(unit_of(cell) is not None for cell in cells)
+    units = [unit_of(cell, "".join(cells)) for cell in cells]
     blank = r"|-+|#|\W*(unit|units|hh:mm.*|\w+[-/]\w+[-/]\w+)\W*|[(\[].*[)\]]"
-    return units > 0 and all(unit_of(c) or re.fullmatch(blank, fold(c)) for c in cells)
+    return any(units) and all(
+        unit or re.fullmatch(blank, fold(cell)) for unit, cell in zip(units, cells, strict=True)
+    )
 
 
 def _are_names(cells: Sequence[str], known: int) -> bool:
@@ -177,7 +199,7 @@ def _are_names(cells: Sequence[str], known: int) -> bool:
 
 
 def _plain(cell: str) -> str:
-    return re.sub(r"[(\[].*[)\]]", "", cell)
+    return re.sub(r"[(\[].*[)\]]", "", unicodedata.normalize("NFKC", cell))
 
 
 def _settings(rows: Sequence[Row]) -> dict[str, str]:

@@ -84,7 +84,7 @@ def test_a_stray_number_is_told(saved):
 
 def test_a_bad_row_deep_in_a_long_file_is_found_by_its_line(saved):
     lines = ["time,power", *(f"{i},{i % 7}.5" for i in range(90_000))]
-    lines[70_000] = "69999,OVER"
+    lines[70_000] = "69999,error"
     lines[40_000] = ""
     with pytest.raises(InputError, match=r"line 70001.*1 of 89,999 rows"):
         read_trace(saved("\r\n".join(lines)))

@@ -1,0 +1,127 @@
+"""The exports of LabVIEW, StarLab and Tektronix's MSO scopes, and a lab's own logs."""
+
+import pytest
+
+from fsoharq.calibration.tables import read_li_table, read_trace
+from fsoharq.errors import InputError
+
+A, B = [0.9449, 0.8398, 1.7753, 0.9685], [1.1987, 1.198, 1.1888, 1.1998]
+
+
+def lvm(x_columns="No", segments=1, repeat=True, steps=("1.000000E-4", "2.000000E-4")):
+    """Two channels, with | for the separator."""
+    gap = "||" if x_columns == "Multi" else "|"
+    header = (
+        f"|\nChannels|2||\nSamples|4{gap}4|\nDate|2026/03/02{gap}2026/03/02|\n"
+        "***Start_Special***\nPacket_Notes\n12|7\n***End_Special***\n"
+        f"Y_Unit_Label|Volts{gap}mW|\nX_Dimension|Time{gap}Time|\nX0|0.0E+0{gap}0.0E+0|\n"
+        f"Delta_X|{gap.join(steps)}|\n***End_of_Header***|||\n"
+        f"X_Value|Dev1/ai0|{'X_Value|' * (x_columns == 'Multi')}Untitled 1|Comment\n"
+    )
+    text = "LabVIEW Measurement|\nWriter_Version|2\nDate|2026/03/02\n***End_of_Header***|\n"
+    for segment in range(segments):
+        text += header * (repeat or not segment)
+        for n, (a, b) in enumerate(zip(A, B, strict=True), 4 * segment):
+            own = f"{n * 2e-4:.6f}|" * (x_columns == "Multi")
+            text += f"{n * 1e-4:.6f}" * (x_columns != "No") + f"|{a:.6f}|{own}{b:.6f}"
+            text += "|gust 3\n" if n == 1 else "\n"
+    return text
+
+
+@pytest.mark.parametrize(("separator", "mark"), [("\t", "."), ("\t", ","), (",", ".")])
+@pytest.mark.parametrize("x_columns", ["No", "One", "Multi"])
+@pytest.mark.parametrize(("segments", "repeat"), [(1, True), (3, True), (3, False)])
+def test_labview(saved, separator, mark, x_columns, segments, repeat):
+    path = saved(lvm(x_columns, segments, repeat).replace(".", mark).replace("|", separator))
+    first, second = (read_trace(path, column=name) for name in ("Dev1/ai0", "Untitled 1"))
+    assert (first.values.tolist(), first.unit) == (A * segments, "V")
+    assert (second.values * 1e3, second.unit) == (pytest.approx(B * segments), "W")
+    own_step_s = 1e-4 if x_columns == "One" else 2e-4
+    assert (first.interval_s, second.interval_s) == pytest.approx((1e-4, own_step_s))
+    assert ["3 segments" in note for note in first.notes] == [True] * (segments > 1 and repeat)
+
+
+def test_labviews_doubts_are_told(saved):
+    def read(text):
+        return read_trace(saved(text.replace("|", "\t")), column="Dev1/ai0")
+
+    assert "Delta_X is 1 s" in read(lvm(steps=("1.000000", "1.000000"))).notes[0]
+    with pytest.raises(InputError, match=r"line 34 starts a segment with another Delta_X"):
+        read(lvm() + lvm(steps=("0.5", "0.5")).partition("***|\n")[2])
+    with pytest.raises(InputError, match='line 21 has "NaN"'):
+        read(lvm().replace("1.775300", "NaN"))
+    with pytest.raises(InputError, match="no numbers"):
+        read(lvm().partition("Comment")[0])
+
+
+def starlab(ranges, rows):
+    text = ";PC Software:StarLab Version 3.72 Build 3\n! ******* Warning ********\n\n"
+    for name, top in ranges.items():
+        text += f";Channel {name}:Details\n;Units:W\n;Settings:Range:{top}\n\n"
+    text += ";Channel A:Statistics\n;Min:28.30uW\n;----------\n\n"
+    text += ";First Pulse Arrived : 18/08/2022 at 16:06:45\n  Timestamp   \t"
+    text += "".join(f"  Channel {name}  \t" for name in ranges)
+    return text + "".join("\n" + "".join(f"{cell:>11} \t" for cell in row) for row in rows) + "\n"
+
+
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize(("top", "saturated"), [("3.00mW", 3e-3), ("AUTO", 2e-3), ("300uW", 2e-3)])
+def test_starlabs_readings_over_range_are_saturated(saved, mark, top, saturated):
+    rows = [("0.000", "Over"), ("0.100", "2.000e-03"), ("0.200", "1.000e-04"), ("0.300", "Over")]
+    trace = read_trace(saved(starlab({"A": top}, rows).replace(".", mark)))
+    assert trace.values == pytest.approx([saturated, 2e-3, 1e-4, saturated])
+    assert (trace.unit, trace.interval_s) == ("W", pytest.approx(0.1))
+    (note,) = trace.notes
+    assert "2 reading(s) are over range, first on line 14" in note
+
+
+def test_starlabs_channels_take_turns(saved):
+    rows = [("0.00", "1e-3", ""), ("0.01", "", "5e-6"), ("0.10", "Over", ""), ("0.11", "", "Over")]
+    path = saved(starlab({"A": "3.00mW", "B": "30.0uW"}, rows))
+    for name, values in (("Channel A", [1e-3, 3e-3]), ("Channel B", [5e-6, 3e-5])):
+        trace = read_trace(path, column=name)
+        assert (trace.values, trace.interval_s) == (pytest.approx(values), pytest.approx(0.1))
+
+
+def test_over_range_is_saturated_in_any_recording_but_no_point_of_an_li_curve(saved):
+    assert read_trace(saved("P (W)\n1\nOVERLOAD\n3\n2\n")).values.tolist() == [1, 3, 3, 2]
+    with pytest.raises(InputError, match="over range throughout"):
+        read_trace(saved(starlab({"A": "AUTO"}, [("0.0", "Over"), ("0.1", "Over")])))
+    with pytest.raises(InputError, match="line 4 has a reading over range"):
+        read_li_table(saved("I (mA),P (mW)\n1,1\n2,2\n3,Over\n"))
+
+
+def tektronix(units, names, rows):
+    head = f"Model,MSO2014\n\nSample Interval,0.0001,\nVertical Units,{units}\nLabel,,\n{names}\n"
+    return head + "".join(f"{n}e-04,{','.join(map(str, row))}\n" for n, row in enumerate(rows))
+
+
+def test_a_peak_detect_column_is_no_second_signal(saved):
+    text = tektronix("V,", "TIME,CH1,CH1 Peak Detect", zip(A, B, strict=True))
+    trace = read_trace(saved(text))
+    assert (trace.values.tolist(), trace.unit, trace.notes) == (A, "V", ())
+    assert trace.interval_s == pytest.approx(1e-4)
+
+
+@pytest.mark.parametrize("units", ["V,,A,", "V,,Vertical Units,A"])
+def test_each_tektronix_channel_has_its_own_unit(saved, units):
+    names = "TIME,CH1,CH1 Peak Detect,CH2,CH2 Peak Detect"
+    path = saved(tektronix(units, names, zip(A, A, B, B, strict=True)))
+    with pytest.raises(InputError, match=r'signal: column 2 \("CH1"\) and column 4 \("CH2"\)\.'):
+        read_trace(path)
+    assert [read_trace(path, column=name).unit for name in ("CH1", "CH2")] == ["V", "A"]
+
+
+@pytest.mark.parametrize("other", ["setting[%]", "bias[V]", "current[mA]", "set power[mW]"])
+def test_a_log_gives_its_one_measured_power(saved, other):
+    rows = [f"2026-03-02 10:15:0{n}.250\t1550\t{B[n]}\t{A[n]}" for n in range(4)]
+    head = f"timestamp\twavelength[nm]\t{other}\tpower[mW]\ttemperature[C]\n"
+    trace = read_trace(saved(head + "\n".join(rows)))
+    assert (trace.values * 1e3, trace.interval_s) == (pytest.approx(A), 1)
+    assert other in trace.notes[0]
+
+
+def test_the_lasers_own_power_is_not_taken_for_the_received(saved):
+    rows = "".join(f"{a},{b}\n" for a, b in zip(A, B, strict=True))
+    with pytest.raises(InputError, match="more than one signal"):
+        read_trace(saved("Photodiode (V),Laser power (mW)\n" + rows))
