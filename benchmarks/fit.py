@@ -1,9 +1,11 @@
-"""`fsoharq fit`: speed and memory on five million rows, accuracy, and coverage of its intervals.
+"""`fsoharq fit`: speed and memory, accuracy, coverage of its intervals, and the model it names.
 
-    python benchmarks/fit.py [speed | accuracy | coverage]      (speed if none is named)
+    python benchmarks/fit.py [speed | scaling | accuracy | coverage | choice | tail]
 
 speed: a fresh process imports, reads and fits each file. Its wall time is set against that of a
 process which only loads the file's numbers with NumPy. Memory is the peak resident size.
+
+scaling: the whole command on 1.2 and 12 million samples, and the part after its imports.
 
 accuracy: 200,000 independent samples a seed. The error is the largest relative one of the fitted
 CDF from 1e-3 up, at equal mean power, since a trace in any unit cannot show where z = 1 lies. The
@@ -12,6 +14,11 @@ bound is Cramér and Rao's least standard error at 1e-3 for an unbiased fit. It 
 
 coverage: 200,000 samples whose three factors each follow a Gaussian process with correlation
 exp(-k/lag). The true coherence time is that of one trace twenty times as long.
+
+choice: 1.2 million samples with a lag of 50, from each model and from a gusty link that none fits.
+The named model is held against the recording, and against the truth at the level of 1e-4.
+
+tail: the fitted power law alone, against the truth, on such traces.
 """
 
 import math
@@ -19,17 +26,23 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
+from fsoharq.calibration.fit.choice import recommend
 from fsoharq.calibration.fit.correlation import coherence_lag
 from fsoharq.calibration.fit.fitted import fit_trace
+from fsoharq.calibration.fit.power_tail import tailed_recording_of
 from fsoharq.calibration.tables import Trace
 from fsoharq.core import Channel
+from fsoharq.core.channel.catalogue import describe
+from fsoharq.core.channel.model import Model
+from fsoharq.core.channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
-from traces import correlated_fades, independent_fades
+from traces import correlated_fades, gusty_cdf, gusty_fades, independent_fades, shaped
 
 ROWS, SAMPLES, SEEDS = 5_000_000, 200_000, 60
 CHANNELS = [
@@ -41,17 +54,28 @@ CHANNELS = [
     (4, 1.9, 0.7),
     (60, 40, math.inf),
 ]
+LONG, LAG = 1_200_000, 50
+MODELS = [
+    Channel(4.2, 1.4, 1.1),
+    Lognormal(0.4),
+    Lognormal(0.3, 1.8),
+    ExponentiatedWeibull(3, 1.2),
+    FisherSnedecor(4, 5),
+]
 FIT = """
-import sys, time, psutil
-from fsoharq.calibration.fit import fit_trace
-from fsoharq.calibration.tables import read_trace
-assert fit_trace(read_trace(sys.argv[1])).samples == int(sys.argv[2])
+import contextlib, io, json, sys, time, psutil
+import fsoharq.calibration.fit.plot
+from fsoharq.testbed.cli.fit import fit
+imported = time.process_time()
+with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()):
+    fit(sys.argv[1], sample_rate="10 kHz", json=True)
+assert json.loads(out.getvalue())["samples"] == int(sys.argv[2])
 if sys.platform == "win32":
     print(psutil.Process().memory_info().peak_wset)
 else:
     from resource import RUSAGE_SELF, getrusage
     print(getrusage(RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-print(time.process_time())
+print(time.process_time(), time.process_time() - imported)
 """
 LOAD = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1, usecols=-1)"
 LAYOUTS = {
@@ -82,19 +106,80 @@ def write(path, header, form):
 
 
 def speed():
-    print("| Five million rows | File | Target | Measured | Against `numpy.loadtxt` alone |")
-    print("|---|---|---|---|---|")
+    print("| Five million rows | File | Measured | Against `numpy.loadtxt` alone |")
+    print("|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "trace.csv"
         for name, layout in LAYOUTS.items():
             write(path, *layout)
             seconds, output = timed(FIT, path, ROWS)
-            peak, busy = map(float, output.split())
+            peak, busy, _ = map(float, output.split())
             print(
-                f"| {name} | {path.stat().st_size / 1e6:.0f} MB | 30 s, 1000 MB | {seconds:.1f} s "
+                f"| {name} | {path.stat().st_size / 1e6:.0f} MB | {seconds:.1f} s "
                 f"({busy:.1f} s of CPU), {peak / 1e6:.0f} MB | "
                 f"{seconds / timed(LOAD, path)[0]:.1f}× |",
                 flush=True,
+            )
+
+
+def scaling():
+    print("| Samples | Peak memory | CPU time | After imports |\n|---|---|---|---|")
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "trace.npy"
+        for size in (LONG, 10 * LONG):
+            # In pieces: on Linux a child's peak memory starts from its parent's.
+            stored = np.lib.format.open_memmap(path, "w+", float, (size,)).offset
+            with path.open("r+b") as file:
+                file.seek(stored)
+                for seed in range(size // 100_000):
+                    gusty_fades(100_000, LAG, seed).tofile(file)
+            rows.append(np.array(timed(FIT, path, size)[1].split(), float))
+            print(
+                "| {:,} | {:.0f} MB | {:.1f} s | {:.1f} s |".format(size, *rows[-1] / [1e6, 1, 1])
+            )
+    print("| Ratio | {:.1f} | {:.1f} | {:.1f} |".format(*rows[1] / rows[0]))
+
+
+def long_traces(models, seeds):
+    """For the gusty link and each model: its name, its traces and its true CDF."""
+    yield "Gusty link", (gusty_fades(LONG, LAG, seed) for seed in range(seeds)), gusty_cdf
+    for model in models:
+        rngs = map(np.random.default_rng, range(seeds))
+        yield describe(model), (shaped(model.ppf, rng, LONG, LAG) for rng in rngs), model.cdf
+
+
+def choice(seeds=6):
+    print("| Drawn from | Named | Follows the recording | True over named share, at 1e-4 |")
+    print("|---|---|---|---|")
+    for name, traces, cdf in long_traces(MODELS, seeds):
+        named, follows, ratios = Counter(), 0, []
+        for trace in map(Trace, traces):
+            fit = fit_trace(trace)
+            best = recommend(trace, fit, "trace.npy")
+            named[best.model] += 1
+            follows += not (best.tail.outside & (abs(np.log(best.tail.ratio)) > np.log(1.5))).any()
+            unit = fit.mean / (best.channel.mean() if isinstance(best.channel, Model) else 1)
+            ratios.append(cdf(best.channel.ppf(1e-4) * unit) / 1e-4)
+        counts = ", ".join(f"{model} {count}" for model, count in named.most_common())
+        spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        print(f"| {name} | {counts} | {follows} of {seeds} | {spread} |", flush=True)
+
+
+def tail(seeds=40):
+    print("| Drawn from | Share | Truth within the interval | True over fitted, median | Width |")
+    print("|---|---|---|---|---|")
+    shares = np.array([1e-4, 1e-5, 1e-6])
+    for name, traces, cdf in long_traces(MODELS[:1], seeds):
+        found = []
+        for values in traces:
+            tailed = tailed_recording_of(Trace(values))
+            truth, (low, high) = cdf(tailed.ppf(shares) * values.mean()), tailed.interval(shares)
+            found.append([(low <= truth) & (truth <= high), truth / shares, high / low])
+        columns = shares, np.sum(found, axis=0)[0], *np.median(found, axis=0)[1:]
+        for share, inside, ratio, width in zip(*columns, strict=True):
+            print(
+                f"| {name} | {share:.0e} | {inside:.0f} of {seeds} | {ratio:.1f} | {width:.0f}× |"
             )
 
 
@@ -147,10 +232,11 @@ def coverage():
             tail = Channel(*truth).cdf(fit.tail.level * fit.mean)
             inside = np.mean((fit.tail.low <= tail) & (tail <= fit.tail.high))
             covered.append([*(low <= value <= high for value, (low, high) in pairs), inside])
-            alarms += any(fit.tail.differs) or any("drifts" in text for text in fit.warnings)
+            alarms += fit.tail.misses.any() or any("drifts" in text for text in fit.warnings)
         cells = " | ".join(f"{share:.0%}" for share in np.mean(covered, axis=0))
         print(f"| {str(truth)[1:-1]} | {lag} | {cells} | {alarms} of {SEEDS} |", flush=True)
 
 
 if __name__ == "__main__":
-    {"speed": speed, "accuracy": accuracy, "coverage": coverage}[[*sys.argv, "speed"][1]]()
+    modes = {mode.__name__: mode for mode in (speed, scaling, accuracy, coverage, choice, tail)}
+    modes[[*sys.argv, "speed"][1]]()

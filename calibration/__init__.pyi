@@ -1,5 +1,6 @@
 from .bench.plot import plot_calibration
 from .bench.progress import Step
+from .fit.choice import Recommendation, recommend
 from .fit.fitted import Fit, channel_table, fit_trace
 from .fit.plot import plot_fit
 from .stored.curves import AttenuatorCurve, DetectorModel, LaserCurve
@@ -13,6 +14,7 @@ __all__ = [
     "Fit",
     "LITable",
     "LaserCurve",
+    "Recommendation",
     "Step",
     "Trace",
     "channel_table",
@@ -21,4 +23,5 @@ __all__ = [
     "plot_fit",
     "read_li_table",
     "read_trace",
+    "recommend",
 ]

@@ -1,11 +1,16 @@
-"""Fit the channel model to a recording of received power."""
+"""Fit the Gamma-Gamma model to a recording of received power."""
 
+import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
+from ...core.channel.catalogue import parameters_of
 from ...core.channel.gamma_gamma import Channel
+from ...core.channel.model import Model
 from ...errors import InputError
 from ..tables.trace import Trace
 from .correlation import coherence_lag, correlation_length
@@ -17,6 +22,11 @@ from .tail import Tail, shares_of, tail_of
 
 _FEW_SAMPLES = 1000  # independent ones
 _LEAST_INDEX = 1e-5
+_UNBOUNDED: dict[tuple[str, ...], str] = {
+    ("alpha",): "α has run off to infinity: the fit finds one scale of turbulence, not two.",
+    ("alpha", "beta"): "α and β have run off to infinity: the fit finds only pointing error.",
+}
+M = TypeVar("M", bound=Model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,9 @@ class Fit:
     reading at the model's z = 1, are in the trace's `unit`. The scintillation index is the
     recording's own variance over its squared mean. The coherence time is the lag at which the
     autocovariance of power falls to 1/e. `warnings` begin with the reader's notes.
+
+    `unbounded` names the shapes that ran off to infinity; their numbers only say where the search
+    stopped. `limit` is the channel with α infinite, if α did.
     """
 
     samples: int
@@ -47,6 +60,8 @@ class Fit:
     unit: str
     tail: Tail
     warnings: tuple[str, ...]
+    unbounded: tuple[str, ...] = ()
+    limit: Channel | None = None
 
     @property
     def channel(self) -> Channel:
@@ -68,9 +83,14 @@ def fit_trace(trace: Trace) -> Fit:
     floor = noise_floor(ordered)
     histogram = histogram_of(ordered, floor)
     bins = np.searchsorted(histogram.edges, values).astype(np.uint8)
-    found = estimate(Likelihood(histogram), bins)
+    likelihood = Likelihood(histogram)
+    found = estimate(likelihood, bins)
     channel = Channel(*shapes_of(found.theta[1], found.theta[2]), xi_of(found.theta[3]))
     unit_level = math.exp(log_unit_level(found.theta))
+    limit = Channel(math.inf, found.beta_alone, channel.xi) if found.beta_alone else None
+    unbounded: tuple[str, ...] = ("alpha",) if limit else ()
+    if found.theta[1] < likelihood.lower[1] + 0.05:
+        unbounded = ("alpha", "beta")
     tail = tail_of(shares_of(values, ordered, floor), channel, unit_level)
     coherence, coherence_warning = _coherence(values, trace.interval_s)
     warnings = (
@@ -79,6 +99,7 @@ def fit_trace(trace: Trace) -> Fit:
         _length_warning(effective),
         drift_warning(values, histogram, bins),
         _pointing_warning(found),
+        _UNBOUNDED.get(unbounded),
         tail.warning(),
         coherence_warning,
     )
@@ -100,18 +121,50 @@ def fit_trace(trace: Trace) -> Fit:
         unit=trace.unit,
         tail=tail,
         warnings=tuple(filter(None, warnings)),
+        unbounded=unbounded,
+        limit=limit,
     )
 
 
 def channel_table(fit: Fit) -> str:
-    """The `[channel]` table to paste into an experiment file."""
+    """The Gamma-Gamma fit's `[channel]` table, to paste into an experiment file."""
+    return table_text(parameters_of(rounded(fit.limit or fit.channel)), fit.xi)
+
+
+def rounded(model: M) -> M:
+    """The model as its table gives it, to five digits."""
+    return type(model)(**{k: float(f"{v:.5g}") for k, v in parameters_of(model).items()})
+
+
+def table_text(keys: Mapping[str, object], xi: float, coherence_s: float | None = None) -> str:
+    """A `[channel]` table with these keys, and comments on those that the user may add."""
     lines = ["[channel]"]
-    lines += [f"{key} = {float(f'{getattr(fit, key):.5g}')}" for key in ("alpha", "beta", "xi")]
-    # The SNR goes as z², and the model's mean is ξ²/(ξ² + 1).
-    above_db = 20 * math.log10(1 + fit.xi**-2)
-    offset = f", plus {above_db:.2f} dB" if math.isfinite(fit.xi) else ""
-    lines.append(f"# snr_db: the SNR at 1 W with the fade at its mean{offset}")
-    return "\n".join(lines) + "\n"
+    for key, value in keys.items():
+        # TOML writes text and flags as JSON does, and numbers as Python does.
+        text = json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else value
+        lines.append(f"{key} = {text}")
+    if coherence_s:
+        lines.append(f'# coherence_time = "{coherence_s * 1e3:.3g} ms"  # with harq.round_interval')
+    return "\n".join([*lines, f"# snr_db: {snr_note(xi)}\n"])
+
+
+def snr_note(xi: float) -> str:
+    """What `snr_db` stands for. The SNR goes as z², and a model's mean is ξ²/(ξ² + 1)."""
+    offset = f", plus {20 * math.log10(1 + xi**-2):.2f} dB" if math.isfinite(xi) else ""
+    return f"the SNR at 1 W with the fade at its mean{offset}"
+
+
+def estimates(fit: Fit) -> list[tuple[str, str, str]]:
+    """The name, estimate and interval of α, β, ξ and the scintillation index, in words."""
+    rows = []
+    for name in ("alpha", "beta", "xi"):
+        value, (low, high) = getattr(fit.limit or fit, name), getattr(fit, f"{name}_interval")
+        if name in fit.unbounded:
+            rows.append((name, "infinite", span((low, math.inf))))
+        else:
+            rows.append((name, f"{value:.4g}".replace("inf", "none"), span((low, high))))
+    index = f"{fit.scintillation_index:.4g}", span(fit.scintillation_interval)
+    return [*rows, ("scintillation index", *index)]
 
 
 def span(interval: Interval) -> str:

@@ -34,6 +34,16 @@ class Histogram:
     log_mean: float
     log_spread: float
 
+    def residuals(self, below: Floats) -> Floats:
+        """Signed residuals whose squares sum to the deviance, from the CDF at the edges."""
+        return self.residuals_of(np.maximum(np.diff(below, prepend=0, append=1), 1e-12))
+
+    def residuals_of(self, probability: Floats) -> Floats:
+        """The same, from each bin's probability."""
+        expected = self.counts.sum() * probability
+        size = np.sqrt(2 * np.maximum(special.kl_div(self.counts, expected), 0))
+        return np.asarray(np.sign(expected - self.counts) * size)
+
 
 def edges_above(ordered: Floats, ranks: Floats) -> Floats:
     """Levels midway between the sample of each rank and the next greater one, without repeats."""
@@ -124,7 +134,7 @@ class Likelihood:
         counts = self.histogram.counts
         probability, slopes = self.bins(theta)
         expected = counts.sum() * probability
-        excess = expected - counts
-        size = np.sqrt(2 * np.maximum(special.kl_div(counts, expected), 0))
-        ratio = np.where(size > 1e-3, np.abs(excess) / np.maximum(size, 1e-3), np.sqrt(expected))
-        return np.sign(excess) * size, slopes * (ratio / probability)[:, None]
+        residuals = self.histogram.residuals_of(probability)
+        size, excess = np.abs(residuals), np.abs(expected - counts)
+        ratio = np.where(size > 1e-3, excess / np.maximum(size, 1e-3), np.sqrt(expected))
+        return residuals, slopes * (ratio / probability)[:, None]

@@ -1,15 +1,17 @@
 """The measured tail against the fitted one, as a figure."""
 
-import math
 from pathlib import Path
 
 import numpy as np
 
+from ...core.channel.catalogue import describe
+from ...core.channel.model import Model
 from ...files import save_picture
+from .choice import Recommendation
 from .fitted import Fit
 
 
-def plot_fit(fit: Fit, path: Path | str) -> None:
+def plot_fit(fit: Fit, path: Path | str, recommended: Recommendation | None = None) -> None:
     """Draw the share of time below each level, measured and fitted, over their ratio."""
     from matplotlib.figure import Figure
 
@@ -19,19 +21,24 @@ def plot_fit(fit: Fit, path: Path | str) -> None:
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
 
     dense = np.geomspace(tail.level[0], tail.level[-1], 200)
-    pointing = f"ξ = {fit.xi:.3g}" if math.isfinite(fit.xi) else "no pointing error"
-    label = f"Fitted: α = {fit.alpha:.3g}, β = {fit.beta:.3g}, {pointing}"
+    label = describe(fit.limit or fit.channel, fit.unbounded)
     model = fit.channel.cdf(dense * fit.mean / fit.unit_level)
     top.plot(10 * np.log10(dense), model, color="C1", label=label)
     bottom.axhline(1, color="C1")
-    differs = np.array(tail.differs)
+    if recommended and recommended.model != "gamma-gamma":
+        channel = recommended.channel
+        share = channel.cdf(dense * (channel.mean() if isinstance(channel, Model) else 1))
+        label = f"Recommended: {recommended.model}"
+        top.plot(10 * np.log10(dense), share, color="C2", label=label)
+        bottom.plot(10 * np.log10(dense), share / np.maximum(model, 1e-12), color="C2")
+    outside = tail.outside
     for axes, scale in ((top, np.ones_like(tail.fitted)), (bottom, np.maximum(tail.fitted, 1e-12))):
         low, high, measured = tail.low / scale, tail.high / scale, tail.measured / scale
         axes.fill_between(level_db, low, high, alpha=0.2, linewidth=0, label="95% interval")
         axes.plot(level_db, measured, "o", color="C0", markersize=4, label="Measured")
-        if differs.any():
-            marked = level_db[differs], measured[differs]
-            axes.plot(*marked, "s", color="C3", fillstyle="none", label="Differs from the fit")
+        if outside.any():
+            marked = level_db[outside], measured[outside]
+            axes.plot(*marked, "s", color="C3", fillstyle="none", label="Gamma-Gamma lies outside")
         axes.set_yscale("log")
         axes.grid(alpha=0.3)
     top.set_ylim(max(top.get_ylim()[0], tail.measured[0] / 100), 1)

@@ -13,7 +13,7 @@ from .recording import recording_of
 from .tail import Shares, shares_of, tail_of
 
 # A tail that flattens with depth, as real ones do, is judged too steep from higher up.
-TAIL_FADES = 40
+_TAIL_FADES = 15
 _MOST_SHARE = 0.2
 _LEAST_SAMPLES = 5
 
@@ -41,7 +41,7 @@ def with_tail(
     does, or that dropouts leave its depth unknown. `values` have a mean of 1.
     """
     usable = np.flatnonzero(shares.measured <= _MOST_SHARE)
-    enough = usable[shares.fades[usable] >= TAIL_FADES]
+    enough = usable[shares.fades[usable] >= _TAIL_FADES]
     for at in usable[: enough[0] + 1 if enough.size else None][::-1]:
         law = _power_law(values, floor, shares.level[at], shares.fades[at])
         if law is not None:

@@ -5,6 +5,7 @@ A Gamma variable of shape β is one of shape β + 1 times U^(1/β). So (α, β, 
 and several peaks. Error bars from its curvature would be false. It is profiled over ξ instead.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,12 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
+from ...core.channel.model import MOST_SHAPE
 from .correlation import correlation_length
 from .likelihood import R_RANGE, Floats, Likelihood, shapes_of
 
 Interval = tuple[float, float]
 
 _CHI2_95 = 3.841
+_LOPSIDED = (19 / 21) ** 2  # r where α is 20·β
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +44,17 @@ class Slice:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """θ, and 95% intervals over every ξ. `if_steady` has those of α and β if ξ = ∞ is granted."""
+    """θ, and 95% intervals over every ξ. `if_steady` has those of α and β if ξ = ∞ is granted.
+
+    `beta_alone` is β at α = ∞, if α has run off towards that.
+    """
 
     theta: Floats
     alpha: Interval
     beta: Interval
     xi: Interval
     if_steady: tuple[Interval, Interval]
+    beta_alone: float | None
 
 
 def estimate(likelihood: Likelihood, bin_of_sample: NDArray[np.uint8]) -> Estimate:
@@ -63,12 +70,25 @@ def estimate(likelihood: Likelihood, bin_of_sample: NDArray[np.uint8]) -> Estima
     allowed = [s for s in slices if s.deviance <= limit]
     steady = slices[0]
     cs = [s.c for s in allowed]
+    chosen = steady if steady.deviance <= limit else best
     return Estimate(
-        (steady if steady.deviance <= limit else best).theta,
+        chosen.theta,
         *_shape_intervals(likelihood, allowed, limit),
         (xi_of(max(cs)), xi_of(min(cs))),
         _shape_intervals(likelihood, [steady], steady.deviance + allowance),
+        _beta_alone(likelihood, chosen, allowance),
     )
+
+
+def _beta_alone(likelihood: Likelihood, chosen: Slice, allowance: float) -> float | None:
+    """β with α infinite, if α dwarfs β and the recording cannot tell it from infinite."""
+    if chosen.theta[2] < _LOPSIDED:
+        return None
+    pinned = copy.copy(likelihood)
+    pinned.lower = np.array([*likelihood.lower[:2], R_RANGE[1] - 1e-9, 0])
+    far = _fit(pinned, chosen.theta, chosen.c)
+    beta = min(math.exp(-far.theta[1]), MOST_SHAPE)
+    return beta if far.deviance <= chosen.deviance + allowance else None
 
 
 def xi_of(c: float) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -53,17 +53,20 @@ def parameters_of(model: Model) -> dict[str, float]:
     return dict(vars(model))
 
 
-def describe(channel: Fading) -> str:
-    """One line for a report, such as "Lognormal, σ = 0.3, no pointing error"."""
+def describe(channel: Fading, unbounded: Collection[str] = ()) -> str:
+    """One line for a report, such as "Lognormal, σ = 0.3, no pointing error".
+
+    The shapes in `unbounded` are shown as infinite.
+    """
     if not isinstance(channel, Model):
         return repr(channel).strip("<>")
     parts = [
-        f"{_SYMBOLS.get(key, key)} = {value:.5g}".replace("inf", "∞")
+        f"{_SYMBOLS.get(key, key)} = {math.inf if key in unbounded else value:.5g}"
         for key, value in parameters_of(channel).items()
     ]
     if math.isinf(channel.xi):
         parts[-1] = "no pointing error"
-    return ", ".join([_TITLES[name_of(channel)], *parts])
+    return ", ".join([_TITLES[name_of(channel)], *parts]).replace("= inf", "= ∞")
 
 
 def to_plain(channel: Fading) -> tuple[dict[str, Any], Floats | None]:

@@ -77,17 +77,15 @@ class TailedRecording(Recording):
         )
 
     def too_short_for(self, outage: float) -> str | None:
-        """A warning, with its interval, if this outage rests on the power law alone."""
-        supported = self.share * ENOUGH_FADES / self.tail.fades
-        if outage >= supported:
+        """A warning if this outage rests on few fades, with its interval if on the power law."""
+        if outage * self.tail.fades >= ENOUGH_FADES * self.share:
             return None
         if outage > self.share:
             return super().too_short_for(outage)
         low, high = self.interval(outage)
         return (
-            f"An outage of {outage:.2g} comes from the recording's fitted tail, since its own "
-            f"fades support outages only down to {min(supported, 1):.2g}. If the power law holds, "
-            f"the link's outage is {low:.2g} to {high:.2g} (95%)."
+            f"An outage of {outage:.2g} comes from the recording's fitted tail. If the power law "
+            f"holds so far down, the link's outage is {low:.2g} to {high:.2g} (95%)."
         )
 
     def __eq__(self, other: object) -> bool:

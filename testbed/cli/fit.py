@@ -3,7 +3,7 @@
 import math
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,7 +11,9 @@ from ...errors import InputError
 from .output import JsonFlag, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
+    from ...calibration.fit.choice import Recommendation
     from ...calibration.fit.fitted import Fit
+    from ...calibration.fit.tail import Tail
 
 
 def fit(
@@ -46,7 +48,8 @@ def fit(
     ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Fit a channel to a recording of received power."""
+    """Fit the channel models to a recording of received power, and name the one to use."""
+    from ...calibration.fit.choice import recommend
     from ...calibration.fit.fitted import fit_trace
     from ...calibration.fit.plot import plot_fit
     from ...calibration.tables import read_trace
@@ -56,29 +59,31 @@ def fit(
         check_picture(plot, overwrite=True)
         if not plot.parent.is_dir():
             raise InputError(f"The plot cannot go to {plot}: expected an existing folder.")
-    recorded = read_trace(
-        trace,
-        column=column,
-        unit=unit,
-        sample_rate_hz=_hertz(sample_rate),
-        dark=dark,
-        invert=invert,
-        decimal=decimal,
-        sheet=sheet,
-        skip_lines=skip_lines,
-        skip_bad_rows=skip_bad_rows,
-    )
+    options: dict[str, Any] = {
+        "column": column,
+        "unit": unit,
+        "sample_rate_hz": _hertz(sample_rate),
+        "dark": dark,
+        "invert": invert,
+        "decimal": decimal,
+        "sheet": sheet,
+        "skip_lines": skip_lines,
+        "skip_bad_rows": skip_bad_rows,
+    }
+    recorded = read_trace(trace, **options)
     for note in recorded.notes:  # before the fit, as they may explain its failure
         warn(note)
     fitted = fit_trace(recorded)
+    best = recommend(recorded, fitted, trace, options)
     if json:
-        print_json(_record(fitted))
+        print_json(_record(fitted, best))
     else:
         _describe(fitted, timed=recorded.interval_s is not None)
+        _compare(fitted.tail, best)
     for warning in fitted.warnings[len(recorded.notes) :]:
         warn(warning)
     if plot:
-        plot_fit(fitted, plot)
+        plot_fit(fitted, plot, best)
 
 
 def _hertz(text: str | None) -> float | None:
@@ -92,14 +97,51 @@ def _hertz(text: str | None) -> float | None:
         raise InputError(f"--sample-rate: {error}.") from None
 
 
-def _record(fitted: "Fit") -> dict[str, object]:
-    record = {field.name: getattr(fitted, field.name) for field in fields(fitted)}
+def _record(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
+    record = {each.name: getattr(fitted, each.name) for each in fields(fitted)}
+    del record["limit"]
     tail = {field.name: list(getattr(fitted.tail, field.name)) for field in fields(fitted.tail)}
-    return record | {"tail": tail}
+    beyond = [
+        dict(zip(("level", "share", "low", "high"), row, strict=True)) for row in _beyond(best)
+    ]
+    return record | {
+        "tail": tail | {"outside": fitted.tail.outside.tolist()},
+        "recommended": {
+            "model": best.model,
+            "table": best.table,
+            "tail": best.tail.fitted.tolist(),
+            "outside": best.tail.outside.tolist(),
+            "supported_share": best.supported_share,
+            "supported_level": best.supported_level,
+            "beyond": beyond,
+        },
+        "models": [
+            {
+                "model": each.model,
+                "description": each.description,
+                "tail": each.tail.fitted.tolist(),
+                "outside": each.tail.outside.tolist(),
+                "fault": each.fault,
+            }
+            for each in best.candidates
+        ],
+    }
+
+
+def _beyond(best: "Recommendation") -> list[tuple[float, ...]]:
+    """A fitted tail's level, share and interval, for three decades below the measured shares."""
+    from ...core.channel.tailed import TailedRecording
+
+    channel = best.channel
+    if not isinstance(channel, TailedRecording):
+        return []
+    first = math.ceil(math.log10(best.tail.measured[0])) - 1
+    shares = [10.0 ** (first - decade) for decade in range(3)]
+    return [tuple(map(float, (channel.ppf(u), u, *channel.interval(u)))) for u in shares]
 
 
 def _describe(fitted: "Fit", timed: bool) -> None:
-    from ...calibration.fit.fitted import channel_table, span
+    from ...calibration.fit.fitted import estimates
     from ..settings.units import show
 
     mean = show(fitted.mean, fitted.unit) if fitted.unit else f"{fitted.mean:.4g}"
@@ -107,34 +149,57 @@ def _describe(fitted: "Fit", timed: bool) -> None:
         f"{fitted.samples:,} samples, worth {fitted.effective_samples:,.0f} independent ones; "
         f"mean {mean}\n"
     )
-    estimates = [
-        ("alpha", fitted.alpha, fitted.alpha_interval),
-        ("beta", fitted.beta, fitted.beta_interval),
-        ("xi", fitted.xi, fitted.xi_interval),
-        ("scintillation index", fitted.scintillation_index, fitted.scintillation_interval),
-    ]
-    rows = [(n, f"{v:.4g}" if math.isfinite(v) else "none", span(i)) for n, v, i in estimates]
+    rows = estimates(fitted)
     if fitted.coherence_time_s and fitted.coherence_interval_s:
         ends = " to ".join(show(end, "s", 3) for end in fitted.coherence_interval_s)
         rows.append(("coherence time", show(fitted.coherence_time_s, "s", 3), ends))
     else:
         rows.append(("coherence time", "unknown", "" if timed else "needs --sample-rate"))
-    say_table(("", "estimate", "95% interval"), rows, left=1)
+    say_table(("Gamma-Gamma", "estimate", "95% interval"), rows, left=1)
 
-    tail = fitted.tail
-    say("\nShare of time below a level, against the mean power")
-    shown = sorted({0, *range(tail.level.size - 2, 0, -2)}, reverse=True)
+
+def _compare(tail: "Tail", best: "Recommendation") -> None:
+    from ...core.channel.catalogue import MODELS
+
+    say("\nThe models against the measured tail")
     say_table(
-        ("level", "measured", "95% interval", "fitted", ""),
+        ("model", "verdict", "levels outside", "furthest off"),
         [
             (
-                f"{10 * math.log10(tail.level[at]):.2f} dB",
+                each.description if each.model in MODELS else each.model,
+                "use this" if each.channel is best.channel else each.fault or "follows the tail",
+                f"{each.tail.outside.sum()} of {tail.level.size}",
+                f"{max(each.tail.ratio.max(), 1 / each.tail.ratio.min()):.3g}×",
+            )
+            for each in best.candidates
+        ],
+        left=2,
+    )
+
+    say("\nShare of time below a level, against the mean power; * is outside the interval")
+    fits = {each.model: each.tail for each in best.candidates if each.model == "gamma-gamma"}
+    fits[best.model] = best.tail
+    say_table(
+        ("level", "measured", "95% interval", *fits),
+        [
+            (
+                _decibels(tail.level[at]),
                 f"{tail.measured[at]:.2e}",
                 f"{tail.low[at]:.2e} to {tail.high[at]:.2e}",
-                f"{tail.fitted[at]:.2e}",
-                "differs" * tail.differs[at],
+                *(f"{each.fitted[at]:.2e}{' *' * int(each.outside[at])}" for each in fits.values()),
             )
-            for at in shown
+            for at in reversed(range(tail.level.size))
         ],
     )
-    say("\n" + channel_table(fitted).rstrip())
+    if beyond := _beyond(best):
+        say("\nDeeper, if the power law holds")
+        say_table(
+            ("level", "share", "95% interval"),
+            [(_decibels(z), f"{u:.0e}", f"{low:.1e} to {high:.1e}") for z, u, low, high in beyond],
+        )
+    say("\n" + "\n".join(best.summary[:2]))
+    say("\n" + best.table.rstrip())
+
+
+def _decibels(level: float) -> str:
+    return f"{10 * math.log10(max(level, 1e-300)):.2f} dB"

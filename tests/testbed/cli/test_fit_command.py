@@ -1,13 +1,15 @@
 import json
+import re
 import tomllib
 
 import numpy as np
 import pytest
 import typer
-from traces import correlated_fades
+from traces import correlated_fades, gusty_fades
 from typer.testing import CliRunner
 
 from fsoharq.errors import InputError
+from fsoharq.testbed import plan
 from fsoharq.testbed.cli.fit import fit
 
 WATTS = 1e-5 * correlated_fades(2.296, 1.822, 4, 20_000, 5, 0)
@@ -58,3 +60,33 @@ def test_the_report_ends_in_a_table_to_paste_and_the_plot_is_drawn(run, tmp_path
 def test_bad_options_are_refused(run, options, message):
     with pytest.raises(InputError, match=message):
         run(*options)
+
+
+def test_the_named_table_plans_from_any_folder_and_every_miss_is_marked(tmp_path, monkeypatch):
+    lab, desk = tmp_path / "Jürgen's lab", tmp_path / "desk"
+    lab.mkdir()
+    desk.mkdir()
+    fades = gusty_fades(300_000, 2, 0)
+    np.save(lab / "roof.npy", np.column_stack([fades[::-1], 2 - 0.5 * fades]))
+    app = typer.Typer()
+    app.command()(fit)
+    monkeypatch.chdir(lab)
+    arguments = ["roof.npy", "--column", "2", "--dark", "2", "--invert", "--sample-rate", "10kHz"]
+    text = CliRunner().invoke(app, arguments).stdout
+    record = json.loads(CliRunner().invoke(app, [*arguments, "--json"]).stdout)
+    best, tail = record["recommended"], record["tail"]
+    assert best["model"] == "recording-tail"
+    assert text.endswith(best["table"])
+
+    rows = re.findall(r"dB +\S+ +(\S+) to (\S+) +(\S+) +(\*?) +\d", text)
+    assert len(rows) == len(tail["level"])
+    assert [bool(row[3]) for row in rows] == tail["outside"][::-1]
+    assert any(tail["outside"])
+    for *printed, mark in rows:
+        low, high, fitted = map(float, printed)
+        assert not low < fitted < high if mark else low <= fitted <= high
+
+    monkeypatch.chdir(desk)
+    (desk / "link.toml").write_text(best["table"], encoding="utf-8")
+    (point,) = plan("link.toml")
+    assert point.scenario.channel.cdf(tail["level"]) == pytest.approx(best["tail"])
