@@ -2,14 +2,18 @@
 
 from .allocation.advice import Advice, advise
 from .allocation.design import best_rate, least_average_power, least_snr
-from .allocation.methods import allocate
+from .allocation.lengths import Schedule, best_lengths
+from .allocation.methods import allocate, allocate_held_out
 from .allocation.plan import Iterate, Method, Plan
 from .channel.closed_form import meijer_cdf, meijer_pdf, series_cdf
 from .channel.gamma_gamma import Channel, Fading
 from .channel.link import Derived, Link, derive
 from .channel.recording import Recording
+from .channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
 from .estimation.agreement import Agreement
 from .estimation.estimates import Measured
+from .modem import Code, Ldpc
+from .outage.bursts import Bursts, bursts
 from .outage.montecarlo import Simulation, simulate
 from .outage.scenario import Scenario, Scheme
 from .outage.theory import Theory, predict, thresholds
@@ -17,22 +21,32 @@ from .outage.theory import Theory, predict, thresholds
 __all__ = [
     "Advice",
     "Agreement",
+    "Bursts",
     "Channel",
+    "Code",
     "Derived",
+    "ExponentiatedWeibull",
     "Fading",
+    "FisherSnedecor",
     "Iterate",
+    "Ldpc",
     "Link",
+    "Lognormal",
     "Measured",
     "Method",
     "Plan",
     "Recording",
     "Scenario",
+    "Schedule",
     "Scheme",
     "Simulation",
     "Theory",
     "advise",
     "allocate",
+    "allocate_held_out",
+    "best_lengths",
     "best_rate",
+    "bursts",
     "derive",
     "least_average_power",
     "least_snr",

@@ -11,7 +11,7 @@ import typer
 
 from ... import __version__
 from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
-from . import bench, fit, measure, options, results, simulate, theory, window
+from . import bench, fit, measure, monitor, options, results, simulate, theory, window
 from .output import note, say
 
 __all__ = ["main"]
@@ -27,7 +27,7 @@ app = typer.Typer(
 for _command in (
     *(theory.plan, measure.run, measure.resume, results.show, results.export, results.report),
     *(window.gui, simulate.sim, bench.check, bench.calibrate, bench.off, bench.instruments),
-    *(fit.fit, theory.figures),
+    *(monitor.monitor, fit.fit, theory.figures, window.shortcut),
 ):
     app.command()(_command)
 
