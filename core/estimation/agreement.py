@@ -1,22 +1,29 @@
 """Whether a measured point agrees with theory, and by how much link gain it is off.
 
 With g times the optical gain that the scenario assumes, round j fails when g·z ≤ z_j. A measured
-outage p_j therefore says g = z_j/F⁻¹(p_j), and its interval maps to an interval of g.
+outage p_j therefore says g = z_j/F⁻¹(p_j), and its interval maps to an interval of g. A real
+code, or a fade that moves, has no such threshold: g is then the gain at which its theory gives p_j.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
+from scipy.special import logit
 
 from ...errors import InputError
 from ..checks import Floats
-from ..outage.scenario import Scenario
-from ..outage.theory import thresholds
+from ..outage.scenario import SNR_RANGE_DB, Scenario
+from ..outage.theory import predict, thresholds
 from .estimates import Measured, Tally, outage_interval
 
 _FALSE_ALARMS = 0.01
+_GAINS_DB = (0.5, 1.5, 3.0, 5.0, 8.0, 12.0, 18.0, 27.0, 40.0, 60.0)
+_CERTAIN = 36.0  # the log odds at which a float reaches 1
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,9 @@ def compare(
     """Compare one of a campaign's `points` with theory.
 
     It agrees if each round's outage fits some offset within ±`tolerance_db`, the calibration's
-    uncertainty. A 1% chance of a false alarm is shared among all rounds of all points.
+    uncertainty. A 1% chance of a false alarm is shared among all rounds of all points. A coded
+    point is judged against its code with an ideal receiver, so its offset is minus the
+    implementation loss, in dB of light.
     """
     if points < 1:
         raise InputError(f"A campaign has at least 1 point, not {points}.")
@@ -58,7 +67,11 @@ def compare(
     outages = np.array([measured.outage, measured.high, measured.low, wide_high, wide_low])
     # Until the first round with light, every packet must fail whatever the gain.
     lit = np.isfinite(limits)
-    offset, low, high, least, most = _offsets_db(scenario, limits[lit], outages[:, lit])
+    if scenario.moving or scenario.code is not None:
+        offsets = _offsets_by_theory_db(scenario, tuple(powers_w), outages, lit)
+    else:
+        offsets = _offsets_db(scenario, limits[lit], outages[:, lit])
+    offset, low, high, least, most = offsets
     agrees = (
         (least <= tolerance_db).all()
         and (most >= -tolerance_db).all()
@@ -75,6 +88,37 @@ def _offsets_db(scenario: Scenario, limits: Floats, outages: Floats) -> Floats:
         fades[inside] = scenario.channel.ppf(outages[inside])
     with np.errstate(divide="ignore"):
         return np.asarray(10 * (np.log10(limits) - np.log10(fades)))
+
+
+def _offsets_by_theory_db(
+    scenario: Scenario, powers_w: tuple[float, ...], outages: Floats, lit: NDArray[np.bool_]
+) -> Floats:
+    """The same where no threshold decides, from the theory at gains that enclose the outages."""
+    wanted = logit(outages[:, lit])
+    inside = np.isfinite(wanted)
+    curve = {0.0: _odds_at(scenario, powers_w, 0.0)[lit]}
+    for sign in (1, -1):
+        for gain_db in _GAINS_DB:
+            odds = curve[sign * gain_db] = _odds_at(scenario, powers_w, sign * gain_db)[lit]
+            if (sign * (wanted - odds) >= 0)[inside].all():
+                break
+    gains_db = np.array(sorted(curve, reverse=True))
+    offsets = np.empty_like(wanted)
+    for j, odds in enumerate(np.array([curve[gain_db] for gain_db in gains_db]).T):
+        odds, first = np.unique(np.maximum.accumulate(odds), return_index=True)
+        offsets[:, j] = np.where(wanted[:, j] > min(odds[-1], _CERTAIN - 1), -np.inf, np.inf)
+        within = (odds[0] <= wanted[:, j]) & (wanted[:, j] <= odds[-1])
+        if odds.size > 1:
+            offsets[within, j] = PchipInterpolator(odds, gains_db[first])(wanted[within, j])
+    return offsets
+
+
+@lru_cache(maxsize=1024)
+def _odds_at(scenario: Scenario, powers_w: tuple[float, ...], gain_db: float) -> Floats:
+    """ln(p/(1 − p)) of each round, for the scenario's own receiver: nearly straight in dB."""
+    snr_db = float(np.clip(scenario.snr_db + 2 * gain_db, *SNR_RANGE_DB))
+    theory = predict(replace(scenario, snr_db=snr_db), powers_w)
+    return np.asarray(np.clip(logit(np.clip(theory.coded or theory.outage, 0, 1)), -100, _CERTAIN))
 
 
 def _pool(

@@ -14,7 +14,7 @@ Run files rely on every number here. A different design needs a new name in `Sam
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,13 +22,14 @@ from numpy.typing import ArrayLike, NDArray
 from ...errors import InputError
 from ..checks import Floats, one_of
 
-Sampling = Literal["stratified", "plain"]
+Sampling = Literal["stratified", "plain", "adaptive"]
 
 BLOCK = 1024
+FIRST_CHECKPOINT = 128
 
 
 class Draws(NamedTuple):
-    """`BLOCK` packets: the fade is `channel.ppf(u)`, with u strictly inside (0, 1)."""
+    """Some packets: the fade is `channel.ppf(u)`, with u strictly inside (0, 1)."""
 
     u: Floats
     weight: Floats
@@ -38,7 +39,7 @@ class Draws(NamedTuple):
 @cache
 def edges(sampling: Sampling) -> Floats:
     """The strata's edges in u, from 0 to 1. Plain sampling has one stratum."""
-    one_of("sampling", sampling, get_args(Sampling))
+    one_of("sampling", sampling, ("stratified", "plain"))
     steps = [0.0]
     if sampling == "stratified":
         # Steps of 1/g in plain arithmetic, which unlike exp and log is the same on every machine.
@@ -75,14 +76,23 @@ def weight_at(sampling: Sampling, u: ArrayLike) -> Floats:
     return np.asarray(weights(sampling)[stratum])
 
 
-def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
-    """The draws of packets `block * BLOCK` onward: a pure function of its arguments."""
-    at = edges(sampling)
+def is_checkpoint(packets: int) -> bool:
+    """True at 128, 160, 192, 224, 256, 320, … packets: four times a doubling."""
+    return packets >= FIRST_CHECKPOINT and not packets & ((1 << (packets.bit_length() - 3)) - 1)
+
+
+def random_bits(seed: int, point: int, block: int) -> np.random.PCG64:
+    """NumPy promises never to change a bit generator's raw stream; its distributions may change."""
     for name, value in (("seed", seed), ("point", point), ("block", block)):
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number of at least 0, not {value!r}.")
-    # NumPy promises never to change a bit generator's raw stream; its distributions may change.
-    raw = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(point, block))).random_raw(BLOCK)
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(point, block)))
+
+
+def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
+    """The draws of packets `block * BLOCK` onward: a pure function of its arguments."""
+    at = edges(sampling)
+    raw = random_bits(seed, point, block).random_raw(BLOCK)
     within = ((raw >> np.uint64(12)) + 0.5) / 2.0**52
     if sampling == "plain":
         return Draws(within, np.ones(BLOCK), np.zeros(BLOCK, np.int64))

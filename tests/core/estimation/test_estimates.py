@@ -158,14 +158,14 @@ def test_a_restored_tally_goes_on_to_the_same_end(sampling):
     for restored in (begun.copy(), Tally.from_json(begun.to_json())):
         feed(restored, [row[333:] for row in rows], 0.1)
         assert estimate(restored, [0.1, 0.2], 2) == estimate(whole, [0.1, 0.2], 2)
-    assert begun.packets == begun.counts().sum() == 333 < whole.packets < 5000
+    assert begun.packets == 333 < whole.packets < 5000
 
 
 def test_a_stored_tally_stays_readable():
     tally = Tally.from_json(
         '{"format": 1, "sampling": "plain", "rounds": 2, "counts": "eF5jY4AAZijNCKUBAOAACw=="}'
     )
-    assert (tally.sampling, tally.counts().tolist()) == ("plain", [[6, 3, 1]])
+    assert (tally.sampling, estimate(tally, [1, 1], 2).outage) == ("plain", (0.4, 0.1))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,101 @@
+"""What a point should cost on the bench, before there is light."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Floats, positive
+from ..outage.scenario import Scenario
+from .adaptive import PAGE
+from .design import ANY_FADE, next_packets
+from .estimates import outage_interval, precise
+from .moving import moving_effort
+from .sampling import Sampling, expected_rounds
+from .strata import packets_for
+from .tally import Tally
+
+_STEPS = 32
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`rounds` is the mean that a packet takes on the bench.
+
+    `steps_db` are equally likely sizes of the attenuator's move from one fade to the next. Most
+    are far below their mean, so average a settling time over them.
+    """
+
+    packets: int
+    rounds: float
+    steps_db: tuple[float, ...]
+
+
+def effort(
+    sampling: Sampling,
+    scenario: Scenario,
+    powers_w: Sequence[float],
+    outages: Sequence[float],
+    cap: int,
+    precision: float | None,
+    *,
+    blur_db: float = 0.0,
+    playable: tuple[float, float] = ANY_FADE,
+) -> Effort:
+    """The cost of a point with these `outages`, which ends at `precision` or after `cap` packets.
+
+    `blur_db` is the standard deviation of a threshold, in dB of fade, from noise or a decoder's
+    waterfall. Only the adaptive forecast uses it.
+    """
+    if precision is not None:
+        positive("precision", precision)
+    if scenario.moving:
+        packets, rounds, step_db = moving_effort(scenario, powers_w, sampling, precision)
+        return Effort(min(packets, cap) if precision else cap, rounds, (step_db,))
+    if sampling != "adaptive":
+        packets = min(packets_for(sampling, outages[-1], precision), cap) if precision else cap
+        fades = next_packets(Tally(sampling, scenario.rounds), scenario, powers_w, 0, 0).fades
+        return Effort(packets, expected_rounds(sampling, outages), _steps_db([fades], playable))
+    runs = [
+        _rehearse(scenario, outages, cap, precision, blur_db, playable, seed)
+        for seed in range(5 if blur_db > 0.05 else 1)
+    ]
+    return sorted(runs, key=lambda run: run.packets)[len(runs) // 2]
+
+
+def _rehearse(
+    scenario: Scenario,
+    outages: Sequence[float],
+    cap: int,
+    precision: float | None,
+    blur_db: float,
+    playable: tuple[float, float],
+    seed: int,
+) -> Effort:
+    """Run the design against the theory's thresholds, for two pages at most."""
+    rounds, noise = scenario.rounds, np.random.default_rng(seed)
+    p = np.asarray(outages, float)
+    limits = np.where(p >= 1, np.inf, np.where(p > 0, scenario.channel.ppf(np.clip(p, 0, 1)), -1))
+    tally, played, sent = Tally("adaptive", rounds), [], 0
+    while tally.packets < min(cap, 2 * PAGE) and not (precision and precise(tally, precision)):
+        fades, _, strata = next_packets(tally, scenario, (), seed, 0, playable)
+        fades = fades[: cap - tally.packets]
+        gains = 10 ** (blur_db / 10 * noise.standard_normal(fades.shape))
+        failed = (fades * gains <= limits).cumprod(axis=1).sum(axis=1)
+        for stratum, count in zip(strata.tolist(), failed.tolist(), strict=False):
+            tally.add(stratum, 0.0, min(count + 1, rounds), count < rounds)
+            sent += min(count + 1, rounds)
+        played.append(fades)
+    packets = tally.packets if precision and precise(tally, precision) else cap
+    if precision and packets > tally.packets:
+        outage, low, high = outage_interval(tally)
+        reach = float((np.maximum(high - outage, outage - low) / np.maximum(outage, 1e-99)).max())
+        packets = math.ceil(min(tally.packets * max(reach / precision, 1) ** 2, cap))
+    return Effort(packets, sent / tally.packets, _steps_db(played, playable))
+
+
+def _steps_db(batches: list[Floats], playable: tuple[float, float]) -> tuple[float, ...]:
+    fades = np.clip(np.concatenate(batches)[:, 0], max(playable[0], 1e-12), playable[1])
+    steps_db = np.sort(abs(np.diff(10 * np.log10(fades), prepend=0.0)))
+    return tuple(float(part.mean()) for part in np.array_split(steps_db.repeat(_STEPS), _STEPS))
