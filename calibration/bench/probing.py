@@ -117,7 +117,8 @@ class Probe:
         if not self.rig.by_voltage:
             return np.array([0.0, most_db - least_db]), np.array([least_db, most_db])
         if self._survey is None:
-            settings, signals = np.linspace(least_db, most_db, _SURVEY_POINTS), []
+            settings = np.linspace(least_db, most_db, _SURVEY_POINTS)
+            signals: list[float] = []
             for setting in settings[::-1].tolist():  # to end at the least, where it began
                 self.rig.set_attenuation(setting)
                 self.rig.laser.wait(_SURVEY_WAIT_S)

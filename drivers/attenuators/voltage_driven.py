@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
-from ..generators.trueform import MARGIN_V, Trueform
+from ..generators.trueform import Trueform, inside
 from ..options import Option, real
 from ..roles import SETTING_PER_VOLT
 
@@ -21,7 +21,7 @@ class VoltageDriven(Trueform):
 
     def configure(self) -> None:
         super().configure()
-        self.span_v = (0.0, self.options["max_voltage"] - MARGIN_V)
+        self.span_v = (0.0, inside(self.options["max_voltage"]))
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
         self.set_up()

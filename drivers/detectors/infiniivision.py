@@ -21,7 +21,9 @@ class KeysightInfiniiVision(Scope):
         return 100_000 if re.search(r"X ?[12]", self.identity.model) else 1_000_000
 
     def settings(self, channel: int) -> Settings:
-        settings = common_settings(channel) | {":TRIG:SWE": "AUTO", ":WAV:UNS": 1}
+        settings = common_settings(channel)
+        settings[":TRIG:SWE"] = "AUTO"  # steady light has no edge to trigger on
+        settings[":WAV:UNS"] = 1
         if impedance := self.options["impedance"]:
             settings[f":CHAN{channel}:IMP"] = _IMPEDANCES[impedance]
         return settings

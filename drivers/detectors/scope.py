@@ -98,7 +98,7 @@ class Scope(ScpiDriver):
 
         An offset of a tenth of a division would be a tenth of a reading that fills one division.
         """
-        self.record = None
+        self._want(None)
         # This takes a hundred exchanges, so a retry carries on from where a fault stopped it.
         for scale_v in reversed(self._set_up()):
             if scale_v not in self._dark:
@@ -122,7 +122,7 @@ class Scope(ScpiDriver):
         self.forget(*rescaled, *(header for header in self._held if ":PRO" in header))
 
     def read(self) -> float:
-        self.record = None
+        self._want(None)
         trace = self._ranged()
         return trace.mean_v - self._zeros_v[trace.scale_v]
 
@@ -138,7 +138,7 @@ class Scope(ScpiDriver):
         )
 
     def capture(self, duration_s: float, interval_s: float) -> Capture:
-        self.record = (duration_s, interval_s)
+        self._want((duration_s, interval_s))
         trace = self._ranged()
         scaling, scale_v = trace.scaling, trace.scale_v
         volts = trace.codes * np.float32(scaling.step_v)
@@ -147,6 +147,10 @@ class Scope(ScpiDriver):
         nearest_v = min((each for each in self._noises_v if each >= scale_v), default=None)
         noise_v = math.nan if nearest_v is None else self._noises_v[nearest_v]
         return Capture(volts, scaling.interval_s, noise_v)
+
+    def _want(self, record: tuple[float, float] | None) -> None:
+        if record != self.record:  # A stale trace would not look like the last, at another length.
+            self.record, self._last_codes = record, b""
 
     def _ranged(self) -> Trace:
         """An unclipped trace on a range that suits it."""

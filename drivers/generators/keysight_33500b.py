@@ -9,7 +9,7 @@ from ..options import Option, choice, read_options, real
 from ..readback import put
 from ..roles import Connection, WaveformLimits
 from ..scpi import INTEGER, NUMBER, WORD
-from .trueform import MARGIN_V, Trueform
+from .trueform import MARGIN_V, Trueform, inside
 
 if TYPE_CHECKING:
     import numpy as np
@@ -55,7 +55,7 @@ class Keysight33500b(Trueform):
     def configure(self) -> None:
         super().configure()
         options = self.options
-        self.span_v = (options["min_voltage"] + MARGIN_V, options["max_voltage"] - MARGIN_V)
+        self.span_v = (-inside(-options["min_voltage"]), inside(options["max_voltage"]))
         self.terminated = options["load"] != "high"
         self._waveforms: list[_Waveform] = []
         self._stored = 0  # how many of them the instrument holds

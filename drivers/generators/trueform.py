@@ -4,6 +4,7 @@ Its numbers are the volts across the load that it has been told of. Told 50 Ω, 
 circuit twice as much, so the load is stated again in front of every voltage.
 """
 
+import math
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -75,8 +76,8 @@ class Trueform(ScpiDriver):
             f"{self._output}:POL": "NORM",
             f"{self._output}:MODE": "NORM",
             f"{source}:VOLT:OFFS": round((low_v + high_v) / 2, 3),
-            f"{source}:VOLT:LIM:LOW": low_v - MARGIN_V,
-            f"{source}:VOLT:LIM:HIGH": high_v + MARGIN_V,
+            f"{source}:VOLT:LIM:LOW": round(low_v - MARGIN_V, 3),
+            f"{source}:VOLT:LIM:HIGH": round(high_v + MARGIN_V, 3),
             f"{source}:VOLT:LIM:STAT": 1,
         }
 
@@ -139,6 +140,11 @@ class Trueform(ScpiDriver):
         self._ready = True
         self.expect("the voltage", offset_v, offset, 0.0011, "V")
         self.holding_v = holding_v
+
+
+def inside(limit_v: float) -> float:
+    """The highest whole millivolt that is clear of a limit."""
+    return math.floor((limit_v - MARGIN_V) * 1000 + 1e-6) / 1000
 
 
 def _channels(identity: Identity) -> int:
