@@ -4,7 +4,7 @@ from pathlib import Path
 
 from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QCloseEvent, QGuiApplication
-from PyQt6.QtWidgets import QApplication, QComboBox, QSplitter, QWidget
+from PyQt6.QtWidgets import QApplication, QComboBox, QSizePolicy, QSplitter, QWidget
 
 from .control.notices import Notice
 from .control.runner import Runner
@@ -91,6 +91,8 @@ class Window(QWidget):
         }
         for title, page in pages.items():
             self.tabs.addTab(page, title)
+        self.tabs.currentChanged.connect(self._size_by_page)
+        self._size_by_page()
         self.theme.addItems(THEMES)
         set_hint(self.theme, "The window's colours.")
         self.theme.activated.connect(self._retheme)
@@ -103,6 +105,13 @@ class Window(QWidget):
         layout = column(self.safety, self.banners, (pages_area, 1), self.foot, margin=GAP)
         layout.setSpacing(4)
         self.setLayout(layout)
+
+    def _size_by_page(self) -> None:
+        """Only the page in view may ask for more room than the screen has."""
+        for page in filter(None, map(self.tabs.widget, range(self.tabs.count()))):
+            shown = page is self.tabs.currentWidget()
+            policy = QSizePolicy.Policy.Preferred if shown else QSizePolicy.Policy.Ignored
+            page.setSizePolicy(policy, policy)
 
     def _retheme(self) -> None:
         apply_theme(self, self.theme.currentText())

@@ -48,7 +48,7 @@ class AlignPage(QWidget):
         super().__init__()
         self._session, self.alignment, self._strip = session, Alignment(session, fit), Strip()
         self.chart = ChartView(self._strip.chart())
-        self.linear, self.dbm = Elided(scale=4.5), Elided(scale=4.5)
+        self.linear, self.dbm = Elided(scale=3.8), Elided(scale=3.8)
         self.peak, self.state = Elided(scale=1.3), Elided("quiet")
         self.top = _line("Up to", "", "The highest power (20 mW) or current (60 mA) to allow.")
         self.at_laser = _line("At the laser", "such as 8.2 mW", "Measured at this same setting.")

@@ -16,7 +16,7 @@ from ..charts.point import convergence_chart, fades_chart, headline
 from ..control.notices import sentence
 from ..control.runner import Runner
 from ..control.session import Session
-from ..plotting.chart_view import ChartView
+from ..plotting.chart_view import KEYED_HEIGHT, ChartView
 from ..plotting.rounds_strip import RoundsStrip
 from ..widgets.parts import GAP, Elided, column, panel, row, set_hint, splitter, tabs, text_box
 from .side_panels import NoteField, QueuePanel
@@ -34,6 +34,7 @@ class LivePage(QWidget):
         self._snapshots: dict[int, Snapshot] = {}
         self._newest = 0
         outage = ChartView(Chart(_TITLES[0]))
+        outage.setMinimumHeight(KEYED_HEIGHT)
         self.charts = [outage, *(ChartView(Chart(title), outage) for title in _TITLES[1:])]
         self.outage, self.convergence, self.fades, self.throughput, self.power = self.charts
         self.points, self.headline, self.strip = QComboBox(), Elided(), RoundsStrip()

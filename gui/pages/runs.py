@@ -15,7 +15,7 @@ from ..control.runner import Runner
 from ..control.session import Session
 from ..jobs import browsing
 from ..jobs.browsing import Listing, Overlay
-from ..plotting.chart_view import ChartView
+from ..plotting.chart_view import KEYED_HEIGHT, ChartView
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import GAP, Elided, button, column, label, row, splitter, text_box
 from .side_panels import NoteField
@@ -50,6 +50,7 @@ class RunsPage(QWidget):
         self._choosing.setSingleShot(True)
         self._choosing.timeout.connect(self._load)
         self.chart, self.summary = ChartView(Chart("Outage", blank=_HINT)), text_box()
+        self.chart.setMinimumHeight(KEYED_HEIGHT)
         self.quantity = QComboBox()
         self.quantity.addItems(title for title, _ in TITLES.values())
         self.quantity.activated.connect(self._draw)

@@ -20,6 +20,7 @@ _HINT = (
     "Point at a series to pick it out. Click an entry to hide or show it. In the plot, drag, "
     "scroll to zoom, or double-click to reset."
 )
+KEYED_HEIGHT = 270  # pixels: the least for a chart whose key may name a dozen series
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
 
@@ -54,7 +55,7 @@ class ChartView(QFrame):
         """While its chart has no key of its own, it follows that of the view `led_by`."""
         super().__init__()
         self.setProperty("look", "card")
-        self.setMinimumSize(240, 130)
+        self.setMinimumSize(195, 130)
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.chart = chart
         self.items: dict[str, tuple[Trace, list[Any]]] = {}  # by the trace's name

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QResizeEvent
 from PyQt6.QtWidgets import QLabel, QProgressBar, QWidget
 
 from ...calibration import Step
@@ -21,6 +22,7 @@ from .parts import GAP, Elided, button, column, label, panel, restyle, row, set_
 
 _STEPS = 1000
 _CHIP_CHARACTERS = 30
+_NARROW, _LEAST_WIDTH = 1150, 860  # pixels
 
 
 def _show(chip: QLabel, text: str, tone: str, hint: str = "") -> None:
@@ -48,13 +50,23 @@ class SafetyBar(QWidget):
         chips = self.bench, self.laser, self.interlock
         layout = row(self.start, self.pause, self.stop, None, *chips, None, self.off)
         for each in (self.start, self.pause, self.stop, *chips):
-            each.setMinimumSize(92, 34)
+            each.setMinimumHeight(34)
             layout.setAlignment(each, Qt.AlignmentFlag.AlignVCenter)
         for chip in chips:
             chip.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.setLayout(layout)
+        self.setMinimumWidth(_LEAST_WIDTH)
         session.changed.connect(self._refresh)
         self._refresh()
+
+    def resizeEvent(self, _: QResizeEvent | None) -> None:
+        """On a narrow screen the buttons give way, and the states wrap so as not to be cut."""
+        narrow = self.width() < _NARROW
+        for each in (self.start, self.pause, self.stop):
+            each.setFixedWidth(72 if narrow else 92)
+        for chip in (self.bench, self.laser, self.interlock):
+            chip.setWordWrap(narrow)
+            chip.setMinimumWidth(110 if narrow else 92)
 
     def _refresh(self) -> None:
         session, laser = self._session, self._session.laser

@@ -90,6 +90,11 @@ class _Screen:
         from ..operations.monitoring import shown
         from ..settings.units import duration
 
+        if (last := self.last) and (last.level, last.attenuation_db) != (
+            view.level,
+            view.attenuation_db,
+        ):
+            self._peak = -math.inf
         self.last, self._peak = view, max(self._peak, view.reading)
         self.summary |= {"simulated": view.simulated, "unit": view.unit}
         self.summary |= {"reading": view.reading, "peak": self._peak}
@@ -207,7 +212,8 @@ def monitor(
     if json:
         print_json(screen.summary)
     elif view := screen.last:
-        say(f"Last reading: {', '.join(filter(None, monitoring.shown(view.reading, view.unit)))}")
+        reading = ", ".join(filter(None, monitoring.shown(view.reading, view.unit)))
+        say(f"Last reading: {reading}{' (SIMULATED bench)' * view.simulated}")
     if out and fit and screen.summary["samples"]:
         fit_file(out)
     if stopped:
