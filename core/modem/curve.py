@@ -1,0 +1,99 @@
+"""A smooth model of the chance that the decoder fails, at any SNR of each redundancy version.
+
+Version v brings u_v = ln(1 + a·γ_v), where a is the variance of the levels. What that is worth
+depends on the mixture w = u/Σu: versions overlap, and parity is of little use without version 0.
+Half of the packets decode where Σu·h(w) = 1, with h a quartic fitted to the real decoder. About
+that surface the waterfall is Gaussian in decibels.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..checks import Floats
+
+_SATURATION = 10.0  # times version 0's threshold: beyond it, a later version has no more to give
+_STEP = 1e-4  # in ln γ, for a slope
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The failures of an ideal receiver. SNRs have the versions 0, 2, 3, 1 along the last axis.
+
+    `threshold` is the SNR at which version 0 alone decodes half of the packets, and `width` the
+    waterfall's standard deviation in ln γ. `worth` is h as a symmetric tensor of four indices,
+    scaled to 1 for version 0 alone.
+    """
+
+    variance: float
+    threshold: float
+    width: float
+    worth: Floats
+
+    @property
+    def versions(self) -> int:
+        """How many versions the curve knows."""
+        return len(self.worth)
+
+    @property
+    def needed(self) -> float:
+        """The u at which version 0 alone decodes half of the packets."""
+        return math.log1p(self.variance * self.threshold)
+
+    def failure(self, snrs: Floats) -> Floats:
+        """The chance (...) that a packet does not decode, from the SNRs (..., versions)."""
+        return np.asarray(ndtr(-self.margin(snrs) / self.width))
+
+    def margin(self, snrs: Floats) -> Floats:
+        """About how far all the SNRs are above those that decode half, in ln γ."""
+        brought = self.brought(snrs)
+        total = brought.sum(axis=-1)
+        pairs = paired(brought / total[..., None])
+        worth = np.einsum("...i,...i", pairs @ self.worth.reshape(pairs.shape[-1], -1), pairs)
+        return np.asarray(np.log(np.maximum(worth, 1e-3) * total / self.needed) / growth(brought))
+
+    def half(self, gains: Floats) -> tuple[Floats, Floats]:
+        """ln of the factor on the SNRs `gains` that decodes half, and the waterfall's width there.
+
+        Version 0's gain must be above 0. Newton's steps are kept within a shrinking bracket.
+        """
+        at = np.log(self.threshold / gains.sum(axis=-1))
+        low, high = np.full_like(at, -np.inf), np.full_like(at, np.inf)
+        for _ in range(100):
+            here, beyond = self.margin(gains * np.exp([at, at + _STEP])[..., None])
+            slope = np.maximum((beyond - here) / _STEP, 0.05)
+            low, high = np.where(here < 0, at, low), np.where(here > 0, at, high)
+            step = np.clip(-here / slope, -4, 4)
+            at = at + step
+            if np.abs(step).max(initial=0) < 1e-7:
+                break
+            astray = (at < low) | (at > high)
+            at[astray] = (low[astray] + high[astray]) / 2
+        return at, self.width / slope
+
+    def brought(self, snrs: Floats) -> Floats:
+        """u for each version."""
+        snrs = np.clip(snrs, 1e-30, 1e30)
+        return np.asarray(np.log1p(self.variance * snrs / (1 + snrs * self._softness)))
+
+    def snrs(self, brought: Floats) -> Floats:
+        """The inverse of `brought`. Where a version cannot bring so much, a very high SNR."""
+        soft = np.expm1(brought) / self.variance
+        return np.asarray(soft / np.maximum(1 - soft * self._softness, 0.03))
+
+    @property
+    def _softness(self) -> Floats:
+        return np.sign(np.arange(self.versions)) / (_SATURATION * self.threshold)
+
+
+def growth(brought: Floats) -> Floats:
+    """d ln Σu / d ln γ, leaving saturation aside. It turns a margin in u into one in SNR."""
+    return np.asarray(-np.expm1(-brought).sum(axis=-1) / brought.sum(axis=-1))
+
+
+def paired(values: Floats) -> Floats:
+    """Every product of two values of the last axis."""
+    products = values[..., :, None] * values[..., None, :]
+    return products.reshape(*values.shape[:-1], values.shape[-1] ** 2)
