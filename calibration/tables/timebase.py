@@ -71,7 +71,15 @@ def interval_of(
             "--sample-rate."
         )
     # A clock coarser than the sampling repeats its readings, so the mean step is the interval.
-    broken = (steps < 0) | (steps > 5 * np.median(steps[steps > 0]))
+    usual = np.median(steps[steps > 0])
+    long = steps[steps > 5 * usual]
+    if long.size > max(10, 0.02 * steps.size) and np.median(long) < 50 * usual:
+        usual = np.median(long)  # so common that they are a busy logger's jitter, and no breaks
+        notes.append(
+            f"{table.source} is unevenly sampled. Its mean interval is used, so the coherence time "
+            "is rough."
+        )
+    broken = (steps < 0) | (steps > 5 * usual)
     if broken.any():
         notes.append(
             f"{table.source}: the time jumps or runs backwards in {np.count_nonzero(broken):,} "

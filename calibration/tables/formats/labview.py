@@ -40,7 +40,7 @@ class Segments:
         if tag in (_NAMES, _UNITS, _STEP, _DIMENSION):
             self._keep(tag, row)
         if tag in (_NAMES, "***end_of_header***"):
-            self._in_header = False
+            self._in_header = _NAMES not in self._tags
             self._count += tag == _NAMES
             return False
         return not self._in_header

@@ -1,5 +1,7 @@
 """The exports of LabVIEW, StarLab and Tektronix's MSO scopes, and a lab's own logs."""
 
+import itertools
+
 import pytest
 
 from fsoharq.calibration.tables import read_li_table, read_trace
@@ -125,3 +127,14 @@ def test_the_lasers_own_power_is_not_taken_for_the_received(saved):
     rows = "".join(f"{a},{b}\n" for a, b in zip(A, B, strict=True))
     with pytest.raises(InputError, match="more than one signal"):
         read_trace(saved("Photodiode (V),Laser power (mW)\n" + rows))
+
+
+@pytest.mark.parametrize(("wait_s", "interval_s", "told"), [(11, 2, "unevenly"), (999, 1, "jumps")])
+def test_a_loggers_hiccups_count_in_the_interval_but_its_pauses_do_not(
+    saved, wait_s, interval_s, told
+):
+    times = itertools.accumulate([0, *([1] * 9 + [wait_s]) * 20])
+    rows = (f"{time},{A[n % 4]}" for n, time in enumerate(times))
+    trace = read_trace(saved("time (s),power (W)\n" + "\n".join(rows)))
+    (note,) = trace.notes
+    assert (trace.interval_s, told in note) == (interval_s, True)

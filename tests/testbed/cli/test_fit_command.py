@@ -90,3 +90,5 @@ def test_the_named_table_plans_from_any_folder_and_every_miss_is_marked(tmp_path
     (desk / "link.toml").write_text(best["table"], encoding="utf-8")
     (point,) = plan("link.toml")
     assert point.scenario.channel.cdf(tail["level"]) == pytest.approx(best["tail"])
+    deepest = best["beyond"][-1]
+    assert point.scenario.channel.cdf(deepest["level"]) == pytest.approx(deepest["share"])
