@@ -79,7 +79,7 @@ def recommend(
     misfit = histogram.residuals(fit.channel.cdf(histogram.edges * fit.mean / fit.unit_level))
     inflation = fit.samples / fit.effective_samples
     both = fit.unbounded if len(fit.unbounded) > 1 else ()
-    own = Rival(fit.limit or fit.channel, misfit @ misfit - _INCUMBENT * inflation, both)
+    own = Rival(fit.limit or fit.channel, float(misfit @ misfit) - _INCUMBENT * inflation, both)
 
     def score(rival: Rival) -> float:
         count = len(parameters_of(rival.channel)) - math.isinf(rival.channel.xi)

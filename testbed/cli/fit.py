@@ -137,7 +137,8 @@ def _beyond(best: "Recommendation") -> list[tuple[float, ...]]:
         return []
     first = math.ceil(math.log10(best.tail.measured[0])) - 1
     shares = [10.0 ** (first - decade) for decade in range(3)]
-    return [tuple(map(float, (channel.ppf(u), u, *channel.interval(u)))) for u in shares]
+    low, high = channel.interval(shares)
+    return list(zip(channel.ppf(shares).tolist(), shares, low.tolist(), high.tolist(), strict=True))
 
 
 def _describe(fitted: "Fit", timed: bool) -> None:

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from fsoharq.errors import InputError
 from fsoharq.testbed import plan
 from fsoharq.testbed.cli.fit import fit
+from fsoharq.testbed.settings.experiment import load_experiment
 
 WATTS = 1e-5 * correlated_fades(2.296, 1.822, 4, 20_000, 5, 0)
 
@@ -91,4 +92,5 @@ def test_the_named_table_plans_from_any_folder_and_every_miss_is_marked(tmp_path
     (point,) = plan("link.toml")
     assert point.scenario.channel.cdf(tail["level"]) == pytest.approx(best["tail"])
     deepest = best["beyond"][-1]
-    assert point.scenario.channel.cdf(deepest["level"]) == pytest.approx(deepest["share"])
+    channel, _ = load_experiment("link.toml").tables.channel.load(desk, {})
+    assert channel.cdf(deepest["level"]) == pytest.approx(deepest["share"])
