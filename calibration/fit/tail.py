@@ -86,7 +86,7 @@ def shares_of(values: Floats, ordered: Floats, floor: float) -> Shares:
     """For values of mean 1, down to the tenth deepest sample or the noise `floor`."""
     n = values.size
     shares = 10 ** (-np.arange(1, _PER_DECADE * np.log10(n / _LEAST_COUNT) + 0.01) / _PER_DECADE)
-    above_floor = np.searchsorted(ordered, floor, side="right") + 1
+    above_floor = min(n, int(np.searchsorted(ordered, floor, side="right")) + 1)
     levels = edges_above(ordered, np.maximum(np.round(shares * n), above_floor))
     measured = np.searchsorted(ordered, levels) / n
     return Shares(levels, measured, measured * _independent_samples(values, levels, measured))

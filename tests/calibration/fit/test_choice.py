@@ -82,3 +82,8 @@ def test_a_shape_that_runs_off_is_infinite():
     assert estimates(fit)[0][:2] == ("alpha", "infinite")
     table = tomllib.loads(channel_table(fit))["channel"]
     assert (table["alpha"], table["beta"]) == (math.inf, pytest.approx(47, rel=0.05))
+
+
+def test_a_recording_of_noise_alone_gets_no_tail():
+    with pytest.raises(InputError, match="No power law"):
+        tailed_recording_of(Trace(UNIFORM[:500] - 0.4))
