@@ -21,6 +21,7 @@ _HINT = (
     "scroll to zoom, or double-click to reset."
 )
 KEYED_HEIGHT = 270  # pixels: the least for a chart whose key may name a dozen series
+_LONG = 60  # points
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
 
@@ -36,7 +37,10 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
     if style in ("solid", "dashed", "dotted"):
         if len(x) == 1:  # A line through one point would not show.
             x, y = [x[0] - 0.1, x[0] + 0.1], y * 2
-        return [pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True)]
+        line = pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True)
+        if style == "solid" and len(x) > _LONG:  # Qt is slow to fill one long, jagged outline.
+            line.setSegmentedLineMode("on")
+        return [line]
     shape, brush = mark_of(style, trace.colour)
     size = MARK + 3 if style == "limit" else MARK - 2 if style == "dots" else MARK - 1
     items = [
