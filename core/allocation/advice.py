@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from ..channel.asymptote import power_law
 from .methods import allocate
-from .plan import Plan
+from .plan import Method, Plan
 
 _NEGLIGIBLE = 1.005  # a ratio of outages
 
@@ -17,11 +18,15 @@ class Advice:
 
 
 def advise(plan: Plan) -> tuple[Advice, ...]:
-    """What `exact` gains over `sca`, where the asymptote misled `sca`, and a broken budget."""
+    """What a better method gains over `sca`, where the asymptote misled it, and a broken budget."""
     scenario, spent = plan.scenario, plan.theory.average_power_w
     advice = []
     if plan.method == "sca":
-        advice = [Advice(_gain(plan), warning=False), *(Advice(t, True) for t in _misled(plan))]
+        advice = [Advice(_to_gain(plan), warning=False), *(Advice(t, True) for t in _misled(plan))]
+    elif plan.method == "coded" and power_law(scenario.channel):
+        gain = _gain(allocate(scenario, "sca"), plan)
+        text = f"cut the outage {gain}" if gain else "gain nothing"
+        advice = [Advice(f'Against "sca" on the same modem, these powers {text}.', warning=False)]
     # Powers that were made for other fades than they meet can overspend, as fixed ones can.
     if spent > scenario.average_w * (1 + 1e-9):
         what = "levels" if plan.method == "fixed" else "powers"
@@ -33,21 +38,33 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
     return tuple(advice)
 
 
-def _gain(plan: Plan) -> str:
-    outage, least = plan.theory.outage[-1], allocate(plan.scenario, "exact").theory.outage[-1]
+def _best_method(plan: Plan) -> Method:
+    return "coded" if plan.scenario.code else "exact"
+
+
+def _to_gain(plan: Plan) -> str:
+    method = _best_method(plan)
+    if gain := _gain(plan, allocate(plan.scenario, method)):
+        return f'Method "{method}" would cut the outage {gain}.'
+    return f'Method "{method}" would gain nothing here: these powers give the least outage.'
+
+
+def _gain(worse: Plan, better: Plan) -> str | None:
+    """By how much the last outage falls, in words. None if by nothing."""
+    outage, least = worse.theory.expected[-1], better.theory.expected[-1]
     if outage <= least * _NEGLIGIBLE:
-        return 'Method "exact" would gain nothing here: these powers give the least outage.'
+        return None
     ratio = outage / least if least else float("inf")
     if ratio < 1.1:
         gain = f"by {1 - 1 / ratio:.1%}"
     else:
         gain = f"{ratio:.1f}×" if ratio < 1000 else f"{ratio:.2g}×" if least else "entirely"
-    return f'Method "exact" would cut the outage {gain}, from {outage:.3g} to {least:.3g}.'
+    return f"{gain}, from {outage:.3g} to {least:.3g}"
 
 
 def _misled(plan: Plan) -> list[str]:
     """The signs that the asymptote was no guide at this SNR."""
-    scenario, outage = plan.scenario, plan.theory.outage[-1]
+    scenario, outage = plan.scenario, plan.theory.expected[-1]
     signs = []
     worst = max(
         (value for value, power in zip(plan.theory.asymptote or (), plan.powers_w, strict=False)
@@ -59,9 +76,10 @@ def _misled(plan: Plan) -> list[str]:
     if scenario.scheme == "ir" and 0 in plan.powers_w:
         sent = plan.powers_w.index(0)
         signs.append(f"it leaves no power for the rounds after round {sent}, so they are silent")
-    equal = allocate(scenario, "equal").theory.outage[-1]
+    equal = allocate(scenario, "equal").theory.expected[-1]
     if outage > equal * _NEGLIGIBLE:
         signs.append(f'the true outage is {outage:.3g}, where "equal" powers give {equal:.3g}')
     if not signs:
         return []
-    return [f'The high-SNR asymptote has misled "sca": {"; ".join(signs)}. Use method "exact".']
+    found, method = "; ".join(signs), _best_method(plan)
+    return [f'The high-SNR asymptote has misled "sca": {found}. Use method "{method}".']

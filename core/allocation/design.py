@@ -36,10 +36,10 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
     steady = predict(replace(scenario, round_interval_s=None), [scenario.peak_w] * scenario.rounds)
     chances = steady.asymptote if method == "sca" and steady.asymptote else ()
     high = math.log(scenario.peak_w * min(scenario.rounds + sum(chances), 1e100)) + 1e-9
-    if full.outage[-1] > target:
+    if full.expected[-1] > target:
         raise InputError(
             f"No average power reaches an outage of {target:g}: the peak in every round gives "
-            f"{full.outage[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
+            f"{full.expected[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
         )
     return _least(plan_at, math.log(scenario.peak_w * _LEAST_BUDGET), high, target)
 
@@ -74,6 +74,11 @@ def best_rate(
     """
     from scipy.optimize import minimize_scalar
 
+    if scenario.code:
+        raise InputError(
+            "The best rate is sought for the information receiver alone, since a code must be "
+            "measured anew at each rate. Sweep a few rates instead."
+        )
     plans: dict[float, Plan] = {}
 
     def throughput_at(rate: float) -> float:
@@ -121,7 +126,7 @@ def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: fl
     reached = []
 
     def miss(x: float) -> float:
-        outage = plan_at(x).theory.outage[-1]
+        outage = plan_at(x).theory.expected[-1]
         if outage <= target:
             reached.append(x)
         return math.log(max(outage, math.ulp(0.0))) - math.log(target)
@@ -131,7 +136,7 @@ def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: fl
         best = plan_at(high)
         raise InputError(
             f'Method "{best.method}" cannot reach an outage of {target:g}: its best is '
-            f"{best.theory.outage[-1]:.4g}, at {best.scenario.snr_db:g} dB."
+            f"{best.theory.expected[-1]:.4g}, at {best.scenario.snr_db:g} dB."
         )
     if miss(low) > 0:
         brentq(miss, low, high, xtol=1e-3 if plan_at(high).scenario.moving else 5e-7, maxiter=200)

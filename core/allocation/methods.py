@@ -12,6 +12,8 @@ from ..checks import Floats, one_of
 from ..outage.moving import model
 from ..outage.scenario import Scenario, checked_powers
 from ..outage.theory import predict
+from .coded import coded_optimum
+from .coded_moving import moving_coded_optimum
 from .optimum import highest_constant, optimum
 from .plan import Iterate, Method, Plan
 from .sca import sca
@@ -30,6 +32,8 @@ def allocate(
     - `equal`: `average_w`/J in every round, the paper's baseline.
     - `constant`: the highest equal power within the budget.
     - `fixed`: `levels_w`, one a round, bounded by the peak alone.
+    - `coded`: the least outage of the scenario's real code, within the budget by that outage. The
+      other methods reckon with the information rule, even where the scenario has a code.
     """
     one_of("method", method, get_args(Method))
     if levels_w is not None and method != "fixed":
@@ -49,6 +53,8 @@ def allocate(
         powers = (
             moving_constant(scenario, model(scenario)) if moving else highest_constant(scenario)
         )
+    elif method == "coded":
+        powers = (moving_coded_optimum if moving and scenario.code else coded_optimum)(scenario)
     else:
         powers = (moving_optimum if moving else optimum)(scenario, method == "throughput")
     return Plan(scenario, method, tuple(powers.tolist()), predict(scenario, powers), history)

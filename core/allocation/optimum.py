@@ -31,8 +31,13 @@ def optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     best = highest_constant(scenario)
     if best[0] == scenario.peak_w:
         return best
-    least = float(goal.judge(best)[0])
-    starts = sorted([*survey(goal), (least, best)], key=lambda start: start[0])[:_MOST_STARTS]
+    return refine(goal, survey(goal), best)
+
+
+def refine(goal: Goal, finds: list[tuple[float, Floats]], best: Floats) -> Floats:
+    """The best local optimum near a survey's finds, or `best`, which must keep the limits."""
+    scenario, least = goal.scenario, float(goal.judge(best)[0])
+    starts = sorted([*finds, (least, best)], key=lambda start: start[0])[:_MOST_STARTS]
     polished = [_polish(goal, powers) for score, powers in starts if score < starts[0][0] + _MARGIN]
     polished.append(_hop(goal, *min(polished, key=lambda end: end[0])))
     # One more round has to earn its place, or rounding would leave faint rounds at the end.

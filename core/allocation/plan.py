@@ -6,7 +6,7 @@ from typing import Literal
 from ..outage.scenario import Scenario
 from ..outage.theory import Theory
 
-Method = Literal["sca", "exact", "throughput", "equal", "constant", "fixed"]
+Method = Literal["sca", "exact", "throughput", "equal", "constant", "fixed", "coded"]
 
 
 @dataclass(frozen=True)

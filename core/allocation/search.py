@@ -37,14 +37,14 @@ def log_odds(outage: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Modelled:
+class Modelled:
     """A goal, on a model of the outage."""
 
     goal: Goal
     outage: Model
 
     def rate(self, powers: Floats) -> Floats:
-        return _rated(self.goal, powers, self.outage(powers))
+        return rated(self.goal, powers, self.outage(powers))
 
     def polish(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
         """The best powers nearby with the same rounds lit, `margin` inside the budget."""
@@ -67,7 +67,7 @@ class _Modelled:
         return score, powers
 
 
-def _rated(goal: Goal, powers: Floats, outage: Floats) -> Floats:
+def rated(goal: Goal, powers: Floats, outage: Floats) -> Floats:
     """The score, and ln of the budget's share."""
     score = goal.score(log_odds(outage[-1]), outage[-1], outage.sum())
     return np.array([score, math.log(average_power(powers, outage) / goal.scenario.average_w)])
@@ -76,32 +76,27 @@ def _rated(goal: Goal, powers: Floats, outage: Floats) -> Floats:
 def moving_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     """The powers with the least outage, or the most throughput, under the information rule."""
     steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
-    return search(scenario, for_throughput, model(scenario, rough=True), model(scenario), steady)
-
-
-def search(
-    scenario: Scenario, for_throughput: bool, rough: Model, true: Model, steady: Floats
-) -> Floats:
-    """Optimise on the `rough` model, and keep the budget on the `true` one.
-
-    `steady` is the optimum for one fade. It stands unless it overspends or is beaten, which
-    settles the cases where the outage is 0 or 1 to rounding.
-    """
-    goal, full = Goal(scenario, for_throughput), np.full(scenario.rounds, scenario.peak_w)
-    quick, truth = _Modelled(goal, rough), _Modelled(goal, true)
-    if scenario.peak_w <= scenario.average_w and truth.rate(full)[1] <= 0:
+    goal, true = Goal(scenario, for_throughput), model(scenario)
+    full = np.full(scenario.rounds, scenario.peak_w)
+    if scenario.peak_w <= scenario.average_w and rated(goal, full, true(full))[1] <= 0:
         return full
-    starts = sorted(_starts(quick, steady), key=lambda start: start[0])
-    worth = [powers for score, powers in starts if score < starts[0][0] + _MARGIN]
-    ends = [quick.polish(start) for start in worth[: 24 // scenario.rounds + 1]]
-    # One more round has to earn its place, or rounding would leave faint rounds.
-    best = min(ends, key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))[1]
-    least, best = _corrected(quick, true, best)
-    score, overspend = truth.rate(steady)
+    quick = Modelled(goal, model(scenario, rough=True))
+    least, best = corrected(quick, true, local_optima(quick, steady)[0][1])
+    # The optimum for one fade settles the cases where the outage is 0 or 1 to rounding.
+    score, overspend = rated(goal, steady, true(steady))
     return steady if overspend <= 0 and score <= least else best
 
 
-def _starts(quick: _Modelled, steady: Floats) -> Iterator[tuple[float, Floats]]:
+def local_optima(quick: Modelled, steady: Floats) -> list[tuple[float, Floats]]:
+    """Scores and powers, the best first. `steady` is the optimum for one fade."""
+    starts = sorted(_starts(quick, steady), key=lambda start: start[0])
+    worth = [powers for score, powers in starts if score < starts[0][0] + _MARGIN]
+    ends = [quick.polish(start) for start in worth[: 24 // len(steady) + 1]]
+    # One more round has to earn its place, or rounding would leave faint rounds.
+    return sorted(ends, key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))
+
+
+def _starts(quick: Modelled, steady: Floats) -> Iterator[tuple[float, Floats]]:
     """Allocations about within the budget, with their scores: the best of each kind."""
     scenario = quick.goal.scenario
     for lit in _choices(scenario.rounds):
@@ -133,24 +128,27 @@ def _choices(rounds: int) -> Iterator[Mask]:
             yield np.isin(numbers, np.linspace(0, rounds - 1, count).round())
 
 
-def _corrected(quick: _Modelled, true: Model, powers: Floats) -> tuple[float, Floats]:
+def corrected(
+    quick: Modelled, true: Model, powers: Floats, margin: float = 2e-5
+) -> tuple[float, Floats]:
     """From the rough model's optimum to one nearby that keeps the budget by the true outage.
 
-    The rough model is shifted to meet the true one at the last answer, and solved again.
+    The rough model is shifted to meet the true one at the last answer, and solved again, `margin`
+    inside the budget.
     """
     scenario, rough = quick.goal.scenario, quick.outage
     best = np.eye(scenario.rounds)[0] * min(scenario.average_w, scenario.peak_w)  # never overspends
-    least, margin = math.inf, 2e-5
+    least, near = math.inf, 10 * margin + 1e-3
     for attempt in range(10):
         outage = true(powers)
-        score, overspend = _rated(quick.goal, powers, outage)
+        score, overspend = rated(quick.goal, powers, outage)
         if overspend <= 0 and score < least:
             best, least = powers, score
-        if attempt and overspend <= 0 and (overspend > -1e-3 or attempt > 2):
+        if attempt and overspend <= 0 and (overspend > -near or attempt > 2):
             break
         if attempt > 1 and overspend > 0:
             margin = 2 * margin + overspend
-        powers = _Modelled(quick.goal, shifted(rough, outage, powers)).polish(powers, margin)[1]
+        powers = Modelled(quick.goal, shifted(rough, outage, powers)).polish(powers, margin)[1]
     return least, best
 
 

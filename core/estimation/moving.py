@@ -9,7 +9,7 @@ Run files rely on every number here and in outage/importance.py.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import get_args
 
@@ -19,11 +19,13 @@ from scipy.special import ndtri
 
 from ..channel.process import chain, fades_at
 from ..checks import Floats, one_of, positive, whole
+from ..outage.coded_paths import failure_rungs
 from ..outage.importance import Importance, Mixture, process_fades, round_correlation, uniforms
-from ..outage.moving import model, stand_in
-from ..outage.replay import columns, start_chances
+from ..outage.moving import failing, model, stand_in
+from ..outage.replay import chunks, columns, start_importance
 from ..outage.rule import totals
 from ..outage.scenario import Scenario, checked_powers
+from ..outage.theory import predict
 from .sampling import BLOCK, Sampling
 
 _CANDIDATES = 48
@@ -67,10 +69,10 @@ def _from_process(
 
 def _resampled(scenario: Scenario, powers: tuple[float, ...], *key: int) -> tuple[Floats, Floats]:
     """The innovations of `_AT_ONCE` packets, and their weights."""
-    judge, mixture, importance = _design(scenario, powers)
+    mixture, importance = _design(scenario, powers)
     u = uniforms((scenario.rounds + 2, _AT_ONCE * _CANDIDATES), *key)
     x, weight = mixture.draw(u[1:])
-    wanted = importance(totals(judge, np.array(powers), process_fades(scenario, x)))
+    wanted = importance(process_fades(scenario, x))
     claims = (weight * wanted).reshape(_AT_ONCE, _CANDIDATES).cumsum(axis=1)
     total = claims[:, -1]
     picked = (claims[:, :-1] < (u[0, :_AT_ONCE] * total)[:, None]).sum(axis=1)
@@ -79,13 +81,27 @@ def _resampled(scenario: Scenario, powers: tuple[float, ...], *key: int) -> tupl
 
 
 @lru_cache(maxsize=8)
-def _design(scenario: Scenario, sent: tuple[float, ...]) -> tuple[Scenario, Mixture, Importance]:
+def _design(
+    scenario: Scenario, sent: tuple[float, ...]
+) -> tuple[Mixture, Callable[[Floats], Floats]]:
+    """The law of the candidates, and the importance of their fades."""
     judge, powers = stand_in(scenario), np.array(sent)
     outage = model(judge)(powers)
-    mixture = Mixture.of(judge, powers, outage)
+    more = failure_rungs(scenario, powers) if scenario.code and powers.any() else ()
+    mixture = Mixture.of(judge, powers, outage, more)
     x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOTS), 0))
     sums = totals(judge, powers, process_fades(scenario, x))
-    return judge, mixture, Importance.of(powers, outage, sums, weight / _PILOTS)
+    importance = Importance.of(powers, outage, sums, weight / _PILOTS)
+    coded = _coded_importance(scenario, powers)
+    return mixture, lambda fades: importance(totals(judge, powers, fades)) + coded(fades)
+
+
+def _coded_importance(scenario: Scenario, powers: Floats) -> Callable[[Floats], Floats | float]:
+    """A code also fails where no information rule would: if its self-decodable versions fade."""
+    if not scenario.code:
+        return lambda fades: 0.0
+    per_failure = 0.3 * (powers > 0) / np.maximum(predict(scenario, powers).expected, 1e-13)
+    return lambda fades: per_failure @ failing(scenario, powers, fades)
 
 
 def _from_recording(
@@ -104,8 +120,11 @@ def _from_recording(
 
 @lru_cache(maxsize=1)  # as large as the recording
 def _start_edges(scenario: Scenario, sent: tuple[float, ...]) -> Floats:
-    judge, powers = stand_in(scenario), np.array(sent)
-    return np.append(0.0, start_chances(judge, powers, model(judge)(powers)).cumsum())
+    powers = np.array(sent)
+    wanted = start_importance(stand_in(scenario), powers)
+    if scenario.code:
+        wanted += np.hstack(list(map(_coded_importance(scenario, powers), chunks(scenario))))
+    return np.append(0.0, wanted.cumsum() / wanted.sum())
 
 
 def moving_effort(
@@ -115,14 +134,14 @@ def moving_effort(
 
     An outage of 0 is never precise, and gives 10¹⁸ packets. So does no `precision`.
     """
-    judge, powers = stand_in(scenario), checked_powers(scenario, powers_w)
+    powers = checked_powers(scenario, powers_w)
     fades, weight, _ = draw_moving(scenario, powers_w, sampling, 0, 0, 0)
-    failed = (totals(judge, powers, fades.T) <= 1).T
+    failed = failing(scenario, powers, fades.T).T > 0.5
     sent = np.insert(failed[:, :-1], 0, True, axis=1)
     played_db = 10 * np.log10(np.maximum(fades[sent & (powers > 0)], 1e-6))
     step_db = float(np.abs(np.diff(played_db)).mean()) if played_db.size > 1 else 0.0
 
-    outage, packets = model(judge)(powers), 1e18
+    outage, packets = np.array(predict(scenario, powers).expected), 1e18
     if (
         precision is not None
         and outage[-1] > 1e-100

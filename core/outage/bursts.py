@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..channel.recording import Recording
+from .coded import half_fades
+from .moving import failing
 from .replay import chunks
-from .rule import totals
 from .scenario import Scenario, checked_powers
 from .theory import thresholds
 
@@ -44,14 +45,17 @@ def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
     """The fades and losses along the scenario's recording, in its own order.
 
     None unless the channel is a recording with a sample rate, and no coherence time replaces it.
+    With a code, a packet counts as lost where it more likely is than not.
     """
     powers, channel = checked_powers(scenario, powers_w), scenario.channel
     if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
         return None
     if scenario.moving and not scenario.replayed:
         return None
-    level = float(thresholds(scenario, powers)[np.argmax(powers > 0)])
-    lost = np.concatenate([totals(scenario, powers, z)[-1] <= 1 for z in chunks(scenario)])
+    level = float(
+        (half_fades if scenario.code else thresholds)(scenario, powers)[np.argmax(powers > 0)]
+    )
+    lost = np.concatenate([failing(scenario, powers, z)[-1] > 0.5 for z in chunks(scenario)])
     step_s = channel.interval_s
     losses = _spells(lost, step_s)
     return Bursts(

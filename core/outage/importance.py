@@ -5,6 +5,7 @@ exact ratio of its true density to the one that it was drawn from.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -85,6 +86,14 @@ class Rung:
     level: float
 
 
+def telling_rounds(powers: Floats) -> list[int]:
+    """The lit rounds, thinned if they are many, since late rounds are like their neighbours."""
+    lit = np.flatnonzero(powers)
+    if lit.size > _MOST_LADDERS:
+        lit = lit[np.unique(np.geomspace(1, lit.size, _MOST_LADDERS).round().astype(int)) - 1]
+    return [int(j) for j in lit]
+
+
 def ladder(scenario: Scenario, powers: Floats, j: int, level: float) -> list[Rung]:
     """Laws for ever worse paths up to round j, down to `level`: the cross-entropy method."""
     rounds = scenario.rounds
@@ -115,12 +124,12 @@ class Mixture:
     chance: Floats
 
     @classmethod
-    def of(cls, scenario: Scenario, powers: Floats, outage: Floats) -> Self:
-        lit = np.flatnonzero(powers)
-        if lit.size > _MOST_LADDERS:  # late rounds are much like their neighbours
-            lit = lit[np.unique(np.geomspace(1, lit.size, _MOST_LADDERS).round().astype(int)) - 1]
-        rungs, chances = [], []
-        for j in lit.tolist():
+    def of(
+        cls, scenario: Scenario, powers: Floats, outage: Floats, more: Sequence[Rung] = ()
+    ) -> Self:
+        """For the planned `outage`. `more` are the caller's own laws, aimed at failures."""
+        rungs, chances = list(more), [5.0] * len(more)
+        for j in telling_rounds(powers):
             planned = max(float(outage[j]), _DEEPEST)
             for rung in ladder(scenario, powers, j, planned * _BEYOND * 10)[1:]:
                 rungs.append(rung)

@@ -37,7 +37,7 @@ def simulate(
     """Send packets through drawn fades, each until its accumulated information exceeds the rate.
 
     Information I is held as the SNR that one round would need to carry it, 2^(2I) − 1, which
-    spares a logarithm. Memory does not grow with `packets`.
+    spares a logarithm. Memory does not grow with `packets`. A scenario's code plays no part.
     """
     powers = checked_powers(scenario, powers_w)
     packets = whole("packets", packets, 1, _MOST_PACKETS)

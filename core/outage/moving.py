@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import Floats
+from .coded import equivalent, undecoded
 from .lattice import process_outage
 from .replay import replayed_outage, smoothed
+from .rule import totals
 from .scenario import Scenario, checked_powers
 
 Model = Callable[..., Floats]
@@ -17,6 +19,8 @@ Model = Callable[..., Floats]
 
 _NEVER = 1e-6  # the chance of a fade above which clipping it changes nothing
 _FAINT = 0.02  # of the SNR needed: what all the rounds together may gain from clipping
+# In z: past a code's waterfall, and for `ir` to where a version has given all of its bits
+_CODED_ROOM = {"cc": 1.5, "ir": 5.0}
 
 
 def model(scenario: Scenario, rough: bool = False) -> Model:
@@ -28,7 +32,14 @@ def model(scenario: Scenario, rough: bool = False) -> Model:
 
 def stand_in(scenario: Scenario) -> Scenario:
     """The scenario whose information rule decides most nearly as this one's receiver does."""
-    return scenario
+    return equivalent(scenario) if scenario.code else scenario
+
+
+def failing(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:
+    """The chance of being undecoded after each round, on these fades (rounds, packets)."""
+    if scenario.code:
+        return undecoded(scenario, powers, fades.T).T
+    return (totals(scenario, powers, fades) <= 1).astype(float)
 
 
 def fade_range(scenario: Scenario, powers_w: ArrayLike) -> tuple[float, float]:
@@ -37,12 +48,13 @@ def fade_range(scenario: Scenario, powers_w: ArrayLike) -> tuple[float, float]:
     Above the highest, any lit round decodes by itself. At the lowest, all the rounds together
     bring 2% of what is needed, so a deeper fade would hardly ever change a verdict.
     """
-    powers = checked_powers(scenario, powers_w)
+    room = _CODED_ROOM[scenario.scheme] if scenario.code else 1.0
+    powers, scenario = checked_powers(scenario, powers_w), stand_in(scenario)
     if not powers.any():
         return math.inf, math.inf
     gains = math.exp(scenario.log_gain) * powers[powers > 0] ** 2
     needed = math.expm1(scenario.nats)
-    highest = min(math.sqrt(needed / gains.min()), float(scenario.channel.ppf(1 - _NEVER)))
+    highest = min(room * math.sqrt(needed / gains.min()), float(scenario.channel.ppf(1 - _NEVER)))
     # `ir` multiplies the rounds' 1 + SNR, so there a faint round counts against 1.
     faint = _FAINT * (needed if scenario.scheme == "cc" else needed / (1 + needed))
     lowest = max(math.sqrt(faint / gains.sum()), float(scenario.channel.ppf(1e-15)))

@@ -44,14 +44,12 @@ def replayed_outage(scenario: Scenario, powers: Floats, lengths: Floats | None =
     return np.array(failures) / rounds[0].size
 
 
-def start_chances(scenario: Scenario, powers: Floats, outage: Floats) -> Floats:
-    """The chance with which to pick each start, so that every round's outage is well sampled."""
-    rounds = columns(scenario)
-    starts = rounds[0].size
-    sums = totals(scenario, powers, np.array([z[:: starts // _RANKED + 1] for z in rounds]))
+def start_importance(scenario: Scenario, powers: Floats) -> Floats:
+    """The `Importance` of each start."""
+    rounds, outage = columns(scenario), replayed_outage(scenario, powers)
+    sums = totals(scenario, powers, np.array([z[:: z.size // _RANKED + 1] for z in rounds]))
     importance = Importance.of(powers, outage, sums, np.full(sums.shape[1], 1 / sums.shape[1]))
-    wanted = np.concatenate([importance(totals(scenario, powers, z)) for z in chunks(scenario)])
-    return np.asarray(wanted / wanted.sum())
+    return np.concatenate([importance(totals(scenario, powers, z)) for z in chunks(scenario)])
 
 
 def thinned(scenario: Scenario, powers: Floats, most: int) -> tuple[Floats, Floats]:
@@ -59,9 +57,8 @@ def thinned(scenario: Scenario, powers: Floats, most: int) -> tuple[Floats, Floa
     rounds = columns(scenario)
     kept = np.ones(rounds[0].size)
     if kept.size > most:
-        kept = np.minimum(
-            most * start_chances(scenario, powers, replayed_outage(scenario, powers)), 1
-        )
+        wanted = start_importance(scenario, powers)
+        kept = np.minimum(wanted * (most / wanted.sum()), 1)
     taken = np.flatnonzero(np.diff(np.floor(kept.cumsum() + 0.5), prepend=0))
     return np.array([fades[taken] for fades in rounds]), 1 / (kept[taken] * kept.size)
 

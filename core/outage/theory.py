@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..channel.asymptote import power_law
 from ..checks import Floats
+from .coded import coded_outage
+from .coded_paths import coded_moving_outage
 from .moving import mean_delay_s, model
 from .scenario import Scenario, checked_powers
 
@@ -31,6 +33,11 @@ class Theory:
     throughput: float
     delay_s: float | None = None
     coded: tuple[float, ...] | None = None
+
+    @property
+    def expected(self) -> tuple[float, ...]:
+        """The outage that the scenario's own receiver should show."""
+        return self.coded or self.outage
 
 
 def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
@@ -111,13 +118,18 @@ def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
         both = scenario.channel.cdf(exp(np.append(log_thresholds(scenario, powers), paper)))
         outage, bound = both[: scenario.rounds], tuple(both[scenario.rounds :].tolist())
     law = None if scenario.moving else power_law(scenario.channel)
+    coded = None
+    if scenario.code:
+        coded = (coded_moving_outage if scenario.moving else coded_outage)(scenario, powers)
+    real = outage if coded is None else coded
     return Theory(
         outage=tuple(outage.tolist()),
         asymptote=tuple(exp(law.log_scale + law.diversity * paper).tolist()) if law else None,
         bound=bound,
-        average_power_w=float(average_power(powers, outage)),
-        throughput=float(throughput(scenario.rate, outage)),
-        delay_s=mean_delay_s(scenario, outage),
+        average_power_w=float(average_power(powers, real)),
+        throughput=float(throughput(scenario.rate, real)),
+        delay_s=mean_delay_s(scenario, real),
+        coded=None if coded is None else tuple(coded.tolist()),
     )
 
 

@@ -1,0 +1,99 @@
+"""A real code's outage when the fade moves: the mean of its error curve over weighted paths.
+
+Redundancy versions overlap, so the rounds do not add up to one total that a lattice could carry.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logit, logsumexp
+
+from ..checks import Floats
+from .coded import coded_outage, equivalent, undecoded
+from .importance import Mixture, Rung, process_fades, telling_rounds, uniforms
+from .lattice import process_outage
+from .replay import thinned
+from .scenario import Scenario
+
+_PILOTS, _FITTERS = 1 << 13, 1 << 10
+_LOGISTIC_SCALE = 0.58  # for a variance a little over 1
+
+Law = tuple[Floats, Floats]
+"""The mean (rounds, 1) and lower triangular scale of logistic innovations."""
+
+
+def coded_moving_outage(scenario: Scenario, powers: Floats) -> Floats:
+    """Each round's outage, to about 1%. The same arguments always give the same result."""
+    if not powers.any():
+        return np.ones_like(powers)
+    return coded_near(scenario, powers, 1 << 14)(powers)
+
+
+def coded_near(scenario: Scenario, powers: Floats, count: int) -> Callable[[Floats], Floats]:
+    """The outage as a function of powers near these, from about `count` fixed paths a round."""
+    if scenario.replayed:
+        fades, weight = thinned(equivalent(scenario), powers, 4 * count)
+        weight /= weight.sum()
+    else:
+        x, weight = _draw_from(_failure_laws(scenario, powers), count)
+        fades = process_fades(scenario, x)
+
+    def outage(powers: Floats) -> Floats:
+        lost = undecoded(scenario, powers, fades.T)
+        failed, passed = weight @ lost, weight @ (1 - lost)
+        # The weights' sum strays from 1, which would swamp a round that nearly always fails.
+        mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (failed + passed - 1))
+        if not scenario.replayed:  # the first round with light sees one fade
+            first = np.argmax(powers > 0) + 1
+            mean[:first] = coded_outage(scenario, powers)[:first]
+        return np.minimum.accumulate(np.where(powers > 0, np.minimum(mean, 1), 1.0))
+
+    return outage
+
+
+def failure_rungs(scenario: Scenario, powers: Floats) -> list[Rung]:
+    """Where the code fails, for a `Mixture`."""
+    laws = _failure_laws(scenario, powers)
+    variances = [((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True) for _, scale in laws]
+    return [Rung(law[0], np.sqrt((1 + v) / 2), 0.0) for law, v in zip(laws, variances, strict=True)]
+
+
+def _failure_laws(scenario: Scenario, powers: Floats) -> list[Law]:
+    """For each lit round, a law fitted to the innovations that make the code fail in it."""
+    judge, lit = equivalent(scenario), telling_rounds(powers)
+    mixture = Mixture.of(judge, powers, process_outage(judge, rough=True)(powers))
+    x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOTS), 0))
+    for _ in range(3):
+        lost = undecoded(scenario, powers, process_fades(scenario, x).T)
+        laws = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in lit]
+        x, weight = _draw_from(laws, _FITTERS)
+    return laws
+
+
+def _fitted(x: Floats, weight: Floats, rounds: int) -> Law:
+    """The weighted mean and covariance of the first rounds. Few paths count for little."""
+    mean, covariance, known = np.zeros((rounds, 1)), np.eye(rounds), len(x)
+    if weight.sum() > 0:
+        weight = weight / weight.sum()
+        mean[:known, 0] = x @ weight
+        centred, trust = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
+        covariance[:known, :known] *= 1 - trust
+        covariance[:known, :known] += trust * (centred * weight) @ centred.T
+    return mean, np.linalg.cholesky(covariance) * _LOGISTIC_SCALE
+
+
+def _draw_from(laws: list[Law], count: int) -> tuple[Floats, Floats]:
+    """Innovations, `count` evenly spread for each law, and weights that add up to about 1."""
+    from scipy.stats import qmc
+
+    rounds = len(laws[0][0])
+    base = logit(qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
+    x = np.hstack([mean + scale @ base for mean, scale in laws])
+    densities = []
+    for mean, scale in laws:
+        y = np.abs(np.linalg.inv(scale) @ (x - mean))
+        logistic = -(y + 2 * np.log1p(np.exp(-y))).sum(axis=0)
+        densities.append(logistic - np.log(scale.diagonal()).sum())
+    normal = -(x**2).sum(axis=0) / 2 - rounds * math.log(2 * math.pi) / 2
+    return x, np.exp(normal - logsumexp(densities, axis=0)) / count
