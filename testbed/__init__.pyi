@@ -8,6 +8,7 @@ from .reporting.figures import draw_figures
 from .reporting.page import report
 from .results.point import PointResult
 from .results.run import Run, open_run
+from .running.replaying import Replayed, replay
 from .running.start import resume, run
 from .running.supervisor import Control
 from .settings.bench import load_bench, parse_bench
@@ -20,6 +21,7 @@ __all__ = [
     "Finding",
     "Packet",
     "PointResult",
+    "Replayed",
     "Round",
     "Run",
     "add_note",
@@ -34,6 +36,7 @@ __all__ = [
     "parse_bench",
     "parse_experiment",
     "plan",
+    "replay",
     "report",
     "resume",
     "run",

@@ -4,15 +4,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..calibration import Calibration, Step
 from ..core import Plan
 from ..core.estimation.estimates import Tally
 from ..drivers.roles import LaserStatus
 
+NO_LIGHT = "the laser is on, but under 1% of its light arrives"  # in the text of such a fault
+
 
 class Round(NamedTuple):
     power_w: float  # as set, in the experiment's watts
-    reading: float  # in the detector's unit, dark level included
+    reading: float  # in the detector's unit, dark level included; NaN in a silent round
     ack: bool
 
 
@@ -21,13 +26,44 @@ class Packet(NamedTuple):
 
     point: int
     number: int
-    fade: float | None  # as drawn; None where the path fades by itself
+    fade: float | None  # as drawn, for the first round; None where the path fades by itself
     weight: float
     stratum: int
     clipped: int  # 1 above the attenuator's range, -1 below it
     time_s: float  # Unix time of the first reading
     duration_s: float  # from the first reading to the last
     rounds: tuple[Round, ...]
+
+
+class Evidence(NamedTuple):
+    """One round of a coded packet. What a frame too faint to find cannot tell is None."""
+
+    round: int  # from 1
+    version: int | None  # of redundancy
+    snr_db: float | None  # the receiver's estimate of this round's γ
+    clock_ppm: float | None
+    bit_errors: int | None  # before decoding, among `bits`
+    bits: int
+    iterations: int
+    crc: bool
+    undetected: bool  # The CRC held, but the payload is not the one sent.
+    own_noise: float  # one symbol's deviation in the capture, in the detector's unit
+    added_noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """Follows a coded `Packet`, with an entry for each round that had light.
+
+    `captures` are the samples that the receiver was given, with their interval in seconds.
+    `symbols` are the last round's, equalised, on a scale where the levels run from 0 to 2.
+    """
+
+    point: int
+    number: int
+    evidence: tuple[Evidence, ...]
+    captures: tuple[tuple[NDArray[np.float32], float], ...] = field(repr=False)
+    symbols: NDArray[np.float64] | None = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -103,4 +139,4 @@ class Progress:
     paused: bool = False
 
 
-Record = Planning | Step | Briefing | Started | Packet | Progress | Event | LaserStatus
+Record = Planning | Step | Briefing | Started | Packet | Decoded | Progress | Event | LaserStatus

@@ -27,7 +27,7 @@ app = typer.Typer(
 for _command in (
     *(theory.plan, measure.run, measure.resume, results.show, results.export, results.report),
     *(window.gui, simulate.sim, bench.check, bench.calibrate, bench.off, bench.instruments),
-    *(monitor.monitor, fit.fit, theory.figures, window.shortcut),
+    *(monitor.monitor, results.replay, fit.fit, theory.figures, window.shortcut),
 ):
     app.command()(_command)
 

@@ -1,4 +1,4 @@
-"""`show`, `export` and `report`."""
+"""`show`, `export`, `report` and `replay`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ...errors import FsoharqError
 from . import options
 from .output import JsonFlag, print_json, say, warn
 
@@ -58,3 +59,20 @@ def report(
     from ..results.run import open_run
 
     say_written([write(open_run(run), out, overwrite=force)], json)
+
+
+def replay(run: options.RunFile, json: JsonFlag = False) -> None:
+    """Decode a coded run's stored captures again, and compare the verdicts."""
+    from ..running.replaying import replay as decode
+
+    found = decode(run)
+    if json:
+        print_json({"run": str(run), **vars(found)})
+    elif not found.differing:
+        say(f"{found.rounds:,} captures of {found.packets:,} packets gave the stored verdicts.")
+    if found.differing:
+        point, packet, j = found.differing[0]
+        raise FsoharqError(
+            f"{len(found.differing):,} of {found.rounds:,} verdicts differ from those stored. "
+            f"The first is in point {point}, packet {packet}, round {j}."
+        )

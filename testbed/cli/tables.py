@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from ...core import Plan
-from ..planning.points import label
-from ..results.point import PointResult, agreement_text, outage_text
+from ...core import Plan, Schedule
+from ..planning.points import expected_outage, label
+from ..results.point import PointResult, agreement_text, outage_text, total_text
 from ..results.run import Run
+from ..results.words import plan_lines, result_lines
 from ..settings import units
 from .output import say, say_table
 
@@ -18,12 +19,13 @@ def _mw(power_w: float) -> str:
 
 def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
     if len(plans) > DETAILED_POINTS and not full:
-        header = ("point", "powers (mW)", "outage", "average power", "throughput")
+        outage = "coded outage" if plans[0].theory.coded else "outage"
+        header = ("point", "powers (mW)", outage, "average power", "throughput")
         rows = [
             (
                 label(plan),
                 " ".join(f"{power_w * 1e3:.4g}" for power_w in plan.powers_w),
-                f"{plan.theory.outage[-1]:.4g}",
+                f"{expected_outage(plan)[-1]:.4g}",
                 _mw(plan.theory.average_power_w),
                 f"{plan.theory.throughput:.4g}",
             )
@@ -33,7 +35,8 @@ def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
         return
     for plan in plans:
         theory = plan.theory
-        curves = {"outage": theory.outage, "bound": theory.bound, "asymptote": theory.asymptote}
+        curves = {"coded": theory.coded, "paper's" if theory.coded else "outage": theory.outage}
+        curves |= {"bound": theory.bound, "asymptote": theory.asymptote}
         shown = {name: curve for name, curve in curves.items() if curve}
         say(f"\n{label(plan)}")
         say_table(
@@ -44,31 +47,43 @@ def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
             ],
         )
         say(f"Average power {_mw(theory.average_power_w)}, of P0 = {_mw(plan.scenario.average_w)}")
-        say(f"Throughput {theory.throughput:.4g} bit/use")
+        say("\n".join([f"Throughput {theory.throughput:.4g} bit/use", *plan_lines(plan)]))
 
 
-def _say_point(result: PointResult, uncertainty_db: float) -> None:
+def say_schedule(schedule: Schedule, name: str) -> None:
+    rounds = zip(schedule.powers_w, schedule.lengths, schedule.outage, strict=True)
+    say(f"\n{name}")
+    say_table(
+        ("round", "power", "length (slots)", "outage"),
+        [
+            (str(j), _mw(power_w), f"{length:.3g}", f"{outage:.4g}")
+            for j, (power_w, length, outage) in enumerate(rounds, 1)
+        ],
+    )
+    say(f"Energy of a packet {_mw(schedule.average_power_w)} × one slot")
+    uniform = schedule.uniform_throughput
+    rival = "cannot keep the limits" if uniform is None else f"give {uniform:.4g}"
+    say(f"Throughput {schedule.throughput:.4g} bit/use; rounds of one length {rival}")
+
+
+def _say_point(result: PointResult) -> None:
     plan, measured = result.plan, result.measured
     if measured is None or result.agreement is None:
         say(f"\n{label(plan)}: no packets yet")
         return
     say(f"\n{label(plan)}: {measured.packets:,} packets, {agreement_text(result.agreement)}")
+    theory = plan.theory
+    curves = {"coded": theory.coded, "paper's" if theory.coded else "theory": theory.outage}
+    shown = {name: curve for name, curve in curves.items() if curve}
     say_table(
-        (
-            "round",
-            "power",
-            "outage",
-            "95% interval",
-            "theory",
-            f"calibration ±{uncertainty_db:.2g} dB",
-        ),
+        ("round", "power", "outage", "95% interval", "total", *shown),
         [
             (
                 str(j + 1),
                 _mw(power_w),
                 *outage_text(measured, j),
-                f"{plan.theory.outage[j]:.4g}",
-                f"{result.calibration_low[j]:.3g} to {result.calibration_high[j]:.3g}",
+                total_text(result, j),
+                *(f"{curve[j]:.4g}" for curve in shown.values()),
             )
             for j, power_w in enumerate(plan.powers_w)
         ],
@@ -83,17 +98,20 @@ def _say_point(result: PointResult, uncertainty_db: float) -> None:
         f"Throughput {measured.throughput:.4g} bit/use ({low:.4g} to {high:.4g}); "
         f"theory {plan.theory.throughput:.4g}"
     )
+    for line in (*plan_lines(plan), *result_lines(result)):
+        say(line)
 
 
 def _row(result: PointResult) -> tuple[str, ...]:
     plan, measured = result.plan, result.measured
-    theory = f"{plan.theory.outage[-1]:.4g}"
+    theory = f"{expected_outage(plan)[-1]:.4g}"
     if measured is None or result.agreement is None:
-        return label(plan), "0", "", "", theory, "", "", ""
+        return label(plan), "0", "", "", "", theory, "", "", ""
     return (
         label(plan),
         f"{measured.packets:,}",
         *outage_text(measured, -1),
+        total_text(result, -1),
         theory,
         _mw(measured.average_power_w),
         f"{measured.throughput:.4g}",
@@ -103,14 +121,13 @@ def _row(result: PointResult) -> tuple[str, ...]:
 
 def say_run(run: Run, *, full: bool = False) -> None:
     say("SIMULATED bench" if run.simulated else "Measured on the bench")
-    uncertainty_db = run.calibration.uncertainty_db
     if len(run.points) > DETAILED_POINTS and not full:
-        header = ("point", "packets", "outage", "95% interval", "theory", "power", "throughput", "")
-        say_table(header, map(_row, run.points), left=1)
-        say(f"Last round only, calibration ±{uncertainty_db:.2g} dB; `show --full` has them all.")
+        header = ("point", "packets", "outage", "95% interval", "total", "theory", "power")
+        say_table((*header, "throughput", ""), map(_row, run.points), left=1)
+        say("Last round only; `show --full` has them all, with the parts of the total interval.")
     else:
         for result in run.points:
-            _say_point(result, uncertainty_db)
+            _say_point(result)
     high = sum(result.clipped_high for result in run.points)
     low = sum(result.clipped_low for result in run.points)
     health = [f"{len(run.faults):,} faults retried"]

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from ...calibration import Step
 from ..planning.points import label
-from ..records import Briefing, Event, Packet, Planning, Progress, Record, Started
+from ..records import Briefing, Decoded, Event, Packet, Planning, Progress, Record, Started
 from ..settings import units
 
 _LOG_EVERY_S = 10.0  # between lines of progress, where standard error is a file
@@ -75,7 +75,7 @@ class Terminal:
 
     def __call__(self, record: Record) -> None:
         match record:
-            case Packet():
+            case Packet() | Decoded():
                 pass
             case Planning(done, total):
                 self.advance("Planning", done, total)

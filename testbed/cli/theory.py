@@ -20,7 +20,7 @@ Least = Literal["power", "snr"]
 
 def _solver(
     target: float | None, least: Least | None, best_rate: bool
-) -> "Callable[[Scenario, Method, Sequence[float] | None], Plan]":
+) -> "Callable[[Scenario, Method, Sequence[float] | None], Plan] | None":
     from ... import core
 
     if best_rate and target is not None:
@@ -28,12 +28,26 @@ def _solver(
     if target is None:
         if least:
             raise InputError("--least needs --target-outage.")
-        return core.best_rate if best_rate else core.allocate
+        return core.best_rate if best_rate else None
     if not 0 < target < 1:
         raise InputError(f"--target-outage: expected a number between 0 and 1, not {target}.")
     if least == "snr":
         return lambda scenario, method, levels_w: core.least_snr(scenario, target, method, levels_w)
     return lambda scenario, method, _: core.least_average_power(scenario, target, method)
+
+
+def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> None:
+    from ...core import best_lengths
+    from ..planning.points import place_of, point_label
+    from .tables import say_schedule
+
+    schedules = [best_lengths(scenario, limit) for scenario in dict.fromkeys(scenarios)]
+    if json:
+        found = [place_of(each.scenario) | vars(each) for each in schedules]
+        print_json({"points": [{k: v for k, v in f.items() if k != "scenario"} for f in found]})
+        return
+    for each in schedules:
+        say_schedule(each, point_label(each.scenario, "throughput"))
 
 
 def plan(
@@ -50,13 +64,19 @@ def plan(
     best_rate: Annotated[
         bool, typer.Option("--best-rate", help="Find the rate with the most throughput.")
     ] = False,
+    lengths: Annotated[
+        bool,
+        typer.Option(
+            "--lengths", help="Find each ir round's length, for throughput within --target-outage."
+        ),
+    ] = False,
     full: Annotated[bool, typer.Option("--full", help="Every round of every point.")] = False,
     json: JsonFlag = False,
 ) -> None:
     """Compute the power of each round and the theory. Touches no instrument."""
     from ..planning import points as planning
     from ..planning import staging
-    from ..results.point import plan_json
+    from ..results.point import bursts_json, plan_json
     from ..settings import units
     from ..settings.bench import load_bench
     from ..settings.experiment import load_experiment
@@ -70,9 +90,17 @@ def plan(
     channel, notes = planning.channel_of(loaded)
     snr_db = staging.measured_snr_db(*on) if on and measured else None
     points = planning.points_of(loaded, channel, snr_db)
+    if solve and loaded.tables.power.holdout:
+        raise InputError("power.holdout does not go with --target-outage or --best-rate.")
+    if lengths:
+        if target_outage is None or least or on:
+            raise InputError("--lengths needs --target-outage, and takes no --least or --bench.")
+        _say_lengths([scenario for scenario, _ in points], target_outage, json)
+        return
     if "method" not in loaded.tables.power.given() and (best_rate or target_outage):
         # The question asks for the best there is, unless the file names a method.
-        points = [(scenario, "throughput" if best_rate else "exact") for scenario, _ in points]
+        best: Method = "coded" if loaded.tables.harq.receiver == "ldpc" else "exact"
+        points = [(scenario, "throughput" if best_rate else best) for scenario, _ in points]
     with Terminal() as terminal:
         plans = planning.plan_points(
             loaded, points, lambda done, total: terminal.advance("Planning", done, total), solve
@@ -88,7 +116,9 @@ def plan(
         note(text)
     if json:
         found = [
-            plan_json(each) | {"history": list(map(dataclasses.asdict, each.history))}
+            plan_json(each)
+            | {"history": list(map(dataclasses.asdict, each.history))}
+            | bursts_json(each)
             for each in plans
         ]
         print_json({"points": found} | ({"link": derived} if derived else {}))
@@ -110,7 +140,7 @@ def figures(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to draw them in.")],
     json: JsonFlag = False,
 ) -> None:
-    """Draw the paper's figures 2, 3 and 4, with their data."""
+    """Draw the paper's figures 2 to 4, and outage against the wait between rounds."""
     from ..reporting.figures import draw_figures
     from .terminal import Terminal
 

@@ -1,31 +1,75 @@
-"""How many packets are left to send, and how long they should take."""
+"""How many packets a point should need, and how long they should take."""
+
+import math
+import statistics
+from typing import NamedTuple
 
 from ...calibration import Calibration
 from ...calibration.bench.attenuation import TYPICAL_STEP_DB
-from ...core import Plan
-from ...core.estimation.estimates import packets_for
-from ...core.estimation.sampling import Sampling, expected_rounds
+from ...core.estimation.effort import effort
+from ...core.estimation.sampling import Sampling
 from ..settings.bench import Bench
+from .frames import frames_of
+from .points import expected_outage
+from .staging import Stage, deciding_signal_w, playable, round_per_watt
 
-_EXCHANGE_S = 0.005
+_EXCHANGE_S = 0.005  # the most that is put down to the wire, of a reading's time
+_STORING_S = 5e-4
+_DECODING_S = 0.012  # for a round of 1024 bits
+_WATERFALL_DB = 0.15
+_REFERENCE_MOVES = 3  # to the first reference reading, back, and to the last
 
 
-def expected_packets(plan: Plan, sampling: Sampling, cap: int, precision: float | None) -> int:
-    rarest = plan.theory.outage[-1]
-    if precision is None or rarest <= 0:
-        return cap
-    return max(1, min(cap, packets_for(sampling, rarest, precision)))
+class Forecast(NamedTuple):
+    packets: int
+    packet_s: float
+    point_s: float  # what a point takes besides its packets
 
 
-def packet_s(plan: Plan, sampling: Sampling, bench: Bench, calibration: Calibration) -> float:
-    """The mean time of a packet, from the times that the calibration measured."""
-    tables = bench.tables
-    rounds = expected_rounds(sampling, plan.theory.outage)
-    exchange_s = min(calibration.detector.read_s, _EXCHANGE_S)
-    laser_s = max(calibration.laser.settle_s, tables.laser.settle_s)
-    seconds = rounds * (calibration.detector.read_s + exchange_s)
-    seconds += (rounds - 1) * laser_s
-    if calibration.attenuator and tables.attenuator:
-        settle_s = max(calibration.attenuator.settle_s(TYPICAL_STEP_DB), tables.attenuator.settle_s)
-        return float(seconds + exchange_s + calibration.attenuator.move_s + settle_s)
-    return float(seconds + (tables.fading.idle_s if tables.fading else 0.0))
+def forecast(
+    stage: Stage,
+    bench: Bench,
+    calibration: Calibration,
+    sampling: Sampling,
+    cap: int,
+    precision: float | None,
+) -> Forecast:
+    """From the times that the calibration measured, and a rehearsal of the sampling."""
+    plan, tables, detector = stage.plan, bench.tables, calibration.detector
+    scenario, read_s = plan.scenario, detector.read_s
+    signal = deciding_signal_w(plan) * round_per_watt(bench, calibration, stage)
+    blur_db = 10 / math.log(10) * detector.noise / signal
+    if scenario.code:
+        blur_db = _WATERFALL_DB
+        read_s = frames_of(plan, calibration).layout.capture_s
+        read_s += _DECODING_S * scenario.code.bits / 1024
+    work = effort(
+        *(sampling, scenario, plan.powers_w, expected_outage(plan), cap, precision),
+        blur_db=blur_db,
+        playable=playable(stage, calibration),
+    )
+    lit = [j for j, power_w in enumerate(plan.powers_w) if power_w]
+    later = (work.rounds - 1 - lit[0]) * (len(lit) - 1) / max(scenario.rounds - 1 - lit[0], 1)
+    exchange_s = min(detector.read_s, _EXCHANGE_S)
+    laser_s = exchange_s + max(calibration.laser.settle_s, tables.laser.settle_s)
+    between_s = before_s = laser_s
+    point_s = 0.0
+    if (curve := calibration.attenuator) and tables.attenuator:
+
+        def move_s(step_db: float) -> float:
+            assert tables.attenuator is not None
+            return exchange_s + max(curve.settle_s(step_db), tables.attenuator.settle_s)
+
+        # A motor's command returns once it has arrived, so it lasts as long as the step is.
+        travel_s = max(curve.move_s - exchange_s, 0) / TYPICAL_STEP_DB
+        fade_s = statistics.fmean(move_s(step) + travel_s * step for step in work.steps_db)
+        before_s = max(laser_s, fade_s + exchange_s * min(later, 1))
+        between_s = max(laser_s, fade_s + exchange_s) if scenario.moving else laser_s
+        far_db = curve.range_db / 2
+        point_s = _REFERENCE_MOVES * (move_s(far_db) + travel_s * far_db + read_s)
+    if ranging := calibration.range_attenuator:
+        point_s += ranging.move_s + ranging.settle_s(ranging.range_db)
+    before_s += tables.fading.idle_s if tables.fading else 0.0
+    return Forecast(
+        work.packets, before_s + read_s + later * (between_s + read_s) + _STORING_S, point_s
+    )

@@ -4,51 +4,45 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
-from ...core import Advice, Channel, Fading, Method, Plan, Scenario, advise, allocate
+from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
+from ...core.allocation.methods import allocate_held_out
 from ...core.channel.recording import Recording
 from ...errors import InputError
+from ..settings import units
 from ..settings.experiment import Experiment, ExperimentSource, load_experiment
 
 
+def place_of(scenario: Scenario) -> dict[str, float | int | str]:
+    """The values that a sweep can change. The wait is there only if the experiment has one."""
+    keys = ("snr_db", "rate", "rounds", "scheme", "round_interval_s")
+    return {key: value for key in keys if (value := getattr(scenario, key)) is not None}
+
+
 def coordinates(plan: Plan) -> dict[str, float | int | str]:
-    """The five values that tell one point from another."""
-    scenario = plan.scenario
-    return {
-        "snr_db": scenario.snr_db,
-        "rate": scenario.rate,
-        "rounds": scenario.rounds,
-        "scheme": scenario.scheme,
-        "method": plan.method,
-    }
+    """The values that tell one point from another."""
+    return place_of(plan.scenario) | {"method": plan.method}
 
 
 def point_label(scenario: Scenario, method: Method) -> str:
+    wait_s = scenario.round_interval_s
     return (
         f"{scenario.scheme}, {method}, J = {scenario.rounds}, R = {scenario.rate:g}, "
         f"{scenario.snr_db:.4g} dB"
-    )
+    ) + ("" if wait_s is None else f", {units.show(wait_s, 's')} apart")
 
 
 def label(plan: Plan) -> str:
     return point_label(plan.scenario, plan.method)
 
 
+def expected_outage(plan: Plan) -> tuple[float, ...]:
+    """What the plan's own receiver should measure."""
+    return plan.theory.coded or plan.theory.outage
+
+
 def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
     """The experiment's channel, and what the reader of its recording had to say."""
-    table = experiment.tables.channel
-    if table.trace is None:
-        shapes = {"alpha": table.alpha, "beta": table.beta, "xi": table.xi}
-        derived = experiment.tables.link.derived()
-        return Channel(*(derived.get(key, value) for key, value in shapes.items())), ()
-    from ...calibration.fit.recording import recording_of
-    from ...calibration.tables import read_trace
-
-    try:
-        trace = read_trace(experiment.folder / table.trace, **table.reading_options())
-        return recording_of(trace), trace.notes
-    except InputError as error:
-        hint = " Each option is a key of [channel]: --sample-rate is sample_rate."
-        raise InputError(f"channel.trace: {error}{hint if ' --' in str(error) else ''}") from None
+    return experiment.tables.channel.load(experiment.folder, experiment.tables.link.derived())
 
 
 def points_of(
@@ -63,11 +57,14 @@ def points_of(
         if (value := measured_snr_db if snr_db == "measured" else snr_db) is None:
             raise InputError('channel.snr_db: "measured" needs a calibrated bench; give --bench.')
         snrs_db.append(value)
-    power = tables.power
+    power, harq, coherence_s = tables.power, tables.harq, tables.channel.coherence_s
+    limits_w = power.average_w, power.peak_w
+    code = tables.code.code if harq.receiver == "ldpc" else None
+    waits_s = harq.round_interval_s or (None,)
     return [
-        (Scenario(channel, snr_db, rate, rounds, scheme, power.average_w, power.peak_w), method)
-        for method, scheme, rounds, rate, snr_db in itertools.product(
-            tables.methods, tables.harq.scheme, tables.rounds, tables.harq.rate, snrs_db
+        (Scenario(channel, snr, rate, rounds, scheme, *limits_w, coherence_s, wait_s, code), method)
+        for method, scheme, rounds, wait_s, rate, snr in itertools.product(
+            tables.methods, harq.scheme, tables.rounds, waits_s, harq.rate, snrs_db
         )
     ]
 
@@ -83,8 +80,9 @@ def plan_points(
     experiment: Experiment,
     points: Sequence[tuple[Scenario, Method]],
     progress: Callable[[int, int], None] = lambda done, total: None,
-    solve: Callable[[Scenario, Method, Sequence[float] | None], Plan] = allocate,
+    solve: Callable[[Scenario, Method, Sequence[float] | None], Plan] | None = None,
 ) -> tuple[Plan, ...]:
+    solve = solve or (allocate_held_out if experiment.tables.power.holdout else allocate)
     plans: list[Plan] = []
     for scenario, method in points:
         progress(len(plans), len(points))
@@ -112,7 +110,7 @@ def advice_for(plans: Sequence[Plan]) -> list[tuple[int, Advice]]:
         advice = list(advise(each))
         channel = each.scenario.channel
         if isinstance(channel, Recording) and (
-            short := channel.too_short_for(each.theory.outage[-1])
+            short := channel.too_short_for(expected_outage(each)[-1])
         ):
             advice.append(Advice(short, warning=True))
         prefix = f"{label(each)}: " if len(plans) > 1 else ""

@@ -1,39 +1,61 @@
 """Fitting a plan onto a bench before there is light, or refusing it."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...calibration import Calibration
 from ...core import Plan, thresholds
+from ...core.checks import Floats
+from ...core.outage.coded import half_fades
+from ...core.outage.moving import fade_range
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench
+from .noise import NoiseLimit, capture_limit, reading_limit
 from .points import label
 
 HEADROOM_DB = 10.0
 _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of the range
-# The signal at a threshold, in deviations of the noise. Noise raises the outage by about
-# 2.5/ratio², so under 1% at the first of these.
-_CLEAR_OF_NOISE, _IN_NOISE = 20.0, 3.0
+_SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
 _COARSE = 0.01  # of a round's power
 _NEVER = 1e-6  # The chance of a fade above which clipping it changes nothing.
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A plan on a bench. `headroom_db` is the attenuation, beyond the least, at which z = 1."""
+    """A plan on a bench. `headroom_db` is the attenuation, beyond the least, at which z = 1.
+
+    A range attenuator holds `range_db` of it. It is negative where z = 1 lies above all that a
+    short attenuator plays.
+    """
 
     plan: Plan
     headroom_db: float
     warnings: tuple[str, ...] = ()
+    range_db: float = 0.0
 
 
 def reading_per_watt(bench: Bench, calibration: Calibration, headroom_db: float) -> float:
     """The reading above dark for one of the experiment's watts, at z = 1."""
     return float(calibration.gain * 10 ** (-headroom_db / 10) * bench.tables.power_scale)
+
+
+def round_per_watt(bench: Bench, calibration: Calibration, stage: Stage) -> float:
+    """`reading_per_watt` in a round. A frame's mean is about half of the steady light."""
+    steady = reading_per_watt(bench, calibration, stage.headroom_db)
+    coded = calibration.modulator if stage.plan.scenario.code else None
+    return steady * coded.mean_transmission if coded else steady
+
+
+def playable(stage: Stage, calibration: Calibration) -> tuple[float, float]:
+    """The least and the greatest fade that the attenuator plays at this point."""
+    if calibration.attenuator is None:
+        return 0.0, math.inf
+    top_db = stage.headroom_db - stage.range_db
+    return 10 ** ((top_db - calibration.attenuator.range_db) / 10), 10 ** (top_db / 10)
 
 
 def _fixed_headroom_db(bench: Bench) -> float | None:
@@ -76,75 +98,103 @@ def check_power(plans: Sequence[Plan], bench: Bench, calibration: Calibration | 
     raise Refused(message)
 
 
+def deciding_fades(plan: Plan) -> Floats:
+    """For each round, the steady fade at which its verdict changes; inf before the first light."""
+    return (half_fades if plan.scenario.code else thresholds)(plan.scenario, plan.powers_w)
+
+
+def deciding_signal_w(plan: Plan) -> float:
+    """The least P·z, over the rounds so far, on which a verdict turns."""
+    z = deciding_fades(plan)
+    lit = np.isfinite(z)
+    return float((np.sqrt(np.cumsum(np.square(plan.powers_w)))[lit] * z[lit]).min())
+
+
 def stage(plan: Plan, bench: Bench, calibration: Calibration, *, pinned: bool = False) -> Stage:
     """Place z = 1 so that every round's threshold is inside the range and clear of the noise.
 
     `pinned` keeps the headroom that a measured SNR was reckoned at.
     """
-    name = label(plan)
-    for low_w, high_w in calibration.laser.jumps_w:
-        if any(low_w < power_w * bench.tables.power_scale < high_w for power_w in plan.powers_w):
-            raise Refused(
-                f"{name}: the laser cannot give a round's power, as its light leaps from "
-                f"{units.show(low_w, 'W')} to {units.show(high_w, 'W')}. Change power_scale."
-            )
-    z = thresholds(plan.scenario, plan.powers_w)
-    lit = np.isfinite(z)
-    if not lit.any():
-        raise Refused(f"{name}: every round is silent, so there is nothing to measure.")
-    above_db = 10 * math.log10(min(z[lit].max(), float(plan.scenario.channel.ppf(1 - _NEVER))))
-    below_db = -10 * math.log10(z.min())
-    signal_w = float((np.sqrt(np.cumsum(np.square(plan.powers_w)))[lit] * z[lit]).min())
-    noise = max(calibration.detector.noise, 1e-300)
-    clear_db = 10 * math.log10(signal_w * reading_per_watt(bench, calibration, 0) / noise)
+    try:
+        placed = _place(plan, bench, calibration, pinned)
+    except Refused as error:
+        raise Refused(f"{label(plan)}: {error}") from None
+    return replace(placed, warnings=tuple(f"{label(plan)}: {text}" for text in placed.warnings))
 
-    range_db = calibration.attenuator.range_db if calibration.attenuator else math.inf
+
+def _place(plan: Plan, bench: Bench, calibration: Calibration, pinned: bool) -> Stage:
+    scenario = plan.scenario
+    if not any(plan.powers_w):
+        raise Refused("every round is silent, so there is nothing to measure.")
+    if scenario.moving and not calibration.attenuator:
+        raise Refused("round_interval needs an attenuator to play the fades; leave it out.")
+    warnings = list(_laser_warnings(plan, bench, calibration))
+    z = deciding_fades(plan)
+    lowest, highest = z.min(), min(z[np.isfinite(z)].max(), scenario.channel.ppf(1 - _NEVER))
+    if scenario.moving:
+        lowest, highest = fade_range(scenario, plan.powers_w)
+    above_db, below_db = 10 * math.log10(highest), -10 * math.log10(lowest)
+    # A moving fade's range has its own allowance below, for rounds that only add to others.
+    under_db = _LEAST_MARGIN_DB if scenario.moving else _MARGIN_DB
+    per_watt = round_per_watt(bench, calibration, Stage(plan, 0.0))
+    noise: NoiseLimit = (
+        capture_limit(plan, z, calibration, per_watt)
+        if scenario.code
+        else reading_limit(deciding_signal_w(plan) * per_watt, calibration)
+    )
+
+    span_db = calibration.attenuator.range_db if calibration.attenuator else math.inf
+    ranging_db = calibration.range_attenuator.range_db if calibration.range_attenuator else 0.0
+    least_db, most_db = above_db + _MARGIN_DB, span_db - below_db - under_db
+    centred_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
     headroom_db = _fixed_headroom_db(bench)
     if headroom_db is None and pinned:
         headroom_db = HEADROOM_DB
     if headroom_db is None:
-        most_db = min(range_db - below_db - _MARGIN_DB, clear_db - 10 * math.log10(_CLEAR_OF_NOISE))
-        least_db = above_db + _MARGIN_DB
-        headroom_db = min(max(HEADROOM_DB, least_db), most_db)
-        if most_db < least_db:  # Not both margins can be had: share what there is.
+        short = span_db < _SHORT_DB
+        most_db = min((centred_db if short else most_db) + ranging_db, noise.most_headroom_db)
+        headroom_db = min(max(HEADROOM_DB, centred_db if short else least_db), most_db)
+        if most_db < least_db and not (short and most_db >= centred_db):
+            # Not both margins can be had: share what there is.
             headroom_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
-        headroom_db = max(headroom_db, 0.0)
+        if not (short or scenario.code or scenario.moving):
+            headroom_db = max(headroom_db, 0.0)
+    range_db = min(max(headroom_db - centred_db, 0.0), ranging_db) if ranging_db else 0.0
 
-    warnings = []
-    step_w = calibration.laser.resolution_a * calibration.laser.slope_w_per_a
-    faintest_w = min(filter(None, plan.powers_w)) * bench.tables.power_scale
-    if step_w / 2 > _COARSE * faintest_w:
-        warnings.append(
-            f"{name}: the laser's power moves in steps of {units.show(step_w, 'W', 2)}, so the "
-            f"round launched at {units.show(faintest_w, 'W', 3)} may be off by "
-            f"{step_w / 2 / faintest_w:.0%}, beyond the calibration's stated uncertainty."
-        )
-    ratio = 10 ** min((clear_db - headroom_db) / 10, 300)
-    if ratio < _IN_NOISE:
-        raise Refused(
-            f"{name}: a round's threshold lies in the detector's noise (the signal there is "
-            f"{ratio:.2g} times the noise), so its verdicts would be wrong. Lower snr_db or the "
-            "headroom, raise power_scale, or average more in the detector."
-        )
-    if ratio < _CLEAR_OF_NOISE:
-        warnings.append(
-            f"{name}: the signal at a threshold is only {ratio:.2g} times the detector's noise, "
-            "which will move the outage from the theory's by some percent."
-        )
+    warnings += noise.judge(headroom_db)
     if calibration.attenuator:
-        margin_db = min(headroom_db - above_db, range_db - headroom_db - below_db)
+        top_db = headroom_db - range_db
+        over, under = top_db - above_db, span_db - top_db - below_db
         where = (
             f"the thresholds run from {-below_db:.1f} to {above_db:.1f} dB, and the attenuator "
-            f"plays {headroom_db - range_db:.1f} to {headroom_db:.1f} dB"
+            f"plays {top_db - span_db:.1f} to {top_db:.1f} dB"
         )
+        margin_db = min(over, under + _MARGIN_DB - under_db)
         if margin_db < _LEAST_MARGIN_DB:
             raise Refused(
-                f"{name}: a round's threshold lies outside the attenuator's calibrated range "
-                f"({where}), so its verdicts would be wrong. Change snr_db or attenuator.headroom."
+                f"a round's threshold lies outside the attenuator's calibrated range ({where}), "
+                "so its verdicts would be wrong. Change snr_db or attenuator.headroom."
             )
         if margin_db < _MARGIN_DB - 1e-6:
             warnings.append(
-                f"{name}: {where}. If the bench is over {margin_db:.1f} dB off, clipped fades "
-                "will bias the result."
+                f"{where}. If the bench is over {margin_db:.1f} dB off, clipped fades will bias "
+                "the result."
             )
-    return Stage(plan, headroom_db, tuple(warnings))
+    return Stage(plan, headroom_db, tuple(warnings), range_db)
+
+
+def _laser_warnings(plan: Plan, bench: Bench, calibration: Calibration) -> Iterator[str]:
+    launched_w = [power_w * bench.tables.power_scale for power_w in plan.powers_w if power_w]
+    for low_w, high_w in calibration.laser.jumps_w:
+        if any(low_w < power_w < high_w for power_w in launched_w):
+            raise Refused(
+                "the laser cannot give a round's power, as its light leaps from "
+                f"{units.show(low_w, 'W')} to {units.show(high_w, 'W')}. Change power_scale."
+            )
+    step_w = calibration.laser.resolution_a * calibration.laser.slope_w_per_a
+    if step_w / 2 > _COARSE * (faintest_w := min(launched_w)):
+        yield (
+            f"the laser's power moves in steps of {units.show(step_w, 'W', 2)}, so the round "
+            f"launched at {units.show(faintest_w, 'W', 3)} may be off by "
+            f"{step_w / 2 / faintest_w:.0%}, beyond the calibration's stated uncertainty."
+        )

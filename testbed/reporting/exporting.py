@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path
 
@@ -11,11 +12,27 @@ from ..results.point import PointResult, result_json
 from ..results.run import Run, reading
 
 _ROUNDS = """
-SELECT point, snr_db, rate, scheme, method, packet, time_s, fade, weight, clipped, round, power_w,
-       reading, CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ?
+SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
+       coalesce(fades.fade, packets.fade), {weight}, clipped, round, power_w, reading,
+       CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ? {more}
 FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
+LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
+LEFT JOIN receptions USING (point, packet, round)
 ORDER BY rounds.point, rounds.packet, round
 """
+_WAIT = {"round interval (s)": "round_interval_s"}
+_EVIDENCE = {
+    "redundancy version": "version",
+    "estimated snr (dB)": "receptions.snr_db",
+    "clock offset (ppm)": "clock_ppm",
+    "bit errors": "bit_errors",
+    "bits": "bits",
+    "iterations": "iterations",
+    "crc holds": "crc",
+    "undetected error": "undetected",
+    "own noise (V)": "own_noise",
+    "added noise (V)": "added_noise",
+}
 _POINT = {
     "snr (dB)": "snr_db",
     "rate (bit/use)": "rate",
@@ -71,21 +88,50 @@ def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]
     return row
 
 
+def _later_columns(result: PointResult) -> dict[str, object]:
+    """Those that stand last, so that a script which counts columns finds the others in place."""
+    plan, loss = result.plan, result.implementation_loss
+    row: dict[str, object] = {
+        "outage low in total": result.total_low[-1] if result.total_low else None,
+        "outage high in total": result.total_high[-1] if result.total_high else None,
+    }
+    if plan.scenario.round_interval_s is not None:
+        row["round interval (s)"] = plan.scenario.round_interval_s
+        row["theory delay (s)"] = plan.theory.delay_s
+    if plan.theory.coded:
+        row["coded theory outage"] = plan.theory.coded[-1]
+        row["implementation loss (dB)"] = loss and loss.db
+        row["undetected errors"] = result.decoding and result.decoding.undetected
+    return row
+
+
 def _summary(run: Run) -> Iterator[Sequence[object]]:
     rows = [_summary_row(run, point, result) for point, result in enumerate(run.points)]
-    titles = list(dict.fromkeys(title for row in rows for title in row))
+    later = list(map(_later_columns, run.points))
+    titles = list(dict.fromkeys(title for row in rows + later for title in row))
     yield titles
-    yield from ([row.get(title) for title in titles] for row in rows)
+    for row, more in zip(rows, later, strict=True):
+        yield list(map((row | more).get, titles))
 
 
 def _rounds(run: Run) -> Iterator[Sequence[object]]:
+    scenario = run.stages[0].plan.scenario
+    more = ({} if scenario.round_interval_s is None else _WAIT) | (
+        _EVIDENCE if scenario.code else {}
+    )
     yield (
         *("point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)"),
         *("fade", "weight", "clipped", "round", "power (W)"),
-        *(f"reading ({run.calibration.detector.unit})", "verdict", "simulated"),
+        *(f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more),
+    )
+    query = _ROUNDS.format(
+        weight="settled(point, packet)" if run.header.sampling == "adaptive" else "weight",
+        more="".join(f", {column}" for column in more.values()),
     )
     with reading(run.path) as db:
-        yield from db.execute(_ROUNDS, (str(run.simulated),))
+        weights = lru_cache(1)(partial(run.weights, db))
+        db.create_function("settled", 2, lambda point, packet: float(weights(point)[packet]))
+        yield from db.execute(query, (str(run.simulated),))
 
 
 def _write(path: Path, rows: Iterable[Sequence[object]], encoding: str, overwrite: bool) -> None:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 from datetime import datetime
 from importlib.resources import files
 from os import PathLike
@@ -13,15 +12,16 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
-from ...core import Channel, Fading
+from ...core.channel import catalogue
 from ...errors import InputError
 from ...files import PICTURES, replacing, save_picture
 from ..operations.calibrating import describe
 from ..planning.points import label
-from ..results.point import agreement_text, outage_text
+from ..results.point import agreement_text, outage_text, total_text
 from ..results.run import Run
+from ..results.words import plan_lines, result_lines
 from ..settings import units
-from .plots import plot_drift, plot_run
+from .plots import plot_bit_errors, plot_drift, plot_run
 
 _FAULTS_LISTED = 100
 
@@ -32,13 +32,6 @@ def _inline(figure: Figure | None) -> str | None:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=150, metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
-
-
-def _channel(channel: Fading) -> str:
-    if not isinstance(channel, Channel):
-        return repr(channel).strip("<>")
-    xi = f"ξ = {channel.xi:.5g}" if math.isfinite(channel.xi) else "no pointing error"
-    return f"α = {channel.alpha:.5g}, β = {channel.beta:.5g}, {xi}"
 
 
 def _page(run: Run) -> str:
@@ -56,15 +49,19 @@ def _page(run: Run) -> str:
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         run=run,
-        channel=_channel(run.stages[0].plan.scenario.channel),
+        channel=catalogue.describe(run.stages[0].plan.scenario.channel),
         calibration=describe(run.calibration),
         results_plot=_inline(plot_run(run)),
+        bit_errors_plot=_inline(plot_bit_errors(run)),
         drift_plot=_inline(plot_drift(run)),
         calibration_plot=_inline(plot_calibration(run.calibration)),
         faults_listed=_FAULTS_LISTED,
         label=label,
         agreement_text=agreement_text,
         outage_text=outage_text,
+        total_text=total_text,
+        plan_lines=plan_lines,
+        result_lines=result_lines,
     )
 
 

@@ -23,9 +23,21 @@ from .series import (
 )
 
 _MARKERS = "os^Dv<>ph"
-_CURVES = {"outage": ("-", "theory"), "bound": ("--", "ir bound"), "asymptote": (":", "asymptote")}
+_CURVES = {
+    "coded": ("-", "coded theory"),
+    "outage": ("-", "theory"),
+    "bound": ("--", "ir bound"),
+    "asymptote": (":", "asymptote"),
+}
 _LEGEND_SERIES = 24
+_DOTS = 20_000
 Interval = tuple[float, ...]  # the estimate, low, high
+
+
+def _curves(run: Run) -> dict[str, tuple[str, str]]:
+    """Each curve's dashes and title. The solid line is the one that the points should meet."""
+    coded = {"outage": ("-.", "the paper's theory")} if run.stages[0].plan.theory.coded else {}
+    return _CURVES | coded
 
 
 def _style(index: int) -> dict[str, str]:
@@ -49,28 +61,31 @@ def _outage(axes: Axes, run: Run, index: int, series: Series, axis: Axis | None)
     plans, colour = [point.plan for point in run.points], _style(index)["color"]
     if axis is None:
         x, theories = series.x, (plans[series.points[0]].theory,) * len(series.x)
-        cells = [(at, run.points[series.points[0]].measured, j) for j, at in enumerate(x)]
+        results = [(at, run.points[series.points[0]], j) for j, at in enumerate(x)]
     else:
         x, theories = theory_curve(plans, series, axis)
-        cells = [
-            (at, run.points[p].measured, -1) for at, p in zip(series.x, series.points, strict=True)
-        ]
+        results = [(at, run.points[p], -1) for at, p in zip(series.x, series.points, strict=True)]
     drawn = set()
-    for name, (dashes, _) in _CURVES.items():
+    for name, (dashes, _) in _curves(run).items():
         curves = [getattr(theory, name) for theory in theories]
         if all(curves):
             y = np.array([curve[-1 if axis else j] for j, curve in enumerate(curves)])
             y = np.where((y > 0) & (y <= 1), y, np.nan)
             # A lone point has no line to show, so it gets a dash.
-            axes.plot(x, y, dashes, color=colour, lw=1.4 if name == "outage" else 0.9,
+            axes.plot(x, y, dashes, color=colour, lw=1.4 if dashes == "-" else 0.9,
                       marker="_" if len(x) == 1 else "", markersize=20)  # fmt: skip
             drawn.add(name)
-    seen = [(at, m, j) for at, m, j in cells if m is not None]
+    seen = [(at, result.measured, j) for at, result, j in results if result.measured]
     _bars(
         axes,
         index,
         [(at, estimate_of(m, "outage", j)) for at, m, j in seen if m.failures[j]],
     )
+    for at, result, j in results:
+        if result.measured and result.measured.failures[j]:
+            ends = result.total_low[j], result.total_high[j]
+            axes.vlines(at, *ends, color=colour, lw=5, alpha=0.3)
+            drawn.add("total")
     for at, measured, j in seen:
         if not measured.failures[j]:
             axes.plot(at, measured.high[j], marker=r"$\downarrow$", color=colour, markersize=11)
@@ -106,6 +121,10 @@ def _quantity(
     )
 
 
+def _waits_s(run: Run) -> list[float]:
+    return [wait_s for stage in run.stages if (wait_s := stage.plan.scenario.round_interval_s)]
+
+
 def plot_run(run: Run) -> Figure:
     """Outage, throughput and average power: by round for one point, else along the sweep."""
     plans = [point.plan for point in run.points]
@@ -122,9 +141,11 @@ def plot_run(run: Run) -> Figure:
         handles.append(Line2D([], [], color=style["color"], marker=style["marker"],
                               markerfacecolor="white", label=series.label))  # fmt: skip
     del handles[_LEGEND_SERIES:]
-    for name, (dashes, title) in _CURVES.items():
+    for name, (dashes, title) in _curves(run).items():
         if name in drawn:
             handles.append(outage.plot([], [], dashes, color="black", lw=1, label=title)[0])
+    if "total" in drawn:
+        handles.append(Line2D([], [], color="black", lw=5, alpha=0.3, label="total interval"))
     if "limit" in drawn:
         handles.append(Line2D([], [], color="black", linestyle="none", marker=r"$\downarrow$",
                               label="upper limit"))  # fmt: skip
@@ -139,6 +160,8 @@ def plot_run(run: Run) -> Figure:
     power.set(xlabel=AXIS_TITLES[axis] if axis else "Point", ylabel="Average power (mW)")
     for axes in panels.values():
         axes.grid(alpha=0.25, which="both" if axes is outage else "major")
+        if axis == "round_interval_s" and (waits_s := _waits_s(run)):
+            axes.set_xscale("symlog", linthresh=min(waits_s), linscale=0.5)
         if axis in (None, "rounds"):
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
@@ -160,4 +183,21 @@ def plot_drift(run: Run) -> Figure | None:
     axes.plot(minutes, [event.drift_db or 0.0 for event in references], ".-", color=COLOURS[0])
     axes.set(xlabel="Minutes since the start", ylabel="Path gain (dB)")
     axes.legend(frameon=False)
+    return figure
+
+
+def plot_bit_errors(run: Run) -> Figure | None:
+    """Each captured frame's share of wrong bits before decoding, against its estimated SNR."""
+    found = run.receptions()
+    found = found[found["bit_errors"] > 0]
+    if not found.size:
+        return None
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel="SNR of the round, as estimated (dB)", ylabel="Bits wrong before decoding")
+    for index, (crc, name) in enumerate(((True, "ACK"), (False, "NACK"))):
+        some = found[found["crc"] == crc][:_DOTS]
+        share = some["bit_errors"] / some["bits"]
+        axes.semilogy(some["snr_db"], share, "ox"[index], color=COLOURS[index], ms=2, label=name)
+    axes.legend(frameon=False, markerscale=3)
     return figure

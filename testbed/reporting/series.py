@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ...core import Plan, Theory, predict
 from ...core.estimation.estimates import Measured
 from ..planning.points import coordinates
 
-Axis = Literal["snr_db", "rate", "rounds"]
+Axis = Literal["snr_db", "rate", "rounds", "round_interval_s"]
 Quantity = Literal["outage", "throughput", "power"]
 
 AXIS_TITLES = {
@@ -19,6 +19,7 @@ AXIS_TITLES = {
     "snr_db": "SNR (dB)",
     "rate": "Rate (bit/use)",
     "rounds": "Rounds J",
+    "round_interval_s": "Wait between rounds (s)",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less the pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
@@ -28,6 +29,7 @@ _FORMS = {
     "rounds": "J = {}",
     "rate": "R = {:g}",
     "snr_db": "{:.4g} dB",
+    "round_interval_s": "{:g} s apart",
 }
 _SMOOTH_POINTS = 41
 
@@ -43,8 +45,8 @@ class Series:
 
 def sweep_axis(plans: Sequence[Plan]) -> Axis | None:
     """The quantity with the most values; None if the points are best shown by round."""
-    axes: tuple[Axis, ...] = ("snr_db", "rate", "rounds")
-    sizes = {axis: len({coordinates(plan)[axis] for plan in plans}) for axis in axes}
+    axes: tuple[Axis, ...] = get_args(Axis)
+    sizes = {axis: len({coordinates(plan).get(axis) for plan in plans}) for axis in axes}
     longest = max(axes, key=lambda axis: sizes[axis])
     return longest if sizes[longest] > 1 else None
 
@@ -52,7 +54,7 @@ def sweep_axis(plans: Sequence[Plan]) -> Axis | None:
 def series_of(plans: Sequence[Plan], axis: Axis | None) -> list[Series]:
     """With no axis, each point is a series of its own, and x counts its rounds."""
     places = [coordinates(plan) for plan in plans]
-    varying = [key for key in _FORMS if key != axis and len({at[key] for at in places}) > 1]
+    varying = [key for key in _FORMS if key != axis and len({at.get(key) for at in places}) > 1]
     groups: dict[tuple[object, ...], list[int]] = {}
     named = varying or ["scheme", "method"]
     for point, at in enumerate(places):
@@ -78,7 +80,9 @@ def theory_curve(
 ) -> tuple[tuple[float, ...], tuple[Theory, ...]]:
     """The theory along a sweep: smooth where the powers stay the same, else at its points."""
     own = [plans[point] for point in series.points]
-    if axis == "rounds" or len(own) == 1 or len({plan.powers_w for plan in own}) > 1:
+    # Each rate has a code of its own, whose error curve would have to be measured.
+    smooth = axis == "snr_db" or (axis == "rate" and not own[0].scenario.code)
+    if not smooth or len(own) == 1 or len({plan.powers_w for plan in own}) > 1:
         return series.x, tuple(plan.theory for plan in own)
     x = tuple(np.linspace(series.x[0], series.x[-1], _SMOOTH_POINTS).tolist())
     scenario, powers_w = own[0].scenario, own[0].powers_w
@@ -102,5 +106,5 @@ def estimate_of(measured: Measured, quantity: Quantity, index: int = -1) -> tupl
 
 def theory_of(theory: Theory, quantity: Quantity) -> float:
     if quantity == "outage":
-        return theory.outage[-1]
+        return (theory.coded or theory.outage)[-1]
     return theory.throughput if quantity == "throughput" else 1e3 * theory.average_power_w

@@ -1,15 +1,31 @@
 """A point's result: what was measured, beside the theory."""
 
 import dataclasses
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ...core import Plan, predict
+from ...calibration.stored.budget import Budget
+from ...core import Plan, Scenario, bursts
 from ...core.estimation.agreement import Agreement, compare
 from ...core.estimation.estimates import Measured, estimate
-from ...core.outage.scenario import SNR_RANGE_DB
 from ..planning.points import coordinates
 from ..records import Counts
+from .budget import ErrorBudget, outage_factors, total
+from .decoding import Decoding
+
+# Coded theory is that of an ideal receiver. A real one agrees with it within this much SNR.
+_ALLOWED_LOSS_DB = 1.0
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The SNR that the receiver needed beyond an ideal one's, with its 95% limits."""
+
+    db: float
+    low_db: float | None
+    high_db: float | None
 
 
 @dataclass(frozen=True)
@@ -17,9 +33,10 @@ class PointResult:
     """`measured` and `agreement` are None until the point has a packet.
 
     `calibration_low` and `calibration_high` are the measured outages moved by the calibration's
-    uncertainty alone; `measured.low` and `measured.high` are statistical alone. The last three
-    count packets: fades clipped at each end of the attenuator's range, and, on a path that fades
-    by itself, those that outlasted the coherence time.
+    uncertainty alone; `measured.low` and `measured.high` are statistical alone; `total_low` and
+    `total_high` hold both and the drift, as `budget` lists them. Three fields count packets: fades
+    clipped at each end of the attenuator's range, and, on a path that fades by itself, those that
+    outlasted the coherence time. The last two are for coded points.
     """
 
     plan: Plan
@@ -30,27 +47,34 @@ class PointResult:
     clipped_high: int = 0
     clipped_low: int = 0
     overran: int = 0
+    total_low: tuple[float, ...] = ()
+    total_high: tuple[float, ...] = ()
+    budget: ErrorBudget | None = None
+    implementation_loss: Loss | None = None
+    decoding: Decoding | None = None
 
 
-def outage_factors(plan: Plan, gain_db: float) -> list[float]:
-    """By what factor each round's outage changes if the link gains this much light."""
-    snr_db = min(max(plan.scenario.snr_db + 2 * gain_db, SNR_RANGE_DB[0]), SNR_RANGE_DB[1])
-    moved = predict(dataclasses.replace(plan.scenario, snr_db=snr_db), plan.powers_w).outage
-    return [new / old if old else 1.0 for new, old in zip(moved, plan.theory.outage, strict=True)]
-
-
-def point_result(plan: Plan, counts: Counts, uncertainty_db: float, points: int) -> PointResult:
-    """The result of one of a campaign's `points`."""
+def point_result(
+    plan: Plan,
+    counts: Counts,
+    uncertainty_db: float,
+    points: int,
+    calibration: Budget | None = None,
+    drifts_db: Sequence[float] = (),
+    decoding: Decoding | None = None,
+) -> PointResult:
+    """The result of one of a campaign's `points`. `calibration` splits the uncertainty."""
     if not counts.tally.packets:
         return PointResult(plan, None, None)
     measured = estimate(counts.tally, plan.powers_w, plan.scenario.rate)
+    allowed_db = _ALLOWED_LOSS_DB / 2 if plan.scenario.code else 0.0
     agreement = compare(
         plan.scenario,
         plan.powers_w,
         measured,
         counts.tally,
         points=points,
-        tolerance_db=uncertainty_db,
+        tolerance_db=uncertainty_db + allowed_db,
     )
     low, high = (
         tuple(
@@ -68,7 +92,20 @@ def point_result(plan: Plan, counts: Counts, uncertainty_db: float, points: int)
         counts.clipped_high,
         counts.clipped_low,
         counts.overran,
+        *total(plan, measured, calibration or Budget(uncertainty_db, 0, 0), drifts_db),
+        _loss(agreement, drifts_db) if plan.scenario.code else None,
+        decoding,
     )
+
+
+def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> Loss | None:
+    """The offset from the ideal receiver's curve that the path's drift does not explain."""
+    if agreement.offset_db is None:
+        return None
+    drift_db = statistics.fmean(drifts_db or [0.0])
+    ends_db = agreement.offset_high_db, agreement.offset_low_db
+    low, high = (None if end is None else 2 * (drift_db - end) for end in ends_db)
+    return Loss(2 * (drift_db - agreement.offset_db), low, high)
 
 
 def agreement_text(agreement: Agreement) -> str:
@@ -91,17 +128,41 @@ def outage_text(measured: Measured, index: int) -> tuple[str, str]:
     return f"{measured.outage[index]:.4g}", interval
 
 
+def total_text(result: PointResult, index: int) -> str:
+    return f"{result.total_low[index]:.3g} to {result.total_high[index]:.3g}"
+
+
+def _code_json(scenario: Scenario) -> dict[str, Any]:
+    if scenario.code is None:
+        return {}
+    form = scenario.code.format(scenario.rate)
+    names = ("k", "n", "modulation", "data_symbols", "preamble_symbols", "guard_symbols")
+    fields = {name: getattr(form, name) for name in names}
+    return {"code": fields | {"symbol_rate_hz": form.symbol_rate}}
+
+
 def plan_json(plan: Plan) -> dict[str, Any]:
     theory = dataclasses.asdict(plan.theory)
     theory["asymptote"] = theory["asymptote"] or [None] * plan.scenario.rounds
-    if theory["bound"] is None:
-        del theory["bound"]
-    return coordinates(plan) | {
-        "powers_w": plan.powers_w,
-        "average_w": plan.scenario.average_w,
-        "peak_w": plan.scenario.peak_w,
-        "theory": theory,
-    }
+    theory = {key: value for key, value in theory.items() if value is not None}
+    scenario = plan.scenario
+    given = {"coherence_time_s": scenario.coherence_time_s} if scenario.coherence_time_s else {}
+    return (
+        coordinates(plan)
+        | given
+        | _code_json(scenario)
+        | {
+            "powers_w": plan.powers_w,
+            "average_w": plan.scenario.average_w,
+            "peak_w": plan.scenario.peak_w,
+            "theory": theory,
+        }
+    )
+
+
+def bursts_json(plan: Plan) -> dict[str, Any]:
+    found = bursts(plan.scenario, plan.powers_w)
+    return {"bursts": dataclasses.asdict(found)} if found else {}
 
 
 def result_json(result: PointResult) -> dict[str, Any]:
@@ -109,14 +170,26 @@ def result_json(result: PointResult) -> dict[str, Any]:
     measured: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(Measured))
     unknown = [None] * result.plan.scenario.rounds
     measured |= {"packets": 0} | dict.fromkeys(("outage", "low", "high", "failures"), unknown)
+    measured["floor"] = ()
     if result.measured:
         measured = dataclasses.asdict(result.measured)
     measured |= {
         "calibration_low": result.calibration_low or unknown,
         "calibration_high": result.calibration_high or unknown,
+        "total_low": result.total_low or unknown,
+        "total_high": result.total_high or unknown,
+        "budget": result.budget and dataclasses.asdict(result.budget),
         "clipped_high": result.clipped_high,
         "clipped_low": result.clipped_low,
         "overran": result.overran,
     }
+    if result.plan.scenario.code:
+        loss, decoding = result.implementation_loss, result.decoding
+        measured |= {
+            "implementation_loss_db": loss and loss.db,
+            "implementation_loss_interval_db": loss and (loss.low_db, loss.high_db),
+            "decoding": decoding and dataclasses.asdict(decoding),
+        }
     agreement = dataclasses.asdict(result.agreement) if result.agreement else None
-    return plan_json(result.plan) | {"measured": measured, "agreement": agreement}
+    found = {"measured": measured, "agreement": agreement}
+    return plan_json(result.plan) | bursts_json(result.plan) | found

@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,13 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration import Calibration
+from ...core.estimation.design import final_weights
 from ...drivers.roles import Identity
 from ...drivers.sim import SimConfig
 from ...errors import InputError
-from ..planning.staging import Stage
-from ..records import Counts, Event
+from ..planning.staging import Stage, deciding_signal_w
+from ..records import NO_LIGHT, Counts, Event, Evidence
+from ..settings.toml import parse_toml
 from ..storage import runfile, schema
+from ..storage.leftovers import parted_from_log
 from ..storage.schema import Header
+from .decoding import Decoding, read_decodings
 from .point import PointResult, point_result, result_json
 
 Status = Literal["complete", "running", "stopped", "failed", "interrupted"]
@@ -38,15 +42,11 @@ _PACKET = np.dtype(
         ("acked", "?"),
     ]
 )
-_ROUND = np.dtype(
-    [
-        ("point", "i4"),
-        ("packet", "i8"),
-        ("round", "i2"),
-        ("power_w", "f8"),
-        ("reading", "f8"),
-        ("ack", "?"),
-    ]
+_KEY = [("point", "i4"), ("packet", "i8"), ("round", "i2")]
+_ROUND = np.dtype([*_KEY, ("power_w", "f8"), ("reading", "f8"), ("ack", "?")])
+_FADE = np.dtype([*_KEY, ("fade", "f8")])
+_RECEPTION = np.dtype(
+    _KEY + [(name, "?" if name in ("crc", "undetected") else "f8") for name in Evidence._fields[1:]]
 )
 
 
@@ -87,6 +87,8 @@ class Run:
     stages: tuple[Stage, ...] = field(repr=False)
     counts: tuple[Counts, ...] = field(repr=False)
     legs: tuple[Leg, ...] = field(repr=False)
+    decodings: dict[int, Decoding] = field(default_factory=dict, repr=False)
+    missing: str | None = None  # a warning, if the file's last packets may not be with it
 
     @property
     def simulated(self) -> bool:
@@ -110,7 +112,13 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        found = self.texts("warning")
+        found = self.texts("warning") + ([self.missing] if self.missing else [])
+        if dark := sum(NO_LIGHT in fault.text for fault in self.faults):
+            packets = sum(counts.tally.packets for counts in self.counts)
+            found.append(
+                f"The light went missing {dark:,} time(s) in {packets:,} packets. Those were sent "
+                "again and are not in the outage, but a link with such drop-outs would lose them."
+            )
         if overran := sum(counts.overran for counts in self.counts):
             found.append(
                 f"In {overran:,} packets the rounds outlasted the coherence time, so they did "
@@ -118,21 +126,46 @@ class Run:
             )
         return found
 
-    def drift_db(self, point: int | None = None) -> float | None:
-        """The reference reading furthest from the calibration, for one point or for all."""
-        drifts = [
+    def drifts_db(self, point: int | None = None) -> list[float]:
+        """The reference readings against the calibration, for one point or for all."""
+        return [
             event.drift_db
             for event in self.events
             if event.drift_db is not None and point in (None, event.point)
         ]
-        return max(drifts, key=abs, default=None)
+
+    def drift_db(self, point: int | None = None) -> float | None:
+        """The reference reading furthest from the calibration, for one point or for all."""
+        return max(self.drifts_db(point), key=abs, default=None)
 
     @cached_property
     def points(self) -> tuple[PointResult, ...]:
         return tuple(
-            point_result(stage.plan, counts, self.calibration.uncertainty_db, len(self.stages))
-            for stage, counts in zip(self.stages, self.counts, strict=True)
+            self.result(point, counts, self.drifts_db(point))
+            for point, counts in enumerate(self.counts)
         )
+
+    def result(self, point: int, counts: Counts, drifts_db: Sequence[float]) -> PointResult:
+        """A point's result for these counts and reference readings, which may be newer."""
+        stage, calibration = self.stages[point], self.calibration
+        signal = None  # A decoder takes its dark level from each frame.
+        if not stage.plan.scenario.code:
+            per_watt = calibration.gain * 10 ** (-stage.headroom_db / 10) * self.power_scale
+            signal = deciding_signal_w(stage.plan) * per_watt
+        return point_result(
+            stage.plan,
+            counts,
+            calibration.uncertainty_db,
+            len(self.stages),
+            calibration.budget(signal),
+            drifts_db,
+            self.decodings.get(point),
+        )
+
+    @cached_property
+    def power_scale(self) -> float:
+        # Not through `parse_bench`: a run opens without the plug-ins that its bench needed.
+        return float(parse_toml(self.header.bench, "bench").get("power_scale", 1.0))
 
     def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
         if point is not None and point not in range(len(self.stages)):
@@ -140,7 +173,17 @@ class Run:
         query = f"SELECT {', '.join(dtype.names or ())} FROM {table} WHERE point BETWEEN ? AND ?"
         span = (0, len(self.stages)) if point is None else (int(point), int(point))
         with reading(self.path) as db:
-            return np.fromiter(db.execute(query, span), dtype)
+            rows = np.fromiter(db.execute(query, span), dtype)
+            if table == "packets" and self.header.sampling == "adaptive" and rows.size:
+                points = np.unique(rows["point"]).tolist()
+                rows["weight"] = np.concatenate([self.weights(db, each) for each in points])
+        return rows
+
+    def weights(self, db: sqlite3.Connection, point: int) -> NDArray[np.float64]:
+        """Those of a point's packets. An adaptive one's is known only from the others."""
+        query = "SELECT stratum, weight FROM packets WHERE point = ? ORDER BY packet"
+        rows = np.fromiter(db.execute(query, (point,)), [("stratum", "i8"), ("weight", "f8")])
+        return final_weights(self.counts[point].tally, rows["stratum"], rows["weight"])
 
     def packets(self, point: int | None = None) -> NDArray[Any]:
         """A structured array, one row a packet.
@@ -152,6 +195,18 @@ class Run:
     def rounds(self, point: int | None = None) -> NDArray[Any]:
         """A structured array, one row a round: point, packet, round, power_w, reading, ack."""
         return self._array("rounds", _ROUND, point)
+
+    def fades(self, point: int | None = None) -> NDArray[Any]:
+        """One row a round, where fades move between rounds: point, packet, round, fade."""
+        return self._array("fades", _FADE, point)
+
+    def receptions(self, point: int | None = None) -> NDArray[Any]:
+        """One row for each round of a coded point that had light. What is unknown is NaN.
+
+        Fields: point, packet, round, version, snr_db, clock_ppm, bit_errors, bits, iterations,
+        crc, undetected, own_noise, added_noise.
+        """
+        return self._array("receptions", _RECEPTION, point)
 
     def summary(self) -> dict[str, Any]:
         """What `fsoharq show --json` prints."""
@@ -175,10 +230,12 @@ def open_run(path: str | PathLike[str]) -> Run:
     """Read a run file. Safe during the run, and never changes the data."""
     path = Path(path)
     held = path.is_file() and runfile.claim(path).taken()
+    missing = None if held else parted_from_log(path)
     with reading(path) as db:
+        decodings = read_decodings(db)
         header, stages = schema.read_header(db), schema.read_stages(db)
         counts = tuple(
-            schema.read_counts(db, header, point, stage.plan.scenario.rounds)
+            schema.read_counts(db, header, point, stage.plan.scenario)
             for point, stage in enumerate(stages)
         )
         events = tuple(Event(*row) for row in db.execute("SELECT * FROM events ORDER BY rowid"))
@@ -202,4 +259,6 @@ def open_run(path: str | PathLike[str]) -> Run:
         stages,
         counts,
         legs,
+        decodings,
+        missing,
     )

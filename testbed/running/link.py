@@ -2,18 +2,50 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ...calibration import Calibration
 from ...drivers.rig import Rig
-from ...errors import InstrumentError
-from ..planning.staging import HEADROOM_DB, Stage, reading_per_watt
-from ..records import Round
+from ...errors import FsoharqError, InstrumentError
+from ..planning.staging import HEADROOM_DB, Stage, reading_per_watt, round_per_watt
+from ..records import NO_LIGHT, Round
 from ..settings.bench import Bench
+from .fader import Fader, Played
 
 # Light this far below what was sent is a broken path, not an error of calibration.
 _LOST = 0.01
 _SURPRISE = 1.26  # 1 dB either way from the last reference
+
+
+class Draw(NamedTuple):
+    """A packet's fade in each round, None where the path fades by itself, and its weight.
+
+    `following` holds the next packet's fades, if they do not hang on this one's verdicts.
+    """
+
+    number: int
+    fades: Sequence[float | None]
+    weight: float = 1.0
+    stratum: int = 0
+    following: Sequence[float] | None = None
+
+
+class Seen(NamedTuple):
+    """What the detector gave for one round. With `samples`, the reading is their mean."""
+
+    reading: float
+    samples: NDArray[np.float32] | None = None
+    interval_s: float = 0.0
+
+
+class Modem(Protocol):
+    def observe(self, packet: int, sent_before: int) -> Seen:
+        """Send a packet's next frame on the light, and capture it."""
 
 
 class _Spoilt(InstrumentError):
@@ -21,48 +53,78 @@ class _Spoilt(InstrumentError):
 
 
 class OpticalLink:
-    """One point's plan on an open rig whose laser is on."""
+    """One point's plan on an open rig whose laser is on. Use it in a `with` block.
 
-    def __init__(self, rig: Rig, bench: Bench, calibration: Calibration, stage: Stage) -> None:
-        self._rig, self._curve, self._headroom_db = rig, calibration.attenuator, stage.headroom_db
+    Without a `modem`, a round is one reading of steady light.
+    """
+
+    def __init__(
+        self, rig: Rig, bench: Bench, calibration: Calibration, stage: Stage, modem: Modem | None
+    ) -> None:
         tables, self.powers_w = bench.tables, stage.plan.powers_w
+        self._rig, self._modem = rig, modem
+        self._first_lit = next(j for j, power_w in enumerate(self.powers_w) if power_w)
         self._scale, self._fading = tables.power_scale, tables.fading
         self._laser_settle_s = max(calibration.laser.settle_s, tables.laser.settle_s)
-        self._least_move_s = tables.attenuator.settle_s if tables.attenuator else 0.0
-        self.per_watt = reading_per_watt(bench, calibration, stage.headroom_db)
+        self._steady_per_watt = reading_per_watt(bench, calibration, stage.headroom_db)
+        self.per_watt = round_per_watt(bench, calibration, stage)
         self.dark = calibration.detector.dark
         # Fainter light than this could be hidden by noise, or by a change in the dark level.
         self._visible = 3 * max(calibration.detector.min_signal, abs(self.dark))
+        self._reference_fade = 10 ** (max(stage.headroom_db - HEADROOM_DB, 0) / 10)
+        self._fails_open = rig.fails_open
+        self._fader = None
+        if calibration.attenuator and tables.attenuator:
+            calibration.set_range(rig, stage.range_db)
+            headroom_db = stage.headroom_db - stage.range_db
+            self._fader = Fader(
+                rig, calibration.attenuator, headroom_db, tables.attenuator.settle_s
+            )
         self._power_w: float | None = None
         self._fade: float | None = None
-        self._command_db: float | None = None
-        self._settled_at = self._first_s = self._last_s = self._started_s = self._played = 0.0
-        self._readings = self._clipped = self._faults = 0
+        self._playing = Played(1.0, 0)
+        self._played: list[Played] = []  # one for each reading of the packet so far
+        self._settled_at = self._first_s = self._last_s = self._started_s = 0.0
+        self._number = self._faults = 0
         self._reference_share = 1.0
         self.surprised = False  # whether the last packet's light suggests that the path has changed
 
-    def set(self, power_w: float, fade: float | None) -> None:
-        # A trip latches, so this also proves that the laser was on for the reading before it.
-        if self._readings or power_w != self._power_w:
-            self._set_power(power_w)
-        if fade != self._fade and fade is not None:
-            self._play(fade)
-        if not self._readings:
-            self._faults = self._rig.laser.retry.faults
-            self._settling(self._fading.idle_s if self._fading else 0.0)
+    def __enter__(self) -> Self:
+        return self
 
-    def observe(self) -> float:
-        if (left_s := self._settled_at - time.perf_counter()) > 0:
-            self._rig.laser.wait(left_s)
-        reading = self._rig.read()
+    def __exit__(self, failure: object, *_: object) -> None:
+        if failure:  # The light must not wait for a stalled attenuator.
+            with suppress(FsoharqError):  # The guard tries again as it closes, and raises.
+                self._rig.laser.off()
+        if self._fader:
+            self._fader.close(recover=not failure)
+
+    def set(self, power_w: float, fade: float | None) -> None:
+        if self._fader and fade is not None and (fade != self._fade or not self._played):
+            if self._played:  # A move would hide a fault in the setting that gave the NACK.
+                self._fader.check()
+            self._fade, self._playing = fade, self._fader.play(fade)
+        # A trip latches, so this also proves that the laser was on for the reading before it.
+        if self._played or power_w != self._power_w:
+            self._set_power(power_w)
+        if self._fading and not self._played:
+            self._faults = self._rig.laser.retry.faults
+            self._settling(self._fading.idle_s)
+
+    def observe(self) -> Seen:
+        self._settle()
+        if self._modem:
+            seen = self._modem.observe(self._number, len(self._played))
+        else:
+            seen = Seen(self._rig.read())
         self._last_s = time.perf_counter()
-        if not self._readings:
+        if not self._played:
             self._first_s, self._started_s = self._last_s, time.time()
-        self._readings += 1
-        return reading
+        self._played.append(self._playing)
+        return seen
 
     def proven(
-        self, send: Callable[[], tuple[Round, ...]]
+        self, draw: Draw, send: Callable[[], tuple[Round, ...]]
     ) -> tuple[int, float, float, tuple[Round, ...]]:
         """Send a packet, and again if need be, until its readings are shown to be of its light.
 
@@ -70,43 +132,48 @@ class OpticalLink:
         """
 
         def attempt() -> tuple[Round, ...]:
-            self._readings = 0
-            rounds = send()
-            self._set_power(self.powers_w[0])  # the proof of the last reading
-            if self._fading and self._rig.laser.retry.faults != self._faults:
-                raise _Spoilt("path", "a retry outlasted the fade, so the packet was sent again")
-            self._confirm_path(rounds)
+            self._number, self._played = draw.number, []
+            self._prove(rounds := send(), draw.following)
             return rounds
 
         rounds = self._rig.laser.retry(self, attempt, only=_Spoilt)
-        return self._clipped, self._started_s, self._last_s - self._first_s, rounds
+        ends = [played.clipped for played in self._played]
+        return min(ends) or max(ends), self._started_s, self._last_s - self._first_s, rounds
 
     def reference_db(self) -> float | None:
         """The path's gain at z = 1 against the calibration's; None if it fades by itself."""
-        if self._curve is None:
+        if self._fader is None:
             return None
         power_w = max(self.powers_w)
 
         def measure() -> float:
-            self._play(10 ** (max(self._headroom_db - HEADROOM_DB, 0) / 10))
-            self._set_power(power_w)
-            reading = self.observe()
-            self._set_power(self.powers_w[0])
-            self._reference_share = self._share(reading, power_w * self._played * self.per_watt)
+            self._played = []
+            self.set(power_w, self._reference_fade)
+            self._settle()
+            reading = self._rig.read()
+            self._set_power(self.powers_w[self._first_lit])
+            expected = power_w * self._playing.fade * self._steady_per_watt
+            self._reference_share = self._share(reading, expected)
             return 10 * math.log10(self._reference_share)
 
         return self._rig.laser.retry(self, measure, only=_Spoilt)
 
     def recover(self) -> None:
-        """Start over after a spoilt packet, trusting no earlier setting of the attenuator."""
-        self._fade = self._command_db = None
-        if (attenuator := self._rig.attenuator) is not None:
-            self._rig.laser.retry(None, attenuator.recover)
+        """Start over after a spoilt packet, trusting no earlier setting."""
+        if self._fader:
+            self._fader.recover()
 
     def _settling(self, seconds: float) -> None:
-        # One deadline for all, so that the laser and the attenuator settle side by side.
         if seconds:
             self._settled_at = max(self._settled_at, time.perf_counter() + seconds)
+
+    def _settle(self) -> None:
+        # One deadline for all, so that the laser and the attenuator settle side by side.
+        if self._fader:
+            self._checked(self._fader)
+            self._settled_at = max(self._settled_at, self._fader.arrived())
+        if (left_s := self._settled_at - time.perf_counter()) > 0:
+            self._rig.laser.wait(left_s)
 
     def _set_power(self, power_w: float) -> None:
         self._power_w = None
@@ -114,40 +181,35 @@ class OpticalLink:
             self._settling(self._laser_settle_s)
         self._power_w = power_w
 
-    def _play(self, fade: float) -> None:
-        curve, before_db = self._curve, self._command_db
-        assert curve is not None
-        wanted_db = self._headroom_db - 10 * math.log10(max(fade, 1e-300))
-        extra_db = min(max(wanted_db, 0.0), curve.range_db)
-        self._clipped = (extra_db > wanted_db) - (extra_db < wanted_db)
-        self._played = 10 ** ((self._headroom_db - extra_db) / 10)
-        if (command_db := curve.command_db(extra_db)) != before_db:
-            self._fade = self._command_db = None
-            self._rig.set_attenuation(command_db)
-            step_db = curve.range_db if before_db is None else command_db - before_db
-            self._settling(max(curve.settle_s(step_db), self._least_move_s))
-        self._fade, self._command_db = fade, command_db
-
-    def _confirm_path(self, rounds: tuple[Round, ...]) -> None:
-        """A closed shutter or a pulled fibre must not pass for a fade. Never changes a verdict."""
-        if (attenuator := self._rig.attenuator) is None:
+    def _prove(self, rounds: tuple[Round, ...], following: Sequence[float] | None) -> None:
+        """A trip, a closed shutter or a pulled fibre must not pass for a fade."""
+        if fader := self._fader:
+            if self._fails_open or not rounds[self._first_lit].ack:
+                fader.check()
+            if following:
+                fader.play(following[self._first_lit])
+        self._set_power(self.powers_w[self._first_lit])
+        if self._fading and self._rig.laser.retry.faults != self._faults:
+            raise _Spoilt("path", "a retry outlasted the fade, so the packet was sent again")
+        if fader is None:
             return
-        try:
-            if not rounds[0].ack:
-                attenuator.confirm()
-        except InstrumentError as error:
-            raise _Spoilt(error.instrument, error.problem) from error
+        self._checked(fader)
         # The strongest round alone: a laser near its threshold may be far off without a fault.
-        power_w, reading, _ = max(rounds)
-        expected = power_w * self._played * self.per_watt
+        lit = (each for each in rounds if each.power_w)
+        (power_w, reading, _), played = max(zip(lit, self._played, strict=True))
+        expected = power_w * played.fade * self.per_watt
         self.surprised = expected > self._visible and not (
             1 / _SURPRISE < self._share(reading, expected) / self._reference_share < _SURPRISE
         )
 
+    def _checked(self, fader: Fader) -> None:
+        try:
+            fader.checked()
+        except InstrumentError as error:
+            raise _Spoilt(error.instrument, error.problem) from error
+
     def _share(self, reading: float, expected: float) -> float:
         if (share := (reading - self.dark) / expected) < _LOST:
-            raise _Spoilt(
-                self._rig.detector.connection.name,
-                "the laser is on, but under 1% of its light arrives: is the path blocked or open?",
-            )
+            name = self._rig.detector.connection.name
+            raise _Spoilt(name, f"{NO_LIGHT}: is the path blocked or open?")
         return share

@@ -1,19 +1,14 @@
 """The ARQ loop: play a packet's fades, send rounds until an ACK, and yield it as a record."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ..records import Packet, Round
-from .link import OpticalLink
+from .link import Draw, OpticalLink, Seen
 
-
-class Draw(NamedTuple):
-    """One packet's fade in each round, None where the path fades by itself, and its weight."""
-
-    fades: Sequence[float | None]
-    weight: float = 1.0
-    stratum: int = 0
+_SILENT = Round(0.0, math.nan, False)  # Nothing is sent, so nothing is set or read.
 
 
 class Receiver(Protocol):
@@ -22,7 +17,7 @@ class Receiver(Protocol):
     def start(self) -> None:
         """Forget the last packet."""
 
-    def accepts(self, reading: float) -> bool:
+    def accepts(self, seen: Seen) -> bool:
         """Add a round to those before it, and answer whether to ACK."""
 
 
@@ -30,18 +25,21 @@ def send(link: OpticalLink, receiver: Receiver, draw: Draw) -> tuple[Round, ...]
     rounds = []
     receiver.start()
     for power_w, fade in zip(link.powers_w, draw.fades, strict=True):
+        if not power_w:
+            rounds.append(_SILENT)
+            continue
         link.set(power_w, fade)
-        reading = link.observe()
-        rounds.append(Round(power_w, reading, receiver.accepts(reading)))
+        seen = link.observe()
+        rounds.append(Round(power_w, seen.reading, receiver.accepts(seen)))
         if rounds[-1].ack:
             break
     return tuple(rounds)
 
 
 def packets(
-    link: OpticalLink, receiver: Receiver, sampler: Iterable[Draw], point: int, first: int
-) -> Iterator[Packet]:
-    """Packets from number `first` on, for as long as the sampler lasts."""
-    for number, draw in enumerate(sampler, first):
-        sent = link.proven(partial(send, link, receiver, draw))
-        yield Packet(point, number, draw.fades[0], draw.weight, draw.stratum, *sent)
+    link: OpticalLink, receiver: Receiver, sampler: Iterable[Draw], point: int
+) -> Iterator[tuple[Packet, Draw]]:
+    """Each packet with its draw, for as long as the sampler lasts."""
+    for draw in sampler:
+        sent = link.proven(draw, partial(send, link, receiver, draw))
+        yield Packet(point, draw.number, draw.fades[0], draw.weight, draw.stratum, *sent), draw

@@ -1,8 +1,10 @@
-"""ACK or NACK, from the detector's readings alone."""
+"""ACK or NACK, from what the detector saw alone."""
 
 import math
 
+from ...core import modem
 from ...core.outage.scenario import Scenario
+from .link import Seen
 
 
 class InformationReceiver:
@@ -19,8 +21,25 @@ class InformationReceiver:
     def start(self) -> None:
         self._total = 0.0
 
-    def accepts(self, reading: float) -> bool:
+    def accepts(self, seen: Seen) -> bool:
         # Noise can take a reading below dark; squaring that would make information of it.
-        snr = self._gain * max(reading - self._dark, 0.0) ** 2
+        snr = self._gain * max(seen.reading - self._dark, 0.0) ** 2
         self._total += snr if self._chase else math.log1p(snr)
         return (math.log1p(self._total) if self._chase else self._total) > self._needed_nats
+
+
+class DecodingReceiver:
+    """ACKs once the CRC holds. `heard` keeps what it made of each of the packet's captures."""
+
+    def __init__(self, form: modem.Format) -> None:
+        self._receiver = modem.Receiver(form)
+        self.heard: list[modem.Reception] = []
+
+    def start(self) -> None:
+        self._receiver.start()
+        self.heard = []
+
+    def accepts(self, seen: Seen) -> bool:
+        assert seen.samples is not None
+        self.heard.append(self._receiver.receive(seen.samples, seen.interval_s))
+        return self.heard[-1].ack

@@ -3,22 +3,24 @@
 import itertools
 from collections.abc import Iterator
 
-from ...core import Scenario
-from ...core.estimation.sampling import BLOCK, Sampling, draw
-from .loop import Draw
+from ...core import Plan
+from ...core.estimation.design import next_packets
+from ...core.estimation.tally import Tally
+from .link import Draw
 
 
 def drawn(
-    scenario: Scenario, sampling: Sampling, seed: int, point: int, first: int
+    tally: Tally, plan: Plan, seed: int, point: int, playable: tuple[float, float]
 ) -> Iterator[Draw]:
-    """Fades from packet `first` on, without end. They depend on the arguments alone."""
-    for block in itertools.count(first // BLOCK):
-        u, weight, stratum = draw(sampling, seed, point, block)
-        fades = [(z,) * scenario.rounds for z in scenario.channel.ppf(u).tolist()]
-        draws = map(Draw, fades, weight.tolist(), stratum.tolist())
-        yield from itertools.islice(draws, max(first - block * BLOCK, 0), None)
+    """The fades after those in `tally`, without end. Tally each packet before taking the next."""
+    while True:
+        batch = next_packets(tally, plan.scenario, plan.powers_w, seed, point, playable)
+        fades, weights, strata = (each.tolist() for each in batch)
+        yield from map(
+            Draw, itertools.count(tally.packets), fades, weights, strata, [*fades[1:], None]
+        )
 
 
-def external(scenario: Scenario) -> Iterator[Draw]:
+def external(tally: Tally) -> Iterator[Draw]:
     """For a path that fades by itself."""
-    return itertools.repeat(Draw((None,) * scenario.rounds))
+    return (Draw(number, (None,) * tally.rounds) for number in itertools.count(tally.packets))

@@ -1,25 +1,38 @@
-"""Planning an experiment for a bench, or for a simulated bench of the run's own."""
+"""All that comes before light: planning for a bench, or for a simulated one of the run's own."""
 
 import secrets
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...calibration import Calibration
 from ...core import Plan
 from ...core.estimation.sampling import Sampling
+from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...drivers.sim import SimConfig
+from ...errors import Refused
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.points import advice_for, channel_of, plan_points, points_of
-from ..planning.staging import Stage, check_power, measured_snr_db, stage
+from ..planning.staging import (
+    Stage,
+    check_power,
+    deciding_signal_w,
+    measured_snr_db,
+    round_per_watt,
+    stage,
+)
 from ..records import Event, Planning, Record
+from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import Experiment
 
 _OWN_PEAK_W = (0.035, 0.39)  # what the simulated laser gives accurately; beyond it, powers scale
 _OWN_SCALED_W = 0.35
+_DARK_READINGS = 8
+_DARK_MATTERS = 0.01  # of the signal at a threshold
 
 
 @dataclass(frozen=True)
@@ -65,6 +78,10 @@ def prepare(
         scale = 1.0 if _OWN_PEAK_W[0] <= peak_w <= _OWN_PEAK_W[1] else _OWN_SCALED_W / peak_w
         seed = secrets.randbits(32) if tables.run.seed is None else tables.run.seed
         simulator = SimConfig(serial=secrets.token_hex(4).upper(), seed=seed)
+        if tables.harq.receiver == "ldpc":
+            simulator = replace(
+                simulator, generator="keysight-33500b", detector="keysight-infiniivision"
+            )
         stack.enter_context(taking_turns())
         own = simulated_bench(simulator, power_scale=scale, stop=stop, progress=listen)
         bench, calibration = stack.enter_context(own)
@@ -88,3 +105,25 @@ def prepare(
         for text in each.warnings:
             tell(text, warning=True, point=point)
     return Setup(bench, calibration, simulator, stages, sampling, tuple(events))
+
+
+def require_same_dark(
+    rig: Rig, bench: Bench, calibration: Calibration, stages: Sequence[Stage]
+) -> None:
+    """Refuse a dark level that has moved enough to change verdicts. A decoder finds its own."""
+    signals = [
+        deciding_signal_w(each.plan) * round_per_watt(bench, calibration, each)
+        for each in stages
+        if not each.plan.scenario.code
+    ]
+    if not signals:
+        return
+    detector = calibration.detector
+    dark = statistics.fmean(rig.read() for _ in range(_DARK_READINGS))
+    # The least usable signal is ten times the dark level's noise and wander.
+    if abs(dark - detector.dark) > max(0.3 * detector.min_signal, _DARK_MATTERS * min(signals)):
+        now, then = (units.show(level, detector.unit, 3) for level in (dark, detector.dark))
+        raise Refused(
+            f"The detector reads {now} in the dark, but {then} when it was calibrated. Has it been "
+            "zeroed since, or does stray light reach it? Shield it, or calibrate again."
+        )

@@ -15,15 +15,15 @@ from ...drivers.rig import Rig, open_rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError
 from ..operations.arming import Arm, require_armed
 from ..operations.simulated import simulated_bench, taking_turns
-from ..planning import forecast
+from ..planning.forecast import Forecast, forecast
 from ..planning.staging import Stage, check_power, launch_w
-from ..records import Briefing, Event, Record, Started
+from ..records import Briefing, Counts, Event, Record, Started
 from ..results.run import Run, open_run
-from ..settings.bench import Bench, BenchSource, load_bench, parse_bench
+from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import ExperimentSource, load_experiment
 from ..storage import runfile
 from ..storage.schema import Header
-from .setup import prepare
+from .setup import prepare, require_same_dark
 from .supervisor import Control, Measurement, packets_left
 
 Listener = Callable[[Record], None]
@@ -63,7 +63,7 @@ def run(
             software=__version__,
             experiment=experiment.text,
             bench=bench.text,
-            bench_path=_storable(bench.path) if bench.path else None,
+            bench_path=runfile.storable(bench.path) if bench.path else None,
             calibration=calibration.to_json(),
             identities="",
             simulated=calibration.simulated,
@@ -74,11 +74,7 @@ def run(
             precision=precision,
             coherence_s=bench.tables.fading.coherence_s if bench.tables.fading else None,
         )
-        left = [
-            forecast.expected_packets(stage.plan, header.sampling, header.packets, precision)
-            for stage in setup.stages
-        ]
-        _brief(header, setup.stages, left, bench, calibration, arm, listen)
+        forecasts = _brief(header, setup.stages, (), bench, calibration, arm, listen)
 
         def create(rig: Rig) -> None:
             found = {role: dataclasses.asdict(who) for role, who in rig.identities.items()}
@@ -88,7 +84,9 @@ def run(
             runfile.create(path, whole, setup.stages, events)
 
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
-        _conduct(path, bench, calibration, control, listen, create)
+        # A simulated bench of the run's own was calibrated a moment ago.
+        doubted = () if setup.simulator else setup.stages
+        _conduct(path, bench, calibration, doubted, forecasts, control, listen, create)
     return open_run(path)
 
 
@@ -112,7 +110,7 @@ def resume(
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
         before = open_run(path)
         header, calibration = before.header, before.calibration
-        scale = parse_bench(header.bench).tables.power_scale
+        scale = before.power_scale
         if before.simulator is None:
             bench = _same_bench(before, bench, scale)
         elif bench is None:
@@ -122,13 +120,14 @@ def resume(
         else:
             raise Refused(f"{path} was run on a simulated bench of its own; leave out --bench.")
         check_power([stage.plan for stage in before.stages], bench, calibration)
-        _brief(header, before.stages, packets_left(before), bench, calibration, arm, listen)
-        _conduct(path, bench, calibration, control, listen)
+        forecasts = _brief(header, before.stages, before.counts, bench, calibration, arm, listen)
+
+        def enter(_: Rig) -> None:
+            if before.missing:
+                runfile.add_note(path, "Resumed without the -wal file of the leg before.")
+
+        _conduct(path, bench, calibration, before.stages, forecasts, control, listen, enter)
     return open_run(path)
-
-
-def _storable(path: Path) -> str:
-    return str(path.resolve()).encode(errors="replace").decode()
 
 
 def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> Bench:
@@ -149,32 +148,45 @@ def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> 
 def _brief(
     header: Header,
     stages: Sequence[Stage],
-    left: Sequence[int],
+    counts: Sequence[Counts],
     bench: Bench,
     calibration: Calibration,
     arm: Arm,
     listen: Listener,
-) -> None:
-    plans = [stage.plan for stage in stages]
+) -> list[Forecast]:
+    """Say what is to come, and ask for consent. `counts` are those of a run that is resumed."""
+    forecasts = [
+        forecast(stage, bench, calibration, header.sampling, header.packets, header.precision)
+        for stage in stages
+    ]
+    left = packets_left(forecasts, counts, header) if counts else [f.packets for f in forecasts]
     seconds = sum(
-        packets * forecast.packet_s(plan, header.sampling, bench, calibration)
-        for plan, packets in zip(plans, left, strict=True)
+        packets * each.packet_s + each.point_s
+        for each, packets in zip(forecasts, left, strict=True)
+        if packets
     )
-    highest_w, scale = launch_w(plans, bench), bench.tables.power_scale
+    highest_w = launch_w([stage.plan for stage in stages], bench)
+    scale = bench.tables.power_scale
     listen(Briefing(sum(map(bool, left)), sum(left), seconds, highest_w, scale, header.simulated))
     if header.simulator is None:
         require_armed(arm, highest_w)
+    return forecasts
 
 
 def _conduct(
     path: Path,
     bench: Bench,
     calibration: Calibration,
+    doubted: Sequence[Stage],
+    forecasts: Sequence[Forecast],
     control: Control,
     listen: Listener,
-    create: Callable[[Rig], None] = lambda _: None,
+    create: Callable[[Rig], None],
 ) -> None:
-    """Open the bench, measure, switch off, and only then record how the run ended."""
+    """Open the bench, measure, switch off, and only then record how the run ended.
+
+    The dark level is first checked for the `doubted` stages.
+    """
     wavelength_m = bench.tables.laser.wavelength_m
     early: list[InstrumentError] = []
     writer = None
@@ -189,8 +201,9 @@ def _conduct(
                 on_fault=early.append,
                 on_status=listen,
             ) as rig:
-                calibration.require(rig.identities, wavelength_m)
+                calibration.adopt(rig)
                 rig.laser.require_ready()
+                require_same_dark(rig, bench, calibration, doubted)
                 create(rig)
                 opened = open_run(path)
                 writer = stack.enter_context(runfile.writing(path))
@@ -198,7 +211,7 @@ def _conduct(
                 plans = tuple(stage.plan for stage in opened.stages)
                 counts = tuple(each.copy() for each in opened.counts)
                 listen(Started(path, plans, counts, calibration, opened.simulated))
-                measurement = Measurement(opened, bench, writer, control, listen)
+                measurement = Measurement(opened, bench, writer, control, listen, forecasts)
                 for fault in early:
                     measurement.fault(fault)
                 rig.laser.retry.record = measurement.fault

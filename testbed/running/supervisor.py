@@ -2,24 +2,29 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
-from ...core.estimation.estimates import precise
+from ...calibration.bench.modulator.player import Player
+from ...core.estimation.estimates import disorder, precise
 from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...errors import InstrumentError
-from ..planning import forecast
+from ..planning.forecast import Forecast
+from ..planning.frames import Frames, frames_of, wanted_noise
 from ..planning.points import label
-from ..records import Counts, Event, Progress, Record
-from ..results.point import outage_factors
+from ..planning.staging import playable, round_per_watt
+from ..records import Counts, Event, Packet, Progress, Record
+from ..results.budget import outage_factors
 from ..results.run import Run
 from ..settings.bench import Bench
+from ..settings.experiment import parse_experiment
 from ..storage.runfile import Writer
 from ..storage.schema import Header
 from . import samplers
-from .link import OpticalLink
-from .loop import packets
-from .receivers import InformationReceiver
+from .link import Draw, OpticalLink
+from .loop import Receiver, packets
+from .receivers import DecodingReceiver, InformationReceiver
+from .sending import BenchModem
 
 _PROGRESS_S = 0.2
 _COOLING_S = 2.0
@@ -27,6 +32,10 @@ _REFERENCE_S = 30.0
 _REFERENCE_PACKETS = 50  # the least between two references that odd readings call for
 _TALLY_PACKETS = 1000
 _DRIFT_MATTERS = 0.05  # as a share of the outage
+_CLIPPED = (
+    "a packet got through at the deepest fade that the attenuator plays, so the outage may be too "
+    "low. Has the bench more gain than its calibration says? Calibrate again."
+)
 
 
 class Control(Stop):
@@ -41,18 +50,13 @@ def finished(counts: Counts, header: Header) -> bool:
     return header.precision is not None and precise(counts.tally, header.precision)
 
 
-def packets_left(run: Run) -> list[int]:
+def packets_left(
+    forecasts: Sequence[Forecast], counts: Sequence[Counts], header: Header
+) -> list[int]:
     """For each point, how many more packets it should need."""
-    header = run.header
     return [
-        0
-        if finished(counts, header)
-        else max(
-            forecast.expected_packets(stage.plan, header.sampling, header.packets, header.precision)
-            - counts.tally.packets,
-            1,
-        )
-        for stage, counts in zip(run.stages, run.counts, strict=True)
+        0 if finished(each, header) else max(expected.packets - each.tally.packets, 1)
+        for expected, each in zip(forecasts, counts, strict=True)
     ]
 
 
@@ -66,10 +70,16 @@ class Measurement:
         writer: Writer,
         control: Control,
         listen: Callable[[Record], None],
+        forecasts: Sequence[Forecast],
     ) -> None:
         self._run, self._bench, self._writer = run, bench, writer
         self._control, self._listen = control, listen
-        self._left = packets_left(run)
+        self._left = packets_left(forecasts, run.counts, run.header)
+        self._keep_bytes = 0.0
+        if run.stages[0].plan.scenario.code:
+            self._keep_bytes = parse_experiment(run.header.experiment).tables.run.keep_bytes or 0.0
+        self._loaded: tuple[Frames, Player] | None = None
+        self._warned: set[tuple[int, str]] = set()
         self._done = sum(counts.tally.packets for counts in run.counts)
         self._point: int | None = None
         self._sent, self._busy_s = 0, 0.0
@@ -101,37 +111,91 @@ class Measurement:
                 rig.laser.wait(_PROGRESS_S)
             if not rig.laser.lit:
                 self._light(rig)
-            link = OpticalLink(rig, self._bench, self._run.calibration, self._run.stages[point])
-            self._reference(link, point)
-            self._send(rig, link, point)
+            receiver, modem = self._ends(rig, point)
+            stage, calibration = self._run.stages[point], self._run.calibration
+            with OpticalLink(rig, self._bench, calibration, stage, modem) as link:
+                self._reference(link, point)
+                sampler = samplers.external(counts.tally)
+                if calibration.attenuator:
+                    fades = playable(stage, calibration)
+                    sampler = samplers.drawn(counts.tally, stage.plan, header.seed, point, fades)
+                sent = packets(link, receiver, sampler, point)
+                self._send(rig, link, self._stored(sent, receiver, modem, point), point)
         self._left[point] = 0
-        self._writer.counts(point, counts)
+        self._save(point)
         self._progress(point)
 
-    def _send(self, rig: Rig, link: OpticalLink, point: int) -> None:
+    def _ends(self, rig: Rig, point: int) -> tuple[Receiver, BenchModem | None]:
+        """The point's receiver, and for a coded one the modem that sends to it."""
+        stage, calibration, seed = self._run.stages[point], self._run.calibration, self._run.seed
+        per_watt = round_per_watt(self._bench, calibration, stage)
+        if stage.plan.scenario.code is None:
+            dark = calibration.detector.dark
+            return InformationReceiver(stage.plan.scenario, dark, per_watt), None
+        frames = frames_of(stage.plan, calibration, seed)
+        if self._loaded is None or self._loaded[0] != frames:
+            form = frames.form
+            player = Player(
+                rig, calibration, frames.levels, form.symbol_rate, form.samples_per_symbol
+            )
+            self._loaded = frames, player
+        noise = wanted_noise(stage.plan, per_watt)
+        return DecodingReceiver(frames.form), BenchModem(
+            self._loaded[1], frames, noise, seed, point
+        )
+
+    def _stored(
+        self,
+        sent: Iterator[tuple[Packet, Draw]],
+        receiver: Receiver,
+        modem: BenchModem | None,
+        point: int,
+    ) -> Iterator[Packet]:
+        """Commit, count and report each packet."""
+        header, counts = self._run.header, self._run.counts[point]
+        moving, coherence_s = self._run.stages[point].plan.scenario.moving, header.coherence_s
+        room_bytes = self._keep_bytes / len(self._run.stages) - self._writer.kept_bytes(point)
+        for packet, draw in sent:
+            decoded = None
+            if modem and isinstance(receiver, DecodingReceiver):
+                decoded = modem.compare(packet, receiver.heard)
+            fades = draw.fades if moving else ()
+            room_bytes -= self._writer.packet(packet, fades, decoded, room_bytes)
+            overran = coherence_s is not None and packet.duration_s > coherence_s
+            count, acked = len(packet.rounds), packet.rounds[-1].ack
+            counts.add(packet.stratum, packet.weight, count, acked, packet.clipped, overran)
+            self._listen(packet)
+            if decoded:
+                self._listen(decoded)
+            if acked and packet.clipped < 0 and not moving:
+                self._warn_once(point, _CLIPPED)
+            if counts.tally.packets % _TALLY_PACKETS == 0:
+                self._save(point)
+            yield packet
+
+    def _save(self, point: int) -> None:
+        counts, scenario = self._run.counts[point], self._run.stages[point].plan.scenario
+        self._writer.counts(point, counts)
+        if text := disorder(counts.tally, scenario.channel):
+            self._warn_once(point, text)
+
+    def _warn_once(self, point: int, text: str) -> None:
+        if (key := (point, text[:20])) not in self._warned:
+            self._warned.add(key)
+            name = label(self._run.stages[point].plan)
+            self.event(Event(time.time(), "warning", f"{name}: {text}", point))
+
+    def _send(self, rig: Rig, link: OpticalLink, sent: Iterator[Packet], point: int) -> None:
         """Send packets until the point is finished or paused."""
         header, counts = self._run.header, self._run.counts[point]
-        coherence_s = header.coherence_s
         progress_at = last = time.monotonic()
         cooling_at, reference_at, referenced = last + _COOLING_S, last + _REFERENCE_S, -math.inf
-        scenario, first = self._run.stages[point].plan.scenario, counts.tally.packets
-        sampler = samplers.drawn(scenario, header.sampling, header.seed, point, first)
-        if rig.attenuator is None:
-            sampler = samplers.external(scenario)
-        receiver = InformationReceiver(scenario, link.dark, link.per_watt)
-        for packet in packets(link, receiver, sampler, point, first):
-            self._writer.packet(packet)
-            overran = coherence_s is not None and packet.duration_s > coherence_s
-            sent, acked = len(packet.rounds), packet.rounds[-1].ack
-            counts.add(packet.stratum, packet.weight, sent, acked, packet.clipped, overran)
-            self._listen(packet)
+        for packet in sent:
             now = time.monotonic()
             self._done += 1
             self._sent += 1
             self._busy_s, last = self._busy_s + now - last, now
             self._left[point] = max(self._left[point] - 1, 1)
-            if counts.tally.packets % _TALLY_PACKETS == 0:
-                self._writer.counts(point, counts)
             if finished(counts, header):
                 self._reference(link, point)
                 return
@@ -158,10 +222,12 @@ class Measurement:
         if (drift_db := link.reference_db()) is None:
             return
         self.event(Event(time.time(), "reference", "", point, drift_db))
+        # Told again only once it has doubled, so that a steady drift does not flood the log.
+        if abs(drift_db) <= 2 * self._drift_told_db:
+            return
         plan = self._run.stages[point].plan
         change = outage_factors(plan, drift_db)[-1] - 1
-        # Told again only once it has doubled, so that a steady drift does not flood the log.
-        if abs(change) > _DRIFT_MATTERS and abs(drift_db) > 2 * self._drift_told_db:
+        if abs(change) > _DRIFT_MATTERS:
             self._drift_told_db = abs(drift_db)
             text = (
                 f"{label(plan)}: the path's gain has drifted {drift_db:+.2f} dB from the "

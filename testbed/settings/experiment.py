@@ -4,13 +4,15 @@ import math
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, get_args
+from typing import Annotated, Literal, get_args
 
-from pydantic import Field, PlainValidator, StrictStr
+from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
 from ...core import Method, Scheme
 from ...core.estimation.sampling import Sampling
+from ...errors import InputError
 from .channel import ChannelTable
+from .code import CodeTable
 from .physical import LinkTable
 from .toml import (
     BadKey,
@@ -27,6 +29,7 @@ from .toml import (
 
 MAX_ROUNDS, MAX_POINTS, MAX_PACKETS = 32, 2000, 1_000_000_000
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
+Receiver = Literal["information", "ldpc"]
 
 
 class HarqTable(Table):
@@ -38,6 +41,17 @@ class HarqTable(Table):
     )
     rate: Annotated[tuple[float, ...], one_or_many(number(0.001, 30))] = Field(
         default=(2.0,), description="Rate R, in bits per channel use."
+    )
+    receiver: Annotated[Receiver, PlainValidator(choice(*get_args(Receiver)))] = Field(
+        default="information",
+        description="information judges a power reading by a formula. ldpc sends and decodes bits.",
+    )
+    round_interval_s: Annotated[tuple[float, ...] | None, one_or_many(quantity("s", 0, 1e6))] = (
+        Field(
+            default=None,
+            alias="round_interval",
+            description="From one round to the next, during which the fade moves.",
+        )
     )
 
 
@@ -53,6 +67,10 @@ class PowerTable(Table):
         tuple[float, ...] | None, one_or_many(quantity("W", 0, 1000), distinct=False)
     ] = Field(
         default=None, alias="levels", description='The power of each round, for method "fixed".'
+    )
+    holdout: StrictBool = Field(
+        default=False,
+        description="Choose the powers on a recording's first half, and judge them on its second.",
     )
 
     def check(self) -> None:
@@ -77,7 +95,9 @@ class RunTable(Table):
         default=2000, description="Packets for each point; the cap when a precision is set."
     )
     sampling: Annotated[Sampling, PlainValidator(choice(*get_args(Sampling)))] = Field(
-        default="stratified", description="stratified plays deep fades more often and weights them."
+        default="stratified",
+        description="adaptive plays fades where verdicts change, stratified over every depth, and "
+        "plain as the channel gives them.",
     )
     precision_percent: Annotated[float | None, PlainValidator(quantity("%", 0.1, 50))] = Field(
         default=None,
@@ -88,12 +108,18 @@ class RunTable(Table):
         default=None, description="Fixes the fades. Drawn and recorded when absent."
     )
     notes: StrictStr = Field(default="", description="The operator's notes, kept with the run.")
+    keep_bytes: Annotated[float | None, PlainValidator(quantity("B", 1e5, 1e12))] = Field(
+        default=None,
+        alias="keep_captures",
+        description="Room in the run file for a coded run's captures, which `replay` decodes.",
+    )
 
 
 class ExperimentTables(Table):
     channel: ChannelTable = ChannelTable()
     link: LinkTable = LinkTable()
     harq: HarqTable = HarqTable()
+    code: CodeTable = CodeTable()
     power: PowerTable = PowerTable()
     run: RunTable = RunTable()
 
@@ -106,15 +132,39 @@ class ExperimentTables(Table):
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        # A recording has no asymptote, which the usual default needs.
-        recorded = self.channel.trace is not None and "method" not in self.power.given()
-        return ("exact",) if recorded else self.power.method
+        # The usual default needs an asymptote, which not every channel has.
+        if "method" not in self.power.given() and self.channel.needs_exact(self.link.derived()):
+            return ("coded" if self.harq.receiver == "ldpc" else "exact",)
+        return self.power.method
+
+    def _check_waits(self) -> None:
+        recorded = self.channel.trace is not None
+        if any(self.harq.round_interval_s or ()) and not (recorded or self.channel.coherence_s):
+            raise BadKey(
+                "harq.round_interval", "needs channel.coherence_time, or a trace to replay"
+            )
+        if self.power.holdout and not recorded:
+            raise BadKey("power.holdout", "applies to a recording, but there is no channel.trace")
+
+    def _check_code(self) -> None:
+        if self.harq.receiver != "ldpc":
+            keys = [f"code.{key}" for key in sorted(self.code.given())]
+            keys += ["power.method"] * ("coded" in self.power.method)
+            for key in keys + ["run.keep_captures"] * bool(self.run.keep_bytes):
+                raise BadKey(key, 'needs a code: set harq.receiver = "ldpc"')
+            return
+        if "measured" in self.channel.snr_db:
+            raise BadKey("channel.snr_db", "expected a number, since a coded run adds the noise")
+        for rate in self.harq.rate:
+            try:
+                self.code.code.format(rate)
+            except InputError as error:
+                raise BadKey("harq.rate", str(error).rstrip(".")) from None
 
     def check(self) -> None:
-        for derived, key in self.link.derives().items():
-            rivals = {derived, "trace"} if derived in ("alpha", "beta", "xi") else {derived}
-            for rival in sorted(rivals & self.channel.given()):
-                raise BadKey(f"channel.{rival}", f"link.{key} sets {derived} too; give one form")
+        self.channel.check_link(self.link.derives())
+        self._check_waits()
+        self._check_code()
         levels_w = self.power.levels_w
         if levels_w and len(levels_w) != max(self.rounds):
             raise BadKey(
@@ -124,6 +174,7 @@ class ExperimentTables(Table):
             "channel.snr_db": self.channel.snr_db,
             "harq.rate": self.harq.rate,
             "harq.rounds": self.rounds,
+            "harq.round_interval": self.harq.round_interval_s or (None,),
             "harq.scheme": self.harq.scheme,
             "power.method": self.methods,
         }

@@ -1,6 +1,7 @@
 """Ready experiments: the paper's scenarios and figures. examples/ holds the sweeps as files."""
 
 _STRONG = "alpha = 2.064\nbeta = 1.342\n"
+_ADAPTIVE = '[run]\nsampling = "adaptive"\nprecision = "5%"\n'
 _FIG2 = """\
 # The paper's Fig. 2: outage against SNR, with every round at the peak.
 [channel]
@@ -15,12 +16,13 @@ average = "1.4 W"  # this figure has no budget
 levels = ["350 mW", "350 mW", "350 mW", "350 mW"]
 
 [run]
+sampling = "adaptive"
 precision = "10%"
 """
 
 PRESETS = {
-    "The paper's scenario": "",
-    "Strong turbulence": f"[channel]\n{_STRONG}",
+    "The paper's scenario": _ADAPTIVE,
+    "Strong turbulence": f"[channel]\n{_STRONG}\n{_ADAPTIVE}",
     "Fig. 2: against SNR, moderate": _FIG2.format(channel=""),
     "Fig. 2: against SNR, strong": _FIG2.format(channel=_STRONG),
     "Fig. 3: against rate": """\
@@ -33,6 +35,7 @@ rate = [0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4]
 method = ["equal", "sca", "exact"]
 
 [run]
+sampling = "adaptive"
 precision = "10%"
 """,
     "Fig. 4: throughput": """\
@@ -48,7 +51,8 @@ rate = [0.05, 0.1, 0.2, 0.4, 0.6, 1]
 method = ["equal", "sca", "throughput"]
 
 [run]
-packets = 1000
+sampling = "adaptive"
+packets = 200
 """,
     "Four methods compared": """\
 # What optimising the powers gains, over two baselines.
@@ -59,6 +63,49 @@ snr_db = [55, 60, 65, 70, 75]
 method = ["equal", "constant", "sca", "exact"]
 
 [run]
+sampling = "adaptive"
 precision = "10%"
+""",
+    "Real packets: NR LDPC": """\
+# Real packets: 5G NR LDPC on PAM, from a generator to an oscilloscope.
+# The paper's powers beside those that are best for this modem.
+[channel]
+snr_db = 60
+
+[harq]
+receiver = "ldpc"
+scheme = "cc"
+rate = 2
+
+[code]
+bits = 1024
+modulation = "auto"
+symbol_rate = "1 MHz"
+
+[power]
+method = ["sca", "coded"]
+
+[run]
+sampling = "adaptive"
+precision = "15%"
+keep_captures = "20 MB"
+""",
+    "Against the wait between rounds": """\
+# Outage and delay against the wait between rounds, with the powers made for each wait
+# beside the paper's, which assume that one fade lasts for all the rounds.
+[channel]
+snr_db = 60
+coherence_time = "4 ms"
+
+[harq]
+round_interval = ["0 ms", "1 ms", "4 ms", "16 ms"]
+
+[power]
+method = ["sca", "exact"]
+
+[run]
+sampling = "adaptive"
+precision = "20%"
+packets = 5000
 """,
 }

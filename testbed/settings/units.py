@@ -20,6 +20,7 @@ _EXAMPLES = {
     "V/W": '"45 V/W"',
     "A/W": '"0.9 A/W"',
     "%": '"5%"',
+    "B": '"200 MB"',
 }
 # Checked first, as the parser would read "1,5 mW" as 15 mW.
 _FORM = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\d\s.,+-]*)", re.ASCII)

@@ -5,7 +5,7 @@ import os
 import secrets
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -14,11 +14,12 @@ from ...drivers.safety.locks import Claim
 from ...errors import InputError, StorageError
 from ...files import refuse_unwritable
 from ..planning.staging import Stage
-from ..records import Counts, Event, Packet
+from ..records import Counts, Decoded, Event, Packet
 from . import schema
 from .schema import Header
 
 _SYNC_S = 1.0  # A power cut, unlike a kill, can cost what was committed since the last sync.
+_SYNC_SHARE = 0.01  # of the time
 _PAGE_BYTES = 1024  # A commit writes two whole pages, so small ones make it cheap.
 
 
@@ -26,12 +27,16 @@ def claim(path: Path) -> Claim:
     return Claim(f"run {os.path.normcase(path.resolve())}")
 
 
+def storable(path: Path) -> str:
+    return str(path.resolve()).encode(errors="replace").decode()
+
+
 def _uri(path: Path, options: str) -> str:
     return f"{path.resolve().as_uri()}?{options}"
 
 
 def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
-    """Open a run file, or raise `InputError` for anything that is not one."""
+    """Open a run file, or raise `InputError`. One of an earlier version is upgraded to write."""
     if not path.is_file():
         what = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {what}; expected a run file made by `fsoharq run`.")
@@ -43,10 +48,12 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
     db = None
     try:
         db = sqlite3.connect(_uri(path, options), uri=True, timeout=10, isolation_level=None)
-        db.execute(f"PRAGMA query_only = {not write}")
         ours = db.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
         version = db.execute("PRAGMA user_version").fetchone()[0]
-        if ours and version == schema.FORMAT_VERSION:
+        if ours and 1 <= version <= schema.FORMAT_VERSION:
+            if version < schema.FORMAT_VERSION:
+                db.executescript(f"BEGIN; {schema.UPGRADE if write else schema.AS_IF_UPGRADED} END")
+            db.execute(f"PRAGMA query_only = {not write}")
             return db
         problem = "is not a run file made by `fsoharq run`"
         if ours and version > schema.FORMAT_VERSION:
@@ -116,11 +123,21 @@ class Writer:
 
     def _write(self, statement: str, *values: object) -> None:
         try:
-            self._db.execute(statement, values)
+            self._db.execute(statement, values).fetchall()
         except sqlite3.Error as error:
             raise _unwritable(self.path, error) from None
 
-    def packet(self, packet: Packet) -> None:
+    def packet(
+        self,
+        packet: Packet,
+        fades: Sequence[float | None] = (),
+        decoded: Decoded | None = None,
+        room_bytes: float = 0,
+    ) -> int:
+        """`fades` are those of a packet whose rounds differ. Its captures are kept if they fit in
+        `room_bytes`. Returns the room that they took."""
+        captures = decoded.captures if decoded and room_bytes else ()
+        size = sum(samples.nbytes for samples, _ in captures)
         db, rounds = self._db, packet.rounds
         key = packet[:2]
         try:
@@ -136,14 +153,31 @@ class Writer:
                     for j, (power, read, ack) in enumerate(rounds, 1)
                 ],
             )
+            for j, fade in enumerate(fades[: len(rounds)], 1):
+                schema.insert(db, "fades", *key, j, fade)
+            for index, each in enumerate(decoded.evidence if decoded else ()):
+                schema.insert(db, "receptions", *key, *each)
+                if 0 < size <= room_bytes:
+                    samples, interval_s = captures[index]
+                    schema.insert(db, "captures", *key, each.round, interval_s, samples.tobytes())
             db.execute("COMMIT")
-            if packet.time_s >= self._sync_at or packet.time_s < self._sync_at - _SYNC_S:
-                self._sync_at = packet.time_s + _SYNC_S
-                db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+            if time.monotonic() >= self._sync_at:
+                self._sync()
         except sqlite3.Error as error:
             with suppress(sqlite3.Error):
                 db.rollback()
             raise _unwritable(self.path, error) from None
+        return size if size <= room_bytes else 0
+
+    def _sync(self) -> None:
+        """Fold the `-wal` in: after every packet on a slow bench, and less often on a fast one."""
+        start = time.monotonic()
+        self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        self._sync_at = start + min((time.monotonic() - start) / _SYNC_SHARE, _SYNC_S)
+
+    def kept_bytes(self, point: int) -> int:
+        query = "SELECT total(length(samples)) FROM captures WHERE point = ?"
+        return int(self._db.execute(query, (point,)).fetchone()[0])
 
     def counts(self, point: int, counts: Counts) -> None:
         """Save a tally, so that a reader need not go through the packets before it."""
@@ -169,6 +203,9 @@ class Writer:
             __version__,
             bench_text,
         )
+        self._write("DELETE FROM writing")
+        self._write("INSERT INTO writing VALUES (?)", storable(self.path))
+        self._write("PRAGMA wal_checkpoint(PASSIVE)")
 
     def end(self, status: str, reason: str) -> None:
         self._write(
@@ -178,6 +215,7 @@ class Writer:
             status,
             reason.encode(errors="replace").decode(),
         )
+        self._write("DELETE FROM writing")
 
 
 @contextmanager

@@ -2,27 +2,26 @@
 
 import dataclasses
 import json
-import math
 import sqlite3
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...core import Channel, Fading, Iterate, Plan, Scenario, Theory
+from ...core import Channel, Code, Fading, Iterate, Plan, Scenario, Theory
+from ...core.channel.catalogue import from_plain, to_plain
 from ...core.channel.recording import Recording
+from ...core.estimation.design import new_tally
 from ...core.estimation.estimates import Tally
 from ...core.estimation.sampling import Sampling
-from ..planning.points import coordinates
 from ..planning.staging import Stage
 from ..records import Counts
 
 APPLICATION_ID = int.from_bytes(b"FSOH")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-TABLES = f"""
+_VERSION_1 = f"""
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE run (
     created_s REAL, software TEXT, experiment TEXT, bench TEXT, bench_path TEXT,
     calibration TEXT, identities TEXT, simulated INTEGER, simulator TEXT, seed INTEGER,
@@ -50,6 +49,24 @@ CREATE TABLE legs (
     started_s REAL, software TEXT, bench TEXT, ended_s REAL, status TEXT, reason TEXT
 );
 """
+_ROUND_KEY = "point INTEGER, packet INTEGER, round INTEGER"
+_BY_ROUND = "PRIMARY KEY (point, packet, round)"
+# Version 2 only adds tables, and a file of version 1 is one in which they are empty.
+_ADDED = (
+    "model (channel TEXT, in_order BLOB)",
+    "scenarios (point INTEGER PRIMARY KEY, coherence_time_s REAL, round_interval_s REAL, "
+    "code TEXT, range_db REAL)",
+    f"fades ({_ROUND_KEY}, fade REAL, {_BY_ROUND}) WITHOUT ROWID",
+    f"receptions ({_ROUND_KEY}, version INTEGER, snr_db REAL, clock_ppm REAL, bit_errors INTEGER, "
+    "bits INTEGER, iterations INTEGER, crc INTEGER, undetected INTEGER, own_noise REAL, "
+    f"added_noise REAL, {_BY_ROUND}) WITHOUT ROWID",
+    f"captures ({_ROUND_KEY}, interval_s REAL, samples BLOB, {_BY_ROUND})",
+    "writing (path TEXT)",
+)
+UPGRADE = "".join(f"CREATE TABLE IF NOT EXISTS {table};" for table in _ADDED)
+UPGRADE += f"PRAGMA user_version = {FORMAT_VERSION};"
+AS_IF_UPGRADED = "".join(f"CREATE TEMP TABLE {table};" for table in _ADDED)
+TABLES = _VERSION_1 + UPGRADE
 
 
 @dataclass(frozen=True)
@@ -81,25 +98,46 @@ def _json(value: object) -> str:
     return json.dumps(value).replace("Infinity", "1e999")
 
 
+def _write_channel(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
+    channel = stages[0].plan.scenario.channel
+    values, fades = to_plain(channel)
+    in_order = (
+        fades.astype("<f8").tobytes() if values.get("interval_s") and fades is not None else None
+    )
+    insert(db, "model", json.dumps(values), in_order)
+    if isinstance(channel, Recording):
+        ordered = channel.samples.astype("<f8").tobytes()
+        insert(db, "channel", None, None, None, ordered, channel.effective_samples)
+    else:
+        shapes = values if isinstance(channel, Channel) else {}
+        insert(db, "channel", *map(shapes.get, ("alpha", "beta", "xi")), None, None)
+
+
+def _read_channel(db: sqlite3.Connection) -> Fading:
+    alpha, beta, xi, fades, effective = db.execute("SELECT * FROM channel").fetchone()
+    values = {"model": "recording", "effective_samples": effective}
+    if fades is None:
+        values = {"model": "gamma-gamma", "alpha": alpha, "beta": beta, "xi": xi}
+    if row := db.execute("SELECT * FROM model").fetchone():
+        values, fades = json.loads(row[0]), row[1] or fades
+    return from_plain(values, None if fades is None else np.frombuffer(fades, "<f8"))
+
+
 def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...]) -> None:
     insert(db, "run", *dataclasses.astuple(header))
-    channel = stages[0].plan.scenario.channel
-    if isinstance(channel, Recording):
-        fades = channel.samples.astype("<f8").tobytes()
-        insert(db, "channel", None, None, None, fades, channel.effective_samples)
-    else:
-        assert isinstance(channel, Channel)
-        xi = channel.xi if math.isfinite(channel.xi) else None
-        insert(db, "channel", channel.alpha, channel.beta, xi, None, None)
+    _write_channel(db, stages)
     for point, stage in enumerate(stages):
-        plan = stage.plan
+        plan, scenario = stage.plan, stage.plan.scenario
+        code = _json(dataclasses.asdict(scenario.code)) if scenario.code else None
+        times_s = scenario.coherence_time_s, scenario.round_interval_s
+        insert(db, "scenarios", point, *times_s, code, stage.range_db)
         insert(
             db,
             "points",
             point,
-            *coordinates(plan).values(),
-            plan.scenario.average_w,
-            plan.scenario.peak_w,
+            *(scenario.snr_db, scenario.rate, scenario.rounds, scenario.scheme, plan.method),
+            scenario.average_w,
+            scenario.peak_w,
             stage.headroom_db,
             _json(plan.powers_w),
             _json(dataclasses.asdict(plan.theory)),
@@ -117,34 +155,35 @@ def read_header(db: sqlite3.Connection) -> Header:
 
 
 def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
-    alpha, beta, xi, fades, effective = db.execute("SELECT * FROM channel").fetchone()
-    channel: Fading
-    if fades is None:
-        channel = Channel(alpha, beta, math.inf if xi is None else xi)
-    else:
-        channel = Recording.from_fades(np.frombuffer(fades, "<f8"), effective)
-    stages = []
-    for row in db.execute("SELECT * FROM points ORDER BY point"):
-        _, snr_db, rate, rounds, scheme, method, average_w, peak_w, headroom_db, *texts = row
-        powers_w, theory, history = map(json.loads, texts)
+    channel, stages = _read_channel(db), []
+    for row in db.execute("SELECT * FROM points LEFT JOIN scenarios USING (point) ORDER BY point"):
+        _, snr_db, rate, rounds, scheme, method, average_w, peak_w, headroom_db = row[:9]
+        powers_w, theory, history = map(json.loads, row[9:12])
+        *times_s, code_text, range_db = row[12:]
+        code = Code(**json.loads(code_text)) if code_text else None
+        limits_w = average_w, peak_w
         plan = Plan(
-            Scenario(channel, snr_db, rate, rounds, scheme, average_w, peak_w),
+            Scenario(
+                channel, snr_db, rate, rounds, scheme, *limits_w, times_s[0], times_s[1], code
+            ),
             method,
             tuple(powers_w),
             Theory(**_tuples(theory)),
             tuple(Iterate(**_tuples(step)) for step in history),
         )
-        stages.append(Stage(plan, headroom_db))
+        stages.append(Stage(plan, headroom_db, range_db=range_db or 0.0))
     if not stages:
         raise ValueError("it has no points.")
     return tuple(stages)
 
 
-def read_counts(db: sqlite3.Connection, header: Header, point: int, rounds: int) -> Counts:
+def read_counts(db: sqlite3.Connection, header: Header, point: int, scenario: Scenario) -> Counts:
     """The point's last saved tally, brought up to date from the few packets after it."""
     row = db.execute("SELECT * FROM tallies WHERE point = ?", (point,)).fetchone()
     counts = (
-        Counts(Tally.from_json(row[1]), *row[2:]) if row else Counts(Tally(header.sampling, rounds))
+        Counts(Tally.from_json(row[1]), *row[2:])
+        if row
+        else Counts(new_tally(header.sampling, scenario))
     )
     later = db.execute(
         "SELECT stratum, weight, sent, acked, clipped, coalesce(duration_s > ?, 0) FROM packets "

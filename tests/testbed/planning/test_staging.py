@@ -9,7 +9,7 @@ from fsoharq.calibration import AttenuatorCurve, LaserCurve
 from fsoharq.core import thresholds
 from fsoharq.errors import Refused
 from fsoharq.testbed import parse_bench, parse_experiment, plan
-from fsoharq.testbed.planning.forecast import packet_s
+from fsoharq.testbed.planning.forecast import forecast
 from fsoharq.testbed.planning.staging import stage
 
 
@@ -38,9 +38,13 @@ def test_a_power_that_the_laser_leaps_over_is_refused(finished, bench):
 
 
 def test_the_forecast_counts_the_attenuators_move_and_its_settling(finished, bench):
-    slow = AttenuatorCurve((0, 60), (0, 60), (60,), (0.3,), move_s=0.7)
-    calibration = dataclasses.replace(finished.calibration, attenuator=slow)
-    assert packet_s(plan(experiment())[0], "plain", bench, calibration) == pytest.approx(1, abs=0.1)
+    def packet_s(move_s):
+        slow = AttenuatorCurve((0, 60), (0, 60), (60,), (0.3,), move_s)
+        calibration = dataclasses.replace(finished.calibration, attenuator=slow)
+        return forecast(finished.stages[0], bench, calibration, "plain", 100, None).packet_s
+
+    assert packet_s(0) == pytest.approx(0.3, abs=0.05)
+    assert packet_s(0.7) > packet_s(0) + 0.1
 
 
 def test_a_round_of_a_few_current_steps_is_warned_of(finished, bench):

@@ -51,9 +51,14 @@ def at_packet(number, action):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"laser": "arroyo", "attenuator": "oz-dd100"}], ids=["visa", "serial"]
+    ("options", "thread_s"),
+    [({}, -1), ({"laser": "arroyo", "attenuator": "oz-dd100"}, 99)],
+    ids=["visa, side by side", "serial, in turn"],
 )
-def test_every_passing_fault_is_retried_and_recorded(tmp_path, clean, options):
+def test_every_passing_fault_is_retried_and_recorded(
+    tmp_path, clean, options, thread_s, monkeypatch
+):
+    monkeypatch.setattr("fsoharq.testbed.running.fader._WORTH_A_THREAD_S", thread_s)
     with served(tmp_path, timeout_s=0.25, **options) as (sim, path):
         faults = [
             (twin, fault) for twin in (sim.laser, sim.attenuator) for fault in (*ANY, "ignored")
@@ -91,13 +96,14 @@ def test_a_lasting_fault_stops_the_run_and_resume_finishes_it(
     bench, clean, spoil, error, words, monkeypatch
 ):
     monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0, 0))
+    monkeypatch.setattr("fsoharq.testbed.running.fader._WORTH_A_THREAD_S", 99)
     sim, listen = bench.sim, at_packet(49, lambda: spoil(bench.sim))
     with pytest.raises(error, match=words):
         run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
     assert not sim.laser.on
     failed = open_run(bench.out)
     assert failed.status == "failed"
-    assert_like(failed, clean, 50)
+    assert_like(failed, clean, 51 if "attenuator" in words else 50)  # It moves a packet ahead.
     sim.laser.interlock_open = False
     sim.detector.replug()
     sim.attenuator.replug()
@@ -122,7 +128,7 @@ def test_a_trip_during_the_last_reading_is_not_an_outage(bench, monkeypatch):
 
     def tripping(*arguments):
         readings.append(None)
-        if len(readings) == 30:
+        if len(readings) == 40:
             sim.laser.interlock_open = True
             sim.laser.interlock_open = False
         return detect(*arguments)
@@ -284,3 +290,11 @@ def test_a_new_run_never_takes_over_a_killed_runs_side_file(bench):
     with pytest.raises(InputError, match="earlier run"):
         run(experiment(), bench.path, out=bench.out, arm=True)
     assert bench.out.with_name("run.sqlite-wal").read_bytes() == b"packets"
+
+
+def test_a_dark_level_that_has_moved_is_refused_before_light(bench):
+    bench.sim.path.truth.dark_w += 2e-5
+    with pytest.raises(Refused, match="in the dark"):
+        run(experiment(), bench.path, out=bench.out, arm=True)
+    assert bench.sim.path.peak_launch_w == 0
+    assert not bench.out.exists()

@@ -2,45 +2,16 @@
 
 import math
 
-import mpmath
 import numpy as np
 import pytest
 from benches import LEVELS_W, experiment, served
-from scipy.optimize import brentq
+from outages import assert_measures, true_outages
 
 from fsoharq.core import Channel, Scenario
 from fsoharq.errors import Refused
 from fsoharq.testbed import parse_experiment, run
+from fsoharq.testbed.running.link import Seen
 from fsoharq.testbed.running.receivers import InformationReceiver
-
-
-def true_outages(scheme, snr_db):
-    """From the paper's formulas in mpmath, sharing nothing with the product."""
-    gain = 10 ** (snr_db / 10) / (2 * math.pi * math.e)
-
-    def information(z, powers):
-        snrs = [gain * (power * z) ** 2 for power in powers]
-        parts = [sum(snrs)] if scheme == "cc" else snrs
-        return sum(mpmath.log(1 + snr, 2) for snr in parts) / 2
-
-    outages = []
-    for rounds in (1, 2, 3):
-        sent = LEVELS_W[:rounds]
-        log_z = brentq(lambda t, sent=sent: float(information(math.exp(t), sent)) - 2, -20, 5)
-        g = mpmath.meijerg(
-            [[1], [17]], [[16, 2.296, 1.822], [0]], 2.296 * 1.822 * mpmath.exp(log_z)
-        )
-        outages.append(float(16 * g / mpmath.gamma(2.296) / mpmath.gamma(1.822)))
-    return outages
-
-
-def assert_measures(point, outages):
-    """Within one and a half times the 95% interval, which itself is narrow enough to tell."""
-    measured = point.measured
-    for value, low, high, truth in zip(
-        measured.outage, measured.low, measured.high, outages, strict=True
-    ):
-        assert abs(value - truth) <= 0.75 * (high - low) < 0.4 * truth
 
 
 @pytest.mark.parametrize("scheme", ["cc", "ir"])
@@ -65,6 +36,11 @@ def test_losing_3_db_after_calibration_costs_6_db_of_snr(bench, scheme):
     assert point.agreement.offset_db == pytest.approx(-3, abs=0.2)
     assert result.drift_db() == pytest.approx(-3, abs=0.03)
     assert any("drifted -3.0" in text for text in result.warnings)
+    # The total interval reaches back to the link that was asked for, and not beyond on that side.
+    for j, truth in enumerate(true_outages(scheme, 60)):
+        assert 0.8 * truth < point.total_low[j] < truth < point.measured.low[j]
+        assert point.total_high[j] == pytest.approx(point.measured.high[j], rel=0.01)
+    assert point.budget.drift[-1] > 1 > point.budget.sampling[-1] > point.budget.laser[-1] > 0
 
 
 def test_an_outage_near_1e_6_is_measured_until_it_is_precise(bench):
@@ -158,6 +134,7 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
 
 def test_at_most_two_exchanges_a_round_and_two_a_packet(bench, monkeypatch):
     monkeypatch.setattr("fsoharq.testbed.running.supervisor._COOLING_S", 1000)  # by the clock
+    monkeypatch.setattr("fsoharq.testbed.running.fader._WORTH_A_THREAD_S", 99)
     sim, marks = bench.sim, []
 
     def listen(record):
@@ -220,7 +197,7 @@ def test_a_reading_below_dark_carries_no_information():
     just_enough = math.sqrt(15 * 2 * math.pi * math.e / 1e6)
 
     def accepts(reading):
-        return InformationReceiver(Scenario(Channel(2, 2), 60, 2), 1.0, 1.0).accepts(reading)
+        return InformationReceiver(Scenario(Channel(2, 2), 60, 2), 1.0, 1.0).accepts(Seen(reading))
 
     assert accepts(1 + just_enough * 1.0001)
     assert not accepts(1 + just_enough * 0.9999)

@@ -146,7 +146,10 @@ def test_a_links_loss_is_in_optical_db():
 
 
 def test_the_example_sweeps_are_the_presets():
-    files = [*EXAMPLES.glob("fig*.toml"), EXAMPLES / "methods.toml"]
+    files = [
+        *EXAMPLES.glob("fig*.toml"),
+        *(EXAMPLES / f"{name}.toml" for name in ("methods", "coded", "wait")),
+    ]
     assert {load_experiment(path).text for path in files} == set(list(PRESETS.values())[2:])
 
 

@@ -1,0 +1,53 @@
+"""Results in words, for the terminal, the report and the window alike."""
+
+from ...core import Plan, bursts
+from ..settings import units
+from .budget import budget_text
+from .point import PointResult
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    """What there is to say of a plan's frame, its delay and its recording's bursts."""
+    scenario, lines = plan.scenario, []
+    if scenario.code:
+        form = scenario.code.format(scenario.rate)
+        lines.append(
+            f"NR LDPC ({form.n}, {form.k}) on {form.modulation.upper()}: {form.data_symbols:,} "
+            f"symbols a round, and {form.frame_symbols - form.data_symbols:,} of preamble and guard"
+        )
+    if plan.theory.delay_s is not None:
+        lines.append(f"Mean delay of a delivered packet {units.show(plan.theory.delay_s, 's', 3)}")
+    if found := bursts(scenario, plan.powers_w):
+        for name, spells in (("Fades past round 1", found.fades), ("Bursts of loss", found.losses)):
+            mean, longest = (units.show(s, "s", 3) for s in (spells.mean_s, spells.longest_s))
+            details = f", {spells.per_second:.3g} a second, mean {mean}, longest {longest}"
+            lines.append(f"{name} in the recording: {spells.count:,}{details * bool(spells.count)}")
+    return lines
+
+
+def result_lines(result: PointResult) -> list[str]:
+    """The error budget, what the sampling cannot see, and how a real receiver did."""
+    lines = []
+    if result.budget:
+        lines.append(f"Error budget of the last round: {budget_text(result.budget)}")
+    if result.measured and (floor := result.measured.floor):
+        lines.append(
+            "The intervals leave out failures that ignore the fade; good fades show those to be "
+            f"under {floor[-1]:.2g}"
+        )
+    if loss := result.implementation_loss:
+        known = loss.low_db is not None and loss.high_db is not None
+        limits = f" ({loss.low_db:.2f} to {loss.high_db:.2f})" if known else ""
+        lines.append(f"Implementation loss {loss.db:.2f} dB of SNR{limits}")
+    if decoding := result.decoding:
+        errors = decoding.bit_error_rate
+        lines.append(
+            f"Frames found in {decoding.found:,} of {decoding.rounds:,} rounds"
+            + ("" if errors is None else f", with {errors:.1%} of bits wrong before decoding")
+            + f"; {decoding.undetected:,} undetected errors"
+        )
+        lines.append(
+            f"Noise added: {units.show(decoding.added_noise, 'V', 3)} a symbol, "
+            f"{decoding.added_share:.0%} of the noise's power"
+        )
+    return lines

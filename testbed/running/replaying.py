@@ -1,0 +1,49 @@
+"""Decoding a run's stored captures again."""
+
+import itertools
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+
+from ...errors import InputError
+from ..results.run import Run, open_run, reading
+from .link import Seen
+from .receivers import DecodingReceiver
+
+_CAPTURES = """
+SELECT point, packet, round, reading, samples, interval_s, ack
+FROM captures JOIN rounds USING (point, packet, round) ORDER BY point, packet, round
+"""
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """`differing` holds the (point, packet, round) of each verdict that is not the stored one."""
+
+    packets: int
+    rounds: int
+    differing: tuple[tuple[int, int, int], ...]
+
+
+def replay(run: Run | str | PathLike[str]) -> Replayed:
+    """Decode every capture that a run kept, and compare the verdicts. Touches no instrument."""
+    run = run if isinstance(run, Run) else open_run(run)
+    packets, rounds, differing = 0, 0, []
+    with reading(run.path) as db:
+        for (point, packet), rows in itertools.groupby(db.execute(_CAPTURES), lambda row: row[:2]):
+            scenario = run.stages[point].plan.scenario
+            if scenario.code is None:
+                raise ValueError(f"point {point} has captures and no code.")
+            receiver = DecodingReceiver(scenario.code.format(scenario.rate))
+            packets += 1
+            for *_, j, mean, samples, interval_s, ack in rows:
+                rounds += 1
+                if receiver.accepts(Seen(mean, np.frombuffer(samples, "<f4"), interval_s)) != ack:
+                    differing.append((point, packet, j))
+    if not packets:
+        raise InputError(
+            f'{run.path} holds no captures. A run with receiver = "ldpc" keeps them if its [run] '
+            'has, say, keep_captures = "200 MB".'
+        )
+    return Replayed(packets, rounds, tuple(differing))

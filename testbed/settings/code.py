@@ -1,0 +1,24 @@
+"""An experiment's [code] table: the modem, for receiver = "ldpc"."""
+
+from typing import Annotated, get_args
+
+from pydantic import Field, PlainValidator
+
+from ...core.modem.code import LEAST_BITS, MOST_BITS, Code, Modulation
+from .toml import Table, choice, quantity, whole
+
+
+class CodeTable(Table):
+    bits: Annotated[int, PlainValidator(whole(LEAST_BITS, MOST_BITS))] = Field(
+        default=1024, description="Bits into the encoder, the CRC's 24 among them."
+    )
+    modulation: Annotated[Modulation, PlainValidator(choice(*get_args(Modulation)))] = Field(
+        default="auto", description="auto takes the fewest levels whose code rate is at most 3/4."
+    )
+    symbol_rate_hz: Annotated[float, PlainValidator(quantity("Hz", 1, 1e11))] = Field(
+        default=1e6, alias="symbol_rate", description="Symbols a second on the light."
+    )
+
+    @property
+    def code(self) -> Code:
+        return Code(self.bits, self.modulation, self.symbol_rate_hz)

@@ -1,0 +1,33 @@
+"""Telling when a run file has been parted from the `-wal` file that holds its last packets.
+
+A writer puts a row in `writing` before its first packet, and takes it out at its end. So does
+whoever next opens a killed run with its `-wal`. A row with neither writer nor `-wal` is a loss.
+"""
+
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+
+from ...errors import InputError
+from . import runfile
+
+
+def parted_from_log(path: Path) -> str | None:
+    """A warning if the last packets may be missing. Ask before opening, and only of a run that
+    no process holds. Where the `-wal` is there, this folds it in."""
+    log = Path(f"{path.resolve()}-wal")
+    has_log = False
+    with suppress(OSError):
+        has_log = log.stat().st_size > 0
+    with closing(runfile.connect(path)) as db, suppress(sqlite3.Error):  # Readers report damage.
+        if (row := db.execute("SELECT path FROM writing").fetchone()) is None:
+            return None
+        if not has_log:
+            return (
+                f"This run was copied or moved without {row[0]}-wal, so up to a second of its last "
+                f"packets may be missing. Put that file at {log} and open the run again, or, if "
+                "it is gone, let `fsoharq resume` measure them again."
+            )
+        with suppress(InputError), closing(runfile.connect(path, write=True)) as writable:
+            writable.execute("DELETE FROM writing")
+    return None
