@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...errors import InputError
 from ..checks import Floats
-from ..modem.curve import Curve
+from ..modem.curve.model import Curve
+from ..modem.curve.trials import measure
 from ..modem.frame import VERSIONS
-from ..modem.trials import measure
 from .scenario import CAPACITY_FACTOR, SNR_RANGE_DB, Scenario, checked_powers
 
 _NODES, _WEIGHTS = hermegauss(24)

@@ -41,7 +41,7 @@ class Ldpc:
         """The n bits of the redundancy version `rv` (0 to 3), from k zeros and ones."""
         message = checked_bits("bits", bits, self.k)
         words = self.graph.complete(message.reshape(-1, self.k).T)
-        return words.T[:, self._places(rv)].reshape(*message.shape[:-1], self.n)
+        return words.T[:, self.places(rv)].reshape(*message.shape[:-1], self.n)
 
     def decode(self, llr: ArrayLike) -> Bits:
         """The k bits, from n values of ln(P0/P1) for version 0."""
@@ -57,7 +57,7 @@ class Ldpc:
         total = np.zeros((self.graph.length, math.prod(batch)))
         lap = len(self._buffer)
         for rv, llr in checked.items():
-            places, values = self._places(rv), np.clip(llr, -1e30, 1e30).reshape(-1, self.n).T
+            places, values = self.places(rv), np.clip(llr, -1e30, 1e30).reshape(-1, self.n).T
             for start in range(0, self.n, lap):  # within a lap, no bit comes twice
                 total[places[start : start + lap]] += values[start : start + lap]
         bits, iterations = decode(self.graph, total)
@@ -69,7 +69,7 @@ class Ldpc:
         places = np.arange(2 * self.graph.z, self.graph.length)
         return places[(places < self.k) | (places >= self.graph.parity_start)]
 
-    def _places(self, rv: int) -> Indices:
+    def places(self, rv: int) -> Indices:
         """Where in the whole word each bit of a version lies."""
         column = 2 + _STARTS[self.graph.base][whole("rv", rv, 0, 3)]
         first = np.searchsorted(self._buffer, column * self.graph.z)

@@ -3,23 +3,25 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import spline_filter
 from scipy.special import log_ndtr
 
-from ..checks import Floats
-from .code import Format
-from .curve import Curve, growth, paired
-from .frame import VERSIONS
-from .pam import bit_llrs, levels, likelihoods, modulate
+from ...checks import Floats
+from ..code import Format
+from ..frame import VERSIONS
+from ..pam import bit_llrs, levels, likelihoods, modulate
+from .evolution import convergence
+from .model import Curve, growth, lattice
 
 _Flags = NDArray[np.bool_]
 _VALUES_AT_ONCE = 1 << 19
-_SPREADS = (0.5, 0.25, 0.15, 0.0, 0.0, 0.0, 0.0)  # of each batch about the last fit, in ln γ
-_MISFIT = 0.03  # in ln γ: how far from the best quartic a lopsided mixture may lie
-_DOUBT = 0.7  # of a coefficient of h before any packet, when each is taken to be 1
+_SPREADS = (0.2, 0.0, 0.0, 0.0)  # of each batch about the last fit, in ln γ; at least the width
+_MISFIT = 0.03  # in ln γ: how far from the best fit a lopsided mixture may lie
+_DOUBT = 0.4  # of each fitted coefficient, before any packet
+_MOST_WORTH = 2.0
 
 
 def measure(form: Format, versions: int) -> Curve:
@@ -46,10 +48,10 @@ def decodes(form: Format, snrs: Floats, generator: np.random.Generator) -> _Flag
 def _measure(form: Format, versions: int) -> Curve:
     generator = np.random.default_rng([form.k, form.n, form.order, versions])
     # A longer code has a steeper waterfall, so fewer packets place it as well.
-    batch = int(np.clip(100 * 1024 / form.k, 50, 400))
+    batch = int(np.clip(3200 / math.sqrt(form.k), 50, 400))
     if versions == 1:
         return _first(form, batch, generator)
-    return _extend(form, _measure(form, versions - 1), batch * versions // 3, generator)
+    return _extend(form, _measure(form, versions - 1), batch, generator)
 
 
 def _first(form: Format, batch: int, generator: np.random.Generator) -> Curve:
@@ -59,10 +61,10 @@ def _first(form: Format, batch: int, generator: np.random.Generator) -> Curve:
     rung = 0.07
     failed = ~decodes(form, shannon * np.exp(rung * np.arange(50))[:, None], generator)
     threshold = shannon * math.exp(rung * failed.sum())
-    curve = Curve(variance, threshold, 2 / math.sqrt(form.k), np.ones((1, 1, 1, 1)))
+    curve = Curve(variance, threshold, 2 / math.sqrt(form.k), np.ones(()), np.array([1.0, 0.0]))
     rough = curve
     causes, verdicts = np.empty((0, 2)), np.empty(0, bool)
-    for spread in _SPREADS[2:]:
+    for spread in _SPREADS:
         shifts = generator.normal(0, max(spread, 1.5 * curve.width), (3 * batch // 2, 1))
         snrs = curve.threshold * np.exp(shifts)
         new = np.column_stack([rough.margin(snrs), 1 / growth(rough.brought(snrs))]) / rough.width
@@ -77,33 +79,44 @@ def _first(form: Format, batch: int, generator: np.random.Generator) -> Curve:
 def _extend(form: Format, known: Curve, batch: int, generator: np.random.Generator) -> Curve:
     """Add a version. What is known without it stays, so no result depends on later rounds."""
     count = known.versions + 1
-    _, term = np.unique(np.sort(list(product(range(count), repeat=4))), axis=0, return_inverse=True)
-    old = np.pad(known.worth, (0, 1), constant_values=np.nan).ravel()
-    free = term.reshape(-1, 1) == np.unique(term.ravel()[np.isnan(old)])  # (entries, coefficients)
-    old = np.nan_to_num(old)
-    prior = np.ones(free.shape[1])
-
-    curve = replace(known, worth=(old + free @ prior).reshape((count,) * 4))
+    prior, old = np.append(np.ones(count), 0.0), len(known.correction)
+    curve = replace(
+        known, spline=_spline(form, known, count), correction=np.append(known.correction, prior)
+    )
+    # Half of the mixtures are about even, as most plans are.
+    evenness = np.resize([5.0, 0.6], batch)[:, None].repeat(count, axis=1)
     snrs, verdicts = np.empty((0, count)), np.empty(0, bool)
     for spread in _SPREADS:
-        # Half of the packets mix the versions about evenly, as most plans do.
-        mixtures = generator.gamma(np.resize([0.7, 6.0], (1, batch)).T, size=(batch, count))
+        mixtures = generator.gamma(evenness) + 1e-6
         mixtures /= mixtures.sum(axis=1, keepdims=True)
-        worth = np.maximum(paired(paired(mixtures)) @ curve.worth.ravel(), 0.2)
+        worth = np.maximum(curve.terms(mixtures) @ curve.correction, 0.1)
         brought = mixtures * (curve.needed / worth)[:, None]
         shifts = generator.normal(0, max(spread, curve.width), batch) * growth(brought)
         new = curve.snrs(brought * np.exp(shifts)[:, None])
         snrs, verdicts = np.vstack([snrs, new]), np.append(verdicts, decodes(form, new, generator))
 
-        # Near the surface ln(Σu·h) is Σu·h − 1, which is linear in the coefficients.
+        # Near the surface ln(Σu·h) is Σu·h − 1, which is linear in the correction.
         brought = curve.brought(snrs)
         total = brought.sum(axis=1, keepdims=True)
-        terms = paired(paired(brought / total)) * total / curve.needed
+        parts = curve.terms(brought / total) * total / curve.needed
         lopsided = np.square(count * brought / total - 1).mean(axis=1)
         scale = growth(brought) * np.hypot(curve.width, _MISFIT * lopsided)
-        fitted = _probit(terms @ free / scale[:, None], (terms @ old - 1) / scale, verdicts, prior)
-        curve = replace(curve, worth=(old + free @ fitted).reshape((count,) * 4))
+        settled = (parts[:, :old] @ known.correction - 1) / scale
+        fitted = _probit(parts[:, old:] / scale[:, None], settled, verdicts, prior)
+        curve = replace(curve, correction=np.append(known.correction, fitted))
     return curve
+
+
+def _spline(form: Format, known: Curve, versions: int) -> Floats:
+    """h by density evolution, found by bisection at each mixture of the lattice."""
+    mixtures = lattice(versions)
+    blank = replace(known, spline=np.zeros(mixtures.shape[:-1]))
+    converges, rays = convergence(form, versions), known.needed * mixtures.reshape(-1, versions)
+    worth = np.zeros(len(rays))
+    for step in _MOST_WORTH / 2 ** np.arange(1, 12):
+        brought = np.clip(rays / (worth + step)[:, None], 1e-30, 50)
+        worth += step * converges(blank.snrs(brought))
+    return np.asarray(spline_filter((worth / worth[0]).reshape(blank.spline.shape), mode="mirror"))
 
 
 def _probit(causes: Floats, offset: Floats | float, verdicts: _Flags, prior: Floats) -> Floats:

@@ -2,19 +2,21 @@
 
 Version v brings u_v = ln(1 + a·γ_v), where a is the variance of the levels. What that is worth
 depends on the mixture w = u/Σu: versions overlap, and parity is of little use without version 0.
-Half of the packets decode where Σu·h(w) = 1, with h a quartic fitted to the real decoder. About
-that surface the waterfall is Gaussian in decibels.
+Half of the packets decode where Σu·h(w) = 1, and about that surface the waterfall is Gaussian in
+decibels. h is a table from density evolution, times a correction fitted to the real decoder.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.special import ndtr
 
-from ..checks import Floats
+from ...checks import Floats
 
 _SATURATION = 10.0  # times version 0's threshold: beyond it, a later version has no more to give
+_KNOTS = (17, 13, 11)  # for the share of each later version
 _STEP = 1e-4  # in ln γ, for a slope
 
 
@@ -23,19 +25,20 @@ class Curve:
     """The failures of an ideal receiver. SNRs have the versions 0, 2, 3, 1 along the last axis.
 
     `threshold` is the SNR at which version 0 alone decodes half of the packets, and `width` the
-    waterfall's standard deviation in ln γ. `worth` is h as a symmetric tensor of four indices,
-    scaled to 1 for version 0 alone.
+    waterfall's standard deviation in ln γ. h is scaled to 1 for version 0 alone. `spline`
+    holds its table's cubic B-spline over `lattice`, and `correction` the weights of its `terms`.
     """
 
     variance: float
     threshold: float
     width: float
-    worth: Floats
+    spline: Floats
+    correction: Floats
 
     @property
     def versions(self) -> int:
         """How many versions the curve knows."""
-        return len(self.worth)
+        return self.spline.ndim + 1
 
     @property
     def needed(self) -> float:
@@ -50,9 +53,25 @@ class Curve:
         """About how far all the SNRs are above those that decode half, in ln γ."""
         brought = self.brought(snrs)
         total = brought.sum(axis=-1)
-        pairs = paired(brought / total[..., None])
-        worth = np.einsum("...i,...i", pairs @ self.worth.reshape(pairs.shape[-1], -1), pairs)
-        return np.asarray(np.log(np.maximum(worth, 1e-3) * total / self.needed) / growth(brought))
+        worth = np.maximum(self.terms(brought / total[..., None]) @ self.correction, 1e-3)
+        return np.asarray(np.log(worth * total / self.needed) / growth(brought))
+
+    def terms(self, mixtures: Floats) -> Floats:
+        """The parts of h: the table times a quadratic, and times a term for where it is low.
+
+        Each version's parts follow those of the versions before it, and vanish without it.
+        """
+        w = np.moveaxis(mixtures, -1, 0)
+        table = np.ones_like(w[0])
+        if self.versions > 1:
+            angles = np.arccos(1 - 2 * w[1:] / w.cumsum(axis=0)[1:]) / np.pi
+            at = angles.reshape(len(angles), -1) * (np.array(self.spline.shape)[:, None] - 1)
+            table = map_coordinates(self.spline, at, mode="mirror", prefilter=False)
+            table = np.maximum(table, 0).reshape(w[0].shape)
+        parts = [
+            w[v] * other for v in range(self.versions) for other in (*2 * w[:v], w[v], 1 - table)
+        ]
+        return np.moveaxis(np.array(parts) * table, 0, -1)
 
     def half(self, gains: Floats) -> tuple[Floats, Floats]:
         """ln of the factor on the SNRs `gains` that decodes half, and the waterfall's width there.
@@ -93,7 +112,15 @@ def growth(brought: Floats) -> Floats:
     return np.asarray(-np.expm1(-brought).sum(axis=-1) / brought.sum(axis=-1))
 
 
-def paired(values: Floats) -> Floats:
-    """Every product of two values of the last axis."""
-    products = values[..., :, None] * values[..., None, :]
-    return products.reshape(*values.shape[:-1], values.shape[-1] ** 2)
+def lattice(versions: int) -> Floats:
+    """The mixtures (..., versions) of a table.
+
+    Each axis is a version's share among those up to it. The knots crowd at the ends, where a little
+    of one version decides whether the decoder starts.
+    """
+    mixtures = np.ones(1)
+    for knots in _KNOTS[: versions - 1]:
+        share = (1 - np.cos(np.linspace(0, np.pi, knots)))[:, None] / 2
+        before = mixtures[..., None, :] * (1 - share)
+        mixtures = np.concatenate([before, np.broadcast_to(share, (*before.shape[:-1], 1))], -1)
+    return mixtures

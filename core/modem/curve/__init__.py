@@ -1,0 +1,1 @@
+"""How often the real decoder fails, as a smooth function of the SNRs."""

@@ -1,0 +1,106 @@
+"""The coded theory against the real decoder, and the powers made for it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference_values import MODERATE, rows
+
+from fsoharq.core import Channel, Recording, Scenario, allocate, thresholds
+from fsoharq.core.allocation.coded import coded_optimum
+from fsoharq.core.modem import Code, Receiver, transmit, versions
+from fsoharq.core.modem.curve.trials import decodes
+from fsoharq.core.outage.coded import coded_outage, equivalent, half_fades, undecoded
+from fsoharq.core.outage.theory import average_power
+from fsoharq.errors import InputError
+
+SHORT = Scenario(MODERATE, 45, 2, 4, "ir", code=Code(256))  # short, so that it is quick to measure
+
+
+@pytest.mark.parametrize(
+    "row", [row for row in rows("coded_thresholds") if row["scheme"] == "cc"], ids=str
+)
+def test_the_measured_threshold_is_the_references(row):
+    scenario = Scenario(MODERATE, 0, float(row["rate"]), 1, code=Code(int(row["k"])))
+    snr_db = 20 * np.log10(half_fades(scenario, [1.0])[0])
+    assert snr_db == pytest.approx(float(row["snr_db"]), abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "powers", [(1, 1, 1, 1), (0.3, 1, 0, 0), (0.3, 0.6, 1, 1), (1, 0.3, 0.6, 0), (0.2, 1, 0.2, 1)]
+)
+def test_the_curve_follows_the_decoder_at_unequal_powers(powers):
+    powers, rng = np.array(powers), np.random.default_rng(0)
+    fades = half_fades(SHORT, powers)[-1] * np.exp(np.linspace(-0.2, 0.2, 200))[:, None]
+    snrs = 10**4.5 * (powers[powers > 0] * fades) ** 2
+    failed = ~decodes(SHORT.code.format(2), snrs, rng)
+    # The fades span 3.5 dB of SNR evenly, so this holds the threshold to 0.35 dB.
+    assert failed.mean() == pytest.approx(undecoded(SHORT, powers, fades)[:, -1].mean(), abs=0.1)
+    assert failed[:20].mean() > 0.85 > 0.15 > failed[-20:].mean()
+
+
+@pytest.mark.parametrize("scheme", ["cc", "ir"])
+def test_the_receiver_agrees_across_silent_rounds_and_repeated_versions(scheme):
+    powers = np.array([0, 0.1, 0, 0.2, 0.1, 0.1, 0.3])
+    scenario, rng = replace(SHORT, scheme=scheme, rounds=7), np.random.default_rng(1)
+    form, halves = scenario.code.format(2), half_fades(scenario, powers)
+    assert (halves[0], halves[1]) == (np.inf, halves[2])
+
+    def last_ack(rounds, fade):
+        payload, receiver = rng.integers(0, 2, form.payload_bits), Receiver(form)
+        for power, version in zip(powers[:rounds], versions(scheme, powers), strict=False):
+            light = power * fade * np.repeat(transmit(form, payload, version or 0), 4)
+            heard = receiver.receive(light + rng.normal(0, 2 / 10**2.25, len(light)), 0.25e-6)
+        return heard.ack
+
+    for rounds in (4, 7):
+        assert not any(last_ack(rounds, halves[rounds - 1] / 1.2) for _ in range(2))
+        assert all(last_ack(rounds, halves[rounds - 1] * 1.25) for _ in range(2))
+
+
+@pytest.mark.parametrize("channel", [MODERATE, Channel(40, 30), Recording(MODERATE.rvs(9000, 0))])
+def test_the_outage_is_the_mean_of_the_curve(channel):
+    scenario, powers = replace(SHORT, channel=channel, snr_db=36), np.array([0.15, 0, 0.1, 0.05])
+    fades = channel.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    mean = undecoded(scenario, powers, fades).mean(axis=0)
+    assert coded_outage(scenario, powers) == pytest.approx(mean, rel=0.03)
+
+
+def test_extreme_fades():
+    fades = np.array([[0, 0, 0, 0], [np.inf, 0, 0, 0], [1e9, 1e9, 1e9, 1e9], [0, 1e9, 0, 0]])
+    chances = undecoded(SHORT, np.array([0.1, 0.1, 0, 0.1]), fades)
+    # At this rate version 2 holds parity alone, which cannot start the decoder.
+    assert chances[:, -1] == pytest.approx([1, 0, 0, 1], abs=1e-9)
+    assert coded_outage(SHORT, np.zeros(4)).tolist() == [1, 1, 1, 1]
+
+
+def test_the_equivalent_information_rule():
+    chase, powers = replace(SHORT, scheme="cc"), [0.1, 0.3, 0, 0.2]
+    assert thresholds(equivalent(chase), powers) == pytest.approx(half_fades(chase, powers))
+    ends = thresholds(equivalent(SHORT), [0.1] * 4)[[0, 3]]
+    assert ends == pytest.approx(half_fades(SHORT, [0.1] * 4)[[0, 3]])
+
+
+@pytest.mark.parametrize("scheme", ["cc", "ir"])
+@pytest.mark.parametrize("snr_db", [30, 45, 60])
+def test_no_other_powers_within_the_limits_do_better(scheme, snr_db):
+    scenario = replace(SHORT, scheme=scheme, snr_db=snr_db)
+    powers = coded_optimum(scenario)
+    outage = coded_outage(scenario, powers)
+    assert powers.max() <= 0.35
+    assert 0.1999 < average_power(powers, outage) <= 0.2
+    plain = replace(scenario, code=None)
+    others = np.vstack(
+        [
+            np.random.default_rng(2).uniform(0.02, [0.2, 0.35, 0.35, 0.35], (1000, 4)),
+            np.minimum(powers * np.random.default_rng(3).uniform(0.9, 1.1, (200, 4)), 0.35),
+            [allocate(plain, method).powers_w for method in ("exact", "equal", "constant")],
+        ]
+    )
+    theirs = coded_outage(scenario, others)
+    assert outage[-1] <= 1.001 * theirs[average_power(others, theirs) <= 0.2, -1].min()
+
+
+def test_the_method_needs_a_code():
+    with pytest.raises(InputError, match='receiver = "ldpc"'):
+        coded_optimum(Scenario(MODERATE))
