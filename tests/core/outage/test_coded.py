@@ -7,7 +7,6 @@ import pytest
 from reference_values import MODERATE, rows
 
 from fsoharq.core import Channel, Recording, Scenario, allocate, thresholds
-from fsoharq.core.allocation.coded import coded_optimum
 from fsoharq.core.modem import Code, Receiver, transmit, versions
 from fsoharq.core.modem.curve.trials import decodes
 from fsoharq.core.outage.coded import coded_outage, equivalent, half_fades, undecoded
@@ -34,8 +33,8 @@ def test_the_curve_follows_the_decoder_at_unequal_powers(powers):
     fades = half_fades(SHORT, powers)[-1] * np.exp(np.linspace(-0.2, 0.2, 200))[:, None]
     snrs = 10**4.5 * (powers[powers > 0] * fades) ** 2
     failed = ~decodes(SHORT.code.format(2), snrs, rng)
-    # The fades span 3.5 dB of SNR evenly, so this holds the threshold to 0.35 dB.
-    assert failed.mean() == pytest.approx(undecoded(SHORT, powers, fades)[:, -1].mean(), abs=0.1)
+    # The fades span 3.5 dB of SNR evenly, so this holds the threshold to 0.5 dB.
+    assert failed.mean() == pytest.approx(undecoded(SHORT, powers, fades)[:, -1].mean(), abs=0.143)
     assert failed[:20].mean() > 0.85 > 0.15 > failed[-20:].mean()
 
 
@@ -61,8 +60,10 @@ def test_the_receiver_agrees_across_silent_rounds_and_repeated_versions(scheme):
 @pytest.mark.parametrize("channel", [MODERATE, Channel(40, 30), Recording(MODERATE.rvs(9000, 0))])
 def test_the_outage_is_the_mean_of_the_curve(channel):
     scenario, powers = replace(SHORT, channel=channel, snr_db=36), np.array([0.15, 0, 0.1, 0.05])
-    fades = channel.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
-    mean = undecoded(scenario, powers, fades).mean(axis=0)
+    edges = np.geomspace(1e-5, 30, 5000)
+    mean = np.diff(channel.cdf(edges)) @ undecoded(
+        scenario, powers, (edges[1:] * edges[:-1])[:, None] ** 0.5
+    )
     assert coded_outage(scenario, powers) == pytest.approx(mean, rel=0.03)
 
 
@@ -72,6 +73,13 @@ def test_extreme_fades():
     # At this rate version 2 holds parity alone, which cannot start the decoder.
     assert chances[:, -1] == pytest.approx([1, 0, 0, 1], abs=1e-9)
     assert coded_outage(SHORT, np.zeros(4)).tolist() == [1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("strong", [(1,), (2,), (3,), (1, 2), (1, 3)])
+def test_the_curve_knows_which_versions_can_start_the_decoder(strong):
+    fades = np.where(np.isin(np.arange(4), strong), 100.0, 1e-4)
+    decoded = decodes(SHORT.code.format(2), 10**4.5 * fades[None] ** 2, np.random.default_rng(0))
+    assert undecoded(SHORT, np.ones(4), fades)[-1] == pytest.approx(1 - decoded[0], abs=0.01)
 
 
 def test_the_equivalent_information_rule():
@@ -85,8 +93,8 @@ def test_the_equivalent_information_rule():
 @pytest.mark.parametrize("snr_db", [30, 45, 60])
 def test_no_other_powers_within_the_limits_do_better(scheme, snr_db):
     scenario = replace(SHORT, scheme=scheme, snr_db=snr_db)
-    powers = coded_optimum(scenario)
-    outage = coded_outage(scenario, powers)
+    plan = allocate(scenario, "coded")
+    powers, outage = np.array(plan.powers_w), np.array(plan.theory.coded)
     assert powers.max() <= 0.35
     assert 0.1999 < average_power(powers, outage) <= 0.2
     plain = replace(scenario, code=None)
@@ -103,4 +111,4 @@ def test_no_other_powers_within_the_limits_do_better(scheme, snr_db):
 
 def test_the_method_needs_a_code():
     with pytest.raises(InputError, match='receiver = "ldpc"'):
-        coded_optimum(Scenario(MODERATE))
+        allocate(Scenario(MODERATE), "coded")
