@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...core import Plan, Schedule
-from ..planning.points import expected_outage, label
+from ..planning.points import label
 from ..results.point import PointResult, agreement_text, outage_text, total_text
 from ..results.run import Run
 from ..results.words import plan_lines, result_lines
@@ -25,7 +25,7 @@ def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
             (
                 label(plan),
                 " ".join(f"{power_w * 1e3:.4g}" for power_w in plan.powers_w),
-                f"{expected_outage(plan)[-1]:.4g}",
+                f"{plan.theory.expected[-1]:.4g}",
                 _mw(plan.theory.average_power_w),
                 f"{plan.theory.throughput:.4g}",
             )
@@ -104,7 +104,7 @@ def _say_point(result: PointResult) -> None:
 
 def _row(result: PointResult) -> tuple[str, ...]:
     plan, measured = result.plan, result.measured
-    theory = f"{expected_outage(plan)[-1]:.4g}"
+    theory = f"{plan.theory.expected[-1]:.4g}"
     if measured is None or result.agreement is None:
         return label(plan), "0", "", "", "", theory, "", "", ""
     return (

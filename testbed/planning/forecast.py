@@ -10,7 +10,6 @@ from ...core.estimation.effort import effort
 from ...core.estimation.sampling import Sampling
 from ..settings.bench import Bench
 from .frames import frames_of
-from .points import expected_outage
 from .staging import Stage, deciding_signal_w, playable, round_per_watt
 
 _EXCHANGE_S = 0.005  # the most that is put down to the wire, of a reading's time
@@ -44,7 +43,7 @@ def forecast(
         read_s = frames_of(plan, calibration).layout.capture_s
         read_s += _DECODING_S * scenario.code.bits / 1024
     work = effort(
-        *(sampling, scenario, plan.powers_w, expected_outage(plan), cap, precision),
+        *(sampling, scenario, plan.powers_w, plan.theory.expected, cap, precision),
         blur_db=blur_db,
         playable=playable(stage, calibration),
     )

@@ -35,11 +35,6 @@ def label(plan: Plan) -> str:
     return point_label(plan.scenario, plan.method)
 
 
-def expected_outage(plan: Plan) -> tuple[float, ...]:
-    """What the plan's own receiver should measure."""
-    return plan.theory.coded or plan.theory.outage
-
-
 def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
     """The experiment's channel, and what the reader of its recording had to say."""
     return experiment.tables.channel.load(experiment.folder, experiment.tables.link.derived())
@@ -110,7 +105,7 @@ def advice_for(plans: Sequence[Plan]) -> list[tuple[int, Advice]]:
         advice = list(advise(each))
         channel = each.scenario.channel
         if isinstance(channel, Recording) and (
-            short := channel.too_short_for(expected_outage(each)[-1])
+            short := channel.too_short_for(each.theory.expected[-1])
         ):
             advice.append(Advice(short, warning=True))
         prefix = f"{label(each)}: " if len(plans) > 1 else ""

@@ -13,8 +13,8 @@ from ..results.run import Run, reading
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
-       coalesce(fades.fade, packets.fade), {weight}, clipped, round, power_w, reading,
-       CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ? {more}
+       coalesce(fades.fade, packets.fade), {weight}, clipped, round, power_w,
+       coalesce(reading, 'nan'), CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ? {more}
 FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
 LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
 LEFT JOIN receptions USING (point, packet, round)

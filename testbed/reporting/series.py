@@ -106,5 +106,5 @@ def estimate_of(measured: Measured, quantity: Quantity, index: int = -1) -> tupl
 
 def theory_of(theory: Theory, quantity: Quantity) -> float:
     if quantity == "outage":
-        return (theory.coded or theory.outage)[-1]
+        return theory.expected[-1]
     return theory.throughput if quantity == "throughput" else 1e3 * theory.average_power_w

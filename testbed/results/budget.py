@@ -12,7 +12,6 @@ from ...calibration.stored.budget import Budget
 from ...core import Measured, Plan, predict
 from ...core.checks import Floats
 from ...core.outage.scenario import SNR_RANGE_DB
-from ..planning.points import expected_outage
 
 _STEP_DB = 0.25  # over which the outage's slope is taken: many of a recording's steps
 
@@ -36,7 +35,7 @@ def outage_factors(plan: Plan, gain_db: float) -> tuple[float, ...]:
     """By what factor each round's outage changes if the link gains this much light."""
     snr_db = min(max(plan.scenario.snr_db + 2 * gain_db, SNR_RANGE_DB[0]), SNR_RANGE_DB[1])
     theory = predict(dataclasses.replace(plan.scenario, snr_db=snr_db), plan.powers_w)
-    pairs = zip(theory.coded or theory.outage, expected_outage(plan), strict=True)
+    pairs = zip(theory.expected, plan.theory.expected, strict=True)
     return tuple(new / old if old else 1.0 for new, old in pairs)
 
 

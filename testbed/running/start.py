@@ -108,7 +108,7 @@ def resume(
         return before
     with ExitStack() as stack:
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
-        before = open_run(path)
+        missing, before = before.missing, open_run(path)  # Only a file that nobody holds tells.
         header, calibration = before.header, before.calibration
         scale = before.power_scale
         if before.simulator is None:
@@ -123,7 +123,7 @@ def resume(
         forecasts = _brief(header, before.stages, before.counts, bench, calibration, arm, listen)
 
         def enter(_: Rig) -> None:
-            if before.missing:
+            if missing:
                 runfile.add_note(path, "Resumed without the -wal file of the leg before.")
 
         _conduct(path, bench, calibration, before.stages, forecasts, control, listen, enter)

@@ -115,7 +115,7 @@ def test_a_cut_or_garbled_block_is_a_fault_and_never_a_nack(tmp_path):
             if (
                 due
                 and sim.generator.on
-                and b"DATA?" in message
+                and "DATA?" in message
                 and len(sim.path.modulator.volts) > 1
             ):
                 sim.detector.inject(due.pop())
