@@ -13,6 +13,7 @@ from .progress import Progress
 _FEWEST, _MOST = 16, 128  # readings in a long average
 _PATIENCE_S = 1.0  # for one long average, if it has its fewest readings by then
 _BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
+_USUAL = 3e-4  # relative noise, for weighing the evidence on it
 _FAINT = 2000  # times the dark noise: below, a wandering dark level would be a visible error
 
 
@@ -40,27 +41,25 @@ class Meter:
         self.noise = float(np.std(readings, ddof=1))
         self.dark_error = self.noise / math.sqrt(len(readings))
         self.wander = 0.0  # the furthest that the dark level has surely moved since
-        self._excess, self._degrees = 0.0, 0
+        self._excess, self._degrees = 0.0, 0.0
 
     def read(self) -> float:
         return self.rig.read() - self.dark
 
     def spread(self, signal: float) -> float:
         """The standard deviation of one reading; never zero, even if the readings all agree."""
-        relative = math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1))
+        relative = math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1e-12))
         return math.hypot(self.noise, max(relative, 1e-6) * signal, 1e-15)
-
-    def forget(self) -> None:
-        """Drop the noise learnt so far, which may have been the light still settling."""
-        self._excess, self._degrees = 0.0, 0
 
     def learn(self, signals: list[float]) -> None:
         """Take in readings of one steady level."""
         mean, degrees = fmean(signals), len(signals) - 1
         if mean > _BRIGHT * self.spread(0):
             squares = sum((signal - mean) ** 2 for signal in signals)
-            self._excess += (squares - degrees * self.noise**2) / mean**2
-            self._degrees += degrees
+            # By its precision: in faint light the dark noise's scatter would swamp the rest.
+            weight = (1 + (self.noise / mean / _USUAL) ** 2) ** -2
+            self._excess += weight * (squares - degrees * self.noise**2) / mean**2
+            self._degrees += weight * degrees
 
     def level(self, setting: float, precision: float = 1e-3, most: int = _FEWEST) -> Point:
         """Average until the relative standard error is `precision`, or for `most` readings."""

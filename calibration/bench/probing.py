@@ -100,8 +100,6 @@ class Probe:
                 lambda seen: seen.final,
             )
 
-        if self.settle_s and not self._timed_s:
-            self.meter.forget()  # The trials' steady tails teach it anew.
         for target in (low, high) * _TRIALS:
             trials[target].append(visit(target))
         seconds = max(wait_s(seen, step) for seen in trials.values())

@@ -32,6 +32,8 @@ def test_randomised_benches_meet_the_targets(bench, seed):
     assert found.laser.slope_w_per_a == pytest.approx(truth.slope_w_per_a, rel=0.03)
     assert found.detector.dark == pytest.approx(truth.dark_w, abs=truth.noise_w / 2)
     assert found.detector.noise == pytest.approx(truth.noise_w, rel=0.3)
+    two_readings_db = 10 * math.log10(1 + truth.relative_noise / math.sqrt(2))
+    assert found.residuals[0].error_db == pytest.approx(two_readings_db, rel=0.25)
 
 
 def test_the_uncertainty_covers_the_true_error_of_received_power(bench):
