@@ -104,6 +104,9 @@ class GeneratorTable(InstrumentTable):
     max_voltage_v: _Volts = Field(
         default=None, alias="max_voltage", description="The most for the modulator; 1 V if absent."
     )
+    max_input_w: Annotated[float | None, PlainValidator(quantity("W", 1e-9, 1000))] = Field(
+        default=None, alias="max_input", description="The most light that the modulator can take."
+    )
     open_at_limit: StrictBool = Field(
         default=False, description="The modulator has no peak, and passes the most at a limit."
     )
@@ -204,6 +207,8 @@ class Bench:
         limits_w = {"laser.max_power": tables.laser.max_power_w}
         if tables.attenuator:
             limits_w["attenuator.max_input"] = tables.attenuator.max_input_w
+        if tables.generator and tables.generator.max_input_w:
+            limits_w["generator.max_input"] = tables.generator.max_input_w
         if tables.range_attenuator:
             limits_w["range_attenuator.max_input"] = tables.range_attenuator.max_input_w
         return limits_w | {"detector.max_input": tables.detector.max_input_w * 10 ** (loss_db / 10)}

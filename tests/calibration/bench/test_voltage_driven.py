@@ -1,17 +1,18 @@
 """A voltage-driven attenuator, alone and in series, from its bench file to the light."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
-from benches import served
+from benches import experiment, served
 from calibration_bench import open_bench
 from instruments import tell
 
 from fsoharq.calibration import plot_calibration
 from fsoharq.drivers.rig import open_rig
 from fsoharq.errors import InputError, InstrumentError, Refused
-from fsoharq.testbed import load_bench, parse_bench
+from fsoharq.testbed import check, load_bench, parse_bench, run
 
 FAST = "keysight-33500b"
 
@@ -50,10 +51,33 @@ def test_fades_played_in_series_arrive_within_the_budget(series):
     assert labels.count("Voltage (V)") == 2
 
 
+def test_an_uncoded_run_is_right_though_either_generator_is_reset(series, tmp_path):
+    sim, path = series
+    assert {finding.level for finding in check(path)} == {"ok"}
+    steady = run(experiment(60), path, out=tmp_path / "steady.sqlite", arm=True)
+    assert steady.points[0].agreement.agrees
+    read, count = sim.detector.handle, itertools.count(1)
+
+    def reset_now_and_then(message):
+        if "READ?" in message and (turn := next(count)) % 23 == 0:
+            tell(sim.attenuator if turn % 2 else sim.generator, "*RST")
+        return read(message)
+
+    sim.detector.handle = reset_now_and_then
+    try:
+        upset = run(experiment(60), path, out=tmp_path / "upset.sqlite", arm=True)
+    finally:
+        sim.detector.handle = read
+    assert next(count) > 100
+    assert upset.points[0].measured.outage == pytest.approx(steady.points[0].measured.outage)
+    assert not sim.generator.on
+
+
 def test_the_launch_is_planned_for_transparent_attenuators(series):
     _, path = series
     text = path.read_text().replace('"2 W"', '"150 mW"', 1).replace('"500 mW"', '"20 mW"')
-    bench = parse_bench(text)
+    bench = parse_bench(text.replace("[generator]", '[generator]\nmax_input = "30 mW"'))
+    assert bench.limits().max_power_w == 0.03
     limits_w = bench.launch_limits_w()
     assert limits_w["range_attenuator.max_input"] == 0.15
     assert limits_w["detector.max_input"] == pytest.approx(
