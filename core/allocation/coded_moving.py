@@ -17,7 +17,7 @@ from .search import Modelled, corrected, local_optima, log_odds, rated
 
 _PATHS = 1 << 11
 _STEP = 0.15  # in ln P: wide enough that many paths cross the code's narrow waterfall
-_CONTENDERS = 3
+_CONTENDERS = 6  # choices of lit rounds: which versions meet which fades matters to a code
 
 
 def moving_coded_optimum(scenario: Scenario) -> Floats:

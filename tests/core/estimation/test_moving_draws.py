@@ -6,6 +6,8 @@ from moving_fades import MODERATE, timed_recording, undecoded, waiting
 from scipy import stats
 
 from fsoharq.core import Scenario, least_snr, predict
+from fsoharq.core.estimation.design import new_tally
+from fsoharq.core.estimation.estimates import outage_interval
 from fsoharq.core.estimation.moving import draw_moving, moving_effort
 
 POWERS = (0.15, 0.35, 0.35, 0.35)
@@ -74,3 +76,18 @@ def test_the_forecast_is_near_what_the_packets_show():
     sent = 1 + undecoded(scenario, POWERS, fades)[:, :-1].sum(axis=1)
     assert rounds == pytest.approx(sent.mean(), rel=0.06)
     assert moving_effort(scenario, POWERS, "plain", 0.1)[0] > 300 / mean[-1]
+
+
+def test_intervals_of_short_runs_cover_on_a_bench_off_the_plan():
+    scenario = waiting(1, snr_db=68)
+    truth = predict(replace(scenario, snr_db=72), POWERS).outage
+    fades, weight = packets(scenario, blocks=20)
+    failed = undecoded(scenario, POWERS, fades, 2).sum(axis=1)
+    covered = []
+    for run in np.arange(len(weight)).reshape(-1, 256):
+        tally = new_tally("adaptive", scenario)
+        for w, count in zip(weight[run].tolist(), failed[run].tolist(), strict=True):
+            tally.add(0, w, min(count + 1, 4), count < 4)
+        _, low, high = outage_interval(tally)
+        covered.append((low <= truth) & (truth <= high))
+    assert np.mean(covered) >= 0.93
