@@ -24,7 +24,6 @@ from scipy.special import ndtr, ndtri
 
 from fsoharq.core import Channel, Scenario, allocate, least_snr, predict, simulate, thresholds
 from fsoharq.core.allocation.lengths import best_lengths
-from fsoharq.core.channel.process import correlation
 from fsoharq.core.channel.turbulence import FisherSnedecor, Lognormal
 from fsoharq.core.checks import Floats
 from fsoharq.core.estimation.estimates import outage_interval, precise
@@ -32,7 +31,8 @@ from fsoharq.core.estimation.moving import draw_moving
 from fsoharq.core.estimation.sampling import is_checkpoint
 from fsoharq.core.estimation.tally import Tally
 from fsoharq.core.outage.moving import model
-from fsoharq.core.outage.rule import totals
+from fsoharq.core.outage.paths.rule import totals
+from fsoharq.core.outage.process import correlation
 from fsoharq.core.outage.theory import average_power
 
 MODERATE = Channel(2.296, 1.822, 4)

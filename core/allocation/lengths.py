@@ -19,14 +19,14 @@ from scipy.special import expit, ndtr
 
 from ...errors import InputError
 from ..channel.model import Model as Smooth
-from ..channel.process import fades_at
 from ..checks import Floats, number
 from ..outage.moving import Model, model
+from ..outage.process import fades_at
 from ..outage.scenario import Scenario
 from ..outage.theory import exp, log_gains
-from .descent import descend
 from .design import checked_target
-from .search import log_odds, shifted
+from .search.descent import descend
+from .search.powers import log_odds, shifted
 
 _SHORTEST = 1e-3  # in slots
 _FAINTEST = 1e-5  # of the power that a first round of one slot could have

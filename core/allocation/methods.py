@@ -7,17 +7,17 @@ from typing import get_args
 import numpy as np
 
 from ...errors import InputError
-from ..channel.process import halves
 from ..checks import Floats, one_of
 from ..outage.moving import model
+from ..outage.process import halves
 from ..outage.scenario import Scenario, checked_powers
 from ..outage.theory import predict
 from .coded import coded_optimum
-from .coded_moving import moving_coded_optimum
 from .optimum import highest_constant, optimum
 from .plan import Iterate, Method, Plan
 from .sca import sca
 from .search import moving_constant, moving_optimum
+from .search.coded import moving_coded_optimum
 
 
 def allocate(

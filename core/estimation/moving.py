@@ -5,25 +5,30 @@ them: the plan only decides where the packets go. Each is the pick of its own fe
 paths, by their importance (resampled importance sampling). A recording's starts are few enough to
 be picked from directly.
 
-Run files rely on every number here and in outage/importance.py.
+Run files rely on every number here and in outage/paths/importance.py.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..channel.process import chain, fades_at
 from ..checks import Floats, one_of, positive, whole
-from ..outage.coded_paths import failure_rungs
-from ..outage.importance import Importance, Mixture, process_fades, round_correlation, uniforms
 from ..outage.moving import failing, model, stand_in
-from ..outage.replay import chunks, columns, start_importance
-from ..outage.rule import totals
+from ..outage.paths.coded import failure_rungs
+from ..outage.paths.importance import (
+    Importance,
+    Mixture,
+    process_fades,
+    round_correlation,
+    uniforms,
+)
+from ..outage.paths.replay import chunks, columns, start_importance
+from ..outage.paths.rule import totals
+from ..outage.process import chain, fades_at, remembered
 from ..outage.scenario import Scenario, checked_powers
 from ..outage.theory import predict
 from .sampling import BLOCK, Sampling
@@ -80,7 +85,7 @@ def _resampled(scenario: Scenario, powers: tuple[float, ...], *key: int) -> tupl
     return x[:, picked], total / (_CANDIDATES * wanted[picked])
 
 
-@lru_cache(maxsize=8)
+@remembered(8)
 def _design(
     scenario: Scenario, sent: tuple[float, ...]
 ) -> tuple[Mixture, Callable[[Floats], Floats]]:
@@ -118,7 +123,7 @@ def _from_recording(
     return np.array([fades[starts] for fades in rounds]), weight
 
 
-@lru_cache(maxsize=1)  # as large as the recording
+@remembered(1)  # as large as the recording
 def _start_edges(scenario: Scenario, sent: tuple[float, ...]) -> Floats:
     powers = np.array(sent)
     wanted = start_importance(stand_in(scenario), powers)

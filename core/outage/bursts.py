@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..channel.recording import Recording
 from .coded import half_fades
 from .moving import failing
-from .replay import chunks
+from .paths.replay import chunks
 from .scenario import Scenario, checked_powers
 from .theory import thresholds
 

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ..channel.gamma_gamma import RandomState
 from ..checks import Floats, whole
-from .importance import process_fades
 from .moving import mean_delay_s
-from .replay import columns
+from .paths.importance import process_fades
+from .paths.replay import columns
 from .scenario import CAPACITY_FACTOR, Scenario, checked_powers
 
 _BLOCK = 1 << 15  # packets at a time: few enough to stay in the processor's cache

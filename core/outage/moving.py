@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..checks import Floats
 from .coded import equivalent, undecoded
-from .lattice import process_outage
-from .replay import replayed_outage, smoothed
-from .rule import totals
+from .paths.lattice import process_outage
+from .paths.replay import replayed_outage, smoothed
+from .paths.rule import totals
 from .scenario import Scenario, checked_powers
 
 Model = Callable[..., Floats]

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
-from ..channel.process import round_offsets
 from ..checks import Floats, number, one_of, positive, whole
 from ..modem.code import Code
+from .process import round_offsets
 
 Scheme = Literal["cc", "ir"]
 

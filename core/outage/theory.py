@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from ..channel.asymptote import power_law
 from ..checks import Floats
 from .coded import coded_outage
-from .coded_paths import coded_moving_outage
 from .moving import mean_delay_s, model
+from .paths.coded import coded_moving_outage
 from .scenario import Scenario, checked_powers
 
 

@@ -204,5 +204,5 @@ def _draw_against_wait(panels: Sequence["Axes"], rows: list[Row]) -> None:
     delay.yaxis.set_major_formatter(_in_ms)
 
 
-def _in_ms(seconds: float, _position: int) -> str:
+def _in_ms(seconds: float, _position: float) -> str:
     return f"{seconds * 1e3:g}"

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,6 +71,16 @@ def test_an_outage_of_one_or_zero_still_gets_powers_within_the_limits(snr_db):
 def test_the_least_snr_follows_the_moving_fade():
     plan = least_snr(waiting(1), 1e-6, "equal")
     assert 0.99e-6 < predict(plan.scenario, plan.powers_w).outage[-1] <= 1e-6
+
+
+def test_a_users_own_channel_need_not_be_hashable():
+    own = SimpleNamespace(cdf=MODERATE.cdf, ppf=MODERATE.ppf, rvs=MODERATE.rvs)
+    for wait in (0, 1):
+        plan, known = (allocate(waiting(wait, one, rounds=2), "exact") for one in (own, MODERATE))
+        assert plan.theory.outage == pytest.approx(known.theory.outage, rel=0.01)
+        run = simulate(plan.scenario, plan.powers_w, 50_000, 1)
+        assert run.outage == pytest.approx(plan.theory.outage, rel=0.2)
+        assert advise(plan) == ()
 
 
 def test_exact_powers_on_a_replay_do_as_well_as_a_grid():

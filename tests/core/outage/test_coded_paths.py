@@ -6,11 +6,11 @@ from moving_fades import MODERATE, gaussian_series, timed_recording, waiting
 from scipy.special import ndtr
 
 from fsoharq.core import Scenario, allocate, best_rate, least_snr, predict
-from fsoharq.core.channel.process import correlation
 from fsoharq.core.estimation.moving import draw_moving
 from fsoharq.core.modem.code import Code
 from fsoharq.core.outage.coded import undecoded
 from fsoharq.core.outage.moving import fade_range
+from fsoharq.core.outage.process import correlation
 from fsoharq.errors import InputError
 
 POWERS = np.array([0.1, 0.2, 0.3, 0.35])

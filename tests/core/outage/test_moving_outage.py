@@ -8,9 +8,9 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 from fsoharq.core import Channel, Recording, Scenario, predict, simulate, thresholds
-from fsoharq.core.channel.process import correlation
 from fsoharq.core.outage.bursts import bursts
 from fsoharq.core.outage.moving import fade_range
+from fsoharq.core.outage.process import correlation
 
 POWERS = np.array([0.1, 0.2, 0.3, 0.35])
 both_schemes = pytest.mark.parametrize("scheme", ["cc", "ir"])

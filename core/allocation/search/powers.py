@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from ..checks import Floats
-from ..outage.moving import Model, model
-from ..outage.scenario import Scenario
-from ..outage.theory import average_power
+from ...checks import Floats
+from ...outage.moving import Model, model
+from ...outage.scenario import Scenario
+from ...outage.theory import average_power
+from ..goal import Goal
+from ..optimum import optimum
+from ..settle import DUST
 from .descent import descend
-from .goal import Goal
-from .optimum import optimum
-from .settle import DUST
 
 Mask = NDArray[np.bool_]
 
@@ -38,10 +38,11 @@ def log_odds(outage: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Modelled:
-    """A goal, on a model of the outage."""
+    """A goal, on a model of the outage that holds within `reach` of a start, in ln P."""
 
     goal: Goal
     outage: Model
+    reach: float = 6.0
 
     def rate(self, powers: Floats) -> Floats:
         return rated(self.goal, powers, self.outage(powers))
@@ -56,10 +57,10 @@ class Modelled:
             return powers
 
         def judge(x: Floats) -> Floats:
-            return self.rate(powers_at(x)) + np.array([0, margin])
+            return np.add(self.rate(powers_at(x)), [0, margin], dtype=np.float64)
 
         x = np.log(start[lit] / peak_w)
-        score, x = descend(judge, x, x - 6, np.zeros_like(x), 1e-5)
+        score, x = descend(judge, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
         powers = powers_at(np.where(x > -DUST, 0, x))
         # A faint round costs in proportion to P and gains as P², so it is on its way to silence.
         if (faint := lit & (powers < _FAINT * np.maximum.accumulate(powers))).any():
@@ -81,37 +82,33 @@ def moving_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     if scenario.peak_w <= scenario.average_w and rated(goal, full, true(full))[1] <= 0:
         return full
     quick = Modelled(goal, model(scenario, rough=True))
-    least, best = corrected(quick, true, local_optima(quick, steady)[0][1])
-    # The optimum for one fade settles the cases where the outage is 0 or 1 to rounding.
-    score, overspend = rated(goal, steady, true(steady))
-    return steady if overspend <= 0 and score <= least else best
-
-
-def local_optima(quick: Modelled, steady: Floats) -> list[tuple[float, Floats]]:
-    """Scores and powers, the best first. `steady` is the optimum for one fade."""
-    starts = sorted(_starts(quick, steady), key=lambda start: start[0])
-    worth = [powers for score, powers in starts if score < starts[0][0] + _MARGIN]
-    ends = [quick.polish(start) for start in worth[: 24 // len(steady) + 1]]
+    worth = starts(quick, steady)[: 24 // scenario.rounds + 1]
     # One more round has to earn its place, or rounding would leave faint rounds.
-    return sorted(ends, key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))
+    best = min(map(quick.polish, worth), key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))
+    return settled(quick, true, best[1], steady, 2e-5)
 
 
-def _starts(quick: Modelled, steady: Floats) -> Iterator[tuple[float, Floats]]:
-    """Allocations about within the budget, with their scores: the best of each kind."""
-    scenario = quick.goal.scenario
-    for lit in _choices(scenario.rounds):
-        tries = {}
-        for share in _SHARES if lit.sum() > 1 else _SHARES[:1]:
-            powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
-            for j in np.flatnonzero(lit):
-                spend = left * (share if lit[j + 1 :].any() else 1)
-                powers[j] = min(spend / max(chance, 1e-100), scenario.peak_w)
-                left -= powers[j] * chance
-                chance = quick.outage(powers)[j]
-            tries[float(quick.rate(powers)[0])] = powers
-        yield min(tries.items(), key=lambda one: one[0])
+def starts(quick: Modelled, steady: Floats) -> list[Floats]:
+    """The promising allocations, the best first. `steady` is the optimum for one fade."""
     score, overspend = quick.rate(steady)
-    yield float(score + 3 * max(overspend, 0)), steady
+    found = [(float(score + 3 * max(overspend, 0)), steady)]
+    for lit in _choices(len(steady)):
+        tries = (_shared_out(quick, lit, share) for share in _SHARES)
+        found.append(min(((float(quick.rate(p)[0]), p) for p in tries), key=lambda one: one[0]))
+    found.sort(key=lambda one: one[0])
+    return [powers for score, powers in found if score < found[0][0] + _MARGIN]
+
+
+def _shared_out(quick: Modelled, lit: Mask, share: float) -> Floats:
+    """Each lit round takes this share of the budget that is left, and the last takes all."""
+    scenario = quick.goal.scenario
+    powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
+    for j in np.flatnonzero(lit):
+        spend = left * (share if lit[j + 1 :].any() else 1)
+        powers[j] = min(spend / max(chance, 1e-100), scenario.peak_w)
+        left -= powers[j] * chance
+        chance = quick.outage(powers)[j]
+    return powers
 
 
 def _choices(rounds: int) -> Iterator[Mask]:
@@ -128,9 +125,7 @@ def _choices(rounds: int) -> Iterator[Mask]:
             yield np.isin(numbers, np.linspace(0, rounds - 1, count).round())
 
 
-def corrected(
-    quick: Modelled, true: Model, powers: Floats, margin: float = 2e-5
-) -> tuple[float, Floats]:
+def settled(quick: Modelled, true: Model, powers: Floats, steady: Floats, margin: float) -> Floats:
     """From the rough model's optimum to one nearby that keeps the budget by the true outage.
 
     The rough model is shifted to meet the true one at the last answer, and solved again, `margin`
@@ -148,8 +143,10 @@ def corrected(
             break
         if attempt > 1 and overspend > 0:
             margin = 2 * margin + overspend
-        powers = Modelled(quick.goal, shifted(rough, outage, powers)).polish(powers, margin)[1]
-    return least, best
+        powers = replace(quick, outage=shifted(rough, outage, powers)).polish(powers, margin)[1]
+    # The optimum for one fade settles the cases where the outage is 0 or 1 to rounding.
+    score, overspend = rated(quick.goal, steady, true(steady))
+    return steady if overspend <= 0 and score <= least else best
 
 
 def shifted(rough: Model, outage: Floats, *allocation: Floats) -> Model:

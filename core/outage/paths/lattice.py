@@ -15,11 +15,11 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
-from ..channel.process import fades_at
-from ..checks import Floats
+from ...checks import Floats
+from ..process import fades_at
+from ..scenario import Scenario
 from .importance import round_correlation
 from .rule import share, share_spread
-from .scenario import Scenario
 
 _LOWEST, _HIGHEST = -9.0, 5.0  # of g. The end cells take in the tails.
 _CELLS, _ROUGH_CELLS = 400, 90
@@ -115,7 +115,7 @@ def _binned(edges: Floats, bins: int) -> Floats:
     at = np.arange(bins + 1.0)
     ramp = np.clip(at - low, 0, width)
     below = np.diff(ramp**2, axis=1) / (2 * width) + np.clip(at[1:] - low - width, 0, 1)
-    return np.maximum(np.diff(below, axis=1, prepend=0.0), 0.0)
+    return np.asarray(np.maximum(np.diff(below, axis=1, prepend=0.0), 0.0))
 
 
 @lru_cache(maxsize=16)

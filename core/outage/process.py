@@ -5,18 +5,45 @@ exp(−|τ|/τ_g). At evenly spaced rounds g is a Markov chain.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ...errors import InputError
+from ..channel.gamma_gamma import Fading
+from ..channel.recording import Recording
 from ..checks import Floats
-from .gamma_gamma import Fading
-from .recording import Recording
 
 _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade would be infinite
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def remembered(
+    count: int,
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """`lru_cache`, but it also serves a user's own channel that cannot be hashed."""
+
+    def decorate(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        cached: Callable[..., _Result] = lru_cache(count)(work)
+
+        @wraps(work)
+        def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+            try:
+                hash(args)
+            except TypeError:
+                return work(*args, **kwargs)
+            return cached(*args, **kwargs)
+
+        return call
+
+    return decorate
 
 
 def fades_at(channel: Fading, g: Floats) -> Floats:
@@ -32,7 +59,7 @@ def rough_fades_at(channel: Fading, g: Floats) -> Floats:
     return np.asarray(np.exp(table[left] + (at - left) * np.diff(table)[left]))
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def _log_fades(channel: Fading) -> Floats:
     z = fades_at(channel, np.linspace(_LOWEST, _HIGHEST, 4096))
     return np.log(np.maximum(np.append(z, z[-1]), 1e-150))
@@ -43,7 +70,7 @@ def correlation(channel: Fading, coherence_time_s: float, interval_s: float) -> 
     return float(_correlation_at_coherence(channel) ** (interval_s / coherence_time_s))
 
 
-@lru_cache(maxsize=16)
+@remembered(16)
 def _correlation_at_coherence(channel: Fading) -> float:
     """The correlation of g at which that of z is 1/e. Bending a Gaussian only ever lowers it."""
     from scipy.optimize import brentq
@@ -82,7 +109,7 @@ def series_of(channel: Fading) -> tuple[Floats, float]:
     return channel.in_order, channel.interval_s
 
 
-@lru_cache(maxsize=1)  # so that the points of a sweep share them
+@remembered(1)  # so that the points of a sweep share them
 def halves(channel: Fading) -> tuple[Recording, Recording]:
     """A recording's first and second half. z = 1 stays the mean of the whole."""
     if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
@@ -108,4 +135,4 @@ def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np
             f"The round interval, {interval_s:.4g} s, is shorter than the {step_s:.4g} s between "
             "the recording's samples. Lengthen it, or give a coherence time."
         )
-    return np.rint(np.arange(rounds) * (interval_s / step_s)).astype(np.intp)
+    return np.array([round(j * interval_s / step_s) for j in range(rounds)], np.intp)

@@ -12,10 +12,10 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from ..channel.process import chain, correlation, rough_fades_at
-from ..checks import Floats
+from ...checks import Floats
+from ..process import chain, correlation, rough_fades_at
+from ..scenario import Scenario
 from .rule import totals
-from .scenario import Scenario
 
 _DEEPEST = 1e-13  # the least outage that is aimed at
 _BEYOND = 1e-4  # a bench may have this share of the planned outage, and still be well sampled

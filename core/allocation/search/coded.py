@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from ..checks import Floats
-from ..outage.coded import equivalent
-from ..outage.coded_paths import coded_moving_outage, coded_near
-from ..outage.moving import Model, model
-from ..outage.scenario import Scenario
-from .coded import coded_optimum
-from .goal import Goal
-from .search import Modelled, corrected, local_optima, log_odds, rated
+from ...checks import Floats
+from ...outage.coded import equivalent
+from ...outage.moving import model
+from ...outage.paths.coded import coded_moving_outage, coded_near
+from ...outage.scenario import Scenario
+from ..coded import coded_optimum
+from ..goal import Goal
+from .powers import Modelled, log_odds, rated, settled, starts
 
 _PATHS = 1 << 11
 _STEP = 0.15  # in ln P: wide enough that many paths cross the code's narrow waterfall
@@ -31,19 +31,22 @@ def moving_coded_optimum(scenario: Scenario) -> Floats:
         return full
     rough = model(equivalent(scenario), rough=True)
     steady = coded_optimum(replace(scenario, round_interval_s=None))
-    ends = local_optima(Modelled(goal, rough), steady)
-    kinds = {(powers > 0).tobytes(): (score, powers) for score, powers in reversed(ends)}
-    tries = []
-    for score, powers in sorted(kinds.values(), key=lambda end: end[0])[:_CONTENDERS]:
-        if score <= ends[0][0] + 0.5:
-            tries.append(Modelled(goal, _bent(scenario, rough, powers)).polish(powers))
-    best = min(tries, key=lambda end: end[0])[1]
-    return corrected(Modelled(goal, _bent(scenario, rough, best)), true, best, 1e-3)[1]
+    quick, ends = Modelled(goal, rough), []
+    for start in starts(quick, steady)[:_CONTENDERS]:
+        # The information rule may silence a round that the code has a use for.
+        polished = quick.polish(start)[1]
+        near = polished if np.array_equal(polished > 0, start > 0) else start
+        ends.append(_bent(quick, near, 0.5).polish(near))
+    # The bent models are good to some percent, so the code itself settles a close call.
+    ends.sort(key=lambda end: end[0], reverse=True)
+    close = {(p > 0).tobytes(): p for score, p in ends if score <= ends[-1][0] + 0.05}
+    found = [settled(_bent(quick, p, 0.15), true, p, steady, 1e-3) for p in close.values()]
+    return min(found, key=lambda powers: true(powers)[-1]) if found[1:] else found[0]
 
 
-def _bent(scenario: Scenario, rough: Model, powers: Floats) -> Model:
+def _bent(quick: Modelled, powers: Floats, reach: float) -> Modelled:
     """The rough model, given the code's outage and its slopes at these powers."""
-    coded, lit = coded_near(scenario, powers, _PATHS), powers > 0
+    coded, rough, lit = coded_near(quick.goal.scenario, powers, _PATHS), quick.outage, powers > 0
 
     def gap(at: Floats) -> Floats:
         outage = coded(at)
@@ -53,8 +56,7 @@ def _bent(scenario: Scenario, rough: Model, powers: Floats) -> Model:
     slopes = np.array([gap(powers * step) - gap(powers / step) for step in steps]) / (2 * _STEP)
 
     def outage(other: Floats) -> Floats:
-        # The slopes are trusted only nearby.
-        away = np.tanh(np.log(np.maximum(other[lit] / powers[lit], 1e-9)))
+        away = np.log(np.maximum(other[lit] / powers[lit], 0.1))
         return np.asarray(expit(log_odds(rough(other)) + shift + away @ slopes))
 
-    return outage
+    return Modelled(quick.goal, outage, reach)

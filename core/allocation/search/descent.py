@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..checks import Floats
+from ...checks import Floats
 
 _STEP = 1e-5
 _PENALTY = 30.0  # in score, for breaking a constraint by 1

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..channel.process import fades_at
-from ..checks import Floats
-from .scenario import Scenario
+from ...checks import Floats
+from ..process import fades_at
+from ..scenario import Scenario
 
 
 def share(scenario: Scenario, amplitude_w: Floats, length: ArrayLike = 1.0) -> Floats:

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logit, logsumexp
 
-from ..checks import Floats
-from .coded import coded_outage, equivalent, undecoded
+from ...checks import Floats
+from ..coded import coded_outage, equivalent, undecoded
+from ..scenario import Scenario
 from .importance import Mixture, Rung, process_fades, telling_rounds, uniforms
 from .lattice import process_outage
 from .replay import thinned
-from .scenario import Scenario
 
 _PILOTS, _FITTERS = 1 << 13, 1 << 10
 _LOGISTIC_SCALE = 0.58  # for a variance a little over 1

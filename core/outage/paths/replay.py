@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import expit
 
-from ..channel.process import round_offsets, series_of
-from ..checks import Floats
+from ...checks import Floats
+from ..process import round_offsets, series_of
+from ..scenario import Scenario
 from .importance import Importance
 from .rule import share, share_spread, totals
-from .scenario import Scenario
 
 _CHUNK = 1 << 16  # starts at a time, which keeps the work in the processor's cache
 _RANKED = 200_000
@@ -41,7 +41,7 @@ def replayed_outage(scenario: Scenario, powers: Floats, lengths: Floats | None =
         total = total + share(scenario, power * fades[left], length)
         left, total = left[total <= 1], total[total <= 1]
         failures.append(left.size)
-    return np.array(failures) / rounds[0].size
+    return np.array([count / rounds[0].size for count in failures])
 
 
 def start_importance(scenario: Scenario, powers: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Outage over paths of the fade, where no single threshold gives it."""
