@@ -43,7 +43,7 @@ def test_the_coded_outage_of_a_replay_is_the_mean_over_every_start():
 
 
 def test_rare_failures_of_the_code_are_sampled_within_the_range_of_fades():
-    scenario = waiting(30, snr_db=54, **CODED)
+    scenario = waiting(30, snr_db=58, **CODED)
     truth = np.array(predict(scenario, POWERS).coded)
     drawn = [draw_moving(scenario, POWERS, "stratified", 1, 0, block) for block in range(3)]
     fades, weight, _ = (np.concatenate(each) for each in zip(*drawn, strict=True))
