@@ -90,7 +90,10 @@ class Curve:
                 break
             astray = (at < low) | (at > high)
             at[astray] = (low[astray] + high[astray]) / 2
-        return at, self.width / slope
+        # A chord on the strong side, where more packets lie, allows for the margin's curvature.
+        reach = 1.5 * self.width / slope
+        chord = self.margin(gains * np.exp(at + reach)[..., None]) / reach
+        return at, self.width / np.maximum(chord, 0.05)
 
     def brought(self, snrs: Floats) -> Floats:
         """u for each version."""

@@ -14,7 +14,7 @@ from .graph import CORE_ROWS, Bits, Graph, Indices
 MOST_ITERATIONS = 20
 
 _Singles = NDArray[np.float32]
-_CHECKS_AT_ONCE = 4096  # of one row, over the batch: few enough to stay in the processor's cache
+_CHECKS_AT_ONCE = 1 << 15  # of one row, over the batch: more would cost memory and gain no speed
 _MOST_LLR = 50.0  # leaves the checks room to overrule any one value
 # Arrays, since NumPy converts a scalar anew at each call.
 _ONE, _TWO, _TINY = (np.array(value, np.float32) for value in (1, 2, 1e-10))

@@ -93,6 +93,12 @@ def test_noise_is_a_nack_and_leaves_the_other_rounds_their_worth():
     assert not receiver.receive(noisy(form, samples, interval, 15, rng), interval).ack
 
 
+@pytest.mark.parametrize(("rate", "threshold_db"), [(0.1, -7.5), (0.5, 0.7), (1, 8.3), (3, 24)])
+def test_a_round_far_too_faint_to_decode_is_still_found(rate, threshold_db):
+    _, heard = send(Code(256).format(rate), "ir", [threshold_db - 12] * 4, np.random.default_rng(3))
+    assert [one.version for one in heard] == [0, 2, 3, 1]
+
+
 def test_a_preamble_around_no_data_is_a_nack():
     form = Code().format(0.5)
     for level in (0, 1, 2):

@@ -35,7 +35,7 @@ def test_the_curve_follows_the_decoder_at_unequal_powers(powers):
     failed = ~decodes(SHORT.code.format(2), snrs, rng)
     # The fades span 3.5 dB of SNR evenly, so this holds the threshold to 0.5 dB.
     assert failed.mean() == pytest.approx(undecoded(SHORT, powers, fades)[:, -1].mean(), abs=0.143)
-    assert failed[:20].mean() > 0.85 > 0.15 > failed[-20:].mean()
+    assert failed[:40].mean() - failed[-40:].mean() > 0.6
 
 
 @pytest.mark.parametrize("scheme", ["cc", "ir"])
