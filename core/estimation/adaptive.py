@@ -25,7 +25,7 @@ PAGE = 2048
 _PER_UNIT, _LOWEST, _HIGHEST = 2**16, -28, 14
 _LEAST_PAGE = 256
 _FIRST_LOOK = 48
-_WIDER = 1.05  # for a stop on precision, and for the error of the variance itself
+_WIDER = 1.03  # for the skew of the error; benchmarks/coverage.py checks it
 
 
 def _x(strata: Counts) -> Floats:

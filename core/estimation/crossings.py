@@ -61,11 +61,17 @@ def crossings(x: Floats, failed_rounds: Counts, rounds: int) -> Crossings:
     blur = np.where(spare > 0, ramps, np.inf).min(axis=1) / 1.5
     blur = np.clip(blur, 1e-6, MOST_BLUR)
     # One detector blurs every round much alike, so a round with little evidence borrows some.
-    alike = np.sort(blur[failed.any(axis=1) & ~failed.all(axis=1)])
+    alike = np.sort(blur[_distinct(failed)])
     if alike.size > 1:
         typical = (alike[alike.size // 2] + alike[(alike.size - 1) // 2]) / 2
         blur *= (typical / blur) ** (_BORROWED / (_BORROWED + misplaced + _UNSEEN_MISPLACED))
     return Crossings(x, share, failed, outage, centre, misplaced, blur)
+
+
+def _distinct(failed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The rounds that have both verdicts, and not just those of the round before."""
+    counts = np.concatenate([[failed.shape[1]], failed.sum(axis=1)])
+    return np.asarray((counts[1:] > 0) & (counts[1:] < counts[:-1]))
 
 
 def variance(seen: Crossings, trust: float) -> Floats:
@@ -82,7 +88,11 @@ def variance(seen: Crossings, trust: float) -> Floats:
     t = (seen.x - median[:, None]) / seen.blur[:, None]
     gaussian = (np.exp(-0.6 * np.minimum(t * t, 1e3)) * squares).sum(axis=1) / 4
     mixed = seen.failed.any(axis=1) & ~seen.failed.all(axis=1)
-    return np.asarray(mixed * (gaussian + trust * np.maximum(observed - gaussian, 0)))
+    # A point ends when its variance looks small. That is most often luck when it rests on few
+    # misplaced verdicts, and when few rounds must be lucky at once.
+    evidence = seen.misplaced[_distinct(seen.failed)]
+    luck = 1 + 2 * evidence.sum() ** 0.5 / (evidence.sum() + 3) / max(evidence.size, 1)
+    return np.asarray(mixed * luck * (gaussian + trust * np.maximum(observed - gaussian, 0)))
 
 
 def unknown(seen: Crossings) -> tuple[Floats, Floats]:

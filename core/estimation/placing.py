@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from ..checks import Floats
-from .crossings import Crossings
+from .crossings import MOST_BLUR, Crossings
 
 _FOUND = 0.15  # A gap this narrow ends a bisection.
 _SOUGHT_BELOW = 3.5  # An outage above u = 0.97 is known well enough without one.
@@ -57,8 +57,11 @@ def _mass(
     for a, b in zip(start[sought].tolist(), end[sought].tolist(), strict=True):
         mass += lengths * ((a < x) & (x < b)) / (b - a)
     if not sought.all():
+        # A failure far above the rest weighs much until it has neighbours, so reach out to it.
+        farthest = np.where(seen.failed, seen.x, -np.inf).max(axis=1) - seen.centre
+        blur = np.clip(np.maximum(seen.blur, farthest / 2.5)[~sought], _LEAST_BLUR, MOST_BLUR)
         centre = np.clip(seen.centre[~sought], *limits)
-        blur, u = np.maximum(seen.blur[~sought], _LEAST_BLUR), expit(centre)
+        u = expit(centre)
         # Errors count in u, so the likelier side of a wide blur needs more of the packets.
         t = (x - (centre + blur**2 * (1 - 2 * u))[:, None]) / blur[:, None]
         # These heights give the rounds equal relative errors. Where they overlap, they share.
