@@ -1,151 +1,123 @@
-"""Coverage and width of the 95% intervals over 400 seeds: the tables of docs/statistics.md.
+"""Packets, coverage and warnings of each sampling: the tables of docs/statistics.md.
 
-No instruments take part. Fades come from the paper's moderate channel through the real design, a
-verdict is a comparison with a threshold, and the estimates come from the real estimator. The truth
-is the channel's CDF, averaged over the detector's noise. Everything is seeded, so the tables are
-the same on any machine.
+    python benchmarks/coverage.py [TABLE ...] [--repeats 1000]
 
-1. Levels: 60 thresholds, at outages evenly spaced in the logarithm from 0.3 to 1e-6.
-2. Points: four-round Chase combining with fresh noise in each round, ended by `precise` or at a
-   fixed count. Here average power, throughput and the agreement test are checked too.
-3. Plain sampling ended by `precise`, without the scatter of seeds: binomial sums over all paths.
+No instruments take part. The real design places the fades, a simulated receiver gives the verdicts,
+and the real estimator and stopping rule read them. The truth is the channel's CDF, averaged over
+the noise. Everything is seeded. The default of 10 repeats takes under a minute, and 1,000 take
+about a quarter of an hour.
 """
+
+import argparse
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
 from scipy import signal, stats
 
-from fsoharq.core import Channel, Scenario, thresholds
+from fsoharq.core import predict
 from fsoharq.core.estimation.agreement import compare
-from fsoharq.core.estimation.estimates import Tally, estimate, outage_interval, precise
-from fsoharq.core.estimation.sampling import BLOCK, draw, weights
+from fsoharq.core.estimation.effort import effort
+from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval, precise
+from fsoharq.core.estimation.sampling import is_checkpoint
 
-SEEDS = 400
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+from verdicts import aimed, recording
+
 CAP = 20_000
-COUNTS = (50, 137, 500, 2000, 3333, CAP)
-CHECKPOINTS = [m << k for k in range(5, 12) for m in (4, 5, 6, 7)] + [16_384, CAP]
-CHANNEL = Channel(2.296, 1.822, 4)
-POWERS = np.array([0.1, 0.2, 0.35, 0.35])
+CHECKPOINTS = [*filter(is_checkpoint, range(CAP)), CAP]
+ONE_ROUND = {"powers_w": (0.2,)}
+RISING = {"powers_w": (0.1, 0.2, 0.35, 0.35)}
 
 
-def in_db(sigma_db):
-    return lambda normal: 10 ** (sigma_db * normal / 10)
+# Each table yields a name, a trial, a sampling, and a precision or a number of packets.
+def precision_cases():
+    channels = {"CC": (1e-6, "cc"), "IR": (1e-6, "ir")}
+    channels["Recording"] = (1e-4, "cc", recording(200_000))
+    for blur_db, noise in ((0, "quiet"), (0.25, "0.25 dB blur"), (1, "1 dB blur")):
+        for name, point in channels.items():
+            yield f"{name}, {noise}", aimed(*point, blur_db=blur_db), "adaptive", 0.1
 
 
-# Each bench gives the factor on a threshold, from a standard normal variate.
-BENCHES = {
-    "Quiet": in_db(0),
-    "6 dB weak": lambda normal: 10**0.6 + 0 * normal,
-    "6 dB strong": lambda normal: 10**-0.6 + 0 * normal,
-    "Added noise, 10% of the threshold": lambda normal: 1 + 0.1 * normal,
-    "Gain noise, 0.1 dB": in_db(0.1),
-    "Gain noise, 0.5 dB": in_db(0.5),
-    "Gain noise, 1 dB": in_db(1),
-}
-
-# sampling, SNR in dB, gain in dB, gain noise in dB, and a precision or a number of packets
-POINTS = [
-    ("stratified", 60, 0, 0, 137),
-    ("stratified", 60, 0, 0, 2000),
-    ("stratified", 30, 0, 0, 2000),
-    ("stratified", 100, 0, 0.5, 2000),
-    ("stratified", 60, 0, 0, 0.10),
-    ("stratified", 100, 0, 0, 0.05),
-    ("stratified", 100, -6, 0, 0.05),
-    ("stratified", 100, 0, 0.1, 0.05),
-    ("stratified", 80, 0, 0.5, 0.10),
-    ("stratified", 80, 0, 1, 0.20),
-    ("plain", 60, 0, 0, 2000),
-    ("plain", 50, 0, 0, 0.10),
-]
+def bench_cases():
+    trials = {
+        "10 dB weak": aimed(1e-6, gain_db=-10),
+        "10 dB strong, 0.25 dB blur": aimed(1e-6, gain_db=10, blur_db=0.25),
+        "1 dB in each reading, close powers": aimed(1e-6, blur_db=1, fresh=True, **RISING),
+        "Added noise, 10% of the threshold": aimed(1e-6, added=0.1, **RISING),
+        "Drift of 0.3 dB in 100 packets": aimed(1e-6, drift_db=3),
+        "Two silent rounds, 0.25 dB blur": aimed(1e-6, blur_db=0.25, powers_w=(0, 0.1, 0, 0.35)),
+        "Outage 0.9, 0.5 dB blur": aimed(0.9, blur_db=0.5, **RISING),
+    }
+    for shape in ("normal", "uniform", "laplace", "skewed"):
+        trials[f"One round, {shape} 0.7 dB"] = aimed(1e-6, blur_db=0.7, shape=shape, **ONE_ROUND)
+    for name, trial in trials.items():
+        yield name, trial, "adaptive", 0.1
 
 
-def fades_of(sampling, seed):
-    blocks = [draw(sampling, seed, 0, block) for block in range(-(-CAP // BLOCK))]
-    u, _, stratum = (np.concatenate(part)[:CAP] for part in zip(*blocks, strict=True))
-    return CHANNEL.ppf(u), stratum
+def count_cases():
+    for sampling in ("adaptive", "stratified"):
+        for count in (10, 50, 500, 5000):
+            yield f"{sampling}, 0.5 dB blur", aimed(1e-6, blur_db=0.5), sampling, count
+    yield "adaptive, 0.1 dB drift in 1,000", aimed(1e-6, drift_db=0.1), "adaptive", 5000
+    yield "stratified, quiet", aimed(1e-6), "stratified", 0.1
+    yield "plain, outage 0.01", aimed(0.01), "plain", 2000
 
 
-def tally_of(sampling, stratum, failed_rounds, rounds):
-    size = weights(sampling).size * (rounds + 1)
-    counts = np.bincount(stratum * (rounds + 1) + failed_rounds, minlength=size)
-    return Tally.from_counts(sampling, counts.reshape(-1, rounds + 1))
+def waterfall_cases():
+    for sampling in ("adaptive", "stratified"):
+        for blur_db, shape in ((0.1, "normal"), (0.3, "skewed")):
+            trial = aimed(1e-5, "ir", blur_db=blur_db, shape=shape)
+            yield f"{sampling}, {shape} {blur_db} dB", trial, sampling, 0.15
 
 
-def scan_levels(runs):
-    """Print the first table, and return the least coverage in it."""
-    limits = CHANNEL.ppf(np.geomspace(0.3, 1e-6, 60))
-    nodes, mass = np.polynomial.hermite_e.hermegauss(21)
-    print("| Bench | " + " | ".join(f"{n:,}" for n in COUNTS) + " |")
-    print("|---" * (len(COUNTS) + 1) + "|")
-    least = 1.0
-    for name, factor in BENCHES.items():
-        truth = CHANNEL.cdf(limits[:, None] * factor(nodes)) @ mass / mass.sum()
-        results = []
-        for seed, (fade, stratum) in enumerate(runs):
-            seen = fade / factor(np.random.default_rng(seed).standard_normal(CAP))
-            # The thresholds fall, so they can stand for the rounds of one long packet.
-            failed = limits.size - np.searchsorted(limits[::-1], seen)
-            tallies = (tally_of("stratified", stratum[:n], failed[:n], limits.size) for n in COUNTS)
-            results.append([outage_interval(tally) for tally in tallies])
-        outage, low, high = np.moveaxis(np.array(results), 2, 0)
-        covered = ((low <= truth) & (truth <= high)).mean(axis=0).min(axis=1)
-        width = np.median(np.maximum(high - outage, outage - low) / truth, axis=0).max(axis=1)
-        cells = (f"{c:.1%} ±{w:.{int(w < 0.2)}%}" for c, w in zip(covered, width, strict=True))
-        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
-        least = min(least, covered.min())
-    return least
+def dropout_cases():
+    for dropout, end in ((0.05, 0.1), (1e-3, 0.1), (1e-3, 2000), (1e-3, 10_000)):
+        yield f"adaptive, {dropout:g}", aimed(1e-6, dropout=dropout), "adaptive", end
+    yield "stratified, 0.001", aimed(1e-6, dropout=1e-3), "stratified", 10_000
 
 
-def noisy_limits(scenario, gain_db, noise_db, rng, packets):
-    """Shape (packets, rounds): thresholds, which fall as one over the root of Σ(gain × power)²."""
-    gains = 10 ** ((gain_db + noise_db * rng.standard_normal((packets, POWERS.size))) / 10)
-    first = thresholds(scenario, POWERS)[0] * POWERS[0]
-    return first / np.sqrt(((gains * POWERS) ** 2).cumsum(axis=1))
-
-
-def run_point(sampling, stratum, failed, end):
-    """The tally after `end` packets, or, for a fraction, at the first count that is precise."""
-    for n in [end] if end > 1 else CHECKPOINTS:
-        tally = tally_of(sampling, stratum[:n], failed[:n], POWERS.size)
-        if end < 1 and precise(tally, end):
-            break
-    return tally
-
-
-def measure_points(runs):
-    """Print the second table, and return each sampling's least coverage in it."""
-    print(
-        "| Point | Last outage | Ends at | Packets | Outage | Power | Throughput | Bias | Alarms |"
-    )
-    print("|---" * 9 + "|")
-    least = dict.fromkeys(runs, 1.0)
-    for sampling, snr_db, gain_db, noise_db, end in POINTS:
-        scenario = Scenario(CHANNEL, snr_db)
-        many = noisy_limits(scenario, gain_db, noise_db, np.random.default_rng(SEEDS), 500_000)
-        p = CHANNEL.cdf(many).mean(axis=0)
-        power = POWERS[0] + POWERS[1:] @ p[:-1]
-        truth = np.array([*p, power, scenario.rate * (1 - p[-1]) / (1 + p[:-1].sum())])
-        rows = []
-        for seed, (fade, stratum) in enumerate(runs[sampling]):
-            limits = noisy_limits(scenario, gain_db, noise_db, np.random.default_rng(seed), CAP)
-            tally = run_point(sampling, stratum, (fade[:, None] <= limits).sum(axis=1), end)
-            m = estimate(tally, POWERS, scenario.rate)
-            ends = zip(m.average_power_interval_w, m.throughput_interval, strict=True)
-            low, high = (np.append(a, b) for a, b in zip((m.low, m.high), ends, strict=True))
-            alarm = not compare(scenario, POWERS, m, tally).agrees
-            rows.append([m.packets, m.outage[-1], alarm, *((low <= truth) & (truth <= high))])
-        _, outage, alarms, *covered = np.mean(rows, axis=0)
-        name = f"{snr_db} dB"
-        name += ", plain" * (sampling == "plain") + f", {-gain_db} dB weak" * bool(gain_db)
-        name += f", noise {noise_db} dB" * bool(noise_db)
-        print(
-            f"| {name} | {p[-1]:.2g} | {'a count' if end > 1 else f'±{end:.0%}'} "
-            f"| {np.median(rows, axis=0)[0]:,.0f} | {min(covered[:-2]):.1%} | {covered[-2]:.1%} "
-            f"| {covered[-1]:.1%} | {outage / p[-1] - 1:+.1%} | {alarms:.1%} |",
-            flush=True,
+def measure(trial, sampling, end, repeats):
+    """One row of a table. The coverage is the least of the rounds', power's and throughput's."""
+    scenario, powers_w = trial.scenario, trial.powers_w
+    cap, precision = (2000 if trial.dropout else CAP, end) if end < 1 else (end, None)
+    rows, truths, busy_s = [], {}, 0.0
+    for seed in range(repeats):
+        busy_s -= time.process_time()
+        tally = trial.run(seed, cap, precision, sampling)
+        busy_s += time.process_time()
+        drifted = tally.packets * bool(trial.drift_db)
+        if drifted not in truths:
+            truths[drifted] = trial.truth(drifted)
+        p, m = truths[drifted], estimate(tally, powers_w, scenario.rate)
+        truth = [*p, powers_w[0] + powers_w[1:] @ p[:-1], (1 - p[-1]) / (1 + p[:-1].sum())]
+        ends = np.array(
+            [m.average_power_interval_w, np.divide(m.throughput_interval, scenario.rate)]
         )
-        least[sampling] = min(least[sampling], *covered)
-    return least
+        low, high = np.append(m.low, ends[:, 0]), np.append(m.high, ends[:, 1])
+        warned = disorder(tally, scenario.channel) is not None
+        width = max(m.high[-1] - m.outage[-1], m.outage[-1] - m.low[-1]) / p[-1]
+        floor = m.floor[-1] if m.floor else np.nan
+        alarm = not compare(scenario, powers_w, m, tally).agrees
+        covered = (low <= truth) & (truth <= high)
+        rows.append([m.packets, width, floor, m.outage[-1] / p[-1] - 1, warned, alarm, *covered])
+    packets, width, floor, bias, warned, alarms, *covered = np.transpose(rows)
+    outages = predict(scenario, powers_w).outage
+    blur_db = trial.blur_db + 4.34 * trial.added
+    forecast = effort(sampling, scenario, powers_w, outages, cap, precision, blur_db=blur_db)
+    return [
+        f"±{end:.0%}" if precision else "a count",
+        ", ".join(f"{n:,.0f}" for n in np.percentile(packets, [50, 95, 99], method="higher")),
+        f"{forecast.packets:,}",
+        f"{np.mean(covered, axis=1).min():.1%}",
+        f"±{np.median(width):.1%}",
+        f"{bias.mean():+.1%}",
+        f"{np.median(floor):.2g}",
+        f"{warned.mean():.1%}",
+        f"{alarms.mean():.1%}",
+        f"{1e3 * busy_s / packets.sum():.3f}",
+    ]
 
 
 def exact_plain_coverage(outage, relative):
@@ -163,19 +135,34 @@ def exact_plain_coverage(outage, relative):
     return covered
 
 
+TABLES = {
+    "precision": precision_cases,
+    "benches": bench_cases,
+    "counts": count_cases,
+    "waterfall": waterfall_cases,
+    "dropouts": dropout_cases,
+}
+COLUMNS = (
+    "Ends at | Packets: median, 95%, 99% | Forecast | Coverage | Half-width | Bias | Floor "
+    "| Out of order | Off theory | ms a packet"
+)
+
+
 def main():
-    runs = {how: [fades_of(how, seed) for seed in range(SEEDS)] for how in ("stratified", "plain")}
-    levels = scan_levels(runs["stratified"])
-    print()
-    points = measure_points(runs)
-    exact = min(exact_plain_coverage(p, 0.1) for p in np.geomspace(0.9, 0.01, 40))
-    print("\n| Least coverage | Target | Measured |\n|---|---|---|")
-    for name, least in {
-        "Stratified, 400 seeds": min(levels, points["stratified"]),
-        "Plain, 400 seeds": points["plain"],
-        "Plain ended at ±10%, exact, at 40 outages from 0.9 to 0.01": exact,
-    }.items():
-        print(f"| {name} | 93% | {least:.1%} |")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}, plain")
+    parser.add_argument("--repeats", type=int, default=10)
+    arguments = parser.parse_args()
+    for table in arguments.tables or TABLES:
+        if table == "plain":
+            least = min(exact_plain_coverage(p, 0.1) for p in np.geomspace(0.9, 0.01, 40))
+            print(f"Plain ended at ±10% covers at least {least:.1%}, at outages from 0.9 to 0.01.")
+            continue
+        if table not in TABLES:
+            parser.error(f"there is no table {table!r}")
+        print(f"\n| {table.capitalize()} | {COLUMNS} |\n" + "|---" * 11 + "|")
+        for name, *case in TABLES[table]():
+            print("|", " | ".join([name, *measure(*case, arguments.repeats)]), "|", flush=True)
 
 
 if __name__ == "__main__":

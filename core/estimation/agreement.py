@@ -118,7 +118,7 @@ def _odds_at(scenario: Scenario, powers_w: tuple[float, ...], gain_db: float) ->
     """ln(p/(1 − p)) of each round, for the scenario's own receiver: nearly straight in dB."""
     snr_db = float(np.clip(scenario.snr_db + 2 * gain_db, *SNR_RANGE_DB))
     theory = predict(replace(scenario, snr_db=snr_db), powers_w)
-    return np.asarray(np.clip(logit(np.clip(theory.coded or theory.outage, 0, 1)), -100, _CERTAIN))
+    return np.asarray(np.clip(logit(np.clip(theory.expected, 0, 1)), -100, _CERTAIN))
 
 
 def _pool(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .strata import packets_for
 from .tally import Tally
 
 _STEPS = 32
+_QUIET_DB = 0.02
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,11 @@ def effort(
         packets = min(packets_for(sampling, outages[-1], precision), cap) if precision else cap
         fades = next_packets(Tally(sampling, scenario.rounds), scenario, powers_w, 0, 0).fades
         return Effort(packets, expected_rounds(sampling, outages), _steps_db([fades], playable))
-    runs = [
-        _rehearse(scenario, outages, cap, precision, blur_db, playable, seed)
-        for seed in range(5 if blur_db > 0.05 else 1)
-    ]
-    return sorted(runs, key=lambda run: run.packets)[len(runs) // 2]
+    runs = [_rehearse(scenario, outages, cap, precision, blur_db, playable, 0)]
+    # Under noise a short run's length is much a matter of luck.
+    while precision and blur_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
+        runs.append(_rehearse(scenario, outages, cap, precision, blur_db, playable, len(runs)))
+    return replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
 
 
 def _rehearse(

@@ -7,6 +7,7 @@ import numpy as np
 from fsoharq.core import Channel, Recording, Scenario, thresholds
 from fsoharq.core.estimation.design import ANY_FADE, new_tally, next_packets
 from fsoharq.core.estimation.estimates import precise
+from fsoharq.core.outage.theory import log_thresholds
 
 MODERATE = Channel(2.296, 1.822, 4)
 # Of unit variance. The last is a decoder's waterfall with a long tail toward the strong fades.
@@ -23,9 +24,9 @@ class Trial:
     """A bench that gives `gain_db` more light than the scenario says.
 
     `blur_db` is a random gain that all of a packet's rounds share, so it blurs each threshold by
-    just that. `added` is fresh noise in each reading, as a share of the signal that decodes in one
-    round. `dropout` is the share of packets sent in the dark. The gain moves by `drift_db` in a
-    thousand packets.
+    just that; if `fresh`, each round has its own. `added` is noise in each reading, as a share of
+    the signal that decodes in one round. `dropout` is the share of packets sent in the dark. The
+    gain moves by `drift_db` in a thousand packets.
     """
 
     scenario: Scenario
@@ -33,18 +34,22 @@ class Trial:
     gain_db: float = 0.0
     blur_db: float = 0.0
     shape: str = "normal"
+    fresh: bool = False
     added: float = 0.0
     dropout: float = 0.0
     drift_db: float = 0.0
     playable: tuple[float, float] = ANY_FADE
 
+    def _gain(self, numbers, rng):
+        noise = SHAPES[self.shape](rng, (numbers.size, self.scenario.rounds if self.fresh else 1))
+        drift_db = self.drift_db * numbers[:, None] / 1000
+        return 10 ** ((self.gain_db + drift_db + self.blur_db * noise) / 10)
+
     def failed_rounds(self, fades, first, rng):
         scenario, n = self.scenario, len(fades)
-        gain_db = self.gain_db + self.drift_db * np.arange(first, first + n) / 1000
-        gain_db = gain_db + self.blur_db * SHAPES[self.shape](rng, n)
-        gain = 10 ** (gain_db / 10) * (rng.random(n) >= self.dropout)
+        gain = self._gain(np.arange(first, first + n), rng) * (rng.random((n, 1)) >= self.dropout)
         unit = 10 ** (scenario.snr_db / 20) / np.sqrt(2 * np.pi * np.e)
-        signal = unit * np.clip(fades, *self.playable) * gain[:, None] * self.powers_w
+        signal = unit * np.clip(fades, *self.playable) * gain * self.powers_w
         if self.added:
             signal += self.added * np.sqrt(4**scenario.rate - 1) * rng.standard_normal(signal.shape)
         snr = np.maximum(signal, 0) ** 2
@@ -69,13 +74,15 @@ class Trial:
     def truth(self, packets=0):
         """Each round's outage, averaged over the noise, and over `packets` of drift."""
         scenario, rng = self.scenario, np.random.default_rng(0)
-        n = 1 if not (self.blur_db or self.added or self.drift_db) else 200_000
-        gain_db = self.gain_db + self.drift_db * packets / 1000 * (np.arange(n) + 0.5) / n
-        gain = 10 ** ((gain_db + self.blur_db * SHAPES[self.shape](rng, n)) / 10)
-        limits = thresholds(scenario, self.powers_w)
-        if self.added:
-            limits = self._noisy_limits(n, rng)
-        outage = scenario.channel.cdf(np.minimum(limits / gain[:, None], 1e9)).mean(axis=0)
+        n = 1 if not (self.blur_db or self.added or self.drift_db) else 100_000
+        gain = self._gain((np.arange(n) + 0.5) * packets / n, rng)
+        if self.fresh:
+            limits = np.exp(log_thresholds(scenario, gain * self.powers_w))
+        elif self.added:
+            limits = self._noisy_limits(n, rng) / gain
+        else:
+            limits = thresholds(scenario, self.powers_w) / gain
+        outage = scenario.channel.cdf(np.minimum(limits, 1e9)).mean(axis=0)
         return self.dropout + (1 - self.dropout) * outage
 
     def _noisy_limits(self, n, rng):
