@@ -70,6 +70,7 @@ def waterfall_cases():
         for blur_db, shape in ((0.1, "normal"), (0.3, "skewed")):
             trial = aimed(1e-5, "ir", blur_db=blur_db, shape=shape)
             yield f"{sampling}, {shape} {blur_db} dB", trial, sampling, 0.15
+    yield "stratified, skewed 0.3 dB", trial, "stratified", 1000
 
 
 def dropout_cases():

@@ -6,7 +6,7 @@ code, or a fade that moves, has no such threshold: g is then the gain at which i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -96,10 +96,12 @@ def _offsets_by_theory_db(
     """The same where no threshold decides, from the theory at gains that enclose the outages."""
     wanted = logit(outages[:, lit])
     inside = np.isfinite(wanted)
-    curve = {0.0: _odds_at(scenario, powers_w, 0.0)[lit]}
+    # A user's own channel need not be hashable.
+    odds_at = _odds_at if isinstance(scenario.channel, Hashable) else _odds_at.__wrapped__
+    curve = {0.0: odds_at(scenario, powers_w, 0.0)[lit]}
     for sign in (1, -1):
         for gain_db in _GAINS_DB:
-            odds = curve[sign * gain_db] = _odds_at(scenario, powers_w, sign * gain_db)[lit]
+            odds = curve[sign * gain_db] = odds_at(scenario, powers_w, sign * gain_db)[lit]
             if (sign * (wanted - odds) >= 0)[inside].all():
                 break
     gains_db = np.array(sorted(curve, reverse=True))

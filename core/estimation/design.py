@@ -1,19 +1,16 @@
 """What a run needs of any sampling: an empty tally, the next packets, and their final weights."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..channel.gamma_gamma import Fading
 from ..checks import Floats
 from ..outage.scenario import Scenario
-from .adaptive import AdaptiveBook, settled_weights
-from .crossings import Counts
+from .adaptive.book import AdaptiveBook, settled_weights
 from .moving import draw_moving
-from .sampling import BLOCK, Sampling, draw
+from .sampling import BLOCK, Counts, Sampling, draw
 from .tally import Tally
 
 ANY_FADE = (0.0, np.inf)
@@ -49,7 +46,8 @@ def next_packets(
     """
     channel, kind = scenario.channel, tally.sampling
     if isinstance(tally.book, AdaptiveBook):
-        u, weight, stratum = tally.book.draw(seed, point, _quantiles(channel, *playable))
+        least, most = (0, 1) if playable == ANY_FADE else channel.cdf(np.array(playable))
+        u, weight, stratum = tally.book.draw(seed, point, (least, most))
         return Batch(_held(channel.ppf(u), scenario), weight, stratum)
     block, done = divmod(tally.packets, BLOCK)
     sampling: Sampling = "plain" if kind == "plain" else "stratified"
@@ -59,11 +57,6 @@ def next_packets(
         u, weight, stratum = draw(sampling, seed, point, block)
         fades = _held(channel.ppf(u), scenario)
     return Batch(fades[done:], weight[done:], stratum[done:])
-
-
-@lru_cache(maxsize=4)
-def _quantiles(channel: Fading, least: float, most: float) -> tuple[float, float]:
-    return float(channel.cdf(least)), float(channel.cdf(most)) if most < np.inf else 1.0
 
 
 def _held(fades: Floats, scenario: Scenario) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import Floats, positive
 from ..outage.scenario import Scenario
-from .adaptive import PAGE
+from .adaptive.book import PAGE
 from .design import ANY_FADE, next_packets
 from .estimates import outage_interval, precise
 from .moving import moving_effort
@@ -47,7 +47,7 @@ def effort(
     """The cost of a point with these `outages`, which ends at `precision` or after `cap` packets.
 
     `blur_db` is the standard deviation of a threshold, in dB of fade, from noise or a decoder's
-    waterfall. Only the adaptive forecast uses it.
+    waterfall.
     """
     if precision is not None:
         positive("precision", precision)
@@ -55,7 +55,9 @@ def effort(
         packets, rounds, step_db = moving_effort(scenario, powers_w, sampling, precision)
         return Effort(min(packets, cap) if precision else cap, rounds, (step_db,))
     if sampling != "adaptive":
-        packets = min(packets_for(sampling, outages[-1], precision), cap) if precision else cap
+        packets, blur = cap, _blur(scenario, outages[-1], blur_db)
+        if precision:
+            packets = min(packets_for(sampling, outages[-1], precision, blur), cap)
         fades = next_packets(Tally(sampling, scenario.rounds), scenario, powers_w, 0, 0).fades
         return Effort(packets, expected_rounds(sampling, outages), _steps_db([fades], playable))
     runs = [_rehearse(scenario, outages, cap, precision, blur_db, playable, 0)]
@@ -63,6 +65,14 @@ def effort(
     while precision and blur_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
         runs.append(_rehearse(scenario, outages, cap, precision, blur_db, playable, len(runs)))
     return replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
+
+
+def _blur(scenario: Scenario, outage: float, blur_db: float) -> float:
+    """A blur in dB of fade, as one in ln u about this outage."""
+    if not (blur_db and 0 < outage < 1):
+        return 0.0
+    raised = float(scenario.channel.cdf(scenario.channel.ppf(outage) * 10 ** (blur_db / 10)))
+    return math.log(max(raised / outage, 1))
 
 
 def _rehearse(

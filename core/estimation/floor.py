@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainccinv
 
 from ..checks import Floats
-from .crossings import Counts
+from .sampling import Counts
 
 # A good fade lies above a round's threshold by this much in x = ln(u/(1 − u)), plus so many blurs.
 _MARGIN, _BLURS = 1.5, 6.0
@@ -45,7 +45,9 @@ def good_fades(x: Floats, drawn: Counts, failed: Counts) -> GoodFades:
     span = 2.5 * (total[cut] - lost[rows, cut]) + 2
     ends = np.searchsorted(total[1:], [total[cut] - span, total[cut] + span])
     lower, upper = x[np.minimum(ends, x.size - 1)]
-    first = np.searchsorted(x, threshold + _MARGIN + _BLURS * (upper - lower) / 2)
+    # Packets that are far apart but in order show no blur, only that few were sent there.
+    blur = np.minimum((upper - lower) / 2, span / 4)
+    first = np.searchsorted(x, threshold + _MARGIN + _BLURS * blur)
     highest = np.where(failed > 0, x, x[0]).max(axis=1)
     packets, strays = total[-1] - total[first], lost[:, -1] - lost[rows, first]
     return GoodFades(packets.astype(float), strays.astype(float), threshold, highest)

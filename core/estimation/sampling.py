@@ -23,6 +23,7 @@ from ...errors import InputError
 from ..checks import Floats, one_of
 
 Sampling = Literal["stratified", "plain", "adaptive"]
+Counts = NDArray[np.int64]
 
 BLOCK = 1024
 FIRST_CHECKPOINT = 128
@@ -33,7 +34,7 @@ class Draws(NamedTuple):
 
     u: Floats
     weight: Floats
-    stratum: NDArray[np.int64]
+    stratum: Counts
 
 
 @cache
@@ -101,7 +102,7 @@ def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
     return Draws(np.minimum(u, np.nextafter(1.0, 0.0)), weights(sampling)[stratum], stratum)
 
 
-def _scrambled_order(coins: NDArray[np.int64]) -> NDArray[np.int64]:
+def _scrambled_order(coins: Counts) -> Counts:
     """Owen's scrambling of the bit-reversed order, with one coin for each node of the tree.
 
     Each pass halves every cell. A coin says which half holds the cell's packet, and a new packet

@@ -8,11 +8,11 @@ from scipy.special import betainccinv, betaincinv, logit, ndtri
 
 from ...errors import InputError
 from ..checks import Floats, number, positive
-from .crossings import Counts
 from .floor import GoodFades, good_fades
 from .sampling import (
     BLOCK,
     FIRST_CHECKPOINT,
+    Counts,
     Sampling,
     edges,
     is_checkpoint,
@@ -156,10 +156,11 @@ def _reach(scatter: Floats | float, packets: int, miss: float) -> Floats:
     return np.asarray(1.07 * z * np.sqrt(variance) / packets)
 
 
-def packets_for(sampling: Sampling, outage: float, relative: float) -> int:
-    """Roughly how many packets `precise` needs for one round, if the detector is quiet.
+def packets_for(sampling: Sampling, outage: float, relative: float, blur: float = 0.0) -> int:
+    """Roughly how many packets `precise` needs for one round.
 
-    An outage of 0 is never precise, and gives about 10¹⁸.
+    `blur` is the threshold's standard deviation in ln u. An outage of 0 is never precise, and
+    gives about 10¹⁸.
     """
     positive("precision", relative)
     number("outage", outage, 0, 1)
@@ -171,7 +172,7 @@ def packets_for(sampling: Sampling, outage: float, relative: float) -> int:
         if sampling == "plain":
             reach = (1.96 * math.sqrt(n * outage * (1 - outage)) + 2) / n
         else:
-            reach = float(_reach(0.5 + n * min(1 / (6 * BLOCK), here), n, 0.05))
+            reach = float(_reach(0.5 + n * (min(1 / (6 * BLOCK), here) + blur / 30), n, 0.05))
         if reach <= room:
             break
         n += 1 << (n.bit_length() - 3)

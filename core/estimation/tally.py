@@ -9,10 +9,9 @@ import numpy as np
 
 from ...errors import InputError
 from ..checks import Floats, one_of
-from .adaptive import AdaptiveBook
-from .crossings import Counts
+from .adaptive.book import AdaptiveBook
 from .floor import GoodFades
-from .sampling import Sampling
+from .sampling import Counts, Sampling
 from .strata import StrataBook
 from .weighted import WeightedBook
 

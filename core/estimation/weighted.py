@@ -7,8 +7,7 @@ from scipy.special import gammainccinv, gammaincinv
 
 from ...errors import InputError
 from ..checks import Floats
-from .crossings import Counts
-from .sampling import is_checkpoint
+from .sampling import Counts, is_checkpoint
 
 _TINY = 1e-300
 

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-from ...errors import InputError
-from ..checks import Floats
-from .crossings import Counts, Crossings, crossings, shares, unknown, variance
-from .floor import GoodFades, good_fades
+from ....errors import InputError
+from ...checks import Floats
+from ..floor import GoodFades, good_fades
+from ..sampling import Counts, Draws, random_bits
+from .crossings import Crossings, crossings, shares, unknown, variance
 from .placing import place, swept
-from .sampling import Draws, random_bits
 
 PAGE = 2048
 _PER_UNIT, _LOWEST, _HIGHEST = 2**16, -28, 14

@@ -6,10 +6,10 @@ packets spread over its blur, with heavy tails in case the blur has them or the 
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
-from ..checks import Floats
+from ...checks import Floats
+from ..sampling import Counts
 from .crossings import MOST_BLUR, Crossings
 
 _FOUND = 0.15  # A gap this narrow ends a bisection.
@@ -86,13 +86,13 @@ def _cuts(walls: Floats, count: int, bits: np.random.PCG64) -> Floats:
     return np.asarray(walls[gap] + widths[gap] * (nth + shift[gap]) / (each[gap] + 1))
 
 
-def _numbered(counts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def _numbered(counts: Counts) -> tuple[Counts, Counts]:
     """Each index as often as its count, and beside it 1, 2, … up to that count."""
     index = np.arange(counts.size).repeat(counts)
     return index, np.arange(1, index.size + 1) - (counts.cumsum() - counts)[index]
 
 
-def swept(count: int, downward: bool) -> NDArray[np.int64]:
+def swept(count: int, downward: bool) -> Counts:
     """An order for sorted places in which an attenuator travels little.
 
     It sweeps up and down in turn, so that a drift does not always meet the deep fades first. Each

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from ..checks import Floats
-
-Counts = NDArray[np.int64]
+from ...checks import Floats
+from ..sampling import Counts
 
 MOST_BLUR = 1.5
 # Verdicts in perfect order may be luck. The blur allows for this many more out of place than were
