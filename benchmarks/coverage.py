@@ -60,7 +60,8 @@ def count_cases():
     for sampling in ("adaptive", "stratified"):
         for count in (10, 50, 500, 5000):
             yield f"{sampling}, 0.5 dB blur", aimed(1e-6, blur_db=0.5), sampling, count
-    yield "adaptive, 0.1 dB drift in 1,000", aimed(1e-6, drift_db=0.1), "adaptive", 5000
+    yield "adaptive, drift of 0.5 dB", aimed(1e-6, drift_db=0.1), "adaptive", 5000
+    yield "adaptive, drift of 0.5 dB", aimed(1e-6, drift_db=0.25), "adaptive", 2000
     yield "stratified, quiet", aimed(1e-6), "stratified", 0.1
     yield "plain, outage 0.01", aimed(0.01), "plain", 2000
 

@@ -25,6 +25,7 @@ PAGE = 2048
 _PER_UNIT, _LOWEST, _HIGHEST = 2**16, -28, 14
 _LEAST_PAGE = 256
 _FIRST_LOOK = 48
+_DRIFT_ERROR = 0.1
 _WIDER = 1.03  # for the skew of the error; benchmarks/coverage.py checks it
 
 
@@ -79,6 +80,9 @@ class _Sums(NamedTuple):
         below, above = unknown(seen)
         # In under a page, an excess of variance is as often one unlucky verdict as a heavy tail.
         spread = variance(seen, trust=0.5 if n < PAGE else 1.0)
+        if not self.outage.any():
+            # The first page's packets follow a drift, and so do not weigh all of its time alike.
+            spread = spread + (_DRIFT_ERROR * seen.drift * seen.outage * (1 - seen.outage)) ** 2
         return _Sums(
             self.outage + n * seen.outage,
             self.variance + n * n * spread,

@@ -22,11 +22,11 @@ _BORROWED = 10  # misplaced verdicts: what the other rounds' blur is worth to on
 
 
 class Crossings(NamedTuple):
-    """Packets in rising order of `x`. `failed` is (rounds, packets); the rest is one a round.
+    """Packets sorted by `x`. `failed` is (rounds, packets), and the next four are by round.
 
     `centre` is the x of the outage, within the packets' own range. `misplaced` counts the failures
     above it and the successes below. `blur` is the standard deviation, in x, of a threshold that
-    would misplace a little more than that.
+    would misplace a little more than that. `drift` is how far in x the thresholds clearly moved.
     """
 
     x: Floats
@@ -36,6 +36,7 @@ class Crossings(NamedTuple):
     centre: Floats
     misplaced: Counts
     blur: Floats
+    drift: float
 
 
 def shares(x: Floats) -> Floats:
@@ -51,7 +52,8 @@ def crossings(x: Floats, failed_rounds: Counts, rounds: int) -> Crossings:
     outage = np.where(failed.all(axis=1), 1.0, np.minimum((failed * share).sum(axis=1), 1))
     centre = np.minimum(np.maximum(logit(outage), x[0]), x[-1])
     apart = x - centre[:, None]
-    misplaced = np.where(failed, apart > 0, apart < 0).sum(axis=1)
+    high, low = failed & (apart > 0), ~failed & (apart < 0)
+    misplaced = (high | low).sum(axis=1)
     # A ramp of half-width W misplaces a packet at distance d with chance (1 − d/W)/2. Summed over
     # the r nearest, that gives W = Σd/(r − 2·misplaced), and the right r gives the least W.
     # A Gaussian blur of W/1.5 misplaces as many.
@@ -60,11 +62,13 @@ def crossings(x: Floats, failed_rounds: Counts, rounds: int) -> Crossings:
     blur = np.where(spare > 0, ramps, np.inf).min(axis=1) / 1.5
     blur = np.clip(blur, 1e-6, MOST_BLUR)
     # One detector blurs every round much alike, so a round with little evidence borrows some.
-    alike = np.sort(blur[_distinct(failed)])
+    distinct = _distinct(failed)
+    alike = np.sort(blur[distinct])
+    drift = _drift(order / x.size, high[distinct], low[distinct]) * alike.max(initial=0)
     if alike.size > 1:
         typical = (alike[alike.size // 2] + alike[(alike.size - 1) // 2]) / 2
         blur *= (typical / blur) ** (_BORROWED / (_BORROWED + misplaced + _UNSEEN_MISPLACED))
-    return Crossings(x, share, failed, outage, centre, misplaced, blur)
+    return Crossings(x, share, failed, outage, centre, misplaced, blur, drift)
 
 
 def _distinct(failed: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -92,6 +96,19 @@ def variance(seen: Crossings, trust: float) -> Floats:
     evidence = seen.misplaced[_distinct(seen.failed)]
     luck = 1 + 2 * evidence.sum() ** 0.5 / (evidence.sum() + 3) / max(evidence.size, 1)
     return np.asarray(mixed * luck * (gaussian + trust * np.maximum(observed - gaussian, 0)))
+
+
+def _drift(times: Floats, high: NDArray[np.bool_], low: NDArray[np.bool_]) -> float:
+    """How far the thresholds moved meanwhile, in blurs, or 0 if chance may explain it.
+
+    A drift puts the misplaced failures (`high`) early and the misplaced successes late, or the
+    reverse. Over a drift of one blur, their mean times differ by a fifth of the whole.
+    """
+    first, second = (times[side.nonzero()[1]] for side in (high, low))
+    if not (first.size and second.size):
+        return 0.0
+    apart = abs(first.sum() / first.size - second.sum() / second.size)
+    return float(5 * apart) if apart**2 > 16 * (1 / first.size + 1 / second.size) / 12 else 0.0
 
 
 def unknown(seen: Crossings) -> tuple[Floats, Floats]:

@@ -59,7 +59,9 @@ def _mass(
     if not sought.all():
         # A failure far above the rest weighs much until it has neighbours, so reach out to it.
         farthest = np.where(seen.failed, seen.x, -np.inf).max(axis=1) - seen.centre
-        blur = np.clip(np.maximum(seen.blur, farthest / 2.5)[~sought], _LEAST_BLUR, MOST_BLUR)
+        # A drift moves every round, even one that has had too few packets of late to show it.
+        least = max(_LEAST_BLUR, seen.drift / 2.5)
+        blur = np.clip(np.maximum(seen.blur, farthest / 2.5)[~sought], least, MOST_BLUR)
         centre = np.clip(seen.centre[~sought], *limits)
         u = expit(centre)
         # Errors count in u, so the likelier side of a wide blur needs more of the packets.
