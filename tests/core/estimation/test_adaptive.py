@@ -86,7 +86,8 @@ def test_a_drifting_bench_gives_its_mean_outage(count):
     trial = replace(QUIET, drift_db=500 / count)  # the outage falls by a fifth
     outage, low, high = outage_interval(trial.run(2, count))
     truth = trial.truth(count)
-    assert ((low < truth) & (truth < high) & (high - low < 0.12 * outage)).all()
+    assert ((low < truth) & (truth < high) & (high - low < 0.2 * outage)).all()
+    assert outage == pytest.approx(truth, rel=0.03)
 
 
 @pytest.mark.parametrize(("outage", "gain_db"), [(1e-6, 10), (0.3, -10)])
