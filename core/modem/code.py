@@ -12,7 +12,7 @@ from ...errors import Refused
 from ..checks import one_of, positive, whole
 from .crc import CRC_BITS
 from .ldpc.block import Ldpc
-from .ldpc.graph import MOST_BITS
+from .ldpc.graph import MOST_BITS as MOST_BITS
 
 Modulation = Literal["auto", "ook", "pam4", "pam8", "pam16"]
 

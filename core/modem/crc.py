@@ -39,7 +39,7 @@ def fixed_bytes(label: str, count: int) -> Bits:
 
 
 def _scrambler(count: int) -> Bits:
-    return fixed_bytes("scrambler", count) & 1
+    return fixed_bytes("scrambler", count) & np.uint8(1)
 
 
 @lru_cache(maxsize=16)

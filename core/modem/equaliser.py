@@ -43,7 +43,8 @@ def equalise(form: Format, filtered: Floats, version: int) -> Equalised:
     output = inputs[:, : len(taps)] @ taps
 
     # A cubic follows what predistortion leaves of the modulator's curve.
-    shape, left = _simplest_fit(polyvander(known - 1, 3), output, (2, min(4, form.order)))
+    powers = np.asarray(polyvander(known - 1, 3), float)
+    shape, left = _simplest_fit(powers, output, (2, min(4, form.order)))
     expected = polyvander(levels(form.order) - 1, len(shape) - 1) @ shape
     gain, offset = np.polyfit(levels(form.order), expected, 1)
     fitted = len(taps) + len(shape) - 2
@@ -67,9 +68,9 @@ def _simplest_fit(columns: Floats, target: Floats, sizes: Iterable[int]) -> tupl
     count = len(target)
     gram, moments = columns.T @ columns / count, target @ columns / count
     gram += 1e-12 * np.eye(len(gram))
-    fits = []
+    fits: list[tuple[Floats, float]] = []
     for size in sizes:
-        weights = np.linalg.solve(gram[:size, :size], moments[:size])
+        weights = np.asarray(np.linalg.solve(gram[:size, :size], moments[:size]), float)
         fits.append(
             (weights, max(float(target @ target / count - weights @ moments[:size]), 1e-12))
         )

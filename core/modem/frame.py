@@ -59,7 +59,7 @@ def preamble(form: Format, version: int) -> Floats:
 def preamble_places(form: Format) -> Indices:
     """Where the known levels (2, half) lie in the frame."""
     half = form.preamble_symbols // 2
-    return GUARD + np.arange(half) + np.array([[0], [half + form.data_symbols]])
+    return np.asarray(GUARD + np.arange(half) + np.array([[0], [half + form.data_symbols]]))
 
 
 def data_places(form: Format) -> Indices:

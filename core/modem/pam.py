@@ -20,7 +20,7 @@ def modulate(bits: Bits, order: int) -> Floats:
     width = order.bit_length() - 1
     runs = bits.reshape(*bits.shape[:-1], width, -1)
     binary = np.bitwise_xor.accumulate(runs, axis=-2)
-    return levels(order)[(binary << np.arange(width)[::-1, None]).sum(axis=-2)]
+    return np.asarray(levels(order)[(binary << np.arange(width)[::-1, None]).sum(axis=-2)])
 
 
 def likelihoods(symbols: Floats, expected: Floats, variance: Floats | float) -> Floats:

@@ -98,4 +98,6 @@ def _curve(scenario: Scenario) -> Curve:
 def _by_version(curve: Curve, snrs: Floats, lit: NDArray[np.bool_]) -> Floats:
     """The SNR (..., rounds, versions) of each version after each round. Silence uses up none."""
     turn = (lit.cumsum(axis=-1) - 1) % curve.versions
-    return (snrs[..., None] * (turn[..., None] == np.arange(curve.versions))).cumsum(axis=-2)
+    return np.asarray(
+        (snrs[..., None] * (turn[..., None] == np.arange(curve.versions))).cumsum(axis=-2)
+    )

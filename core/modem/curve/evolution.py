@@ -30,9 +30,8 @@ def convergence(form: Format, versions: int) -> Callable[[Floats], NDArray[np.bo
     # How often each bit is sent in each version, at each place in a symbol.
     counts = np.zeros((graph.length, versions, len(log_means)), np.float32)
     for turn, version in enumerate(VERSIONS["ir"][:versions]):
-        np.add.at(
-            counts, (form.ldpc.places(version), turn, np.arange(form.n) // form.data_symbols), 1
-        )
+        for place, run in enumerate(form.ldpc.places(version).reshape(len(log_means), -1)):
+            counts[:, turn, place] = np.bincount(run, minlength=graph.length)
     within = ((np.arange(_SAMPLED) + 0.5) * graph.z / _SAMPLED).astype(int)
     bits = np.arange(0, graph.length, graph.z)[:, None] + within
     filler = ((bits >= graph.k) & (bits < graph.parity_start))[..., None]

@@ -71,7 +71,7 @@ class Curve:
         parts = [
             w[v] * other for v in range(self.versions) for other in (*2 * w[:v], w[v], 1 - table)
         ]
-        return np.moveaxis(np.array(parts) * table, 0, -1)
+        return np.asarray(np.moveaxis(np.array(parts) * table, 0, -1))
 
     def half(self, gains: Floats) -> tuple[Floats, Floats]:
         """ln of the factor on the SNRs `gains` that decodes half, and the waterfall's width there.

@@ -1,6 +1,7 @@
 """A block code of any length and rate: the graph's words, matched to n bits."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,7 +48,7 @@ class Ldpc:
         """The k bits, from n values of ln(P0/P1) for version 0."""
         return self.decode_versions({0: llr})[0]
 
-    def decode_versions(self, llrs: dict[int, ArrayLike]) -> tuple[Bits, Indices]:
+    def decode_versions(self, llrs: Mapping[int, ArrayLike]) -> tuple[Bits, Indices]:
         """The k bits and the iterations taken, from ln(P0/P1) of each version that was received."""
         checked = {rv: _numbers("llr", llr, self.n) for rv, llr in llrs.items()}
         shapes = {llr.shape[:-1] for llr in checked.values()}

@@ -29,7 +29,7 @@ def decode(graph: Graph, llr: Floats) -> tuple[Bits, Indices]:
     """
     count = llr.shape[1]
     # A row whose own parity bits never came says nothing.
-    heard = llr[graph.parity_start :].reshape(len(graph.rows), -1).any(axis=1)
+    heard = np.asarray(llr[graph.parity_start :].reshape(len(graph.rows), -1).any(axis=1))
     rows = [row for i, row in enumerate(graph.rows) if i < CORE_ROWS or heard[i]]
     beliefs = np.exp(np.clip(llr[: rows[-1].max() + 1], -_MOST_LLR, _MOST_LLR), dtype=np.float32)
     beliefs[graph.k : graph.parity_start] = np.inf
