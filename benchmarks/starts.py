@@ -1,6 +1,6 @@
 """Runs on instruments as their last user left them, judged by the simulator's truth.
 
-    python benchmarks/starts.py [N]    200 starts (about two minutes)
+    python benchmarks/starts.py [N]    200 starts (about four minutes)
 
 Each start draws every twin's left-over settings afresh, and runs with a calibration that was made
 on a tidy bench; every tenth calibrates first, from those settings. A run is right if the light that
