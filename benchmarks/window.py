@@ -5,7 +5,8 @@
 
 Event-loop delay: for an event due every 5 ms, how long after that the loop next ran a timer. A
 stall thus counts once for every event that it held up. It is taken with the Live tab in view
-while packets flow, on the Align tab, and while the preview solves and a sweep is planned.
+while packets flow, coded or not; on the Align tab; and while the preview solves and a sweep is
+planned.
 
 Packet rate: from the first packet to the last in the run file, on the built-in bench. The window
 and `fsoharq run` alternate, and the ratio is the median.
@@ -15,7 +16,8 @@ to 10⁴ and on to 10⁶. The redraw is of the whole Live tab, from a fresh snap
 the resident size of this process, which then holds the worker's part as well as the window's.
 
 LASER OFF: from the press to the command's arrival at a simulated laser in a third process. It is
-the worst of five, each during a run at full speed, a stalled read, an alignment, and with no job.
+the worst of three, each during a run at full speed, a stalled read, an alignment, a coded run, and
+with no job.
 """
 
 import itertools
@@ -27,6 +29,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -51,7 +54,8 @@ from fsoharq.testbed.settings.presets import PRESETS
 
 QUICK = "quick" in sys.argv[1:]
 TICK_S, PACKETS = 0.005, 2000
-PAIRS, PRESSES = (1, 2) if QUICK else (3, 5)
+PAIRS, PRESSES = (1, 2) if QUICK else (3, 3)
+CODED = '[harq]\nreceiver = "ldpc"\n[power]\nmethod = "equal"\n[run]\nsampling = "adaptive"'
 Row = tuple[str, str]
 
 
@@ -190,8 +194,10 @@ def scale(window: Window, folder: Path) -> list[Row]:
     ]
 
 
-def serve(pipe: Connection) -> None:
+def serve(pipe: Connection, coded: bool) -> None:
     config = SimConfig(serial=f"B{os.getpid()}", timeout_s=1.0)
+    if coded:
+        config = replace(config, generator="keysight-33500b", detector="keysight-infiniivision")
     with SimBench(config) as sim:
         pipe.send(bench_text(sim.label, config))
         while (order := pipe.recv()) is not None:
@@ -202,17 +208,19 @@ def serve(pipe: Connection) -> None:
                 pipe.send(next(at for at, sent in heard if at > order and "OUTP 0" in sent))
 
 
-def switching_off(window: Window, folder: Path) -> list[Row]:
+def switching_off(window: Window, folder: Path, *, coded: bool) -> list[Row]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    server = context.Process(target=serve, args=(theirs,), daemon=True)
+    server = context.Process(target=serve, args=(theirs, coded), daemon=True)
     server.start()
-    (folder / "bench.toml").write_text(ours.recv(), encoding="utf-8")
-    calibrate_bench(folder / "bench.toml", arm=True)
-    window.bench.open(folder / "bench.toml")
-    window.experiment.replace(Draft(text(10**8)), "")
+    path = folder / ("coded.toml" if coded else "bench.toml")
+    path.write_text(ours.recv(), encoding="utf-8")
+    calibrate_bench(path, arm=True)
+    window.bench.open(path)
+    window.experiment.replace(Draft(CODED if coded else text(10**8)), "")
     session, rows = window.session, []
-    for when in ("in a run", "in a stalled read", "in an alignment", "with no job"):
+    cases = ("in a run", "in a stalled read", "in an alignment", "with no job")
+    for when in ("in a coded run",) if coded else cases:
         took = []
         for press in range(PRESSES):
             if when == "in an alignment":
@@ -226,6 +234,8 @@ def switching_off(window: Window, folder: Path) -> list[Row]:
                 until(lambda: session.question)
                 session.answer(True)
                 until(lambda: window.live.strip.shown)
+            if coded and not press:
+                rows.append(delay_row(when, lasting(6 if QUICK else 12)))
             if when == "in a stalled read":
                 ours.send("stall")
             lasting(0.2 + 0.013 * press)
@@ -253,7 +263,8 @@ def main() -> None:
         rows = [*running(window, folder), *sweeping(window), *aligning(window)]
         if not QUICK:
             rows += planning(window) + scale(window, folder)
-        rows += switching_off(window, folder)
+        for coded in (False, True):
+            rows += switching_off(window, folder, coded=coded)
         window.close()
     print(f"| Work ({app.platformName()}) | Measured |\n|---|---|")
     for row in rows:

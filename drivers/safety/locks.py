@@ -59,8 +59,8 @@ class Claim:
             lock.acquire(timeout=wait_s, poll_interval=0.02)
         except Timeout:
             raise InUse(
-                f"The {name} is in use by another fsoharq. Wait for that to end, or stop it with "
-                "`fsoharq off --bench FILE`."
+                f"The {name} is in use by another fsoharq. Wait for that to end, or stop it where "
+                "it runs. If it holds the laser, `fsoharq off --bench FILE` stops it too."
             ) from None
         except OSError as error:
             raise StorageError(f"Cannot lock the {name}: {error}") from None

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 
 from ...calibration import Calibration, Step
 from ...calibration.bench.progress import Stage
+from ...drivers.roles import SETTING_PER_VOLT
 from .chart import Chart, trace
 
 STAGES: dict[Stage, tuple[str, str, str]] = {
     "detector": ("Dark level", "Reading number", "Reading"),
     "laser": ("Laser's L-I curve", "Current (mA)", "Launch power (mW)"),
+    "modulator": ("Modulator", "Drive (V)", "Share passed"),
+    "range attenuator": ("Range attenuator", "Setting (dB)", "Measured (dB)"),
     "attenuator": ("Attenuator", "Setting (dB)", "Measured (dB)"),
     "check": ("Check at fresh points", "Point", "Received − asked (dB)"),
 }
@@ -26,13 +29,22 @@ def steps_of(calibration: Calibration) -> list[Step]:
         "attenuator": [(p.setting, 10 * math.log10(lit[0].signal / p.signal)) for p in lit],
         "check": [(at, each.residual_db) for at, each in enumerate(calibration.residuals, 1)],
     }
+    # Of these two, only the curves are kept.
+    if modulator := calibration.modulator:
+        rows["modulator"] = list(zip(modulator.volts, modulator.transmissions, strict=True))
+    if ranger := calibration.range_attenuator:
+        rows["range attenuator"] = list(zip(ranger.commands_db, ranger.extras_db, strict=True))
     return [Step(stage, 0, 0, x, y) for stage, own in rows.items() for x, y in own]
 
 
-def stage_chart(stage: Stage, steps: Sequence[Step], made: Calibration | None, unit: str) -> Chart:
+def stage_chart(
+    stage: Stage, steps: Sequence[Step], made: Calibration | None, unit: str, by_voltage: bool
+) -> Chart:
     """`unit` is the detector's. Once the calibration is `made`, its curves join the points."""
     title, x_title, y_title = STAGES[stage]
     x_scale, y_scale = (1e3, 1e3) if stage == "laser" else (1.0, 1.0)
+    if by_voltage:
+        x_scale, x_title = 1 / SETTING_PER_VOLT, "Drive (V)"
     if stage == "detector":
         y_scale, prefix = (1e9, "n") if unit == "W" else (1e3, "m")
         y_title += f" ({prefix}{unit})"
@@ -43,7 +55,9 @@ def stage_chart(stage: Stage, steps: Sequence[Step], made: Calibration | None, u
         traces.append(trace("curve", "solid", None, [(1e3 * a, 1e3 * w) for a, w in knots]))
     elif made and stage == "attenuator" and made.attenuator:
         knots = zip(made.attenuator.commands_db, made.attenuator.extras_db, strict=True)
-        traces.append(trace("curve", "solid", None, knots))
+        traces.append(trace("curve", "solid", None, [(x_scale * x, db) for x, db in knots]))
+    elif made and stage in ("modulator", "range attenuator"):
+        traces.append(trace("curve", "solid", None, rows))
     elif rows and stage == "check":
         traces.append(trace("zero", "level", None, [(1.0, 0.0)]))
     traces.append(trace("points", "dots", 0, rows))

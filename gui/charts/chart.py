@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 # "level" is a horizontal line at y[0], "limit" an upper limit, and "measured" has error bars.
-Style = Literal["solid", "dashed", "dotted", "level", "measured", "limit", "dots", "bars"]
+# "total" is a broad error bar with no mark, and "thin" is many strokes, parted by NaN.
+Style = Literal[
+    "solid", "dashed", "dotted", "thin", "level", "measured", "total", "limit", "dots", "bars"
+]
 
 
 @dataclass(frozen=True)

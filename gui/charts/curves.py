@@ -3,9 +3,13 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
 
 from ...core import Plan, Theory
 from ...core.estimation.estimates import Measured
+from ...core.outage.moving import mean_delay_s
 from ...testbed.reporting.series import (
     AXIS_TITLES,
     Axis,
@@ -16,21 +20,26 @@ from ...testbed.reporting.series import (
     theory_curve,
     theory_of,
 )
+from ...testbed.results.point import PointResult
 from .chart import Chart, KeyEntry, Style, Trace, trace
 
-TITLES: dict[Quantity, tuple[str, str]] = {
+Shown = Quantity | Literal["delay"]
+TITLES: dict[Shown, tuple[str, str]] = {
     "outage": ("Outage", "Probability"),
     "throughput": ("Throughput", "bit/use"),
     "power": ("Average power", "mW"),
+    "delay": ("Delay", "ms"),
 }
 _UNCROWDED = 4  # series; beyond it, only the exact theory is drawn at first
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
+    "total": "total error",
     "limit": "upper limit (no outage seen)",
     "solid": "exact theory",
     "dotted": "asymptote",
     "dashed": "ir bound",
 }
+_CODED: dict[Style, str] = {"solid": "coded theory", "dashed": "paper's rule"}
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Curve:
     theory: tuple[Theory, ...]
 
 
-Results = Mapping[int, Measured]  # by point
+Results = Mapping[int, PointResult]  # by point
 
 
 def curves_of(plans: Sequence[Plan], axis: Axis | None, prefix: str = "") -> tuple[Curve, ...]:
@@ -68,26 +77,57 @@ def marks(
     yield trace(f"{name}upper limit", "limit", colour, limits)
 
 
-def _traces(
-    curve: Curve, results: Results, colour: int, quantity: Quantity, axis: Axis | None
-) -> Iterator[Trace]:
-    series, name = curve.series, f"{curve.series.label}: "
+def _delay_ms(result: PointResult, measured: Measured) -> list[float]:
+    """From the measured outages. It rises with each round's but the last, and falls with that."""
+    low, high = measured.low, measured.high
+    cases = measured.outage, (*low[:-1], high[-1]), (*high[:-1], low[-1])
+    scenario = result.plan.scenario
+    return [1e3 * (mean_delay_s(scenario, np.array(each)) or 0.0) for each in cases]
+
+
+def _theory(curve: Curve, colour: int, quantity: Shown, axis: Axis | None) -> Iterator[Trace]:
+    name, coded = f"{curve.series.label}: ", curve.theory[0].coded is not None
+    meanings = _MEANINGS | _CODED if coded else _MEANINGS
     if quantity == "outage":
         lines: dict[str, Style] = {"outage": "solid", "asymptote": "dotted", "bound": "dashed"}
+        if coded:
+            lines = {"coded": "solid", "outage": "dashed"}
         for field, style in lines.items():
             each = [getattr(theory, field) for theory in curve.theory]
             if all(each):
                 y = [rounds[-1] for rounds in each] if axis else each[0]
-                yield trace(name + _MEANINGS[style], style, colour, zip(curve.x, y, strict=True))
+                yield trace(name + meanings[style], style, colour, zip(curve.x, y, strict=True))
     else:
-        y = [theory_of(theory, quantity) for theory in curve.theory]
-        yield trace(f"{name}exact theory", "solid", colour, zip(curve.x, y, strict=True))
+        y = [
+            1e3 * (theory.delay_s or 0.0) if quantity == "delay" else theory_of(theory, quantity)
+            for theory in curve.theory
+        ]
+        yield trace(name + meanings["solid"], "solid", colour, zip(curve.x, y, strict=True))
+
+
+def _traces(
+    curve: Curve, results: Results, colour: int, quantity: Shown, axis: Axis | None
+) -> Iterator[Trace]:
+    series, name = curve.series, f"{curve.series.label}: "
+    yield from _theory(curve, colour, quantity, axis)
     if axis:
         places = [(x, point, -1) for x, point in zip(series.x, series.points, strict=True)]
     else:
         places = [(x, series.points[0], index) for index, x in enumerate(series.x)]
-    at = [(x, results[point], index) for x, point, index in places if point in results]
-    yield from marks(name, colour, quantity, at)
+    at = [(x, results[point], j) for x, point, j in places if point in results]
+    seen = [(x, result, result.measured, j) for x, result, j in at if result.measured]
+    if quantity == "delay":
+        delays = [(x, *_delay_ms(result, measured)) for x, result, measured, _ in seen]
+        yield trace(f"{name}measured", "measured", colour, delays)
+        return
+    if quantity == "outage":
+        totals = [
+            (x, measured.outage[j], result.total_low[j], result.total_high[j])
+            for x, result, measured, j in seen
+            if measured.failures[j]
+        ]
+        yield trace(f"{name}total", "total", colour, totals)
+    yield from marks(name, colour, quantity, [(x, measured, j) for x, _, measured, j in seen])
 
 
 def _placed(curve: Curve, x: float) -> Curve:
@@ -95,7 +135,7 @@ def _placed(curve: Curve, x: float) -> Curve:
 
 
 def results_chart(
-    runs: Sequence[tuple[Sequence[Curve], Results]], axis: Axis | None, quantity: Quantity
+    runs: Sequence[tuple[Sequence[Curve], Results]], axis: Axis | None, quantity: Shown
 ) -> Chart:
     """Along a sweep; with no `axis`, the outage by round."""
     title, y_title = TITLES[quantity]
@@ -110,9 +150,13 @@ def results_chart(
     )
     drawn = {each.style for each in traces if each.y}
     clutter = ("dotted", "dashed") if len(curves) > _UNCROWDED else ()
+    meanings = dict(_MEANINGS)
+    if coded := [curve for curve, _ in curves if curve.theory[0].coded]:
+        mixed: dict[Style, str] = {"solid": "theory", "dashed": "paper's rule, or ir bound"}
+        meanings |= _CODED if len(coded) == len(curves) else mixed
     key = [
         KeyEntry(text, style, None, style in clutter)
-        for style, text in _MEANINGS.items()
+        for style, text in meanings.items()
         if style in drawn
     ]
     key += [KeyEntry(curve.series.label, "dots", at) for at, (curve, _) in enumerate(curves)]

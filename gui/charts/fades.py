@@ -1,58 +1,85 @@
 """The distribution of the fades as the detector saw them, in bounded memory."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...calibration import Calibration
-from ...testbed.planning.staging import Stage
+from ...testbed.planning.staging import Stage, playable
 from ...testbed.records import Packet
 
 _STEP_DB, _SPAN_DB = 2.0, (-60.0, 10.0)
 _CLEAR_OF_NOISE = 5
+_NEWEST = 200  # packets
 
 
 @dataclass(frozen=True)
 class Fades:
-    """The share of packets with z below each level, measured and by the model."""
+    """The share of packets with z below each level, measured and by the model.
+
+    Adaptive packets are no sample of the channel, so they have `placed` and no `measured`: the
+    newest ones' z in dB, each with the share of the model's fades below the one that it was to be.
+    """
 
     packets: int
     level_db: tuple[float, ...]
     measured: tuple[float, ...]
     model: tuple[float, ...]
+    placed: tuple[tuple[float, float], ...] | None = None
 
 
 class FadeCounter:
     """z = (reading − dark)/(power × `per_watt`), from each packet's strongest round.
 
+    Where fades move it is the first round with light, as a later one is sent only after bad luck.
     Packets count by their sampling weight. The levels keep inside the attenuator's range and
     above the detector's noise, so that a clipped or drowned fade still falls on its true side.
     """
 
-    def __init__(self, stage: Stage, calibration: Calibration, per_watt: float) -> None:
+    def __init__(
+        self, stage: Stage, calibration: Calibration, per_watt: float, *, adaptive: bool
+    ) -> None:
         self._dark, self._per_watt = calibration.detector.dark, per_watt
-        noise_z = calibration.detector.noise / (per_watt * max(stage.plan.powers_w))
-        low_db = max(_SPAN_DB[0], 10 * math.log10(max(_CLEAR_OF_NOISE * noise_z, 1e-300)))
-        high_db = _SPAN_DB[1]
-        if calibration.attenuator:
-            low_db = max(low_db, stage.headroom_db - calibration.attenuator.range_db + 1)
-            high_db = min(high_db, stage.headroom_db - 1)
+        self._channel, powers_w = stage.plan.scenario.channel, stage.plan.powers_w
+        first = next(j for j, power_w in enumerate(powers_w) if power_w)
+        self._round = first if stage.plan.scenario.moving else None
+        power_w = max(powers_w) if self._round is None else powers_w[first]
+        self._clear = _CLEAR_OF_NOISE * calibration.detector.noise
+        noise_db, least_db, most_db = (
+            10 * math.log10(max(z, 1e-300))
+            for z in (self._clear / (per_watt * power_w), *playable(stage, calibration))
+        )
+        low_db, high_db = max(_SPAN_DB[0], noise_db, least_db + 1), min(_SPAN_DB[1], most_db - 1)
         self._level_db = _STEP_DB * np.arange(math.ceil(low_db / _STEP_DB), high_db / _STEP_DB)
         self._levels = 10 ** (self._level_db / 10)
-        self._model = np.asarray(stage.plan.scenario.channel.cdf(self._levels))
+        self._model = np.asarray(self._channel.cdf(self._levels))
         self._weights = np.zeros(self._levels.size + 1)
+        self._placed: deque[tuple[float, float]] | None = (
+            deque(maxlen=_NEWEST) if adaptive else None
+        )
         self._packets = 0
 
     def add(self, packets: list[Packet]) -> None:
-        rows = [(*max(packet.rounds)[:2], packet.weight) for packet in packets]
-        power_w, reading, weight = np.reshape([row for row in rows if row[0]], (-1, 3)).T
+        j = self._round
+        rows = [(*(max(p.rounds) if j is None else p.rounds[j])[:2], p.weight) for p in packets]
+        power_w, reading, weight = np.reshape(rows, (-1, 3)).T
         self._packets += weight.size
         z = (reading - self._dark) / (power_w * self._per_watt)
         self._weights += np.bincount(np.searchsorted(self._levels, z), weight, self._weights.size)
+        if self._placed is not None:
+            for packet, signal, seen in zip(packets, reading - self._dark, z, strict=True):
+                if packet.fade and not packet.clipped and signal > self._clear:
+                    self._placed.append((10 * math.log10(seen), packet.fade))
 
     def fades(self) -> Fades:
+        level_db, model = tuple(self._level_db.tolist()), tuple(self._model.tolist())
+        if self._placed is not None:
+            seen_db, drawn = np.reshape(self._placed, (-1, 2)).T
+            shares = np.asarray(self._channel.cdf(drawn)).tolist() if drawn.size else []
+            placed = tuple(zip(seen_db.tolist(), shares, strict=True))
+            return Fades(self._packets, level_db, (), model, placed)
         below = np.cumsum(self._weights)
         measured = below[:-1] / (below[-1] or 1.0)
-        columns = (tuple(each.tolist()) for each in (self._level_db, measured, self._model))
-        return Fades(self._packets, *columns)
+        return Fades(self._packets, level_db, tuple(measured.tolist()), model)

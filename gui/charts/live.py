@@ -4,18 +4,23 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 from ...core import Plan
-from ...core.estimation.estimates import Measured, Tally, estimate
-from ...testbed.planning.staging import reading_per_watt
-from ...testbed.records import Counts, Event, Packet, Progress, Record, Started
+from ...core.estimation.design import new_tally
+from ...core.estimation.estimates import Measured, estimate
+from ...testbed.planning.staging import round_per_watt
+from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Started
 from ...testbed.reporting.series import Axis, sweep_axis
-from ...testbed.results.point import PointResult, point_result
-from ...testbed.results.run import Run, open_run
+from ...testbed.results.decoding import read_decodings
+from ...testbed.results.point import PointResult
+from ...testbed.results.run import Run, open_run, reading
+from ...testbed.results.words import plan_lines, result_lines
 from ...testbed.settings.bench import parse_bench
+from . import signal
+from .chart import Chart
 from .curves import Curve, curves_of
 from .fades import FadeCounter, Fades
 from .stored import stored_packets
@@ -23,6 +28,10 @@ from .stored import stored_packets
 _RECENT = 40  # packets
 _YOUNG_S = 0.1  # On a fast bench, a point's first packet would only make the charts jump.
 _FIRST_MARK, _MARK_RATIO = 32, 1.6  # Estimates are kept at rising counts, so few in all.
+_ADAPTIVE_RATIO = 1.25  # Such a point may end at 50 packets.
+_LONGEST_S = 5.0
+_UNSEEN = "Drawn while this point is measured."
+_REST = 8  # times as long as a snapshot took, before the next: the bench waits meanwhile
 
 
 @dataclass(frozen=True)
@@ -41,13 +50,18 @@ class Opened:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One point so far. `history` holds its estimates as its packets grew, the newest last."""
+    """One point so far. `history` holds its estimates as its packets grew, the newest last.
+
+    `lines` say more of the result. `signal` holds a coded point's eye, frame and bit errors.
+    """
 
     point: int
     result: PointResult
     history: tuple[Measured, ...]
     fades: Fades
     recent: tuple[Packet, ...]
+    lines: tuple[str, ...]
+    signal: tuple[Chart, ...]
 
 
 @dataclass(frozen=True)
@@ -60,12 +74,20 @@ class Pace:
 
 
 class _Point:
-    def __init__(self, run: Run, point: int) -> None:
-        self.number, self._run = point, run
+    def __init__(self, run: Run, point: int, drifts_db: list[float]) -> None:
+        """The caller adds to `drifts_db`, as the reference readings come."""
+        self.number, self._run, self._drifts_db = point, run, drifts_db
         stage, calibration = run.stages[point], run.calibration
-        per_watt = reading_per_watt(parse_bench(run.header.bench), calibration, stage.headroom_db)
-        self._plan, self._fades = stage.plan, FadeCounter(stage, calibration, per_watt)
-        self._counts = Counts(Tally(run.counts[point].tally.sampling, stage.plan.scenario.rounds))
+        self._plan, scenario = stage.plan, stage.plan.scenario
+        self._counts = Counts(new_tally(run.header.sampling, scenario))
+        adaptive = self._counts.tally.sampling == "adaptive"
+        per_watt = round_per_watt(parse_bench(run.header.bench), calibration, stage)
+        self._fades = FadeCounter(stage, calibration, per_watt, adaptive=adaptive)
+        self._plan_lines = plan_lines(stage.plan)
+        self._form = scenario.code.format(scenario.rate) if scenario.code else None
+        self._newest: Decoded | None = None
+        self._clearest: Decoded | None = None  # of late: near a threshold, every eye is closed
+        self._ratio = _ADAPTIVE_RATIO if adaptive else _MARK_RATIO
         self._mark = _FIRST_MARK
         self._history: list[Measured] = []
         self.recent: deque[Packet] = deque(maxlen=_RECENT)
@@ -80,19 +102,38 @@ class _Point:
             overran = packet.duration_s > coherence_s
             counts.add(packet.stratum, packet.weight, *ending, packet.clipped, overran)
             if tally.packets >= self._mark:
-                self._mark = round(tally.packets * _MARK_RATIO)
+                self._mark = round(tally.packets * self._ratio)
                 self._history.append(estimate(tally, plan.powers_w, plan.scenario.rate))
         self._fades.add(self.fresh)
         self.recent.extend(self.fresh)
         self.fresh.clear()
 
+    def hear(self, decoded: Decoded) -> None:
+        self._newest, best = decoded, self._clearest
+        stale = best is None or decoded.number - best.number >= _RECENT
+        if stale or (best and signal.clearest(decoded)[0] >= signal.clearest(best)[0]):
+            self._clearest = decoded
+
     def snapshot(self) -> Snapshot:
+        began = time.monotonic()
         self.digest()
-        uncertainty_db, points = self._run.calibration.uncertainty_db, len(self._run.stages)
-        result = point_result(self._plan, self._counts, uncertainty_db, points)
+        result = self._run.result(self.number, self._counts, self._drifts_db)
+        charts: tuple[Chart, ...] = ()
+        if self._form:
+            charts = Chart(signal.EYE, blank=_UNSEEN), Chart(signal.FRAME, blank=_UNSEEN)
+            if self._clearest and self._newest:
+                eye = signal.eye_chart(self._form, self._clearest)
+                charts = eye, signal.frame_chart(self._form, self._newest)
+            with reading(self._run.path) as db:
+                result = replace(result, decoding=read_decodings(db).get(self.number))
+                errors = signal.stored_errors(db, self.number, self._form, "measured")
+            charts = *charts, signal.errors_chart([errors])
         newest = result.measured
         history = (*(m for m in self._history if m != newest), newest) if newest else ()
-        return Snapshot(self.number, result, history, self._fades.fades(), tuple(self.recent))
+        lines = (*result_lines(result), *self._plan_lines)
+        fades, recent = self._fades.fades(), tuple(self.recent)
+        self.worth_telling_at = (now := time.monotonic()) + min(_REST * (now - began), _LONGEST_S)
+        return Snapshot(self.number, result, history, fades, recent, lines, charts)
 
 
 class Live:
@@ -111,6 +152,7 @@ class Live:
         self._tell, self._behind, self._check = tell, behind, check
         self._begun: dict[int, _Point] = {}
         self._run: Run
+        self._drifts_db: list[list[float]] = []  # by point
         self._point: _Point | None = None
         self._untold = False
 
@@ -125,8 +167,11 @@ class Live:
             self._untold = False
             self._tell(self._point.snapshot())
 
+    def _new(self, number: int) -> _Point:
+        return _Point(self._run, number, self._drifts_db[number])
+
     def _recall(self, number: int) -> None:
-        self._begun[number] = point = _Point(self._run, number)
+        self._begun[number] = point = self._new(number)
         for point.fresh in stored_packets(self._run.path, number):
             self._check()
             point.digest()
@@ -137,9 +182,15 @@ class Live:
         if isinstance(record, Packet):
             if self._point is None or self._point.number != record.point:
                 self._flush()
-                self._point = self._begun.pop(record.point, None) or _Point(self._run, record.point)
+                self._point = self._begun.pop(record.point, None) or self._new(record.point)
             self._point.fresh.append(record)
             self._untold = True
+        elif isinstance(record, Decoded):
+            if self._point:
+                self._point.hear(record)
+        elif isinstance(record, Event) and record.drift_db is not None and record.point is not None:
+            self._drifts_db[record.point].append(record.drift_db)
+            self._untold |= bool(self._point and self._point.number == record.point)
         elif isinstance(record, Progress):
             if not self._behind():
                 if self._point and time.monotonic() > self._point.worth_telling_at:
@@ -151,6 +202,7 @@ class Live:
         elif isinstance(record, Started):
             self._run = run = open_run(record.path)
             plans, unit = record.plans, run.calibration.detector.unit
+            self._drifts_db = [run.drifts_db(point) for point in range(len(plans))]
             axis = sweep_axis(plans)
             curves = curves_of(plans, axis)
             self._tell(

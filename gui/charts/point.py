@@ -1,21 +1,22 @@
 """One point of a run as it is measured: its estimates against the packets, and its fades."""
 
 from ...testbed.reporting.series import Quantity, theory_of
-from ...testbed.results.point import PointResult, agreement_text, outage_text
+from ...testbed.results.point import PointResult, agreement_text, outage_text, total_text
 from ...testbed.settings import units
 from .chart import Chart, key_of, trace
 from .curves import TITLES, marks
 from .live import Snapshot
 
 _ENOUGH = 32
-_WAITING = "No packets of this point yet."
+_BEYOND_DB = 4.0
+WAITING = "No packets of this point yet."
 
 
 def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:
     title, y_title = TITLES[quantity]
     title = "Convergence" if quantity == "outage" else title
     if snapshot is None:
-        return Chart(title, blank=_WAITING)
+        return Chart(title, blank=WAITING)
     exact = theory_of(snapshot.result.plan.theory, quantity)
     at = [(float(measured.packets), measured, -1) for measured in snapshot.history]
     traces = (trace("theory", "level", None, [(1.0, exact)]), *marks("", 0, quantity, at))
@@ -27,8 +28,16 @@ def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:
 def fades_chart(snapshot: Snapshot | None) -> Chart:
     title = "Fades"
     if snapshot is None:
-        return Chart(title, blank=_WAITING)
+        return Chart(title, blank=WAITING)
     fades = snapshot.fades
+    if fades.placed is not None:
+        deepest_db = min((db for db, _ in fades.placed), default=0.0) - _BEYOND_DB
+        model = zip(fades.level_db, fades.model, strict=True)
+        traces = (
+            trace("model", "solid", None, [row for row in model if row[0] > deepest_db]),
+            trace("packets, as seen", "dots", 0, fades.placed),
+        )
+        return Chart(title, "Fade z (dB)", "Share below", traces, key_of(traces), log_y=True)
     if fades.packets < _ENOUGH:
         return Chart(title, blank=f"Drawn from {_ENOUGH} packets on.")
     rows = list(zip(fades.level_db, fades.measured, fades.model, strict=True))
@@ -44,12 +53,13 @@ def headline(result: PointResult) -> str:
     """A point's result in a line."""
     theory, measured = result.plan.theory, result.measured
     if measured is None or result.agreement is None:
-        return f"No packets yet. Theory gives an outage of {theory.outage[-1]:.4g}."
+        return f"No packets yet. Theory gives an outage of {theory.expected[-1]:.4g}."
     value, interval = outage_text(measured, -1)
-    interval = f" ({interval})" if measured.failures[-1] else ""
+    interval = f" ({interval}; total {total_text(result, -1)})" if measured.failures[-1] else ""
+    paper = f" (paper's {theory.outage[-1]:.4g})" if theory.coded else ""
     overran = f", of which {result.overran:,} outlasted the coherence time" * bool(result.overran)
     return (
-        f"Outage {value}{interval}, theory {theory.outage[-1]:.4g}; "
-        f"{measured.throughput:.3g} bit/use at {units.show(measured.average_power_w, 'W', 3)}; "
-        f"{measured.packets:,} packets{overran}: {agreement_text(result.agreement)}"
+        f"Outage {value}{interval}, theory {theory.expected[-1]:.4g}"
+        f"{paper}: {agreement_text(result.agreement)}; {measured.packets:,} packets{overran}; "
+        f"{measured.throughput:.3g} bit/use at {units.show(measured.average_power_w, 'W', 3)}"
     )

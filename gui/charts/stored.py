@@ -1,5 +1,6 @@
 """A run's stored packets as the records that they were, for the charts of a resumed run."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -17,6 +18,9 @@ def stored_packets(path: Path, point: int) -> Iterator[list[Packet]]:
     with reading(path) as db:
         packets = db.execute(f"SELECT {columns} FROM packets {where}", (point,))
         rounds = db.execute(f"SELECT power_w, reading, ack FROM rounds {where}, round", (point,))
-        each_round = (Round(power_w, read, bool(ack)) for power_w, read, ack in rounds)
+        each_round = (
+            Round(power_w, math.nan if read is None else read, bool(ack))
+            for power_w, read, ack in rounds
+        )
         while rows := packets.fetchmany(_BATCH):
             yield [Packet._make((*row, tuple(islice(each_round, sent)))) for *row, sent in rows]

@@ -22,6 +22,7 @@ _REWORDING = (
     (r"say where it is with --bench", "open it on the Bench tab"),
     (r"--li-table", "an L-I table"),
     (r"^experiment: ", ""),
+    (r"\brange_attenuator(?= )", "range attenuator"),
 )
 
 
@@ -39,8 +40,12 @@ def reworded(text: str) -> str:
     """Commands become tabs and buttons, and options become the names of fields."""
     for pattern, words in _REWORDING:
         text = re.sub(pattern, words, text)
-    option = r"(?<![\w/\\-])--([a-z]+(?:-[a-z]+)*)"
-    return re.sub(option, lambda found: f"“{found[1].replace('-', ' ').capitalize()}”", text)
+    return re.sub(r"`[^`]*`|(?<![\w/\\-])--([a-z]+(?:-[a-z]+)*)", _field_name, text)
+
+
+def _field_name(found: re.Match[str]) -> str:
+    """A command that is left must stay as it is to be typed."""
+    return f"“{found[1].replace('-', ' ').capitalize()}”" if found[1] else found[0]
 
 
 def sentence(text: str) -> str:

@@ -11,14 +11,14 @@ import tomlkit
 
 from ...errors import InputError
 from ...files import replacing
+from ...testbed.settings.channel import MODEL_KEYS
 from ...testbed.settings.experiment import MAX_POINTS, parse_experiment
 from ...testbed.settings.toml import SettingsError, parse_toml, read_settings
 from .entries import Entry, as_text, literal
 
 _NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,9})?)"
 _RANGE = re.compile(rf"{_NUMBER} +to +{_NUMBER}(?: +step +{_NUMBER})?", re.ASCII)
-_OWN_KEY = re.compile(r"(?:laser|attenuator|detector)\.\w+")
-_SHAPES = ("alpha", "beta", "xi")
+_OWN_KEY = re.compile(r"(?:laser|(?:range_)?attenuator|detector|generator)\.\w+")
 _LINK_FADES = {"cn2", "wave", "jitter"}
 
 
@@ -118,12 +118,20 @@ class Draft:
             return {"": str(error)}
         return {}
 
+    @property
+    def model(self) -> str:
+        """An experiment's model of the fades, named or not."""
+        usual = "gamma-gamma" if self.get("channel.trace") is None else "recording"
+        return str(self.get("channel.model") or usual).lower()
+
     def implied(self) -> dict[str, str]:
         """What an experiment's empty fields stand for, where other keys displace the default."""
-        found = {}
-        if self.get("channel.trace") is not None:
-            found = {f"channel.{key}": "from the recording" for key in _SHAPES}
-            found["power.method"] = "exact"
+        found = {"channel.model": self.model}
+        if self.model != "gamma-gamma" and "xi" in (keys := MODEL_KEYS.get(self.model, ())):
+            found |= {f"channel.{key}": "none" if key == "xi" else "required" for key in keys}
+        if self.get("power.method") is None:
+            with suppress(InputError):
+                found["power.method"] = as_text(parse_experiment(self.text).tables.methods)
         if levels := self.get("power.levels"):
             count = len(levels) if isinstance(levels, list) else 1
             found["harq.rounds"] = f"{count}, from the levels"
@@ -134,19 +142,28 @@ class Draft:
                     found[f"channel.{key}"] = f"{value:.4g}, from the link"
         return found
 
+    def drop_method(self, unwanted: str, instead: str | None = None) -> None:
+        methods = self.get("power.method") or []
+        methods = methods if isinstance(methods, list) else [methods]
+        if unwanted in methods:
+            self.set("power.method", [each for each in methods if each != unwanted] or instead)
+
     def use_channel(self, values: Mapping[str, object]) -> None:
         """Put these keys of [channel] in place of every other description of the fades."""
-        for key in (self.get("channel") or {}).keys() - {"snr_db"}:
+        # With a coherence time, a recording would not be replayed in its own order.
+        kept = {"snr_db"} if "trace" in values else {"snr_db", "coherence_time"}
+        for key in (self.get("channel") or {}).keys() - kept:
             self.set(f"channel.{key}", None)
         link = (self.get("link") or {}).keys()
         for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still stands.
             self.set(f"link.{key}", None)
         for key, value in values.items():
             self.set(f"channel.{key}", value)
-        if "trace" in values:  # A recording has no asymptote for "sca" to optimise.
-            methods = self.get("power.method") or []
-            methods = [methods] if isinstance(methods, str) else methods
-            self.set("power.method", [each for each in methods if each != "sca"] or "exact")
+        if "trace" not in values:
+            self.set("power.holdout", None)
+        with suppress(InputError):
+            if parse_experiment(tomlkit.dumps({"channel": values})).tables.channel.needs_exact({}):
+                self.drop_method("sca", "exact")  # It has no asymptote to optimise.
 
     def save(self, path: Path) -> None:
         path = path.absolute()

@@ -1,12 +1,13 @@
 """A form's fields, made from the settings' own tables."""
 
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from ...drivers.options import WIRING, Option
 from ...drivers.registry import drivers, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError
@@ -22,10 +23,18 @@ _UNITS = {
     "_a_per_w": "A/W",
     "volts_per_watt": "V/W",
     "_percent": "%",
-    **{f"_{unit.lower()}": unit for unit in ("Hz", "dB", "W", "A", "m", "s")},
+    "_bytes": "B",
+    **{f"_{unit.lower()}": unit for unit in ("Hz", "dB", "W", "A", "V", "m", "s")},
 }
 _TYPED_AS = {"W": "mW, dBm", "A": "mA, A", "m": "cm, km", "s": "ms, s", "Hz": "Hz, kHz"}
-_BESIDE = {"snr_db": "dB", "rate": "bit/use", "cn2": "m⁻²ᐟ³", "wavelength": "nm, µm"}
+_BESIDE = {
+    "snr_db": "dB",
+    "rate": "bit/use",
+    "cn2": "m⁻²ᐟ³",
+    "wavelength": "nm, µm",
+    "keep_captures": "MB, GB",
+    "symbol_rate": "MHz",
+}
 _OWN_UNITS = {
     "s": "in s",
     "ma": "in mA",
@@ -34,7 +43,11 @@ _OWN_UNITS = {
 _TITLES = {
     "alpha": "Turbulence α",
     "beta": "Turbulence β",
+    "sigma": "Turbulence σ",
+    "a": "Turbulence a",
+    "b": "Turbulence b",
     "xi": "Pointing ξ",
+    "holdout": "Hold out half",
     "snr_db": "SNR",
     "trace": "File",
     "cn2": "Cn²",
@@ -104,6 +117,7 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     hint = field.description or ""
     hint += " Type the unit after the number." * bool(unit)
     hint += _SWEEP * (many and not choices and not unit)
+    hint += " For a sweep, list values (1 ms, 4 ms)." * (key == "round_interval")
     beside = _BESIDE.get(key, _TYPED_AS.get(unit, unit))
     return Entry(prefix + key, _title(key), hint, kind, beside, default, many, choices)
 
@@ -116,10 +130,24 @@ def entries_of(table: type[Table], name: str = "") -> Iterator[Entry]:
 
 
 def driver_entry(role: Role) -> Entry:
-    known = [info for info in drivers() if info.role == role]
+    known = [info for info in drivers() if info.role == role.removeprefix("range_")]
     hint = "\n".join(f"{info.name}: {info.description}" for info in known)
     names = tuple(info.name for info in known)
     return Entry(f"{role}.driver", "Driver", hint, "choice", choices=names)
+
+
+def _options(role: Role, known: Mapping[str, Option], whose: str) -> list[Entry]:
+    return [
+        Entry(
+            f"{role}.{key}",
+            _title(key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key),
+            f"For {whose}: {option.expected}.",
+            unit=unit or "in V" * key.endswith("_voltage"),
+            default="required" if option.required else as_text(option.default),
+            accepts=option.accepts,
+        )
+        for key, option in known.items()
+    ]
 
 
 def option_entries(role: Role, driver: str) -> list[Entry]:
@@ -128,17 +156,11 @@ def option_entries(role: Role, driver: str) -> list[Entry]:
         known = find_driver(Connection(role, driver, "")).known_options
     except InputError:
         return []
-    return [
-        Entry(
-            f"{role}.{key}",
-            _title(key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key),
-            f"For the driver {driver}: {option.expected}.",
-            unit=unit or "",
-            default="required" if option.required else as_text(option.default),
-            accepts=option.accepts,
-        )
-        for key, option in known.items()
-    ]
+    return _options(role, known, f"the driver {driver}")
+
+
+def wiring_entries(role: Role) -> list[Entry]:
+    return _options(role, WIRING, "the link to the instrument")
 
 
 LI_TABLE = (

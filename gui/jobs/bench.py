@@ -15,6 +15,7 @@ from ...calibration import Calibration
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.guard import peek
 from ...drivers.sim import SimConfig, spawn
+from ...drivers.transport.diagnosis import obstacles
 from ...drivers.transport.discovery import Attached, attached
 from ...errors import FsoharqError, InputError
 from ...testbed.operations.arming import Arm
@@ -125,5 +126,7 @@ def check_bench(port: Port, bench: Bench | None) -> list[Finding]:
     return [each for each in findings if bench or each.subject != "calibration"]
 
 
-def find_instruments(_: Port) -> list[Attached]:
-    return attached()
+def find_instruments(_: Port) -> tuple[list[Attached], list[str]]:
+    """What is attached, and what may be keeping more off the list."""
+    found = attached()
+    return found, obstacles(found)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...errors import InputError
-from ...testbed.planning.points import label
+from ...errors import FsoharqError, InputError
+from ...testbed.planning.points import coordinates, label
 from ...testbed.reporting.exporting import export, summary_beside
-from ...testbed.reporting.series import AXIS_TITLES, Quantity, sweep_axis
-from ...testbed.results.run import Run, open_run
+from ...testbed.reporting.series import AXIS_TITLES, sweep_axis
+from ...testbed.results.run import Run, open_run, reading
+from ...testbed.results.words import plan_lines, result_lines
+from ...testbed.running.replaying import replay
 from ...testbed.storage import runfile
+from ..charts import signal
 from ..charts.chart import Chart
 from ..charts.curves import TITLES, curves_of, results_chart
 from ..charts.point import headline
@@ -32,6 +35,7 @@ class Listing:
     simulated: bool = False
     own_bench: bool = False  # the built-in simulated one
     bench_path: str | None = None
+    coded: bool = False
 
     @property
     def resumable(self) -> bool:
@@ -40,7 +44,7 @@ class Listing:
 
 @dataclass(frozen=True)
 class Overlay:
-    charts: dict[Quantity, Chart]
+    charts: dict[str, Chart]  # by name
     summary: str
 
 
@@ -64,6 +68,7 @@ def _listing(path: Path) -> Listing:
         run.simulated,
         header.simulator is not None,
         header.bench_path,
+        plans[0].scenario.code is not None,
     )
 
 
@@ -90,7 +95,9 @@ def _summary(run: Run) -> str:
     if len(run.warnings) > 1:
         lines[0] += f". {len(run.warnings)} warnings follow the results."
     lines += [f"Note: {text}" for text in run.notes]
-    lines += [f"{label(each.plan)}. {headline(each)}" for each in run.points[:_POINTS_LISTED]]
+    for each in run.points[:_POINTS_LISTED]:
+        lines.append(f"{label(each.plan)}. {headline(each)}")
+        lines += [f"    {line}" for line in (*result_lines(each), *plan_lines(each.plan))]
     if len(run.points) > _POINTS_LISTED:
         lines.append("The report and the exported data hold the other points.")
     lines += [f"Warning: {text}" for text in run.warnings]
@@ -99,26 +106,55 @@ def _summary(run: Run) -> str:
     return "\n".join(lines)
 
 
+def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
+    with reading(run.path) as db:
+        return [
+            signal.stored_errors(db, at, code.format(plan.scenario.rate), prefix + label(plan))
+            for at, plan in enumerate(stage.plan for stage in run.stages)
+            if (code := plan.scenario.code)
+        ]
+
+
 def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
-    """Runs on common axes: those of the first sweep among them, or else by round."""
+    """Runs on common axes: those of the first sweep that suits them all, or else by round."""
     runs = [open_run(path) for path in paths]
     plans = [[stage.plan for stage in run.stages] for run in runs]
-    axis = next(filter(None, map(sweep_axis, plans)), None)
+    places = [coordinates(plan) for own in plans for plan in own]
+    swept = filter(None, map(sweep_axis, plans))
+    axis = next((each for each in swept if all(each in place for place in places)), None)
     stems = [path.stem for path in paths]
     simulated = all(run.simulated for run in runs)
-    drawn = []
+    drawn, errors = [], []
     for run, own in zip(runs, plans, strict=True):
         name = run.path.stem if stems.count(run.path.stem) == 1 else str(run.path)
         marks = [name] * (len(runs) > 1) + ["simulated"] * (run.simulated and not simulated)
-        results = {at: each.measured for at, each in enumerate(run.points) if each.measured}
         prefix = "".join(f"{mark}, " for mark in marks)
-        drawn.append((curves_of(own, axis, prefix), results))
-    charts = {quantity: results_chart(drawn, axis, quantity) for quantity in TITLES}
+        drawn.append((curves_of(own, axis, prefix), dict(enumerate(run.points))))
+        errors += _bit_errors(run, prefix)
+    waits = all("round_interval_s" in place for place in places)
+    charts = {
+        title: results_chart(drawn, axis, quantity)
+        for quantity, (title, _) in TITLES.items()
+        if waits or quantity != "delay"
+    }
+    if errors:
+        charts["Bit errors"] = signal.errors_chart(errors)
     if simulated:
         charts = {
             key: replace(each, title=f"{each.title}, SIMULATED") for key, each in charts.items()
         }
     return Overlay(charts, "\n\n".join(map(_summary, runs)))
+
+
+def replay_run(_: Port, path: Path) -> str:
+    found = replay(path)
+    if found.differing:
+        point, packet, j = found.differing[0]
+        raise FsoharqError(
+            f"{len(found.differing):,} of {found.rounds:,} verdicts differ from those stored. "
+            f"The first is in point {point}, packet {packet}, round {j}."
+        )
+    return f"{found.rounds:,} captures of {found.packets:,} packets gave the stored verdicts."
 
 
 def note(_: Port, path: Path, text: str) -> None:

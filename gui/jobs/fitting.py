@@ -1,6 +1,5 @@
 """Fitting a recording for the window."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,45 +19,54 @@ RECORDING = [entry for entry in entries_of(ChannelTable, "channel") if entry.key
 
 @dataclass(frozen=True)
 class Fitted:
-    """`shapes` holds the value of each key of [channel] that the fit sets."""
+    """The `model` to plan with, and the `keys` of its [channel]."""
 
-    shapes: dict[str, float]
+    model: str
+    keys: dict[str, object]
     lines: tuple[str, ...]
     tail: Chart
 
 
 def fit(_: Port, text: str) -> Fitted:
     """Fit the recording that an experiment's [channel] names."""
-    from ...calibration.fit.fitted import channel_table, fit_trace, span
+    from ...calibration.fit.choice import recommend
+    from ...calibration.fit.fitted import estimates, fit_trace
     from ...calibration.tables import read_trace
 
     table = parse_experiment(text).tables.channel
-    found = fit_trace(read_trace(Path(table.trace or ""), **table.reading_options()))
-    estimates = (
-        ("α", found.alpha, found.alpha_interval),
-        ("β", found.beta, found.beta_interval),
-        ("ξ", found.xi, found.xi_interval),
-        ("Scintillation index", found.scintillation_index, found.scintillation_interval),
-    )
-    lines = [f"{found.samples:,} samples, worth {found.effective_samples:,.0f} independent ones"]
-    lines += [
-        f"{name}: {f'{value:.4g}' if math.isfinite(value) else 'none'} (95%: {span(interval)})"
-        for name, value, interval in estimates
-    ]
+    path, options = Path(table.trace or ""), table.reading_options()
+    recorded = read_trace(path, **options)
+    found = fit_trace(recorded)
+    best = recommend(recorded, found, path, options)
+    keys = dict(best.keys)
+    counted = f"{found.samples:,} samples, worth {found.effective_samples:,.0f} independent ones."
     if found.coherence_time_s:
-        lines.append(f"Coherence time: {units.show(found.coherence_time_s, 's', 3)}")
-    lines.append(channel_table(found).splitlines()[-1].replace("# snr_db:", "As the SNR, enter"))
-    lines += [f"Warning: {warning}" for warning in found.warnings]
-    tail = found.tail
-    level_db = (10 * np.log10(tail.level)).tolist()
-    columns = (each.tolist() for each in (tail.measured, tail.low, tail.high))
-    traces = (
-        trace("fitted", "solid", None, zip(level_db, tail.fitted.tolist(), strict=True)),
-        trace("recorded, 95%", "measured", 0, zip(level_db, *columns, strict=True)),
-    )
+        coherence = units.show(found.coherence_time_s, "s", 3)
+        counted += f" The coherence time is {coherence}."
+        if "trace" not in keys:  # A recording is replayed in its own time.
+            keys["coherence_time"] = coherence
+    lines = [*best.summary, counted, *(f"Warning: {warning}" for warning in found.warnings)]
+    lines += ["", "The models against the recorded tail:"]
+    level_db = (10 * np.log10(np.maximum(found.tail.level, 1e-300))).tolist()
+    columns = (each.tolist() for each in (found.tail.measured, found.tail.low, found.tail.high))
+    traces = [trace("recorded, 95%", "measured", 0, zip(level_db, *columns, strict=True))]
+    least = found.tail.measured.min() / 100  # A model that is decades off must not set the scale.
+    drawn = {best.model}  # Of a model with and without pointing error, the likelier.
+    for each in best.candidates:
+        named, tail = each.channel is best.channel, each.tail
+        verdict = "use this" if named else each.fault or "follows the tail"
+        outside = f"outside the interval at {tail.outside.sum()} of {tail.level.size} levels"
+        lines.append(f"    {each.description}: {verdict}; {outside}")
+        rows = zip(level_db, tail.fitted.tolist(), strict=True)
+        if named:
+            traces.insert(1, trace(f"{each.model}: use this", "solid", 1, rows))
+        elif each.model not in drawn:
+            drawn.add(each.model)
+            traces.append(
+                trace(each.model, "dotted", len(drawn), (r for r in rows if r[1] > least))
+            )
+    lines += ["", "Gamma-Gamma's estimates:"]
+    lines += [f"    {name}: {value} (95%: {span})" for name, value, span in estimates(found)]
     titles = TAIL, "Level against the mean power (dB)", "Share of time below"
-    return Fitted(
-        {key: float(f"{getattr(found, key):.5g}") for key in ("alpha", "beta", "xi")},
-        tuple(lines),
-        Chart(*titles, traces, key_of(traces), log_y=True),
-    )
+    chart = Chart(*titles, tuple(traces), key_of(traces), log_y=True)
+    return Fitted(best.model, keys, (*lines, "", best.table.rstrip()), chart)

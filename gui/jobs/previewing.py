@@ -2,34 +2,46 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
-from ...core import Fading, Method, Plan, Scenario, allocate
+from ...core import Fading, Method, Plan, allocate
+from ...core.allocation.methods import allocate_held_out
 from ...errors import InputError
 from ...testbed.planning.points import advice_for, channel_of, levels_for, point_label, points_of
 from ...testbed.planning.staging import measured_snr_db
+from ...testbed.results.words import plan_lines
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import Experiment, parse_experiment
 from ..charts.chart import Chart, key_of, trace
 from .worker import Port
 
 POWERS, METHODS, STEPS = "Power of each round", "Predicted outage", "Convergence of sca"
-_allocate = functools.lru_cache(256)(allocate)
+_allocate, _held_out = map(functools.lru_cache(256), (allocate, allocate_held_out))
+_QUICKEST_FIRST: tuple[Method, ...] = (
+    "equal",
+    "fixed",
+    "constant",
+    "sca",
+    "exact",
+    "coded",
+    "throughput",
+)
 _channels: dict[object, Fading] = {}
 
 
 @dataclass(frozen=True)
 class Preview:
-    """`labels` name every point, and the rest is of number `point`."""
+    """`labels` name every point, and the rest is of number `point`. A method may be `solving`."""
 
     labels: tuple[str, ...]
     point: int
     powers: Chart
     methods: Chart
     steps: Chart
-    advice: tuple[str, ...]
+    advice: tuple[str, ...] = ()
+    solving: str = ""
 
 
 def _channel(experiment: Experiment) -> Fading:
@@ -45,7 +57,7 @@ def _channel(experiment: Experiment) -> Fading:
 
 
 def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None) -> Preview:
-    """Tells of the point's own method first, as the others can take a second."""
+    """Tells of each method as it is solved, the point's own first, as some take seconds."""
     port.control.check()
     experiment = parse_experiment(text, folder)
     snr_db = None
@@ -60,22 +72,30 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
     def solve(each: Method) -> Plan:
         port.control.check()
         levels_w = levels_for(experiment, scenario, each)
-        return _allocate(scenario, each, levels_w and tuple(levels_w))
+        solver = _held_out if experiment.tables.power.holdout else _allocate
+        return solver(scenario, each, levels_w and tuple(levels_w))
 
+    if scenario.code or scenario.moving:
+        waiting = "Working… A new code takes a few seconds." if scenario.code else "Working…"
+        blanks = Chart(POWERS, blank=waiting), Chart(METHODS), Chart(STEPS)
+        port.tell(Preview(labels, point, *blanks, solving=method))
     own = solve(method)
-    powers, waiting = _powers(own), "Working…"
-    early = Chart(METHODS, blank=waiting), Chart(STEPS, blank=waiting)
-    port.tell(Preview(labels, point, powers, *early, ()))
-    plans: dict[str, Plan] = {}
-    problems = {}
-    for each in get_args(Method):
+    plans = {method: own}
+    shown = Preview(labels, point, _powers(own), _methods(plans, method), Chart(STEPS))
+    for each in _QUICKEST_FIRST:
+        if each == "coded" and not scenario.code:
+            continue
+        port.tell(replace(shown, solving=each))
         try:
             plans[each] = solve(each)
         except InputError as error:
-            problems[each] = str(error)
-    steps = _steps(plans["sca"]) if "sca" in plans else Chart(STEPS, blank=problems["sca"])
-    advice = tuple(one.text for _, one in advice_for([own]))
-    return Preview(labels, point, powers, _methods(scenario, plans, method), steps, advice)
+            steps = Chart(STEPS, blank=str(error))
+        else:
+            steps = _steps(plans[each])
+        shown = replace(shown, methods=_methods(plans, method))
+        if each == "sca":
+            shown = replace(shown, steps=steps)
+    return replace(shown, advice=(*plan_lines(own), *(one.text for _, one in advice_for([own]))))
 
 
 def _powers(plan: Plan) -> Chart:
@@ -90,13 +110,14 @@ def _powers(plan: Plan) -> Chart:
     return Chart(POWERS, "Round", "mW", traces, key_of(traces), whole_x=True)
 
 
-def _methods(scenario: Scenario, plans: Mapping[str, Plan], chosen: str) -> Chart:
-    rows = {
-        name: (float(x), plan.theory.outage[-1]) for x, (name, plan) in enumerate(plans.items())
-    }
+def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
+    scenario, solved = plans[chosen].scenario, [each for each in get_args(Method) if each in plans]
+    rows = {name: (float(x), plans[name].theory.expected[-1]) for x, name in enumerate(solved)}
+    paper = [(float(x), plans[name].theory.outage[-1]) for x, name in enumerate(solved)]
     traces = (
         trace("chosen", "bars", 0, [rows[chosen]]),
         trace("other methods", "bars", 6, [row for name, row in rows.items() if name != chosen]),
+        trace("paper's rule", "dots", 1, paper if scenario.code else []),
     )
     names = tuple(f"{name}\n{outage:.3g}" for name, (_, outage) in rows.items())
     title = f"{METHODS} after round {scenario.rounds}"

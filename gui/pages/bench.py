@@ -193,11 +193,13 @@ class BenchPage(QWidget):
         session = self._session
         session.files.submit(bench_jobs.find_instruments, done=self._found, failed=session.fail)
 
-    def _found(self, found: list[Attached]) -> None:
+    def _found(self, search: tuple[list[Attached], list[str]]) -> None:
+        found, obstacles = search
         self.editor.offer(found)
         lines = [f"{each.address}   {each.description}" for each in found]
         lines.append(
             "Use Pick, beside each address." if found else "Nothing is on USB, GPIB or serial."
         )
+        lines += [f"⚠ {sentence(each)}" for each in obstacles]
         lines.append("For one on the network, type its address: TCPIP::192.168.1.20::5025::SOCKET")
         self.findings.setPlainText("\n".join(lines))

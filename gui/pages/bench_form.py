@@ -8,7 +8,7 @@ from ...drivers.roles import Role
 from ...drivers.transport.discovery import Attached
 from ...testbed.settings import bench as tables
 from ..forms.drafts import Draft
-from ..forms.entries import driver_entry, entries_of, option_entries
+from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
 from ..qt import signal
 from ..widgets.form import Form
 from ..widgets.parts import column, label, panel, row, set_hint
@@ -18,7 +18,14 @@ _TABLES: dict[Role, type[tables.InstrumentTable]] = {
     "laser": tables.LaserTable,
     "attenuator": tables.AttenuatorTable,
     "detector": tables.DetectorTable,
+    "generator": tables.GeneratorTable,
+    "range_attenuator": tables.RangeAttenuatorTable,
 }
+_EXTRAS: dict[Role, tuple[str, str]] = {
+    "generator": ("A generator and modulator", "To send real packets, to an oscilloscope."),
+    "range_attenuator": ("A range attenuator", "A slow one, in series with a fast one."),
+}
+_VOLTAGE = "attenuator.max_voltage"  # The table has it, but only a voltage-driven one takes it.
 
 
 class BenchForm(QWidget):
@@ -30,6 +37,10 @@ class BenchForm(QWidget):
         self.fades_itself = QCheckBox("No attenuator: the path fades by itself")
         set_hint(self.fades_itself, "For a turbulence chamber or a real link.")
         self.fades_itself.clicked.connect(self._swap_fading)
+        self.extras = {role: QCheckBox(title) for role, (title, _) in _EXTRAS.items()}
+        for role, box in self.extras.items():
+            set_hint(box, _EXTRAS[role][1])
+            box.clicked.connect(partial(self._toggle, role))
         self._set_aside: dict[str, object] = {}
         self._options = {role: column() for role in _TABLES}
         self._option_keys: dict[Role, list[str]] = {role: [] for role in _TABLES}
@@ -37,18 +48,22 @@ class BenchForm(QWidget):
         self._cards = {}
         for role, table in _TABLES.items():
             entries = [driver_entry(role), *list(entries_of(table, role))[1:]]
-            layout = column(form.section(role.capitalize(), entries), self._options[role], None)
+            own = form.section(role.replace("_", " ").capitalize(), entries)
+            wiring = form.section("Wiring", wiring_entries(role), folded=True)
+            layout = column(own, self._options[role], wiring)
             layout.setSpacing(4)
             layout.setContentsMargins(10, 8, 10, 8)
             self._cards[role] = panel(layout, "card")
         fading = form.section("Fading", entries_of(tables.FadingTable, "fading"))
-        self._fading = panel(column(fading, None, margin=10), "card")
+        self._fading = panel(column(fading, margin=10), "card")
         self.stray = label(look="problem", wrap=True)
         path = form.section("Path", entries_of(tables.BenchTables))
-        laser, attenuator, detector = self._cards.values()
-        middle = column((attenuator, 1), (self._fading, 1), self.fades_itself)
-        right = column((detector, 1), panel(column(path, margin=10), "card"))
-        self.setLayout(column(row((laser, 1), (middle, 1), (right, 1)), self.stray))
+        laser, attenuator, detector, generator, ranger = self._cards.values()
+        generating, ranging = self.extras.values()
+        left = column(laser, generating, generator, None)
+        middle = column(attenuator, self._fading, self.fades_itself, ranging, ranger, None)
+        right = column(detector, panel(column(path, margin=10), "card"), None)
+        self.setLayout(column(row((left, 1), (middle, 1), (right, 1)), self.stray))
         form.edited.connect(self._edited)
         self.load(form.draft)
 
@@ -62,8 +77,28 @@ class BenchForm(QWidget):
         self.fades_itself.setChecked(fading)
         self._fading.setVisible(fading)
         self._cards["attenuator"].setVisible(not fading)
+        for role, box in self.extras.items():
+            box.setChecked(draft.get(role) is not None)
+            self._cards[role].setVisible(box.isChecked())
+        self.extras["range_attenuator"].setVisible(
+            not fading or draft.get("range_attenuator") is not None
+        )
         for role in _TABLES:
             self._make_options(role)
+        self._follow_drivers()
+
+    def _defaults(self) -> dict[str, str]:
+        """Each key of the chosen drivers, with what stands while it is empty."""
+        draft = self.form.draft
+        own = (option_entries(role, str(draft.get(f"{role}.driver"))) for role in _TABLES)
+        return {entry.key: entry.default for entries in own for entry in entries}
+
+    def _follow_drivers(self) -> None:
+        form, defaults = self.form, self._defaults()
+        for key in defaults.keys() & {"generator.min_voltage", "generator.max_voltage"}:
+            defaults[key] += " V"
+        form.assume(defaults)
+        form.conceal([] if _VOLTAGE in defaults or form.draft.get(_VOLTAGE) else [_VOLTAGE])
 
     def _make_options(self, role: Role) -> None:
         for key in self._option_keys[role]:
@@ -76,14 +111,23 @@ class BenchForm(QWidget):
         self._option_keys[role] = [entry.key for entry in entries]
         self._options[role].addWidget(self.form.grid(entries))
 
-    def _swap_fading(self, fading: bool) -> None:
+    def _have(self, table: str, wanted: bool) -> None:
+        """A table that is taken out comes back as it was."""
         draft = self.form.draft
-        going, coming = ("attenuator", "fading") if fading else ("fading", "attenuator")
-        self._set_aside[going] = draft.get(going)
-        draft.set(going, None)
-        draft.set(coming, self._set_aside.get(coming) or {})
-        self._fill(draft)
+        if not wanted:
+            self._set_aside[table] = draft.get(table)
+        draft.set(table, (self._set_aside.get(table) or {}) if wanted else None)
+
+    def _toggle(self, table: str, wanted: bool) -> None:
+        self._have(table, wanted)
+        self._fill(self.form.draft)
         self.edited.emit()
+
+    def _swap_fading(self, fading: bool) -> None:
+        if fading:
+            self._have("range_attenuator", False)
+        self._have("attenuator", not fading)
+        self._toggle("fading", fading)
 
     def _edited(self, key: str) -> None:
         for role in _TABLES:
@@ -92,6 +136,10 @@ class BenchForm(QWidget):
                 self._make_options(role)
                 for unwanted in set(before) - set(self._option_keys[role]):
                     self.form.draft.set(unwanted, None)
+                if role == "attenuator" and _VOLTAGE not in self._defaults():
+                    self.form.draft.set(_VOLTAGE, None)
+                    self.form.fields[_VOLTAGE].show_text("")
+                self._follow_drivers()
         self.edited.emit()
 
     def can_mend(self, draft: Draft) -> bool:

@@ -5,7 +5,9 @@ from functools import partial
 from PyQt6.QtWidgets import QWidget
 
 from ...calibration import Calibration, Step
-from ...drivers.registry import detector_unit
+from ...calibration.bench.progress import Stage
+from ...drivers.registry import detector_unit, find_driver
+from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.operations.calibrating import describe
 from ..charts.calibration import STAGES, stage_chart, steps_of
@@ -23,6 +25,11 @@ _BUILT_IN = (
     "The built-in bench calibrates itself before each run. Calibrate it here to see the steps; "
     "nothing is saved."
 )
+_ROLES: dict[Stage, Role] = {
+    "modulator": "generator",
+    "attenuator": "attenuator",
+    "range attenuator": "range_attenuator",
+}
 
 
 class CalibrationPage(QWidget):
@@ -45,8 +52,8 @@ class CalibrationPage(QWidget):
             None,
         )
         side.setContentsMargins(4, 0, GAP, 0)
-        dark, laser, attenuator, check = self.charts.values()
-        charts = column(row(dark, laser), row(attenuator, check))
+        views = list(self.charts.values())
+        charts = column(row(*views[:3]), row(*views[3:]))
         body = splitter("calibration", (scrolling(side), 380), (charts, 950))
         self.setLayout(column(body, margin=GAP))
         session.bench_changed.connect(self._show_stored)
@@ -81,21 +88,32 @@ class CalibrationPage(QWidget):
         for stage in STAGES:
             self._draw(Step(stage, 0, 0, 0, 0))
 
+    def _instrument(self, stage: Stage) -> Connection | None:
+        bench = self._session.bench
+        return bench.connections.get(_ROLES[stage]) if bench and stage in _ROLES else None
+
     def _draw(self, step: Step) -> None:
         bench = self._session.bench
         unit = detector_unit(bench.connections["detector"]) if bench else "W"
+        where = self._instrument(step.stage)
+        by_voltage = bool(where and getattr(find_driver(where), "by_voltage", False))
         self.charts[step.stage].draw(
-            partial(stage_chart, step.stage, self._steps, self._made, unit)
+            partial(stage_chart, step.stage, self._steps, self._made, unit, by_voltage)
         )
 
     def _list_stages(self) -> None:
         reached = {step.stage for step in self._steps}
         now = None if self._made or not self._steps else self._steps[-1].stage
-        for number, (stage, line) in enumerate(self.stages.items(), 1):
+        extras = ("modulator", "range attenuator")
+        had = [stage for stage in STAGES if stage not in extras or self._instrument(stage)]
+        for stage in STAGES:
+            self.stages[stage].setHidden(stage not in had)
+            self.charts[stage].setHidden(stage not in had)
+        for number, stage in enumerate(had, 1):
             state = "  ✓" if stage in reached else ""
             if stage == now:
                 state = "  ◂ measuring" if self._working else "  ✗ ended here"
-            line.setText(f"{number}.  {STAGES[stage][0]}{state}")
+            self.stages[stage].setText(f"{number}.  {STAGES[stage][0]}{state}")
 
     def _calibrate(self) -> None:
         li = self.li.draft.get("")

@@ -9,21 +9,17 @@ from PyQt6.QtWidgets import QComboBox, QWidget
 
 from ...errors import FsoharqError, InputError
 from ...testbed.settings import experiment as tables
-from ...testbed.settings.channel import ChannelTable
-from ...testbed.settings.physical import LinkTable
 from ...testbed.settings.presets import PRESETS
 from ..charts.chart import Chart
 from ..control.notices import Notice, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
 from ..forms.drafts import Draft
-from ..forms.entries import entries_of
 from ..jobs import previewing
-from ..jobs.fitting import RECORDING
 from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.form import Form
 from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling, splitter
+from .experiment_form import ExperimentForm
 
 _KINDS = "Experiments (*.toml)"
 _TYPING_MS = 300
@@ -34,8 +30,9 @@ class ExperimentPage(QWidget):
     def __init__(self, session: Session, runner: Runner) -> None:
         super().__init__()
         self._session, self._runner = session, runner
-        self.form = form = Form(self, Draft())
         self._title = next(iter(PRESETS))
+        self._editor = ExperimentForm(Draft(PRESETS[self._title]))
+        self.form = self._editor.form
         self._asked, self._stale = 0, True
         self._complaining = False  # The notice on show asks for a field to be mended.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
@@ -46,23 +43,7 @@ class ExperimentPage(QWidget):
         self.points.activated.connect(self._preview)
         self.count, self.advice = label(look="quiet"), label(wrap=True)
         self.charts = self.powers, self.methods, self.steps = [ChartView(Chart(t)) for t in _TITLES]
-        channel = [e for e in entries_of(ChannelTable, "channel") if e not in RECORDING]
-        fades = column(
-            form.section("Channel", channel),
-            form.section("Or from a recording", RECORDING, folded=True),
-            form.section("Or from a physical link", entries_of(LinkTable, "link"), folded=True),
-        )
-        fades.setSpacing(2)
-        sections = column(
-            fades,
-            form.section("HARQ", entries_of(tables.HarqTable, "harq")),
-            form.section("Power", entries_of(tables.PowerTable, "power")),
-            form.section("Run", entries_of(tables.RunTable, "run")),
-            None,
-        )
-        sections.setContentsMargins(4, 0, GAP, 0)
-        sections.setSpacing(10)
-        self._scroll = scrolling(sections)
+        self._scroll = scrolling(column(self._editor))
         preview = column(
             row(label("Preview of"), self.points, self.count, None),
             (self.powers, 1),
@@ -82,7 +63,7 @@ class ExperimentPage(QWidget):
         self._typing = QTimer(self)
         self._typing.setSingleShot(True)
         self._typing.timeout.connect(self._preview)
-        form.edited.connect(self._changed)
+        self._editor.edited.connect(self._changed)
         session.bench_changed.connect(self._changed)
         session.told.connect(self._told)
         self._changed()
@@ -95,7 +76,7 @@ class ExperimentPage(QWidget):
 
     def restore(self, draft: Draft | None) -> Notice | None:
         """One that cannot run is only offered, so that Start works as soon as the window opens."""
-        if draft is None:
+        if draft is None or not (draft.text or draft.path or draft.changed):
             return None
         title = {text: title for title, text in PRESETS.items()}.get(draft.saved, "Experiment")
         if not self._problems(draft):
@@ -186,8 +167,7 @@ class ExperimentPage(QWidget):
         name = draft.path.name if draft.path else self._title
         self.name.say(name + " (changed)" * draft.changed, str(draft.path or ""))
         problems = self._problems(draft)
-        stray = self.form.mark(problems)
-        self.form.assume(draft.implied())
+        stray = self._editor.mark(problems)
         if self._complaining and not problems:
             self._session.tell(None)
         self._asked += 1
@@ -211,19 +191,20 @@ class ExperimentPage(QWidget):
         session.solver.submit(
             previewing.preview,
             *(draft.text, draft.folder, max(self.points.currentIndex(), 0), session.bench),
-            news=lambda early: asked == self._asked and self._show(early, final=False),
-            done=lambda whole: asked == self._asked and self._show(whole, final=True),
+            news=lambda early: asked == self._asked and self._show(early),
+            done=lambda whole: asked == self._asked and self._show(whole),
             failed=lambda error: asked == self._asked and self._no_preview(str(error)),
         )
 
-    def _show(self, preview: previewing.Preview, *, final: bool) -> bool:
-        if not final:
+    def _show(self, preview: previewing.Preview) -> bool:
+        if preview.labels != tuple(map(self.points.itemText, range(self.points.count()))):
             self.points.clear()
             self.points.addItems(preview.labels)
             self.points.setCurrentIndex(preview.point)
         count = len(preview.labels)
-        self.count.setText(f"one of the sweep's {count:,} points" if count > 1 else "")
-        self.advice.setText(" ".join(preview.advice))
+        among = f"one of the sweep's {count:,} points" if count > 1 else ""
+        self.count.setText(f"working on {preview.solving}…" if preview.solving else among)
+        self.advice.setText(" ".join(map(sentence, preview.advice)))
         charts = preview.powers, preview.methods, preview.steps
         for view, chart in zip(self.charts, charts, strict=True):
             view.draw(chart)

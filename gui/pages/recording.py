@@ -28,14 +28,14 @@ class RecordingPage(QWidget):
         self.form, self.tail = Form(self, Draft()), ChartView(_BLANK)
         self.result = text_box("Text, CSV, xlsx, npy and mat files are read.")
         self._fitted: fitting.Fitted | None = None
-        self._fit = button("Fit", self._start, "Estimate α, β and ξ.", "primary")
-        self._use_fit = button("Use the fit as the channel", self._give_fit)
+        self._fit = button("Fit", self._start, "Compare the models, and name one.", "primary")
+        self._use_fit = button("", self._give_fit)
         self._use_trace = button(
             "Use the recording itself", self._give_trace, "Play its own fades, with no model."
         )
         side = column(self.form.section("Recording", fitting.RECORDING), row(self._fit, None), None)
         side.setContentsMargins(4, 0, GAP, 0)
-        right = column((self.tail, 2), (self.result, 1), row(None, self._use_trace, self._use_fit))
+        right = column((self.tail, 3), (self.result, 2), row(None, self._use_trace, self._use_fit))
         body = splitter("recording", (scrolling(side), 440), (right, 880))
         self.setLayout(column(body, margin=GAP))
         self.form.edited.connect(self._edited)
@@ -81,12 +81,13 @@ class RecordingPage(QWidget):
     def _show(self, fitted: fitting.Fitted | None) -> None:
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
+        self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")
         self.result.setPlainText(reworded("\n".join(fitted.lines)) if fitted else "")
         self.tail.draw(fitted.tail if fitted else _BLANK)
 
     def _give_fit(self) -> None:
         if self._fitted:
-            self._use(dict(self._fitted.shapes))
+            self._use(dict(self._fitted.keys))
 
     def _give_trace(self) -> None:
         keys = self.form.draft.get("channel")

@@ -9,7 +9,6 @@ from PyQt6.QtWidgets import QComboBox, QHeaderView, QTreeWidget, QTreeWidgetItem
 from ...errors import FsoharqError, StorageError
 from ...files import replacing
 from ..charts.chart import Chart
-from ..charts.curves import TITLES
 from ..control.notices import Notice, sentence
 from ..control.runner import Runner
 from ..control.session import Session
@@ -52,11 +51,13 @@ class RunsPage(QWidget):
         self.chart, self.summary = ChartView(Chart("Outage", blank=_HINT)), text_box()
         self.chart.setMinimumHeight(KEYED_HEIGHT)
         self.quantity = QComboBox()
-        self.quantity.addItems(title for title, _ in TITLES.values())
+        self.quantity.addItem("Outage")
+        self.quantity.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.quantity.activated.connect(self._draw)
         self.note = NoteField(session, lambda: one.path if (one := self._one()) else None)
         self.note.noted.connect(self._load)
         self._resume = button("Resume run", self._resume_one, "Measure what is left of this run.")
+        self._replay = button("Replay", self._replay_one, "Decode the kept captures again.")
         self._exports = [
             button(text, lambda text=text: self._export(text), hint)  # type: ignore[misc]
             for text, (hint, *_) in _EXPORTS.items()
@@ -72,7 +73,7 @@ class RunsPage(QWidget):
                 (self.folder, 1),
             ),
             self.table,
-            row(self._resume, None, label("Export"), *self._exports),
+            row(self._resume, self._replay, None, label("Export"), *self._exports),
         )
         words = column(self.summary, self.note)
         below = splitter("runs-right", (self.chart, 400), (words, 130), upright=True)
@@ -126,6 +127,7 @@ class RunsPage(QWidget):
     def _enable(self) -> None:
         one = self._one()
         self._resume.setEnabled(bool(one and one.resumable and self._session.idle))
+        self._replay.setVisible(bool(one and one.coded))
         for each in (*self._exports, self.note):
             each.setEnabled(one is not None)
         self._picture.setEnabled(self._overlay is not None)
@@ -154,7 +156,11 @@ class RunsPage(QWidget):
 
     def _draw(self) -> None:
         if self._overlay:
-            self.chart.draw(self._overlay.charts[list(TITLES)[self.quantity.currentIndex()]])
+            chosen = self.quantity.currentText()
+            self.quantity.clear()
+            self.quantity.addItems(self._overlay.charts)
+            self.quantity.setCurrentText(chosen)
+            self.chart.draw(self._overlay.charts[self.quantity.currentText()])
 
     def _choose_folder(self) -> None:
         def use(folder: Path) -> None:
@@ -171,6 +177,17 @@ class RunsPage(QWidget):
     def _resume_one(self) -> None:
         if one := self._one():
             self._runner.resume(one.path, one.own_bench, one.bench_path)
+
+    def _replay_one(self) -> None:
+        if one := self._one():
+            session = self._session
+            session.tell(Notice(f"Decoding the captures of {one.path.name}…"))
+            session.files.submit(
+                browsing.replay_run,
+                one.path,
+                done=lambda text: session.tell(Notice(text, "good")),
+                failed=session.fail,
+            )
 
     def _wrote(self, paths: tuple[Path, ...]) -> None:
         self._session.tell(Notice(f"Wrote {' and '.join(map(str, paths))}.", "good"))

@@ -34,7 +34,7 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
         foot = [top - _BELOW_VIEW if chart.log_y else 0.0 for top in y]
         fill = series_colour(trace.colour)
         return [pg.BarGraphItem(x=x, y0=foot, y1=y, width=0.6, brush=fill, pen=pg.mkPen(None))]
-    if style in ("solid", "dashed", "dotted"):
+    if style in ("solid", "dashed", "dotted", "thin"):
         if len(x) == 1:  # A line through one point would not show.
             x, y = [x[0] - 0.1, x[0] + 0.1], y * 2
         line = pg.PlotCurveItem(x, y, pen=pen, connect="finite", antialias=True)
@@ -43,9 +43,11 @@ def _items(trace: Trace, chart: Chart) -> list[Any]:
         return [line]
     shape, brush = mark_of(style, trace.colour)
     size = MARK + 3 if style == "limit" else MARK - 2 if style == "dots" else MARK - 1
-    items = [
-        pg.ScatterPlotItem(x, y, symbol=shape, size=size, pen=pen, brush=brush, antialias=True)
-    ]
+    items = []
+    if style != "total":
+        items.append(
+            pg.ScatterPlotItem(x, y, symbol=shape, size=size, pen=pen, brush=brush, antialias=True)
+        )
     if trace.low:
         ends = zip(placed(trace.low, chart.log_y), placed(trace.high, chart.log_y), strict=True)
         bars = [v for lo, hi in ends for v in (hi - _BELOW_VIEW if math.isnan(lo) else lo, hi)]

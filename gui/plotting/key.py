@@ -22,8 +22,9 @@ from ..qt import signal
 from ..theme import series_colour, shade
 
 _SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")
-_DASHES = {"solid": None, "level": (6, 3), "dashed": (6, 3), "dotted": (1, 3)}
-_WIDTHS = {"solid": 1.7, "dotted": 1.4}
+_DASHES = {"solid": None, "thin": None, "level": (6, 3), "dashed": (6, 3), "dotted": (1, 3)}
+_WIDTHS = {"solid": 1.7, "dotted": 1.4, "total": 6.0}
+_OPACITIES = {"total": 0.35, "thin": 0.7}
 _MOST_LINES, _SAMPLE, _BETWEEN = 7, 20, 14
 MARK = 8  # pixels
 
@@ -34,7 +35,12 @@ def pixel() -> float:
 
 
 def pen_of(style: Style, colour: int | None) -> QPen:
-    pen = QPen(series_colour(colour), _WIDTHS.get(style, 1.2) * pixel())
+    tint = series_colour(colour)
+    tint.setAlphaF(_OPACITIES.get(style, 1.0))
+    # Qt draws a line of one dot many times faster than a wider one.
+    pen = QPen(tint, 1.0 if style == "thin" else _WIDTHS.get(style, 1.2) * pixel())
+    if style == "total":
+        pen.setCapStyle(Qt.PenCapStyle.FlatCap)
     pen.setCosmetic(True)
     if dashes := _DASHES.get(style):
         pen.setDashPattern(dashes)
@@ -149,14 +155,15 @@ class Key(QWidget):
                 if style in _DASHES:
                     painter.drawLine(QLineF(x, middle, x + _SAMPLE, middle))
                 else:
-                    if style == "measured":
-                        centre = x + _SAMPLE * 0.6
+                    centre = x + _SAMPLE * 0.6
+                    if style in ("measured", "total"):
                         painter.drawLine(QLineF(centre, middle - 7, centre, middle + 7))
-                    shape, brush = mark_of(style, colour)
-                    painter.save()
-                    painter.translate(x + _SAMPLE * 0.6, middle)
-                    drawSymbol(painter, shape, MARK, pen, brush)
-                    painter.restore()
+                    if style != "total":
+                        shape, brush = mark_of(style, colour)
+                        painter.save()
+                        painter.translate(centre, middle)
+                        drawSymbol(painter, shape, MARK, pen, brush)
+                        painter.restore()
                 painter.setPen(shade("quiet"))
                 left = x + _SAMPLE + 4
                 painter.drawText(QRectF(left, line * height, self.width(), height), centred, text)

@@ -64,5 +64,7 @@ class RoundsStrip(QFrame):
                 painter.fillRect(verdict, tint)
                 painter.setPen(shade("text"))
                 painter.drawText(power, centred, _show(power_w, "W", 3))
-                painter.drawText(read, centred, _show(reading, self._unit, 3))
+                painter.drawText(
+                    read, centred, _show(reading, self._unit, 3) if power_w else "silent"
+                )
                 painter.drawText(verdict, centred, "ACK" if ack else "NACK")

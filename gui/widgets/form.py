@@ -1,6 +1,6 @@
 """Fields that edit a `Draft`, each with its unit, its tooltip and room for what is wrong."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from PyQt6.QtCore import QObject, Qt
@@ -29,6 +29,8 @@ _WHEN_EMPTY = {
     "detector.responsivity": "for a scope",
     "power.levels": "for method fixed",
     "channel.trace": "",
+    "harq.round_interval": "one fade for all rounds",
+    "run.keep_captures": "none",
 }
 
 
@@ -105,6 +107,10 @@ class Field(Child):
         elif not given:
             self.show_text("")
 
+    def set_visible(self, visible: bool) -> None:
+        for each in filter(None, (self.title, self.editor, self.beside)):
+            each.setVisible(visible)
+
     def enter(self, text: str) -> None:
         """As if it had been typed."""
         self.show_text(text)
@@ -154,6 +160,7 @@ class Form(Child):
         self.draft = draft
         self.fields: dict[str, Field] = {}
         self._folds: dict[QToolButton, list[str]] = {}
+        self._concealed: set[str] = set()
 
     def grid(self, entries: Iterable[Entry]) -> QWidget:
         grid, metrics = QGridLayout(), label().fontMetrics()
@@ -203,10 +210,19 @@ class Form(Child):
 
     def load(self, draft: Draft) -> None:
         self.draft = draft
-        for field in self.fields.values():
-            field.show_text(draft.shown(field.entry))
+        self.refresh()
         for fold, keys in self._folds.items():
             fold.setChecked(any(draft.get(key) is not None for key in keys))
+
+    def refresh(self) -> None:
+        for field in self.fields.values():
+            field.show_text(self.draft.shown(field.entry))
+
+    def conceal(self, keys: Collection[str]) -> None:
+        """Hide the fields of these keys, and no others."""
+        for key in self._concealed ^ set(keys):
+            self.fields[key].set_visible(key not in keys)
+        self._concealed = set(keys)
 
     def assume(self, defaults: Mapping[str, str]) -> None:
         for key, field in self.fields.items():

@@ -4,13 +4,25 @@ import pickle
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from benches import experiment, served
+from reference_values import MODERATE
 
 from fsoharq.errors import Stopped
 from fsoharq.gui.charts.live import Live, Snapshot
 from fsoharq.gui.jobs.bench import known_simulated
-from fsoharq.testbed import Control, Packet, load_bench, open_run, parse_bench, resume, run
+from fsoharq.gui.jobs.browsing import overlay
+from fsoharq.testbed import (
+    Control,
+    Packet,
+    load_bench,
+    open_run,
+    parse_bench,
+    parse_experiment,
+    resume,
+    run,
+)
 
 
 def test_snapshots_stay_small_and_show_the_detectors_fades(tmp_path):
@@ -40,6 +52,48 @@ def test_snapshots_stay_small_and_show_the_detectors_fades(tmp_path):
 
     dim, at = last_snapshot(1, dimmed).fades, few.fades.level_db.index
     assert dim.measured[at(-20)] == pytest.approx(few.fades.measured[at(-10)], rel=0.05)
+
+
+WAITS = """
+[channel]
+coherence_time = "4 ms"
+[harq]
+round_interval = ["0 ms", "8 ms"]
+[power]
+method = "fixed"
+levels = ["0 W", "100 mW", "350 mW"]
+[run]
+sampling = "adaptive"
+packets = 256
+seed = 7
+"""
+
+
+def test_adaptive_and_moving_points_with_a_silent_round(tmp_path):
+    told, out, plain = [], tmp_path / "r.sqlite", tmp_path / "plain.sqlite"
+    with served(tmp_path) as (sim, path):
+        run(experiment(8), path, out=plain, arm=True)
+        sim.path.extra_loss_db = 3
+        with Live(told.append, lambda: True) as live:
+            done = run(parse_experiment(WAITS), path, out=out, arm=True, listen=live)
+    still, moving = (each for each in told if isinstance(each, Snapshot))
+    assert (still.result, moving.result) == done.points
+    assert still.result.total_low[-1] < 0.6 * still.result.measured.low[-1]  # It saw the drift.
+
+    # Both show the 3 dB that went missing.
+    seen_db, share = np.array(still.fades.placed).T
+    assert np.median(seen_db - 10 * np.log10(MODERATE.ppf(share))) == pytest.approx(-3, abs=0.05)
+    at = moving.fades.level_db.index(-10)
+    assert moving.fades.measured[at] == pytest.approx(MODERATE.cdf(0.2), rel=0.3)
+
+    delays = overlay(None, [out]).charts["Delay"].traces[-1]
+    sent = done.packets(1)[done.packets(1)["acked"]]
+    assert delays.x == (0, 0.008)
+    assert delays.y[1] == pytest.approx(
+        8 * np.average(sent["sent"] - 1, weights=sent["weight"]), 0.05
+    )
+    assert delays.low[1] < delays.y[1] < delays.high[1]
+    assert overlay(None, [out, plain]).charts["Outage"].x_title == "Round"
 
 
 def test_a_resumed_run_is_charted_as_if_it_had_never_stopped(tmp_path):

@@ -9,3 +9,8 @@ def test_messages_speak_of_the_window():
     notice = failure(InstrumentError("detector (x at y)", "no reply within 3 s"))
     assert notice.text.startswith("Detector (x at y): no reply within 3 s. Check its power")
     assert notice.wire
+
+
+def test_a_hints_command_is_shown_as_it_must_be_typed():
+    hint = "Run `fsoharq instruments --udev-rule | sudo tee x`, or give --sample-rate."
+    assert sentence(hint) == hint.replace("--sample-rate", "“Sample rate”")

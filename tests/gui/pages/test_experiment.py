@@ -1,14 +1,16 @@
 """The form shows what will be run."""
 
 import tomllib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from operating import pick, plotted, wait
-from reference_values import numbers, rows
+from reference_values import MODERATE, numbers, rows
 
 from fsoharq.gui.forms.drafts import Draft
-from fsoharq.testbed import load_experiment, parse_experiment
+from fsoharq.gui.jobs.previewing import preview
+from fsoharq.testbed import Control, load_experiment, parse_experiment, plan
 from fsoharq.testbed.planning.points import channel_of
 from fsoharq.testbed.records import Briefing, Planning
 
@@ -45,7 +47,8 @@ def test_empty_fields_show_the_values_in_force(open_window):
 
     page.replace(Draft(), "")
     person.fill(page.form, {"channel.trace": "fades.csv"})
-    assert grey("channel.xi") == "from the recording"
+    assert fields["channel.xi"].editor.isHidden()
+    assert fields["channel.model"].editor.currentText() == "recording"
     ticked = [name for name, box in fields["power.method"].boxes.items() if box.isChecked()]
     assert ticked == list(parse_experiment(page.form.draft.text).tables.methods) == ["exact"]
     person.fill(page.form, {"power.method": "fixed", "power.levels": "1 mW, 2 mW"})
@@ -60,6 +63,56 @@ def test_empty_fields_show_the_values_in_force(open_window):
     person.session.news.emit(Planning(1, 2))
     person.session.news.emit(object.__new__(Briefing))
     assert person.window.foot.bar.value() == 0
+
+
+def test_the_form_shows_only_the_keys_that_apply(open_window):
+    person = open_window()
+    page = person.window.experiment
+    form = page.form
+
+    def shown(table):
+        keys = [key for key, field in form.fields.items() if field.editor.isVisibleTo(page)]
+        return {key.removeprefix(table) for key in keys if key.startswith(table)}
+
+    def tables():
+        return parse_experiment(form.draft.text).tables
+
+    assert shown("channel.") == {"alpha", "beta", "xi", "snr_db"}
+    assert shown("harq.") == {"scheme", "rounds", "rate"}
+    assert shown("power.") == {"method", "average", "peak", "levels"}
+    assert shown("run.") == {"packets", "sampling", "precision", "seed", "notes"}
+    assert form.fields["power.method"].boxes["coded"].isHidden()
+    assert tables().run.sampling == "adaptive"
+    every = {f"{name}.{key}" for name, table in tables() for key in table.file_keys()}
+    assert form.fields.keys() == every
+
+    person.fill(form, {"channel.alpha": "3", "channel.xi": "2", "channel.model": "lognormal"})
+    assert shown("channel.") == {"sigma", "xi", "snr_db"}
+    assert "Missing" in form.fields["channel.sigma"].problem.text()
+    person.fill(form, {"channel.sigma": "0.5"})
+    assert form.draft.get("channel") == {"xi": 2, "model": "lognormal", "sigma": 0.5}
+
+    person.fill(form, {"harq.round_interval": "1 ms, 4 ms"})
+    assert "round_interval" in shown("harq.")
+    person.fill(form, {"channel.coherence_time": "4 ms"})
+    assert tables().harq.round_interval_s == (0.001, 0.004)
+
+    person.fill(form, {"harq.receiver": "ldpc", "code.bits": "512", "run.keep_captures": "1 MB"})
+    person.fill(form, {"power.method": "equal, coded"})
+    assert (tables().code.bits, tables().methods) == (512, ("equal", "coded"))
+    person.fill(form, {"harq.receiver": "information"})
+    assert (tables().code.bits, tables().methods) == (1024, ("equal",))
+
+
+def test_a_held_out_point_is_previewed_as_it_will_be_run(tmp_path):
+    np.save(tmp_path / "z.npy", MODERATE.rvs(4000, np.random.default_rng(1)))
+    text = '[channel]\ntrace = "z.npy"\nsample_rate = "1 kHz"\n'
+    text += "[harq]\nrounds = 2\n[power]\nholdout = true"
+    port = SimpleNamespace(control=Control(), tell=lambda _: None)
+    [held] = plan(parse_experiment(text, tmp_path))
+    [whole] = plan(parse_experiment(text.replace("true", "false"), tmp_path))
+    [outage] = preview(port, text, tmp_path, 0, None).methods.traces[0].y
+    assert outage == held.theory.outage[-1] != whole.theory.outage[-1]
 
 
 @pytest.mark.parametrize("link", [FADES, FADES + SNR], ids=["fades", "fades and SNR"])
@@ -82,7 +135,7 @@ def test_the_form_previews_marks_and_saves(open_window, tmp_path):
     person = open_window('# mine\n[power]\nmethod = "equal"  # the baseline\n')
     page = person.window.experiment
     person.window.tabs.setCurrentWidget(page)
-    wait(lambda: page.steps.items and page.methods.items and page.powers.items)
+    wait(lambda: page.steps.items and len(page.methods.chart.x_names) == 5 and page.powers.items)
     chosen = page.methods.items["chosen"][1][0].opts["y1"]
     assert 10 ** chosen[0] == pytest.approx(numbers(reference("cc")["outage"])[-1])
     assert [name.split()[0] for name in page.methods.chart.x_names][:2] == ["sca", "exact"]

@@ -8,6 +8,8 @@ from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
 from fsoharq.testbed import open_run
+from fsoharq.testbed.results.budget import budget_text
+from fsoharq.testbed.results.words import result_lines
 
 
 def reference(scheme):
@@ -32,6 +34,9 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     assert y == pytest.approx(measured.outage)
     bars = plotted(live.outage, "ir, equal: measured", 1)[1]
     assert bars == pytest.approx(np.ravel([measured.low, measured.high], "F"))
+    total = [run.points[0].total_low, run.points[0].total_high]
+    assert plotted(live.outage, "ir, equal: total")[1] == pytest.approx(np.ravel(total, "F"))
+    assert budget_text(run.points[0].budget) in live.details.toPlainText()
     for name, scheme, column in [
         ("exact theory", "ir", "outage"),
         ("ir bound", "ir-bound", "outage"),
@@ -74,6 +79,56 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     assert plotted(live.convergence, "measured")[1][-1] == pytest.approx(
         points[0].measured.outage[-1]
     )
+
+
+CODED = """
+[harq]
+receiver = "ldpc"
+rounds = 2
+rate = 0.5
+[code]
+bits = 128
+[power]
+method = "equal"
+[run]
+sampling = "adaptive"
+packets = 32
+seed = 1
+keep_captures = "20 MB"
+"""
+
+
+def test_a_coded_run_shows_its_signal_and_replays(open_window):
+    person = open_window(CODED)
+    window, live = person.window, person.window.live
+    assert not live.eye.isVisible()
+    person.click("Start")
+    assert "complete" in person.finish()
+    assert live.eye.isVisible()
+    run = open_run(live.run.path)
+    theory, got = run.points[0].plan.theory, run.receptions()
+    assert plotted(live.outage, "cc, equal: coded theory")[1] == pytest.approx(theory.coded)
+    assert plotted(live.outage, "cc, equal: paper's rule")[1] == pytest.approx(theory.outage)
+    assert result_lines(run.points[0]) == live.details.toPlainText().splitlines()[1:-1]
+
+    # On a good fade, OOK's eye is open at the sampling instant and crossed half a symbol away.
+    time, level = plotted(live.eye, "eye")
+    assert np.abs(level[time == 0] - 1) == pytest.approx(1, abs=0.4)
+    assert np.abs(level[np.isclose(time, 0.5)] - 1).min() < 0.3
+    symbol, millivolts = plotted(live.frame, "data")
+    assert np.isfinite(symbol).sum() == 256
+    assert np.nanmean(millivolts) == pytest.approx(1e3 * run.rounds()["reading"][-1], rel=0.2)
+    snr_db, share = plotted(live.errors, "measured")
+    near = np.round(got["snr_db"]) == round(snr_db[0])
+    assert share[0] == pytest.approx(got["bit_errors"][near].sum() / got["bits"][near].sum())
+
+    window.tabs.setCurrentWidget(window.runs)
+    person.click("Replay")
+    wait(lambda: not person.notice.startswith("Decoding"))
+    assert person.notice == f"{len(got)} captures of 32 packets gave the stored verdicts."
+    wait(lambda: window.runs.quantity.findText("Bit errors") > 0)
+    pick(window.runs.quantity, "Bit errors")
+    assert plotted(window.runs.chart, "cc, equal, J = 2, R = 0.5, 60 dB")[1] == pytest.approx(share)
 
 
 def test_a_small_screen_keeps_the_log_and_laser_off_in_view(open_window):

@@ -2,8 +2,13 @@
 
 import numpy as np
 import pytest
+import tomlkit
 from operating import plotted, wait
 from reference_values import MODERATE
+
+from fsoharq.gui.forms.drafts import Draft
+from fsoharq.gui.jobs.fitting import fit
+from fsoharq.testbed import parse_experiment, plan
 
 
 def test_a_fitted_recording_becomes_the_channel(open_window, tmp_path):
@@ -15,13 +20,27 @@ def test_a_fitted_recording_becomes_the_channel(open_window, tmp_path):
     person.choose_file(tmp_path / "fades.npy")
     person.click("Fit")
     wait(lambda: "20,000 samples" in page.result.toPlainText())
-    recorded, fitted = (plotted(page.tail, name)[1] for name in ("recorded, 95%", "fitted"))
+    recorded, fitted = (
+        plotted(page.tail, name)[1] for name in ("recorded, 95%", "gamma-gamma: use this")
+    )
     assert recorded[-5:] == pytest.approx(fitted[-5:], rel=0.15)
 
-    person.click("Use the fit")
+    assert len({each.name for each in page.tail.chart.traces}) == len(page.tail.chart.traces) > 4
+    person.click("Use gamma-gamma")
     assert 1.5 < draft.get("channel.beta") < 2.2
     assert draft.get("channel.xi") > 1
     person.click("Use the recording", page)
     assert draft.get("channel") == {"trace": str(tmp_path / "fades.npy")}
     assert draft.get("power.method") == "exact"
     assert person.window.experiment.handed_over()
+
+
+def test_another_model_is_named_and_can_be_planned_with(tmp_path):
+    z = np.random.default_rng(1).lognormal(0, 0.8, 20_000)
+    np.save(tmp_path / "z.npy", z)
+    fitted = fit(None, tomlkit.dumps({"channel": {"trace": str(tmp_path / "z.npy")}}))
+    draft = Draft('[channel]\nalpha = 3\n[harq]\nrounds = 2\n[power]\nmethod = "sca"')
+    draft.use_channel(fitted.keys)
+    assert draft.get("channel.model") == "lognormal"
+    assert draft.get("channel.sigma") == pytest.approx(0.8, abs=0.02)
+    assert plan(parse_experiment(draft.text))[0].method == "exact"

@@ -1,0 +1,62 @@
+"""The bench's optional instruments, in its form and on the Calibration tab."""
+
+import tomllib
+
+from fsoharq.testbed import load_bench
+
+TYPED = {
+    "laser.driver": "arroyo",
+    "laser.address": "socket://127.0.0.1:1",
+    "laser.wavelength": "1550 nm",
+    "laser.max_power": "380 mW",
+    "laser.max_current": "950 mA",
+    "laser.send_ending": "CR",
+    "attenuator.driver": "keysight-33500b",
+    "attenuator.address": "TCPIP::127.0.0.1::2::SOCKET",
+    "attenuator.max_input": "2 W",
+    "detector.driver": "keysight-infiniivision",
+    "detector.address": "TCPIP::127.0.0.1::3::SOCKET",
+    "detector.max_input": "500 mW",
+    "generator.driver": "keysight-33500b",
+    "generator.address": "TCPIP::127.0.0.1::2::SOCKET",
+    "generator.max_voltage": "3 V",
+    "range_attenuator.driver": "keysight-8157x",
+    "range_attenuator.address": "TCPIP::127.0.0.1::4::SOCKET",
+    "range_attenuator.max_input": "2 W",
+}
+
+
+def test_a_generator_and_two_attenuators_are_described(open_window, tmp_path):
+    person = open_window()
+    page, stages = person.window.bench, person.window.calibration.stages
+    form = page.editor.form
+    assert form.fields["attenuator.max_voltage"].editor.isHidden()
+    assert stages["modulator"].isHidden()
+    for text in ("My instruments", "A generator", "A range attenuator"):
+        person.click(text, page)
+    person.fill(form, TYPED)
+    assert form.fields["laser.baud"].line.placeholderText() == "38400"
+    person.click("Save", page)
+    assert not form.fields["attenuator.max_voltage"].editor.isHidden()
+    assert "missing" in form.fields["attenuator.max_voltage"].problem.text()
+    person.fill(form, {"attenuator.max_voltage": "5 V"})
+    assert "attenuator's too" in form.fields["generator.address"].problem.text()
+    person.fill(form, {"generator.channel": "2"})
+    person.click("Save", page)
+    person.choose_file(tmp_path / "lab")
+    saved = load_bench(tmp_path / "lab.toml").connections
+    assert saved["laser"].options == {"send_ending": "CR"}
+    assert saved["generator"].options == {"channel": 2, "max_voltage": 3}
+    assert saved["attenuator"].options == {"max_voltage": 5}
+    assert saved["range_attenuator"].driver == "keysight-8157x"
+    assert [line.text() for line in stages.values() if not line.isHidden()][2:4] == [
+        "3.  Modulator",
+        "4.  Range attenuator",
+    ]
+
+    person.fill(form, {"attenuator.driver": "keysight-8157x"})
+    assert "max_voltage" not in form.draft.get("attenuator")
+    person.click("A generator", page)
+    assert "generator" not in tomllib.loads(form.draft.text)
+    person.click("A generator", page)
+    assert form.draft.get("generator.max_voltage") == "3 V"
