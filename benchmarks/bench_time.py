@@ -2,6 +2,7 @@
 
     python benchmarks/bench_time.py          adaptive against stratified fades, and the forecast
     python benchmarks/bench_time.py total    coverage of the total interval
+    python benchmarks/bench_time.py coded    real packets at an outage of 1e-5, to ±15%
 
 The first serves `fsoharq sim --realistic --latency 1ms` from another process, and measures the
 paper's scenario at the SNRs where the `exact` powers give outages of 1e-2, 1e-4 and 1e-6, each to
@@ -16,11 +17,12 @@ import secrets
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from fsoharq.core import Channel, Scenario, least_snr
+from fsoharq.core import Channel, Code, Scenario, least_snr
 from fsoharq.drivers import LaserStatus
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.testbed import Packet, parse_experiment, run
@@ -111,7 +113,27 @@ def total(folder, benches=24):
         )
 
 
+def coded(folder):
+    print("| Scheme | Sampling | Packets | Rounds | Outage over theory | Implementation loss |")
+    print("|---|---|---|---|---|---|")
+    for scheme, sampling in (("cc", "adaptive"), ("ir", "adaptive"), ("cc", "stratified")):
+        scenario = replace(PAPER, scheme=scheme, code=Code())
+        experiment = parse_experiment(
+            f"channel.snr_db = {least_snr(scenario, 1e-5, 'coded').scenario.snr_db}\n"
+            f"harq = {{ receiver = 'ldpc', scheme = '{scheme}' }}\npower.method = 'coded'\n"
+            f"[run]\nsampling = '{sampling}'\nprecision = '15%'\nseed = 1"
+        )
+        result = run(experiment, out=folder / f"{scheme}-{sampling}.sqlite")
+        (point,) = result.points
+        loss, ratio = point.implementation_loss, point.measured.outage[-1] / 1e-5
+        print(
+            f"| `{scheme}` | `{sampling}` | {point.measured.packets} | {len(result.rounds()):,} "
+            f"| {ratio:.2f} | {loss.db:.2f} dB ({loss.low_db:.2f} to {loss.high_db:.2f}) |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with tempfile.TemporaryDirectory() as scratch:
-        (total if sys.argv[1:] == ["total"] else times)(Path(scratch))
+        {"": times, "total": total, "coded": coded}["".join(sys.argv[1:])](Path(scratch))

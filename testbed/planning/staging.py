@@ -20,6 +20,7 @@ from .points import label
 HEADROOM_DB = 10.0
 _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of the range
 _SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
+DARK_MATTERS = 0.01  # of the signal at a threshold: a smaller change of the dark level passes
 _COARSE = 0.01  # of a round's power
 _NEVER = 1e-6  # The chance of a fade above which clipping it changes nothing.
 

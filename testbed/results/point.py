@@ -59,9 +59,9 @@ def point_result(
     counts: Counts,
     uncertainty_db: float,
     points: int,
-    calibration: Budget | None = None,
-    drifts_db: Sequence[float] = (),
-    decoding: Decoding | None = None,
+    calibration: Budget,
+    drifts_db: Sequence[float],
+    decoding: Decoding | None,
 ) -> PointResult:
     """The result of one of a campaign's `points`. `calibration` splits the uncertainty."""
     if not counts.tally.packets:
@@ -92,7 +92,7 @@ def point_result(
         counts.clipped_high,
         counts.clipped_low,
         counts.overran,
-        *total(plan, measured, calibration or Budget(uncertainty_db, 0, 0), drifts_db),
+        *total(plan, measured, calibration, drifts_db),
         _loss(agreement, drifts_db) if plan.scenario.code else None,
         decoding,
     )

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 from ...calibration import Calibration
 from ...drivers.rig import Rig
 from ...errors import FsoharqError, InstrumentError
-from ..planning.staging import HEADROOM_DB, Stage, reading_per_watt, round_per_watt
+from ..planning.staging import (
+    DARK_MATTERS,
+    HEADROOM_DB,
+    Stage,
+    deciding_signal_w,
+    reading_per_watt,
+    round_per_watt,
+)
 from ..records import NO_LIGHT, Round
 from ..settings.bench import Bench
 from .fader import Fader, Played
@@ -70,7 +77,8 @@ class OpticalLink:
         self.per_watt = round_per_watt(bench, calibration, stage)
         self.dark = calibration.detector.dark
         # Fainter light than this could be hidden by noise, or by a change in the dark level.
-        self._visible = 3 * max(calibration.detector.min_signal, abs(self.dark))
+        tolerated = DARK_MATTERS * deciding_signal_w(stage.plan) * self.per_watt
+        self._visible = 3 * max(calibration.detector.min_signal, abs(self.dark), tolerated)
         self._reference_fade = 10 ** (max(stage.headroom_db - HEADROOM_DB, 0) / 10)
         self._fails_open = rig.fails_open
         self._fader = None

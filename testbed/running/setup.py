@@ -17,6 +17,7 @@ from ...errors import Refused
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.points import advice_for, channel_of, plan_points, points_of
 from ..planning.staging import (
+    DARK_MATTERS,
     Stage,
     check_power,
     deciding_signal_w,
@@ -32,7 +33,6 @@ from ..settings.experiment import Experiment
 _OWN_PEAK_W = (0.035, 0.39)  # what the simulated laser gives accurately; beyond it, powers scale
 _OWN_SCALED_W = 0.35
 _DARK_READINGS = 8
-_DARK_MATTERS = 0.01  # of the signal at a threshold
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def require_same_dark(
     detector = calibration.detector
     dark = statistics.fmean(rig.read() for _ in range(_DARK_READINGS))
     # The least usable signal is ten times the dark level's noise and wander.
-    if abs(dark - detector.dark) > max(0.3 * detector.min_signal, _DARK_MATTERS * min(signals)):
+    if abs(dark - detector.dark) > max(0.3 * detector.min_signal, DARK_MATTERS * min(signals)):
         now, then = (units.show(level, detector.unit, 3) for level in (dark, detector.dark))
         raise Refused(
             f"The detector reads {now} in the dark, but {then} when it was calibrated. Has it been "
