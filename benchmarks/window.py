@@ -169,7 +169,8 @@ def scale(window: Window, folder: Path) -> list[Row]:
         live(progress)
 
     def redraw_s() -> float:
-        feed(40)
+        with live:  # whose end makes a snapshot, however recent the last
+            feed(40)
         start = time.perf_counter()
         for view in window.live.charts:
             view.draw_now()

@@ -10,11 +10,11 @@ from .chart import Chart, trace
 
 STAGES: dict[Stage, tuple[str, str, str]] = {
     "detector": ("Dark level", "Reading number", "Reading"),
-    "laser": ("Laser's L-I curve", "Current (mA)", "Launch power (mW)"),
+    "laser": ("Laser's L-I curve", "Current (mA)", "Launch (mW)"),
     "modulator": ("Modulator", "Drive (V)", "Share passed"),
     "range attenuator": ("Range attenuator", "Setting (dB)", "Measured (dB)"),
     "attenuator": ("Attenuator", "Setting (dB)", "Measured (dB)"),
-    "check": ("Check at fresh points", "Point", "Received − asked (dB)"),
+    "check": ("Check at fresh points", "Point", "Residual (dB)"),
 }
 
 

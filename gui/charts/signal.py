@@ -114,5 +114,5 @@ def errors_chart(points: Sequence[Errors]) -> Chart:
         shown = [row for row in rows if row[1] > shares.min() / 5]
         traces.append(trace(f"ideal, {order} levels", "solid", None, shown))
     key = (KeyEntry("ideal", "solid", None), *key) if points else ()
-    titles = BIT_ERRORS, "SNR of the round (dB)", "Before decoding"
+    titles = BIT_ERRORS, "SNR (dB)", "Before decoding"
     return Chart(*titles, tuple(traces), key, log_y=True, blank="No wrong bit so far.")

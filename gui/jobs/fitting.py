@@ -67,6 +67,6 @@ def fit(_: Port, text: str) -> Fitted:
             )
     lines += ["", "Gamma-Gamma's estimates:"]
     lines += [f"    {name}: {value} (95%: {span})" for name, value, span in estimates(found)]
-    titles = TAIL, "Level against the mean power (dB)", "Share of time below"
+    titles = TAIL, "Level against the mean power (dB)", "Share below"
     chart = Chart(*titles, tuple(traces), key_of(traces), log_y=True)
     return Fitted(best.model, keys, (*lines, "", best.table.rstrip()), chart)

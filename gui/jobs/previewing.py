@@ -103,7 +103,7 @@ def _powers(plan: Plan) -> Chart:
     rounds = [(float(j), 1e3 * power_w) for j, power_w in enumerate(plan.powers_w, 1)]
     spent_mw = 1e3 * plan.theory.average_power_w
     traces = (
-        trace(f"{plan.method}, spending {spent_mw:.4g} mW on average", "bars", 0, rounds),
+        trace(f"{plan.method}, averaging {spent_mw:.4g} mW", "bars", 0, rounds),
         trace("Pmax", "level", 1, [(1.0, 1e3 * scenario.peak_w)]),
         trace("P0", "level", None, [(1.0, 1e3 * scenario.average_w)]),
     )
@@ -127,4 +127,4 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
 def _steps(plan: Plan) -> Chart:
     rows = [(float(step), each.objective) for step, each in enumerate(plan.history)]
     traces = (trace("line", "solid", 0, rows), trace("steps", "dots", 0, rows))
-    return Chart(STEPS, "Iteration", "Asymptotic outage", traces, log_y=True, whole_x=True)
+    return Chart(STEPS, "Iteration", "Asymptote", traces, log_y=True, whole_x=True)

@@ -29,7 +29,7 @@ class BenchPage(QWidget):
         self._session = session
         self._strict = False
         self.editor, self.name = BenchForm(), Elided("heading")
-        self.built_in = QRadioButton("Built-in simulated bench")
+        self.built_in = QRadioButton("Built-in simulator")
         self.own = QRadioButton("My instruments")
         self.built_in.setChecked(True)
         self.own.toggled.connect(self._apply)

@@ -43,11 +43,15 @@ class ExperimentPage(QWidget):
         self.points.activated.connect(self._preview)
         self.count, self.advice = label(look="quiet"), label(wrap=True)
         self.charts = self.powers, self.methods, self.steps = [ChartView(Chart(t)) for t in _TITLES]
+        self.powers.setMinimumHeight(180)  # On a small screen its key takes three lines.
         self._scroll = scrolling(column(self._editor))
+        bar = self._scroll.verticalScrollBar()
+        beside = bar.sizeHint().width() if bar else 0
+        self._scroll.setMinimumWidth(self._editor.minimumSizeHint().width() + beside)
         preview = column(
             row(label("Preview of"), self.points, self.count, None),
-            (self.powers, 1),
-            (row((self.methods, 5), (self.steps, 4)), 1),
+            (row((self.powers, 5), (self.steps, 4)), 1),
+            (self.methods, 1),
             self.advice,
         )
         files = row(

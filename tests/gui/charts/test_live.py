@@ -23,6 +23,7 @@ from fsoharq.testbed import (
     resume,
     run,
 )
+from fsoharq.testbed.records import Started
 
 
 def test_snapshots_stay_small_and_show_the_detectors_fades(tmp_path):
@@ -79,6 +80,12 @@ def test_adaptive_and_moving_points_with_a_silent_round(tmp_path):
     still, moving = (each for each in told if isinstance(each, Snapshot))
     assert (still.result, moving.result) == done.points
     assert still.result.total_low[-1] < 0.6 * still.result.measured.low[-1]  # It saw the drift.
+
+    recalled, plans = [], (still.result.plan, moving.result.plan)
+    Live(recalled.append, lambda: True)(Started(out, plans, done.counts, done.calibration, True))
+    assert [(each.result, each.fades.placed) for each in recalled[1:]] == [
+        (each.result, each.fades.placed) for each in (still, moving)
+    ]
 
     # Both show the 3 dB that went missing.
     seen_db, share = np.array(still.fades.placed).T
