@@ -5,7 +5,7 @@
 No instruments take part. The real design places the fades, a simulated receiver gives the verdicts,
 and the real estimator and stopping rule read them. The truth is the channel's CDF, averaged over
 the noise. Everything is seeded. The default of 10 repeats takes under a minute, and 1,000 take
-about a quarter of an hour.
+about ten minutes a table.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from scipy import signal, stats
 
-from fsoharq.core import predict
+from fsoharq.core import Channel, predict
 from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.effort import effort
 from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval, precise
@@ -52,6 +52,11 @@ def bench_cases():
     }
     for shape in ("normal", "uniform", "laplace", "skewed"):
         trials[f"One round, {shape} 0.7 dB"] = aimed(1e-6, blur_db=0.7, shape=shape, **ONE_ROUND)
+    trials["α = 60, β = 50, 0.2 dB blur"] = aimed(
+        1e-6, "cc", Channel(60, 50), blur_db=0.2, **RISING
+    )
+    steps = aimed(1e-5, channel=recording(200_000), blur_db=0.25)
+    trials["Recording with 2 samples in outage, 0.25 dB blur"] = steps
     for name, trial in trials.items():
         yield name, trial, "adaptive", 0.1
 
@@ -146,7 +151,7 @@ TABLES = {
 }
 COLUMNS = (
     "Ends at | Packets: median, 95%, 99% | Forecast | Coverage | Half-width | Bias | Floor "
-    "| Out of order | Off theory | ms a packet"
+    "| Warned | Off theory | ms a packet"
 )
 
 

@@ -112,7 +112,7 @@ def _offsets_by_theory_db(
         within = (odds[0] <= wanted[:, j]) & (wanted[:, j] <= odds[-1])
         if odds.size > 1:
             offsets[within, j] = PchipInterpolator(odds, gains_db[first])(wanted[within, j])
-    return offsets
+    return np.asarray(offsets)
 
 
 @lru_cache(maxsize=1024)

@@ -37,7 +37,7 @@ class WeightedBook:
         # With no failure to go by, the next might weigh as much as any packet so far.
         total, square = self._sums[1:].sum(axis=1)
         heavy = max(square / max(total, _TINY), 1.0)
-        failing, passing = _gamma(*lost, heavy, n, miss), _gamma(*kept, heavy, n, miss)
+        failing, passing = _gamma(lost, heavy, n, miss), _gamma(kept, heavy, n, miss)
         # The weights' mean strays from 1, which would swamp a round that nearly always fails.
         likely = (failing[0] > 0.5) & (lost[0] > kept[0])
         outage, low, high = np.clip(np.where(likely, 1 - passing[[0, 2, 1]], failing), 0, 1)
@@ -56,11 +56,12 @@ class WeightedBook:
         return self._packets
 
 
-def _gamma(total: Floats, square: Floats, heavy: float, n: int, miss: float) -> Floats:
-    """The mean of weights whose sums are given, and the ends of a gamma interval about it.
+def _gamma(sums: Floats, heavy: float, n: int, miss: float) -> Floats:
+    """The mean of weights whose Σw and Σw² are given, and the ends of a gamma interval about it.
 
     A sum of rare weights is skewed, so the upper end allows for one more of the size that counts.
     """
+    total, square = sums
     weight = np.where(square > 0, square / np.maximum(total, _TINY), heavy)
     variance = np.maximum(square - total**2 / n, weight**2)
     more, more_variance = total + weight, variance + weight**2 * (square > 0)
