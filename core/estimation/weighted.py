@@ -67,4 +67,4 @@ def _gamma(sums: Floats, heavy: float, n: int, miss: float) -> Floats:
     more, more_variance = total + weight, variance + weight**2 * (square > 0)
     low = gammaincinv(np.maximum(total**2 / variance, 1e-9), miss / 2) * variance
     high = gammainccinv(more**2 / more_variance, miss / 2) * more_variance / more
-    return np.array([total, low / np.maximum(total, _TINY), high]) / n
+    return np.array([total / n, low / np.maximum(total, _TINY) / n, high / n])
