@@ -20,6 +20,7 @@ the worst of three, each during a run at full speed, a stalled read, an alignmen
 with no job.
 """
 
+import gc
 import itertools
 import multiprocessing
 import os
@@ -260,6 +261,7 @@ def main() -> None:
         window.tabs.setCurrentWidget(window.live)
         window.resize(1366, 700)
         window.show()
+        gc.freeze()  # as `run_window` does
         lasting(1)
         rows = [*running(window, folder), *sweeping(window), *aligning(window)]
         if not QUICK:
