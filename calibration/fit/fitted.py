@@ -77,7 +77,7 @@ def fit_trace(trace: Trace) -> Fit:
     if index < _LEAST_INDEX:
         raise InputError(
             f"The recording hardly fades: its scintillation index is {index:.2g}, and a fit needs "
-            f"at least {_LEAST_INDEX:g}. Check --column and --dark."
+            f"at least {_LEAST_INDEX:g}. If the path did fade, check fit's --column and --dark."
         )
     ordered = np.sort(values)
     floor = noise_floor(ordered)

@@ -58,7 +58,7 @@ def _gain(worse: Plan, better: Plan) -> str | None:
     if ratio < 1.1:
         gain = f"by {1 - 1 / ratio:.1%}"
     else:
-        gain = f"{ratio:.1f}×" if ratio < 1000 else f"{ratio:.2g}×" if least else "entirely"
+        gain = f"{ratio:.1f}×" if ratio < 1000 else f"{ratio:,.0f}×" if least else "entirely"
     return f"{gain}, from {outage:.3g} to {least:.3g}"
 
 
@@ -82,4 +82,5 @@ def _misled(plan: Plan) -> list[str]:
     if not signs:
         return []
     found, method = "; ".join(signs), _best_method(plan)
-    return [f'The high-SNR asymptote has misled "sca": {found}. Use method "{method}".']
+    cause = "Assuming one fade and a high SNR" if scenario.moving else "The high-SNR asymptote"
+    return [f'{cause} has misled "sca": {found}. Use method "{method}".']

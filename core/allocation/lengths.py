@@ -186,7 +186,7 @@ class _Problem:
 
     def _schedule(self, outage_of: Model, x: Floats) -> Schedule:
         powers, lengths = self._allocation(x)
-        outage = outage_of(powers, lengths)
+        outage = np.minimum(outage_of(powers, lengths), 1.0)  # A rough model may round past 1.
         slots = lengths * np.append(1.0, outage[:-1])
         return Schedule(
             self.scenario,

@@ -12,7 +12,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import PchipInterpolator
 from scipy.special import logit
 
 from ...errors import InputError
@@ -94,6 +93,8 @@ def _offsets_by_theory_db(
     scenario: Scenario, powers_w: tuple[float, ...], outages: Floats, lit: NDArray[np.bool_]
 ) -> Floats:
     """The same where no threshold decides, from the theory at gains that enclose the outages."""
+    from scipy.interpolate import PchipInterpolator  # slow to load
+
     wanted = logit(outages[:, lit])
     inside = np.isfinite(wanted)
     # A user's own channel need not be hashable.

@@ -42,6 +42,8 @@ class WeightedBook:
         likely = (failing[0] > 0.5) & (lost[0] > kept[0])
         outage, low, high = np.clip(np.where(likely, 1 - passing[[0, 2, 1]], failing), 0, 1)
         outage = np.minimum.accumulate(outage)
+        # Outage cannot rise from round to round, so a round with no failures has an earlier limit.
+        high = np.where(lost[0] > 0, high, np.minimum.accumulate(high))
         return outage, np.minimum(low, outage), high
 
     def looks(self) -> bool:

@@ -5,11 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from ...core import Plan, Theory
 from ...core.estimation.estimates import Measured
-from ...core.outage.moving import mean_delay_s
 from ...testbed.reporting.series import (
     AXIS_TITLES,
     Axis,
@@ -20,7 +17,7 @@ from ...testbed.reporting.series import (
     theory_curve,
     theory_of,
 )
-from ...testbed.results.point import PointResult
+from ...testbed.results.point import PointResult, measured_delay_s
 from .chart import Chart, KeyEntry, Style, Trace, trace
 
 Shown = Quantity | Literal["delay"]
@@ -77,14 +74,6 @@ def marks(
     yield trace(f"{name}upper limit", "limit", colour, limits)
 
 
-def _delay_ms(result: PointResult, measured: Measured) -> list[float]:
-    """From the measured outages. It rises with each round's but the last, and falls with that."""
-    low, high = measured.low, measured.high
-    cases = measured.outage, (*low[:-1], high[-1]), (*high[:-1], low[-1])
-    scenario = result.plan.scenario
-    return [1e3 * (mean_delay_s(scenario, np.array(each)) or 0.0) for each in cases]
-
-
 def _theory(curve: Curve, colour: int, quantity: Shown, axis: Axis | None) -> Iterator[Trace]:
     name, coded = f"{curve.series.label}: ", curve.theory[0].coded is not None
     meanings = _MEANINGS | _CODED if coded else _MEANINGS
@@ -117,7 +106,7 @@ def _traces(
     at = [(x, results[point], j) for x, point, j in places if point in results]
     seen = [(x, result, result.measured, j) for x, result, j in at if result.measured]
     if quantity == "delay":
-        delays = [(x, *_delay_ms(result, measured)) for x, result, measured, _ in seen]
+        delays = [(x, *(1e3 * s for s in measured_delay_s(result) or ())) for x, result, *_ in seen]
         yield trace(f"{name}measured", "measured", colour, delays)
         return
     if quantity == "outage":

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...core import Plan, Schedule
 from ..planning.points import label
-from ..results.point import PointResult, agreement_text, outage_text, total_text
+from ..results.point import PointResult, agreement_text, measured_delay_s, outage_text, total_text
 from ..results.run import Run
 from ..results.words import plan_lines, result_lines
 from ..settings import units
@@ -15,6 +15,15 @@ DETAILED_POINTS = 4  # Beyond this, a sweep gets one row a point.
 
 def _mw(power_w: float) -> str:
     return units.show(power_w, "W")
+
+
+def _delay_title(plan: Plan) -> tuple[str, ...]:
+    return () if plan.scenario.round_interval_s is None else ("delay",)
+
+
+def _delay(plan: Plan, delay_s: float | None) -> tuple[str, ...]:
+    """A cell for the column that only an experiment with a wait has."""
+    return ("" if delay_s is None else units.show(delay_s, "s", 3),) * len(_delay_title(plan))
 
 
 def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
@@ -28,10 +37,11 @@ def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
                 f"{plan.theory.expected[-1]:.4g}",
                 _mw(plan.theory.average_power_w),
                 f"{plan.theory.throughput:.4g}",
+                *_delay(plan, plan.theory.delay_s),
             )
             for plan in plans
         ]
-        say_table(header, rows, left=2)
+        say_table(header + _delay_title(plans[0]), rows, left=2)
         return
     for plan in plans:
         theory = plan.theory
@@ -106,7 +116,7 @@ def _row(result: PointResult) -> tuple[str, ...]:
     plan, measured = result.plan, result.measured
     theory = f"{plan.theory.expected[-1]:.4g}"
     if measured is None or result.agreement is None:
-        return label(plan), "0", "", "", "", theory, "", "", ""
+        return label(plan), "0", "", "", "", theory, "", "", *_delay(plan, None), ""
     return (
         label(plan),
         f"{measured.packets:,}",
@@ -115,6 +125,7 @@ def _row(result: PointResult) -> tuple[str, ...]:
         theory,
         _mw(measured.average_power_w),
         f"{measured.throughput:.4g}",
+        *_delay(plan, (measured_delay_s(result) or (None,))[0]),
         agreement_text(result.agreement).replace(" with theory", ""),
     )
 
@@ -123,7 +134,11 @@ def say_run(run: Run, *, full: bool = False) -> None:
     say("SIMULATED bench" if run.simulated else "Measured on the bench")
     if len(run.points) > DETAILED_POINTS and not full:
         header = ("point", "packets", "outage", "95% interval", "total", "theory", "power")
-        say_table((*header, "throughput", ""), map(_row, run.points), left=1)
+        say_table(
+            (*header, "throughput", *_delay_title(run.stages[0].plan), ""),
+            map(_row, run.points),
+            left=1,
+        )
         say("Last round only; `show --full` has them all, with the parts of the total interval.")
     else:
         for result in run.points:

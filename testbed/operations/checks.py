@@ -49,6 +49,10 @@ def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Findin
             findings.append(Finding("output", "warning", "was on, and has been switched off"))
         if trips := guard.read_status().trips:
             remedy = "Close the interlock circuit, turn the key, and clear the front panel."
+            if set(trips) <= set(guard.status.tec_faults):
+                remedy = (
+                    "Check the TEC's cable and sensor, and let the diode reach its temperature."
+                )
             findings.append(Finding("interlock", "failed", "; ".join(trips), remedy))
         else:
             findings.append(Finding("interlock", "ok", "closed, and no protection is tripped"))

@@ -98,15 +98,18 @@ def plan(
     )
 
 
+def too_short(scenario: Scenario, outage: float) -> str | None:
+    """A warning if the channel is a recording that cannot support this outage."""
+    channel = scenario.channel
+    return channel.too_short_for(outage) if isinstance(channel, Recording) else None
+
+
 def advice_for(plans: Sequence[Plan]) -> list[tuple[int, Advice]]:
     """Each point's advice, with the point's number. In a sweep, the text names the point."""
     found = []
     for point, each in enumerate(plans):
         advice = list(advise(each))
-        channel = each.scenario.channel
-        if isinstance(channel, Recording) and (
-            short := channel.too_short_for(each.theory.expected[-1])
-        ):
+        if short := too_short(each.scenario, each.theory.expected[-1]):
             advice.append(Advice(short, warning=True))
         prefix = f"{label(each)}: " if len(plans) > 1 else ""
         found += [(point, dataclasses.replace(one, text=prefix + one.text)) for one in advice]

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from ..results.point import measured_delay_s
 from ..results.run import Run
 from .series import (
     AXIS_TITLES,
@@ -121,8 +122,13 @@ def _quantity(
     )
 
 
-def _waits_s(run: Run) -> list[float]:
-    return [wait_s for stage in run.stages if (wait_s := stage.plan.scenario.round_interval_s)]
+def _delay(axes: Axes, run: Run, index: int, series: Series) -> None:
+    results = [run.points[point] for point in series.points]
+    theory_ms = [1e3 * (each.plan.theory.delay_s or 0.0) for each in results]
+    axes.plot(series.x, theory_ms, color=_style(index)["color"], lw=1.4)
+    delays = zip(series.x, map(measured_delay_s, results), strict=True)
+    _bars(axes, index, [(at, tuple(1e3 * s for s in each)) for at, each in delays if each])
+    axes.set(ylabel="Mean delay (ms)")
 
 
 def plot_run(run: Run) -> Figure:
@@ -130,13 +136,16 @@ def plot_run(run: Run) -> Figure:
     plans = [point.plan for point in run.points]
     axis = sweep_axis(plans)
     figure = Figure(figsize=(10, 6), layout="constrained")
-    panels = figure.subplot_mosaic("AB;AC", width_ratios=(3, 2))
+    waits = axis == "round_interval_s"
+    panels = figure.subplot_mosaic("AD;AB;AC" if waits else "AB;AC", width_ratios=(3, 2))
     outage, throughput, power = panels["A"], panels["B"], panels["C"]
     handles, drawn = [], set()
     for index, series in enumerate(series_of(plans, axis)):
         drawn |= _outage(outage, run, index, series, axis)
         _quantity(throughput, run, index, series, axis, "throughput")
         _quantity(power, run, index, series, axis, "power")
+        if waits:
+            _delay(panels["D"], run, index, series)
         style = _style(index)
         handles.append(Line2D([], [], color=style["color"], marker=style["marker"],
                               markerfacecolor="white", label=series.label))  # fmt: skip
@@ -160,8 +169,10 @@ def plot_run(run: Run) -> Figure:
     power.set(xlabel=AXIS_TITLES[axis] if axis else "Point", ylabel="Average power (mW)")
     for axes in panels.values():
         axes.grid(alpha=0.25, which="both" if axes is outage else "major")
-        if axis == "round_interval_s" and (waits_s := _waits_s(run)):
+        if waits:
+            waits_s = [wait_s for plan in plans if (wait_s := plan.scenario.round_interval_s)]
             axes.set_xscale("symlog", linthresh=min(waits_s), linscale=0.5)
+            axes.set_xlim(-0.1 * min(waits_s), 1.3 * max(waits_s))
         if axis in (None, "rounds"):
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)

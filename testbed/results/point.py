@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ...calibration.stored.budget import Budget
 from ...core import Plan, Scenario, bursts
 from ...core.estimation.agreement import Agreement, compare
 from ...core.estimation.estimates import Measured, estimate
+from ...core.outage.moving import mean_delay_s
 from ..planning.points import coordinates
 from ..records import Counts
 from .budget import ErrorBudget, outage_factors, total
@@ -108,6 +111,19 @@ def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> Loss | None:
     return Loss(2 * (drift_db - agreement.offset_db), low, high)
 
 
+def measured_delay_s(result: PointResult) -> tuple[float, ...] | None:
+    """A delivered packet's mean delay and its interval, from the measured outages.
+
+    It rises with each round's outage but the last, and falls with that.
+    """
+    measured, scenario = result.measured, result.plan.scenario
+    if measured is None or scenario.round_interval_s is None:
+        return None
+    low, high = measured.low, measured.high
+    cases = measured.outage, (*low[:-1], high[-1]), (*high[:-1], low[-1])
+    return tuple(mean_delay_s(scenario, np.array(each)) or 0.0 for each in cases)
+
+
 def agreement_text(agreement: Agreement) -> str:
     if agreement.agrees:
         return "agrees with theory"
@@ -183,6 +199,9 @@ def result_json(result: PointResult) -> dict[str, Any]:
         "clipped_low": result.clipped_low,
         "overran": result.overran,
     }
+    if result.plan.scenario.round_interval_s is not None:
+        delay_s = measured_delay_s(result)
+        measured |= {"delay_s": delay_s and delay_s[0], "delay_interval_s": delay_s and delay_s[1:]}
     if result.plan.scenario.code:
         loss, decoding = result.implementation_loss, result.decoding
         measured |= {

@@ -3,7 +3,7 @@
 from ...core import Plan, bursts
 from ..settings import units
 from .budget import budget_text
-from .point import PointResult
+from .point import PointResult, measured_delay_s
 
 
 def plan_lines(plan: Plan) -> list[str]:
@@ -16,7 +16,8 @@ def plan_lines(plan: Plan) -> list[str]:
             f"symbols a round, and {form.frame_symbols - form.data_symbols:,} of preamble and guard"
         )
     if plan.theory.delay_s is not None:
-        lines.append(f"Mean delay of a delivered packet {units.show(plan.theory.delay_s, 's', 3)}")
+        delay = units.show(plan.theory.delay_s, "s", 3)
+        lines.append(f"Mean delay of a delivered packet, in theory: {delay}")
     if found := bursts(scenario, plan.powers_w):
         for name, spells in (("Fades past round 1", found.fades), ("Bursts of loss", found.losses)):
             mean, longest = (units.show(s, "s", 3) for s in (spells.mean_s, spells.longest_s))
@@ -28,12 +29,15 @@ def plan_lines(plan: Plan) -> list[str]:
 def result_lines(result: PointResult) -> list[str]:
     """The error budget, what the sampling cannot see, and how a real receiver did."""
     lines = []
-    if result.budget:
+    if delay_s := measured_delay_s(result):
+        delay, low, high = (units.show(each, "s", 3) for each in delay_s)
+        lines.append(f"Mean delay from the measured outages: {delay} ({low} to {high})")
+    if result.budget and result.budget.sampling[-1] is not None:
         lines.append(f"Error budget of the last round: {budget_text(result.budget)}")
     if result.measured and (floor := result.measured.floor):
         lines.append(
-            "The intervals leave out failures that ignore the fade; good fades show those to be "
-            f"under {floor[-1]:.2g}"
+            "Failures that ignore the fade are not in these intervals. They hit under "
+            f"{100 * floor[-1]:.3g}% of packets; more packets would lower that limit"
         )
     if loss := result.implementation_loss:
         known = loss.low_db is not None and loss.high_db is not None

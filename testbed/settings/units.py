@@ -41,6 +41,7 @@ def parse(value: object, unit: str) -> float:
     form = _FORM.fullmatch(text)
     if form is None or not form[2]:
         hint = "; use a decimal point, not a comma" if "," in text else ""
+        hint = "; this key takes no list" if isinstance(value, list) else hint
         raise InputError(f"{expected}, not {value!r}{hint}")
     number, given = float(form[1]), form[2]
     if unit == "W" and given.lower() == "dbm":
