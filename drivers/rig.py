@@ -112,6 +112,15 @@ class Rig:
         for each in self._path.values():
             each.confirm()
 
+    def confirm_and_set(self, attenuation_db: float) -> None:
+        """`confirm`, and only then move the attenuator. With no retry."""
+        assert self.attenuator is not None
+        both = getattr(self.attenuator, "confirm_and_set", None)
+        for each in self._path.values():
+            if not (both and each is self.attenuator):
+                each.confirm()
+        (both or self.attenuator.set_attenuation)(attenuation_db)
+
     def recover_path(self) -> None:
         for each in self._path.values():
             self.laser.retry(None, each.recover)

@@ -134,7 +134,10 @@ class Laser(Instrument, Protocol):
 
 
 class Attenuator(Instrument, Protocol):
-    """A variable optical attenuator."""
+    """A variable optical attenuator.
+
+    It may also have `confirm_and_set(attenuation_db)`, to do both, in that order, in one exchange.
+    """
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
         """Set the wavelength, go to the most attenuation, unblock; return (least, most) in dB."""

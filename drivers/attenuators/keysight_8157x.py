@@ -90,8 +90,17 @@ class Keysight8157x(ScpiDriver):
     def confirm(self) -> None:
         self._confirm_after("")
 
+    def confirm_and_set(self, attenuation_db: float) -> None:
+        message = f"{self._state};:INP{self._slot}:ATT {attenuation_db:.3f};{self._state}"
+        replies = self.query(message, NUMBER, FLAG, NUMBER, FLAG)
+        self._judge(*replies[:2])
+        self._setting_db = attenuation_db
+        self._judge(*replies[2:])
+
     def _confirm_after(self, commands: str) -> None:
-        setting, passing = self.query(commands + self._state, NUMBER, FLAG)
+        self._judge(*self.query(commands + self._state, NUMBER, FLAG))
+
+    def _judge(self, setting: str, passing: str) -> None:
         if self._setting_db is not None:
             self.expect("the attenuation", self._setting_db, setting, _TOLERANCE_DB, "dB")
         if not is_on(passing):

@@ -42,13 +42,19 @@ class Fader:
         self._at_db: float | None = None
         self._settled_at = 0.0
 
-    def play(self, fade: float) -> Played:
+    def play(self, fade: float, *, check: bool = False) -> Played:
+        """With `check`, that comes first: a move would hide a fault in the setting before it."""
         asked_db = self._headroom_db - 10 * math.log10(max(fade, 1e-300))
         extra_db = min(max(asked_db, 0.0), self._curve.range_db)
         if (command_db := self._curve.command_db(extra_db)) != self._wanted_db:
             self.arrived()
-            self._wanted_db, check = command_db, self._checking
-            self._moving = self._start(lambda: self._move(after=check))
+            self._wanted_db = command_db
+            if check:
+                self._checking = self._start(lambda: self._move(self._rig.confirm_and_set))
+            else:
+                self._moving = self._start(self._move)
+        elif check:
+            self.check()
         played = 10 ** ((self._headroom_db - extra_db) / 10)
         return Played(played, (extra_db > asked_db) - (extra_db < asked_db))
 
@@ -92,12 +98,10 @@ class Fader:
             done.set_exception(error)
         return done
 
-    def _move(self, after: "Future[None] | None" = None) -> None:
-        if after:
-            after.result()  # A failed check leaves the link out of step.
+    def _move(self, command: Callable[[float], None] | None = None) -> None:
         before_db, self._at_db, command_db = self._at_db, None, self._wanted_db
         assert command_db is not None
-        self._attenuator.set_attenuation(command_db)
+        (command or self._attenuator.set_attenuation)(command_db)
         step_db = self._curve.range_db if before_db is None else command_db - before_db
         wait_s = max(self._curve.settle_s(step_db), self._least_wait_s)
         self._at_db = command_db

@@ -109,9 +109,7 @@ class OpticalLink:
 
     def set(self, power_w: float, fade: float | None) -> None:
         if self._fader and fade is not None and (fade != self._fade or not self._played):
-            if self._played:  # A move would hide a fault in the setting that gave the NACK.
-                self._fader.check()
-            self._fade, self._playing = fade, self._fader.play(fade)
+            self._fade, self._playing = fade, self._fader.play(fade, check=bool(self._played))
         # A trip latches, so this also proves that the laser was on for the reading before it.
         if self._played or power_w != self._power_w:
             self._set_power(power_w)
@@ -192,10 +190,11 @@ class OpticalLink:
     def _prove(self, rounds: tuple[Round, ...], following: Sequence[float] | None) -> None:
         """A trip, a closed shutter or a pulled fibre must not pass for a fade."""
         if fader := self._fader:
-            if self._fails_open or not rounds[self._first_lit].ack:
-                fader.check()
+            check = self._fails_open or not rounds[self._first_lit].ack
             if following:
-                fader.play(following[self._first_lit])
+                fader.play(following[self._first_lit], check=check)
+            elif check:
+                fader.check()
         self._set_power(self.powers_w[self._first_lit])
         if self._fading and self._rig.laser.retry.faults != self._faults:
             raise _Spoilt("path", "a retry outlasted the fade, so the packet was sent again")

@@ -1,5 +1,7 @@
 """Each driver against a written exchange, with replies as the instruments' documents show them."""
 
+from contextlib import nullcontext
+
 import pytest
 from instruments import greeting, scripted
 
@@ -85,6 +87,27 @@ def test_keysight_attenuator(identity, options, slot):
     exchange = [*greeting(identity), (message, f"+1.23460000E+001;+1;{OK}")]
     with scripted(Keysight8157x, exchange, **options) as attenuator:
         attenuator.set_attenuation(12.3456)
+
+
+@pytest.mark.parametrize(
+    ("states", "words"),
+    [
+        ("3;1;7;1", None),
+        ("4;1;7;1", "reads back as 4 dB, not the 3 dB"),
+        ("3;0;7;1", "shutter"),
+        ("3;1;3;1", "reads back as 3 dB, not the 7 dB"),
+    ],
+)
+def test_keysight_attenuator_confirms_the_old_setting_as_it_takes_the_new(states, words):
+    exchange = [
+        *greeting("HEWLETT-PACKARD,HP8156A,0,1.00"),
+        ("INP:ATT 3.000;:INP:ATT?;:OUTP?;:SYST:ERR?", f"3;1;{OK}"),
+        (":INP:ATT?;:OUTP?;:INP:ATT 7.000;:INP:ATT?;:OUTP?;:SYST:ERR?", f"{states};{OK}"),
+    ]
+    with scripted(Keysight8157x, exchange) as attenuator:
+        attenuator.set_attenuation(3)
+        with pytest.raises(InstrumentError, match=words) if words else nullcontext():
+            attenuator.confirm_and_set(7)
 
 
 def mainframe(module):

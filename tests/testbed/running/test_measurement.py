@@ -132,7 +132,7 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
     assert point.agreement.offset_db == pytest.approx(0, abs=0.7)
 
 
-def test_at_most_two_exchanges_a_round_and_two_a_packet(bench, monkeypatch):
+def test_at_most_two_exchanges_a_round_and_one_a_packet(bench, monkeypatch):
     monkeypatch.setattr("fsoharq.testbed.running.supervisor._COOLING_S", 1000)  # by the clock
     monkeypatch.setattr("fsoharq.testbed.running.fader._WORTH_A_THREAD_S", 99)
     sim, marks = bench.sim, []
@@ -144,7 +144,7 @@ def test_at_most_two_exchanges_a_round_and_two_a_packet(bench, monkeypatch):
 
     run(experiment(100), bench.path, out=bench.out, arm=True, listen=listen)
     exchanges, rounds = np.array(marks).T
-    assert (np.diff(exchanges) <= 2 * rounds[1:] + 2).all()
+    assert (np.diff(exchanges) <= 2 * rounds[1:] + 1).all()
     lit = np.array([current for current in sim.laser.setpoints_a if current])
     assert np.diff(lit).all()
 
