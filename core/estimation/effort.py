@@ -12,7 +12,7 @@ from .adaptive.book import PAGE
 from .design import ANY_FADE, next_packets
 from .estimates import outage_interval, precise
 from .moving import moving_effort
-from .sampling import Sampling, expected_rounds
+from .sampling import Sampling, shares_sent
 from .strata import packets_for
 from .tally import Tally
 
@@ -22,14 +22,14 @@ _QUIET_DB = 0.02
 
 @dataclass(frozen=True)
 class Effort:
-    """`rounds` is the mean that a packet takes on the bench.
+    """`sent` is the share of the bench's packets that come to each round.
 
     `steps_db` are equally likely sizes of the attenuator's move from one fade to the next. Most
     are far below their mean, so average a settling time over them.
     """
 
     packets: int
-    rounds: float
+    sent: tuple[float, ...]
     steps_db: tuple[float, ...]
 
 
@@ -52,14 +52,14 @@ def effort(
     if precision is not None:
         positive("precision", precision)
     if scenario.moving:
-        packets, rounds, step_db = moving_effort(scenario, powers_w, sampling, precision)
-        return Effort(min(packets, cap) if precision else cap, rounds, (step_db,))
+        packets, sent, step_db = moving_effort(scenario, powers_w, sampling, precision)
+        return Effort(min(packets, cap) if precision else cap, sent, (step_db,))
     if sampling != "adaptive":
         packets, blur = cap, _blur(scenario, outages[-1], blur_db)
         if precision:
             packets = min(packets_for(sampling, outages[-1], precision, blur), cap)
         fades = next_packets(Tally(sampling, scenario.rounds), scenario, powers_w, 0, 0).fades
-        return Effort(packets, expected_rounds(sampling, outages), _steps_db([fades], playable))
+        return Effort(packets, shares_sent(sampling, outages), _steps_db([fades], playable))
     runs = [_rehearse(scenario, outages, cap, precision, blur_db, playable, 0)]
     # Under noise a short run's length is much a matter of luck.
     while precision and blur_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
@@ -88,7 +88,7 @@ def _rehearse(
     rounds, noise = scenario.rounds, np.random.default_rng(seed)
     p = np.asarray(outages, float)
     limits = np.where(p >= 1, np.inf, np.where(p > 0, scenario.channel.ppf(np.clip(p, 0, 1)), -1))
-    tally, played, sent = Tally("adaptive", rounds), [], 0
+    tally, played, sent = Tally("adaptive", rounds), [], np.zeros(rounds)
     while tally.packets < min(cap, 2 * PAGE) and not (precision and precise(tally, precision)):
         fades, _, strata = next_packets(tally, scenario, (), seed, 0, playable)
         fades = fades[: cap - tally.packets]
@@ -96,14 +96,14 @@ def _rehearse(
         failed = (fades * gains <= limits).cumprod(axis=1).sum(axis=1)
         for stratum, count in zip(strata.tolist(), failed.tolist(), strict=False):
             tally.add(stratum, 0.0, min(count + 1, rounds), count < rounds)
-            sent += min(count + 1, rounds)
+            sent[: count + 1] += 1
         played.append(fades)
     packets = tally.packets if precision and precise(tally, precision) else cap
     if precision and packets > tally.packets:
         outage, low, high = outage_interval(tally)
         reach = float((np.maximum(high - outage, outage - low) / np.maximum(outage, 1e-99)).max())
         packets = math.ceil(min(tally.packets * max(reach / precision, 1) ** 2, cap))
-    return Effort(packets, sent / tally.packets, _steps_db(played, playable))
+    return Effort(packets, tuple(sent / tally.packets), _steps_db(played, playable))
 
 
 def _steps_db(batches: list[Floats], playable: tuple[float, float]) -> tuple[float, ...]:

@@ -134,8 +134,8 @@ def _start_edges(scenario: Scenario, sent: tuple[float, ...]) -> Floats:
 
 def moving_effort(
     scenario: Scenario, powers_w: Sequence[float], sampling: Sampling, precision: float | None
-) -> tuple[int, float, float]:
-    """The packets that reach `precision`, their mean rounds, and the mean step in dB between fades.
+) -> tuple[int, tuple[float, ...], float]:
+    """The packets that reach `precision`, their share in each round, and the mean step in dB.
 
     An outage of 0 is never precise, and gives 10¹⁸ packets. So does no `precision`.
     """
@@ -156,4 +156,4 @@ def moving_effort(
         typical = 1.0 if sampling == "plain" else (lost**2).sum(axis=0) / lost.sum(axis=0)
         spread = float(np.max(typical / outage)) - 1  # a packet's variance, over the outage²
         packets = min(spread * (2.2 / positive("precision", precision)) ** 2, packets)
-    return max(math.ceil(packets), 128), float(sent.sum(axis=1).mean()), step_db
+    return max(math.ceil(packets), 128), tuple(sent.mean(axis=0)), step_db

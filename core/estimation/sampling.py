@@ -115,9 +115,9 @@ def _scrambled_order(coins: Counts) -> Counts:
     return cells
 
 
-def expected_rounds(sampling: Sampling, outages: Sequence[float]) -> float:
-    """The mean number of rounds that a packet takes on the bench, given each round's outage.
+def shares_sent(sampling: Sampling, outages: Sequence[float]) -> tuple[float, ...]:
+    """The share of the bench's packets that come to each round, given each round's outage.
 
     Deep fades take more rounds, so stratified packets are slower than the link's own.
     """
-    return 1 + float(share_below(sampling, outages[:-1]).sum())
+    return 1.0, *share_below(sampling, outages[:-1]).tolist()

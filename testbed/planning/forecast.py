@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from itertools import pairwise
 from typing import NamedTuple
 
 from ...calibration import Calibration
@@ -47,12 +48,12 @@ def forecast(
         blur_db=blur_db,
         playable=playable(stage, calibration),
     )
-    lit = [j for j, power_w in enumerate(plan.powers_w) if power_w]
-    later = (work.rounds - 1 - lit[0]) * (len(lit) - 1) / max(scenario.rounds - 1 - lit[0], 1)
+    lit = [
+        (power_w, sent) for power_w, sent in zip(plan.powers_w, work.sent, strict=True) if power_w
+    ]
     exchange_s = min(detector.read_s, _EXCHANGE_S)
-    laser_s = exchange_s + max(calibration.laser.settle_s, tables.laser.settle_s)
-    between_s = before_s = laser_s
-    point_s = 0.0
+    settled_s = exchange_s + max(calibration.laser.settle_s, tables.laser.settle_s)
+    fade_s = point_s = 0.0
     if (curve := calibration.attenuator) and tables.attenuator:
 
         def move_s(step_db: float) -> float:
@@ -62,13 +63,16 @@ def forecast(
         # A motor's command returns once it has arrived, so it lasts as long as the step is.
         travel_s = max(curve.move_s - exchange_s, 0) / TYPICAL_STEP_DB
         fade_s = statistics.fmean(move_s(step) + travel_s * step for step in work.steps_db)
-        before_s = max(laser_s, fade_s + exchange_s * min(later, 1))
-        between_s = max(laser_s, fade_s + exchange_s) if scenario.moving else laser_s
+        fade_s += exchange_s * (lit[1][1] if lit[1:] else 0)  # the confirmation after a NACK
         far_db = curve.range_db / 2
         point_s = _REFERENCE_MOVES * (move_s(far_db) + travel_s * far_db + read_s)
     if ranging := calibration.range_attenuator:
         point_s += ranging.move_s + ranging.settle_s(ranging.range_db)
-    before_s += tables.fading.idle_s if tables.fading else 0.0
-    return Forecast(
-        work.packets, before_s + read_s + later * (between_s + read_s) + _STORING_S, point_s
-    )
+    # The laser settles only after a change of power, and beside the attenuator.
+    changed = next((sent for power_w, sent in lit if power_w != lit[0][0]), 0.0)
+    packet_s = changed * max(settled_s, fade_s) + (1 - changed) * max(exchange_s, fade_s) + read_s
+    for (last_w, _), (power_w, sent) in pairwise(lit):
+        laser_s = exchange_s if power_w == last_w else settled_s
+        packet_s += sent * (max(laser_s, fade_s if scenario.moving else 0.0) + read_s)
+    packet_s += tables.fading.idle_s if tables.fading else 0.0
+    return Forecast(work.packets, packet_s + _STORING_S, point_s)

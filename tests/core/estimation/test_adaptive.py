@@ -169,7 +169,7 @@ def test_the_forecast_is_within_a_quarter(sampling, blur_db, cap, precision):
         sampling, trial.scenario, trial.powers_w, outages, cap, precision, blur_db=blur_db
     )
     assert told.packets == pytest.approx(len(log) / 5, rel=0.25)
-    assert told.rounds == pytest.approx(sent.mean(), rel=0.1)
+    assert sum(told.sent) == pytest.approx(sent.mean(), rel=0.1)
     assert np.mean(told.steps_db) == pytest.approx(abs(np.diff(10 * np.log10(fades))).mean(), 0.25)
 
 

@@ -71,10 +71,10 @@ def test_the_forecast_is_near_what_the_packets_show():
     scenario = waiting(1, snr_db=65)
     fades, weight = packets(scenario, blocks=3)
     mean, error = mean_and_error(scenario, fades, weight)
-    count, rounds, _ = moving_effort(scenario, POWERS, "stratified", 0.1)
+    count, shares, _ = moving_effort(scenario, POWERS, "stratified", 0.1)
     assert count == pytest.approx(len(weight) * (1.96 * (error / mean).max() / 0.1) ** 2, rel=0.5)
     sent = 1 + undecoded(scenario, POWERS, fades)[:, :-1].sum(axis=1)
-    assert rounds == pytest.approx(sent.mean(), rel=0.06)
+    assert sum(shares) == pytest.approx(sent.mean(), rel=0.06)
     assert moving_effort(scenario, POWERS, "plain", 0.1)[0] > 300 / mean[-1]
 
 

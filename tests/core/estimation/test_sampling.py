@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fsoharq.core.estimation.sampling import BLOCK, draw, edges, expected_rounds, share_below
+from fsoharq.core.estimation.sampling import BLOCK, draw, edges, share_below, shares_sent
 from fsoharq.errors import InputError
 
 
@@ -69,12 +69,12 @@ def test_each_packet_alone_is_unbiased():
 
 
 @pytest.mark.parametrize("sampling", ["stratified", "plain"])
-def test_expected_rounds_is_what_the_draws_take(sampling):
+def test_the_shares_sent_are_what_the_draws_take(sampling):
     outages = [1.0, 0.2, 1e-3, 1e-5]
     u = np.concatenate([draw(sampling, 1, 0, block).u for block in range(20)])
     taken = 1 + (u[:, None] <= outages[:-1]).sum(axis=1)
-    assert expected_rounds(sampling, outages) == pytest.approx(taken.mean(), abs=0.01)
-    assert expected_rounds(sampling, [0.5]) == 1
+    assert sum(shares_sent(sampling, outages)) == pytest.approx(taken.mean(), abs=0.01)
+    assert shares_sent(sampling, [0.5]) == (1,)
 
 
 @pytest.mark.parametrize(

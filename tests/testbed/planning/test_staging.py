@@ -47,6 +47,21 @@ def test_the_forecast_counts_the_attenuators_move_and_its_settling(finished, ben
     assert packet_s(0.7) > packet_s(0) + 0.1
 
 
+@pytest.mark.parametrize(
+    "powers_mw", [(100, 100, 100), (50, 100, 100), (50, 0, 100), (50, 80, 100)]
+)
+def test_the_forecast_lets_the_laser_settle_only_when_its_power_changes(finished, bench, powers_mw):
+    text = f"harq.rounds = 3\npower.levels = {[f'{each} mW' for each in powers_mw]}"
+    (planned,) = plan(parse_experiment(text + "\npower.method = 'fixed'"))
+    slow = dataclasses.replace(finished.calibration.laser, settle_s=100.0)
+    calibration = dataclasses.replace(finished.calibration, laser=slow)
+    first, second, _ = planned.theory.outage
+    # A packet that leaves the first power comes back to it as well.
+    changes = {(100, 100): 0, (50, 80): 2 * first + second}.get(powers_mw[:2], 2 * first)
+    told = forecast(stage(planned, bench, calibration), bench, calibration, "plain", 100, None)
+    assert told.packet_s == pytest.approx(100 * changes, abs=0.05)
+
+
 def test_a_round_of_a_few_current_steps_is_warned_of(finished, bench):
     faint = parse_experiment(experiment(snr_db=100).text.replace("100 mW", "28 uW"))
     assert "steps of 10 µW" in stage(plan(faint)[0], bench, finished.calibration).warnings[0]
