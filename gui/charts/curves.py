@@ -106,7 +106,8 @@ def _traces(
     at = [(x, results[point], j) for x, point, j in places if point in results]
     seen = [(x, result, result.measured, j) for x, result, j in at if result.measured]
     if quantity == "delay":
-        delays = [(x, *(1e3 * s for s in measured_delay_s(result) or ())) for x, result, *_ in seen]
+        found = [(x, measured_delay_s(result)) for x, result, *_ in seen]
+        delays = [(x, *(1e3 * each for each in delay_s)) for x, delay_s in found if delay_s]
         yield trace(f"{name}measured", "measured", colour, delays)
         return
     if quantity == "outage":

@@ -10,6 +10,7 @@ from benches import experiment, served
 from reference_values import MODERATE
 
 from fsoharq.errors import Stopped
+from fsoharq.gui.charts.curves import curves_of, results_chart
 from fsoharq.gui.charts.live import Live, Snapshot
 from fsoharq.gui.jobs.bench import known_simulated
 from fsoharq.gui.jobs.browsing import overlay
@@ -101,6 +102,9 @@ def test_adaptive_and_moving_points_with_a_silent_round(tmp_path):
     )
     assert delays.low[1] < delays.y[1] < delays.high[1]
     assert overlay(None, [out, plain]).charts["Outage"].x_title == "Round"
+    unwaiting = open_run(plain).points[0]
+    drawn = [(curves_of([unwaiting.plan], None), {0: unwaiting})]
+    assert results_chart(drawn, None, "delay").traces[-1].y == ()
 
 
 def test_a_resumed_run_is_charted_as_if_it_had_never_stopped(tmp_path):
