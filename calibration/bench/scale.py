@@ -36,7 +36,8 @@ def check_inputs(
     if path_loss_db is None and (unit == "V" or li_table is None):
         raise InputError(
             "Launch power cannot be known without `path_loss` in the bench file: the loss in dB "
-            "from the laser to the detector, with the attenuator at its least."
+            "from the laser to the detector, with the attenuator at its least. The window's "
+            "Align tab measures it, as does `fsoharq monitor`."
             + (" Or give the laser's L-I curve with `--li-table`." if unit == "W" else "")
         )
     if unit == "V" and volts_per_watt is None and li_table is None:

@@ -10,7 +10,7 @@ from ..checks import Floats, positive
 from ..outage.scenario import Scenario
 from .adaptive.book import PAGE
 from .design import ANY_FADE, next_packets
-from .estimates import outage_interval, precise
+from .estimates import packets_at, precise
 from .moving import moving_effort
 from .sampling import Sampling, shares_sent
 from .strata import packets_for
@@ -100,9 +100,7 @@ def _rehearse(
         played.append(fades)
     packets = tally.packets if precision and precise(tally, precision) else cap
     if precision and packets > tally.packets:
-        outage, low, high = outage_interval(tally)
-        reach = float((np.maximum(high - outage, outage - low) / np.maximum(outage, 1e-99)).max())
-        packets = math.ceil(min(tally.packets * max(reach / precision, 1) ** 2, cap))
+        packets = packets_at(tally, precision, cap)
     return Effort(packets, tuple(sent / tally.packets), _steps_db(played, playable))
 
 

@@ -1,5 +1,6 @@
 """Outage, average power and throughput from a point's packets, with their intervals."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -90,6 +91,13 @@ def precise(tally: Tally, relative: float) -> bool:
     positive("precision", relative)
     outage, low, high = outage_interval(tally)
     return bool((np.maximum(high - outage, outage - low) <= relative * outage).all())
+
+
+def packets_at(tally: Tally, relative: float, cap: int) -> int:
+    """How many in all should reach that precision, if the intervals narrow as the square root."""
+    outage, low, high = outage_interval(tally)
+    reach = float((np.maximum(high - outage, outage - low) / np.maximum(outage, 1e-99)).max())
+    return math.ceil(min(tally.packets * max(reach / relative, 1) ** 2, cap))
 
 
 def disorder(tally: Tally, channel: Fading) -> str | None:

@@ -13,33 +13,30 @@ _SPAN_S = 30.0
 class Strip:
     def __init__(self) -> None:
         self._views: deque[View] = deque()
-        self.peak: float | None = None
 
     def reset(self) -> None:
         self._views.clear()
-        self.peak = None
 
     def add(self, view: View) -> None:
         last = self._views[-1] if self._views else view
         if (last.level, last.attenuation_db) != (view.level, view.attenuation_db):
-            self.reset()  # A peak at another setting says nothing of the aim.
+            self.reset()
         self._views.append(view)
         while view.time_s - self._views[0].time_s > _SPAN_S:
             self._views.popleft()
-        self.peak = view.reading if self.peak is None else max(self.peak, view.reading)
 
     def chart(self) -> Chart:
         if not self._views:
             return Chart(TITLE, blank="Press Read detector, or Light on.")
         now = self._views[-1]
 
-        def height(reading: float | None) -> float:
-            if reading is None or (now.unit == "W" and reading <= 0):
+        def height(reading: float) -> float:
+            if now.unit == "W" and reading <= 0:
                 return math.nan
             return 10 * math.log10(reading / 1e-3) if now.unit == "W" else reading
 
         rows = [(view.time_s - now.time_s, height(view.reading)) for view in self._views]
-        peak = [(at_s, height(self.peak)) for at_s in (-_SPAN_S, 0.0)]
+        peak = [(at_s, height(now.peak)) for at_s in (-_SPAN_S, 0.0)]
         traces = trace("reading", "solid", 0, rows), trace("peak", "dashed", 1, peak)
         y_title = "dBm" if now.unit == "W" else "V"
         return Chart(TITLE, "Time (s)", y_title, traces, key_of(traces), blank="No light.")

@@ -18,11 +18,12 @@ from .session import Session
 
 @dataclass(frozen=True, eq=False)
 class Queued:
-    """An experiment as it stood when it was handed over."""
+    """An experiment as it stood when it was handed over, and the bench file that it waits for."""
 
     name: str
     text: str
     folder: Path
+    bench: str = ""
 
 
 class Runner(Child):
@@ -83,17 +84,21 @@ class Runner(Child):
         session = self._session
         if not self.queue:
             self.flowing = session.job == "run" and not session.stopping
-        self.queue.append(experiment)
+        self.queue.append(dataclasses.replace(experiment, bench=self._bench_file()))
         self.changed.emit()
+
+    def _bench_file(self) -> str:
+        bench = self._session.bench
+        return str(bench.path.resolve()) if bench and bench.path else ""
 
     def waiting(self) -> list[list[str]]:
         """The queue as text, with the one that has been taken from it but has no file yet."""
         queue = filter(None, (self._taken, *self.queue))
-        return [[each.name, each.text, str(each.folder)] for each in queue]
+        return [[each.name, each.text, str(each.folder), each.bench] for each in queue]
 
     def restore(self, rows: list[list[str]]) -> None:
         """It comes back halted, and with no consent to light."""
-        self.queue = [Queued(row[0], row[1], Path(row[2])) for row in rows if len(row) == 3]
+        self.queue = [Queued(row[0], row[1], Path(row[2]), row[3]) for row in rows if len(row) == 4]
         self.changed.emit()
 
     def remove(self, index: int) -> None:
@@ -109,6 +114,11 @@ class Runner(Child):
         self.changed.emit()
 
     def _next(self) -> bool:
+        # The window reopens on the built-in bench, which must not use up a real bench's queue.
+        if (wanted := self.queue[0].bench) not in ("", self._bench_file()):
+            text = f"This was queued for the bench {wanted}. Choose that on the Bench tab first."
+            self._session.fail(InputError(text))
+            return False
         if began := self.start(self.queue[0]):
             self._taken = self.queue.pop(0)
         else:

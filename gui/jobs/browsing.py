@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...errors import FsoharqError, InputError
+from ...errors import InputError
 from ...testbed.planning.points import coordinates, label
 from ...testbed.reporting.exporting import export, summary_beside
 from ...testbed.reporting.series import AXIS_TITLES, sweep_axis
@@ -147,14 +147,7 @@ def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
 
 
 def replay_run(_: Port, path: Path) -> str:
-    found = replay(path)
-    if found.differing:
-        point, packet, j = found.differing[0]
-        raise FsoharqError(
-            f"{len(found.differing):,} of {found.rounds:,} verdicts differ from those stored. "
-            f"The first is in point {point}, packet {packet}, round {j}."
-        )
-    return f"{found.rounds:,} captures of {found.packets:,} packets gave the stored verdicts."
+    return replay(path).verdict()
 
 
 def note(_: Port, path: Path, text: str) -> None:

@@ -121,8 +121,8 @@ class AlignPage(QWidget):
 
     def _reset_peak(self) -> None:
         self._strip.reset()
-        self.alignment.order(None)
-        self._show()
+        self.alignment.order(monitoring.ResetPeak())
+        self.chart.draw(self._strip.chart)
 
     def _enable(self) -> None:
         session, alignment = self._session, self.alignment
@@ -148,13 +148,13 @@ class AlignPage(QWidget):
         self._enable()
         if view:
             self._strip.add(view)
-            peak = self._strip.peak or 0.0
+            peak = view.peak
             words = f"Peak {', '.join(filter(None, shown(peak, view.unit)))}"
             if 0 < view.reading <= peak:
                 words += f"; now {10 * math.log10(peak / view.reading):.2f} dB below it"
             self.peak.say("SIMULATED.  " * view.simulated + words)
             state = "Only the detector is in use."
-        elif self._strip.peak is None:
+        else:
             self.peak.say("")
         if view and view.level and view.top:
             self.level.show_value(view.level.value, view.top.value, view.top.unit)
@@ -183,7 +183,9 @@ class AlignPage(QWidget):
         self._try("Up to", begin)
 
     def _set_level(self, text: str) -> None:
-        self._try("Laser", lambda: self.alignment.order(Level.parse(text)))
+        self.at_laser.clear()  # A power measured at another level would give a wrong loss.
+        unit = view.top.unit if (view := self.alignment.view) and view.top else "W"
+        self._try("Laser", lambda: self.alignment.order(Level.parse(text, unit)))
 
     def _attenuate(self, text: str) -> None:
         order = self.alignment.order

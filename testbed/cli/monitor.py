@@ -63,7 +63,7 @@ class _Screen:
         self.summary: dict[str, object] = {"recording": None, "samples": 0, "path_loss_db": None}
         self.last: View | None = None
         self._quiet, self._live = quiet, sys.stderr.isatty()
-        self._peak, self._line_at = -math.inf, 0.0
+        self._line_at = 0.0
 
     def __call__(self, news: "News") -> None:
         from ..operations.monitoring import View
@@ -90,16 +90,11 @@ class _Screen:
         from ..operations.monitoring import shown
         from ..settings.units import duration
 
-        if (last := self.last) and (last.level, last.attenuation_db) != (
-            view.level,
-            view.attenuation_db,
-        ):
-            self._peak = -math.inf
-        self.last, self._peak = view, max(self._peak, view.reading)
+        self.last = view
         self.summary |= {"simulated": view.simulated, "unit": view.unit}
-        self.summary |= {"reading": view.reading, "peak": self._peak}
+        self.summary |= {"reading": view.reading, "peak": view.peak}
         linear, dbm = shown(view.reading, view.unit)
-        parts = [f"{linear:>9} {dbm:>10}", f"peak {shown(self._peak, view.unit)[0]}"]
+        parts = [f"{linear:>9} {dbm:>10}", f"peak {shown(view.peak, view.unit)[0]}"]
         if view.level:
             parts.append(f"at {view.level}" + f", {view.attenuation_db:g} dB" * bool(view.range_db))
             parts += [f"off in {duration(view.off_in_s)}"] * math.isfinite(view.off_in_s)

@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from ...errors import FsoharqError
 from . import options
 from .output import JsonFlag, print_json, say, warn
 
@@ -68,11 +67,6 @@ def replay(run: options.RunFile, json: JsonFlag = False) -> None:
     found = decode(run)
     if json:
         print_json({"run": str(run), **vars(found)})
-    elif not found.differing:
-        say(f"{found.rounds:,} captures of {found.packets:,} packets gave the stored verdicts.")
-    if found.differing:
-        point, packet, j = found.differing[0]
-        raise FsoharqError(
-            f"{len(found.differing):,} of {found.rounds:,} verdicts differ from those stored. "
-            f"The first is in point {point}, packet {packet}, round {j}."
-        )
+    words = found.verdict()
+    if not json:
+        say(words)

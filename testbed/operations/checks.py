@@ -91,6 +91,10 @@ def _detector(detector: Detector, bench: Bench, stored: Calibration | None) -> I
     dark = detector.read()
     reading = units.show(dark, detector.unit, 3)
     yield Finding("detector", "ok", f"{detector.identity}, reading {reading}")
+    if detector.unit == "V" and not stored and bench.tables.detector.volts_per_watt is None:
+        remedy = "Give the photodiode's volts per watt as detector.responsivity."
+        detail = "is not given; measuring the path's loss needs it, as does calibrating"
+        yield Finding("responsivity", "warning", f"{detail} with no L-I table", remedy)
     if stored and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise:
         detail = f"it was {units.show(stored.detector.dark, detector.unit, 3)} when calibrated"
         yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")

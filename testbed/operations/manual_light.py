@@ -29,8 +29,10 @@ class Level(NamedTuple):
     unit: Literal["W", "A"]
 
     @classmethod
-    def parse(cls, text: str) -> "Level":
-        unit: Literal["W", "A"] = "A" if text.strip().endswith("A") else "W"
+    def parse(cls, text: str, unit: Literal["W", "A"] = "W") -> "Level":
+        """`unit` is the one to ask for, if the text has none."""
+        if text.strip().endswith(("A", "W", "dBm")):
+            unit = "A" if text.strip().endswith("A") else "W"
         return cls(units.parse(text, unit), unit)
 
     def __str__(self) -> str:

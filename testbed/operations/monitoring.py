@@ -26,6 +26,7 @@ from .trace_file import MOST_ROWS, Recorded, TraceFile
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
 _VIEW_S, _PROOF_S = 0.1, 0.25
 _UNRECORDED_HZ = 100.0
+_DIMMING_S = 1.0  # for a motor, and a reading that spans the change, to catch up
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,12 @@ class EndRecording:
     pass
 
 
-Order = Level | Attenuate | TakeLoss | Record | EndRecording | None
+@dataclass(frozen=True)
+class ResetPeak:
+    pass
+
+
+Order = Level | Attenuate | TakeLoss | Record | EndRecording | ResetPeak | None
 """Any order shows that the operator is there. None does no more than that."""
 
 
@@ -65,6 +71,7 @@ class View:
 
     time_s: float
     reading: float  # the mean since the last view
+    peak: float  # the highest reading at this setting
     unit: str
     simulated: bool
     recorded: int | None  # readings, while recording
@@ -106,11 +113,14 @@ class _Monitor:
         self._file: TraceFile | None = None
         self._began_s = self._attended_s = time.perf_counter()
         self._step_s, self._record_until_s = 1 / _UNRECORDED_HZ, math.inf
+        self._peak, self._hold_from_s = -math.inf, 0.0
 
     def obey(self, order: Order) -> None:
         light = self._light
         if isinstance(order, EndRecording):
             self._end_recording()
+        elif isinstance(order, ResetPeak):
+            self._peak = -math.inf
         elif order is None:
             pass
         elif self._file:
@@ -120,11 +130,22 @@ class _Monitor:
         elif light is None:
             raise Refused("That needs the laser, and only the detector is in use.")
         elif isinstance(order, Level):
+            before = light.level.value
             light.set(order)
+            self._changed(order.value - before)
         elif isinstance(order, Attenuate):
+            before = light.attenuation_db
             light.attenuate(order.extra_db)
+            self._changed(before - order.extra_db)
         else:
             self._listen(light.take_loss(order.launch_w))
+
+    def _changed(self, brighter_by: float) -> None:
+        """A peak at another setting says nothing of the aim, nor does the light as it dies down."""
+        if brighter_by:
+            self._peak = -math.inf
+        if brighter_by < 0:
+            self._hold_from_s = time.perf_counter() + _DIMMING_S
 
     def _record(self, order: Record) -> None:
         sensor, notes = self._sensor, [f"Detector {self._sensor.name}"]
@@ -165,7 +186,9 @@ class _Monitor:
 
     def _view(self, now_s: float, readings: list[float], off_in_s: float) -> View:
         sensor, count = self._sensor, self._file.samples if self._file else None
-        seen = now_s - self._began_s, fmean(readings), sensor.unit, sensor.simulated, count
+        reading = fmean(readings)
+        self._peak = max(self._peak, reading) if now_s >= self._hold_from_s else reading
+        seen = now_s - self._began_s, reading, self._peak, sensor.unit, sensor.simulated, count
         if (light := self._light) is None:
             return View(*seen)
         set_to = light.level, light.allowed.top, light.attenuation_db, light.range_db

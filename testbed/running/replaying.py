@@ -6,7 +6,7 @@ from os import PathLike
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import FsoharqError, InputError
 from ..results.run import Run, open_run, reading
 from .link import Seen
 from .receivers import DecodingReceiver
@@ -19,11 +19,28 @@ FROM captures JOIN rounds USING (point, packet, round) ORDER BY point, packet, r
 
 @dataclass(frozen=True)
 class Replayed:
-    """`differing` holds the (point, packet, round) of each verdict that is not the stored one."""
+    """`differing` holds the (point, packet, round) of each verdict that is not the stored one.
+
+    `packets` were kept and decoded again, of the `sent` that the run holds.
+    """
 
     packets: int
     rounds: int
     differing: tuple[tuple[int, int, int], ...]
+    sent: int
+
+    def verdict(self) -> str:
+        """In words. Raises if any differs."""
+        if self.differing:
+            point, packet, j = self.differing[0]
+            raise FsoharqError(
+                f"{len(self.differing):,} of {self.rounds:,} verdicts differ from those stored. "
+                f"The first is in point {point}, packet {packet}, round {j}."
+            )
+        words = f"{self.rounds:,} captures of {self.packets:,} packets gave the stored verdicts."
+        if rest := self.sent - self.packets:
+            words += f" The other {rest:,} did not fit in `keep_captures`."
+        return words
 
 
 def replay(run: Run | str | PathLike[str]) -> Replayed:
@@ -31,6 +48,7 @@ def replay(run: Run | str | PathLike[str]) -> Replayed:
     run = run if isinstance(run, Run) else open_run(run)
     packets, rounds, differing = 0, 0, []
     with reading(run.path) as db:
+        (sent,) = db.execute("SELECT count(*) FROM packets").fetchone()
         for (point, packet), rows in itertools.groupby(db.execute(_CAPTURES), lambda row: row[:2]):
             scenario = run.stages[point].plan.scenario
             if scenario.code is None:
@@ -46,4 +64,4 @@ def replay(run: Run | str | PathLike[str]) -> Replayed:
             f'{run.path} holds no captures. A run with receiver = "ldpc" keeps them if its [run] '
             'has, say, keep_captures = "200 MB".'
         )
-    return Replayed(packets, rounds, tuple(differing))
+    return Replayed(packets, rounds, tuple(differing), sent)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from ...calibration.bench.modulator.player import Player
-from ...core.estimation.estimates import disorder, precise
+from ...core.estimation.estimates import disorder, packets_at, precise
 from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...errors import InstrumentError
@@ -55,9 +55,16 @@ def packets_left(
 ) -> list[int]:
     """For each point, how many more packets it should need."""
     return [
-        0 if finished(each, header) else max(expected.packets - each.tally.packets, 1)
+        0 if finished(each, header) else _left(expected.packets, each, header)
         for expected, each in zip(forecasts, counts, strict=True)
     ]
+
+
+def _left(expected: int, counts: Counts, header: Header) -> int:
+    """Once a point has outlasted its forecast, its own intervals are the better guide."""
+    if header.precision and counts.tally.packets >= max(expected, 1):
+        expected = packets_at(counts.tally, header.precision, header.packets)
+    return max(expected - counts.tally.packets, 1)
 
 
 class Measurement:
@@ -73,7 +80,7 @@ class Measurement:
         forecasts: Sequence[Forecast],
     ) -> None:
         self._run, self._bench, self._writer = run, bench, writer
-        self._control, self._listen = control, listen
+        self._control, self._listen, self._forecasts = control, listen, forecasts
         self._left = packets_left(forecasts, run.counts, run.header)
         self._keep_bytes = 0.0
         if run.stages[0].plan.scenario.code:
@@ -203,6 +210,7 @@ class Measurement:
                 return
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
+                self._left[point] = _left(self._forecasts[point].packets, counts, header)
                 self._progress(point)
             if now >= cooling_at:
                 cooling_at = now + _COOLING_S

@@ -55,3 +55,15 @@ def test_the_queue_comes_back_halted_and_in_order(open_window):
     assert second.session.idle
     assert not runner.flowing
     assert "halted" in second.notice
+
+
+def test_a_benchs_queue_is_not_used_up_on_the_simulator(on_bench, open_window, tmp_path):
+    person, _ = on_bench
+    person.click("Add to queue", person.window.experiment)
+    second = open_window()
+    second.window.runner.run_queue()
+    assert f"queued for the bench {tmp_path.resolve() / 'bench.toml'}" in second.notice
+    assert (second.session.idle, len(second.window.runner.queue)) == (True, 1)
+    second.window.bench.open(tmp_path / "bench.toml")
+    second.window.runner.run_queue()
+    wait(lambda: second.session.question)

@@ -41,7 +41,9 @@ def test_from_a_misaligned_beam_to_a_loss_and_a_recording(on_bench, tmp_path):
     light_on("10 mW")
     assert sim.path.peak_launch_w == 0
 
+    page.at_laser.setText("1 mW")
     page.level.slider.setValue(page.level.slider.maximum())
+    assert page.at_laser.text() == ""  # It was measured at another level.
     wait(lambda: reads(0.01 * 10**-0.52))
     enter(page.level.line, "11 mW")
     wait(lambda: "from 0 to the 10 mW" in person.notice)

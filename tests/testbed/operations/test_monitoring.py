@@ -13,9 +13,16 @@ from fsoharq.calibration import read_trace
 from fsoharq.drivers.safety.stopping import Stop
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError, InUse, LaserTripped, Refused, Stopped
-from fsoharq.testbed import load_bench, parse_bench
+from fsoharq.testbed import check, load_bench, parse_bench
 from fsoharq.testbed.operations.manual_light import Level, allowance
-from fsoharq.testbed.operations.monitoring import Attenuate, Record, TakeLoss, View, monitor
+from fsoharq.testbed.operations.monitoring import (
+    Attenuate,
+    Record,
+    ResetPeak,
+    TakeLoss,
+    View,
+    monitor,
+)
 from fsoharq.testbed.operations.path_loss import Loss, loss_db, store_loss
 from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.operations.trace_file import Recorded
@@ -129,6 +136,40 @@ def test_aligning_a_cold_bench_and_taking_its_loss(tmp_path):
         assert not sim.laser.on
         assert sim.laser.limit_a < 0.1
     assert path.read_text() == text.replace('"9 dB"', '"4.7 dB"')
+
+
+def test_the_peak_holds_nothing_of_an_earlier_setting(tmp_path):
+    with cold(tmp_path) as (sim, path):
+
+        def script():
+            bright = (yield Level(0.08, "A"))[-1].reading
+            sim.path.setting.time_constant_s = 0.02  # The first view still has the old light.
+            yield Attenuate(10)
+            view = (yield None)[-1]
+            assert view.peak == view.reading == pytest.approx(bright / 10, rel=0.1)
+            while (held := (yield None)[-1]).time_s < view.time_s + 1:
+                pass
+            sim.path.extra_loss_db = 3
+            view = (yield None)[-1]
+            assert view.peak / view.reading == pytest.approx(2, rel=0.02)
+            assert view.peak == pytest.approx(held.reading, rel=0.02)
+            view = (yield ResetPeak())[-1]
+            assert view.peak == pytest.approx(view.reading, rel=0.02)
+
+        following(path, script())
+
+
+def test_a_level_with_no_unit_is_asked_for_in_the_unit_in_use():
+    with pytest.raises(InputError, match="mA"):
+        Level.parse("80", "A")
+    assert Level.parse("10 dBm", "A") == (0.01, "W")
+
+
+def test_a_check_misses_an_oscilloscopes_responsivity(tmp_path):
+    with cold(tmp_path, detector="keysight-infiniivision") as (_, path):
+        assert "responsivity" not in [each.subject for each in check(path)]
+        path.write_text(path.read_text().replace("responsivity =", "# responsivity ="))
+        assert "responsivity" in [each.subject for each in check(path) if each.level == "warning"]
 
 
 def test_the_loss_is_taken_with_a_modulator_open_and_every_attenuator_at_its_least(tmp_path):

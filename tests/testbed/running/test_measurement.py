@@ -10,6 +10,7 @@ from outages import assert_measures, true_outages
 from fsoharq.core import Channel, Scenario
 from fsoharq.errors import Refused
 from fsoharq.testbed import parse_experiment, run
+from fsoharq.testbed.records import Progress
 from fsoharq.testbed.running.link import Seen
 from fsoharq.testbed.running.receivers import InformationReceiver
 
@@ -130,6 +131,16 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
         signal_w = 0.1 * 10 ** (-(sim.path.truth.insertion_loss_db + 10) / 10)
     assert point.plan.scenario.snr_db == pytest.approx(20 * math.log10(signal_w / 1e-6), abs=1.5)
     assert point.agreement.offset_db == pytest.approx(0, abs=0.7)
+
+
+def test_a_point_that_outlasts_its_forecast_is_not_said_to_be_nearly_done(bench, monkeypatch):
+    monkeypatch.setattr("fsoharq.core.estimation.effort.packets_for", lambda *_: 10)
+    monkeypatch.setattr("fsoharq.testbed.running.supervisor._PROGRESS_S", 0)
+    heard, plain = [], experiment(5000, run="sampling = 'plain'\nprecision = '40%'")
+    (point,) = run(plain, bench.path, out=bench.out, arm=True, listen=heard.append).points
+    totals = {each.done: each.total for each in heard if isinstance(each, Progress)}
+    packets = point.measured.packets
+    assert 0.75 * packets < totals[packets // 2] < 3 * packets
 
 
 def test_at_most_two_exchanges_a_round_and_one_a_packet(bench, monkeypatch):
