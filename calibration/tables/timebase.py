@@ -81,8 +81,9 @@ def interval_of(
         )
     broken = (steps < 0) | (steps > 5 * usual)
     if broken.any():
+        how = "or runs backwards" if steps.min() < 0 else f"ahead, by up to {steps.max():.3g} s,"
         notes.append(
-            f"{table.source}: the time jumps or runs backwards in {np.count_nonzero(broken):,} "
+            f"{table.source}: the time jumps {how} in {np.count_nonzero(broken):,} "
             f"place(s), first after sample {np.argmax(broken) + 1:,}. The stretches are joined."
         )
     return float(steps[~broken].mean()), notes

@@ -69,6 +69,7 @@ class AlignPage(QWidget):
         session.began.connect(self._began)
         session.bench_changed.connect(self._describe_bound)
         session.told.connect(self._describe_bound)  # A calibration may just have been made.
+        session.began.connect(self._describe_bound)
         self._show()
 
     def _arrange(self) -> None:
@@ -105,8 +106,8 @@ class AlignPage(QWidget):
         self._describe_bound()
 
     def _describe_bound(self) -> None:
-        if not self.isVisible():
-            return
+        if not self.isVisible() or ((view := self.alignment.view) and view.level):
+            return  # The bound that was confirmed holds until the light goes off.
         top = allowance(bench).top if (bench := self._session.bench) else None
         self.top.setPlaceholderText(str(top or "a low current"))
         self._bound.setText(

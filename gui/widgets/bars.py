@@ -76,7 +76,8 @@ class SafetyBar(QWidget):
         self.stop.setEnabled(session.job is not None and not session.stopping)
         path = session.bench and session.bench.path
         if session.simulated:
-            _show(self.bench, "SIMULATED bench", "info", f"No real light. {path or 'Built in.'}")
+            name = f"SIMULATED: {path.stem}" if path else "SIMULATED bench"
+            _show(self.bench, name, "info", f"No real light. {path or 'Built in.'}")
         else:
             _show(self.bench, f"Bench: {path.stem if path else 'none'}", "warning", str(path or ""))
         if laser.alarm:

@@ -14,7 +14,7 @@ from ..settings.bench import Bench, load_bench, parse_bench, stored_calibration
 
 _STEADY_DB = 0.1  # between the quarters of the readings
 _CLEAR_OF_NOISE = 20
-_LEAST_SHARE = 0.1  # of a calibrated power
+_AGREED_DB = 0.5  # between a calibrated power and a second meter, each good to about 5%
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,11 @@ def loss_db(
             f"No diode gives {given} at this current: the most is {units.show(most_w, 'W', 3)}. "
             "Check the unit, and measure at this same setting."
         )
-    if expected_w and launch_w < _LEAST_SHARE * expected_w:
+    if expected_w and abs(10 * math.log10(launch_w / expected_w)) > _AGREED_DB:
         raise Refused(
-            f"{given} is under a tenth of the {units.show(expected_w, 'W')} set. Check the unit. "
-            "If it is right, the calibration is wrong: set the laser by current."
+            f"{given} is over {_AGREED_DB} dB from the {units.show(expected_w, 'W')} set. Measure "
+            "again at this same setting. If it is right, the calibration is wrong: set the laser "
+            "by current, and take the loss then."
         )
     return 10 * math.log10(launch_w / received_w)
 

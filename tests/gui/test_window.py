@@ -65,7 +65,7 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
         assert sim.path.peak_launch_w == 0
         person.click("Switch on, up to 380 mW")
         assert "lab.calibration.json" in person.finish()
-        assert window.safety.bench.text() == "SIMULATED bench"
+        assert window.safety.bench.text() == "SIMULATED: lab"
         calibration = Calibration.load(tmp_path / "lab.calibration.json")
         charts = window.calibration.charts
         assert plotted(charts["laser"], "curve")[1][-1] == pytest.approx(

@@ -129,7 +129,9 @@ def test_the_lasers_own_power_is_not_taken_for_the_received(saved):
         read_trace(saved("Photodiode (V),Laser power (mW)\n" + rows))
 
 
-@pytest.mark.parametrize(("wait_s", "interval_s", "told"), [(11, 2, "unevenly"), (999, 1, "jumps")])
+@pytest.mark.parametrize(
+    ("wait_s", "interval_s", "told"), [(11, 2, "unevenly"), (999, 1, "jumps ahead, by up to")]
+)
 def test_a_loggers_hiccups_count_in_the_interval_but_its_pauses_do_not(
     saved, wait_s, interval_s, told
 ):

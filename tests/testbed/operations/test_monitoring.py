@@ -198,7 +198,8 @@ def test_the_loss_is_taken_with_a_modulator_open_and_every_attenuator_at_its_lea
         (0.01, [1e-3] * 4 + [1.1e-3] * 4, "moved"),
         (1e-5, [1e-3] * 8, "more than"),
         (10.0, [1e-3] * 8, "No diode"),
-        (5e-4, [1e-4] * 8, "under a tenth"),
+        (8.8e-3, [1e-4] * 8, "0.5 dB from the 10 mW set"),
+        (11.3e-3, [1e-4] * 8, "0.5 dB from the 10 mW set"),
     ],
 )
 def test_a_loss_that_cannot_be_right_is_refused(launch_w, readings_w, cause):
