@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..channel.asymptote import power_law
+from ..channel.recording import ENOUGH_FADES, Recording
+from ..outage.theory import thresholds
 from .methods import allocate
 from .plan import Method, Plan
 
 _NEGLIGIBLE = 1.005  # a ratio of outages
+_CLOSE = 1.005  # a ratio of fades that a bench does not tell apart
+_STEP = 0.05  # of an outage
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,8 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
         gain = _gain(allocate(scenario, "sca"), plan)
         text = f"cut the outage {gain}" if gain else "gain nothing"
         advice = [Advice(f'Against "sca" on the same modem, these powers {text}.', warning=False)]
+    if step := _on_a_step(plan):
+        advice.append(Advice(step, warning=True))
     # Powers that were made for other fades than they meet can overspend, as fixed ones can.
     if spent > scenario.average_w * (1 + 1e-9):
         what = "levels" if plan.method == "fixed" else "powers"
@@ -36,6 +44,25 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
         )
         advice.append(Advice(text, warning=True))
     return tuple(advice)
+
+
+def _on_a_step(plan: Plan) -> str | None:
+    """An optimum hugs a recording's next sample, which an ADC may have made many alike."""
+    scenario, channel = plan.scenario, plan.scenario.channel
+    if scenario.code or not isinstance(channel, Recording):
+        return None
+    z = channel.samples
+    for j, limit in enumerate(thresholds(scenario, plan.powers_w), start=1):
+        near = z[slice(*z.searchsorted([limit / _CLOSE, limit * _CLOSE]))]
+        alike = np.unique(near, return_counts=True)[1].max(initial=0)
+        if alike > max(ENOUGH_FADES, _STEP * z.searchsorted(limit)):
+            return (
+                f"The recording moves in coarse steps, and {alike / z.size:.2g} of its samples are "
+                f"on the one at round {j}'s threshold. The least error in the light moves the "
+                "outage by that much, and the average power with it. Record with more resolution, "
+                "or use a fitted model."
+            )
+    return None
 
 
 def _best_method(plan: Plan) -> Method:

@@ -108,11 +108,11 @@ def _offsets_by_theory_db(
     gains_db = np.array(sorted(curve, reverse=True))
     offsets = np.empty_like(wanted)
     for j, odds in enumerate(np.array([curve[gain_db] for gain_db in gains_db]).T):
-        odds, first = np.unique(np.maximum.accumulate(odds), return_index=True)
+        # A recording can give one outage over a range of gains. The tilt keeps both of its ends.
+        odds = np.maximum.accumulate(odds) + 1e-9 * np.arange(odds.size)
         offsets[:, j] = np.where(wanted[:, j] > min(odds[-1], _CERTAIN - 1), -np.inf, np.inf)
         within = (odds[0] <= wanted[:, j]) & (wanted[:, j] <= odds[-1])
-        if odds.size > 1:
-            offsets[within, j] = PchipInterpolator(odds, gains_db[first])(wanted[within, j])
+        offsets[within, j] = PchipInterpolator(odds, gains_db)(wanted[within, j])
     return np.asarray(offsets)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..channel.gamma_gamma import Fading
 from ..checks import Floats
 from ..outage.scenario import Scenario
 from .adaptive.book import AdaptiveBook, settled_weights
@@ -42,12 +43,11 @@ def next_packets(
 
     It is a pure function, and a tally that stops in mid-batch gets the rest of the same batch.
     `playable` is the least and greatest fade that the bench can play. Adaptive fades stay within
-    it, and their intervals allow for anything beyond.
+    it, dropouts aside, and their intervals allow for anything beyond.
     """
     channel, kind = scenario.channel, tally.sampling
     if isinstance(tally.book, AdaptiveBook):
-        least, most = (0, 1) if playable == ANY_FADE else channel.cdf(np.array(playable))
-        u, weight, stratum = tally.book.draw(seed, point, (least, most))
+        u, weight, stratum = tally.book.draw(seed, point, _quantiles(channel, playable))
         return Batch(_held(channel.ppf(u), scenario), weight, stratum)
     block, done = divmod(tally.packets, BLOCK)
     sampling: Sampling = "plain" if kind == "plain" else "stratified"
@@ -57,6 +57,15 @@ def next_packets(
         u, weight, stratum = draw(sampling, seed, point, block)
         fades = _held(channel.ppf(u), scenario)
     return Batch(fades[done:], weight[done:], stratum[done:])
+
+
+def _quantiles(channel: Fading, playable: tuple[float, float]) -> tuple[float, float]:
+    if playable == ANY_FADE:
+        return 0, 1
+    least, above, most = channel.cdf(np.array([playable[0], 4 * playable[0], playable[1]]))
+    # A recording's dropouts may lie below the range, with next to nothing between them and a
+    # threshold. Then no fade in the range fails, so some of those are played, clipped.
+    return least / 4 if above < 1.5 * least else least, most
 
 
 def _held(fades: Floats, scenario: Scenario) -> Floats:

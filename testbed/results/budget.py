@@ -52,6 +52,8 @@ def total(
         return np.asarray(np.log(np.clip(outage_factors(plan, gain_db), 1e-12, 1e12)))
 
     per_db = np.abs(moved(-_STEP_DB) - moved(_STEP_DB)) / (2 * _STEP_DB)
+    if unsure_db := calibration.total_db:  # A coarse recording can step within the uncertainty.
+        per_db = np.max([per_db, *(abs(moved(s * unsure_db)) / unsure_db for s in (-1, 1))], axis=0)
 
     def undone(drift_db: float) -> Floats:
         return np.abs(moved(drift_db) if abs(drift_db) > _STEP_DB else per_db * drift_db)

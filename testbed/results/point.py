@@ -27,8 +27,8 @@ class Loss:
     """The SNR that the receiver needed beyond an ideal one's, with its 95% limits."""
 
     db: float
-    low_db: float | None
-    high_db: float | None
+    low_db: float
+    high_db: float
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,11 @@ def point_result(
 
 def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> Loss | None:
     """The offset from the ideal receiver's curve that the path's drift does not explain."""
-    if agreement.offset_db is None:
+    offset, low, high = agreement.offset_db, agreement.offset_low_db, agreement.offset_high_db
+    if offset is None or low is None or high is None:
         return None
     drift_db = statistics.fmean(drifts_db or [0.0])
-    ends_db = agreement.offset_high_db, agreement.offset_low_db
-    low, high = (None if end is None else 2 * (drift_db - end) for end in ends_db)
-    return Loss(2 * (drift_db - agreement.offset_db), low, high)
+    return Loss(*(2 * (drift_db - each) for each in (offset, high, low)))
 
 
 def measured_delay_s(result: PointResult) -> tuple[float, ...] | None:

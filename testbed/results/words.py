@@ -40,9 +40,8 @@ def result_lines(result: PointResult) -> list[str]:
             f"{100 * floor[-1]:.3g}% of packets; more packets would lower that limit"
         )
     if loss := result.implementation_loss:
-        known = loss.low_db is not None and loss.high_db is not None
-        limits = f" ({loss.low_db:.2f} to {loss.high_db:.2f})" if known else ""
-        lines.append(f"Implementation loss {loss.db:.2f} dB of SNR{limits}")
+        limits = f"{loss.low_db:.2f} to {loss.high_db:.2f}"
+        lines.append(f"Implementation loss {loss.db:.2f} dB of SNR ({limits})")
     if decoding := result.decoding:
         errors = decoding.bit_error_rate
         lines.append(

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from verdicts import MODERATE, aimed, recording
+from verdicts import MODERATE, Trial, aimed, recording
 
-from fsoharq.core import predict
+from fsoharq.core import Recording, Scenario, predict
 from fsoharq.core.estimation.adaptive.book import PAGE
 from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.design import final_weights, new_tally, next_packets
@@ -13,6 +13,7 @@ from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_
 from fsoharq.errors import InputError
 
 QUIET = aimed(1e-6)
+DROPOUTS = Recording(np.append(np.zeros(31), np.linspace(0.8, 1.2, 10_000)))
 ONE_ROUND = {"powers_w": (0.2,)}
 
 
@@ -33,6 +34,7 @@ def upcoming(tally, trial=QUIET, seed=3, point=0):
         aimed(1e-6, gain_db=10),
         aimed(1e-4, channel=recording(100_000)),
         aimed(1e-6, powers_w=(0, 0.1, 0, 0.35)),
+        Trial(Scenario(DROPOUTS, 60, 2, 2), (0.2, 0.35), playable=(1e-5, 10)),
         aimed(0.999, powers_w=(0.1, 0.35)),
     ],
 )

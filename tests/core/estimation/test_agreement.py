@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from tallies import tally_of
 
-from fsoharq.core import Channel, Scenario, predict
+from fsoharq.core import Channel, Recording, Scenario, predict
 from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.estimates import estimate
 from fsoharq.errors import InputError
@@ -110,3 +110,15 @@ def test_a_few_packets_give_ordered_limits_and_no_alarm(count):
 def test_bad_options_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         judged(bench(0, count=10), **options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_outage_that_no_gain_changes_is_no_sign_of_an_offset(seed):
+    """Only the recording's dropouts fail, over tens of dB."""
+    rng = np.random.default_rng(3)
+    samples = rng.uniform(0.8, 1.2, 20_000) * (rng.random(20_000) > 0.05)
+    scenario = Scenario(Recording(samples, interval_s=1e-3), 60, 2, 2, round_interval_s=2e-3)
+    tally = tally_of("plain", predict(scenario, [0.2, 0.35]).outage, 2000, seed)
+    result = judged(tally, scenario, [0.2, 0.35])
+    assert result.agrees
+    assert result.offset_low_db is None or result.offset_low_db < 0

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from benches import LEVELS_W, experiment, served
 from outages import assert_measures, true_outages
+from reference_values import MODERATE
 
 from fsoharq.core import Channel, Scenario
 from fsoharq.errors import Refused
@@ -131,6 +132,20 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
         signal_w = 0.1 * 10 ** (-(sim.path.truth.insertion_loss_db + 10) / 10)
     assert point.plan.scenario.snr_db == pytest.approx(20 * math.log10(signal_w / 1e-6), abs=1.5)
     assert point.agreement.offset_db == pytest.approx(0, abs=0.7)
+
+
+@pytest.mark.parametrize(("codes", "coarse"), [(14, True), (1e6, False)])
+def test_a_threshold_on_a_recordings_step_is_warned_of_and_in_the_total(bench, codes, coarse):
+    np.save(bench.out.with_name("adc.npy"), np.round(codes * MODERATE.rvs(20_000, 1)))
+    text = f"[channel]\ntrace = '{bench.out.with_name('adc.npy')}'\nsnr_db = 50\n[harq]\nrounds = 2"
+    text += "\n[run]\nsampling = 'adaptive'\npackets = 150\nseed = 1"
+    result = run(parse_experiment(text), bench.path, out=bench.out, arm=True)
+    (point,) = result.points
+    assert any("coarse steps" in each for each in result.warnings) == coarse
+    for low, truth, high in zip(
+        point.total_low, point.plan.theory.outage, point.total_high, strict=True
+    ):
+        assert low <= truth <= high
 
 
 def test_a_point_that_outlasts_its_forecast_is_not_said_to_be_nearly_done(bench, monkeypatch):
