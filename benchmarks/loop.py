@@ -1,7 +1,7 @@
 """Speed of the ARQ loop and the run file, on a simulated bench in another process.
 
     python benchmarks/loop.py          the rate against bare pyvisa and PyMeasure, and round trips
-    python benchmarks/loop.py scale    10⁶ packets against 10⁵, and `show` (about ten minutes)
+    python benchmarks/loop.py scale    10⁶ packets against 10⁵, and `show` (about 25 minutes)
 
 The rate is of rounds, from the first packet to the last of the paper's scenario with four lit
 rounds, storage included. The bare script and PyMeasure (`pip install pymeasure`) do the least that
