@@ -22,7 +22,8 @@ class Strip:
         if (last.level, last.attenuation_db) != (view.level, view.attenuation_db):
             self.reset()
         self._views.append(view)
-        while view.time_s - self._views[0].time_s > _SPAN_S:
+        # Light above the peak is left from the setting before, and would squash the scale.
+        while (first := self._views[0]).reading > view.peak or view.time_s - first.time_s > _SPAN_S:
             self._views.popleft()
 
     def chart(self) -> Chart:
