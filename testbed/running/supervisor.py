@@ -55,13 +55,15 @@ def packets_left(
 ) -> list[int]:
     """For each point, how many more packets it should need."""
     return [
-        0 if finished(each, header) else _left(expected.packets, each, header)
+        _left(expected.packets, each, header)
         for expected, each in zip(forecasts, counts, strict=True)
     ]
 
 
 def _left(expected: int, counts: Counts, header: Header) -> int:
     """Once a point has outlasted its forecast, its own intervals are the better guide."""
+    if finished(counts, header):
+        return 0
     if header.precision and counts.tally.packets >= max(expected, 1):
         expected = packets_at(counts.tally, header.precision, header.packets)
     return max(expected - counts.tally.packets, 1)
@@ -128,7 +130,6 @@ class Measurement:
                     sampler = samplers.drawn(counts.tally, stage.plan, header.seed, point, fades)
                 sent = packets(link, receiver, sampler, point)
                 self._send(rig, link, self._stored(sent, receiver, modem, point), point)
-        self._left[point] = 0
         self._save(point)
         self._progress(point)
 
@@ -202,7 +203,6 @@ class Measurement:
             self._done += 1
             self._sent += 1
             self._busy_s, last = self._busy_s + now - last, now
-            self._left[point] = max(self._left[point] - 1, 1)
             if finished(counts, header):
                 self._reference(link, point)
                 return
@@ -210,7 +210,6 @@ class Measurement:
                 return
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
-                self._left[point] = _left(self._forecasts[point].packets, counts, header)
                 self._progress(point)
             if now >= cooling_at:
                 cooling_at = now + _COOLING_S
@@ -221,9 +220,10 @@ class Measurement:
                 self._reference(link, point)
 
     def _progress(self, point: int) -> None:
+        counts, paused = self._run.counts[point].copy(), self._control.paused
+        self._left[point] = _left(self._forecasts[point].packets, counts, self._run.header)
         left = sum(self._left)
         seconds_left = left * self._busy_s / self._sent if self._sent else math.nan
-        counts, paused = self._run.counts[point].copy(), self._control.paused
         self._listen(Progress(point, counts, self._done, self._done + left, seconds_left, paused))
 
     def _reference(self, link: OpticalLink, point: int) -> None:
