@@ -143,6 +143,8 @@ class RecordLimits:
         The highest voltage that each range reads unclipped, finest first.
     noises_v
         One sample's standard deviation in the dark on each range, quantisation included.
+    rates_hz
+        The sample rates that it has, rising. With none given, they go in steps of 1, 2 and 5.
     """
 
     memory: int
@@ -151,6 +153,7 @@ class RecordLimits:
     bits: int
     full_scales_v: tuple[float, ...]
     noises_v: tuple[float, ...]
+    rates_hz: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
