@@ -30,6 +30,8 @@ class Driver(ABC):
     identity_query = "*IDN?"
     marker_query = "*ESE?"
     """A harmless query whose reply cannot be mistaken for the identity."""
+    usb_read_bytes: ClassVar[int | None] = None
+    """The most to ask for in one read over USB, for an instrument that has a limit."""
 
     identity: Identity
 
@@ -74,7 +76,7 @@ class Driver(ABC):
         if link_kind(self.connection, self.links) == "visa":
             from .transport.visa import VisaLink
 
-            return VisaLink(self.connection, ending, self.options["baud"])
+            return VisaLink(self.connection, ending, self.options["baud"], self.usb_read_bytes)
         from .transport.serial_port import SerialLink
 
         return SerialLink(self.connection, ending, self.options["baud"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..readback import Settings
+from ..readback import Settings, Value
 from ..scpi import NUMBER
 from .ranging import quickest_interval_s, rung
 from .rigol import Rigol
@@ -18,6 +18,7 @@ class RigolDho(Rigol):
     models = r"Rigol[^,]*,DHO[89]\d\d(?!\d)"
     bits, code_type = 12, np.dtype("<u2")
     screen_points, chunk_points = 1000, 1_000_000
+    usb_read_bytes = 4000  # A real DHO804 cut its reply short at any longer read.
 
     def configure(self) -> None:
         super().configure()
@@ -33,6 +34,11 @@ class RigolDho(Rigol):
 
     def window(self, division_s: float) -> Settings:
         return {":ACQ:MDEP": _READING_DEPTH} | super().window(division_s)
+
+    def put(self, header: str, value: Value) -> None:
+        super().put(header, value)
+        if header == ":ACQ:MDEP":  # Its count of points follows a new depth only on entering RAW.
+            self.apply({":WAV:MODE": "NORM"})
 
     def recording(self, duration_s: float, interval_s: float) -> Settings:
         """The least depth that will do, since each trace lasts until the memory is full."""

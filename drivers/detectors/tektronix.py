@@ -69,6 +69,8 @@ class Tektronix(Scope):
             raise WrongInstrument(self.connection.name, f"{problem}, and remove `impedance`")
         if self._family.thins:
             settings |= {":DAT:RESO": "FULL", ":DAT:COMP": "SINGULAR_YT"}
+        # In automatic triggering it rolls from 40 ms a division, and takes no whole record.
+        settings[":TRIG:MAI:MOD" if self._family.older else ":TRIG:A:MOD"] = "NORM"
         return settings | {
             f":SEL:CH{channel}": 1,
             f"{node}:COUP": "DC",

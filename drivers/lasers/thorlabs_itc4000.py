@@ -31,7 +31,7 @@ _CLD_DELAY_S = 3.0  # a CLD's delay cannot be asked for
 
 class ThorlabsItc4000(LaserDriver, ScpiDriver):
     description = "Thorlabs ITC4000, LDC4000 and CLD101x laser controllers"
-    models = r"Thorlabs[^,]*,((ITC|LDC)40\d\d|CLD101\d)"
+    models = r"Thorlabs[^,]*,((ITC|LDC)40\d\d|CLD101[\dX])"
     off_command = "OUTP 0"
 
     @cached_property

@@ -233,4 +233,6 @@ def _network_causes(connection: Connection, opened: bool) -> Iterator[str]:
         yield "Something answers there. It may serve one client at a time, and have one already."
         yield f'Or it is slow to wake: try timeout = "15 s" under [{connection.role}].'
     else:
+        if connection.driver.startswith("rigol") and "::5025::" in connection.address:
+            yield "A Rigol's socket is on port 5555, and not 5025."
         yield "Check that its remote interface is on, and serves this protocol on this port."

@@ -61,9 +61,17 @@ def milliseconds(seconds: float) -> int:
 
 
 class VisaLink(BufferedLink):
-    def __init__(self, connection: Connection, ending: str, baud: int = 9600) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        ending: str,
+        baud: int = 9600,
+        usb_read_bytes: int | None = None,
+    ) -> None:
         super().__init__(connection, ending)
         self._baud = baud
+        self._usb_read_bytes = usb_read_bytes or CHUNK_BYTES
+        self._read_bytes = CHUNK_BYTES
         self._resource: Any = None
         self._socket: socket.socket | None = None  # pyvisa-py's, under any protocol
         self._stream: socket.socket | None = None  # the same, if there is no protocol on it
@@ -102,6 +110,7 @@ class VisaLink(BufferedLink):
         bus, is_socket = resource.interface_type, resource.resource_class == "SOCKET"
         self.framed = not is_socket and bus != InterfaceType.asrl
         self.longest = USB_MESSAGE_BYTES if bus == InterfaceType.usb else None
+        self._read_bytes = self._usb_read_bytes if bus == InterfaceType.usb else CHUNK_BYTES
         # USB and LAN protocols always mark a reply's end. An old GPIB instrument may not.
         self._stops_at_lines = not self.framed or bus == InterfaceType.gpib
         if self._stops_at_lines:
@@ -153,7 +162,7 @@ class VisaLink(BufferedLink):
         if self._stream is not None:
             return self._stream.recv(CHUNK_BYTES)
         # A framed reply is asked for whole: some scopes lose what a short read leaves.
-        asked = CHUNK_BYTES if self.framed else min(count or CHUNK_BYTES, CHUNK_BYTES)
+        asked = self._read_bytes if self.framed else min(count or CHUNK_BYTES, CHUNK_BYTES)
         data = read(self._open_resource(), asked)
         stopped = self._stops_at_lines and data.endswith(self.terminator)
         self._ended = self.framed and len(data) < asked and not stopped

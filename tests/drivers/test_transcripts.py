@@ -55,10 +55,11 @@ def test_a_laser_that_reads_off_is_off_even_if_it_refuses_the_zero():
         laser.switch_off()
 
 
-def test_an_ldc_has_no_tec_and_a_cld_no_delay_to_ask_for():
+@pytest.mark.parametrize("model", ["CLD1015", "CLD101X"])
+def test_an_ldc_has_no_tec_and_a_cld_no_delay_to_ask_for(model):
     with scripted(ThorlabsItc4000, greeting("Thorlabs,LDC4005,M1,1.8.0/1.5.0")) as laser:
         assert laser.tec_on() is None
-    exchange = [*greeting("Thorlabs,CLD1015,M1,2.3.0"), (f"OUTP 1;:SOUR:{STATUS}", f"0;1;0;{OK}")]
+    exchange = [*greeting(f"Thorlabs,{model},M1,2.3.0"), (f"OUTP 1;:SOUR:{STATUS}", f"0;1;0;{OK}")]
     with scripted(ThorlabsItc4000, exchange) as laser:
         assert laser.switch_on() == 3
 

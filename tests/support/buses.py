@@ -26,7 +26,7 @@ class UsbServer(TcpServer):
 
     def __init__(self, twin, vendor=0x1313, product=0x804A, allowed=True):
         super().__init__(twin)
-        self._claim = threading.Lock()
+        self._twin, self._claim = twin, threading.Lock()
         self._exchange = Exchange(twin)  # An unread reply outlasts whoever asked for it.
         self._request = None
         twin.usb_writes = self._sizes = []
@@ -69,6 +69,9 @@ class UsbServer(TcpServer):
         (tag, most), self._request = self._request, None
         if (data := self._exchange.read(most, timeout_s)) is None:
             return errno.ETIMEDOUT, b""
+        if len(data) > (limit := getattr(self._twin, "usb_read_bytes", most)):
+            data = data[:limit]
+            self._exchange.clear()
         head = _TRANSFER.pack(2, tag, tag ^ 0xFF, len(data), not self._exchange.waiting)
         return 0, head + data + bytes(len(data) % 2)
 

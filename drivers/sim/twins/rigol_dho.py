@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..wire.faults import SETTING
-from ..wire.scpi import CONFLICT, OUT_OF_RANGE, Rejected, number
+from ..wire.scpi import CONFLICT, OUT_OF_RANGE, Rejected, number, word
 from .rigol import RigolTwin
 from .scope import CHANNELS
 
@@ -20,6 +20,7 @@ class DhoTwin(RigolTwin):
     noise_divisions = 0.0075
     number_format = ".6E"
     chains = True
+    usb_read_bytes = 4000
     depths = (10_000, 1000, 100_000, 1_000_000, 5_000_000, 10_000_000, 25_000_000)
     screen_points, most_sent = 1000, depths[-1]
     rates_hz = (
@@ -35,6 +36,8 @@ class DhoTwin(RigolTwin):
         super().build()
         self.switch("TIMebase:ROLL", "rolls", True)
         self.choice("ACQuire:TYPE", "acquisition", "NORMal", "PEAK", "AVERages", "ULTRa")
+        self._raw_points = self._depth
+        self.add("WAVeform:MODE", self._set_mode, SETTING)
         self.add("WAVeform:STARt", partial(self._place, "start"), SETTING)
         self.add("WAVeform:STOP", partial(self._place, "stop"), SETTING)
         for n in CHANNELS:
@@ -82,8 +85,15 @@ class DhoTwin(RigolTwin):
             return _WORDS_PER_STEP / 256, 128, 255
         return _WORDS_PER_STEP, 32768, 65535
 
+    def _set_mode(self, text: str) -> None:
+        """The count of points follows a new depth only when the mode changes."""
+        mode = word(text, "NORMal", "MAXimum", "RAW")
+        if mode != self.state["mode"]:
+            self._raw_points = self._depth
+        self.state["mode"] = mode
+
     def _place(self, end: str, text: str) -> None:
-        most = self.screen_points if self.state["mode"] == "NORM" else self._depth
+        most = self.screen_points if self.state["mode"] == "NORM" else self._raw_points
         self.state[end] = round(number(text, 1, most))
 
     def _single(self, _: str) -> None:

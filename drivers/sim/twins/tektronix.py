@@ -58,6 +58,8 @@ class TektronixTwin(ScopeTwin):
             "ACQuire:STATE?", lambda _: f"{self.running or self.waiting or self.acquiring_s > 0:d}"
         )
         self.add("TRIGger", self.force)
+        for node in ("A", "MAIn"):
+            self.choice(f"TRIGger:{node}:MODe", "trigger mode", "AUTO", "NORMal")
         self.add("TRIGger:STATE?", self._trigger_state)
         self.choice("DATa:SOUrce", "source", *(f"CH{n}" for n in CHANNELS))
         encodings = ("RIBinary", "RPBinary", "SRIbinary", "SRPbinary", "ASCIi")

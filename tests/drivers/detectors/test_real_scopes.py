@@ -92,3 +92,17 @@ def test_a_real_dhos_words_and_a_screen_that_is_one_point_short():
         scaling, codes = scope.acquire(1), scope.fetch(None)
     low, high = np.frombuffer(codes, scope.code_type)[:2].tolist()
     assert (scaling.volts(low), scaling.volts(high)) == pytest.approx((0, 0.3), abs=0.002)
+
+
+def test_a_dho_gives_a_deeper_record_straight_after_a_shallow_one():
+    with opened("detector", "rigol-dho") as (bench, _, scope):
+        assert_true_captures(bench, scope, (1e-4, 1e-7), (4e-3, 1e-7))
+
+
+@pytest.mark.parametrize(("model", "node"), [("TBS2104", "A"), ("TDS 2024C", "MAI")])
+def test_a_tektronix_is_kept_from_rolling(monkeypatch, model, node):
+    monkeypatch.setattr(TektronixTwin, "model", model)
+    with opened("detector", "tektronix") as (_, twin, scope):
+        scope.apply(scope.settings(1))
+        assert any(f":TRIG:{node}:MOD NORM" in each for each in twin.received)
+        assert twin.state["trigger mode"] == "NORM"

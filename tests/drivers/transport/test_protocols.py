@@ -99,6 +99,13 @@ def test_a_scope_is_read_with_no_query_error(over, scope):
         assert max(getattr(twin, "usb_writes", [0])) <= 64
 
 
+def test_a_dho_that_cuts_long_usb_reads_gives_a_whole_capture(usb):
+    with opened("detector", "rigol-dho") as (_, _, scope):
+        scope.prepare(WAVELENGTH_M)
+        capture = scope.capture(2e-3, 1e-7)
+        assert capture.volts.size * capture.interval_s >= 2e-3 * (1 - 1e-6)
+
+
 @pytest.mark.parametrize("transport", [*TRANSPORTS, "socket"])
 @pytest.mark.parametrize("ending", [b"\n", b"", b"\n\0"])
 def test_long_blocks_go_both_ways(transport, ending, tmp_path, monkeypatch):

@@ -193,3 +193,8 @@ def test_check_goes_through_every_instrument_on_usb(tmp_path):
         with Claim.of_address(sim.label.connections["detector"].address).held("detector", 1):
             (finding,) = check(parse_bench(text, path))
         assert "in use" in finding.detail
+
+
+def test_a_rigol_that_refuses_the_usual_port_is_told_its_own():
+    usual = Connection("detector", "rigol-dho", "TCPIP::127.0.0.1::5025::SOCKET")
+    assert "5555" in diagnosis.likely_causes(usual, "cannot be opened")[0]
