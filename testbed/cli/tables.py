@@ -207,6 +207,8 @@ def say_run(run: Run, *, full: bool = False) -> None:
             health.append(f"fades clipped {high:,} high and {low:,} low")
     elif run.header.coherence_s and not any(result.overran for result in run.points):
         health.append("every packet fitted in one coherence time")
+    if clipped := sum(each.streamed.clipped_rounds for each in run.points if each.streamed):
+        health.append(f"{clipped:,} rounds clipped by the oscilloscope")
     say(f"\n{run.header.sampling.capitalize()} sampling, seed {run.seed}; {'; '.join(health)}")
     for text in run.notes:
         say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")

@@ -11,12 +11,12 @@ from ...errors import InputError
 from ...files import check_output, replacing
 from ..planning.detection import detection_of
 from ..results.point import PointResult, result_json
-from ..results.run import Run, RunSource, as_run, reading
+from ..results.run import Run, RunSource, as_run, reading, round_clipped_sql
 from ..results.settings import experiment_text, origin_of, point_settings
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
-       coalesce(fades.fade, packets.fade), {weight}, clipped, round, power_w,
+       coalesce(fades.fade, packets.fade), {weight}, {clipped}, round, power_w,
        coalesce(reading, 'nan'), CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ? {more}
 FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
 LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
@@ -54,7 +54,7 @@ def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]
         "outage high": measured["high"][-1],
         "outage low by calibration": measured["calibration_low"][-1],
         "outage high by calibration": measured["calibration_high"][-1],
-        "theory outage": theory["outage"][-1],
+        "theory outage": theory["expected"][-1],
         "average power (W)": measured["average_power_w"],
         "average power low (W)": power_w[0],
         "average power high (W)": power_w[1],
@@ -76,7 +76,7 @@ def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]
         name = f"round {index + 1}"
         row[f"{name} power (W)"] = level_w
         row |= {f"{name} {key}": measured[key][index] for key in ("outage", "low", "high")}
-        row[f"{name} theory"] = theory["outage"][index]
+        row[f"{name} theory"] = theory["expected"][index]
     return row
 
 
@@ -108,11 +108,26 @@ def _repeatable(run: Run) -> Iterator[dict[str, object]]:
         }
         for name in ("outage", "low", "high") * bool(replay):
             row[f"replay {name}"] = getattr(replay, name)[-1]
-        yield row | {
-            key: as_text(value) if isinstance(value, str) and key in _FREE else value
-            for key, value in (settings | origin).items()
-            if key not in (*_POINT.values(), *_WAIT.values())
-        }
+        yield (
+            row
+            | {
+                key: as_text(value) if isinstance(value, str) and key in _FREE else value
+                for key, value in (settings | origin).items()
+                if key not in (*_POINT.values(), *_WAIT.values())
+            }
+            | _newest_columns(result)
+        )
+
+
+def _newest_columns(result: PointResult) -> dict[str, object]:
+    row: dict[str, object] = {}
+    if result.streamed:
+        row["clipped rounds"] = result.streamed.clipped_rounds
+    if result.plan.theory.coded:
+        row["paper's outage"] = result.plan.theory.outage[-1]
+        for number, outage in enumerate(result.plan.theory.outage, 1):
+            row[f"round {number} paper's outage"] = outage
+    return row
 
 
 def _summary(run: Run) -> Iterator[Sequence[object]]:
@@ -137,6 +152,7 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
     )
     query = _ROUNDS.format(
         weight="settled(point, packet)" if run.header.sampling == "adaptive" else "weight",
+        clipped=round_clipped_sql(run),
         more="".join(f", {column}" for column in more.values()),
     )
     with reading(run.path) as db:

@@ -56,7 +56,16 @@ def _result_rows(result: "PointResult") -> Iterator[dict[str, Any]]:
             }
             | {"packets": values.get("packets", 0)}
             | row
+            | ({"clipped_rounds": result.streamed.clipped_rounds} if result.streamed else {})
         )
+
+
+def _clipped(run: "Run") -> list[int]:
+    from .run import reading, round_clipped_sql
+
+    joined = "rounds JOIN packets USING (point, packet) ORDER BY point, packet, round"
+    with reading(run.path) as db:
+        return [each for (each,) in db.execute(f"SELECT {round_clipped_sql(run)} FROM {joined}")]
 
 
 def to_dataframe(run: "Run", rows: str) -> pd.DataFrame:
@@ -74,6 +83,7 @@ def to_dataframe(run: "Run", rows: str) -> pd.DataFrame:
         table = pd.DataFrame(run.rounds()).merge(
             pd.DataFrame(run.packets()[["point", "packet", "fade", "weight"]]), on=key[:2]
         )
+        table["clipped"] = _clipped(run)
         if (fades := run.fades()).size:
             table = table.drop(columns="fade").merge(pd.DataFrame(fades), "left", key)
         if (receptions := run.receptions()).size:

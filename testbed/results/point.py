@@ -294,7 +294,7 @@ def total_text(result: PointResult, index: int) -> str:
 
 
 def plan_json(plan: Plan) -> dict[str, Any]:
-    theory = dataclasses.asdict(plan.theory)
+    theory = dataclasses.asdict(plan.theory) | {"expected": plan.theory.expected}
     theory["asymptote"] = theory["asymptote"] or [None] * plan.scenario.rounds
     theory = {key: value for key, value in theory.items() if value is not None}
     scenario = plan.scenario

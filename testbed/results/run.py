@@ -314,7 +314,9 @@ class Run:
     def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
         if point is not None and not rules.whole(0, len(self.stages) - 1).accepts(point):
             raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point!r}.")
-        query = f"SELECT {', '.join(dtype.names or ())} FROM {table} WHERE point BETWEEN ? AND ?"
+        clipped = f"CASE WHEN {clipped_rounds_sql(self)} THEN 1 ELSE clipped END"
+        names = [clipped if name == "clipped" else name for name in dtype.names or ()]
+        query = f"SELECT {', '.join(names)} FROM {table} WHERE point BETWEEN ? AND ?"
         span = (0, len(self.stages)) if point is None else (int(point), int(point))
         with reading(self.path) as db:
             rows = np.fromiter(db.execute(query, span), dtype)
@@ -354,7 +356,8 @@ class Run:
         -------
         ndarray
             Structured, one row a packet: point, packet, fade, weight, clipped, time_s, duration_s,
-            sent, acked.
+            sent, acked. `clipped` is 1 or -1 for a fade above or below the attenuator's range, and
+            1 in real timing if the oscilloscope clipped any of the packet's rounds.
         """
         return self._array("packets", _PACKET, point)
 
@@ -424,6 +427,16 @@ class Run:
             "notes": self.notes,
             "points": [result_json(point) for point in self.points],
         }
+
+
+def clipped_rounds_sql(run: Run) -> str:
+    """SQL for a packet's mask, whose bit j is set if the oscilloscope clipped round j + 1."""
+    return "stratum" if run.stages[0].stream else "0"
+
+
+def round_clipped_sql(run: Run) -> str:
+    """SQL for a round's `clipped`, in a join of the rounds with their packets."""
+    return f"CASE WHEN ({clipped_rounds_sql(run)} >> (round - 1)) & 1 THEN 1 ELSE clipped END"
 
 
 @typed
