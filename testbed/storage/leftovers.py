@@ -1,7 +1,8 @@
 """Telling when a run file has been parted from the `-wal` file that holds its last packets.
 
-A writer puts a row in `writing` before its first packet, and takes it out at its end. So does
-whoever next opens a killed run with its `-wal`. A row with neither writer nor `-wal` is a loss.
+A writer keeps a row in the file's table `writing`, and the row's deletion in the `-wal`. So a row
+with neither writer nor `-wal` is a loss. Earlier releases deleted it only at a leg's end, so it is
+also deleted here when a killed run is opened with its `-wal`.
 """
 
 import sqlite3
@@ -24,7 +25,7 @@ def parted_from_log(path: Path) -> str | None:
             return None
         if not has_log:
             return (
-                f"This run was copied or moved without {row[0]}-wal, so up to a second of its last "
+                f"This run was copied or moved without {row[0]}-wal, so its last "
                 f"packets may be missing. Put that file at {log} and open the run again, or, if "
                 "it is gone, let `fsoharq resume` measure them again."
             )

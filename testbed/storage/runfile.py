@@ -6,7 +6,7 @@ import re
 import secrets
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import zip_longest
 from pathlib import Path, PurePath
@@ -16,21 +16,25 @@ from ... import __version__
 from ...arguments import typed
 from ...core.modem import Impairments
 from ...drivers.safety.locks import Claim
-from ...errors import InputError
-from ...files import refuse_unwritable
+from ...errors import InputError, LaserNotOff, StorageError
+from ...files import drafting, refuse_unwritable
 from ...provenance import stamped
 from ..planning.staging import Stage
 from ..records import Counts, Decoded, Event, Packet
 from . import schema
-from .failures import on_share, refuse_share, unreadable, unwritable
+from .failures import obstacle, on_share, refuse_share, unreadable, unwritable
 from .schema import Header
 
 _SYNC_S = 1.0  # A power cut, unlike a kill, can cost what was committed since the last sync.
 _LOCK_WAIT_S = 10.0
+_LIT_LOCK_WAIT_S = 0.5  # The laser must be off within 2 s of another program locking the file.
+_ENDING_LOCK_WAIT_S = 1.0  # Ctrl-C must still end the command within 3 s.
+_CHECK_S = 0.05  # between looks at whether the file is still in its place
 _SYNC_SHARE = 0.01  # of the time
 # Every round has a row of impairments, by which a replay knows the receiver that decoded it.
 _NOTHING_SHOWN = (None,) * len(Impairments._fields)
 _PAGE_BYTES = 1024  # A commit writes two whole pages, so small ones make it cheap.
+_DISPLACED = "was moved, replaced or deleted during the run"
 
 
 def claim(path: Path) -> Claim:
@@ -38,7 +42,7 @@ def claim(path: Path) -> Claim:
 
 
 def storable(path: Path) -> str:
-    return str(path.resolve()).encode(errors="replace").decode()
+    return _encodable(str(path.resolve()))
 
 
 def uri(resolved: PurePath, options: str) -> str:
@@ -118,7 +122,7 @@ def create(path: Path, header: Header, stages: tuple[Stage, ...], events: list[E
             db.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; BEGIN; {schema.TABLES}")
             schema.write_setup(db, header, stages)
             for event in events:
-                Writer(path, db).event(event)
+                _insert_event(db, event)
             db.commit()
             db.execute("PRAGMA journal_mode = WAL")
         try:
@@ -134,18 +138,79 @@ def create(path: Path, header: Header, stages: tuple[Stage, ...], events: list[E
             draft.unlink()
 
 
-class Writer:
-    """Appends to a run file. Every method has committed when it returns."""
+def _encodable(text: str) -> str:
+    """Text from a garbled reply or a foreign file name may hold lone surrogates."""
+    return text.encode(errors="replace").decode()
 
-    def __init__(self, path: Path, db: sqlite3.Connection) -> None:
-        self.path, self._db = path, db
-        self._sync_at = 0.0
+
+def _insert_event(db: sqlite3.Connection, event: Event) -> None:
+    event = dataclasses.replace(event, text=_encodable(event.text))
+    schema.insert(db, "events", *dataclasses.astuple(event))
+
+
+class Writer:
+    """Appends a leg to a run file. Every method has committed when it returns.
+
+    One that cannot raises `StorageError` quickly, since the laser is on. What it was given is
+    held, and `end` tries again to store it.
+    """
+
+    def __init__(
+        self, path: Path, db: sqlite3.Connection, checkpointer: sqlite3.Connection
+    ) -> None:
+        self.path, self._db, self._checkpointer = path, db, checkpointer
+        self._sync_at = self._check_at = 0.0
+        self._unwritten: list[Callable[[], object]] = []
+        self._failure: StorageError | None = None
+        self._resolved = path.resolve()
+        self._files = self._stat()
+
+    def _stat(self) -> list[os.stat_result]:
+        return [Path(f"{self._resolved}{suffix}").stat() for suffix in ("", "-wal")]
+
+    def displaced(self) -> bool:
+        """Whether the file or its `-wal` is no longer the one that was opened. SQLite would go on
+        writing to the old one, and say nothing."""
+        try:
+            files = self._stat()
+        except OSError:
+            return True
+        overwritten = files[0].st_size < self._files[0].st_size
+        if overwritten or not all(map(os.path.samestat, files, self._files)):
+            return True
+        self._files = files
+        return False
+
+    def _transact(self, *writes: Callable[[], object]) -> None:
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+            for write in writes:
+                write()
+            self._db.execute("COMMIT")
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                self._db.rollback()
+            self._failure = unwritable(self.path, error)
+            raise self._failure from None
+
+    def _commit(self, write: Callable[[], object]) -> None:
+        self._unwritten.append(write)
+        if self._failure is not None:  # A second wait would keep the laser on.
+            raise self._failure
+        self._transact(write)
+        self._unwritten.clear()
+        if (now := time.monotonic()) >= self._check_at:
+            self._check_at = now + _CHECK_S
+            if self.displaced():
+                raise StorageError(f"{self.path} {_DISPLACED}.")
 
     def _write(self, statement: str, *values: object) -> None:
-        try:
-            self._db.execute(statement, values).fetchall()
-        except sqlite3.Error as error:
-            raise unwritable(self.path, error) from None
+        self._commit(lambda: self._db.execute(statement, values))
+
+    def require_writable(self) -> None:
+        """Raise what a write would. Cheap enough to call in any wait with the laser on."""
+        if time.monotonic() >= self._check_at and self._failure is None:
+            self._commit(lambda: None)
 
     def packet(
         self,
@@ -155,13 +220,13 @@ class Writer:
         room_bytes: float = 0,
     ) -> int:
         """`fades` are those of a packet whose rounds differ. Its captures are kept if they fit in
-        `room_bytes`. Returns the room that they took."""
+        `room_bytes`. Returns the bytes that they took."""
         captures = decoded.captures if decoded and room_bytes else ()
         size = sum(samples.nbytes for samples, _ in captures)
         db, rounds = self._db, packet.rounds
         key = packet[:2]
-        try:
-            db.execute("BEGIN IMMEDIATE")
+
+        def write() -> None:
             db.execute(
                 "INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 (*packet[:-1], len(rounds), int(rounds[-1].ack)),
@@ -182,19 +247,21 @@ class Writer:
                 if 0 < size <= room_bytes:
                     samples, interval_s = captures[index]
                     schema.insert(db, "captures", *key, each.round, interval_s, samples.tobytes())
-            db.execute("COMMIT")
-            if time.monotonic() >= self._sync_at:
-                self._sync()
-        except sqlite3.Error as error:
-            with suppress(sqlite3.Error):
-                db.rollback()
-            raise unwritable(self.path, error) from None
+
+        self._commit(write)
+        if time.monotonic() >= self._sync_at:
+            self._sync()
         return size if size <= room_bytes else 0
 
     def _sync(self) -> None:
-        """Fold the `-wal` in: after every packet on a slow bench, and less often on a fast one."""
+        """Copy the `-wal` into the file: after every packet on a slow bench, and less often on a
+        fast one. The row in `writing` is copied with it, and deleted in the new `-wal`, so only
+        a file that lacks its `-wal` shows that row."""
         start = time.monotonic()
-        self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+        self._write("INSERT INTO writing VALUES (?)", _encodable(str(self._resolved)))
+        # Under our write lock, or another program could take it and leave the row undeleted.
+        self._transact(lambda: self._checkpointer.execute("PRAGMA wal_checkpoint").fetchall())
+        self._write("DELETE FROM writing")
         self._sync_at = start + min((time.monotonic() - start) / _SYNC_SHARE, _SYNC_S)
 
     def kept_bytes(self, point: int) -> int:
@@ -220,16 +287,10 @@ class Writer:
 
     def lookups(self, stages: Sequence[Stage]) -> None:
         """Add the theory that a file of an earlier version lacks."""
-        try:
-            schema.write_lookups(self._db, stages)
-        except sqlite3.Error as error:
-            raise unwritable(self.path, error) from None
+        self._commit(lambda: schema.write_lookups(self._db, stages))
 
     def event(self, event: Event) -> None:
-        # Text from a garbled reply or a foreign file name may hold lone surrogates.
-        text = event.text.encode(errors="replace").decode()
-        values = dataclasses.astuple(dataclasses.replace(event, text=text))
-        self._write("INSERT INTO events VALUES (?, ?, ?, ?, ?)", *values)
+        self._commit(lambda: _insert_event(self._db, event))
 
     def begin(self, bench_text: str) -> None:
         self._write(
@@ -238,31 +299,65 @@ class Writer:
             stamped(__version__),
             bench_text,
         )
-        self._write("DELETE FROM writing")
-        self._write("INSERT INTO writing VALUES (?)", storable(self.path))
-        self._write("PRAGMA wal_checkpoint(PASSIVE)")
+        self._sync()
+        self._sync_at = 0.0
 
     def end(self, status: str, reason: str) -> None:
-        self._write(
+        """Store what was held, and how the leg ended. The laser is off by now."""
+        self._db.execute(f"PRAGMA busy_timeout = {_ENDING_LOCK_WAIT_S * 1000:.0f}")
+        if self._unwritten:
+            with suppress(StorageError):  # A full disk may still have room for the ending.
+                self._transact(*self._unwritten)
+        statement = (
             "UPDATE legs SET ended_s = ?, status = ?, reason = ? "
-            "WHERE rowid = (SELECT max(rowid) FROM legs)",
-            time.time(),
-            status,
-            reason.encode(errors="replace").decode(),
+            "WHERE rowid = (SELECT max(rowid) FROM legs)"
         )
-        self._write("DELETE FROM writing")
+        values = time.time(), status, _encodable(reason)
+        self._transact(lambda: self._db.execute(statement, values))
+
+    def recover(self) -> str:
+        """Save a displaced run under a new name, from the open file. Returns what to tell."""
+        stem, suffix = self._resolved.stem, self._resolved.suffix
+        copy = self._resolved.with_name(f"{stem}.recovered-{secrets.token_hex(2)}{suffix}")
+        # A renamed file so gets its last packets, and none is left to be mixed into another.
+        with suppress(sqlite3.Error):
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        try:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with drafting(copy) as draft, closing(sqlite3.connect(draft)) as db:
+                self._db.backup(db)
+                schema.require_whole(db)
+        except (OSError, ValueError, sqlite3.Error) as error:
+            return f"No whole copy of it could be saved: {obstacle(copy, error) or error}."
+        return (
+            f"Every packet is in {copy}, which `fsoharq resume` can finish. Keep runs out of "
+            "synchronised folders until they have ended."
+        )
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[Writer]:
-    """A run file open for appending. Whoever appends packets also holds its `claim`."""
-    with closing(connect(path, write=True)) as db:
+    """A run file open for appending. The caller holds its `claim`, and switches off first."""
+    with closing(connect(path, write=True)) as db, closing(connect(path, write=True)) as second:
         try:
             db.execute("PRAGMA synchronous = NORMAL")
-            db.execute("PRAGMA wal_autocheckpoint = 20000")  # `packet` does it by the clock.
-        except sqlite3.Error as error:
+            db.execute("PRAGMA wal_autocheckpoint = 0")  # `packet` does it by the clock.
+            db.execute(f"PRAGMA busy_timeout = {_LIT_LOCK_WAIT_S * 1000:.0f}")
+            db.execute("PRAGMA journal_mode = WAL")
+            db.execute("SELECT * FROM writing").fetchall()  # A read makes the `-wal`.
+            writer = Writer(path, db, second)
+        except (OSError, sqlite3.Error) as error:
             raise unwritable(path, error) from None
-        yield Writer(path, db)
+        alarm = None
+        try:
+            yield writer
+        except LaserNotOff as error:
+            alarm = error
+            raise
+        finally:
+            if writer.displaced():
+                text = f"{path} {_DISPLACED}. {writer.recover()}"
+                raise LaserNotOff(f"{alarm} {text}") if alarm else StorageError(text)
 
 
 @typed
@@ -276,5 +371,8 @@ def add_note(path: str | os.PathLike[str], text: str) -> None:
     text
         The note.
     """
-    with writing(Path(path)) as writer:
-        writer.event(Event(time.time(), "note", text))
+    with closing(connect(Path(path), write=True)) as db:
+        try:
+            _insert_event(db, Event(time.time(), "note", text))
+        except sqlite3.Error as error:
+            raise unwritable(Path(path), error) from None

@@ -219,6 +219,24 @@ def write_lookups(db: sqlite3.Connection, stages: Sequence[Stage]) -> None:
     db.executemany("INSERT OR IGNORE INTO lookups VALUES (?, ?)", rows)
 
 
+def require_whole(db: sqlite3.Connection) -> None:
+    """Raise `ValueError` unless SQLite finds the file sound, and no packet or round is missing."""
+    if (finding := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise ValueError(f"SQLite finds it malformed ({finding.splitlines()[-1]})")
+    tallies = dict(db.execute("SELECT point, tally FROM tallies"))
+    for (point,) in db.execute("SELECT point FROM points").fetchall():
+        packets, last, sent = db.execute(
+            "SELECT count(*), coalesce(max(packet), -1), total(sent) FROM packets WHERE point = ?",
+            (point,),
+        ).fetchone()
+        counted = Tally.from_json(tallies[point]).packets if point in tallies else 0
+        if packets != (expected := max(last + 1, counted)):
+            raise ValueError(f"point {point} has {packets:,} of its {expected:,} packets")
+        (rounds,) = db.execute("SELECT count(*) FROM rounds WHERE point = ?", (point,)).fetchone()
+        if rounds != sent:
+            raise ValueError(f"point {point} has {rounds:,} of its {sent:,.0f} rounds")
+
+
 def read_header(db: sqlite3.Connection) -> Header:
     header = Header(*db.execute("SELECT * FROM run LEFT JOIN origin").fetchone())
     return dataclasses.replace(header, simulated=bool(header.simulated))

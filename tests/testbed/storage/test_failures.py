@@ -1,16 +1,20 @@
-"""A run file that is locked, on a full disk or on a Windows share is named as that."""
+"""A run file that is locked, displaced, on a full disk or on a Windows share is named as that."""
 
 import errno
+import re
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 
 import pytest
+from benches import experiment
 
 from fsoharq.errors import InputError, StorageError
-from fsoharq.testbed import open_run, run
+from fsoharq.testbed import Packet, open_run, resume, run
 from fsoharq.testbed.storage import failures, runfile
 
 FINISHED = Path(__file__).parents[2] / "formats" / "2" / "moving.db"
@@ -72,3 +76,75 @@ def test_a_run_on_a_share_is_read_and_left_untouched(path, monkeypatch):
         runfile.add_note(path, "refused")
     with pytest.raises(InputError, match="on a network share"):
         run(out=path.with_name("new.sqlite"))
+
+
+def failing_run(bench, act, match, heard=lambda _: None):
+    """Run until `act`, done after packet 19, stops it. Returns the error's text."""
+
+    def listen(record):
+        if isinstance(record, Packet) and record.number == 19:
+            act()
+        heard(record)
+
+    with pytest.raises(StorageError, match=match) as caught:
+        run(experiment(40), bench.path, out=bench.out, arm=True, listen=listen)
+    assert not bench.sim.laser.on
+    return str(caught.value)
+
+
+@pytest.mark.parametrize("released", [True, False])
+def test_a_lock_stops_the_run_and_leaves_no_false_note(bench, monkeypatch, released):
+    monkeypatch.setattr(runfile, "_LIT_LOCK_WAIT_S", 0.01)
+    monkeypatch.setattr(runfile, "_ENDING_LOCK_WAIT_S", 0.01)
+    others, end = [], runfile.Writer.end
+
+    def lock():
+        others.append(sqlite3.connect(bench.out, isolation_level=None, check_same_thread=False))
+        others[0].execute("BEGIN EXCLUSIVE")
+
+    def end_in_the_dark(*arguments):
+        assert not bench.sim.laser.on
+        if released and arguments[1] == "failed":
+            others[0].rollback()
+        end(*arguments)
+
+    monkeypatch.setattr(runfile.Writer, "end", end_in_the_dark)
+    failing_run(bench, lock, "locked")
+    others[0].close()
+    left = open_run(bench.out)
+    # The packet that met the lock is stored too, if the lock goes in time.
+    assert (left.status, len(left.packets())) == (
+        ("failed", 21) if released else ("interrupted", 20)
+    )
+    assert left.warnings == []
+    finished = resume(bench.out, arm=True)
+    assert (len(finished.packets()), finished.notes) == (40, [])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps an open file in its place")
+@pytest.mark.parametrize("how", ["renamed", "swapped", "deleted", "log deleted", "folder deleted"])
+def test_a_displaced_file_stops_the_run_which_keeps_its_packets(bench, monkeypatch, how):
+    monkeypatch.setattr(runfile, "_CHECK_S", 0.0)
+    bench.out = bench.out.parent / "runs" / "run.sqlite"
+    moved, earlier = bench.out.with_name("moved"), bench.out.with_name("earlier")
+    acts = {
+        "renamed": lambda: bench.out.rename(moved),
+        "swapped": lambda: (bench.out.rename(moved), earlier.rename(bench.out)),
+        "deleted": bench.out.unlink,
+        "log deleted": Path(f"{bench.out}-wal").unlink,
+        "folder deleted": lambda: shutil.rmtree(bench.out.parent),
+    }
+
+    def upload(record):
+        if isinstance(record, Packet) and record.number == 5:
+            # In another process, since closing a file here would drop SQLite's locks on it.
+            subprocess.run(["cp", bench.out, earlier], check=True)
+
+    said = failing_run(bench, acts[how], "moved, replaced or deleted", upload)
+    kept = [re.search(r"is in (\S+),", said)[1], *([moved] if moved.exists() else [])]
+    for each in map(open_run, kept):
+        assert (each.status, each.warnings) == ("failed", [])
+        assert len(each.packets()) in (20, 21)
+    if how == "swapped":
+        assert open_run(bench.out).missing
+        assert len(resume(kept[0], arm=True).packets()) == 40
