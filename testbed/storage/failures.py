@@ -13,6 +13,10 @@ _NO_ROOM_BYTES = 1 << 16
 _SHARE = re.compile(r"\\\\(\?\\UNC\\|(?![?.]\\))", re.IGNORECASE)
 
 
+class Displaced(StorageError):
+    """The run's file is no longer at its path, so whatever is there now is not the run."""
+
+
 def _code(error: Exception) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 

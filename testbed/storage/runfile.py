@@ -22,7 +22,7 @@ from ...provenance import stamped
 from ..planning.staging import Stage
 from ..records import Counts, Decoded, Event, Packet
 from . import schema
-from .failures import obstacle, on_share, refuse_share, unreadable, unwritable
+from .failures import Displaced, obstacle, on_share, refuse_share, unreadable, unwritable
 from .schema import Header
 
 _SYNC_S = 1.0  # A power cut, unlike a kill, can cost what was committed since the last sync.
@@ -35,6 +35,8 @@ _SYNC_SHARE = 0.01  # of the time
 _NOTHING_SHOWN = (None,) * len(Impairments._fields)
 _PAGE_BYTES = 1024  # A commit writes two whole pages, so small ones make it cheap.
 _DISPLACED = "was moved, replaced or deleted during the run"
+_ALWAYS_SCANNED_BYTES = 16e6  # about 100,000 packets
+_scanned: set[tuple[int, ...]] = set()  # Larger files that were found whole, as they then stood.
 
 
 def claim(path: Path) -> Claim:
@@ -88,6 +90,28 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
         raise unreadable(path, error, problem) from None
     db.close()
     raise InputError(f"{path} {problem}.")
+
+
+@contextmanager
+def reading(path: Path, *, packets: bool = True) -> Iterator[sqlite3.Connection]:
+    """One consistent view of a run file, which a run may be adding to. A damaged one is refused.
+
+    Without `packets`, the caller reads only the totals, and a large file is spared the scan.
+    """
+    with closing(connect(path)) as db:
+        try:
+            db.execute("BEGIN")
+            stat = path.stat()
+            state = stat.st_dev, stat.st_ino, stat.st_size, stat.st_ctime_ns, stat.st_mtime_ns
+            if state not in _scanned and not claim(path).taken():
+                scan = packets or stat.st_size <= _ALWAYS_SCANNED_BYTES
+                schema.require_whole(db, scan=scan)
+                if stat.st_size > _ALWAYS_SCANNED_BYTES and scan:
+                    _scanned.add(state)
+            yield db
+        except (sqlite3.Error, AttributeError, LookupError, TypeError, ValueError) as error:
+            problem = f"is a damaged run file: {str(error).rstrip('.')}"
+            raise unreadable(path, error, problem) from error
 
 
 def _may_change(resolved: Path) -> bool:
@@ -202,7 +226,7 @@ class Writer:
         if (now := time.monotonic()) >= self._check_at:
             self._check_at = now + _CHECK_S
             if self.displaced():
-                raise StorageError(f"{self.path} {_DISPLACED}.")
+                raise Displaced(f"{self.path} {_DISPLACED}.")
 
     def _write(self, statement: str, *values: object) -> None:
         self._commit(lambda: self._db.execute(statement, values))
@@ -315,8 +339,8 @@ class Writer:
         values = time.time(), status, _encodable(reason)
         self._transact(lambda: self._db.execute(statement, values))
 
-    def recover(self) -> str:
-        """Save a displaced run under a new name, from the open file. Returns what to tell."""
+    def recover(self) -> Displaced:
+        """Save a displaced run under a new name, from the open file. Returns the error to raise."""
         stem, suffix = self._resolved.stem, self._resolved.suffix
         copy = self._resolved.with_name(f"{stem}.recovered-{secrets.token_hex(2)}{suffix}")
         # A renamed file so gets its last packets, and none is left to be mixed into another.
@@ -326,12 +350,13 @@ class Writer:
             copy.parent.mkdir(parents=True, exist_ok=True)
             with drafting(copy) as draft, closing(sqlite3.connect(draft)) as db:
                 self._db.backup(db)
-                schema.require_whole(db)
+                schema.require_whole(db, scan=True)
         except (OSError, ValueError, sqlite3.Error) as error:
-            return f"No whole copy of it could be saved: {obstacle(copy, error) or error}."
-        return (
-            f"Every packet is in {copy}, which `fsoharq resume` can finish. Keep runs out of "
-            "synchronised folders until they have ended."
+            cause = str(obstacle(copy, error) or error).rstrip(".")
+            return Displaced(f"{self.path} {_DISPLACED}. No whole copy could be saved: {cause}.")
+        return Displaced(
+            f"{self.path} {_DISPLACED}. Every packet is in {copy}, which `fsoharq resume` can "
+            "finish. Keep runs out of synchronised folders until they have ended."
         )
 
 
@@ -356,8 +381,8 @@ def writing(path: Path) -> Iterator[Writer]:
             raise
         finally:
             if writer.displaced():
-                text = f"{path} {_DISPLACED}. {writer.recover()}"
-                raise LaserNotOff(f"{alarm} {text}") if alarm else StorageError(text)
+                displaced = writer.recover()
+                raise LaserNotOff(f"{alarm} {displaced}") if alarm else displaced
 
 
 @typed

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+import pydantic_core
 from pydantic import TypeAdapter
 
 from ...core import Channel, Code, Fading, Iterate, Plan, Scenario, Theory
@@ -132,8 +133,8 @@ def insert(db: sqlite3.Connection, table: str, *values: object) -> None:
 
 
 def to_json(value: object) -> str:
-    # An asymptote is infinite before the first light. 1e999 is strict JSON, and reads back so.
-    return json.dumps(value).replace("Infinity", "1e999")
+    """Strict JSON, for `from_json`. An asymptote before the first light is "Infinity"."""
+    return pydantic_core.to_json(value, inf_nan_mode="strings").decode()
 
 
 def from_json(kind: type[_Value], text: str) -> _Value:
@@ -189,7 +190,7 @@ def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...
             insert(db, "receivers", point, own.name, own.modelled)
         times_s = scenario.coherence_time_s, scenario.round_interval_s
         if plan.feedback:
-            insert(db, "policies", point, to_json(plan.feedback.to_plain()))
+            insert(db, "policies", point, json.dumps(plan.feedback.to_plain()))
         memory = stage.memory
         if stage.stream:
             sent, memory, *shares = stage.stream
@@ -204,7 +205,11 @@ def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...
             db,
             "points",
             point,
-            *(scenario.snr_db, scenario.rate, scenario.rounds, scenario.scheme, plan.method),
+            scenario.snr_db,
+            scenario.rate,
+            scenario.rounds,
+            scenario.scheme,
+            plan.method,
             scenario.average_w,
             scenario.peak_w,
             stage.headroom_db,
@@ -215,26 +220,32 @@ def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...
 
 
 def write_lookups(db: sqlite3.Connection, stages: Sequence[Stage]) -> None:
-    rows = [(point, to_json(stage.plan.lookup.state())) for point, stage in enumerate(stages)]
+    rows = [(point, json.dumps(stage.plan.lookup.state())) for point, stage in enumerate(stages)]
     db.executemany("INSERT OR IGNORE INTO lookups VALUES (?, ?)", rows)
 
 
-def require_whole(db: sqlite3.Connection) -> None:
-    """Raise `ValueError` unless SQLite finds the file sound, and no packet or round is missing."""
-    if (finding := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-        raise ValueError(f"SQLite finds it malformed ({finding.splitlines()[-1]})")
+def require_whole(db: sqlite3.Connection, *, scan: bool) -> None:
+    """Raise `ValueError` if packets are missing. Only a `scan` reads them all, and every page."""
+    if scan and (finding := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise ValueError(f"SQLite finds it malformed ({finding.splitlines()[-1]}).")
     tallies = dict(db.execute("SELECT point, tally FROM tallies"))
-    for (point,) in db.execute("SELECT point FROM points").fetchall():
-        packets, last, sent = db.execute(
-            "SELECT count(*), coalesce(max(packet), -1), total(sent) FROM packets WHERE point = ?",
-            (point,),
-        ).fetchone()
+    (promised,) = db.execute(
+        "SELECT max(packets) FROM run, legs WHERE status = 'complete' AND precision IS NULL"
+    ).fetchone()
+    for key in db.execute("SELECT point FROM points").fetchall():
+        (last,) = db.execute("SELECT max(packet) FROM packets WHERE point = ?", key).fetchone()
+        point, packets = key[0], 0 if last is None else last + 1
         counted = Tally.from_json(tallies[point]).packets if point in tallies else 0
-        if packets != (expected := max(last + 1, counted)):
-            raise ValueError(f"point {point} has {packets:,} of its {expected:,} packets")
-        (rounds,) = db.execute("SELECT count(*) FROM rounds WHERE point = ?", (point,)).fetchone()
-        if rounds != sent:
-            raise ValueError(f"point {point} has {rounds:,} of its {sent:,.0f} rounds")
+        if not (expected := max(packets, counted)):
+            continue
+        if scan:
+            query = "SELECT count(*), total(sent) FROM packets WHERE point = ?"
+            packets, sent = db.execute(query, key).fetchone()
+            (rounds,) = db.execute("SELECT count(*) FROM rounds WHERE point = ?", key).fetchone()
+        if packets < (expected := max(expected, promised or 0)):
+            raise ValueError(f"point {point} has {packets:,} of its {expected:,} packets.")
+        if scan and rounds != sent:
+            raise ValueError(f"point {point} has {rounds:,} of its {sent:,.0f} rounds.")
 
 
 def read_header(db: sqlite3.Connection) -> Header:
@@ -249,15 +260,23 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
     for row in db.execute("SELECT * FROM points LEFT JOIN scenarios USING (point) ORDER BY point"):
         point, snr_db, rate, rounds, scheme, method, average_w, peak_w, headroom_db = row[:9]
         powers_w, theory, history = row[9:12]
-        *times_s, code_text, range_db = row[12:]
+        coherence_s, interval_s, code_text, range_db = row[12:]
         code = from_json(Code, code_text) if code_text else None
         own = db.execute(
             "SELECT name, modelled FROM receivers WHERE point = ?", (point,)
         ).fetchone()
-        limits_w = average_w, peak_w
         plan = Plan(
             Scenario(
-                *(channel, snr_db, rate, rounds, scheme, *limits_w, times_s[0], times_s[1], code),
+                channel,
+                snr_db,
+                rate,
+                rounds,
+                scheme,
+                average_w,
+                peak_w,
+                coherence_s,
+                interval_s,
+                code,
                 own_receiver=own and OwnReceiver(own[0], bool(own[1])),
             ),
             method,
