@@ -30,9 +30,8 @@ from fsoharq.core.estimation.design import sampler_for
 from fsoharq.core.estimation.estimates import outage_interval, precise
 from fsoharq.core.estimation.sampling import is_checkpoint
 from fsoharq.core.estimation.tally import Tally
-from fsoharq.core.outage.paths.rule import totals
 from fsoharq.core.outage.process import correlation
-from fsoharq.core.outage.theory import average_power
+from fsoharq.core.outage.theory import average_power, totals
 
 MODERATE = Channel(2.296, 1.822, 4)
 CHANNELS = (MODERATE, Channel(200, 150), Channel(4, 2, 0.9), Lognormal(0.3), FisherSnedecor(4, 6))

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 
 from fsoharq.core import Lognormal
 from fsoharq.core.channel.in_time import time_statistics
-from fsoharq.core.outage.smooth import smooth_fades
+from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import parse_experiment, play
 from fsoharq.testbed.operations.simulated import simulated_bench

@@ -13,13 +13,11 @@ from .channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
 from .estimation.agreement import Agreement
 from .estimation.estimates import Measured
 from .modem import Code, Ldpc
-from .modem.codec import Codec
 from .outage.bursts import Bursts, bursts
 from .outage.montecarlo import Simulation, simulate
-from .outage.observation import Observation, Receiver
-from .outage.policy import PastRound, Policy
-from .outage.scenario import Scenario, Scheme
-from .outage.theory import ReplayOutage, Theory, predict, thresholds
+from .outage.scenario import Scenario, Scheme, predict, thresholds
+from .outage.theory import ReplayOutage, Theory
+from .own import Codec, Observation, PastRound, Policy, Receiver
 
 __all__ = [
     "Advice",

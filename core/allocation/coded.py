@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ..checks import Floats
-from ..outage.coded import averaged, coded_outage, equivalent, waterfalls
-from ..outage.scenario import Scenario
+from ..outage.coded import averaged, coded_outage, waterfalls
+from ..outage.scenario import Scenario, equivalent_scenario
 from ..outage.theory import average_power
 from .constant import highest_constant
 from .goal import Goal
@@ -46,7 +46,7 @@ def coded_optimum(scenario: Scenario) -> Floats:
     if constant[0] == scenario.peak_w:
         return constant
     goal = _CodedGoal(scenario, for_throughput=False)
-    finds = survey(Goal(equivalent(scenario), for_throughput=False))
+    finds = survey(Goal(equivalent_scenario(scenario), for_throughput=False))
     best = refine(goal, [(float(goal.judge(powers)[0]), powers) for _, powers in finds], constant)
     sent = without_faint_rounds(best, _FAINT)
     return np.pad(sent, (0, scenario.rounds - len(sent)))

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from ..checks import Floats
-from ..pulse import pulse
+from ..heartbeat import heartbeat
 
 _STEP = 1e-5
 _PENALTY = 30.0  # in score, for breaking a constraint by 1
@@ -35,7 +35,7 @@ def descend(
 
     @cache  # SLSQP asks for the parts of each point one at a time
     def judged(point: bytes) -> Floats:
-        pulse()
+        heartbeat()
         met.append(np.frombuffer(point))
         return judge(met[-1])
 

@@ -8,8 +8,8 @@ from functools import cache
 from ...arguments import typed
 from ...errors import InputError
 from ..checks import positive
-from ..outage.scenario import MOST_RATE, SNR_RANGE_DB, Scenario
-from ..outage.theory import predict
+from ..outage.parameters import MOST_RATE, SNR_RANGE_DB
+from ..outage.scenario import Scenario, predict
 from .methods import solve
 from .plan import Method, Plan, with_replay
 

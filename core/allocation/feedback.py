@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..checks import Floats
+from ..heartbeat import heartbeat
 from ..outage.policy import SnrFeedback
-from ..outage.scenario import Scenario
-from ..outage.theory import log_thresholds, predict
-from ..pulse import pulse
+from ..outage.scenario import Scenario, equivalent_scenario, predict
+from ..outage.theory import log_thresholds
 from .plan import Plan
 
 _THRIFT = 0.2
@@ -40,7 +40,7 @@ def feedback_plan(scenario: Scenario, ack_only_w: Floats) -> Plan:
     from scipy.optimize import differential_evolution
 
     blind = Plan(scenario, "feedback", tuple(ack_only_w.tolist()), predict(scenario, ack_only_w))
-    rule, rounds, peak_w = scenario.receiver.stand_in, scenario.rounds, scenario.peak_w
+    rule, rounds, peak_w = equivalent_scenario(scenario), scenario.rounds, scenario.peak_w
     if rounds == 1:
         return blind
     top_w, full, snr = min(scenario.average_w, peak_w), np.full(rounds, peak_w), scenario.snr_db
@@ -61,7 +61,7 @@ def feedback_plan(scenario: Scenario, ack_only_w: Floats) -> Plan:
     judge, met = _judge(scenario, np.append(top_w, full[1:])), []
 
     def merit(x: Floats) -> float:
-        pulse()
+        heartbeat()
         policy = made(x)
         met.append((policy, judged := judge(policy)))
         return _score(*judged) + _PENALTY * max(math.log(judged[1] / scenario.average_w), 0)
@@ -100,7 +100,7 @@ def _score(outage: float, spent_w: float) -> float:
 
 
 def _judge(scenario: Scenario, usual_w: Floats) -> Callable[[SnrFeedback], Judged]:
-    receiver, rule, count = scenario.receiver, scenario.receiver.stand_in, _PATHS
+    receiver, rule, count = scenario.receiver, equivalent_scenario(scenario), _PATHS
     if receiver.best_method == "coded":
         count //= 4  # A waterfall needs wider margins than a threshold, and fewer paths.
     else:

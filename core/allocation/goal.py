@@ -49,7 +49,7 @@ class Goal:
 
         so_far = np.tri(sent, dtype=bool)
         snr = np.exp(np.where(so_far, log_gains(scenario, powers) + 2 * log_z[:, None], -np.inf))
-        pull = scenario.combining.pull(snr)
+        pull = scenario.combining.threshold_sensitivity(snr)
         d_log_z = -pull / pull.sum(axis=1, keepdims=True)  # of round j (row) by ln P_i (column)
         d_outage = d_log_z * ((above - below) / (2 * _STEP))[:, None]
 

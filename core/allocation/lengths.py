@@ -20,10 +20,9 @@ from ...arguments import typed
 from ...errors import InputError
 from ..checks import Floats, number
 from ..outage.fading import Model
-from ..outage.paths import rule
-from ..outage.replayed import replayed
+from ..outage.replay import replayed
 from ..outage.scenario import Scenario
-from ..outage.theory import ReplayOutage
+from ..outage.theory import ReplayOutage, share
 from .descent import descend
 from .design import checked_target
 from .search.powers import log_odds, shifted
@@ -100,7 +99,7 @@ def best_lengths(scenario: Scenario, outage_limit: float, longest: float = 8.0) 
     fits = uniform.outage[-1] <= outage_limit
     powers, lengths = np.array([best.powers_w, best.lengths])[..., None]
     replay = replayed(
-        scenario, lambda z: (rule.share(scenario, powers * z, lengths).cumsum(0) <= 1).astype(float)
+        scenario, lambda z: (share(scenario, powers * z, lengths).cumsum(0) <= 1).astype(float)
     )
     return replace(best, uniform_throughput=uniform.throughput if fits else None, replay=replay)
 
@@ -155,12 +154,12 @@ class _Problem:
         scenario = self.scenario
         lasts = (1,) if self.free_lengths == 1 else (0.3, 3, 30)
         firsts = np.geomspace(min(0.02, self.longest / 10), self.longest, 7)
-        for first, last, share in itertools.product(firsts, lasts, (0.3, 0.8)):
+        for first, last, part in itertools.product(firsts, lasts, (0.3, 0.8)):
             lengths = np.minimum(first * np.geomspace(1, last, scenario.rounds), self.longest)
             powers, left, chance = np.full(scenario.rounds, scenario.peak_w), 1 - 1e-9, 1.0
             for j, length in enumerate(lengths):
                 cost = length * max(chance, 1e-100) / scenario.average_w
-                spend = left * (share if j + 1 < scenario.rounds else 1)
+                spend = left * (part if j + 1 < scenario.rounds else 1)
                 powers[j] = min(spend / cost, scenario.peak_w)
                 left -= powers[j] * cost
                 chance = self.rough(powers[: j + 1], lengths[: j + 1])[j]

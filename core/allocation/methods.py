@@ -10,10 +10,10 @@ from ...arguments import typed
 from ...errors import InputError
 from ..checks import Floats, one_of
 from ..outage.fading import OneFade
+from ..outage.parameters import checked_powers
 from ..outage.policy import OwnPolicy
-from ..outage.process import halves
-from ..outage.scenario import Scenario, checked_powers
-from ..outage.theory import predict
+from ..outage.replay import halves
+from ..outage.scenario import Scenario, predict
 from .coded import coded_optimum
 from .constant import highest_constant
 from .feedback import feedback_plan

@@ -6,7 +6,7 @@ from typing import Literal
 
 from ..outage.lookup import Lookup
 from ..outage.policy import FixedPowers, PowerPolicy
-from ..outage.replayed import replayed
+from ..outage.replay import replayed
 from ..outage.scenario import Scenario
 from ..outage.theory import Theory
 

@@ -13,9 +13,9 @@ import numpy as np
 from ...errors import InputError
 from ..channel.asymptote import PowerLaw, power_law, why_no_asymptote
 from ..checks import Floats
+from ..heartbeat import heartbeat
 from ..outage.scenario import Scenario
 from ..outage.theory import exp, paper_log_thresholds
-from ..pulse import pulse
 from .plan import Iterate
 from .settle import DUST, settle
 
@@ -193,7 +193,7 @@ def _solve(problem: Any) -> bool:
     """Whether Clarabel found a solution. A rough one will do, since `tidy` makes it feasible."""
     import cvxpy as cp
 
-    pulse()
+    heartbeat()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:

@@ -11,7 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ..channel.bursty import ENOUGH_BURSTS
 from ..channel.recording import Recording
-from ..outage.process import round_offsets
+from ..outage.replay import round_offsets
 from ..outage.scenario import Scenario
 from ..outage.theory import ReplayOutage
 

@@ -12,8 +12,8 @@ from scipy.special import expit, logit
 
 from ...errors import InputError
 from ..checks import Floats
-from ..own import name_of, told
-from ..pulse import pulse
+from ..heartbeat import heartbeat
+from ..own import describe_error, name_of
 from .model import RandomState, Size
 
 _LOG_FADES = np.linspace(-70, 30, 1001)
@@ -101,7 +101,7 @@ def _log_odds(law: Any, name: str, t: Floats) -> Floats:
 
 
 def _cdf(law: Any, name: str, z: Floats) -> Floats:
-    pulse()
+    heartbeat()
     try:
         with np.errstate(all="ignore"):
             try:
@@ -109,7 +109,9 @@ def _cdf(law: Any, name: str, z: Floats) -> Floats:
             except (TypeError, ValueError):  # It may take only one fade at a time.
                 shares = np.array([law.cdf(each) for each in z.tolist()], float).reshape(z.shape)
     except Exception as error:
-        raise InputError(f"The cdf of the channel {name} raised {told(error)}.") from error
+        raise InputError(
+            f"The cdf of the channel {name} raised {describe_error(error)}."
+        ) from error
     if (bad := ~(np.abs(shares - 0.5) <= 0.5 + 1e-6)).any():
         raise InputError(
             f"The cdf of {name} is {shares[bad][0]:g} at a fade of {z[bad][0]:.3g}, and not a "

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..channel.gamma_gamma import Fading
 from ..checks import Floats, whole
-from ..outage.fading import Correlated
-from ..outage.paths.picking import Picker
-from ..outage.scenario import Scenario, checked_powers
+from ..outage.fading import Correlated, Picker
+from ..outage.parameters import checked_powers
+from ..outage.scenario import Scenario
 from .adaptive.estimator import AdaptiveEstimator, settled_weights
 from .sampling import BLOCK, Counts, Sampling, draw
 from .tally import Tally

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import Refused
 from ..checks import one_of, positive, whole
-from .codec import Checked, OwnCodec
+from ..own import CheckedCodec, OwnCodec
 from .crc import CRC_BITS
 from .ldpc.block import Ldpc
 from .ldpc.graph import MOST_BITS as MOST_BITS
@@ -90,7 +90,7 @@ class Format:
         return Ldpc(self.k, self.n)
 
     @property
-    def fec(self) -> Ldpc | Checked:
+    def fec(self) -> Ldpc | CheckedCodec:
         """The code in use: `ldpc`, or the user's own."""
         return _checked(self.codec, self.k, self.n) if self.codec else self.ldpc
 
@@ -100,7 +100,7 @@ class Format:
         return f"{self.codec.name if self.codec else 'NR LDPC'} ({self.n}, {self.k})"
 
 
-_checked = lru_cache(maxsize=256)(Checked)
+_checked = lru_cache(maxsize=256)(CheckedCodec)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...arguments import typed
 from ..channel.recording import Recording
-from .paths.replay import chunks
-from .scenario import Scenario, checked_powers
+from .parameters import checked_powers
+from .replay import chunks
+from .scenario import Scenario
 
 
 @dataclass(frozen=True)

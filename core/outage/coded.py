@@ -1,25 +1,34 @@
 """The outage of a scenario's real code: its measured error curve, averaged over the fades."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtr
+from scipy.special import logit, logsumexp, ndtr
 
 from ..checks import Floats
+from ..heartbeat import heartbeat
 from ..modem.curve.model import Curve
 from ..modem.curve.trials import measure
 from ..modem.frame import VERSIONS
-from ..pulse import pulse
-from .scenario import CAPACITY_FACTOR, SNR_RANGE_DB, Scenario, checked_powers
+from .importance import Mixture, Proposal, representative_rounds, uniforms
+from .lattice import process_outage
+from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters, checked_powers
+from .process import process_fades
 
 _NODES, _WEIGHTS = hermegauss(24)
 _AT_ONCE = 4096  # fade vectors: few enough to stay in the processor's cache
 
+_LOGISTIC_SCALE = 0.58  # for a variance a little over 1
 
-def undecoded(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:
+Law = tuple[Floats, Floats]
+"""The mean (rounds, 1) and lower triangular scale of logistic innovations."""
+
+
+def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
     """e_j: the chance (..., rounds) that a packet is still undecoded after each round.
 
     `fades` has one value for each round in its last axis, or one for all of them.
@@ -30,19 +39,19 @@ def undecoded(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:
     sent = np.broadcast_to(powers > 0, snrs.shape).reshape(rows.shape)
     failure = []
     for part in (slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)):
-        pulse()
+        heartbeat()
         failure.append(curve.failure(_by_version(scenario, rows[part], sent[part])))
     # A round that is decoded alone has noise of its own, and so a chance of its own.
     so_far = np.minimum.accumulate if remembers else np.multiply.accumulate
     return np.asarray(so_far(np.concatenate(failure), axis=-1).reshape(snrs.shape))
 
 
-def coded_outage(scenario: Scenario, powers: Floats) -> Floats:
+def coded_outage(scenario: Parameters, powers: Floats) -> Floats:
     """The mean of e_j over one fade a packet, for any number of allocations (..., rounds)."""
     return averaged(scenario, *waterfalls(scenario, powers))
 
 
-def half_fades(scenario: Scenario, powers_w: ArrayLike) -> Floats:
+def half_fades(scenario: Parameters, powers_w: ArrayLike) -> Floats:
     """The steady fade at which an ideal receiver has decoded half of the packets, for each round.
 
     It is inf while nothing has been sent.
@@ -50,10 +59,10 @@ def half_fades(scenario: Scenario, powers_w: ArrayLike) -> Floats:
     return np.exp(waterfalls(scenario, checked_powers(scenario, powers_w))[0])
 
 
-def waterfalls(scenario: Scenario, powers: Floats) -> tuple[Floats, Floats]:
+def waterfalls(scenario: Parameters, powers: Floats) -> tuple[Floats, Floats]:
     """ln of the `half_fades` of allocations (..., rounds), and each waterfall's width in ln z."""
     curve = _curve(scenario)
-    pulse()
+    heartbeat()
     gains = _by_version(scenario, powers**2, powers > 0)
     sent = gains[..., 0] > 0
     at, width = curve.half(np.where(sent[..., None], gains, 1.0))
@@ -79,14 +88,14 @@ def _least_so_far(mean: Floats, width: Floats) -> tuple[Floats, Floats]:
     return mean, width
 
 
-def averaged(scenario: Scenario, log_z: Floats, width: Floats) -> Floats:
+def averaged(scenario: Parameters, log_z: Floats, width: Floats) -> Floats:
     """The outage under `waterfalls`: each packet has its own threshold, normal in ln z."""
     below = scenario.channel.cdf(np.exp(log_z[..., None] + width[..., None] * _NODES))
     outage = np.where(below[..., 0] < 1, below @ _WEIGHTS / _WEIGHTS.sum(), 1.0)
     return np.minimum.accumulate(np.minimum(outage, 1.0), axis=-1)
 
 
-def equivalent(scenario: Scenario) -> Scenario:
+def equivalent(scenario: Parameters) -> Parameters:
     """A scenario with no code, whose information rule decides about as this one's code does.
 
     Its SNR and rate are set so that both need the same fade after one round, and after one round of
@@ -111,15 +120,15 @@ def equivalent(scenario: Scenario) -> Scenario:
     return replace(scenario, code=None, snr_db=snr_db, rate=rate)
 
 
-def _curve(scenario: Scenario) -> Curve:
+def _curve(scenario: Parameters) -> Curve:
     return measure(scenario.form, _versions(scenario))
 
 
-def _versions(scenario: Scenario) -> int:
+def _versions(scenario: Parameters) -> int:
     return min(scenario.rounds, len(VERSIONS["ir"])) if scenario.combining.incremental else 1
 
 
-def _by_version(scenario: Scenario, snrs: Floats, sent: NDArray[np.bool_]) -> Floats:
+def _by_version(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> Floats:
     """The SNR (..., rounds, versions) that the decoder has of each version after each round.
 
     A zero-power round uses up no version.
@@ -128,3 +137,68 @@ def _by_version(scenario: Scenario, snrs: Floats, sent: NDArray[np.bool_]) -> Fl
     turn = (sent.cumsum(axis=-1) - 1) % versions
     each = snrs[..., None] * (turn[..., None] == np.arange(versions))
     return np.asarray(each.cumsum(axis=-2) if scenario.combining.remembers else each)
+
+
+def failure_paths(
+    scenario: Parameters, laws: list[Law], count: int, typical: bool
+) -> tuple[Floats, Floats]:
+    """Weighted paths of the Markov process, from `laws` and, if `typical`, the process's own."""
+    if typical:
+        laws = [*laws, (np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE)]
+    x, weight = _draw_from(laws, count)
+    return process_fades(scenario, x), weight
+
+
+def failure_proposals(laws: list[Law]) -> list[Proposal]:
+    """The same distributions as Gaussian ones, for a `Mixture`."""
+    variances = [((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True) for _, scale in laws]
+    return [
+        Proposal(law[0], np.sqrt((1 + v) / 2), 0.0) for law, v in zip(laws, variances, strict=True)
+    ]
+
+
+def failure_laws(
+    scenario: Parameters, powers: Floats, failing: Callable[[Floats, Floats], Floats], paths: int
+) -> list[Law]:
+    """For each transmitted round, a distribution fitted to the innovations at which it fails.
+
+    `failing` is the receiver's, and `scenario` has the information rule that is nearest to it.
+    """
+    transmitted = representative_rounds(powers)
+    mixture = Mixture.of(scenario, powers, process_outage(scenario, rough=True)(powers))
+    count = max(paths, 512)
+    x, weight = mixture.draw(uniforms((scenario.rounds + 1, count // 2), 0))
+    for _ in range(3):
+        lost = failing(powers, process_fades(scenario, x)).T
+        laws = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
+        x, weight = _draw_from(laws, count // 16)
+    return laws
+
+
+def _fitted(x: Floats, weight: Floats, rounds: int) -> Law:
+    """The weighted mean and covariance of the first rounds. Few paths count for little."""
+    mean, covariance, known = np.zeros((rounds, 1)), np.eye(rounds), len(x)
+    if weight.sum() > 0:
+        weight = weight / weight.sum()
+        mean[:known, 0] = x @ weight
+        centred, trust = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
+        covariance[:known, :known] *= 1 - trust
+        covariance[:known, :known] += trust * (centred * weight) @ centred.T
+    return mean, np.linalg.cholesky(covariance) * _LOGISTIC_SCALE
+
+
+def _draw_from(laws: list[Law], count: int) -> tuple[Floats, Floats]:
+    """Innovations, `count` evenly spread for each law, and weights that add up to about 1."""
+    from scipy.stats import qmc
+
+    rounds = len(laws[0][0])
+    base = logit(qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
+    x = np.hstack([mean + scale @ base for mean, scale in laws])
+    densities = []
+    for mean, scale in laws:
+        heartbeat()
+        y = np.abs(np.linalg.inv(scale) @ (x - mean))
+        logistic = -(y + 2 * np.log1p(np.exp(-y))).sum(axis=0)
+        densities.append(logistic - np.log(scale.diagonal()).sum())
+    normal = -(x**2).sum(axis=0) / 2 - rounds * math.log(2 * math.pi) / 2
+    return x, np.exp(normal - logsumexp(densities, axis=0)) / count

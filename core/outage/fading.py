@@ -11,18 +11,27 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
 from ..channel.asymptote import power_law
 from ..channel.model import Model as Smooth
 from ..checks import Floats
-from .paths import coded, picking, replay
-from .paths.importance import process_fades
-from .paths.lattice import process_outage
-from .paths.picking import Picker
-from .process import fades_at, round_offsets
-from .scenario import Scenario
-from .theory import Theory, exp, log_gains, log_thresholds, paper_log_thresholds, theory_of
+from .coded import failure_paths
+from .importance import Importance, Mixture, uniforms
+from .lattice import process_outage
+from .parameters import Parameters
+from .process import chain, fades_at, process_fades, round_correlation
+from .receivers import Information, receiver_of
+from .replay import (
+    chunks,
+    columns,
+    replayed_outage,
+    round_offsets,
+    smoothed,
+    start_importance,
+    thinned,
+)
+from .theory import Theory, exp, log_gains, log_thresholds, paper_log_thresholds, theory_of, totals
 
 Model = Callable[..., Floats]
 """From one allocation's powers, and for `ir` perhaps its lengths, to each round's outage."""
@@ -32,12 +41,23 @@ _FAINT = 0.02  # of the SNR needed: what all the rounds together may gain from c
 _LOG_ODDS = (-34.0, 14.0)  # of the quantiles that a quadrature spans
 _HALVINGS = 10
 
+Picker = Callable[[int, tuple[int, ...]], tuple[Floats, Floats]]
+"""From a count and a random key to that many packets' fades (rounds, packets) and weights.
+
+Making one takes theory. Calling it takes none. The mean of weight × failed is the outage of
+whatever bench plays the packets. Run files rely on every number in the pickers and importance.py.
+"""
+
+_CANDIDATES = 48
+_AT_ONCE = 128  # packets, so that their candidates stay in the processor's cache
+_PILOTS = 1 << 15
+
 
 @dataclass(frozen=True)
 class FadingProcess(ABC):
     """What planning, the loop and the results ask of a packet's fades."""
 
-    scenario: Scenario
+    scenario: Parameters
 
     name: ClassVar[str]
     integration: ClassVar[str]  # how `mean` works, for a theory's label
@@ -50,6 +70,10 @@ class FadingProcess(ABC):
     remedy: ClassVar[str] = ""  # if that fails
     unlike_sca: ClassVar[str]  # what the paper's method assumes that may not hold
     margin_db: ClassVar[float]  # that the bench should play below `fade_range`
+
+    @property
+    def receiver(self) -> Information:
+        return receiver_of(self.scenario)
 
     def check(self) -> None:  # noqa: B027
         """Refuse a scenario that this process cannot serve."""
@@ -84,8 +108,23 @@ class FadingProcess(ABC):
         """About `count` fixed packets that cover the receiver's failures at these powers, and
         their weights, which add up to about 1. With `typical`, they cover its successes too."""
 
-    def sharpened(self, outage: Floats, powers: Floats) -> Floats:
+    def with_exact_rounds(self, outage: Floats, powers: Floats) -> Floats:
         """An outage from `paths`, with any round that is known exactly put right."""
+        return outage
+
+    def outage_near(self, powers: Floats, count: int) -> Callable[[Floats], Floats]:
+        """The outage as a function of powers near these, from about `count` fixed paths a round."""
+        receiver = self.receiver
+        fades, weight = self.paths(powers, count)
+
+        def outage(powers: Floats) -> Floats:
+            lost = receiver.failing(powers, fades).T
+            failed, passed = weight @ lost, weight @ (1 - lost)
+            # The weights' sum strays from 1, which would swamp a round that nearly always fails.
+            mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (failed + passed - 1))
+            mean = self.with_exact_rounds(mean, powers)
+            return np.minimum.accumulate(np.where(powers > 0, np.minimum(mean, 1), 1.0))
+
         return outage
 
     def mean(self, function: Callable[[Floats], Floats], powers: Floats, count: int) -> Floats:
@@ -165,7 +204,7 @@ class OneFade(FadingProcess):
         return replace(super().rule_theory(powers), asymptote=asymptote, bound=bound)
 
     def outage(self, powers: Floats) -> Floats:
-        return self.scenario.receiver.steady_outage(powers)
+        return self.receiver.steady_outage(powers)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
         x = np.linspace(*_LOG_ODDS, count)
@@ -193,7 +232,7 @@ class OneFade(FadingProcess):
         return [self.scenario.channel.rvs(count, generator)] * self.scenario.rounds
 
     def fade_range(self, powers: Floats) -> tuple[float, float]:
-        z = self.scenario.receiver.deciding_fades(powers)
+        z = self.receiver.deciding_fades(powers)
         highest = min(z[np.isfinite(z)].max(), float(self.scenario.channel.ppf(1 - _NEVER)))
         return float(z.min()), float(highest)
 
@@ -218,7 +257,7 @@ class Correlated(FadingProcess):
 
     @property
     def predict_s(self) -> float:
-        receiver, rounds = self.scenario.receiver, self.scenario.rounds
+        receiver, rounds = self.receiver, self.scenario.rounds
         return rounds * (0.006 + receiver.round_s * receiver.paths * (min(rounds, 6) + 1))
 
     @abstractmethod
@@ -229,17 +268,22 @@ class Correlated(FadingProcess):
         return slice(int(np.argmax(np.array(powers) > 0)) + 1)
 
     def outage(self, powers: Floats) -> Floats:
-        return coded.coded_correlated_outage(self.scenario, powers)
+        """To about 1%. The same arguments always give the same result."""
+        if not powers.any():
+            return np.ones_like(powers)
+        return self.outage_near(powers, self.receiver.paths)(powers)
 
     def fade_range(self, powers: Floats) -> tuple[float, float]:
         """Above the highest, any round decodes by itself. At the lowest, all the rounds together
         bring 2% of what is needed, so a deeper fade would hardly ever turn an ACK to a NACK."""
-        room, rule = self.scenario.receiver.room, self.scenario.receiver.stand_in
+        threshold_margin, rule = self.receiver.threshold_margin, self.receiver.equivalent_scenario
         if not powers.any():
             return math.inf, math.inf
         gains = math.exp(rule.log_gain) * powers[powers > 0] ** 2
         needed = math.expm1(rule.nats)
-        highest = min(room * math.sqrt(needed / gains.min()), float(rule.channel.ppf(1 - _NEVER)))
+        highest = min(
+            threshold_margin * math.sqrt(needed / gains.min()), float(rule.channel.ppf(1 - _NEVER))
+        )
         faint = _FAINT * rule.combining.against(needed)
         lowest = max(math.sqrt(faint / gains.sum()), float(rule.channel.ppf(1e-15)))
         return min(lowest, highest), highest
@@ -260,14 +304,14 @@ class Markov(Correlated):
         return process_outage(self.scenario, rough)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
-        return coded.failure_paths(self.scenario, powers, count, typical)
+        return failure_paths(self.scenario, self.receiver.failure_laws(powers), count, typical)
 
     def picker(self, powers: Floats | None) -> Picker:
-        return picking.from_process(self.scenario, powers)
+        return _markov_picker(self, powers)
 
-    def sharpened(self, outage: Floats, powers: Floats) -> Floats:
+    def with_exact_rounds(self, outage: Floats, powers: Floats) -> Floats:
         first = np.argmax(powers > 0) + 1  # The first transmitted round sees one fade.
-        return np.append(self.scenario.receiver.steady_outage(powers)[:first], outage[first:])
+        return np.append(self.receiver.steady_outage(powers)[:first], outage[first:])
 
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
         innovations = generator.standard_normal((self.scenario.rounds, count))
@@ -285,16 +329,90 @@ class Replay(Correlated):
 
     def model(self, rough: bool = False) -> Model:
         scenario = self.scenario
-        return replay.smoothed(scenario) if rough else partial(replay.replayed_outage, scenario)
+        return smoothed(scenario) if rough else partial(replayed_outage, scenario)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
-        fades, weight = replay.thinned(self.scenario.receiver.stand_in, powers, 4 * count)
+        fades, weight = thinned(self.receiver.equivalent_scenario, powers, 4 * count)
         return fades, weight / weight.sum()
 
     def picker(self, powers: Floats | None) -> Picker:
-        return picking.from_recording(self.scenario, powers)
+        return _replay_picker(self, powers)
 
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
-        rounds = replay.columns(self.scenario)
+        rounds = columns(self.scenario)
         starts = generator.integers(rounds[0].size, size=count)
         return [fades[starts] for fades in rounds]
+
+
+def process_of(scenario: Parameters) -> FadingProcess:
+    """The one place where a scenario's fading process is chosen."""
+    if scenario.replayed:
+        return Replay(scenario)
+    return Markov(scenario) if scenario.correlated else OneFade(scenario)
+
+
+def _markov_picker(process: FadingProcess, powers: Floats | None) -> Picker:
+    """Picks each packet from a few dozen candidate paths, by resampled importance sampling."""
+    scenario = process.scenario
+    rho = round_correlation(scenario)
+    resampled = None if powers is None else _resampler(process, powers)
+
+    def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
+        if resampled is None:
+            x, weight = ndtri(uniforms((scenario.rounds, count), *key)), np.ones(count)
+        else:
+            parts = [resampled((*key, part)) for part in range(count // _AT_ONCE)]
+            x, weight = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+        return fades_at(scenario.channel, chain(x, rho)), weight
+
+    return pick
+
+
+def _resampler(
+    process: FadingProcess, powers: Floats
+) -> Callable[[tuple[int, ...]], tuple[Floats, Floats]]:
+    """From a key to the innovations of `_AT_ONCE` packets, and their weights."""
+    scenario, receiver = process.scenario, process.receiver
+    rule = receiver.equivalent_scenario
+    outage = process_outage(rule)(powers)
+    mixture = Mixture.of(rule, powers, outage, receiver.proposals(powers))
+    x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOTS), 0))
+    sums = totals(rule, powers, process_fades(scenario, x))
+    importance = Importance.of(powers, outage, sums, weight / _PILOTS)
+    more = receiver.importance(powers, process)
+
+    def resampled(key: tuple[int, ...]) -> tuple[Floats, Floats]:
+        u = uniforms((scenario.rounds + 2, _AT_ONCE * _CANDIDATES), *key)
+        x, weight = mixture.draw(u[1:])
+        fades = process_fades(scenario, x)
+        wanted = importance(totals(rule, powers, fades)) + more(fades)
+        claims = (weight * wanted).reshape(_AT_ONCE, _CANDIDATES).cumsum(axis=1)
+        total = claims[:, -1]
+        picked = (claims[:, :-1] < (u[0, :_AT_ONCE] * total)[:, None]).sum(axis=1)
+        picked += np.arange(_AT_ONCE) * _CANDIDATES
+        return x[:, picked], total / (_CANDIDATES * wanted[picked])
+
+    return resampled
+
+
+def _replay_picker(process: FadingProcess, powers: Floats | None) -> Picker:
+    """Picks directly among the recording's starts, which are few enough."""
+    scenario = process.scenario
+    rounds = columns(scenario)
+    size, edges = rounds[0].size, None
+    if powers is not None:
+        more = process.receiver.importance(powers, process)
+        wanted = start_importance(process.receiver.equivalent_scenario, powers)
+        wanted += np.hstack([np.broadcast_to(more(z), z.shape[1]) for z in chunks(scenario)])
+        edges = np.append(0.0, wanted.cumsum() / wanted.sum())
+
+    def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
+        u = uniforms((count,), *key)
+        if edges is None:
+            starts, weight = np.minimum(u * size, size - 1).astype(np.intp), np.ones(count)
+        else:
+            starts = np.searchsorted(edges[1:-1], u, side="right")
+            weight = 1 / (size * (edges[starts + 1] - edges[starts]))
+        return np.array([fades[starts] for fades in rounds]), weight
+
+    return pick

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ..checks import Floats
-from ..pulse import pulse
+from ..heartbeat import heartbeat
 from .bursts import Bursts, Spells, bursts
+from .parameters import SNR_RANGE_DB
 from .policy import FixedPowers, PowerPolicy
-from .scenario import SNR_RANGE_DB, Scenario
-from .theory import Theory, predict
+from .scenario import Scenario, predict
+from .theory import Theory
 
 GAINS_DB = (0.5, 1.5, 3.0, 5.0, 8.0, 12.0, 18.0, 27.0, 40.0, 60.0)
 """The link gains, either way, between which an offset from theory is interpolated."""
@@ -77,7 +78,7 @@ class Lookup:
 
     def _worked_out(self, gain_db: float, rough: bool) -> Floats:
         if gain_db not in self._outages:
-            pulse()
+            heartbeat()
             snr_db = float(np.clip(self._scenario.snr_db + 2 * gain_db, *SNR_RANGE_DB))
             moved = dataclasses.replace(self._scenario, snr_db=snr_db, rough=rough)
             self._outages[gain_db] = np.array(self._policy.predict(moved).expected)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ...arguments import typed
 from ..channel.gamma_gamma import RandomState
 from ..checks import whole
-from .scenario import CAPACITY_FACTOR, Scenario, checked_powers
+from .parameters import CAPACITY_FACTOR, checked_powers
+from .scenario import Scenario
 from .theory import mean_delay_s
 
 _BLOCK = 1 << 15  # packets at a time: few enough to stay in the processor's cache

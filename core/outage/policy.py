@@ -9,62 +9,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ... import rules
 from ...errors import InputError, Refused
 from ..checks import Floats, positive
-from ..own import instance, name_of, told
-from ..pulse import pulse
-from .scenario import Scenario
+from ..heartbeat import heartbeat
+from ..own import PastRound, describe_error, instance, name_of
+from .scenario import Scenario, predict
 from .schemes import SCHEMES, Scheme
-from .theory import Theory, predict, theory_of
+from .theory import Theory, theory_of
 
 _POSSIBLE = 1e-6  # the chance of a run of NACKs below which a policy need have no answer to it
 _LEAST_LACKING = 0.05  # of the SNR needed: a real decoder may fail where its stand-in would not
 _FAINTEST = 0.25  # of the first round's power, since a laser is least accurate near its threshold
-
-
-class PastRound(NamedTuple):
-    """What the receiver fed back about one round.
-
-    Attributes
-    ----------
-    power_w
-        The power that the policy asked for, in watts.
-    snr
-        The round's own γ, linear, as the detector showed it. It is 0 in a zero-power round.
-    ack
-        Whether the packet was decoded.
-    """
-
-    power_w: float
-    snr: float
-    ack: bool
-
-
-class Policy(Protocol):
-    """A power policy of your own: any object with this one method.
-
-    It may also have an attribute `highest_w`, in watts, as a promise to stay under the peak.
-    Consent and the laser's current limit are then for that power.
-    """
-
-    def power(self, past: Sequence[PastRound]) -> float:
-        """Choose the next round's power.
-
-        Parameters
-        ----------
-        past
-            This packet's rounds so far. It is empty at a new packet.
-
-        Returns
-        -------
-        float
-            Watts, from 0 to the peak. 0 sends nothing in this round.
-        """
 
 
 class PowerPolicy(ABC):
@@ -240,7 +200,7 @@ class OwnPolicy(PowerPolicy):
         try:
             power_w = self.ask(tuple(past))
         except (Exception, SystemExit) as error:
-            raise InputError(f"{self._at(past)} raised {told(error)}.") from error
+            raise InputError(f"{self._at(past)} raised {describe_error(error)}.") from error
         if isinstance(power_w, np.ndarray) and power_w.size == 1:
             power_w = power_w.item()
         if not (isinstance(power_w, float) or rules.is_number(power_w)):
@@ -285,7 +245,7 @@ class OwnPolicy(PowerPolicy):
         policy, powers, errors = self._copy(), np.zeros(fades.shape[::-1]), {}
         with np.errstate(all="ignore"):
             for packet, gains in enumerate(_gains(scenario, fades).T.tolist()):
-                pulse()
+                heartbeat()
                 sent_w, error = policy._packet(gains)
                 if error:
                     policy = self._copy()
@@ -341,7 +301,7 @@ def _through(
     mean = scenario.process.mean(outcomes, placing, count)
     outage = np.minimum.accumulate(np.clip(mean[:rounds], 0, 1))
     return replace(
-        scenario.receiver.filed(theory_of(scenario, placing, outage)),
+        scenario.receiver.with_coded_outage(theory_of(scenario, placing, outage)),
         average_power_w=float(mean[-1]),
         source=f"{scenario.process.integration} through the policy",
     )

@@ -10,19 +10,26 @@ from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy import fft
+from scipy.special import ndtr, ndtri
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
 from ..channel.recording import Recording
 from ..checks import Floats
+from .parameters import Parameters
 
 _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade would be infinite
 
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+# ν₀ times the coherence time on two real ground links, against their scintillation indices.
+# Stronger turbulence draws its slow and fast scales apart.
+_INDICES, _CYCLES = (0.06, 0.32), (0.25, 0.86)
+_SAMPLES_PER_CYCLE = 100
+_DEEP, _TYPICAL, _MOST_DRAWS = 1e-3, 0.1, 8
 
 
 def remembered(
@@ -108,40 +115,74 @@ def chain(innovations: Floats, rho: float) -> Floats:
     return g
 
 
-def series_of(channel: Fading) -> tuple[Floats, float]:
-    """A recording's fades in the order of time, and the seconds between them."""
-    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+def round_correlation(scenario: Parameters) -> float:
+    coherence_s = scenario.coherence_time_s or math.inf
+    return correlation(scenario.channel, coherence_s, scenario.round_interval_s or 0)
+
+
+def process_fades(scenario: Parameters, innovations: Floats) -> Floats:
+    """The paths that these unit Gaussians drive."""
+    return rough_fades_at(scenario.channel, chain(innovations, round_correlation(scenario)))
+
+
+def tail_spread(scenario: Parameters) -> float:
+    """How much ln z changes for one deviation of the Gaussian process, among the deep fades."""
+    deep, shallow = np.maximum(fades_at(scenario.channel, np.array([-2.5, -0.5])), 1e-150)
+    return min(max(math.log(shallow / deep) / 2, 1e-3), 3.0)
+
+
+def share_spread(scenario: Parameters) -> float:
+    """`tail_spread` as a relative change of a round's share, at most 1."""
+    slope = scenario.combining.share_slope(scenario.nats / scenario.rounds)
+    return min(slope * tail_spread(scenario), 1.0)
+
+
+def usual_quasi_frequency_hz(channel: Fading, coherence_time_s: float) -> float:
+    """ν₀ as on a real link of this strength; beyond the two that are known, as on the nearer."""
+    z = rough_fades_at(channel, ndtri((np.arange(4096) + 0.5) / 4096))
+    index = max(float(z.var() / z.mean() ** 2), 1e-12)
+    cycles = np.exp(np.interp(math.log(index), np.log(_INDICES), np.log(_CYCLES)))
+    return float(cycles) / coherence_time_s
+
+
+def smooth_fades(
+    channel: Fading,
+    coherence_time_s: float,
+    samples: int,
+    seed: int,
+    quasi_frequency_hz: float | None = None,
+) -> Recording:
+    """One period of the process, so that its end runs smoothly into its start.
+
+    The samples are moved onto the channel's evenly spaced quantiles, so that their distribution
+    is the channel's however short the period. A period holds few deep fades, and repeats, so one
+    is drawn again if their number is far from Rice's. The sample rate is a round number of
+    100·ν₀ or more.
+    """
+    quasi_hz = quasi_frequency_hz or usual_quasi_frequency_hz(channel, coherence_time_s)
+    fall = -math.log(correlation(channel, coherence_time_s, coherence_time_s))
+    least_hz = math.sqrt(2 * fall) / (math.tau * coherence_time_s)
+    if quasi_hz <= least_hz:
         raise InputError(
-            "A round interval needs the channel's coherence time, or a recording whose sample "
-            "rate is known, to say how the rounds' fades are correlated."
+            f"A quasi-frequency of {quasi_hz:.3g} Hz is too slow for a coherence time of "
+            f"{coherence_time_s:.3g} s, which needs over {least_hz:.3g} Hz."
         )
-    return channel.in_order, channel.interval_s
+    curvature = (math.tau * quasi_hz) ** 2  # of the correlation at lag 0, which is 1/(s·T)
+    round_s = fall / curvature / math.sqrt(coherence_time_s**2 - 2 * fall / curvature)
+    interval_s = 10.0 ** -math.ceil(math.log10(_SAMPLES_PER_CYCLE * quasi_hz))
 
-
-@remembered(1)  # so that the points of a sweep share them
-def halves(channel: Fading) -> tuple[Recording, Recording]:
-    """A recording's first and second half. z = 1 stays the mean of the whole."""
-    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
-        raise InputError("Holding out a half needs a recording whose sample rate is known.")
-    first, second = (
-        Recording.in_time(z, channel.interval_s, min(channel.effective_samples / 2, z.size))
-        for z in np.array_split(channel.in_order, 2)
-    )
-    return first, second
-
-
-def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np.intp]:
-    """How many samples of a recording each round comes after the first, to the nearest."""
-    z, step_s = series_of(channel)
-    span_s, length_s = (rounds - 1) * interval_s, z.size * step_s
-    if span_s > length_s / 2:
-        raise InputError(
-            f"A packet of {rounds} rounds spans {span_s:.4g} s, over half of the recording's "
-            f"{length_s:.4g} s. Shorten the round interval, or record for longer."
-        )
-    if 0 < interval_s < step_s * (1 - 1e-3):
-        raise InputError(
-            f"The round interval, {interval_s:.4g} s, is shorter than the {step_s:.4g} s between "
-            "the recording's samples. Lengthen it, or give a coherence time."
-        )
-    return np.array([round(j * interval_s / step_s) for j in range(rounds)], np.intp)
+    lags_s = np.minimum(np.arange(samples), samples - np.arange(samples)) * interval_s
+    rho = np.exp(-(np.hypot(lags_s, round_s) - round_s) * curvature * round_s)
+    spectrum = np.maximum(fft.rfft(rho).real, 0)
+    generator, draws = np.random.default_rng(seed), []
+    deep_fades = quasi_hz * math.exp(-(ndtri(_DEEP) ** 2) / 2) * samples * interval_s
+    for _ in range(_MOST_DRAWS):
+        g = fft.irfft(fft.rfft(generator.standard_normal(samples)) * np.sqrt(spectrum), samples)
+        below = g < np.quantile(g, _DEEP)
+        draws.append((abs(np.count_nonzero(below[1:] > below[:-1]) / deep_fades - 1), g))
+        if draws[-1][0] < _TYPICAL:
+            break
+    g = min(draws, key=lambda draw: draw[0])[1]
+    g[np.argsort(g)] = ndtri((np.arange(samples) + 0.5) / samples)
+    independent = min(max(samples * interval_s / (2 * coherence_time_s), 1.0), samples)
+    return Recording.in_time(rough_fades_at(channel, g), interval_s, independent)

@@ -3,28 +3,54 @@
 `Scenario.receiver` chooses one. Nothing else asks which it is.
 """
 
-from collections.abc import Callable, Sequence
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, Protocol, cast
 
 import numpy as np
 
 from ...errors import InputError
 from ..checks import Floats
+from ..heartbeat import heartbeat
 from ..modem.code import Code
-from .coded import coded_outage, equivalent, half_fades, undecoded
-from .paths.coded import failure_proposals
-from .paths.importance import Proposal
-from .paths.rule import totals
-from .scenario import Scenario
-from .theory import Theory, exp, log_thresholds, theory_of
+from ..modem.frame import transmit, versions
+from ..own import Observation, OwnReceiver, instance, name_of
+from .coded import (
+    Law,
+    coded_outage,
+    equivalent,
+    failure_laws,
+    failure_proposals,
+    half_fades,
+    undecoded,
+)
+from .importance import Proposal
+from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters
+from .schemes import SCHEMES
+from .theory import Theory, exp, log_thresholds, theory_of, totals
+
+_REACH_DB = 60  # of SNR, either side of the information rule's threshold
+_HALVINGS = 16
+_NOISE_V = 1e-3  # of a symbol, in the captures that theory makes up
+
+
+class Averaging(Protocol):
+    """The two averages over the fades that a receiver asks of the fading process."""
+
+    def rule_theory(self, powers: Floats) -> Theory: ...
+
+    def outage(self, powers: Floats) -> Floats: ...
 
 
 @dataclass(frozen=True)
 class Information:
     """ACKs once the rounds' mutual information exceeds the rate. The others build on it."""
 
-    scenario: Scenario
+    scenario: Parameters
 
     name: ClassVar[str] = "information"
     best_method: ClassVar[Literal["exact", "coded"]] = "exact"
@@ -53,12 +79,16 @@ class Information:
         return 0.0
 
     @property
-    def stand_in(self) -> Scenario:
+    def equivalent_scenario(self) -> Parameters:
         """The scenario whose information rule decides most nearly as this receiver does."""
         return self.scenario
 
     @property
-    def room(self) -> float:
+    def stand_in(self) -> Any:
+        return self.equivalent_scenario
+
+    @property
+    def threshold_margin(self) -> float:
         """The factor on the stand-in's threshold above which a round is sure to decode."""
         return 1.0
 
@@ -77,19 +107,23 @@ class Information:
         """Each round's outage, if one fade serves them all."""
         return self.scenario.channel.cdf(self.deciding_fades(powers))
 
-    def predict(self, powers: Floats) -> Theory:
+    def predict(self, powers: Floats, process: Averaging) -> Theory:
         """The theory of these powers, under the scenario's fading process."""
-        return self.scenario.process.rule_theory(powers)
+        return process.rule_theory(powers)
 
-    def filed(self, theory: Theory) -> Theory:
+    def with_coded_outage(self, theory: Theory) -> Theory:
         """A theory that was found through `failing`, with the fields that this receiver fills."""
         return theory
+
+    def failure_laws(self, powers: Floats) -> list[Law]:
+        """Distributions of the Markov process's innovations under which this receiver fails."""
+        return failure_laws(self.equivalent_scenario, powers, self.failing, self.paths)
 
     def proposals(self, powers: Floats) -> Sequence[Proposal]:
         """Where this receiver fails and its stand-in does not, for importance sampling."""
         return ()
 
-    def importance(self, powers: Floats) -> Callable[[Floats], Floats | float]:
+    def importance(self, powers: Floats, process: Averaging) -> Callable[[Floats], Floats | float]:
         """What such failures add to the importance of fades (rounds, packets)."""
         return lambda fades: 0.0
 
@@ -112,12 +146,12 @@ class Decoder(Information):
         return 1.1e-6 if self.scenario.combining.incremental else 5e-7
 
     @property
-    def stand_in(self) -> Scenario:
+    def equivalent_scenario(self) -> Parameters:
         return equivalent(self.scenario)
 
     @property
-    def room(self) -> float:
-        return self.scenario.combining.coded_room
+    def threshold_margin(self) -> float:
+        return self.scenario.combining.coded_margin
 
     def failing(self, powers: Floats, fades: Floats) -> Floats:
         return undecoded(self.scenario, powers.T, fades.T).T
@@ -128,21 +162,205 @@ class Decoder(Information):
     def steady_outage(self, powers: Floats) -> Floats:
         return coded_outage(self.scenario, powers)
 
-    def predict(self, powers: Floats) -> Theory:
-        rule = super().predict(powers)
-        real = theory_of(self.scenario, powers, self.scenario.process.outage(powers))
+    def predict(self, powers: Floats, process: Averaging) -> Theory:
+        rule = super().predict(powers, process)
+        real = theory_of(self.scenario, powers, process.outage(powers))
         return replace(
             real, outage=rule.outage, asymptote=rule.asymptote, bound=rule.bound, coded=real.outage
         )
 
-    def filed(self, theory: Theory) -> Theory:
+    def with_coded_outage(self, theory: Theory) -> Theory:
         return replace(theory, coded=theory.outage)
 
     def proposals(self, powers: Floats) -> Sequence[Proposal]:
-        return failure_proposals(self.scenario, powers) if powers.any() else ()
+        return failure_proposals(self.failure_laws(powers)) if powers.any() else ()
 
-    def importance(self, powers: Floats) -> Callable[[Floats], Floats | float]:
+    def importance(self, powers: Floats, process: Averaging) -> Callable[[Floats], Floats | float]:
         # A code also fails if its self-decodable versions fade.
-        outage = self.scenario.process.outage(powers)
+        outage = process.outage(powers)
         per_failure = 0.3 * (powers > 0) / np.maximum(outage, 1e-13)
         return lambda fades: per_failure @ self.failing(powers, fades)
+
+
+class Probed(Information):
+    """Theory by showing a user's receiver made-up rounds. It need not be monotone, or sure."""
+
+    name = "own"
+    closed_form = False
+    threshold_margin = 3.0
+    most_paths, most_replayed = 1 << 12, 1 << 16
+    scan: ClassVar[tuple[int, int]] = 1 << 10, 1 << 16  # steady packets; more if chance has a say
+
+    @property
+    def _own(self) -> OwnReceiver:
+        return cast(OwnReceiver, self.scenario.own_receiver)
+
+    @property
+    def round_s(self) -> float:
+        return self._own.round_s
+
+    @property
+    def reach_db(self) -> Floats:
+        needed_db = 10 * math.log10(math.expm1(self.scenario.nats) / CAPACITY_FACTOR)
+        return needed_db + np.arange(-_REACH_DB, _REACH_DB + 1.0)
+
+    @property
+    def equivalent_scenario(self) -> Parameters:
+        """The rule that needs the same fade for one round, and most nearly for several."""
+        equal = np.ones(self.scenario.rounds)
+        plain = replace(self.scenario, own_receiver=None, code=None)
+        own = np.log(self.deciding_fades(equal))
+        known = np.isfinite(own)
+        gaps = {s: (log_thresholds(replace(plain, scheme=s), equal) - own)[known] for s in SCHEMES}
+        scheme = min(gaps, key=lambda each: np.ptp(gaps[each]))
+        snr_db = plain.snr_db + gaps[scheme].mean() * 20 / math.log(10)
+        return replace(plain, scheme=scheme, snr_db=float(np.clip(snr_db, *SNR_RANGE_DB)))
+
+    def failing(self, powers: Floats, fades: Floats) -> Floats:
+        powers = np.broadcast_to(powers.reshape(len(powers), -1), fades.shape)
+        gain = 10 ** (self.scenario.snr_db / 10)
+        return self._asked(powers > 0, gain * np.square(powers * np.minimum(fades, 1e100)))
+
+    def at(self, powers: Floats, snrs_db: Floats) -> Floats:
+        """`failing` on steady fades, at which the strongest round has these SNRs."""
+        snrs = np.outer(np.square(powers / powers.max()), 10 ** (snrs_db / 10))
+        return self._asked(snrs > 0, snrs)
+
+    def deciding_fades(self, powers: Floats) -> Floats:
+        """Where one step from NACK to ACK best fits its answers."""
+        rule = super().deciding_fades(powers)
+        if not powers.any():
+            return rule
+        edges, failed = self._steady(powers)
+        if not failed[:, :8].all():  # It accepts darkness, so there is no such step.
+            return rule
+        widths = np.diff(np.log(edges))
+        for j, row in enumerate(failed):
+            first = int(np.argmin(row))
+            level = (1 + np.average(row[first:], weights=widths[first:])) / 2
+            rule[j] = (
+                np.inf if row.all() else edges[np.argmax(((row - level) * widths).cumsum()) + 1]
+            )
+        return rule if np.isfinite(rule).any() else super().deciding_fades(powers)
+
+    def steady_outage(self, powers: Floats) -> Floats:
+        if not powers.any():
+            return np.ones_like(powers)
+        edges, failed = self._steady(powers)
+        shares = np.diff(self.scenario.channel.cdf(edges[1:-1]), prepend=0.0, append=1.0)
+        return np.where(failed.all(axis=1), 1.0, np.minimum(failed @ shares, 1.0))
+
+    def predict(self, powers: Floats, process: Averaging) -> Theory:
+        return theory_of(self.scenario, powers, process.outage(powers))
+
+    def _steady(self, powers: Floats) -> tuple[Floats, Floats]:
+        """The edges of cells of fade, and whether a packet in each has failed after each round."""
+        key = tuple(powers / powers.max())
+        if key not in self._own.steady:
+            self._own.steady[key] = self._scan(powers)
+        snrs_db, failed = self._own.steady[key]
+        middles = np.r_[snrs_db[0] - 0.1, (snrs_db[1:] + snrs_db[:-1]) / 2, snrs_db[-1] + 0.1]
+        return 10 ** ((middles - self.scenario.snr_db) / 20) / powers.max(), failed
+
+    def _scan(self, powers: Floats) -> tuple[Floats, Floats]:
+        """Its answers over the SNR, closely where they change. They serve at any `snr_db`."""
+        x = self.reach_db
+        failed = self.at(powers, x)
+
+        def add(more_db: Floats) -> None:
+            nonlocal x, failed
+            x, order = np.unique(np.append(x, more_db), return_index=True)
+            failed = np.hstack([failed, self.at(powers, more_db)])[:, order]
+
+        def changes() -> Any:
+            return np.flatnonzero(np.diff(failed).any(axis=0))
+
+        def spread(count: int) -> None:
+            low, high = x[changes()[[0, -1]]] + (-2, 3) if changes().size else x[[0, -1]]
+            add(np.r_[np.linspace(low, high, count), np.linspace(x[0], x[-1], count // 2)])
+
+        spread(self.scan[0])
+        if changes().size > 2 * len(powers):  # Chance has a say, and halving would be biased.
+            spread(self.scan[1])
+        else:
+            for _ in range(_HALVINGS):
+                add((x[changes()] + x[changes() + 1]) / 2)
+        return x, failed
+
+    def _asked(self, sent: Any, snrs: Floats) -> Floats:
+        model, failed = self._own.model or OwnReceiver(self._own.name), np.ones(snrs.shape[::-1])
+        generator = np.random.default_rng(0)
+        for row, transmitted, each in zip(failed, sent.T.tolist(), snrs.T.tolist(), strict=True):
+            heartbeat()
+            model.start()
+            for j, observation in self._rounds(transmitted, each, generator):
+                if model.accepts(observation):
+                    row[j:] = 0
+                    break
+        return failed.T
+
+    def _rounds(
+        self, sent: list[bool], snrs: list[float], generator: np.random.Generator
+    ) -> Iterator[tuple[int, Observation]]:
+        """What an ideal bench would show of a packet. A reading has no meaning without a bench."""
+        return ((j, Observation(math.nan, snr=x)) for j, x in enumerate(snrs) if sent[j])
+
+
+class ProbedCaptures(Probed):
+    """For one that is given frames. Each takes a while to decode, so it is shown few."""
+
+    allowed_loss_db = Decoder.allowed_loss_db
+    most_paths, most_replayed = 1 << 7, 1 << 11
+    scan = 1 << 7, 1 << 9
+
+    def check(self) -> None:
+        Decoder(self.scenario).check()
+
+    def _rounds(
+        self, sent: list[bool], snrs: list[float], generator: np.random.Generator
+    ) -> Iterator[tuple[int, Observation]]:
+        form = self.scenario.form
+        payload, many = generator.integers(0, 2, form.payload_bits), form.samples_per_symbol
+        for j, version in enumerate(versions(self.scenario.scheme, sent)):
+            if version is not None:
+                levels = np.pad(transmit(form, payload, version), 16, constant_values=1).repeat(
+                    many
+                )
+                noise = math.sqrt(many) * generator.standard_normal(levels.size)
+                samples = (_NOISE_V * (math.sqrt(min(snrs[j], 1e12)) * levels + noise)).astype("f4")
+                yield j, Observation(math.nan, samples, 1 / (many * form.symbol_rate), snrs[j])
+
+
+def receiver_of(scenario: Parameters) -> Information:
+    """The one place where a scenario's receiver is chosen."""
+    if scenario.own_receiver and scenario.own_receiver.modelled:
+        return ProbedCaptures(scenario) if scenario.code else Probed(scenario)
+    return Decoder(scenario) if scenario.code else Information(scenario)
+
+
+def wrap_receiver(given: object, scenario: Parameters, name: str = "") -> OwnReceiver:
+    """Wrap a user's `Receiver`, or a class of them, which may take the scenario."""
+    made = OwnReceiver(name or name_of(given), given=instance("receiver", given, scenario))
+    if not callable(getattr(made.given, "accepts", None)):
+        raise InputError(f"A receiver needs a method accepts, which {made.name} has not.")
+    model = getattr(made.given, "theory", made.given)
+    if model is None:
+        return made
+    if model is not made.given:
+        model = instance("receiver", model, scenario)
+    with suppress(Exception):  # It may hold a lock or a connection.
+        model = copy.deepcopy(model)
+    made = replace(made, modelled=True, model=OwnReceiver(made.name, given=model))
+    probe = cast(Probed, receiver_of(replace(scenario, own_receiver=made)))
+    began = time.perf_counter()
+    try:
+        answers = probe.at(np.ones(scenario.rounds), probe.reach_db[::10])
+    except InputError as error:
+        raise InputError(
+            f"{error} That was in working out its theory, before any light. If it can only "
+            "answer on the bench, give it the attribute theory = None."
+        ) from error.__cause__
+    # One that asks a modem says the same whatever SNR it is shown.
+    if not np.ptp(answers, axis=1).any():
+        return OwnReceiver(made.name, given=made.given)
+    return replace(made, round_s=(time.perf_counter() - began) / answers.size)

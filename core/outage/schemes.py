@@ -23,7 +23,7 @@ class Combining(ABC):
     title: str
     remembers = True  # whether the receiver keeps the rounds that failed
     incremental = False  # whether later rounds carry new bits, so that their lengths may differ
-    coded_room = 1.5  # in z: how far above a code's waterfall a fade still matters
+    coded_margin = 1.5  # in z: how far above a code's waterfall a fade still matters
 
     @abstractmethod
     def combined(self, held: Snr, snr: Snr) -> Snr:
@@ -47,7 +47,7 @@ class Combining(ABC):
         """`log_thresholds` in the closed form that the asymptote is built on."""
         return self.log_thresholds(gains, nats)
 
-    def pull(self, snrs: Floats) -> Floats:
+    def threshold_sensitivity(self, snrs: Floats) -> Floats:
         """In what proportion the rounds (last axis) move a threshold at which they have `snrs`."""
         return snrs
 
@@ -89,7 +89,7 @@ class _Incremental(_Chase):
 
     title = "Incremental redundancy"
     incremental = True
-    coded_room = 5.0  # to where a version has given all of its bits
+    coded_margin = 5.0  # to where a version has given all of its bits
 
     def combined(self, held: Snr, snr: Snr) -> Snr:
         return held + snr * (1 + held)
@@ -113,7 +113,7 @@ class _Incremental(_Chase):
         rounds = np.arange(1, gains.shape[-1] + 1)
         return np.asarray((_log_needed(nats) - gains.cumsum(axis=-1)) / (2 * rounds))
 
-    def pull(self, snrs: Floats) -> Floats:
+    def threshold_sensitivity(self, snrs: Floats) -> Floats:
         return snrs / (1 + snrs)
 
     def share(self, snr: Floats, nats: float, length: ArrayLike = 1.0) -> Floats:
@@ -144,7 +144,7 @@ class _Plain(Combining):
     def last_log_threshold(self, gains: Floats, nats: float) -> Floats:
         return np.asarray((_log_needed(nats) - gains.max(axis=0)) / 2)
 
-    def pull(self, snrs: Floats) -> Floats:
+    def threshold_sensitivity(self, snrs: Floats) -> Floats:
         return np.asarray(snrs == snrs.max(axis=-1, keepdims=True), float)
 
     def totals(self, shares: Floats) -> Floats:

@@ -1,14 +1,14 @@
 """What given powers achieve: thresholds, outage, average power and throughput."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arguments import typed
 from ..channel.bursty import ENOUGH_BURSTS
 from ..checks import Floats
-from .scenario import Scenario, checked_powers
+from .parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -99,35 +99,12 @@ class Theory:
         return {} if self.expected is self.outage else {"paper's": self.outage}
 
 
-@typed
-def thresholds(scenario: Scenario, powers_w: ArrayLike) -> Floats:
-    """Find z_j, the fade at or below which a packet is still undecoded after round j.
-
-    `cc` solves ½·log2(1 + c·Σγ_i) = R over i ≤ j, `ir` solves ½·Σlog2(1 + c·γ_i) = R, and `arq`
-    takes the strongest round alone. Under time-correlated fading, z_j is the steady fade at which
-    NACK would turn to ACK, and the outage is not F(z_j).
-
-    Parameters
-    ----------
-    scenario
-        The link.
-    powers_w
-        One power a round, in watts.
-
-    Returns
-    -------
-    ndarray
-        One normalised fade a round; inf while nothing has been sent.
-    """
-    return exp(log_thresholds(scenario, checked_powers(scenario, powers_w)))
-
-
-def log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+def log_thresholds(scenario: Parameters, powers: Floats) -> Floats:
     """ln z_j for any number of allocations (..., rounds), unchecked."""
     return scenario.combining.log_thresholds(log_gains(scenario, powers), scenario.nats)
 
 
-def paper_log_thresholds(scenario: Scenario, powers: Floats) -> Floats:
+def paper_log_thresholds(scenario: Parameters, powers: Floats) -> Floats:
     """ln z_j as the paper has it: for `ir` its bound, Π(c·γ_i) = 2^(2R) − 1, and else exact."""
     return scenario.combining.paper_log_thresholds(log_gains(scenario, powers), scenario.nats)
 
@@ -142,32 +119,7 @@ def throughput(rate: float, outage: Floats) -> Floats:
     return np.asarray(rate * (1 - outage[..., -1]) / (1 + outage[..., :-1].sum(axis=-1)))
 
 
-@typed
-def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
-    """Work out what given powers achieve, whether or not they keep the limits.
-
-    Parameters
-    ----------
-    scenario
-        The link.
-    powers_w
-        One power a round, in watts.
-
-    Returns
-    -------
-    Theory
-        Each round's outage, the average power in watts and the throughput.
-
-    Examples
-    --------
-    >>> from fsoharq.core import Channel, Scenario, predict
-    >>> round(predict(Scenario(Channel(2.296, 1.822, 4)), [0.05] * 4).outage[-1], 4)
-    0.1351
-    """
-    return scenario.receiver.predict(checked_powers(scenario, powers_w))
-
-
-def theory_of(scenario: Scenario, powers: Floats, outage: Floats) -> Theory:
+def theory_of(scenario: Parameters, powers: Floats, outage: Floats) -> Theory:
     """All that follows from each round's outage."""
     return Theory(
         outage=tuple(outage.tolist()),
@@ -179,7 +131,7 @@ def theory_of(scenario: Scenario, powers: Floats, outage: Floats) -> Theory:
     )
 
 
-def mean_delay_s(scenario: Scenario, outage: Floats) -> float | None:
+def mean_delay_s(scenario: Parameters, outage: Floats) -> float | None:
     """The mean time from a delivered packet's first round to the round that delivers it."""
     if scenario.round_interval_s is None:
         return None
@@ -194,7 +146,21 @@ def exp(x: Floats) -> Floats:
         return np.exp(x)
 
 
-def log_gains(scenario: Scenario, powers: Floats) -> Floats:
+def log_gains(scenario: Parameters, powers: Floats) -> Floats:
     """ln(c·γ̄·P²), which is −inf for a zero-power round."""
     with np.errstate(divide="ignore"):
         return np.asarray(scenario.log_gain + 2 * np.log(powers))
+
+
+def share(scenario: Parameters, amplitude_w: Floats, length: ArrayLike = 1.0) -> Floats:
+    """What a round received at P·z brings of the SNR (`cc`) or the information (`ir`) needed.
+
+    `length` is for `ir` alone, in slots.
+    """
+    snr = math.exp(scenario.log_gain) * np.square(amplitude_w)
+    return scenario.combining.share(snr, scenario.nats, length)
+
+
+def totals(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
+    """The shares combined up to each round, for fades (rounds, packets)."""
+    return scenario.combining.totals(share(scenario, powers.reshape(len(powers), -1) * fades))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ...core import Method, Scenario
-from ...core.outage.scenario import MOST_ROUNDS
+from ...core.outage.parameters import MOST_ROUNDS
 from ...errors import Refused
 from ..settings import units
 

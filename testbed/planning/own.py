@@ -12,10 +12,9 @@ from ...core.channel.model import Model
 from ...core.channel.recording import Recording
 from ...core.channel.tabulated import Tabulated
 from ...core.checks import Floats
-from ...core.modem.codec import OwnCodec
-from ...core.outage.own_receiver import OwnReceiver, Probed
 from ...core.outage.policy import OwnPolicy
-from ...core.own import instance, name_of
+from ...core.outage.receivers import Probed, wrap_receiver
+from ...core.own import OwnCodec, instance, name_of
 from ...errors import InputError, Refused
 from ..settings.experiment import Experiment, Receiver
 from ..settings.own import KINDS, plug_in
@@ -76,7 +75,7 @@ def with_receiver(experiment: Experiment, scenario: Scenario) -> Scenario:
         raise InputError(
             f"run.keep_captures is for the built-in decoder. Let {name} save the samples it needs."
         )
-    return replace(scenario, own_receiver=OwnReceiver.of(given, scenario, name))
+    return replace(scenario, own_receiver=wrap_receiver(given, scenario, name))
 
 
 def monotone(plan: Plan) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from ...calibration import Calibration
 from ...core import Fading, Recording
 from ...core.checks import Floats
-from ...core.outage.smooth import smooth_fades
+from ...core.outage.process import smooth_fades
 from ...drivers.rig import Rig
 from ...drivers.roles import SETTING_PER_VOLT, Generator
 from ...errors import InputError, Refused

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Self
 
 from ...calibration import Calibration
-from ...core.outage.observation import Observation
+from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...errors import FsoharqError, InstrumentError
 from ..planning.detection import deciding_signal_w

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Protocol
 
-from ...core.outage.observation import Observation, Receiver
-from ...core.outage.policy import PastRound, Policy
+from ...core.own import Observation, PastRound, Policy, Receiver
 from ..records import Packet, Round
 from .samplers import Draw
 

@@ -3,8 +3,9 @@
 import math
 
 from ...core import modem
-from ...core.outage.observation import Observation
-from ...core.outage.scenario import CAPACITY_FACTOR, Scenario
+from ...core.outage.parameters import CAPACITY_FACTOR
+from ...core.outage.scenario import Scenario
+from ...core.own import Observation
 
 
 class InformationReceiver:

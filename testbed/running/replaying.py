@@ -7,7 +7,7 @@ from os import PathLike
 import numpy as np
 
 from ...arguments import typed
-from ...core.outage.observation import Observation
+from ...core.own import Observation
 from ...errors import FsoharqError, InputError
 from ..planning.own import code_of, own_names
 from ..results.run import Run, open_run, reading

@@ -7,7 +7,7 @@ from ...calibration.bench.modulator.player import Player
 from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, transmit
 from ...core.modem.ldpc.graph import Bits
 from ...core.modem.payloads import Payloads
-from ...core.outage.observation import Observation
+from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...drivers.roles import Capture
 from ..planning.frames import Frames

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 from ...core.estimation.design import Sampler
-from ...core.outage.observation import Receiver
+from ...core.own import Receiver
 from ...drivers.rig import Rig
 from ..planning.detection import detection_of
 from ..planning.frames import frames_of

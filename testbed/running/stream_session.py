@@ -16,7 +16,7 @@ from ...core.modem.ldpc.graph import Bits
 from ...core.modem.payloads import Payloads
 from ...core.modem.stream.record import Batch
 from ...core.modem.stream.schedule import Schedule
-from ...core.outage.observation import Observation
+from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ..planning.playback import upload

@@ -12,7 +12,7 @@ from ...core.checks import Floats
 from ...core.modem import Noisy, versions
 from ...core.modem.stream.record import Batch, Record
 from ...core.modem.stream.slots import Slots
-from ...core.outage.observation import Observation
+from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
 from ...errors import InstrumentError

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Sequence
 
 from ...core.estimation.estimates import disorder, packets_at, precise
-from ...core.pulse import pulsing
+from ...core.heartbeat import on_heartbeat
 from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...errors import InstrumentError
@@ -116,7 +116,7 @@ class Measurement:
             if not finished(counts, self._run.header):
                 self._point, self._drift_told_db = point, 0.0
                 # Drawing a block of fades must not pass for a hang.
-                with pulsing(lambda: rig.laser.wait(0)):
+                with on_heartbeat(lambda: rig.laser.wait(0)):
                     self._measure_point(rig, sessions, point)
             if point not in self._run.stored:
                 result = self._run.result(point, counts, self._drifts_db[point])

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ...core.pulse import pulsing
+from ...core.heartbeat import on_heartbeat
 from ...drivers.safety.stopping import Stop
 from ..records import Planning
 
@@ -29,5 +29,5 @@ def watched(stop: Stop, listen: Callable[[Planning], None]) -> Iterator[Progress
         if time.monotonic() > told_at + _EVERY_S:
             progress(last.done, last.total)
 
-    with pulsing(again):
+    with on_heartbeat(again):
         yield progress

@@ -6,7 +6,7 @@ A file holds only the name of an installed entry point, and never a module, a pa
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from ...core.own import told
+from ...core.own import describe_error
 from ...errors import InputError
 from .toml import Check, choice
 
@@ -71,7 +71,7 @@ def plug_in(key: str, name: str) -> Any:
         return entry.load()
     except Exception as error:
         raise InputError(
-            f"{key}: {name} ({entry.value}) cannot be loaded: {told(error)}."
+            f"{key}: {name} ({entry.value}) cannot be loaded: {describe_error(error)}."
         ) from error
 
 

@@ -21,7 +21,7 @@ from ...core.estimation.estimates import Tally
 from ...core.estimation.sampling import Sampling
 from ...core.modem.stream.schedule import Schedule
 from ...core.outage import policy
-from ...core.outage.own_receiver import OwnReceiver
+from ...core.own import OwnReceiver
 from ..planning.staging import Stage, Stream
 from ..records import Counts
 from ..settings.toml import parse_toml

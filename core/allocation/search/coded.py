@@ -1,14 +1,12 @@
 """The best powers for a scenario's real code, under time-correlated fading."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.special import expit
 
 from ...checks import Floats
-from ...outage.paths.coded import coded_correlated_outage, coded_near
-from ...outage.scenario import Scenario
+from ...outage.scenario import Scenario, equivalent_scenario
 from ..coded import coded_optimum
 from ..goal import Goal
 from .powers import Modelled, log_odds, rated, settled, starts
@@ -23,11 +21,11 @@ def correlated_coded_optimum(scenario: Scenario) -> Floats:
 
     The search runs on the nearest information rule, bent to meet the code near each answer.
     """
-    goal, true = Goal(scenario, False), partial(coded_correlated_outage, scenario)
+    goal, true = Goal(scenario, False), scenario.process.outage
     full = np.full(scenario.rounds, scenario.peak_w)
     if scenario.peak_w <= scenario.average_w and rated(goal, full, true(full))[1] <= 0:
         return full
-    rough = scenario.receiver.stand_in.process.model(rough=True)
+    rough = equivalent_scenario(scenario).process.model(rough=True)
     steady = coded_optimum(replace(scenario, round_interval_s=None))
     quick, ends = Modelled(goal, rough), []
     for start in starts(quick, steady)[:_CONTENDERS]:
@@ -45,7 +43,7 @@ def correlated_coded_optimum(scenario: Scenario) -> Floats:
 def _bent(quick: Modelled, powers: Floats, reach: float) -> Modelled:
     """The rough model, given the code's outage and its slopes at these powers."""
     coded, rough, transmitted = (
-        coded_near(quick.goal.scenario, powers, _PATHS),
+        quick.goal.scenario.process.outage_near(powers, _PATHS),
         quick.outage,
         powers > 0,
     )

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr
 from ....caching import cached
 from ....errors import InputError
 from ...checks import Floats
-from ...pulse import pulse
+from ...heartbeat import heartbeat
 from ..code import Format
 from ..frame import VERSIONS
 from ..pam import bit_llrs, levels, likelihoods, modulate
@@ -41,7 +41,7 @@ def decodes(form: Format, snrs: Floats, generator: np.random.Generator) -> _Flag
     step = max(1, _VALUES_AT_ONCE // (form.data_symbols * form.order))
     decoded = []
     for part in np.split(snrs, range(step, len(snrs), step)):
-        pulse()
+        heartbeat()
         words = generator.integers(0, 2, (len(part), form.k), np.uint8)
         llrs = {}
         for version, snr in zip(VERSIONS["ir"], part.T[..., None], strict=False):
@@ -148,7 +148,7 @@ def _spline(form: Format, known: Curve, versions: int, generator: np.random.Gene
     rays = known.needed * mixtures.reshape(-1, versions).repeat(repeats, axis=0)
     worth = np.zeros(len(rays))
     for step in _MOST_WORTH / 2 ** np.arange(1, halvings + 1):
-        pulse()
+        heartbeat()
         brought = np.clip(rays / (worth + step)[:, None], 1e-30, 50)
         worth += step * converges(blank.snrs(brought))
     worth = worth.reshape(-1, repeats).mean(axis=1)

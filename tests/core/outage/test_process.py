@@ -6,7 +6,8 @@ from moving_fades import MODERATE, gaussian_series, timed_recording
 from scipy import stats
 
 from fsoharq.core import Recording, Scenario
-from fsoharq.core.outage.process import correlation, fades_at, halves, rough_fades_at
+from fsoharq.core.outage.process import correlation, fades_at, rough_fades_at
+from fsoharq.core.outage.replay import halves
 from fsoharq.errors import InputError
 
 

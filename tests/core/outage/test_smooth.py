@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from fsoharq.core import Channel, Lognormal
-from fsoharq.core.outage.smooth import smooth_fades
+from fsoharq.core.outage.process import smooth_fades
 from fsoharq.errors import InputError
 
 SAMPLES = 1_000_000

@@ -9,7 +9,7 @@ from outages import assert_measures, true_outages
 from reference_values import MODERATE
 
 from fsoharq.core import Channel, Scenario
-from fsoharq.core.outage.observation import Observation
+from fsoharq.core.own import Observation
 from fsoharq.errors import Refused
 from fsoharq.testbed import parse_experiment, run
 from fsoharq.testbed.records import Progress

@@ -13,7 +13,7 @@ from watchdogs import kill_tree
 
 from fsoharq.calibration.tables import read_trace
 from fsoharq.core import Lognormal
-from fsoharq.core.outage.smooth import smooth_fades
+from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.sim.twins.keysight_33500b import VoltageDrivenTwin
 from fsoharq.errors import InputError, Refused
 from fsoharq.testbed import Control, off, parse_experiment, play

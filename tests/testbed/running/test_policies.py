@@ -10,7 +10,7 @@ import pytest
 from waveforms import capture, noisy
 
 from fsoharq.core.modem import Code, transmit
-from fsoharq.core.outage.observation import Observation
+from fsoharq.core.own import Observation
 from fsoharq.errors import FsoharqError, Refused
 from fsoharq.testbed import open_run, report, resume, run
 from fsoharq.testbed.records import Started

@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from ...checks import Floats
-from ...pulse import pulse
-from ..process import chain, correlation, rough_fades_at
-from ..scenario import Scenario
-from .rule import totals
+from ..checks import Floats
+from ..heartbeat import heartbeat
+from .parameters import Parameters
+from .process import process_fades
+from .theory import totals
 
 _DEEPEST = 1e-13  # the least outage that is aimed at
 _BEYOND = 1e-4  # a bench may have this share of the planned outage, and still be well sampled
@@ -29,16 +29,6 @@ def uniforms(shape: tuple[int, ...], seed: int, *key: int) -> Floats:
     """Strictly inside (0, 1), from the raw stream, which NumPy promises never to change."""
     raw = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)).random_raw(shape)
     return np.asarray(((raw >> np.uint64(12)) + 0.5) / 2.0**52)
-
-
-def process_fades(scenario: Scenario, innovations: Floats) -> Floats:
-    """The paths that these unit Gaussians drive."""
-    return rough_fades_at(scenario.channel, chain(innovations, round_correlation(scenario)))
-
-
-def round_correlation(scenario: Scenario) -> float:
-    coherence_s = scenario.coherence_time_s or math.inf
-    return correlation(scenario.channel, coherence_s, scenario.round_interval_s or 0)
 
 
 @dataclass(frozen=True)
@@ -87,7 +77,7 @@ class Proposal:
     level: float
 
 
-def telling_rounds(powers: Floats) -> list[int]:
+def representative_rounds(powers: Floats) -> list[int]:
     """The transmitted rounds, thinned if many, since late rounds are like their neighbours."""
     transmitted = np.flatnonzero(powers)
     if transmitted.size > _MOST_LADDERS:
@@ -97,14 +87,14 @@ def telling_rounds(powers: Floats) -> list[int]:
     return [int(j) for j in transmitted]
 
 
-def ladder(scenario: Scenario, powers: Floats, j: int, level: float) -> list[Proposal]:
+def ladder(scenario: Parameters, powers: Floats, j: int, level: float) -> list[Proposal]:
     """Laws for ever worse paths up to round j, down to `level`: the cross-entropy method."""
     rounds = scenario.rounds
     base = ndtri(uniforms((j + 1, _CLIMBERS), 0, j))
     mean, deviation = np.zeros((rounds, 1)), np.ones((rounds, 1))
     proposals, reached = [Proposal(mean.copy(), deviation.copy(), 1.0)], math.inf
     while proposals[-1].level > level and len(proposals) < _MOST_PROPOSALS:
-        pulse()
+        heartbeat()
         x = mean[: j + 1] + deviation[: j + 1] * base
         sums = totals(scenario, powers[: j + 1], process_fades(scenario, x))[j]
         if (edge := float(np.quantile(sums, _ELITE))) >= reached:
@@ -129,11 +119,11 @@ class Mixture:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, powers: Floats, outage: Floats, more: Sequence[Proposal] = ()
+        cls, scenario: Parameters, powers: Floats, outage: Floats, more: Sequence[Proposal] = ()
     ) -> Self:
         """For the planned `outage`. `more` are the caller's own laws, aimed at failures."""
         proposals, chances = list(more), [5.0] * len(more)
-        for j in telling_rounds(powers):
+        for j in representative_rounds(powers):
             planned = max(float(outage[j]), _DEEPEST)
             for proposal in ladder(scenario, powers, j, planned * _BEYOND * 10)[1:]:
                 proposals.append(proposal)

@@ -15,19 +15,18 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
-from ...checks import Floats
-from ...pulse import pulse
-from ..process import fades_at
-from ..scenario import Scenario
-from .importance import round_correlation
-from .rule import share, share_spread
+from ..checks import Floats
+from ..heartbeat import heartbeat
+from .parameters import Parameters
+from .process import fades_at, round_correlation, share_spread
+from .theory import share
 
 _LOWEST, _HIGHEST = -9.0, 5.0  # of g. The end cells take in the tails.
 _CELLS, _ROUGH_CELLS = 400, 90
 _ROUNDING = 4e-16  # of a row's probability: what the FFT leaves where there is none
 
 
-def process_outage(scenario: Scenario, rough: bool = False) -> Callable[..., Floats]:
+def process_outage(scenario: Parameters, rough: bool = False) -> Callable[..., Floats]:
     """The function from powers, and perhaps lengths, to each round's outage.
 
     A `rough` one is for searches: good to some percent, and ten times as fast.
@@ -59,7 +58,7 @@ def process_outage(scenario: Scenario, rough: bool = False) -> Callable[..., Flo
     return outage
 
 
-def _alone(scenario: Scenario, power: float, length: float) -> float:
+def _alone(scenario: Parameters, power: float, length: float) -> float:
     """The outage of a first round, which needs no lattice."""
     needed = math.expm1(min(scenario.nats / length, 600)) * math.exp(-scenario.log_gain)
     return float(scenario.channel.cdf(math.sqrt(needed) / power))
@@ -76,7 +75,7 @@ class _Grid(NamedTuple):
 class _Lattice:
     """If it `remembers`, it reuses the rounds with which the last allocation began."""
 
-    def __init__(self, scenario: Scenario, grid: _Grid, bins: int, remembers: bool) -> None:
+    def __init__(self, scenario: Parameters, grid: _Grid, bins: int, remembers: bool) -> None:
         self._scenario, self._bins, self._remembers = scenario, bins, remembers
         edges, self._start, self._mixing = grid
         self._fades = np.maximum.accumulate(fades_at(scenario.channel, edges))
@@ -84,7 +83,7 @@ class _Lattice:
 
     def carry(self, rounds: list[tuple[float, float]]) -> list[float]:
         """The undecoded probability after each of these rounds, given as power and length."""
-        pulse()
+        heartbeat()
         mass, left = None, []
         for j, sent in enumerate(rounds):
             if j < len(self._path) and self._path[j][0] == sent:

@@ -1,1 +1,0 @@
-"""Outage over paths of the fade, where no single threshold gives it."""

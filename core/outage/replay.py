@@ -1,0 +1,170 @@
+"""A recording replayed in time: a packet may start at any sample that leaves room for it."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from ...errors import InputError
+from ..channel.bursty import bursty_share
+from ..channel.correlation import coherence_lag, correlation_length
+from ..channel.model import Fading
+from ..channel.recording import Recording
+from ..checks import Floats
+from ..heartbeat import heartbeat
+from .importance import Importance
+from .parameters import Parameters
+from .process import remembered, share_spread
+from .theory import ReplayOutage, share, totals
+
+_CHUNK = 1 << 16  # starts at a time, which keeps the work in the processor's cache
+_RANKED = 200_000
+_ROUGH_PATHS = 12_000
+
+_PACKETS_AT_ONCE = 1 << 15
+
+
+def series_of(channel: Fading) -> tuple[Floats, float]:
+    """A recording's fades in the order of time, and the seconds between them."""
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+        raise InputError(
+            "A round interval needs the channel's coherence time, or a recording whose sample "
+            "rate is known, to say how the rounds' fades are correlated."
+        )
+    return channel.in_order, channel.interval_s
+
+
+@remembered(1)  # so that the points of a sweep share them
+def halves(channel: Fading) -> tuple[Recording, Recording]:
+    """A recording's first and second half. z = 1 stays the mean of the whole."""
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+        raise InputError("Holding out a half needs a recording whose sample rate is known.")
+    first, second = (
+        Recording.in_time(z, channel.interval_s, min(channel.effective_samples / 2, z.size))
+        for z in np.array_split(channel.in_order, 2)
+    )
+    return first, second
+
+
+def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np.intp]:
+    """How many samples of a recording each round comes after the first, to the nearest."""
+    z, step_s = series_of(channel)
+    span_s, length_s = (rounds - 1) * interval_s, z.size * step_s
+    if span_s > length_s / 2:
+        raise InputError(
+            f"A packet of {rounds} rounds spans {span_s:.4g} s, over half of the recording's "
+            f"{length_s:.4g} s. Shorten the round interval, or record for longer."
+        )
+    if 0 < interval_s < step_s * (1 - 1e-3):
+        raise InputError(
+            f"The round interval, {interval_s:.4g} s, is shorter than the {step_s:.4g} s between "
+            "the recording's samples. Lengthen it, or give a coherence time."
+        )
+    return np.array([round(j * interval_s / step_s) for j in range(rounds)], np.intp)
+
+
+def columns(scenario: Parameters) -> list[Floats]:
+    """For each round, its fade in the packet that begins at each start. These are views."""
+    z, _ = series_of(scenario.channel)
+    offsets = round_offsets(scenario.channel, scenario.rounds, scenario.round_interval_s or 0)
+    return [z[offset : z.size - offsets[-1] + offset] for offset in offsets]
+
+
+def chunks(scenario: Parameters) -> Iterator[Floats]:
+    """Every packet's fades in the order of time, as arrays (rounds, some packets)."""
+    rounds = columns(scenario)
+    for first in range(0, rounds[0].size, _CHUNK):
+        heartbeat()
+        yield np.array([fades[first : first + _CHUNK] for fades in rounds])
+
+
+def replayed_outage(scenario: Parameters, powers: Floats, lengths: Floats | None = None) -> Floats:
+    """The share of all starts whose packet is still undecoded after each round."""
+    lengths = np.ones_like(powers) if lengths is None else lengths
+    rounds = columns(scenario)
+    total = share(scenario, powers[0] * rounds[0], lengths[0])
+    left = np.flatnonzero(total <= 1)
+    total, failures = total[left], [left.size]
+    for power, length, fades in zip(powers[1:], lengths[1:], rounds[1:], strict=True):
+        heartbeat()
+        brought = share(scenario, power * fades[left], length)
+        total = scenario.combining.totals(np.array([total, brought]))[1]
+        left, total = left[total <= 1], total[total <= 1]
+        failures.append(left.size)
+    return np.array([count / rounds[0].size for count in failures])
+
+
+def start_importance(scenario: Parameters, powers: Floats) -> Floats:
+    """The `Importance` of each start."""
+    rounds, outage = columns(scenario), replayed_outage(scenario, powers)
+    sums = totals(scenario, powers, np.array([z[:: z.size // _RANKED + 1] for z in rounds]))
+    importance = Importance.of(powers, outage, sums, np.full(sums.shape[1], 1 / sums.shape[1]))
+    return np.concatenate([importance(totals(scenario, powers, z)) for z in chunks(scenario)])
+
+
+def thinned(scenario: Parameters, powers: Floats, most: int) -> tuple[Floats, Floats]:
+    """At most so many packets' fades, and weights that add up to about 1. The worst all stay."""
+    rounds = columns(scenario)
+    kept = np.ones(rounds[0].size)
+    if kept.size > most:
+        wanted = start_importance(scenario, powers)
+        kept = np.minimum(wanted * (most / wanted.sum()), 1)
+    taken = np.flatnonzero(np.diff(np.floor(kept.cumsum() + 0.5), prepend=0))
+    return np.array([fades[taken] for fades in rounds]), 1 / (kept[taken] * kept.size)
+
+
+def smoothed(scenario: Parameters) -> Callable[..., Floats]:
+    """`replayed_outage` for searches: quick, and with its steps rounded off so that it has slopes.
+
+    This also keeps a search from fitting the powers to single fades of the recording.
+    """
+    usual = np.full(scenario.rounds, min(scenario.average_w, scenario.peak_w))
+    fades, weight = thinned(scenario, usual, _ROUGH_PATHS)
+    weight /= weight.sum()
+    width = share_spread(scenario) / 16
+
+    def outage(powers: Floats, lengths: Floats | None = None) -> Floats:
+        heartbeat()
+        slots = 1.0 if lengths is None else lengths[:, None]
+        sums = share(scenario, powers[:, None] * fades[: len(powers)], slots)
+        sums = scenario.combining.totals(sums)
+        return np.asarray(expit(np.log(sums + 1e-300) / -width) @ weight)
+
+    return outage
+
+
+def replayed(
+    scenario: Parameters, failing: Callable[[Floats], Floats], most: int | None = None
+) -> ReplayOutage | None:
+    """Replay the scenario's recording. None without a timed one, or a round interval that it holds.
+
+    `failing` gives the chance of being undecoded after each round, from fades (rounds, packets).
+    A slow one is asked of only `most` packets, evenly spaced.
+    """
+    if scenario.round_interval_s is None:
+        return None
+    try:
+        rounds = columns(scenario)
+    except InputError:
+        return None
+    stride = -(-rounds[0].size // (most or rounds[0].size))
+    rounds = [fades[::stride] for fades in rounds]
+    lost = np.empty((scenario.rounds, rounds[0].size), np.float32)
+    for at in range(0, rounds[0].size, _PACKETS_AT_ONCE):
+        heartbeat()
+        some = slice(at, at + _PACKETS_AT_ONCE)
+        lost[:, some] = np.clip(failing(np.array([fades[some] for fades in rounds])), 0, 1)
+    shares = [bursty_share(each, _memory(scenario.channel) / stride) for each in lost]
+    outage, high, bursts = zip(*((s.mean, s.high, s.bursts) for s in shares), strict=True)
+    # A decoder's small chances of loss add up to an outage with no burst, and so no lower end.
+    low = tuple(each.low if each.bursts else 0.0 for each in shares)
+    return ReplayOutage(outage, low, high, bursts[-1], bursts)
+
+
+@remembered(2)
+def _memory(channel: Fading) -> float:
+    """The coherence time in samples."""
+    z, _ = series_of(channel)
+    found = coherence_lag(z)
+    return found[0] if found else correlation_length(z)
