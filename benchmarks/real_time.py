@@ -1,6 +1,7 @@
 """Real timing. Each mode prints a Markdown table in a few minutes.
 
     python benchmarks/real_time.py speed      packets a second, beside stretched timing
+    python benchmarks/real_time.py movement   the loss to fades that move within a frame
     python benchmarks/real_time.py receiver   its time for a round, beside that of single captures
     python benchmarks/real_time.py coverage   how often intervals cover, with no instruments
     python benchmarks/real_time.py long       the same through simulated instruments, and the memory
@@ -21,10 +22,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from fsoharq.core import Channel, Scenario
+from fsoharq.core import Channel, Scenario, allocate
 from fsoharq.core.estimation.estimates import outage_interval, precise
 from fsoharq.core.estimation.tally import Tally
-from fsoharq.core.modem import Code, Receiver, add_noise, transmit, versions
+from fsoharq.core.modem import Code, Format, Receiver, add_noise, transmit, versions
+from fsoharq.core.modem.receiver import Combiner
 from fsoharq.core.modem.stream.record import Record
 from fsoharq.core.modem.stream.schedule import schedule
 from fsoharq.core.modem.stream.slots import Slots
@@ -33,6 +35,7 @@ from fsoharq.core.outage.smooth import smooth_fades
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, Run, run
 from fsoharq.testbed.operations.simulated import simulated_bench
+from fsoharq.testbed.planning.streams import movement_loss_db
 from fsoharq.testbed.records import Started
 
 MODERATE, WEAK = Channel(2.296, 1.822, 4), Channel(30, 30)
@@ -80,20 +83,49 @@ def packets_a_second(measure: Callable[..., Run], asked: dict) -> float:
 
 
 def speed() -> Iterator[Row]:
-    yield "Bench", "R, J", "Real", "Stretched", "Ratio", "Stretched, plain", "Ratio"
-    for name, options in {
-        "instant": {},
-        "realistic": {"realistic": True, "latency_s": 1e-3},
-    }.items():
+    """All three on one bench, whose attenuator is voltage-driven, at R = 1 and J = 2."""
+    yield "Bench", "Real", "Stretched, plain", "Ratio", "Stretched, stratified", "Ratio"
+    benches = {"instant": {}, "realistic": {"realistic": True, "latency_s": 1e-3}}
+    for name, options in benches.items():
         with simulated(**options) as measure:
-            for case in ((2, 55, 4), (1, 44, 2))[: 1 if options else 2]:
-                real = packets_a_second(measure, experiment(*case, packets=2000))
-                cells = []
-                for sampling in ("stratified", "plain"):
-                    asked = experiment(*case, packets=60, timing="stretched", sampling=sampling)
-                    stretched = packets_a_second(measure, asked)
-                    cells += [f"{stretched:.1f}", f"{real / stretched:.1f}"]
-                yield name, f"{case[0]}, {case[2]}", f"{real:.0f}", *cells
+            real = packets_a_second(measure, experiment(1, 44, 2, packets=1500))
+            cells = []
+            for sampling in ("plain", "stratified"):
+                asked = experiment(1, 44, 2, packets=100, timing="stretched", sampling=sampling)
+                stretched = packets_a_second(measure, asked)
+                cells += [f"{stretched:.1f}", f"{real / stretched:.1f}"]
+            yield name, f"{real:.0f}", *cells
+
+
+def _threshold_db(form: Format, gains: np.ndarray, near_db: float) -> float:
+    """The mean SNR at which frames with these gains (frames, symbols) begin to decode."""
+    random, count = np.random.default_rng(0), len(gains)
+    frames = gains * [transmit(form, random.integers(0, 2, form.payload_bits)) for _ in gains]
+    noise, snrs_db = random.standard_normal(frames.shape), np.full(count, near_db + 2)
+    for step_db in 1.5 / 2 ** np.arange(5):
+        filtered = frames * 10 ** (snrs_db[:, None] / 20) + noise
+        heard = Combiner(form, count).receive(np.arange(count), filtered)
+        snrs_db += [-step_db if each.ack else step_db for each in heard]
+    return snrs_db.mean()
+
+
+def movement() -> Iterator[Row]:
+    """On frames near the threshold, with a tenth of the first rounds lost."""
+    yield "R", "Coherence", "Measured, dB", "Predicted, dB"
+    for rate, near_db in ((0.5, 0.7), (1, 8.4), (2, 17.0)):
+        form, snr_db = Code().format(rate), near_db - 20 * np.log10(0.1 * 0.17)
+        plan = allocate(Scenario(MODERATE, snr_db, rate, 1, code=Code()), "fixed", [0.1])
+        steady_db = _threshold_db(form, np.ones((240, 1)), near_db)
+        for coherence_s in (0.04, 0.02, 0.01):
+            fades = smooth_fades(MODERATE, coherence_s, 200_000, 1)
+            z, step = fades.in_order, 1 / form.symbol_rate / fades.interval_s
+            starts = np.random.default_rng(0).uniform(0, z.size, (6000, 1))
+            gains = np.interp(starts + step * np.arange(form.frame_symbols), range(z.size), z)
+            means = gains.mean(axis=1)
+            near = np.abs(np.log(means / plan.lookup.deciding_fades[0])).argsort()[:240]
+            loss_db = _threshold_db(form, gains[near] / means[near, None], near_db) - steady_db
+            predicted_db = movement_loss_db(plan, fades)
+            yield f"{rate}", f"{1e3 * coherence_s:g} ms", f"{loss_db:.2f}", f"{predicted_db:.2f}"
 
 
 def receiver() -> Iterator[Row]:
@@ -204,7 +236,7 @@ def long() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (speed, receiver, coverage, long)}
+    modes = {mode.__name__: mode for mode in (speed, movement, receiver, coverage, long)}
     if len(sys.argv) != 2 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     for number, row in enumerate(modes[sys.argv[1]]()):

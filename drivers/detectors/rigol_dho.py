@@ -1,8 +1,11 @@
 """A photodiode on a 12-bit Rigol DHO800 or DHO900 oscilloscope."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..readback import Settings, Value
+from ..roles import RecordLimits
 from ..scpi import NUMBER
 from .ranging import quickest_interval_s, rung
 from .rigol import Rigol
@@ -11,6 +14,10 @@ _DIVISIONS = 10
 _DEPTHS = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000, 25_000_000)  # one channel on
 _READING_DEPTH = 10_000  # A deep memory would slow each reading.
 _MOST_STEPS = 4
+_RATES_HZ = (
+    *(1e3, 2e3, 5e3, 10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3),
+    *(1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6, 156.25e6, 312.5e6, 625e6, 1.25e9),
+)
 
 
 class RigolDho(Rigol):
@@ -27,6 +34,9 @@ class RigolDho(Rigol):
     @property
     def most_points(self) -> int:
         return _DEPTHS[-1]
+
+    def record_limits(self) -> RecordLimits:
+        return replace(super().record_limits(), rates_hz=_RATES_HZ)
 
     def settings(self, channel: int) -> Settings:
         # From 50 ms a division it would roll by itself, and then takes no single trace.

@@ -1,7 +1,8 @@
 """How long and how fine real timing's records are.
 
 A scope fills its whole memory whatever it is asked for, and its time base goes in steps of 1, 2
-and 5. So rates and lengths are taken from those steps, and little of a trace is wasted.
+and 5. So lengths are taken from those steps, and little of a trace is wasted. The sample rates are
+those that its driver reports.
 """
 
 import math
@@ -12,7 +13,7 @@ from ...core.modem import Format
 from ...core.modem.stream.schedule import Schedule, least_slot_symbols
 from ...core.modem.timing import LEAST_SAMPLES_PER_SYMBOL
 from ...drivers.detectors.ranging import rung
-from ...drivers.roles import CaptureLimits
+from ...drivers.roles import CaptureLimits, RecordLimits
 from ...errors import Refused
 from ..settings import units
 
@@ -20,14 +21,21 @@ _FILL = 0.96  # of a step: some scopes send a little less than the screen
 # The most in a record, unless its packets are long. Decoding many at once is quicker.
 _USUAL_PACKETS, _USUAL_SAMPLES, _USUAL_S = 250, 10_000_000, 2.0
 _PACKETS = 4  # lengths of a packet in a record, since those that its ends cut off are lost
-_FINER = 3  # rates beyond the usual one that are worth their time
+_FINER = 2  # rates beyond the usual one that are worth their time
+_USUAL_SAMPLES_PER_SYMBOL = 8
+_SLACK = 1 + 1e-9  # for rounding
 
 
 class Depth(NamedTuple):
-    """A scope's memory, and the least time between its samples."""
+    """A scope's memory, the least time between its samples, and its rates as in `RecordLimits`."""
 
     points: int
     least_interval_s: float
+    rates_hz: tuple[float, ...] = ()
+
+    @classmethod
+    def reported(cls, scope: RecordLimits) -> "Depth":
+        return cls(scope.memory, scope.least_interval_s, scope.rates_hz)
 
     @classmethod
     def likely(cls, scope: CaptureLimits) -> "Depth":
@@ -43,6 +51,11 @@ class RecordSize:
     duration_s: float
     samples_per_symbol: float
     interval_s: float
+
+    @property
+    def may_be_too_coarse(self) -> bool:
+        """A driver accepts a record at half the rate that was asked for, but not at less."""
+        return self.samples_per_symbol <= 2 * LEAST_SAMPLES_PER_SYMBOL * _SLACK
 
 
 def _packet_symbols(stream: Schedule) -> int:
@@ -100,19 +113,25 @@ def _fine(form: Format, samples: float) -> bool:
 
     With a whole number, every edge of a frame falls alike, which the equaliser can undo.
     """
-    return (
-        samples > form.order / 2
-        if math.isclose(samples, round(samples))
-        else samples >= form.samples_per_symbol
-    )
+    if math.isclose(samples, round(samples)):
+        return round(samples) >= _USUAL_SAMPLES_PER_SYMBOL and samples > form.order / 2
+    return samples >= form.samples_per_symbol
 
 
 def _rates_hz(form: Format, scope: Depth) -> list[float]:
     """The sample rates at which the frames can be received, rising."""
-    fastest_hz = 1 / scope.least_interval_s
-    rates_hz = [min(rung(LEAST_SAMPLES_PER_SYMBOL * form.symbol_rate, up=True), fastest_hz)]
-    while (rate_hz := rung(1.5 * rates_hz[-1], up=True)) <= fastest_hz * (1 + 1e-9):
-        rates_hz.append(rate_hz)
+    least_hz, fastest_hz = LEAST_SAMPLES_PER_SYMBOL * form.symbol_rate, 1 / scope.least_interval_s
+    offered_hz = list(scope.rates_hz)
+    if not offered_hz:
+        offered_hz = [min(rung(least_hz, up=True), fastest_hz)]
+        while offered_hz[-1] < fastest_hz:
+            offered_hz.append(rung(1.5 * offered_hz[-1], up=True))
+    rates_hz = [each for each in offered_hz if least_hz / _SLACK <= each <= fastest_hz * _SLACK]
+    if not rates_hz:
+        raise Refused(
+            f"the oscilloscope has no sample rate that gives {LEAST_SAMPLES_PER_SYMBOL} samples a "
+            f"symbol at {units.show(form.symbol_rate, 'Hz')}. Lower symbol_rate."
+        )
     return rates_hz
 
 

@@ -10,8 +10,10 @@ from ...calibration import Calibration
 from ...calibration.bench.modulator.player import capture_model
 from ...core import Fading, Plan, Recording, Scenario
 from ...core.channel.correlation import coherence_lag
+from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.modem.stream.schedule import NO_FEEDBACK, Schedule, schedule
+from ...core.outage.smooth import smooth_fades
 from ...core.pulse import pulse
 from ...errors import Refused
 from ..settings import units
@@ -35,7 +37,8 @@ _LONG = (
     "refused once the generator is asked: shorten or resample the recording."
 )
 _ENOUGH_LOSSES = 10
-_FRAMES_PER_FADE = 3
+_MOVEMENT_MATTERS_DB = 0.15
+_FRAMES_TRIED, _FRAMES_KEPT, _TIMES_IN_FRAME = 20_000, 500, 16
 _DECODING_S, _STORING_S = 1e-3, 5e-4  # for a round of 1024 bits, and for a packet
 
 
@@ -96,12 +99,14 @@ def stream_stages(
         timed = isinstance(channel, Recording) and channel.interval_s
         coherence_s = coherence_s or (None if timed else own_s)
         memory_s = max(coherence_s or _coherence_s(channel), own_s)
+        moving = channel if timed else smooth_fades(channel, own_s, _MODEL_STEP, seed)
         notes = ["The path fades by itself. Theory is that of the experiment's channel."]
     else:
         channel, coherence_s = _wanted(tables, channel, streams, seed), None
         fades = _placed(channel, plans, bench, calibration)
         headroom_db, range_db, memory_s = fades.headroom_db, fades.range_db, _coherence_s(channel)
         played = Recording.in_time(fades.played, fades.interval_s, channel.effective_samples)
+        moving = played
         shares = fades.clipped_high, fades.clipped_low
         notes = [f"{fades} Theory is that of the fades as they are played."]
         notes += [_LONG.format(fades.volts.size)] * (fades.volts.size > _STANDARD_MEMORY)
@@ -115,7 +120,7 @@ def stream_stages(
         )
         met = _judged(plan, scenario)
         texts = [*laser_warnings([max(plan.powers_w)], bench, calibration)]
-        texts += _frame_warnings(stream, memory_s)
+        texts += _movement_warnings(plan, moving)
         if played:
             whole, met = met, _as_played(met, played)
             texts += _clipping_warnings(whole.theory.expected[-1], met.theory.expected[-1])
@@ -156,25 +161,50 @@ def _wanted(
     fades = power_vector(tables.channel, channel, seed, _MODEL_STEP)
     if fades is channel:
         return fades
-    step_s, coherence_s = fades.interval_s, tables.channel.coherence_s or USUAL_COHERENCE_S
-    assert step_s is not None
+    step_s, coherence_s = _in_time(fades)[1], tables.channel.coherence_s or USUAL_COHERENCE_S
     lit_s = tables.run.packets * max(each.rounds * each.slot_s for each in streams)
     steps = math.ceil(max(2 * lit_s, _LEAST_FADES * coherence_s) / step_s / _MODEL_STEP)
-    # Slow fades repeat each sample, so that every round has one to itself.
-    times = math.ceil(step_s / min(each.interval_s for each in streams))
+    times = fade_repeats(tables, channel, streams)
     samples = max(min(steps * _MODEL_STEP, MODEL_SAMPLES // times), _LEAST_FADES)
     fades = power_vector(tables.channel, channel, seed, samples)
+    repeated = _in_time(fades)[0].repeat(times)
+    return Recording.in_time(repeated, step_s / times, fades.effective_samples)
+
+
+def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[Schedule]) -> int:
+    """How often each sample of a model's fades is repeated, so that every round has its own.
+
+    Refuses fades so slow that the generator would hold too few of them.
+    """
+    fades = power_vector(tables.channel, channel, 0, _LEAST_FADES)
+    if fades is channel:
+        return 1
+    interval_s = min(each.interval_s for each in streams)
+    times = math.ceil(_in_time(fades)[1] / interval_s)
+    if times * _LEAST_FADES > MODEL_SAMPLES:
+        coherence_s = tables.channel.coherence_s or USUAL_COHERENCE_S
+        raise Refused(
+            f"A channel.coherence_time of {coherence_s:,.7g} s is too long to play with "
+            f"rounds {units.show(interval_s, 's', 3)} apart: the fades would take "
+            f"{times * _LEAST_FADES:,} samples, and the most is {MODEL_SAMPLES:,}. Shorten it, or "
+            'use timing = "stretched", which holds each fade.'
+        )
+    return times
+
+
+def _in_time(fades: object) -> tuple[Floats, float]:
+    """A timed recording's samples in order, and the seconds between them."""
+    assert isinstance(fades, Recording)
     assert fades.in_order is not None
-    return Recording.in_time(fades.in_order.repeat(times), step_s / times, fades.effective_samples)
+    assert fades.interval_s is not None
+    return fades.in_order, fades.interval_s
 
 
 def _coherence_s(channel: object) -> float:
     """Of a timed recording. One that never loses its memory counts as a single fade."""
-    assert isinstance(channel, Recording)
-    assert channel.in_order is not None
-    assert channel.interval_s is not None
-    found = coherence_lag(channel.in_order)
-    return (found[0] if found else channel.in_order.size) * channel.interval_s
+    in_order, step_s = _in_time(channel)
+    found = coherence_lag(in_order)
+    return (found[0] if found else in_order.size) * step_s
 
 
 def _placed(
@@ -205,13 +235,33 @@ def played_fades(stage: Stage, bench: Bench, calibration: Calibration) -> Playba
     return replace(fades, headroom_db=stage.headroom_db, range_db=stage.range_db)
 
 
-def _frame_warnings(stream: Schedule, coherence_s: float) -> Iterator[str]:
-    frame_s = stream.form.frame_symbols / stream.form.symbol_rate
-    if _FRAMES_PER_FADE * frame_s > coherence_s:
+def movement_loss_db(plan: Plan, fades: Fading) -> float:
+    """The SNR that the first round loses, near its threshold, to fades that move within a frame.
+
+    It is in proportion to the variance of the gain over the frame. The factor is fitted to the
+    built-in receiver by `benchmarks/real_time.py movement`.
+    """
+    form, (in_order, step_s) = plan.scenario.form, _in_time(fades)
+    first = next(j for j, power_w in enumerate(plan.powers_w) if power_w)
+    deciding = plan.lookup.deciding_fades[first]
+    within = np.linspace(0, form.frame_symbols / form.symbol_rate / step_s, _TIMES_IN_FRAME)
+    places = np.linspace(0, in_order.size, _FRAMES_TRIED)[:, None] + within
+    frames = np.interp(places % in_order.size, np.arange(in_order.size), in_order)
+    means = np.maximum(frames.mean(axis=1), 1e-30)
+    nearest = np.abs(np.log(means / deciding)).argsort()[:_FRAMES_KEPT]
+    variance = np.mean(frames[nearest].var(axis=1) / means[nearest] ** 2)
+    root_snr = 10 ** (plan.scenario.snr_db / 20) * plan.powers_w[first] * deciding
+    return float((3 + 4.5 * root_snr) * variance)
+
+
+def _movement_warnings(plan: Plan, fades: Fading) -> Iterator[str]:
+    if (loss_db := movement_loss_db(plan, fades)) >= _MOVEMENT_MATTERS_DB:
+        form = plan.scenario.form
+        frame = units.show(form.frame_symbols / form.symbol_rate, "s", 3)
+        loss = f"about {loss_db:.1f} dB" if loss_db < 2 else "2 dB or more"
         yield (
-            f"a frame lasts {units.show(frame_s, 's', 3)}, and the coherence time is "
-            f"{units.show(coherence_s, 's', 3)}. Theory gives each round one fade, so it may be "
-            "off. A higher symbol_rate would shorten the frame."
+            f"the fades move enough within a frame of {frame} to cost {loss} of SNR, which theory "
+            "leaves out. A higher symbol_rate would shorten the frame."
         )
 
 

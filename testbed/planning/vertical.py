@@ -50,7 +50,7 @@ def _best(
     stage: Stage, bench: Bench, calibration: Calibration, limits: RecordLimits, packets: int
 ) -> Vertical:
     assert stage.stream is not None
-    stream, depth = stage.stream.schedule, Depth(limits.memory, limits.least_interval_s)
+    stream, depth = stage.stream.schedule, Depth.reported(limits)
     require_room(stream, capture_model(calibration).generator.memory, depth)
     plan, per_watt = stage.plan, round_per_watt(bench, calibration, stage)
     wanted_v, peaks_v = wanted_noise(plan, per_watt), _peaks_w(stage, calibration) * per_watt

@@ -78,6 +78,7 @@ def prepare(
     bench = None if source is None else load_bench(source)
     calibration = bench.load_calibration() if bench else None
     channel, notes = channel_of(experiment)
+    timing.check_channel(experiment, channel, bench)
     plans = () if measured else planned(None)
     simulator, forms = None, dimmed_frames(experiment)
     if bench is None or calibration is None:

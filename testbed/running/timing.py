@@ -7,19 +7,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, cast
 
 from ...calibration import Calibration
-from ...core import Plan
+from ...core import Fading, Plan
 from ...core.estimation.sampling import Sampling
+from ...core.modem.stream.schedule import schedule
+from ...core.modem.stream.slots import samples_per_symbol
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ...errors import Refused
 from ..planning.forecast import Forecast, forecast
 from ..planning.own import monotone
 from ..planning.playback import require_playable
+from ..planning.points import points_of
 from ..planning.staging import Stage, stage
-from ..planning.streams import played_fades, stream_forecast, stream_stages, too_few
+from ..planning.streams import fade_repeats, played_fades, stream_forecast, stream_stages, too_few
 from ..planning.vertical import vertical
 from ..settings.bench import Bench
-from ..settings.experiment import ExperimentTables
+from ..settings.experiment import Experiment, ExperimentTables
 from ..storage.schema import Header
 from .session import Sessions
 from .stream_session import StreamSessions
@@ -44,6 +47,9 @@ class Stretched:
 
     simulator: ClassVar[dict[str, Any]] = {}  # what a simulated bench needs for it
     sessions: ClassVar[type[Sessions]] = Sessions
+
+    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+        """Refuse fades that cannot be played, before any time goes into theory."""
 
     def staged(
         self,
@@ -95,6 +101,14 @@ class Real(Stretched):
     simulator: ClassVar = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
     sessions = StreamSessions
 
+    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+        if bench is None or not bench.tables.fading:
+            points = points_of(experiment, channel)
+            streams = [
+                schedule(each.form, each.rounds, each.round_interval_s) for each, _ in points
+            ]
+            fade_repeats(experiment.tables, channel, streams)
+
     def staged(
         self,
         plans: Sequence[Plan],
@@ -131,7 +145,10 @@ class Real(Stretched):
         if fades := played_fades(stages[0], bench, calibration):
             require_playable(rig, fades)
         limits = scope.record_limits()
-        ranges = (vertical(each, bench, calibration, limits, header.packets) for each in stages)
+        ranges = [vertical(each, bench, calibration, limits, header.packets) for each in stages]
+        for size in {each.size for each in ranges if each.size.may_be_too_coarse}:
+            trial = rig.capture_on(limits.full_scales_v[-1], size.duration_s, size.interval_s)
+            samples_per_symbol(stages[0].plan.scenario.form, trial.interval_s)
         return [each.warning for each in ranges if each.warning]
 
 

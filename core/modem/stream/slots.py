@@ -12,10 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ....errors import InputError
+from ....errors import InputError, Refused
 from ...checks import Floats
+from ..code import Format
 from ..ldpc.graph import Indices
-from ..timing import MOST_CLOCK_ERROR
+from ..timing import LEAST_SAMPLES_PER_SYMBOL, MOST_CLOCK_ERROR
 from .schedule import Schedule
 
 Samples = NDArray[np.float32]
@@ -30,6 +31,17 @@ _NAMING_SLOTS = 64
 _SAMPLES_AT_ONCE = 1 << 17  # few enough to stay in the processor's cache
 
 
+def samples_per_symbol(form: Format, interval_s: float) -> float:
+    """Of a record with this time between its samples. Refuses one that is too coarse."""
+    samples = 1 / (interval_s * form.symbol_rate)
+    if samples < LEAST_SAMPLES_PER_SYMBOL * (1 - 1e-6):
+        raise Refused(
+            f"The oscilloscope's record has {samples:.3g} samples a symbol, and the receiver needs "
+            f"{LEAST_SAMPLES_PER_SYMBOL}. Lower symbol_rate, or shorten round_interval."
+        )
+    return samples
+
+
 class Slots:
     """The whole slots of a record, numbered from 0. Samples may be in any linear unit.
 
@@ -40,7 +52,7 @@ class Slots:
     def __init__(self, schedule: Schedule, samples: Samples, interval_s: float) -> None:
         self.schedule, self._samples, self._interval_s = schedule, samples, interval_s
         # In samples: a symbol's length, and the start of slot 0.
-        self.per_symbol = nominal = 1 / (interval_s * schedule.form.symbol_rate)
+        self.per_symbol = nominal = samples_per_symbol(schedule.form, interval_s)
         if len(samples) < 3 * nominal * schedule.slot_symbols:
             raise InputError("A record must last for three slots or more.")
         stretches = len(samples) // math.ceil(self._slot)

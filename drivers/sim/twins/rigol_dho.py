@@ -24,10 +24,11 @@ class DhoTwin(RigolTwin):
     depths = (10_000, 1000, 100_000, 1_000_000, 5_000_000, 10_000_000, 25_000_000)
     screen_points, most_sent = 1000, depths[-1]
     rates_hz = (
-        *(step * 10.0**power for power in range(-1, 8) for step in (1, 2, 5)),
+        *(step * 10.0**power for power in range(-1, 5) for step in (1, 2, 5)),
+        *(100e3, 125e3, 250e3, 500e3, 1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6),
         *(1.25e9 / 2**halved for halved in range(4)),
     )
-    """The guide lists none, so these are a guess."""
+    """The guide lists none. Those from 100 kS/s up are the ones that scopehal's driver offers."""
 
     def identity(self) -> str:
         return f"RIGOL TECHNOLOGIES,{self.model},{self.serial},00.01.03"

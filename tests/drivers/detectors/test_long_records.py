@@ -80,7 +80,7 @@ def test_a_record_beyond_the_memory_is_refused_with_what_it_holds(driver):
 
 def test_a_dho_hands_over_all_its_25_million_points():
     with prepared("rigol-dho") as (_, _, scope, steady_v):
-        record = scope.capture_on(steady_v, 5.0, 2e-7)
+        record = scope.capture_on(steady_v, 2.0, 8e-8)
         assert len(record.volts) == 25_000_000
         pieces_v = record.volts.reshape(250, -1).mean(axis=1)
         assert pieces_v == pytest.approx(steady_v, rel=0.01)

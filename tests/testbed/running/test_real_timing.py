@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 from benches import served
 
-from fsoharq.core import Code
+from fsoharq.core import Channel, Code, Scenario, allocate
 from fsoharq.core.estimation.estimates import outage_interval
+from fsoharq.core.outage.smooth import smooth_fades
 from fsoharq.drivers.rig import Rig
 from fsoharq.errors import InputError, InstrumentError, Refused, Stopped
 from fsoharq.testbed import Control, Packet, load_experiment, open_run, replay, report, resume, run
+from fsoharq.testbed.planning.streams import movement_loss_db
 
 SCOPE = {"generator": "keysight-33500b", "detector": "rigol-dho"}
 EXTERNAL = SCOPE | {"attenuator": None, "coherence_s": 0.012}
@@ -87,6 +89,7 @@ def test_stretched_and_real_timing_agree_on_one_recording(played, recording):
     lit_a = [each for each in played.sim.laser.setpoints_a if each]
     assert lit_a == sorted(lit_a)  # It ramps up to the highest power, and stays there.
     assert lit_a[-1] == pytest.approx(real.calibration.laser.current_a(0.2), rel=1e-4)
+    assert not any("within a frame" in text for text in real.warnings)
     stretched = played.run(asked(60, dim, "8 ms", timing="stretched"), "stretched")
     theories = [each.points[0].plan.theory.expected for each in (real, stretched)]
     assert theories[0] == pytest.approx(theories[1], rel=0.02)
@@ -153,6 +156,38 @@ def altered(monkeypatch, alter):
         return dataclasses.replace(record, **alter(record))
 
     monkeypatch.setattr(Rig, "capture_on", capture)
+
+
+def test_records_take_eight_samples_a_symbol_at_a_rate_that_the_scope_has(
+    external, recording, monkeypatch
+):
+    rates_hz = []
+    altered(monkeypatch, lambda record: rates_hz.append(1 / record.interval_s) or {})
+    external.run(asked(5, recording))
+    assert rates_hz == [pytest.approx(12.5e6)]  # A DHO has no rate between this and 6.25 MS/s.
+
+
+def test_a_record_with_under_four_samples_a_symbol_is_refused(external, recording, monkeypatch):
+    def thinned(record):
+        return {"volts": record.volts[::5], "interval_s": 5 * record.interval_s}
+
+    altered(monkeypatch, thinned)
+    with pytest.raises(Refused, match=r"2\.5 samples a symbol"):
+        external.run(asked(5, recording))
+
+
+@pytest.mark.parametrize(("coherence_s", "loss_db"), [(0.04, 0.072), (0.02, 0.27), (0.01, 0.56)])
+def test_the_loss_to_movement_within_a_frame_is_near_the_decoders(coherence_s, loss_db):
+    """The losses were measured on the decoder, to about 8%."""
+    scenario = Scenario(Channel(2.296, 1.822, 4), 44, 1, 1, code=Code())
+    fades = smooth_fades(scenario.channel, coherence_s, 200_000, 1)
+    predicted_db = movement_loss_db(allocate(scenario, "fixed", [0.1]), fades)
+    assert predicted_db == pytest.approx(loss_db, rel=0.35)
+
+
+def test_fades_too_slow_to_play_are_refused_before_they_fill_the_memory(tmp_path):
+    with pytest.raises(Refused, match="coherence_time"):
+        run(asked(100, {"coherence_time": "1e6 s"}), out=tmp_path / "run.sqlite")
 
 
 def test_a_record_replaced_by_noise_gives_no_ack(external, recording, monkeypatch):
