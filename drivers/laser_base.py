@@ -18,6 +18,14 @@ class LaserDriver(Driver):
     _off_first = False
 
     @classmethod
+    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
+        """Which of "interlock" and "TEC" this driver cannot ask about. `model` may be unknown.
+
+        A driver whose `status` reports an open interlock says so here, by leaving it out.
+        """
+        return ("interlock",)
+
+    @classmethod
     def open_with_off(cls, connection: Connection) -> Self:
         """Open it, but send the off command first, to whatever is there and before any reply."""
         laser = cls.__new__(cls)  # in two steps, since a plug-in's __init__ takes no such flag

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from ..errors import InputError
 from .base import Driver
+from .laser_base import LaserDriver
 from .options import suggestion
-from .roles import Connection, Role
+from .roles import Connection, Identity, Role
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -74,6 +75,14 @@ def detector_unit(connection: Connection) -> Literal["W", "V"]:
     if unit not in ("W", "V"):
         raise InputError(f'The driver {connection.driver} must read in "W" or "V", not {unit!r}.')
     return "W" if unit == "W" else "V"
+
+
+def unmonitored(laser: Connection, identity: Identity | None) -> tuple[str, ...]:
+    """Which of "interlock" and "TEC" this laser cannot be asked about. No I/O."""
+    driver = find_driver(laser)
+    if issubclass(driver, LaserDriver):
+        return driver.unmonitored(laser, identity.model if identity else None)
+    return ("interlock",)
 
 
 def open_instrument(connection: Connection) -> Any:

@@ -9,6 +9,8 @@ from typing import cast
 import numpy as np
 
 from ..errors import FsoharqError, InstrumentError
+from .base import Driver
+from .generators.trueform import Trueform
 from .registry import check_connection, open_instrument
 from .roles import (
     Attenuator,
@@ -222,6 +224,10 @@ def open_rig(
 
         def opened(role: Role) -> Instrument:
             instrument: Instrument = guard.retry(None, lambda: open_instrument(connections[role]))
+            if isinstance(instrument, Driver):
+                instrument.pulse = lambda: guard.wait(0)
+            if isinstance(instrument, Trueform) and role != "generator":
+                instrument.must_stay_on = lambda: guard.lit
             return ports.enter_context(closing(instrument))
 
         def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:

@@ -91,6 +91,8 @@ class LaserStatus:
     trips: tuple[str, ...] = ()
     tec_faults: tuple[str, ...] = ()
     """Why the temperature is not held. The guard takes these as trips if the diode needs a TEC."""
+    unmonitored: tuple[str, ...] | None = field(default=None, compare=False)
+    """Which of "interlock" and "TEC" the controller cannot be asked about. The guard sets this."""
 
 
 @dataclass(frozen=True)

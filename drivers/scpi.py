@@ -1,7 +1,9 @@
 """The base of drivers for SCPI instruments, and the forms of their replies."""
 
 import re
+import threading
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from functools import cache
 
 from ..errors import InstrumentError
@@ -22,6 +24,7 @@ _UNQUOTED = r'(?=(?:[^"]*"[^"]*")*[^"]*$)'
 _BETWEEN_COMMANDS = re.compile(f";{_UNQUOTED}")
 # A header with no colon before it goes on from the one before, even past common commands.
 _BEFORE_A_ROOT = re.compile(rf";(?= *(?:\*[^;]*(?:; *|$))*(?::|$)){_UNQUOTED}")
+_UPLOAD_POLL_S = 0.05
 _UPLOAD_BYTES_PER_S = 50_000  # slower than GPIB, and than a generator stores a waveform
 
 
@@ -128,10 +131,32 @@ class ScpiDriver(Driver):
         if not self._in_step:
             self.recover()
         self._in_step = False
-        with self.link.waiting(self.link.timeout_s + len(payload) / _UPLOAD_BYTES_PER_S):
-            self.link.write_block(command, payload)
-            self._in_step = True
-            (error,) = self.exchange(self.error_query, self.reply_form(self.error_form))
+        link = self.link
+        reply: Future[str] = Future()
+
+        def transfer() -> None:
+            try:
+                with link.waiting(link.timeout_s + len(payload) / _UPLOAD_BYTES_PER_S):
+                    link.write_block(command, payload)
+                    link.write(self.error_query)
+                    line = link.read_line() or link.read_line()
+                reply.set_result(line)
+            except BaseException as failure:
+                reply.set_exception(failure)
+
+        # No VISA library lets a write be interrupted, so a stalled one is left to its thread.
+        threading.Thread(target=transfer, name="upload", daemon=True).start()
+        try:
+            while not wait([reply], _UPLOAD_POLL_S).done:
+                self.pulse()
+        except BaseException:
+            self.link = self._make_link()  # The next exchange opens it.
+            reply.add_done_callback(lambda _: link.close())
+            raise
+        error = reply.result()
+        if not self.reply_form(self.error_form).fullmatch(error):
+            raise self.fault(f"gave the unexpected reply {error[:120]!a} to {self.error_query}")
+        self._in_step = True
         self.check_error(error, f"{command} and {len(payload)} bytes")
 
     def check_error(self, error: str, message: str) -> None:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import FsoharqError
+from ..processes import python_command
 
-_PROBE = "from PyQt6.QtWidgets import QApplication; QApplication([])"
 _MISSING = re.compile(r"(lib[\w.+-]+\.so[\d.]*)(?: => not found|: cannot open shared object)")
 _IRREGULAR = {"libglib-2.0": "libglib2.0-0", "libgthread-2.0": "libglib2.0-0"}
 _WITHOUT = "Every other fsoharq command works without the window."
@@ -64,7 +64,7 @@ def require_qt() -> None:
                 f"xvfb`, then `xvfb-run fsoharq gui`). {_WITHOUT}"
             )
         probe = subprocess.run(
-            [sys.executable, "-P", "-c", _PROBE], capture_output=True, text=True, errors="replace"
+            python_command(__name__), capture_output=True, text=True, errors="replace"
         )
         if probe.returncode:
             raise FsoharqError(diagnosis(probe.stderr, _linked_to_qt()))
@@ -72,3 +72,12 @@ def require_qt() -> None:
         importlib.import_module("PyQt6.QtWidgets")
     except ImportError as error:
         raise FsoharqError(diagnosis(str(error), "")) from None
+
+
+def main() -> None:
+    """The probe, in a process of its own, since Qt aborts where it cannot open a display."""
+    try:
+        importlib.import_module("PyQt6.QtWidgets").QApplication([])
+    except ImportError as error:
+        print(error, file=sys.stderr, flush=True)
+        os._exit(1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from ...errors import Refused
 from ..readback import put
 from ..roles import WaveformLimits
 from ..scpi import INTEGER, NUMBER, WORD
@@ -39,17 +40,24 @@ class Arbitrary(Trueform):
         super().set_up()
 
     def waveform_limits(self) -> WaveformLimits:
+        self._refuse_while_lit()
         self._clear()
         (free,) = self.query(f"{self._source}:DATA:VOL:FREE?", INTEGER)
         return WaveformLimits(int(free), _LEAST_POINTS, _BLOCK_POINTS, _MOST_RATE_HZ)
 
     def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
+        self._refuse_while_lit()
         waveforms = [self._encode(each) for each in waveforms_v]
         # A retry carries on from where a fault stopped it, and a longer list from the last one.
         if waveforms[: len(self._waveforms)] != self._waveforms:
             self._stored = 0
         self._waveforms, self._rate_hz, self._playing = waveforms, rate_hz, None
         self._store()
+
+    def _refuse_while_lit(self) -> None:
+        """Loading leaves the output off, so the laser could not come on again afterwards."""
+        if self.must_stay_on():
+            raise Refused(f"The {self.connection.name} cannot be loaded while the laser is on.")
 
     def play(self, index: int) -> None:
         if self._ready and self._wanted and self._wanted[0] == "ARB" and self._playing == index:

@@ -5,14 +5,15 @@ circuit twice as much, so the load is stated again in front of every voltage.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 from ...errors import Refused, WrongInstrument
 from ..options import Option, whole
-from ..readback import Settings, put, put_if_known
+from ..readback import Settings, Value, put, put_if_known
 from ..roles import Identity
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+from ..transport.retry import NeedsDark
 
 MARGIN_V = 0.002  # between a signal and the instrument's own limits, which must not touch
 _MODES = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
@@ -31,10 +32,12 @@ class Trueform(ScpiDriver):
         self._source = f":SOUR{self.options['channel']}"
         self._output = f":OUTP{self.options['channel']}"
         self._ready = False
-        self._steps: Settings = {}  # those that a set-up has yet to take
+        self._steps: list[tuple[str, Value]] = []  # those that a set-up has yet to take
         self._on: bool | None = False  # None while a command to switch on is in doubt
         self._wanted: tuple[str, float] | None = None  # the function and its offset
         self.holding_v: float | None = None
+        self.must_stay_on: Callable[[], bool] = lambda: False
+        """Whether the output holds an attenuator shut against a lit laser."""
 
     def identify(self, introduction: str) -> Identity:
         identity = self.parse_identity(introduction)
@@ -44,7 +47,14 @@ class Trueform(ScpiDriver):
             )
         return identity
 
+    def _require_dark(self) -> None:
+        if self.must_stay_on():
+            raise NeedsDark(
+                self.connection.name, "has to be set up again, so the laser goes off meanwhile"
+            )
+
     def switch_off(self) -> None:
+        self._require_dark()
         self._on, self._wanted, self.holding_v = False, None, None
         # An error left in the queue is no reason to doubt the read-back.
         on, _ = self.query_with_error(f"{self._output} 0;{self._output}?", FLAG)
@@ -60,32 +70,40 @@ class Trueform(ScpiDriver):
             put(self, f"{self._source}:VOLT:LIM:STAT", 0)
             self._check_load(*self.query(f"{self._load};{self._output}:LOAD?", NUMBER))
             self._steps = self._settings()
-        for header, value in list(self._steps.items()):
+        while self._steps:
+            header, value = self._steps[0]
             if header.endswith(_OPTIONAL):
                 put_if_known(self, header, value)
             else:
                 put(self, header, value, 1e-3)
-            del self._steps[header]
+            del self._steps[0]
         self._ready = True
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> list[tuple[str, Value]]:
         source, (low_v, high_v) = self._source, self.span_v
         settings: Settings = {}
         if _channels(self.identity) == 2:
             settings |= {f"{source}:TRAC": "OFF", f"{source}:VOLT:COUP": 0}
             settings |= {f"{source}:COMB:FEED": "NONE", f"{source}:RATE:COUP": 0}
         settings |= {f"{source}:{mode}:STAT": 0 for mode in _MODES}
-        return settings | {
+        settings |= {
             f"{source}:VOLT:UNIT": "VPP",
             f"{source}:FUNC": "DC",
             f"{source}:FUNC:ARB:ADV": "SRAT",  # or a waveform waits for a trigger at each point
             f"{self._output}:POL": "NORM",
             f"{self._output}:MODE": "NORM",
-            f"{source}:VOLT:OFFS": round((low_v + high_v) / 2, 3),
-            f"{source}:VOLT:LIM:LOW": round(low_v - MARGIN_V, 3),
-            f"{source}:VOLT:LIM:HIGH": round(high_v + MARGIN_V, 3),
-            f"{source}:VOLT:LIM:STAT": 1,
         }
+        return [
+            *settings.items(),
+            # A change of range interrupts the output, so hold the one that the largest level needs.
+            (f"{source}:VOLT:RANG:AUTO", 1),
+            (f"{source}:VOLT:OFFS", round(high_v if high_v >= -low_v else low_v, 3)),
+            (f"{source}:VOLT:RANG:AUTO", 0),
+            (f"{source}:VOLT:OFFS", round((low_v + high_v) / 2, 3)),
+            (f"{source}:VOLT:LIM:LOW", round(low_v - MARGIN_V, 3)),
+            (f"{source}:VOLT:LIM:HIGH", round(high_v + MARGIN_V, 3)),
+            (f"{source}:VOLT:LIM:STAT", 1),
+        ]
 
     def hold(self, volts: float) -> None:
         """Give a steady voltage."""
@@ -115,6 +133,8 @@ class Trueform(ScpiDriver):
 
     def _give(self, function: str, offset_v: float, commands: str) -> None:
         """The output comes on only once all else has been read back."""
+        if not self._on:
+            self._require_dark()
         self._wanted, self.holding_v = (function, offset_v), None
         limits = f"{self._source}:VOLT:LIM:STAT"  # The load cannot be set while they are on.
         self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}", on=self._on)
@@ -135,15 +155,17 @@ class Trueform(ScpiDriver):
         output, load, shape, offset, _, error = self.query_with_error(
             commands + state, FLAG, NUMBER, WORD, NUMBER, INTEGER
         )
+        reported = f", and it reports the error {error}" if self._reports(error) else ""
         # Any of these may mean a reset or a hand on the panel, so nothing else is trusted either.
-        self._ready = False
-        self.check_error(error, commands + state)
+        was_ready, self._ready = self._ready, False
         if on is not None and is_on(output) != on:
-            raise self.fault(f"its output is {'off' if on else 'on'}, unasked")
+            raise self.fault(f"its output is {'off' if on else 'on'}, unasked{reported}")
         self._check_load(load)
         if shape.upper() != function:
-            raise self.fault(f"its function reads back as {shape}, not the {function} set")
-        self._ready = True
+            raise self.fault(f"its function reads back as {shape}, not {function}{reported}")
+        self._ready = was_ready
+        # With the state as it should be, an error is a fault to retry, but no reason to set up.
+        self.check_error(error, commands + state)
         self.expect("the voltage", offset_v, offset, 0.0011, "V")
         self.holding_v = holding_v
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from ..laser_base import LaserDriver
 from ..options import Option, choice, real
-from ..roles import LaserStatus
+from ..roles import Connection, LaserStatus
 from .device import Device
 from .keys import COMMON, command, query, setter, text
 
@@ -26,6 +26,11 @@ class GenericLaser(LaserDriver, Device):
         "switch_on_delay_s": real(3.0, 0, 120),
         "resolution_ma": real(0.1, 0.0001, 10),
     }
+
+    @classmethod
+    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
+        queries = {"interlock": "get_interlock", "TEC": "get_tec"}
+        return tuple(part for part, key in queries.items() if not connection.options.get(key))
 
     def configure(self) -> None:
         super().configure()

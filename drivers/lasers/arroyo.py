@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from ..laser_base import LaserDriver, trips_in
 from ..options import Option, baud, real
-from ..roles import Identity, LaserStatus
+from ..roles import Connection, Identity, LaserStatus
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
 
 _STATUS = "LAS:SET:LDI?;LAS:OUT?;LAS:COND?"
@@ -43,6 +43,10 @@ class Arroyo(LaserDriver, ScpiDriver):
     error_query = "ERRSTR?"
     error_form = r"\d+(?:,[ -~]*)?"
     reply_form = staticmethod(_form)
+
+    @classmethod
+    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
+        return ("TEC",) if model and not model.startswith("6") else ()
 
     def parse_identity(self, introduction: str) -> Identity:
         if not (match := _IDENTITY.fullmatch(introduction)):

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from ..laser_base import LaserDriver, trips_in
-from ..roles import LaserStatus
+from ..roles import Connection, LaserStatus
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
 
 # Each message fits one 64-byte USB packet. For that, a current is read back as "CURR?", which SCPI
@@ -33,6 +33,10 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
     description = "Thorlabs ITC4000, LDC4000 and CLD101x laser controllers"
     models = r"Thorlabs[^,]*,((ITC|LDC)40\d\d|CLD101[\dX])"
     off_command = "OUTP 0"
+
+    @classmethod
+    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
+        return ("TEC",) if model and model.upper().startswith("LDC") else ()
 
     @cached_property
     def _family(self) -> str:

@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from ...errors import InstrumentError
 from .shutdown import Follower
 
 _TRIES = 2
+_HURRIED_TIMEOUT_S = 0.5
 
 
 class Followers:
@@ -20,12 +21,14 @@ class Followers:
     def add(self, follower: Follower) -> None:
         self._owned.append((follower, threading.get_ident()))
 
-    def switch_off(self) -> None:
+    def switch_off(self, *, hurry: bool) -> None:
         """A failure is recorded and not raised: the light is out, and the results stand."""
         for follower, owner in self._owned:
+            link = getattr(follower, "link", None) if hurry else None
             for _ in range(_TRIES if owner == threading.get_ident() else 0):
                 try:
-                    follower.switch_off()
+                    with link.waiting(_HURRIED_TIMEOUT_S) if link else nullcontext():
+                        follower.switch_off()
                     break
                 except InstrumentError as error:
                     with suppress(Exception):

@@ -3,13 +3,13 @@
 import math
 import threading
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from typing import Self, TypeVar, cast
 
 from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
-from ..registry import check_connection, open_instrument
+from ..registry import check_connection, open_instrument, unmonitored
 from ..roles import Connection, Identity, Laser, LaserStatus
 from ..transport.retry import Retry
 from . import alarms
@@ -18,13 +18,14 @@ from .followers import Followers
 from .limits import Curve, Limits
 from .locks import Claim
 from .shutdown import Follower, not_off
-from .stopping import Stop, sentinel
+from .stopping import Stop, sentinel, signal_fd
 from .watchdog import Watchdog
 
 T = TypeVar("T")
 
 PROBE_STEP = 0.02  # of max_current_a: the furthest that `probe` goes beyond what it has measured
 _RAMP_STEPS, _RAMP_PAUSE_S = 10, 0.005
+_RELIGHT_SETTLING_S = 0.1  # at least; a calibrated laser may need longer
 _LIMIT_MARGIN = 0.02  # A controller that sits exactly at its limit reports a trip.
 _OFF_TRIES = 4
 _SAME_SETPOINT = 1e-4  # relative, between two read-backs
@@ -68,7 +69,7 @@ class Guard:
         self.connection, self.limits = connection, limits
         self.cut_off = limits.cut_off
         self.stop = stop or Stop()
-        self.retry = Retry(self.wait, on_fault)
+        self.retry = Retry(self.wait, on_fault, in_the_dark=self._in_the_dark)
         self.found_on = False
         self._announcer = Announcer(on_status)
         self._followers = Followers(on_fault)
@@ -89,13 +90,15 @@ class Guard:
             stack.enter_context(claims[0].held(name, 1.0))
             alarms.report(self.connection)
             stack.callback(self._announcer.tell)
-            self._watchdog = stack.enter_context(
-                closing(Watchdog(self.connection, self.limits.hang_timeout_s, self.stop.since_s))
+            watchdog = Watchdog(
+                self.connection, self.limits.hang_timeout_s, self.stop.since_s, signal_fd(self.stop)
             )
+            self._watchdog = stack.enter_context(closing(watchdog))
             stack.callback(self._after_the_laser)  # by then its port is free for `fsoharq off`
             opened = self.retry(None, lambda: open_instrument(self.connection))
             self._laser = stack.enter_context(closing(cast(Laser, opened)))
             self.identity = self._laser.identity
+            self._unmonitored = unmonitored(self.connection, self.identity)
             self._watchdog.identify(self.identity)
             claims.append(Claim.of_identity(self.identity))
             stack.enter_context(claims[1].held(name, 1.0))
@@ -131,7 +134,7 @@ class Guard:
 
     def _after_the_laser(self) -> None:
         if not self._may_be_on:  # or the watchdog takes over, and must not be kept waiting
-            self._followers.switch_off()
+            self._followers.switch_off(hurry=self.stop.cause is not None)
 
     @property
     def asked_to_stop(self) -> bool:
@@ -204,7 +207,7 @@ class Guard:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
         if status.tec_faults and self.limits.needs_tec:
             status = replace(status, trips=status.trips + status.tec_faults)
-        self.status = status
+        self.status = status = replace(status, unmonitored=self._unmonitored)
         self._may_be_on |= status.on
         self._announcer.note(status)
         return status
@@ -215,8 +218,12 @@ class Guard:
         return self._lit
 
     def _uncooled(self) -> tuple[str, ...]:
-        off = self.limits.needs_tec and self._exchange(self._laser.tec_on) is False
-        return ("the TEC is off",) if off else ()
+        if not self.limits.needs_tec:
+            return ()
+        on = self._exchange(self._laser.tec_on)
+        if on is None and "TEC" not in self._unmonitored:  # A plug-in may tell only now.
+            self._unmonitored += ("TEC",)
+        return ("the TEC is off",) if on is False else ()
 
     def confirm_cooling(self) -> None:
         """Not every controller trips when its TEC goes off, so a long user asks now and then."""
@@ -268,6 +275,22 @@ class Guard:
             limit_a = min(limit_a, curve.current_a(self._ceiling_w) * (1 + _LIMIT_MARGIN) + 1e-3)
         self.require_ready()
         self.program_limit(limit_a)
+        self._enable()
+
+    @contextmanager
+    def _in_the_dark(self) -> Iterator[None]:
+        """Switch off for the block. If it succeeds, return to the same current."""
+        self.confirm()  # A trip must not be undone.
+        current_a = self._current_a or 0.0
+        self._laser_off()
+        self._announcer.tell()
+        yield
+        self.require_ready()
+        self._enable()
+        self._drive(current_a)
+        self.wait(max(_RELIGHT_SETTLING_S, getattr(self._curve, "settle_s", 0.0)))
+
+    def _enable(self) -> None:
         self._watchdog.wait_until_ready()
         unseen = not_off(self.connection, "fsoharq and its watchdog both ended after it came on.")
 
@@ -486,4 +509,4 @@ def peek(connection: Connection) -> LaserStatus:
         Claim.of_address(connection.address).held(connection.name, 0.0),
         closing(cast(Laser, open_instrument(connection))) as laser,
     ):
-        return laser.status()
+        return replace(laser.status(), unmonitored=unmonitored(connection, laser.identity))

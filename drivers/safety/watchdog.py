@@ -12,7 +12,7 @@ from contextlib import suppress
 import psutil
 
 from ...errors import FsoharqError
-from ...processes import start_detached
+from ...processes import cause_of_exit, start_detached
 from ..roles import Connection, Identity
 from . import watching
 
@@ -26,10 +26,16 @@ class Watchdog:
     Starting does not wait for its imports; `arm` does.
     """
 
-    def __init__(self, connection: Connection, hang_timeout_s: float, since_s: float) -> None:
-        between, pid = start_detached(watching.__name__)
-        assert between.stdin and between.stdout  # noqa: PT018
-        self._orders, self._replies = between.stdin, between.stdout
+    def __init__(
+        self,
+        connection: Connection,
+        hang_timeout_s: float,
+        since_s: float,
+        signal_fd: int | None = None,
+    ) -> None:
+        launcher, pid = start_detached(watching.__name__, () if signal_fd is None else (signal_fd,))
+        assert launcher.stdin and launcher.stdout  # noqa: PT018
+        self._orders, self._replies = launcher.stdin, launcher.stdout
         self._process: psutil.Process | None = None
         if pid is not None:
             with suppress(psutil.Error):
@@ -42,6 +48,7 @@ class Watchdog:
             hang_timeout_s=hang_timeout_s,
             since_s=since_s,
             pid=os.getpid(),
+            signal_fd=signal_fd,
         )
 
     @property
@@ -58,7 +65,10 @@ class Watchdog:
     def wait_until_ready(self) -> None:
         self._ready = self._ready or self._replies.readline().strip() == watching.READY
         if not (self._ready and self.alive):
-            raise FsoharqError("The laser's watchdog process did not start, so it stays off.")
+            cause = cause_of_exit(watching.__name__)
+            raise FsoharqError(
+                f"The laser's watchdog process did not start ({cause}), so the laser stays off."
+            )
 
     def identify(self, laser: Identity) -> None:
         self._tell(simulated=laser.simulated)

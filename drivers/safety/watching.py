@@ -9,6 +9,7 @@ import json
 import os
 import queue
 import signal
+import socket
 import sys
 import threading
 import time
@@ -33,6 +34,7 @@ READY = b"ready"
 _GONE = b""
 _ENDED, _HUNG, _SIGNED_OUT = "the controller ended", "the controller hung", "the session ended"
 _STOP_GRACE_S = 1.5  # for a controller to answer `fsoharq off` by itself
+_SIGNAL_GRACE_S = 0.03  # for a controller to read a signal by itself
 _PATIENCE_S = 8.0
 # A new controller outwaits the old watchdog, which would otherwise put out the new run's light.
 _HANDOVER_S = 3 * _PATIENCE_S
@@ -105,6 +107,22 @@ class _Watch:
             self.simulated = news.get("simulated", self.simulated)
             if "follower" in news:
                 self.followers.append(Connection(**news["follower"]))
+
+    def watch_signals(self, signals: socket.socket) -> None:
+        """Act on a signal that the controller leaves unread.
+
+        None of its threads can run while native code holds Python's interpreter lock.
+        """
+        with suppress(OSError):
+            while signals.recv(1, socket.MSG_PEEK):
+                time.sleep(_SIGNAL_GRACE_S)
+                with suppress(BlockingIOError):
+                    unread = signals.recv(64, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+                    if self.armed and set(unread) & set(SIGNALS):
+                        # One try. If the controller keeps the port, `keep` takes this for a hang.
+                        with suppress(LaserNotOff):
+                            switch_off(self.laser, 0.0)
+                        return
 
     def session_ends(self) -> None:
         """Windows ends this process once this returns, or sooner if it is slow."""
@@ -180,8 +198,13 @@ def main() -> None:
             stack.enter_context(claim.held(laser.name, _HANDOVER_S, "watch"))
             on_session_end(watch.session_ends)
             os.write(1, READY + b"\n")
-        except (psutil.Error, OSError, FsoharqError):
-            return  # The controller is gone already, or finds no "ready" and gives no light.
+        except (psutil.Error, OSError):
+            return  # The controller is gone already.
+        except FsoharqError as error:
+            sys.exit(str(error))  # The controller finds no "ready", and gives no light.
+        if orders.get("signal_fd") is not None:
+            signals = socket.socket(fileno=orders["signal_fd"])
+            threading.Thread(target=watch.watch_signals, args=(signals,), daemon=True).start()
         lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         threading.Thread(target=_listen, args=(pipe, lines), daemon=True).start()
         watch.keep(lines)

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ...errors import FsoharqError
-from ...processes import start_child
+from ...processes import cause_of_exit, start_child
 from ..roles import Connection
 from .bench import check_fading
 from .config import Label, SimConfig
+
+_MODULE = f"{__package__}.__main__"
 
 
 class SpawnedBench:
@@ -48,7 +50,8 @@ class SpawnedBench:
             self._child.stdin.flush()
             if answer := self._child.stdout.readline():
                 return answer.decode()
-        raise FsoharqError("The simulated bench's process has ended unexpectedly.")
+        cause = cause_of_exit(_MODULE, self._child)
+        raise FsoharqError(f"The simulated bench's process has ended unexpectedly ({cause}).")
 
 
 @contextmanager
@@ -65,7 +68,7 @@ def spawn(config: SimConfig | None = None) -> Iterator[SpawnedBench]:
     SpawnedBench
         Its `label` says how to reach the instruments.
     """
-    child = start_child(f"{__package__}.__main__", quiet=True)
+    child = start_child(_MODULE, quiet=True)
     try:
         yield SpawnedBench(config or SimConfig(), child)
     finally:

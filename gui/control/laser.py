@@ -27,6 +27,7 @@ class Laser(Child):
         super().__init__(parent)
         self.on: bool | None = None
         self.trips: tuple[str, ...] | None = None
+        self.unmonitored: tuple[str, ...] | None = None
         self.doubt = self.alarm = ""
         self.switching = False
         self.wire_log = WireLog()
@@ -34,6 +35,7 @@ class Laser(Child):
 
     def read_back(self, status: LaserStatus) -> None:
         self.on, self.trips, self.doubt = status.on, status.trips, ""
+        self.unmonitored = status.unmonitored
         if not status.on:
             self.alarm = ""
         self.changed.emit()

@@ -49,7 +49,7 @@ class Session(Child):
         self.question: Question | None = None
         self.stopping = self.paused = False
         self._guarded = self._off_owed = self._resuming = False
-        self._launch_w = 0.0  # that the job last asked for
+        self._last_question = Question(0.0)
         self._grace = QTimer(self)
         self._grace.setSingleShot(True)
         self._grace.timeout.connect(self._go_to_laser)
@@ -172,7 +172,7 @@ class Session(Child):
         elif isinstance(news, Sighting):
             self._sighted(news)
         elif isinstance(news, Question) and not self.stopping:
-            self.question, self._resuming, self._launch_w = news, False, news.launch_w
+            self.question, self._resuming, self._last_question = news, False, news
             self.changed.emit()
         elif self.built_in and not self._guarded and isinstance(news, Step) != bool(self.laser.on):
             # Its own calibration tells only of its steps, and ends with the laser confirmed off.
@@ -212,7 +212,7 @@ class Session(Child):
         if paused or self.built_in:
             self._set_paused(paused)
         else:
-            self.question, self._resuming = Question(self._launch_w), True
+            self.question, self._resuming = self._last_question, True
             self.changed.emit()
 
     def _set_paused(self, paused: bool) -> None:

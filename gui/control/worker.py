@@ -16,7 +16,7 @@ import psutil
 from PyQt6.QtCore import QObject
 
 from ...errors import FsoharqError
-from ...processes import start_child
+from ...processes import cause_of_exit, start_child
 from ..jobs import worker
 from ..jobs.line import Line
 from ..qt import Child, signal
@@ -72,7 +72,7 @@ class Worker(Child):
                 self._pass_on(message)
         finally:
             line.close()  # If it lives on, the worker now stops its job.
-            self._pass_on((0, "ended", None))
+            self._pass_on((0, "ended", cause_of_exit(worker.__name__, process)))
             process.wait()
 
     def _pass_on(self, message: object) -> None:
@@ -107,7 +107,8 @@ class Worker(Child):
         elif kind == "ended":
             jobs, self._jobs, self._line = self._jobs, {}, None
             for listeners in jobs.values():
-                listeners.failed(WorkerDied("The process that did the work ended unexpectedly."))
+                text = f"The process that did the work ended unexpectedly ({value})."
+                listeners.failed(WorkerDied(text))
         elif kind == "news":
             self._jobs[number].news(value)
         else:

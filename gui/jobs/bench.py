@@ -18,7 +18,7 @@ from ...drivers.sim import SimConfig, spawn
 from ...drivers.transport.diagnosis import obstacles
 from ...drivers.transport.discovery import Attached, attached
 from ...errors import FsoharqError, InputError
-from ...testbed.operations.arming import Arm
+from ...testbed.operations.arming import Arm, unmonitored_warning
 from ...testbed.operations.calibrating import calibrate_bench
 from ...testbed.operations.checks import Finding, check
 from ...testbed.operations.simulated import SIMULATED_MARK, bench_text
@@ -45,6 +45,7 @@ class Question:
     """The job waits until the operator allows this much launch power, or declines."""
 
     launch_w: float
+    warning: str = ""
 
 
 def known_simulated(bench: Bench) -> bool:
@@ -67,7 +68,7 @@ def consent(port: Port, bench: Bench | None) -> Arm:
     def ask(launch_w: float) -> bool:
         port.control.check()
         port.answer = None
-        port.tell(Question(launch_w))
+        port.tell(Question(launch_w, unmonitored_warning(bench) if bench else ""))
         look_at = time.monotonic() + LOOK_S
         while port.answer is None:
             port.control.sleep(0.02)

@@ -103,13 +103,19 @@ class SafetyBar(QWidget):
             _show(self.laser, "Laser not in use", "plain", "The simulated one starts with a job.")
         else:
             _show(self.laser, "Laser state unknown", "warning", reworded(laser.doubt))
+        needs_tec = session.bench is None or session.bench.tables.laser.tec
+        unmonitored = [part for part in laser.unmonitored or () if needs_tec or part != "TEC"]
         if laser.trips:
             trips = "; ".join(laser.trips)
             _show(self.interlock, f"⚠ {trips[0].upper()}{trips[1:]}", "warning", trips)
-        elif laser.trips is None:
+        elif laser.trips is None or laser.unmonitored is None:
             _show(self.interlock, "Interlock not read", "plain")
+        elif unmonitored:
+            text = f"{', '.join(unmonitored)} not monitored"
+            hint = "The driver has no query for it. Check it by hand."
+            _show(self.interlock, text[0].upper() + text[1:], "warning", hint)
         else:
-            _show(self.interlock, "✓ Interlock closed", "plain", "No protection is tripped.")
+            _show(self.interlock, "✓ Interlock closed", "plain", "No trip is reported.")
 
 
 class Banners(QWidget):
@@ -151,15 +157,18 @@ class Banners(QWidget):
         waiting = len(runner.queue) if runner.flowing and session.job == "run" else 0
         if ((asked := session.question), waiting) != self._asked:
             self._asked = asked, waiting
-            self.question.post(self._ask(asked.launch_w, waiting) if asked else None)
+            self.question.post(self._ask(asked, waiting) if asked else None)
         if session.job != self._job:  # What was offered no longer applies.
             self._job = session.job
             self.offer.post(None)
         self.setHidden(all(each.isHidden() for each in self.findChildren(Banner)))
 
-    def _ask(self, launch_w: float, waiting: int) -> Notice:
+    def _ask(self, question: Question, waiting: int) -> Notice:
+        launch_w = question.launch_w
         session, power = self._session, units.show(launch_w, "W")
         text = f"The laser will give up to {power}. "
+        if question.warning:
+            text += f"{question.warning} "
         if session.job == "alignment":
             text += (
                 "A misaligned beam may leave the path unseen. It goes off when you leave this tab, "

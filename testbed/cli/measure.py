@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 def _watch(
     work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, json: bool
 ) -> None:
+    from ...drivers.safety.stopping import when_stuck
     from ..results.run import open_run
     from .tables import say_run
     from .terminal import Terminal
@@ -33,6 +34,7 @@ def _watch(
     terminal = Terminal()
     try:
         with options.logging_wire(wire_log), options.stoppable() as control, terminal:
+            when_stuck(control, options.exit_when_stuck)
             finished = work(control, terminal)
     except FsoharqError as error:
         if terminal.path and not isinstance(error, LaserNotOff):

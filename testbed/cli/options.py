@@ -1,18 +1,19 @@
 """Arguments and options that several commands share."""
 
 import logging
+import os
 import re
 import signal
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ...errors import InputError
+from ...errors import InputError, Stopped
 
 if TYPE_CHECKING:
     from ..operations.arming import Arm
@@ -76,6 +77,15 @@ def stoppable() -> Iterator["Control"]:
     # While a guard is open its own handlers stand in. Never interrupt an error on its way out.
     with control.on_signals(lambda: sys.exception() is None):
         yield control
+
+
+def exit_when_stuck(cause: Stopped) -> None:
+    """End a run that ignores a signal, as in a user's native code. Its packets are all stored."""
+    if cause.signal_number is not None:
+        with suppress(OSError):
+            text = "The laser is off. The run did not respond, so it was ended; it can be resumed."
+            print(f"\nfsoharq: {cause}. {text}", file=sys.stderr, flush=True)
+        os._exit(128 + cause.signal_number)
 
 
 @contextmanager

@@ -78,7 +78,7 @@ def calibrate_bench(
     unit = detector_unit(bench.connections["detector"])
     check_inputs(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
     refuse_unwritable(bench.calibration_path)
-    require_armed(arm, bench.limits().max_power_w)
+    require_armed(arm, bench.limits().max_power_w, bench)
     calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
     calibration.save(bench.calibration_path)
     return calibration

@@ -52,6 +52,13 @@ def _unreachable(connection: Connection, error: FsoharqError) -> Finding:
     return Finding(role, "failed", str(error), remedy)
 
 
+def _not_monitored(part: str, key: str, bench: Bench) -> Finding:
+    remedy = "Check it by hand before each run."
+    if bench.connections["laser"].driver == "scpi":
+        remedy += f" If the controller has a query for it, give that as laser.{key}."
+    return Finding(part, "warning", "not monitored: the driver has no query for it", remedy)
+
+
 def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Finding]:
     findings = []
     limits = bench.limits()
@@ -60,20 +67,29 @@ def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Findin
         findings.append(Finding("laser", "ok", str(guard.identity)))
         if guard.found_on:
             findings.append(Finding("output", "warning", "was on, and has been switched off"))
-        if trips := guard.read_status().trips:
+        obstacles = guard.obstacles()
+        status = guard.read_status()
+        unmonitored = status.unmonitored or ()
+        if trips := status.trips:
             remedy = "Close the interlock circuit, turn the key, and clear the front panel."
-            if set(trips) <= set(guard.status.tec_faults):
+            if set(trips) <= set(status.tec_faults):
                 remedy = (
                     "Check the TEC's cable and sensor, and let the diode reach its temperature."
                 )
             findings.append(Finding("interlock", "failed", "; ".join(trips), remedy))
+        elif "interlock" in unmonitored:
+            findings.append(_not_monitored("interlock", "get_interlock", bench))
         else:
-            findings.append(Finding("interlock", "ok", "closed, and no protection is tripped"))
-        if cold := [obstacle for obstacle in guard.obstacles() if obstacle not in trips]:
+            findings.append(Finding("interlock", "ok", "closed, and no trip is reported"))
+        if cold := [obstacle for obstacle in obstacles if obstacle not in trips]:
             remedy = "Switch it on at the controller; for an uncooled diode, set laser.tec = false."
             findings.append(Finding("TEC", "failed", cold[0], remedy))
+        elif not limits.needs_tec:
+            findings.append(Finding("TEC", "ok", "not monitored, since laser.tec = false"))
+        elif "TEC" in unmonitored:
+            findings.append(_not_monitored("TEC", "get_tec", bench))
         else:
-            findings.append(Finding("TEC", "ok", "on, or not needed"))
+            findings.append(Finding("TEC", "ok", "on"))
         try:
             guard.program_limit(limits.max_current_a)
             detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
@@ -88,6 +104,8 @@ def _attenuator(attenuator: Attenuator, bench: Bench, _: Calibration | None) -> 
     least_db, most_db = attenuator.prepare(bench.tables.laser.wavelength_m)
     by_voltage = getattr(attenuator, "by_voltage", False)
     reach = "its voltage set and read back" if by_voltage else f"{least_db:g} to {most_db:g} dB"
+    if {"min_db", "max_db"} & set(attenuator.connection.options):
+        reach += " by the bench file"
     yield Finding(attenuator.connection.role, "ok", f"{attenuator.identity}, {reach}")
 
 

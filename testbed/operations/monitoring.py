@@ -256,7 +256,7 @@ def monitor(
     stop, allowed = stop or Stop(), None
     if arm is not False:
         allowed = allowance(bench := load_bench(bench), top)
-        require_armed(arm, allowed.launch_w)
+        require_armed(arm, allowed.launch_w, bench)
 
     def work(tell: Callable[[News], None]) -> bool:
         doubt = False

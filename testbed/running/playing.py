@@ -152,7 +152,7 @@ def play(
     for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
         emulator.warn(text)
     listen(PlayBriefing(fades, power_w, calibration.simulated))
-    require_armed(arm, power_w)
+    require_armed(arm, power_w, setup)
     recorded: list[Recorded] = []
     wiring = setup.connections, setup.limits(calibration), setup.tables.laser.wavelength_m
 

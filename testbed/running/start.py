@@ -257,7 +257,7 @@ def _brief(
     most = header.packets * points if header.precision else None
     listen(Briefing(points, sum(left), seconds, highest_w, scale, header.simulated, most))
     if header.simulator is None:
-        require_armed(arm, highest_w)
+        require_armed(arm, highest_w, bench)
     return forecasts
 
 

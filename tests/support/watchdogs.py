@@ -22,7 +22,7 @@ def watchdog_of(pid):
     pipes = _pipes(pid)
     for process in psutil.process_iter(["cmdline"]):
         with suppress(OSError):
-            watches = "safety.watching import" in " ".join(process.info["cmdline"] or ())
+            watches = "safety.watching" in " ".join(process.info["cmdline"] or ())
             if watches and str(Path(f"/proc/{process.pid}/fd/0").readlink()) in pipes:
                 return process
     raise AssertionError(f"process {pid} has no watchdog")

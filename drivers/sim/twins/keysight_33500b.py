@@ -30,6 +30,7 @@ _VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}
 _LEVELS = ("offset", "amplitude", "low", "high")
 _MEMORY, _BLOCK, _FULL_SCALE = 1 << 20, 128, 32767
 _MOST_OPEN_V, _MOST_UNFILTERED_HZ = 10.0, 62.5e6
+_RANGES_V = (0.1, 0.32, 1.0, 3.2, _MOST_OPEN_V)  # assumed: the manuals list none
 _BUILT_IN = r"INT:\BUILTIN\EXP_RISE.ARB"
 _SINE = np.sin(np.arange(64) * math.tau / 64)
 _CLIPPED = (-222, "Data out of range; value clipped to limit")
@@ -44,6 +45,9 @@ class Keysight33500bTwin(ScpiTwin):
     peak_v = 0.0
     """The most that the load has ever seen, of either sign."""
     uploads = 0
+    interruptions = 0
+    """How often a change of range has broken the output while it was on."""
+    _range_v = _MOST_OPEN_V
 
     def identity(self) -> str:
         return f"Agilent Technologies,{self.model},{self.serial},5.02-1.19-2.00-58-00"
@@ -70,6 +74,7 @@ class Keysight33500bTwin(ScpiTwin):
         self.numeric(f"{_SOURCE}VOLTage:LIMit:LOW", "low", -5, -10, 10, _VOLTS)
         self.numeric(f"{_SOURCE}VOLTage:LIMit:HIGH", "high", 5, -10, 10, _VOLTS)
         self.switch(f"{_SOURCE}VOLTage:LIMit:STATe", "limited", False)
+        self.switch(f"{_SOURCE}VOLTage:RANGe:AUTO", "autorange", True)
         for mode in _MODES:
             self.switch(f"{_SOURCE}{mode}:STATe", mode, False)
         arb, data = f"{_SOURCE}FUNCtion:ARBitrary", f"{_SOURCE}DATA"
@@ -128,6 +133,7 @@ class Keysight33500bTwin(ScpiTwin):
             "filter": draw.choice(["STEP", "NORM", "OFF"]),
             "order": draw.choice(["NORM", "SWAP"]),
             "advance": draw.choice(["SRAT", "TRIG"]),
+            "autorange": draw.random() < 0.5,
         }
         if "feed" in self.state:
             self.state["feed"] = draw.choice(["NONE", "CH2"])
@@ -181,8 +187,13 @@ class Keysight33500bTwin(ScpiTwin):
         if state["limited"] and (low_v < state["low"] - 1e-9 or high_v > state["high"] + 1e-9):
             raise Rejected(*CONFLICT)
         open_circuit = 1 + 50 / state["load"]
-        if max(-low_v, high_v) * open_circuit > _MOST_OPEN_V:
+        largest_v = max(-low_v, high_v) * open_circuit
+        if largest_v > _MOST_OPEN_V:
             raise Rejected(*OUT_OF_RANGE)
+        needed_v = min(each for each in _RANGES_V if each >= largest_v)
+        if needed_v > self._range_v or (state["autorange"] and needed_v < self._range_v):
+            self._range_v = needed_v
+            self.interruptions += self.on
         if state["gate"] == "GAT" or any(state[mode] for mode in _MODES):
             shape = shape[:1]  # It waits for a gate or a trigger that never comes.
         sign = -1 if state["polarity"] == "INV" else 1

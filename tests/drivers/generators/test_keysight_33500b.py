@@ -1,16 +1,23 @@
 """The 33500B in both its roles, judged by the volts that truly reach its load."""
 
+import os
 import random
+import re
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from instruments import WAVELENGTH_M, greeting, opened, scripted, tell
 
+from fsoharq.drivers import Limits, Stop
 from fsoharq.drivers.generators.keysight_33500b import Keysight33500b
+from fsoharq.drivers.rig import open_rig
+from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.optics.path import Truth
 from fsoharq.drivers.sim.twins.keysight_33500b import Keysight33500bTwin
 from fsoharq.drivers.transport.retry import Retry
-from fsoharq.errors import InstrumentError, Refused, WrongInstrument
+from fsoharq.errors import InstrumentError, Refused, Stopped, WrongInstrument
 
 DRIVER = "keysight-33500b"
 # The first has a line feed, a carriage return and a semicolon among its bytes.
@@ -153,3 +160,86 @@ def test_a_reset_makes_the_attenuator_transparent_and_is_noticed():
             attenuator.confirm()
         attenuator.set_attenuation(30)
         assert bench.path.voltage.target == pytest.approx(3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_level_or_waveform_changes_the_range_of_an_output_that_is_on(seed):
+    with voltage_driven(seed=seed, left_over=True) as (_, twin, attenuator):
+        twin.interruptions = 0
+        attenuator.prepare(WAVELENGTH_M)
+        attenuator.load(WAVEFORMS_V, 1e4)
+        for volts in (0.01, 4.9, 0.5):
+            attenuator.hold(volts)
+            attenuator.play(0)
+        assert twin.interruptions == 0
+        tell(twin, "VOLT:RANG:AUTO ON")
+        assert twin.interruptions == 1
+
+
+@pytest.fixture
+def rig_of_twins():
+    config = SimConfig(attenuator=DRIVER, serial=f"DRIVE{os.getpid()}")
+    stop, limits = Stop(), Limits(0.5, 0.1)
+    with (
+        SimBench(config) as sim,
+        open_rig(sim.label.connections, limits, WAVELENGTH_M, stop=stop) as rig,
+    ):
+        yield sim, rig, stop
+
+
+def sent_while_lit(sim):
+    """The messages that reached the attenuator's generator between the laser's on and off."""
+    laser = zip(sim.laser.received_at, sim.laser.received, strict=True)
+    drive = zip(sim.attenuator.received_at, sim.attenuator.received, strict=True)
+    lit, found = False, []
+    for _, message in sorted([*laser, *drive]):
+        if message.startswith(("OUTP 1", "OUTP 0")):
+            lit = message.startswith("OUTP 1")
+        elif lit:
+            found.append(message)
+    return "\n".join(found)
+
+
+@pytest.mark.parametrize("playing", [True, False])
+@pytest.mark.parametrize("upset", ["NO:SUCH:COMMAND", "*RST", "OUTP 0"])
+def test_an_attenuators_drive_is_set_up_again_only_in_the_dark(rig_of_twins, playing, upset):
+    sim, rig, _ = rig_of_twins
+    drive, guard = rig.attenuator, rig.laser
+
+    def give():
+        drive.play(0) if playing else drive.hold(3.0)
+        drive.confirm()
+
+    drive.load(WAVEFORMS_V[1:], 1e4)
+    give()
+    guard.on(SimpleNamespace(max_power_w=0.1, current_a=lambda power_w: 2 * power_w))
+    guard.set_power(0.1)
+    tell(sim.attenuator, upset)
+    sim.attenuator.received.pop()
+    sim.attenuator.received_at.pop()
+    guard.retry(drive, give)
+    assert not re.search("OUTP1 [01]|DAC|VOL:CLE|RANG", sent_while_lit(sim))
+    assert (sim.laser.on, sim.attenuator.on) == (True, True)
+    assert sim.laser.setpoint_a == pytest.approx(0.2, abs=1e-4)
+    assert sim.attenuator.state["function"] == ("ARB" if playing else "DC")
+    switched_on = sum(message.startswith("OUTP 1") for message in sim.laser.received)
+    assert switched_on == (1 if upset == "NO:SUCH:COMMAND" else 2)  # An error alone needs nothing.
+    with pytest.raises(Refused, match="laser is on"):
+        drive.load(WAVEFORMS_V, 1e4)
+
+
+def test_a_stop_ends_a_stalled_upload_and_the_generator_can_be_used_again(rig_of_twins):
+    sim, rig, stop = rig_of_twins
+    ended = threading.Event()
+
+    def stall(*_):
+        stop.request("enough")
+        ended.wait(20)
+
+    rig.attenuator.link.write_block = stall
+    with pytest.raises(Stopped):
+        rig.attenuator.load(WAVEFORMS_V, 1e4)
+    assert "upload" in [thread.name for thread in threading.enumerate()]
+    ended.set()
+    rig.attenuator.hold(2.0)
+    assert sim.path.voltage.target == pytest.approx(2.0)

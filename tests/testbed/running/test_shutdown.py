@@ -143,3 +143,42 @@ with Guard(bench.connections["laser"], bench.limits()) as laser:
         process.terminate()
         assert "stopped by SIGTERM" in process.communicate()[1]
     assert not bench.sim.laser.on
+
+
+BLOCKED = """
+import ctypes, sys
+from fsoharq.drivers.safety.stopping import when_stuck
+from fsoharq.testbed import Control, run
+from fsoharq.testbed.cli.options import exit_when_stuck
+libc = ctypes.{library}(None)
+mutex = ctypes.create_string_buffer(128)
+class Modem:
+    theory = None
+    def start(self): ...
+    def accepts(self, observation):
+        libc.pthread_mutex_lock(mutex)
+        libc.write(1, b"\\n", 1)
+        libc.pthread_mutex_lock(mutex)  # for ever, whatever the signal
+when_stuck(control := Control(), exit_when_stuck)
+power = {{"method": "fixed", "levels": ["100 mW"]}}
+run({{"power": power}}, sys.argv[1], out=sys.argv[2], arm=True, receiver=Modem(), control=control)
+"""
+
+
+@pytest.mark.parametrize(("library", "name"), [("CDLL", "SIGINT"), ("PyDLL", "SIGTERM")])
+def test_a_signal_ends_the_light_while_a_users_object_blocks_in_native_code(bench, library, name):
+    """A PyDLL keeps the interpreter's lock, so that only the watchdog can act."""
+    command = [sys.executable, "-c", BLOCKED.format(library=library), bench.path, bench.out]
+    with subprocess.Popen(command, **PIPES) as process:
+        try:
+            assert process.stdout.readline(), process.communicate()
+            assert bench.sim.laser.on
+            time.sleep(0.3)  # until it is inside the call
+            bench.sim.laser.received.clear()
+            process.send_signal(signal.Signals[name])
+            eventually(lambda: not bench.sim.laser.on, 10)  # half of `hang_timeout`
+            assert any(each.startswith("OUTP 0") for each in bench.sim.laser.received)
+            if library == "CDLL":
+                assert process.wait(10) == 128 + signal.SIGINT
+        finally:
+            process.kill()

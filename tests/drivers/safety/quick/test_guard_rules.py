@@ -5,6 +5,7 @@ import signal
 import threading
 from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
+from unittest.mock import ANY
 
 import pytest
 from stand_ins import GENERATOR, LASER, Diode, Dog, Output
@@ -331,7 +332,7 @@ def test_only_a_note_since_the_work_began_stops_it(it, since_s):
     Claim.of_address(LASER.address).ask_to_stop()
     with pytest.raises(Stopped) if since_s < 0 else nullcontext(), Guard(LASER, LIMITS, stop=stop):
         assert since_s > 0
-    assert it.dog.told == [LASER, 20.0, stop.since_s, it.diode.identity]
+    assert it.dog.told == [LASER, 20.0, stop.since_s, ANY, it.diode.identity]
 
 
 def test_a_bad_address_is_refused_before_anything_starts():

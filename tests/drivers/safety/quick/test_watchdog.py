@@ -30,7 +30,7 @@ def it(monkeypatch, tmp_path, clock):
 
     def start(reply=b"ready\n", pid=7):
         between = SimpleNamespace(stdin=it.orders, stdout=io.BytesIO(reply))
-        monkeypatch.setattr(watchdog, "start_detached", lambda _: (between, pid))
+        monkeypatch.setattr(watchdog, "start_detached", lambda *_: (between, pid))
         return watchdog.Watchdog(LASER, 9.0, 5.0)
 
     monkeypatch.setattr(psutil, "Process", process)
@@ -48,7 +48,7 @@ def test_the_process_hears_all_that_it_needs(it):
         dog.disarm()
     first = {"laser": dataclasses.asdict(LASER), "hang_timeout_s": 9, "since_s": 5}
     assert list(map(json.loads, it.lines())) == [
-        first | {"pid": os.getpid()},
+        first | {"pid": os.getpid(), "signal_fd": None},
         {"simulated": False},
         {"follower": dataclasses.asdict(GENERATOR)},
         *[{"armed": True}, {"armed": False}] * 2,

@@ -193,7 +193,11 @@ def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble
     monkeypatch.setattr(watching, "on_session_end", lambda action: it.log.append(action.__self__))
     assert watching._HANDOVER_S >= 2 * watching._PATIENCE_S
     monkeypatch.setattr(watching, "_HANDOVER_S", 0)
-    with claim.held("", 0, "watch") if trouble else nullcontext():
+    refusal = pytest.raises(SystemExit, match="in use")
+    with (
+        claim.held("", 0, "watch") if trouble else nullcontext(),
+        refusal if trouble == "another watchdog" else nullcontext(),
+    ):
         watching.main()
     monkeypatch.undo()
     assert ignored == dict.fromkeys(watching.SIGNALS, signal.SIG_IGN)
