@@ -30,8 +30,8 @@ from fsoharq.core.modem.receiver import Combiner
 from fsoharq.core.modem.stream.record import Record
 from fsoharq.core.modem.stream.schedule import schedule
 from fsoharq.core.modem.stream.slots import Slots
-from fsoharq.core.outage.paths.replay import columns
-from fsoharq.core.outage.smooth import smooth_fades
+from fsoharq.core.outage.process import smooth_fades
+from fsoharq.core.outage.replay import columns
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, Run, run
 from fsoharq.testbed.operations.simulated import simulated_bench

@@ -12,9 +12,9 @@ from ...core import Fading, Plan, Recording, Scenario
 from ...core.channel.correlation import coherence_lag
 from ...core.checks import Floats
 from ...core.estimation.design import Sampler
+from ...core.heartbeat import heartbeat
 from ...core.modem.stream.schedule import NO_FEEDBACK, Schedule, schedule
-from ...core.outage.smooth import smooth_fades
-from ...core.pulse import pulse
+from ...core.outage.process import smooth_fades
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench
@@ -113,7 +113,7 @@ def stream_stages(
 
     stages = []
     for plan, stream in zip(plans, streams, strict=True):
-        pulse()
+        heartbeat()
         wait_s = stream.interval_s if stream.rounds > 1 else plan.scenario.round_interval_s
         scenario = replace(
             plan.scenario, channel=channel, round_interval_s=wait_s, coherence_time_s=coherence_s

@@ -9,6 +9,7 @@ from ...calibration import Calibration
 from ...calibration.bench.modulator.player import capture_model
 from ...core.checks import Floats
 from ...core.modem.ldpc.graph import Indices
+from ...core.outage.scenario import equivalent_scenario
 from ...drivers.roles import RecordLimits
 from ...errors import Refused
 from ..settings.bench import Bench
@@ -87,7 +88,7 @@ def _peaks_w(stage: Stage, calibration: Calibration) -> Floats:
     scenario, powers = stage.plan.scenario, np.array(stage.plan.powers_w)
     fades = np.array(scenario.process.sample(_PACKETS, np.random.default_rng(0)))
     fades = fades.clip(*playable(stage, calibration))
-    failed = scenario.receiver.stand_in.receiver.failing(powers, fades)
+    failed = equivalent_scenario(scenario).receiver.failing(powers, fades)
     sent = np.vstack([np.ones(_PACKETS), failed[:-1]]) * (powers > 0)[:, None]
     leak_w = powers.max() * 10 ** (-calibration.modulator.extinction_db / 10)
     return np.asarray(2 * _CREST * (sent * fades * (powers + leak_w)[:, None]).max(axis=0))

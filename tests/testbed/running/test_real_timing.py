@@ -11,7 +11,7 @@ from benches import served
 
 from fsoharq.core import Channel, Code, Scenario, allocate
 from fsoharq.core.estimation.estimates import outage_interval
-from fsoharq.core.outage.smooth import smooth_fades
+from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.rig import Rig
 from fsoharq.errors import InputError, InstrumentError, Refused, Stopped
 from fsoharq.testbed import Control, Packet, load_experiment, open_run, replay, report, resume, run
