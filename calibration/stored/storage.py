@@ -12,7 +12,7 @@ from ...files import drafting
 T = TypeVar("T")
 
 FORMAT, VERSION = "fsoharq calibration", 2  # Version 1 lacks only fields that have defaults.
-MAX_BYTES = 20_000_000
+MAX_BYTES = 1_000_000  # One is about 40 kB, and checking takes far more memory than the text.
 
 
 def encode(calibration: Any) -> str:
@@ -26,7 +26,9 @@ def decode(kind: type[T], text: str | bytes, source: str) -> T:
 
     try:
         document = json.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise _damaged(source, "its lists or objects are nested too deeply") from None
+    except ValueError as error:
         raise InputError(
             f"{source} is not a calibration, or is damaged: it is not valid JSON ({error})."
         ) from None
@@ -43,7 +45,7 @@ def decode(kind: type[T], text: str | bytes, source: str) -> T:
     try:
         return TypeAdapter(kind).validate_json(json.dumps(document), strict=True)
     except ValidationError as error:
-        first = error.errors()[0]
+        first = error.errors(include_url=False, include_input=False)[0]
         problem = first["msg"].removeprefix("Value error, ")
         place = ".".join(map(str, first["loc"]))
         raise _damaged(source, f"{place}: {problem}" if place else problem) from None

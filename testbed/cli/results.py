@@ -47,7 +47,11 @@ def export(
     from ..reporting.exporting import export as write
     from ..results.run import open_run
 
-    say_written(write(open_run(run), out, overwrite=force), json)
+    opened = open_run(run)
+    written = write(opened, out, overwrite=force)
+    if opened.status != "complete":
+        warn(f"This run is not complete ({opened.state}). {opened.missing or ''}".strip())
+    say_written(written, json)
 
 
 def report(

@@ -2,8 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -25,8 +24,8 @@ from ..planning.staging import Stage, error_budget
 from ..records import NO_LIGHT, Counts, DecoderMetrics, Event
 from ..settings.toml import parse_toml
 from ..storage import runfile, schema
-from ..storage.failures import unreadable
 from ..storage.leftovers import parted_from_log
+from ..storage.runfile import reading as reading
 from ..storage.schema import Header
 from .decoding import Decoding, read_decodings
 from .point import PointResult, measurement_fault, overspent, point_result, result_json
@@ -72,17 +71,6 @@ class Leg(NamedTuple):
     ended_s: float | None
     status: Status | None
     reason: str | None
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """One consistent view of a run file, which a run may be adding to."""
-    with closing(runfile.connect(path)) as db:
-        try:
-            db.execute("BEGIN")
-            yield db
-        except (sqlite3.Error, AttributeError, LookupError, TypeError, ValueError) as error:
-            raise unreadable(path, error, f"is a damaged run file: {error}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -456,7 +444,7 @@ def open_run(path: str | PathLike[str]) -> Run:
     path = Path(path)
     held = path.is_file() and runfile.claim(path).taken()
     missing = None if held else parted_from_log(path)
-    with reading(path) as db:
+    with reading(path, packets=False) as db:
         decodings = read_decodings(db)
         header, stages = schema.read_header(db), schema.read_stages(db)
         stored = read_results(db, [stage.plan for stage in stages], decodings)

@@ -316,7 +316,9 @@ def load_experiment(source: ExperimentSource = None) -> Experiment:
     if not isinstance(source, str | PathLike):
         raise InputError(f"An experiment is a file's path or a dict of tables, not {source!r}.")
     path = Path(source)
-    return parse_experiment(read_settings(path), path.parent, str(path))
+    if not (text := read_settings(path)).strip():
+        raise InputError(f"{path} is empty. Was it saved? For the paper's scenario, give no file.")
+    return parse_experiment(text, path.parent, str(path))
 
 
 def _plain(value: object, key: str) -> Any:

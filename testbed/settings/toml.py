@@ -17,6 +17,9 @@ from ...errors import InputError
 from . import units
 
 MAX_FILE_BYTES = 1_000_000
+_MAX_KEY_PARTS = 16  # The parser's memory grows with the square of a key's parts.
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{_MAX_KEY_PARTS}}}")
 M = TypeVar("M", bound=BaseModel)
 Check = Callable[[object], Any]
 
@@ -134,9 +137,14 @@ def read_settings(path: Path) -> str:
 
 
 def parse_toml(text: str, source: str) -> dict[str, Any]:
+    if long_key := _LONG_KEY.search(text):
+        line = text.count("\n", 0, long_key.end()) + 1
+        raise InputError(f"{source}: the key on line {line} has over {_MAX_KEY_PARTS} parts.")
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{source}: its lists or tables are nested too deeply.") from None
+    except ValueError as error:
         if unseen := _unseen(text, str(error)):
             raise InputError(
                 f"{source} is not valid TOML: {error}. There is an invisible {unseen} there, as "

@@ -166,3 +166,23 @@ def test_an_invisible_character_is_named(tmp_path, sign, name):
     (tmp_path / "e.toml").write_text(f"[harq]\nrate ={sign}2\n", encoding="utf-8")
     with pytest.raises(InputError, match=f"line 2.*invisible {name}"):
         load_experiment(tmp_path / "e.toml")
+
+
+@pytest.mark.parametrize("saved", [b"", b"\xef\xbb\xbf", b" \r\n\r\n", b"\xff\xfe", bytes(64)])
+def test_an_empty_experiment_file_is_not_the_default_experiment(tmp_path, saved):
+    (path := tmp_path / "night.toml").write_bytes(saved)
+    with pytest.raises(InputError, match="is empty"):
+        load_experiment(path)
+
+
+@pytest.mark.parametrize("parse", [parse_experiment, parse_bench])
+@pytest.mark.parametrize("line", ["{}b = 1", "[{}b]", "x = {{ y = 1, {}b = 1 }}"])
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "'a'."])
+def test_a_key_of_very_many_parts_is_refused_unparsed(parse, line, part):
+    with pytest.raises(InputError, match=r"line 2 has over \d+ parts"):
+        parse("\n" + line.format(part * 200_000))
+
+
+def test_dots_in_a_value_are_not_parts_of_a_key():
+    text = f'channel.snr_db = {[db + 0.5 for db in range(60)]}\nrun.notes = "{"a." * 99}"'
+    assert len(parse_experiment(text).tables.channel.snr_db) == 60

@@ -1,6 +1,8 @@
-"""A run file that is locked, displaced, on a full disk or on a Windows share is named as that."""
+"""A run file that is locked, displaced, damaged, full or on a Windows share is named as that."""
 
 import errno
+import json
+import math
 import re
 import shutil
 import sqlite3
@@ -14,8 +16,8 @@ import pytest
 from benches import experiment
 
 from fsoharq.errors import InputError, StorageError
-from fsoharq.testbed import Packet, open_run, resume, run
-from fsoharq.testbed.storage import failures, runfile
+from fsoharq.testbed import Packet, export, open_run, report, resume, run
+from fsoharq.testbed.storage import failures, runfile, schema
 
 FINISHED = Path(__file__).parents[2] / "formats" / "2" / "moving.db"
 
@@ -148,3 +150,58 @@ def test_a_displaced_file_stops_the_run_which_keeps_its_packets(bench, monkeypat
     if how == "swapped":
         assert open_run(bench.out).missing
         assert len(resume(kept[0], arm=True).packets()) == 40
+
+
+def spoil_a_page_of_rounds(path):
+    with closing(sqlite3.connect(path)) as db:
+        (root,) = db.execute("SELECT rootpage FROM sqlite_schema WHERE name = 'rounds'").fetchone()
+    with path.open("rb+") as file:
+        file.seek((root - 1) * 1024)
+        file.write(bytes(1024))
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "DELETE FROM packets WHERE packet = 500",
+        "DELETE FROM rounds WHERE packet BETWEEN 302 AND 900",
+        "DELETE FROM packets WHERE packet > 301; DELETE FROM rounds WHERE packet > 301",
+        "DELETE FROM packets WHERE packet > 301; DELETE FROM rounds WHERE packet > 301; "
+        "DELETE FROM tallies; DELETE FROM results",
+        spoil_a_page_of_rounds,
+    ],
+)
+def test_no_part_of_a_damaged_run_is_given_as_the_whole(finished, path, monkeypatch, damage, large):
+    shutil.copy(finished.path, path)
+    if callable(damage):
+        damage(path)
+    else:
+        with closing(sqlite3.connect(path)) as db:
+            db.executescript(damage)
+    readers = [
+        lambda: export(path, path.with_name("out.csv")),
+        lambda: open_run(path).packets(),
+        lambda: open_run(path).to_dataframe("rounds"),
+    ]
+    if large:
+        monkeypatch.setattr(runfile, "_ALWAYS_SCANNED_BYTES", 0)
+    else:
+        readers += [lambda: resume(path), lambda: report(path, path.with_name("out.html"))]
+    for read in readers:
+        with pytest.raises(InputError, match="is a damaged run file"):
+            read()
+    assert not list(path.parent.glob("out*"))
+
+
+def test_names_and_infinities_come_back_as_they_went_in(bench):
+    class HInfinity:
+        def power(self, past):
+            return 0.2 if past else 0.0
+
+    done = run({"run": {"packets": 5}}, bench.path, out=bench.out, arm=True, policy=HInfinity())
+    assert done.own == {"policy": "HInfinity"}
+    assert "HInfinity" in done.points[0].plan.theory.source
+    value = ("Infinity", math.inf, -math.inf, 0.1)
+    json.loads(text := schema.to_json(value), parse_constant=pytest.fail)
+    assert schema.from_json(tuple[str, float, float | None, float], text) == value
