@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fsoharq.core.estimation.sampling import draw
-from fsoharq.testbed import load_bench, load_experiment, open_run, plan, replay, resume
+from fsoharq.testbed import load_bench, load_experiment, open_run, plan, replay, resume, run
 
 VERSION_1 = Path(__file__).parents[2] / "formats" / "1"
 VERSION_2 = VERSION_1.with_name("2")
@@ -102,3 +102,63 @@ def test_a_bench_with_every_role_of_version_2():
         calibration.range_attenuator.range_db,
     )
     assert found == pytest.approx((0.35622697, 36.88903357, 0.8599, 47.38252511))
+
+
+@pytest.fixture
+def version_3(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(VERSION_1.with_name("3"), tmp_path / "3"))
+
+
+@pytest.mark.parametrize("name", ["stretched", "coded", "real", "feedback", "own", "killed"])
+def test_a_run_of_version_3_shows_what_it_showed_then(version_3, name):
+    then = json.loads(Path(f"{name}.json").read_text(encoding="utf-8"))
+    assert_holds(json.loads(json.dumps(open_run(f"{name}.db").summary())), then)
+    load_experiment(f"{name}.toml")
+
+
+class Ramp:
+    def power(self, past):
+        return 0.05 * (1 + len(past))
+
+
+class Threshold:
+    def start(self): ...
+
+    def accepts(self, observation):
+        return observation.snr > 100
+
+
+@pytest.mark.parametrize(
+    ("name", "objects", "before", "after"),
+    [("killed", {}, 25, 80), ("own", {"policy": Ramp(), "receiver": Threshold()}, 20, 60)],
+)
+def test_an_unfinished_run_of_version_3_resumes_whole(version_3, name, objects, before, after):
+    stored = open_run(f"{name}.db")
+    kept = stored.packets()
+    whole = resume(f"{name}.db", **objects)
+    assert (len(kept), len(whole.packets()), whole.status) == (before, after, "complete")
+    assert np.array_equal(whole.packets()[:before], kept)
+    assert whole.points[0].plan.theory.outage == pytest.approx(stored.points[0].plan.theory.outage)
+
+
+def test_the_captures_of_version_3_decode_as_they_did(version_3):
+    replayed = replay("coded.db")
+    assert replayed.packets > 0
+    assert replayed.differing == ()
+
+
+def test_the_same_seed_gives_the_packets_that_version_3_stored(version_3):
+    then, now = open_run("stretched.db"), run("stretched.toml")
+    assert now.packets()["fade"] == pytest.approx(then.packets()["fade"], rel=1e-9)
+    assert np.array_equal(now.rounds()["ack"], then.rounds()["ack"])
+
+
+def test_a_bench_with_every_role_of_version_3(version_3):
+    calibration = load_bench("bench.toml").load_calibration()
+    found = (
+        calibration.laser.current_a(0.2),
+        calibration.attenuator.command_db(10.0),
+        calibration.modulator.open_v,
+        calibration.range_attenuator.range_db,
+    )
+    assert found == pytest.approx((0.35628835, 39.17197549, 0.8599, 48.45148898))
