@@ -23,6 +23,7 @@ def _watch(
 ) -> None:
     from ...drivers.safety.stopping import when_stuck
     from ..results.run import open_run
+    from ..storage.failures import Displaced
     from .tables import say_run
     from .terminal import Terminal
 
@@ -37,7 +38,7 @@ def _watch(
             when_stuck(control, options.exit_when_stuck)
             finished = work(control, terminal)
     except FsoharqError as error:
-        if terminal.path and not isinstance(error, LaserNotOff):
+        if terminal.path and not isinstance(error, LaserNotOff | Displaced):
             with suppress(FsoharqError, OSError):
                 show(open_run(terminal.path))
             again = f"fsoharq resume {shlex.quote(str(terminal.path))}"
