@@ -77,6 +77,7 @@ def consent(port: Port, bench: Bench | None) -> Arm:
                 look_at = time.monotonic() + LOOK_S
         return port.answer
 
+    vars(ask)["shows_interlock"] = True
     return ask
 
 

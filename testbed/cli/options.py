@@ -50,13 +50,11 @@ def consent(arm: bool) -> "Arm":
     def ask(launch_w: float) -> bool:
         from ..settings import units
 
-        if not (sys.stdin and sys.stdin.isatty()):
-            return False
         question = f"The laser will give up to {units.show(launch_w, 'W')}. Switch it on? [y/N] "
         print(question, end="", file=sys.stderr, flush=True)
         return sys.stdin.readline().strip().lower() in ("y", "yes")
 
-    return arm or ask
+    return ask if not arm and sys.stdin and sys.stdin.isatty() else arm
 
 
 def note_start() -> None:

@@ -4,6 +4,9 @@ import logging
 from collections.abc import Callable
 
 from ...drivers.registry import unmonitored
+from ...drivers.rig import Rig, open_rig
+from ...drivers.safety.limits import Limits
+from ...drivers.safety.stopping import Stop
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench, stored_calibration
@@ -21,6 +24,23 @@ def unmonitored_warning(bench: Bench) -> str:
         return ""
     verb = "is" if len(needed) == 1 else "are"
     return f"The laser's {' and '.join(needed)} {verb} not monitored: check by hand."
+
+
+def check_before_consent(
+    arm: Arm, bench: Bench, limits: Limits, stop: Stop, check: Callable[[Rig], object]
+) -> None:
+    """Open the bench with the laser off, so that `check` can refuse before the operator is asked.
+
+    The caller checks again before light, so nothing is done here unless there is a question.
+    An `arm` that `shows_interlock` lets the operator close it while the question is open.
+    """
+    if not callable(arm):
+        return
+    wavelength_m = bench.tables.laser.wavelength_m
+    with stop.on_signals(), open_rig(bench.connections, limits, wavelength_m, stop=stop) as rig:
+        if not getattr(arm, "shows_interlock", False):
+            rig.laser.require_ready()
+        check(rig)
 
 
 def require_armed(arm: Arm, launch_w: float, bench: Bench) -> None:

@@ -4,17 +4,18 @@ from collections.abc import Callable
 
 from ...arguments import typed
 from ...calibration import Calibration, Step
+from ...calibration.bench.laser.threshold import check_search
 from ...calibration.bench.procedure import calibrate
-from ...calibration.bench.scale import check_inputs
+from ...calibration.bench.scale import Scale
 from ...calibration.tables import LITable
 from ...drivers.registry import detector_unit
-from ...drivers.rig import open_rig
+from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
 from ...files import refuse_unwritable
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
-from .arming import Arm, require_armed
+from .arming import Arm, check_before_consent, require_armed
 from .relay import nobody, relayed
 
 
@@ -76,8 +77,14 @@ def calibrate_bench(
     bench = load_bench(bench)
     tables = bench.tables
     unit = detector_unit(bench.connections["detector"])
-    check_inputs(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
+    scale = Scale(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
     refuse_unwritable(bench.calibration_path)
+
+    def check(rig: Rig) -> None:
+        check_search(rig, scale, tables.laser.threshold_a)
+        rig.laser.program_limit(rig.laser.limits.max_current_a)
+
+    check_before_consent(arm, bench, bench.limits(), stop or Stop(), check)
     require_armed(arm, bench.limits().max_power_w, bench)
     calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
     calibration.save(bench.calibration_path)

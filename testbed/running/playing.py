@@ -13,15 +13,22 @@ from typing import Any
 from ...arguments import typed
 from ...calibration import Calibration
 from ...core.checks import positive
-from ...drivers.rig import open_rig
+from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import LongRecorder
 from ...drivers.safety.stopping import Stop
 from ...errors import Refused, Stopped
-from ..operations.arming import Arm, require_armed
+from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.manual_light import Level, allowance
 from ..operations.relay import nobody, relayed
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
-from ..planning.playback import USUAL_COHERENCE_S, Playback, playback, power_vector, upload
+from ..planning.playback import (
+    USUAL_COHERENCE_S,
+    Playback,
+    playback,
+    power_vector,
+    require_playable,
+    upload,
+)
 from ..planning.points import channel_of
 from ..records import Event
 from ..results.arrival import Fidelity
@@ -151,6 +158,14 @@ def play(
     emulator.tell = listen
     for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
         emulator.warn(text)
+
+    def check(rig: Rig) -> None:
+        calibration.adopt(rig)
+        if out is not None and not isinstance(rig.detector, LongRecorder):
+            raise Refused("--out needs an oscilloscope, as a power meter is too slow.")
+        require_playable(rig, fades)
+
+    check_before_consent(arm, setup, setup.limits(calibration), control, check)
     listen(PlayBriefing(fades, power_w, calibration.simulated))
     require_armed(arm, power_w, setup)
     recorded: list[Recorded] = []
@@ -163,10 +178,8 @@ def play(
             ExitStack() as files,
             open_rig(*wiring, stop=control, on_fault=emulator.fault, on_status=tell) as rig,
         ):
-            calibration.adopt(rig)
+            check(rig)
             rig.laser.require_ready()
-            if out is not None and not isinstance(rig.detector, LongRecorder):
-                raise Refused("--out needs an oscilloscope, as a power meter is too slow.")
             upload(rig, calibration, fades)
             if out is not None:
                 file = emulator.file = _trace_file(out, calibration, fades, power_w, overwrite)

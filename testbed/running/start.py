@@ -15,8 +15,9 @@ from ...arguments import typed
 from ...calibration import Calibration
 from ...drivers.rig import Rig, open_rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError
+from ...files import refuse_unwritable
 from ...provenance import stamped
-from ..operations.arming import Arm, require_armed
+from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.forecast import Forecast
@@ -99,7 +100,9 @@ def run(
     experiment, control = load_experiment(experiment).using(**own), control or Control()
     path = default_path() if out is None else Path(out)
     runfile.refuse_existing(path)
+    refuse_unwritable(path)
     with ExitStack() as stack:
+        stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
         with watched(control, listen) as progress:
             setup = prepare(experiment, bench, stack, control, listen, progress)
         bench, calibration, settings = setup.bench, setup.calibration, experiment.tables.run
@@ -122,25 +125,35 @@ def run(
             coherence_s=coherence_s,
             folder=runfile.storable(experiment.folder),
         )
-        forecasts = _brief(header, stages, (), bench, calibration, arm, control, listen)
+        warnings: dict[str, Event] = {}
 
-        def create(rig: Rig) -> list[Event]:
+        def check(rig: Rig) -> list[Event]:
+            """The warnings that have not been given yet."""
+            calibration.adopt(rig)
             if not setup.simulator:  # One of the run's own was calibrated a moment ago.
                 require_same_dark(rig, bench, calibration, stages)
-            checked = TIMINGS[header.timing].check_rig(rig, stages, bench, calibration, header)
-            warnings = [Event(time.time(), "warning", text) for text in checked]
+            texts = TIMINGS[header.timing].check_rig(rig, stages, bench, calibration, header)
+            new = {
+                text: Event(time.time(), "warning", text) for text in texts if text not in warnings
+            }
+            warnings.update(new)
+            return list(new.values())
+
+        forecasts = _brief(header, stages, (), bench, calibration, arm, control, listen, check)
+
+        def create(rig: Rig) -> list[Event]:
+            new = check(rig)
             found = {role: dataclasses.asdict(who) for role, who in rig.identities.items()}
             whole = dataclasses.replace(header, identities=json.dumps(found))
             texts = [text for text in (settings.notes, notes) if text]
             events = [
                 *setup.events,
-                *warnings,
+                *warnings.values(),
                 *(Event(time.time(), "note", text) for text in texts),
             ]
             runfile.create(path, whole, stages, events)
-            return warnings
+            return new
 
-        stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
         work = partial(_conduct, path, bench, calibration, stages, forecasts, control, create)
         relayed(work, listen, control)
     return open_run(path)
@@ -204,10 +217,19 @@ def resume(
         else:
             raise Refused(f"{path} was run on a simulated bench of its own; leave out --bench.")
         check_power(plans, bench, calibration)
-        forecasts = _brief(header, stages, before.counts, bench, calibration, arm, control, listen)
+
+        def check(rig: Rig) -> list[Event]:
+            """The run file holds the first leg's warnings."""
+            calibration.adopt(rig)
+            require_same_dark(rig, bench, calibration, stages)
+            TIMINGS[header.timing].check_rig(rig, stages, bench, calibration, header)
+            return []
+
+        counts = before.counts
+        forecasts = _brief(header, stages, counts, bench, calibration, arm, control, listen, check)
 
         def enter(rig: Rig) -> list[Event]:
-            require_same_dark(rig, bench, calibration, stages)
+            check(rig)
             if missing:
                 runfile.add_note(path, "Resumed without the -wal file of the leg before.")
             return []
@@ -241,10 +263,20 @@ def _brief(
     arm: Arm,
     control: Control,
     listen: Listener,
+    check: Callable[[Rig], list[Event]],
 ) -> list[Forecast]:
-    """Say what is to come, and ask for consent. `counts` are those of a run that is resumed."""
+    """Check the bench in the dark, say what is to come, and ask for consent.
+
+    `counts` are those of a run that is resumed.
+    """
     with watched(control, listen) as progress:
         forecasts = rehearse(header, stages, counts, bench, calibration, progress)
+    if header.simulator is None:
+        warnings: list[Event] = []
+        limits = bench.limits(calibration)
+        check_before_consent(arm, bench, limits, control, lambda rig: warnings.extend(check(rig)))
+        for warning in warnings:
+            listen(warning)
     left = packets_left(forecasts, counts, header) if counts else [f.packets for f in forecasts]
     seconds = sum(
         packets * each.packet_s + each.point_s
@@ -285,7 +317,6 @@ def _conduct(
                 on_fault=early.append,
                 on_status=listen,
             ) as rig:
-                calibration.adopt(rig)
                 rig.laser.require_ready()
                 for warning in create(rig):
                     listen(warning)

@@ -105,7 +105,7 @@ def test_the_longest_capture_that_is_promised_can_be_had(driver):
 @pytest.mark.parametrize("driver", SCOPES)
 def test_the_trace_of_a_reading_never_passes_for_a_capture(driver):
     with modulated(driver) as (bench, twin, scope):
-        scope.capture(1e-3, 1e-7)
+        scope.capture(8e-4, 1e-7)
         scope.read()
         bench.path.extra_loss_db = 1
         arm = twin.arm
@@ -114,7 +114,7 @@ def test_the_trace_of_a_reading_never_passes_for_a_capture(driver):
             twin.arm = arm
 
         twin.arm = miss_once
-        _, amplitude_v = fundamental(scope.capture(1e-3, 1e-7))
+        _, amplitude_v = fundamental(scope.capture(8e-4, 1e-7))
         assert amplitude_v == pytest.approx(4 / np.pi * mean_v(bench), rel=0.02)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import re
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +15,18 @@ from fsoharq.core.estimation.estimates import outage_interval
 from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.rig import Rig
 from fsoharq.errors import InputError, InstrumentError, Refused, Stopped
-from fsoharq.testbed import Control, Packet, load_experiment, open_run, replay, report, resume, run
+from fsoharq.testbed import (
+    Control,
+    Packet,
+    calibrate_bench,
+    load_experiment,
+    open_run,
+    play,
+    replay,
+    report,
+    resume,
+    run,
+)
 from fsoharq.testbed.planning.streams import movement_loss_db
 
 SCOPE = {"generator": "keysight-33500b", "detector": "rigol-dho"}
@@ -47,10 +59,10 @@ def bench_of(folder, options):
     with served(folder, **options) as (sim, path):
         sim.set_fading(options["attenuator"] is None)
 
-        def measure(experiment, name="run", **more):
-            return run(experiment, path, out=folder / f"{name}.sqlite", arm=True, **more)
+        def measure(experiment, name="run", arm=True, **more):
+            return run(experiment, path, out=folder / f"{name}.sqlite", arm=arm, **more)
 
-        yield SimpleNamespace(sim=sim, run=measure, out=folder / "run.sqlite")
+        yield SimpleNamespace(sim=sim, path=path, run=measure, out=folder / "run.sqlite")
 
 
 @pytest.fixture
@@ -260,12 +272,41 @@ def test_what_no_bench_could_send_is_refused_as_the_file_is_read(change, words):
         load_experiment({key: table | change.get(key, {}) for key, table in tables.items()})
 
 
-def test_what_the_bench_cannot_send_is_refused_before_light_with_what_would_fit(
+def unasked(launch_w):
+    pytest.fail("Consent was asked for before a refusal that needs no light.")
+
+
+def test_every_mode_refuses_what_needs_no_light_before_consent(
+    played, recording, tmp_path, monkeypatch
+):
+    np.save(long := tmp_path / "long.npy", np.random.default_rng(0).gamma(4, 0.25, 60_000))
+    too_long = {"trace": long, "sample_rate": "10 kHz"}
+    stretched = asked(5, recording, timing="stretched")
+    monkeypatch.setattr("fsoharq.drivers.sim.twins.keysight_33500b._MEMORY", 50_000)
+    with pytest.raises(Refused, match="60,000 samples"):
+        played.run(asked(5, too_long), arm=unasked)
+    with pytest.raises(Refused, match="60,000 samples"):
+        play({"channel": too_long}, played.path, power_w=0.01, arm=unasked)
+    with pytest.raises(InputError, match="cannot be made"):
+        played.run(stretched, "long.npy/run", arm=unasked)
+
+    played.sim.laser.interlock_open = True
+    for start in (
+        partial(played.run, stretched),
+        partial(play, {}, played.path, power_w=0.01),
+        partial(calibrate_bench, played.path),
+    ):
+        with pytest.raises(InstrumentError, match="interlock"):
+            start(arm=unasked)
+    assert not played.sim.path.peak_launch_w
+
+
+def test_what_the_bench_cannot_send_is_refused_before_consent_with_what_would_fit(
     external, recording
 ):
     def refusal(experiment, words, **more):
         with pytest.raises(Refused, match=words) as refused:
-            external.run(experiment, **more)
+            external.run(experiment, arm=unasked, **more)
         assert not external.sim.path.peak_launch_w
         assert not external.out.exists()
         return re.search(words, str(refused.value))[1]
