@@ -1,12 +1,18 @@
 """Writing a user's output file whole or not at all, and never over a run."""
 
+import codecs
+import csv
+import io
 import os
+import re
 import secrets
+import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, StorageError
 
@@ -14,6 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PICTURES = (".png", ".pdf", ".svg")
+# Text that a spreadsheet would evaluate as a formula, or convert to a number, a date or a time.
+_CONVERTED = re.compile(r"\s*[=+\-@]|\W?\d+([.,eE]\d+|([-/:]\d+)+)?\W?$")
+_CSV_BATCH = 10_000  # rows
 
 
 def refuse_unwritable(path: Path) -> None:
@@ -69,6 +78,38 @@ def replacing(path: Path, *, overwrite: bool) -> Iterator[Path]:
             yield draft
     except OSError as error:
         raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def csv_text(rows: Iterable[Iterable[object]], **dialect: Any) -> str:
+    """Rows as CSV. Text that a spreadsheet would not keep as text gets a leading apostrophe."""
+    out = io.StringIO()
+    csv.writer(out, **dialect).writerows(
+        [f"'{cell}" if isinstance(cell, str) and _CONVERTED.match(cell) else cell for cell in row]
+        for row in rows
+    )
+    return out.getvalue()
+
+
+def write_csv(
+    path: Path, rows: Iterable[Iterable[object]], *, overwrite: bool, **dialect: Any
+) -> None:
+    """Write rows in UTF-8, with a byte-order mark only if some text is not ASCII.
+
+    Excel needs the mark to read such text, and some other readers take it for part of a heading.
+    """
+    remaining, mark = iter(rows), b""
+    with (
+        replacing(path, overwrite=overwrite) as draft,
+        tempfile.TemporaryFile(dir=draft.parent) as body,
+    ):
+        while text := csv_text(islice(remaining, _CSV_BATCH), **dialect):
+            if not text.isascii():
+                mark = codecs.BOM_UTF8
+            body.write(text.encode(errors="replace"))
+        body.seek(0)
+        with draft.open("wb") as file:
+            file.write(mark)
+            shutil.copyfileobj(body, file)
 
 
 def check_picture(path: Path, *, overwrite: bool) -> None:

@@ -10,7 +10,8 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QContextMenuEvent, QGuiApplication, QPixmap, QResizeEvent, QShowEvent
 from PyQt6.QtWidgets import QFrame, QMenu, QSizePolicy, QToolButton
 
-from ...testbed.reporting.chart import Chart, DataSeries, table_of
+from ...files import csv_text
+from ...testbed.reporting.chart import Chart, DataSeries, values_of
 from ..qt import signal
 from ..theme import series_colour, shade
 from ..widgets.parts import Wrapped, column, label, row, set_hint
@@ -137,7 +138,8 @@ class ChartView(QFrame):
 
     def _copy_values(self) -> None:
         if clipboard := QGuiApplication.clipboard():
-            clipboard.setText(table_of(self.shown, "\t"))  # Tabs paste into a spreadsheet's cells.
+            # Tabs paste into a spreadsheet's cells.
+            clipboard.setText(csv_text(values_of(self.shown), delimiter="\t", lineterminator="\n"))
 
     def resizeEvent(self, _: QResizeEvent | None) -> None:
         self.key.compact = self.height() < _CAPTIONED_HEIGHT

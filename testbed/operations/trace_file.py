@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError, StorageError
-from ...files import check_output, replacing
+from ...files import check_output, write_csv
 
 MOST_ROWS = 19_000_000  # within what `fit` reads
 
@@ -44,11 +44,12 @@ class TraceFile:
         self._unproven: list[bytes] = []
         lines = [f"Recorded by fsoharq on {time.strftime('%Y-%m-%d at %H:%M %Z')}", *notes]
         heading = "power (W)" if unit == "W" else "voltage (V)"
-        text = "".join(f"# {' '.join(line.split())}\n" for line in lines)
-        with replacing(path, overwrite=overwrite) as draft:
-            self._size = draft.write_bytes(f"{text}time (s),{heading}\n".encode(errors="replace"))
+        # A spreadsheet makes cells of a comment too. A quoted one would not begin with "#".
+        comments = [f"# {' '.join(line.split())}".replace('"', "'").split(",") for line in lines]
+        rows = [*comments, ["time (s)", heading]]
+        write_csv(path, rows, overwrite=overwrite, lineterminator="\n")
         self._file = path.open("r+b", buffering=0)
-        self._file.seek(self._size)
+        self._size = self._file.seek(0, os.SEEK_END)
 
     def _write(self, data: bytes) -> None:
         try:

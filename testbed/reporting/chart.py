@@ -1,9 +1,7 @@
 """A chart as plain values, so that whoever draws it needs to know nothing of HARQ."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Literal, NamedTuple
@@ -81,25 +79,16 @@ def trace(
     return DataSeries(name, style, colour, x, y, low, high)
 
 
-def inert(label: str) -> str:
-    """Keep a spreadsheet from taking a label for a formula."""
-    return f"'{label}" if label.startswith(("=", "+", "-", "@")) else label
-
-
-def table_of(chart: Chart, between: str = ",") -> str:
-    """Every plotted value, as CSV."""
-    out = io.StringIO()
-    writer = csv.writer(out, delimiter=between, lineterminator="\n")
-    axes = chart.x_title or "x", chart.y_title or "y"
-    writer.writerow(("series", "kind", *axes, "low", "high", "simulated"))
+def values_of(chart: Chart) -> Iterator[tuple[object, ...]]:
+    """A heading, then a row for every plotted value."""
+    yield "series", "kind", chart.x_title or "x", chart.y_title or "y", "low", "high", "simulated"
     for each in chart.traces:
-        names = inert(each.name.removesuffix(f": {each.kind}")), each.kind
+        name = each.name.removesuffix(f": {each.kind}")
         simulated = each.simulated or chart.mark.startswith("SIMULATED")
         for x, y, low, high in zip_longest(each.x, each.y, each.low, each.high, fillvalue=None):
             if x is not None and y is not None and math.isfinite(y):
                 place = "" if each.style == "level" else x_text(chart, x) or x
-                writer.writerow((*names, place, y, low, high, simulated))
-    return out.getvalue()
+                yield name, each.kind, place, y, low, high, simulated
 
 
 def x_text(chart: Chart, x: float) -> str:

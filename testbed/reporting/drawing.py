@@ -17,8 +17,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from ...errors import InputError
-from ...files import check_output, check_picture, replacing, save_picture
-from .chart import COLOURS, Chart, DataSeries, KeyEntry, Style, table_of
+from ...files import check_output, check_picture, save_picture, write_csv
+from .chart import COLOURS, Chart, DataSeries, KeyEntry, Style, values_of
 
 ONE_COLUMN_IN, TWO_COLUMNS_IN = 3.5, 7.16  # of an IEEE page
 _STYLE: dict[Any, Any] = {
@@ -223,7 +223,5 @@ def save_chart(
             )
     with styled():
         save_picture(figure_of(chart, width_in), out, overwrite=overwrite)
-    with replacing(numbers, overwrite=overwrite) as draft:
-        text = table_of(chart)  # Excel reads Greek letters only after a byte-order mark.
-        draft.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+    write_csv(numbers, values_of(chart), overwrite=overwrite)
     return out, numbers

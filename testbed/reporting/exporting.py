@@ -1,14 +1,13 @@
 """A run as CSV, with one row a round and a summary with one row a point; or as its settings."""
 
-import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path
 
 from ...arguments import typed
 from ...errors import InputError
-from ...files import check_output, replacing
+from ...files import check_output, replacing, write_csv
 from ..planning.detection import detection_of
 from ..results.point import PointResult, result_json
 from ..results.run import Run, RunSource, as_run, reading, round_clipped_sql
@@ -24,7 +23,6 @@ LEFT JOIN receptions USING (point, packet, round)
 ORDER BY rounds.point, rounds.packet, round
 """
 _WAIT = {"round interval (s)": "round_interval_s"}
-_FREE = ("name", "trace", "column", "sheet")  # the settings that hold a user's own words
 _POINT = {
     "snr (dB)": "snr_db",
     "rate (bit/use)": "rate",
@@ -34,11 +32,6 @@ _POINT = {
     "average budget (W)": "average_w",
     "peak (W)": "peak_w",
 }
-
-
-def as_text(text: str) -> str:
-    """Keep a spreadsheet from taking the operator's words for a formula, a number or a date."""
-    return text if not text or text[0].isalpha() else f"'{text}"
 
 
 def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]:
@@ -70,7 +63,7 @@ def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]
         "clipped low": result.clipped_low,
         "status": run.status,
         "simulated": run.simulated,
-        "notes": as_text("\n".join(run.notes)),
+        "notes": "\n".join(run.notes),
     }
     for index, level_w in enumerate(result.plan.powers_w):
         name = f"round {index + 1}"
@@ -111,7 +104,7 @@ def _repeatable(run: Run) -> Iterator[dict[str, object]]:
         yield (
             row
             | {
-                key: as_text(value) if isinstance(value, str) and key in _FREE else value
+                key: value
                 for key, value in (settings | origin).items()
                 if key not in (*_POINT.values(), *_WAIT.values())
             }
@@ -161,14 +154,6 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
         yield from db.execute(query, (str(run.simulated),))
 
 
-def _write(path: Path, rows: Iterable[Sequence[object]], encoding: str, overwrite: bool) -> None:
-    with (
-        replacing(path, overwrite=overwrite) as draft,
-        draft.open("w", newline="", encoding=encoding) as file,
-    ):
-        csv.writer(file).writerows(rows)
-
-
 def summary_beside(out: Path) -> Path:
     return out.with_name(f"{out.stem}.summary.csv")
 
@@ -204,8 +189,30 @@ def export(
         raise InputError(f"{out}: expected a name that ends in .csv, or .toml for the settings.")
     summary, rows = summary_beside(out), list(_summary(run))
     check_output(summary, overwrite=overwrite)
-    _write(out, _rounds(run), "utf-8", overwrite)
-    # Excel reads UTF-8 as such only after a byte-order mark, which other readers trip over.
-    plain = all(str(cell).isascii() for row in rows for cell in row)
-    _write(summary, rows, "utf-8" if plain else "utf-8-sig", overwrite)
+    write_csv(out, _rounds(run), overwrite=overwrite)
+    write_csv(summary, rows, overwrite=overwrite)
+    return out, summary
+
+
+def _joined(
+    runs: Sequence[Run], table_of: Callable[[Run], Iterator[Sequence[object]]]
+) -> Iterator[Sequence[object]]:
+    """One table with the columns of all, in which each row names its run."""
+    tables = [table_of(run) for run in runs]
+    headings = [next(table) for table in tables]
+    titles = list(dict.fromkeys(title for heading in headings for title in heading))
+    yield "run", "file", *titles
+    for run, heading, table in zip(runs, headings, tables, strict=True):
+        for row in table:
+            cells = dict(zip(heading, row, strict=True))
+            yield run.name, run.path.name, *map(cells.get, titles)
+
+
+def export_together(runs: Sequence[Run], out: Path) -> tuple[Path, Path]:
+    """`export` for several runs, into one pair of files. Existing files are replaced."""
+    if out.suffix.lower() != ".csv":
+        raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
+    check_output(summary := summary_beside(out), overwrite=True)
+    write_csv(out, _joined(runs, _rounds), overwrite=True)
+    write_csv(summary, _joined(runs, _summary), overwrite=True)
     return out, summary

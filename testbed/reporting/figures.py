@@ -1,6 +1,5 @@
 """Draw the paper's Figs. 2, 3 and 4, and the effect of a wait, as PDF and PNG with a CSV file."""
 
-import csv
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...arguments import typed
-from ...files import check_output, replacing, save_picture
+from ...files import check_output, save_picture, write_csv
 from . import figure_data
 from .chart import Chart, DataSeries, KeyEntry, Style, trace
 from .curves import TITLES, Quantity
-from .figure_data import COHERENCE_TIME_S, PACKETS, SCHEMES, TURBULENCE, Row
+from .figure_data import COHERENCE_TIME_S, PACKETS, SCHEMES, TURBULENCE, FigureRow
 from .series import AXIS_TITLES, METHOD_NAMES, SCHEME_NAMES
 
 if TYPE_CHECKING:
@@ -72,22 +71,15 @@ def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) 
             done += 1
             if progress:
                 progress(done, total)
-        _write_table(Path(out, f"{name}.csv"), rows)
+        table: list[Sequence[object]] = [list(rows[0]), *(list(row.values()) for row in rows)]
+        write_csv(Path(out, f"{name}.csv"), table, overwrite=True)
         _write_pictures(Path(out, name), rows, draw)
     return paths
 
 
-def _write_table(path: Path, rows: list[Row]) -> None:
-    with (
-        replacing(path, overwrite=True) as draft,
-        draft.open("w", newline="", encoding="utf-8") as file,
-    ):
-        writer = csv.DictWriter(file, rows[0])
-        writer.writeheader()
-        writer.writerows(rows)
-
-
-def _write_pictures(stem: Path, rows: list[Row], draw: Callable[[list[Row]], "Figure"]) -> None:
+def _write_pictures(
+    stem: Path, rows: list[FigureRow], draw: Callable[[list[FigureRow]], "Figure"]
+) -> None:
     from .drawing import styled
 
     with styled():
@@ -96,30 +88,33 @@ def _write_pictures(stem: Path, rows: list[Row], draw: Callable[[list[Row]], "Fi
             save_picture(figure, stem.with_suffix(suffix), overwrite=True)
 
 
-def _where(rows: list[Row], **where: object) -> list[Row]:
+def _where(rows: list[FigureRow], **where: object) -> list[FigureRow]:
     return [row for row in rows if where.items() <= row.items()]
 
 
 def _line(
-    name: str, style: Style, colour: int, rows: list[Row], x: str, y: str, scale: float = 1
+    name: str, style: Style, colour: int, rows: list[FigureRow], x: str, y: str, scale: float = 1
 ) -> DataSeries:
     table = np.array([(row[x], row[y]) for row in rows], dtype=float).reshape(-1, 2)
     return trace(name, style, colour, map(tuple, table * (_X[x][1], scale)))
 
 
 def _panel(
-    title: str, series: dict[str, list[Row]], x: str, quantity: Quantity, *more: DataSeries
+    title: str, series: dict[str, list[FigureRow]], x: str, quantity: Quantity, *more: DataSeries
 ) -> Chart:
     """For each series, a line for the theory and markers for the simulation."""
     traces, (y, scale) = [], _Y[quantity]
     for colour, (label, rows) in enumerate(series.items()):
-        least = _FEWEST_FAILURES / PACKETS * (quantity == "outage")
+        least = _FEWEST_FAILURES / PACKETS if quantity == "outage" else 0
         enough = [row for row in rows if float(row["simulated_outage"] or 0) >= least]
         traces.append(_line(label, "solid", colour, rows, x, y, scale))
         traces.append(_line(label, "dots", colour, enough, x, f"simulated_{y}", scale))
     key = [KeyEntry(label, "dots", colour) for colour, label in enumerate(series)]
     return Chart(
-        *(title, _X[x][0], TITLES[quantity][1], (*traces, *more)),
+        title,
+        _X[x][0],
+        TITLES[quantity][1],
+        (*traces, *more),
         (*key, *(KeyEntry(each.name, each.style, each.colour) for each in more)),
         log_x=x == "round_interval_s",
         log_y=quantity != "throughput",
@@ -140,7 +135,7 @@ def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> "Figur
     return figure
 
 
-def _draw_outage_against_snr(rows: list[Row]) -> "Figure":
+def _draw_outage_against_snr(rows: list[FigureRow]) -> "Figure":
     charts = []
     for name, channel in TURBULENCE.items():
         own = _where(rows, turbulence=name)
@@ -159,7 +154,7 @@ def _draw_outage_against_snr(rows: list[Row]) -> "Figure":
     return _side_by_side(charts, 1e-5)
 
 
-def _against_rate(rows: list[Row], quantity: Quantity) -> list[Chart]:
+def _against_rate(rows: list[FigureRow], quantity: Quantity) -> list[Chart]:
     methods = dict.fromkeys(str(row["method"]) for row in rows)
     return [
         _panel(
@@ -172,15 +167,15 @@ def _against_rate(rows: list[Row], quantity: Quantity) -> list[Chart]:
     ]
 
 
-def _draw_outage_against_rate(rows: list[Row]) -> "Figure":
+def _draw_outage_against_rate(rows: list[FigureRow]) -> "Figure":
     return _side_by_side(_against_rate(rows, "outage"), 1e-4)
 
 
-def _draw_throughput_against_rate(rows: list[Row]) -> "Figure":
+def _draw_throughput_against_rate(rows: list[FigureRow]) -> "Figure":
     return _side_by_side(_against_rate(rows, "throughput"), 0)
 
 
-def _draw_against_wait(rows: list[Row]) -> "Figure":
+def _draw_against_wait(rows: list[FigureRow]) -> "Figure":
     series = {
         f"{SCHEME_NAMES[scheme]}, {name}": _where(rows, scheme=scheme, method=method)
         for scheme in SCHEMES
