@@ -1,4 +1,16 @@
-"""Every error that the product raises on purpose. Each message is a sentence for the user."""
+"""Every error that the product raises on purpose, and the checks of input that raise them.
+
+Each message is a sentence for the user. pydantic does the checking, and is loaded at first use.
+"""
+
+import functools
+import inspect
+import reprlib
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
 
 __all__ = [
     "FsoharqError",
@@ -12,6 +24,9 @@ __all__ = [
     "StorageError",
     "WrongInstrument",
 ]
+
+_Given = ParamSpec("_Given")
+_Result = TypeVar("_Result")
 
 
 class FsoharqError(Exception):
@@ -88,3 +103,117 @@ class Stopped(FsoharqError):
 
     def __str__(self) -> str:
         return self.reason
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """A pydantic core schema, with the words that complete the sentence "... must be"."""
+
+    expected: str
+    schema: Any
+
+    @functools.cached_property
+    def _validator(self) -> Any:
+        from pydantic_core import SchemaValidator
+
+        return SchemaValidator(self.schema)
+
+    def accepts(self, value: object) -> bool:
+        return bool(self._validator.isinstance_python(value))
+
+    def require(self, name: str, value: object) -> Any:
+        """The value, or an `InputError` that calls it `name`."""
+        if not self.accepts(value):
+            raise InputError(f"{name} must be {self.expected}, not {value!r}.")
+        return value
+
+
+def _real(**bounds: float) -> dict[str, Any]:
+    """NumPy's numbers pass as Python's do. Text, arrays, True and False do not."""
+    steps = [{"type": "is-instance", "cls": Real}, {"type": "float", "strict": True, **bounds}]
+    return {"type": "chain", "steps": steps}
+
+
+REAL = Rule("a number", _real())
+FLAG = Rule("true or false", {"type": "bool", "strict": True})
+
+
+@functools.lru_cache(256)
+def number(low: float, high: float, unit: str = "") -> Rule:
+    return Rule(f"a number from {low:g} to {high:g}{unit}", _real(ge=low, le=high))
+
+
+@functools.lru_cache(256)
+def positive(high: float) -> Rule:
+    limit = f" and at most {high:g}" if high < sys.float_info.max else ""
+    schema = _real(gt=0, le=min(high, sys.float_info.max))
+    return Rule(f"a finite number above 0{limit}", schema)
+
+
+@functools.lru_cache(256)
+def whole(low: int, high: int) -> Rule:
+    integer = {"type": "int", "strict": True, "ge": low, "le": high}
+    before = {"type": "no-info", "function": _as_python_int}
+    schema = {"type": "function-before", "function": before, "schema": integer}
+    return Rule(f"a whole number from {low} to {high:,}", schema)
+
+
+@functools.lru_cache(256)
+def one_of(*choices: str, quote: str = "") -> Rule:
+    listed = ", ".join(f"{quote}{each}{quote}" for each in choices)
+    return Rule(f"one of {listed}", {"type": "literal", "expected": list(choices)})
+
+
+def _as_python_int(value: object) -> object:
+    """pydantic's strict mode does not take NumPy's integers."""
+    return int(value) if isinstance(value, Integral) and not isinstance(value, int) else value
+
+
+class _WrongType(InputError):
+    pass
+
+
+def _expected_types(annotation: Any, value: object) -> list[str]:
+    """What `value` should have been, if it is not of the annotated type."""
+    from pydantic import PydanticUserError, TypeAdapter, ValidationError
+    from pydantic_core import SchemaError
+
+    try:
+        adapter = TypeAdapter(tuple[annotation], config={"arbitrary_types_allowed": True})
+        adapter.validate_python((_as_python_int(value),), strict=True)
+    except ValidationError as invalid:
+        said = (each["msg"].removeprefix("Input should be ") for each in invalid.errors())
+        return list(dict.fromkeys(each.removeprefix("an instance of ") for each in said))
+    except (PydanticUserError, SchemaError, NameError):  # A protocol, or a name in quotes.
+        pass
+    return []
+
+
+def typed(function: Callable[_Given, _Result]) -> Callable[_Given, _Result]:
+    """Make a public function raise `InputError` for an argument of the wrong type.
+
+    Types are looked at only after a failure, so what passes for the right one still works.
+    """
+
+    @functools.wraps(function)
+    def call(*args: _Given.args, **keywords: _Given.kwargs) -> _Result:
+        try:
+            return function(*args, **keywords)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            # The outermost function knows best what the user called the argument.
+            if isinstance(error, InputError) and not isinstance(error, _WrongType):
+                raise
+            signature = inspect.signature(function)
+            try:
+                given = signature.bind(*args, **keywords).arguments
+            except TypeError:
+                raise error from None
+            for name, value in given.items():
+                if types := _expected_types(signature.parameters[name].annotation, value):
+                    raise _WrongType(
+                        f"{function.__name__}: {name} must be {' or '.join(types)}, "
+                        f"not {reprlib.repr(value)}."
+                    ) from error
+            raise
+
+    return call

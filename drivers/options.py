@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from .. import rules
+from .. import errors
 from ..errors import InputError
 from .roles import Connection
 
@@ -40,20 +40,24 @@ class Option:
     required: bool = False
 
 
+def _option(rule: errors.Rule, default: object, required: bool = False) -> Option:
+    return Option(rule.expected, rule.accepts, default, required)
+
+
 def whole(default: int | None, least: int, most: int) -> Option:
-    return Option(*rules.whole(least, most), default)
+    return _option(errors.whole(least, most), default)
 
 
 def real(default: float | None, least: float, most: float, required: bool = False) -> Option:
-    return Option(*rules.number(least, most), default, required)
+    return _option(errors.number(least, most), default, required)
 
 
 def choice(default: str | None, *choices: str, required: bool = False) -> Option:
-    return Option(*rules.one_of(choices, '"'), default, required)
+    return _option(errors.one_of(*choices, quote='"'), default, required)
 
 
 def flag(default: bool) -> Option:
-    return Option("true or false", lambda value: isinstance(value, bool), default)
+    return _option(errors.FLAG, default)
 
 
 def baud(default: int) -> Option:

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
-from ... import rules
+from ... import errors
 from ...calibration.tables.text import read_text
 from ...errors import InputError
 from . import units
@@ -20,6 +20,12 @@ MAX_FILE_BYTES = 1_000_000
 _MAX_KEY_PARTS = 16  # The parser's memory grows with the square of a key's parts.
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{_MAX_KEY_PARTS}}}")
+_MAX_QUOTED = 400
+_WORDING = {  # for pydantic's own errors
+    "missing": "missing, and it has no default",
+    "string_type": "expected text in quotes, not {value!r}",
+    "bool_type": "expected true or false, with no quotes, not {value!r}",
+}
 M = TypeVar("M", bound=BaseModel)
 Check = Callable[[object], Any]
 
@@ -37,7 +43,7 @@ class SettingsError(InputError):
 
 
 class BadKey(ValueError):
-    """Raised by a model's own check, to lay a problem at one of its keys."""
+    """Raised by a model's own check, to name the key that is wrong."""
 
     def __init__(self, key: str, why: str) -> None:
         super().__init__(why)
@@ -66,7 +72,7 @@ class Table(BaseModel):
         keys = cls.file_keys()
         for key in data if isinstance(data, dict) else ():
             close = difflib.get_close_matches(key.lower(), keys, 1, 0.75)
-            # Where extra keys go to a driver, only a near miss of ours is caught here.
+            # Where extra keys go to a driver, only a misspelling of ours is refused here.
             if key not in keys and (close or cls.model_config.get("extra") == "forbid"):
                 hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(keys)}"
                 raise BadKey(key, f"unknown key; {hint}")
@@ -81,36 +87,36 @@ class Table(BaseModel):
         """Raise `BadKey` where keys contradict each other."""
 
 
-def _following(rule: rules.Rule, tidy: Check) -> Check:
+def _checking(rule: errors.Rule, normalise: Check) -> Check:
     def check(value: object) -> Any:
-        if not rule.accepts(tidied := tidy(value)):
+        if not rule.accepts(normal := normalise(value)):
             raise ValueError(f"expected {rule.expected}, not {value!r}")
-        return tidied
+        return normal
 
     return check
 
 
 def number(low: float, high: float) -> Check:
-    check = _following(rules.number(low, high), lambda value: value)
+    check = _checking(errors.number(low, high), lambda value: value)
     return lambda value: float(check(value))
 
 
 def whole(low: int, high: int) -> Check:
-    return _following(  # 1e6 is a float in TOML
-        rules.whole(low, high),
+    return _checking(  # 1e6 is a float in TOML
+        errors.whole(low, high),
         lambda value: int(value) if isinstance(value, float) and value.is_integer() else value,
     )
 
 
 def choice(*names: str) -> Check:
-    return _following(
-        rules.one_of(names), lambda value: value.strip().lower() if isinstance(value, str) else None
+    return _checking(
+        errors.one_of(*names), lambda value: value.strip().lower() if isinstance(value, str) else None
     )
 
 
 def quantity(unit: str, low: float, high: float = math.inf) -> Check:
     def check(value: object) -> float:
-        bare = unit == "dB" and rules.is_number(value)
+        bare = unit == "dB" and errors.REAL.accepts(value)
         amount = units.parse(f"{value} dB" if bare else value, unit)
         if not low <= amount <= high:
             span = f"{units.show(low, unit)} to {units.show(high, unit)}"
@@ -145,9 +151,9 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{source}: its lists or tables are nested too deeply.") from None
     except ValueError as error:
-        if unseen := _unseen(text, str(error)):
+        if invisible := _invisible(text, str(error)):
             raise InputError(
-                f"{source} is not valid TOML: {error}. There is an invisible {unseen} there, as "
+                f"{source} is not valid TOML: {error}. There is an invisible {invisible} there, as "
                 "text copied from a web page or a PDF may have. Type that line again."
             ) from None
         raise InputError(
@@ -156,13 +162,18 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         ) from None
 
 
-def _unseen(text: str, error: str) -> str | None:
+def _invisible(text: str, error: str) -> str | None:
     """The name of the character that the parser stopped at, if an editor would not show it."""
     if not (place := re.search(r"line (\d+), column (\d+)", error)):
         return None
     sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
     hidden = not sign.isascii() and unicodedata.category(sign) in ("Zs", "Cf")
     return unicodedata.name(sign).lower() if hidden else None
+
+
+def _shortened(text: str) -> str:
+    """A file may hold a key or a value of any length."""
+    return text if len(text) <= _MAX_QUOTED else f"{text[:_MAX_QUOTED]}…"
 
 
 def validate(model: type[M], data: Mapping[str, Any], source: str) -> M:
@@ -173,6 +184,7 @@ def validate(model: type[M], data: Mapping[str, Any], source: str) -> M:
         for error in invalid.errors():
             cause = error.get("ctx", {}).get("error")
             path = [*map(str, error["loc"]), *([cause.key] if isinstance(cause, BadKey) else [])]
-            missing = "missing, and it has no default" if error["type"] == "missing" else ""
-            problems[".".join(path)] = str(cause or missing or error["msg"].lower())
+            if error["type"] in _WORDING:
+                cause = _WORDING[error["type"]].format(value=error["input"])
+            problems[_shortened(".".join(path))] = _shortened(str(cause or error["msg"].lower()))
         raise SettingsError(source, problems) from None
