@@ -5,9 +5,8 @@ import inspect
 
 import pytest
 
-from fsoharq.arguments import typed
 from fsoharq.core import Channel, Scenario, allocate
-from fsoharq.errors import InputError
+from fsoharq.errors import InputError, typed
 from fsoharq.testbed import run
 
 MODULES = [

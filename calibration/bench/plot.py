@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...arguments import typed
 from ...drivers.roles import SETTING_PER_VOLT
+from ...errors import typed
 from ..stored.curves import AttenuatorCurve
 from ..stored.modulator import ModulatorCurve
 from ..stored.record import Calibration

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arguments import typed
 from ...core.channel.catalogue import describe
 from ...core.channel.model import Model
+from ...errors import typed
 from ...files import save_picture
 from .choice import Recommendation
 from .fitted import Fit

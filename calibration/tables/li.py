@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from .formats.files import read_table
 from .headings import Role, Unit, fold
 from .table import Column, Table, listed

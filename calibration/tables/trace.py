@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from .cells import Notation, split_unit
 from .formats.files import read_table
 from .headings import fold, unit_of

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arguments import typed
+from ...errors import typed
 from ..channel.asymptote import power_law
 from ..channel.recording import ENOUGH_FADES, Recording
 from .methods import solve

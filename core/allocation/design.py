@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..checks import positive
 from ..outage.parameters import MOST_RATE, SNR_RANGE_DB
 from ..outage.scenario import Scenario, predict

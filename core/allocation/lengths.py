@@ -16,8 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..checks import Floats, number
 from ..outage.fading import Model
 from ..outage.replay import replayed

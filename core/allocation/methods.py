@@ -6,8 +6,7 @@ from typing import cast, get_args
 
 import numpy as np
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..checks import Floats, one_of
 from ..outage.fading import OneFade
 from ..outage.parameters import checked_powers

@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..checks import positive
 from .gamma_gamma import Channel
 

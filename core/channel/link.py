@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..checks import number, one_of
 
 # For each wave: the Rytov variance's factor, then the factors of g and p in the large-scale term.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ...arguments import typed
+from ...errors import typed
 from ..channel.recording import Recording
 from .parameters import checked_powers
 from .replay import chunks

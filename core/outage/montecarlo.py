@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...arguments import typed
+from ...errors import typed
 from ..channel.gamma_gamma import RandomState
 from ..checks import whole
 from .parameters import CAPACITY_FACTOR, checked_powers

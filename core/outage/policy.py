@@ -13,8 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ... import rules
-from ...errors import InputError, Refused
+from ...errors import REAL, InputError, Refused
 from ..checks import Floats, positive
 from ..heartbeat import heartbeat
 from ..own import PastRound, describe_error, instance, name_of
@@ -203,7 +202,7 @@ class OwnPolicy(PowerPolicy):
             raise InputError(f"{self._at(past)} raised {describe_error(error)}.") from error
         if isinstance(power_w, np.ndarray) and power_w.size == 1:
             power_w = power_w.item()
-        if not (isinstance(power_w, float) or rules.is_number(power_w)):
+        if not (isinstance(power_w, float) or REAL.accepts(power_w)):
             raise Refused(f"{self._at(past)} answered {power_w!r}, which is not a number of watts.")
         if not 0 <= (watts := float(power_w)) <= self.limit_w:  # type: ignore[arg-type]
             why = f"above its peak of {self.limit_w * 1e3:.10g} mW" if watts > 0 else "not a power"

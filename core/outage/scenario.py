@@ -5,7 +5,7 @@ from typing import cast
 
 from numpy.typing import ArrayLike
 
-from ...arguments import typed
+from ...errors import typed
 from ..checks import Floats
 from .fading import FadingProcess, process_of
 from .parameters import Parameters, checked_powers

@@ -2,10 +2,8 @@
 
 import codecs
 import json
-import math
 import sys
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Annotated
 
@@ -14,34 +12,18 @@ import typer
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 SPELL = "fsoharq-spell"  # a handler of encoding errors, which writes α as alpha
-_SIGNS = {
-    **dict(zip("−–’×·µμ∝°", "--'x*uu~ ", strict=True)),
-    "≤": "<=",
-    "≥": ">=",
-    "≈": "~",
-    "±": "+/-",
-    "→": "->",
-    "∞": "inf",
-    "√": "sqrt",
-    "Ω": "ohm",
-    "λ": "lambda",
-    "½": "1/2",
-    "⁻": "^-",
-    "²": "^2",
-    "…": "...",
-}
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
+    from html.entities import codepoint2name
+
+    from anyascii import anyascii
+
     assert isinstance(error, UnicodeEncodeError)
     sign = error.object[error.start]
-    if sign in _SIGNS:
-        return _SIGNS[sign], error.start + 1
-    name = unicodedata.name(sign, "").split()
-    if name[:1] == ["GREEK"] and len(name) == 4:
-        return name[3].lower() if sign.islower() else name[3].title(), error.start + 1
-    bare = unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
-    return bare or "?" * (not unicodedata.combining(sign)), error.start + 1
+    # A Greek letter is a symbol here, and goes by its name: anyascii would make μW into mW.
+    name = codepoint2name.get(ord(sign)) if "Α" <= sign <= "ω" else None
+    return name or anyascii(sign), error.start + 1
 
 
 codecs.register_error(SPELL, _spell)
@@ -53,19 +35,9 @@ def _printable(text: str) -> str:
     return text.encode(encoding, SPELL).decode(encoding)
 
 
-def _strict(value: object) -> object:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return value
-
-
 def print_json(value: object) -> None:
     """Strict JSON: NaN and infinity become null."""
-    say(json.dumps(_strict(value), allow_nan=False, indent=1))
+    say(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=1))
 
 
 def say(text: str) -> None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-from ...arguments import typed
 from ...calibration import Calibration, Step
 from ...calibration.bench.laser.threshold import check_search
 from ...calibration.bench.procedure import calibrate
@@ -12,6 +11,7 @@ from ...drivers.registry import detector_unit
 from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
+from ...errors import typed
 from ...files import refuse_unwritable
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench

@@ -6,12 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...arguments import typed
 from ...drivers.registry import check_connection
 from ...drivers.roles import Connection, Identity, Role
 from ...drivers.safety import alarms
 from ...drivers.safety.shutdown import switch_off, switch_off_follower
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..settings.bench import Bench, BenchSource, GeneratorTable, LaserTable
 from ..settings.toml import parse_toml, read_settings
 

@@ -4,11 +4,10 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
-from ...arguments import typed
 from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
 from ...core.allocation.methods import allocate_held_out
 from ...core.channel.asymptote import power_law
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..settings import units
 from ..settings.experiment import Experiment, ExperimentSource, load_experiment
 from .cost import require_affordable

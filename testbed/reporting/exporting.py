@@ -5,8 +5,7 @@ from functools import lru_cache, partial
 from os import PathLike
 from pathlib import Path
 
-from ...arguments import typed
-from ...errors import InputError
+from ...errors import InputError, typed
 from ...files import check_output, replacing, write_csv
 from ..planning.detection import detection_of
 from ..results.point import PointResult, result_json

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...arguments import typed
+from ...errors import typed
 from ...files import check_output, save_picture, write_csv
 from . import figure_data
 from .chart import Chart, DataSeries, KeyEntry, Style, trace

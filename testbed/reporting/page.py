@@ -9,11 +9,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ...arguments import typed
 from ...calibration import plot_calibration
 from ...core.allocation.support import replay_text
 from ...core.channel import catalogue
-from ...errors import InputError
+from ...errors import InputError, typed
 from ...files import PICTURES, replacing, save_picture
 from ..operations.calibrating import describe
 from ..results.point import agreement_text, factor_text, outage_text, total_text

@@ -8,9 +8,8 @@ from typing import Literal, get_args
 
 from matplotlib.figure import Figure
 
-from ...arguments import typed
 from ...core.checks import number, one_of
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..results.run import Run, RunSource, as_run
 from .chart import Chart, KeyEntry, key_of, trace
 from .curves import Comparison, Quantity

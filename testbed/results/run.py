@@ -12,13 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import rules
-from ...arguments import typed
 from ...calibration import Calibration
 from ...core.estimation.design import final_weights
 from ...drivers.roles import Identity
 from ...drivers.sim import SimConfig
-from ...errors import InputError
+from ...errors import InputError, typed, whole
 from ..planning.own import own_names
 from ..planning.staging import Stage, error_budget
 from ..records import NO_LIGHT, Counts, DecoderMetrics, Event
@@ -300,7 +298,7 @@ class Run:
         return float(parse_toml(self.header.bench, "bench").get("power_scale", 1.0))
 
     def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
-        if point is not None and not rules.whole(0, len(self.stages) - 1).accepts(point):
+        if point is not None and not whole(0, len(self.stages) - 1).accepts(point):
             raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point!r}.")
         clipped = f"CASE WHEN {clipped_rounds_sql(self)} THEN 1 ELSE clipped END"
         names = [clipped if name == "clipped" else name for name in dtype.names or ()]

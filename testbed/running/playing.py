@@ -10,13 +10,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ...arguments import typed
 from ...calibration import Calibration
 from ...core.checks import positive
 from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import LongRecorder
 from ...drivers.safety.stopping import Stop
-from ...errors import Refused, Stopped
+from ...errors import Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.manual_light import Level, allowance
 from ..operations.relay import nobody, relayed

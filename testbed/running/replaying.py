@@ -6,9 +6,8 @@ from os import PathLike
 
 import numpy as np
 
-from ...arguments import typed
 from ...core.own import Observation
-from ...errors import FsoharqError, InputError
+from ...errors import FsoharqError, InputError, typed
 from ..planning.own import code_of, own_names
 from ..results.run import Run, open_run, reading
 from ..settings.experiment import parse_experiment

@@ -11,10 +11,9 @@ from os import PathLike
 from pathlib import Path
 
 from ... import __version__
-from ...arguments import typed
 from ...calibration import Calibration
 from ...drivers.rig import Rig, open_rig
-from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError
+from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
 from ...files import refuse_unwritable
 from ...provenance import stamped
 from ..operations.arming import Arm, check_before_consent, require_armed

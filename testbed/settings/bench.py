@@ -8,12 +8,11 @@ from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
-from ...arguments import typed
 from ...calibration import Calibration
 from ...drivers.registry import check_connection, detector_unit, find_driver
 from ...drivers.roles import Connection, Role
 from ...drivers.safety.limits import CutOff, Limits
-from ...errors import InputError, Refused
+from ...errors import InputError, Refused, typed
 from .outputs import excess_voltage, refuse_shared
 from .toml import (
     BadKey,

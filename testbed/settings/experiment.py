@@ -12,12 +12,11 @@ import numpy as np
 import tomlkit
 from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
-from ...arguments import typed
 from ...core import Method, Scheme
 from ...core.estimation.sampling import Sampling
 from ...core.modem import Format
 from ...core.modem.stream.schedule import NO_FEEDBACK, schedule
-from ...errors import InputError, Refused
+from ...errors import InputError, Refused, typed
 from .channel import ChannelTable
 from .code import CodeTable
 from .own import Own, built_in_or_offered

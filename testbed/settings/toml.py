@@ -110,7 +110,8 @@ def whole(low: int, high: int) -> Check:
 
 def choice(*names: str) -> Check:
     return _checking(
-        errors.one_of(*names), lambda value: value.strip().lower() if isinstance(value, str) else None
+        errors.one_of(*names),
+        lambda value: value.strip().lower() if isinstance(value, str) else None,
     )
 
 

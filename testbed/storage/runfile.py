@@ -13,10 +13,9 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from ... import __version__
-from ...arguments import typed
 from ...core.modem import Impairments
 from ...drivers.safety.locks import Claim
-from ...errors import InputError, LaserNotOff, StorageError
+from ...errors import InputError, LaserNotOff, StorageError, typed
 from ...files import drafting, refuse_unwritable
 from ...provenance import stamped
 from ..planning.staging import Stage

@@ -8,13 +8,13 @@ from fsoharq.testbed.cli.output import SPELL, say_table
 @pytest.mark.parametrize(
     ("page", "written"),
     [
-        ("utf-8", "α ≥ ξ, Γ, γ̄, 3 µW, 2×, 电"),
-        ("cp1252", "alpha >= xi, Gamma, gamma, 3 µW, 2×, ?"),
-        ("ascii", "alpha >= xi, Gamma, gamma, 3 uW, 2x, ?"),
+        ("utf-8", "α ≥ ξ, Γ, γ̄, 3 µW, 4 μW, 2×, 电"),
+        ("cp1252", "alpha >= xi, Gamma, gamma, 3 µW, 4 muW, 2×, Dian"),
+        ("ascii", "alpha >= xi, Gamma, gamma, 3 uW, 4 muW, 2*, Dian"),
     ],
 )
 def test_what_a_terminal_cannot_print_is_spelt_out(page, written):
-    assert "α ≥ ξ, Γ, γ̄, 3 µW, 2×, 电".encode(page, SPELL).decode(page) == written
+    assert "α ≥ ξ, Γ, γ̄, 3 µW, 4 μW, 2×, 电".encode(page, SPELL).decode(page) == written
 
 
 def test_a_table_stays_aligned_around_spelt_letters(monkeypatch):
