@@ -5,7 +5,7 @@ It works in steps, of which all but the first take a batch of frames: `timing.fi
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -115,6 +115,24 @@ class Combiner:
         heard = iter(self._receive(np.asarray(packets)[found], filtered[found], versions[found]))
         return [next(heard) if there else Reception() for there in found]
 
+    def receive_captures(
+        self, packets: Sequence[int], captures: Sequence[tuple[ArrayLike, float]]
+    ) -> list[Reception]:
+        """Take one round of each of these packets, as samples and the seconds between them."""
+        if all(is_filtered(self._form, samples, interval_s) for samples, interval_s in captures):
+            return self.receive(packets, np.array([samples for samples, _ in captures], float))
+        return [self._find(each, *capture) for each, capture in zip(packets, captures, strict=True)]
+
+    def _find(self, packet: int, samples: ArrayLike, interval_s: float) -> Reception:
+        """Receive the frame that lies somewhere in these samples."""
+        trace = MatchedFilter(self._form, samples, interval_s)
+        lock = find(self._form, trace, follow=self._follow)
+        if lock is None:
+            return Reception()
+        filtered = trace.means(lock.edges(self._form)[None])
+        (heard,) = self.receive([packet], filtered, [lock.version])
+        return replace(heard, clock_ppm=(1 / lock.period - 1) * 1e6)
+
     def _receive(self, packets: Indices, filtered: Floats, versions: Indices) -> list[Reception]:
         form = self._form
         frames = equalise(form, filtered, versions, follow=self._follow)
@@ -173,7 +191,6 @@ class Receiver:
     """
 
     def __init__(self, form: Format, *, follow: bool = True) -> None:
-        self._form, self._follow = form, follow
         self._combiner = Combiner(form, 1, follow=follow)
 
     def start(self) -> None:
@@ -196,15 +213,7 @@ class Receiver:
         Reception
             ACK or NACK, with the decoder's metrics.
         """
-        if is_filtered(self._form, samples, interval_s):
-            return self._combiner.receive([0], np.asarray(samples, float)[None])[0]
-        trace = MatchedFilter(self._form, samples, interval_s)
-        lock = find(self._form, trace, follow=self._follow)
-        if lock is None:
-            return Reception()
-        filtered = trace.means(lock.edges(self._form)[None])
-        (heard,) = self._combiner.receive([0], filtered, [lock.version])
-        return replace(heard, clock_ppm=(1 / lock.period - 1) * 1e6)
+        return self._combiner.receive_captures([0], [(samples, interval_s)])[0]
 
 
 def is_filtered(form: Format, samples: ArrayLike, interval_s: float) -> bool:

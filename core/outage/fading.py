@@ -21,7 +21,7 @@ from .importance import Importance, Mixture, uniforms
 from .lattice import process_outage
 from .parameters import Parameters
 from .process import chain, fades_at, process_fades, round_correlation
-from .receivers import Information, receiver_of
+from .receivers import BaseReceiver, receiver_of
 from .replay import (
     chunks,
     columns,
@@ -72,7 +72,7 @@ class FadingProcess(ABC):
     margin_db: ClassVar[float]  # that the bench should play below `fade_range`
 
     @property
-    def receiver(self) -> Information:
+    def receiver(self) -> BaseReceiver:
         return receiver_of(self.scenario)
 
     def check(self) -> None:  # noqa: B027

@@ -1,4 +1,4 @@
-"""The receiver as theory sees it: the chance of a NACK at given powers and fades.
+"""The receiver: its ACKs on a bench, and for theory its chance of a NACK at any powers and fades.
 
 `Scenario.receiver` chooses one. Nothing else asks which it is.
 """
@@ -6,7 +6,8 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Protocol, cast
@@ -16,8 +17,8 @@ import numpy as np
 from ...errors import InputError
 from ..checks import Floats
 from ..heartbeat import heartbeat
-from ..modem.code import Code
 from ..modem.frame import transmit, versions
+from ..modem.receiver import Combiner, Reception
 from ..own import Observation, OwnReceiver, instance, name_of
 from .coded import (
     Law,
@@ -46,22 +47,88 @@ class Averaging(Protocol):
     def outage(self, powers: Floats) -> Floats: ...
 
 
+class ReceiverState(ABC):
+    """What a receiver holds of the rounds so far, for packets that are numbered from 0."""
+
+    batches: ClassVar[bool] = True  # whether it can hold several packets at once
+
+    def __init__(self, scenario: Parameters, packets: int) -> None:
+        self._scenario = scenario
+        self.receptions: list[list[Reception]] = [[] for _ in range(packets)]
+        """For each packet, the decoder's metrics of each round; none if nothing is decoded."""
+
+    @abstractmethod
+    def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
+        """Take one more round of each of these packets, and return those that get an ACK."""
+
+
+class InformationState(ReceiverState):
+    def __init__(self, scenario: Parameters, packets: int) -> None:
+        super().__init__(scenario, packets)
+        self._held = [0.0] * packets
+
+    def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
+        held, combined = self._held, self._scenario.combining.combined
+        for packet, observation in observations.items():
+            held[packet] = combined(held[packet], CAPACITY_FACTOR * observation.snr)
+        needed = math.expm1(self._scenario.nats)
+        return [packet for packet in observations if held[packet] > needed]
+
+
+class DecoderState(ReceiverState):
+    """`follow` is as for the modem's `Receiver`."""
+
+    def __init__(self, scenario: Parameters, packets: int, *, follow: bool = True) -> None:
+        super().__init__(scenario, packets)
+        self._combiner = Combiner(scenario.form, packets, follow=follow)
+
+    def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
+        if not self._scenario.combining.remembers:
+            self._combiner.forget()
+        captures = [(cast(Floats, each.samples), each.interval_s) for each in observations.values()]
+        latest = self._combiner.receive_captures(list(observations), captures)
+        for packet, reception in zip(observations, latest, strict=True):
+            self.receptions[packet].append(reception)
+        return [packet for packet in observations if self.receptions[packet][-1].ack]
+
+
+class OwnState(ReceiverState):
+    """A user's receiver keeps its own state, of one packet."""
+
+    batches = False
+
+    def __init__(self, scenario: Parameters, packets: int) -> None:
+        super().__init__(scenario, packets)
+        self._own = cast(OwnReceiver, scenario.own_receiver)
+        self._own.start()
+
+    def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
+        return [packet for packet, each in observations.items() if self._own.accepts(each)]
+
+
 @dataclass(frozen=True)
-class Information:
-    """ACKs once the rounds' mutual information exceeds the rate. The others build on it."""
+class BaseReceiver(ABC):
+    """What theory, planning and the loop ask of a receiver. `state` makes its decisions."""
 
     scenario: Parameters
+    state: type[ReceiverState]
 
-    name: ClassVar[str] = "information"
+    name: ClassVar[str]
     best_method: ClassVar[Literal["exact", "coded"]] = "exact"
-    closed_form: ClassVar[bool] = True  # whether it fails exactly at and below a threshold
+    closed_form: ClassVar[bool] = False  # whether it fails exactly at and below a threshold
     allowed_loss_db: ClassVar[float] = 0.0  # of SNR, within which a real one agrees with theory
     most_paths: ClassVar[int] = 1 << 14  # for each round, that a Monte Carlo sum can afford
     most_replayed: ClassVar[int | None] = None  # of a recording's packets, if it cannot take all
     curve_s: ClassVar[float] = 0.0  # to measure it at one rate, for each redundancy version
 
+    def start(self, packets: int) -> ReceiverState:
+        """Begin to receive so many new packets."""
+        return self.state(self.scenario, packets)
+
     def check(self) -> None:
-        """Refuse a scenario that this receiver cannot serve."""
+        """Refuse a scenario whose code cannot serve it."""
+        if code := self.scenario.code:
+            code.check(self.scenario.rate, self.scenario.combining.incremental)
 
     def require_rule(self, what: str, why: str = "") -> None:
         """Refuse a search that only the information rule is quick and smooth enough for."""
@@ -84,32 +151,28 @@ class Information:
         return self.scenario
 
     @property
-    def stand_in(self) -> Any:
-        return self.equivalent_scenario
-
-    @property
     def threshold_margin(self) -> float:
-        """The factor on the stand-in's threshold above which a round is sure to decode."""
+        """The factor on the equivalent rule's threshold above which a round is sure to decode."""
         return 1.0
 
+    @abstractmethod
     def failing(self, powers: Floats, fades: Floats) -> Floats:
         """The chance of being undecoded after each round, on these fades (rounds, packets).
 
         `powers` has one value a round, or the shape of the fades.
         """
-        return (totals(self.scenario, powers, fades) <= 1).astype(float)
 
+    @abstractmethod
     def deciding_fades(self, powers: Floats) -> Floats:
         """For each round, the steady fade at which NACK turns to ACK; inf before any light."""
-        return exp(log_thresholds(self.scenario, powers))
 
+    @abstractmethod
     def steady_outage(self, powers: Floats) -> Floats:
         """Each round's outage, if one fade serves them all."""
-        return self.scenario.channel.cdf(self.deciding_fades(powers))
 
+    @abstractmethod
     def predict(self, powers: Floats, process: Averaging) -> Theory:
         """The theory of these powers, under the scenario's fading process."""
-        return process.rule_theory(powers)
 
     def with_coded_outage(self, theory: Theory) -> Theory:
         """A theory that was found through `failing`, with the fields that this receiver fills."""
@@ -120,7 +183,7 @@ class Information:
         return failure_laws(self.equivalent_scenario, powers, self.failing, self.paths)
 
     def proposals(self, powers: Floats) -> Sequence[Proposal]:
-        """Where this receiver fails and its stand-in does not, for importance sampling."""
+        """Where this receiver fails and the equivalent rule does not, for importance sampling."""
         return ()
 
     def importance(self, powers: Floats, process: Averaging) -> Callable[[Floats], Floats | float]:
@@ -128,18 +191,32 @@ class Information:
         return lambda fades: 0.0
 
 
-class Decoder(Information):
+class Information(BaseReceiver):
+    """ACKs once the rounds' mutual information exceeds the rate."""
+
+    name = "information"
+    closed_form = True
+
+    def failing(self, powers: Floats, fades: Floats) -> Floats:
+        return (totals(self.scenario, powers, fades) <= 1).astype(float)
+
+    def deciding_fades(self, powers: Floats) -> Floats:
+        return exp(log_thresholds(self.scenario, powers))
+
+    def steady_outage(self, powers: Floats) -> Floats:
+        return self.scenario.channel.cdf(self.deciding_fades(powers))
+
+    def predict(self, powers: Floats, process: Averaging) -> Theory:
+        return process.rule_theory(powers)
+
+
+class Decoder(BaseReceiver):
     """ACKs once a real code's CRC holds. Its block error rate is measured on the decoder."""
 
     name = "ldpc"
     best_method = "coded"
-    closed_form = False
     allowed_loss_db = 1.0  # Theory is that of ideal timing and equalisation.
     curve_s = 1.0
-
-    def check(self) -> None:
-        scenario = self.scenario
-        cast(Code, scenario.code).check(scenario.rate, scenario.combining.incremental)
 
     @property
     def round_s(self) -> float:
@@ -163,7 +240,7 @@ class Decoder(Information):
         return coded_outage(self.scenario, powers)
 
     def predict(self, powers: Floats, process: Averaging) -> Theory:
-        rule = super().predict(powers, process)
+        rule = process.rule_theory(powers)
         real = theory_of(self.scenario, powers, process.outage(powers))
         return replace(
             real, outage=rule.outage, asymptote=rule.asymptote, bound=rule.bound, coded=real.outage
@@ -182,11 +259,10 @@ class Decoder(Information):
         return lambda fades: per_failure @ self.failing(powers, fades)
 
 
-class Probed(Information):
+class Probed(BaseReceiver):
     """Theory by showing a user's receiver made-up rounds. It need not be monotone, or sure."""
 
     name = "own"
-    closed_form = False
     threshold_margin = 3.0
     most_paths, most_replayed = 1 << 12, 1 << 16
     scan: ClassVar[tuple[int, int]] = 1 << 10, 1 << 16  # steady packets; more if chance has a say
@@ -228,20 +304,21 @@ class Probed(Information):
 
     def deciding_fades(self, powers: Floats) -> Floats:
         """Where one step from NACK to ACK best fits its answers."""
-        rule = super().deciding_fades(powers)
+        rule = exp(log_thresholds(self.scenario, powers))
         if not powers.any():
             return rule
         edges, failed = self._steady(powers)
         if not failed[:, :8].all():  # It accepts darkness, so there is no such step.
             return rule
         widths = np.diff(np.log(edges))
+        steps = np.empty_like(rule)
         for j, row in enumerate(failed):
             first = int(np.argmin(row))
             level = (1 + np.average(row[first:], weights=widths[first:])) / 2
-            rule[j] = (
+            steps[j] = (
                 np.inf if row.all() else edges[np.argmax(((row - level) * widths).cumsum()) + 1]
             )
-        return rule if np.isfinite(rule).any() else super().deciding_fades(powers)
+        return steps if np.isfinite(steps).any() else rule
 
     def steady_outage(self, powers: Floats) -> Floats:
         if not powers.any():
@@ -299,10 +376,19 @@ class Probed(Information):
                     break
         return failed.T
 
+    @abstractmethod
     def _rounds(
         self, sent: list[bool], snrs: list[float], generator: np.random.Generator
     ) -> Iterator[tuple[int, Observation]]:
-        """What an ideal bench would show of a packet. A reading has no meaning without a bench."""
+        """What an ideal bench would show of a packet."""
+
+
+class ProbedReadings(Probed):
+    """For one that is given each round's SNR. A reading has no meaning without a bench."""
+
+    def _rounds(
+        self, sent: list[bool], snrs: list[float], generator: np.random.Generator
+    ) -> Iterator[tuple[int, Observation]]:
         return ((j, Observation(math.nan, snr=x)) for j, x in enumerate(snrs) if sent[j])
 
 
@@ -312,9 +398,6 @@ class ProbedCaptures(Probed):
     allowed_loss_db = Decoder.allowed_loss_db
     most_paths, most_replayed = 1 << 7, 1 << 11
     scan = 1 << 7, 1 << 9
-
-    def check(self) -> None:
-        Decoder(self.scenario).check()
 
     def _rounds(
         self, sent: list[bool], snrs: list[float], generator: np.random.Generator
@@ -331,11 +414,15 @@ class ProbedCaptures(Probed):
                 yield j, Observation(math.nan, samples, 1 / (many * form.symbol_rate), snrs[j])
 
 
-def receiver_of(scenario: Parameters) -> Information:
+def receiver_of(scenario: Parameters) -> BaseReceiver:
     """The one place where a scenario's receiver is chosen."""
-    if scenario.own_receiver and scenario.own_receiver.modelled:
-        return ProbedCaptures(scenario) if scenario.code else Probed(scenario)
-    return Decoder(scenario) if scenario.code else Information(scenario)
+    own, coded = scenario.own_receiver, scenario.code is not None
+    if own and own.modelled:
+        return ProbedCaptures(scenario, OwnState) if coded else ProbedReadings(scenario, OwnState)
+    # A user's receiver with no model of itself is given the built-in one's theory.
+    if coded:
+        return Decoder(scenario, OwnState if own else DecoderState)
+    return Information(scenario, OwnState if own else InformationState)
 
 
 def wrap_receiver(given: object, scenario: Parameters, name: str = "") -> OwnReceiver:

@@ -9,7 +9,7 @@ from ...errors import typed
 from ..checks import Floats
 from .fading import FadingProcess, process_of
 from .parameters import Parameters, checked_powers
-from .receivers import Information, receiver_of
+from .receivers import BaseReceiver, receiver_of
 from .schemes import Scheme
 from .theory import Theory, exp, log_thresholds
 
@@ -70,8 +70,8 @@ class Scenario(Parameters):
         return process_of(self)
 
     @property
-    def receiver(self) -> Information:
-        """The receiver as theory sees it: the information rule, a decoder, or a user's own."""
+    def receiver(self) -> BaseReceiver:
+        """The receiver: the information rule, a decoder, or a user's own."""
         return receiver_of(self)
 
 

@@ -1,9 +1,10 @@
-"""What a receiver needs of the bench: a reading of steady light, or the capture of a frame.
+"""How the bench observes a round: as a reading of steady light, or as the capture of a frame.
 
 `detection_of` chooses one. Planning and results ask it, and never which it is.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -27,12 +28,11 @@ def deciding_signal_w(plan: Plan) -> float:
 
 
 @dataclass(frozen=True)
-class Readings:
-    """A round is one reading. `per_watt` is always the reading for 1 W of a round, at z = 1."""
+class Detection(ABC):
+    """How a round is observed. `per_watt` is always the reading for 1 W of a round, at z = 1."""
 
     plan: Plan
 
-    simulator: ClassVar[dict[str, Any]] = {}  # what a simulated bench needs beyond the usual
     columns: ClassVar[dict[str, str]] = {}  # the titles and sources of an export's extra columns
 
     @property
@@ -40,32 +40,31 @@ class Readings:
         """The frame of a round, if it has one."""
         return None
 
+    @abstractmethod
     def transmission(self, calibration: Calibration) -> float:
         """A round's mean light, over the steady light."""
-        return 1.0
 
     def signal_over_dark(self, per_watt: float) -> float | None:
         """The signal on which an ACK turns, if the calibration's dark level counts towards it."""
-        return deciding_signal_w(self.plan) * per_watt
+        return None
 
+    @abstractmethod
     def noise_limit(
         self, calibration: Calibration, per_watt: float, dark_v: float | None = None
     ) -> NoiseLimit:
         """`dark_v` is one symbol's noise in the dark, where a run has measured it."""
-        return reading_limit(deciding_signal_w(self.plan) * per_watt, calibration)
 
     def noise_to_add(self, per_watt: float) -> float | None:
         """The deviation that each symbol's noise is brought up to; None to add nothing."""
         return None
 
-    def blur_db(self, calibration: Calibration, per_watt: float) -> float:
+    @abstractmethod
+    def threshold_spread_db(self, calibration: Calibration, per_watt: float) -> float:
         """The standard deviation of a threshold, in dB of fade."""
-        signal = deciding_signal_w(self.plan) * per_watt
-        return 10 / math.log(10) * calibration.detector.noise / signal
 
+    @abstractmethod
     def round_s(self, calibration: Calibration) -> float:
         """How long a round takes to observe and decide."""
-        return calibration.detector.read_s
 
     def lines(self) -> list[str]:
         """What to tell the user of a round."""
@@ -75,14 +74,38 @@ class Readings:
         return {}
 
 
-@dataclass(frozen=True)
-class Captures(Readings):
-    """A round is a frame on the light, captured by an oscilloscope."""
+class Readings(Detection):
+    """A round is one reading of steady light."""
 
-    frame: Format
+    def transmission(self, calibration: Calibration) -> float:
+        return 1.0
 
-    noise: ClassVar[str] = "added"
-    simulator: ClassVar = {"generator": "keysight-33500b", "detector": "keysight-infiniivision"}
+    def signal_over_dark(self, per_watt: float) -> float:
+        return deciding_signal_w(self.plan) * per_watt
+
+    def noise_limit(
+        self, calibration: Calibration, per_watt: float, dark_v: float | None = None
+    ) -> NoiseLimit:
+        return reading_limit(self.signal_over_dark(per_watt), calibration)
+
+    def threshold_spread_db(self, calibration: Calibration, per_watt: float) -> float:
+        return 10 / math.log(10) * calibration.detector.noise / self.signal_over_dark(per_watt)
+
+    def round_s(self, calibration: Calibration) -> float:
+        return calibration.detector.read_s
+
+
+class Captures(Detection):
+    """A round is a frame on the light, captured by an oscilloscope.
+
+    A decoder takes its dark level from each frame. The two kinds differ in their noise.
+    """
+
+    noise: ClassVar[str]
+    simulator: ClassVar[dict[str, Any]] = {  # what a simulated bench needs beyond the usual
+        "generator": "keysight-33500b",
+        "detector": "keysight-infiniivision",
+    }
     columns: ClassVar = {
         "redundancy version": "version",
         "estimated snr (dB)": "receptions.snr_db",
@@ -98,23 +121,12 @@ class Captures(Readings):
 
     @property
     def form(self) -> Format:
-        return self.frame
+        return self.plan.scenario.form
 
     def transmission(self, calibration: Calibration) -> float:
         return calibration.modulator.mean_transmission if calibration.modulator else 1.0
 
-    def signal_over_dark(self, per_watt: float) -> None:
-        """A decoder takes its dark level from each frame."""
-
-    def noise_limit(
-        self, calibration: Calibration, per_watt: float, dark_v: float | None = None
-    ) -> NoiseLimit:
-        return capture_limit(self.plan, self.plan.lookup.deciding_fades, calibration, per_watt)
-
-    def noise_to_add(self, per_watt: float) -> float | None:
-        return wanted_noise(self.plan, per_watt)
-
-    def blur_db(self, calibration: Calibration, per_watt: float) -> float:
+    def threshold_spread_db(self, calibration: Calibration, per_watt: float) -> float:
         return _WATERFALL_DB
 
     def round_s(self, calibration: Calibration) -> float:
@@ -134,26 +146,35 @@ class Captures(Readings):
         return {"code": fields | {"symbol_rate_hz": self.form.symbol_rate, "noise": self.noise}}
 
 
-@dataclass(frozen=True)
-class DimmedCaptures(Captures):
-    """Captures to which no noise is added: the light is dimmed to the bench's own."""
+class AddedNoise(Captures):
+    """Noise is added to each capture in software, up to what the SNR allows."""
 
-    noise: ClassVar = "bench"
+    noise = "added"
+
+    def noise_limit(
+        self, calibration: Calibration, per_watt: float, dark_v: float | None = None
+    ) -> NoiseLimit:
+        return capture_limit(self.plan, self.plan.lookup.deciding_fades, calibration, per_watt)
+
+    def noise_to_add(self, per_watt: float) -> float:
+        return wanted_noise(self.plan, per_watt)
+
+
+class BenchNoise(Captures):
+    """No noise is added: the light is dimmed until the bench's own gives the SNR."""
+
+    noise = "bench"
 
     def noise_limit(
         self, calibration: Calibration, per_watt: float, dark_v: float | None = None
     ) -> NoiseLimit:
         return bench_noise_limit(self.plan, self.form, calibration, per_watt, dark_v)
 
-    def noise_to_add(self, per_watt: float) -> None:
-        return None
-
     def lines(self) -> list[str]:
         return [*super().lines(), "The SNR is that of the bench's own noise in the dark"]
 
 
-def detection_of(plan: Plan) -> Readings:
+def detection_of(plan: Plan) -> Detection:
     if (code := plan.scenario.code) is None:
         return Readings(plan)
-    kind = DimmedCaptures if code.noise == "bench" else Captures
-    return kind(plan, code.format(plan.scenario.rate))
+    return BenchNoise(plan) if code.noise == "bench" else AddedNoise(plan)

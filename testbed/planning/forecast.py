@@ -39,7 +39,9 @@ def forecast(
     read_s, sampler = detection.round_s(calibration), sampler_for(sampling, scenario, plan.powers_w)
     work = effort(
         *(sampler, plan.theory.expected, cap, precision),
-        blur_db=detection.blur_db(calibration, round_per_watt(bench, calibration, stage)),
+        blur_db=detection.threshold_spread_db(
+            calibration, round_per_watt(bench, calibration, stage)
+        ),
         playable=playable(stage, calibration),
     )
     transmitted = [

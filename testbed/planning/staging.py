@@ -24,6 +24,10 @@ _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of th
 _SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
 DARK_MATTERS = 0.01  # of the signal at a threshold: a smaller change of the dark level passes
 _COARSE = 0.01  # of a round's power
+POWER_STEP_IN_SOFTWARE = (
+    "The power step is made in software: every round is sent at the policy's highest power, and "
+    "its record is given the level and the SNR of the power that the policy asks for"
+)
 
 
 class Stream(NamedTuple):
@@ -53,6 +57,11 @@ class Stage:
     stream: Stream | None = None
     memory: int | None = None  # packets in a row that share a fade, on a path that fades by itself
     law: Fading | None = None  # the experiment's channel, if the plan's is fades played from it
+
+    @property
+    def power_step_in_software(self) -> bool:
+        """Whether every round is sent at the highest power, and scaled down afterwards."""
+        return self.stream is not None and not self.plan.policy.ack_only
 
 
 def reading_per_watt(bench: Bench, calibration: Calibration, headroom_db: float) -> float:

@@ -13,7 +13,7 @@ from ...core.channel.correlation import coherence_lag
 from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.heartbeat import heartbeat
-from ...core.modem.stream.schedule import NO_FEEDBACK, Schedule, schedule
+from ...core.modem.stream.schedule import Schedule, schedule
 from ...core.outage.process import smooth_fades
 from ...errors import Refused
 from ..settings import units
@@ -25,7 +25,7 @@ from .long_records import Depth, record_sizes, require_room
 from .own import labelled
 from .playback import MODEL_SAMPLES, USUAL_COHERENCE_S, Playback, playback, power_vector
 from .points import label
-from .staging import Stage, Stream, laser_warnings
+from .staging import POWER_STEP_IN_SOFTWARE, Stage, Stream, laser_warnings
 
 PAYLOADS = 32  # different ones in a stream, where the generator has room for them
 _TOP_MARGIN_DB = (0.5, 2.0)  # above the fade on which any round decodes: least and most
@@ -36,29 +36,48 @@ _LONG = (
     "A 33500B holds {:,} samples only with its memory option. Without that, the run will be "
     "refused once the generator is asked: shorten or resample the recording."
 )
+SKIPPED_ROUND = (
+    "the policy sends a round after a zero-power one. With real timing and incremental redundancy, "
+    "each round's redundancy version is sent before the policy is asked, so it would be the wrong "
+    'one. Use another scheme, or timing = "stretched".'
+)
+_TRIAL_PACKETS = 512
 _ENOUGH_LOSSES = 10
 _MOVEMENT_MATTERS_DB = 0.15
 _FRAMES_TRIED, _FRAMES_KEPT, _TIMES_IN_FRAME = 20_000, 500, 16
 _DECODING_S, _STORING_S = 1e-3, 5e-4  # for a round of 1024 bits, and for a packet
 
 
-def schedule_of(plan: Plan) -> Schedule:
-    """The plan's stream on any bench. Refuses what no bench could send."""
+def launched_w(plan: Plan) -> tuple[float, ...]:
+    """Each round's power on the light.
+
+    All rounds are sent before any is decoded, so a policy that needs feedback has its highest
+    power in each, and the link scales the recorded frame to the power that it then asks for.
+    """
+    if plan.policy.ack_only:
+        return plan.powers_w
+    return (plan.policy.highest_w,) * plan.scenario.rounds
+
+
+def _require_no_skipped_round(plan: Plan) -> None:
     scenario = plan.scenario
-    if not plan.policy.ack_only:
-        raise Refused(f"{NO_FEEDBACK}.")
-    if not any(plan.powers_w):
-        raise Refused("every round has zero power, so there is nothing to measure.")
-    return schedule(scenario.form, scenario.rounds, scenario.round_interval_s)
+    if scenario.combining.incremental and not plan.policy.ack_only:
+        fades, _ = scenario.process.paths(np.array(plan.powers_w), _TRIAL_PACKETS, typical=True)
+        sent = plan.policy.powers_on(scenario, fades) > 0
+        if (sent[1:] & ~sent[:-1]).any():
+            raise Refused(SKIPPED_ROUND)
 
 
 def _fitted(plan: Plan, calibration: Calibration) -> Schedule:
     """The stream, with as many payloads as fit. Refuses one that this bench cannot carry."""
-    stream = schedule_of(plan)
-    form = stream.form
-    layout_of(form, calibration)
+    scenario = plan.scenario
+    if not any(plan.powers_w):
+        raise Refused("every round has zero power, so there is nothing to measure.")
+    _require_no_skipped_round(plan)
+    stream = schedule(scenario.form, scenario.rounds, scenario.round_interval_s)
+    layout_of(scenario.form, calibration)
     assert calibration.modulator is not None
-    model, lit_w = capture_model(calibration), [power_w for power_w in plan.powers_w if power_w]
+    model, lit_w = capture_model(calibration), [power_w for power_w in launched_w(plan) if power_w]
     apart_db = 10 * math.log10(max(lit_w) / min(lit_w))
     if apart_db > (extinction_db := calibration.modulator.extinction_db):
         least_w = 1.006 * max(lit_w) * 10 ** (-extinction_db / 10)  # so that it fits as rounded
@@ -109,7 +128,8 @@ def stream_stages(
         moving = played
         shares = fades.clipped_high, fades.clipped_low
         notes = [f"{fades} Theory is that of the fades as they are played."]
-        notes += [_LONG.format(fades.volts.size)] * (fades.volts.size > _STANDARD_MEMORY)
+        if fades.volts.size > _STANDARD_MEMORY:
+            notes.append(_LONG.format(fades.volts.size))
 
     stages = []
     for plan, stream in zip(plans, streams, strict=True):
@@ -119,7 +139,7 @@ def stream_stages(
             plan.scenario, channel=channel, round_interval_s=wait_s, coherence_time_s=coherence_s
         )
         met = _judged(plan, scenario)
-        texts = [*laser_warnings([max(plan.powers_w)], bench, calibration)]
+        texts = [*laser_warnings([max(launched_w(plan))], bench, calibration)]
         texts += _movement_warnings(plan, moving)
         if played:
             whole, met = met, _as_played(met, played)
@@ -127,7 +147,15 @@ def stream_stages(
         warnings = tuple(f"{label(met)}: {text}" for text in texts)
         sent = Stream(stream, max(round(memory_s / (stream.rounds * stream.slot_s)), 1), *shares)
         stages.append(Stage(met, headroom_db, warnings, range_db, sent, law=law))
+    if any(each.power_step_in_software for each in stages):
+        notes.append(f"{POWER_STEP_IN_SOFTWARE}.")
     return tuple(stages), notes
+
+
+def stream_of(stage: Stage) -> Stream:
+    """What a stage from `stream_stages` sends."""
+    assert stage.stream is not None
+    return stage.stream
 
 
 def _judged(plan: Plan, scenario: Scenario) -> Plan:
@@ -218,7 +246,7 @@ def _placed(
     assert bench.tables.attenuator is not None
     if bench.tables.attenuator.headroom_db is not None:
         return usual
-    spans = [each.scenario.process.fade_range(np.array(each.powers_w)) for each in plans]
+    spans = [each.policy.fade_range(each.scenario, each.powers_w) for each in plans]
     lowest_db, highest_db = 10 * np.log10([np.min(spans), np.max(spans)])
     margin_db = np.clip(lowest_db + usual.span_db - highest_db, *_TOP_MARGIN_DB)
     top_db = min(highest_db + margin_db, 10 * math.log10(fades.samples[-1]))
@@ -275,9 +303,8 @@ def _clipping_warnings(whole: float, played: float) -> Iterator[str]:
 
 def _packets_per_loss(stage: Stage) -> float:
     """From one independent loss to the next. A deep fade lasts for part of a coherence time."""
-    assert stage.stream is not None
     outage = max(stage.plan.theory.expected[-1], 1e-30)
-    return (1 + stage.stream.memory * min(0.3 + 2 * math.sqrt(outage), 2)) / outage
+    return (1 + stream_of(stage).memory * min(0.3 + 2 * math.sqrt(outage), 2)) / outage
 
 
 def too_few(stage: Stage, packets: int) -> Stage:
@@ -296,8 +323,7 @@ def stream_forecast(
     stage: Stage, calibration: Calibration, cap: int, precision: float | None
 ) -> Forecast:
     """From the times that the calibration measured, and the outage."""
-    assert stage.stream is not None
-    plan, stream, model = stage.plan, stage.stream.schedule, capture_model(calibration)
+    plan, stream, model = stage.plan, stream_of(stage).schedule, capture_model(calibration)
     outages, packets = plan.theory.expected, cap
     if precision:
         needed = _packets_per_loss(stage) * (1 - outages[-1]) * (2.2 / precision) ** 2

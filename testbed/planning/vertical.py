@@ -17,6 +17,7 @@ from .frames import wanted_noise
 from .long_records import Depth, RecordSize, record_sizes, require_room
 from .points import label
 from .staging import Stage, playable, round_per_watt
+from .streams import launched_w, stream_of
 
 _PACKETS = 100_000
 _CREST = 1.1  # over a round's top level: overshoot, the calibration's error and a rising fade
@@ -50,8 +51,7 @@ def vertical(
 def _best(
     stage: Stage, bench: Bench, calibration: Calibration, limits: RecordLimits, packets: int
 ) -> Vertical:
-    assert stage.stream is not None
-    stream, depth = stage.stream.schedule, Depth.reported(limits)
+    stream, depth = stream_of(stage).schedule, Depth.reported(limits)
     require_room(stream, capture_model(calibration).generator.memory, depth)
     plan, per_watt = stage.plan, round_per_watt(bench, calibration, stage)
     wanted_v, peaks_v = wanted_noise(plan, per_watt), _peaks_w(stage, calibration) * per_watt
@@ -60,7 +60,7 @@ def _best(
     room_v = tops_v - _NOISE_PEAKS * noises_v - calibration.detector.dark
     shares = np.array([np.mean(peaks_v > each) for each in room_v])
     # Played fades have a known top, and the markers are at full power.
-    brightest_v = 2 * _CREST * max(plan.powers_w) * per_watt * playable(stage, calibration)[1]
+    brightest_v = 2 * _CREST * max(launched_w(plan)) * per_watt * playable(stage, calibration)[1]
     holding = np.flatnonzero(room_v >= brightest_v)
 
     found = []
@@ -90,8 +90,9 @@ def _peaks_w(stage: Stage, calibration: Calibration) -> Floats:
     fades = fades.clip(*playable(stage, calibration))
     failed = equivalent_scenario(scenario).receiver.failing(powers, fades)
     sent = np.vstack([np.ones(_PACKETS), failed[:-1]]) * (powers > 0)[:, None]
-    leak_w = powers.max() * 10 ** (-calibration.modulator.extinction_db / 10)
-    return np.asarray(2 * _CREST * (sent * fades * (powers + leak_w)[:, None]).max(axis=0))
+    launched = np.array(launched_w(stage.plan))
+    leak_w = launched.max() * 10 ** (-calibration.modulator.extinction_db / 10)
+    return np.asarray(2 * _CREST * (sent * fades * (launched + leak_w)[:, None]).max(axis=0))
 
 
 def _why(limits: RecordLimits, excess: Floats, enough: Indices, clipped: float | None) -> str:
