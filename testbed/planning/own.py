@@ -1,6 +1,5 @@
 """Finding the user's own objects that an experiment asks for, and putting them in its points."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast, get_args
 
@@ -111,17 +110,18 @@ def labelled(plan: Plan) -> Plan:
     return replace(plan, theory=replace(plan.theory, source="; ".join(parts)))
 
 
-def _require_unchanged(plan: Plan, names: dict[str, str]) -> None:
+def _require_unchanged(plan: Plan, channel: Fading, names: dict[str, str]) -> None:
     """An edited object keeps its name, so hold what it does against the stored theory."""
 
     def figures(theory: Theory) -> Floats:
         return np.array([*theory.expected, theory.average_power_w])
 
-    then, now = figures(plan.theory), figures(plan.policy.predict(plan.scenario))
+    scenario = replace(plan.scenario, channel=channel)
+    then, now = figures(plan.theory), figures(plan.policy.predict(scenario))
     if np.allclose(now, then, rtol=_SAME, atol=0):
         return
     getattr(plan.scenario.own_receiver, "steady", {}).clear()
-    by_chance = not np.array_equal(now, figures(plan.policy.predict(plan.scenario)))
+    by_chance = not np.array_equal(now, figures(plan.policy.predict(scenario)))
     if not (by_chance and np.allclose(now, then, rtol=_SAME_BY_CHANCE, atol=0)):
         what = " or ".join(f"the {kind} {names[kind]}" for kind in names if kind != "channel")
         raise Refused(
@@ -131,29 +131,29 @@ def _require_unchanged(plan: Plan, names: dict[str, str]) -> None:
         )
 
 
-def rejoined(experiment: Experiment, stored: Sequence[Plan]) -> list[Plan]:
-    """A run file's plans with the user's objects back in them, and with their stored theory."""
-    plans = []
-    for old in stored:
-        needed = own_names(old)
-        scenario = replace(old.scenario, code=code_of(experiment), own_receiver=None)
-        scenario = with_receiver(experiment, scenario)
-        new = replace(old, scenario=scenario, feedback=None if "policy" in needed else old.feedback)
-        missing = old.method == OWN and experiment.own.policy is None
-        if not missing and (given := own_policy(experiment, old.method)) is not None:
-            new = replace(new, feedback=OwnPolicy.of(given, scenario))
-        for kind in needed | (had := own_names(new)):
-            if kind not in had:
-                raise Refused(
-                    f"This run was made with the {kind} {needed[kind]}, which its file does not "
-                    f"hold. Give it again from Python, as in resume(path, {kind}=...)."
-                )
-            if had[kind] != needed.get(kind):
-                was = needed.get(kind, "that is built in")
-                raise Refused(f"This run was made with the {kind} {was}, and not {had[kind]}.")
-        if needed.keys() - {"channel"}:
-            _require_unchanged(new, needed)
-        if old.lookup.sealed:
-            new.lookup.restore(old.lookup.state())
-        plans.append(new)
-    return plans
+def reattach_user_objects(experiment: Experiment, old: Plan, channel: Fading) -> Plan:
+    """A run file's plan with the user's objects back in it, and with its stored theory.
+
+    `channel` is the one for which that theory was worked out.
+    """
+    needed = own_names(old)
+    scenario = replace(old.scenario, code=code_of(experiment), own_receiver=None)
+    scenario = with_receiver(experiment, scenario)
+    new = replace(old, scenario=scenario, feedback=None if "policy" in needed else old.feedback)
+    missing = old.method == OWN and experiment.own.policy is None
+    if not missing and (given := own_policy(experiment, old.method)) is not None:
+        new = replace(new, feedback=OwnPolicy.of(given, scenario))
+    for kind in needed | (had := own_names(new)):
+        if kind not in had:
+            raise Refused(
+                f"This run was made with the {kind} {needed[kind]}, which its file does not "
+                f"hold. Give it again from Python, as in resume(path, {kind}=...)."
+            )
+        if had[kind] != needed.get(kind):
+            was = needed.get(kind, "that is built in")
+            raise Refused(f"This run was made with the {kind} {was}, and not {had[kind]}.")
+    if needed.keys() - {"channel"}:
+        _require_unchanged(new, channel, needed)
+    if old.lookup.sealed:
+        new.lookup.restore(old.lookup.state())
+    return new

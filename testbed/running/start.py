@@ -12,6 +12,7 @@ from pathlib import Path
 
 from ... import __version__
 from ...calibration import Calibration
+from ...core import Fading, Recording
 from ...drivers.rig import Rig, open_rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
 from ...files import refuse_unwritable
@@ -20,7 +21,7 @@ from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.forecast import Forecast
-from ..planning.own import rejoined
+from ..planning.own import reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w
 from ..records import Briefing, Counts, Event, Record, Started
 from ..results.run import Run, open_run
@@ -202,7 +203,10 @@ def resume(
         )
         with watched(control, listen):
             experiment = experiment.using(policy=policy, receiver=receiver, codec=codec)
-            plans = rejoined(experiment, [stage.plan for stage in before.stages])
+            plans = [
+                reattach_user_objects(experiment, stage.plan, _theory_channel(stage, calibration))
+                for stage in before.stages
+            ]
         stages = tuple(
             dataclasses.replace(stage, plan=plan)
             for stage, plan in zip(before.stages, plans, strict=True)
@@ -236,6 +240,19 @@ def resume(
         work = partial(_conduct, path, bench, calibration, stages, forecasts, control, enter)
         relayed(work, listen, control)
     return open_run(path)
+
+
+def _theory_channel(stage: Stage, calibration: Calibration) -> Fading:
+    """That of the stage's theory: in real timing, the fades as the attenuator clips them."""
+    fades, curve = stage.plan.scenario.channel, calibration.attenuator
+    if stage.stream is None or curve is None:
+        return fades
+    assert isinstance(fades, Recording)
+    assert fades.in_order is not None
+    assert fades.interval_s is not None
+    top = 10 ** ((stage.headroom_db - stage.range_db) / 10)
+    played = fades.in_order.clip(top * 10 ** (-curve.range_db / 10), top)
+    return Recording.in_time(played, fades.interval_s, fades.effective_samples)
 
 
 def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> Bench:

@@ -117,6 +117,25 @@ def test_stretched_and_real_timing_agree_on_one_recording(played, recording):
     assert real.points[0].measured.average_power_w == pytest.approx(0.1 + 0.2 * outage[0])
 
 
+def test_an_unchanged_receiver_resumes_though_its_fades_are_clipped(played):
+    class Modem:
+        theory = None
+
+        def accepts(self, observation):
+            return bool(observation.snr > 100)
+
+    def listen(record):
+        if isinstance(record, Packet):
+            control.request("enough")
+
+    control = Control()
+    deep = {"snr_db": [14, 58], "coherence_time": "10 ms", "alpha": 1.2, "beta": 0.7}
+    with pytest.raises(Stopped):
+        played.run(asked(20, deep), receiver=Modem(), control=control, listen=listen)
+    assert any("clips" in text for text in open_run(played.out).warnings)
+    assert resume(played.out, arm=True, receiver=Modem()).status == "complete"
+
+
 def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli, tmp_path):
     control = Control()
 
