@@ -41,6 +41,7 @@ lint: $(VENV)/.dev
 types: $(VENV)/.dev
 	@mkdir -p $(VENV)/src/fsoharq && ln -sf \
 		$(foreach part,$(wildcard *.py) $(FOLDERS),"$(CURDIR)/$(part)") $(VENV)/src/fsoharq
+	@find -L $(VENV)/src/fsoharq -maxdepth 1 -type l -exec rm {} +
 	cd $(VENV)/src && $(BIN)/mypy --config-file "$(CURDIR)/pyproject.toml" -p fsoharq
 	cd $(VENV)/src && $(BIN)/lint-imports --no-cache --no-logo "$(CURDIR)/pyproject.toml"
 
