@@ -53,6 +53,8 @@ class Packet(NamedTuple):
         The seconds from the first reading to the last.
     rounds
         Up to the first ACK.
+    clip_mask
+        In real timing, bit j is set if the oscilloscope clipped round j + 1.
     """
 
     point: int
@@ -64,6 +66,7 @@ class Packet(NamedTuple):
     time_s: float
     duration_s: float
     rounds: tuple[Round, ...]
+    clip_mask: int = 0
 
 
 class DecoderMetrics(NamedTuple):
@@ -148,11 +151,25 @@ class Counts:
         clipped: int,
         overran: bool,
         spent_w: float | None = None,
+        clip_mask: int = 0,
     ) -> None:
-        self.tally.add(stratum, weight, sent, acked, spent_w)
+        self.tally.add(stratum, weight, sent, acked, spent_w, clip_mask)
         self.clipped_high += clipped > 0
         self.clipped_low += clipped < 0
         self.overran += overran
+
+    def add_packet(self, packet: Packet, plan: Plan, coherence_s: float | None) -> None:
+        rounds = packet.rounds
+        self.add(
+            packet.stratum,
+            packet.weight,
+            len(rounds),
+            rounds[-1].ack,
+            packet.clipped,
+            coherence_s is not None and packet.duration_s > coherence_s,
+            plan.policy.spent_w(each.power_w for each in rounds),
+            packet.clip_mask,
+        )
 
     def copy(self) -> "Counts":
         return Counts(self.tally.copy(), self.clipped_high, self.clipped_low, self.overran)

@@ -18,9 +18,8 @@ _BURSTS, _SIZE, _SQUARES, _LAST = range(4)  # their number, the last's size, Σs
 class SeriesEstimator:
     """Packets closer than `memory` packets see much the same fade.
 
-    A packet's stratum has a bit set for each round that the scope clipped, the first round lowest.
-    What became of it from such a round on is unknown. The estimate leaves it out, and the
-    interval takes it both as a failure and as an ACK.
+    What became of a packet is unknown from the first round that the scope clipped. The estimate
+    leaves it out, and the interval takes it both as a failure and as an ACK.
     """
 
     def __init__(self, rounds: int, memory: int = 1) -> None:
@@ -30,14 +29,15 @@ class SeriesEstimator:
         self._bursts = [[[0] * 4 for _ in range(rounds)] for _ in ("failures", "successes")]
         self._unknown = np.zeros(rounds, np.int64)
 
-    def add(self, stratum: int, weight: float, failed: int) -> None:
-        if weight != 1 or not 0 <= stratum < 1 << self._rounds:
-            raise InputError(f"No packet of a series has stratum {stratum} and weight {weight}.")
+    def add(self, stratum: int, weight: float, failed: int, clip_mask: int = 0) -> None:
+        """A series has no strata. Bit j of `clip_mask` is set if round j + 1 was clipped."""
+        if weight != 1 or not 0 <= clip_mask < 1 << self._rounds:
+            raise InputError(f"No packet of a series has weight {weight} and mask {clip_mask}.")
         if self._packets == _BINS * self._width:
             self._bins[: _BINS // 2] = self._bins[::2] + self._bins[1::2]
             self._bins[_BINS // 2 :], self._width = 0, 2 * self._width
-        if stratum:  # The bins hold the failures that are certain.
-            first = int(stratum & -stratum).bit_length() - 1
+        if clip_mask:  # The bins hold the failures that are certain.
+            first = int(clip_mask & -clip_mask).bit_length() - 1
             failed = min(failed, first)
             self._unknown[first:] += 1
         self._bins[self._packets // self._width, failed] += 1
@@ -48,7 +48,7 @@ class SeriesEstimator:
             burst[_SQUARES] += 2 * burst[_SIZE] + 1
             burst[_SIZE], burst[_LAST] = burst[_SIZE] + 1, self._packets
         self._packets += 1
-        self.clipped_rounds += int(stratum).bit_count()
+        self.clipped_rounds += int(clip_mask).bit_count()
 
     def _failed(self) -> Counts:
         """(bins in use, rounds)"""

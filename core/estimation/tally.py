@@ -3,7 +3,7 @@
 import base64
 import json
 import zlib
-from typing import Literal, Protocol, Self, get_args
+from typing import Literal, Protocol, Self, cast, get_args
 
 import numpy as np
 
@@ -72,18 +72,29 @@ class Tally:
             self.estimator = StratifiedEstimator(sampling, rounds)
 
     def add(
-        self, stratum: int, weight: float, sent: int, acked: bool, spent_w: float | None = None
+        self,
+        stratum: int,
+        weight: float,
+        sent: int,
+        acked: bool,
+        spent_w: float | None = None,
+        clip_mask: int = 0,
     ) -> None:
         """Count a packet that used `sent` rounds, the last of which was an ACK if `acked`.
 
         Give `spent_w`, the sum of its powers, for all packets or none: where ACKs do not tell it.
+        Only the packets of a series have a `clip_mask`.
         """
         if not (0 < sent <= self.rounds if acked else sent == self.rounds):
             raise InputError(
                 f"A packet ends at an ACK or after round {self.rounds}, "
                 f"not at {'an ACK' if acked else 'a NACK'} in round {sent}."
             )
-        self.estimator.add(stratum, weight, sent - 1 if acked else sent)
+        failed = sent - 1 if acked else sent
+        if clip_mask:
+            cast(SeriesEstimator, self.estimator).add(stratum, weight, failed, clip_mask)
+        else:
+            self.estimator.add(stratum, weight, failed)
         self.packets += 1
         if spent_w is not None:
             self.spending = self.spending or Spending()

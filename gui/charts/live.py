@@ -1,6 +1,5 @@
 """A run's thousands of records a second, boiled down to a few snapshots of bounded size."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -106,12 +105,8 @@ class _Point:
 
     def digest(self) -> None:
         counts, tally, plan = self._counts, self._counts.tally, self._plan
-        coherence_s = self._run.header.coherence_s or math.inf
         for packet in self.fresh:
-            ending = len(packet.rounds), packet.rounds[-1].ack
-            overran = packet.duration_s > coherence_s
-            spent_w = plan.policy.spent_w(each.power_w for each in packet.rounds)
-            counts.add(packet.stratum, packet.weight, *ending, packet.clipped, overran, spent_w)
+            counts.add_packet(packet, plan, self._run.header.coherence_s)
             if tally.packets >= self._mark:
                 self._mark = round(tally.packets * self._ratio)
                 self._history.append(estimate(tally, plan.powers_w, plan.scenario.rate))

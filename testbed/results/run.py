@@ -300,7 +300,7 @@ class Run:
     def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
         if point is not None and not whole(0, len(self.stages) - 1).accepts(point):
             raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point!r}.")
-        clipped = f"CASE WHEN {clipped_rounds_sql(self)} THEN 1 ELSE clipped END"
+        clipped = f"CASE WHEN {schema.CLIP_MASK} THEN 1 ELSE clipped END"
         names = [clipped if name == "clipped" else name for name in dtype.names or ()]
         query = f"SELECT {', '.join(names)} FROM {table} WHERE point BETWEEN ? AND ?"
         span = (0, len(self.stages)) if point is None else (int(point), int(point))
@@ -415,14 +415,9 @@ class Run:
         }
 
 
-def clipped_rounds_sql(run: Run) -> str:
-    """SQL for a packet's mask, whose bit j is set if the oscilloscope clipped round j + 1."""
-    return "stratum" if run.stages[0].stream else "0"
-
-
 def round_clipped_sql(run: Run) -> str:
     """SQL for a round's `clipped`, in a join of the rounds with their packets."""
-    return f"CASE WHEN ({clipped_rounds_sql(run)} >> (round - 1)) & 1 THEN 1 ELSE clipped END"
+    return f"CASE WHEN ({schema.CLIP_MASK} >> (round - 1)) & 1 THEN 1 ELSE clipped END"
 
 
 @typed

@@ -127,10 +127,10 @@ class OpticalLink:
 
         rounds = self._rig.laser.retry(self, attempt, only=Invalid)
         if not self._played:  # The policy sent nothing.
-            return draw.stratum, 0, time.time(), 0.0, rounds
+            return draw.stratum, 0, time.time(), 0.0, rounds, 0
         ends = [played.clipped for played in self._played]
         clipped, duration_s = min(ends) or max(ends), self._last_s - self._first_s
-        return draw.stratum, clipped, self._started_s, duration_s, rounds
+        return draw.stratum, clipped, self._started_s, duration_s, rounds, 0
 
     def reference_db(self) -> float | None:
         """The path's gain at z = 1 against the calibration's; None if it fades by itself."""

@@ -10,7 +10,7 @@ from ..records import Packet, Round
 from .samplers import Draw
 
 Rounds = tuple[Round, ...]
-Sent = tuple[int, int, float, float, Rounds]
+Sent = tuple[int, int, float, float, Rounds, int]
 """The last fields of a `Packet`, from its stratum on."""
 
 

@@ -97,12 +97,13 @@ class StreamLink:
         return seen
 
     def proven(self, draw: Draw, send: Callable[[], Rounds]) -> Sent:
-        """The next packet of the record, whose stratum tells which rounds the scope clipped."""
+        """The next packet of the record."""
         self._batch, self._packet, time_s = next(self._packets)
         self.seen, self._clipped, self.place = [], 0, int(self._batch.places[self._packet])
         rounds, sent = send(), self._lit[: len(self.seen)]
         wait_s = self._schedule.interval_s
-        return self._clipped, 0, time_s + sent[0] * wait_s, (sent[-1] - sent[0]) * wait_s, rounds
+        start_s, duration_s = time_s + sent[0] * wait_s, (sent[-1] - sent[0]) * wait_s
+        return draw.stratum, 0, start_s, duration_s, rounds, self._clipped
 
     def reference_db(self) -> float | None:
         """As in stretched timing, with the played fades held still for a moment."""

@@ -158,10 +158,8 @@ class Measurement:
         for packet, draw in packets(link, policy, session.receiver, session.draws, point):
             decoded, fades = session.metrics(packet), process.later_fades(draw.fades)
             room_bytes -= self._writer.packet(packet, fades, decoded, room_bytes)
-            overran = coherence_s is not None and packet.duration_s > coherence_s
-            count, acked = len(packet.rounds), packet.rounds[-1].ack
-            spent = policy.spent_w(each.power_w for each in packet.rounds)
-            counts.add(packet.stratum, packet.weight, count, acked, packet.clipped, overran, spent)
+            counts.add_packet(packet, plan, coherence_s)
+            acked = packet.rounds[-1].ack
             self._listen(packet)
             if decoded:
                 self._listen(decoded)

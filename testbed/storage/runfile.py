@@ -252,7 +252,7 @@ class Writer:
         def write() -> None:
             db.execute(
                 "INSERT INTO packets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (*packet[:-1], len(rounds), int(rounds[-1].ack)),
+                (*packet[:8], len(rounds), int(rounds[-1].ack)),
             )
             db.executemany(
                 "INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?)",
@@ -261,6 +261,8 @@ class Writer:
                     for j, (power, read, ack) in enumerate(rounds, 1)
                 ],
             )
+            if packet.clip_mask:
+                schema.insert(db, "clip_masks", *key, packet.clip_mask)
             for j, fade in enumerate(fades[: len(rounds)], 1):
                 schema.insert(db, "fades", *key, j, fade)
             rows = zip_longest(decoded.metrics, decoded.impairments) if decoded else ()

@@ -29,7 +29,7 @@ from ..settings.toml import parse_toml
 _Value = TypeVar("_Value")
 
 APPLICATION_ID = int.from_bytes(b"FSOH")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _VERSION_1 = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -86,16 +86,31 @@ _VERSION_3 = (
     "receivers (point INTEGER PRIMARY KEY, name TEXT, modelled INTEGER)",
     "results (point INTEGER PRIMARY KEY, software TEXT, result TEXT)",
 )
-_ADDED = {2: _VERSION_2, 3: _VERSION_3}
+_VERSION_4 = (
+    "clip_masks (point INTEGER, packet INTEGER, mask INTEGER, PRIMARY KEY (point, packet)) "
+    "WITHOUT ROWID",
+)
+_ADDED = {2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
+# Version 3 kept the masks of real timing in `stratum`.
+_MASKS_OF_VERSION_3 = (
+    "INSERT OR IGNORE INTO clip_masks SELECT point, packet, stratum FROM packets "
+    "WHERE point IN (SELECT point FROM streams) AND stratum;"
+)
+CLIP_MASK = (
+    "coalesce((SELECT mask FROM (SELECT point AS p, packet AS k, mask FROM clip_masks) "
+    "WHERE p = point AND k = packet), 0)"
+)
+"""SQL for `Packet.clip_mask`, in a query of the packets."""
 
 
 def upgrade(version: int, *, write: bool) -> str:
     """The SQL that brings a file up from this version, or without `write` makes it seem so."""
     tables = [table for later, added in _ADDED.items() if later > version for table in added]
+    copied = _MASKS_OF_VERSION_3 if version == 3 else ""
     if not write:
-        return "".join(f"CREATE TEMP TABLE {table};" for table in tables)
+        return "".join(f"CREATE TEMP TABLE {table};" for table in tables) + copied
     created = "".join(f"CREATE TABLE IF NOT EXISTS {table};" for table in tables)
-    return f"{created} PRAGMA user_version = {FORMAT_VERSION};"
+    return f"{created} {copied} PRAGMA user_version = {FORMAT_VERSION};"
 
 
 TABLES = _VERSION_1 + upgrade(1, write=True)
@@ -310,8 +325,8 @@ def read_counts(db: sqlite3.Connection, header: Header, point: int, plan: Plan) 
     )
     spent_w = "NULL" if plan.policy.ack_only else _SPENT
     later = db.execute(
-        f"SELECT stratum, weight, sent, acked, clipped, coalesce(duration_s > ?, 0), {spent_w} "
-        "FROM packets AS p WHERE point = ? AND packet >= ? ORDER BY packet",
+        f"SELECT stratum, weight, sent, acked, clipped, coalesce(duration_s > ?, 0), {spent_w}, "
+        f"{CLIP_MASK} FROM packets AS p WHERE point = ? AND packet >= ? ORDER BY packet",
         (header.coherence_s, point, counts.tally.packets),
     )
     for packet in later:

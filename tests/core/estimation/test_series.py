@@ -21,8 +21,8 @@ def failed_rounds(seed, packets, memory=10):
 
 def tallied(failed, clipped=None, tally=None):
     tally = tally or Tally.in_series(2, 10)
-    for count, stratum in zip(failed.tolist(), clipped or [0] * len(failed), strict=True):
-        tally.add(stratum, 1.0, min(count + 1, 2), count < 2)
+    for count, mask in zip(failed.tolist(), clipped or [0] * len(failed), strict=True):
+        tally.add(0, 1.0, min(count + 1, 2), count < 2, clip_mask=mask)
     return tally
 
 

@@ -2,13 +2,17 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from fsoharq.core.estimation.sampling import draw
+from fsoharq.core.estimation.tally import Tally
 from fsoharq.testbed import load_bench, load_experiment, open_run, plan, replay, resume, run
+from fsoharq.testbed.storage.runfile import add_note
 
 VERSION_1 = Path(__file__).parents[2] / "formats" / "1"
 VERSION_2 = VERSION_1.with_name("2")
@@ -162,3 +166,15 @@ def test_a_bench_with_every_role_of_version_3(version_3):
         calibration.range_attenuator.range_db,
     )
     assert found == pytest.approx((0.35628835, 39.17197549, 0.8599, 48.45148898))
+
+
+@pytest.mark.parametrize("added_to", [False, True])
+def test_the_masks_that_version_3_kept_as_strata_still_mark_their_packets(version_3, added_to):
+    with closing(sqlite3.connect("real.db")) as db, db:
+        db.execute("UPDATE packets SET stratum = (packet = 3)")
+        db.execute("UPDATE tallies SET tally = ?", (Tally.in_series(2, 3).to_json(),))
+    if added_to:
+        add_note("real.db", "This brings the file up to date.")
+    stored = open_run("real.db")
+    assert np.flatnonzero(stored.packets()["clipped"]).tolist() == [3]
+    assert stored.counts[0].tally.estimator.clipped_rounds == 1
