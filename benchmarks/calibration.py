@@ -12,13 +12,17 @@ of five fades, against the light that truly arrives. The third is of the benches
 how straight the predistorted light is, and what PAM-16 at 1 MHz loses at 30 dB, which is the
 receiver's estimate of the SNR against the noise that the scope has and that is added to it.
 
-Usage: python benchmarks/calibration.py [FACTOR]
+The last table is of noisy photodiodes, each row on the four oscilloscopes in turn. Coverage is
+pooled over the row, with fades from the whole range and from its deepest 6 dB.
+
+Usage: python benchmarks/calibration.py [FACTOR] [--noise]
 FACTOR times as many benches; 0 is one to a row, without the slow row of realistic timing.
+--noise gives the last table alone.
 """
 
+import argparse
 import math
 import os
-import sys
 import time
 from statistics import fmean, median
 
@@ -34,17 +38,23 @@ from fsoharq.drivers.sim import SimBench, SimConfig
 
 LIMIT_W, FADES_DB, POINTS, SNR_DB = 0.35, 45.0, 500, 30.0
 TRUEFORM = "keysight-33500b"
+SCOPES = ("rigol-dho", "keysight-infiniivision", "rigol-ds1000z", "tektronix")
 ROWS = [
     ("Default drivers", 20, {}),
     ("`arroyo`, `oz-dd100`", 4, {"laser": "arroyo", "attenuator": "oz-dd100"}),
     ("Voltage-driven", 6, {"attenuator": TRUEFORM}),
     ("In series", 4, {"attenuator": TRUEFORM, "range_attenuator": "keysight-8157x"}),
-    *(
-        (f"Generator, `{scope}`", 2, {"detector": scope, "generator": TRUEFORM})
-        for scope in ("keysight-infiniivision", "rigol-ds1000z", "rigol-dho", "tektronix")
-    ),
+    *((f"Generator, `{scope}`", 2, {"detector": scope, "generator": TRUEFORM}) for scope in SCOPES),
     ("No attenuator", 4, {"attenuator": None}),
     ("Realistic timing", 1, {"realistic": True}),
+]
+NOISY_ROWS = [
+    ("Quiet", {"generator": TRUEFORM}),
+    ("2 µW", {"generator": TRUEFORM, "noise_w": 2e-6}),
+    ("8 µW", {"generator": TRUEFORM, "noise_w": 8e-6}),
+    # Without a generator, the simulated noise is the same in all the samples of a trace.
+    ("8 µW, slower than a trace", {"noise_w": 8e-6}),
+    ("Shot noise, 3e-11 J", {"generator": TRUEFORM, "shot_noise_j": 3e-11}),
 ]
 
 
@@ -52,10 +62,15 @@ def decibels(ratio):
     return 10 * np.log10(ratio)
 
 
-def fade_errors_db(curve, least_db, truth):
+def power_ratios(curve, truth):
+    asked_w = np.linspace(0.05, 1, POINTS) * curve.max_power_w
+    return np.array([truth.light_w(curve.current_a(w)) for w in asked_w]) / asked_w
+
+
+def fade_errors_db(curve, least_db, truth, span_db=(0, FADES_DB)):
     if curve is None:
         return np.zeros(POINTS)
-    asked_db = np.linspace(0, min(FADES_DB, curve.range_db), POINTS)
+    asked_db = np.linspace(span_db[0], min(span_db[1], curve.range_db), POINTS)
     settings = curve.command_db(asked_db) - least_db[0]
     if curve.by_voltage:
         return np.array([truth.voltage_db(each / SETTING_PER_VOLT) for each in settings]) - asked_db
@@ -115,8 +130,7 @@ def trial(seed, config):
             readings = detector_covered(sim, rig, found) if found.attenuator else []
             if found.modulator:
                 more = waveforms(rig, found, truth, random)
-    asked_w = np.linspace(0.05, 1, POINTS) * found.laser.max_power_w
-    ratios = np.array([truth.light_w(found.laser.current_a(w)) for w in asked_w]) / asked_w
+    ratios = power_ratios(found.laser, truth)
     fades_db = fade_errors_db(found.attenuator, rig.attenuation_range_db, truth)
     ranges_db = fade_errors_db(found.range_attenuator, rig.range_attenuator_db, truth)
     fades_db = random.permutation(fades_db) + ranges_db
@@ -137,6 +151,61 @@ def trial(seed, config):
             (budget.total_db, np.mean(np.abs(received_db) <= budget.total_db)),
         ],
     }
+
+
+def noisy_trial(seed, config):
+    config = SimConfig(
+        serial=f"n{seed}x{os.getpid()}",
+        seed=seed,
+        randomise=True,
+        detector=SCOPES[seed % len(SCOPES)],
+        **config,
+    )
+    with SimBench(config) as sim:
+        label, truth = sim.label, sim.path.truth
+        limits = Limits(label.max_current_a, LIMIT_W)
+        with open_rig(label.connections, limits, label.wavelength_m) as rig:
+            found = calibrate(
+                rig, path_loss_db=label.path_loss_db, volts_per_watt=label.volts_per_watt
+            )
+    curve, least_db = found.attenuator, rig.attenuation_range_db
+    powers_db = np.random.default_rng(seed).permutation(decibels(power_ratios(found.laser, truth)))
+    whole_db, deepest_db = (
+        np.abs(powers_db - fade_errors_db(curve, least_db, truth, (start_db, curve.range_db)))
+        for start_db in (0, curve.range_db - 6)
+    )
+    bandwidth_hz = found.modulator.capture.bandwidth_hz if found.modulator else math.nan
+    return {
+        "reached": found.laser.max_power_w == LIMIT_W,
+        "range": curve.range_db,
+        "error": max(whole_db.max(), deepest_db.max()),
+        "uncertainty": found.uncertainty_db,
+        "covered": np.mean(whole_db <= found.uncertainty_db),
+        "deepest": np.mean(deepest_db <= found.uncertainty_db),
+        "bandwidth": abs(bandwidth_hz / truth.modulator.bandwidth_hz - 1),
+    }
+
+
+def noise(factor):
+    def row(name, config):
+        trials = [noisy_trial(seed, config) for seed in range(max(len(SCOPES) * factor, 1))]
+        of = {key: [each[key] for each in trials] for key in trials[0]}
+        return (
+            name,
+            f"{sum(of['reached'])} of {len(trials)}",
+            f"{min(of['range']):.0f} dB",
+            f"{max(of['error']):.3f} dB",
+            f"{max(of['uncertainty']):.3f} dB",
+            f"{fmean(of['covered']):.1%}",
+            f"{fmean(of['deepest']):.1%}",
+            f"{max(of['bandwidth']):.0%}" if "generator" in config else "",
+        )
+
+    heads = ["Noise", "Reached the limit", "Fade range", "Error", "Uncertainty", "Covered"]
+    table(
+        [*heads, "In the deepest 6 dB", "Bandwidth error"],
+        (row(name, config) for name, config in NOISY_ROWS),
+    )
 
 
 def table(heads, rows):
@@ -188,4 +257,10 @@ def main(factor):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("factor", type=int, nargs="?", default=1)
+    parser.add_argument("--noise", action="store_true")
+    given = parser.parse_args()
+    if not given.noise:
+        main(given.factor)
+    noise(given.factor)

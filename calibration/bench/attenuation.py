@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -83,3 +84,11 @@ def measure_attenuator(
         )
     curve = AttenuatorCurve(commands_db, extras_db, steps_db, waits_s, move_s, rig.by_voltage)
     return curve, tuple(raw)
+
+
+def worst_error_db(curve: AttenuatorCurve | None, points: Sequence[Point]) -> float:
+    """The largest standard error among the raw points that lie within the curve."""
+    if curve is None:
+        return 0.0
+    within = (point for point in points if point.setting <= curve.commands_db[-1])
+    return DB * max(relative_error(point) for point in within)

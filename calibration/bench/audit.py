@@ -72,12 +72,12 @@ class Audits:
         dim_low = probe.point(low.setting, fine=True)
         dim_high = probe.point(high.setting, fine=True)
         probe.attenuate(0.0, dim_high.signal, -step_db)
-        return _ratio([dim_high, low], [dim_low, high])
+        return _ratio([dim_high, low], [dim_low, high], math.inf)
 
 
 def require_same(before: Point, now: Point) -> float:
     """The factor by which the light has surely faded between two visits to one setting."""
-    fading = _ratio([before], [now])
+    fading = _ratio([before], [now], 0.5)  # Light that has sunk into the noise has still fallen.
     if not 1 / (1 + DRIFT) <= fading <= 1 + DRIFT:
         change_db = decibels(now.signal / before.signal)
         raise Refused(
@@ -88,9 +88,9 @@ def require_same(before: Point, now: Point) -> float:
     return fading
 
 
-def _ratio(above: list[Point], below: list[Point]) -> float:
-    """The ratio of two products, moved towards 1 by as much as noise could explain."""
+def _ratio(above: list[Point], below: list[Point], most_nepers: float) -> float:
+    """The ratio of two products, moved towards 1 by what noise could explain, up to a limit."""
     log = sum(math.log(max(point.signal, point.error)) for point in above)
     log -= sum(math.log(max(point.signal, point.error)) for point in below)
-    noise = min(4 * relative_error(*above, *below), 0.5)
+    noise = min(4 * relative_error(*above, *below), most_nepers)
     return math.exp(math.copysign(max(abs(log) - noise, 0.0), log))

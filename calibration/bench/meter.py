@@ -2,10 +2,12 @@
 
 import math
 import time
+from collections import defaultdict
 from dataclasses import replace
 from statistics import fmean, median
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...drivers.rig import Rig
 from ..stored.record import Point
@@ -23,7 +25,8 @@ class Meter:
 
     variance = noise² + (relative × signal)²,
 
-    the second term pooled over every repeated reading so far.
+    the second term pooled over every repeated reading so far. Shot noise follows neither term, so
+    the model is scaled wherever the readings within an octave of a signal contradict it.
     """
 
     def __init__(self, rig: Rig, progress: Progress) -> None:
@@ -46,20 +49,35 @@ class Meter:
         self.dark_error = self.noise / math.sqrt(len(readings))
         self.wander = 0.0  # the furthest that the dark level has surely moved since
         self._excess, self._degrees = 0.0, 0.0
+        # For each octave of signal: squared deviations, degrees of freedom, and degrees × signal².
+        self._octaves: defaultdict[int, NDArray[np.float64]] = defaultdict(lambda: np.zeros(3))
 
     def read(self) -> float:
         return self.rig.read() - self.dark
 
     def spread(self, signal: float) -> float:
         """The standard deviation of one reading; never zero, even if the readings all agree."""
-        relative = math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1e-12))
-        return math.hypot(self.noise, max(relative, 1e-6) * signal, 1e-15)
+        relative = max(math.sqrt(max(self._excess, 0.0) / max(self._degrees, 1e-12)), 1e-6)
+        modelled = math.hypot(self.noise, relative * signal, 1e-15)
+        if signal <= modelled:
+            return modelled
+        nearby = [self._octaves[_octave(signal) + step] for step in (-1, 0, 1)]
+        squares, degrees, weighted = np.sum(nearby, axis=0).tolist()
+        if not degrees:
+            return modelled
+        ratio = squares / (degrees * self.noise**2 + weighted * relative**2)
+        # The cube root of a chi-squared variable is nearly normal (Wilson and Hilferty).
+        if abs(ratio ** (1 / 3) - 1) < 4 * math.sqrt(2 / (9 * degrees)):
+            return modelled
+        return max(modelled * math.sqrt(ratio), self.noise, 1e-6 * signal)
 
     def learn(self, signals: list[float]) -> None:
         """Take in readings of one steady level."""
         mean, degrees = fmean(signals), len(signals) - 1
+        squares = sum((signal - mean) ** 2 for signal in signals)
+        if mean > self.spread(0):
+            self._octaves[_octave(mean)] += (squares, degrees, degrees * mean**2)
         if mean > _BRIGHT * self.spread(0):
-            squares = sum((signal - mean) ** 2 for signal in signals)
             # By its precision: in faint light the dark noise's scatter would swamp the rest.
             weight = (1 + (self.noise / mean / _USUAL) ** 2) ** -2
             self._excess += weight * (squares - degrees * self.noise**2) / mean**2
@@ -94,6 +112,10 @@ class Meter:
         dark, error = fmean(self.read() for _ in range(count)), self.noise / math.sqrt(count)
         self.wander = max(self.wander, abs(dark) - 3 * math.hypot(error, self.dark_error))
         return Point(point.setting, point.signal - dark, math.sqrt(variance + error**2))
+
+
+def _octave(signal: float) -> int:
+    return math.floor(math.log2(signal))
 
 
 def relative_error(*points: Point) -> float:

@@ -10,7 +10,7 @@ from ...drivers.rig import Rig
 from ..stored.budget import Residual, split, uncertainty_db
 from ..stored.curves import DetectorModel
 from ..stored.record import USABLE, Calibration, Point
-from .attenuation import measure_attenuator
+from .attenuation import measure_attenuator, worst_error_db
 from .check import check, misses
 from .laser.li_curve import measure_curve, oddities
 from .laser.sweep import Sweep
@@ -69,6 +69,7 @@ def calibrate(
         current_a = laser.current_a(0.95 * laser.max_power_w)
         modulator = ranger = attenuator = None
         attenuator_points: tuple[Point, ...] = ()
+        range_points: tuple[Point, ...] = ()
         if rig.modulator is not None:
             report.begin(0.5 if range_db else 0.9)
             probe.point(current_a)
@@ -76,7 +77,7 @@ def calibrate(
             modulator = replace(modulator, capture=measure_response(rig, modulator))
         if rig.range_attenuator is not None:
             report.begin(0.7)
-            ranger, _ = measure_attenuator(
+            ranger, range_points = measure_attenuator(
                 probe.through(rig.ranging), current_a, "range attenuator"
             )
         if range_db is not None:
@@ -94,6 +95,7 @@ def calibrate(
     finally:
         rig.laser.off()
 
+    power_residuals, fade_residuals = split(residuals)
     loss_db, per_watt = scale.loss_and_volts_per_watt()
     polarity = -1 if rig.detector.connection.options.get("inverted") else 1
     return Calibration(
@@ -102,7 +104,11 @@ def calibrate(
         identities=rig.identities,
         path_loss_db=loss_db,
         gain=scale.gain,
-        uncertainty_db=uncertainty_db(*split(residuals), range_residuals),
+        uncertainty_db=uncertainty_db(
+            (power_residuals, 0.0),
+            (fade_residuals, worst_error_db(attenuator, attenuator_points)),
+            (range_residuals, worst_error_db(ranger, range_points)),
+        ),
         laser=laser,
         attenuator=attenuator,
         detector=DetectorModel(

@@ -43,14 +43,17 @@ def bound_db(values_db: Iterable[float]) -> float:
     return _STUDENT_T * math.sqrt(sum(squares) / max(len(squares), 1))
 
 
-def uncertainty_db(*groups: Sequence[Residual]) -> float:
-    """The 95% bound on received power as played, from each curve's residuals.
+def uncertainty_db(*curves: tuple[Sequence[Residual], float]) -> float:
+    """The 95% bound on received power as played.
 
-    They hold the noise of the check as well as that of the curves, so it errs high.
+    Each curve gives its residuals, and the standard error in dB of its least certain knot. The
+    residuals are spread over the whole curve, so alone they would understate its faint end.
     """
-    return math.hypot(
-        *(bound_db(max(abs(r.residual_db), r.error_db) for r in group) for group in groups)
+    bounds_db = (
+        max(bound_db(max(abs(r.residual_db), r.error_db) for r in residuals), 2 * worst_error_db)
+        for residuals, worst_error_db in curves
     )
+    return math.hypot(*bounds_db)
 
 
 def curve_db(residuals: Sequence[Residual]) -> float:

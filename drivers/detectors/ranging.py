@@ -20,6 +20,7 @@ SCREEN = (-0.95, 6.95)  # divisions; a sample beyond these may have been clipped
 _AIM = (-0.7, 5.5)
 LEAST_MEAN = _AIM[1] / 5 / 2  # divisions, of modulated light on a range that is one too coarse
 _GRAIN = 0.15  # divisions of spread that are the converter's own, and shrink with the range
+_NOISE_ROOM = 4.5  # standard deviations, which one trace of 1,000 points in 300 passes
 _POINTS_PER_S = 1e6  # about what a bench scope sends
 _BRIEF_S = 0.2
 
@@ -71,6 +72,30 @@ class Waveform:
     @property
     def spread_v(self) -> float:
         return float(self.codes.std()) * self.scaling.step_v
+
+    @property
+    def has_room_for_noise(self) -> bool:
+        """Whether further traces like this one would seldom be clipped."""
+        lowest_v = self.mean_v - _NOISE_ROOM * self.spread_v
+        return not self.clipped and lowest_v > SCREEN[0] * self.scale_v
+
+    @property
+    def shows_level(self) -> bool:
+        """Whether the median is on the screen."""
+        return 2 * self._most_clipped() < len(self.codes)
+
+    @property
+    def level_v(self) -> float:
+        """The mean without the clipped samples and as many on the other side, which is unbiased."""
+        if not self.clipped:
+            return self.mean_v
+        trimmed = min(self._most_clipped(), (len(self.codes) - 1) // 2)
+        kept = np.sort(self.codes)[trimmed : len(self.codes) - trimmed]
+        return self.scaling.volts(float(kept.mean()))
+
+    def _most_clipped(self) -> int:
+        """The count of samples beyond the edge of the screen that has more of them."""
+        return int(max((self.codes <= self.floor).sum(), (self.codes >= self.ceiling).sum()))
 
     def finer(self, scales_v: Sequence[float], zero_v: float, crest: float) -> list[float]:
         """The finer ranges that would hold this signal, whose peak is about `crest` means."""

@@ -8,6 +8,7 @@ import re
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from statistics import fmean, stdev
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -35,6 +36,9 @@ _SPARE = 2.5  # The time base's steps may make a record that much longer than it
 _MOST_RANGED = 800_000  # samples in a capture, which may take several traces to find its range
 _MOST_DIVISIONS = 25  # that a scope's memory spans
 _ARMING_S = 0.3
+_SCATTER_TRACES, _MOST_DARK_TRACES = 8, 16  # to find the scatter of readings, and to average
+_ZERO_ERROR = 0.001  # divisions: the standard error to which a range's offset is averaged
+_MOST_SCATTER = 0.012  # divisions: a finer range adds nothing to a reading but its offset's error
 
 
 class Scope(Panel):
@@ -81,8 +85,9 @@ class Scope(Panel):
         self._scale_v = SCALES_V[-1]
         self._zeros_v = dict.fromkeys(SCALES_V, 0.0)
         self._dark_v = 0.0
-        self._noises_v: dict[float, float] = {}
-        self._dark: dict[float, Waveform] = {}
+        self._noises_v = dict.fromkeys(SCALES_V, math.nan)
+        self._dark: dict[float, list[Waveform]] = {}
+        self._finest_reading_v = 0.0
         self._last_codes = b""
 
     @abstractmethod
@@ -128,24 +133,43 @@ class Scope(Panel):
         """Measure each range's offset against the finest one's, so the light must be off.
 
         An offset of a tenth of a division would be a tenth of a reading that fills one division.
+        Ranges too fine to hold the detector's noise are not used.
         """
         self._want(None)
-        # This takes a hundred exchanges, so a retry carries on from where a fault stopped it.
-        for scale_v in reversed(self._set_up()):
-            if scale_v not in self._dark:
-                self._dark[scale_v] = self._trace(scale_v)
-        traces, self._dark = self._dark, {}
-        whole_ones = {scale_v: trace for scale_v, trace in traces.items() if not trace.clipped}
-        if not whole_ones:
+        scales_v = self._set_up()
+        first = {scale_v: self._dark_traces(scale_v, 1)[0] for scale_v in reversed(scales_v)}
+        usable_v = [each for each in scales_v if first[each].has_room_for_noise]
+        # The reference need not hold the noise. If it had to, it could change between a
+        # calibration and a run, and the dark level would change by that range's offset.
+        reference_v = next(filter(self._shows_dark_level, scales_v), None)
+        if reference_v is None or not usable_v:
             raise self.fault("the signal is off the screen on every range, even in the dark")
-        self._dark_v = level_v = whole_ones[min(whole_ones)].mean_v
-        # A range whose offset alone takes the dark trace off the bottom is of no use.
-        self._zeros_v = {
-            scale_v: 0.0 if trace.clipped else trace.mean_v - level_v
-            for scale_v, trace in traces.items()
-            if not trace.clipped or trace.mean_v > 0
-        }
-        self._noises_v = {scale_v: trace.spread_v for scale_v, trace in whole_ones.items()}
+        scatter_v = stdev(trace.level_v for trace in self._dark[reference_v])
+        reading_v = (each for each in usable_v if scatter_v <= _MOST_SCATTER * each)
+        self._finest_reading_v = next(reading_v, usable_v[-1])
+        for scale_v in [reference_v, *usable_v[usable_v.index(self._finest_reading_v) :]]:
+            count = math.ceil((scatter_v / (_ZERO_ERROR * scale_v)) ** 2)
+            self._dark_traces(scale_v, min(count, _MOST_DARK_TRACES))
+
+        traces, self._dark = self._dark, {}
+        self._dark_v = fmean(trace.level_v for trace in traces[reference_v])
+        self._zeros_v, self._noises_v = {}, {}
+        for scale_v in usable_v:
+            level_v = fmean(trace.level_v for trace in traces[scale_v])
+            self._zeros_v[scale_v] = level_v - self._dark_v
+            self._noises_v[scale_v] = fmean(trace.spread_v for trace in traces[scale_v])
+
+    def _dark_traces(self, scale_v: float, count: int) -> list[Waveform]:
+        """At least `count`. They are kept, so that a retry carries on from where a fault came."""
+        traces = self._dark.setdefault(scale_v, [])
+        while len(traces) < count:
+            traces.append(self._trace(scale_v))
+        return traces
+
+    def _shows_dark_level(self, scale_v: float) -> bool:
+        """Whether the middle of the dark trace stays on the screen, trace after trace."""
+        counts = range(1, _SCATTER_TRACES + 1)
+        return all(self._dark_traces(scale_v, count)[count - 1].shows_level for count in counts)
 
     def resumed(self) -> None:
         """A restart may have brought back a 10× probe, which no trace would betray."""
@@ -169,7 +193,7 @@ class Scope(Panel):
     def capture(self, duration_s: float, interval_s: float) -> Capture:
         self._want((duration_s, interval_s))
         trace = self._ranged()
-        return Capture(self._volts(trace), trace.scaling.interval_s, self._noise_v(trace.scale_v))
+        return Capture(self._volts(trace), trace.scaling.interval_s, self._noises_v[trace.scale_v])
 
     def record_limits(self) -> RecordLimits:
         scales_v = sorted(self._zeros_v)
@@ -179,7 +203,7 @@ class Scope(Panel):
             _LEAST_INTERVAL_S,
             self.bits,
             tuple(map(self._top_v, scales_v)),
-            tuple(map(self._noise_v, scales_v)),
+            tuple(self._noises_v[each] for each in scales_v),
         )
 
     def capture_on(
@@ -206,7 +230,7 @@ class Scope(Panel):
         return Record(
             self._volts(trace),
             trace.scaling.interval_s,
-            self._noise_v(scale_v),
+            self._noises_v[scale_v],
             (trace.codes <= trace.floor) | (trace.codes >= trace.ceiling),
             self._top_v(scale_v),
             trace.scaling.step_v * 2 ** (8 * self.code_type.itemsize - self.bits),
@@ -221,11 +245,6 @@ class Scope(Panel):
         volts += np.float32(trace.scaling.origin_v - self._zeros_v[trace.scale_v])
         return volts
 
-    def _noise_v(self, scale_v: float) -> float:
-        """Where the dark level is off the screen, the nearest range's noise stands in."""
-        nearest_v = min((each for each in self._noises_v if each >= scale_v), default=None)
-        return math.nan if nearest_v is None else self._noises_v[nearest_v]
-
     def _usable(self) -> list[float]:
         return [each for each in self._set_up() if each in self._zeros_v]
 
@@ -235,7 +254,8 @@ class Scope(Panel):
 
     def _ranged(self) -> Waveform:
         """An unclipped trace on a range that suits it."""
-        scales_v = self._usable()
+        least_v = 0.0 if self.record else self._finest_reading_v
+        scales_v = [each for each in self._usable() if each >= least_v]
         finest_v = scales_v[0]
         scale_v = self._scale_v if self._scale_v in scales_v else scales_v[-1]
         for _ in range(_MOST_TRACES):

@@ -4,15 +4,17 @@ import time
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....drivers.rig import Rig
-from ....drivers.roles import Recorder
+from ....drivers.roles import Capture, Recorder
 from ....errors import Refused
 from ...stored.modulator import CaptureModel, ModulatorCurve
 from .player import record
 
 _RATES_HZ = (1e4, 1e5, 1e6, 1e7)
-_SAMPLES_PER_EDGE, _EDGES = 200, 16
+_SAMPLES_PER_EDGE, _SAMPLES = 200, 80_000
+_CLEAR = 20  # the least swing, in standard errors: noise then seldom passes for part of an edge
 _RESOLVED = 0.04  # of the time between edges: a rise this long spans enough samples
 _TIMED_SAMPLES, _TIMED_INTERVAL_S = (1000, 40_000), 1e-7
 
@@ -25,21 +27,19 @@ def measure_response(rig: Rig, curve: ModulatorCurve) -> CaptureModel | None:
         return None
     memory, limits = rig.laser.retry(generator, generator.waveform_limits), scope.capture_limits()
     square_v = curve.drive_v([0, 2] * memory.least_points)
-    edges = min(_EDGES, limits.most_samples // _SAMPLES_PER_EDGE)
     for rate_hz in (each for each in _RATES_HZ if each <= memory.most_rate_hz):
         rig.laser.retry(generator, partial(generator.load, [square_v], rate_hz))
         interval_s = max(1 / (rate_hz * _SAMPLES_PER_EDGE), limits.least_interval_s)
-        capture = record(rig, 0, edges / rate_hz, interval_s)
-        low_v, high_v = np.quantile(capture.volts, [0.125, 0.875]).tolist()
-        if high_v - low_v < 10 * capture.noise_v:
+        capture = record(rig, 0, min(_SAMPLES, limits.most_samples) * interval_s, interval_s)
+        volts, error_v = _mean_period(capture, rate_hz / 2)
+        low_v, high_v = np.quantile(volts, [0.125, 0.875]).tolist()
+        if high_v - low_v < _CLEAR * error_v:
             raise Refused(
                 f"A square wave of {rate_hz / 2e3:g} kHz on the modulator does not stand clear "
                 "of the noise on the oscilloscope. Check the photodiode's speed and its load."
             )
         # The share of the time that the light spends between 10% and 90% needs no trigger.
-        moving = float(
-            np.mean(np.abs(capture.volts - (low_v + high_v) / 2) < 0.4 * (high_v - low_v))
-        )
+        moving = float(np.mean(np.abs(volts - (low_v + high_v) / 2) < 0.4 * (high_v - low_v)))
         rise_s = max(moving / rate_hz, capture.interval_s)
         if moving >= _RESOLVED:
             break
@@ -49,6 +49,24 @@ def measure_response(rig: Rig, curve: ModulatorCurve) -> CaptureModel | None:
     sample_s = max(long_s - short_s, 0.0) / max(many - few, 1)
     rig.laser.confirm()
     return CaptureModel(memory, limits, 0.35 / rise_s, short_s, sample_s)
+
+
+def _mean_period(capture: Capture, frequency_hz: float) -> tuple[NDArray[np.float64], float]:
+    """One period averaged over all, and its standard error where the light is brightest.
+
+    In single samples, shot noise would reach below 90% and be counted as time spent on an edge.
+    """
+    volts = capture.volts.astype(float)
+    cycles = np.arange(len(volts)) * capture.interval_s * frequency_hz
+    # The two instruments' clocks differ, by the phase that the wave gains from half to half.
+    phasors = (volts - volts.mean()) * np.exp(-2j * np.pi * cycles)
+    first, second = (half @ np.hanning(len(half)) for half in np.array_split(phasors, 2))
+    cycles *= 1 + np.angle(second * first.conjugate()) / (np.pi * cycles[-1])
+    periods = round(cycles[-1])
+    by_phase = volts[np.argsort(cycles % 1)][: len(volts) // periods * periods].reshape(-1, periods)
+    means_v = by_phase.mean(axis=1)
+    spread_v = np.median(by_phase[means_v >= np.median(means_v)].std(axis=1))
+    return means_v, float(spread_v / np.sqrt(periods))
 
 
 def _overhead_s(rig: Rig, samples: int) -> float:

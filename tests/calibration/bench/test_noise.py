@@ -1,0 +1,101 @@
+"""A noisy photodiode: its readings, their stated errors, and the calibration made from them."""
+
+import math
+from dataclasses import make_dataclass, replace
+from statistics import fmean
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from calibration_bench import open_bench
+from instruments import WAVELENGTH_M, opened, shine
+
+from fsoharq.calibration.bench.audit import Audits
+from fsoharq.calibration.bench.meter import Meter
+from fsoharq.calibration.bench.modulator.response import measure_response
+from fsoharq.calibration.bench.progress import Progress
+from fsoharq.calibration.stored.record import Point
+from fsoharq.errors import Refused
+
+GENERATOR, NOISE_W = "keysight-33500b", 8e-6
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    scope = "keysight-infiniivision"
+    with open_bench(detector=scope, generator=GENERATOR, noise_w=NOISE_W) as bench:
+        yield bench, bench.calibrate(0.1)
+
+
+# With a generator the simulated noise is in each sample; without, it moves a trace as a whole.
+@pytest.mark.parametrize("generator", [GENERATOR, None])
+def test_faint_readings_are_true_on_every_range_and_the_dark_level_repeats(generator):
+    with opened("detector", "tektronix", generator=generator, noise_w=NOISE_W) as (sim, _, scope):
+        per_watt, darks = sim.path.truth.volts_per_watt, []
+        for _ in range(3):
+            scope.prepare(WAVELENGTH_M)
+            darks.append(fmean(scope.read() for _ in range(32)) / per_watt)
+        assert np.ptp(darks) < 2 * NOISE_W
+        shine(sim)
+        full_w = sim.path.received_w()
+        for light_w in (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2):
+            sim.path.extra_loss_db = 10 * math.log10(full_w / light_w)
+            read_w = fmean(scope.read() for _ in range(32)) / per_watt - darks[-1]
+            assert read_w == pytest.approx(light_w, rel=4e-3, abs=NOISE_W)
+
+
+def test_the_uncertainty_covers_the_deepest_fades_and_stays_narrow(noisy):
+    bench, found = noisy
+    assert found.laser.max_power_w == 0.1
+    assert not found.warnings
+    assert found.attenuator.range_db > 17
+    worst_db = bench.fade_error_db(found, found.attenuator.range_db)
+    assert worst_db < found.uncertainty_db < 0.04
+    # The last knot's own standard error is near 0.015 dB, and a 95% bound is twice that.
+    assert found.uncertainty_db > 0.022
+
+
+def test_shot_noise_does_not_slow_the_measured_modulator(noisy):
+    bench, found = noisy
+    quiet = bench.path.impairments
+    bench.path.impairments = replace(quiet, shot_noise_j=1e-11)
+    bench.rig.laser.on(found.laser)
+    try:
+        bench.rig.laser.set_power(0.05)
+        measured = measure_response(bench.rig, found.modulator)
+    finally:
+        bench.rig.laser.off()
+        bench.path.impairments = quiet
+    assert measured.bandwidth_hz == pytest.approx(bench.truth.modulator.bandwidth_hz, rel=0.2)
+
+
+def test_stated_errors_follow_shot_noise_down_50_db():
+    random, light = np.random.default_rng(0), SimpleNamespace(w=0.0)
+    rig = SimpleNamespace(
+        read=lambda: random.normal(light.w, math.sqrt(1e-18 + 1e-8 * light.w)),
+        laser=SimpleNamespace(cut_off=make_dataclass("CutOff", ["dark"])(0.0)),
+    )
+    meter, scores = Meter(rig, Progress(lambda _: None)), []
+    for light.w in np.geomspace(0.1, 1e-6, 101):
+        point = meter.level(0.0, 5e-4, 128)
+        scores.append((point.signal - light.w) / point.error)
+    assert 0.7 < np.std(scores[50:]) < 1.35
+
+
+@pytest.mark.parametrize(("compression", "saturates"), [(1.0, False), (1.5, True)])
+def test_an_audit_takes_no_noise_for_saturation(compression, saturates):
+    # Dim, bright, and then both behind 10 dB. The dimmest is 0.4, read three errors low.
+    signals = [4, 20, 0.1, 2] if not saturates else [400, 2000 / compression, 40, 200]
+    points = iter(Point(0.05, signal, 0.1) for signal in signals)
+    probe = SimpleNamespace(
+        rig=SimpleNamespace(detector=SimpleNamespace(unit="V"), attenuation_range_db=(0, 60)),
+        point=lambda *_, fine: next(points),
+        reach_db=lambda: 60,
+        attenuate=lambda *_: None,
+        power_w=lambda point: point.signal,
+    )
+    if saturates:
+        with pytest.raises(Refused, match="saturates"):
+            Audits(probe, 0.06, 0.05)
+    else:
+        assert Audits(probe, 0.06, 0.05).passed[0].compression == 1
