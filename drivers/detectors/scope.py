@@ -143,6 +143,7 @@ class Scope(Panel):
         # calibration and a run, and the dark level would change by that range's offset.
         reference_v = next(filter(self._shows_dark_level, scales_v), None)
         if reference_v is None or not usable_v:
+            self._dark = {}
             raise self.fault("the signal is off the screen on every range, even in the dark")
         scatter_v = stdev(trace.level_v for trace in self._dark[reference_v])
         reading_v = (each for each in usable_v if scatter_v <= _MOST_SCATTER * each)
