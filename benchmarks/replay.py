@@ -2,10 +2,13 @@
 
     python benchmarks/replay.py [RECORDINGS]           fixed powers; 150 of each link by default
     python benchmarks/replay.py [RECORDINGS] fitted    powers that `exact` chose on each recording
+    python benchmarks/replay.py [RECORDINGS] drifting  links whose mean or strength drifts
 
 Each recording is 60 s at 2 kHz. The truth is the share of packets lost on four hours of the same
 link, counted here without the product. The SNRs put it between 1e-2 and 3e-5, for `cc` with rounds
 2, 8 and 32 ms apart. Results are grouped by the bursts of loss that each replay itself reports.
+
+For `drifting`, the plan sees the first half of 60 s, and the truth is the outage of the whole.
 """
 
 import math
@@ -82,5 +85,43 @@ def main(count: int, fitted: bool) -> None:
             print(f"| {link} | {group} | {len(found[group]):,} | {within:.1%} | {under:.1%} |")
 
 
+def drifted(kind: str, seed: int) -> Floats:
+    """The weak link with a slow change. One real link fell by 1.27 dB between its halves."""
+    z = record("Weak", seed, SECONDS)
+    walk = np.random.default_rng([1, seed]).standard_normal(z.size).cumsum() / math.sqrt(z.size)
+    if kind == "Strength, random walk":
+        return np.asarray(z ** np.exp(0.4 * walk))
+    level_db = {"Mean, steady fall": np.linspace(0, -2.54, z.size), "Mean, random walk": 2 * walk}
+    return np.asarray(z * 10 ** (level_db[kind] / 10))
+
+
+def drifting(count: int) -> None:
+    print("| Drift | Warned of | Truth within the interval | If warned | If taken as steady |")
+    print("|---" * 5 + "|")
+    for kind in ("Mean, steady fall", "Mean, random walk", "Strength, random walk"):
+        found = []
+        for seed in range(count):
+            z = drifted(kind, seed)
+            truth = (0.03, 0.003)[seed % 2]
+            snr_db = 10 * math.log10(NEEDED / np.quantile(energies(z, POWERS_W, 0.002), truth))
+            seen = Recording.in_time(z[: z.size // 2], 1 / RATE_HZ, 1000)
+            steady = Recording.in_time(z[: z.size // 2], 1 / RATE_HZ, 1000)
+            steady.drift = None
+            row = [seen.drift is not None]
+            for channel in (seen, steady):
+                scenario = Scenario(channel, snr_db, average_w=0.5, round_interval_s=0.002)
+                replay = allocate(scenario, "fixed", POWERS_W).theory.replay
+                assert replay is not None
+                row.append(replay.low[-1] <= truth <= replay.high[-1])
+            found.append(row)
+        warned, within, as_steady = np.array(found).T
+        shares = (each.mean() for each in (warned, within, within[warned], as_steady))
+        print(f"| {kind} |", " | ".join(f"{share:.0%}" for share in shares), "|")
+
+
 if __name__ == "__main__":
-    main(next((int(word) for word in sys.argv if word.isdigit()), 150), "fitted" in sys.argv)
+    recordings = next((int(word) for word in sys.argv if word.isdigit()), 150)
+    if "drifting" in sys.argv:
+        drifting(recordings)
+    else:
+        main(recordings, "fitted" in sys.argv)

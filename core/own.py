@@ -212,13 +212,22 @@ class OwnReceiver:
 
 @dataclass(frozen=True)
 class OwnCodec:
-    """What makes a `Codec` from k and n. A stored run has only its name."""
+    """What makes a `Codec` from k and n. A stored run has only its name.
+
+    Codes and error curves are cached under this object. The user may edit the class between two
+    plans, so no two wrappings of it are equal.
+    """
 
     name: str
-    make: Callable[[int, int], Any] | None = field(default=None, repr=False)
+    make: Callable[[int, int], Any] | None = field(default=None, repr=False, compare=False)
+    identity: object = field(default=None, repr=False, init=False)
+
+    def __post_init__(self) -> None:
+        if self.make is not None:
+            object.__setattr__(self, "identity", object())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"name": self.name, "make": None}  # Another process may not have the user's code.
+        return vars(OwnCodec(self.name))  # Another process may not have the user's code.
 
 
 class CheckedCodec:

@@ -11,16 +11,16 @@ import numpy as np
 from ...arguments import typed
 from ...core.channel.catalogue import describe, name_of, parameters_of
 from ...core.channel.model import Fading, Model
-from ...core.channel.recording import ENOUGH_FADES, Recording
+from ...core.channel.quality import ENOUGH_FADES, Shares, noise_floor
+from ...core.channel.recording import Recording
 from ...core.channel.tailed import TailedRecording
 from ..tables.trace import Trace
 from .dynamics import Dynamics, dynamics_of
 from .fitted import Fit, rounded, snr_note, table_text
-from .health import noise_floor
 from .likelihood import histogram_of
 from .power_tail import with_tail
 from .rivals import Rival, rivals_of
-from .tail import Shares, Tail, tail_of
+from .tail import Tail, tail_of
 
 _PARAMETER_COST = 3.84  # in deviance: one more parameter must be significant at 95%
 _INCUMBENT = 2.0  # Gamma-Gamma, the paper's model, keeps a tie
@@ -121,10 +121,7 @@ def recommend(
     best = next(each for each in candidates if each.fault is None)
 
     keys = _keys(best.channel, path, options or {})
-    at = np.flatnonzero(shares.fades >= ENOUGH_FADES)[:1]
-    share, level = (
-        float(each[at[0]]) if at.size else None for each in (shares.measured, shares.level)
-    )
+    share, level = shares.supported or (None, None)
     xi = best.channel.xi if isinstance(best.channel, Model) else math.inf
     dynamics = dynamics_of(trace, best.channel, fit.coherence_time_s)
     return Recommendation(

@@ -13,13 +13,14 @@ from ...core.channel.catalogue import parameters_of
 from ...core.channel.correlation import coherence_lag, correlation_length
 from ...core.channel.gamma_gamma import Channel
 from ...core.channel.model import Model
+from ...core.channel.quality import drift_of, noise_floor, shares_of
 from ...errors import InputError
 from ..tables.trace import Trace
-from .health import drift_warning, noise_floor, range_warnings
+from .health import range_warnings
 from .likelihood import Floats, Likelihood, histogram_of, log_unit_level, shapes_of
 from .recording import effective_samples
 from .search import Estimate, Interval, estimate, xi_of
-from .tail import Tail, shares_of, tail_of
+from .tail import Tail, tail_of
 
 _FEW_SAMPLES = 1000  # independent ones
 _LEAST_INDEX = 1e-5
@@ -135,7 +136,7 @@ def fit_trace(trace: Trace) -> Fit:
         *trace.notes,
         *range_warnings(ordered, floor, mean),
         _length_warning(effective),
-        drift_warning(values, histogram, bins),
+        _drift_warning(values),
         _pointing_warning(found),
         _UNBOUNDED.get(unbounded),
         tail.warning(),
@@ -248,6 +249,12 @@ def _coherence(
             "Sample faster to measure it."
         )
     return tuple(lag * interval_s for lag in lags), None
+
+
+def _drift_warning(values: Floats) -> str | None:
+    if (drift := drift_of(np.maximum(values, 0))) is None:
+        return None
+    return f"{drift.description} Its parameters mix these conditions; fit a steadier stretch."
 
 
 def _length_warning(effective: float) -> str | None:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE
+from ...core.channel.quality import edges_above
 from ...errors import InputError
 
 Floats = NDArray[np.float64]
@@ -43,14 +44,6 @@ class Histogram:
         expected = self.counts.sum() * probability
         size = np.sqrt(2 * np.maximum(special.kl_div(self.counts, expected), 0))
         return np.asarray(np.sign(expected - self.counts) * size)
-
-
-def edges_above(ordered: Floats, ranks: Floats) -> Floats:
-    """Levels midway between the sample of each rank and the next greater one, without repeats."""
-    below = np.unique(ordered[ranks.astype(np.intp) - 1])
-    below = below[below < ordered[-1]]
-    edges: Floats = (below + ordered[np.searchsorted(ordered, below, side="right")]) / 2
-    return edges
 
 
 def histogram_of(ordered: Floats, floor: float) -> Histogram:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ...core.channel.correlation import correlation_length
+from ...core.channel.quality import Shares, noise_floor, shares_of
 from ...core.channel.recording import Recording
 from ...core.channel.tailed import PowerTail, TailedRecording
 from ...errors import InputError
 from ..tables.trace import Trace
-from .health import noise_floor
 from .likelihood import Floats
 from .recording import recording_of
-from .tail import Shares, shares_of, tail_of
+from .tail import tail_of
 
 # A tail that flattens with depth, as real ones do, is judged too steep from higher up.
 _TAIL_FADES = 15

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.channel.correlation import correlation_length
-from ...core.channel.recording import Recording
+from ...core.channel.recording import Recording, recording_in_order
 from ...core.checks import Floats
 from ...errors import InputError
 from ..tables.trace import Trace
@@ -13,7 +13,7 @@ MIN_SAMPLES = 100
 
 def recording_of(trace: Trace) -> Recording:
     """The trace as a channel."""
-    return Recording(trace.values, effective_samples(trace.values), trace.interval_s)
+    return recording_in_order(trace.values, effective_samples(trace.values), trace.interval_s)
 
 
 def effective_samples(values: Floats) -> float:

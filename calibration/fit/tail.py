@@ -5,34 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
-from ...core.channel.correlation import correlation_length
 from ...core.channel.model import Fading
-from ...core.channel.recording import ENOUGH_FADES
-from .likelihood import Floats, edges_above
+from ...core.channel.quality import Shares
+from .likelihood import Floats
 
-_PER_DECADE = 4
-_LEAST_COUNT = 10
 _NOTABLE_RATIO = 1.2
 CLOSE_RATIO = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Shares:
-    """The share of a recording below each level, deepest first, and its independent fades there."""
-
-    level: Floats
-    measured: Floats
-    fades: Floats
-
-    def interval(self, risk: float) -> tuple[Floats, Floats]:
-        """Clopper and Pearson's."""
-        others = self.fades / self.measured - self.fades
-        return (
-            special.betaincinv(self.fades, others + 1, risk / 2),
-            special.betaincinv(self.fades + 1, others, 1 - risk / 2),
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +70,6 @@ class Tail:
         )
 
 
-def shares_of(values: Floats, ordered: Floats, floor: float) -> Shares:
-    """For values of mean 1, down to the tenth deepest sample or the noise `floor`."""
-    n = values.size
-    shares = 10 ** (-np.arange(1, _PER_DECADE * np.log10(n / _LEAST_COUNT) + 0.01) / _PER_DECADE)
-    above_floor = min(n, int(np.searchsorted(ordered, floor, side="right")) + 1)
-    levels = edges_above(ordered, np.maximum(np.round(shares * n), above_floor))
-    measured = np.searchsorted(ordered, levels) / n
-    return Shares(levels, measured, measured * _independent_samples(values, levels, measured))
-
-
 def tail_of(shares: Shares, channel: Fading, unit: float = 1.0) -> Tail:
     """Hold a channel, whose z = 1 is at the level `unit`, against the measured shares."""
     measured, fitted = shares.measured, channel.cdf(shares.level / unit)
@@ -111,18 +80,3 @@ def tail_of(shares: Shares, channel: Fading, unit: float = 1.0) -> Tail:
     low, high = shares.interval(0.05)
     marks, fades = tuple(differs.tolist()), tuple(shares.fades.tolist())
     return Tail(shares.level, measured, low, high, fitted, marks, fades)
-
-
-def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floats:
-    """What the samples are worth at each level.
-
-    A level that few fades reach cannot show how long such fades last. It borrows the correlation
-    of the level above, whose fades last longer.
-    """
-    taus: list[float] = []
-    for level, share in zip(levels[::-1], shares[::-1], strict=True):
-        tau = correlation_length(values < level)
-        if taus and share * values.size < ENOUGH_FADES * taus[-1]:
-            tau = max(tau, taus[-1])
-        taus.append(tau)
-    return np.array([values.size / tau for tau in reversed(taus)])

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...errors import typed
 from ..channel.asymptote import power_law
-from ..channel.recording import ENOUGH_FADES, Recording
+from ..channel.quality import ENOUGH_FADES
+from ..channel.recording import Recording
 from .methods import solve
 from .plan import Plan
 from .support import support_warnings

@@ -39,6 +39,12 @@ def support_warnings(
         found = [_too_few(replay)]
     if replay and scenario.process.model_name:
         found.insert(0, _outside(scenario, outage, replay))
+    if channel.drift:
+        allowance = " The replay's interval allows for that." if replay else ""
+        found.append(
+            f"{channel.drift.description} The outage is a mean over these conditions, and the "
+            f"link's will drift too.{allowance}"
+        )
     return [text for text in found if text]
 
 

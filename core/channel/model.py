@@ -175,5 +175,10 @@ class Model(ABC):
         return z
 
 
+def is_built_in(channel: object) -> bool:
+    """Whether its class is one of this package's, which a user cannot have edited."""
+    return type(channel).__module__.startswith(f"{__package__}.")
+
+
 def _log(z: Floats) -> Floats:
     return np.log(np.maximum(z, math.ulp(0.0)))

@@ -1,6 +1,7 @@
 """A channel that is the lab's own recording: the empirical law of its fades."""
 
 import math
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,8 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...errors import InputError
 from ..checks import Floats, positive
 from .model import RandomState, Size
-
-ENOUGH_FADES = 25  # independent fades below a threshold; they give its outage to about ±40%
+from .quality import ENOUGH_FADES, Drift, drift_of, noise_floor, shares_of
 
 
 class Recording:
@@ -41,6 +41,7 @@ class Recording:
 
     _in_order: Floats | None = None
     _interval_s: float | None = None
+    _noise_floor = 0.0
 
     def __init__(
         self,
@@ -53,6 +54,7 @@ class Recording:
         if not 0 < mean < math.inf:
             raise InputError(f"A recording's mean must be above zero, but it is {mean:.4g}.")
         z = np.maximum(values / mean, 0)
+        self._noise_floor = noise_floor(np.sort(values[values < 0] / mean))
         if interval_s is not None:
             self._keep_order(z, interval_s)
         z.sort()
@@ -135,6 +137,22 @@ class Recording:
         """The number of independent samples that the recording is worth."""
         return self._effective
 
+    @cached_property
+    def drift(self) -> Drift | None:
+        """How the recording drifts, or None if it is steady or its order is not known."""
+        return None if self._in_order is None else drift_of(self._in_order)
+
+    @cached_property
+    def supported_outage(self) -> float:
+        """The least outage that has 25 independent fades below its level; 1 if none has."""
+        if self._in_order is None:
+            return min(1.0, ENOUGH_FADES / self._effective)
+        return self._supported_by(self._in_order)
+
+    def _supported_by(self, in_order: Floats) -> float:
+        supported = shares_of(in_order, self._z, self._noise_floor).supported
+        return supported[0] if supported else 1.0
+
     def cdf(self, z: ArrayLike) -> NDArray[np.float64]:
         """Give the empirical CDF.
 
@@ -201,11 +219,12 @@ class Recording:
         str or None
             A warning, or None if there are enough.
         """
-        if outage * self._effective >= ENOUGH_FADES:
+        supported = self.supported_outage
+        if outage >= supported:
             return None
         worth = (
             f"its {self._z.size:,} samples are worth {self._effective:,.0f} independent ones, "
-            f"which support outages down to {min(1, ENOUGH_FADES / self._effective):.2g}"
+            f"and support outages down to {supported:.2g}"
         )
         if outage <= 0:
             return (
@@ -213,8 +232,8 @@ class Recording:
                 f"not the link's true outage; {worth}."
             )
         return (
-            f"The recording is too short for an outage of {outage:.2g}: {worth}. Record at least "
-            f"{ENOUGH_FADES / (outage * self._effective):,.1f} times as long."
+            f"The recording is too short for an outage of {outage:.2g}: {worth}. Record about "
+            f"{supported / outage:,.1f} times as long."
         )
 
     def __eq__(self, other: object) -> bool:
@@ -231,6 +250,15 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"<Recording of {self._z.size:,} samples, worth {self._effective:,.0f}>"
+
+
+def recording_in_order(values: Floats, effective: float, interval_s: float | None) -> Recording:
+    """A recording of consecutive samples, which show drift and support even without an interval."""
+    recording = Recording(values, effective, interval_s)
+    if interval_s is None:  # It does not keep their order, so these cannot wait.
+        z = np.maximum(values / values.mean(), 0)
+        recording.drift, recording.supported_outage = drift_of(z), recording._supported_by(z)
+    return recording
 
 
 def _vector(samples: ArrayLike) -> NDArray[np.float64]:

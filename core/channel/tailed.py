@@ -8,7 +8,8 @@ from scipy.special import gammaincinv
 
 from ..checks import Floats, number, positive
 from .model import RandomState, Size
-from .recording import ENOUGH_FADES, Recording
+from .quality import ENOUGH_FADES
+from .recording import Recording
 
 
 @dataclass(frozen=True)

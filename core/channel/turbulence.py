@@ -10,7 +10,7 @@ from scipy.special import betaln
 
 from ...errors import InputError
 from ..checks import Floats
-from .model import Model, Size
+from .model import Model, Size, is_built_in
 from .quadrature import log_moment, tabulate
 from .table import Table
 
@@ -45,11 +45,15 @@ class DensityModel(Model):
 
     @property
     def _table(self) -> Table:
-        return _tabulate(self)
+        if is_built_in(self):
+            return _tabulate(self, b"")
+        # A user's subclass may be edited, so its key holds what it gives.
+        density = self.log_density(self.width * np.linspace(-8, 8, 65))
+        return _tabulate(self, np.append(density, [self.width, self.shift]).tobytes())
 
 
 @lru_cache(maxsize=64)
-def _tabulate(model: DensityModel) -> Table:
+def _tabulate(model: DensityModel, values: bytes) -> Table:
     return tabulate(model.log_density, model.width, model.shift, model.xi)
 
 

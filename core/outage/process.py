@@ -7,7 +7,7 @@ exp(−|τ|/τ_g). At evenly spaced rounds g is a Markov chain.
 import math
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
@@ -15,6 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
+from ..channel.model import is_built_in
 from ..channel.recording import Recording
 from ..checks import Floats
 from .parameters import Parameters
@@ -22,7 +23,7 @@ from .parameters import Parameters
 _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade would be infinite
 
 
-_Arguments = ParamSpec("_Arguments")
+_KEY_POINTS = np.linspace(-_HIGHEST, _HIGHEST, 57)
 _Result = TypeVar("_Result")
 
 # ν₀ times the coherence time on two real ground links, against their scintillation indices.
@@ -32,21 +33,26 @@ _SAMPLES_PER_CYCLE = 100
 _DEEP, _TYPICAL, _MOST_DRAWS = 1e-3, 0.1, 8
 
 
-def remembered(
+def cached_by_channel(
     count: int,
-) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """`lru_cache`, but it also serves a user's own channel that cannot be hashed."""
+) -> Callable[[Callable[[Fading], _Result]], Callable[[Fading], _Result]]:
+    """`lru_cache` for a function of a channel.
 
-    def decorate(work: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        cached: Callable[..., _Result] = lru_cache(count)(work)
+    A user's channel may be edited while it stays the same object, so its key holds its quantiles.
+    """
+
+    def decorate(work: Callable[[Fading], _Result]) -> Callable[[Fading], _Result]:
+        cached: Callable[..., _Result] = lru_cache(count)(lambda channel, _: work(channel))
 
         @wraps(work)
-        def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        def call(channel: Fading) -> _Result:
+            if is_built_in(channel):
+                return cached(channel, b"")
             try:
-                hash(args)
+                hash(channel)
             except TypeError:
-                return work(*args, **kwargs)
-            return cached(*args, **kwargs)
+                return work(channel)
+            return cached(channel, np.asarray(fades_at(channel, _KEY_POINTS)).tobytes())
 
         return call
 
@@ -66,7 +72,7 @@ def rough_fades_at(channel: Fading, g: Floats) -> Floats:
     return np.asarray(np.exp(table[left] + (at - left) * np.diff(table)[left]))
 
 
-@remembered(16)
+@cached_by_channel(16)
 def _log_fades(channel: Fading) -> Floats:
     z = fades_at(channel, np.linspace(_LOWEST, _HIGHEST, 4096))
     return np.log(np.maximum(np.append(z, z[-1]), 1e-150))
@@ -77,7 +83,7 @@ def correlation(channel: Fading, coherence_time_s: float, interval_s: float) -> 
     return float(_correlation_at_coherence(channel) ** (interval_s / coherence_time_s))
 
 
-@remembered(16)
+@cached_by_channel(16)
 def _correlation_at_coherence(channel: Fading) -> float:
     """The correlation of g at which that of z is 1/e. Bending a Gaussian only ever lowers it."""
     from scipy.optimize import brentq
@@ -96,7 +102,7 @@ def fade_correlation(channel: Fading, rho: float) -> float:
     return float((chance * z) @ (step @ z / step.sum(axis=1)) / (chance @ z**2))
 
 
-@remembered(16)
+@cached_by_channel(16)
 def _centred(channel: Fading) -> tuple[Floats, Floats, Floats]:
     """A grid of g, the chance of each point, and z there less its mean."""
     g = np.linspace(-_HIGHEST, _HIGHEST, 281)

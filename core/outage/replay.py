@@ -1,13 +1,14 @@
 """A recording replayed in time: a packet may start at any sample that leaves room for it."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
 from ...errors import InputError
-from ..channel.bursty import bursty_share
+from ..channel.bursty import Share, bursty_share
 from ..channel.correlation import coherence_lag, correlation_length
 from ..channel.model import Fading
 from ..channel.recording import Recording
@@ -15,7 +16,7 @@ from ..checks import Floats
 from ..heartbeat import heartbeat
 from .importance import Importance
 from .parameters import Parameters
-from .process import remembered, share_spread
+from .process import cached_by_channel, share_spread
 from .theory import ReplayOutage, share, totals
 
 _CHUNK = 1 << 16  # starts at a time, which keeps the work in the processor's cache
@@ -35,7 +36,7 @@ def series_of(channel: Fading) -> tuple[Floats, float]:
     return channel.in_order, channel.interval_s
 
 
-@remembered(1)  # so that the points of a sweep share them
+@cached_by_channel(1)  # so that the points of a sweep share them
 def halves(channel: Fading) -> tuple[Recording, Recording]:
     """A recording's first and second half. z = 1 stays the mean of the whole."""
     if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
@@ -44,6 +45,7 @@ def halves(channel: Fading) -> tuple[Recording, Recording]:
         Recording.in_time(z, channel.interval_s, min(channel.effective_samples / 2, z.size))
         for z in np.array_split(channel.in_order, 2)
     )
+    first.drift = second.drift = channel.drift  # A half alone may not show it.
     return first, second
 
 
@@ -140,7 +142,8 @@ def replayed(
     """Replay the scenario's recording. None without a timed one, or a round interval that it holds.
 
     `failing` gives the chance of being undecoded after each round, from fades (rounds, packets).
-    A slow one is asked of only `most` packets, evenly spaced.
+    A slow one is asked of only `most` packets, evenly spaced. If the recording drifts, the interval
+    also spans those of replays in worse and in better conditions.
     """
     if scenario.round_interval_s is None:
         return None
@@ -150,19 +153,28 @@ def replayed(
         return None
     stride = -(-rounds[0].size // (most or rounds[0].size))
     rounds = [fades[::stride] for fades in rounds]
-    lost = np.empty((scenario.rounds, rounds[0].size), np.float32)
-    for at in range(0, rounds[0].size, _PACKETS_AT_ONCE):
-        heartbeat()
-        some = slice(at, at + _PACKETS_AT_ONCE)
-        lost[:, some] = np.clip(failing(np.array([fades[some] for fades in rounds])), 0, 1)
-    shares = [bursty_share(each, _memory(scenario.channel) / stride) for each in lost]
-    outage, high, bursts = zip(*((s.mean, s.high, s.bursts) for s in shares), strict=True)
+
+    def losses(change: Callable[[Floats], Floats]) -> list[Share]:
+        lost = np.empty((scenario.rounds, rounds[0].size), np.float32)
+        for at in range(0, rounds[0].size, _PACKETS_AT_ONCE):
+            heartbeat()
+            some = slice(at, at + _PACKETS_AT_ONCE)
+            fades = change(np.array([each[some] for each in rounds]))
+            lost[:, some] = np.clip(failing(fades), 0, 1)
+        return [bursty_share(each, _memory(scenario.channel) / stride) for each in lost]
+
+    recorded = losses(np.asarray)
+    conditions = [recorded]
+    if drift := cast(Recording, scenario.channel).drift:
+        conditions += [losses(drift.worsened), losses(drift.improved)]
     # A decoder's small chances of loss add up to an outage with no burst, and so no lower end.
-    low = tuple(each.low if each.bursts else 0.0 for each in shares)
-    return ReplayOutage(outage, low, high, bursts[-1], bursts)
+    low = np.min([[s.low if s.bursts else 0.0 for s in shares] for shares in conditions], axis=0)
+    high = np.max([[s.high for s in shares] for shares in conditions], axis=0)
+    outage, bursts = tuple(s.mean for s in recorded), tuple(s.bursts for s in recorded)
+    return ReplayOutage(outage, tuple(low.tolist()), tuple(high.tolist()), bursts[-1], bursts)
 
 
-@remembered(2)
+@cached_by_channel(2)
 def _memory(channel: Fading) -> float:
     """The coherence time in samples."""
     z, _ = series_of(channel)

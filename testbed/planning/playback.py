@@ -53,7 +53,7 @@ class Playback:
     span_db: float
     clipped_high: float
     clipped_low: float
-    independent: float = math.inf  # how many independent fades the samples are worth
+    recording: Recording | None = None  # that `wanted` comes from
 
     @property
     def period_s(self) -> float:
@@ -61,8 +61,8 @@ class Playback:
 
     @property
     def true_down_to(self) -> float:
-        """The least outage whose fades are played as they should be, and at least once."""
-        return max(self.clipped_low, 1 / min(self.wanted.size, self.independent))
+        """The least outage whose fades are played unclipped, and that the recording supports."""
+        return max(self.clipped_low, self.recording.supported_outage if self.recording else 0.0)
 
     def __str__(self) -> str:
         top_db = self.headroom_db - self.range_db
@@ -119,7 +119,7 @@ def playback(
         span_db=curve.range_db,
         clipped_high=float(np.mean(asked_db < extra_db - 1e-9)),
         clipped_low=float(np.mean(asked_db > extra_db + 1e-9)),
-        independent=fades.effective_samples,
+        recording=fades,
     )
 
 

@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
+from moving_fades import gaussian_series
 
+from fsoharq.calibration import Trace, fit_trace
+from fsoharq.calibration.fit.recording import recording_of
 from fsoharq.core.channel.gamma_gamma import Fading
 from fsoharq.core.channel.recording import Recording
 from fsoharq.errors import InputError
@@ -65,3 +68,15 @@ def test_bad_samples_are_refused(arguments):
 def test_unsorted_fades_are_refused():
     with pytest.raises(InputError, match="sorted"):
         Recording.from_fades([2, 1], 2)
+
+
+@pytest.mark.parametrize("interval_s", [None, 1e-3])
+def test_a_recording_drifts_and_supports_an_outage_as_its_fit_says(interval_s):
+    z = np.exp(0.3 * gaussian_series(0.5, 20_000) + np.linspace(0, 0.1, 20_000))
+    trace = Trace(z, interval_s=interval_s)
+    fit, recording = fit_trace(trace), recording_of(trace)
+    assert any(recording.drift.description in each for each in fit.warnings)
+    supported = fit.tail.measured[np.array(fit.tail.fades) >= 25].min()
+    assert recording.supported_outage == supported
+    assert recording.too_short_for(supported) is None
+    assert recording.too_short_for(0.9 * supported)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from moving_fades import gaussian_series
 from scipy import signal
 
 from fsoharq.core import Recording, Scenario, advise, allocate, allocate_held_out, least_snr
@@ -116,3 +117,18 @@ def test_a_coarse_step_matters_only_where_a_threshold_decides():
     steady = replace(moving, round_interval_s=None)
     assert "coarse steps" in warnings(allocate(steady, "fixed", POWERS))
     assert "coarse steps" not in warnings(allocate(moving, "fixed", POWERS))
+
+
+def test_the_interval_from_half_of_a_drifting_recording_holds_the_outage_of_the_whole():
+    steady = np.exp(0.25 * gaussian_series(0.8, 60_000))
+    falling = steady * 10 ** np.linspace(0, -0.254, steady.size)  # 1.27 dB between the halves
+
+    def planned(z):
+        scenario = Scenario(Recording.in_time(z, 1e-3, 1000), 34, round_interval_s=2e-3)
+        return allocate(scenario, "fixed", [0.2] * 4)
+
+    half, whole = planned(falling[:30_000]), planned(falling).theory.replay.outage[-1]
+    replay = half.theory.replay
+    assert replay.low[-1] < 1.5 * replay.outage[-1] < whole < replay.high[-1]
+    assert any(each.warning and "drifts" in each.text for each in advise(half))
+    assert not any("drifts" in each.text for each in advise(planned(steady)))

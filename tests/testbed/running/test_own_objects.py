@@ -13,7 +13,7 @@ import scipy.stats
 from benches import LEVELS_W, served
 from outages import assert_measures, true_outages
 
-from fsoharq.core import Channel, Ldpc
+from fsoharq.core import Channel, Ldpc, Lognormal, Scenario, predict
 from fsoharq.errors import InputError, Refused, Stopped
 from fsoharq.testbed import Control, Packet, export, open_run, plan, replay, report, resume, run
 
@@ -351,3 +351,56 @@ def test_the_example_runs(name, words, tmp_path):
     assert result.status == "complete"
     assert 0 < point.measured.failures[-1] < point.measured.packets
     assert point.agreement.agrees or name == "lab_modem"
+
+
+@pytest.mark.parametrize("kind", ["codec", "receiver", "policy", "channel"])
+def test_an_edited_object_gets_the_theory_of_a_new_one(kind):
+    class Edited:
+        """All four kinds in one. Each does worse once `worth` is halved."""
+
+        worth = 2
+
+        def __init__(self, k=1, n=1):
+            self.k, self.n = k, n
+
+        def encode(self, bits, rv=0):
+            return np.tile(bits, self.n // self.k)
+
+        def decode(self, llr):
+            return llr.reshape(*llr.shape[:-1], -1, self.k)[..., : self.worth, :].sum(axis=-2) < 0
+
+        def accepts(self, observation):
+            return observation.snr * self.worth > 500
+
+        def power(self, past):
+            return 0.05 * self.worth
+
+        def cdf(self, z):
+            return GAMMA.cdf(2 * z / self.worth)
+
+    def outage(given):
+        experiment = CODED if kind == "codec" else {"power": FIXED}
+        return plan(experiment, **{kind: given})[0].theory.expected[-1]
+
+    before = outage(Edited)
+    Edited.worth = 1
+    assert outage(Edited) == outage(type("New", (Edited,), {})) > 1.2 * before
+
+
+def test_an_edited_channel_in_a_scenario_gets_the_theory_of_the_model_that_it_now_is():
+    class Edited(Lognormal):
+        factor = 1
+        width = property(lambda self: self.sigma * self.factor)
+        shift = property(lambda self: -(self.width**2) / 2)
+
+        def log_density(self, s):
+            return -0.5 * (s / self.width) ** 2
+
+    def outage(channel):
+        scenario = Scenario(channel, 45, rounds=3, coherence_time_s=1, round_interval_s=1)
+        return predict(scenario, LEVELS_W).outage
+
+    channel = Edited(0.4)
+    outage(channel)
+    Edited.factor = 2
+    assert outage(channel) == pytest.approx(outage(Lognormal(0.8)), rel=1e-6)

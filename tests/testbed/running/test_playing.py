@@ -5,6 +5,7 @@ import math
 import os
 import signal
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from benches import eventually, running, served
 from watchdogs import kill_tree
 
 from fsoharq.calibration.tables import read_trace
-from fsoharq.core import Lognormal
+from fsoharq.core import Lognormal, Recording
 from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.sim.twins.keysight_33500b import VoltageDrivenTwin
 from fsoharq.errors import InputError, Refused
@@ -100,7 +101,7 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
         assert not sim.laser.on
         return True
 
-    fades = sine_db(5000, 20)
+    fades = sine_db(25_000, 20)
     with served(tmp_path, **FAST | {"detector": "thorlabs-pm100"}) as (sim, path):
         experiment = recorded(tmp_path, fades)
         played = play(
@@ -114,6 +115,9 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
     assert f"true down to an outage of {below:.2g}" in str(played.playback)
     assert played.fidelity is None
     assert played.stopped is None
+    # With no clipping, 25 independent fades set the limit, as they do in `fit`.
+    white = Recording(np.random.default_rng(0).gamma(4, size=10_000), interval_s=1e-3)
+    assert 25e-4 <= replace(played.playback, clipped_low=0, recording=white).true_down_to < 50e-4
 
 
 def test_a_standard_vector_fits_and_a_longer_one_is_refused_with_what_would(tmp_path, sent):
