@@ -1,7 +1,6 @@
 """A live reading of the detector, to align a beam by and to record a path that fades."""
 
 import math
-import re
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -88,11 +87,9 @@ News = View | Recorded | Loss | LaserStatus | FsoharqError
 
 
 def amount(text: str, unit: str, low: float, high: float) -> float:
-    """A typed quantity. A time may be in min or h, and s, Hz and dB may go without saying."""
+    """A typed quantity. The units s, Hz and dB may be left out."""
     text = text.strip()
-    if unit == "s" and (long := re.fullmatch(r"(\d+\.?\d*|\.\d+) *(min|h)", text, re.ASCII)):
-        text = f"{float(long[1]) * {'min': 60, 'h': 3600}[long[2]]} s"
-    elif unit in ("s", "Hz", "dB") and text[-1:].isdigit():
+    if unit in ("s", "Hz", "dB") and text[-1:].isdigit():
         text += f" {unit}"
     try:
         return float(quantity(unit, low, high)(text))

@@ -30,6 +30,21 @@ def test_powers_as_people_type_them(text, watts):
     assert units.parse(text, "W") == watts
 
 
+@pytest.mark.parametrize("page", ["utf-8", "cp932", "gbk", "cp949", "cp950", "cp1253", "cp850"])
+def test_micro_from_any_code_page_is_understood_on_a_western_pc(page):
+    micro = ("µ" if page == "cp850" else "μ").encode(page).decode("cp1252")
+    assert units.parse(f"5 {micro}W", "W") == 5e-6
+
+
+@pytest.mark.parametrize(("text", "seconds"), [("2 min", 120), ("1.5h", 5400), ("3 seconds", 3)])
+def test_a_time_may_be_in_minutes_or_hours(text, seconds):
+    assert (
+        load_experiment({"channel": {"coherence_time": text}}).tables.channel.coherence_s == seconds
+    )
+    with pytest.raises(InputError, match="expected a number with its unit"):
+        units.parse(text, "m")
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
