@@ -10,6 +10,7 @@ from ..errors import InstrumentError, OverRange, WrongInstrument
 from .options import ENDINGS, LinkKind, Option, link_kind, read_options
 from .roles import Connection, Identity, Role
 from .transport.addresses import check_wiring
+from .transport.sharing import SharedLink, instrument_at, open_links
 from .transport.stream import Link, idle
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
@@ -53,16 +54,41 @@ class Driver(ABC):
         self.pulse: Callable[[], None] = idle
         """To call during a long wait. It tells the caller that this is no hang, and may raise."""
         self.configure()
-        self.link = link or self._make_link()
-        self._in_step = False
+        links, instrument = open_links(), instrument_at(connection)
+        if link or instrument not in links or not links[instrument].errors:
+            links[instrument] = SharedLink(link or self._make_link())
+        self._shared = links[instrument]
+        self._shared.join(self, connection)
+        self._resets_seen = 0
         self._closed = False
-        self._marker_first = False
         self._introduction: str | None = None
         try:
             self.recover()
         except BaseException:
             self.close()
             raise
+
+    @property
+    def link(self) -> Link:
+        """The byte stream, which the instrument's other roles may use too."""
+        return self._shared.link
+
+    @link.setter
+    def link(self, link: Link) -> None:
+        self._shared.link = link
+
+    @property
+    def shares_link(self) -> bool:
+        """Whether the instrument is open in another role too."""
+        return len(self._shared.errors) > 1
+
+    @property
+    def _in_step(self) -> bool:
+        return self._shared.in_step and not self._closed
+
+    @_in_step.setter
+    def _in_step(self, in_step: bool) -> None:
+        self._shared.in_step = in_step
 
     def configure(self) -> None:  # noqa: B027
         """Called once `options` are known, before anything is sent."""
@@ -82,17 +108,23 @@ class Driver(ABC):
         return SerialLink(self.connection, ending, self.options["baud"])
 
     def close(self) -> None:
-        self._closed, self._in_step = True, False
-        self.link.close()
+        self._closed = True
+        self._shared.errors.pop(self, None)
+        if not self._shared.errors:
+            self.link.close()
 
     def recover(self) -> None:
-        self._reset_link()
-        self._synchronise()
+        with self._shared.lock:
+            self._reset_link()
+            self._synchronise()
 
     def _reset_link(self) -> None:
         if self._closed:
             raise self.fault("has been closed")
         self._in_step = False
+        self._shared.name_after(self.connection)
+        self._shared.resets += 1
+        self._resets_seen = self._shared.resets
         known = self._introduction
         self.link.reset(clear=known is not None and not _HARMED_BY_CLEAR.search(known))
 
@@ -103,22 +135,32 @@ class Driver(ABC):
         seen, only replies to that probe can be outstanding, so the reply to the other is the
         last. An attempt that fails leaves the next to begin with the probe that went unanswered.
         """
-        introduction = ""
+        introduction, shared = "", self._shared
         for first in (True, False):
-            if self._marker_first:
+            if shared.marker_first:
                 self._probe(self.marker_query, self.is_marker)
             else:
                 introduction = self._introduce(first)
-            self._marker_first = not self._marker_first
-        self._marker_first = False
+            shared.marker_first = not shared.marker_first
+        shared.marker_first = False
         self._in_step = True
         try:
+            if self.shares_link:
+                self._pass_on_errors()
             self.clear_errors()
             self._confirm_identity(introduction)
             self.resumed()
         except BaseException:
             self._in_step = False
             raise
+
+    def _pass_on_errors(self) -> None:  # noqa: B027
+        """Read the error queue for the instrument's other roles, before it is cleared."""
+
+    def _pass_on(self, error: str) -> None:
+        for driver, errors in self._shared.errors.items():
+            if driver is not self:
+                errors.append(error)
 
     def _probe(self, query: str, answers: Callable[[str], bool], spare: bool = False) -> str:
         """With `spare`, a surplus reply does no harm, since another probe is to follow."""
@@ -174,15 +216,24 @@ class Driver(ABC):
 
     def send(self, message: str) -> None:
         """Write a command that has no reply."""
-        self.begin(message)
-        self._in_step = True
+        with self._shared.lock:
+            self.begin(message)
+            self._in_step = True
 
     def begin(self, message: str) -> None:
         """Write a query. The link counts as out of step until `finish` accepts the reply."""
-        if not self._in_step:
-            self.recover()
+        self._get_in_step()
         self._in_step = False
         self.link.write(message)
+
+    def _get_in_step(self) -> None:
+        shared = self._shared
+        if not self._in_step:
+            self.recover()
+        elif self._resets_seen != shared.resets:  # Another role has recovered the link.
+            self._resets_seen = shared.resets
+            self.resumed()
+        shared.name_after(self.connection)
 
     def finish(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
         """The groups of the reply to `message`, the whole of which must match `form`."""
@@ -194,14 +245,16 @@ class Driver(ABC):
         return match.groups()
 
     def exchange(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
-        self.begin(message)
-        return self.finish(message, form)
+        with self._shared.lock:
+            self.begin(message)
+            return self.finish(message, form)
 
     def block(self, message: str) -> bytes:
         """The payload of the binary block that answers `message`."""
-        self.begin(message)
-        payload = self.link.read_block(self.pulse)
-        self._in_step = True
+        with self._shared.lock:
+            self.begin(message)
+            payload = self.link.read_block(self.pulse)
+            self._in_step = True
         return payload
 
     def fault(self, problem: str, kind: type[InstrumentError] = InstrumentError) -> InstrumentError:

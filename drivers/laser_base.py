@@ -10,6 +10,8 @@ from ..errors import InputError, InstrumentError, LaserTripped
 from .base import Driver
 from .roles import Connection, LaserStatus
 
+_LINK_WAIT_S = 0.02
+
 
 class LaserDriver(Driver):
     role = "laser"
@@ -40,6 +42,18 @@ class LaserDriver(Driver):
         super()._synchronise()
 
     def switch_off(self) -> None:
+        lock = self._shared.lock
+        if not lock.acquire(timeout=_LINK_WAIT_S):
+            # Another role of this instrument is waiting for a reply. Send the command anyway.
+            with suppress(InstrumentError):
+                self.link.write(self.off_command)
+            lock.acquire()
+        try:
+            self._switch_off_on_any_link()
+        finally:
+            lock.release()
+
+    def _switch_off_on_any_link(self) -> None:
         if self._in_step:
             with suppress(InstrumentError):
                 return self._switch_off()

@@ -30,6 +30,7 @@ from .safety.guard import Guard
 from .safety.limits import Limits
 from .safety.locks import Claim
 from .safety.stopping import Stop
+from .transport.sharing import sharing_links
 from .transport.stream import idle
 
 _MODULATOR_SETTLING_S = 0.002
@@ -217,6 +218,7 @@ def open_rig(
     # The guard is the inner block: the light goes out before any other port is closed.
     with (
         ExitStack() as ports,
+        sharing_links() as end_sharing,
         Guard(
             connections["laser"], limits, stop=stop, on_fault=on_fault, on_status=on_status
         ) as guard,
@@ -238,7 +240,8 @@ def open_rig(
 
         # `monitor` can hold a detector without the laser.
         where = connections["detector"]
-        ports.enter_context(Claim.of_address(where.address).held(where.name, 1.0))
+        if (claim := Claim.of_address(where.address)) != Claim.of_address(guard.connection.address):
+            ports.enter_context(claim.held(where.name, 1.0))
         detector = cast(Detector, opened("detector"))
         guard.retry(detector, lambda: detector.prepare(wavelength_m))
         modulator = None
@@ -248,4 +251,5 @@ def open_rig(
             guard.retry(modulator.generator, modulator.generator.prepare)
         fader, range_db = attenuator("attenuator")
         ranger = attenuator("range_attenuator")
+        end_sharing()
         yield Rig(guard, fader, detector, wavelength_m, range_db, modulator, *ranger)

@@ -24,6 +24,7 @@ _UNQUOTED = r'(?=(?:[^"]*"[^"]*")*[^"]*$)'
 _BETWEEN_COMMANDS = re.compile(f";{_UNQUOTED}")
 # A header with no colon before it goes on from the one before, even past common commands.
 _BEFORE_A_ROOT = re.compile(rf";(?= *(?:\*[^;]*(?:; *|$))*(?::|$)){_UNQUOTED}")
+_MOST_QUEUED = 32  # errors; a 33500B keeps 20
 _UPLOAD_POLL_S = 0.05
 _UPLOAD_BYTES_PER_S = 50_000  # slower than GPIB, and than a generator stores a waveform
 
@@ -76,6 +77,22 @@ class ScpiDriver(Driver):
 
     def query_with_error(self, message: str, *fields: str) -> tuple[str, ...]:
         """As `query`, but the last reply is the error query's, unchecked."""
+        with self._shared.lock:
+            replies = self._query_with_error(message, fields)
+        cleared = self._shared.errors.get(self)
+        if cleared and not self._reports(replies[-1]):
+            replies = (*replies[:-1], cleared[0])
+            cleared.clear()
+        return replies
+
+    def _pass_on_errors(self) -> None:
+        for _ in range(_MOST_QUEUED):
+            (error,) = self.exchange(self.error_query, self.reply_form(self.error_form))
+            if not self._reports(error):
+                return
+            self._pass_on(error)
+
+    def _query_with_error(self, message: str, fields: tuple[str, ...]) -> tuple[str, ...]:
         chain = f"{message};{self.error_query}"
         if not self.chains:
             return self._in_turn(_BETWEEN_COMMANDS.split(chain), (*fields, self.error_form))
@@ -128,8 +145,11 @@ class ScpiDriver(Driver):
 
     def upload(self, command: str, payload: bytes) -> None:
         """Send `command`, which ends in its comma or space, with a binary block; then check it."""
-        if not self._in_step:
-            self.recover()
+        with self._shared.lock:
+            self._upload(command, payload)
+
+    def _upload(self, command: str, payload: bytes) -> None:
+        self._get_in_step()
         self._in_step = False
         link = self.link
         reply: Future[str] = Future()

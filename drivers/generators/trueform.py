@@ -57,7 +57,9 @@ class Trueform(ScpiDriver):
         self._require_dark()
         self._on, self._wanted, self.holding_v = False, None, None
         # An error left in the queue is no reason to doubt the read-back.
-        on, _ = self.query_with_error(f"{self._output} 0;{self._output}?", FLAG)
+        on, error = self.query_with_error(f"{self._output} 0;{self._output}?", FLAG)
+        if self._ready and self._reports(error):
+            self._pass_on(error)  # It may be the other channel's.
         if is_on(on):
             raise self.fault("its output is still on")
 

@@ -10,6 +10,7 @@ from ..roles import Connection, Role
 from .config import TWINS, Label, SimConfig
 from .optics.fading import Fading
 from .optics.path import Path
+from .twins.keysight_33500b import TwoChannelTwin
 from .twins.laser import LaserTwin
 from .twins.pm100 import LaserMeterTwin
 from .wire.servers import serve
@@ -38,6 +39,9 @@ class SimBench:
         self.path = Path(self.config)
         self._twins: dict[Role, Twin] = {}
         self._servers = ExitStack()
+        self._two_channels = (
+            TwoChannelTwin(self.config, self.path) if config and config.two_channels else None
+        )
         self.laser: LaserTwin = self._make("laser", recording)
         self.attenuator: Twin | None = self._make("attenuator", recording)
         self.detector: Twin = self._make("detector", recording)
@@ -52,19 +56,30 @@ class SimBench:
         if (name := getattr(self.config, role)) is None:
             return None
         kind = pkgutil.resolve_name(f"fsoharq.drivers.sim.twins.{TWINS[role][name]}")
-        twin = self._twins[role] = kind(self.config, self.path)
+        if self._two_channels and role in ("generator", "attenuator"):
+            twin = self._two_channels if role == "generator" else self._two_channels.second
+        else:
+            twin = kind(self.config, self.path)
+        self._twins[role] = twin
         twin.recording = recording
         return twin
 
     def __enter__(self) -> Self:
         connections = {}
         with ExitStack() as servers:
+            addresses: dict[Twin, str] = {}
             for role, twin in self._twins.items():
-                server = serve(twin)
-                servers.callback(server.close)
+                both = self._two_channels
+                instrument = both if both and twin is both.second else twin
+                if instrument not in addresses:
+                    server = serve(instrument)
+                    servers.callback(server.close)
+                    addresses[instrument] = server.address
                 driver, timeout_s = getattr(self.config, role), self.config.timeout_s
                 options = getattr(twin, "label_options", {})
-                connections[role] = Connection(role, driver, server.address, timeout_s, options)
+                connections[role] = Connection(
+                    role, driver, addresses[instrument], timeout_s, options
+                )
             meter = LaserMeterTwin(self.config, self.path)
             meter.recording = False
             servers.callback((at_laser := TcpServer(meter)).close)

@@ -117,6 +117,8 @@ class SimConfig:
     """A mean of light P over a time T has P/T times this variance: hν·F/η, with an APD's F."""
     rin_db: float | None = None
     """The laser's relative intensity noise, in dB/Hz."""
+    two_channels: bool = False
+    """The generator and the voltage-driven attenuator are two channels of one 33522B."""
 
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():
@@ -130,6 +132,11 @@ class SimConfig:
             raise InputError(
                 f"A simulated range attenuator goes with the attenuator {_BY_VOLTAGE}, "
                 f"not {self.attenuator}."
+            )
+        if self.two_channels and not self.generator == self.attenuator == _BY_VOLTAGE:
+            raise InputError(
+                f"Two channels of one generator need both the generator and the attenuator to be "
+                f"{_BY_VOLTAGE}."
             )
         if self.detector == "thorlabs-pm100" and (
             self.hum_v or self.inverting or self.shot_noise_j or self.rin_db is not None

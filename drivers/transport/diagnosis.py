@@ -3,11 +3,10 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -95,15 +94,6 @@ def likely_causes(connection: Connection, problem: str) -> list[str]:
     if bus == "GPIB":
         return [] if _has_gpib() else [_NO_GPIB]
     return [*causes, *_usb_causes(address, problem)] if bus == "USB" else causes
-
-
-def clashes(connections: Iterable[Connection]) -> Iterator[tuple[Connection, Connection]]:
-    """Pairs of roles on one USB instrument, which only a vendor's VISA can open twice at once."""
-    on_usb = [each for each in connections if bus_of(each.address) == "USB"]
-    for first, second in combinations(on_usb, 2):
-        with suppress(Exception):  # A library that will not load has been reported already.
-            if first.address.lower() == second.address.lower() and not _vendors_visa():
-                yield first, second
 
 
 def _vendors_visa() -> bool:

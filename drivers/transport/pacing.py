@@ -10,7 +10,7 @@ from .addresses import canonical
 
 
 class Pace:
-    """One for each instrument, since two roles may share it, each on its own link and thread."""
+    """One for each instrument, whichever link or thread sends to it."""
 
     def __init__(self) -> None:
         self._turn = threading.Lock()

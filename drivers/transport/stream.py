@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
 
 from ...errors import InstrumentError
 from ..roles import Connection
@@ -39,6 +40,10 @@ class Link(ABC):
         self._echoes = self._telnet = False
         self._unechoed = ""
         self._pace = pace_of(connection) if connection.gap_s else None
+
+    def set_gap(self, gap_s: float) -> None:
+        self.connection = replace(self.connection, gap_s=gap_s)
+        self._pace = pace_of(self.connection) if gap_s else None
 
     def _paced(self) -> AbstractContextManager[None]:
         return self._pace.after(self.connection.gap_s) if self._pace else nullcontext()

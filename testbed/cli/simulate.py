@@ -72,6 +72,9 @@ def sim(
     rin: Annotated[
         float | None, typer.Option(metavar="DB_PER_HZ", help="The laser's intensity noise.")
     ] = None,
+    two_channels: Annotated[
+        bool, typer.Option("--two-channels", help="One 33522B is both generator and attenuator.")
+    ] = False,
 ) -> None:
     """Serve a simulated bench on this computer until stopped.
 
@@ -101,7 +104,7 @@ def sim(
     impaired = [each for each in impairments.items() if each[1]]
     if detector is None:
         detector = "keysight-infiniivision" if generator or impaired else "thorlabs-pm100"
-    added = [each for each in (generator, range_attenuator, *impaired) if each]
+    added = [each for each in (generator, range_attenuator, two_channels, *impaired) if each]
     # The same command gives the same instruments, so that a run on them can be resumed.
     same = repr(
         (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed, *added)
@@ -121,6 +124,7 @@ def sim(
         transport=transport,
         generator=generator,
         range_attenuator=range_attenuator,
+        two_channels=two_channels,
         **impairments,
     )
     calibration_path = simulated.refuse_real_files(bench)

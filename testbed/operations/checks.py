@@ -12,7 +12,7 @@ from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identi
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...drivers.transport.diagnosis import clashes, likely_causes
+from ...drivers.transport.diagnosis import likely_causes
 from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
@@ -202,10 +202,6 @@ def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
             # The other instruments are that run's too, and must not be moved under it.
             return [_unreachable(connection, error)]
         stop.check()
-    for first, second in clashes(bench.connections.values()):
-        detail = f"is on the {first.role}'s USB instrument, which can be opened only once at a time"
-        remedy = "Connect that instrument by the network, or install a vendor's VISA."
-        findings.append(Finding(second.role, "failed", detail, remedy))
     limits_w = bench.launch_limits_w(stored)
     key = min(limits_w, key=lambda name: limits_w[name])
     detail = f"at most {units.show(limits_w[key], 'W')} may be launched, set by {key}"

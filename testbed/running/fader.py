@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from ...calibration import AttenuatorCurve
 from ...drivers.rig import Rig
-from ...drivers.transport.addresses import canonical
 from ...errors import InstrumentError
 
 _WORTH_A_THREAD_S = 5e-4  # A quicker exchange is over before another thread has woken.
@@ -30,10 +29,7 @@ class Fader:
         assert rig.attenuator is not None
         self._rig, self._attenuator = rig, rig.attenuator
         self._curve, self._headroom_db, self._least_wait_s = curve, headroom_db, wait_s
-        # Two queries at once to one mainframe would discard each other's replies.
-        shared = canonical(rig.attenuator.connection.address) == canonical(
-            rig.laser.connection.address
-        )
+        shared = getattr(rig.attenuator, "shares_link", False)  # which takes one exchange at a time
         worth = curve.move_s > _WORTH_A_THREAD_S and not shared
         self._thread = ThreadPoolExecutor(1) if worth else None
         self._moving: Future[None] | None = None

@@ -1,6 +1,6 @@
-"""A Keysight 33511B, whose output goes to a modulator or to a voltage-driven attenuator.
+"""A Keysight 33511B on a modulator or a voltage-driven attenuator, or a 33522B on both.
 
-Both have a high impedance, so they see twice the voltage that is shown for a load of 50 Ω.
+Each has a high impedance, so it sees twice the voltage that is shown for a load of 50 Ω.
 """
 
 import math
@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..config import SimConfig
+from ..optics.path import Path
 from ..wire.faults import READING, SETTING
 from ..wire.scpi import (
     CONFLICT,
@@ -23,8 +25,8 @@ from ..wire.scpi import (
     block,
     number,
 )
+from ..wire.twin import Parsed
 
-_SOURCE, _OUTPUT = "[SOURce[1]:]", "OUTPut[1]"
 _MODES = ("BURSt", "SWEep", "AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM")
 _VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}
 _LEVELS = ("offset", "amplitude", "low", "high")
@@ -41,6 +43,7 @@ _NO_SUCH_WAVEFORM = (785, "Specified arb waveform does not exist")
 class Keysight33500bTwin(ScpiTwin):
     model = "33511B"
     number_format = "+.13E"
+    source, output = "[SOURce[1]:]", "OUTPut[1]"
 
     peak_v = 0.0
     """The most that the load has ever seen, of either sign."""
@@ -61,32 +64,33 @@ class Keysight33500bTwin(ScpiTwin):
 
     def build(self) -> None:
         super().build()
-        self.switch(f"{_OUTPUT}[:STATe]", "on", False)
-        self.setting(f"{_OUTPUT}:LOAD", "load", 50.0, self._load, "{:+.15E}".format)
-        self.choice(f"{_OUTPUT}:POLarity", "polarity", "NORMal", "INVerted")
-        self.choice(f"{_OUTPUT}:MODE", "gate", "NORMal", "GATed")
-        self.choice(f"{_SOURCE}FUNCtion", "function", "SINusoid", "SQUare", "DC", "ARB")
-        self.numeric(f"{_SOURCE}FREQuency", "frequency", 1e3, 1e-6, 20e6, {"HZ": 1, "KHZ": 1e3})
-        self.numeric(f"{_SOURCE}VOLTage", "amplitude", 0.1, 1e-3, 20, _VOLTS)
-        self.numeric(f"{_SOURCE}VOLTage:OFFSet", "offset", 0, -10, 10, _VOLTS)
-        self.add(f"{_SOURCE}VOLTage:OFFSet?", lambda _: f"{self.state['offset']:+.13E}", READING)
-        self.choice(f"{_SOURCE}VOLTage:UNIT", "unit", "VPP", "VRMS")
-        self.numeric(f"{_SOURCE}VOLTage:LIMit:LOW", "low", -5, -10, 10, _VOLTS)
-        self.numeric(f"{_SOURCE}VOLTage:LIMit:HIGH", "high", 5, -10, 10, _VOLTS)
-        self.switch(f"{_SOURCE}VOLTage:LIMit:STATe", "limited", False)
-        self.switch(f"{_SOURCE}VOLTage:RANGe:AUTO", "autorange", True)
+        source, output = self.source, self.output
+        self.switch(f"{output}[:STATe]", "on", False)
+        self.setting(f"{output}:LOAD", "load", 50.0, self._load, "{:+.15E}".format)
+        self.choice(f"{output}:POLarity", "polarity", "NORMal", "INVerted")
+        self.choice(f"{output}:MODE", "gate", "NORMal", "GATed")
+        self.choice(f"{source}FUNCtion", "function", "SINusoid", "SQUare", "DC", "ARB")
+        self.numeric(f"{source}FREQuency", "frequency", 1e3, 1e-6, 20e6, {"HZ": 1, "KHZ": 1e3})
+        self.numeric(f"{source}VOLTage", "amplitude", 0.1, 1e-3, 20, _VOLTS)
+        self.numeric(f"{source}VOLTage:OFFSet", "offset", 0, -10, 10, _VOLTS)
+        self.add(f"{source}VOLTage:OFFSet?", lambda _: f"{self.state['offset']:+.13E}", READING)
+        self.choice(f"{source}VOLTage:UNIT", "unit", "VPP", "VRMS")
+        self.numeric(f"{source}VOLTage:LIMit:LOW", "low", -5, -10, 10, _VOLTS)
+        self.numeric(f"{source}VOLTage:LIMit:HIGH", "high", 5, -10, 10, _VOLTS)
+        self.switch(f"{source}VOLTage:LIMit:STATe", "limited", False)
+        self.switch(f"{source}VOLTage:RANGe:AUTO", "autorange", True)
         for mode in _MODES:
-            self.switch(f"{_SOURCE}{mode}:STATe", mode, False)
-        arb, data = f"{_SOURCE}FUNCtion:ARBitrary", f"{_SOURCE}DATA"
+            self.switch(f"{source}{mode}:STATe", mode, False)
+        arb, data = f"{source}FUNCtion:ARBitrary", f"{source}DATA"
         self.setting(arb, "waveform", _BUILT_IN, self._known, '"{}"'.format)
         self.numeric(f"{arb}:SRATe", "rate", 40e3, 1e-6, 160e6)
         self.choice(f"{arb}:FILTer", "filter", "STEP", "NORMal", "OFF")
         self.choice(f"{arb}:ADVance", "advance", "SRATe", "TRIGger")
-        if self.model[4] in "02":  # A second channel, of which only its hold on the first is here.
-            self.choice(f"{_SOURCE}COMBine:FEED", "feed", "NONE", "CH2")
-            self.choice(f"{_SOURCE}TRACk", "track", "OFF", "ON", "INVerted")
-            self.switch(f"{_SOURCE}VOLTage:COUPle[:STATe]", "voltages coupled", False)
-            self.switch(f"{_SOURCE}RATE:COUPle[:STATe]", "rates coupled", False)
+        if self.model[4] in "02":  # Of the channels' couplings, only the feed has any effect.
+            self.choice(f"{source}COMBine:FEED", "feed", "NONE", "CH1", "CH2")
+            self.choice(f"{source}TRACk", "track", "OFF", "ON", "INVerted")
+            self.switch(f"{source}VOLTage:COUPle[:STATe]", "voltages coupled", False)
+            self.switch(f"{source}RATE:COUPle[:STATe]", "rates coupled", False)
         self.choice("FORMat:BORDer", "order", "NORMal", "SWAPped")
         self.add(f"{data}:ARBitrary:DAC", self._store, SETTING)
         self.add(f"{data}:VOLatile:CLEar", self._clear_memory, SETTING)
@@ -249,3 +253,32 @@ class VoltageDrivenTwin(Keysight33500bTwin):
 
     def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
         self.path.voltage.follow(volts, rate_hz)
+
+
+class SecondChannelTwin(VoltageDrivenTwin):
+    """Channel 2 of a `TwoChannelTwin`, which parses its commands and keeps its errors."""
+
+    model = "33522B"
+    source, output = "SOURce2:", "OUTPut2"
+    label_options: ClassVar[dict[str, Any]] = VoltageDrivenTwin.label_options | {"channel": 2}
+
+
+class TwoChannelTwin(GeneratorTwin):
+    """A 33522B, with the modulator on channel 1 and the attenuator on channel 2."""
+
+    model = "33522B"
+
+    def __init__(self, config: SimConfig, path: Path) -> None:
+        super().__init__(config, path)
+        second = self.second = SecondChannelTwin(config, path)
+        second.received, second.received_at = self.received, self.received_at
+        second.errors, second.faults = self.errors, self.faults
+        self._table += [each for each in second._table if re.match(r"(SOUR|OUTP)\S*2", each[0])]
+
+    def parse(self, message: str) -> Parsed:
+        self.second.state["order"] = self.state["order"]  # The byte order is the instrument's.
+        return super().parse(message)
+
+    def reset(self) -> None:
+        super().reset()
+        self.second.reset()
