@@ -153,15 +153,20 @@ class Trueform(ScpiDriver):
         assert self._wanted is not None
         source, (function, offset_v) = self._source, self._wanted
         holding_v, self.holding_v = self.holding_v, None
-        state = f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;*OPC?"
-        output, load, shape, offset, _, error = self.query_with_error(
-            commands + state, FLAG, NUMBER, WORD, NUMBER, INTEGER
+        state = (
+            f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;"
+            f"{source}:VOLT:RANG:AUTO?;*OPC?"
+        )
+        output, load, shape, offset, autorange, _, error = self.query_with_error(
+            commands + state, FLAG, NUMBER, WORD, NUMBER, FLAG, INTEGER
         )
         reported = f", and it reports the error {error}" if self._reports(error) else ""
         # Any of these may mean a reset or a hand on the panel, so nothing else is trusted either.
         was_ready, self._ready = self._ready, False
         if on is not None and is_on(output) != on:
             raise self.fault(f"its output is {'off' if on else 'on'}, unasked{reported}")
+        if is_on(autorange):  # the one sign of a reset that came while the output was off
+            raise self.fault("has been reset, or its autoranging was switched on")
         self._check_load(load)
         if shape.upper() != function:
             raise self.fault(f"its function reads back as {shape}, not {function}{reported}")

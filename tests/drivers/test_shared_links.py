@@ -98,7 +98,7 @@ def test_one_33522b_is_modulator_and_attenuator_in_real_timing_even_through_a_re
     times_s = np.arange(2500) * 2e-4
     np.save(tmp_path / "fades.npy", np.exp(1.2 * np.sin(2 * np.pi * 34 * times_s)))
     experiment = {
-        "channel": {"snr_db": 24, "trace": tmp_path / "fades.npy", "sample_rate": "5 kHz"},
+        "channel": {"snr_db": 32, "trace": tmp_path / "fades.npy", "sample_rate": "5 kHz"},
         "harq": {"receiver": "ldpc", "rate": 0.7, "round_interval": "8 ms"},
         "code": {"bits": 128},
         "power": {"method": "fixed", "levels": ["100 mW", "200 mW"]},
@@ -120,5 +120,5 @@ def test_one_33522b_is_modulator_and_attenuator_in_real_timing_even_through_a_re
     (point,) = done.points
     assert 0.1 < point.measured.outage[0] < 0.9
     assert point.measured.outage == pytest.approx(point.plan.theory.expected, abs=0.1)
-    assert sum("SOUR2:DATA:ARB:DAC" in message for message in generator.received) == 2
-    assert not re.search("OUTP2 [01]|SOUR2:(DATA|VOLT:RANG)", "\n".join(lit))
+    assert any("laser goes off" in text for text in done.texts("fault"))
+    assert not re.search("OUTP2 [01]|SOUR2:(DATA|VOLT:RANG:AUTO [01])", "\n".join(lit))

@@ -218,7 +218,7 @@ def test_an_attenuators_drive_is_set_up_again_only_in_the_dark(rig_of_twins, pla
     sim.attenuator.received.pop()
     sim.attenuator.received_at.pop()
     guard.retry(drive, give)
-    assert not re.search("OUTP1 [01]|DAC|VOL:CLE|RANG", sent_while_lit(sim))
+    assert not re.search("OUTP1 [01]|DAC|VOL:CLE|RANG:AUTO [01]", sent_while_lit(sim))
     assert (sim.laser.on, sim.attenuator.on) == (True, True)
     assert sim.laser.setpoint_a == pytest.approx(0.2, abs=1e-4)
     assert sim.attenuator.state["function"] == ("ARB" if playing else "DC")
