@@ -25,7 +25,8 @@ def commit(folder: Path = Path(__file__).parent) -> str | None:
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         ).stdout.splitlines()
         if (head := lines[0].split()[-1]).isalnum():
-            return head.decode() + ".dirty" * any(not line.startswith(b"#") for line in lines)
+            modified = any(not line.startswith(b"#") for line in lines)
+            return f"{head.decode()}.dirty" if modified else head.decode()
     return None
 
 

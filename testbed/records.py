@@ -44,7 +44,7 @@ class Packet(NamedTuple):
     fade
         z as drawn, for the first round; None where the path fades by itself.
     weight, stratum
-        As the sampling drew it. The weight undoes the sampling's choice of fades.
+        As the sampling drew it. The weight is the importance-sampling weight.
     clipped
         1 if a fade lay above the attenuator's range, -1 if below it, and otherwise 0.
     time_s
@@ -70,7 +70,7 @@ class Packet(NamedTuple):
 
 
 class DecoderMetrics(NamedTuple):
-    """One round of a coded packet. What a frame too faint to find cannot tell is None."""
+    """One round of a coded packet. A metric that needs frame synchronisation is None without it."""
 
     round: int  # from 1
     version: int | None  # of redundancy
@@ -177,13 +177,15 @@ class Counts:
 
 @dataclass(frozen=True)
 class Planning:
+    """Progress of the theory that is computed before the laser is enabled, in points."""
+
     done: int
     total: int
 
 
 @dataclass(frozen=True)
 class Briefing:
-    """What the operator is told before there is light."""
+    """What the operator is told before the laser is enabled."""
 
     points: int
     packets: int

@@ -8,13 +8,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...arguments import typed
 from ...core.channel.catalogue import parameters_of
 from ...core.channel.correlation import coherence_lag, correlation_length
 from ...core.channel.gamma_gamma import Channel
 from ...core.channel.model import Model
 from ...core.channel.quality import drift_of, noise_floor, shares_of
-from ...errors import InputError
+from ...errors import InputError, typed
 from ..tables.trace import Trace
 from .health import range_warnings
 from .likelihood import Floats, Likelihood, histogram_of, log_unit_level, shapes_of

@@ -30,7 +30,7 @@ _Current = PlainValidator(quantity("A", 1e-4, 100))
 _Seconds = PlainValidator(quantity("s", 0, 3600))
 _Volts = Annotated[float | None, PlainValidator(quantity("V", -10, 10))]
 _IDLE_COHERENCE_TIMES = 5
-_MOST_MESSAGES = 100  # between two of the watchdog's heartbeats, as when a scope seeks its range
+_MOST_MESSAGES = 100  # between two of the watchdog's heartbeats, as when a scope autoranges
 
 
 class InstrumentTable(Table):
@@ -79,14 +79,14 @@ class LaserTable(InstrumentTable):
     hang_timeout_s: Annotated[float | None, PlainValidator(quantity("s", 1, 3600))] = Field(
         default=None,
         alias="hang_timeout",
-        description="The silence that the watchdog takes for a hang.",
+        description="How long the watchdog waits for a heartbeat before it switches off.",
     )
 
 
 class AttenuatorTable(InstrumentTable):
     max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
     headroom_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 60))] = Field(
-        default=None, alias="headroom", description="The attenuation that stands for no fade."
+        default=None, alias="headroom", description="The attenuation when there is no fade."
     )
     settle_s: Annotated[float, _Seconds] = Field(
         default=0.0, alias="settle", description="The least wait after a move."
@@ -284,7 +284,7 @@ class Bench:
             ),
         }
         for key, (now, then) in stated.items():
-            # Launch power was reckoned from these two, so a correction to either changes it.
+            # Launch power was calculated from these two, so a correction to either changes it.
             if now is not None and then is not None and abs(now - then) > 0.005 * max(abs(then), 1):
                 raise Refused(
                     f"{key} is {now:g} in the bench file, but {then:.4g} in the calibration. "
@@ -359,4 +359,6 @@ def load_bench(source: BenchSource) -> Bench:
     """
     if isinstance(source, Bench):
         return source
-    return parse_bench(read_settings(Path(source)), Path(source))
+    if not (text := read_settings(Path(source))).strip():
+        raise InputError(f"{source} is empty. Was it saved?")
+    return parse_bench(text, Path(source))

@@ -15,7 +15,7 @@ from ...errors import InputError
 from .own import OWN, built_in_or_offered
 from .toml import BadKey, Check, Table, number, one_or_many, quantity, whole
 
-_READING = (
+_TRACE_OPTIONS = (
     "column",
     "unit",
     "sample_rate",
@@ -32,8 +32,8 @@ MODEL_KEYS: dict[str, tuple[str, ...]] = {
     "lognormal": ("sigma", "xi"),
     "exponentiated-weibull": ("alpha", "beta", "xi"),
     "fisher-snedecor": ("a", "b", "xi"),
-    "recording": ("trace", *_READING),
-    "recording-tail": ("trace", *_READING),
+    "recording": ("trace", *_TRACE_OPTIONS),
+    "recording-tail": ("trace", *_TRACE_OPTIONS),
 }
 
 
@@ -67,7 +67,7 @@ class ChannelTable(Table):
     model: Annotated[
         ModelName, PlainValidator(built_in_or_offered("channel.model", *get_args(ModelName)))
     ] = Field(
-        default="gamma-gamma", description="The law of the fades. With a trace, it is recording."
+        default="gamma-gamma", description="The fades' distribution. With a trace, it is recording."
     )
     alpha: Annotated[float, PlainValidator(_shape())] = Field(
         default=2.296, description="Large-scale turbulence α, or Weibull's. Smaller is stronger."
@@ -123,7 +123,7 @@ class ChannelTable(Table):
     decimal: StrictStr | None = Field(default=None, description="The recording's decimal mark.")
     sheet: StrictStr | None = Field(default=None, description="The sheet of a workbook.")
     skip_lines: Annotated[int, PlainValidator(whole(0, 1_000_000))] = Field(
-        default=0, description="Lines to pass over at the top of the recording."
+        default=0, description="Lines to skip at the top of the recording."
     )
     skip_bad_rows: StrictBool = Field(
         default=False, description="Leave out rows that hold no number."
@@ -131,32 +131,34 @@ class ChannelTable(Table):
 
     @property
     def kind(self) -> ModelName:
-        """The model in force: a trace implies "recording" where none is named."""
+        """The model that is used: a trace implies "recording" where none is named."""
         return "recording" if self.trace is not None and "model" not in self.given() else self.model
 
     def reading_options(self) -> dict[str, Any]:
         """The arguments of `read_trace` that the file gave."""
         fields = type(self).model_fields
-        names = (name for name in self.model_fields_set if (fields[name].alias or name) in _READING)
+        names = (
+            name for name in self.model_fields_set if (fields[name].alias or name) in _TRACE_OPTIONS
+        )
         return {name: getattr(self, name) for name in names}
 
     def check(self) -> None:
         kind, given = self.kind, self.given()
         keys = MODEL_KEYS.get(kind, ())
-        for key in sorted(given - {*keys, *COMMON_KEYS}):
+        if unused := given - {*keys, *COMMON_KEYS}:
+            key = min(unused)
             if "trace" in keys:
                 raise BadKey(key, "the trace is the channel; give one or the other")
             if key == "trace":
                 raise BadKey(key, f"needs model recording or recording-tail, not {kind}")
-            if key in _READING:
+            if key in _TRACE_OPTIONS:
                 raise BadKey(key, "applies to a recording, but there is no trace")
             owner = next(name for name, its in MODEL_KEYS.items() if key in its)
             raise BadKey(
                 key, f'belongs to model = "{owner}"; {kind} takes {", ".join(keys) or "none"}'
             )
-        if kind != "gamma-gamma":
-            for key in sorted(set(keys) - given - {"xi", *_READING}):
-                raise BadKey(key, f"missing; model {kind} needs it")
+        if kind != "gamma-gamma" and (missing := set(keys) - given - {"xi", *_TRACE_OPTIONS}):
+            raise BadKey(min(missing), f"missing; model {kind} needs it")
         if kind in MODELS:
             try:
                 self._model({})
@@ -173,9 +175,10 @@ class ChannelTable(Table):
     def check_link(self, derives: Mapping[str, str]) -> None:
         """Refuse a [link] that sets what this table does. `derives` is `LinkTable.derives()`."""
         for derived, key in derives.items():
-            rivals = {derived, "trace"} if derived in ("alpha", "beta", "xi") else {derived}
-            for rival in sorted(rivals & self.given()):
-                raise BadKey(f"channel.{rival}", f"link.{key} sets {derived} too; give one form")
+            same = {derived, "trace"} if derived in ("alpha", "beta", "xi") else {derived}
+            if conflicting := same & self.given():
+                why = f"link.{key} sets {derived} too; give one form"
+                raise BadKey(f"channel.{min(conflicting)}", why)
             if derived == "alpha" and self.kind not in ("gamma-gamma", OWN):
                 raise BadKey("channel.model", f"link.{key} gives gamma-gamma; give one form")
 
@@ -187,7 +190,7 @@ class ChannelTable(Table):
             return False
 
     def load(self, folder: Path, derived: Mapping[str, float]) -> tuple[Fading, tuple[str, ...]]:
-        """The channel, and what the reader of its recording had to say.
+        """The channel, and any notes from reading its recording.
 
         `folder` is the experiment's, and `derived` holds what its [link] sets.
         """
@@ -203,4 +206,5 @@ class ChannelTable(Table):
             return make(trace), trace.notes
         except InputError as error:
             hint = " Each option is a key of [channel]: --sample-rate is sample_rate."
-            raise InputError(f"channel.trace: {error}{hint * (' --' in str(error))}") from None
+            names_option = " --" in str(error)
+            raise InputError(f"channel.trace: {error}{hint if names_option else ''}") from None

@@ -17,12 +17,12 @@ class CodeTable(Table):
         default="auto", description="auto takes the fewest levels whose code rate is at most 3/4."
     )
     symbol_rate_hz: Annotated[float, PlainValidator(quantity("Hz", 1, 1e11))] = Field(
-        default=1e6, alias="symbol_rate", description="Symbols a second on the light."
+        default=1e6, alias="symbol_rate", description="Symbols a second at the modulator."
     )
     noise: Annotated[Noise, PlainValidator(choice(*get_args(Noise)))] = Field(
         default="added",
-        description="added tops each capture's noise up to the SNR. bench adds none, and dims the "
-        "light until the bench's own noise gives it.",
+        description="added adds noise to each capture to reach the SNR. bench adds none, and "
+        "attenuates the light until the bench's own noise gives that SNR.",
     )
     codec: Annotated[Literal["ldpc"], PlainValidator(built_in_or_offered("code.codec", "ldpc"))] = (
         Field(default="ldpc", description="The error-correcting code: 5G NR LDPC, or a plug-in's.")

@@ -59,7 +59,7 @@ def offered(key: str) -> tuple[str, ...]:
 
 
 def plug_in(key: str, name: str) -> Any:
-    """The object behind a name that `offered` gave."""
+    """Load the plug-in of a name that `offered` gave."""
     if name == OWN:
         kind = KINDS[key][0]
         raise InputError(

@@ -11,7 +11,7 @@ from .toml import BadKey, Table, choice, number, quantity
 
 _Length = Annotated[float | None, PlainValidator(quantity("m", 1e-6, 1e9))]
 
-# Each of these keys asks for some quantities, needs some other keys, and may use a few more.
+# For each of these keys: the quantities that it derives, the keys that it needs, and optional ones.
 _PARTS = {
     "cn2": (("alpha", "beta", "rytov_variance"), ("distance", "wavelength", "aperture"), ("wave",)),
     "jitter": (("xi",), ("aperture", "beam_radius"), ()),
@@ -22,7 +22,7 @@ _PARTS = {
     ),
 }
 _ALSO_NEEDS = {"attenuation": ("distance",), "visibility": ("distance", "wavelength")}
-# Stand-ins for the keys of a part that was not asked for. Nothing reported depends on them.
+# Placeholders for the keys of a part that was not given. Nothing reported depends on them.
 _UNUSED = Link(
     distance_m=1e3,
     wavelength_m=1e-6,
@@ -56,10 +56,10 @@ class LinkTable(Table):
     jitter_m: Annotated[float | None, PlainValidator(quantity("m", 0, 1e6))] = Field(
         default=None,
         alias="jitter",
-        description="Deviation of the beam's offset on each axis. Sets ξ.",
+        description="Standard deviation of the beam's offset on each axis. Sets ξ.",
     )
     attenuation_db_per_km: Annotated[float | None, PlainValidator(quantity("dB/km", 0, 1000))] = (
-        Field(default=None, alias="attenuation", description="The air's loss.")
+        Field(default=None, alias="attenuation", description="Atmospheric attenuation.")
     )
     visibility_m: _Length = Field(
         default=None, alias="visibility", description="In place of attenuation."
@@ -68,7 +68,9 @@ class LinkTable(Table):
         Field(default=None, alias="responsivity", description="Of the link's photodiode.")
     )
     noise_a: Annotated[float | None, PlainValidator(quantity("A", 1e-24, 1))] = Field(
-        default=None, alias="noise", description="Deviation of the noise current. Sets the SNR."
+        default=None,
+        alias="noise",
+        description="Standard deviation of the noise current. Sets the SNR.",
     )
 
     def check(self) -> None:
@@ -77,17 +79,18 @@ class LinkTable(Table):
             raise BadKey("visibility", "it sets the attenuation; give one or the other")
         asked = [key for key in _PARTS if key in given]
         used = {*asked, *(key for part in asked for key in (*_PARTS[part][1], *_PARTS[part][2]))}
-        for key in sorted(given - used):
+        if unused := given - used:
+            key = min(unused)
             parts = [part for part, (_, needs, uses) in _PARTS.items() if key in needs + uses]
             raise BadKey(key, f"has no effect without {' or '.join(parts)}")
         needs = {key: _PARTS[key][1] for key in asked} | _ALSO_NEEDS
         for key in sorted(given & needs.keys()):
-            for needed in sorted(set(needs[key]) - given):
-                raise BadKey(needed, f"missing; {key} needs it")
+            if missing := set(needs[key]) - given:
+                raise BadKey(min(missing), f"missing; {key} needs it")
         self.derived()
 
     def derives(self) -> dict[str, str]:
-        """Each quantity that the link sets, with the key that asks for it."""
+        """Each quantity that the link sets, with the key that it is derived from."""
         return {name: key for key in _PARTS if key in self.given() for name in _PARTS[key][0]}
 
     def derived(self) -> dict[str, float]:

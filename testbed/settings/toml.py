@@ -20,6 +20,7 @@ MAX_FILE_BYTES = 1_000_000
 _MAX_KEY_PARTS = 16  # The parser's memory grows with the square of a key's parts.
 _KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _LONG_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{_MAX_KEY_PARTS}}}")
+_PLAIN_NUMBER = re.compile(r"[+-]?[\d.]++([eE][+-]?\d+)?")
 _MAX_QUOTED = 400
 _WORDING = {  # for pydantic's own errors
     "missing": "missing, and it has no default",
@@ -87,32 +88,33 @@ class Table(BaseModel):
         """Raise `BadKey` where keys contradict each other."""
 
 
-def _checking(rule: errors.Rule, normalise: Check) -> Check:
+def _checked(rule: errors.Rule, value: object, written: object) -> Any:
+    """`value` is what `written` stands for."""
+    if rule.accepts(value):
+        return value
+    quoted = isinstance(written, str) and _PLAIN_NUMBER.fullmatch(written.strip())
+    hint = "; write a plain number without quotes" if quoted and "number" in rule.expected else ""
+    raise ValueError(f"expected {rule.expected}, not {written!r}{hint}")
+
+
+def number(low: float, high: float) -> Check:
+    return lambda value: float(_checked(errors.number(low, high), value, value))
+
+
+def whole(low: int, high: int) -> Check:
     def check(value: object) -> Any:
-        if not rule.accepts(normal := normalise(value)):
-            raise ValueError(f"expected {rule.expected}, not {value!r}")
-        return normal
+        integer = int(value) if isinstance(value, float) and value.is_integer() else value
+        return _checked(errors.whole(low, high), integer, value)  # 1e6 is a float in TOML.
 
     return check
 
 
-def number(low: float, high: float) -> Check:
-    check = _checking(errors.number(low, high), lambda value: value)
-    return lambda value: float(check(value))
-
-
-def whole(low: int, high: int) -> Check:
-    return _checking(  # 1e6 is a float in TOML
-        errors.whole(low, high),
-        lambda value: int(value) if isinstance(value, float) and value.is_integer() else value,
-    )
-
-
 def choice(*names: str) -> Check:
-    return _checking(
-        errors.one_of(*names),
-        lambda value: value.strip().lower() if isinstance(value, str) else None,
-    )
+    def check(value: object) -> Any:
+        name = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
+        return _checked(errors.one_of(*names), name.strip().lower(), value)
+
+    return check
 
 
 def quantity(unit: str, low: float, high: float = math.inf) -> Check:
@@ -152,24 +154,27 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{source}: its lists or tables are nested too deeply.") from None
     except ValueError as error:
-        if invisible := _invisible(text, str(error)):
-            raise InputError(
-                f"{source} is not valid TOML: {error}. There is an invisible {invisible} there, as "
-                "text copied from a web page or a PDF may have. Type that line again."
-            ) from None
-        raise InputError(
-            f"{source} is not valid TOML: {error}. Text, and any value with a unit, goes in "
-            'straight quotes (peak = "350 mW"), and a Windows path in single ones.'
-        ) from None
+        raise InputError(f"{source} is not valid TOML: {error}. {_advice(text, error)}") from None
 
 
-def _invisible(text: str, error: str) -> str | None:
-    """The name of the character that the parser stopped at, if an editor would not show it."""
-    if not (place := re.search(r"line (\d+), column (\d+)", error)):
-        return None
-    sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
-    hidden = not sign.isascii() and unicodedata.category(sign) in ("Zs", "Cf")
-    return unicodedata.name(sign).lower() if hidden else None
+def _advice(text: str, error: ValueError) -> str:
+    """What is likely to be wrong at the place where the parser stopped."""
+    usual = (
+        'Text, and any value with a unit, goes in straight quotes (peak = "350 mW"), and a Windows '
+        "path in single ones."
+    )
+    if not (place := re.search(r"line (\d+), column (\d+)", str(error))):
+        return usual
+    line = text.split("\n")[int(place[1]) - 1]
+    sign = line[int(place[2]) - 1 :][:1]
+    if not sign.isascii() and unicodedata.category(sign) in ("Zs", "Cf"):
+        return (
+            f"There is an invisible {unicodedata.name(sign).lower()} there, as text copied from a "
+            "web page or a PDF may have. Type that line again."
+        )
+    if line.startswith("```"):
+        return "Delete the lines of ```, which were copied with the text."
+    return f"The line is {_shortened(line.strip())!r}. {usual}"
 
 
 def _shortened(text: str) -> str:
@@ -184,7 +189,9 @@ def validate(model: type[M], data: Mapping[str, Any], source: str) -> M:
         problems = {}
         for error in invalid.errors():
             cause = error.get("ctx", {}).get("error")
-            path = [*map(str, error["loc"]), *([cause.key] if isinstance(cause, BadKey) else [])]
+            path = [str(part) for part in error["loc"]]
+            if isinstance(cause, BadKey):
+                path.append(cause.key)
             if error["type"] in _WORDING:
                 cause = _WORDING[error["type"]].format(value=error["input"])
             problems[_shortened(".".join(path))] = _shortened(str(cause or error["msg"].lower()))

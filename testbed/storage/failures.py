@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 
 from ...errors import InputError, StorageError
 
-_NO_ROOM_BYTES = 1 << 16
+_FULL_DISK_BYTES = 1 << 16
 _SHARE = re.compile(r"\\\\(\?\\UNC\\|(?![?.]\\))", re.IGNORECASE)
 
 
@@ -27,26 +27,27 @@ def is_locked(error: Exception) -> bool:
 
 def is_full(path: Path, error: Exception) -> bool:
     if _code(error) in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN):
-        with suppress(OSError):  # These are all that SQLite says when a side file finds no room.
-            return shutil.disk_usage(path.resolve().parent).free < _NO_ROOM_BYTES
-    no_room = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-    return no_room or _code(error) == sqlite3.SQLITE_FULL
+        # These are all that SQLite says when there is no space for its -wal or -shm file.
+        with suppress(OSError):
+            return shutil.disk_usage(path.resolve().parent).free < _FULL_DISK_BYTES
+    no_space = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    return no_space or _code(error) == sqlite3.SQLITE_FULL
 
 
-def obstacle(path: Path, error: Exception) -> str | None:
-    """What stands in the way of a sound file, and what to do about it."""
+def external_cause(path: Path, error: Exception) -> str | None:
+    """Why an undamaged file cannot be used, and what to do about it."""
     if is_locked(error):
         return "another program has locked it, such as a database browser. Close that program"
     return "the disk is full. Make room" if is_full(path, error) else None
 
 
 def unwritable(path: Path, error: Exception) -> StorageError:
-    cause = obstacle(path, error) or getattr(error, "strerror", None) or error
+    cause = external_cause(path, error) or getattr(error, "strerror", None) or error
     return StorageError(f"Cannot write to {path}: {cause}. Every packet stored so far is intact.")
 
 
 def unreadable(path: Path, error: Exception, otherwise: str) -> InputError:
-    cause = obstacle(path, error)
+    cause = external_cause(path, error)
     return InputError(f"Cannot open {path}: {cause}." if cause else f"{path} {otherwise}.")
 
 
@@ -56,7 +57,7 @@ def on_share(resolved: PurePath) -> bool:
 
 
 def refuse_share(path: Path) -> None:
-    """SQLite's log needs memory that its readers share, which a network cannot give."""
+    """SQLite's write-ahead log needs memory that its readers share, which a network cannot give."""
     if on_share(path.resolve()):
         raise InputError(
             f"{path} is on a network share, where a run can be read but not safely written. "

@@ -1,4 +1,4 @@
-"""Telling when a run file has been parted from the `-wal` file that holds its last packets.
+"""Detecting a run file that lacks the `-wal` file with its last packets.
 
 A writer keeps a row in the file's table `writing`, and the row's deletion in the `-wal`. So a row
 with neither writer nor `-wal` is a loss. Earlier releases deleted it only at a leg's end, so it is
@@ -14,8 +14,8 @@ from . import runfile
 
 
 def parted_from_log(path: Path) -> str | None:
-    """A warning if the last packets may be missing. Ask before opening, and only of a run that
-    no process holds. Where the `-wal` is there, this folds it in."""
+    """A warning if the last packets may be missing. Call it before opening, and only of a run that
+    no process holds. Where the `-wal` is there, this checkpoints it."""
     log = Path(f"{path.resolve()}-wal")
     has_log = False
     with suppress(OSError):

@@ -21,17 +21,17 @@ from ...provenance import stamped
 from ..planning.staging import Stage
 from ..records import Counts, Decoded, Event, Packet
 from . import schema
-from .failures import Displaced, obstacle, on_share, refuse_share, unreadable, unwritable
+from .failures import Displaced, external_cause, on_share, refuse_share, unreadable, unwritable
 from .schema import Header
 
 _SYNC_S = 1.0  # A power cut, unlike a kill, can cost what was committed since the last sync.
 _LOCK_WAIT_S = 10.0
 _LIT_LOCK_WAIT_S = 0.5  # The laser must be off within 2 s of another program locking the file.
 _ENDING_LOCK_WAIT_S = 1.0  # Ctrl-C must still end the command within 3 s.
-_CHECK_S = 0.05  # between looks at whether the file is still in its place
+_CHECK_S = 0.05  # between checks that the file is still at its path
 _SYNC_SHARE = 0.01  # of the time
-# Every round has a row of impairments, by which a replay knows the receiver that decoded it.
-_NOTHING_SHOWN = (None,) * len(Impairments._fields)
+# Every round has a row of impairments, from which a replay infers the receiver's version.
+_NO_IMPAIRMENTS = (None,) * len(Impairments._fields)
 _PAGE_BYTES = 1024  # A commit writes two whole pages, so small ones make it cheap.
 _DISPLACED = "was moved, replaced or deleted during the run"
 _ALWAYS_SCANNED_BYTES = 16e6  # about 100,000 packets
@@ -60,8 +60,8 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
     if not path.is_file():
         what = "is a folder" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {what}; expected a run file made by `fsoharq run`.")
-    # Readers too open it for writing where they may: the last to close then folds SQLite's
-    # side files back in, also after a kill, and the run is one file that is safe to copy.
+    # Readers too open it for writing where they may: the last to close then checkpoints the
+    # `-wal`, also after a kill, and the run is one file that is safe to copy.
     options, resolved = "mode=rw", path.resolve()
     if write:
         refuse_share(path)
@@ -240,11 +240,11 @@ class Writer:
         packet: Packet,
         fades: Sequence[float | None] = (),
         decoded: Decoded | None = None,
-        room_bytes: float = 0,
+        budget_bytes: float = 0,
     ) -> int:
         """`fades` are those of a packet whose rounds differ. Its captures are kept if they fit in
-        `room_bytes`. Returns the bytes that they took."""
-        captures = decoded.captures if decoded and room_bytes else ()
+        `budget_bytes`. Returns the bytes that they took."""
+        captures = decoded.captures if decoded and budget_bytes else ()
         size = sum(samples.nbytes for samples, _ in captures)
         db, rounds = self._db, packet.rounds
         key = packet[:2]
@@ -266,20 +266,20 @@ class Writer:
             for j, fade in enumerate(fades[: len(rounds)], 1):
                 schema.insert(db, "fades", *key, j, fade)
             rows = zip_longest(decoded.metrics, decoded.impairments) if decoded else ()
-            for index, (each, shown) in enumerate(rows):
+            for index, (each, measured) in enumerate(rows):
                 schema.insert(db, "receptions", *key, *each)
-                schema.insert(db, "impairments", *key, each.round, *(shown or _NOTHING_SHOWN))
-                if 0 < size <= room_bytes:
+                schema.insert(db, "impairments", *key, each.round, *(measured or _NO_IMPAIRMENTS))
+                if 0 < size <= budget_bytes:
                     samples, interval_s = captures[index]
                     schema.insert(db, "captures", *key, each.round, interval_s, samples.tobytes())
 
         self._commit(write)
         if time.monotonic() >= self._sync_at:
             self._sync()
-        return size if size <= room_bytes else 0
+        return size if size <= budget_bytes else 0
 
     def _sync(self) -> None:
-        """Copy the `-wal` into the file: after every packet on a slow bench, and less often on a
+        """Checkpoint the `-wal`: after every packet on a slow bench, and less often on a
         fast one. The row in `writing` is copied with it, and deleted in the new `-wal`, so only
         a file that lacks its `-wal` shows that row."""
         start = time.monotonic()
@@ -331,7 +331,7 @@ class Writer:
         """Store what was held, and how the leg ended. The laser is off by now."""
         self._db.execute(f"PRAGMA busy_timeout = {_ENDING_LOCK_WAIT_S * 1000:.0f}")
         if self._unwritten:
-            with suppress(StorageError):  # A full disk may still have room for the ending.
+            with suppress(StorageError):  # A full disk may still have space for the status.
                 self._transact(*self._unwritten)
         statement = (
             "UPDATE legs SET ended_s = ?, status = ?, reason = ? "
@@ -353,7 +353,7 @@ class Writer:
                 self._db.backup(db)
                 schema.require_whole(db, scan=True)
         except (OSError, ValueError, sqlite3.Error) as error:
-            cause = str(obstacle(copy, error) or error).rstrip(".")
+            cause = str(external_cause(copy, error) or error).rstrip(".")
             return Displaced(f"{self.path} {_DISPLACED}. No whole copy could be saved: {cause}.")
         return Displaced(
             f"{self.path} {_DISPLACED}. Every packet is in {copy}, which `fsoharq resume` can "

@@ -104,7 +104,7 @@ CLIP_MASK = (
 
 
 def upgrade(version: int, *, write: bool) -> str:
-    """The SQL that brings a file up from this version, or without `write` makes it seem so."""
+    """The SQL that brings a file up from this version, or without `write` adds temporary tables."""
     tables = [table for later, added in _ADDED.items() if later > version for table in added]
     copied = _MASKS_OF_VERSION_3 if version == 3 else ""
     if not write:
@@ -148,7 +148,7 @@ def insert(db: sqlite3.Connection, table: str, *values: object) -> None:
 
 
 def to_json(value: object) -> str:
-    """Strict JSON, for `from_json`. An asymptote before the first light is "Infinity"."""
+    """Strict JSON, for `from_json`. The asymptote of a first round with no power is "Infinity"."""
     return pydantic_core.to_json(value, inf_nan_mode="strings").decode()
 
 

@@ -201,3 +201,25 @@ def test_a_key_of_very_many_parts_is_refused_unparsed(parse, line, part):
 def test_dots_in_a_value_are_not_parts_of_a_key():
     text = f'channel.snr_db = {[db + 0.5 for db in range(60)]}\nrun.notes = "{"a." * 99}"'
     assert len(parse_experiment(text).tables.channel.snr_db) == 60
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('harq.rate = "1.5"', "without quotes"),
+        ('power.holdout = "yes"', "true or false"),
+        ("run.name = 7", "text in quotes"),
+        ("```toml\n[run]\n```", "```"),
+        ("\n\npower.peak = 350 mW", "power.peak = 350 mW"),
+        (f'power.peak = "{"1" * 100_000}"', "power.peak"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_slip_in_typing_is_named_briefly(text, cause):
+    with pytest.raises(InputError, match=cause) as caught:
+        parse_experiment(text)
+    assert len(str(caught.value)) < 500
+
+
+def test_a_keyword_may_be_typed_in_full_width_letters():
+    assert parse_experiment('harq.scheme = "ＩＲ"').tables.harq.scheme == ("ir",)
