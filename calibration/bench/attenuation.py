@@ -67,6 +67,7 @@ def measure_attenuator(
         return point
 
     points = [in_db(raw[0])]
+    meter.progress.report(stage, 0.3, least_db, 0.0)
     inner_db = np.arange(least_db + _GRID_DB, most_db - _GRID_DB / 2, _GRID_DB).tolist()
     for setting_db in [*inner_db, math.floor(most_db * 100) / 100]:
         point = measure(setting_db)

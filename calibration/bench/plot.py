@@ -1,27 +1,38 @@
-"""A calibration at a glance."""
+"""A calibration's charts, for the window as it is measured and for a figure afterwards."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from ...chart import Chart, DataSeries, KeyEntry, key_of, trace
 from ...drivers.roles import SETTING_PER_VOLT
 from ...errors import typed
+from ..stored.budget import split
 from ..stored.curves import AttenuatorCurve
-from ..stored.modulator import ModulatorCurve
 from ..stored.record import Calibration
 from .check import FADE_TARGET_DB, POWER_TARGET_DB
-from .knots import columns
+from .meter import decibels
+from .progress import Stage, Step
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Rows = list[tuple[float, float]]
+
+STAGE_TITLES: dict[Stage, str] = {
+    "detector": "Dark level",
+    "laser": "Laser's L-I curve",
+    "modulator": "Modulator",
+    "range attenuator": "Range attenuator",
+    "attenuator": "Attenuator",
+    "check": "Check at fresh points",
+}
 
 
 @typed
 def plot_calibration(calibration: Calibration) -> "Figure":
-    """Draw the L-I curve and the attenuator's error, each above the residuals of its check.
-
-    A modulator and a range attenuator share a further column.
+    """Draw the curve of each instrument, and the residuals of their check.
 
     Parameters
     ----------
@@ -33,80 +44,171 @@ def plot_calibration(calibration: Calibration) -> "Figure":
     matplotlib.figure.Figure
         Not yet saved or shown.
     """
-    from matplotlib.figure import Figure
+    from ...drawing import titled_panels
 
-    count = 1 if calibration.attenuator is None else 2
-    modulator, ranger = calibration.modulator, calibration.range_attenuator
-    wide = count + bool(modulator or ranger)
-    figure = Figure(figsize=(1 + 5 * wide, 7), layout="constrained")
-    axes = figure.subplots(2, wide, squeeze=False, height_ratios=(3, 2))
-    simulated = ", simulated bench" if calibration.summary()["simulated"] else ""
-    figure.suptitle(
+    steps = steps_of(calibration)
+    stages: list[Stage] = ["laser", "attenuator", "modulator", "range attenuator", "check"]
+    charts = [stage_chart(stage, steps, calibration) for stage in stages]
+    charts = [chart for chart in charts if any(series.y for series in chart.traces)]
+    columns = 2 if len(charts) == 4 else min(len(charts), 3)
+    size_in = (3.6 * columns, 0.3 + 2.8 * math.ceil(len(charts) / columns))
+    simulated = ", simulated bench" if calibration.simulated else ""
+    title = (
         f"{calibration.created:%Y-%m-%d}, {calibration.wavelength_m * 1e9:.6g} nm{simulated}: "
         f"±{calibration.uncertainty_db:.2g} dB (95%)"
     )
-    _laser(axes[0, 0], calibration)
-    powers = [(r.power_w * 1e3, r) for r in calibration.residuals if not r.extra_db]
-    fades = [(r.extra_db, r) for r in calibration.residuals if r.extra_db]
-    checks = [(powers, POWER_TARGET_DB, "Launch power (mW)"), (fades, FADE_TARGET_DB, "Fade (dB)")]
-    for below, (rows, target_db, label) in zip(axes[1, :count], checks, strict=False):
-        below.axhspan(-target_db, target_db, color="C2", alpha=0.15, label="target")
-        below.errorbar(
-            [x for x, _ in rows],
-            [r.residual_db for _, r in rows],
-            [2 * r.error_db for _, r in rows],
-            fmt="o",
-            markersize=4,
-            label="fresh set-points, ±2σ",
+    return titled_panels(charts, columns, size_in, title)
+
+
+def steps_of(calibration: Calibration) -> list[Step]:
+    """The points that a stored calibration was made from."""
+    fades: Rows = []
+    if curve := calibration.attenuator:
+        points = [p for p in calibration.attenuator_points if p.setting <= curve.commands_db[-1]]
+        fades = [(p.setting, decibels(points[0].signal / p.signal)) for p in points if p.signal > 0]
+    rows: dict[Stage, Rows] = {
+        "detector": list(enumerate(calibration.dark_readings, 1)),
+        "laser": [(p.setting, p.signal / calibration.gain) for p in calibration.laser_points],
+        "attenuator": fades,
+        "check": [(at, each.residual_db) for at, each in enumerate(calibration.residuals, 1)],
+    }
+    # Of these two, only the curves are kept.
+    if modulator := calibration.modulator:
+        rows["modulator"] = list(zip(modulator.volts, modulator.transmissions, strict=True))
+    if curve := calibration.range_attenuator:
+        rows["range attenuator"] = list(zip(curve.commands_db, curve.extras_db, strict=True))
+    return [Step(stage, 0, 0, x, y) for stage, own in rows.items() for x, y in own]
+
+
+def stage_chart(
+    stage: Stage,
+    steps: Sequence[Step],
+    finished: Calibration | None,
+    unit: str = "W",
+    by_voltage: bool = False,
+) -> Chart:
+    """One stage's points, with its curve once the calibration is `finished`.
+
+    `unit` is the detector's. `by_voltage` describes an attenuator whose curve is not known yet.
+    """
+    rows = [(step.x, step.y) for step in steps if step.stage == stage]
+    blank = "This bench has none." if finished else "Not measured yet."
+    chart = Chart(STAGE_TITLES[stage], blank=blank)
+    match stage:
+        case "detector":
+            return _dark_level(chart, rows, unit)
+        case "laser":
+            return _laser(chart, rows, finished)
+        case "modulator":
+            return _modulator(chart, rows, finished)
+        case "attenuator":
+            return _attenuator(chart, rows, finished and finished.attenuator, by_voltage)
+        case "range attenuator":
+            return _attenuator(chart, rows, finished and finished.range_attenuator, by_voltage)
+    return _check(chart, rows, finished)
+
+
+def _dark_level(chart: Chart, rows: Rows, unit: str) -> Chart:
+    scale, prefix = (1e9, "n") if unit == "W" else (1e3, "m")
+    return replace(
+        chart,
+        x_title="Reading number",
+        y_title=f"Reading ({prefix}{unit})",
+        traces=(trace("points", "dots", 0, ((x, scale * y) for x, y in rows)),),
+        whole_x=True,
+        about="What the detector reads with no light.",
+    )
+
+
+def _laser(chart: Chart, rows: Rows, finished: Calibration | None) -> Chart:
+    def in_milli(pairs: Sequence[tuple[float, float]]) -> Rows:
+        return [(1e3 * current_a, 1e3 * power_w) for current_a, power_w in pairs]
+
+    traces = [trace("points", "dots", 0, in_milli(rows))]
+    if finished:
+        laser = finished.laser
+        knots = list(zip(laser.currents_a, laser.powers_w, strict=True))
+        traces.insert(0, trace("curve", "solid", None, in_milli(knots)))
+        traces.append(trace("imported table", "dashed", 1, in_milli(finished.li_table)))
+        title = f"Laser: threshold {laser.threshold_a * 1e3:.3g} mA, {laser.slope_w_per_a:.3g} W/A"
+        chart = replace(chart, title=title, key=key_of(traces) if finished.li_table else ())
+    return replace(
+        chart,
+        x_title="Current (mA)",
+        y_title="Launch power (mW)",
+        traces=tuple(traces),
+        about="The light that the laser gives at each current.",
+    )
+
+
+def _modulator(chart: Chart, rows: Rows, finished: Calibration | None) -> Chart:
+    traces = [trace("points", "dots", 0, rows)]
+    if finished and finished.modulator:
+        traces.insert(0, trace("curve", "solid", None, rows))
+        title = f"Modulator: extinction {finished.modulator.extinction_db:.1f} dB"
+        chart = replace(chart, title=title)
+    return replace(
+        chart,
+        x_title="Voltage (V)",
+        y_title="Transmission",
+        traces=tuple(traces),
+        about="The share of the light that passes at each voltage.",
+    )
+
+
+def _attenuator(chart: Chart, rows: Rows, curve: AttenuatorCurve | None, by_voltage: bool) -> Chart:
+    """One that is set in dB shows its error, which would be too small to see in its curve."""
+    knots: Rows = []
+    if curve:
+        knots = list(zip(curve.commands_db, curve.extras_db, strict=True))
+        chart = replace(chart, title=f"{chart.title}: {curve.range_db:.1f} dB verified")
+        by_voltage = curve.by_voltage
+    least_db = min((setting for setting, _ in knots or rows), default=0.0)
+
+    def plotted(pairs: Rows) -> Rows:
+        if by_voltage:
+            return [(setting / SETTING_PER_VOLT, loss_db) for setting, loss_db in pairs]
+        return [(setting, loss_db - (setting - least_db)) for setting, loss_db in pairs]
+
+    return replace(
+        chart,
+        x_title="Voltage (V)" if by_voltage else "Setting (dB)",
+        y_title="Attenuation (dB)" if by_voltage else "True − commanded (dB)",
+        traces=(
+            trace("curve", "solid", None, plotted(knots)),
+            trace("points", "dots", 0, plotted(rows)),
+        ),
+        about="The loss that it really adds at each setting.",
+    )
+
+
+def _check(chart: Chart, rows: Rows, finished: Calibration | None) -> Chart:
+    chart = replace(
+        chart,
+        y_title="Received − asked (dB)",
+        about="Measured less predicted, ±2σ, at settings that the curves were not made from.",
+    )
+    if finished is None:
+        return replace(
+            chart, x_title="Point", traces=(trace("points", "dots", 0, rows),), whole_x=True
         )
-        below.set(title="Check", xlabel=label, ylabel="Received − asked (dB)")
-        below.margins(y=0.3)
-        below.legend(loc="upper center", ncols=2, frameon=False)
-    if calibration.attenuator:
-        _attenuator(axes[0, 1], calibration.attenuator, "Attenuator")
-    spare = list(axes[:, count:].flat)
-    if modulator:
-        _modulator(spare.pop(0), modulator)
-    if ranger:
-        _attenuator(spare.pop(0), ranger, "Range attenuator")
-    for each in spare:
-        each.set_axis_off()
-    for each in axes.flat:
-        each.grid(alpha=0.3)
-    return figure
-
-
-def _laser(axes: "Axes", calibration: Calibration) -> None:
-    laser = calibration.laser
-    axes.plot(np.array(laser.currents_a) * 1e3, np.array(laser.powers_w) * 1e3, label="curve")
-    if calibration.laser_points:
-        currents_a, signals, _ = columns(calibration.laser_points)
-        axes.plot(currents_a * 1e3, signals / calibration.gain * 1e3, "k.", ms=3, label="measured")
-    if calibration.li_table:
-        axes.plot(*np.transpose(calibration.li_table) * 1e3, "C1--", label="imported table")
-    axes.set(
-        title=f"Laser: threshold {laser.threshold_a * 1e3:.3g} mA, {laser.slope_w_per_a:.3g} W/A",
-        xlabel="Current (mA)",
-        ylabel="Launch power (mW)",
+    powers, fades = split(finished.residuals)
+    groups = (
+        ("powers", powers, POWER_TARGET_DB),
+        ("fades", fades, FADE_TARGET_DB),
+        ("range", finished.range_residuals, FADE_TARGET_DB),
     )
-    axes.legend(frameon=False)
-
-
-def _attenuator(axes: "Axes", curve: AttenuatorCurve, name: str) -> None:
-    commands_db = np.array(curve.commands_db)
-    axes.set(title=f"{name}: {curve.range_db:.1f} dB verified")
-    if curve.by_voltage:
-        axes.plot(commands_db / SETTING_PER_VOLT, curve.extras_db, ".-", ms=4)
-        axes.set(xlabel="Voltage (V)", ylabel="Attenuation (dB)")
-    else:
-        axes.plot(commands_db, curve.extras_db - (commands_db - commands_db[0]), ".-", ms=4)
-        axes.set(xlabel="Setting (dB)", ylabel="True − commanded (dB)")
-
-
-def _modulator(axes: "Axes", curve: ModulatorCurve) -> None:
-    axes.plot(curve.volts, curve.transmissions, ".-", ms=4)
-    axes.set(
-        title=f"Modulator: extinction {curve.extinction_db:.1f} dB",
-        xlabel="Voltage (V)",
-        ylabel="Share of the most light",
-    )
+    measured: list[DataSeries] = []
+    targets: list[DataSeries] = []
+    for colour, (name, residuals, target_db) in enumerate(groups):
+        bars = []
+        for each in residuals:
+            below_db = each.extra_db - decibels(each.power_w / finished.laser.max_power_w)
+            y_db, margin_db = each.residual_db, 2 * each.error_db
+            bars.append((below_db, y_db, y_db - margin_db, y_db + margin_db))
+        measured.append(trace(name, "measured", colour, bars))
+        for limit_db in (target_db, -target_db):
+            line = [(below_db, limit_db) for below_db in sorted(measured[-1].x)]
+            targets.append(trace(f"{name}, target {limit_db:+.2g} dB", "dashed", colour, line))
+    key = (*key_of(measured), KeyEntry("target", "dashed", None))
+    return replace(chart, x_title="Below the top power (dB)", traces=(*measured, *targets), key=key)

@@ -1,20 +1,25 @@
-"""The measured tail against the fitted one, as a figure."""
+"""The measured tail against the fitted one, for the window and for a figure."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ...chart import Chart, key_of, trace
 from ...core.channel.catalogue import describe
-from ...core.channel.model import Model
 from ...errors import typed
 from ...files import save_picture
 from .choice import Recommendation
 from .fitted import Fit
+from .tail import Tail
+
+_LEVEL = "Level against the mean power (dB)"
 
 
 @typed
 def plot_fit(fit: Fit, path: Path | str, recommended: Recommendation | None = None) -> None:
-    """Draw the CDF, measured and fitted, over their ratio.
+    """Draw the CDF, measured and fitted, above their ratio.
 
     Parameters
     ----------
@@ -23,46 +28,58 @@ def plot_fit(fit: Fit, path: Path | str, recommended: Recommendation | None = No
     path
         The picture to write.
     recommended
-        From `recommend`, to draw that channel too.
+        From `recommend`, to draw every model, and the ratio to the one that it names.
     """
-    from matplotlib.figure import Figure
+    from ...drawing import titled_panels
 
-    tail = fit.tail
-    level_db = 10 * np.log10(tail.level)
-    figure = Figure(figsize=(6.4, 6), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1.2))
-
-    dense = np.geomspace(tail.level[0], tail.level[-1], 200)
-    label = describe(fit.limit or fit.channel, fit.unbounded)
-    model = fit.channel.cdf(dense * fit.mean / fit.unit_level)
-    top.plot(10 * np.log10(dense), model, color="C1", label=label)
-    bottom.axhline(1, color="C1")
-    if recommended and recommended.model != "gamma-gamma":
-        channel = recommended.channel
-        share = channel.cdf(dense * (channel.mean() if isinstance(channel, Model) else 1))
-        label = f"Recommended: {recommended.model}"
-        top.plot(10 * np.log10(dense), share, color="C2", label=label)
-        bottom.plot(10 * np.log10(dense), share / np.maximum(model, 1e-12), color="C2")
-    outside = tail.outside
-    for axes, scale in ((top, np.ones_like(tail.fitted)), (bottom, np.maximum(tail.fitted, 1e-12))):
-        low, high, measured = tail.low / scale, tail.high / scale, tail.measured / scale
-        axes.fill_between(level_db, low, high, alpha=0.2, linewidth=0, label="95% interval")
-        axes.plot(level_db, measured, "o", color="C0", markersize=4, label="Measured")
-        if outside.any():
-            marked = level_db[outside], measured[outside]
-            axes.plot(*marked, "s", color="C3", fillstyle="none", label="Gamma-Gamma lies outside")
-        axes.set_yscale("log")
-        axes.grid(alpha=0.3)
-    top.set_ylim(max(top.get_ylim()[0], tail.measured[0] / 100), 1)
-    top.set_ylabel("CDF")
-    top.set_title(f"{fit.samples:,} samples, worth {fit.effective_samples:,.0f} independent ones")
-    top.legend(loc="lower right")
-    ratio = tail.measured / np.maximum(tail.fitted, 1e-12)
-    bottom.set_ylim(min(0.4, ratio.min() / 1.5), max(2.5, ratio.max() * 1.5))
-    if ratio.max() < 8 and ratio.min() > 0.2:
-        ticks = [t for t in (0.2, 0.5, 1, 2, 5, 10) if np.clip(t, *bottom.get_ylim()) == t]
-        bottom.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-        bottom.set_yticks([], minor=True)
-    bottom.set_ylabel("Measured / fitted")
-    bottom.set_xlabel("Level against the mean power (dB)")
+    tail = recommended.tail if recommended else fit.tail
+    model = recommended.model if recommended else "gamma-gamma"
+    title = describe(fit.limit or fit.channel, fit.unbounded)
+    if recommended:
+        title = next(
+            c.description for c in recommended.candidates if c.channel is recommended.channel
+        )
+    charts = [replace(tail_chart(fit, recommended), x_title=""), _ratio_chart(tail, model)]
+    figure = titled_panels(charts, 1, (5.5, 5.5), title, sharex=True, height_ratios=(3, 1.2))
     save_picture(figure, Path(path), overwrite=True)
+
+
+def tail_chart(fit: Fit, recommended: Recommendation | None) -> Chart:
+    """The recording's CDF, with that of the fit or of each model that was compared."""
+    tail, level_db = fit.tail, _levels_db(fit.tail)
+    bars = zip(level_db, tail.measured.tolist(), tail.low.tolist(), tail.high.tolist(), strict=True)
+    traces = [trace("recorded, 95%", "measured", 0, bars)]
+    name = f"{recommended.model}: use this" if recommended else "gamma-gamma"
+    fitted = recommended.tail.fitted if recommended else tail.fitted
+    traces.append(trace(name, "solid", 1, zip(level_db, fitted.tolist(), strict=True)))
+    if recommended:
+        least = tail.measured.min() / 100  # A model that is decades off must not set the scale.
+        drawn = {recommended.model}  # Of a model with and without pointing error, the likelier.
+        for each in recommended.candidates:
+            if each.model not in drawn:
+                drawn.add(each.model)
+                rows = zip(level_db, each.tail.fitted.tolist(), strict=True)
+                shown = [(x, share) for x, share in rows if share > least]
+                traces.append(trace(each.model, "dotted", len(drawn), shown))
+    return Chart(
+        f"{fit.samples:,} samples, worth {fit.effective_samples:,.0f} independent ones",
+        _LEVEL,
+        "Probability of a deeper fade (CDF)",
+        tuple(traces),
+        key_of(traces),
+        log_y=True,
+        about="How often the power was below each level. A good model follows the lowest marks.",
+    )
+
+
+def _ratio_chart(tail: Tail, model: str) -> Chart:
+    fitted = np.maximum(tail.fitted, 1e-12)
+    ratio, low, high = ((each / fitted).tolist() for each in (tail.measured, tail.low, tail.high))
+    bars = zip(_levels_db(tail), ratio, low, high, strict=True)
+    traces = trace("ratio", "measured", 0, bars), trace("equal", "level", 1, [(0.0, 1.0)])
+    wide = max(ratio) > 5 or min(ratio) < 0.2
+    return Chart(f"Recorded / {model}", _LEVEL, "Ratio", traces, log_y=wide)
+
+
+def _levels_db(tail: Tail) -> list[float]:
+    return [10 * math.log10(max(level, 1e-300)) for level in tail.level.tolist()]

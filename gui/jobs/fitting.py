@@ -1,11 +1,9 @@
 """Fitting a recording for the window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from ...testbed.reporting.chart import Chart, key_of, trace
+from ...chart import Chart
 from ...testbed.settings import units
 from ...testbed.settings.channel import MODEL_KEYS, ChannelTable
 from ...testbed.settings.experiment import parse_experiment
@@ -37,6 +35,7 @@ def fit(_: Port, text: str) -> Fitted:
     """Fit the recording that an experiment's [channel] names."""
     from ...calibration.fit.choice import recommend
     from ...calibration.fit.fitted import estimates, fit_trace
+    from ...calibration.fit.plot import tail_chart
     from ...calibration.tables import read_trace
 
     table = parse_experiment(text).tables.channel
@@ -52,30 +51,21 @@ def fit(_: Port, text: str) -> Fitted:
         if "trace" not in keys:  # A recording is replayed in its own time.
             keys["coherence_time"] = coherence
     lines = [counted, "", "The models against the recorded deep fades:"]
-    level_db = (10 * np.log10(np.maximum(found.tail.level, 1e-300))).tolist()
-    columns = (each.tolist() for each in (found.tail.measured, found.tail.low, found.tail.high))
-    traces = [trace("recorded, 95%", "measured", 0, zip(level_db, *columns, strict=True))]
-    least = found.tail.measured.min() / 100  # A model that is decades off must not set the scale.
-    drawn = {best.model}  # Of a model with and without pointing error, the likelier.
     for each in best.candidates:
-        named, tail = each.channel is best.channel, each.tail
-        finding = "use this" if named else each.fault or "follows the tail"
+        tail = each.tail
+        finding = "use this" if each.channel is best.channel else each.fault or "follows the tail"
         outside = f"outside the interval at {tail.outside.sum()} of {tail.level.size} levels"
         lines.append(f"    {each.description}: {finding}; {outside}")
-        rows = zip(level_db, tail.fitted.tolist(), strict=True)
-        if named:
-            traces.insert(1, trace(f"{each.model}: use this", "solid", 1, rows))
-        elif each.model not in drawn:
-            drawn.add(each.model)
-            traces.append(
-                trace(each.model, "dotted", len(drawn), (r for r in rows if r[1] > least))
-            )
     lines += ["", "Gamma-Gamma's estimates:"]
     lines += [f"    {name}: {value} (95%: {span})" for name, value, span in estimates(found)]
-    titles = TAIL, "Level against the mean power (dB)", "Probability of a deeper fade (CDF)"
-    about = "How often the power was below each level. A good model follows the marks to the left."
-    chart = Chart(*titles, tuple(traces), key_of(traces), log_y=True, about=about)
     description = next(each.description for each in best.candidates if each.channel is best.channel)
     lines += ["", "As it would stand in an experiment file:", best.table.rstrip()]
-    said = description, best.summary[1:], tuple(found.warnings), tuple(lines)
-    return Fitted(best.model, keys, *said, chart)
+    return Fitted(
+        model=best.model,
+        keys=keys,
+        description=description,
+        answer=best.summary[1:],
+        warnings=tuple(found.warnings),
+        lines=tuple(lines),
+        tail=replace(tail_chart(found, best), title=TAIL),
+    )

@@ -5,13 +5,13 @@ from functools import partial
 from PyQt6.QtWidgets import QWidget
 
 from ...calibration import Calibration, Step
+from ...calibration.bench.plot import STAGE_TITLES, stage_chart, steps_of
 from ...calibration.bench.progress import Stage
+from ...chart import Chart
 from ...drivers.registry import detector_unit, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.operations.calibrating import describe
-from ...testbed.reporting.chart import Chart
-from ..charts.calibration import STAGES, stage_chart, steps_of
 from ..control.notices import Notice, sentence
 from ..control.session import Session
 from ..forms.drafts import Draft
@@ -43,8 +43,8 @@ class CalibrationPage(QWidget):
         self._steps: list[Step] = []
         self._made: Calibration | None = None
         self._working = False
-        self.charts = {stage: ChartView(Chart(titles[0])) for stage, titles in STAGES.items()}
-        self.stages = {stage: label() for stage in STAGES}
+        self.charts = {stage: ChartView(Chart(title)) for stage, title in STAGE_TITLES.items()}
+        self.stages = {stage: label() for stage in STAGE_TITLES}
         self.summary = label(wrap=True)
         self.li = Form(self, Draft())
         self._start = button("Calibrate", self._calibrate, "This needs light.", "primary")
@@ -92,7 +92,7 @@ class CalibrationPage(QWidget):
             otherwise = "\n\n".join([*lines, *(f"Warning: {sentence(w)}" for w in warnings)])
         self.summary.setText(otherwise)
         self._list_stages()
-        for stage in STAGES:
+        for stage in STAGE_TITLES:
             self._draw(Step(stage, 0, 0, 0, 0))
 
     def _instrument(self, stage: Stage) -> Connection | None:
@@ -113,15 +113,15 @@ class CalibrationPage(QWidget):
         reached = {step.stage for step in self._steps}
         now = None if self._made or not self._steps else self._steps[-1].stage
         extras = ("modulator", "range attenuator")
-        had = [stage for stage in STAGES if stage not in extras or self._instrument(stage)]
-        for stage in STAGES:
+        had = [stage for stage in STAGE_TITLES if stage not in extras or self._instrument(stage)]
+        for stage in STAGE_TITLES:
             self.stages[stage].setHidden(stage not in had)
             self.charts[stage].setHidden(stage not in had)
         for number, stage in enumerate(had, 1):
             state = "  ✓" if stage in reached else ""
             if stage == now:
                 state = "  ◂ measuring" if self._working else "  ✗ ended here"
-            self.stages[stage].setText(f"{number}.  {STAGES[stage][0]}{state}")
+            self.stages[stage].setText(f"{number}.  {STAGE_TITLES[stage]}{state}")
 
     def _calibrate(self) -> None:
         li = self.li.draft.get("")
@@ -133,7 +133,7 @@ class CalibrationPage(QWidget):
             self._show(None)
 
     def _hear(self, news: object) -> None:
-        if self._working and isinstance(news, Step) and news.stage in STAGES:
+        if self._working and isinstance(news, Step) and news.stage in STAGE_TITLES:
             self._steps.append(news)
             self._list_stages()
             self._draw(news)
@@ -143,6 +143,6 @@ class CalibrationPage(QWidget):
         session.use_bench(session.bench)  # It may have turned out to be simulated.
         self._show(made)
         kept = f", and saved as {session.bench.calibration_path.name}" if session.bench else ""
-        warned = " Read its warnings on the Calibration tab." * bool(made.warnings)
+        warned = " Read its warnings on the Calibration tab." if made.warnings else ""
         text = f"Calibrated to ±{made.uncertainty_db:.2g} dB{kept}.{warned}"
         session.tell(Notice(text, "warning" if warned else "good"))

@@ -87,12 +87,13 @@ def test_the_result_can_be_stored_summarised_and_plotted(usual):
     found = usual[0]
     assert Calibration.from_json(found.to_json()) == found
     assert json.loads(json.dumps(found.summary(), allow_nan=False))["simulated"] is True
-    laser, attenuator, *checks = plot_calibration(found).axes
+    laser, attenuator, check = plot_calibration(found).axes
     assert laser.lines[0].get_ydata()[-1] == pytest.approx(350)
     assert attenuator.lines[0].get_ydata()[-1] == pytest.approx(
         Truth().attenuation_db(60) - 60, abs=0.05
     )
-    assert sum(len(axes.lines[0].get_xdata()) for axes in checks) == len(found.residuals)
+    drawn_db = [y for bars in check.containers for y in bars.lines[0].get_ydata()]
+    assert drawn_db == [each.residual_db for each in found.residuals]
 
 
 def test_a_dip_in_the_curve_is_stepped_over(bench):
