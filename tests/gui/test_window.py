@@ -71,7 +71,8 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
             1e3 * calibration.laser.max_power_w
         )
         setting_db, found_db = plotted(charts["attenuator"], "points")
-        assert found_db == pytest.approx(setting_db, abs=3)
+        true_db = [sim.path.truth.attenuation_db(each) - each for each in setting_db]
+        assert found_db == pytest.approx(true_db, abs=0.05)
 
         # One confirmation covers the queue only as far as the power that it named.
         person.click("Add to queue", window.experiment)
