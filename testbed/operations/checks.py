@@ -5,7 +5,6 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ...arguments import typed
 from ...calibration import Calibration
 from ...drivers.registry import open_instrument
 from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identity, Role
@@ -13,7 +12,7 @@ from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...drivers.transport.diagnosis import likely_causes
-from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument
+from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument, typed
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
 

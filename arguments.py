@@ -1,3 +1,0 @@
-"""`typed` is in errors.py."""
-
-from .errors import typed as typed
