@@ -102,9 +102,11 @@ def stage_chart(
         case "modulator":
             return _modulator(chart, rows, finished)
         case "attenuator":
-            return _attenuator(chart, rows, finished and finished.attenuator, by_voltage)
+            curve = finished.attenuator if finished else None
+            return _attenuator(chart, rows, curve, by_voltage)
         case "range attenuator":
-            return _attenuator(chart, rows, finished and finished.range_attenuator, by_voltage)
+            curve = finished.range_attenuator if finished else None
+            return _attenuator(chart, rows, curve, by_voltage)
     return _check(chart, rows, finished)
 
 
