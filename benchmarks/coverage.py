@@ -18,8 +18,7 @@ from scipy import signal, stats
 
 from fsoharq.core import Channel, predict
 from fsoharq.core.estimation.agreement import compare
-from fsoharq.core.estimation.design import sampler_for
-from fsoharq.core.estimation.effort import effort
+from fsoharq.core.estimation.design import effort, sampler_for
 from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval, precise
 from fsoharq.core.estimation.sampling import is_checkpoint
 

@@ -24,7 +24,7 @@ from scipy.special import expit, ndtri
 from fsoharq.core import Channel, Scenario, allocate
 from fsoharq.core.checks import Floats
 from fsoharq.core.modem import Code, Format, Ldpc, Receiver, add_noise, transmit, versions
-from fsoharq.core.modem.curve.trials import decodes, measure
+from fsoharq.core.modem.error_curve import decodes, error_curve
 from fsoharq.core.modem.timing import MatchedFilter, find
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
@@ -102,7 +102,7 @@ def loss() -> Rows:
     rng = np.random.default_rng(0)
     for row in rows("coded_thresholds"):
         form, rounds = Code(int(row["k"])).format(float(row["rate"])), int(row["rounds"])
-        curve = measure(form, rounds)
+        curve = error_curve(form, rounds)
         at, width = (DB * value[0] for value in curve.half(np.ones((1, rounds))))
         snrs = np.full((200, rounds), 10 ** (at / 10))
         ideal = at - width * ndtri(decodes(form, snrs, rng).mean())
@@ -128,7 +128,7 @@ def impaired() -> Rows:
     rng = np.random.default_rng(0)
     for row in (row for row in rows("coded_thresholds") if row["rounds"] == "1"):
         form, losses = Code(int(row["k"])).format(float(row["rate"])), []
-        ideal_db = DB * measure(form, 1).half(np.ones((1, 1)))[0][0]
+        ideal_db = DB * error_curve(form, 1).half(np.ones((1, 1)))[0][0]
         for impair in IMPAIRMENTS.values():
             tried = [ideal_db + 0.2]
             for step_db in [0.5] * 20 + [0.1] * 100:
@@ -156,7 +156,7 @@ def curve() -> Rows:
     rng = np.random.default_rng(0)
     for bits, rate in ((1024, 0.5), (1024, 1), (1024, 2), (1024, 3), (256, 2)):
         form, start = Code(bits).format(rate), time.process_time()
-        fitted = measure(form, 4)
+        fitted = error_curve(form, 4)
         cells = [f"{time.process_time() - start:.1f}"]
         for span_db in (10, 25):
             errors = []

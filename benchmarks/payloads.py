@@ -21,9 +21,7 @@ from fsoharq.core.checks import Floats
 from fsoharq.core.estimation.design import sampler_for
 from fsoharq.core.estimation.estimates import estimate, precise
 from fsoharq.core.modem import versions
-from fsoharq.core.modem.crc import seal
-from fsoharq.core.modem.pam import levels, likelihoods, modulate
-from fsoharq.core.modem.payloads import Payloads
+from fsoharq.core.modem.frame import Payloads, attach_crc, levels, likelihoods, modulate
 from fsoharq.core.modem.receiver import decode
 
 CASES = {
@@ -53,7 +51,7 @@ class Study:
         heard: dict[int, Floats] = {}
         for power_w, version in zip(self.powers_w, self.versions, strict=True):
             gain = 10 ** (self.scenario.snr_db / 20) * power_w * np.maximum(fades[left, None], 1e-9)
-            sent = modulate(form.ldpc.encode(seal(payloads[left]), version), form.order)
+            sent = modulate(form.ldpc.encode(attach_crc(payloads[left]), version), form.order)
             seen = sent + self.rng.normal(size=sent.shape) / gain
             heard[version] = heard.get(version, 0) + likelihoods(seen, levels(form.order), gain**-2)
             failed = ~decode(form, heard).acks

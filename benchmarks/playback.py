@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from fsoharq.core import Lognormal
-from fsoharq.core.channel.in_time import time_statistics
+from fsoharq.core.channel.correlation import time_statistics
 from fsoharq.core.outage.process import smooth_fades
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import parse_experiment, play

@@ -42,8 +42,8 @@ from fsoharq.core import (
     simulate,
     thresholds,
 )
-from fsoharq.core.allocation.goal import Goal
-from fsoharq.core.channel.mellin import tabulate
+from fsoharq.core.allocation.search import Goal
+from fsoharq.core.channel.gamma_gamma import _tabulate
 from fsoharq.core.checks import Floats
 
 CHANNEL = Channel(2.296, 1.822, 4)
@@ -69,7 +69,7 @@ def seconds(work: Callable[[], object]) -> float:
 def cdf_speed() -> Iterator[Row]:
     z = CHANNEL.rvs(100_000, 1)
     a, b, p = CHANNEL.alpha, CHANNEL.beta, CHANNEL.xi**2
-    ours = seconds(lambda: (tabulate.cache_clear(), CHANNEL.cdf(z)))
+    ours = seconds(lambda: (_tabulate.cache_clear(), CHANNEL.cdf(z)))
     theirs = seconds(
         lambda: [mpmath.meijerg([[1], [p + 1]], [[p, a, b], [0]], a * b * x) for x in z[:100]]
     )

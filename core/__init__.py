@@ -5,8 +5,7 @@ from .allocation.design import best_rate, least_average_power, least_snr
 from .allocation.lengths import Schedule, best_lengths
 from .allocation.methods import allocate, allocate_held_out
 from .allocation.plan import Iterate, Method, Plan
-from .channel.closed_form import meijer_cdf, meijer_pdf, series_cdf
-from .channel.gamma_gamma import Channel, Fading
+from .channel.gamma_gamma import Channel, Fading, meijer_cdf, meijer_pdf, series_cdf
 from .channel.link import Derived, Link, derive
 from .channel.recording import Recording
 from .channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal

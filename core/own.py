@@ -18,8 +18,6 @@ from ..errors import InputError
 from .checks import Floats
 from .heartbeat import heartbeat
 
-Bits = NDArray[np.uint8]
-
 _SURE = 20.0  # the log-likelihood ratio of a bit without noise
 _VERSIONS = "decode_versions"
 
@@ -115,7 +113,7 @@ class Codec(Protocol):
     version received so far (0, 2, 3, 1 in turn) and its n ratios, to the k bits.
     """
 
-    def encode(self, bits: Bits, rv: int = 0) -> ArrayLike:
+    def encode(self, bits: NDArray[np.uint8], rv: int = 0) -> ArrayLike:
         """Encode a word.
 
         Parameters
@@ -257,18 +255,20 @@ class CheckedCodec:
                 "ln(P0/P1), so it is positive for a 0."
             )
 
-    def encode(self, bits: ArrayLike, rv: int = 0) -> Bits:
+    def encode(self, bits: ArrayLike, rv: int = 0) -> NDArray[np.uint8]:
         more = (rv,) if rv and self.incremental else ()
         return self._ask("encode", self.n, np.asarray(bits, np.uint8), *more)
 
-    def decode_versions(self, llrs: Mapping[int, Floats]) -> tuple[Bits, NDArray[np.intp]]:
+    def decode_versions(
+        self, llrs: Mapping[int, Floats]
+    ) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
         if self.incremental and set(llrs) != {0}:
             bits = self._ask(_VERSIONS, self.k, dict(llrs))
         else:  # Noise can make a frame read as a version that was never sent.
             bits = self._ask("decode", self.k, llrs.get(0, 0 * next(iter(llrs.values()))))
         return bits, np.zeros(bits.shape[:-1], np.intp)
 
-    def _tried(self, method: str, call: Callable[[], Bits]) -> Bits:
+    def _tried(self, method: str, call: Callable[[], NDArray[np.uint8]]) -> NDArray[np.uint8]:
         """Its answer word by word. Rows are used from now on if they give the same."""
         singly = call()
         self._rows.add(method)
@@ -280,7 +280,7 @@ class CheckedCodec:
             self._rows.remove(method)
         return singly
 
-    def _ask(self, method: str, count: int, given: Any, *more: int) -> Bits:
+    def _ask(self, method: str, count: int, given: Any, *more: int) -> NDArray[np.uint8]:
         parts = given if isinstance(given, dict) else {None: given}
         batch = next(iter(parts.values())).shape[:-1]
         # Copies, since a decoder may well work in place.

@@ -11,8 +11,7 @@ import numpy as np
 from ...core.channel.catalogue import describe, name_of, parameters_of
 from ...core.channel.model import Fading, Model
 from ...core.channel.quality import ENOUGH_FADES, Shares, noise_floor
-from ...core.channel.recording import Recording
-from ...core.channel.tailed import TailedRecording
+from ...core.channel.recording import Recording, TailedRecording
 from ...errors import typed
 from ..tables.trace import Trace
 from .dynamics import Dynamics, dynamics_of

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, owens_t
 
-from ...core.channel.in_time import CDF_LEVELS, Crossings, TimeStatistics, time_statistics
+from ...core.channel.correlation import CDF_LEVELS, LevelCrossings, TimeStatistics, time_statistics
 from ...core.channel.model import Fading
 from ...core.outage.process import correlation, fade_correlation
 from ..tables.trace import Trace
@@ -73,7 +73,7 @@ def dynamics_of(trace: Trace, channel: Fading, coherence_s: float | None) -> Dyn
         # The chance that two neighbouring Gaussian samples lie above and then below a level.
         chance = 2 * float(owens_t(ndtri(each.cdf), math.sqrt((1 - rho) / (1 + rho))))
         count, duration_s = round(chance * size), each.cdf * step_s / chance
-        crossings.append(Crossings(each.cdf, each.level, count, chance / step_s, duration_s))
+        crossings.append(LevelCrossings(each.cdf, each.level, count, chance / step_s, duration_s))
     curve = tuple(fade_correlation(channel, rho ** (lag_s / step_s)) for lag_s in seen.lags_s)
     z = channel.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
     index = float(z.var() / z.mean() ** 2)

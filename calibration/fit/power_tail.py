@@ -4,8 +4,7 @@ import numpy as np
 
 from ...core.channel.correlation import correlation_length
 from ...core.channel.quality import Shares, noise_floor, shares_of
-from ...core.channel.recording import Recording
-from ...core.channel.tailed import PowerTail, TailedRecording
+from ...core.channel.recording import PowerTail, Recording, TailedRecording
 from ...errors import InputError
 from ..tables.trace import Trace
 from .likelihood import Floats

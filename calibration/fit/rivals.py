@@ -13,7 +13,6 @@ import numpy as np
 from scipy import optimize
 
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE, Model
-from ...core.channel.quadrature import Tails
 from ...core.channel.turbulence import (
     LEAST_B,
     SIGMA_RANGE,
@@ -21,6 +20,7 @@ from ...core.channel.turbulence import (
     ExponentiatedWeibull,
     FisherSnedecor,
     Lognormal,
+    Tails,
 )
 from .likelihood import Floats, Histogram
 from .search import xi_of

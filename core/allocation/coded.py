@@ -1,24 +1,35 @@
-"""The best powers for a scenario's real code, with one fade for all of a packet's rounds."""
+"""The best powers for a scenario's real code, with one fade a packet or under correlated fading."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 
 from ..checks import Floats
 from ..outage.coded import averaged, coded_outage, waterfalls
 from ..outage.scenario import Scenario, equivalent_scenario
 from ..outage.theory import average_power
-from .constant import highest_constant
-from .goal import Goal
-from .optimum import refine
-from .settle import without_faint_rounds
-from .survey import survey
+from .correlated import (
+    ModelledGoal,
+    corrected_optimum,
+    log_odds,
+    score_and_overspend,
+    starting_points,
+)
+from .exact import coarse_search, refine
+from .search import Goal, highest_constant, without_faint_rounds
 
 _STEP = 1e-5  # in ln P, for a slope
 # Of an earlier round's power. A fainter round carries nothing, and would serve only to skip a
 # version, for a gain as small as the error of the curve.
 _FAINT = 0.03
+
+_PATHS = 1 << 11
+_PATH_STEP = 0.15  # in ln P: wide enough that many paths cross the code's narrow waterfall
+_MOST_CANDIDATES = (
+    6  # choices of transmitted rounds: which versions meet which fades matters to a code
+)
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,61 @@ def coded_optimum(scenario: Scenario) -> Floats:
     if constant[0] == scenario.peak_w:
         return constant
     goal = _CodedGoal(scenario, for_throughput=False)
-    finds = survey(Goal(equivalent_scenario(scenario), for_throughput=False))
+    finds = coarse_search(Goal(equivalent_scenario(scenario), for_throughput=False))
     best = refine(goal, [(float(goal.judge(powers)[0]), powers) for _, powers in finds], constant)
     sent = without_faint_rounds(best, _FAINT)
     return np.pad(sent, (0, scenario.rounds - len(sent)))
+
+
+def correlated_coded_optimum(scenario: Scenario) -> Floats:
+    """The powers with the least coded outage, whose average by the coded outages keeps the budget.
+
+    The search runs on the nearest information rule, bent to meet the code near each answer.
+    """
+    goal, true = Goal(scenario, False), scenario.process.outage
+    full = np.full(scenario.rounds, scenario.peak_w)
+    if (
+        scenario.peak_w <= scenario.average_w
+        and score_and_overspend(goal, full, true(full))[1] <= 0
+    ):
+        return full
+    rough = equivalent_scenario(scenario).process.model(rough=True)
+    steady = coded_optimum(replace(scenario, round_interval_s=None))
+    quick, ends = ModelledGoal(goal, rough), []
+    for start in starting_points(quick, steady)[:_MOST_CANDIDATES]:
+        # The information rule may drop a round that the code has a use for.
+        polished = quick.polish(start)[1]
+        near = polished if np.array_equal(polished > 0, start > 0) else start
+        ends.append(_matched_to_code(quick, near, 0.5).polish(near))
+    # The bent models are good to some percent, so the code itself settles a close call.
+    ends.sort(key=lambda end: end[0], reverse=True)
+    close = {(p > 0).tobytes(): p for score, p in ends if score <= ends[-1][0] + 0.05}
+    found = [
+        corrected_optimum(_matched_to_code(quick, p, 0.15), true, p, steady, 1e-3)
+        for p in close.values()
+    ]
+    return min(found, key=lambda powers: true(powers)[-1]) if found[1:] else found[0]
+
+
+def _matched_to_code(quick: ModelledGoal, powers: Floats, reach: float) -> ModelledGoal:
+    """The rough model, given the code's outage and its slopes at these powers."""
+    coded, rough, transmitted = (
+        quick.goal.scenario.process.outage_near(powers, _PATHS),
+        quick.outage,
+        powers > 0,
+    )
+
+    def gap(at: Floats) -> Floats:
+        outage = coded(at)
+        return np.where(outage > 0, log_odds(outage) - log_odds(rough(at)), 0)
+
+    shift, steps = gap(powers), np.exp(_PATH_STEP * np.eye(len(powers))[transmitted])
+    slopes = np.array([gap(powers * step) - gap(powers / step) for step in steps]) / (
+        2 * _PATH_STEP
+    )
+
+    def outage(other: Floats) -> Floats:
+        away = np.log(np.maximum(other[transmitted] / powers[transmitted], 0.1))
+        return np.asarray(expit(log_odds(rough(other)) + shift + away @ slopes))
+
+    return ModelledGoal(quick.goal, outage, reach)

@@ -18,13 +18,13 @@ import numpy as np
 
 from ...errors import InputError, typed
 from ..checks import Floats, number
-from ..outage.fading import Model
+from ..outage.fading import OutageModel
 from ..outage.replay import replayed
 from ..outage.scenario import Scenario
 from ..outage.theory import ReplayOutage, share
-from .descent import descend
+from .correlated import log_odds, shifted
 from .design import checked_target
-from .search.powers import log_odds, shifted
+from .search import local_minimum
 
 _SHORTEST = 1e-3  # in slots
 _FAINTEST = 1e-5  # of the power that a first round of one slot could have
@@ -88,8 +88,8 @@ def best_lengths(scenario: Scenario, outage_limit: float, longest: float = 8.0) 
     scenario.receiver.require_rule("Round lengths are")
     limits = checked_target(outage_limit), number("longest", longest, 0.01, 1000, " slots")
     models = scenario.process.length_models()
-    uniform = _Problem(scenario, *limits, *models, free_lengths=1).solve()
-    best = _Problem(scenario, *limits, *models, free_lengths=scenario.rounds).solve(uniform)
+    uniform = _LengthProblem(scenario, *limits, *models, free_lengths=1).solve()
+    best = _LengthProblem(scenario, *limits, *models, free_lengths=scenario.rounds).solve(uniform)
     if best.outage[-1] > outage_limit:
         raise InputError(
             f"No lengths reach an outage of {outage_limit:g}: the least found is "
@@ -104,14 +104,14 @@ def best_lengths(scenario: Scenario, outage_limit: float, longest: float = 8.0) 
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _LengthProblem:
     """Its variables are ln(P_j/peak), and then ln l_j: one for each round, or one for all."""
 
     scenario: Scenario
     limit: float
     longest: float
-    rough: Model
-    true: Model
+    rough: OutageModel
+    true: OutageModel
     free_lengths: int
 
     def solve(self, rival: Schedule | None = None) -> Schedule:
@@ -164,7 +164,7 @@ class _Problem:
                 chance = self.rough(powers[: j + 1], lengths[: j + 1])[j]
             yield self._variables(powers, lengths)
 
-    def _polish(self, outage: Model, start: Floats, margin: Floats) -> Floats:
+    def _polish(self, outage: OutageModel, start: Floats, margin: Floats) -> Floats:
         return self._descend(lambda x: self._judge(outage, x) + margin, start)
 
     def _descend(self, judge: Callable[[Floats], Floats], start: Floats) -> Floats:
@@ -173,7 +173,7 @@ class _Problem:
         low = self._variables(faintest * ones, _SHORTEST * ones)
         high = self._variables(scenario.peak_w * ones, self.longest * ones)
         tolerance = 1e-8 if self.rough is self.true else 1e-5
-        return descend(judge, start, low, high, tolerance)[1]
+        return local_minimum(judge, start, low, high, tolerance)[1]
 
     def _variables(self, powers: Floats, lengths: Floats) -> Floats:
         return np.log(np.append(powers / self.scenario.peak_w, lengths[: self.free_lengths]))
@@ -182,7 +182,7 @@ class _Problem:
         rounds = self.scenario.rounds
         return self.scenario.peak_w * np.exp(x[:rounds]), np.exp(x[rounds:]) * np.ones(rounds)
 
-    def _schedule(self, outage_of: Model, x: Floats) -> Schedule:
+    def _schedule(self, outage_of: OutageModel, x: Floats) -> Schedule:
         powers, lengths = self._allocation(x)
         outage = np.minimum(outage_of(powers, lengths), 1.0)  # A rough model may round past 1.
         slots = lengths * np.append(1.0, outage[:-1])
@@ -195,7 +195,7 @@ class _Problem:
             throughput=float(self.scenario.rate * (1 - outage[-1]) / slots.sum()),
         )
 
-    def _judge(self, outage: Model, x: Floats) -> Floats:
+    def _judge(self, outage: OutageModel, x: Floats) -> Floats:
         """The score, and how far the budget and the outage limit are passed, as logarithms."""
         one = self._schedule(outage, x)
         odds, most = log_odds(np.array([one.outage[-1], self.limit]))

@@ -13,14 +13,13 @@ from ..outage.parameters import checked_powers
 from ..outage.policy import OwnPolicy
 from ..outage.replay import halves
 from ..outage.scenario import Scenario, predict
-from .coded import coded_optimum
-from .constant import highest_constant
+from .coded import coded_optimum, correlated_coded_optimum
+from .correlated import correlated_optimum
+from .exact import optimum, steady_constant
 from .feedback import feedback_plan
-from .optimum import optimum, steady_constant
 from .plan import Method, Plan, with_replay
 from .sca import sca
-from .search.coded import correlated_coded_optimum
-from .search.powers import correlated_optimum
+from .search import highest_constant
 
 _Searches = dict[str, Callable[[Scenario], Floats]]
 _ONE_FADE: _Searches = {

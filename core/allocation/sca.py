@@ -17,7 +17,7 @@ from ..heartbeat import heartbeat
 from ..outage.scenario import Scenario
 from ..outage.theory import exp, paper_log_thresholds
 from .plan import Iterate
-from .settle import DUST, settle
+from .search import NEGLIGIBLE_POWER, make_feasible
 
 _MOST_ITERATIONS = 50  # the paper's δ_max
 _TOLERANCE = 1e-5  # the paper's ε, here on the change in each power relative to the largest
@@ -33,7 +33,7 @@ def sca(scenario: Scenario) -> tuple[Iterate, ...]:
             f'Method "sca" needs the high-SNR asymptote, and this channel has none: {why}. '
             'Use method "exact", which needs no asymptote.'
         )
-    problem = _Problem(scenario, law)
+    problem = _AsymptoticProblem(scenario, law)
     full = np.full(scenario.rounds, scenario.peak_w)
     if problem.costs(full).sum() <= 1:
         path = [full]
@@ -47,7 +47,7 @@ def sca(scenario: Scenario) -> tuple[Iterate, ...]:
     )
 
 
-class _Problem:
+class _AsymptoticProblem:
     """The paper's objective and constraint, in logarithms since the asymptote may be huge."""
 
     def __init__(self, scenario: Scenario, law: PowerLaw) -> None:
@@ -72,7 +72,7 @@ class _Problem:
         chance = 1.0
         for j in range(active):
             power = min(left / (active - j) / chance, self.scenario.peak_w)
-            if power <= DUST * powers.max():
+            if power <= NEGLIGIBLE_POWER * powers.max():
                 break
             powers[j] = power
             left -= power * chance
@@ -81,7 +81,7 @@ class _Problem:
 
     def tidy(self, powers: Floats) -> Floats | None:
         """A solver's answer without its dust or overspend, or None if it is far from feasible."""
-        return settle(powers, self.scenario.peak_w, self.judge)
+        return make_feasible(powers, self.scenario.peak_w, self.judge)
 
     def judge(self, powers: Floats) -> tuple[Floats, Floats]:
         """The objective, over the rounds in use, and the share of the budget that is spent."""
@@ -89,7 +89,7 @@ class _Problem:
         return self.log_outage(powers)[..., last], self.costs(powers).sum(axis=-1)
 
 
-def _algorithm_1(problem: _Problem) -> list[Floats]:
+def _algorithm_1(problem: _AsymptoticProblem) -> list[Floats]:
     """Successive convex approximation from one start for each number of rounds in use."""
     rounds = problem.scenario.rounds
     step = _convex_step(problem)
@@ -110,7 +110,7 @@ def _algorithm_1(problem: _Problem) -> list[Floats]:
     return max(paths, key=lambda path: math.hypot(*path[-1]))
 
 
-def _convex_step(problem: _Problem) -> Callable[[Floats], Floats | None]:
+def _convex_step(problem: _AsymptoticProblem) -> Callable[[Floats], Floats | None]:
     """Compile Algorithm 1's subproblem once, and return the step from one point to the next.
 
     The variables are u_j = P_j²/P_j,0² and each t_j over its present value, so u = 1 is always
@@ -140,12 +140,14 @@ def _convex_step(problem: _Problem) -> Callable[[Floats], Floats | None]:
         most.value = np.where(powers > 0, most.value, 1.0)
         if not _solve(subproblem):
             return None
-        return problem.tidy(powers * np.sqrt(np.where(u.value > DUST, u.value, 0.0)))
+        return problem.tidy(powers * np.sqrt(np.where(u.value > NEGLIGIBLE_POWER, u.value, 0.0)))
 
     return step
 
 
-def _geometric_programme(problem: _Problem, pulls: Callable[[int], Floats]) -> Iterator[Floats]:
+def _geometric_programme(
+    problem: _AsymptoticProblem, pulls: Callable[[int], Floats]
+) -> Iterator[Floats]:
     """The problem of `ir` or `arq`, which is convex in y = ln(P/P0), so one solution is global.
 
     Round j's threshold falls with m_j, a mean of y weighted by row j of `pulls`. Maximise m_J
@@ -177,15 +179,15 @@ def _geometric_programme(problem: _Problem, pulls: Callable[[int], Floats]) -> I
     yield problem.start(1)
 
 
-def _ladder(problem: _Problem) -> list[Floats]:
+def _solve_arq(problem: _AsymptoticProblem) -> list[Floats]:
     """`arq`, where a round counts only by being the strongest so far."""
     return [max(_geometric_programme(problem, np.eye), key=np.max)]
 
 
-_SOLVERS: dict[str, Callable[[_Problem], list[Floats]]] = {
+_SOLVERS: dict[str, Callable[[_AsymptoticProblem], list[Floats]]] = {
     "cc": _algorithm_1,
     "ir": lambda problem: [next(_geometric_programme(problem, np.tri))],
-    "arq": _ladder,
+    "arq": _solve_arq,
 }
 
 

@@ -11,9 +11,8 @@ from ...errors import InputError
 from ..checks import Floats
 from .gamma_gamma import Channel
 from .model import Fading, Model
-from .recording import Recording
+from .recording import PowerTail, Recording, TailedRecording
 from .tabulated import Tabulated
-from .tailed import PowerTail, TailedRecording
 from .turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
 
 ModelName = Literal[

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..channel.gamma_gamma import Fading
 from ..checks import Floats, positive
 from ..outage.theory import average_power, throughput
-from .strata import packets_for
+from .estimators import packets_for
 from .tally import Tally
 
 __all__ = ["Measured", "Tally", "disorder", "estimate", "outage_interval", "packets_for", "precise"]

@@ -23,7 +23,7 @@ from ...errors import InputError
 from ..checks import Floats, one_of
 
 Sampling = Literal["stratified", "plain", "adaptive"]
-Counts = NDArray[np.int64]
+Integers = NDArray[np.int64]
 
 BLOCK = 1024
 FIRST_CHECKPOINT = 128
@@ -34,7 +34,7 @@ class Draws(NamedTuple):
 
     u: Floats
     weight: Floats
-    stratum: Counts
+    stratum: Integers
 
 
 @cache
@@ -110,7 +110,7 @@ def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
     return Draws(np.minimum(u, np.nextafter(1.0, 0.0)), weights(sampling)[stratum], stratum)
 
 
-def _scrambled_order(coins: Counts) -> Counts:
+def _scrambled_order(coins: Integers) -> Integers:
     """Owen's scrambling of the bit-reversed order, with one coin for each node of the tree.
 
     Each pass halves every cell. A coin says which half holds the cell's packet, and a new packet

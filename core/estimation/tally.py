@@ -2,49 +2,25 @@
 
 import base64
 import json
+import math
 import zlib
-from typing import Literal, Protocol, Self, cast, get_args
+from typing import Literal, Self, cast, get_args
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ...errors import InputError
-from ..checks import Floats, one_of
-from .adaptive.estimator import AdaptiveEstimator
-from .floor import GoodFades
-from .sampling import Counts, Sampling
-from .series import SeriesEstimator
-from .spending import Spending
-from .strata import StratifiedEstimator
-from .weighted import WeightedEstimator
+from ..checks import one_of
+from .adaptive import AdaptiveEstimator
+from .estimators import Estimator, SeriesEstimator, StratifiedEstimator, WeightedEstimator
+from .sampling import BLOCK, Integers, Sampling
 
-Kind = Literal[Sampling, "weighted", "series"]
+TallyKind = Literal[Sampling, "weighted", "series"]
 
 _FORMAT = 1
 
-
-class Estimator(Protocol):
-    """One design's way of keeping packets, and of reading outages from them."""
-
-    def add(self, stratum: int, weight: float, failed: int) -> None:
-        """Count a packet that failed this many rounds."""
-
-    def failures(self) -> Counts:
-        """The packets that failed each round, unweighted."""
-
-    def good_fades(self) -> GoodFades | None:
-        """None if the packets' fades have no order."""
-
-    def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
-        """Each round's outage, low end and high end."""
-
-    def looks(self) -> bool:
-        """Whether a point may end on precision at this many packets."""
-
-    def state(self) -> dict[str, Counts]:
-        """An exact record, with floats viewed as integers."""
-
-    def restore(self, state: dict[str, Counts]) -> int:
-        """Take over a `state`, whose arrays may be flat, and return its number of packets."""
+_GROUPS = 256  # of neighbouring strata
+_LEAST = 4  # packets in a group, on average, from which its scatter is taken
 
 
 class Tally:
@@ -53,14 +29,14 @@ class Tally:
     Add the packets in the order drawn and leave none out: the intervals rely on their spread.
     """
 
-    def __init__(self, sampling: Kind, rounds: int) -> None:
-        one_of("sampling", sampling, get_args(Kind))
+    def __init__(self, sampling: TallyKind, rounds: int) -> None:
+        one_of("sampling", sampling, get_args(TallyKind))
         if rounds < 1:
             raise InputError(f"A packet needs at least 1 round, not {rounds}.")
-        self.sampling: Kind = sampling
+        self.sampling: TallyKind = sampling
         self.rounds = rounds
         self.packets = 0
-        self.spending: Spending | None = None
+        self.spending: PowerSums | None = None
         self.estimator: Estimator
         if sampling == "adaptive":
             self.estimator = AdaptiveEstimator(rounds)
@@ -97,7 +73,7 @@ class Tally:
             self.estimator.add(stratum, weight, failed)
         self.packets += 1
         if spent_w is not None:
-            self.spending = self.spending or Spending()
+            self.spending = self.spending or PowerSums()
             self.spending.add(stratum, weight, spent_w)
 
     def spent_w(self, most_w: float) -> tuple[float, float, float] | None:
@@ -106,21 +82,21 @@ class Tally:
         shared = 2 * self.estimator.memory if isinstance(self.estimator, SeriesEstimator) else 1
         return self.spending.interval(most_w, shared) if self.spending else None
 
-    def _state(self) -> dict[str, Counts]:
+    def _state(self) -> dict[str, Integers]:
         return self.estimator.state() | (
             {"spending": self.spending.state()} if self.spending else {}
         )
 
     @classmethod
-    def _restored(cls, sampling: Kind, rounds: int, state: dict[str, Counts]) -> Self:
+    def _restored(cls, sampling: TallyKind, rounds: int, state: dict[str, Integers]) -> Self:
         tally = cls(sampling, rounds)
         if "spending" in state:
-            tally.spending = Spending(state.pop("spending"))
+            tally.spending = PowerSums(state.pop("spending"))
         tally.packets = tally.estimator.restore(state)
         return tally
 
     @classmethod
-    def from_counts(cls, sampling: Sampling, counts: Counts) -> Self:
+    def from_counts(cls, sampling: Sampling, counts: Integers) -> Self:
         """A stratified or plain tally, from each stratum's packets with 0, 1, … failed rounds."""
         return cls._restored(sampling, counts.shape[-1] - 1, {"counts": counts})
 
@@ -162,3 +138,45 @@ class Tally:
             return cls._restored(sampling, rounds, state)
         except (ValueError, KeyError, TypeError, zlib.error) as error:
             raise InputError(f"The saved tally cannot be read: {error}") from error
+
+
+class PowerSums:
+    """For each group of strata, the sums of 1, w, w·P, w², w²·P and w²·P² over its packets.
+
+    P is the sum of a packet's powers, and w its weight.
+    """
+
+    def __init__(self, state: Integers | None = None) -> None:
+        self._sums = np.zeros((_GROUPS, 6))
+        if state is not None:
+            self._sums[:] = state.view(float).reshape(self._sums.shape)
+
+    def add(self, stratum: int, weight: float, spent_w: float) -> None:
+        part = weight * spent_w
+        self._sums[stratum * _GROUPS // BLOCK] += 1, weight, part, weight**2, weight * part, part**2
+
+    def state(self) -> Integers:
+        return self._sums.view(np.int64)
+
+    def interval(self, most_w: float, shared: float = 1.0) -> tuple[float, float, float]:
+        """The weighted mean and the ends of its 95% interval. No packet can spend over `most_w`.
+
+        The scatter is taken within groups of like fades, as their number of packets is not left
+        to chance. The ends allow for one more packet at each extreme, which a short run may lack.
+        It takes `shared` packets to be worth one independent one.
+        """
+        sums, (packets, total, spent) = self._sums, self._sums[:, :3].sum(axis=0)
+        while len(sums) > 1 and packets < _LEAST * len(sums):
+            sums = sums[::2] + sums[1::2]
+        mean = float(spent / total)
+        n, w, wp, ww, wwp, wwpp = sums[sums[:, 0] > 1].T
+        if not n.size:
+            return mean, 0.0, max(most_w, mean)
+        squares = wwpp - 2 * mean * wwp + mean**2 * ww - (wp - mean * w) ** 2 / n
+        variance = max(float((squares * n / (n - 1)).sum()), 0.0) / total**2
+        packets, variance = max(packets / shared, 1), variance * shared
+        freedom = min((n - 1).sum(), max(packets / _LEAST, 1))
+        reach = float(stdtrit(freedom, 0.975)) * math.sqrt(variance)
+        below = math.hypot(reach, mean / packets)
+        above = reach + max(most_w - mean, 0) / packets  # A low mean comes with a low scatter.
+        return mean, max(mean - below, 0.0), mean + above

@@ -2,9 +2,8 @@
 
 from .code import Code, Format, Modulation
 from .frame import transmit, versions
-from .inspection import Impairments
+from .inspection import Impairments, Noisy, add_noise, own_noise
 from .ldpc.block import Ldpc
-from .noise import Noisy, add_noise, own_noise
 from .receiver import Receiver, Reception, bit_errors
 
 __all__ = [

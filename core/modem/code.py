@@ -11,9 +11,10 @@ import numpy as np
 from ...errors import Refused
 from ..checks import one_of, positive, whole
 from ..own import CheckedCodec, OwnCodec
-from .crc import CRC_BITS
+from .ldpc.block import MOST_BITS as MOST_BITS
 from .ldpc.block import Ldpc
-from .ldpc.graph import MOST_BITS as MOST_BITS
+
+CRC_BITS = 24
 
 Modulation = Literal["auto", "ook", "pam4", "pam8", "pam16"]
 Noise = Literal["added", "bench"]
@@ -25,6 +26,9 @@ GUARD = 8  # symbols at each end of a frame
 _WIDTHS = {"ook": 1, "pam4": 2, "pam8": 3, "pam16": 4}  # bits in a symbol
 _AUTO_CODE_RATE = 0.75
 _MOST_CODE_RATE = 0.95  # the standard's
+
+
+_checked = lru_cache(maxsize=256)(CheckedCodec)
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,6 @@ class Format:
     def title(self) -> str:
         """The code in words."""
         return f"{self.codec.name if self.codec else 'NR LDPC'} ({self.n}, {self.k})"
-
-
-_checked = lru_cache(maxsize=256)(CheckedCodec)
 
 
 @dataclass(frozen=True)

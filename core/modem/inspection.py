@@ -1,7 +1,9 @@
-"""What a frame's preamble shows of the path: its noise, and all that only looks like noise.
+"""A capture's noise and impairments, and adding the noise that an experiment's SNR asks for.
 
-Each half is fitted by itself, with a moving baseline, a moving gain, echoes, bent levels and any
-tones that stand out. What is left is noise.
+Each half of the preamble is fitted by itself, with a moving baseline, a moving gain, echoes,
+nonlinear levels and any significant tones. The residual is noise.
+
+Noise is a standard deviation for one symbol after the matched filter, in the samples' unit.
 """
 
 import math
@@ -14,10 +16,10 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 from scipy.fft import rfft
 
-from ..checks import Floats
+from ..checks import Floats, positive
 from .code import Format
-from .frame import preamble, preamble_places, signs
-from .pam import levels
+from .frame import levels, preamble, preamble_places, signs
+from .timing import Lock, MatchedFilter, find
 
 _BEFORE, _AFTER = 4, 24  # symbols around each one that may leak into it
 _SIGNIFICANT = 4.0  # deviations
@@ -27,7 +29,7 @@ _FINENESS = 4  # of the spectrum, in points for each independent one
 # The columns of the fit. The bends come last, as there are none with two levels.
 _BASELINE, _GAIN = slice(0, 4), slice(4, 7)
 _NEIGHBOURS, _ECHOES = slice(7, 9), slice(9, _AFTER + 8)
-_BENDS = _AFTER + _BEFORE + 10
+_NONLINEAR = _AFTER + _BEFORE + 10
 
 
 class Impairments(NamedTuple):
@@ -65,7 +67,7 @@ class Inspection:
     impairments: Floats
 
 
-class _Design(NamedTuple):
+class _InspectionDesign(NamedTuple):
     places: slice  # within a half: the symbols whose neighbours are known
     basis: Floats  # (2, symbols, causes), orthonormal
     weights: Floats  # (2, causes, causes), from the basis to the causes
@@ -130,7 +132,7 @@ def _impairments(
     gains, gain_doubt = main + beside, doubts[_GAIN.start] + doubts[_NEIGHBOURS].sum()
     signal, both = np.maximum(gains.mean(axis=0), 1e-150), fitted.mean(axis=0)
     echo = np.abs(shown(both[:, _ECHOES], doubts[_ECHOES] / 2)).max(axis=1)
-    bends = slice(_BENDS, _BENDS + min(2, form.order - 2))
+    bends = slice(_NONLINEAR, _NONLINEAR + min(2, form.order - 2))
     bent = np.linalg.norm(shown(both[:, bends], doubts[bends] / 2), axis=1)
 
     # A fade moves the mean level with the gain. Hum moves it alone.
@@ -176,7 +178,7 @@ def _without_tones(basis: Floats, left: Floats) -> tuple[Floats, Floats]:
 
 
 @lru_cache(maxsize=8)
-def _design(form: Format) -> _Design:
+def _design(form: Format) -> _InspectionDesign:
     """For version 0. It serves the others once their halves are turned upright."""
     sent, places = preamble(form, 0) - 1, slice(_AFTER, -_BEFORE)
     count = sent.shape[1] - _AFTER - _BEFORE
@@ -202,4 +204,99 @@ def _design(form: Format) -> _Design:
     ]
     basis, triangle = np.linalg.qr(np.stack(columns, axis=-1))
     inverse = np.linalg.inv(triangle)
-    return _Design(places, basis, inverse.mT, np.square(inverse).sum(axis=-1).mean(axis=0))
+    return _InspectionDesign(
+        places, basis, inverse.mT, np.square(inverse).sum(axis=-1).mean(axis=0)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Noisy:
+    """A capture after `add_noise`.
+
+    Attributes
+    ----------
+    samples
+        With the noise added.
+    own, added
+        The noise that they had and the noise that was added, each as one symbol's deviation in the
+        samples' unit.
+    impairments
+        What else the capture showed; None if no frame was found in it.
+    """
+
+    samples: Floats
+    own: float
+    added: float
+    impairments: Impairments | None = None
+
+
+def own_noise(form: Format, samples: ArrayLike, interval_s: float) -> float:
+    """Measure the noise in a capture, whatever its spectrum, with a frame in it or without.
+
+    Hum, tones, a fade within the frame, echoes and bent levels do not count. One capture gives it
+    to about 4%.
+
+    Parameters
+    ----------
+    form
+        The frame's layout.
+    samples
+        The capture, in any unit.
+    interval_s
+        The seconds between samples.
+
+    Returns
+    -------
+    float
+        One symbol's deviation after the matched filter, in the samples' unit.
+    """
+    return _own(form, MatchedFilter(form, samples, interval_s))[0]
+
+
+def add_noise(
+    form: Format,
+    samples: ArrayLike,
+    interval_s: float,
+    wanted: float | None,
+    generator: np.random.Generator,
+) -> Noisy:
+    """Add white Gaussian noise to bring a capture's noise up to a wanted level.
+
+    Parameters
+    ----------
+    form, samples, interval_s
+        As for `own_noise`.
+    wanted
+        One symbol's deviation, in the samples' unit. A noisier capture gets none. With None, the
+        noise is only measured.
+    generator
+        Draws the noise.
+
+    Returns
+    -------
+    Noisy
+        The samples, and how much noise was theirs.
+    """
+    trace = MatchedFilter(form, samples, interval_s)
+    own, impairments = _own(form, trace)
+    if wanted is None:
+        return Noisy(trace.samples, own, 0.0, impairments)
+    added = math.sqrt(max(positive("wanted", wanted) ** 2 - own**2, 0))
+    noise = generator.normal(0, added * math.sqrt(trace.per_symbol), len(trace.samples))
+    return Noisy(trace.samples + noise, own, added, impairments)
+
+
+def _own(form: Format, trace: MatchedFilter) -> tuple[float, Impairments | None]:
+    lock = find(form, trace)
+    edges = (lock or Lock(0.0, 1.0, 0)).edges(form)[None]
+    seen = inspect(form, trace.means(edges), [lock.version if lock else 0], trace.kept(edges))
+    shown = of_the_path(seen.impairments[0], trace.per_symbol) if lock else None
+    return float(seen.noise[0]), shown
+
+
+def of_the_path(row: Floats, samples_per_symbol: float) -> Impairments:
+    """A row of an inspection's impairments, less what the sampling itself brings."""
+    shown = Impairments(*row.tolist())
+    # An edge falls anywhere within a sample, which spills a quarter of one by itself.
+    spill = math.sqrt(max(max(shown.spill, 0) ** 2 - (0.25 / samples_per_symbol) ** 2, 0))
+    return shown._replace(spill=spill)

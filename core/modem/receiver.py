@@ -14,11 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..checks import Floats
 from .code import Format
-from .crc import unseal
 from .equaliser import equalise
-from .frame import codeword
-from .ldpc.graph import Bits, Indices
-from .pam import bit_llrs, hard_bits
+from .frame import bit_llrs, check_crc, codeword, hard_bits
+from .ldpc.block import Bits, Indices
 from .timing import MatchedFilter, find, read_versions
 
 _BOTH_HALVES = 3  # the bits of a version that an inverting detector turns over
@@ -79,7 +77,7 @@ def decode(form: Format, heard: Mapping[int, Floats]) -> Decisions:
     """
     llrs = {version: bit_llrs(total) for version, total in heard.items()}
     words, iterations = form.fec.decode_versions(llrs)
-    return Decisions(*unseal(words), iterations)
+    return Decisions(*check_crc(words), iterations)
 
 
 class Combiner:

@@ -11,13 +11,11 @@ from scipy.special import logit, logsumexp, ndtr
 
 from ..checks import Floats
 from ..heartbeat import heartbeat
-from ..modem.curve.model import Curve
-from ..modem.curve.trials import measure
+from ..modem.error_curve import ErrorCurve, error_curve
 from ..modem.frame import VERSIONS
 from .importance import Mixture, Proposal, representative_rounds, uniforms
-from .lattice import process_outage
 from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters, checked_powers
-from .process import process_fades
+from .process import process_fades, process_outage
 
 _NODES, _WEIGHTS = hermegauss(24)
 _AT_ONCE = 4096  # fade vectors: few enough to stay in the processor's cache
@@ -120,8 +118,8 @@ def equivalent(scenario: Parameters) -> Parameters:
     return replace(scenario, code=None, snr_db=snr_db, rate=rate)
 
 
-def _curve(scenario: Parameters) -> Curve:
-    return measure(scenario.form, _versions(scenario))
+def _curve(scenario: Parameters) -> ErrorCurve:
+    return error_curve(scenario.form, _versions(scenario))
 
 
 def _versions(scenario: Parameters) -> int:

@@ -18,9 +18,8 @@ from ..channel.model import Model as Smooth
 from ..checks import Floats
 from .coded import failure_paths
 from .importance import Importance, Mixture, uniforms
-from .lattice import process_outage
 from .parameters import Parameters
-from .process import chain, fades_at, process_fades, round_correlation
+from .process import chain, fades_at, process_fades, process_outage, round_correlation
 from .receivers import BaseReceiver, receiver_of
 from .replay import (
     chunks,
@@ -33,7 +32,7 @@ from .replay import (
 )
 from .theory import Theory, exp, log_gains, log_thresholds, paper_log_thresholds, theory_of, totals
 
-Model = Callable[..., Floats]
+OutageModel = Callable[..., Floats]
 """From one allocation's powers, and for `ir` perhaps its lengths, to each round's outage."""
 
 _NEVER = 1e-6  # the chance of a fade above which clipping it changes nothing
@@ -84,10 +83,10 @@ class FadingProcess(ABC):
         return 3e-4 * self.scenario.rounds
 
     @abstractmethod
-    def model(self, rough: bool = False) -> Model:
+    def model(self, rough: bool = False) -> OutageModel:
         """The information rule's outage. A `rough` one is quick and smooth, for searches."""
 
-    def length_models(self) -> tuple[Model, Model]:
+    def length_models(self) -> tuple[OutageModel, OutageModel]:
         """The rough and the true `model`, for rounds that have lengths."""
         return self.model(rough=True), self.model()
 
@@ -160,10 +159,10 @@ class OneFade(FadingProcess):
     unlike_sca = "The high-SNR asymptote"
     margin_db = 6.0
 
-    def model(self, rough: bool = False) -> Model:
+    def model(self, rough: bool = False) -> OutageModel:
         return lambda powers: self.scenario.channel.cdf(exp(log_thresholds(self.scenario, powers)))
 
-    def length_models(self) -> tuple[Model, Model]:
+    def length_models(self) -> tuple[OutageModel, OutageModel]:
         """The rough one bridges a recording's steps."""
         scenario = self.scenario
 
@@ -300,7 +299,7 @@ class Markov(Correlated):
     model_name = "Markov model"
     remedy = " To plan on the replay, leave out coherence_time."
 
-    def model(self, rough: bool = False) -> Model:
+    def model(self, rough: bool = False) -> OutageModel:
         return process_outage(self.scenario, rough)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
@@ -327,7 +326,7 @@ class Replay(Correlated):
         scenario = self.scenario
         round_offsets(scenario.channel, scenario.rounds, scenario.round_interval_s or 0)
 
-    def model(self, rough: bool = False) -> Model:
+    def model(self, rough: bool = False) -> OutageModel:
         scenario = self.scenario
         return smoothed(scenario) if rough else partial(replayed_outage, scenario)
 

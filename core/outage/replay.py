@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from ...errors import InputError
-from ..channel.bursty import Share, bursty_share
-from ..channel.correlation import coherence_lag, correlation_length
+from ..channel.correlation import LossRate, coherence_lag, correlation_length, loss_rate
 from ..channel.model import Fading
 from ..channel.recording import Recording
 from ..checks import Floats
@@ -154,14 +153,14 @@ def replayed(
     stride = -(-rounds[0].size // (most or rounds[0].size))
     rounds = [fades[::stride] for fades in rounds]
 
-    def losses(change: Callable[[Floats], Floats]) -> list[Share]:
+    def losses(change: Callable[[Floats], Floats]) -> list[LossRate]:
         lost = np.empty((scenario.rounds, rounds[0].size), np.float32)
         for at in range(0, rounds[0].size, _PACKETS_AT_ONCE):
             heartbeat()
             some = slice(at, at + _PACKETS_AT_ONCE)
             fades = change(np.array([each[some] for each in rounds]))
             lost[:, some] = np.clip(failing(fades), 0, 1)
-        return [bursty_share(each, _memory(scenario.channel) / stride) for each in lost]
+        return [loss_rate(each, _memory(scenario.channel) / stride) for each in lost]
 
     recorded = losses(np.asarray)
     conditions = [recorded]

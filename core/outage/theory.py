@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..channel.bursty import ENOUGH_BURSTS
+from ..channel.correlation import ENOUGH_BURSTS
 from ..checks import Floats
 from .parameters import Parameters
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ...core.checks import Floats
-from ...core.modem import Format, pam, timing
+from ...core.modem import Format, timing
 from ...core.modem.frame import data_places, preamble, preamble_places
+from ...core.modem.frame import levels as pam_levels
 from ...core.modem.receiver import is_filtered
 from ...testbed.records import Decoded
 from ...testbed.reporting.chart import Chart, DataSeries, KeyEntry, key_of, trace
@@ -125,7 +126,7 @@ def stored_errors(db: sqlite3.Connection, point: int, form: Format, name: str) -
 
 def ideal_errors(order: int, snr_db: Floats) -> Floats:
     """The share of Gray-coded bits that the nearest level gets wrong in Gaussian noise."""
-    levels, width = pam.levels(order), order.bit_length() - 1
+    levels, width = pam_levels(order), order.bit_length() - 1
     gray = [at ^ at >> 1 for at in range(order)]
     wrong = np.array([[(sent ^ got).bit_count() for got in gray] for sent in gray])
     # Each threshold that the noise crosses, outwards from the level sent, changes one bit.

@@ -136,7 +136,7 @@ def _record(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
 
 def _beyond(best: "Recommendation") -> list[tuple[float, ...]]:
     """A fitted tail's level, share and interval, for three decades below the measured shares."""
-    from ...core.channel.tailed import TailedRecording
+    from ...core.channel.recording import TailedRecording
 
     channel = best.channel
     if not isinstance(channel, TailedRecording):

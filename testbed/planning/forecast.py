@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from ...calibration import Calibration
 from ...calibration.bench.attenuation import TYPICAL_STEP_DB
-from ...core.estimation.design import Sampler, sampler_for
-from ...core.estimation.effort import effort
+from ...core.estimation.design import Sampler, effort, sampler_for
 from ...core.estimation.sampling import Sampling
 from ..settings.bench import Bench
 from .detection import detection_of

@@ -9,7 +9,7 @@ from ...calibration import Calibration
 from ...calibration.bench.modulator.player import Layout, check_frames
 from ...core import Plan
 from ...core.modem import Format, versions
-from ...core.modem.payloads import SET_SIZE
+from ...core.modem.frame import SET_SIZE
 from ...errors import Refused
 
 

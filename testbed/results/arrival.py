@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ...core.channel.in_time import CDF_LEVELS, TimeStatistics, time_statistics
+from ...core.channel.correlation import CDF_LEVELS, TimeStatistics, time_statistics
 from ...core.checks import Floats
 from ..planning.playback import Playback
 from ..settings import units

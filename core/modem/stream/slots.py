@@ -15,7 +15,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 from ....errors import InputError, Refused
 from ...checks import Floats
 from ..code import Format
-from ..ldpc.graph import Indices
+from ..ldpc.block import Indices
 from ..timing import LEAST_SAMPLES_PER_SYMBOL, MOST_CLOCK_ERROR
 from .schedule import Schedule
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from fsoharq.core.channel.bursty import bursty_share
-from fsoharq.core.channel.in_time import time_statistics
+from fsoharq.core.channel.correlation import loss_rate, time_statistics
 from fsoharq.errors import InputError
 
 
@@ -44,7 +43,7 @@ def test_the_interval_covers_where_a_binomial_one_does_not(share):
     rng, covered, naive, widths = np.random.default_rng(2), 0, 0, []
     for _ in range(150):
         lost = gauss_markov(rng, 0.95, 10_000) < stats.norm.ppf(share)
-        found = bursty_share(lost, memory=20)
+        found = loss_rate(lost, memory=20)
         covered += found.low <= share <= found.high
         naive += abs(found.mean - share) < 1.96 * math.sqrt(share * (1 - share) / lost.size)
         widths.append((found.high - found.low, found.mean))
@@ -57,18 +56,18 @@ def test_the_interval_covers_where_a_binomial_one_does_not(share):
 def test_losses_close_together_are_one_burst():
     lost = np.zeros(1000)
     lost[[100, 101, 105, 300, 900]] = 1
-    assert [bursty_share(lost, memory).bursts for memory in (1, 10, 250)] == [4, 3, 2]
-    assert not bursty_share(lost).enough
+    assert [loss_rate(lost, memory).bursts for memory in (1, 10, 250)] == [4, 3, 2]
+    assert not loss_rate(lost).enough
 
 
 def test_no_loss_gives_the_poisson_limit_on_bursts_as_long_as_the_memory():
-    found = bursty_share(np.zeros(10_000), memory=50)
+    found = loss_rate(np.zeros(10_000), memory=50)
     assert (found.mean, found.low, found.bursts) == (0, 0, 0)
     assert found.high == pytest.approx(-math.log(0.025) * 50 / 10_000)
-    assert bursty_share(np.ones(10_000), memory=50).low == pytest.approx(1 - found.high)
+    assert loss_rate(np.ones(10_000), memory=50).low == pytest.approx(1 - found.high)
 
 
 @pytest.mark.parametrize("lost", [[], [2.0], [math.nan, 0.0]])
 def test_what_is_no_series_of_losses_is_refused(lost):
     with pytest.raises(InputError, match="from 0 to 1"):
-        bursty_share(lost)
+        loss_rate(lost)

@@ -5,10 +5,9 @@ import pytest
 from verdicts import MODERATE, Trial, aimed, recording
 
 from fsoharq.core import Recording, Scenario, predict
-from fsoharq.core.estimation.adaptive.estimator import PAGE
+from fsoharq.core.estimation.adaptive import PAGE
 from fsoharq.core.estimation.agreement import compare
-from fsoharq.core.estimation.design import final_weights, new_tally, sampler_for
-from fsoharq.core.estimation.effort import effort
+from fsoharq.core.estimation.design import effort, final_weights, new_tally, sampler_for
 from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval
 from fsoharq.errors import InputError
 

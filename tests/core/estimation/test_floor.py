@@ -4,7 +4,7 @@ from scipy import stats
 from verdicts import MODERATE, aimed, recording
 
 from fsoharq.core.estimation.estimates import Tally, disorder, estimate
-from fsoharq.core.estimation.floor import good_fades
+from fsoharq.core.estimation.estimators import strong_fades
 
 both = pytest.mark.parametrize("sampling", ["adaptive", "stratified"])
 
@@ -12,7 +12,7 @@ both = pytest.mark.parametrize("sampling", ["adaptive", "stratified"])
 def test_the_limit_is_the_exact_binomial_one_of_the_good_fades():
     x = np.concatenate([np.linspace(-10.1, -9.9, 20), np.linspace(-5, 2, 80)])
     failed = np.array([(x < -10) | (x == 2), x < -10], int)
-    good = good_fades(x, np.ones(100, int), failed)
+    good = strong_fades(x, np.ones(100, int), failed)
     assert (good.packets.tolist(), good.strays.tolist()) == ([80, 80], [1, 0])
     assert good.limit() == pytest.approx(
         [stats.binomtest(k, 80).proportion_ci()[1] for k in (1, 0)]

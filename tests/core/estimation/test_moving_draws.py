@@ -6,8 +6,7 @@ from moving_fades import MODERATE, timed_recording, undecoded, waiting
 from scipy import stats
 
 from fsoharq.core import Scenario, least_snr, predict
-from fsoharq.core.estimation.design import new_tally, sampler_for
-from fsoharq.core.estimation.effort import effort
+from fsoharq.core.estimation.design import effort, new_tally, sampler_for
 from fsoharq.core.estimation.estimates import outage_interval
 
 POWERS = (0.15, 0.35, 0.35, 0.35)

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from fsoharq.core.channel.bursty import bursty_share
+from fsoharq.core.channel.correlation import loss_rate
 from fsoharq.core.estimation.estimates import outage_interval
 from fsoharq.core.estimation.tally import Tally
 
@@ -30,7 +30,7 @@ def tallied(failed, clipped=None, tally=None):
 def test_bins_give_the_interval_of_the_whole_series(packets, close):
     failed = failed_rounds(0, packets)
     for j, ends in enumerate(np.transpose(outage_interval(tallied(failed)))):
-        whole = bursty_share(failed > j, 10)
+        whole = loss_rate(failed > j, 10)
         assert ends == pytest.approx([whole.mean, whole.low, whole.high], rel=close)
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from reference_values import rows
 
-from fsoharq.core.modem import Ldpc, crc
+from fsoharq.core.modem import Ldpc
+from fsoharq.core.modem.frame import attach_crc, check_crc, crc
 from fsoharq.errors import InputError
 
 SIZES = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)
@@ -101,21 +102,21 @@ def test_bad_arguments(call, cause):
 
 def test_the_crc_has_the_catalogued_check_value():
     digits = np.unpackbits(np.frombuffer(b"123456789", np.uint8))
-    assert np.packbits(crc.crc(digits)).tobytes().hex() == "cde703"  # CRC-24/LTE-A
+    assert np.packbits(crc(digits)).tobytes().hex() == "cde703"  # CRC-24/LTE-A
 
 
 def test_a_wrong_bit_fails_the_crc():
     payload = np.random.default_rng(3).integers(0, 2, 76, np.uint8)
-    word = crc.seal(payload)
-    assert np.array_equal(crc.unseal(word)[0], payload)
-    assert crc.unseal(word)[1]
-    assert not any(crc.unseal(word ^ flip)[1] for flip in np.eye(100, dtype=np.uint8))
+    word = attach_crc(payload)
+    assert np.array_equal(check_crc(word)[0], payload)
+    assert check_crc(word)[1]
+    assert not any(check_crc(word ^ flip)[1] for flip in np.eye(100, dtype=np.uint8))
 
 
 def test_zeros_fail_the_crc_at_every_length():
-    plain, remainder = crc.unseal(np.zeros(8448 + 24, np.uint8))[0], 0
+    plain, remainder = check_crc(np.zeros(8448 + 24, np.uint8))[0], 0
     for length, bit in enumerate(plain.tolist(), 1):  # long division, a bit at a time
         remainder = remainder << 1 | bit
         remainder ^= 0x1864CFB if remainder >> 24 else 0
         assert remainder or length < 24
-    assert not crc.unseal(np.zeros(1024, np.uint8))[1]
+    assert not check_crc(np.zeros(1024, np.uint8))[1]

@@ -7,16 +7,8 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 from waveforms import capture, noisy
 
-from fsoharq.core.modem import (
-    Code,
-    Receiver,
-    add_noise,
-    bit_errors,
-    own_noise,
-    pam,
-    transmit,
-    versions,
-)
+from fsoharq.core.modem import Code, Receiver, add_noise, bit_errors, own_noise, transmit, versions
+from fsoharq.core.modem.frame import modulate
 from fsoharq.errors import InputError, Refused
 
 
@@ -120,7 +112,7 @@ def test_a_silent_round_uses_up_no_version_and_the_frame_names_its_own():
 
 def test_the_interleaver_and_gray_labels():
     # Three runs of two bits: the symbols are labelled 110 and 011, Gray for 4 and 2.
-    assert pam.modulate(np.array([1, 0, 1, 1, 0, 1]), 8) == pytest.approx([8 / 7, 4 / 7])
+    assert modulate(np.array([1, 0, 1, 1, 0, 1]), 8) == pytest.approx([8 / 7, 4 / 7])
 
 
 @pytest.mark.parametrize("level", [0, 0.3, 5])

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from fsoharq.core.modem import Code, transmit
-from fsoharq.core.modem.frame import data_places
-from fsoharq.core.modem.payloads import Payloads
+from fsoharq.core.modem.frame import Payloads, data_places
 
 FORM = Code(64).format(2)
 

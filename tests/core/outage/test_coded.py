@@ -8,7 +8,7 @@ from reference_values import MODERATE, rows
 
 from fsoharq.core import Channel, Recording, Scenario, allocate, thresholds
 from fsoharq.core.modem import Code, Receiver, transmit, versions
-from fsoharq.core.modem.curve.trials import decodes
+from fsoharq.core.modem.error_curve import decodes
 from fsoharq.core.outage.coded import coded_outage, equivalent, half_fades, undecoded
 from fsoharq.core.outage.theory import average_power
 from fsoharq.errors import InputError

@@ -9,7 +9,7 @@ from moving_fades import gaussian_series
 from scipy import signal
 
 from fsoharq.core import Recording, Scenario, advise, allocate, allocate_held_out, least_snr
-from fsoharq.core.channel.tailed import PowerTail, TailedRecording
+from fsoharq.core.channel.recording import PowerTail, TailedRecording
 
 POWERS, STEP, NEEDED = (0.2, 0.35, 0.35), 8, 15 * 2 * math.pi * math.e
 

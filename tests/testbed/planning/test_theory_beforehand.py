@@ -8,7 +8,7 @@ import pytest
 
 from fsoharq import caching
 from fsoharq.core import Code
-from fsoharq.core.modem.curve import trials
+from fsoharq.core.modem import error_curve
 from fsoharq.core.outage import policy
 from fsoharq.core.outage.fading import Markov
 from fsoharq.errors import Refused, Stopped
@@ -78,7 +78,7 @@ def test_a_long_plan_reports_within_a_point_and_can_be_stopped_there(tmp_path):
 
 
 def test_hours_of_planning_are_refused_with_what_would_fit(monkeypatch):
-    monkeypatch.setattr(trials, "decodes", forbidden)
+    monkeypatch.setattr(error_curve, "decodes", forbidden)
     with pytest.raises(Refused, match=r"500 point.* \d+ of the points .* harq.rounds up to \d"):
         plan(
             LONG | {"channel": {"coherence_time": "10 ms", "snr_db": [x / 10 for x in range(500)]}}
@@ -87,16 +87,16 @@ def test_hours_of_planning_are_refused_with_what_would_fit(monkeypatch):
 
 def test_an_error_curve_is_measured_once_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
     monkeypatch.setenv("FSOHARQ_CACHE", str(tmp_path / "cache"))
-    form, decodes = Code(48).format(0.5), trials.decodes
+    form, decodes = Code(48).format(0.5), error_curve.decodes
 
     def threshold():
-        trials._measure.cache_clear()
-        return trials.measure(form, 1).threshold
+        error_curve._measure.cache_clear()
+        return error_curve.error_curve(form, 1).threshold
 
     first = threshold()
-    monkeypatch.setattr(trials, "decodes", forbidden)
+    monkeypatch.setattr(error_curve, "decodes", forbidden)
     assert threshold() == first
-    monkeypatch.setattr(trials, "decodes", decodes)
+    monkeypatch.setattr(error_curve, "decodes", decodes)
     (path,) = caching.folder().iterdir()
     path.write_text(path.read_text().replace(str(first), "9.5"))
     assert threshold() == first

@@ -14,14 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from ...checks import Floats
-from ...outage.fading import Model
-from ...outage.scenario import Scenario
-from ...outage.theory import average_power
-from ..descent import descend
-from ..goal import Goal
-from ..optimum import optimum
-from ..settle import DUST
+from ..checks import Floats
+from ..outage.fading import OutageModel
+from ..outage.scenario import Scenario
+from ..outage.theory import average_power
+from .exact import optimum
+from .search import NEGLIGIBLE_POWER, Goal, local_minimum
 
 Mask = NDArray[np.bool_]
 
@@ -37,15 +35,15 @@ def log_odds(outage: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Modelled:
+class ModelledGoal:
     """A goal, on a model of the outage that holds within `reach` of a start, in ln P."""
 
     goal: Goal
-    outage: Model
+    outage: OutageModel
     reach: float = 6.0
 
     def rate(self, powers: Floats) -> Floats:
-        return rated(self.goal, powers, self.outage(powers))
+        return score_and_overspend(self.goal, powers, self.outage(powers))
 
     def polish(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
         """The best powers nearby with the same rounds transmitted, `margin` inside the budget."""
@@ -60,15 +58,15 @@ class Modelled:
             return np.add(self.rate(powers_at(x)), [0, margin], dtype=np.float64)
 
         x = np.log(start[transmitted] / peak_w)
-        score, x = descend(judge, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
-        powers = powers_at(np.where(x > -DUST, 0, x))
+        score, x = local_minimum(judge, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
+        powers = powers_at(np.where(x > -NEGLIGIBLE_POWER, 0, x))
         # A faint round costs in proportion to P and gains as P², so it is on its way to zero.
         if (faint := transmitted & (powers < _FAINT * np.maximum.accumulate(powers))).any():
             return self.polish(np.where(faint, 0, powers), margin)
         return score, powers
 
 
-def rated(goal: Goal, powers: Floats, outage: Floats) -> Floats:
+def score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
     """The score, and ln of the budget's share."""
     score = goal.score(log_odds(outage[-1]), outage[-1], outage.sum())
     return np.array([score, math.log(average_power(powers, outage) / goal.scenario.average_w)])
@@ -79,16 +77,19 @@ def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
     goal, true = Goal(scenario, for_throughput), scenario.process.model()
     full = np.full(scenario.rounds, scenario.peak_w)
-    if scenario.peak_w <= scenario.average_w and rated(goal, full, true(full))[1] <= 0:
+    if (
+        scenario.peak_w <= scenario.average_w
+        and score_and_overspend(goal, full, true(full))[1] <= 0
+    ):
         return full
-    quick = Modelled(goal, scenario.process.model(rough=True))
-    worth = starts(quick, steady)[: 24 // scenario.rounds + 1]
+    quick = ModelledGoal(goal, scenario.process.model(rough=True))
+    worth = starting_points(quick, steady)[: 24 // scenario.rounds + 1]
     # One more round has to earn its place, or rounding would leave faint rounds.
     best = min(map(quick.polish, worth), key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))
-    return settled(quick, true, best[1], steady, 2e-5)
+    return corrected_optimum(quick, true, best[1], steady, 2e-5)
 
 
-def starts(quick: Modelled, steady: Floats) -> list[Floats]:
+def starting_points(quick: ModelledGoal, steady: Floats) -> list[Floats]:
     """The promising allocations, the best first. `steady` is the optimum for one fade."""
     score, overspend = quick.rate(steady)
     found = [(float(score + 3 * max(overspend, 0)), steady)]
@@ -99,7 +100,7 @@ def starts(quick: Modelled, steady: Floats) -> list[Floats]:
     return [powers for score, powers in found if score < found[0][0] + _MARGIN]
 
 
-def _shared_out(quick: Modelled, transmitted: Mask, share: float) -> Floats:
+def _shared_out(quick: ModelledGoal, transmitted: Mask, share: float) -> Floats:
     """Each transmitted round takes this share of what budget is left, and the last takes all."""
     scenario = quick.goal.scenario
     powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
@@ -125,7 +126,9 @@ def _choices(rounds: int) -> Iterator[Mask]:
             yield np.isin(numbers, np.linspace(0, rounds - 1, count).round())
 
 
-def settled(quick: Modelled, true: Model, powers: Floats, steady: Floats, margin: float) -> Floats:
+def corrected_optimum(
+    quick: ModelledGoal, true: OutageModel, powers: Floats, steady: Floats, margin: float
+) -> Floats:
     """From the rough model's optimum to one nearby that keeps the budget by the true outage.
 
     The rough model is shifted to meet the true one at the last answer, and solved again, `margin`
@@ -136,7 +139,7 @@ def settled(quick: Modelled, true: Model, powers: Floats, steady: Floats, margin
     least, near = math.inf, 10 * margin + 1e-3
     for attempt in range(10):
         outage = true(powers)
-        score, overspend = rated(quick.goal, powers, outage)
+        score, overspend = score_and_overspend(quick.goal, powers, outage)
         if overspend <= 0 and score < least:
             best, least = powers, score
         if attempt and overspend <= 0 and (overspend > -near or attempt > 2):
@@ -145,11 +148,11 @@ def settled(quick: Modelled, true: Model, powers: Floats, steady: Floats, margin
             margin = 2 * margin + overspend
         powers = replace(quick, outage=shifted(rough, outage, powers)).polish(powers, margin)[1]
     # The optimum for one fade settles the cases where the outage is 0 or 1 to rounding.
-    score, overspend = rated(quick.goal, steady, true(steady))
+    score, overspend = score_and_overspend(quick.goal, steady, true(steady))
     return steady if overspend <= 0 and score <= least else best
 
 
-def shifted(rough: Model, outage: Floats, *allocation: Floats) -> Model:
+def shifted(rough: OutageModel, outage: Floats, *allocation: Floats) -> OutageModel:
     """The rough model, moved so that it gives this outage at this allocation."""
     shift = np.where(outage > 0, log_odds(outage) - log_odds(rough(*allocation)), 0)
     return lambda *other: expit(log_odds(rough(*other)) + shift)

@@ -1,1 +1,0 @@
-"""How often the real decoder fails, as a smooth function of the SNRs."""
