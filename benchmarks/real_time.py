@@ -27,16 +27,18 @@ from fsoharq.core.estimation.estimates import outage_interval, precise
 from fsoharq.core.estimation.tally import Tally
 from fsoharq.core.modem import Code, Format, Receiver, add_noise, transmit, versions
 from fsoharq.core.modem.receiver import Combiner
-from fsoharq.core.modem.stream.record import Record
+from fsoharq.core.modem.stream.record import Batch, Record
 from fsoharq.core.modem.stream.schedule import schedule
 from fsoharq.core.modem.stream.slots import Slots
 from fsoharq.core.outage.process import smooth_fades
 from fsoharq.core.outage.replay import columns
+from fsoharq.core.own import Observation
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, Run, run
 from fsoharq.testbed.operations.simulated import simulated_bench
 from fsoharq.testbed.planning.streams import movement_loss_db
 from fsoharq.testbed.records import Started
+from fsoharq.testbed.running.loop import Loop, Outcome
 
 MODERATE, WEAK = Channel(2.296, 1.822, 4), Channel(30, 30)
 LEVELS_W = (0.1, 0.2, 0.35, 0.35)
@@ -128,11 +130,23 @@ def movement() -> Iterator[Row]:
             yield f"{rate}", f"{1e3 * coherence_s:g} ms", f"{loss_db:.2f}", f"{predicted_db:.2f}"
 
 
+def _through(loop: Loop, batch: Batch) -> tuple[list[Outcome], dict]:
+    """A batch's packets, and the mean level of each round that was read."""
+    means = {}
+
+    def send(j: int, powers_w: dict) -> dict:
+        frames = dict(zip(powers_w, batch.frames(np.array(list(powers_w)), j), strict=True))
+        means.update({(packet, j): each.mean for packet, each in frames.items()})
+        return {packet: Observation(0, each.symbols, 1e-6) for packet, each in frames.items()}
+
+    return loop.send(send, len(batch)), means
+
+
 def receiver() -> Iterator[Row]:
     """CPU time from samples to ACKs, with the noise that both add, on the same fades."""
     yield "R", "Rounds", "In a record, ms", "Singly, ms", "Ratio"
     random = np.random.default_rng(0)
-    for rate, snr_db, each in ((0.5, 36, 5), (1, 44, 5), (2, 53, 5)):
+    for rate, snr_db, each in ((0.5, 36, 12.5), (1, 44, 12.5), (2, 53, 12.5)):
         form, noise = Code().format(rate), 10 ** (-snr_db / 20) / max(LEVELS_W)
         stream, interval_s = schedule(form, 4, 8e-3), 1 / (each * form.symbol_rate)
         payloads = random.integers(0, 2, (stream.lanes, form.payload_bits), np.uint8)
@@ -140,10 +154,11 @@ def receiver() -> Iterator[Row]:
             stream.levels("cc", LEVELS_W, payloads),
             smooth_fades(MODERATE, 0.01, 10**5, 0),
         )
+        loop = Loop(allocate(Scenario(MODERATE, snr_db, rate, 4, code=Code()), "fixed", LEVELS_W))
         record_s = single_s = rounds = 0
         fine_s = 1 / (form.samples_per_symbol * form.symbol_rate)
-        for start in range(0, 4_000_000, 1_000_000):
-            symbols = start + np.arange(4_800_000) / each * (1 + 6e-5)
+        for start in range(0, 2_000_000, 1_000_000):
+            symbols = start + np.arange(6_000_000) / each * (1 + 6e-5)
             z = np.interp(
                 symbols / form.symbol_rate / fades.interval_s, range(10**5), fades.in_order
             )
@@ -153,15 +168,15 @@ def receiver() -> Iterator[Row]:
             began = time.process_time()
             slots = Slots(stream, volts, interval_s)
             record = Record(slots, volts > np.inf, versions("cc", LEVELS_W), noise, random)
-            heard = [(batch, batch.decode()) for batch in record.batches()]
+            heard = [(batch, *_through(loop, batch)) for batch in record.batches()]
             record_s += time.process_time() - began
 
-            for batch, packets in heard:
-                for packet, sent in enumerate(packets):
+            for batch, outcomes, means in heard:
+                for packet, (sent, _) in enumerate(outcomes):
                     single, frame = Receiver(form), transmit(form, payloads[batch.places[packet]])
                     for j in range(len(sent)):
                         capture = np.roll(np.tile(frame, 2).repeat(form.samples_per_symbol), 777)
-                        capture = capture * batch.frame(packet, j).mean
+                        capture = capture * means[packet, j]
                         capture += random.normal(0, 0.1 * noise, len(capture))
                         began = time.process_time()
                         single.receive(

@@ -32,6 +32,7 @@ class PowerPolicy(ABC):
     kind: ClassVar[str]
     ack_only: ClassVar[bool] = False
     """Whether ACKs alone decide the powers, so that each round's is known before the packet."""
+    stateless: ClassVar[bool] = True  # whether several packets' rounds may be asked for in turn
     most_replayed: ClassVar[int | None] = None  # packets, if it is asked about each in turn
 
     @property
@@ -168,6 +169,7 @@ class OwnPolicy(PowerPolicy):
     repeatable: bool = True
 
     kind = "own"
+    stateless = False
     most_replayed = 60_000
 
     @classmethod

@@ -59,6 +59,13 @@ def launched_w(plan: Plan) -> tuple[float, ...]:
     return (plan.policy.highest_w,) * plan.scenario.rounds
 
 
+def leak_w(plan: Plan, calibration: Calibration) -> float:
+    """The light that the modulator passes at a level of 0, as a round's power. It has no signal."""
+    assert calibration.modulator is not None
+    least, most = calibration.modulator.transmissions[0], calibration.modulator.transmissions[-1]
+    return max(launched_w(plan)) * 2 * least / (most - least)
+
+
 def _require_no_skipped_round(plan: Plan) -> None:
     scenario = plan.scenario
     if scenario.combining.incremental and not plan.policy.ack_only:

@@ -8,7 +8,7 @@ import numpy as np
 from ...calibration import Calibration
 from ...calibration.bench.modulator.player import capture_model
 from ...core.checks import Floats
-from ...core.modem.ldpc.graph import Indices
+from ...core.modem.ldpc.block import Indices
 from ...core.outage.scenario import equivalent_scenario
 from ...drivers.roles import RecordLimits
 from ...errors import Refused

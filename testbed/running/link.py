@@ -2,20 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Self
 
 from ...calibration import Calibration
+from ...core.modem import Reception
 from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...errors import FsoharqError, InstrumentError
 from ..planning.detection import deciding_signal_w
 from ..planning.staging import DARK_MATTERS, HEADROOM_DB, Stage, reading_per_watt, round_per_watt
-from ..records import NO_LIGHT, Round
+from ..records import NO_LIGHT, Packet, Round
 from ..settings.bench import Bench
 from .fader import Fader, Played
-from .loop import Sent
+from .loop import Loop, Outcome
 from .samplers import Draw
 
 # Light this far below what was sent is a broken path, not an error of calibration.
@@ -117,20 +118,38 @@ class OpticalLink:
         snr = shown_snr(reading, self.dark, self._snr_gain)
         return Observation(reading, samples, interval_s, snr)
 
-    def proven(self, draw: Draw, send: Callable[[], tuple[Round, ...]]) -> Sent:
+    def send_with_retry(self, loop: Loop, point: int, draw: Draw) -> tuple[Packet, list[Reception]]:
         """Send a packet, and again if need be, until its readings are shown to be of its light."""
 
-        def attempt() -> tuple[Round, ...]:
-            self._number, self._played = draw.number, []
-            self._prove(rounds := send(), draw.following)
-            return rounds
+        def transmit(j: int, powers_w: Mapping[int, float]) -> dict[int, Observation]:
+            self.set(powers_w[0], draw.fades[j])
+            return {0: self.observe()}
 
-        rounds = self._rig.laser.retry(self, attempt, only=Invalid)
-        if not self._played:  # The policy sent nothing.
-            return draw.stratum, 0, time.time(), 0.0, rounds, 0
-        ends = [played.clipped for played in self._played]
-        clipped, duration_s = min(ends) or max(ends), self._last_s - self._first_s
-        return draw.stratum, clipped, self._started_s, duration_s, rounds, 0
+        def attempt() -> Outcome:
+            self._number, self._played = draw.number, []
+            (outcome,) = loop.send(transmit)
+            self._prove(outcome.rounds, draw.following)
+            return outcome
+
+        rounds, receptions = self._rig.laser.retry(self, attempt, only=Invalid)
+        if self._played:
+            ends = [played.clipped for played in self._played]
+            clipped, start_s = min(ends) or max(ends), self._started_s
+            duration_s = self._last_s - self._first_s
+        else:  # The policy sent nothing.
+            clipped, start_s, duration_s = 0, time.time(), 0.0
+        packet = Packet(
+            point,
+            draw.number,
+            draw.fades[0],
+            draw.weight,
+            draw.stratum,
+            clipped,
+            start_s,
+            duration_s,
+            rounds,
+        )
+        return packet, receptions
 
     def reference_db(self) -> float | None:
         """The path's gain at z = 1 against the calibration's; None if it fades by itself."""

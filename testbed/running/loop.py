@@ -1,53 +1,65 @@
-"""The ARQ loop: play a packet's fades, send rounds until an ACK, and yield it as a record."""
+"""The ARQ loop of both timings: ask the policy, send the round, ask the receiver, until an ACK."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
-from ...core.own import Observation, PastRound, Policy, Receiver
-from ..records import Packet, Round
-from .samplers import Draw
+from ...core import Plan
+from ...core.modem import Reception
+from ...core.own import Observation, PastRound
+from ..records import Decoded, Packet, Round
 
-Rounds = tuple[Round, ...]
-Sent = tuple[int, int, float, float, Rounds, int]
-"""The last fields of a `Packet`, from its stratum on."""
+Transmit = Callable[[int, Mapping[int, float]], Mapping[int, Observation]]
+"""Sends round j, from 0, of some packets at these powers, and gives what the detector saw of it."""
 
-
-class Link(Protocol):
-    """The light between the policy and the receiver."""
-
-    def set(self, power_w: float, fade: float | None) -> None:
-        """Make ready for a round at this power."""
-
-    def observe(self) -> Observation:
-        """Send the round, and give what the detector saw of it."""
-
-    def proven(self, draw: Draw, send: Callable[[], Rounds]) -> Sent:
-        """Call `send` until a packet can be trusted."""
+_NOT_SENT = Observation(math.nan, snr=0.0)
 
 
-def send(link: Link, policy: Policy, receiver: Receiver, draw: Draw) -> Rounds:
-    rounds: list[Round] = []
-    past: list[PastRound] = []
-    receiver.start()
-    for fade in draw.fades:
-        reading, snr, ack = math.nan, 0.0, False
-        if power_w := policy.power(past):  # A zero-power round sets and reads nothing.
-            link.set(power_w, fade)
-            observation = link.observe()
-            reading, snr, ack = observation.reading, observation.snr, receiver.accepts(observation)
-        rounds.append(Round(power_w, reading, ack))
-        if ack:
-            break
-        past.append(PastRound(power_w, snr, ack))
-    return tuple(rounds)
+class Outcome(NamedTuple):
+    """A packet's rounds up to the first ACK, and the decoder's metrics of those with light."""
+
+    rounds: tuple[Round, ...]
+    receptions: list[Reception]
 
 
-def packets(
-    link: Link, policy: Policy, receiver: Receiver, draws: Iterable[Draw], point: int
-) -> Iterator[tuple[Packet, Draw]]:
-    """Each packet with its draw, for as long as the draws last."""
-    for draw in draws:
-        sent = link.proven(draw, partial(send, link, policy, receiver, draw))
-        yield Packet(point, draw.number, draw.fades[0], draw.weight, *sent), draw
+class Sent(NamedTuple):
+    """All that is stored of a packet. `fades` were drawn for its rounds, where any were."""
+
+    packet: Packet
+    fades: Sequence[float | None]
+    decoded: Decoded | None
+
+
+class Loop:
+    """Takes packets through a plan's policy and receiver.
+
+    A long record holds many packets, which decode far faster together. So the loop takes a batch
+    of them round by round, if it `batches`: a user's objects must be shown one packet at a time.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._policy, self._receiver = plan.policy, plan.scenario.receiver
+        self._rounds = plan.scenario.rounds
+        self.batches = self._policy.stateless and self._receiver.state.batches
+
+    def send(self, transmit: Transmit, packets: int = 1) -> list[Outcome]:
+        """Send so many packets, which are numbered from 0, each until its first ACK."""
+        receiver = self._receiver.start(packets)
+        rounds: list[list[Round]] = [[] for _ in range(packets)]
+        pending: dict[int, list[PastRound]] = {packet: [] for packet in range(packets)}
+        for j in range(self._rounds):
+            powers_w = {packet: self._policy.power(past) for packet, past in pending.items()}
+            # A zero-power round sets and reads nothing.
+            lit_w = {packet: power_w for packet, power_w in powers_w.items() if power_w}
+            observations = transmit(j, lit_w) if lit_w else {}
+            acked = receiver.accepts(observations) if lit_w else []
+            for packet, power_w in powers_w.items():
+                observation, ack = observations.get(packet, _NOT_SENT), packet in acked
+                rounds[packet].append(Round(power_w, observation.reading, ack))
+                if ack:
+                    del pending[packet]
+                else:
+                    pending[packet].append(PastRound(power_w, observation.snr, ack))
+            if not pending:
+                break
+        return list(map(Outcome, map(tuple, rounds), receiver.receptions))

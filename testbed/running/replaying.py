@@ -6,12 +6,12 @@ from os import PathLike
 
 import numpy as np
 
+from ...core.outage.receivers import DecoderState
 from ...core.own import Observation
 from ...errors import FsoharqError, InputError, typed
 from ..planning.own import code_of, own_names
 from ..results.run import Run, open_run, reading
 from ..settings.experiment import parse_experiment
-from .receivers import DecodingReceiver
 
 _CAPTURES = """
 SELECT point, packet, impairments.round IS NOT NULL, round, reading, samples, interval_s, ack
@@ -86,16 +86,12 @@ def replay(run: Run | str | PathLike[str], *, codec: object = None) -> Replayed:
         # Versions that stored no impairments did not follow the gain, and nor may their replay.
         kept = itertools.groupby(db.execute(_CAPTURES), lambda row: row[:3])
         for (point, packet, follow), rows in kept:
-            scenario = plans[point].scenario
-            form = scenario.form
-            receiver = DecodingReceiver(form, scenario.combining.remembers, follow=bool(follow))
+            receiver = DecoderState(plans[point].scenario, 1, follow=bool(follow))
             packets += 1
             for *_, j, mean, samples, interval_s, ack in rows:
                 rounds += 1
-                if (
-                    receiver.accepts(Observation(mean, np.frombuffer(samples, "<f4"), interval_s))
-                    != ack
-                ):
+                observation = Observation(mean, np.frombuffer(samples, "<f4"), interval_s)
+                if bool(receiver.accepts({0: observation})) != ack:
                     differing.append((point, packet, j))
     if not packets:
         raise InputError(

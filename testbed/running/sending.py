@@ -5,8 +5,8 @@ import numpy as np
 from ...calibration import Calibration
 from ...calibration.bench.modulator.player import Player
 from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, transmit
-from ...core.modem.ldpc.graph import Bits
-from ...core.modem.payloads import Payloads
+from ...core.modem.frame import Payloads
+from ...core.modem.ldpc.block import Bits
 from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...drivers.roles import Capture

@@ -1,7 +1,7 @@
-"""Real timing's sessions: the stream and the fades in their generators, a link and a receiver."""
+"""Real timing's sessions: the stream and the fades in their generators, and a record's packets."""
 
-from collections import deque
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -12,58 +12,139 @@ import numpy as np
 from ...core import Plan
 from ...core.estimation.design import Sampler
 from ...core.modem import Reception, versions
-from ...core.modem.ldpc.graph import Bits
-from ...core.modem.payloads import Payloads
-from ...core.modem.stream.record import Batch
+from ...core.modem.frame import Payloads
+from ...core.modem.ldpc.block import Bits, Indices
+from ...core.modem.stream.record import Batch, Frame, Record
 from ...core.modem.stream.schedule import Schedule
+from ...core.modem.stream.slots import Slots
 from ...core.own import Observation
+from ...drivers import roles
 from ...drivers.rig import Rig
-from ...drivers.roles import LongRecorder
+from ...errors import Refused
+from ..planning.frames import wanted_noise
 from ..planning.playback import upload
-from ..planning.streams import PAYLOADS, played_fades
+from ..planning.staging import round_per_watt
+from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
 from ..planning.vertical import vertical
 from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
-from . import samplers
+from .link import shown_snr
+from .loop import Loop, Outcome, Sent
 from .sending import compared
-from .session import Session, Sessions
+from .session import Session
 from .streaming import StreamLink
 
+_Seen = dict[int, tuple[Observation, Frame]]  # of one packet, by the round
 
-class RecordReceiver:
-    """`DecodingReceiver`, but it decodes a batch of packets ahead, and then answers for each."""
 
-    def __init__(self, combine: bool) -> None:
-        self._combine = combine
-        self._packets: deque[list[Reception]] = deque()
-        self.heard: list[Reception] = []
+class RecordReader:
+    """Takes a point's records through the loop.
 
-    def read_ahead(self, batch: Batch) -> None:
-        self._packets.extend(batch.decode(combine=self._combine))
+    Every round was sent before the loop asks for it, and those that it never asks for are dropped.
+    """
 
-    def start(self) -> None:
-        self.heard = self._packets.popleft()
-        self._rounds = iter(self.heard)
+    def __init__(
+        self, run: Run, bench: Bench, point: int, payloads: Bits, random: np.random.Generator
+    ) -> None:
+        stage, self._point, self._payloads, self._random = (
+            run.stages[point],
+            point,
+            payloads,
+            random,
+        )
+        plan, self._schedule = stage.plan, stream_of(stage).schedule
+        self._loop, self._launched_w = Loop(plan), launched_w(plan)
+        self._numbers = itertools.count(run.counts[point].tally.packets)
+        self._versions = versions(plan.scenario.scheme, self._launched_w)
+        self._must_not_skip = stage.power_step_in_software and plan.scenario.combining.incremental
+        per_watt = round_per_watt(bench, run.calibration, stage)
+        self._noise, self._dark = wanted_noise(plan, per_watt), run.calibration.detector.dark
+        self._snr_gain = 10 ** (plan.scenario.snr_db / 10) / per_watt**2
+        self._leak_w = leak_w(plan, run.calibration)
 
-    def accepts(self, observation: Observation) -> bool:
-        return next(self._rounds).ack
+    def read(self, began_s: float, taken: roles.Record) -> Iterable[Sent]:
+        """A user's objects are asked only as each packet is taken, and on the taker's thread."""
+        slots = Slots(self._schedule, taken.volts, taken.interval_s)
+        (random,) = self._random.spawn(1)
+        record = Record(slots, taken.clipped, self._versions, self._noise, random, self._dark)
+        batches = [(batch, np.arange(len(batch))) for batch in record.batches()]
+        if self._loop.batches:
+            return [
+                sent for batch, packets in batches for sent in self._send(began_s, batch, packets)
+            ]
+        singly = [(batch, one) for batch, packets in batches for one in packets[:, None]]
+        return (sent for batch, one in singly for sent in self._send(began_s, batch, one))
+
+    def _send(self, began_s: float, batch: Batch, packets: Indices) -> Iterator[Sent]:
+        seen: list[_Seen] = [{} for _ in packets]
+
+        def transmit(j: int, powers_w: Mapping[int, float]) -> dict[int, Observation]:
+            if self._must_not_skip and any(len(seen[i]) < j for i in powers_w):
+                raise Refused(f"In round {j + 1}, {SKIPPED_ROUND}")
+            scales = np.array(list(powers_w.values())) / self._launched_w[j]
+            frames = batch.frames(packets[list(powers_w)], j, scales)
+            for i, frame in zip(powers_w, frames, strict=True):
+                seen[i][j] = self._observation(frame, j), frame
+            return {i: seen[i][j][0] for i in powers_w}
+
+        outcomes = self._loop.send(transmit, len(packets))
+        for index, outcome, rounds in zip(packets, outcomes, seen, strict=True):
+            packet = self._packet(began_s + float(batch.times_s[index]), outcome, rounds)
+            decoded = None
+            if outcome.receptions:
+                decoded = self._decoded(packet, batch, index, outcome.receptions, rounds)
+            yield Sent(packet, (None,) * self._schedule.rounds, decoded)
+
+    def _observation(self, frame: Frame, j: int) -> Observation:
+        signal_share = self._launched_w[j] / (self._launched_w[j] + self._leak_w)
+        snr = shown_snr(frame.mean, self._dark, self._snr_gain * signal_share**2)
+        return Observation(frame.mean, frame.symbols, 1 / self._schedule.form.symbol_rate, snr)
+
+    def _packet(self, time_s: float, outcome: Outcome, seen: _Seen) -> Packet:
+        first, last = min(seen, default=0), max(seen, default=0)
+        return Packet(
+            self._point,
+            next(self._numbers),
+            fade=None,
+            weight=1.0,
+            stratum=0,
+            clipped=0,
+            time_s=time_s + first * self._schedule.interval_s,
+            duration_s=(last - first) * self._schedule.interval_s,
+            rounds=outcome.rounds,
+            clip_mask=sum(frame.clipped << j for j, (_, frame) in seen.items()),
+        )
+
+    def _decoded(
+        self, packet: Packet, batch: Batch, index: int, receptions: list[Reception], seen: _Seen
+    ) -> Decoded:
+        heard, rounds = [], []
+        for reception, (observation, frame) in zip(receptions, seen.values(), strict=True):
+            if reception.found:
+                heard.append(replace(reception, clock_ppm=batch.clock_ppm))
+                rounds.append((observation, frame.noisy))
+            else:  # What a frame too faint to find seems to show is noise.
+                heard.append(reception)
+                rounds.append((observation, replace(frame.noisy, impairments=None)))
+        payload = self._payloads[batch.places[index]]
+        return compared(self._schedule.form, payload, packet, heard, rounds)
 
 
 def _payloads(plan: Plan, schedule: Schedule, seed: int) -> Bits:
     """One for each of the stream's packets, in sets that use the levels evenly."""
-    sent = {each for each in versions(plan.scenario.scheme, plan.powers_w) if each is not None}
+    sent = {each for each in versions(plan.scenario.scheme, launched_w(plan)) if each is not None}
     sets = Payloads(schedule.form, tuple(sorted(sent)), seed)
     count = schedule.lanes * schedule.cycles
     drawn = np.concatenate([sets.draw(number) for number in range(PAYLOADS // sets.size)])
     return np.resize(drawn, (count, drawn.shape[1]))
 
 
-class StreamSessions(Sessions):
+class StreamSessions:
     def __init__(self, run: Run, bench: Bench, rig: Rig) -> None:
-        super().__init__(run, bench, rig)
+        self._run, self._bench, self._rig = run, bench, rig
         self._fades = played_fades(run.stages[0], bench, run.calibration)
-        limits = cast(LongRecorder, rig.detector).record_limits()
+        limits = cast(roles.LongRecorder, rig.detector).record_limits()
         self._verticals = [
             vertical(stage, bench, run.calibration, limits, run.header.packets)
             for stage in run.stages
@@ -80,33 +161,21 @@ class StreamSessions(Sessions):
     @contextmanager
     def open(self, point: int, sampler: Sampler) -> Iterator[Session]:
         run, rig, stage = self._run, self._rig, self._run.stages[point]
-        assert stage.stream is not None
         assert run.calibration.modulator is not None
         assert rig.modulator is not None
-        plan, schedule, tally = stage.plan, stage.stream.schedule, run.counts[point].tally
+        plan, schedule, tally = stage.plan, stream_of(stage).schedule, run.counts[point].tally
         form, generator = schedule.form, rig.modulator.generator
         random = np.random.default_rng([run.seed, point, tally.packets])
         payloads = _payloads(plan, schedule, int(random.integers(1 << 32)))
-        levels = schedule.levels(plan.scenario.scheme, plan.powers_w, payloads)
+        levels = schedule.levels(plan.scenario.scheme, launched_w(plan), payloads)
         volts = run.calibration.modulator.drive_v(levels)
         rig.laser.retry(generator, partial(generator.load, [volts], form.symbol_rate))
 
-        receiver = RecordReceiver(plan.scenario.combining.remembers)
-        ahead = (lambda _: None) if plan.scenario.own_receiver else receiver.read_ahead
+        reader = RecordReader(run, self._bench, point, payloads, random)
+        vertical, mean_level = self._verticals[point], float(levels.mean())
         link = StreamLink(
-            *(rig, self._bench, run.calibration, stage, self._fades, self._verticals[point]),
-            *(float(levels.mean()), random, ahead, run.header.packets - tally.packets),
+            rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level
         )
-
-        def metrics(packet: Packet) -> Decoded:
-            heard = receiver.heard
-            # What a frame too faint to find seems to show is noise.
-            seen = [
-                (each, noisy if got.found else replace(noisy, impairments=None))
-                for got, (each, noisy) in zip(heard, link.seen, strict=True)
-            ]
-            return compared(form, payloads[link.place], packet, heard, seen)
-
-        yield Session(link, receiver, samplers.external(tally), metrics)
+        yield Session(link, link.packets(reader.read, run.header.packets - tally.packets))
         if self._fades:  # So that the next point has fades of its own.
             rig.laser.off()

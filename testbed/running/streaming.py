@@ -2,29 +2,24 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 
 from ...calibration import Calibration
 from ...core.checks import Floats
-from ...core.modem import Noisy, versions
-from ...core.modem.stream.record import Batch, Record
-from ...core.modem.stream.slots import Slots
-from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
 from ...errors import InstrumentError
-from ..planning.frames import wanted_noise
 from ..planning.playback import Playback, keep_playing
 from ..planning.staging import Stage, round_per_watt
+from ..planning.streams import launched_w, leak_w, stream_of
 from ..planning.vertical import Vertical
 from ..records import NO_LIGHT
 from ..settings.bench import Bench
-from .link import LOST, SURPRISE, Invalid, OpticalLink, shown_snr
-from .loop import Rounds, Sent
-from .samplers import Draw
+from .link import LOST, SURPRISE, Invalid, OpticalLink
+from .loop import Sent
 from .sending import steady_light
 
 _BEAT_S = 0.02
@@ -32,15 +27,10 @@ _ZERO_ERROR = 0.002  # of the range
 
 
 class StreamLink:
-    """One point on an open rig whose laser is on, and whose generator holds the point's stream.
+    """One point on an open rig whose laser is on, and whose generator holds the point's stream."""
 
-    Every round was sent before the loop asks for it. Those that it never asks for are dropped.
-    `ahead` is shown each batch of packets, on another thread, before they come through the loop.
-    """
-
-    reference_s = (
-        math.inf
-    )  # A reference reading starts the fades again, and would favour the first.
+    # A reference reading starts the fades again, and would favour the first.
+    reference_s = math.inf
 
     def __init__(
         self,
@@ -51,59 +41,18 @@ class StreamLink:
         fades: Playback | None,
         vertical: Vertical,
         mean_level: float,
-        random: np.random.Generator,
-        ahead: Callable[[Batch], None],
-        most_packets: int,
     ) -> None:
-        assert stage.stream is not None
-        assert calibration.modulator is not None
-        plan, self._schedule = stage.plan, stage.stream.schedule
+        plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._rig, self._bench, self._calibration, self._stage = rig, bench, calibration, stage
         self._playing, self._vertical = fades is not None, vertical
-        self._random, self._ahead = random, ahead
-        self._versions = versions(plan.scenario.scheme, plan.powers_w)
-        self._lit = [j for j, power_w in enumerate(plan.powers_w) if power_w]
-        self._highest_w, per_watt = max(plan.powers_w), round_per_watt(bench, calibration, stage)
-        self._noise = wanted_noise(plan, per_watt)
-        # A level of 0 still lets some light through, which is in a reading but carries nothing.
-        least, most = (
-            calibration.modulator.transmissions[0],
-            calibration.modulator.transmissions[-1],
-        )
-        self._leak_w = self._highest_w * 2 * least / (most - least)
-        self._snr_gain = 10 ** (plan.scenario.snr_db / 10) / per_watt**2
-        unfaded_v = per_watt * (self._highest_w * mean_level + self._leak_w)
+        self._highest_w, per_watt = max(launched_w(plan)), round_per_watt(bench, calibration, stage)
+        unfaded_v = per_watt * (self._highest_w * mean_level + leak_w(plan, calibration))
         duration_s = vertical.size.duration_s
         self._means_v = unfaded_v * _extreme_means(fades, duration_s) if fades else None
 
         self._steady: OpticalLink | None = None
-        self._packets, self._ended_s = self._recorded(most_packets), 0.0
-        self._power_w, self._reference_share = 0.0, 1.0
-        self.seen: list[tuple[Observation, Noisy]] = []  # of the packet's transmitted rounds so far
-        self.place = 0  # which of the stream's packets it is
+        self._ended_s, self._reference_share = 0.0, 1.0
         self.surprised = self.too_bright = False
-
-    def set(self, power_w: float, fade: float | None) -> None:
-        self._power_w = power_w  # The modulator gave the round this power.
-
-    def observe(self) -> Observation:
-        j = self._lit[len(self.seen)]
-        frame = self._batch.frame(self._packet, j)
-        gain = self._snr_gain * (self._power_w / (self._power_w + self._leak_w)) ** 2
-        snr = shown_snr(frame.mean, self._calibration.detector.dark, gain)
-        seen = Observation(frame.mean, frame.symbols, 1 / self._schedule.form.symbol_rate, snr)
-        self._clipped |= frame.clipped << j
-        self.seen.append((seen, frame.noisy))
-        return seen
-
-    def proven(self, draw: Draw, send: Callable[[], Rounds]) -> Sent:
-        """The next packet of the record."""
-        self._batch, self._packet, time_s = next(self._packets)
-        self.seen, self._clipped, self.place = [], 0, int(self._batch.places[self._packet])
-        rounds, sent = send(), self._lit[: len(self.seen)]
-        wait_s = self._schedule.interval_s
-        start_s, duration_s = time_s + sent[0] * wait_s, (sent[-1] - sent[0]) * wait_s
-        return draw.stratum, 0, start_s, duration_s, rounds, self._clipped
 
     def reference_db(self) -> float | None:
         """As in stretched timing, with the played fades held still for a moment."""
@@ -124,8 +73,10 @@ class StreamLink:
     def recover(self) -> None:
         self._rig.recover_path()
 
-    def _recorded(self, left: int) -> Iterator[tuple[Batch, int, float]]:
-        """Each packet of record after record, and the Unix time at which it began.
+    def packets(
+        self, read: Callable[[float, roles.Record], Iterable[Sent]], left: int
+    ) -> Iterator[Sent]:
+        """The packets of record after record. `read` is given each, after its Unix time.
 
         A second thread reads one record while this one takes the next, unless the `left` packets
         that the point may still need should be in hand already.
@@ -136,26 +87,15 @@ class StreamLink:
         while True:
             began_s, taken = following or self._next_record()
             thread = ThreadPoolExecutor(1)
-            reading = thread.submit(self._read, taken)
+            reading = thread.submit(read, began_s, taken)
             thread.shutdown(wait=False)  # After a fault, the light must not wait for it.
             following = self._next_record() if left > whole else None
             while not wait([reading], _BEAT_S).done:
                 guard.wait(0)
-            for batch in reading.result():
-                left -= len(batch)
-                for packet, time_s in enumerate(batch.times_s.tolist()):
-                    guard.wait(0)
-                    yield batch, packet, began_s + time_s
-
-    def _read(self, taken: roles.Record) -> list[Batch]:
-        slots, (random,) = (
-            Slots(self._schedule, taken.volts, taken.interval_s),
-            self._random.spawn(1),
-        )
-        batches = list(Record(slots, taken.clipped, self._versions, self._noise, random).batches())
-        for batch in batches:
-            self._ahead(batch)
-        return batches
+            for sent in reading.result():
+                left -= 1
+                guard.wait(0)
+                yield sent
 
     def _next_record(self) -> tuple[float, roles.Record]:
         # A simulated scope may hand a record over before its time is up.

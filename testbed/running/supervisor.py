@@ -22,7 +22,6 @@ from ..settings.bench import Bench
 from ..settings.experiment import parse_experiment
 from ..storage.runfile import Writer
 from ..storage.schema import Header
-from .loop import packets
 from .session import Session, Sessions, WatchedLink
 from .timing import TIMINGS
 
@@ -151,12 +150,10 @@ class Measurement:
         """Commit, count and report each packet."""
         header, counts = self._run.header, self._run.counts[point]
         plan, coherence_s = self._run.stages[point].plan, header.coherence_s
-        process, policy, link = plan.scenario.process, plan.policy, session.link
+        process = plan.scenario.process
         room_bytes = self._keep_bytes / len(self._run.stages) - self._writer.kept_bytes(point)
-        if own := plan.scenario.own_receiver:
-            session = session._replace(receiver=own, metrics=lambda _: None)
-        for packet, draw in packets(link, policy, session.receiver, session.draws, point):
-            decoded, fades = session.metrics(packet), process.later_fades(draw.fades)
+        for packet, drawn, decoded in session.packets:
+            fades = process.later_fades(drawn)
             room_bytes -= self._writer.packet(packet, fades, decoded, room_bytes)
             counts.add_packet(packet, plan, coherence_s)
             acked = packet.rounds[-1].ack

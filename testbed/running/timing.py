@@ -3,6 +3,7 @@
 `TIMINGS` holds the two, by the experiment's `run.timing`. Nothing else asks which it is.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -21,12 +22,14 @@ from ..planning.points import points_of
 from ..planning.staging import Stage, stage
 from ..planning.streams import fade_repeats, played_fades, stream_forecast, stream_stages, too_few
 from ..planning.vertical import vertical
+from ..results.run import Run
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment, ExperimentTables
 from ..storage.schema import Header
-from .session import Sessions
+from .session import Sessions, StretchedSessions
 from .stream_session import StreamSessions
 
+_PLAIN_ON_OWN_FADES = "The path fades by itself, so the sampling is plain."
 _NOT_ADAPTIVE = (
     "Adaptive sampling assumes that a better fade never does worse. That cannot be checked where "
     "powers follow feedback, or of a receiver or a code of your own, so the sampling is stratified."
@@ -42,15 +45,14 @@ class Staged(NamedTuple):
     coherence_s: float | None = None
 
 
-class Stretched:
-    """Each round is set, sent and decided before the next, on a fade that is held for it."""
-
+class BaseTiming(ABC):
     simulator: ClassVar[dict[str, Any]] = {}  # what a simulated bench needs for it
-    sessions: ClassVar[type[Sessions]] = Sessions
 
+    @abstractmethod
     def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         """Refuse fades that cannot be played, before any time goes into theory."""
 
+    @abstractmethod
     def staged(
         self,
         plans: Sequence[Plan],
@@ -64,24 +66,11 @@ class Stretched:
 
         `dark_v` is one symbol's noise in the dark at each rate, where a run has measured it.
         """
-        pinned, dark_v = "measured" in tables.channel.snr_db, dark_v or {}
-        stages = tuple(
-            stage(plan, bench, calibration, pinned=pinned, dark_v=dark_v.get(plan.scenario.rate))
-            for plan in plans
-        )
-        sampling = tables.run.sampling
-        if fading := bench.tables.fading:
-            notices = ["The path fades by itself, so the sampling is plain."]
-            return Staged(stages, "plain", notices * (sampling != "plain"), fading.coherence_s)
-        if sampling == "adaptive" and not all(map(monotone, plans)):
-            return Staged(stages, "stratified", [_NOT_ADAPTIVE])
-        return Staged(stages, sampling, [])
 
+    @abstractmethod
     def forecast(
         self, stage: Stage, bench: Bench, calibration: Calibration, header: Header
-    ) -> Forecast:
-        work = header.sampling, header.packets, header.precision
-        return forecast(stage, bench, calibration, *work)
+    ) -> Forecast: ...
 
     def check_rig(
         self,
@@ -94,12 +83,56 @@ class Stretched:
         """Refuse, or warn of, what only the open instruments can tell. The laser is still off."""
         return []
 
+    @abstractmethod
+    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions: ...
 
-class Real(Stretched):
+
+class Stretched(BaseTiming):
+    """Each round is set, sent and decided before the next, on a fade that is held for it."""
+
+    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+        """Any fade can be held."""
+
+    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions:
+        return StretchedSessions(run, bench, rig)
+
+    def staged(
+        self,
+        plans: Sequence[Plan],
+        tables: ExperimentTables,
+        bench: Bench,
+        calibration: Calibration,
+        seed: int,
+        dark_v: Mapping[float, float] | None = None,
+    ) -> Staged:
+        pinned, dark_v = "measured" in tables.channel.snr_db, dark_v or {}
+        stages = tuple(
+            stage(plan, bench, calibration, pinned=pinned, dark_v=dark_v.get(plan.scenario.rate))
+            for plan in plans
+        )
+        sampling = tables.run.sampling
+        if fading := bench.tables.fading:
+            notices = [] if sampling == "plain" else [_PLAIN_ON_OWN_FADES]
+            return Staged(stages, "plain", notices, fading.coherence_s)
+        if sampling == "adaptive" and not all(map(monotone, plans)):
+            return Staged(stages, "stratified", [_NOT_ADAPTIVE])
+        return Staged(stages, sampling, [])
+
+    def forecast(
+        self, stage: Stage, bench: Bench, calibration: Calibration, header: Header
+    ) -> Forecast:
+        return forecast(
+            stage, bench, calibration, header.sampling, header.packets, header.precision
+        )
+
+
+class Real(BaseTiming):
     """All rounds are sent at their true interval, through fades that move with the clock."""
 
     simulator: ClassVar = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
-    sessions = StreamSessions
+
+    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions:
+        return StreamSessions(run, bench, rig)
 
     def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         if bench is None or not bench.tables.fading:
@@ -152,4 +185,4 @@ class Real(Stretched):
         return [each.warning for each in ranges if each.warning]
 
 
-TIMINGS: dict[str, Stretched] = {"stretched": Stretched(), "real": Real()}
+TIMINGS: dict[str, BaseTiming] = {"stretched": Stretched(), "real": Real()}

@@ -15,8 +15,8 @@ from pydantic import Field, PlainValidator, StrictBool, StrictStr
 from ...core import Method, Scheme
 from ...core.estimation.sampling import Sampling
 from ...core.modem import Format
-from ...core.modem.stream.schedule import NO_FEEDBACK, schedule
-from ...errors import InputError, Refused, typed
+from ...core.modem.stream.schedule import schedule
+from ...errors import InputError, typed
 from .channel import ChannelTable
 from .code import CodeTable
 from .own import Own, built_in_or_offered
@@ -200,8 +200,6 @@ class ExperimentTables(Table):
             return
         if not self.coded:
             raise BadKey("run.timing", 'real timing needs a code: set harq.receiver = "ldpc"')
-        if any(each == "feedback" or each not in get_args(Method) for each in self.power.method):
-            raise BadKey("power.method", NO_FEEDBACK)
         if self.code.noise == "bench":
             raise BadKey(
                 "code.noise",
@@ -246,10 +244,6 @@ class Experiment:
     folder: Path
     tables: ExperimentTables
     own: Own = field(default_factory=Own)
-
-    def __post_init__(self) -> None:
-        if self.own.policy is not None and self.tables.run.timing == "real":
-            raise Refused(f"policy=: {NO_FEEDBACK}.")
 
     def using(self, **own: object) -> "Experiment":
         """With a user's `policy`, `receiver`, `codec` or `channel` in place of what it names."""

@@ -15,15 +15,8 @@ import numpy as np
 from ....errors import Refused
 from ...checks import Floats
 from ..code import Format
-from ..crc import fixed_bytes
-from ..frame import transmit, versions
-from ..ldpc.graph import Bits, Indices
-
-NO_FEEDBACK = (
-    "real timing sends every round before any is decoded, so it cannot serve a policy that needs "
-    "feedback, as one of your own may. A fixed list of powers would fit, or timing = "
-    '"stretched"'
-)
+from ..frame import fixed_bytes, transmit, versions
+from ..ldpc.block import Bits, Indices
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fsoharq.core.modem import Code, Receiver, transmit, versions
+from fsoharq.core.modem.receiver import Combiner
 from fsoharq.core.modem.stream.record import Record
 from fsoharq.core.modem.stream.schedule import Schedule, schedule
 from fsoharq.core.modem.stream.slots import Slots
@@ -93,32 +94,48 @@ def batch_of(scheme, gain, noise, clipped_slots=()):
     clipped = np.zeros(60 * 1200 * 8, bool)
     for span in found.spans(np.array(clipped_slots, int)):
         clipped[(span.start + span.stop) // 2] = True
-    record = Record(found, clipped, versions(scheme, POWERS_W), noise, np.random.default_rng(0))
+    record = Record(found, clipped, versions(scheme, POWERS_W), noise, np.random.default_rng(0), 3)
     return next(record.batches()), payloads, found.packets(), plan.lanes
 
 
-@pytest.mark.parametrize(("noise", "rounds"), [(0.003, 1), (0.1, 2)])
-def test_a_packet_is_walked_to_its_first_ack_as_a_single_receiver_would(noise, rounds):
+def received(batch, rounds, scale=1.0):
+    """What a batch's packets decode to, after each of these rounds."""
+    packets, combiner = np.arange(len(batch)), Combiner(FORM, len(batch))
+    frames = [batch.frames(packets, j, scale) for j in rounds]
+    captures = [[(frame.symbols, 1e-6) for frame in each] for each in frames]
+    return frames, [combiner.receive_captures(packets, each) for each in captures]
+
+
+@pytest.mark.parametrize(("noise", "acks"), [(0.003, [True, True]), (0.1, [False, True])])
+def test_a_batch_decodes_as_a_single_receiver_would(noise, acks):
     batch, payloads, *_ = batch_of("ir", lambda _: -1.0, noise)
-    for packet, heard in enumerate(batch.decode()):
-        assert [each.ack for each in heard] == [False] * (rounds - 1) + [True]
-        assert (heard[-1].payload == payloads[batch.places[packet]]).all()
+    frames, heard = received(batch, (0, 2))
+    for packet, place in enumerate(batch.places):
+        assert [each[packet].ack for each in heard] == acks
+        assert (heard[-1][packet].payload == payloads[place]).all()
         single = Receiver(FORM)
-        for j, each in zip((0, 2), heard, strict=False):
-            again = single.receive(batch.frame(packet, j).symbols, 1e-6)
-            assert (again.ack, again.snr_db) == (each.ack, pytest.approx(each.snr_db))
+        for sent, each in zip(frames, heard, strict=True):
+            again, together = single.receive(sent[packet].symbols, 1e-6), each[packet]
+            assert (again.ack, again.snr_db) == (together.ack, pytest.approx(together.snr_db))
 
 
-def test_the_added_noise_gives_the_snr_that_was_asked_for():
+@pytest.mark.parametrize(("j", "scale"), [(0, 1.0), (2, 0.05)])
+def test_the_added_noise_gives_the_snr_of_the_power_that_was_asked_for(j, scale):
     batch, *_ = batch_of("ir", lambda _: 1.0, 0.02)
-    snrs_db = [heard[0].snr_db for heard in batch.decode()]
-    assert np.mean(snrs_db) == pytest.approx(20 * np.log10(0.02 / 0.3 / 0.02), abs=0.5)
+    (frames,), (heard,) = received(batch, [j], scale)
+    level = scale * POWERS_W[j] / 0.3
+    snr_db = np.mean([each.snr_db for each in heard])
+    assert snr_db == pytest.approx(20 * np.log10(level / 0.02), abs=0.5)
+    assert np.mean([each.mean for each in frames]) - 3 == pytest.approx(level, rel=0.02)
 
 
 def test_only_the_frame_that_holds_a_clipped_sample_is_marked():
     _, _, firsts, lanes = batch_of("ir", lambda _: 1.0, 0.1)
     batch, *_ = batch_of("ir", lambda _: 1.0, 0.1, [firsts[3] + 2 * lanes])
-    marked = [(p, j) for p in range(len(batch)) for j in (0, 2) if batch.frame(p, j).clipped]
+    packets = np.arange(len(batch))
+    marked = [
+        (p, j) for j in (0, 2) for p, each in enumerate(batch.frames(packets, j)) if each.clipped
+    ]
     assert marked == [(3, 2)]
 
 
@@ -126,7 +143,8 @@ def test_a_record_of_noise_gives_no_ack():
     _, _, found, *_ = recorded(1, lambda _: 0.0, 1.0)
     unclipped, sent = np.zeros(150 * 1200 * 8, bool), versions("ir", POWERS_W)
     (batch,) = Record(found, unclipped, sent, 0.1, np.random.default_rng(0)).batches()
-    assert [[each.ack for each in heard] for heard in batch.decode()] == [[False] * 2] * len(batch)
+    _, heard = received(batch, (0, 2))
+    assert [[each.ack for each in packets] for packets in heard] == [[False] * len(batch)] * 2
 
 
 def test_a_fade_that_turns_within_a_frame_is_followed_by_its_mean_level():

@@ -14,7 +14,6 @@ from fsoharq.errors import Refused
 from fsoharq.testbed import parse_experiment, run
 from fsoharq.testbed.records import Progress
 from fsoharq.testbed.running.link import shown_snr
-from fsoharq.testbed.running.receivers import InformationReceiver
 
 
 @pytest.mark.parametrize("scheme", ["cc", "ir"])
@@ -225,7 +224,7 @@ def test_a_reading_below_dark_carries_no_information():
 
     def accepts(reading):
         seen = Observation(reading, snr=shown_snr(reading, 1.0, 1e6))
-        return InformationReceiver(Scenario(Channel(2, 2), 60, 2)).accepts(seen)
+        return Scenario(Channel(2, 2), 60, 2).receiver.start(1).accepts({0: seen})
 
     assert accepts(1 + just_enough * 1.0001)
     assert not accepts(1 + just_enough * 0.9999)

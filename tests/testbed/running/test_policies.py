@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from waveforms import capture, noisy
 
+from fsoharq.core import Channel, Scenario
 from fsoharq.core.modem import Code, transmit
 from fsoharq.core.own import Observation
 from fsoharq.errors import FsoharqError, Refused
 from fsoharq.testbed import open_run, report, resume, run
 from fsoharq.testbed.records import Started
-from fsoharq.testbed.running.receivers import DecodingReceiver
 
 NEEDED = 15 * 2 * math.pi * math.e
 
@@ -142,6 +142,7 @@ def test_plain_arq_keeps_nothing_of_a_failed_round(bench):
 def test_two_weak_frames_decode_only_if_they_are_combined(combines):
     form, rng = Code().format(2), np.random.default_rng(2)
     samples, interval_s = capture(form, transmit(form, np.zeros(form.payload_bits)), rng)
-    receiver = DecodingReceiver(form, combines)
+    scenario = Scenario(Channel(2, 2), 60, 2, 2, "cc" if combines else "arq", code=Code())
+    receiver = scenario.receiver.start(1)
     weak = (Observation(0, noisy(form, samples, interval_s, 15, rng), interval_s) for _ in "12")
-    assert list(map(receiver.accepts, weak)) == [False, combines]
+    assert [bool(receiver.accepts({0: each})) for each in weak] == [False, combines]

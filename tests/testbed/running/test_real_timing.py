@@ -136,6 +136,37 @@ def test_an_unchanged_receiver_resumes_though_its_fades_are_clipped(played):
     assert resume(played.out, arm=True, receiver=Modem()).status == "complete"
 
 
+def test_a_policy_with_feedback_gets_the_snr_of_the_power_that_it_asks_for(external, recording):
+    def inverting(past):
+        """A round far too weak to decode, and then one that aims at an SNR of 100."""
+        return min(past[0].power_w * (100 / max(past[0].snr, 1e-9)) ** 0.5, 0.3) if past else 0.002
+
+    external.sim.set_fading(False)
+    done = external.run(asked(20, recording | {"snr_db": 46}), policy=inverting)
+    rounds, heard = done.rounds(), done.receptions()
+    assert rounds["ack"].tolist() == [False, True] * 20
+    assert rounds["power_w"][1::2].mean() == pytest.approx(10 / 10 ** (46 / 20), rel=0.03)
+    assert heard["snr_db"][1::2].mean() == pytest.approx(20, abs=0.5)
+    lit_a = [each for each in external.sim.laser.setpoints_a if each]
+    assert lit_a == sorted(lit_a)  # The laser made no step.
+    assert any("in software" in text for text in done.texts("notice"))
+
+
+def test_snr_feedback_in_real_timing_meets_the_theory_of_its_fades(played, recording):
+    experiment = asked(500, recording | {"snr_db": 26}, "2 ms")
+    experiment["harq"]["rounds"], experiment["power"] = (
+        2,
+        {"method": "feedback", "average": "120 mW"},
+    )
+    done = played.run(experiment)
+    (point,), second_w = done.points, done.rounds()["power_w"][done.rounds()["round"] == 2]
+    assert len(set(second_w)) > 10
+    assert point.measured.outage == pytest.approx(point.plan.theory.expected, rel=0.3)
+    assert point.measured.average_power_w == pytest.approx(
+        point.plan.theory.average_power_w, rel=0.1
+    )
+
+
 def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli, tmp_path):
     control = Control()
 
@@ -281,7 +312,6 @@ def test_a_receiver_of_ones_own_is_shown_each_rounds_snr(external, recording):
             r"harq.round_interval.*1\.075 ms or more would fit",
         ),
         ({"harq": {"round_interval": "0 ms"}}, "shorter than a frame"),
-        ({"power": {"method": "feedback", "levels": None}}, "needs feedback.* A fixed list"),
         ({"harq": {"receiver": "information"}, "code": {"bits": None}}, "real timing needs a code"),
     ],
 )
@@ -330,7 +360,8 @@ def test_what_the_bench_cannot_send_is_refused_before_consent_with_what_would_fi
         assert not external.out.exists()
         return re.search(words, str(refused.value))[1]
 
-    refusal(asked(5, recording), "(needs feedback)", policy=lambda past: 0.1)
+    skipping = asked(5, recording, scheme="ir")
+    refusal(skipping, "(redundancy version)", policy=lambda past: 0.1 * len(past))
     least = refusal(
         asked(5, recording, levels=["0.3 mW", "200 mW"]), r"28\.2 dB.* of (\S+ .W) or more"
     )
