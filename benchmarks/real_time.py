@@ -1,6 +1,7 @@
 """Real timing. Each mode prints a Markdown table in a few minutes.
 
     python benchmarks/real_time.py speed      packets a second, beside stretched timing
+    python benchmarks/real_time.py feedback   policies with feedback, in both timings
     python benchmarks/real_time.py movement   the loss to fades that move within a frame
     python benchmarks/real_time.py receiver   its time for a round, beside that of single captures
     python benchmarks/real_time.py coverage   how often intervals cover, with no instruments
@@ -56,22 +57,24 @@ def experiment(rate: float, snr_db: float, rounds: int = 4, **settings: object) 
 
 
 @contextmanager
-def simulated(**options: object) -> Iterator[Callable[..., Run]]:
-    """A function that runs an experiment on one bench, with 10 s of moderate turbulence."""
+def simulated(coherence_s: float = 0.01, **options: object) -> Iterator[Callable[..., Run]]:
+    """A function that runs an experiment on one bench, with a recording of moderate turbulence."""
     with tempfile.TemporaryDirectory() as folder:
         path, config = (
             Path(folder, "bench.toml"),
             SimConfig(serial=f"B{os.getpid()}", **BENCH | options),
         )
-        np.save(
-            trace := Path(folder, "fades.npy"), smooth_fades(MODERATE, 0.01, 100_000, 0).in_order
-        )
+        fades = smooth_fades(MODERATE, coherence_s, 100_000, 0)
+        np.save(trace := Path(folder, "fades.npy"), fades.in_order)
         with simulated_bench(config, path=path) as (bench, calibration):
             calibration.save(bench.calibration_path)
 
             def measure(asked: dict, **more: object) -> Run:
                 out = Path(folder, f"{time.monotonic_ns()}.sqlite")
-                channel = asked["channel"] | {"trace": trace, "sample_rate": "10 kHz"}
+                channel = asked["channel"] | {
+                    "trace": trace,
+                    "sample_rate": f"{1 / fades.interval_s} Hz",
+                }
                 return run(asked | {"channel": channel}, bench, out=out, arm=True, **more)
 
             yield measure
@@ -97,6 +100,28 @@ def speed() -> Iterator[Row]:
                 stretched = packets_a_second(measure, asked)
                 cells += [f"{stretched:.1f}", f"{real / stretched:.1f}"]
             yield name, f"{real:.0f}", *cells
+
+
+def _inverting(past: list) -> float:
+    """A user's policy, which aims at an SNR of 8 through the fade that the last round met."""
+    return min(past[-1].power_w * (8 / max(past[-1].snr, 1e-9)) ** 0.5, 0.35) if past else 0.08
+
+
+def feedback() -> Iterator[Row]:
+    """Both timings on one recording of slow fades, with rounds 2 ms apart."""
+    yield "Policy", "Timing", "Outage, round 1", "Round 2", "Theory", "Power, mW", "Theory"
+    with simulated(0.08) as measure:
+        for name, policy in (("feedback", None), ("a user's", _inverting)):
+            for timing, packets in (("real", 6000), ("stretched", 500)):
+                asked = experiment(1, 40, 2, packets=packets, timing=timing)
+                asked["harq"]["round_interval"] = "2 ms"
+                asked["power"] = {"method": "feedback", "average": "150 mW"}
+                (point,) = measure(asked, policy=policy).points
+                found, theory = point.measured, point.plan.theory
+                limits = zip(found.outage, found.low, found.high, strict=True)
+                outages = ["{:.3f} ({:.3f} to {:.3f})".format(*each) for each in limits]
+                powers = [f"{1e3 * each.average_power_w:.0f}" for each in (found, theory)]
+                yield name, timing, *outages, f"{theory.expected[-1]:.3f}", *powers
 
 
 def _threshold_db(form: Format, gains: np.ndarray, near_db: float) -> float:
@@ -251,7 +276,7 @@ def long() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    modes = {mode.__name__: mode for mode in (speed, movement, receiver, coverage, long)}
+    modes = {mode.__name__: mode for mode in (speed, feedback, movement, receiver, coverage, long)}
     if len(sys.argv) != 2 or sys.argv[1] not in modes:
         sys.exit(__doc__)
     for number, row in enumerate(modes[sys.argv[1]]()):
