@@ -32,7 +32,6 @@ from fsoharq.calibration.bench.modulator.player import Player
 from fsoharq.calibration.bench.procedure import calibrate
 from fsoharq.core.modem import Code, Receiver, transmit
 from fsoharq.drivers.rig import open_rig
-from fsoharq.drivers.roles import SETTING_PER_VOLT
 from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
 
@@ -67,13 +66,13 @@ def power_ratios(curve, truth):
     return np.array([truth.light_w(curve.current_a(w)) for w in asked_w]) / asked_w
 
 
-def fade_errors_db(curve, least_db, truth, span_db=(0, FADES_DB)):
+def fade_errors_db(curve, setting_range, truth, span_db=(0, FADES_DB)):
     if curve is None:
         return np.zeros(POINTS)
     asked_db = np.linspace(span_db[0], min(span_db[1], curve.range_db), POINTS)
-    settings = curve.command_db(asked_db) - least_db[0]
+    settings = [curve.setting(each) - setting_range[0] for each in asked_db]
     if curve.by_voltage:
-        return np.array([truth.voltage_db(each / SETTING_PER_VOLT) for each in settings]) - asked_db
+        return np.array([truth.voltage_db(each) for each in settings]) - asked_db
     return np.array([truth.attenuation_db(each) for each in settings]) - asked_db
 
 
@@ -82,7 +81,7 @@ def detector_covered(sim, rig, found):
     ratios = []
     rig.laser.set_power(0.3)
     for fade_db in np.linspace(0, min(40, found.attenuator.range_db), 6).tolist():
-        rig.set_attenuation(found.attenuator.command_db(fade_db))
+        rig.set_attenuator(found.attenuator.setting(fade_db))
         rig.laser.wait(found.attenuator.settle_s(FADES_DB) + found.laser.settle_s)
         signal = fmean(rig.read() for _ in range(400)) - found.detector.dark
         ratios.append((signal / sim.path.received_w(), found.budget(signal).detector_db))
@@ -94,7 +93,7 @@ def waveforms(rig, found, truth, random):
     frames = [transmit(form, random.integers(0, 2, form.payload_bits), 0) for _ in range(4)]
     player, receiver, snrs_db, cpu_s = Player(rig, found, frames, 1e6), Receiver(form), [], []
     for fade_db in (0.0, 7.0, 15.0, 24.0):
-        rig.set_attenuation(found.attenuator.command_db(fade_db))
+        rig.set_attenuator(found.attenuator.setting(fade_db))
         level_v = 0.3 * player.per_watt * 10 ** (-fade_db / 10)
         for index in range(len(frames)):
             start = time.process_time()
@@ -131,8 +130,8 @@ def trial(seed, config):
             if found.modulator:
                 more = waveforms(rig, found, truth, random)
     ratios = power_ratios(found.laser, truth)
-    fades_db = fade_errors_db(found.attenuator, rig.attenuation_range_db, truth)
-    ranges_db = fade_errors_db(found.range_attenuator, rig.range_attenuator_db, truth)
+    fades_db = fade_errors_db(found.attenuator, rig.setting_range, truth)
+    ranges_db = fade_errors_db(found.range_attenuator, rig.range_attenuator_range, truth)
     fades_db = random.permutation(fades_db) + ranges_db
     received_db, budget = decibels(ratios) - random.permutation(fades_db), found.budget()
     return more | {
@@ -168,10 +167,10 @@ def noisy_trial(seed, config):
             found = calibrate(
                 rig, path_loss_db=label.path_loss_db, volts_per_watt=label.volts_per_watt
             )
-    curve, least_db = found.attenuator, rig.attenuation_range_db
+    curve, setting_range = found.attenuator, rig.setting_range
     powers_db = np.random.default_rng(seed).permutation(decibels(power_ratios(found.laser, truth)))
     whole_db, deepest_db = (
-        np.abs(powers_db - fade_errors_db(curve, least_db, truth, (start_db, curve.range_db)))
+        np.abs(powers_db - fade_errors_db(curve, setting_range, truth, (start_db, curve.range_db)))
         for start_db in (0, curve.range_db - 6)
     )
     bandwidth_hz = found.modulator.capture.bandwidth_hz if found.modulator else math.nan

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, InstrumentError, Refused
 from .base import Driver
 from .registry import find_driver
-from .roles import Capture, Connection, LongRecorder, Recorder
+from .roles import Capture, Connection, LongRecorder, Recorder, setter_of
 
 _TRUE_WITHIN = 0.03
 _INTERVAL_S, _SAMPLES = 1e-6, 20_000
@@ -129,9 +129,9 @@ class _Trial:
             _require(0 <= least < most < math.inf, (least, most))
         with self.rule("it can be set and confirmed over that range"):
             for setting in (least, (least + most) / 2, most):
-                it.set_attenuation(setting)
+                setter_of(it)(setting)
                 it.confirm()
-        self.survives_faults("set_attenuation", lambda: it.set_attenuation(most))
+        self.survives_faults("set_attenuation", lambda: setter_of(it)(most))
         self.survives_faults("confirm", it.confirm)
 
     def detector(self, wavelength_m: float, signal: Callable[[], float] | None) -> None:

@@ -25,6 +25,7 @@ from .roles import (
     Record,
     Recorder,
     Role,
+    setter_of,
 )
 from .safety.guard import Guard
 from .safety.limits import Limits
@@ -51,17 +52,17 @@ class Rig:
     """Its methods retry passing faults. `attenuator` is None where the path fades by itself.
 
     Take all light through `read`, `capture` and `capture_on`, which switch the laser off if there
-    is too much.
+    is too much. An attenuator's settings are in its own unit: dB, or volts if `by_voltage`.
     """
 
     laser: Guard
     attenuator: Attenuator | None
     detector: Detector
     wavelength_m: float
-    attenuation_range_db: tuple[float, float] | None
+    setting_range: tuple[float, float] | None
     modulator: Modulator | None = None
     range_attenuator: Attenuator | None = None
-    range_attenuator_db: tuple[float, float] | None = None
+    range_attenuator_range: tuple[float, float] | None = None
 
     @property
     def identities(self) -> dict[Role, Identity]:
@@ -85,14 +86,14 @@ class Rig:
         return replace(
             self,
             attenuator=self.range_attenuator,
-            attenuation_range_db=self.range_attenuator_db,
+            setting_range=self.range_attenuator_range,
             range_attenuator=None,
-            range_attenuator_db=None,
+            range_attenuator_range=None,
         )
 
     @property
     def by_voltage(self) -> bool:
-        """Whether the attenuator's settings stand for volts, and are nothing like its dB."""
+        """Whether the attenuator's settings are in volts, and not in dB."""
         return getattr(self.attenuator, "by_voltage", False)
 
     @property
@@ -174,32 +175,32 @@ class Rig:
             self.modulator.open_v = sum(self.modulator.generator.span_v) / 2
         if self.range_attenuator is not None:
             self.ranging.open_path()
-        if self.attenuation_range_db is not None:
-            self.set_attenuation(self.attenuation_range_db[0])
+        if self.setting_range is not None:
+            self.set_attenuator(self.setting_range[0])
 
     def confirm(self) -> None:
         """Raise, with no retry, unless every part of the path is still as it was set."""
         for each in self._path.values():
             each.confirm()
 
-    def confirm_and_set(self, attenuation_db: float) -> None:
+    def confirm_and_set(self, setting: float) -> None:
         """`confirm`, and only then move the attenuator. With no retry."""
         assert self.attenuator is not None
         both = getattr(self.attenuator, "confirm_and_set", None)
         for each in self._path.values():
             if not (both and each is self.attenuator):
                 each.confirm()
-        (both or self.attenuator.set_attenuation)(attenuation_db)
+        (both or setter_of(self.attenuator))(setting)
 
     def recover_path(self) -> None:
         for each in self._path.values():
             self.laser.retry(None, each.recover)
 
-    def set_attenuation(self, attenuation_db: float) -> None:
+    def set_attenuator(self, setting: float) -> None:
         attenuator = self.attenuator
         assert attenuator is not None
         self.laser.wait(0)
-        self.laser.retry(attenuator, lambda: attenuator.set_attenuation(attenuation_db))
+        self.laser.retry(attenuator, lambda: setter_of(attenuator)(setting))
 
 
 @contextmanager
@@ -249,7 +250,7 @@ def open_rig(
             modulator = Modulator(cast(Generator, opened("generator")))
             guard.follow(modulator.generator)
             guard.retry(modulator.generator, modulator.generator.prepare)
-        fader, range_db = attenuator("attenuator")
+        fader, setting_range = attenuator("attenuator")
         ranger = attenuator("range_attenuator")
         end_sharing()
-        yield Rig(guard, fader, detector, wavelength_m, range_db, modulator, *ranger)
+        yield Rig(guard, fader, detector, wavelength_m, setting_range, modulator, *ranger)

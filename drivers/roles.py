@@ -15,9 +15,6 @@ if TYPE_CHECKING:
 Role = Literal["laser", "attenuator", "detector", "generator", "range_attenuator"]
 """A range attenuator is a second attenuator, in series, that moves only between points."""
 
-SETTING_PER_VOLT = 10.0
-"""What stands in for dB on a voltage-driven attenuator, whose driver sets `by_voltage`."""
-
 
 @dataclass(frozen=True)
 class Connection:
@@ -367,3 +364,10 @@ class Generator(Instrument, Protocol):
 
     def switch_off(self) -> None:
         """Disable the output, and confirm that. Needs no `prepare`."""
+
+
+def setter_of(attenuator: Any) -> Callable[[float], None]:
+    """What sets an attenuator in its own unit: volts if its driver is `by_voltage`, or else dB."""
+    by_voltage = getattr(attenuator, "by_voltage", False)
+    setter: Callable[[float], None] = attenuator.hold if by_voltage else attenuator.set_attenuation
+    return setter

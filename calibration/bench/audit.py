@@ -65,7 +65,7 @@ class Audits:
     def _compression(self, low: Point, high: Point) -> float:
         """The laser is at `high`, before and after. Without an attenuator there is no telling."""
         probe = self._probe
-        if probe.rig.attenuation_range_db is None:
+        if probe.rig.setting_range is None:
             return 1.0
         step_db = min(_DIM_DB, probe.reach_db())
         probe.attenuate(step_db, high.signal, step_db)

@@ -41,7 +41,7 @@ def check(
     for power_w, extra_db in settings:
         wait_s = laser.settle_s if rig.laser.set_power(power_w) else 0.0
         if attenuator is not None and extra_db != held_db:
-            rig.set_attenuation(attenuator.command_db(extra_db))
+            rig.set_attenuator(attenuator.setting(extra_db))
             wait_s, held_db = max(wait_s, attenuator.settle_s(extra_db - held_db)), extra_db
         rig.laser.wait(wait_s)
         point = meter.level(power_w, 3e-4, 64)

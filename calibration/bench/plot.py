@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ...chart import Chart, DataSeries, KeyEntry, key_of, trace
-from ...drivers.roles import SETTING_PER_VOLT
 from ...errors import typed
 from ..stored.budget import split
 from ..stored.curves import AttenuatorCurve
@@ -65,7 +64,11 @@ def steps_of(calibration: Calibration) -> list[Step]:
     fades: Rows = []
     if curve := calibration.attenuator:
         points = [p for p in calibration.attenuator_points if p.setting <= curve.commands_db[-1]]
-        fades = [(p.setting, decibels(points[0].signal / p.signal)) for p in points if p.signal > 0]
+        fades = [
+            (curve.from_stored(p.setting), decibels(points[0].signal / p.signal))
+            for p in points
+            if p.signal > 0
+        ]
     rows: dict[Stage, Rows] = {
         "detector": list(enumerate(calibration.dark_readings, 1)),
         "laser": [(p.setting, p.signal / calibration.gain) for p in calibration.laser_points],
@@ -76,7 +79,7 @@ def steps_of(calibration: Calibration) -> list[Step]:
     if modulator := calibration.modulator:
         rows["modulator"] = list(zip(modulator.volts, modulator.transmissions, strict=True))
     if curve := calibration.range_attenuator:
-        rows["range attenuator"] = list(zip(curve.commands_db, curve.extras_db, strict=True))
+        rows["range attenuator"] = list(zip(curve.settings, curve.extras_db, strict=True))
     return [Step(stage, 0, 0, x, y) for stage, own in rows.items() for x, y in own]
 
 
@@ -162,14 +165,14 @@ def _attenuator(chart: Chart, rows: Rows, curve: AttenuatorCurve | None, by_volt
     """One that is set in dB shows its error, which would be too small to see in its curve."""
     knots: Rows = []
     if curve:
-        knots = list(zip(curve.commands_db, curve.extras_db, strict=True))
+        knots = list(zip(curve.settings, curve.extras_db, strict=True))
         chart = replace(chart, title=f"{chart.title}: {curve.range_db:.1f} dB verified")
         by_voltage = curve.by_voltage
     least_db = min((setting for setting, _ in knots or rows), default=0.0)
 
     def plotted(pairs: Rows) -> Rows:
         if by_voltage:
-            return [(setting / SETTING_PER_VOLT, loss_db) for setting, loss_db in pairs]
+            return pairs
         return [(setting, loss_db - (setting - least_db)) for setting, loss_db in pairs]
 
     return replace(

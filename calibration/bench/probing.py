@@ -110,15 +110,15 @@ class Probe:
 
     def _rough_curve(self) -> tuple[Array, Array]:
         """Roughly, the attenuator's loss beyond its least, and the settings. Needs steady light."""
-        assert self.rig.attenuation_range_db is not None
-        least_db, most_db = self.rig.attenuation_range_db
+        assert self.rig.setting_range is not None
+        least, most = self.rig.setting_range
         if not self.rig.by_voltage:
-            return np.array([0.0, most_db - least_db]), np.array([least_db, most_db])
+            return np.array([0.0, most - least]), np.array([least, most])
         if self._survey is None:
-            settings = np.linspace(least_db, most_db, _SURVEY_POINTS)
+            settings = np.linspace(least, most, _SURVEY_POINTS)
             signals: list[float] = []
             for setting in settings[::-1].tolist():  # to end at the least, where it began
-                self.rig.set_attenuation(setting)
+                self.rig.set_attenuator(setting)
                 self.rig.laser.wait(_SURVEY_WAIT_S)
                 point = self.meter.level(setting, 0.02)
                 signals.insert(0, max(point.signal, 3 * point.error))
@@ -139,14 +139,14 @@ class Probe:
         """Move by about `step_db` from a level of `before`, to about `extra_db` beyond the least,
         and watch until the light settles."""
         losses_db, settings = self._rough_curve()
-        setting_db = float(np.interp(extra_db, losses_db, settings) if extra_db else settings[0])
+        setting = float(np.interp(extra_db, losses_db, settings) if extra_db else settings[0])
         start = time.perf_counter()
-        self.rig.set_attenuation(setting_db)
+        self.rig.set_attenuator(setting)
         # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
         bar = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
         return watch(
             self.meter,
-            f"setting the attenuator to {setting_db:.4g} dB",
+            f"setting the attenuator to {setting:.4g} {'V' if self.rig.by_voltage else 'dB'}",
             start,
             lambda signal: signal < bar if step_db > 0 else signal > bar,
         )

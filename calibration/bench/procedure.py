@@ -44,7 +44,7 @@ def calibrate(
     light seen. `open_at_limit` says that `path_loss_db` holds for a modulator that has no peak
     within its voltages. Raises `Refused` where going on would be unsafe or the result wrong.
     """
-    unit, range_db = rig.detector.unit, rig.attenuation_range_db
+    unit, range_db = rig.detector.unit, rig.setting_range
     scale = Scale(unit, path_loss_db, volts_per_watt, li_table)
     check_search(rig, scale, threshold_a)
     report = Progress(progress)

@@ -5,12 +5,14 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal, overload
+from typing import Literal, Self, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError, Refused
+
+_TENTHS = 10.0  # The released file format keeps an attenuator's voltages in tenths of a volt.
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,9 @@ class LaserCurve:
 class AttenuatorCurve:
     """An attenuator's true attenuation against its setting, and its wait after a step.
 
+    `settings` and `setting` are in the attenuator's own unit, dB or volts. The fields are as a
+    calibration file has them.
+
     Attributes
     ----------
     commands_db, extras_db
@@ -113,7 +118,8 @@ class AttenuatorCurve:
     move_s
         How long the command for a typical step takes to return.
     by_voltage
-        Whether its settings are tenths of a volt, and not dB.
+        Whether it is set in volts. `commands_db` and `steps_db` then count tenths of a volt, and
+        every step takes the one wait.
     """
 
     commands_db: tuple[float, ...]
@@ -131,6 +137,61 @@ class AttenuatorCurve:
             raise InputError("the attenuator's steps must rise, each with its wait")
         require_not_negative("the attenuator's waits", self.move_s, *self.waits_s)
 
+    @classmethod
+    def of_voltages(
+        cls, volts: Sequence[float], extras_db: Sequence[float], span_v: float, wait_s: float
+    ) -> Self:
+        """Make a voltage-driven attenuator's curve.
+
+        Parameters
+        ----------
+        volts, extras_db
+            Voltages, and the attenuation beyond the least that each gives, in dB.
+        span_v, wait_s
+            The largest step, in volts, and the seconds that it takes to settle.
+
+        Returns
+        -------
+        AttenuatorCurve
+        """
+        commands = tuple(in_tenths(each) for each in volts)
+        return cls(commands, tuple(extras_db), (in_tenths(span_v),), (wait_s,), by_voltage=True)
+
+    @property
+    def settings(self) -> tuple[float, ...]:
+        """The setting for each of `extras_db`, in volts if `by_voltage` and otherwise in dB."""
+        return tuple(map(self.from_stored, self.commands_db))
+
+    def setting(self, extra_db: float) -> float:
+        """Find the setting for an attenuation.
+
+        Parameters
+        ----------
+        extra_db
+            In dB beyond the least.
+
+        Returns
+        -------
+        float
+            In volts if `by_voltage`, and otherwise in dB.
+        """
+        return self.from_stored(self.command_db(float(extra_db)))
+
+    def from_stored(self, stored: float) -> float:
+        """Convert a setting as the file has it, here or in `Calibration.attenuator_points`.
+
+        Parameters
+        ----------
+        stored
+            In dB, or in tenths of a volt.
+
+        Returns
+        -------
+        float
+            In dB, or in volts.
+        """
+        return stored / _TENTHS if self.by_voltage else stored
+
     @property
     def range_db(self) -> float:
         """The most attenuation beyond the least that the detector could verify."""
@@ -143,7 +204,7 @@ class AttenuatorCurve:
     def command_db(self, extra_db: NDArray[np.float64]) -> NDArray[np.float64]: ...
 
     def command_db(self, extra_db: float | NDArray[np.float64]) -> float | NDArray[np.float64]:
-        """Find the setting for an attenuation.
+        """As `setting`, but in the unit of `commands_db`.
 
         Parameters
         ----------
@@ -166,7 +227,7 @@ class AttenuatorCurve:
         return _between(extra_db, self.extras_db, self.commands_db)
 
     def settle_s(self, step_db: float) -> float:
-        """Find how long to wait after `set_attenuation` returns.
+        """Find how long to wait after the attenuator has been set.
 
         Parameters
         ----------
@@ -184,6 +245,11 @@ class AttenuatorCurve:
         if size_db >= self.steps_db[-1]:
             return self.waits_s[-1] * size_db / self.steps_db[-1]
         return _between(size_db, self.steps_db, self.waits_s)
+
+
+def in_tenths(volts: float) -> float:
+    """An attenuator's voltage as the calibration file keeps it."""
+    return round(volts * _TENTHS, 12)
 
 
 @dataclass(frozen=True)

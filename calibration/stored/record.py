@@ -211,7 +211,7 @@ class Calibration:
             By how much, in dB of light.
         """
         if curve := self.range_attenuator:
-            rig.ranging.set_attenuation(curve.command_db(float(range_db)))
+            rig.ranging.set_attenuator(curve.setting(range_db))
             rig.laser.wait(curve.settle_s(curve.range_db))
         elif range_db:
             raise Refused(f"The bench has no range attenuator to set to {range_db:.3g} dB.")

@@ -6,11 +6,10 @@ from typing import ClassVar
 from ..generators.arbitrary import Arbitrary
 from ..generators.trueform import inside
 from ..options import Option, real
-from ..roles import SETTING_PER_VOLT
 
 
 class VoltageDriven(Arbitrary):
-    """It has no scale in dB: a setting stands for a voltage, and calibration finds its loss.
+    """It has no scale in dB: it is set in volts, by `hold`, and calibration finds its loss.
 
     It can also play stored fades. The output is off while they load, which lets all light through.
     """
@@ -28,9 +27,7 @@ class VoltageDriven(Arbitrary):
         self.span_v = (0.0, inside(self.options["max_voltage"]))
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
+        """Go to the most attenuation, and return the least and the greatest voltage."""
         self.set_up()
         self.hold(self.span_v[1])
-        return 0.0, self.span_v[1] * SETTING_PER_VOLT
-
-    def set_attenuation(self, attenuation_db: float) -> None:
-        self.hold(attenuation_db / SETTING_PER_VOLT)
+        return self.span_v

@@ -100,9 +100,9 @@ def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Findin
 
 
 def _attenuator(attenuator: Attenuator, bench: Bench, _: Calibration | None) -> Iterator[Finding]:
-    least_db, most_db = attenuator.prepare(bench.tables.laser.wavelength_m)
+    least, most = attenuator.prepare(bench.tables.laser.wavelength_m)
     by_voltage = getattr(attenuator, "by_voltage", False)
-    reach = "its voltage set and read back" if by_voltage else f"{least_db:g} to {most_db:g} dB"
+    reach = "its voltage set and read back" if by_voltage else f"{least:g} to {most:g} dB"
     if {"min_db", "max_db"} & set(attenuator.connection.options):
         reach += " by the bench file"
     yield Finding(attenuator.connection.role, "ok", f"{attenuator.identity}, {reach}")

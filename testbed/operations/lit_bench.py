@@ -38,11 +38,9 @@ class Light:
         # A voltage-driven attenuator has no scale in dB until it is calibrated.
         self._curve = known.attenuator if known else None
         self._dimmer = rig.ranging if rig.range_attenuator and not self._curve else rig
-        least_db, most_db = self._dimmer.attenuation_range_db or (0.0, 0.0)
-        self._least_db, self.range_db = (
-            least_db,
-            (most_db - least_db) * (not self._dimmer.by_voltage),
-        )
+        in_db = None if self._dimmer.by_voltage else self._dimmer.setting_range
+        least_db, most_db = in_db or (0.0, 0.0)
+        self._least_db, self.range_db = least_db, most_db - least_db
         if self._curve:
             self.range_db = self._curve.range_db
         if rig.modulator and known and known.modulator:
@@ -87,9 +85,9 @@ class Light:
             span = f"The attenuation can be from 0 to {self.range_db:.4g} dB, not {extra_db:g} dB."
             raise Refused(span if self.range_db else "No attenuator here can be set in dB.")
         if self._curve:
-            self._dimmer.set_attenuation(self._curve.command_db(float(extra_db)))
+            self._dimmer.set_attenuator(self._curve.setting(extra_db))
         elif self.range_db:
-            self._dimmer.set_attenuation(self._least_db + extra_db)
+            self._dimmer.set_attenuator(self._least_db + extra_db)
         self.attenuation_db = extra_db
 
     def prove(self) -> None:

@@ -11,7 +11,7 @@ from ...core import Fading, Recording
 from ...core.checks import Floats
 from ...core.outage.process import smooth_fades
 from ...drivers.rig import Rig
-from ...drivers.roles import SETTING_PER_VOLT, Generator
+from ...drivers.roles import Generator
 from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench
@@ -112,7 +112,7 @@ def playback(
     return Playback(
         wanted=wanted,
         played=10 ** ((top_db - extra_db) / 10),
-        volts=np.interp(extra_db, curve.extras_db, curve.commands_db) / SETTING_PER_VOLT,
+        volts=np.interp(extra_db, curve.extras_db, curve.settings),
         interval_s=interval_s,
         headroom_db=top_db + range_db,
         range_db=range_db,

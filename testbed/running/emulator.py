@@ -11,7 +11,7 @@ import numpy as np
 from ...calibration import Calibration
 from ...core.checks import Floats
 from ...drivers.rig import Rig
-from ...drivers.roles import SETTING_PER_VOLT, LaserStatus, LongRecorder
+from ...drivers.roles import LaserStatus, LongRecorder
 from ...errors import InstrumentError
 from ..operations.relay import nobody
 from ..operations.trace_file import MOST_ROWS, TraceFile
@@ -111,7 +111,7 @@ class Emulator:
         calibration, fades, detector = self._calibration, self._fades, self._calibration.detector
         assert calibration.attenuator is not None
         middle = int(np.argpartition(fades.played, fades.played.size // 2)[fades.played.size // 2])
-        rig.set_attenuation(float(fades.volts[middle]) * SETTING_PER_VOLT)
+        rig.set_attenuator(float(fades.volts[middle]))
         rig.laser.on(calibration.laser, self._power_w)
         rig.laser.set_power(self._power_w)
         rig.laser.wait(calibration.laser.settle_s + calibration.attenuator.settle_s(fades.span_db))

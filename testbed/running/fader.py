@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ...calibration import AttenuatorCurve
 from ...drivers.rig import Rig
+from ...drivers.roles import setter_of
 from ...errors import InstrumentError
 
 _WORTH_A_THREAD_S = 5e-4  # A quicker exchange is over before another thread has woken.
@@ -34,17 +35,17 @@ class Fader:
         self._thread = ThreadPoolExecutor(1) if worth else None
         self._moving: Future[None] | None = None
         self._checking: Future[None] | None = None
-        self._wanted_db: float | None = None
-        self._at_db: float | None = None
+        self._wanted: float | None = None
+        self._at: float | None = None
         self._settled_at = 0.0
 
     def play(self, fade: float, *, check: bool = False) -> Played:
         """With `check`, that comes first: a move would hide a fault in the setting before it."""
         asked_db = self._headroom_db - 10 * math.log10(max(fade, 1e-300))
         extra_db = min(max(asked_db, 0.0), self._curve.range_db)
-        if (command_db := self._curve.command_db(extra_db)) != self._wanted_db:
+        if (setting := self._curve.setting(extra_db)) != self._wanted:
             self.arrived()
-            self._wanted_db = command_db
+            self._wanted = setting
             if check:
                 self._checking = self._start(lambda: self._move(self._rig.confirm_and_set))
             else:
@@ -73,7 +74,7 @@ class Fader:
     def recover(self) -> None:
         """Start over, trusting no earlier setting."""
         wait(filter(None, (self._checking, self._moving)))
-        self._checking = self._moving = self._wanted_db = self._at_db = None
+        self._checking = self._moving = self._wanted = self._at = None
         self._rig.recover_path()
 
     def close(self, *, recover: bool) -> None:
@@ -95,10 +96,10 @@ class Fader:
         return done
 
     def _move(self, command: Callable[[float], None] | None = None) -> None:
-        before_db, self._at_db, command_db = self._at_db, None, self._wanted_db
-        assert command_db is not None
-        (command or self._attenuator.set_attenuation)(command_db)
-        step_db = self._curve.range_db if before_db is None else command_db - before_db
-        wait_s = max(self._curve.settle_s(step_db), self._least_wait_s)
-        self._at_db = command_db
+        before, self._at, setting = self._at, None, self._wanted
+        assert setting is not None
+        (command or setter_of(self._attenuator))(setting)
+        step = self._curve.range_db if before is None else setting - before
+        wait_s = max(self._curve.settle_s(step), self._least_wait_s)
+        self._at = setting
         self._settled_at = max(self._settled_at, time.perf_counter() + wait_s)

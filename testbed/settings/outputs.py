@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ...calibration import Calibration
 from ...drivers.options import read_options
 from ...drivers.registry import find_driver
-from ...drivers.roles import SETTING_PER_VOLT, Connection, Role
+from ...drivers.roles import Connection, Role
 from ...drivers.transport.addresses import canonical
 from .toml import SettingsError
 
@@ -29,7 +29,7 @@ def excess_voltage(connections: Mapping[Role, Connection], calibration: Calibrat
         used_v["generator"] = [*modulator.volts, modulator.open_v]
     for role in ("attenuator", "range_attenuator"):
         if (curve := getattr(calibration, role)) and curve.by_voltage:
-            used_v[role] = [each / SETTING_PER_VOLT for each in curve.commands_db]
+            used_v[role] = list(curve.settings)
     for role, volts in used_v.items():
         options = read_options(connections[role], find_driver(connections[role]).known_options)
         low_v, high_v = options.get("min_voltage", 0.0), options.get("max_voltage")

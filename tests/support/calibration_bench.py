@@ -80,7 +80,7 @@ class Bench:
 
     def fade_error_db(self, calibration, range_db=45.0):
         asked_db = np.linspace(0, range_db, 400)
-        commands_db = calibration.attenuator.command_db(asked_db) - self.rig.attenuation_range_db[0]
+        commands_db = calibration.attenuator.command_db(asked_db) - self.rig.setting_range[0]
         return np.abs([self.truth.attenuation_db(c) for c in commands_db] - asked_db).max()
 
 

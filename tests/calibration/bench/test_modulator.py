@@ -49,7 +49,7 @@ def lit(scoped):
     player = Player(bench.rig, found, FRAMES, 1e6)
     bench.rig.laser.on(found.laser)
     bench.rig.laser.set_power(0.2)
-    bench.rig.set_attenuation(found.attenuator.command_db(10.0))
+    bench.rig.set_attenuator(found.attenuator.setting(10.0))
     yield bench, found, player
     bench.rig.laser.off()
 

@@ -88,7 +88,7 @@ def test_an_audit_takes_no_noise_for_saturation(compression, saturates):
     signals = [4, 20, 0.1, 2] if not saturates else [400, 2000 / compression, 40, 200]
     points = iter(Point(0.05, signal, 0.1) for signal in signals)
     probe = SimpleNamespace(
-        rig=SimpleNamespace(detector=SimpleNamespace(unit="V"), attenuation_range_db=(0, 60)),
+        rig=SimpleNamespace(detector=SimpleNamespace(unit="V"), setting_range=(0, 60)),
         point=lambda *_, fine: next(points),
         reach_db=lambda: 60,
         attenuate=lambda *_: None,

@@ -37,7 +37,7 @@ def test_fades_played_in_series_arrive_within_the_budget(series):
         for range_db in (0, 12.5, 31):
             found.set_range(rig, range_db)
             for fade_db in np.linspace(0, 22.5, 40).tolist():
-                rig.set_attenuation(found.attenuator.command_db(fade_db))
+                rig.set_attenuator(found.attenuator.setting(fade_db))
                 rig.read()
                 true_v = sim.path.received_w() * 10 ** ((range_db + fade_db) / 10)
                 errors_db.append(10 * math.log10(true_v / (0.3 * found.gain)))

@@ -103,7 +103,7 @@ def lit_rig(driver, stop=None, most_w=1.0, **config):
         cut_off = CutOff(most_w, "detector.max_input", bench.label.volts_per_watt)
         limits = Limits(0.9, 0.4, cut_off=cut_off)
         with open_rig(bench.label.connections, limits, WAVELENGTH_M, stop=stop) as rig:
-            rig.set_attenuation(10)
+            rig.set_attenuator(10)
             rig.laser.on(CURVE, 0.1)
             rig.laser.set_power(0.1)  # about 5 mW arrive, which is 0.25 V
             yield bench, rig

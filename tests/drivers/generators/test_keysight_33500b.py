@@ -107,13 +107,13 @@ def test_the_twin_has_the_traps_of_the_real_one():
 def test_an_attenuators_voltage_limit_holds_whatever_the_load_setting(seed):
     with voltage_driven(4, seed=seed, left_over=True) as (bench, twin, attenuator):
         least, most = attenuator.prepare(WAVELENGTH_M)
-        attenuator.set_attenuation(20)
+        attenuator.hold(2.0)
         tell(twin, "VOLT:LIM:STAT 0;:OUTP:LOAD 50")  # by a hand on the panel
-        attenuator.set_attenuation(most)
+        attenuator.hold(most)
         assert bench.path.voltage.target == pytest.approx(4, abs=0.003)
         with pytest.raises(Refused):
-            attenuator.set_attenuation(most + 0.1)
-        attenuator.set_attenuation(least)
+            attenuator.hold(most + 0.01)
+        attenuator.hold(least)
         assert bench.path.attenuation_db() == 0
         assert twin.peak_v <= 4
 
@@ -146,7 +146,7 @@ def test_a_model_without_those_settings_still_works():
     with voltage_driven() as (bench, twin, attenuator):
         twin.lack("FUNC:ARB:ADV")
         attenuator.prepare(WAVELENGTH_M)
-        attenuator.set_attenuation(30)
+        attenuator.hold(3.0)
         assert bench.path.voltage.target == pytest.approx(3)
 
 
@@ -158,7 +158,7 @@ def test_a_reset_makes_the_attenuator_transparent_and_is_noticed():
         assert bench.path.attenuation_db() == 0
         with pytest.raises(InstrumentError, match="output is off"):
             attenuator.confirm()
-        attenuator.set_attenuation(30)
+        attenuator.hold(3.0)
         assert bench.path.voltage.target == pytest.approx(3)
 
 

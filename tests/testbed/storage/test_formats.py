@@ -106,6 +106,7 @@ def test_a_bench_with_every_role_of_version_2():
         calibration.range_attenuator.range_db,
     )
     assert found == pytest.approx((0.35622697, 36.88903357, 0.8599, 47.38252511))
+    assert calibration.attenuator.setting(10.0) == pytest.approx(3.688903357)  # volts
 
 
 @pytest.fixture
