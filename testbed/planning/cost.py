@@ -13,28 +13,30 @@ from ...errors import Refused
 from ..settings import units
 
 MOST_S = 3600.0
-_SEALING = 13  # what a run works out of a plan, in predictions
-_SEARCHING = 12  # what a search of the powers does, in predictions
-_UNSEARCHED = ("equal", "fixed")
+_RUN_PREDICTIONS = 13  # evaluations of the theory that a run adds, for its error bars
+_SEARCH_PREDICTIONS = 12  # and that a search for the powers makes
+_WITHOUT_SEARCH = ("equal", "fixed")
 
 
 def _point_s(scenario: Scenario, method: Method, solves: int, run: bool) -> float:
     predict_s = scenario.process.predict_s
-    search_s = 0.0 if method in _UNSEARCHED else 0.05 + _SEARCHING * predict_s
+    search_s = 0.0 if method in _WITHOUT_SEARCH else 0.05 + _SEARCH_PREDICTIONS * predict_s
     if method == "feedback":
         search_s = 2 * search_s + 0.2 * scenario.rounds
-    # The advice on any method but the best holds it against the best, so each costs about that.
-    return solves * (search_s + predict_s) + run * _SEALING * predict_s
+    # The advice on any method but the best compares it with the best, so each costs about that.
+    running_s = _RUN_PREDICTIONS * predict_s if run else 0.0
+    return solves * (search_s + predict_s) + running_s
 
 
 def require_affordable(
     points: Sequence[tuple[Scenario, Method]], *, solves: int = 1, run: bool = False
 ) -> None:
-    """Refuse over an hour of sums. Each point `solves` for its powers so many times."""
+    """Refuse over an hour of computation. Each point `solves` for its powers so many times."""
 
     def total_s(some: Sequence[tuple[Scenario, Method]]) -> float:
         codes = {(s.rate, s.scheme): min(s.rounds, 4) * s.receiver.curve_s for s, _ in some}
-        return sum(codes.values()) + sum(_point_s(*p, solves, run) for p in some)
+        points_s = sum(_point_s(scenario, method, solves, run) for scenario, method in some)
+        return sum(codes.values()) + points_s
 
     if (seconds := total_s(points)) <= MOST_S:
         return

@@ -12,7 +12,7 @@ from ..settings.bench import Bench
 from .detection import detection_of
 from .staging import Stage, playable, round_per_watt
 
-_EXCHANGE_S = 0.005  # the most that is put down to the wire, of a reading's time
+_EXCHANGE_S = 0.005  # the most of a reading's time that is taken to be communication
 _STORING_S = 5e-4
 _REFERENCE_MOVES = 3  # to the first reference reading, back, and to the last
 
@@ -21,7 +21,7 @@ class Forecast(NamedTuple):
     packets: int
     packet_s: float
     point_s: float  # what a point takes besides its packets
-    sampler: Sampler  # as rehearsed, so that the run need not work out its design again
+    sampler: Sampler  # kept, so that the run need not work out its design again
 
 
 def forecast(
@@ -32,12 +32,15 @@ def forecast(
     cap: int,
     precision: float | None,
 ) -> Forecast:
-    """From the times that the calibration measured, and a rehearsal of the sampling."""
+    """From the times that the calibration measured, and a simulation of the sampling."""
     plan, tables, detector = stage.plan, bench.tables, calibration.detector
     scenario, detection = plan.scenario, detection_of(plan)
     read_s, sampler = detection.round_s(calibration), sampler_for(sampling, scenario, plan.powers_w)
     work = effort(
-        *(sampler, plan.theory.expected, cap, precision),
+        sampler,
+        plan.theory.expected,
+        cap,
+        precision,
         blur_db=detection.threshold_spread_db(
             calibration, round_per_watt(bench, calibration, stage)
         ),
@@ -49,18 +52,17 @@ def forecast(
     exchange_s = min(detector.read_s, _EXCHANGE_S)
     settled_s = exchange_s + max(calibration.laser.settle_s, tables.laser.settle_s)
     fade_s = point_s = 0.0
-    if (curve := calibration.attenuator) and tables.attenuator:
+    if (curve := calibration.attenuator) and (attenuator := tables.attenuator):
 
         def move_s(step_db: float) -> float:
-            assert tables.attenuator is not None
-            return exchange_s + max(curve.settle_s(step_db), tables.attenuator.settle_s)
+            return exchange_s + max(curve.settle_s(step_db), attenuator.settle_s)
 
         # A motor's command returns once it has arrived, so it lasts as long as the step is.
         travel_s = max(curve.move_s - exchange_s, 0) / TYPICAL_STEP_DB
         fade_s = statistics.fmean(move_s(step) + travel_s * step for step in work.steps_db)
-        fade_s += exchange_s * (
-            transmitted[1][1] if transmitted[1:] else 0
-        )  # the confirmation after a NACK
+        if len(transmitted) > 1:  # The setting is confirmed after a NACK.
+            _, retransmitted = transmitted[1]
+            fade_s += exchange_s * retransmitted
         far_db = curve.range_db / 2
         point_s = _REFERENCE_MOVES * (move_s(far_db) + travel_s * far_db + read_s)
     if ranging := calibration.range_attenuator:

@@ -1,4 +1,4 @@
-"""Whether the room that a run has for captures holds any."""
+"""Whether `run.keep_captures` is enough for at least one packet at each point."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _FINER = 2.5  # A scope may take that many times the samples asked for.
 
 
 def check_room(keep_bytes: float | None, plans: Sequence[Plan], calibration: Calibration) -> None:
-    """The points share `keep_bytes` equally, and each must have room for its longest packet."""
+    """The points share `keep_bytes` equally, and each must have space for its longest packet."""
     if not keep_bytes:
         return
     frames = [frames_of(plan, calibration) for plan in plans]

@@ -21,9 +21,9 @@ _FILL = 0.96  # of a step: some scopes send a little less than the screen
 # The most in a record, unless its packets are long. Decoding many at once is quicker.
 _USUAL_PACKETS, _USUAL_SAMPLES, _USUAL_S = 250, 10_000_000, 2.0
 _PACKETS = 4  # lengths of a packet in a record, since those that its ends cut off are lost
-_FINER = 2  # rates beyond the usual one that are worth their time
+_FINER_RATES = 2  # how many faster rates than the usual one are considered
 _USUAL_SAMPLES_PER_SYMBOL = 8
-_SLACK = 1 + 1e-9  # for rounding
+_ROUNDING = 1 + 1e-9
 
 
 class Depth(NamedTuple):
@@ -39,7 +39,7 @@ class Depth(NamedTuple):
 
     @classmethod
     def likely(cls, scope: CaptureLimits) -> "Depth":
-        """From a calibration, which shows only whether a memory is deep. The open scope tells."""
+        """From a calibration, which shows only whether a memory is deep."""
         points = round(2.5 * scope.most_samples)
         return cls(points if points <= 1_000_000 else 25_000_000, scope.least_interval_s)
 
@@ -55,7 +55,7 @@ class RecordSize:
     @property
     def may_be_too_coarse(self) -> bool:
         """A driver accepts a record at half the rate that was asked for, but not at less."""
-        return self.samples_per_symbol <= 2 * LEAST_SAMPLES_PER_SYMBOL * _SLACK
+        return self.samples_per_symbol <= 2 * LEAST_SAMPLES_PER_SYMBOL * _ROUNDING
 
 
 def _packet_symbols(stream: Schedule) -> int:
@@ -93,12 +93,11 @@ def record_sizes(stream: Schedule, scope: Depth) -> list[RecordSize]:
     form, rates_hz = stream.form, _rates_hz(stream.form, scope)
     least_s = _packet_symbols(stream) / form.symbol_rate
     # Coarse sampling costs a few tenths of a dB, and is taken before most packets are cut off.
-    rates_hz = [each for each in rates_hz if _longest_s(each, scope) >= 1.5 * least_s] or rates_hz[
-        :1
-    ]
-    fine_hz = [each for each in rates_hz if _fine(form, each / form.symbol_rate)]
+    long_enough_hz = [each for each in rates_hz if _longest_s(each, scope) >= 1.5 * least_s]
+    rates_hz = long_enough_hz or rates_hz[:1]
+    fine_hz = [each for each in rates_hz if _fine_enough(form, each / form.symbol_rate)]
     sizes = []
-    for rate_hz in fine_hz[: 1 + _FINER] or rates_hz[-1:]:
+    for rate_hz in fine_hz[: 1 + _FINER_RATES] or rates_hz[-1:]:
         usual_s = min(
             _USUAL_PACKETS * stream.rounds * stream.slot_s, _USUAL_SAMPLES / rate_hz, _USUAL_S
         )
@@ -108,7 +107,7 @@ def record_sizes(stream: Schedule, scope: Depth) -> list[RecordSize]:
     return sizes
 
 
-def _fine(form: Format, samples: float) -> bool:
+def _fine_enough(form: Format, samples: float) -> bool:
     """Whether so many samples a symbol lose no more than about 0.1 dB at the symbols' edges.
 
     With a whole number, every edge of a frame falls alike, which the equaliser can undo.
@@ -126,7 +125,9 @@ def _rates_hz(form: Format, scope: Depth) -> list[float]:
         offered_hz = [min(rung(least_hz, up=True), fastest_hz)]
         while offered_hz[-1] < fastest_hz:
             offered_hz.append(rung(1.5 * offered_hz[-1], up=True))
-    rates_hz = [each for each in offered_hz if least_hz / _SLACK <= each <= fastest_hz * _SLACK]
+    rates_hz = [
+        each for each in offered_hz if least_hz / _ROUNDING <= each <= fastest_hz * _ROUNDING
+    ]
     if not rates_hz:
         raise Refused(
             f"the oscilloscope has no sample rate that gives {LEAST_SAMPLES_PER_SYMBOL} samples a "

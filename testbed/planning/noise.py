@@ -25,14 +25,14 @@ _MEASURED_DB, _ESTIMATED_DB = 0.1, 5.0
 
 
 class NoiseLimit(NamedTuple):
-    """`judge` takes a headroom in dB, and gives its warnings or refuses it.
+    """`check` takes a headroom in dB, and gives its warnings or refuses it.
 
     Where the noise must be a given size, the headroom must be `within` two limits. `out_of_range`
     then says what to do if the attenuator is short of so many dB, or has too many if negative.
     """
 
     most_headroom_db: float
-    judge: Callable[[float], list[str]]
+    check: Callable[[float], list[str]]
     within_db: tuple[float, float] = (-math.inf, math.inf)
     out_of_range: Callable[[float], str] = lambda _: "Change snr_db or attenuator.headroom."
 
@@ -41,7 +41,7 @@ def reading_limit(signal: float, calibration: Calibration) -> NoiseLimit:
     """For ACKs from readings. `signal` is the one at a threshold, with no headroom."""
     clear_db = 10 * math.log10(signal / max(calibration.detector.noise, 1e-300))
 
-    def judge(headroom_db: float) -> list[str]:
+    def check(headroom_db: float) -> list[str]:
         ratio = 10 ** min((clear_db - headroom_db) / 10, 300)
         if ratio < _IN_NOISE:
             raise Refused(
@@ -55,7 +55,7 @@ def reading_limit(signal: float, calibration: Calibration) -> NoiseLimit:
         )
         return [text] if ratio < _CLEAR_OF_NOISE * (1 - 1e-9) else []
 
-    return NoiseLimit(clear_db - 10 * math.log10(_CLEAR_OF_NOISE), judge)
+    return NoiseLimit(clear_db - 10 * math.log10(_CLEAR_OF_NOISE), check)
 
 
 def capture_limit(
@@ -66,8 +66,7 @@ def capture_limit(
     `fades` are those at which each round's decision changes. `per_watt` is with no headroom.
     """
     root = math.sqrt(frames_of(plan, calibration).layout.samples_per_symbol)
-    capture = calibration.modulator.capture if calibration.modulator else None
-    assert capture is not None  # or there would be no frames
+    capture = capture_model(calibration)
     strongest_w = float(
         (np.maximum.accumulate(plan.powers_w) * np.nan_to_num(fades, posinf=0)).max()
     )
@@ -76,7 +75,7 @@ def capture_limit(
         dimmed = per_watt * 10 ** (-headroom_db / 10)
         return max(capture.noise_v(signal_w * dimmed), 1e-300) / root / wanted_noise(plan, dimmed)
 
-    def judge(headroom_db: float) -> list[str]:
+    def check(headroom_db: float) -> list[str]:
         if (ratio := excess(headroom_db, strongest_w)) <= 1:
             return []
         remedy = "Lower snr_db or the headroom, or raise power_scale."
@@ -87,7 +86,7 @@ def capture_limit(
             f"{20 * math.log10(ratio):.1f} dB over all that snr_db allows. {remedy}"
         )
 
-    return NoiseLimit(10 * math.log10(_OWN_SHARE / excess(0, 0)), judge)
+    return NoiseLimit(10 * math.log10(_OWN_SHARE / excess(0, 0)), check)
 
 
 def estimated_noise(form: Format, calibration: Calibration) -> float:
@@ -113,7 +112,7 @@ def bench_noise_limit(
         verb = "Lower" if change_db > 0 else "Raise"
         return f"{verb} power_scale by a factor of {10 ** (abs(change_db) / 10):.3g}"
 
-    def judge(headroom_db: float) -> list[str]:
+    def check(headroom_db: float) -> list[str]:
         if needed_db < -slack_db:
             raise Refused(
                 f"the bench is too noisy. With no attenuation at all, its own noise ({noise}) "
@@ -144,5 +143,5 @@ def bench_noise_limit(
 
     spread_db = 0.0 if dark_v else slack_db
     return NoiseLimit(
-        needed_db, judge, (needed_db - spread_db, needed_db + spread_db), out_of_range
+        needed_db, check, (needed_db - spread_db, needed_db + spread_db), out_of_range
     )

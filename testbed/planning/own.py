@@ -19,7 +19,7 @@ from ..settings.experiment import Experiment, Receiver
 from ..settings.own import KINDS, plug_in
 
 OWN = cast(Method, "own")  # the method of a policy that was given as an argument
-_SAME, _SAME_BY_CHANCE = 0.02, 0.3  # relative: how far an unchanged object's theory may move
+_TOLERANCE, _RANDOM_TOLERANCE = 0.02, 0.3  # relative: how far an unchanged object's theory may move
 _BUILT_IN = {
     "power.method": get_args(Method),
     "harq.receiver": get_args(Receiver),
@@ -28,7 +28,7 @@ _BUILT_IN = {
 }
 
 
-def _found(experiment: Experiment, key: str, name: str) -> tuple[Any, str]:
+def _own_object(experiment: Experiment, key: str, name: str) -> tuple[Any, str]:
     """The argument for this key, or else the plug-in of this name, and what to call it."""
     if (given := getattr(experiment.own, KINDS[key][0])) is not None:
         return given, name_of(given)
@@ -37,11 +37,11 @@ def _found(experiment: Experiment, key: str, name: str) -> tuple[Any, str]:
 
 def own_policy(experiment: Experiment, method: Method) -> object:
     """None for a built-in method."""
-    return _found(experiment, "power.method", method)[0]
+    return _own_object(experiment, "power.method", method)[0]
 
 
 def own_channel(experiment: Experiment) -> Fading | None:
-    given, name = _found(experiment, "channel.model", experiment.tables.channel.kind)
+    given, name = _own_object(experiment, "channel.model", experiment.tables.channel.kind)
     if given is None or isinstance(given, Model | Recording | Tabulated):
         return given
     if isinstance(given, type):
@@ -52,7 +52,7 @@ def own_channel(experiment: Experiment) -> Fading | None:
 def code_of(experiment: Experiment) -> Code | None:
     """The modem, with the user's codec if there is one. None where no frames are sent."""
     table = experiment.tables.code
-    given, name = _found(experiment, "code.codec", table.codec)
+    given, name = _own_object(experiment, "code.codec", table.codec)
     if not experiment.tables.coded:
         if given is not None:
             raise InputError('A codec needs frames to be sent: set harq.receiver = "ldpc".')
@@ -67,7 +67,7 @@ def code_of(experiment: Experiment) -> Code | None:
 
 
 def with_receiver(experiment: Experiment, scenario: Scenario) -> Scenario:
-    given, name = _found(experiment, "harq.receiver", experiment.tables.harq.receiver)
+    given, name = _own_object(experiment, "harq.receiver", experiment.tables.harq.receiver)
     if given is None:
         return scenario
     if experiment.tables.run.keep_bytes:
@@ -99,30 +99,30 @@ def labelled(plan: Plan) -> Plan:
     scenario, names = plan.scenario, own_names(plan)
     if not names:
         return plan
-    blind = None if isinstance(scenario.receiver, Probed) else names.pop("receiver", None)
+    unmodelled = None if isinstance(scenario.receiver, Probed) else names.pop("receiver", None)
     how = "Monte Carlo" if "codec" in names else scenario.process.integration
     through = " and ".join(f"the {kind} {name}" for kind, name in names.items())
     parts = [f"{how} through {through}"] if names else []
-    if blind:
+    if unmodelled:
         parts.append(
-            f'that of receiver "{scenario.receiver.name}" for comparison, and not {blind}\'s'
+            f'that of receiver "{scenario.receiver.name}" for comparison, and not {unmodelled}\'s'
         )
     return replace(plan, theory=replace(plan.theory, source="; ".join(parts)))
 
 
 def _require_unchanged(plan: Plan, channel: Fading, names: dict[str, str]) -> None:
-    """An edited object keeps its name, so hold what it does against the stored theory."""
+    """An edited object keeps its name, so compare its theory now with the stored one."""
 
     def figures(theory: Theory) -> Floats:
         return np.array([*theory.expected, theory.average_power_w])
 
     scenario = replace(plan.scenario, channel=channel)
     then, now = figures(plan.theory), figures(plan.policy.predict(scenario))
-    if np.allclose(now, then, rtol=_SAME, atol=0):
+    if np.allclose(now, then, rtol=_TOLERANCE, atol=0):
         return
     getattr(plan.scenario.own_receiver, "steady", {}).clear()
     by_chance = not np.array_equal(now, figures(plan.policy.predict(scenario)))
-    if not (by_chance and np.allclose(now, then, rtol=_SAME_BY_CHANCE, atol=0)):
+    if not (by_chance and np.allclose(now, then, rtol=_RANDOM_TOLERANCE, atol=0)):
         what = " or ".join(f"the {kind} {names[kind]}" for kind in names if kind != "channel")
         raise Refused(
             f"Since this run was started, {what} has changed: theory through it gave an outage of "

@@ -1,4 +1,4 @@
-"""Fitting a plan onto a bench before there is light, or refusing it."""
+"""A `Stage` is one point's plan with the bench's settings for it, found before the laser is on."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ HEADROOM_DB = 10.0
 _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of the range
 _SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
 DARK_MATTERS = 0.01  # of the signal at a threshold: a smaller change of the dark level passes
-_COARSE = 0.01  # of a round's power
+_COARSE_STEP = 0.01  # of a round's power
 POWER_STEP_IN_SOFTWARE = (
     "The power step is made in software: every round is sent at the policy's highest power, and "
     "its record is given the level and the SNR of the power that the policy asks for"
@@ -159,11 +159,11 @@ def stage(
 ) -> Stage:
     """Place z = 1 so that every round's threshold is inside the range and clear of the noise.
 
-    `pinned` keeps the headroom that a measured SNR was reckoned at. `dark_v` is one symbol's noise
+    `pinned` keeps the headroom that a measured SNR was computed at. `dark_v` is one symbol's noise
     in the dark, where that is to give the SNR and has been measured.
     """
     try:
-        placed = _place(plan, bench, calibration, pinned, dark_v)
+        placed = _choose_headroom(plan, bench, calibration, pinned, dark_v)
     except Refused as error:
         raise Refused(f"{label(plan)}: {error}") from None
     if fading := bench.tables.fading:
@@ -172,7 +172,7 @@ def stage(
     return replace(placed, warnings=tuple(f"{label(plan)}: {text}" for text in placed.warnings))
 
 
-def _place(
+def _choose_headroom(
     plan: Plan, bench: Bench, calibration: Calibration, pinned: bool, dark_v: float | None
 ) -> Stage:
     scenario = plan.scenario
@@ -210,7 +210,7 @@ def _place(
         headroom_db = min(max(headroom_db, noise.within_db[0]), noise.within_db[1])
     range_db = min(max(headroom_db - centred_db, 0.0), ranging_db) if ranging_db else 0.0
 
-    warnings += noise.judge(headroom_db)
+    warnings += noise.check(headroom_db)
     if calibration.attenuator:
         top_db = headroom_db - range_db
         over, under = top_db - above_db, span_db - top_db - below_db
@@ -240,11 +240,11 @@ def laser_warnings(
     for low_w, high_w in calibration.laser.jumps_w:
         if any(low_w < power_w < high_w for power_w in launched_w):
             raise Refused(
-                "the laser cannot give a round's power, as its light leaps from "
+                "the laser cannot give a round's power, as its light jumps from "
                 f"{units.show(low_w, 'W')} to {units.show(high_w, 'W')}. Change power_scale."
             )
     step_w = calibration.laser.resolution_a * calibration.laser.slope_w_per_a
-    if step_w / 2 > _COARSE * (faintest_w := min(launched_w)):
+    if step_w / 2 > _COARSE_STEP * (faintest_w := min(launched_w)):
         yield (
             f"the laser's power moves in steps of {units.show(step_w, 'W', 2)}, so the round "
             f"launched at {units.show(faintest_w, 'W', 3)} may be off by "

@@ -28,11 +28,11 @@ from .points import label
 from .staging import POWER_STEP_IN_SOFTWARE, Stage, Stream, laser_warnings
 
 PAYLOADS = 32  # different ones in a stream, where the generator has room for them
-_TOP_MARGIN_DB = (0.5, 2.0)  # above the fade on which any round decodes: least and most
+_LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.5, 2.0  # above the fade on which any round decodes
 _CLIPPING_MATTERS = 0.1  # of the outage
 _MODEL_STEP, _LEAST_FADES = 50_000, 2000  # samples, and coherence times, in a model's period
 _STANDARD_MEMORY = 1 << 20
-_LONG = (
+_NEEDS_MEMORY_OPTION = (
     "A 33500B holds {:,} samples only with its memory option. Without that, the run will be "
     "refused once the generator is asked: shorten or resample the recording."
 )
@@ -75,7 +75,7 @@ def _require_no_skipped_round(plan: Plan) -> None:
             raise Refused(SKIPPED_ROUND)
 
 
-def _fitted(plan: Plan, calibration: Calibration) -> Schedule:
+def _schedule_on_bench(plan: Plan, calibration: Calibration) -> Schedule:
     """The stream, with as many payloads as fit. Refuses one that this bench cannot carry."""
     scenario = plan.scenario
     if not any(plan.powers_w):
@@ -113,12 +113,12 @@ def stream_stages(
     streams = []
     for plan in plans:
         try:
-            streams.append(_fitted(plan, calibration))
+            streams.append(_schedule_on_bench(plan, calibration))
         except Refused as error:
             raise Refused(f"{label(plan)}: {error}") from None
     channel, coherence_s = plans[0].scenario.channel, plans[0].scenario.coherence_time_s
     law = None if isinstance(channel, Recording) else channel
-    shares: tuple[float, ...] = ()
+    above = below = None
     played, headroom_db, range_db = None, 0.0, 0.0
     if bench.tables.fading:
         own_s = bench.tables.fading.coherence_s
@@ -128,15 +128,15 @@ def stream_stages(
         moving = channel if timed else smooth_fades(channel, own_s, _MODEL_STEP, seed)
         notes = ["The path fades by itself. Theory is that of the experiment's channel."]
     else:
-        channel, coherence_s = _wanted(tables, channel, streams, seed), None
-        fades = _placed(channel, plans, bench, calibration)
+        channel, coherence_s = _fades_to_play(tables, channel, streams, seed), None
+        fades = _playback_in_range(channel, plans, bench, calibration)
         headroom_db, range_db, memory_s = fades.headroom_db, fades.range_db, _coherence_s(channel)
         played = Recording.in_time(fades.played, fades.interval_s, channel.effective_samples)
         moving = played
-        shares = fades.clipped_high, fades.clipped_low
+        above, below = fades.clipped_high, fades.clipped_low
         notes = [f"{fades} Theory is that of the fades as they are played."]
         if fades.volts.size > _STANDARD_MEMORY:
-            notes.append(_LONG.format(fades.volts.size))
+            notes.append(_NEEDS_MEMORY_OPTION.format(fades.volts.size))
 
     stages = []
     for plan, stream in zip(plans, streams, strict=True):
@@ -145,15 +145,16 @@ def stream_stages(
         scenario = replace(
             plan.scenario, channel=channel, round_interval_s=wait_s, coherence_time_s=coherence_s
         )
-        met = _judged(plan, scenario)
+        on_bench = _with_theory_of(plan, scenario)
         texts = [*laser_warnings([max(launched_w(plan))], bench, calibration)]
         texts += _movement_warnings(plan, moving)
         if played:
-            whole, met = met, _as_played(met, played)
-            texts += _clipping_warnings(whole.theory.expected[-1], met.theory.expected[-1])
-        warnings = tuple(f"{label(met)}: {text}" for text in texts)
-        sent = Stream(stream, max(round(memory_s / (stream.rounds * stream.slot_s)), 1), *shares)
-        stages.append(Stage(met, headroom_db, warnings, range_db, sent, law=law))
+            unclipped, on_bench = on_bench, _as_played(on_bench, played)
+            texts += _clipping_warnings(unclipped.theory.expected[-1], on_bench.theory.expected[-1])
+        warnings = tuple(f"{label(on_bench)}: {text}" for text in texts)
+        packets_per_fade = max(round(memory_s / (stream.rounds * stream.slot_s)), 1)
+        sent = Stream(stream, packets_per_fade, above, below)
+        stages.append(Stage(on_bench, headroom_db, warnings, range_db, sent, law=law))
     if any(each.power_step_in_software for each in stages):
         notes.append(f"{POWER_STEP_IN_SOFTWARE}.")
     return tuple(stages), notes
@@ -165,8 +166,8 @@ def stream_of(stage: Stage) -> Stream:
     return stage.stream
 
 
-def _judged(plan: Plan, scenario: Scenario) -> Plan:
-    """The same powers in another scenario. A replay still tells of the link that was recorded."""
+def _with_theory_of(plan: Plan, scenario: Scenario) -> Plan:
+    """The same powers in another scenario. Its replay stays that of the recorded link."""
     theory = replace(plan.policy.predict(scenario), replay=plan.theory.replay)
     return labelled(replace(plan, scenario=scenario, theory=theory))
 
@@ -174,19 +175,19 @@ def _judged(plan: Plan, scenario: Scenario) -> Plan:
 def _as_played(plan: Plan, played: Recording) -> Plan:
     """The plan with the theory of its fades as they are clipped.
 
-    Its scenario keeps them whole, and so does the information rule's outage beside a code's: the
+    Its scenario keeps them unclipped, as does the information rule's outage beside a code's: the
     range is placed for the code at this SNR, and would say nothing true of any other receiver.
     """
-    clipped = _judged(plan, replace(plan.scenario, channel=played))
+    clipped = _with_theory_of(plan, replace(plan.scenario, channel=played))
     theory = clipped.theory
     if not plan.scenario.own_receiver and not theory.source:
         theory = replace(theory, outage=plan.theory.outage)
-    met = replace(plan, theory=theory)
-    vars(met)["lookup"] = clipped.lookup  # which the run file keeps, once it is sealed
-    return met
+    on_bench = replace(plan, theory=theory)
+    vars(on_bench)["lookup"] = clipped.lookup  # which the run file keeps
+    return on_bench
 
 
-def _wanted(
+def _fades_to_play(
     tables: ExperimentTables, channel: Fading, streams: Sequence[Schedule], seed: int
 ) -> Recording:
     """A recording as it is, or a model for twice as long as a point is on the light.
@@ -236,18 +237,18 @@ def _in_time(fades: object) -> tuple[Floats, float]:
 
 
 def _coherence_s(channel: object) -> float:
-    """Of a timed recording. One that never loses its memory counts as a single fade."""
+    """Of a timed recording. One that never decorrelates counts as a single fade."""
     in_order, step_s = _in_time(channel)
     found = coherence_lag(in_order)
     return (found[0] if found else in_order.size) * step_s
 
 
-def _placed(
+def _playback_in_range(
     fades: Recording, plans: Sequence[Plan], bench: Bench, calibration: Calibration
 ) -> Playback:
     """Peaks on which any round decodes are cut off, to leave the range for the deep fades.
 
-    That also spares the scope's range.
+    That also lets the scope use a finer range.
     """
     usual = playback(fades, bench, calibration)
     assert bench.tables.attenuator is not None
@@ -255,7 +256,7 @@ def _placed(
         return usual
     spans = [each.policy.fade_range(each.scenario, each.powers_w) for each in plans]
     lowest_db, highest_db = 10 * np.log10([np.min(spans), np.max(spans)])
-    margin_db = np.clip(lowest_db + usual.span_db - highest_db, *_TOP_MARGIN_DB)
+    margin_db = np.clip(lowest_db + usual.span_db - highest_db, _LEAST_MARGIN_DB, _MOST_MARGIN_DB)
     top_db = min(highest_db + margin_db, 10 * math.log10(fades.samples[-1]))
     return playback(fades, bench, calibration, float(top_db))
 
@@ -300,11 +301,12 @@ def _movement_warnings(plan: Plan, fades: Fading) -> Iterator[str]:
         )
 
 
-def _clipping_warnings(whole: float, played: float) -> Iterator[str]:
-    if abs(played - whole) > _CLIPPING_MATTERS * whole + 10 / MODEL_SAMPLES:
+def _clipping_warnings(unclipped: float, played: float) -> Iterator[str]:
+    if abs(played - unclipped) > _CLIPPING_MATTERS * unclipped + 10 / MODEL_SAMPLES:
         yield (
             f"the attenuator's range clips fades that decide packets: the outage is {played:.2g} "
-            f"as played, and would be {whole:.2g}. Narrow the sweep, or the spread of the powers."
+            f"as played, and would be {unclipped:.2g}. Narrow the sweep, or the spread of the "
+            "powers."
         )
 
 

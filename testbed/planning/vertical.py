@@ -23,9 +23,9 @@ _PACKETS = 100_000
 _CREST = 1.1  # over a round's top level: overshoot, the calibration's error and a rising fade
 _NOISE_PEAKS = 5.0
 # The scope's noise over all that the SNR allows. It is only estimated, so less is better.
-_QUIET, _MOST_NOISE = 0.5, 0.95
+_PREFERRED_NOISE, _MOST_NOISE = 0.5, 0.95
 # The packets with a clipped round, over the least outage that the point can show.
-_HARMLESS, _TOLD, _MOST_CLIPPED = 0.05, 0.2, 1.0
+_NEGLIGIBLE_CLIPPED, _WARNING_CLIPPED, _MOST_CLIPPED = 0.05, 0.2, 1.0
 
 
 class Vertical(NamedTuple):
@@ -42,13 +42,13 @@ def vertical(
 ) -> Vertical:
     """The quickest record on which clipping hardly matters, or else the one that clips least."""
     try:
-        best = _best(stage, bench, calibration, limits, packets)
+        best = _best_range(stage, bench, calibration, limits, packets)
     except Refused as error:
         raise Refused(f"{label(stage.plan)}: {error}") from None
     return best._replace(warning=best.warning and f"{label(stage.plan)}: {best.warning}")
 
 
-def _best(
+def _best_range(
     stage: Stage, bench: Bench, calibration: Calibration, limits: RecordLimits, packets: int
 ) -> Vertical:
     stream, depth = stream_of(stage).schedule, Depth.reported(limits)
@@ -57,24 +57,26 @@ def _best(
     wanted_v, peaks_v = wanted_noise(plan, per_watt), _peaks_w(stage, calibration) * per_watt
     outage = max(plan.theory.expected[-1], 3 / packets)
     tops_v, noises_v = np.array(limits.full_scales_v), np.array(limits.noises_v)
-    room_v = tops_v - _NOISE_PEAKS * noises_v - calibration.detector.dark
-    shares = np.array([np.mean(peaks_v > each) for each in room_v])
+    usable_v = tops_v - _NOISE_PEAKS * noises_v - calibration.detector.dark
+    shares = np.array([np.mean(peaks_v > each) for each in usable_v])
     # Played fades have a known top, and the markers are at full power.
     brightest_v = 2 * _CREST * max(launched_w(plan)) * per_watt * playable(stage, calibration)[1]
-    holding = np.flatnonzero(room_v >= brightest_v)
+    unclipping = np.flatnonzero(usable_v >= brightest_v)
 
     found = []
     for size in record_sizes(stream, depth):
         excess = noises_v / math.sqrt(size.samples_per_symbol) / wanted_v
         if (usable := np.flatnonzero(excess <= _MOST_NOISE)).size:
-            quiet = max(np.flatnonzero(excess <= _QUIET), default=usable[0])
-            start = min([quiet, *holding[:1]])
+            preferred = max(np.flatnonzero(excess <= _PREFERRED_NOISE), default=usable[0])
+            start = min([preferred, *unclipping[:1]])
             found += [Vertical(tops_v[i], size, shares[i]) for i in usable[usable >= start]]
-    best = min(found, key=lambda each: max(each.clipped, _HARMLESS * outage), default=None)
+    best = min(
+        found, key=lambda each: max(each.clipped, _NEGLIGIBLE_CLIPPED * outage), default=None
+    )
     if best is None or best.clipped > _MOST_CLIPPED * outage:
         enough = np.flatnonzero(shares <= _MOST_CLIPPED * outage)
-        raise Refused(_why(limits, excess, enough, best and best.clipped))
-    if best.clipped <= _TOLD * outage:
+        raise Refused(_refusal(limits, excess, enough, best and best.clipped))
+    if best.clipped <= _WARNING_CLIPPED * outage:
         return best
     return best._replace(
         warning="the oscilloscope's range should clip a round in "
@@ -95,7 +97,7 @@ def _peaks_w(stage: Stage, calibration: Calibration) -> Floats:
     return np.asarray(2 * _CREST * (sent * fades * (launched + leak_w)[:, None]).max(axis=0))
 
 
-def _why(limits: RecordLimits, excess: Floats, enough: Indices, clipped: float | None) -> str:
+def _refusal(limits: RecordLimits, excess: Floats, enough: Indices, clipped: float | None) -> str:
     """`excess` is each range's noise over what is allowed, and `enough` those that clip little."""
     if not enough.size:
         return (

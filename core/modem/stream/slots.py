@@ -24,10 +24,10 @@ Samples = NDArray[np.float32]
 _PHASES = 4  # starts tried in each symbol by the coarse search
 _SEARCHED_SLOTS, _SEARCHED_SYMBOLS = 12, 40_000  # at most, of either
 # A marker of 64 symbols stands 8 deviations out of frames as bright as itself, and chance about 4.
-_GLANCED_SLOTS, _CLEAR = 3, 10.0
-_CLEAR_MARKERS = 24  # enough for a step of the fit, or to name the slots, where they are clear
+_FIRST_SEARCH_SLOTS, _CLEAR = 3, 10.0
+_CLEAR_MARKERS = 24  # enough for a step of the fit, or to number the slots, where they are clear
 _GROWTH = 3  # of the slots that are fitted, from one step to the next
-_NAMING_SLOTS = 64
+_LABELLED_SLOTS = 64
 _SAMPLES_AT_ONCE = 1 << 17  # few enough to stay in the processor's cache
 
 
@@ -57,18 +57,18 @@ class Slots:
             raise InputError("A record must last for three slots or more.")
         stretches = len(samples) // math.ceil(self._slot)
         rows = samples[: stretches * math.ceil(self._slot)].reshape(stretches, -1)
-        swings = rows[:, :: max(rows.shape[1] // 128, 1)].var(axis=1)
-        searched = min(_GLANCED_SLOTS, stretches - 1)
-        if not (clear := self._search(swings, searched) > _CLEAR):
+        variances = rows[:, :: max(rows.shape[1] // 128, 1)].var(axis=1)
+        searched = min(_FIRST_SEARCH_SLOTS, stretches - 1)
+        if not (clear := self._search(variances, searched) > _CLEAR):
             self.per_symbol = nominal
             searched = min(_SEARCHED_SLOTS, max(_SEARCHED_SYMBOLS // schedule.slot_symbols, 2))
-            self._search(swings, searched := min(searched, stretches - 1))
+            self._search(variances, searched := min(searched, stretches - 1))
         self._fit(searched // 2 + 1, clear)
         whole = self._whole()
         self._start += whole.start * self._slot
         self.count = len(whole)
         nearest = np.argsort(np.abs(whole))  # to where the search found them
-        self.first = self._name(nearest[:_CLEAR_MARKERS] if clear else nearest)
+        self.first = self._place_in_stream(nearest[:_CLEAR_MARKERS] if clear else nearest)
         self.clock_ppm = (nominal / self.per_symbol - 1) * 1e6
 
     def packets(self) -> Indices:
@@ -109,14 +109,14 @@ class Slots:
     def _integrals(self, slots: Indices, times: Floats) -> Floats:
         return _integrals(self._samples, self._start + slots * self._slot, times * self.per_symbol)
 
-    def _search(self, swings: Floats, count: int) -> float:
+    def _search(self, variances: Floats, count: int) -> float:
         """Set the start, the polarity and a rough clock from so many of the brightest slots.
 
         Returns how many deviations their markers stand out by.
         """
         schedule, nominal = self.schedule, self._slot
         word, length = schedule.sync[1:-1], schedule.slot_symbols * _PHASES
-        begins = int(np.convolve(swings, np.ones(count + 1), "valid").argmax()) * nominal
+        begins = int(np.convolve(variances, np.ones(count + 1), "valid").argmax()) * nominal
 
         times = np.arange((count + 1) * length) * self.per_symbol / _PHASES
         (integral,) = _integrals(self._samples, np.array([begins]), times)
@@ -151,11 +151,11 @@ class Slots:
             if clear and step < len(reaches):
                 slots = slots[:: len(slots) // _CLEAR_MARKERS + 1]
             edges = np.arange(0.5, len(word) + 2, dtype=np.float64)
-            astride = self.polarity * np.diff(self._integrals(slots, edges))
+            across_edges = self.polarity * np.diff(self._integrals(slots, edges))
             # Each marker on its own scale, so that the brightest few do not decide alone.
-            astride -= astride.mean(axis=1, keepdims=True)
-            astride /= astride.std(axis=1, keepdims=True) + 1e-30
-            early, late = astride[:, :-1] @ word, astride[:, 1:] @ word
+            across_edges -= across_edges.mean(axis=1, keepdims=True)
+            across_edges /= across_edges.std(axis=1, keepdims=True) + 1e-30
+            early, late = across_edges[:, :-1] @ word, across_edges[:, 1:] @ word
             slope = 2 * np.maximum(early + late, 0)[:, None] * np.vander(slots / reach, 2)
             # The ridge leaves alone what a single bright marker cannot tell.
             gram = slope.T @ slope + 4 * len(word) * np.eye(2)
@@ -165,7 +165,7 @@ class Slots:
             room = 2 * MOST_CLOCK_ERROR * nominal
             self.per_symbol = float(np.clip(self.per_symbol, nominal - room, nominal + room))
 
-    def _name(self, slots: Indices) -> int:
+    def _place_in_stream(self, slots: Indices) -> int:
         """The place in the stream whose labels best match those of the clearest markers."""
         schedule = self.schedule
         edges = np.arange(1.0, schedule.marker_symbols + 1)
@@ -173,9 +173,9 @@ class Slots:
         word, size = schedule.sync[1:-1], schedule.labels.shape[1]
         markers -= markers[:, : len(word)].mean(axis=1, keepdims=True)
         markers /= markers.std(axis=1, keepdims=True) + 1e-30
-        clarity = markers[:, : len(word)] @ word
-        best = np.argsort(clarity)[-_NAMING_SLOTS:]
-        match = clarity[best, None] * markers[best, -size:] @ schedule.labels.T
+        correlation = markers[:, : len(word)] @ word
+        best = np.argsort(correlation)[-_LABELLED_SLOTS:]
+        match = correlation[best, None] * markers[best, -size:] @ schedule.labels.T
         places = (np.arange(schedule.slots) + slots[best, None]) % schedule.slots
         return int(np.take_along_axis(match, places, axis=1).sum(axis=0).argmax())
 
