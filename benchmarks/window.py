@@ -235,15 +235,15 @@ def light(window: Window, when: str) -> None:
         window.playback.play.click()
     else:
         window.start()
-    flowing = {
+    queue_running = {
         "alignment": lambda: window.align.alignment.view,
         "playback": lambda: window.playback.error.value.text().endswith("dB"),
         "run": lambda: window.live.strip.shown,
     }[session.job]
     until(lambda: session.question or session.idle)
     session.answer(True)
-    until(lambda: flowing() or session.idle)
-    assert not session.idle, window.foot.notice.text.text()
+    until(lambda: queue_running() or session.idle)
+    assert not session.idle, window.status_bar.notice.text.text()
 
 
 def sent_s(window: Window, pressed_s: float) -> float:

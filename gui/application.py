@@ -23,7 +23,7 @@ def run_window(
     memory = Memory(QSettings(*scope, "fsoharq", "window"))
     # A script that starts a run and names no bench means the simulated one.
     window = Window(memory, experiment, bench, out, same_bench=not start)
-    window.session.instruments.wake()  # so that the first Start does not wait for it
+    window.session.instruments.ensure_started()  # so that the first Start does not wait for it
     signalled = Stop()
 
     def heed_signal() -> None:

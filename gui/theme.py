@@ -4,7 +4,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor, QGuiApplication, QPalette
 from PyQt6.QtWidgets import QApplication, QWidget
 
-from ..testbed.reporting.chart import COLOURS
+from ..chart import COLOURS
 
 THEMES = ("System theme", "Light", "Dark")
 

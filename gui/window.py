@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QAction, QActionGroup, QCloseEvent, QGuiApplication
 from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QSplitter, QWidget
 
-from ..testbed.reporting.chart import Chart
+from ..chart import Chart
 from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
@@ -27,11 +27,11 @@ from .plotting.chart_view import ChartView
 from .plotting.saving import export_figure
 from .qt import signal
 from .theme import THEMES, apply_theme
-from .widgets.bars import Banners, Foot, SafetyBar
+from .widgets.bars import Banners, SafetyBar, StatusBar
 from .widgets.dialogs import WireDialog
 from .widgets.guide import FIRST_PAGE, Guide
 from .widgets.menus import Item, about, menu_bar
-from .widgets.off_reach import OFF_KEYS
+from .widgets.off_button import OFF_KEYS
 from .widgets.parts import GAP, button, column, scrolling, tabs
 
 _PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
@@ -82,13 +82,13 @@ class Window(QWidget):
         self.runner = runner = Runner(session, folder or self._usual_folder, out)
         self.wire = WireDialog(self, session)
         self.safety = SafetyBar(session, self.start)
-        self.banners = Banners(session, runner, self.wire.open_up)
-        self.foot = Foot(session, self.wire.open_up)
+        self.banners = Banners(session, runner, self.wire.show_log)
+        self.status_bar = StatusBar(session, self.wire.show_log)
         self.experiment, self.live = ExperimentPage(session, runner), LivePage(session, runner)
         self.bench, self.calibration = BenchPage(session, self.go), CalibrationPage(session)
         self.recording = RecordingPage(session, self._use_channel)
         self.align = AlignPage(session, self._fit_recording)
-        self.playback = PlaybackPage(session, self.experiment.handed_over, self._fit_recording)
+        self.playback = PlaybackPage(session, self.experiment.validated, self._fit_recording)
         self.runs = RunsPage(session, runner, self._use_settings)
         self.guide, self.themes, self.tabs = Guide(self), QActionGroup(self), tabs()
         self._arrange()
@@ -134,7 +134,7 @@ class Window(QWidget):
         self.tabs.setCornerWidget(guide)
         # On a small screen the pages scroll, and never push the off button past its edge.
         pages_area = scrolling(column(self.tabs))
-        layout = column(self.safety, self.banners, (pages_area, 1), self.foot, margin=GAP)
+        layout = column(self.safety, self.banners, (pages_area, 1), self.status_bar, margin=GAP)
         layout.setSpacing(4)
         layout.setContentsMargins(GAP, 2, GAP, 4)
         layout.setMenuBar(self._menus(list(pages)))
@@ -179,7 +179,7 @@ class Window(QWidget):
                     # Its keys are bound elsewhere, so that they work in every dialog too.
                     Item(f"Switch laser &off\t{OFF_KEYS[0]}", self.session.laser_off),
                 ),
-                "&View": (*pages, None, Item("&Wire log", self.wire.open_up), themes),
+                "&View": (*pages, None, Item("&Wire log", self.wire.show_log), themes),
                 "&Help": (
                     Item("&Help on this tab", self.help, "F1"),
                     Item("&Operator's guide", partial(self.guide.open_at, FIRST_PAGE)),
@@ -213,11 +213,11 @@ class Window(QWidget):
             view.retheme()
 
     def start(self) -> None:
-        if experiment := self.experiment.handed_over():
+        if experiment := self.experiment.validated():
             self.runner.start(experiment)
 
     def _show_live(self, job: str) -> None:
-        if job == "run" and not self.runner.flowing:  # The queue must not steal the view.
+        if job == "run" and not self.runner.queue_running:  # The queue must not steal the view.
             self.tabs.setCurrentWidget(self.live)
 
     def _use_channel(self, values: dict[str, object]) -> None:
@@ -286,7 +286,7 @@ class Window(QWidget):
     def _begin_closing(self, reason: str) -> None:
         if not self._closing:
             self._closing, self._waited = True, False
-            self.session.put_out(reason)
+            self.session.switch_off_if_lit(reason)
             QTimer.singleShot(_PATIENCE_MS, self._stop_waiting)
 
     def _stop_waiting(self) -> None:
@@ -296,7 +296,7 @@ class Window(QWidget):
     def _follow_alarm(self) -> None:
         """What was said because of an alarm goes with it."""
         was, self._alarmed = self._alarmed, bool(self.session.laser.alarm)
-        if was and not self._alarmed and "known to be off" in self.foot.notice.text.text():
+        if was and not self._alarmed and "known to be off" in self.status_bar.notice.text.text():
             self.session.tell(None)
 
     def _close_soon(self) -> None:

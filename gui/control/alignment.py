@@ -1,4 +1,4 @@
-"""Starting and ending the live reading, and what its news means for the operator."""
+"""Starting and ending the live reading, and telling the operator what happens."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -31,7 +31,9 @@ class Alignment(Child):
         self._recorded: Notice | None = None  # of a recording that the job's end cut short
         session.news.connect(self._hear)
         session.stopped.connect(self._forget_next)
-        session.changed.connect(lambda: QTimer.singleShot(0, self._go_on) if self._next else None)
+        session.changed.connect(
+            lambda: QTimer.singleShot(0, self._begin_next) if self._next else None
+        )
 
     @property
     def active(self) -> bool:
@@ -51,7 +53,13 @@ class Alignment(Child):
             return
         self.with_light, self._recorded = light, None
         self._session.begin(
-            "alignment", aligning.align, light, top, IDLE_S, done=self._idled, failed=self._ended
+            "alignment",
+            aligning.align,
+            light,
+            top,
+            IDLE_S,
+            done=self._timed_out,
+            failed=self._ended,
         )
 
     def order(self, order: Order) -> None:
@@ -59,13 +67,13 @@ class Alignment(Child):
         self._session.instruments.order("order", order)
 
     def leave(self) -> None:
-        """Only a recording that uses no light of ours goes on unseen."""
+        """Only a recording with the laser off continues while the tab is hidden."""
         self._next = None
         if self.active and (self.with_light or not self.recording):
             self._end("stopped by leaving the Align tab")
 
     def _end(self, reason: str) -> None:
-        (self._session.put_out if self.with_light else self._session.stop)(reason)
+        (self._session.switch_off_if_lit if self.with_light else self._session.stop)(reason)
 
     def _hear(self, news: object) -> None:
         session = self._session
@@ -89,7 +97,7 @@ class Alignment(Child):
         elif isinstance(news, FsoharqError):
             session.fail(news)
 
-    def _over(self, notice: Notice | None) -> None:
+    def _finish(self, notice: Notice | None) -> None:
         self.view = None
         self.changed.emit()
         notice = None if self._next else notice
@@ -99,20 +107,20 @@ class Alignment(Child):
         if notice:
             self._session.tell(notice)
 
-    def _go_on(self) -> None:
-        """The window follows up a guard's switching off, so the bench is free a little later."""
+    def _begin_next(self) -> None:
+        """After the guard has switched off, the window does too, which delays the next job."""
         if self._next and self._session.idle:
             following, kept, self._next = self._next, self._recorded, None
             following()
             if kept:
                 self._session.tell(kept)
 
-    def _idled(self, _: bool) -> None:
-        self._over(Notice(f"The light went off, after {units.duration(IDLE_S)} untouched."))
+    def _timed_out(self, _: bool) -> None:
+        self._finish(Notice(f"The light went off, after {units.duration(IDLE_S)} untouched."))
 
     def _ended(self, error: FsoharqError) -> None:
         if not isinstance(error, Stopped):
             self._next = None
-            self._over(None if self._session.laser.alarm else failure(error))
+            self._finish(None if self._session.laser.alarm else failure(error))
         else:
-            self._over(Notice(sentence(f"the light was {error}")) if self.with_light else None)
+            self._finish(Notice(sentence(f"the light was {error}")) if self.with_light else None)

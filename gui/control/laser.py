@@ -10,14 +10,14 @@ from ...drivers.roles import LaserStatus
 from ...errors import LaserNotOff
 from ...testbed.operations.switching_off import off
 from ...testbed.settings.bench import Bench
-from ..jobs.wire_log import WireLog
+from ..jobs.wire_log import WireLogBuffer
 from ..qt import Child, signal
 
 
-class Laser(Child):
-    """`on` and `trips` are None unless read back, and `doubt` then says why.
+class LaserState(Child):
+    """`on` and `trips` are None unless read back, and `unknown_reason` then says why.
 
-    `alarm` stands from a failure to switch off until the laser reads off, or a person vouches.
+    `alarm` is set by a failure to switch off, until the laser reads off or a person confirms it.
     """
 
     changed = signal()
@@ -28,27 +28,27 @@ class Laser(Child):
         self.on: bool | None = None
         self.trips: tuple[str, ...] | None = None
         self.unmonitored: tuple[str, ...] | None = None
-        self.doubt = self.alarm = ""
+        self.unknown_reason = self.alarm = ""
         self.switching = False
-        self.wire_log = WireLog()
+        self.wire_log = WireLogBuffer()
         self._switched.connect(self._after_switching)
 
     def read_back(self, status: LaserStatus) -> None:
-        self.on, self.trips, self.doubt = status.on, status.trips, ""
+        self.on, self.trips, self.unknown_reason = status.on, status.trips, ""
         self.unmonitored = status.unmonitored
         if not status.on:
             self.alarm = ""
         self.changed.emit()
 
-    def unknown(self, doubt: str) -> None:
-        self.on, self.trips, self.doubt = None, None, doubt
+    def unknown(self, unknown_reason: str) -> None:
+        self.on, self.trips, self.unknown_reason = None, None, unknown_reason
         self.changed.emit()
 
     def not_off(self, message: str) -> None:
         self.alarm = message
         self.unknown(message)
 
-    def vouched_for(self) -> None:
+    def confirm_off_by_hand(self) -> None:
         self.alarm = ""
         self.unknown("It was switched off by hand, and has not been read back.")
 
@@ -76,5 +76,5 @@ class Laser(Child):
         if failure:
             self.not_off(failure)
         else:
-            self.on, self.doubt, self.alarm = False, "", ""
+            self.on, self.unknown_reason, self.alarm = False, "", ""
             self.changed.emit()

@@ -11,7 +11,7 @@ from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.toml import Table
 from ..forms.entries import title_of
 
-Level = Literal["info", "good", "warning", "danger"]
+Severity = Literal["info", "good", "warning", "danger"]
 Action = tuple[str, Callable[[], object]]
 
 _REWORDING = (
@@ -63,7 +63,7 @@ class Notice:
     """
 
     text: str
-    level: Level = "info"
+    level: Severity = "info"
     actions: tuple[Action, ...] = ()
     wire: bool = False
     final: bool = False
@@ -82,8 +82,8 @@ def _field_name(found: re.Match[str]) -> str:
         return f"“{option.replace('-', ' ').capitalize()}”"
     table, _, key = (quoted or bare).rpartition(".")
     if key in _KEYS.get(table, ()) and (quoted or table or "_" in key):
-        whose = f"{table.replace('_', ' ')} " * (table in _INSTRUMENTS)
-        return f"{whose}“{title_of(key)}”"
+        instrument = f"{table.replace('_', ' ')} " if table in _INSTRUMENTS else ""
+        return f"{instrument}“{title_of(key)}”"
     return f"“{quoted}”" if quoted else bare  # A command must stay as it is to be typed.
 
 
@@ -91,7 +91,8 @@ def sentence(text: str) -> str:
     text = reworded(text).strip()
     # A file's name or a key keeps its case.
     opening = text[:1].upper() if re.match(r"[a-z]+ |[a-z]{3,}[,;]", text) else text[:1]
-    return opening + text[1:] + "." * (not text.endswith((".", "?", "!")))
+    ending = "" if text.endswith((".", "?", "!")) else "."
+    return opening + text[1:] + ending
 
 
 def failure(error: FsoharqError) -> Notice:

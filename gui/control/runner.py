@@ -10,7 +10,7 @@ from ...testbed.running.start import default_path
 from ...testbed.settings.bench import load_bench
 from ..charts.live import Opened
 from ..jobs import bench as bench_jobs
-from ..jobs.bench import Question
+from ..jobs.bench import ConsentRequest
 from ..qt import Child, signal
 from .notices import Notice, failure, sentence
 from .session import Session
@@ -18,7 +18,7 @@ from .session import Session
 
 @dataclass(frozen=True, eq=False)
 class Queued:
-    """An experiment as it stood when it was handed over, and the bench file that it waits for."""
+    """An experiment as it was when it was queued, and the bench file that it is for."""
 
     name: str
     text: str
@@ -36,12 +36,12 @@ class Runner(Child):
         super().__init__(session)
         self._session, self.folder, self._first_out = session, folder, first_out
         self.queue: list[Queued] = []
-        self.flowing = False
-        self.path: Path | None = None  # of the run in hand, once its file is open
+        self.queue_running = False
+        self.path: Path | None = None  # of the current run, once its file is open
         self.unfinished: Path | None = None  # the last run, from its beginning until it is complete
         self._allowed: dict[Queued, float] = {}  # launch watts that were confirmed in advance
         self._allowed_w = 0.0
-        self._taken: Queued | None = None  # It goes back into the queue if it never begins.
+        self._dequeued: Queued | None = None  # It goes back into the queue if it never begins.
         session.news.connect(self._hear)
         session.stopped.connect(self._halt)
 
@@ -75,7 +75,9 @@ class Runner(Child):
         self._begin(bench_jobs.resume, path)
 
     def _begin(self, work: Callable[..., list[str]], *arguments: object) -> bool:
-        if began := self._session.begin("run", work, *arguments, done=self._done, failed=self._not):
+        if began := self._session.begin(
+            "run", work, *arguments, done=self._done, failed=self._failed
+        ):
             self.path = None
         else:
             self._allowed_w = 0.0
@@ -84,7 +86,7 @@ class Runner(Child):
     def enqueue(self, experiment: Queued) -> None:
         session = self._session
         if not self.queue:
-            self.flowing = session.job == "run" and not session.stopping
+            self.queue_running = session.job == "run" and not session.stopping
         self.queue.append(dataclasses.replace(experiment, bench=self._bench_file()))
         self.changed.emit()
 
@@ -94,7 +96,7 @@ class Runner(Child):
 
     def waiting(self) -> list[list[str]]:
         """The queue as text, with the one that has been taken from it but has no file yet."""
-        queue = filter(None, (self._taken, *self.queue))
+        queue = filter(None, (self._dequeued, *self.queue))
         return [[each.name, each.text, str(each.folder), each.bench] for each in queue]
 
     def restore(self, rows: list[list[str]]) -> None:
@@ -111,7 +113,7 @@ class Runner(Child):
         self.changed.emit()
 
     def run_queue(self) -> None:
-        self.flowing = bool(self.queue) and (self._session.job == "run" or self._next())
+        self.queue_running = bool(self.queue) and (self._session.job == "run" or self._next())
         self.changed.emit()
 
     def _next(self) -> bool:
@@ -121,13 +123,13 @@ class Runner(Child):
             self._session.fail(InputError(text))
             return False
         if began := self.start(self.queue[0]):
-            self._taken = self.queue.pop(0)
+            self._dequeued = self.queue.pop(0)
         else:
             self._allowed.clear()
         return began
 
     def _halt(self) -> None:
-        self.flowing, self._allowed_w = False, 0.0
+        self.queue_running, self._allowed_w = False, 0.0
         self._allowed.clear()
         self.changed.emit()
 
@@ -138,9 +140,9 @@ class Runner(Child):
     def _hear(self, news: object) -> None:
         if isinstance(news, Opened):
             self.path = self.unfinished = news.path
-            self._taken = None
+            self._dequeued = None
             self.stored.emit(news.path)
-        elif isinstance(news, Question) and news.launch_w <= self._allowed_w:
+        elif isinstance(news, ConsentRequest) and news.launch_w <= self._allowed_w:
             self._session.answer(True)
 
     def _done(self, warnings: list[str]) -> None:
@@ -153,15 +155,15 @@ class Runner(Child):
                 text += f" It has {count}: {sentence(warnings[-1])}"
             self._session.tell(Notice(text, "warning" if warnings else "good"))
             self.stored.emit(self.path)
-        if self.flowing:
+        if self.queue_running:
             self.run_queue()
-        if not self.flowing:
+        if not self.queue_running:
             self._halt()
 
-    def _not(self, error: FsoharqError) -> None:
-        if self._taken:
-            self.queue.insert(0, self._taken)
-        self._taken = None
+    def _failed(self, error: FsoharqError) -> None:
+        if self._dequeued:
+            self.queue.insert(0, self._dequeued)
+        self._dequeued = None
         self._halt()
         notice = failure(error)
         if isinstance(error, Stopped):

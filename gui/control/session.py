@@ -1,4 +1,4 @@
-"""The bench in use and the one job on it. Every way of stopping meets here."""
+"""The bench in use and the one job on it. Every way of stopping goes through this."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -13,49 +13,49 @@ from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
 from ...testbed.records import Event
 from ...testbed.settings.bench import Bench, load_bench
 from ..jobs import bench as bench_jobs
-from ..jobs.bench import Question, Sighting
-from ..jobs.worker import explained
+from ..jobs.bench import ConsentRequest, LaserReport
+from ..jobs.worker import as_fsoharq_error
 from ..qt import Child, signal
-from .laser import Laser
+from .laser import LaserState
 from .notices import Notice, failure
 from .worker import Worker, WorkerDied
 
 Job = Literal["run", "calibration", "check", "alignment", "playback"]
 
-_GUARD_MS = 500  # for a job's guard to switch off, before the window goes to the laser itself
+_GUARD_MS = 500  # for a job's guard to switch off, before the window switches off directly
 _NO_LASER = "No bench file is in use, so no real laser was reached. Use its key or its front panel."
 
 
 class Session(Child):
-    """`bench` is None for the built-in simulated one. While `unready` says why, no job starts."""
+    """`bench` is None for the built-in one. No job starts while `not_ready_reason` is set."""
 
     changed = signal()
     bench_changed = signal()
     began = signal(str)
     news = signal(object)
     stopped = signal()
-    told = signal(object)  # a Notice, or None to take it down
-    logged = signal(object)  # an Event of the operator's doing
+    told = signal(object)  # a Notice, or None to clear it
+    logged = signal(object)  # an Event that the operator caused
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
-        self.instruments, self.files = Worker(self), Worker(self, humble=True)
-        self.solver = Worker(self, humble=True)
-        self.laser = Laser(self)
+        self.instruments, self.files = Worker(self), Worker(self, low_priority=True)
+        self.solver = Worker(self, low_priority=True)
+        self.laser = LaserState(self)
         self.bench: Bench | None = None
-        self.simulated, self.unready = True, ""
-        self._broken: Path | None = None
+        self.simulated, self.not_ready_reason = True, ""
+        self._invalid_file: Path | None = None
         self.job: Job | None = None
-        self.question: Question | None = None
+        self.question: ConsentRequest | None = None
         self.stopping = self.paused = False
-        self._guarded = self._off_owed = self._resuming = False
-        self._last_question = Question(0.0)
-        self._grace = QTimer(self)
-        self._grace.setSingleShot(True)
-        self._grace.timeout.connect(self._go_to_laser)
-        self._looks = QTimer(self)
-        self._looks.timeout.connect(self._look)
-        self._looks.start(round(1e3 * bench_jobs.LOOK_S))
+        self._job_has_laser = self._off_pending = self._resuming = False
+        self._last_question = ConsentRequest(0.0)
+        self._guard_timeout = QTimer(self)
+        self._guard_timeout.setSingleShot(True)
+        self._guard_timeout.timeout.connect(self._switch_off_directly)
+        self._poll_timer = QTimer(self)
+        self._poll_timer.timeout.connect(self._poll)
+        self._poll_timer.start(round(1e3 * bench_jobs.POLL_S))
         self.laser.changed.connect(self.changed)
 
     @property
@@ -80,48 +80,54 @@ class Session(Child):
         self.tell(Notice(f"Writing {out.name}…"))
         self.files.submit(job, what, out, done=wrote, failed=self.fail)
 
-    def use_bench(self, bench: Bench | None, unready: str = "", broken: Path | None = None) -> None:
-        """`broken` is a bench file with mistakes in it, whose laser the off button still tries."""
+    def use_bench(
+        self, bench: Bench | None, not_ready_reason: str = "", invalid_file: Path | None = None
+    ) -> None:
+        """`invalid_file` is a bench file with mistakes, whose laser the off button still tries."""
         before, laser = (self.bench, self.built_in), self._which_laser()
-        self.bench, self.unready, self._broken = bench, unready, broken
-        self.simulated = bench_jobs.known_simulated(bench) if bench else not unready
+        self.bench, self.not_ready_reason, self._invalid_file = (
+            bench,
+            not_ready_reason,
+            invalid_file,
+        )
+        self.simulated = bench_jobs.known_simulated(bench) if bench else not not_ready_reason
         if self._which_laser() != laser:
             self.laser.unknown("It has not been read yet.")
         if (bench, self.built_in) != before:
             self.bench_changed.emit()
-            self._look()
+            self._poll()
         self.changed.emit()
 
     @property
     def built_in(self) -> bool:
-        return self.bench is None and not self.unready
+        return self.bench is None and not self.not_ready_reason
 
     def _which_laser(self) -> object:
         return self.bench.connections["laser"] if self.bench else self.built_in
 
-    def _look(self) -> None:
-        """Through the jobs' own worker, so that a look has let go before a job takes the laser."""
+    def _poll(self) -> None:
+        """Through the jobs' own worker, so that a poll has closed its link before a job starts."""
         if (bench := self.bench) and self.idle and not self.instruments.busy:
 
-            def seen(sighting: Sighting) -> None:
+            def seen(report: LaserReport) -> None:
                 if bench == self.bench:
-                    self._sighted(sighting)
+                    self._on_laser_report(report)
 
-            self.instruments.submit(bench_jobs.look, bench, done=seen, failed=lambda _: None)
+            self.instruments.submit(bench_jobs.poll_laser, bench, done=seen, failed=lambda _: None)
 
-    def _sighted(self, sighting: Sighting) -> None:
+    def _on_laser_report(self, report: LaserReport) -> None:
         if self.laser.switching:
             return
-        if sighting.status:
-            self.laser.read_back(sighting.status)
+        if report.status:
+            self.laser.read_back(report.status)
         else:
-            self.laser.unknown(sighting.doubt)
+            self.laser.unknown(report.unknown_reason)
 
     def _ready(self) -> bool:
         try:
-            if self.laser.alarm or self.unready:
+            if self.laser.alarm or self.not_ready_reason:
                 raise InputError(
-                    self.unready or "Nothing starts until the laser is known to be off."
+                    self.not_ready_reason or "Nothing starts until the laser is known to be off."
                 )
             # Someone may have lowered a limit in the file since it was opened.
             if self.bench and self.bench.path:
@@ -139,7 +145,7 @@ class Session(Child):
         done: Callable[[Any], object],
         failed: Callable[[FsoharqError], object] | None = None,
     ) -> bool:
-        """Start `work(port, bench, *arguments)`, unless something stands in the way."""
+        """Start `work(port, bench, *arguments)`, unless the bench is busy or not ready."""
         if not (self.idle and self._ready()):
             return False
 
@@ -147,7 +153,7 @@ class Session(Child):
             self._ended(None)
             done(result)
 
-        def did_not(error: FsoharqError) -> None:
+        def ended_in_error(error: FsoharqError) -> None:
             self._ended(error)
             if failed:
                 failed(error)
@@ -157,9 +163,9 @@ class Session(Child):
                 self.fail(error)
 
         self.instruments.submit(
-            work, self.bench, *arguments, done=succeeded, failed=did_not, news=self._hear
+            work, self.bench, *arguments, done=succeeded, failed=ended_in_error, news=self._hear
         )
-        self.job, self.stopping, self.paused, self._guarded = job, False, False, False
+        self.job, self.stopping, self.paused, self._job_has_laser = job, False, False, False
         self.tell(None)
         self.began.emit(job)
         self.changed.emit()
@@ -167,15 +173,19 @@ class Session(Child):
 
     def _hear(self, news: object) -> None:
         if isinstance(news, LaserStatus):
-            self._guarded = True
+            self._job_has_laser = True
             self.laser.read_back(news)
-        elif isinstance(news, Sighting):
-            self._sighted(news)
-        elif isinstance(news, Question) and not self.stopping:
+        elif isinstance(news, LaserReport):
+            self._on_laser_report(news)
+        elif isinstance(news, ConsentRequest) and not self.stopping:
             self.question, self._resuming, self._last_question = news, False, news
             self.changed.emit()
-        elif self.built_in and not self._guarded and isinstance(news, Step) != bool(self.laser.on):
-            # Its own calibration tells only of its steps, and ends with the laser confirmed off.
+        elif (
+            self.built_in
+            and not self._job_has_laser
+            and isinstance(news, Step) != bool(self.laser.on)
+        ):
+            # Its own calibration reports only its steps, and ends with the laser confirmed off.
             if calibrating := isinstance(news, Step):
                 self.log("The built-in bench is calibrating itself.")
             self.laser.read_back(LaserStatus(calibrating, 0.0))
@@ -187,10 +197,10 @@ class Session(Child):
             self.laser.not_off(str(error))
         elif isinstance(error, WorkerDied) or self.laser.on:
             self.laser.unknown("The job ended without reading it back.")
-            self._off_owed |= self._guarded or isinstance(error, WorkerDied)
-        self._go_to_laser()
+            self._off_pending |= self._job_has_laser or isinstance(error, WorkerDied)
+        self._switch_off_directly()
         self.changed.emit()
-        self._look()
+        self._poll()
 
     def answer(self, allowed: bool) -> None:
         if self.question is None:
@@ -223,7 +233,7 @@ class Session(Child):
         self.changed.emit()
 
     def stop(self, reason: str) -> None:
-        """End the job. Its guard puts the light out first of all."""
+        """End the job. Its guard switches the laser off first."""
         self.instruments.order("stop", reason)
         self.stopping, self.question = self.job is not None, None
         self.stopped.emit()
@@ -235,36 +245,36 @@ class Session(Child):
         self.log("SWITCH LASER OFF was pressed.")
 
     def _switch_off(self, reason: str) -> None:
-        """The guard is quickest. The window follows it up, in case the worker has hung."""
-        self._off_owed = True
-        if not (self.job and self._guarded):
-            self._go_to_laser()
-        elif not self._grace.isActive():
-            self._grace.start(_GUARD_MS)
+        """The guard is quickest. The window also switches off, in case the worker has hung."""
+        self._off_pending = True
+        if not (self.job and self._job_has_laser):
+            self._switch_off_directly()
+        elif not self._guard_timeout.isActive():
+            self._guard_timeout.start(_GUARD_MS)
         self.stop(reason)
-        if not (self.job or self.bench or self._broken):
+        if not (self.job or self.bench or self._invalid_file):
             self.tell(Notice(_NO_LASER, "warning"))
 
-    def _go_to_laser(self) -> None:
-        self._grace.stop()
-        owed, self._off_owed = self._off_owed, False
-        if owed and (bench := self.bench or self._broken):
+    def _switch_off_directly(self) -> None:
+        self._guard_timeout.stop()
+        pending, self._off_pending = self._off_pending, False
+        if pending and (bench := self.bench or self._invalid_file):
             self.laser.switch_off(bench)
 
-    def put_out(self, reason: str) -> None:
+    def switch_off_if_lit(self, reason: str) -> None:
         """As `laser_off`, but a laser that is dark, or is another program's, is left alone."""
-        if self.laser.on or self.laser.alarm or (self.job and self._guarded):
+        if self.laser.on or self.laser.alarm or (self.job and self._job_has_laser):
             self._switch_off(reason)
         else:
             self.stop(reason)
 
     def crashed(self, error: BaseException) -> None:
         try:
-            self.put_out("stopped by an error in the window")
+            self.switch_off_if_lit("stopped by an error in the window")
         finally:
-            self.fail(explained(error))
+            self.fail(as_fsoharq_error(error))
 
     def close(self) -> None:
-        self._looks.stop()
+        self._poll_timer.stop()
         for worker in (self.instruments, self.files, self.solver):
             worker.close()

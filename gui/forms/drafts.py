@@ -77,7 +77,7 @@ class Draft:
         try:
             check(self.text)
         except SettingsError as error:
-            # A driver's complaint is laid at its table, but names the key.
+            # A driver's error is reported for its whole table, but its text names the key.
             return {
                 own[0] if (own := _OWN_KEY.match(why)) else key: why
                 for key, why in error.problems.items()
@@ -123,7 +123,7 @@ class Draft:
         for key in (self.get("channel") or {}).keys() - kept:
             self.set(f"channel.{key}", None)
         link = (self.get("link") or {}).keys()
-        for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still stands.
+        for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still applies.
             self.set(f"link.{key}", None)
         for key, value in values.items():
             self.set(f"channel.{key}", value)

@@ -15,7 +15,7 @@ from ...testbed.settings import units
 from ...testbed.settings.own import offered
 from ...testbed.settings.toml import Table
 
-Kind = Literal["value", "text", "flag", "choice", "file"]
+FieldKind = Literal["value", "text", "flag", "choice", "file"]
 
 _TYPED_AS = {"W": "mW, dBm", "A": "mA, A", "m": "cm, km", "s": "ms, s", "Hz": "Hz, kHz"}
 _BESIDE = {
@@ -54,7 +54,7 @@ _SWEEP = " For a sweep, list values (40, 50, 60) or give a range (40 to 70 step 
 
 @dataclass(frozen=True)
 class Entry:
-    """One field. `key` is dotted, as in `SettingsError.problems`; `default` stands while empty.
+    """One field. `key` is dotted, as in `SettingsError.problems`; `default` applies while empty.
 
     `accepts` is for a driver's own key, whose type only the driver knows. `unit` is what stands
     beside the field, and `si_unit` is empty unless the file wants a unit after the number.
@@ -63,7 +63,7 @@ class Entry:
     key: str
     title: str
     hint: str
-    kind: Kind = "value"
+    kind: FieldKind = "value"
     unit: str = ""
     default: str = ""
     many: bool = False
@@ -103,7 +103,7 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     inner = parts[0] if many else annotation
     choices = get_args(inner) if get_origin(inner) is Literal else ()
     choices = tuple(dict.fromkeys((*choices, *offered(prefix + key))))
-    kind: Kind = "text" if str in (annotation, *parts) or "Strict(" in repr(parts) else "value"
+    kind: FieldKind = "text" if str in (annotation, *parts) or "Strict(" in repr(parts) else "value"
     kind = "choice" if choices else "flag" if annotation is bool else kind
     kind = "file" if key == "trace" else kind
     unit = units.unit_of(name)
@@ -111,13 +111,24 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     if unit and isinstance(field.default, float):
         default = units.show(field.default, unit)
     hint = field.description or ""
-    hint += " Type the unit after the number." * bool(unit)
-    hint += _SWEEP * (many and not choices and not unit)
-    hint += " For a sweep, list values (1 ms, 4 ms)." * (key == "round_interval")
-    beside = _BESIDE.get(key, _TYPED_AS.get(unit, unit))
-    whole = int in (inner, *parts)
-    shown = prefix + key, title_of(key), hint, kind, beside, default, many, choices
-    return Entry(*shown, si_unit=unit, whole=whole)
+    if unit:
+        hint += " Type the unit after the number."
+    elif many and not choices:
+        hint += _SWEEP
+    if key == "round_interval":
+        hint += " For a sweep, list values (1 ms, 4 ms)."
+    return Entry(
+        key=prefix + key,
+        title=title_of(key),
+        hint=hint,
+        kind=kind,
+        unit=_BESIDE.get(key, _TYPED_AS.get(unit, unit)),
+        default=default,
+        many=many,
+        choices=choices,
+        si_unit=unit,
+        whole=int in (inner, *parts),
+    )
 
 
 def entries_of(table: type[Table], name: str = "") -> Iterator[Entry]:
@@ -134,15 +145,15 @@ def driver_entry(role: Role) -> Entry:
     return Entry(f"{role}.driver", "Driver", hint, "choice", choices=names)
 
 
-def _options(role: Role, known: Mapping[str, Option], whose: str) -> list[Entry]:
+def _options(role: Role, known: Mapping[str, Option], owner: str) -> list[Entry]:
     return [
         Entry(
             f"{role}.{key}",
             title_of(
                 key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key
             ),
-            f"For {whose}: {option.expected}.",
-            unit=unit or "in V" * key.endswith("_voltage"),
+            f"For {owner}: {option.expected}.",
+            unit=unit or ("in V" if key.endswith("_voltage") else ""),
             default="required" if option.required else as_text(option.default),
             accepts=option.accepts,
         )

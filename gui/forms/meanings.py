@@ -51,10 +51,11 @@ MEANINGS: dict[str, dict[str, str]] = {
 
 
 def meanings_of(key: str) -> dict[str, str]:
-    """With those of the plug-ins, which are not loaded to be asked."""
-    built_in, frames = MEANINGS.get(key, {}), " Give Bits to send it frames."
+    """The sentences for a key's choices, including plug-ins, which are not imported for this."""
+    built_in = MEANINGS.get(key, {})
+    frames = " Give Bits to send it frames." if key == "harq.receiver" else ""
     plugged = {
-        name: f"A {KINDS[key][0]} from an installed plug-in.{frames * (key == 'harq.receiver')}"
+        name: f"A {KINDS[key][0]} from an installed plug-in.{frames}"
         for name in offered(key)
         if name not in built_in
     }

@@ -16,7 +16,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(?![\d,])\D*", re.ASCII)
 _LISTED = 8  # values of a sweep
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """One thing that a text with a comma may mean: in words, and as it would be typed."""
 
     words: str
@@ -45,23 +45,23 @@ def _listed(text: str) -> list[object]:
     return [value for part in parts for value in _numbers(part)]
 
 
-def readings(entry: Entry, text: str) -> list[Reading]:
+def interpretations(entry: Entry, text: str) -> list[Interpretation]:
     """What a comma between digits may mean. With none, the text is taken as it stands."""
     if entry.kind != "value" or entry.accepts or (entry.whole and entry.many):
         return []
     found = []
     if (doubtful := _DOUBTFUL.search(text)) and not entry.whole:
         pointed = _DOUBTFUL.sub(r"\1.\2", text)
-        found.append(Reading(pointed, pointed))
+        found.append(Interpretation(pointed, pointed))
     if doubtful and entry.many:
         values = _listed(text)
         # Each value of a sweep has its own unit, or none has.
         if all(isinstance(each, str) == bool(entry.si_unit) for each in values):
             found.append(
-                Reading(" and ".join(map(as_text, values)), _DOUBTFUL.sub(r"\1, \2", text))
+                Interpretation(" and ".join(map(as_text, values)), _DOUBTFUL.sub(r"\1, \2", text))
             )
     if not entry.many and _THOUSANDS.fullmatch(text):
-        found.append(Reading(text.replace(",", ""), text.replace(",", "")))
+        found.append(Interpretation(text.replace(",", ""), text.replace(",", "")))
     return found
 
 
@@ -69,7 +69,7 @@ def value_of(entry: Entry, text: str) -> object:
     """What a field's text stands for in the file. Judging it is left to the file's own check."""
     if entry.accepts:
         return text if entry.accepts(text) and not entry.accepts(literal(text)) else literal(text)
-    if readings(entry, text):
+    if interpretations(entry, text):
         return text  # which the check refuses, so that nothing starts or is saved
     if entry.many:
         values = _listed(text)
@@ -78,7 +78,8 @@ def value_of(entry: Entry, text: str) -> object:
         return text == "true"
     value = _number(text) if entry.kind == "value" else text
     if entry.si_unit and "," not in entry.unit and not isinstance(value, str):
-        return f"{text}{' ' * (entry.unit != '%')}{entry.unit}"  # the one unit beside the field
+        # The field has only one unit beside it, so a bare number is in that unit.
+        return f"{text}%" if entry.unit == "%" else f"{text} {entry.unit}"
     return value
 
 

@@ -18,7 +18,7 @@ from ...testbed.operations.manual_light import Level
 from ...testbed.operations.monitoring import News, View, monitor
 from ...testbed.operations.simulated import laser_meter
 from ...testbed.settings.bench import Bench
-from .bench import LOOK_S, consent, known_simulated, look, or_simulated
+from .bench import POLL_S, consent, known_simulated, or_simulated, poll_laser
 from .worker import Port
 
 _METER_S = 0.25
@@ -40,7 +40,7 @@ def _repeating(step: Callable[[], None], every_s: float) -> Iterator[None]:
         while not done.wait(every_s):
             step()
 
-    thread = threading.Thread(target=repeat, name="looking")
+    thread = threading.Thread(target=repeat, name="polling")
     thread.start()
     try:
         yield
@@ -49,13 +49,15 @@ def _repeating(step: Callable[[], None], every_s: float) -> Iterator[None]:
         thread.join()
 
 
-def _looking(port: Port, bench: Bench | None) -> AbstractContextManager[None]:
-    """Keep the top bar true while no guard holds the laser."""
-    return _repeating(lambda: port.tell(look(port, bench)), LOOK_S) if bench else nullcontext()
+def _polling_laser(port: Port, bench: Bench | None) -> AbstractContextManager[None]:
+    """Keep the laser's state in the top bar up to date while no guard holds the laser."""
+    return (
+        _repeating(lambda: port.tell(poll_laser(port, bench)), POLL_S) if bench else nullcontext()
+    )
 
 
 @contextmanager
-def _metering(port: Port, bench: Bench) -> Iterator[None]:
+def _reading_laser_meter(port: Port, bench: Bench) -> Iterator[None]:
     """Read a simulated bench's second meter, as the operator would hold one at a real laser."""
     with ExitStack() as stack:
         with suppress(FsoharqError):  # Alignment needs none.
@@ -75,13 +77,13 @@ def align(port: Port, bench: Bench | None, light: bool, top: Level | None, idle_
     """As `monitor`, whose orders the window sends."""
 
     def tell(news: News) -> None:
-        if not (isinstance(news, View) and port.behind):
+        if not (isinstance(news, View) and port.backlogged):
             port.tell(news)
 
     with (
         port.wire_log.listening(alone=True),
         or_simulated(bench) as used,
-        _metering(port, used) if light else _looking(port, bench),
+        _reading_laser_meter(port, used) if light else _polling_laser(port, bench),
     ):
         arm = light and (bench is None or consent(port, bench))
         return monitor(

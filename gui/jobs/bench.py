@@ -28,20 +28,20 @@ from ...testbed.settings.experiment import parse_experiment
 from ..charts.live import Live
 from .worker import Port
 
-LOOK_S = 1.5  # between looks at an idle laser
+POLL_S = 1.5  # between polls of an idle laser
 _ON_THIS_MACHINE = re.compile(r"\b127\.0\.0\.1\b|\blocalhost\b|^/dev/(pts/|ttys)")
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """A look at a laser that no job holds: its status, or why there is none."""
+class LaserReport:
+    """A poll of a laser that no job holds: its status, or why there is none."""
 
     status: LaserStatus | None
-    doubt: str = ""
+    unknown_reason: str = ""
 
 
 @dataclass(frozen=True)
-class Question:
+class ConsentRequest:
     """The job waits until the operator allows this much launch power, or declines."""
 
     launch_w: float
@@ -57,24 +57,24 @@ def known_simulated(bench: Bench) -> bool:
     return marked and bool(_ON_THIS_MACHINE.search(address))
 
 
-def look(_: Port, bench: Bench) -> Sighting:
+def poll_laser(_: Port, bench: Bench) -> LaserReport:
     try:
-        return Sighting(peek(bench.connections["laser"]))
+        return LaserReport(peek(bench.connections["laser"]))
     except FsoharqError as error:
-        return Sighting(None, str(error))
+        return LaserReport(None, str(error))
 
 
 def consent(port: Port, bench: Bench | None) -> Arm:
     def ask(launch_w: float) -> bool:
         port.control.check()
         port.answer = None
-        port.tell(Question(launch_w, unmonitored_warning(bench) if bench else ""))
-        look_at = time.monotonic() + LOOK_S
+        port.tell(ConsentRequest(launch_w, unmonitored_warning(bench) if bench else ""))
+        poll_at = time.monotonic() + POLL_S
         while port.answer is None:
             port.control.sleep(0.02)
-            if bench and time.monotonic() > look_at:  # The operator may be closing the interlock.
-                port.tell(look(port, bench))
-                look_at = time.monotonic() + LOOK_S
+            if bench and time.monotonic() > poll_at:  # The operator may be closing the interlock.
+                port.tell(poll_laser(port, bench))
+                poll_at = time.monotonic() + POLL_S
         return port.answer
 
     vars(ask)["shows_interlock"] = True
@@ -83,7 +83,7 @@ def consent(port: Port, bench: Bench | None) -> Arm:
 
 def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:
     """Like `resume`, it returns the run's warnings."""
-    live = Live(port.tell, lambda: port.behind)
+    live = Live(port.tell, lambda: port.backlogged)
     with port.wire_log.listening(alone=True), live:
         experiment, arm = parse_experiment(text, folder), consent(port, bench)
         run = campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
@@ -91,7 +91,7 @@ def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path)
 
 
 def resume(port: Port, bench: Bench | None, path: Path) -> list[str]:
-    live = Live(port.tell, lambda: port.behind, port.control.check)
+    live = Live(port.tell, lambda: port.backlogged, port.control.check)
     with port.wire_log.listening(alone=True), live:
         arm = consent(port, bench)
         run = campaign.resume(path, bench, arm=arm, control=port.control, listen=live)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...testbed.reporting.chart import Chart
+from ...chart import Chart
 from ...testbed.reporting.exporting import export, export_together, summary_beside
 from ...testbed.results.run import open_run
 from .worker import Port
@@ -33,6 +33,6 @@ def figure_files(out: Path) -> tuple[Path, Path]:
 
 
 def write_figure(_: Port, chart: Chart, out: Path) -> tuple[Path, ...]:
-    from ...testbed.reporting.drawing import save_chart
+    from ...drawing import save_chart
 
     return save_chart(chart, out, overwrite=True)

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...chart import Chart, key_of, trace
 from ...core.checks import Floats
 from ...drivers.sim import SimConfig
 from ...testbed.operations.simulated import simulated_bench
-from ...testbed.reporting.chart import Chart, key_of, trace
 from ...testbed.running.emulator import News, PlayBriefing, PlayProgress
 from ...testbed.running.playing import play
 from ...testbed.settings.bench import Bench
@@ -26,7 +26,7 @@ _DRAWN = 1000  # samples
 
 
 @dataclass(frozen=True)
-class Order:
+class PlaybackRequest:
     """An experiment's text and its folder, and how to play its channel."""
 
     text: str
@@ -37,7 +37,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Ready:
+class PlaybackReady:
     """Before light: `words` say what the attenuator's range clips."""
 
     words: str
@@ -49,7 +49,7 @@ class Ready:
 
 
 @dataclass(frozen=True)
-class Playing:
+class PlaybackProgress:
     seconds: float
     duration_s: float | None
     rms_error_db: float
@@ -57,7 +57,7 @@ class Playing:
 
 
 @dataclass(frozen=True)
-class Ended:
+class PlaybackEnded:
     """`rows` hold each statistic's name, its wanted value and the one that arrived."""
 
     seconds: float
@@ -95,35 +95,37 @@ def _or_simulated(port: Port, bench: Bench | None) -> Iterator[Bench]:
             yield made[0]
 
 
-def playback(port: Port, bench: Bench | None, order: Order) -> Ended:
+def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
     def tell(news: News) -> None:
         if isinstance(news, PlayBriefing):
             fades = news.playback
             about = "The start of the fades, and what the attenuator's range leaves of them."
             chart = _chart(fades.interval_s, fades.wanted, "to be played", fades.played, about)
             port.tell(
-                Ready(str(fades), fades.true_down_to, news.simulated, chart, used, news.launch_w)
+                PlaybackReady(
+                    str(fades), fades.true_down_to, news.simulated, chart, used, news.launch_w
+                )
             )
         elif not isinstance(news, PlayProgress):
             port.tell(news)
-        elif not port.behind:
+        elif not port.backlogged:
             about = (
                 "The light that the oscilloscope last recorded, over the fades that were wanted."
             )
             drawn = None
             if news.arrived.size:
                 drawn = _chart(news.interval_s, news.wanted, "arrived", news.arrived, about)
-            port.tell(Playing(news.seconds, order.duration_s, news.rms_error_db, drawn))
+            port.tell(PlaybackProgress(news.seconds, request.duration_s, news.rms_error_db, drawn))
 
-    experiment = parse_experiment(order.text, order.folder)
+    experiment = parse_experiment(request.text, request.folder)
     with port.wire_log.listening(alone=True), _or_simulated(port, bench) as used:
         played = play(
             experiment,
             used,
-            power_w=order.power_w,
+            power_w=request.power_w,
             arm=bench is None or consent(port, bench),
-            duration_s=order.duration_s,
-            out=order.out,
+            duration_s=request.duration_s,
+            out=request.out,
             overwrite=True,  # The window has asked.
             stop=port.control,
             listen=tell,
@@ -132,4 +134,4 @@ def playback(port: Port, bench: Bench | None, order: Order) -> Ended:
     words = [f"The playback {f'was {played.stopped}' if played.stopped else 'is complete'}."]
     words += [str(each) for each in (fidelity, recorded) if each] + [f"Seed {played.seed}."]
     rows = tuple(fidelity.rows()) if fidelity else ()
-    return Ended(played.seconds, " ".join(words), rows, recorded.path if recorded else None)
+    return PlaybackEnded(played.seconds, " ".join(words), rows, recorded.path if recorded else None)

@@ -14,7 +14,7 @@ _WIDTH = 300
 Message = tuple[float, str, tuple[object, ...]]  # Unix time, a format and its values
 
 
-class WireLog(logging.Handler):
+class WireLogBuffer(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.messages: deque[Message] = deque(maxlen=LINES)
@@ -27,7 +27,7 @@ class WireLog(logging.Handler):
 
     @contextmanager
     def listening(self, *, alone: bool = False) -> Iterator[None]:
-        """With `alone`, other handlers hear nothing: making their records would slow a run."""
+        """With `alone`, other handlers get nothing: making their records would slow a run."""
         level = wire.level
         wire.setLevel(logging.DEBUG)
         wire.addHandler(self)

@@ -2,7 +2,7 @@
 
 The window sends ("job", number, pickled function and arguments), ("stop", reason), ("pause",
 bool), ("answer", bool), ("order", one for the monitor) and ("wire",). The worker sends (number,
-"news" | "done" | "failed", value) and (0, "wire", lines). A thread listens, so that a stop is heard
+"news" | "done" | "failed", value) and (0, "wire", lines). A thread listens, so that a stop arrives
 whatever the job is doing.
 """
 
@@ -18,55 +18,55 @@ from typing import Any
 
 from ...errors import FsoharqError, LaserNotOff
 from ...testbed.running.supervisor import Control
-from .line import Line
-from .wire_log import WireLog, as_lines
+from .pipe import MessagePipe
+from .wire_log import WireLogBuffer, as_lines
 
 _BACKLOG = 20
 
 
 class Port:
-    """A job's first argument: its way to the window."""
+    """A job's first argument: its messages to and from the window."""
 
-    def __init__(self, line: Line, number: int, wire_log: WireLog) -> None:
-        self._line, self.number, self.wire_log = line, number, wire_log
+    def __init__(self, pipe: MessagePipe, number: int, wire_log: WireLogBuffer) -> None:
+        self._pipe, self.number, self.wire_log = pipe, number, wire_log
         self.control = Control()
         self.answer: bool | None = None
         self.orders: deque[Any] = deque()
 
     def tell(self, news: object) -> None:
-        self._line.send(self.number, "news", news)
+        self._pipe.send(self.number, "news", news)
 
     @property
-    def behind(self) -> bool:
-        """Whether the window has stopped reading, so that news it can do without should wait."""
-        return self._line.backlog > _BACKLOG
+    def backlogged(self) -> bool:
+        """Whether the window has stopped reading, so that optional updates should be skipped."""
+        return self._pipe.backlog > _BACKLOG
 
 
 class _Worker:
-    def __init__(self, line: Line) -> None:
-        self._line = line
+    def __init__(self, pipe: MessagePipe) -> None:
+        self._pipe = pipe
         self._jobs: queue.SimpleQueue[tuple[Port, bytes] | None] = queue.SimpleQueue()
-        self._ports: dict[int, Port] = {}
-        self._wire_log = WireLog()
-        self._orphaned = False
+        self._contexts: dict[int, Port] = {}
+        self._wire_log = WireLogBuffer()
+        self._window_gone = False
 
     def listen(self) -> None:
         try:
-            for kind, *values in self._line:
+            for kind, *values in self._pipe:
                 if kind == "job":
-                    port = self._ports[values[0]] = Port(self._line, values[0], self._wire_log)
+                    port = self._contexts[values[0]] = Port(self._pipe, values[0], self._wire_log)
                     self._jobs.put((port, values[1]))
                 elif kind == "wire":
-                    self._line.send(0, "wire", as_lines(self._wire_log.messages.copy()))
+                    self._pipe.send(0, "wire", as_lines(self._wire_log.messages.copy()))
                 else:
                     self._order(kind, values[0])
         finally:
-            self._orphaned = True
+            self._window_gone = True
             self._order("stop", "stopped because the window ended")
             self._jobs.put(None)
 
     def _order(self, kind: str, value: object) -> None:
-        for port in self._ports.copy().values():
+        for port in self._contexts.copy().values():
             if kind == "stop":
                 port.control.request(str(value))
             elif kind == "pause":
@@ -81,17 +81,17 @@ class _Worker:
             port, call = job
             try:
                 function, arguments = pickle.loads(call)
-                self._line.send(port.number, "done", function(port, *arguments))
+                self._pipe.send(port.number, "done", function(port, *arguments))
             except Exception as error:
-                if isinstance(error, LaserNotOff) and self._orphaned:
+                if isinstance(error, LaserNotOff) and self._window_gone:
                     with suppress(OSError):
                         print(f"fsoharq: {error}", file=sys.stderr, flush=True)
-                self._line.send(port.number, "failed", explained(error))
-            del self._ports[port.number]
+                self._pipe.send(port.number, "failed", as_fsoharq_error(error))
+            del self._contexts[port.number]
 
 
-def explained(error: BaseException) -> FsoharqError:
-    """Any failure as a sentence. One that is nobody's intention also leaves its traceback."""
+def as_fsoharq_error(error: BaseException) -> FsoharqError:
+    """Any failure as a sentence for the user. An unexpected one also prints its traceback."""
     if isinstance(error, FsoharqError):
         return error
     if isinstance(error, OSError):
@@ -105,12 +105,12 @@ def explained(error: BaseException) -> FsoharqError:
 
 
 def main() -> None:
-    # The pipes move out of the way of a library that prints, and of this process's children.
-    line = Line(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
+    # Use copies of stdin and stdout, so that no library or child can write into the pipes.
+    pipe = MessagePipe(os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb"))
     nowhere = os.open(os.devnull, os.O_RDWR)
     for standard in (0, 1):
         os.dup2(nowhere, standard)
-    worker = _Worker(line)
+    worker = _Worker(pipe)
     threading.Thread(target=worker.listen, name="listener", daemon=True).start()
     worker.work()
-    line.close(1.0)
+    pipe.close(1.0)

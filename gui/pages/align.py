@@ -21,7 +21,7 @@ from ..control.notices import Notice, sentence
 from ..control.session import Session
 from ..jobs.aligning import AtLaser
 from ..plotting.chart_view import ChartView
-from ..widgets.dial import Dial
+from ..widgets.dial import SliderField
 from ..widgets.dialogs import choose_output
 from ..widgets.parts import (
     GAP,
@@ -62,7 +62,7 @@ class AlignPage(QWidget):
         self.meter = Readout(scale=1.3)
         self.meter.hide()
         self._bound = label(look="quiet", wrap=True)
-        self.level, self.attenuation = Dial("Laser"), Dial("Attenuation")
+        self.level, self.attenuation = SliderField("Laser"), SliderField("Attenuation")
         self.level.chosen.connect(self._set_level)
         self.attenuation.chosen.connect(self._attenuate)
         for dial in (self.level, self.attenuation):
@@ -177,7 +177,7 @@ class AlignPage(QWidget):
                 words += f"; now {10 * math.log10(peak / view.reading):.2f} dB below it"
             if view.level and not view.level.value:
                 words = "The laser is on at zero. Raise “Laser”, at the left."
-            self.peak.say("SIMULATED.  " * view.simulated + words)
+            self.peak.say(f"SIMULATED.  {words}" if view.simulated else words)
             state = "Only the detector is in use."
         else:
             self.peak.say("")
@@ -204,7 +204,7 @@ class AlignPage(QWidget):
         def begin() -> None:
             top = Level.parse(text) if (text := self.top.text().strip()) else None
             if bench := self._session.bench:
-                allowance(bench, top)  # so that a slip does not end the light that is on
+                allowance(bench, top)  # so that a typing error does not end the alignment
             self.alignment.begin(light=True, top=top)
 
         self._try("Up to", begin)

@@ -143,7 +143,7 @@ class BenchPage(QWidget):
 
     def _apply(self) -> None:
         """While edits are unsaved, the saved bench stays the one that the off button tries."""
-        draft, sound = self.draft, self.editor.mark(missing_too=self._strict)
+        draft, valid = self.draft, self.editor.mark(missing_too=self._strict)
         if not self.own.isChecked():
             self._session.use_bench(None)
             self.overview.describe(draft)
@@ -152,8 +152,8 @@ class BenchPage(QWidget):
             saved = parse_bench(draft.saved, draft.path) if draft.path else None
         except InputError:
             saved = None
-        unready = "" if saved and sound and not draft.changed else _UNSAVED
-        self._session.use_bench(saved, unready, None if saved else draft.path)
+        not_ready_reason = "" if saved and valid and not draft.changed else _UNSAVED
+        self._session.use_bench(saved, not_ready_reason, None if saved else draft.path)
         self.overview.describe(draft)
 
     def _locked(self) -> bool:
@@ -168,7 +168,9 @@ class BenchPage(QWidget):
             self.editor.load(draft := Draft(bench.text, bench.path))
             self.editor.mark(missing_too=True)
         self._select(own=not session.built_in)
-        name = (draft.path.name if draft.path else "New bench") + " (not saved)" * draft.changed
+        name = draft.path.name if draft.path else "New bench"
+        if draft.changed:
+            name += " (not saved)"
         self.name.say(name if self.own.isChecked() else "", str(draft.path or ""))
         self._choosing.setEnabled(not self._locked())
         self.editor.setVisible(self.own.isChecked())

@@ -51,7 +51,8 @@ class BenchForm(QWidget):
             entries = [driver_entry(role), *list(entries_of(table, role))[1:]]
             rare = [each for each in entries if each.key.endswith(("timeout", ".gap"))]
             usual = [each for each in entries if each not in rare]
-            own = form.section(TITLES[role] + "'s generator" * (role == "generator"), usual)
+            title = f"{TITLES[role]}'s generator" if role == "generator" else TITLES[role]
+            own = form.section(title, usual)
             wiring = form.section("Wiring", [*rare, *wiring_entries(role)], folded=True)
             layout = column(own, self._options[role], wiring)
             layout.setSpacing(4)
@@ -59,14 +60,14 @@ class BenchForm(QWidget):
             self._cards[role] = panel(layout, "card")
         fading = form.section("Fading", entries_of(tables.FadingTable, "fading"))
         self._fading = panel(column(fading, margin=10), "card")
-        self.stray = label(look="problem", wrap=True)
+        self.unplaced = label(look="problem", wrap=True)
         path = form.section("Path", entries_of(tables.BenchTables))
-        laser, attenuator, detector, generator, ranger = self._cards.values()
-        generating, ranging = self.extras.values()
-        left = column(laser, generating, generator, None)
-        middle = column(attenuator, self._fading, self.fades_itself, ranging, ranger, None)
+        laser, attenuator, detector, generator, range_card = self._cards.values()
+        has_generator, has_range = self.extras.values()
+        left = column(laser, has_generator, generator, None)
+        middle = column(attenuator, self._fading, self.fades_itself, has_range, range_card, None)
         right = column(detector, panel(column(path, margin=10), "card"), None)
-        self.setLayout(column(row((left, 1), (middle, 1), (right, 1)), self.stray))
+        self.setLayout(column(row((left, 1), (middle, 1), (right, 1)), self.unplaced))
         form.edited.connect(self._edited)
         self.load(form.draft)
 
@@ -91,7 +92,7 @@ class BenchForm(QWidget):
         self._follow_drivers()
 
     def _defaults(self) -> dict[str, str]:
-        """Each key of the chosen drivers, with what stands while it is empty."""
+        """Each key of the chosen drivers, with its default."""
         draft = self.form.draft
         own = (option_entries(role, draft.get(f"{role}.driver")) for role in _TABLES)
         return {entry.key: entry.default for entries in own for entry in entries}
@@ -100,8 +101,8 @@ class BenchForm(QWidget):
         form, defaults = self.form, self._defaults()
         for key in defaults.keys() & {"generator.min_voltage", "generator.max_voltage"}:
             defaults[key] += " V"
-        form.assume(defaults)
-        form.conceal([] if _VOLTAGE in defaults or form.draft.get(_VOLTAGE) else [_VOLTAGE])
+        form.show_default(defaults)
+        form.hide_fields([] if _VOLTAGE in defaults or form.draft.get(_VOLTAGE) else [_VOLTAGE])
 
     def _make_options(self, role: Role) -> None:
         for key in self._option_keys[role]:
@@ -114,7 +115,7 @@ class BenchForm(QWidget):
         self._option_keys[role] = [entry.key for entry in entries]
         self._options[role].addWidget(self.form.grid(entries))
 
-    def _have(self, table: str, wanted: bool) -> None:
+    def _set_table_present(self, table: str, wanted: bool) -> None:
         """A table that is taken out comes back as it was."""
         draft = self.form.draft
         if not wanted:
@@ -122,14 +123,14 @@ class BenchForm(QWidget):
         draft.set(table, (self._set_aside.get(table) or {}) if wanted else None)
 
     def _toggle(self, table: str, wanted: bool) -> None:
-        self._have(table, wanted)
+        self._set_table_present(table, wanted)
         self._fill(self.form.draft)
         self.edited.emit()
 
     def _swap_fading(self, fading: bool) -> None:
         if fading:
-            self._have("range_attenuator", False)
-        self._have("attenuator", not fading)
+            self._set_table_present("range_attenuator", False)
+        self._set_table_present("attenuator", not fading)
         self._toggle("fading", fading)
 
     def _edited(self, key: str) -> None:
@@ -153,11 +154,11 @@ class BenchForm(QWidget):
         return draft.problems(tables.parse_bench).keys() <= keys
 
     def mark(self, *, missing_too: bool) -> bool:
-        """Mark what is wrong, and say whether all is well. A new form is not scolded at once."""
+        """Mark the problems, and return whether there are none. A new form hides missing keys."""
         problems = self.form.draft.problems(tables.parse_bench)
         shown = {key: why for key, why in problems.items() if missing_too or "missing" not in why}
-        self.stray.setText(" ".join(self.form.mark(shown)))
-        self.stray.setVisible(bool(self.stray.text()))
+        self.unplaced.setText(" ".join(self.form.mark(shown)))
+        self.unplaced.setVisible(bool(self.unplaced.text()))
         return not problems
 
     def offer(self, found: list[Attached]) -> None:

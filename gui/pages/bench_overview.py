@@ -1,4 +1,4 @@
-"""The bench at a glance: its optical path, what a check found, and the step that comes next."""
+"""The bench's overview: its optical path, what a check found, and the step that comes next."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,12 +21,12 @@ from ..control.notices import sentence
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
-from ..jobs.playing import Ready
+from ..jobs.playing import PlaybackReady
 from ..widgets.parts import button, column, label, panel, restyle, row
 from .optical_path import OpticalPath
 
 _USUAL: tuple[Role, ...] = ("laser", "attenuator", "detector")
-_LINGER_MS = 250  # on the page, before the built-in bench is started to read its labels
+_LABEL_DELAY_MS = 250  # on the page, before the built-in bench is started to read its labels
 
 
 class BenchOverview(QWidget):
@@ -46,9 +46,9 @@ class BenchOverview(QWidget):
         self._next.setContentsMargins(12, 4, 6, 4)
         self._next.setMinimumHeight(self._go.sizeHint().height() + 8)
         self.setLayout(column(self.path, self._next))
-        self._lingering = QTimer(self)
-        self._lingering.setSingleShot(True)
-        self._lingering.timeout.connect(self._read_labels)
+        self._label_timer = QTimer(self)
+        self._label_timer.setSingleShot(True)
+        self._label_timer.timeout.connect(self._read_labels)
         session.bench_changed.connect(self.show_findings)
         session.changed.connect(self._show_light)
         session.changed.connect(self._advise)
@@ -80,7 +80,7 @@ class BenchOverview(QWidget):
             path = "loss not measured" if loss is None else f"path loss {loss:.1f} dB"
             self.path.show_stations(stations_of(bench, self._calibration), path)
         elif session.built_in:
-            self._lingering.start(_LINGER_MS)
+            self._label_timer.start(_LABEL_DELAY_MS)
             self.path.show_stations([Station(role, "simulated") for role in _USUAL], "")
         else:
             roles = [r for r in TITLES if r in ("laser", "detector") or draft.get(r) is not None]
@@ -106,7 +106,7 @@ class BenchOverview(QWidget):
             return f"The bench is in use, for the {session.job}.", "info", ""
         if session.built_in:
             return "This simulated bench is ready, and needs no setting up.", "good", "Experiment"
-        if bench is None or session.unready:
+        if bench is None or session.not_ready_reason:
             return "Next: fill in each instrument below, and press Save.", "info", ""
         if any(each.level == "failed" and each.subject != "calibration" for each in wrong):
             return (
@@ -143,7 +143,7 @@ class BenchOverview(QWidget):
         match news:
             case Briefing(launch_w=launch_w):  # Its rounds change it faster than an eye can follow.
                 self._launched = f"up to {units.show(launch_w, 'W', 3)}"
-            case Ready():
+            case PlaybackReady():
                 self._launched = units.show(news.launch_w, "W", 3)
                 self._use(news.bench)
             case Opened():
@@ -156,7 +156,9 @@ class BenchOverview(QWidget):
                         self._received = units.show(each.reading / self._scale, self._unit, 3)
             case View(level=level):
                 self._received = units.show(news.reading, news.unit, 3)
-                self._launched = f"{'driven at ' * (level.unit == 'A')}{level}" if level else ""
+                self._launched = str(level) if level else ""
+                if level and level.unit == "A":
+                    self._launched = f"driven at {level}"
             case _:
                 return
         self._show_light()

@@ -79,7 +79,8 @@ class CalibrationPage(QWidget):
             return
         try:
             self._show(
-                bench.load_calibration() if bench else None, self._session.unready or _BUILT_IN
+                bench.load_calibration() if bench else None,
+                self._session.not_ready_reason or _BUILT_IN,
             )
         except InputError as error:
             self._show(None, sentence(str(error)).replace(" it on the Calibration tab", " it now"))
@@ -126,9 +127,9 @@ class CalibrationPage(QWidget):
     def _calibrate(self) -> None:
         li = self.li.draft.get("")
         skip = li.get("skip_lines", 0)
-        sound = isinstance(skip, int) and skip >= 0
-        self.li.mark({} if sound else {"skip_lines": "expected a whole number"})
-        if sound and self._session.begin("calibration", bench_jobs.calibrate, li, done=self._done):
+        valid = isinstance(skip, int) and skip >= 0
+        self.li.mark({} if valid else {"skip_lines": "expected a whole number"})
+        if valid and self._session.begin("calibration", bench_jobs.calibrate, li, done=self._done):
             self._working = True
             self._show(None)
 

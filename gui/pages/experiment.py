@@ -7,8 +7,8 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QComboBox, QWidget
 
+from ...chart import Chart
 from ...errors import FsoharqError, InputError
-from ...testbed.reporting.chart import Chart
 from ...testbed.settings import experiment as tables
 from ...testbed.settings.presets import PRESETS
 from ..control.notices import Notice, sentence
@@ -45,7 +45,7 @@ class ExperimentPage(QWidget):
         self._editor = ExperimentForm(Draft(PRESETS[self._title]))
         self.form = self._editor.form
         self._asked, self._stale = 0, True
-        self._complaining = False  # The notice on show asks for a field to be corrected.
+        self._problem_shown = False  # The notice on show asks for a field to be corrected.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
         self.presets.setPlaceholderText("Choose a preset…")
         self.presets.addItems(PRESETS)
@@ -87,11 +87,11 @@ class ExperimentPage(QWidget):
         self._typing.timeout.connect(self._preview)
         self._editor.edited.connect(self._changed)
         session.bench_changed.connect(self._changed)
-        session.told.connect(self._told)
+        session.told.connect(self._on_notice)
         self._changed()
 
-    def _told(self) -> None:
-        self._complaining = False
+    def _on_notice(self) -> None:
+        self._problem_shown = False
 
     def _problems(self, draft: Draft) -> dict[str, str]:
         return draft.problems(tables.parse_experiment)
@@ -149,14 +149,14 @@ class ExperimentPage(QWidget):
     def save(self) -> None:
         if (path := self.form.draft.path) is None:
             self.save_as()
-        elif self.handed_over():
+        elif self.validated():
             try:
                 self._write(path)
             except FsoharqError as error:
                 self._session.fail(error)
 
     def save_as(self) -> None:
-        if self.handed_over():
+        if self.validated():
             start = self.form.draft.path or Path.cwd() / "experiment.toml"
             choose_output(self, self._session, "Save the experiment", start, _KINDS, self._write)
 
@@ -167,8 +167,8 @@ class ExperimentPage(QWidget):
         undo = (("Undo", lambda: self._load(*before)),)
         self._session.tell(Notice("The experiment's channel has been replaced.", actions=undo))
 
-    def handed_over(self) -> Queued | None:
-        """The experiment as it stands, or else None and a word on what to correct."""
+    def validated(self) -> Queued | None:
+        """The experiment as it stands, or else None after a notice of what to correct."""
         draft = self.form.draft
         if not (problems := self._problems(draft)):
             named = copy.deepcopy(draft)
@@ -179,28 +179,28 @@ class ExperimentPage(QWidget):
             self._scroll.ensureWidgetVisible(field.editor)
             why = f"Correct “{field.entry.title}” on the Experiment tab. {field.problem.text()}"
         self._session.fail(InputError(why))
-        self._complaining = True
+        self._problem_shown = True
         return None
 
     def _usual_name(self) -> str:
         draft = self.form.draft
         name = draft.path.stem if draft.path else self._title
-        return name.removesuffix(" (changed)" * draft.changed) + " (changed)" * draft.changed
+        return name.removesuffix(" (changed)") + " (changed)" if draft.changed else name
 
     def enqueue(self) -> None:
-        if experiment := self.handed_over():
+        if experiment := self.validated():
             self._runner.enqueue(experiment)
             waiting = f"Added: {len(self._runner.queue)} in the queue, on the Live tab."
-            run = () if self._runner.flowing else (("Run queue", self._runner.run_queue),)
+            run = () if self._runner.queue_running else (("Run queue", self._runner.run_queue),)
             self._session.tell(Notice(waiting, actions=run))
 
     def _changed(self) -> None:
         draft = self.form.draft
         name = draft.path.name if draft.path else self._title
-        self.name.say(name + " (changed)" * draft.changed, str(draft.path or ""))
+        self.name.say(f"{name} (changed)" if draft.changed else name, str(draft.path or ""))
         problems = self._problems(draft)
-        stray = self._editor.mark(problems, self._usual_name())
-        if self._complaining and not problems:
+        unplaced = self._editor.mark(problems, self._usual_name())
+        if self._problem_shown and not problems:
             self._session.tell(None)
         self._asked += 1
         self._stale = not problems
@@ -208,7 +208,8 @@ class ExperimentPage(QWidget):
         self._typing.start(_TYPING_MS)
         if problems:
             self._no_preview(
-                " ".join(stray) or "Correct the field that is outlined, and the preview comes back."
+                " ".join(unplaced)
+                or "Correct the field that is outlined, and the preview comes back."
             )
 
     def showEvent(self, _: QShowEvent | None) -> None:
@@ -224,7 +225,10 @@ class ExperimentPage(QWidget):
         session.solver.order("stop", "superseded")
         session.solver.submit(
             previewing.preview,
-            *(draft.text, draft.folder, max(self.points.currentIndex(), 0), session.bench),
+            draft.text,
+            draft.folder,
+            max(self.points.currentIndex(), 0),
+            session.bench,
             news=lambda early: asked == self._asked and self._show(early),
             done=lambda whole: asked == self._asked and self._show(whole),
             failed=lambda error: asked == self._asked and self._no_preview(str(error)),

@@ -6,7 +6,7 @@ from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.toml import Table
 from ..forms.drafts import Draft
 from ..forms.entries import entries_of
-from ..forms.relevance import follow, idle_keys, is_coded
+from ..forms.relevance import drop_stale_keys, inapplicable_keys, is_coded
 from ..jobs.fitting import RECORDING
 from ..qt import signal
 from ..widgets.form import Form
@@ -61,16 +61,16 @@ class ExperimentForm(QWidget):
         form.edited.connect(self._edited)
 
     def _edited(self, key: str) -> None:
-        if follow(self.form.draft, key):
+        if drop_stale_keys(self.form.draft, key):
             self.form.refresh()
         self.edited.emit()
 
     def mark(self, problems: dict[str, str], usual_name: str) -> list[str]:
         """Bring the fields into line with the draft. Returns the problems that have no field."""
         form = self.form
-        form.assume(form.draft.implied() | {"run.name": usual_name})
-        form.conceal(idle_keys(form.draft) & form.fields.keys())
-        form.fields["power.method"].withhold(() if is_coded(form.draft) else ("coded",))
+        form.show_default(form.draft.implied() | {"run.name": usual_name})
+        form.hide_fields(inapplicable_keys(form.draft) & form.fields.keys())
+        form.fields["power.method"].hide_choices(() if is_coded(form.draft) else ("coded",))
         capped = form.draft.get("run.precision") is not None
         form.fields["run.packets"].title.setText("Max packets" if capped else "Packets")
         return form.mark(problems)

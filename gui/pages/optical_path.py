@@ -82,14 +82,18 @@ class _Symbol(QWidget):
             _draw_symbol(painter, self.role)
 
 
-class Instrument(QWidget):
+class InstrumentCard(QWidget):
     def __init__(self, role: Role) -> None:
         super().__init__()
         self.symbol, self.state, self.driver = _Symbol(role), label(), Elided("quiet")
         self.light, self.limit, self.findings = Readout(scale=1.6), Readout(), label(wrap=True)
         words = column(
             row(label(TITLES[role], "heading"), self.state, None),
-            *(self.driver, self.light, self.limit, self.findings, None),
+            self.driver,
+            self.light,
+            self.limit,
+            self.findings,
+            None,
         )
         words.setSpacing(2)
         words.setContentsMargins(_LEFT, 0, GAP, 0)
@@ -129,7 +133,7 @@ class OpticalPath(QFrame):
     def __init__(self) -> None:
         super().__init__()
         self.setProperty("look", "card")
-        self.instruments = {role: Instrument(role) for role in TITLES}
+        self.instruments = {role: InstrumentCard(role) for role in TITLES}
         layout = row(*((each, 1) for each in self.instruments.values()))
         layout.setSpacing(0)
         layout.setContentsMargins(2, 10, 2, 8)
@@ -146,7 +150,7 @@ class OpticalPath(QFrame):
                 limit = f"Limit {station.limit}; {verb} at most {station.most}"
                 hint = "Its own limit, and the most light that the whole bench's limits allow here."
                 shown.limit.say(limit if station.limit else "", hint)
-                shown.symbol.words = path * (station is stations[-2])
+                shown.symbol.words = path if station is stations[-2] else ""
                 shown.symbol.update()
 
     def show_light(self, lit: bool, launched: str, received: str) -> None:

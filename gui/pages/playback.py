@@ -8,10 +8,10 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QCheckBox, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
+from ...chart import Chart, scientific
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
-from ...testbed.reporting.chart import Chart, scientific
 from ...testbed.settings import units
 from ..control.notices import Notice, sentence
 from ..control.runner import Queued
@@ -23,7 +23,7 @@ from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
 from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter, tabs
-from .result_card import Figure, FiguresCard
+from .result_card import ValueDisplay, ValuesCard
 
 _POWER = Entry("power", "Laser power", "It stays steady.", unit="mW, dBm", default="10 mW")
 _DURATION = Entry("duration", "Play for", "Such as 30 s.", unit="s, min", default="until stopped")
@@ -37,7 +37,7 @@ _BLANK = Chart(playing.FADES, blank="Press Play, and the fades are drawn here.")
 
 
 class PlaybackPage(QWidget):
-    """`experiment` hands over the Experiment tab's, and `fit` is offered each recording."""
+    """`experiment` returns the Experiment tab's, and `fit` is offered each recording."""
 
     def __init__(
         self, session: Session, experiment: Callable[[], Queued | None], fit: Callable[[Path], None]
@@ -47,9 +47,12 @@ class PlaybackPage(QWidget):
         self._name = ""
         self.form, self.keep = Form(self, Draft()), QCheckBox("Keep what arrives in a file")
         self.play = button("Play…", self._ask, "A real bench asks before light.", "primary")
-        self.time, self.error = Figure("Played for"), Figure("Error, arrived against wanted")
-        self.floor = Figure("True down to an outage of")
-        self.card = FiguresCard(self.time, self.error, self.floor)
+        self.time, self.error = (
+            ValueDisplay("Played for"),
+            ValueDisplay("Error, arrived against wanted"),
+        )
+        self.floor = ValueDisplay("True down to an outage of")
+        self.card = ValuesCard(self.time, self.error, self.floor)
         self.chart, self.table, self.views = ChartView(_BLANK), QTreeWidget(), tabs("minor")
         self.table.setHeaderLabels(("", "Wanted", "Arrived"))
         self.table.setRootIsDecorated(False)
@@ -60,7 +63,10 @@ class PlaybackPage(QWidget):
         self.warnings = label(look="caution", wrap=True)
         side = column(
             self.form.section("Playback", (_POWER, _DURATION)),
-            *(self.keep, row(self.play, None), self.warnings, label(_WHAT, "quiet", wrap=True)),
+            self.keep,
+            row(self.play, None),
+            self.warnings,
+            label(_WHAT, "quiet", wrap=True),
             None,
         )
         side.setContentsMargins(4, 0, GAP, 0)
@@ -108,22 +114,24 @@ class PlaybackPage(QWidget):
     def _begin(
         self, experiment: Queued, power_w: float, duration_s: float | None, out: Path | None
     ) -> None:
-        order = playing.Order(experiment.text, experiment.folder, power_w, duration_s, out)
+        request = playing.PlaybackRequest(
+            experiment.text, experiment.folder, power_w, duration_s, out
+        )
         begin = self._session.begin
-        if begin("playback", playing.playback, order, done=self._ended, failed=self._failed):
+        if begin("playback", playing.playback, request, done=self._ended, failed=self._failed):
             self._name = f"{experiment.name}  ·  {units.show(power_w, 'W')}"
             self._clear("Preparing the fades…")
 
     def _hear(self, news: object) -> None:
         if self._session.job != "playback":
             return
-        if isinstance(news, playing.Ready):
+        if isinstance(news, playing.PlaybackReady):
             self.card.simulated.setVisible(news.simulated)
             self.chart.simulated = news.simulated
             self.card.sentence.say(news.words)
             self.floor.say(scientific(news.true_down_to, 2), "Deeper fades are not played.")
             self.chart.draw(news.chart)
-        elif isinstance(news, playing.Playing):
+        elif isinstance(news, playing.PlaybackProgress):
             until = f"of {units.duration(news.duration_s)}" if news.duration_s else "until Stop"
             self.time.say(_clock(news.seconds), until)
             if math.isfinite(news.rms_error_db):
@@ -133,10 +141,12 @@ class PlaybackPage(QWidget):
             if news.chart:
                 self.chart.draw(news.chart)
         elif isinstance(news, Event):
-            line = "⚠ " * (news.kind == "warning") + sentence(news.text)
+            line = sentence(news.text)
+            if news.kind == "warning":
+                line = f"⚠ {line}"
             self.warnings.setText(f"{self.warnings.text()}\n{line}".strip())
 
-    def _ended(self, ended: playing.Ended) -> None:
+    def _ended(self, ended: playing.PlaybackEnded) -> None:
         self.time.say(_clock(ended.seconds), "It has ended.")
         self.table.clear()
         self.table.addTopLevelItems(QTreeWidgetItem(each) for each in ended.rows)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QWidget
 
+from ...chart import Chart
 from ...errors import FsoharqError
-from ...testbed.reporting.chart import Chart
 from ...testbed.settings.experiment import parse_experiment
 from ..control.notices import sentence
 from ..control.session import Session

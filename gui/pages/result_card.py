@@ -15,7 +15,7 @@ _NARROW = 900  # pixels
 _MARKS = {"": ("", ""), "agrees": (" ✓", "fine"), "differs": (" ⚠", "caution")}
 
 
-class Figure(QWidget):
+class ValueDisplay(QWidget):
     """A large value, with its title above and a line below."""
 
     def __init__(self, title: str, hint: str = "") -> None:
@@ -32,10 +32,10 @@ class Figure(QWidget):
         self.below.say(below, self._hint)
 
 
-class FiguresCard(QFrame):
+class ValuesCard(QFrame):
     """A name, figures side by side, and a sentence. Nothing but the name is ever cut short."""
 
-    def __init__(self, *figures: Figure) -> None:
+    def __init__(self, *figures: ValueDisplay) -> None:
         super().__init__()
         self.setProperty("look", "card")
         self._figures = figures
@@ -58,15 +58,15 @@ class FiguresCard(QFrame):
         self.sentence.say(self.sentence.text())
 
 
-class ResultCard(FiguresCard):
+class ResultCard(ValuesCard):
     def __init__(self) -> None:
-        outage = Figure(
+        outage = ValueDisplay(
             "Outage",
             "The probability that a packet is lost for good. Its total interval holds the "
             "statistics, the calibration's error and the drift.",
         )
-        ratio = Figure("Ratio to theory", "The measured outage, divided by theory's.")
-        progress = Figure("Progress")
+        ratio = ValueDisplay("Ratio to theory", "The measured outage, divided by theory's.")
+        progress = ValueDisplay("Progress")
         super().__init__(outage, ratio, progress)
         self.outage, self.ratio, self.progress = outage, ratio, progress
         self.points, self.bar = QComboBox(), QProgressBar()

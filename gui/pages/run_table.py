@@ -19,7 +19,8 @@ _NAME_CHARACTERS, _DIFFERS_PIXELS = 44, 260
 class _Row(QTreeWidgetItem):
     def __init__(self, run: Listing) -> None:
         bench = "built-in" if run.own_bench else Path(run.bench_path or "").stem
-        bench += ", simulated" * run.simulated
+        if run.simulated:
+            bench += ", simulated"
         cells = run.name, run.differs, run.outage.text, run.ratio.text, run.status, bench
         super().__init__([*cells, run.started[:16]])
         self.run = run
@@ -38,7 +39,7 @@ class _Row(QTreeWidgetItem):
         return isinstance(other, _Row) and self._rank(column) < other._rank(column)
 
 
-class RunTable(QTreeWidget):
+class RunList(QTreeWidget):
     def __init__(self) -> None:
         super().__init__()
         self._words: list[str] = []

@@ -7,8 +7,8 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QComboBox, QLineEdit, QWidget
 
+from ...chart import Chart
 from ...errors import FsoharqError
-from ...testbed.reporting.chart import Chart
 from ..control.notices import Notice, reworded, sentence
 from ..control.runner import Runner
 from ..control.session import Session
@@ -19,14 +19,14 @@ from ..plotting.chart_view import ChartView
 from ..plotting.saving import export_figure
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import GAP, Elided, button, column, label, row, splitter, text_box
-from .run_table import RunTable
+from .run_table import RunList
 from .side_panels import NoteField
 
 _HINT = "Select a run. Hold Ctrl or Shift to overlay several."
 _NONE = "No runs are in this folder yet. Press Start to make one."
 
 
-def _in_our_words(overlay: Overlay) -> str:
+def _reworded_summary(overlay: Overlay) -> str:
     lines = overlay.summary.splitlines()
     return "\n".join(each if each.startswith("Note: ") else reworded(each) for each in lines)
 
@@ -41,7 +41,7 @@ class RunsPage(QWidget):
         self._wanted: Path | None = None  # to be selected when the list comes
         self._overlay: Overlay | None = None
         self._asked = 0
-        self.table, self.folder, self.filter = RunTable(), Elided("quiet"), QLineEdit()
+        self.table, self.folder, self.filter = RunList(), Elided("quiet"), QLineEdit()
         self.table.itemSelectionChanged.connect(self._selected)
         self.filter.setPlaceholderText("Filter by name, setting, date or note")
         self.filter.setClearButtonEnabled(True)
@@ -78,8 +78,15 @@ class RunsPage(QWidget):
         )
         (how := Elided("quiet")).say("Ctrl-click more runs to overlay them.")
         doing = row(
-            *(self.quantity, (how, 1), self._replay, self._resume, self._again),
-            *(label("  Export"), self._figure, self._data, self._report),
+            self.quantity,
+            (how, 1),
+            self._replay,
+            self._resume,
+            self._again,
+            label("  Export"),
+            self._figure,
+            self._data,
+            self._report,
         )
         shown = splitter("runs-shown", (self.chart, 850), (column(self.summary, self.note), 480))
         parts = (column(finding, self.table), 200), (column(doing, (shown, 1)), 380)
@@ -101,7 +108,9 @@ class RunsPage(QWidget):
             if not self.table.rows:
                 self.chart.draw(Chart("Outage", blank="Loading the runs…"))
             session.files.submit(
-                *(browsing.list_runs, folder, tuple(self._others)),
+                browsing.list_runs,
+                folder,
+                tuple(self._others),
                 news=self._list,
                 done=self._list,
                 failed=session.fail,
@@ -144,7 +153,7 @@ class RunsPage(QWidget):
         def show(overlay: Overlay | FsoharqError | str) -> None:
             if asked == self._asked:
                 self._overlay = overlay if isinstance(overlay, Overlay) else None
-                self.summary.setPlainText(_in_our_words(self._overlay) if self._overlay else "")
+                self.summary.setPlainText(_reworded_summary(self._overlay) if self._overlay else "")
                 if not self._overlay:
                     self.chart.draw(Chart("Outage", blank=sentence(str(overlay))))
                 self._draw()
@@ -180,7 +189,8 @@ class RunsPage(QWidget):
     def _use_one(self) -> None:
         if one := self._one():
             self._session.files.submit(
-                *(browsing.settings_of, one.path),
+                browsing.settings_of,
+                one.path,
                 done=lambda text: self._use(Draft(text), one.name),
                 failed=self._session.fail,
             )

@@ -31,7 +31,7 @@ class Log(QPlainTextEdit):
         self.setMaximumBlockCount(_LOG_LINES)
         self._session, self._on = session, False
         self._known: set[Path] = set()  # runs whose stored events are here already
-        self._early: set[Event] = set()  # heard before their run's file was open
+        self._early: set[Event] = set()  # received before their run's file was open
         session.logged.connect(self._add)
         session.news.connect(self._hear)
         session.began.connect(lambda _: self._early.clear())
@@ -86,10 +86,10 @@ class QueuePanel(QWidget):
     def _enable(self) -> None:
         runner, session, chosen = self._runner, self._session, self.list.currentRow()
         free = session.idle or (session.job == "run" and not session.stopping)
-        self._run.setEnabled(bool(runner.queue) and not runner.flowing and free)
+        self._run.setEnabled(bool(runner.queue) and not runner.queue_running and free)
         self._up.setEnabled(chosen > 0)
         self._remove.setEnabled(chosen >= 0)
-        state = "These follow this run." if runner.flowing else "Halted."
+        state = "These follow this run." if runner.queue_running else "Halted."
         self.state.setText(state if runner.queue else "Add from the Experiment tab.")
 
 

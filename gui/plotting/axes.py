@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyqtgraph as pg
 
-from ...testbed.reporting.chart import RAISED, Chart
+from ...chart import RAISED, Chart
 
 _DECADES = (-300, 300)
 Ticks = list[tuple[float, list[float]]]
@@ -40,14 +40,14 @@ def view_of(chart: Chart) -> tuple[tuple[float, float], tuple[float, float]]:
         for values, log in ((x, chart.log_x), (y, chart.log_y))
     )
     if any(each.style == "bars" for each in chart.traces):
-        foot = min(y, default=0.0) - 0.5 if chart.log_y else 0.0
-        return (min(x) - 0.6, max(x) + 0.6), (foot, _padded([foot, *y], 0)[1])
-    return _padded(x, 0.5 * chart.log_x + 1.0 * chart.whole_x), _padded(
-        y, chart.least_span or 0.2 * chart.log_y
-    )
+        base = min(y, default=0.0) - 0.5 if chart.log_y else 0.0
+        return (min(x) - 0.6, max(x) + 0.6), (base, _padded([base, *y], 0)[1])
+    least_x = (0.5 if chart.log_x else 0.0) + (1.0 if chart.whole_x else 0.0)
+    least_y = chart.least_span or (0.2 if chart.log_y else 0.0)
+    return _padded(x, least_x), _padded(y, least_y)
 
 
-class Axis(pg.AxisItem):  # type: ignore[misc]
+class ChartAxis(pg.AxisItem):  # type: ignore[misc]
     def __init__(self, side: str) -> None:
         super().__init__(side)
         self.logarithmic = self.whole = False

@@ -10,15 +10,15 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QContextMenuEvent, QGuiApplication, QPixmap, QResizeEvent, QShowEvent
 from PyQt6.QtWidgets import QFrame, QMenu, QSizePolicy, QToolButton
 
+from ...chart import Chart, DataSeries, values_of
 from ...files import csv_text
-from ...testbed.reporting.chart import Chart, DataSeries, values_of
 from ..qt import signal
 from ..theme import series_colour, shade
 from ..widgets.parts import Wrapped, column, label, row, set_hint
-from .axes import Axis, placed, view_of
+from .axes import ChartAxis, placed, view_of
 from .key import MARK, Key, mark_of, pen_of, pixel
 from .pointer import Pointer
-from .turns import Turn
+from .redraw import RedrawScheduler
 
 _HINT = (
     "Point at a series to pick it out. Click an entry to hide or show it. In the plot, drag, "
@@ -35,9 +35,9 @@ def _items(trace: DataSeries, chart: Chart) -> list[Any]:
     if style == "level":
         return [pg.InfiniteLine(y[0], angle=0, pen=pen)] if math.isfinite(y[0]) else []
     if style == "bars":
-        foot = [top - _BELOW_VIEW if chart.log_y else 0.0 for top in y]
+        base = [top - _BELOW_VIEW if chart.log_y else 0.0 for top in y]
         fill = series_colour(trace.colour)
-        return [pg.BarGraphItem(x=x, y0=foot, y1=y, width=0.6, brush=fill, pen=pg.mkPen(None))]
+        return [pg.BarGraphItem(x=x, y0=base, y1=y, width=0.6, brush=fill, pen=pg.mkPen(None))]
     if style in ("solid", "dashed", "dotted", "dashdot", "thin"):
         if len(x) == 1:  # A line through one point would not show.
             x, y = [x[0] - 0.1, x[0] + 0.1], y * 2
@@ -63,8 +63,8 @@ def _items(trace: DataSeries, chart: Chart) -> list[Any]:
 class ChartView(QFrame):
     saving = signal(object)  # a Chart, when its menu asks for a file
 
-    def __init__(self, chart: Chart, led_by: "ChartView | None" = None) -> None:
-        """While its chart has no key of its own, it follows that of the view `led_by`."""
+    def __init__(self, chart: Chart, key_from: "ChartView | None" = None) -> None:
+        """While its chart has no key of its own, it follows that of the view `key_from`."""
         super().__init__()
         self.setProperty("look", "card")
         self.setMinimumSize(195, 130)
@@ -74,7 +74,7 @@ class ChartView(QFrame):
         self.items: dict[str, tuple[DataSeries, list[Any]]] = {}  # by the trace's name
         self.key, self._blank = Key(), label(look="quiet", wrap=True)
         self._blank.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self._axes = {side: Axis(side) for side in ("left", "bottom")}
+        self._axes = {side: ChartAxis(side) for side in ("left", "bottom")}
         self._widget = pg.PlotWidget(axisItems=self._axes, enableMenu=False)
         self.plot = self._widget.getPlotItem()
         self.plot.hideButtons()
@@ -90,10 +90,10 @@ class ChartView(QFrame):
         )
         self.caption, self.menu, self._more = Wrapped("quiet"), QMenu(self), QToolButton()
         self._make_menu()
-        self._lent = led_by.key if led_by else self.key
-        for key in {self.key, self._lent}:
+        self._shared_key = key_from.key if key_from else self.key
+        for key in {self.key, self._shared_key}:
             key.toggled.connect(lambda: self._show(self.chart, afresh=False))
-            key.pointed.connect(self._spotlight)
+            key.pointed.connect(self._highlight)
         heading = row((self.key, 1), self._more)
         heading.setAlignment(self._more, Qt.AlignmentFlag.AlignTop)
         layout = column(heading, (self._widget, 1), (self._blank, 1), self.caption)
@@ -102,7 +102,7 @@ class ChartView(QFrame):
         self.setLayout(layout)
         self._zoomed = False
         self._build: Callable[[], Chart] | None = None
-        self._turn = Turn(self, self.draw_now)
+        self._redraw = RedrawScheduler(self, self.draw_now)
         self.retheme()
 
     def _make_menu(self) -> None:
@@ -125,12 +125,11 @@ class ChartView(QFrame):
     @property
     def shown(self) -> Chart:
         """Less the series that are hidden."""
-        chart, hides = self.chart, self._ruling.hides
+        chart, hides = self.chart, self._active_key.hides
         traces = tuple(each for each in chart.traces if not hides(each))
-        key = tuple(each for each in chart.key if not self._ruling.struck(each))
-        return replace(
-            chart, traces=traces, key=key, mark=chart.mark or "SIMULATED" * self.simulated
-        )
+        key = tuple(each for each in chart.key if not self._active_key.is_hidden(each))
+        mark = chart.mark or ("SIMULATED" if self.simulated else "")
+        return replace(chart, traces=traces, key=key, mark=mark)
 
     def _copy_picture(self) -> None:
         if clipboard := QGuiApplication.clipboard():
@@ -147,13 +146,13 @@ class ChartView(QFrame):
         self.caption.setHidden(self.key.compact)
 
     def draw(self, build: Chart | Callable[[], Chart]) -> None:
-        """Show a chart soon. A function is called only if its turn comes before a newer one."""
+        """Show a chart soon. A function is not called if a newer chart comes before the redraw."""
         self._build = build if callable(build) else lambda: build
-        self._turn.ask()
+        self._redraw.request()
 
     def showEvent(self, _: QShowEvent | None) -> None:
         if self._build:
-            self._turn.ask()
+            self._redraw.request()
 
     def draw_now(self) -> None:
         build, self._build = self._build, None
@@ -167,7 +166,8 @@ class ChartView(QFrame):
         picture.fill(shade("base"))
         self.pointer.hide()
         self._more.hide()
-        self.key.set(self.chart.title + ", SIMULATED" * self.simulated, self.chart.key)
+        if self.simulated:
+            self.key.set(f"{self.chart.title}, SIMULATED", self.chart.key)
         self.render(picture)
         self.key.set(self.chart.title, self.chart.key)
         self._more.show()
@@ -182,14 +182,16 @@ class ChartView(QFrame):
         self.key.update()
 
     @property
-    def _ruling(self) -> Key:
-        return self.key if self.chart.key else self._lent
+    def _active_key(self) -> Key:
+        return self.key if self.chart.key else self._shared_key
 
     def _show(self, chart: Chart, *, afresh: bool) -> None:
         self.chart = chart
         self.key.set(chart.title, chart.key)
         wanted = {
-            trace.name: trace for trace in chart.traces if trace.y and not self._ruling.hides(trace)
+            trace.name: trace
+            for trace in chart.traces
+            if trace.y and not self._active_key.hides(trace)
         }
         for name, (trace, items) in list(self.items.items()):
             if afresh or wanted.get(name) != trace:
@@ -202,7 +204,7 @@ class ChartView(QFrame):
                 for item in self.items[name][1]:
                     item.setZValue(trace.style in ("measured", "limit", "dots", "level"))
                     self.plot.addItem(item)
-        self._spotlight()
+        self._highlight()
         if afresh:
             self._label(chart)
         self._blank.setText(chart.blank)
@@ -210,17 +212,19 @@ class ChartView(QFrame):
         self._blank.setVisible(not drawn)
         self._widget.setVisible(drawn)
         self._more.setVisible(drawn)
-        self.caption.say(chart.about * drawn)
+        self.caption.say(chart.about if drawn else "")
         set_hint(self.key, f"{chart.about}\n{_HINT}".strip())
         if afresh or not self._zoomed:
             self._fit()
         self.pointer.follow()
 
-    def _spotlight(self) -> None:
-        spotlit = self._ruling.spotlit
+    def _highlight(self) -> None:
+        highlighted = self._active_key.highlighted
         for trace, items in self.items.values():
             for item in items:
-                item.setOpacity(1.0 if spotlit is None or trace.colour in (None, spotlit) else 0.12)
+                item.setOpacity(
+                    1.0 if highlighted is None or trace.colour in (None, highlighted) else 0.12
+                )
 
     def _label(self, chart: Chart) -> None:
         left, bottom = self._axes["left"], self._axes["bottom"]

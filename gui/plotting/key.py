@@ -17,7 +17,7 @@ from PyQt6.QtGui import (
 from PyQt6.QtWidgets import QWidget
 from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
 
-from ...testbed.reporting.chart import DataSeries, KeyEntry, Style
+from ...chart import DataSeries, KeyEntry, Style
 from ..qt import signal
 from ..theme import series_colour, shade
 
@@ -74,17 +74,17 @@ class Key(QWidget):
         self.entries: tuple[KeyEntry, ...] = ()
         self._clicked: frozenset[KeyEntry] = frozenset()
         self.compact = False  # in a low chart: the series' names alone, with no line of their own
-        self.spotlit: int | None = None  # the colour of the series under the pointer
+        self.highlighted: int | None = None  # the colour of the series under the pointer
         self.setMouseTracking(True)
 
-    def struck(self, entry: KeyEntry) -> bool:
+    def is_hidden(self, entry: KeyEntry) -> bool:
         return entry.hidden != (entry in self._clicked)
 
     def hides(self, trace: DataSeries) -> bool:
         """An entry with no colour stands for a style, and one of dots for a whole series."""
         return any(
             (style in ("dots", trace.style)) and colour in (None, trace.colour)
-            for _, style, colour, _ in filter(self.struck, self.entries)
+            for _, style, colour, _ in filter(self.is_hidden, self.entries)
         )
 
     def _under(self, event: QMouseEvent | None) -> KeyEntry | None:
@@ -98,20 +98,20 @@ class Key(QWidget):
     def mousePressEvent(self, event: QMouseEvent | None) -> None:
         if entry := self._under(event):
             self._clicked ^= {entry}
-            self._spotlight(entry)
+            self._highlight(entry)
             self.update()
             self.toggled.emit()
 
     def mouseMoveEvent(self, event: QMouseEvent | None) -> None:
-        self._spotlight(self._under(event))
+        self._highlight(self._under(event))
 
     def leaveEvent(self, _: QEvent | None) -> None:
-        self._spotlight(None)
+        self._highlight(None)
 
-    def _spotlight(self, entry: KeyEntry | None) -> None:
-        colour = entry.colour if entry and not self.struck(entry) else None
-        if colour != self.spotlit:
-            self.spotlit = colour
+    def _highlight(self, entry: KeyEntry | None) -> None:
+        colour = entry.colour if entry and not self.is_hidden(entry) else None
+        if colour != self.highlighted:
+            self.highlighted = colour
             self.pointed.emit()
 
     def set(self, title: str, entries: tuple[KeyEntry, ...]) -> None:
@@ -158,7 +158,7 @@ class Key(QWidget):
             painter.setFont(self.font())
             for x, line, entry in self._places():
                 text, style, colour, _hidden = entry
-                painter.setOpacity(0.4 if self.struck(entry) else 1.0)
+                painter.setOpacity(0.4 if self.is_hidden(entry) else 1.0)
                 middle, pen = (line + 0.5) * height, pen_of(style, colour)
                 painter.setPen(pen)
                 if style in _DASHES:

@@ -8,7 +8,7 @@ from PyQt6.QtCore import QEvent, QObject, QPointF, Qt
 from PyQt6.QtGui import QMouseEvent
 from PyQt6.QtWidgets import QLabel
 
-from ...testbed.reporting.chart import Chart, DataSeries, scientific, x_text
+from ...chart import Chart, DataSeries, scientific, x_text
 from .axes import placed
 
 _REACH, _ASIDE = 40, 12  # pixels
@@ -22,7 +22,8 @@ def _words(chart: Chart, trace: DataSeries, at: int, others: Sequence[DataSeries
 
     x = trace.x[at]
     lines = [trace.name, x_text(chart, x) or f"{chart.x_title}: {x:.5g}"]
-    lines.append(f"{chart.y_title}: {'below ' * (trace.style == 'limit')}{shown(trace.y[at])}")
+    below = "below " if trace.style == "limit" else ""
+    lines.append(f"{chart.y_title}: {below}{shown(trace.y[at])}")
     if trace.low:
         lines.append(f"95%: {shown(trace.low[at])} to {shown(trace.high[at])}")
         for total in others:
@@ -68,7 +69,8 @@ class Pointer(QLabel):
                 down = np.maximum(down, 0)
             away = np.nan_to_num(np.hypot(x - to.x(), down), nan=np.inf)
             at = int(away.argmin())
-            if (distance := away[at] - _PREFERRED * (trace.style in _MARKS)) < least:
+            distance = away[at] - (_PREFERRED if trace.style in _MARKS else 0)
+            if distance < least:
                 best, least = (_words(chart, trace, at, traces), x[at], y[at]), distance
         return best
 

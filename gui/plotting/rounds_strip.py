@@ -10,7 +10,7 @@ from ...testbed.records import Packet, Round
 from ...testbed.settings import units
 from ..theme import series_colour, shade
 from ..widgets.parts import set_hint
-from .turns import Turn
+from .redraw import RedrawScheduler
 
 _ROWS = ("Power", "Reading", "Result")
 _PAD = 6
@@ -23,7 +23,7 @@ class RoundsStrip(QFrame):
         self.setProperty("look", "card")
         self._rounds: list[tuple[Round, bool]] = []  # with whether it begins a packet
         self._unit, self._peak_w = "W", 1.0
-        self._turn = Turn(self, self.update)
+        self._redraw = RedrawScheduler(self, self.update)
         self._line = self.fontMetrics().height() + 3
         self._cell = self.fontMetrics().horizontalAdvance("−88.8 mW") + 8
         self._left = self.fontMetrics().horizontalAdvance("Reading") + 22
@@ -37,7 +37,7 @@ class RoundsStrip(QFrame):
     def set(self, packets: tuple[Packet, ...], unit: str, peak_w: float) -> None:
         self._rounds = [(each, at == 0) for p in packets for at, each in enumerate(p.rounds)]
         self._unit, self._peak_w = unit, peak_w
-        self._turn.ask()
+        self._redraw.request()
 
     @property
     def shown(self) -> list[tuple[Round, bool]]:

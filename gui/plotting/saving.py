@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QWidget
 
-from ...testbed.reporting.chart import Chart
+from ...chart import Chart
 from ..control.session import Session
 from ..jobs import exporting
 from ..widgets.dialogs import choose_output

@@ -1,4 +1,4 @@
-"""Messages and questions in the window itself. A dialog would stand before the off button."""
+"""Messages and questions in the window itself. A dialog would block the off button."""
 
 from collections.abc import Callable
 
@@ -7,15 +7,15 @@ from PyQt6.QtWidgets import QFrame
 
 from ..control.notices import Notice
 from ..qt import signal
-from .parts import button, label, restyle, row
+from .parts import button, label, restyle, row, truncated
 
 _LONGEST = 700  # characters
-_UNSEEN_MS = 500
+_CLICK_DELAY_MS = 500
 _PRESSES = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick
 
 
 class Banner(QFrame):
-    """One that is not `dismissable` stays until its owner takes it down.
+    """One that is not `dismissable` stays until its owner clears it.
 
     Its buttons allow light or silence an alarm, and appear where other buttons just stood. So
     they ignore the mouse until they can have been seen.
@@ -32,12 +32,12 @@ class Banner(QFrame):
         layout.setContentsMargins(12, 4, 6, 4)
         self.setLayout(layout)
         self._notice: Notice | None = None
-        self.unseen = QTimer(self)
-        self.unseen.setSingleShot(True)
+        self.click_delay = QTimer(self)
+        self.click_delay.setSingleShot(True)
         self.hide()
 
     def eventFilter(self, _: QObject | None, event: QEvent | None) -> bool:
-        return event is not None and event.type() in _PRESSES and self.unseen.isActive()
+        return event is not None and event.type() in _PRESSES and self.click_delay.isActive()
 
     def post(self, notice: Notice | None) -> None:
         if notice == self._notice:
@@ -51,10 +51,10 @@ class Banner(QFrame):
         if notice is None:
             self.text.clear()
             return
-        self.text.setText(notice.text[:_LONGEST] + "…" * (len(notice.text) > _LONGEST))
+        self.text.setText(truncated(notice.text, _LONGEST))
         restyle(self, "tone", notice.level)
         if not self._dismissable:
-            self.unseen.start(_UNSEEN_MS)
+            self.click_delay.start(_CLICK_DELAY_MS)
         for text, action in notice.actions:
             self._offer(text, action)
         if notice.wire:

@@ -15,11 +15,11 @@ from ..charts.live import Opened, Pace
 from ..control.notices import Action, Notice, reworded
 from ..control.runner import Runner
 from ..control.session import Session
-from ..jobs.bench import Question
-from ..jobs.playing import Playing, Ready
+from ..jobs.bench import ConsentRequest
+from ..jobs.playing import PlaybackProgress, PlaybackReady
 from .banner import Banner
-from .off_reach import OFF, OFF_KEYS, OffReach
-from .parts import Elided, button, column, label, panel, restyle, row, set_hint
+from .off_button import OFF, OFF_KEYS, OffButtonAccess
+from .parts import Elided, button, column, label, panel, restyle, row, set_hint, truncated
 from .stored_alarm import StoredAlarm
 
 _STEPS = 1000
@@ -30,13 +30,13 @@ _NARROW, _LEAST_WIDTH = 1150, 860  # pixels
 
 
 def _show(chip: QLabel, text: str, tone: str, hint: str = "") -> None:
-    chip.setText(text[:_CHIP_CHARACTERS] + "…" * (len(text) > _CHIP_CHARACTERS))
+    chip.setText(truncated(text, _CHIP_CHARACTERS))
     restyle(chip, "tone", tone)
     set_hint(chip, hint)
 
 
 class SafetyBar(QWidget):
-    """The laser's state comes first and is the largest. The off button is an order, and raised."""
+    """The laser's state comes first and is the largest. The off button is always enabled."""
 
     def __init__(self, session: Session, start: Callable[[], None]) -> None:
         super().__init__()
@@ -51,7 +51,7 @@ class SafetyBar(QWidget):
         self.off = button(f"{OFF}\n{OFF_KEYS[0]}", lambda: None, off_hint, "emergency")
         self.off.pressed.connect(session.laser_off)  # not `clicked`, which waits for the release
         self.off.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        OffReach(self.off, session.laser_off)
+        OffButtonAccess(self.off, session.laser_off)
         self._just_paused = QTimer(self)
         self._just_paused.setSingleShot(True)
         self._just_paused.timeout.connect(self._refresh)
@@ -102,7 +102,7 @@ class SafetyBar(QWidget):
         elif session.built_in:
             _show(self.laser, "Laser not in use", "plain", "The simulated one starts with a job.")
         else:
-            _show(self.laser, "Laser state unknown", "warning", reworded(laser.doubt))
+            _show(self.laser, "Laser state unknown", "warning", reworded(laser.unknown_reason))
         needs_tec = session.bench is None or session.bench.tables.laser.tec
         unmonitored = [part for part in laser.unmonitored or () if needs_tec or part != "TEC"]
         if laser.trips:
@@ -132,7 +132,7 @@ class Banners(QWidget):
         self._job = session.job
         self.setLayout(column(self.alarm, self.stored, self.question, self.offer))
         self._briefing = ""
-        self._asked: tuple[Question | None, int] = (None, 0)
+        self._asked: tuple[ConsentRequest | None, int] = (None, 0)
         session.news.connect(self._hear)
         session.changed.connect(self._refresh)
         runner.changed.connect(self._refresh)
@@ -147,14 +147,17 @@ class Banners(QWidget):
                     f" The precision should take about {news.packets:,} packets and {time}, and "
                     f"may take up to {news.most_packets:,} packets."
                 )
-        elif isinstance(news, Ready):
+        elif isinstance(news, PlaybackReady):
             self._briefing = f" {news.words}"
 
     def _refresh(self) -> None:
         session, runner, laser = self._session, self._runner, self._session.laser
-        ways = ("Try again", session.laser_off), ("I have switched it off", laser.vouched_for)
+        ways = (
+            ("Try again", session.laser_off),
+            ("I have switched it off", laser.confirm_off_by_hand),
+        )
         self.alarm.post(Notice(laser.alarm, "danger", ways, wire=True) if laser.alarm else None)
-        waiting = len(runner.queue) if runner.flowing and session.job == "run" else 0
+        waiting = len(runner.queue) if runner.queue_running and session.job == "run" else 0
         if ((asked := session.question), waiting) != self._asked:
             self._asked = asked, waiting
             self.question.post(self._ask(asked, waiting) if asked else None)
@@ -163,7 +166,7 @@ class Banners(QWidget):
             self.offer.post(None)
         self.setHidden(all(each.isHidden() for each in self.findChildren(Banner)))
 
-    def _ask(self, question: Question, waiting: int) -> Notice:
+    def _ask(self, question: ConsentRequest, waiting: int) -> Notice:
         launch_w = question.launch_w
         session, power = self._session, units.show(launch_w, "W")
         text = f"The laser will give up to {power}. "
@@ -189,7 +192,7 @@ class Banners(QWidget):
         return Notice(text, "warning", (*actions, ("Cancel", lambda: session.answer(False))))
 
 
-class Foot(QWidget):
+class StatusBar(QWidget):
     """The latest notice, and the job's progress."""
 
     def __init__(self, session: Session, show_wire: Callable[[], None]) -> None:
@@ -224,20 +227,22 @@ class Foot(QWidget):
                 self._advance("Reading the detector", 0, 1)
             case View():
                 self._advance(f"Recording: {news.recorded:,} readings", 0, 1)
-            case Ready():
+            case PlaybackReady():
                 self._advance("Loading the fades", 0, 1)
-            case Playing(seconds, duration_s):
+            case PlaybackProgress(seconds, duration_s):
                 done = round(_STEPS * seconds / duration_s) if duration_s else 0
                 self._advance("Playing fades", done, _STEPS)
             case Opened():
                 self._points = len(news.plans)
                 self._advance("Switching on", 0, 1)
             case Pace(point, done, total, left_s, paused):
-                text = f"Point {point + 1} of {self._points}:  " * (self._points > 1)
+                text = f"Point {point + 1} of {self._points}:  " if self._points > 1 else ""
                 text += f"{done:,} of {total:,} packets"
                 if math.isfinite(left_s):
                     text += f",  about {units.duration(left_s)} left"
-                self._advance("Paused, with the light off.  " * paused + text, done, total)
+                if paused:
+                    text = f"Paused, with the light off.  {text}"
+                self._advance(text, done, total)
 
     def _advance(self, doing: str, done: int, total: int) -> None:
         self.bar.setValue(_STEPS * done // max(total, 1))

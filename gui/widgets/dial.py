@@ -18,7 +18,7 @@ class _Slider(QSlider):
             event.ignore()
 
 
-class _Value(QLineEdit):
+class _ValueEdit(QLineEdit):
     def mouseReleaseEvent(self, event: QMouseEvent | None) -> None:
         """What is typed after a click replaces the value, and is not added to it."""
         super().mouseReleaseEvent(event)
@@ -26,7 +26,7 @@ class _Value(QLineEdit):
             self.selectAll()
 
 
-class Dial(QWidget):
+class SliderField(QWidget):
     """Shows what the instrument has taken, except while the operator is changing it."""
 
     chosen = signal(str)  # a quantity with its unit
@@ -34,7 +34,7 @@ class Dial(QWidget):
 
     def __init__(self, title: str) -> None:
         super().__init__()
-        self.slider, self.line = _Slider(Qt.Orientation.Horizontal), _Value()
+        self.slider, self.line = _Slider(Qt.Orientation.Horizontal), _ValueEdit()
         self._most, self._unit = 0.0, ""
         self.slider.setRange(0, _STEPS)
         self.slider.setTracking(False)  # A slow instrument would be left with a queue of moves.

@@ -99,13 +99,13 @@ class WireDialog(QDialog):
         timer.timeout.connect(self._ask)
         timer.start(1000)
 
-    def open_up(self) -> None:
+    def show_log(self) -> None:
         if not self.isVisible():
             place_low(self, 900, 440)
         self.show()
         self.raise_()
         self._follow.setChecked(True)
-        self._session.instruments.wake()
+        self._session.instruments.ensure_started()
         self._ask()
 
     def _ask(self) -> None:

@@ -21,7 +21,7 @@ from ..control.notices import reworded, sentence
 from ..forms.drafts import Draft
 from ..forms.entries import Entry
 from ..forms.meanings import meanings_of
-from ..forms.typed import Reading, readings, spelt_out
+from ..forms.typed import Interpretation, interpretations, spelt_out
 from ..qt import Child, signal
 from .dialogs import choose
 from .parts import button, column, label, panel, restyle, row, set_hint
@@ -56,7 +56,7 @@ class Field(Child):
         self.title, self.problem = label(entry.title), label(look="problem", wrap=True)
         self.note, self._offered = label(look="quiet", wrap=True), row(None)
         self.offers = panel(self._offered)
-        self._readings: list[Reading] = []
+        self._interpretations: list[Interpretation] = []
         self._meanings = meanings_of(entry.key)
         for each in (self.problem, self.note, self.offers):
             each.hide()
@@ -91,7 +91,7 @@ class Field(Child):
             for at in range(3):
                 grid.setColumnStretch(at, 1)
             group.setLayout(grid)
-            self.withhold(())
+            self.hide_choices(())
             return group
         if entry.choices:
             combo = _Choice()
@@ -109,7 +109,7 @@ class Field(Child):
         self.line.textEdited.connect(self.edited)
         return self.line
 
-    def withhold(self, choices: Collection[str]) -> None:
+    def hide_choices(self, choices: Collection[str]) -> None:
         """Leave out the boxes of these choices, unless they are ticked."""
         shown = [box for name, box in self.boxes.items() if name not in choices or box.isChecked()]
         for at, box in enumerate(shown):
@@ -120,7 +120,7 @@ class Field(Child):
     def _when_empty(self) -> str:
         return self._default or _WHEN_EMPTY.get(self.entry.key, "optional")
 
-    def assume(self, default: str | None, *, given: bool) -> None:
+    def show_default(self, default: str | None, *, given: bool) -> None:
         """Show what other fields have put in place of the usual default, which None restores."""
         self._default = default or self.entry.default
         if self.line:
@@ -167,8 +167,10 @@ class Field(Child):
 
     def mark(self, problem: str, value: object) -> None:
         """Say what is wrong, or else what the field's `value` means."""
-        self._offer(readings(self.entry, self.line.text().strip()) if self.line and problem else [])
-        self.problem.setText(_COMMA if self._readings else problem and sentence(problem))
+        self._offer(
+            interpretations(self.entry, self.line.text().strip()) if self.line and problem else []
+        )
+        self.problem.setText(_COMMA if self._interpretations else problem and sentence(problem))
         self.problem.setVisible(bool(problem))
         self.note.setText("" if problem else spelt_out(self.entry, value) or self._meaning())
         self.note.setVisible(bool(self.note.text()) and not self.title.isHidden())
@@ -183,12 +185,14 @@ class Field(Child):
         ticked = [
             name for name in self._meanings if name in self.boxes and self.boxes[name].isChecked()
         ]
-        return "\n".join(f"{name} – " * (len(ticked) > 1) + self._meanings[name] for name in ticked)
+        if len(ticked) == 1:
+            return self._meanings[ticked[0]]
+        return "\n".join(f"{name} – {self._meanings[name]}" for name in ticked)
 
-    def _offer(self, found: list[Reading]) -> None:
-        if found == self._readings:
+    def _offer(self, found: list[Interpretation]) -> None:
+        if found == self._interpretations:
             return
-        self._readings = found
+        self._interpretations = found
         while self._offered.count() > 1 and (item := self._offered.takeAt(0)):
             if old := item.widget():
                 old.hide()
@@ -208,7 +212,7 @@ class Form(Child):
         self.draft = draft
         self.fields: dict[str, Field] = {}
         self._folds: dict[QToolButton, list[str]] = {}
-        self._concealed: set[str] = set()
+        self._hidden_keys: set[str] = set()
 
     def grid(self, entries: Iterable[Entry]) -> QWidget:
         grid, metrics = QGridLayout(), label().fontMetrics()
@@ -225,9 +229,9 @@ class Form(Child):
             field.edited.connect(lambda text, entry=entry: self._edit(entry, text))
             wide = field.beside is None and entry.kind != "value"
             top = Qt.AlignmentFlag.AlignTop if field.boxes else Qt.AlignmentFlag.AlignVCenter
-            field.title.setContentsMargins(0, 3 * bool(field.boxes), 0, 0)
+            field.title.setContentsMargins(0, 3 if field.boxes else 0, 0, 0)
             grid.addWidget(field.title, 4 * at, 0, top)
-            grid.addWidget(field.editor, 4 * at, 1, 1, 1 + wide)
+            grid.addWidget(field.editor, 4 * at, 1, 1, 2 if wide else 1)
             if field.beside:
                 grid.addWidget(field.beside, 4 * at, 2)
             for below, each in enumerate((field.problem, field.offers, field.note), 1):
@@ -247,7 +251,7 @@ class Form(Child):
                 "QToolButton { border: none; } :focus { text-decoration: underline }"
             )
             fold.toggled.connect(body.setVisible)
-            fold.toggled.connect(lambda shown: fold.setText(f"{'▸▾'[shown]} {title}"))
+            fold.toggled.connect(lambda shown: fold.setText(f"{'▾' if shown else '▸'} {title}"))
             self._folds[fold] = [entry.key for entry in entries]
             body.hide()
         layout = column(heading, body)
@@ -273,22 +277,22 @@ class Form(Child):
         for field in self.fields.values():
             field.show_text(self.draft.shown(field.entry))
 
-    def conceal(self, keys: Collection[str]) -> None:
+    def hide_fields(self, keys: Collection[str]) -> None:
         """Hide the fields of these keys, and no others."""
-        for key in self._concealed ^ set(keys):
+        for key in self._hidden_keys ^ set(keys):
             self.fields[key].set_visible(key not in keys)
-        self._concealed = set(keys)
+        self._hidden_keys = set(keys)
 
-    def assume(self, defaults: Mapping[str, str]) -> None:
+    def show_default(self, defaults: Mapping[str, str]) -> None:
         for key, field in self.fields.items():
-            field.assume(defaults.get(key), given=self.draft.get(key) is not None)
+            field.show_default(defaults.get(key), given=self.draft.get(key) is not None)
 
     def mark(self, problems: Mapping[str, str]) -> list[str]:
-        """Lay each problem at its field, and return those that have none."""
+        """Show each problem at its field, and return those that have none."""
         for key, field in self.fields.items():
             field.mark(problems.get(key, ""), self.draft.get(key) if field.entry.many else None)
         for fold, keys in self._folds.items():
             if problems.keys() & keys:
                 fold.setChecked(True)
-        stray = {key: why for key, why in problems.items() if key not in self.fields}
-        return [f"{key}: {why}" if key else why for key, why in stray.items()]
+        unplaced = {key: why for key, why in problems.items() if key not in self.fields}
+        return [f"{key}: {why}" if key else why for key, why in unplaced.items()]

@@ -40,13 +40,13 @@ class _Page(QTextBrowser):
         self._pictures: dict[str, QImage] = {}
 
     @property
-    def paper(self) -> QTextDocument:
+    def text_document(self) -> QTextDocument:
         document = self.document()
         assert document is not None
         return document
 
     def blocks(self) -> Iterator[QTextBlock]:
-        block = self.paper.begin()
+        block = self.text_document.begin()
         while block.isValid():
             yield block
             block = block.next()
@@ -54,17 +54,17 @@ class _Page(QTextBrowser):
     def read(self, path: Path) -> None:
         text = path.read_text(encoding="utf-8")
         self.setMarkdown(text if path.suffix == ".md" else f"````\n{text}\n````")
-        self.paper.setDocumentMargin(18)
+        self.text_document.setDocumentMargin(18)
         names = re.findall(r"!\[[^]]*]\(([^)]+)\)", text)
         self._pictures = {name: QImage(str(path.parent / name)) for name in names}
         self._fit_pictures()
-        (whole := QTextCursor(self.paper)).beginEditBlock()
+        (whole := QTextCursor(self.text_document)).beginEditBlock()
         for block in self.blocks():
             if (form := block.blockFormat()).headingLevel():
-                form.setTopMargin(20 * bool(block.position()))
+                form.setTopMargin(20 if block.position() else 0)
                 form.setBottomMargin(6)
                 QTextCursor(block).setBlockFormat(form)
-        root = self.paper.rootFrame()
+        root = self.text_document.rootFrame()
         for table in root.childFrames() if root else ():
             if isinstance(table, QTextTable):
                 rules = table.format()
@@ -83,8 +83,8 @@ class _Page(QTextBrowser):
             width = round(ratio * min(picture.width(), max(self.width() - 70, 100)))
             fitted = picture.scaledToWidth(width, Qt.TransformationMode.SmoothTransformation)
             fitted.setDevicePixelRatio(ratio)
-            self.paper.addResource(kind, QUrl(name), fitted)
-        self.paper.markContentsDirty(0, self.paper.characterCount())
+            self.text_document.addResource(kind, QUrl(name), fitted)
+        self.text_document.markContentsDirty(0, self.text_document.characterCount())
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         self._fit_pictures()
@@ -98,7 +98,7 @@ class Guide(QDialog):
         super().__init__(parent)
         self.setWindowTitle("fsoharq: guide")
         self.page, self.contents, self._search = _Page(), QListWidget(), QLineEdit()
-        self._trail: list[str] = []
+        self._history: list[str] = []
         self._headings: list[QTextBlock] = []
         self.contents.setProperty("look", "card")
         self.contents.setWordWrap(True)
@@ -121,8 +121,8 @@ class Guide(QDialog):
         self.raise_()
         self.activateWindow()
         name, _, anchor = link.partition("#")
-        self._trail.append(f"{name}#{anchor}")
-        self._back.setEnabled(len(self._trail) > 1)
+        self._history.append(f"{name}#{anchor}")
+        self._back.setEnabled(len(self._history) > 1)
         try:
             self.page.read(DOCS / name)
         except (OSError, UnicodeError):
@@ -130,27 +130,30 @@ class Guide(QDialog):
         self._headings = [each for each in self.page.blocks() if each.blockFormat().headingLevel()]
         self.contents.clear()
         for each in self._headings:
-            self.contents.addItem("    " * (each.blockFormat().headingLevel() > 2) + each.text())
+            indent = "    " if each.blockFormat().headingLevel() > 2 else ""
+            self.contents.addItem(indent + each.text())
         anchors = [anchor_of(each.text()) for each in self._headings]
         self.contents.setCurrentRow(anchors.index(anchor) if anchor in anchors else 0)
 
     def _scroll_to(self, at: int) -> None:
-        layout, bar = self.page.paper.documentLayout(), self.page.verticalScrollBar()
+        layout, bar = self.page.text_document.documentLayout(), self.page.verticalScrollBar()
         if at >= 0 and layout and bar:
-            layout.blockBoundingRect(self.page.paper.lastBlock())  # so that the bar has its range
+            layout.blockBoundingRect(
+                self.page.text_document.lastBlock()
+            )  # so that the bar has its range
             bar.setValue(round(layout.blockBoundingRect(self._headings[at]).top()) - 2 * GAP)
 
     def _follow(self, url: QUrl) -> None:
         if url.scheme():
             QDesktopServices.openUrl(url)
             return
-        here = self._trail[-1].partition("#")[0]
+        here = self._history[-1].partition("#")[0]
         name = posixpath.normpath(f"{here}/../{url.path()}") if url.path() else here
         self.open_at(f"{name}#{url.fragment()}")
 
     def _go_back(self) -> None:
-        self._trail.pop()
-        self.open_at(self._trail.pop())
+        self._history.pop()
+        self.open_at(self._history.pop())
 
     def _find(self) -> None:
         if not self.page.find(self._search.text()):

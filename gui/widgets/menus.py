@@ -42,7 +42,7 @@ def _add(menu: QMenu, item: Item) -> None:
     if isinstance(target := item.action, QAbstractButton):
         action.triggered.connect(target.click)
         menu.aboutToShow.connect(lambda: action.setEnabled(target.isEnabled()))
-        menu.aboutToHide.connect(lambda: action.setEnabled(True))  # or its keys would be dead
+        menu.aboutToHide.connect(lambda: action.setEnabled(True))  # or its keys would not work
     else:
         action.triggered.connect(lambda: target())
 

@@ -110,6 +110,10 @@ class Wrapped(Elided):
             painter.drawText(self.rect(), self._FLAGS, self._text)
 
 
+def truncated(text: str, characters: int) -> str:
+    return text if len(text) <= characters else f"{text[:characters]}…"
+
+
 def hint_of(text: str) -> str:
     """A tooltip that wraps, and shows the text as it stands."""
     return text and "<p>{}</p>".format(html.escape(text).replace("\n", "<br>"))

@@ -1,4 +1,4 @@
-"""The alarm that an earlier program left behind, when it could not confirm a laser as off."""
+"""The alarm that an earlier program stored, when it could not confirm a laser as off."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from .banner import Banner
 
 
 class StoredAlarm(Banner):
-    """It stands until that laser has been switched off, which clears the alarm's file."""
+    """It is shown until that laser has been switched off, which clears the alarm's file."""
 
     def __init__(self, session: Session) -> None:
         super().__init__(lambda: None)
@@ -17,10 +17,10 @@ class StoredAlarm(Banner):
         self._shown: dict[Path, str] = {}
         self._ours = False
         self._set_aside: set[Path] = set()
-        session.changed.connect(self._look)
-        self._look()
+        session.changed.connect(self._poll)
+        self._poll()
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         session = self._session
         if not session.idle:
             return

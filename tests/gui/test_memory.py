@@ -28,13 +28,17 @@ def test_a_window_that_is_killed_comes_back_as_it_was(on_bench, open_window, tmp
     assert sizes[0] / sum(sizes) == pytest.approx(share, abs=0.03)
     assert window.minimumSizeHint().width() <= 910  # 1366×768 at 150%
     assert window.minimumSizeHint().height() <= 470
-    assert window.experiment.handed_over()  # What cannot run is only offered.
+    assert window.experiment.validated()  # What cannot run is only offered.
     second.click("Bring it back")
     assert window.experiment.name.text() == "experiment.toml (changed)"
     assert window.experiment.form.fields["harq.rate"].line.text() == "3"
 
     assert [parse_experiment(each.text).tables.harq.rate for each in runner.queue] == [(1,), (3,)]
-    assert (window.live.queue.list.count(), second.session.idle, runner.flowing) == (2, True, False)
+    assert (window.live.queue.list.count(), second.session.idle, runner.queue_running) == (
+        2,
+        True,
+        False,
+    )
     second.click("Built-in simulator", window.bench)
     runner.run_queue()  # The simulator must not use up a real bench's queue.
     assert f"queued for the bench {tmp_path.resolve() / 'bench.toml'}" in second.notice

@@ -82,7 +82,7 @@ class Operator:
 
     @property
     def notice(self):
-        return self.window.foot.notice.text.text()
+        return self.window.status_bar.notice.text.text()
 
     @property
     def laser(self):

@@ -63,7 +63,7 @@ def test_pause_laser_off_a_fault_and_resume(on_bench, open_window):
     person.click("Pause")
     window.safety.pause.click()  # the second of a double click
     assert (person.session.paused, person.session.question) == (True, None)
-    wait(lambda: "Paused" in window.foot.text.text())
+    wait(lambda: "Paused" in window.status_bar.text.text())
     assert not sim.laser.on
     assert person.laser == "Laser is off"
     QTest.keyClicks(window.live.note.line, "at the pause\r")
@@ -82,8 +82,8 @@ def test_pause_laser_off_a_fault_and_resume(on_bench, open_window):
     assert "interlock" in person.finish()
     assert not sim.laser.on
     assert "open" in window.safety.interlock.text()
-    assert (len(window.runner.queue), window.runner.flowing) == (1, False)
-    person.click("Wire log", within=window.foot)
+    assert (len(window.runner.queue), window.runner.queue_running) == (1, False)
+    person.click("Wire log", within=window.status_bar)
     wait(lambda: "laser > OUTP 0" in window.wire.lines.toPlainText())
     assert window.wire.lines.blockCount() <= 2000
     before = len(open_run(path).packets())
@@ -106,7 +106,7 @@ def test_pause_laser_off_a_fault_and_resume(on_bench, open_window):
     assert (after.status, after.notes) == ("stopped", ["at the pause"])
     assert list(after.packets()["packet"]) == list(range(len(after.packets())))
     assert len(after.packets()) > before
-    assert (len(window.runner.queue), window.runner.flowing) == (1, False)
+    assert (len(window.runner.queue), window.runner.queue_running) == (1, False)
     for done in ("Pause was pressed", "SWITCH LASER OFF was pressed", "The laser is off"):
         assert done in window.live.log.toPlainText()
 

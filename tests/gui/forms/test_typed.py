@@ -6,7 +6,7 @@ from fsoharq.errors import InputError
 from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.forms.entries import entries_of
 from fsoharq.gui.forms.meanings import MEANINGS
-from fsoharq.gui.forms.typed import readings, spelt_out
+from fsoharq.gui.forms.typed import interpretations, spelt_out
 from fsoharq.testbed import parse_experiment
 
 ENTRIES = {
@@ -35,7 +35,7 @@ def typed(key, text):
     ],
 )
 def test_a_comma_between_digits_is_refused_and_its_readings_offered(key, text, offered):
-    assert [each.text for each in readings(ENTRIES[key], text)] == offered
+    assert [each.text for each in interpretations(ENTRIES[key], text)] == offered
     with pytest.raises(InputError):
         parse_experiment(typed(key, text).text)
 

@@ -62,7 +62,7 @@ def test_empty_fields_show_the_values_in_force(open_window):
 
     person.session.news.emit(Planning(1, 2))
     person.session.news.emit(Briefing(1, 100, 5.0, 0.1, 1.0, True))
-    assert person.window.foot.bar.value() == 0
+    assert person.window.status_bar.bar.value() == 0
 
 
 def test_the_form_shows_only_the_keys_that_apply(open_window):

@@ -32,7 +32,7 @@ def test_a_fitted_recording_becomes_the_channel(open_window, tmp_path):
     person.click("Use the recording", page)
     assert draft.get("channel") == {"trace": str(tmp_path / "fades.npy")}
     assert draft.get("power.method") == "exact"
-    assert person.window.experiment.handed_over()
+    assert person.window.experiment.validated()
 
 
 def test_another_model_is_named_and_can_be_planned_with(tmp_path):

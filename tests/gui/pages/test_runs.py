@@ -79,11 +79,11 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path):
     person.click("Use these settings")
     form = person.window.experiment.form
     wait(lambda: form.fields["channel.beta"].line.text() == "1.2")
-    assert person.window.experiment.handed_over().name == "Roof, windy"
+    assert person.window.experiment.validated().name == "Roof, windy"
     person.fill(form, {"harq.rate": "1,5"})
-    assert person.window.experiment.handed_over() is None
+    assert person.window.experiment.validated() is None
     assert person.buttons("Use 1 and 5")
     person.click("Use 1.5")
-    again = person.window.experiment.handed_over()
+    again = person.window.experiment.validated()
     assert again.name == "Roof, windy (changed)"
     assert parse_experiment(again.text).tables.harq.rate == (1.5,)

@@ -4,12 +4,12 @@ import math
 
 import pytest
 
-from fsoharq.gui.plotting.axes import Axis
+from fsoharq.gui.plotting.axes import ChartAxis
 
 
 @pytest.mark.parametrize("span", [(-9.3, 0.2), (-1.45, -1.03), (-3.8, -2.6), (1.4, 6.1), (-320, 0)])
 def test_a_logarithmic_axis_names_its_ticks_truly(qapp, span):
-    axis = Axis("left")
+    axis = ChartAxis("left")
     axis.logarithmic = True
     [(_, ticks)] = axis.tickValues(*span, 150)
     assert 2 <= len(ticks) <= 8

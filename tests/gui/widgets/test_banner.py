@@ -15,6 +15,6 @@ def test_a_click_aimed_at_something_else_gives_no_light(qtbot):
     banner.post(Notice("Light?", "warning", (("Switch on", lambda: answers.append(True)),)))
     QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
     assert not answers
-    wait(lambda: not banner.unseen.isActive())
+    wait(lambda: not banner.click_delay.isActive())
     QTest.mouseClick(banner.findChild(QPushButton), Qt.MouseButton.LeftButton)
     assert answers == [True]

@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import IO, Any
 
 
-class Line:
+class MessagePipe:
     """`send` never waits for the other end, so neither end can stall the other."""
 
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
         self._incoming, self._outgoing = incoming, outgoing
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._writer = threading.Thread(target=self._write, name="line", daemon=True)
+        self._writer = threading.Thread(target=self._write, name="pipe", daemon=True)
         self._writer.start()
 
     @property
@@ -37,6 +37,6 @@ class Line:
                 yield pickle.load(self._incoming)
 
     def close(self, wait_s: float = 0.0) -> None:
-        """Hang up, once all that was sent has gone."""
+        """Close the outgoing pipe, once all that was sent has been written."""
         self._outbox.put(None)
         self._writer.join(wait_s)

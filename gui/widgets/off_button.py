@@ -1,4 +1,4 @@
-"""Keeping the off button within reach, whatever else has taken the mouse and the keyboard."""
+"""Keeping the off button usable, whatever else has taken the mouse and the keyboard."""
 
 from collections.abc import Callable
 from typing import cast
@@ -11,19 +11,19 @@ from ..qt import Child
 from .parts import button
 
 OFF, OFF_KEYS = "SWITCH LASER OFF", ("F12", "Ctrl+L")
-_LOOK_MS = 100  # sooner than a hand gets from a menu to the button
+_POLL_MS = 100  # sooner than a hand gets from a menu to the button
 
 
-class OffReach(Child):
-    """An open list would swallow the click, and Qt's own modal boxes would block the keys too."""
+class OffButtonAccess(Child):
+    """An open menu would consume the click, and Qt's own modal boxes would block the keys too."""
 
     def __init__(self, off_button: QWidget, laser_off: Callable[[], None]) -> None:
         super().__init__(off_button)
         self._button, self._laser_off = off_button, laser_off
         self._bind_keys(off_button, Qt.ShortcutContext.ApplicationShortcut)
         timer = QTimer(self)
-        timer.timeout.connect(self._look)
-        timer.start(_LOOK_MS)
+        timer.timeout.connect(self._poll)
+        timer.start(_POLL_MS)
 
     def _bind_keys(self, widget: QWidget, context: Qt.ShortcutContext) -> None:
         shortcut = QShortcut(widget)
@@ -32,7 +32,7 @@ class OffReach(Child):
         shortcut.setAutoRepeat(False)
         shortcut.activated.connect(self._laser_off)
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         if not self._button.isVisible():
             return
         if popup := QApplication.activePopupWidget():
