@@ -3,7 +3,7 @@
 from ..errors import InstrumentError, OverRange, Refused
 from .base import Driver
 from .contract import check_driver
-from .detectors.ranging import CENTRE_DIVISIONS, Scaling, rung
+from .detectors.ranging import CENTRE_DIVISIONS, Scaling, round_to_step
 from .detectors.scope import Scope
 from .laser_base import LaserDriver
 from .options import Option, choice, real, whole
@@ -55,6 +55,9 @@ __all__ = [
     "is_on",
     "put",
     "real",
+    "round_to_step",
     "rung",
     "whole",
 ]
+
+rung = round_to_step  # its earlier name

@@ -13,10 +13,10 @@ from ..stored.budget import DB
 from ..stored.curves import AttenuatorCurve, in_tenths
 from ..stored.record import Point
 from .audit import require_same
-from .knots import columns, refine, rising
+from .knots import columns, refine, rising_knots
 from .meter import decibels, relative_error
 from .probing import Probe
-from .progress import Stage
+from .progress import CalibrationStage
 
 VERIFIED_DB = 0.015  # the standard error at which the range ends
 _GRID_DB, _GRID_V = 1.0, 0.1
@@ -26,7 +26,7 @@ TYPICAL_STEP_DB = 12.0  # between two fades of a run
 
 
 def measure_attenuator(
-    probe: Probe, current_a: float, stage: Stage = "attenuator"
+    probe: Probe, current_a: float, stage: CalibrationStage = "attenuator"
 ) -> tuple[AttenuatorCurve, tuple[Point, ...]]:
     """The curve and its raw points. The attenuator is at its least, before and after."""
     rig, meter = probe.rig, probe.meter
@@ -54,12 +54,12 @@ def measure_attenuator(
     rig.laser.wait(timing.settle_s(TYPICAL_STEP_DB * grid))
     raw = [Point(least, bright.signal, bright.error)]
 
-    def visit(setting: float) -> Point:
+    def measure_at(setting: float) -> Point:
         rig.set_attenuator(setting)
         rig.laser.wait(timing.settle_s(setting - raw[-1].setting))
         point = meter.level(setting, 5e-4, 128)
         rig.laser.confirm()  # A tripped laser must not pass for attenuation.
-        raw.append(probe.less_dark(point, current_a) if meter.is_faint(point) else point)
+        raw.append(probe.subtract_dark(point, current_a) if meter.is_faint(point) else point)
         return in_db(raw[-1])
 
     def in_db(point: Point) -> Point:
@@ -68,7 +68,7 @@ def measure_attenuator(
 
     def measure(setting: float) -> Point:
         # Every attenuator can be set to 0.01 dB, or to 1 mV.
-        point = visit(round(round(setting / grid, 9), 2) * grid)
+        point = measure_at(round(round(setting / grid, 9), 2) * grid)
         share = 0.3 + 0.6 * (setting - least) / reach
         meter.progress.report(stage, min(share, 0.9), point.setting, point.signal)
         return point
@@ -82,9 +82,9 @@ def measure_attenuator(
             break
         points.append(point)
     points = refine(points, measure, lambda y: np.full_like(y, 0.02), 0.1 * grid, _REFINEMENTS)
-    visit(least)
+    measure_at(least)
     require_same(raw[0], raw[-1])
-    settings, extras_db = rising(*columns(points))
+    settings, extras_db = rising_knots(*columns(points))
     if extras_db[-1] < 1:
         raise Refused(
             "The attenuator could not be verified over even 1 dB. Check that it is in the path, "

@@ -1,4 +1,4 @@
-"""Proof, as the sweep climbs, that a reading still means what it meant lower down."""
+"""Checks during the laser's sweep that the path has not changed and the detector is linear."""
 
 import math
 from dataclasses import dataclass
@@ -51,19 +51,19 @@ class Audits:
         """Add the point to `passed`, unless the detector saturates at it."""
         probe = self._probe
         lower = [each for each in self.passed if each.point.signal <= 0.55 * point.signal]
-        anchor = lower[-1] if lower else self.passed[0]
-        low = probe.point(anchor.point.setting, fine=True)
+        reference = lower[-1] if lower else self.passed[0]
+        low = probe.point(reference.point.setting, fine=True)
         high = probe.point(point.setting, fine=True)
-        fading = require_same(anchor.point, low)
+        fading = require_same(reference.point, low)
         require_same(point, high)
-        compression = anchor.compression * self._compression(low, high)
+        compression = reference.compression * self._compression(low, high)
         if compression > self._saturated:
             return False
-        self.passed.append(Audited(high, compression, anchor.fading * fading))
+        self.passed.append(Audited(high, compression, reference.fading * fading))
         return True
 
     def _compression(self, low: Point, high: Point) -> float:
-        """The laser is at `high`, before and after. Without an attenuator there is no telling."""
+        """The laser is at `high`, before and after. It is 1 without an attenuator."""
         probe = self._probe
         if probe.rig.setting_range is None:
             return 1.0
@@ -77,7 +77,7 @@ class Audits:
 
 def require_same(before: Point, now: Point) -> float:
     """The factor by which the light has surely faded between two visits to one setting."""
-    fading = _ratio([before], [now], 0.5)  # Light that has sunk into the noise has still fallen.
+    fading = _ratio([before], [now], 0.5)  # Light that is now below the noise has still fallen.
     if not 1 / (1 + DRIFT) <= fading <= 1 + DRIFT:
         change_db = decibels(now.signal / before.signal)
         raise Refused(

@@ -1,4 +1,4 @@
-"""The check: fresh set-points, played as a run plays them, against what the curves promise."""
+"""The check: fresh set-points, played as a run plays them, against what the curves predict."""
 
 import math
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ def check(
         if meter.is_faint(point):
             rig.laser.set_power(0.0)
             rig.laser.wait(laser.settle_s)
-            point = meter.less_dark(point)
+            point = meter.subtract_dark(point)
         residual_db = decibels(point.signal / (gain * power_w)) + extra_db
         error_db = DB * relative_error(point)
         coarse = laser.resolution_a * laser.slope_w_per_a > 0.1 * power_w
@@ -64,7 +64,7 @@ def check(
     return tuple(residuals)
 
 
-def misses(residuals: Sequence[Residual]) -> list[str]:
+def check_warnings(residuals: Sequence[Residual]) -> list[str]:
     """A warning for each target that the check shows to be missed."""
     warnings = []
     targets = (("Launch power", POWER_TARGET_DB), ("The fade", FADE_TARGET_DB))

@@ -33,8 +33,8 @@ def refine(
         x, y, error = columns(found)
         line = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
         bend = np.abs(y[1:-1] - line) / (tolerance(y[1:-1]) + 4 * error[1:-1])
-        urgency = np.maximum(np.append(bend, 0), np.append(0, bend)) * (np.diff(x) >= 2 * finest)
-        gaps = sorted(gap for gap in np.argsort(-urgency)[:budget] if urgency[gap] > 1)
+        priority = np.maximum(np.append(bend, 0), np.append(0, bend)) * (np.diff(x) >= 2 * finest)
+        gaps = sorted(gap for gap in np.argsort(-priority)[:budget] if priority[gap] > 1)
         if not gaps:
             break
         fresh = [measure(float(x[gap] + x[gap + 1]) / 2) for gap in gaps]
@@ -43,15 +43,15 @@ def refine(
     return sorted(found, key=lambda point: point.setting)
 
 
-def rising(x: Array, y: Array, error: Array) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def rising_knots(x: Array, y: Array, error: Array) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The first point, and each that stands clear of its noise above the last one kept.
 
-    Isotonic regression would average a dip with the hump before it, and miss both. Here the curve
-    is level from the hump to where the points climb past it again, so its inverse skips the dip.
+    Isotonic regression would average a dip with the peak before it, and miss both. Here the curve
+    is level from the peak to where the points rise past it again, so its inverse skips the dip.
     """
     xs, ys = [float(x[0])], [float(y[0])]
     for i in range(1, len(x)):
-        last = i == len(x) - 1  # The end of the range is not given up to noise.
+        last = i == len(x) - 1  # The last point is kept even within its noise.
         if x[i] > x[i - 1] and y[i] > ys[-1] + (0 if last and len(xs) > 1 else 3 * error[i]):
             if x[i - 1] > xs[-1] and y[i - 1] < y[i]:  # Points were passed over: start the rise.
                 ys.append(max(float(y[i - 1]), ys[-1] + 1e-6 * float(y[i] - ys[-1])))

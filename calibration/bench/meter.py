@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from ...drivers.rig import Rig
 from ..stored.record import Point
-from .progress import Progress
+from .progress import ProgressReporter
 
 _FEWEST, _MOST = 16, 128  # readings in a long average
-_PATIENCE_S = 1.0  # for one long average, if it has its fewest readings by then
+_LONGEST_AVERAGE_S = 1.0  # for one long average, if it has its fewest readings by then
 _BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
-_USUAL = 3e-4  # relative noise, for weighing the evidence on it
-_FAINT = 2000  # times the dark noise: below, a wandering dark level would be a visible error
+_TYPICAL_RELATIVE = 3e-4  # relative noise, by which its estimates are weighted
+_FAINT = 2000  # times the dark noise: below, a drifting dark level would be a visible error
 
 
 class Meter:
@@ -29,7 +29,7 @@ class Meter:
     the model is scaled wherever the readings within an octave of a signal contradict it.
     """
 
-    def __init__(self, rig: Rig, progress: Progress) -> None:
+    def __init__(self, rig: Rig, progress: ProgressReporter) -> None:
         self.rig, self.progress = rig, progress
         rig.read()  # The first reading may have to find its range.
         readings: list[float] = []
@@ -40,14 +40,16 @@ class Meter:
             readings.append(rig.read())
             durations_s.append(time.perf_counter() - start)
             # By the quickest reading, so that a busy computer does not change what is measured.
-            self._most = min(_MOST, max(_FEWEST, int(_PATIENCE_S / max(min(durations_s), 1e-6))))
+            self._most = min(
+                _MOST, max(_FEWEST, int(_LONGEST_AVERAGE_S / max(min(durations_s), 1e-6)))
+            )
             progress.report("detector", len(readings) / _MOST, len(readings), readings[-1])
         self.dark_readings = tuple(readings)
         self.dark, self.read_s = fmean(readings), median(durations_s)
         rig.laser.cut_off = replace(rig.laser.cut_off, dark=self.dark)
         self.noise = float(np.std(readings, ddof=1))
         self.dark_error = self.noise / math.sqrt(len(readings))
-        self.wander = 0.0  # the furthest that the dark level has surely moved since
+        self.dark_drift = 0.0  # the furthest that the dark level has surely moved since
         self._excess, self._degrees = 0.0, 0.0
         # For each octave of signal: squared deviations, degrees of freedom, and degrees × signal².
         self._octaves: defaultdict[int, NDArray[np.float64]] = defaultdict(lambda: np.zeros(3))
@@ -71,15 +73,15 @@ class Meter:
             return modelled
         return max(modelled * math.sqrt(ratio), self.noise, 1e-6 * signal)
 
-    def learn(self, signals: list[float]) -> None:
-        """Take in readings of one steady level."""
+    def update_noise(self, signals: list[float]) -> None:
+        """Update the noise model with readings of one steady level."""
         mean, degrees = fmean(signals), len(signals) - 1
         squares = sum((signal - mean) ** 2 for signal in signals)
         if mean > self.spread(0):
             self._octaves[_octave(mean)] += (squares, degrees, degrees * mean**2)
         if mean > _BRIGHT * self.spread(0):
-            # By its precision: in faint light the dark noise's scatter would swamp the rest.
-            weight = (1 + (self.noise / mean / _USUAL) ** 2) ** -2
+            # By its precision: in faint light the dark noise's scatter would dominate the estimate.
+            weight = (1 + (self.noise / mean / _TYPICAL_RELATIVE) ** 2) ** -2
             self._excess += weight * (squares - degrees * self.noise**2) / mean**2
             self._degrees += weight * degrees
 
@@ -90,7 +92,7 @@ class Meter:
         mean = fmean(signals)
         needed = (self.spread(mean) / (precision * max(abs(mean), 1e-30))) ** 2
         signals += [self.read() for _ in range(math.ceil(min(needed, most)) - 2)]
-        self.learn(signals)
+        self.update_noise(signals)
         mean = fmean(signals)
         error = math.hypot(self.spread(mean) / math.sqrt(len(signals)), self.dark_error)
         return Point(setting, mean, error)
@@ -102,15 +104,15 @@ class Meter:
     def is_faint(self, point: Point) -> bool:
         return point.signal < _FAINT * self.noise
 
-    def less_dark(self, point: Point) -> Point:
-        """Call with the light just gone: the point against the dark level as it is now.
+    def subtract_dark(self, point: Point) -> Point:
+        """Call just after the light has gone off: the point less the present dark level.
 
         That level drifts, and on an oscilloscope it depends on the range that the signal left.
         """
         variance = max(point.error**2 - self.dark_error**2, self.spread(0) ** 2 / self._most)
         count = math.ceil(self.spread(0) ** 2 / variance)
         dark, error = fmean(self.read() for _ in range(count)), self.noise / math.sqrt(count)
-        self.wander = max(self.wander, abs(dark) - 3 * math.hypot(error, self.dark_error))
+        self.dark_drift = max(self.dark_drift, abs(dark) - 3 * math.hypot(error, self.dark_error))
         return Point(point.setting, point.signal - dark, math.sqrt(variance + error**2))
 
 

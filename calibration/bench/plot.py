@@ -12,14 +12,14 @@ from ..stored.curves import AttenuatorCurve
 from ..stored.record import Calibration
 from .check import FADE_TARGET_DB, POWER_TARGET_DB
 from .meter import decibels
-from .progress import Stage, Step
+from .progress import CalibrationStage, Step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rows = list[tuple[float, float]]
 
-STAGE_TITLES: dict[Stage, str] = {
+STAGE_TITLES: dict[CalibrationStage, str] = {
     "detector": "Dark level",
     "laser": "Laser's L-I curve",
     "modulator": "Modulator",
@@ -46,7 +46,13 @@ def plot_calibration(calibration: Calibration) -> "Figure":
     from ...drawing import titled_panels
 
     steps = steps_of(calibration)
-    stages: list[Stage] = ["laser", "attenuator", "modulator", "range attenuator", "check"]
+    stages: list[CalibrationStage] = [
+        "laser",
+        "attenuator",
+        "modulator",
+        "range attenuator",
+        "check",
+    ]
     charts = [stage_chart(stage, steps, calibration) for stage in stages]
     charts = [chart for chart in charts if any(series.y for series in chart.traces)]
     columns = 2 if len(charts) == 4 else min(len(charts), 3)
@@ -69,7 +75,7 @@ def steps_of(calibration: Calibration) -> list[Step]:
             for p in points
             if p.signal > 0
         ]
-    rows: dict[Stage, Rows] = {
+    rows: dict[CalibrationStage, Rows] = {
         "detector": list(enumerate(calibration.dark_readings, 1)),
         "laser": [(p.setting, p.signal / calibration.gain) for p in calibration.laser_points],
         "attenuator": fades,
@@ -84,7 +90,7 @@ def steps_of(calibration: Calibration) -> list[Step]:
 
 
 def stage_chart(
-    stage: Stage,
+    stage: CalibrationStage,
     steps: Sequence[Step],
     finished: Calibration | None,
     unit: str = "W",

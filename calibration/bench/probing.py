@@ -13,8 +13,8 @@ from ...errors import Refused
 from ..stored.record import Point
 from .knots import Array
 from .meter import Meter, decibels
-from .scale import Scale
-from .settling import Transient, wait_s, watch
+from .scale import PowerScale
+from .settling import Transient, measure_settling, wait_s
 
 T = TypeVar("T")
 
@@ -24,9 +24,9 @@ _SURVEY_POINTS, _SURVEY_WAIT_S = 21, 0.02  # for a voltage-driven attenuator, no
 
 
 class Probe:
-    """Sets currents through the guard's `probe`, which hears of the power found at each."""
+    """Sets currents through the guard's `probe`, which checks the power measured at each."""
 
-    def __init__(self, meter: Meter, scale: Scale) -> None:
+    def __init__(self, meter: Meter, scale: PowerScale) -> None:
         self.meter, self.scale, self.rig = meter, scale, meter.rig
         self.limit_w = self.rig.laser.limits.max_power_w
         self.settle_s = self._timed_s = 0.0
@@ -69,12 +69,12 @@ class Probe:
 
         return self._at(current_a, observe, lambda point: point.signal)
 
-    def less_dark(self, point: Point, current_a: float) -> Point:
-        """Put the light out for `Meter.less_dark`, and go back to `current_a`."""
+    def subtract_dark(self, point: Point, current_a: float) -> Point:
+        """Set zero current for `Meter.subtract_dark`, and go back to `current_a`."""
 
         def observe() -> Point:
             self.rig.laser.wait(self.settle_s)
-            return self.meter.less_dark(point)
+            return self.meter.subtract_dark(point)
 
         corrected = self._at(0.0, observe, lambda _: 0.0)
         # The attenuator hides the power, which was measured when this current was first set.
@@ -84,24 +84,24 @@ class Probe:
     def time_laser(self, low: Point, high: Point, *, rough: bool = False) -> None:
         """Step between two measured points, and lengthen the laser's wait to suit.
 
-        A `rough` wait, from faint light, errs long, and stands only until there is a better one.
+        A `rough` wait, from faint light, errs long, and is used only until there is a better one.
         """
         step = high.signal - low.signal
         trials: dict[Point, list[Transient]] = {low: [], high: []}
 
-        def visit(target: Point) -> Transient:
+        def measure_at(target: Point) -> Transient:
             def arrived(signal: float) -> bool:
                 return abs(signal - target.signal) < step / 2
 
             start = time.perf_counter()
             return self._at(
                 target.setting,
-                lambda: watch(self.meter, "a change of current", start, arrived),
+                lambda: measure_settling(self.meter, "a change of current", start, arrived),
                 lambda seen: seen.final,
             )
 
         for target in (low, high) * _TRIALS:
-            trials[target].append(visit(target))
+            trials[target].append(measure_at(target))
         seconds = max(wait_s(seen, step) for seen in trials.values())
         if not rough:
             seconds = self._timed_s = max(self._timed_s, seconds)
@@ -144,7 +144,7 @@ class Probe:
         self.rig.set_attenuator(setting)
         # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
         bar = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
-        return watch(
+        return measure_settling(
             self.meter,
             f"setting the attenuator to {setting:.4g} {'V' if self.rig.by_voltage else 'dB'}",
             start,

@@ -11,16 +11,16 @@ from ..stored.budget import Residual, split, uncertainty_db
 from ..stored.curves import DetectorModel
 from ..stored.record import USABLE, Calibration, Point
 from .attenuation import measure_attenuator, worst_error_db
-from .check import check, misses
-from .laser.li_curve import measure_curve, oddities
+from .check import check, check_warnings
+from .laser.li_curve import curve_warnings, measure_curve
 from .laser.sweep import Sweep
 from .laser.threshold import Search, check_search
 from .meter import Meter
 from .modulator.response import measure_response
 from .modulator.transfer import measure_transfer, open_modulator, poor_extinction
 from .probing import Probe
-from .progress import Progress, Step
-from .scale import Scale
+from .progress import ProgressReporter, Step
+from .scale import PowerScale
 
 if TYPE_CHECKING:
     from ..tables import LITable
@@ -39,15 +39,15 @@ def calibrate(
     """Calibrate an open bench, up to the limits of its guard. The light is off on return.
 
     `path_loss_db` is from the laser to the detector with the attenuator at its least, and
-    `volts_per_watt` is that of a photodiode on an oscilloscope; `li_table` can stand in for one
+    `volts_per_watt` is that of a photodiode on an oscilloscope; `li_table` can replace one
     of them. `threshold_a`, from the datasheet, is trusted: up to it the current may rise with no
     light seen. `open_at_limit` says that `path_loss_db` holds for a modulator that has no peak
     within its voltages. Raises `Refused` where going on would be unsafe or the result wrong.
     """
     unit, range_db = rig.detector.unit, rig.setting_range
-    scale = Scale(unit, path_loss_db, volts_per_watt, li_table)
+    scale = PowerScale(unit, path_loss_db, volts_per_watt, li_table)
     check_search(rig, scale, threshold_a)
-    report = Progress(progress)
+    report = ProgressReporter(progress)
     try:
         rig.laser.off()
         rig.open_path()
@@ -62,12 +62,12 @@ def calibrate(
         search = Search(probe, threshold_a)
         search.find_lasing()
         sweep = Sweep(search)
-        sweep.climb()
+        sweep.run()
         report.begin(0.4 if range_db else 0.85)
         laser, laser_points = measure_curve(search, sweep.reached)
 
         current_a = laser.current_a(0.95 * laser.max_power_w)
-        modulator = ranger = attenuator = None
+        modulator = range_curve = attenuator = None
         attenuator_points: tuple[Point, ...] = ()
         range_points: tuple[Point, ...] = ()
         if rig.modulator is not None:
@@ -77,7 +77,7 @@ def calibrate(
             modulator = replace(modulator, capture=measure_response(rig, modulator))
         if rig.range_attenuator is not None:
             report.begin(0.7)
-            ranger, range_points = measure_attenuator(
+            range_curve, range_points = measure_attenuator(
                 probe.through(rig.ranging), current_a, "range attenuator"
             )
         if range_db is not None:
@@ -85,11 +85,13 @@ def calibrate(
             attenuator, attenuator_points = measure_attenuator(probe, current_a)
 
         range_residuals: tuple[Residual, ...] = ()
-        if ranger is not None:
+        if range_curve is not None:
             report.begin(0.92)
-            range_residuals = check(rig.ranging, meter, scale.gain, laser, ranger, powers=False)
+            range_residuals = check(
+                rig.ranging, meter, scale.gain, laser, range_curve, powers=False
+            )
             rig.open_path()
-            rig.laser.wait(ranger.settle_s(ranger.range_db))
+            rig.laser.wait(range_curve.settle_s(range_curve.range_db))
         report.begin(1.0)
         residuals = check(rig, meter, scale.gain, laser, attenuator)
     finally:
@@ -107,7 +109,7 @@ def calibrate(
         uncertainty_db=uncertainty_db(
             (power_residuals, 0.0),
             (fade_residuals, worst_error_db(attenuator, attenuator_points)),
-            (range_residuals, worst_error_db(ranger, range_points)),
+            (range_residuals, worst_error_db(range_curve, range_points)),
         ),
         laser=laser,
         attenuator=attenuator,
@@ -115,7 +117,7 @@ def calibrate(
             unit=unit,
             dark=meter.dark,
             noise=meter.noise,
-            min_signal=USABLE * math.hypot(meter.noise, meter.wander),
+            min_signal=USABLE * math.hypot(meter.noise, meter.dark_drift),
             max_signal=scale.gain * laser.max_power_w,
             volts_per_watt=polarity * per_watt if unit == "V" else None,
             read_s=meter.read_s,
@@ -123,9 +125,9 @@ def calibrate(
         warnings=(
             *(li_table.notes if li_table else ()),
             *sweep.warnings,
-            *oddities(laser, search.quantum_w_per_a),
+            *curve_warnings(laser, search.quantum_w_per_a),
             *poor_extinction(modulator),
-            *misses(residuals + range_residuals),
+            *check_warnings(residuals + range_residuals),
         ),
         dark_readings=meter.dark_readings,
         laser_points=laser_points,
@@ -133,6 +135,6 @@ def calibrate(
         li_table=scale.rows,
         residuals=residuals,
         modulator=modulator,
-        range_attenuator=ranger,
+        range_attenuator=range_curve,
         range_residuals=range_residuals,
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-Stage = Literal[
+CalibrationStage = Literal[
     "detector", "settling", "laser", "attenuator", "check", "modulator", "range attenuator"
 ]
 
@@ -28,14 +28,14 @@ class Step:
         and its residual in dB. Modulator: volts, and the share of the light that passes.
     """
 
-    stage: Stage
+    stage: CalibrationStage
     done: int
     total: int
     x: float
     y: float
 
 
-class Progress:
+class ProgressReporter:
     """Maps the share done of each part of the procedure onto the whole."""
 
     def __init__(self, listener: Callable[[Step], None]) -> None:
@@ -46,7 +46,7 @@ class Progress:
         """Start the part that ends at this share of the whole."""
         self._start, self._end = self._end, round(until * TOTAL)
 
-    def report(self, stage: Stage, share: float, x: float, y: float) -> None:
+    def report(self, stage: CalibrationStage, share: float, x: float, y: float) -> None:
         done = self._start + int(min(share, 1.0) * (self._end - self._start))
         self._done = max(self._done, done)
         self._listener(Step(stage, self._done, TOTAL, float(x), float(y)))

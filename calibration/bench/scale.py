@@ -84,8 +84,8 @@ def _rows(table: "LITable") -> tuple[Array, Array]:
     return currents_a, powers_w
 
 
-class Scale:
-    """`gain` is the signal per launched watt. Of two sources the lower stands, as the safer."""
+class PowerScale:
+    """`gain` is the signal per launched watt. Of two sources the lower is used, as the safer."""
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ class Scale:
 
     def _table_w(self, currents_a: Array) -> Array:
         """At the laser's currents; NaN beyond the table's end. Rows seldom resolve the
-        threshold, so a straight line stands in for the lowest."""
+        threshold, so a straight line replaces the lowest."""
         at_a = currents_a + self._shift_a
         line_w = self.table_slope_w_per_a * (at_a - self._threshold_a)
         rows_w = np.interp(at_a, self._currents_a, self._powers_w, right=np.nan)
@@ -156,26 +156,29 @@ class Scale:
         if not self.rows or self._fitted is None:
             return []
         warnings = []
-        slack = 5 * relative_error(lasing[-1])
+        noise_allowance = 5 * relative_error(lasing[-1])
         if self.stated is not None:
             extra_db = decibels(self.stated / self._fitted)
             differs = (
                 f"By the `--li-table`, the path loses {abs(extra_db):.2f} dB "
                 f"{'more' if extra_db > 0 else 'less'} than `path_loss` says."
             )
-            if abs(extra_db) > _AGREE_DB + decibels(1 + slack):
+            if abs(extra_db) > _AGREE_DB + decibels(1 + noise_allowance):
                 raise Refused(f"{differs} Check both, and the path.")
             if abs(extra_db) > 0.1:
                 warnings.append(f"{differs} The greater loss was taken, as the safer.")
-        elif self._per_watt is not None and decibels(self._fitted / (1 + slack)) > _AGREE_DB:
+        elif (
+            self._per_watt is not None
+            and decibels(self._fitted / (1 + noise_allowance)) > _AGREE_DB
+        ):
             raise Refused("The detector reads more than the `--li-table` says is launched.")
         currents_a, signals, errors = columns(lasing)
-        misses = np.abs(signals - self._fitted * self._table_w(currents_a)) - 4 * errors
-        miss = float(np.nanmax(misses, initial=0)) / signals.max()
-        differs = f"The laser's curve differs in shape from the `--li-table` by {miss:.1%}."
-        if miss > _SHAPE_REFUSED:
+        deviations = np.abs(signals - self._fitted * self._table_w(currents_a)) - 4 * errors
+        deviation = float(np.nanmax(deviations, initial=0)) / signals.max()
+        differs = f"The laser's curve differs in shape from the `--li-table` by {deviation:.1%}."
+        if deviation > _SHAPE_REFUSED:
             raise Refused(f"{differs} Check that the table is this laser's, and its units.")
-        if miss > _SHAPE_WARNED:
+        if deviation > _SHAPE_WARNED:
             warnings.append(f"{differs} The measured shape was taken.")
         differs = (
             f"The laser's threshold is {(self._threshold_a - self._shift_a) * 1e3:.3g} mA, and the "

@@ -1,4 +1,4 @@
-"""How long the light takes to settle after a command, measured by watching it."""
+"""How long the light takes to settle after a command, from repeated readings."""
 
 import math
 import time
@@ -31,7 +31,7 @@ class Transient:
     late: bool
 
 
-def watch(
+def measure_settling(
     meter: Meter, what: str, start: float, arrived: Callable[[float], bool] = lambda _: True
 ) -> Transient:
     """Read until the level has `arrived`, and has been steady for as long as it took to settle.
@@ -60,7 +60,7 @@ def watch(
         outside[1:] &= outside[:-1]
         first_good = int(np.flatnonzero(outside)[-1]) + 1 if outside.any() else 0
         if arrived(final) and still and first_good <= len(signals) // 2:
-            meter.learn(signals[len(signals) // 2 :])
+            meter.update_noise(signals[len(signals) // 2 :])
             return Transient(final, band, returned_s, times_s[first_good], first_good > 0)
     raise Refused(
         f"The light was not steady within {LONGEST_S:g} s of {what}. Calibration needs a still "

@@ -57,6 +57,6 @@ def uncertainty_db(*curves: tuple[Sequence[Residual], float]) -> float:
 
 
 def curve_db(residuals: Sequence[Residual]) -> float:
-    """A run dwells on a few settings, the top power among them, so the worst must be within it."""
+    """A run uses only a few settings, the top power among them, so the worst must be within it."""
     sizes_db = [abs(each.residual_db) for each in residuals]
     return max([bound_db(sizes_db), *sizes_db])

@@ -53,7 +53,7 @@ class LaserCurve:
 
     @property
     def jumps_w(self) -> tuple[tuple[float, float], ...]:
-        """The spans of power that the light leaps over. Asking for one gives its lower end."""
+        """The spans of power that the light jumps over. Asking for one gives its lower end."""
         knots = pairwise(zip(self.currents_a, self.powers_w, strict=True))
         return tuple(
             (low_w, high_w)
@@ -264,7 +264,7 @@ class DetectorModel:
         The mean and the standard deviation of one dark reading.
     min_signal, max_signal
         The usable range of dark-corrected readings: from ten times the noise and the dark level's
-        wander, to the most that the sweep trusted.
+        drift, to the highest that the sweep verified.
     volts_per_watt
         Negative for an inverting photodiode, whose driver turns its readings upright.
     read_s

@@ -51,8 +51,8 @@ class ModulatorCurve:
 
     def __post_init__(self) -> None:
         falls = len(self.volts) > 1 and self.volts[0] > self.volts[-1]
-        onward_v = [-each for each in self.volts] if falls else self.volts
-        require_knots("the modulator's voltages and transmissions", onward_v, self.transmissions)
+        rising_v = [-each for each in self.volts] if falls else self.volts
+        require_knots("the modulator's voltages and transmissions", rising_v, self.transmissions)
         require_positive("the modulator's least transmission", self.transmissions[0])
         if not math.isfinite(self.open_v):
             raise InputError("the modulator's open voltage must be finite")

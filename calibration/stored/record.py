@@ -222,23 +222,23 @@ class Calibration:
         Parameters
         ----------
         signal
-            The dark-corrected reading that matters, against which the doubt in the dark level then
-            counts.
+            The dark-corrected reading that matters, against which the dark level's uncertainty
+            then counts.
 
         Returns
         -------
         Budget
             In dB of light.
         """
-        if not self.residuals:  # There is no telling whose it is.
+        if not self.residuals:  # Without a check, it cannot be split by instrument.
             return Budget(self.uncertainty_db, 0.0, 0.0)
         (powers, fades), detector = split(self.residuals), self.detector
         groups = (powers, fades, self.range_residuals)
         detector_db = math.hypot(*(bound_db(r.error_db for r in group) for group in groups))
         if signal is not None:
             require_positive("The signal", signal)
-            wander_squared = max((detector.min_signal / USABLE) ** 2 - detector.noise**2, 0.0)
-            variance = detector.noise**2 / max(len(self.dark_readings), 1) + wander_squared
+            drift_squared = max((detector.min_signal / USABLE) ** 2 - detector.noise**2, 0.0)
+            variance = detector.noise**2 / max(len(self.dark_readings), 1) + drift_squared
             detector_db = math.hypot(detector_db, DB * math.log1p(2 * math.sqrt(variance) / signal))
         attenuator_db = math.hypot(curve_db(fades), curve_db(self.range_residuals))
         return Budget(curve_db(powers), attenuator_db, detector_db)
@@ -265,7 +265,7 @@ class Calibration:
 
     def summary(self) -> dict[str, Any]:
         """The headline figures, ready for JSON."""
-        fades, ranger, modulator = self.attenuator, self.range_attenuator, self.modulator
+        fades, range_curve, modulator = self.attenuator, self.range_attenuator, self.modulator
         return {
             "created": self.created.isoformat(),
             "wavelength_m": self.wavelength_m,
@@ -283,7 +283,7 @@ class Calibration:
                 "settle_s": self.laser.settle_s,
             },
             "attenuator": fades and {"range_db": fades.range_db, "settle_s": fades.settle_s(10)},
-            "range_attenuator": ranger and {"range_db": ranger.range_db},
+            "range_attenuator": range_curve and {"range_db": range_curve.range_db},
             "modulator": modulator
             and {
                 "null_v": modulator.volts[0],

@@ -4,7 +4,7 @@ import re
 
 from ..readback import Settings
 from ..scpi import INTEGER
-from .ranging import CENTRE_DIVISIONS, Scaling, rung
+from .ranging import CENTRE_DIVISIONS, Scaling, round_to_step
 from .scope import PREAMBLE, Scope, common_settings
 
 _IMPEDANCES = {"1 Mohm": "ONEM", "50 ohm": "FIFT"}
@@ -41,8 +41,8 @@ class KeysightInfiniiVision(Scope):
 
     def recording(self, duration_s: float, interval_s: float) -> Settings:
         """What is sent spans the screen, however few its points."""
-        division_s = self._division_s = rung(_SPARE * duration_s / 10, up=True)
-        points = round(rung(10 * division_s / interval_s, up=True))
+        division_s = self._division_s = round_to_step(_SPARE * duration_s / 10, up=True)
+        points = round(round_to_step(10 * division_s / interval_s, up=True))
         self._points = min(max(points, _READING_POINTS), self.most_points)
         return {":TIM:SCAL": division_s, ":WAV:POIN:MODE": "MAX"}
 

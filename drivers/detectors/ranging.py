@@ -17,12 +17,12 @@ MOST_TERMINATED_V = 1.0  # a division, on an input at 50 Ω
 CENTRE_DIVISIONS = 3
 
 SCREEN = (-0.95, 6.95)  # divisions; a sample beyond these may have been clipped
-_AIM = (-0.7, 5.5)
-LEAST_MEAN = _AIM[1] / 5 / 2  # divisions, of modulated light on a range that is one too coarse
-_GRAIN = 0.15  # divisions of spread that are the converter's own, and shrink with the range
+_TARGET = (-0.7, 5.5)
+LEAST_MEAN = _TARGET[1] / 5 / 2  # divisions, of modulated light on a range that is one too coarse
+_QUANTISATION = 0.15  # divisions of spread that are the converter's own, and shrink with the range
 _NOISE_ROOM = 4.5  # standard deviations, which one trace of 1,000 points in 300 passes
 _POINTS_PER_S = 1e6  # about what a bench scope sends
-_BRIEF_S = 0.2
+_NEGLIGIBLE_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Scaling:
     def fits(self, scale_v: float, top: int = 255) -> bool:
         """Whether those codes reach over the part of the screen that the light is kept in."""
         low, high = self.volts(0) / scale_v, self.volts(top) / scale_v
-        return -20 < low < 0 and _AIM[1] < high < 20
+        return -20 < low < 0 and _TARGET[1] < high < 20
 
     def is_near(self, other: "Scaling", scale_v: float) -> bool:
         return (
@@ -57,7 +57,7 @@ class Scaling:
         )
 
 
-class Waveform:
+class ScopeTrace:
     def __init__(self, codes: NDArray[Any], scaling: Scaling, scale_v: float) -> None:
         self.codes, self.scaling, self.scale_v = codes, scaling, scale_v
         low, high = int(self.codes.min()), int(self.codes.max())
@@ -99,15 +99,15 @@ class Waveform:
 
     def finer(self, scales_v: Sequence[float], zero_v: float, crest: float) -> list[float]:
         """The finer ranges that would hold this signal, whose peak is about `crest` means."""
-        grain_v = _GRAIN * self.scale_v
-        low_v = min(self.mean_v, self.low_v + grain_v) - zero_v
-        # A peak that is lost in the grain shows only in the mean.
+        quantisation_v = _QUANTISATION * self.scale_v
+        low_v = min(self.mean_v, self.low_v + quantisation_v) - zero_v
+        # A peak smaller than the quantisation noise shows only in the mean.
         peak_v = min(crest * (self.mean_v - zero_v), self.high_v - zero_v)
-        high_v = max(self.mean_v - zero_v, peak_v, self.high_v - grain_v - zero_v)
+        high_v = max(self.mean_v - zero_v, peak_v, self.high_v - quantisation_v - zero_v)
         return [
             each
             for each in scales_v
-            if each < self.scale_v and _AIM[0] * each <= low_v and high_v <= _AIM[1] * each
+            if each < self.scale_v and _TARGET[0] * each <= low_v and high_v <= _TARGET[1] * each
         ]
 
 
@@ -117,13 +117,13 @@ def quickest_interval_s(depth: int, duration_s: float) -> float:
     A trace lasts until the memory is full, however little of it is wanted.
     """
     balance_s = math.sqrt(duration_s / depth / _POINTS_PER_S)
-    return max(balance_s, duration_s / depth, _BRIEF_S / depth)
+    return max(balance_s, duration_s / depth, _NEGLIGIBLE_S / depth)
 
 
-def rung(value: float, steps: Sequence[float] = (1, 2, 5), *, up: bool) -> float:
+def round_to_step(value: float, steps: Sequence[float] = (1, 2, 5), *, up: bool) -> float:
     """The nearest of a knob's positions, `steps` in every decade, at or beyond `value`."""
     decade = math.floor(math.log10(value))
-    rungs = [float(f"{step}e{decade + shift}") for shift in (-1, 0, 1) for step in steps]
+    positions = [float(f"{step}e{decade + shift}") for shift in (-1, 0, 1) for step in steps]
     if up:
-        return min(each for each in rungs if each >= value * (1 - 1e-9))
-    return max(each for each in rungs if each <= value * (1 + 1e-9))
+        return min(each for each in positions if each >= value * (1 - 1e-9))
+    return max(each for each in positions if each <= value * (1 + 1e-9))

@@ -30,7 +30,7 @@ class Rigol(Scope):
     def window(self, division_s: float) -> Settings:
         return {":TIM:SCAL": division_s, ":WAV:MODE": "NORM"}
 
-    def alone(self) -> Settings:
+    def single_channel(self) -> Settings:
         """Each channel that is shown, or is the trigger's source, takes a share of the memory."""
         ours = self.options["channel"]
         others = (n for n in range(1, channels(self.identity) + 1) if n != ours)

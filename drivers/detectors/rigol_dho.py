@@ -7,7 +7,7 @@ import numpy as np
 from ..readback import Settings, Value
 from ..roles import RecordLimits
 from ..scpi import NUMBER
-from .ranging import quickest_interval_s, rung
+from .ranging import quickest_interval_s, round_to_step
 from .rigol import Rigol
 
 _DIVISIONS = 10
@@ -15,9 +15,9 @@ _DEPTHS = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000, 25_000_000) 
 _READING_DEPTH = 10_000  # A deep memory would slow each reading.
 _MOST_STEPS = 4
 _RATES_HZ = (
-    *(1e3, 2e3, 5e3, 10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3),
-    *(1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6, 156.25e6, 312.5e6, 625e6, 1.25e9),
-)
+    1e3, 2e3, 5e3, 10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3,
+    1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6, 156.25e6, 312.5e6, 625e6, 1.25e9,
+)  # fmt: skip
 
 
 class RigolDho(Rigol):
@@ -56,7 +56,11 @@ class RigolDho(Rigol):
             for depth in _DEPTHS:
                 if depth * interval_s < duration_s * (1 - 1e-9) and depth != _DEPTHS[-1]:
                     continue
-                settings: Settings = {**self.alone(), ":ACQ:MDEP": depth, ":WAV:MODE": "RAW"}
+                settings: Settings = {
+                    **self.single_channel(),
+                    ":ACQ:MDEP": depth,
+                    ":WAV:MODE": "RAW",
+                }
                 self.apply(settings)
                 settings[":TIM:SCAL"], fine_enough = self._division_s(depth, *key)
                 if fine_enough:
@@ -72,7 +76,7 @@ class RigolDho(Rigol):
         """
         self.send(":RUN")
         aim_s = min(interval_s, quickest_interval_s(depth, duration_s))
-        best_s = division_s = rung(aim_s * depth / _DIVISIONS, up=True)
+        best_s = division_s = round_to_step(aim_s * depth / _DIVISIONS, up=True)
         for _ in range(_MOST_STEPS):
             self.apply({":TIM:SCAL": division_s})
             rate_hz = self.number(self.query(":ACQ:SRAT?", NUMBER)[0])
@@ -80,7 +84,7 @@ class RigolDho(Rigol):
                 break
             if rate_hz * interval_s > 1 - 1e-6:
                 return division_s, True
-            best_s, division_s = division_s, rung(0.9 * division_s, up=False)
+            best_s, division_s = division_s, round_to_step(0.9 * division_s, up=False)
         return best_s, False
 
     def upset(self, problem: str) -> Exception:

@@ -1,7 +1,7 @@
 """A photodiode on a Rigol DS1000Z or MSO1000Z oscilloscope."""
 
 from ..readback import Settings
-from .ranging import quickest_interval_s, rung
+from .ranging import quickest_interval_s, round_to_step
 from .rigol import Rigol
 
 _DIVISIONS = 12
@@ -19,11 +19,13 @@ class RigolDs1000z(Rigol):
         return round(_DEPTHS[-1] / _SPARE)
 
     def recording(self, duration_s: float, interval_s: float) -> Settings:
-        interval_s = max(rung(interval_s, up=False), rung(duration_s / _DEPTHS[-1], up=True))
+        interval_s = max(
+            round_to_step(interval_s, up=False), round_to_step(duration_s / _DEPTHS[-1], up=True)
+        )
         needed = _SPARE * duration_s / interval_s
         depth = next((each for each in _DEPTHS if each >= needed), _DEPTHS[-1])
-        interval_s = min(interval_s, rung(quickest_interval_s(depth, duration_s), up=True))
-        return self.alone() | {
+        interval_s = min(interval_s, round_to_step(quickest_interval_s(depth, duration_s), up=True))
+        return self.single_channel() | {
             ":TIM:SCAL": float(f"{interval_s * depth / _DIVISIONS:.3g}"),
             ":ACQ:MDEP": depth,
             ":WAV:MODE": "RAW",

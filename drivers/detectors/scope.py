@@ -21,7 +21,7 @@ from ..roles import Capture, CaptureLimits, Identity, Record, RecordLimits
 from ..scpi import INTEGER, NUMBER
 from ..transport.stream import idle
 from .panel import Panel
-from .ranging import LEAST_MEAN, MOST_TERMINATED_V, SCALES_V, SCREEN, Scaling, Waveform
+from .ranging import LEAST_MEAN, MOST_TERMINATED_V, SCALES_V, SCREEN, Scaling, ScopeTrace
 
 PREAMBLE = ",".join([f"(?:{INTEGER})"] * 4 + [f"(?:{NUMBER})"] * 6)
 """Keysight's and Rigol's: format, type, points, count, then three numbers for x and three for y."""
@@ -30,8 +30,10 @@ _MOST_TRACES = 8
 _LEAST_POINTS = 100
 _WINDOWS_S = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _LEAST_INTERVAL_S = 2e-9
-_COARSEST = 2.01  # times the interval asked for: a scope thins its record by whole numbers
-_LEAP = 3  # ranges, after a clipped capture: a tenfold step, which is about one between fades
+_COARSEST = 2.01  # times the interval asked for: a scope decimates its record by whole numbers
+_RANGES_AFTER_CLIPPING = (
+    3  # ranges, after a clipped capture: a tenfold step, which is about one between fades
+)
 _SPARE = 2.5  # The time base's steps may make a record that much longer than it was asked to be.
 _MOST_RANGED = 800_000  # samples in a capture, which may take several traces to find its range
 _MOST_DIVISIONS = 25  # that a scope's memory spans
@@ -77,7 +79,7 @@ class Scope(Panel):
     def configure(self) -> None:
         super().configure()
         self.record: tuple[float, float] | None = None
-        """The duration and the interval of the capture in hand; None during a reading."""
+        """The duration and the interval of the current capture; None during a reading."""
         self._sweep_s = 0.0
         self._seen_armed = False
         self._unusual: dict[tuple[float, bool], Scaling] = {}
@@ -86,7 +88,7 @@ class Scope(Panel):
         self._zeros_v = dict.fromkeys(SCALES_V, 0.0)
         self._dark_v = 0.0
         self._noises_v = dict.fromkeys(SCALES_V, math.nan)
-        self._dark: dict[float, list[Waveform]] = {}
+        self._dark: dict[float, list[ScopeTrace]] = {}
         self._finest_reading_v = 0.0
         self._last_codes = b""
 
@@ -135,7 +137,7 @@ class Scope(Panel):
         An offset of a tenth of a division would be a tenth of a reading that fills one division.
         Ranges too fine to hold the detector's noise are not used.
         """
-        self._want(None)
+        self._select_record(None)
         scales_v = self._set_up()
         first = {scale_v: self._dark_traces(scale_v, 1)[0] for scale_v in reversed(scales_v)}
         usable_v = [each for each in scales_v if first[each].has_room_for_noise]
@@ -160,7 +162,7 @@ class Scope(Panel):
             self._zeros_v[scale_v] = level_v - self._dark_v
             self._noises_v[scale_v] = fmean(trace.spread_v for trace in traces[scale_v])
 
-    def _dark_traces(self, scale_v: float, count: int) -> list[Waveform]:
+    def _dark_traces(self, scale_v: float, count: int) -> list[ScopeTrace]:
         """At least `count`. They are kept, so that a retry carries on from where a fault came."""
         traces = self._dark.setdefault(scale_v, [])
         while len(traces) < count:
@@ -173,12 +175,12 @@ class Scope(Panel):
         return all(self._dark_traces(scale_v, count)[count - 1].shows_level for count in counts)
 
     def resumed(self) -> None:
-        """A restart may have brought back a 10× probe, which no trace would betray."""
-        rescaled = self._knobs(self._scale_v)
+        """A restart may have brought back a 10× probe, which no trace would reveal."""
+        rescaled = self._range_settings(self._scale_v)
         self.forget(*rescaled, *(header for header in self._held if ":PRO" in header))
 
     def read(self) -> float:
-        self._want(None)
+        self._select_record(None)
         trace = self._ranged()
         return trace.mean_v - self._zeros_v[trace.scale_v]
 
@@ -192,7 +194,7 @@ class Scope(Panel):
         )
 
     def capture(self, duration_s: float, interval_s: float) -> Capture:
-        self._want((duration_s, interval_s))
+        self._select_record((duration_s, interval_s))
         trace = self._ranged()
         return Capture(self._volts(trace), trace.scaling.interval_s, self._noises_v[trace.scale_v])
 
@@ -219,7 +221,7 @@ class Scope(Panel):
                 f"The {self.identity.model} cannot record {duration_s:g} s with a sample every "
                 f"{interval_s:g} s: it holds {self.most_points:,} samples."
             )
-        self._want((duration_s, interval_s))
+        self._select_record((duration_s, interval_s))
         scales_v = self._usable()
         reaching = (each for each in scales_v if self._top_v(each) >= full_scale_v)
         scale_v = next(reaching, scales_v[-1])
@@ -240,7 +242,7 @@ class Scope(Panel):
     def _top_v(self, scale_v: float) -> float:
         return SCREEN[1] * scale_v - self._zeros_v[scale_v]
 
-    def _volts(self, trace: Waveform) -> NDArray[np.float32]:
+    def _volts(self, trace: ScopeTrace) -> NDArray[np.float32]:
         volts = trace.codes.astype(np.float32)
         volts *= np.float32(trace.scaling.step_v)
         volts += np.float32(trace.scaling.origin_v - self._zeros_v[trace.scale_v])
@@ -249,11 +251,11 @@ class Scope(Panel):
     def _usable(self) -> list[float]:
         return [each for each in self._set_up() if each in self._zeros_v]
 
-    def _want(self, record: tuple[float, float] | None) -> None:
+    def _select_record(self, record: tuple[float, float] | None) -> None:
         if record != self.record:  # A stale trace would not look like the last, at another length.
             self.record, self._last_codes = record, b""
 
-    def _ranged(self) -> Waveform:
+    def _ranged(self) -> ScopeTrace:
         """An unclipped trace on a range that suits it."""
         least_v = 0.0 if self.record else self._finest_reading_v
         scales_v = [each for each in self._usable() if each >= least_v]
@@ -268,14 +270,14 @@ class Scope(Panel):
                         f"the trace is clipped even at {scale_v:g} V a division, so over range",
                         OverRange,
                     )
-                scale_v = (scales_v[:_LEAP] if self.record else scales_v)[-1]
+                scale_v = (scales_v[:_RANGES_AFTER_CLIPPING] if self.record else scales_v)[-1]
                 continue
             finer = trace.finer(scales_v, self._zeros_v[scale_v], 2.0 if self.record else 1.0)
             # One range too coarse costs less than another trace, except for the faintest light,
             # where that range's zero would show in a reading, and its noise in a capture.
             light_v = trace.mean_v - self._zeros_v[scale_v] - self._dark_v
-            ample = light_v > LEAST_MEAN * scale_v if self.record else finest_v not in finer
-            if len(finer) < 1 + ample:
+            resolved = light_v > LEAST_MEAN * scale_v if self.record else finest_v not in finer
+            if len(finer) < 1 + resolved:
                 return trace
             scale_v = finer[0]
         raise self.fault(f"the signal changes too fast to find a range in {_MOST_TRACES} traces")
@@ -288,39 +290,43 @@ class Scope(Panel):
         if not self._scales_v:
             coarse = [each for each in SCALES_V if each > MOST_TERMINATED_V]
             # Asked twice, so that a lost command does not cost a range.
-            while coarse and not (self._takes(coarse[-1]) or self._takes(coarse[-1])):
+            while coarse and not (
+                self._accepts_range(coarse[-1]) or self._accepts_range(coarse[-1])
+            ):
                 coarse.pop()
             self._scales_v = [each for each in SCALES_V if each <= MOST_TERMINATED_V] + coarse
         return self._scales_v
 
-    def _takes(self, scale_v: float) -> bool:
+    def _accepts_range(self, scale_v: float) -> bool:
         """Some makes refuse a range with an error, and others silently take the nearest."""
-        header = next(iter(self._knobs(scale_v)))
+        header = next(iter(self._range_settings(scale_v)))
         self.forget(header)
         reply, _ = self.query_with_error(f"{header} {scale_v:g};{header}?", NUMBER)
         return same(scale_v, reply)
 
-    def _knobs(self, scale_v: float) -> Settings:
+    def _range_settings(self, scale_v: float) -> Settings:
         """An inverted signal has its zero one division below the top of the screen."""
-        knobs = self.vertical(self.options["channel"], scale_v)
+        range_settings = self.vertical(self.options["channel"], scale_v)
         if self.options["inverted"]:
-            knobs |= {header: -float(knobs[header]) for header in list(knobs)[1:]}
-        return knobs
+            range_settings |= {
+                header: -float(range_settings[header]) for header in list(range_settings)[1:]
+            }
+        return range_settings
 
-    def _trace(self, scale_v: float) -> Waveform:
+    def _trace(self, scale_v: float) -> ScopeTrace:
         self._scale_v = scale_v
         span_s = self.record[0] if self.record else self.options["window_s"]
         horizontal = self.recording(*self.record) if self.record else self.window(span_s / 10)
         self._sweep_s = _MOST_DIVISIONS * float(horizontal.get(self.time_base, span_s))
         self.apply(horizontal)
-        self.apply(self._knobs(scale_v))
-        # Noise never repeats itself, so the same wiggles again mean that no new trace was taken.
+        self.apply(self._range_settings(scale_v))
+        # Noise never repeats itself, so identical samples mean that no new trace was taken.
         # That needs the trace before, unless the scope was seen to wait for this one.
         before = self._last_codes
         scaling, codes = self._take(scale_v)
         if not (before or self._seen_armed):
             before, (scaling, codes) = codes, self._take(scale_v)
-        trace = Waveform(np.frombuffer(codes, self.code_type), scaling, scale_v)
+        trace = ScopeTrace(np.frombuffer(codes, self.code_type), scaling, scale_v)
         if codes == before and trace.low_v != trace.high_v:
             raise self.fault("sent the previous trace again")
         return trace
@@ -349,12 +355,12 @@ class Scope(Panel):
 
     def _is_on_range(self, scaling: Scaling, scale_v: float) -> bool:
         """Volts follow the scope's own scaling. But a range's zero and ends are those of the range
-        that was set, so a scaling that is new and unusual has the knobs read back."""
+        that was set, so a scaling that is new and unusual has the range read back."""
         top, key = int(np.iinfo(self.code_type).max), (scale_v, self.record is None)
         known = self._unusual.get(key)
         if scaling.is_near(known, scale_v) if known else scaling.is_usual(scale_v, top):
             return True
-        if not (scaling.fits(scale_v, top) and self.holds(self._knobs(scale_v))):
+        if not (scaling.fits(scale_v, top) and self.holds(self._range_settings(scale_v))):
             return False
         self._unusual[key] = scaling
         return True
@@ -378,11 +384,11 @@ class Scope(Panel):
 
         One that is `slow_to_arm` may still say at first that the trace before is over.
         """
-        patience_s = min(_ARMING_S, self.link.timeout_s / 2) * slow_to_arm
+        arming_s = min(_ARMING_S, self.link.timeout_s / 2) * slow_to_arm
         for waited_s in self.polls():
             if busy():
                 self._seen_armed = True
-            elif self._seen_armed or waited_s >= patience_s:
+            elif self._seen_armed or waited_s >= arming_s:
                 return
 
 

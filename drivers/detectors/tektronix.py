@@ -7,7 +7,7 @@ from functools import cached_property
 from ...errors import WrongInstrument
 from ..readback import Settings, Value
 from ..scpi import FLAG, INTEGER, NUMBER, is_on
-from .ranging import CENTRE_DIVISIONS, Scaling, quickest_interval_s, rung
+from .ranging import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 from .scope import Scope
 
 _READING_POINTS = 1000
@@ -16,25 +16,27 @@ _DECADES = (1000, 10_000, 100_000, 1_000_000)
 
 
 @dataclass(frozen=True)
-class _Family:
+class _ModelFamily:
     models: str
     lengths: tuple[int, ...]
     steps: tuple[float, ...] = (1, 2, 4)  # of the time base, in each decade
     divisions: int = 10  # that a record spans
     older: bool = False
     terminates: bool = False  # whether an input can be 50 Ω
-    thins: bool = False  # whether it can be left sending a reduced record
+    decimates: bool = False  # whether it can be left sending a reduced record
 
 
 _FAMILIES = (
-    _Family(r"TDS|TBS ?1\d{3}(?!C)", (2500,), (1, 2.5, 5), older=True),
-    _Family(r"TBS ?1", (1000, 2000, 20_000), (1, 2)),
-    _Family(r"TBS", (2000, 20_000, 200_000, 2_000_000), (1, 2), divisions=20),
-    _Family(r"...2", (100_000, 1_000_000), thins=True),  # which it calls 125,000 and 1,250,000
-    _Family(r".*-L", _DECADES, terminates=True),
-    _Family(r"(DPO|MSO)3", (*_DECADES, 5_000_000), terminates=True),
-    _Family(r"MDO", (*_DECADES, 5_000_000, 10_000_000), terminates=True),
-    _Family(r"", (*_DECADES, 10_000_000), terminates=True),
+    _ModelFamily(r"TDS|TBS ?1\d{3}(?!C)", (2500,), (1, 2.5, 5), older=True),
+    _ModelFamily(r"TBS ?1", (1000, 2000, 20_000), (1, 2)),
+    _ModelFamily(r"TBS", (2000, 20_000, 200_000, 2_000_000), (1, 2), divisions=20),
+    _ModelFamily(
+        r"...2", (100_000, 1_000_000), decimates=True
+    ),  # which it calls 125,000 and 1,250,000
+    _ModelFamily(r".*-L", _DECADES, terminates=True),
+    _ModelFamily(r"(DPO|MSO)3", (*_DECADES, 5_000_000), terminates=True),
+    _ModelFamily(r"MDO", (*_DECADES, 5_000_000, 10_000_000), terminates=True),
+    _ModelFamily(r"", (*_DECADES, 10_000_000), terminates=True),
 )
 
 
@@ -47,7 +49,7 @@ class Tektronix(Scope):
     wishes = (":DAT:RESO", ":DAT:COMP", ":OFFS")
 
     @cached_property
-    def _family(self) -> _Family:
+    def _family(self) -> _ModelFamily:
         return next(each for each in _FAMILIES if re.match(each.models, self.identity.model))
 
     @property
@@ -67,7 +69,7 @@ class Tektronix(Scope):
         elif impedance == "50 ohm":
             problem = f"the {self.identity.model} has no 50 ohm input. Use a terminator"
             raise WrongInstrument(self.connection.name, f"{problem}, and remove `impedance`")
-        if self._family.thins:
+        if self._family.decimates:
             settings |= {":DAT:RESO": "FULL", ":DAT:COMP": "SINGULAR_YT"}
         # In automatic triggering it rolls from 40 ms a division, and takes no whole record.
         settings[":TRIG:MAI:MOD" if self._family.older else ":TRIG:A:MOD"] = "NORM"
@@ -89,13 +91,15 @@ class Tektronix(Scope):
     def recording(self, duration_s: float, interval_s: float) -> Settings:
         family = self._family
         for length in family.lengths:
-            division_s = rung(interval_s * length / family.divisions, family.steps, up=False)
+            division_s = round_to_step(
+                interval_s * length / family.divisions, family.steps, up=False
+            )
             if division_s * family.divisions >= duration_s:
                 quick_s = quickest_interval_s(length, duration_s) * length / family.divisions
-                division_s = min(division_s, rung(quick_s, family.steps, up=True))
+                division_s = min(division_s, round_to_step(quick_s, family.steps, up=True))
                 break
         else:
-            division_s = rung(duration_s / family.divisions, family.steps, up=True)
+            division_s = round_to_step(duration_s / family.divisions, family.steps, up=True)
         return self._horizontal(length, division_s)
 
     def _horizontal(self, length: int, division_s: float) -> Settings:
@@ -125,7 +129,7 @@ class Tektronix(Scope):
         return is_on(self.query(":TRIG FORC;:ACQ:STATE?", FLAG)[0])
 
     def upset(self, problem: str) -> Exception:
-        if self._family.thins and self.record:
+        if self._family.decimates and self.record:
             problem += ", as it does while DATa:RESOlution is not FULL"
         return super().upset(problem)
 

@@ -32,7 +32,7 @@ class ThorlabsPm100(ScpiDriver):
         self._busy_s = self.busy_s(self.connection)
 
     def prepare(self, wavelength_m: float) -> None:
-        self._wavelength_nm = None  # so that a recovery does not hold the old settings against it
+        self._wavelength_nm = None  # so that a recovery does not check the old wavelength
         self._confirm_settings(wavelength_m * 1e9, setting=True)
         self._wavelength_nm = wavelength_m * 1e9
 

@@ -19,7 +19,7 @@ from fsoharq.drivers.plugin import (
     is_on,
     put,
     real,
-    rung,
+    round_to_step,
 )
 
 
@@ -40,7 +40,7 @@ class TemplateScope(Scope):
         return {":TIM:SCAL": division_s}
 
     def recording(self, duration_s, interval_s):
-        division_s = rung(1.03 * duration_s / 10, up=True)
+        division_s = round_to_step(1.03 * duration_s / 10, up=True)
         self.points = min(max(round(10 * division_s / interval_s), 1000), self.most_points)
         return {":TIM:SCAL": division_s}
 

@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QWidget
 
 from ...calibration import Calibration, Step
 from ...calibration.bench.plot import STAGE_TITLES, stage_chart, steps_of
-from ...calibration.bench.progress import Stage
+from ...calibration.bench.progress import CalibrationStage
 from ...chart import Chart
 from ...drivers.registry import detector_unit, find_driver
 from ...drivers.roles import Connection, Role
@@ -29,7 +29,7 @@ _NOT_YET = (
     "This bench is not calibrated yet. Once the beam is aligned and the path loss is known, press "
     "Calibrate. It asks before it gives light."
 )
-_ROLES: dict[Stage, Role] = {
+_ROLES: dict[CalibrationStage, Role] = {
     "modulator": "generator",
     "attenuator": "attenuator",
     "range attenuator": "range_attenuator",
@@ -96,7 +96,7 @@ class CalibrationPage(QWidget):
         for stage in STAGE_TITLES:
             self._draw(Step(stage, 0, 0, 0, 0))
 
-    def _instrument(self, stage: Stage) -> Connection | None:
+    def _instrument(self, stage: CalibrationStage) -> Connection | None:
         bench = self._session.bench
         return bench.connections.get(_ROLES[stage]) if bench and stage in _ROLES else None
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ...calibration import Calibration, Step
 from ...calibration.bench.laser.threshold import check_search
 from ...calibration.bench.procedure import calibrate
-from ...calibration.bench.scale import Scale
+from ...calibration.bench.scale import PowerScale
 from ...calibration.tables import LITable
 from ...drivers.registry import detector_unit
 from ...drivers.rig import Rig, open_rig
@@ -77,7 +77,7 @@ def calibrate_bench(
     bench = load_bench(bench)
     tables = bench.tables
     unit = detector_unit(bench.connections["detector"])
-    scale = Scale(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
+    scale = PowerScale(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
     refuse_unwritable(bench.calibration_path)
 
     def check(rig: Rig) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import Layout, check_frames
+from ...calibration.bench.modulator.player import CaptureLayout, check_frames
 from ...core import Plan
 from ...core.modem import Format, versions
 from ...core.modem.frame import SET_SIZE
@@ -22,11 +22,11 @@ class Frames:
 
     form: Format
     versions: tuple[int, ...]
-    layout: Layout
+    layout: CaptureLayout
     payloads: int
 
 
-def layout_of(form: Format, calibration: Calibration, frames: int = 1) -> Layout:
+def layout_of(form: Format, calibration: Calibration, frames: int = 1) -> CaptureLayout:
     """How a round is captured. Refuses so many frames if the bench cannot carry them."""
     blanks = [np.ones(form.frame_symbols)] * frames
     return check_frames(calibration, blanks, form.symbol_rate, form.samples_per_symbol)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ...core.modem import Format
 from ...core.modem.stream.schedule import Schedule, least_slot_symbols
 from ...core.modem.timing import LEAST_SAMPLES_PER_SYMBOL
-from ...drivers.detectors.ranging import rung
+from ...drivers.detectors.ranging import round_to_step
 from ...drivers.roles import CaptureLimits, RecordLimits
 from ...errors import Refused
 from ..settings import units
@@ -101,7 +101,9 @@ def record_sizes(stream: Schedule, scope: Depth) -> list[RecordSize]:
         usual_s = min(
             _USUAL_PACKETS * stream.rounds * stream.slot_s, _USUAL_SAMPLES / rate_hz, _USUAL_S
         )
-        wanted_s = _FILL * max(rung(usual_s, up=False), rung(_PACKETS * least_s, up=True))
+        wanted_s = _FILL * max(
+            round_to_step(usual_s, up=False), round_to_step(_PACKETS * least_s, up=True)
+        )
         duration_s = min(wanted_s, _longest_s(rate_hz, scope))
         sizes.append(RecordSize(duration_s, rate_hz / form.symbol_rate, 1 / rate_hz))
     return sizes
@@ -122,9 +124,9 @@ def _rates_hz(form: Format, scope: Depth) -> list[float]:
     least_hz, fastest_hz = LEAST_SAMPLES_PER_SYMBOL * form.symbol_rate, 1 / scope.least_interval_s
     offered_hz = list(scope.rates_hz)
     if not offered_hz:
-        offered_hz = [min(rung(least_hz, up=True), fastest_hz)]
+        offered_hz = [min(round_to_step(least_hz, up=True), fastest_hz)]
         while offered_hz[-1] < fastest_hz:
-            offered_hz.append(rung(1.5 * offered_hz[-1], up=True))
+            offered_hz.append(round_to_step(1.5 * offered_hz[-1], up=True))
     rates_hz = [
         each for each in offered_hz if least_hz / _ROUNDING <= each <= fastest_hz * _ROUNDING
     ]
@@ -137,4 +139,4 @@ def _rates_hz(form: Format, scope: Depth) -> list[float]:
 
 
 def _longest_s(rate_hz: float, scope: Depth) -> float:
-    return _FILL * rung(scope.points / rate_hz, up=False)
+    return _FILL * round_to_step(scope.points / rate_hz, up=False)

@@ -7,7 +7,7 @@ from statistics import fmean
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import Layout
+from ...calibration.bench.modulator.player import CaptureLayout
 from ...core.modem import Format, own_noise
 from ...drivers.rig import Rig, open_rig
 from ...drivers.safety.stopping import Stop
@@ -33,7 +33,7 @@ def dark_noise(
         return {rate: _measure(rig, forms[rate], layout) for rate, layout in layouts.items()}
 
 
-def _measure(rig: Rig, form: Format, layout: Layout) -> float:
+def _measure(rig: Rig, form: Format, layout: CaptureLayout) -> float:
     interval_s, noises = 1 / (form.symbol_rate * layout.samples_per_symbol), []
     for _ in range(_CAPTURES):
         capture = rig.capture(layout.duration_s, interval_s)

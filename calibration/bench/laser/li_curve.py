@@ -7,7 +7,7 @@ import numpy as np
 from ....errors import Refused
 from ...stored.curves import LaserCurve
 from ...stored.record import Point
-from ..knots import columns, refine, rising
+from ..knots import columns, refine, rising_knots
 from ..scale import lasing_line
 from .threshold import Search
 
@@ -35,7 +35,7 @@ def measure_curve(search: Search, reached: bool) -> tuple[LaserCurve, tuple[Poin
     near = [point for point in points if point.signal <= 0.95 * top.signal][-1]
     probe.time_laser(points[0], near if near.signal > top.signal / 2 else top)
     currents_a, signals, errors = columns(points)
-    knots_a, knots_w = rising(currents_a, signals / gain, errors / gain)
+    knots_a, knots_w = rising_knots(currents_a, signals / gain, errors / gain)
     if len(knots_a) < 3:
         raise Refused("The light is too faint against the detector's noise to give a curve.")
     threshold_a, slope, _ = lasing_line(np.array(knots_a), np.array(knots_w))
@@ -59,7 +59,7 @@ def _below_jumps(curve: LaserCurve) -> LaserCurve:
     return replace(curve, currents_a=currents_a, powers_w=powers_w, threshold_a=threshold_a)
 
 
-def oddities(curve: LaserCurve, quantum_w_per_a: float) -> list[str]:
+def curve_warnings(curve: LaserCurve, quantum_w_per_a: float) -> list[str]:
     """Warnings about the curve's slope and jumps."""
     warnings = [
         f"The light jumps from {low_w * 1e3:.3g} to {high_w * 1e3:.3g} mW at "

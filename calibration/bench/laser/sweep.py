@@ -4,11 +4,11 @@ import math
 
 from ...stored.record import Point
 from ..audit import LINEAR, Audits
-from .threshold import Search, sure_slope
+from .threshold import Search, least_slope_between
 
 # Shares of the limit. A sweep that gets this near has a range up to the limit itself.
 _REACHED, _COARSE = 0.005, 0.02
-_AIM, _AIM_BY_TABLE = 0.9975, 0.9955  # The scale is less sure between the rows of a table.
+_TARGET, _TARGET_BY_TABLE = 0.9975, 0.9955  # The scale is less sure between the rows of a table.
 _FLAT = 0.2  # of the steepest slope: less is a kink, or if it lasts, the end of the useful range
 _FLAT_SPAN = 0.06  # of max_current
 _FULL_CURRENT = "the current reached `laser.max_current`"
@@ -28,21 +28,21 @@ class Sweep:
         self._scale.fit(search.lasing)
         self._probe.time_laser(search.points[0], search.points[-1])
         # The last point that the light rose well to, and the last that it rose well from.
-        self._unclipped, self._healthy = search.points[-2:]
+        self._unclipped, self._last_rising = search.points[-2:]
         last = search.points[-1]
         self._slope = self._steepest = search.least_slope()  # signal per ampere
         dim_a = max(last.setting - 0.8 * last.signal / self._slope, last.setting / 5)
         self._audits = Audits(self._probe, last.setting, dim_a)
 
-    def climb(self) -> None:
+    def run(self) -> None:
         """Raise the current until the limit, or something else that `warnings` then names."""
-        search, reason = self._search, self._ascend()
+        search, reason = self._search, self._raise_current()
         last = search.points[-1]
         if reason != _SATURATED and not self._audit(last):
             reason = _SATURATED
         top = self._audits.passed[-1].point
         # A level stretch is no part of the curve: its currents may give more than was read.
-        unseen = self._steepest * (last.setting - self._healthy.setting) > 0.005 * last.signal
+        unseen = self._steepest * (last.setting - self._last_rising.setting) > 0.005 * last.signal
         level = reason == _LEVEL or (unseen and reason == _FULL_CURRENT)
         if level and self._unclipped.setting < top.setting:
             top = self._unclipped
@@ -64,8 +64,8 @@ class Sweep:
                 f"{self._limit_w * 1e3:.4g} mW: {reason}."
             )
 
-    def _ascend(self) -> str:
-        """Returns why it went no further."""
+    def _raise_current(self) -> str:
+        """Step the current up, and return why it went no further."""
         search = self._search
         for _ in range(_MOST_POINTS):
             last = search.points[-1]
@@ -79,10 +79,10 @@ class Sweep:
             next_a = min(next_a, self._safe_a(), unclipped_a)
             near = self._probe.power_w(last) > 0.85 * self._limit_w
             if next_a <= last.setting or not search.add(self._probe.point(next_a, fine=near)):
-                if last is not self._healthy and next_a == unclipped_a:
+                if last is not self._last_rising and next_a == unclipped_a:
                     return _LEVEL
                 return "the controller's steps or the readings' noise allow no nearer approach"
-            self._learn(search.points[-1])
+            self._update_slope(search.points[-1])
         return "the sweep took too many steps"
 
     def _audit(self, point: Point) -> bool:
@@ -92,11 +92,11 @@ class Sweep:
         """With no attenuator to audit it, only a further rise shows that a reading did not clip."""
         if self._probe.rig.attenuator is not None:
             return math.inf
-        room_a = self._headroom_w(self._unclipped) * self._scale.gain / (1.05 * self._slope)
-        return self._unclipped.setting + room_a - 0.55 * self._probe.resolution_a
+        margin_a = self._headroom_w(self._unclipped) * self._scale.gain / (1.05 * self._slope)
+        return self._unclipped.setting + margin_a - 0.55 * self._probe.resolution_a
 
     def _steepest_possible(self) -> float:
-        """In W/A. A laser that seems to beat hν/e is taken at its word."""
+        """In W/A. A measured slope above hν/e is used in its place."""
         return max(self._search.quantum_w_per_a, 1.5 * self._steepest / self._scale.gain)
 
     def _headroom_w(self, point: Point) -> float:
@@ -106,8 +106,8 @@ class Sweep:
     def _safe_a(self) -> float:
         """The limit holds up to here, even if the path or detector failed after the last audit."""
         audited = self._audits.passed[-1].point
-        room_a = self._headroom_w(audited) / self._steepest_possible()
-        return audited.setting + room_a - 0.55 * self._probe.resolution_a
+        margin_a = self._headroom_w(audited) / self._steepest_possible()
+        return audited.setting + margin_a - 0.55 * self._probe.resolution_a
 
     def _step_a(self, last: Point) -> float:
         # Steps in proportion to the power keep the curve's relative error even.
@@ -119,16 +119,16 @@ class Sweep:
         search, gain = self._search, self._scale.gain
         if last.setting + self._probe.resolution_a >= search.max_current_a:
             return _FULL_CURRENT
-        aim_w = (_AIM_BY_TABLE if self._scale.rows else _AIM) * self._limit_w
-        if self._probe.power_w(last) >= aim_w or self._headroom_w(last) < 2e-4 * self._limit_w:
+        target_w = (_TARGET_BY_TABLE if self._scale.rows else _TARGET) * self._limit_w
+        if self._probe.power_w(last) >= target_w or self._headroom_w(last) < 2e-4 * self._limit_w:
             return "the readings are too noisy or unsteady to go nearer the limit"
-        if last.setting - self._healthy.setting > _FLAT_SPAN * search.max_current_a:
+        if last.setting - self._last_rising.setting > _FLAT_SPAN * search.max_current_a:
             return _LEVEL
         # The limits describe the laser too: it should get at least half way to max_power.
         span_a = search.max_current_a - search.lasing[0].setting
         weak = self._steepest / gain * span_a < self._limit_w / 2
         confirmed = self._scale.rows and self._scale.stated is not None
-        if weak and not confirmed and next_a > search.proven_a():
+        if weak and not confirmed and next_a > search.safe_at_any_loss_a():
             return (
                 f"at {self._steepest / gain:.2g} W/A the laser could not give half of that, so "
                 "the path may lose more than stated (check it; if it is right, lower "
@@ -136,10 +136,10 @@ class Sweep:
             )
         return None
 
-    def _learn(self, point: Point) -> None:
+    def _update_slope(self, point: Point) -> None:
         search = self._search
-        if sure_slope(self._healthy, point) > _FLAT * self._steepest:
-            self._unclipped, self._healthy = self._healthy, point
+        if least_slope_between(self._last_rising, point) > _FLAT * self._steepest:
+            self._unclipped, self._last_rising = self._last_rising, point
             # Over a long base, so that neither noise nor a jump passes for the slope, and short of
             # the newest point, which may have clipped.
             end = self._unclipped

@@ -15,20 +15,20 @@ from ....errors import InputError, Refused
 from ...stored.record import Point
 from ..knots import columns
 from ..probing import Probe
-from ..scale import Scale
-from ..settling import watch
+from ..scale import PowerScale
+from ..settling import measure_settling
 
 HC_OVER_E = 1.239842e-6  # volt metres
 LEAST_EFFICIENCY = 0.1  # of hν/e: a lower slope is taken for a path that loses more than stated
-_DARK_REACH, _GLOW_REACH = 0.15, 0.3  # of max_current: with no light, and with no lasing
-_SEEN = 20  # times the noise of one reading
+_DARK_LIMIT, _SPONTANEOUS_LIMIT = 0.15, 0.3  # of max_current: with no light, and with no lasing
+_DETECTABLE = 20  # times the noise of one reading
 _KNEE = 8  # the rise over a doubling of current that spontaneous emission does not make
-_WRONG_WAY = 10  # times the least that is seen: a wandering dark level stays within it
-_PATIENCE_S = 1.0  # for an attenuator that may still be opening
+_REVERSED = 10  # times the least that is seen: a drifting dark level stays within it
+_OPENING_S = 1.0  # for an attenuator that may still be opening
 _MOST_POINTS = 2000
 
 
-def check_search(rig: Rig, scale: Scale, threshold_a: float | None) -> None:
+def check_search(rig: Rig, scale: PowerScale, threshold_a: float | None) -> None:
     """Raise `InputError` for inputs that the search could not rely on."""
     if threshold_a is not None and not 0 <= threshold_a < rig.laser.limits.max_current_a:
         raise InputError(
@@ -65,15 +65,15 @@ class Search:
     def lasing(self) -> list[Point]:
         return [] if self.knee is None else self.points[self.knee :]
 
-    def proven_a(self) -> float:
+    def safe_at_any_loss_a(self) -> float:
         """Up to this current the limit holds however much the path loses."""
         below_a = self.points[self.knee - 1].setting if self.knee else 0.0
         return max(below_a, self._stated_a) + 0.9 * self._allowance_a
 
     def _reach_a(self, share: float) -> float:
-        """No further than is proven, and no further than a threshold could well be."""
+        """The highest current to try: safe at any loss, and no more than a likely threshold."""
         likely_a = max(share * self.max_current_a, 1.5 * self._stated_a)
-        return min(self.proven_a(), likely_a, self.max_current_a)
+        return min(self.safe_at_any_loss_a(), likely_a, self.max_current_a)
 
     def _next_a(self, current_a: float) -> float:
         """Small steps at first, so that even a low threshold has points below it."""
@@ -90,7 +90,7 @@ class Search:
     def first_light(self) -> Point:
         """Find the least light that the detector can see, and time the laser on it."""
         probe, meter = self.probe, self.probe.meter
-        reach_a, seen = self._reach_a(_DARK_REACH), _SEEN * meter.spread(0)
+        reach_a, seen = self._reach_a(_DARK_LIMIT), _DETECTABLE * meter.spread(0)
         point = dark = Point(0.0, 0.0, meter.dark_error)
         current_a = 0.0
         for _ in range(_MOST_POINTS):
@@ -98,7 +98,7 @@ class Search:
                 break
             current_a = min(self._next_a(current_a), reach_a)
             point = probe.point(current_a)
-            if probe.rig.detector.unit == "V" and point.signal < -_WRONG_WAY * seen:
+            if probe.rig.detector.unit == "V" and point.signal < -_REVERSED * seen:
                 raise Refused(
                     "The detector's voltage moves the wrong way as the light rises. "
                     "`detector.responsivity` must be negative for an inverting photodiode, and "
@@ -106,7 +106,7 @@ class Search:
                 )
         for _ in range(10):
             if point.signal <= seen:
-                probe.rig.laser.wait(_PATIENCE_S / 10)
+                probe.rig.laser.wait(_OPENING_S / 10)
                 point = probe.point(point.setting)
         if point.signal <= seen:
             raise Refused(
@@ -114,25 +114,27 @@ class Search:
                 "is not raised in search of it. Check the path, its connectors and any shutter. "
                 "If the laser's threshold is higher, give it as `laser.threshold`."
             )
-        watch(meter, "first light", time.perf_counter())
+        measure_settling(meter, "first light", time.perf_counter())
         probe.time_laser(dark, probe.point(point.setting), rough=True)
         return point
 
     def find_lasing(self) -> None:
-        """Climb from first light until the slope is a laser's."""
+        """Raise the current from first light until the slope is a laser's."""
         start_a = self.first_light().setting
         self.points = [Point(0.0, 0.0, self.probe.meter.dark_error)]
         current_a = self._next_a(0.0)
         for _ in range(_MOST_POINTS):
-            if self.add(self.probe.point(current_a)) and self.knee is None and self._bends():
+            if self.add(self.probe.point(current_a)) and self.knee is None and self._is_lasing():
                 self.knee = len(self.points) - 1
-            if self._believable():
+            if self._slope_is_credible():
                 return
             if self.knee is not None:
                 knee_a = self.points[self.knee].setting
-                reach_a = self._reach_a(knee_a / self.max_current_a + _DARK_REACH / 2)
+                reach_a = self._reach_a(knee_a / self.max_current_a + _DARK_LIMIT / 2)
             else:  # Spontaneous emission shows that the path is open, and that this is not lasing.
-                reach_a = max(_GLOW_REACH * self.max_current_a, 1.5 * self._stated_a, start_a)
+                reach_a = max(
+                    _SPONTANEOUS_LIMIT * self.max_current_a, 1.5 * self._stated_a, start_a
+                )
             reach_a = min(reach_a, self.max_current_a)
             if current_a >= reach_a:
                 break
@@ -158,10 +160,10 @@ class Search:
         )
         return True
 
-    def _bends(self) -> bool:
+    def _is_lasing(self) -> bool:
         """Whether the newest point lases: by its slope, or by shape alone if the scale is off."""
         stated, last = self.scale.stated, self.points[-1]
-        if stated is not None and sure_slope(*self.points[-2:]) >= self._credible * stated:
+        if stated is not None and least_slope_between(*self.points[-2:]) >= self._credible * stated:
             return True
         currents_a, signals, errors = columns(self.points)
         half = np.interp(last.setting / 2, currents_a, signals + 3 * errors)
@@ -170,12 +172,12 @@ class Search:
     def least_slope(self) -> float:
         """Signal per ampere. The step across the threshold does not count: it may hold a jump."""
         lasing = self.lasing
-        return max((sure_slope(low, lasing[-1]) for low in lasing[:-1]), default=0.0)
+        return max((least_slope_between(low, lasing[-1]) for low in lasing[:-1]), default=0.0)
 
-    def _believable(self) -> bool:
+    def _slope_is_credible(self) -> bool:
         if self.scale.stated is not None:
             return self.least_slope() >= self._credible * self.scale.stated
-        # With a table alone the scale comes from this slope, so it has to be a sharp one.
+        # With a table alone the scale comes from this slope, so it has to be precise.
         first, last = (self.lasing or self.points[-1:])[0], self.points[-1]
         return last.signal - first.signal > max(50 * last.error, first.signal / 2)
 
@@ -195,7 +197,7 @@ class Search:
         )
 
 
-def sure_slope(low: Point, high: Point) -> float:
+def least_slope_between(low: Point, high: Point) -> float:
     """Signal per ampere between two points, less what noise could have added."""
     rise = high.signal - low.signal - 4 * math.hypot(low.error, high.error)
     return rise / (high.setting - low.setting)

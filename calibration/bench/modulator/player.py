@@ -23,12 +23,12 @@ _LEAST_SAMPLES = 4  # to a symbol
 _TWO_LEVEL_SAMPLES, _MANY_LEVEL_SAMPLES = 10, 20
 _SPARE_SYMBOLS, _SPARE_SHARE = 16, 0.001  # for the filter's edges, and for the clocks
 _LONGEST_S = 0.5  # so that a capture fits within an instrument's timeout
-_AT_ONCE = 16  # frames to an upload
+_FRAMES_PER_UPLOAD = 16  # frames to an upload
 _CAPTURES = 1.5  # to a round, with those that only find the range
 
 
 @dataclass(frozen=True)
-class Layout:
+class CaptureLayout:
     """What a capture is asked for; a scope may sample up to 2.5 times as finely. `capture_s` is
     a forecast of the time that one takes."""
 
@@ -43,7 +43,7 @@ def check_frames(
     frames: Sequence[ArrayLike],
     symbol_rate_hz: float,
     samples_per_symbol: float | None = None,
-) -> Layout:
+) -> CaptureLayout:
     """Refuse frames that this bench cannot play or capture, and say what would fit. No I/O.
 
     There are fewer than `samples_per_symbol` if the scope can take no more, but at least 4.
@@ -67,7 +67,7 @@ def check_frames(
     )
     samples, duration_s = math.ceil(each * span), span / symbol_rate_hz
     capture_s = _CAPTURES * (duration_s + model.fixed_s + samples * model.sample_s)
-    return Layout(each, samples, duration_s, capture_s)
+    return CaptureLayout(each, samples, duration_s, capture_s)
 
 
 class Player:
@@ -95,8 +95,10 @@ class Player:
         self._rig = rig
         self._interval_s = 1 / (symbol_rate_hz * self.layout.samples_per_symbol)
         waveforms_v = [curve.drive_v(each) for each in frames]
-        # In parts, so that the watchdog hears from a long upload. A generator keeps what it has.
-        for count in range(_AT_ONCE, len(frames) + _AT_ONCE, _AT_ONCE):
+        # In parts, so that the watchdog gets heartbeats. A generator keeps earlier parts.
+        for count in range(
+            _FRAMES_PER_UPLOAD, len(frames) + _FRAMES_PER_UPLOAD, _FRAMES_PER_UPLOAD
+        ):
             rig.laser.wait(0)
             load = partial(generator.load, waveforms_v[:count], symbol_rate_hz)
             rig.laser.retry(generator, load)
@@ -107,7 +109,7 @@ class Player:
 
 
 def record(rig: Rig, index: int, duration_s: float, interval_s: float) -> Capture:
-    """Capture a stored waveform, and prove afterwards that it was playing."""
+    """Capture a stored waveform, and confirm afterwards that it was playing."""
     assert rig.modulator is not None
     guard, generator = rig.laser, rig.modulator.generator
     guard.wait(0)
@@ -120,13 +122,13 @@ def record(rig: Rig, index: int, duration_s: float, interval_s: float) -> Captur
         try:
             generator.confirm()
         except InstrumentError as error:
-            raise _Unproven(error.instrument, error.problem) from error
+            raise _PlayingUnconfirmed(error.instrument, error.problem) from error
         return capture
 
-    return guard.retry(None, attempt, only=_Unproven)
+    return guard.retry(None, attempt, only=_PlayingUnconfirmed)
 
 
-class _Unproven(InstrumentError):
+class _PlayingUnconfirmed(InstrumentError):
     """The generator may not have been playing, so the capture is taken again."""
 
 
@@ -159,12 +161,12 @@ def _check_memory(model: CaptureModel, lengths: list[int]) -> None:
     }
     if sum(-(-length // block) for length in lengths) * block > limits.memory:
         most["generator's"] = limits.memory // block // count * block
-    whose = min(most, key=lambda name: most[name])
-    if max(lengths) > most[whose]:
+    limiting = min(most, key=lambda name: most[name])
+    if max(lengths) > most[limiting]:
+        shared = f", which must hold {count}" if limiting == "generator's" else ""
         raise Refused(
-            f"A frame of {max(lengths)} symbols is too long for the {whose} memory"
-            f"{f', which must hold {count}' if whose.startswith('g') else ''}. "
-            f"Frames of up to {most[whose]} symbols would fit: send fewer bits, or raise R."
+            f"A frame of {max(lengths)} symbols is too long for the {limiting} memory{shared}. "
+            f"Frames of up to {most[limiting]} symbols would fit: send fewer bits, or raise R."
         )
 
 
@@ -183,7 +185,7 @@ def _check_rate(model: CaptureModel, rate_hz: float, span: float) -> None:
         if rate_hz > most_hz[cause]
         else f"makes a capture last {span / rate_hz:.2g} s, and the most is {_LONGEST_S:g} s"
     )
-    # Drawn in by more than the rounding, so that the figures as shown do fit.
+    # Narrowed by more than the rounding, so that the figures as shown do fit.
     remedy = f"From {_hertz(1.006 * least_hz)} to {_hertz(0.994 * most_hz[cause])} would fit."
     if 1.02 * least_hz > most_hz[cause]:
         symbols = int((_LONGEST_S * most_hz[cause] - _SPARE_SYMBOLS) / 2.1)

@@ -8,7 +8,7 @@ from ....errors import Refused
 from ...stored.modulator import ModulatorCurve
 from ...stored.record import Point
 from ..audit import DRIFT, require_same
-from ..knots import columns, rising
+from ..knots import columns, rising_knots
 from ..laser.threshold import Search
 from ..meter import Meter, decibels
 from ..probing import Probe
@@ -16,7 +16,7 @@ from ..probing import Probe
 _SURVEY, _CLOSE, _KNOTS = 17, 7, 49  # points
 _LEAST_CONTRAST = 2.0
 _STILL_RISING = 0.03  # of the peak, over the survey's last step
-_TURNED = 0.05  # of the peak: a rise that shows the null to have been passed
+_PAST_NULL = 0.05  # of the peak: a rise that shows the null to have been passed
 _POOR_DB = 15.0
 
 
@@ -69,20 +69,22 @@ def measure_transfer(meter: Meter) -> ModulatorCurve:
         [point for point in survey if point.setting > open_v],
         [point for point in reversed(survey) if point.setting < open_v],
     )
-    descents = [_descent(side, peak.signal) for side in sides if side]
-    nearest = min(descents, key=lambda descent: min(point.signal for point in descent))
+    flanks = [_up_to_null(side, peak.signal) for side in sides if side]
+    nearest = min(flanks, key=lambda flank: min(point.signal for point in flank))
     null_v = _turning_point(meter, nearest, -1)
-    points = _visit(meter, np.linspace(null_v, open_v, _KNOTS), 3e-4, peak.signal)
+    points = _measure_at(meter, np.linspace(null_v, open_v, _KNOTS), 3e-4, peak.signal)
     require_same(peak, meter.fine(open_v))
     meter.rig.laser.confirm()
 
-    onward = np.sign(open_v - null_v)
-    volts, signals, errors = columns(Point(onward * p.setting, p.signal, p.error) for p in points)
+    direction = np.sign(open_v - null_v)
+    volts, signals, errors = columns(
+        Point(direction * p.setting, p.signal, p.error) for p in points
+    )
     signals[0] = max(signals[0], errors[0])
-    knots_v, shares = rising(volts, signals / peak.signal, errors / peak.signal)
+    knots_v, shares = rising_knots(volts, signals / peak.signal, errors / peak.signal)
     if len(knots_v) < 3:
         raise Refused("The light is too faint or unsteady to give the modulator's curve.")
-    return ModulatorCurve(tuple(float(onward * each) for each in knots_v), shares, open_v)
+    return ModulatorCurve(tuple(float(direction * each) for each in knots_v), shares, open_v)
 
 
 def poor_extinction(curve: ModulatorCurve | None) -> list[str]:
@@ -95,7 +97,7 @@ def poor_extinction(curve: ModulatorCurve | None) -> list[str]:
     ]
 
 
-def _visit(
+def _measure_at(
     meter: Meter, volts: Iterable[float], precision: float = 2e-3, peak: float | None = None
 ) -> list[Point]:
     modulator = meter.rig.modulator
@@ -115,13 +117,13 @@ def _visit(
 
 def _survey(meter: Meter) -> list[Point]:
     assert meter.rig.modulator is not None
-    return _visit(meter, np.linspace(*meter.rig.modulator.generator.span_v, _SURVEY))
+    return _measure_at(meter, np.linspace(*meter.rig.modulator.generator.span_v, _SURVEY))
 
 
-def _descent(outward: list[Point], peak: float) -> list[Point]:
+def _up_to_null(outward: list[Point], peak: float) -> list[Point]:
     """The points as far as the first null."""
     for count in range(1, len(outward)):
-        if outward[count].signal > min(p.signal for p in outward[:count]) + _TURNED * peak:
+        if outward[count].signal > min(p.signal for p in outward[:count]) + _PAST_NULL * peak:
             return outward[:count]
     return outward
 
@@ -133,7 +135,7 @@ def _turning_point(meter: Meter, among: list[Point], sign: int) -> float:
     best_v = max(among, key=lambda point: sign * point.signal).setting
     step_v = (high_v - low_v) / (_SURVEY - 1)
     close_v = np.linspace(max(best_v - step_v, low_v), min(best_v + step_v, high_v), _CLOSE)
-    volts, signals, _ = columns(_visit(meter, close_v, 5e-4))
+    volts, signals, _ = columns(_measure_at(meter, close_v, 5e-4))
     # The top is flat, so noise would choose among the points themselves.
     fine_v = np.linspace(volts[0], volts[-1], 201)
     parabola = np.polynomial.Polynomial.fit(volts, sign * signals, 2)

@@ -13,7 +13,7 @@ from instruments import WAVELENGTH_M, opened, shine
 from fsoharq.calibration.bench.audit import Audits
 from fsoharq.calibration.bench.meter import Meter
 from fsoharq.calibration.bench.modulator.response import measure_response
-from fsoharq.calibration.bench.progress import Progress
+from fsoharq.calibration.bench.progress import ProgressReporter
 from fsoharq.calibration.stored.record import Point
 from fsoharq.errors import Refused
 
@@ -75,7 +75,7 @@ def test_stated_errors_follow_shot_noise_down_50_db():
         read=lambda: random.normal(light.w, math.sqrt(1e-18 + 1e-8 * light.w)),
         laser=SimpleNamespace(cut_off=make_dataclass("CutOff", ["dark"])(0.0)),
     )
-    meter, scores = Meter(rig, Progress(lambda _: None)), []
+    meter, scores = Meter(rig, ProgressReporter(lambda _: None)), []
     for light.w in np.geomspace(0.1, 1e-6, 101):
         point = meter.level(0.0, 5e-4, 128)
         scores.append((point.signal - light.w) / point.error)
