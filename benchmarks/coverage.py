@@ -35,28 +35,30 @@ RISING = {"powers_w": (0.1, 0.2, 0.35, 0.35)}
 def precision_cases():
     channels = {"CC": (1e-6, "cc"), "IR": (1e-6, "ir")}
     channels["Recording"] = (1e-4, "cc", recording(200_000))
-    for blur_db, noise in ((0, "quiet"), (0.25, "0.25 dB blur"), (1, "1 dB blur")):
+    for spread_db, noise in ((0, "quiet"), (0.25, "0.25 dB spread"), (1, "1 dB spread")):
         for name, point in channels.items():
-            yield f"{name}, {noise}", aimed(*point, blur_db=blur_db), "adaptive", 0.1
+            yield f"{name}, {noise}", aimed(*point, spread_db=spread_db), "adaptive", 0.1
 
 
 def bench_cases():
     trials = {
         "10 dB weak": aimed(1e-6, gain_db=-10),
-        "10 dB strong, 0.25 dB blur": aimed(1e-6, gain_db=10, blur_db=0.25),
-        "1 dB in each reading, close powers": aimed(1e-6, blur_db=1, fresh=True, **RISING),
+        "10 dB strong, 0.25 dB spread": aimed(1e-6, gain_db=10, spread_db=0.25),
+        "1 dB in each reading, close powers": aimed(1e-6, spread_db=1, fresh=True, **RISING),
         "Added noise, 10% of the threshold": aimed(1e-6, added=0.1, **RISING),
         "Drift of 0.3 dB in 100 packets": aimed(1e-6, drift_db=3),
-        "Two silent rounds, 0.25 dB blur": aimed(1e-6, blur_db=0.25, powers_w=(0, 0.1, 0, 0.35)),
-        "Outage 0.9, 0.5 dB blur": aimed(0.9, blur_db=0.5, **RISING),
+        "Two silent rounds, 0.25 dB spread": aimed(
+            1e-6, spread_db=0.25, powers_w=(0, 0.1, 0, 0.35)
+        ),
+        "Outage 0.9, 0.5 dB spread": aimed(0.9, spread_db=0.5, **RISING),
     }
     for shape in ("normal", "uniform", "laplace", "skewed"):
-        trials[f"One round, {shape} 0.7 dB"] = aimed(1e-6, blur_db=0.7, shape=shape, **ONE_ROUND)
-    trials["α = 60, β = 50, 0.2 dB blur"] = aimed(
-        1e-6, "cc", Channel(60, 50), blur_db=0.2, **RISING
+        trials[f"One round, {shape} 0.7 dB"] = aimed(1e-6, spread_db=0.7, shape=shape, **ONE_ROUND)
+    trials["α = 60, β = 50, 0.2 dB spread"] = aimed(
+        1e-6, "cc", Channel(60, 50), spread_db=0.2, **RISING
     )
-    steps = aimed(1e-5, channel=recording(200_000), blur_db=0.25)
-    trials["Recording with 2 samples in outage, 0.25 dB blur"] = steps
+    steps = aimed(1e-5, channel=recording(200_000), spread_db=0.25)
+    trials["Recording with 2 samples in outage, 0.25 dB spread"] = steps
     for name, trial in trials.items():
         yield name, trial, "adaptive", 0.1
 
@@ -64,7 +66,7 @@ def bench_cases():
 def count_cases():
     for sampling in ("adaptive", "stratified"):
         for count in (10, 50, 500, 5000):
-            yield f"{sampling}, 0.5 dB blur", aimed(1e-6, blur_db=0.5), sampling, count
+            yield f"{sampling}, 0.5 dB spread", aimed(1e-6, spread_db=0.5), sampling, count
     yield "adaptive, drift of 0.5 dB", aimed(1e-6, drift_db=0.1), "adaptive", 5000
     yield "adaptive, drift of 0.5 dB", aimed(1e-6, drift_db=0.25), "adaptive", 2000
     yield "stratified, quiet", aimed(1e-6), "stratified", 0.1
@@ -73,9 +75,9 @@ def count_cases():
 
 def waterfall_cases():
     for sampling in ("adaptive", "stratified"):
-        for blur_db, shape in ((0.1, "normal"), (0.3, "skewed")):
-            trial = aimed(1e-5, "ir", blur_db=blur_db, shape=shape)
-            yield f"{sampling}, {shape} {blur_db} dB", trial, sampling, 0.15
+        for spread_db, shape in ((0.1, "normal"), (0.3, "skewed")):
+            trial = aimed(1e-5, "ir", spread_db=spread_db, shape=shape)
+            yield f"{sampling}, {shape} {spread_db} dB", trial, sampling, 0.15
     yield "stratified, skewed 0.3 dB", trial, "stratified", 1000
 
 
@@ -111,9 +113,9 @@ def measure(trial, sampling, end, repeats):
         rows.append([m.packets, width, floor, m.outage[-1] / p[-1] - 1, warned, alarm, *covered])
     packets, width, floor, bias, warned, alarms, *covered = np.transpose(rows)
     outages = predict(scenario, powers_w).outage
-    blur_db = trial.blur_db + 4.34 * trial.added
+    spread_db = trial.spread_db + 4.34 * trial.added
     forecast = effort(
-        sampler_for(sampling, scenario, powers_w), outages, cap, precision, blur_db=blur_db
+        sampler_for(sampling, scenario, powers_w), outages, cap, precision, spread_db=spread_db
     )
     return [
         f"±{end:.0%}" if precision else "a count",

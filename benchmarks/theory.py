@@ -104,10 +104,10 @@ def evolution_seconds(scenario: Scenario, vectorised: bool, seed: int) -> float:
 
     @lru_cache(maxsize=4)  # the objective and the constraint share one evaluation
     def judged(data: bytes) -> tuple[Floats, Floats]:
-        return goal.judge(np.frombuffer(data).reshape(-1, scenario.rounds))
+        return goal.evaluate(np.frombuffer(data).reshape(-1, scenario.rounds))
 
     def penalised(x: Floats) -> Floats:
-        score, spent = goal.judge(x.T)
+        score, spent = goal.evaluate(x.T)
         return np.where(spent <= 1, score, 1e3 + spent)
 
     options: dict[str, Any] = {"func": penalised, "vectorized": True, "updating": "deferred"}
@@ -193,7 +193,7 @@ def global_search(goal: Goal) -> Floats:
     rounds = goal.scenario.rounds
 
     def penalised(x: Floats) -> Floats:
-        score, spent = goal.judge(np.pad(x.T, ((0, 0), (0, rounds - len(x)))))
+        score, spent = goal.evaluate(np.pad(x.T, ((0, 0), (0, rounds - len(x)))))
         return np.where(spent <= 1, score, 1e3 + spent)
 
     options = {"vectorized": True, "updating": "deferred", "polish": False, "maxiter": 400}

@@ -59,7 +59,7 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
     if plan.method == "sca":
         best = scenario.receiver.best_method
         gain = _gain(plan, solve(scenario, best))
-        remedy = f' Use method "{best}".' * bool(gain)
+        remedy = f' Use method "{best}".' if gain else ""
         advice = [Advice(_to_gain(best, gain), warning=False)]
         advice += [Advice(text + remedy, warning=True) for text in _asymptote_warnings(plan)]
     elif plan.method == "coded" and power_law(scenario.channel):
@@ -79,12 +79,12 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
         advice.append(Advice(text, warning=True))
-    doubts = support_warnings(scenario, plan.theory.expected, plan.theory.replay)
-    return (*advice, *(Advice(text, warning=True) for text in doubts))
+    unsupported = support_warnings(scenario, plan.theory.expected, plan.theory.replay)
+    return (*advice, *(Advice(text, warning=True) for text in unsupported))
 
 
 def _quantisation_warning(plan: Plan) -> str | None:
-    """An optimum hugs a recording's next sample, which an ADC may have made many alike."""
+    """An optimal threshold lies just under a sample's value, which an ADC may repeat many times."""
     scenario, channel = plan.scenario, plan.scenario.channel
     if not (scenario.receiver.closed_form and isinstance(channel, Recording)):
         return None
@@ -124,15 +124,17 @@ def _gain(worse: Plan, better: Plan) -> str | None:
     if outage <= least * _NEGLIGIBLE:
         return None
     ratio = outage / least if least else float("inf")
-    if ratio < 1.1:
+    if not least:
+        gain = "entirely"
+    elif ratio < 1.1:
         gain = f"by {1 - 1 / ratio:.1%}"
     else:
-        gain = f"{ratio:.1f}×" if ratio < 1000 else f"{ratio:,.0f}×" if least else "entirely"
+        gain = f"{ratio:.1f}×" if ratio < 1000 else f"{ratio:,.0f}×"
     return f"{gain}, from {outage:.3g} to {least:.3g}"
 
 
 def _asymptote_warnings(plan: Plan) -> list[str]:
-    """The signs that the asymptote was no guide at this SNR."""
+    """The signs that the asymptote was inaccurate at this SNR."""
     scenario, outage = plan.scenario, plan.theory.expected[-1]
     signs = []
     worst = max(
@@ -164,7 +166,11 @@ def replay_text(replay: ReplayOutage, index: int = -1) -> str:
 def support_warnings(
     scenario: Scenario, outage: Sequence[float], replay: ReplayOutage | None
 ) -> list[str]:
-    """Where the scenario's recording contradicts these outages, or cannot vouch for them."""
+    """Where the scenario's recording contradicts these outages, or is too short for them.
+
+    With one fade a packet, an outage is a value of the CDF. With time-correlated fading it depends
+    on how long fades last, which only a replay shows.
+    """
     channel = scenario.channel
     if not isinstance(channel, Recording):
         return []
@@ -206,10 +212,11 @@ def _outside(scenario: Scenario, outage: Sequence[float], replay: ReplayOutage) 
 def _too_few(replay: ReplayOutage) -> str | None:
     if replay.has_interval():
         return None
-    met = f"only {replay.bursts} separate burst{'s' * (replay.bursts > 1)}"
+    few = {0: "no burst", 1: "only 1 separate burst"}
+    met = few.get(replay.bursts, f"only {replay.bursts} separate bursts")
     return (
         f"The recording is too short for this outage: its replay meets "
-        f"{met if replay.bursts else 'no burst'} of loss, and an interval needs {ENOUGH_BURSTS}. "
+        f"{met} of loss, and an interval needs {ENOUGH_BURSTS}. "
         f"It shows only that the link's outage is under {replay.high[-1]:.2g}."
     )
 

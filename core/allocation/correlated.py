@@ -1,8 +1,8 @@
-"""The best powers under correlated fading, where no single threshold sums up an allocation.
+"""The best powers under correlated fading, where no single threshold describes an allocation.
 
 A zero-power round can be worth having in the middle of a packet, as a wait for the fade to pass.
 Each choice of transmitted rounds has its own optima, so many are tried on a rough model.
-The best are polished on it, and then corrected until the true outage keeps the budget.
+The best are refined on it, and then corrected until the true outage keeps the budget.
 """
 
 import itertools
@@ -24,7 +24,7 @@ from .search import NEGLIGIBLE_POWER, Goal, local_minimum
 Mask = NDArray[np.bool_]
 
 _SHARES = (0.1, 0.3, 0.6, 0.9)  # of the budget that is left, for each round of a start
-_MARGIN = 1.0  # a start this far behind the best, in score, may still win once polished
+_MARGIN = 1.0  # a start this far behind the best, in score, may still win once refined
 _FAINT = 0.03  # of an earlier round's power
 _EVERY_CHOICE = 5  # up to so many rounds, every choice of transmitted rounds is tried
 
@@ -45,7 +45,7 @@ class ModelledGoal:
     def rate(self, powers: Floats) -> Floats:
         return score_and_overspend(self.goal, powers, self.outage(powers))
 
-    def polish(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
+    def optimise(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
         """The best powers nearby with the same rounds transmitted, `margin` inside the budget."""
         transmitted, peak_w = start > 0, self.goal.scenario.peak_w
 
@@ -54,15 +54,15 @@ class ModelledGoal:
             powers[transmitted] = peak_w * np.exp(x)
             return powers
 
-        def judge(x: Floats) -> Floats:
+        def evaluate(x: Floats) -> Floats:
             return np.add(self.rate(powers_at(x)), [0, margin], dtype=np.float64)
 
         x = np.log(start[transmitted] / peak_w)
-        score, x = local_minimum(judge, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
+        score, x = local_minimum(evaluate, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
         powers = powers_at(np.where(x > -NEGLIGIBLE_POWER, 0, x))
         # A faint round costs in proportion to P and gains as P², so it is on its way to zero.
         if (faint := transmitted & (powers < _FAINT * np.maximum.accumulate(powers))).any():
-            return self.polish(np.where(faint, 0, powers), margin)
+            return self.optimise(np.where(faint, 0, powers), margin)
         return score, powers
 
 
@@ -82,38 +82,43 @@ def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
         and score_and_overspend(goal, full, true(full))[1] <= 0
     ):
         return full
-    quick = ModelledGoal(goal, scenario.process.model(rough=True))
-    worth = starting_points(quick, steady)[: 24 // scenario.rounds + 1]
-    # One more round has to earn its place, or rounding would leave faint rounds.
-    best = min(map(quick.polish, worth), key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]))
-    return corrected_optimum(quick, true, best[1], steady, 2e-5)
+    rough_goal = ModelledGoal(goal, scenario.process.model(rough=True))
+    promising = starting_points(rough_goal, steady)[: 24 // scenario.rounds + 1]
+    # One more round must improve the score, or rounding would leave faint rounds.
+    best = min(
+        map(rough_goal.optimise, promising),
+        key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]),
+    )
+    return corrected_optimum(rough_goal, true, best[1], steady, 2e-5)
 
 
-def starting_points(quick: ModelledGoal, steady: Floats) -> list[Floats]:
+def starting_points(rough_goal: ModelledGoal, steady: Floats) -> list[Floats]:
     """The promising allocations, the best first. `steady` is the optimum for one fade."""
-    score, overspend = quick.rate(steady)
+    score, overspend = rough_goal.rate(steady)
     found = [(float(score + 3 * max(overspend, 0)), steady)]
     for transmitted in _choices(len(steady)):
-        tries = (_shared_out(quick, transmitted, share) for share in _SHARES)
-        found.append(min(((float(quick.rate(p)[0]), p) for p in tries), key=lambda one: one[0]))
+        tries = (_shared_out(rough_goal, transmitted, share) for share in _SHARES)
+        found.append(
+            min(((float(rough_goal.rate(p)[0]), p) for p in tries), key=lambda one: one[0])
+        )
     found.sort(key=lambda one: one[0])
     return [powers for score, powers in found if score < found[0][0] + _MARGIN]
 
 
-def _shared_out(quick: ModelledGoal, transmitted: Mask, share: float) -> Floats:
+def _shared_out(rough_goal: ModelledGoal, transmitted: Mask, share: float) -> Floats:
     """Each transmitted round takes this share of what budget is left, and the last takes all."""
-    scenario = quick.goal.scenario
+    scenario = rough_goal.goal.scenario
     powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
     for j in np.flatnonzero(transmitted):
         spend = left * (share if transmitted[j + 1 :].any() else 1)
         powers[j] = min(spend / max(chance, 1e-100), scenario.peak_w)
         left -= powers[j] * chance
-        chance = quick.outage(powers)[j]
+        chance = rough_goal.outage(powers)[j]
     return powers
 
 
 def _choices(rounds: int) -> Iterator[Mask]:
-    """Which rounds to light. The first always is, since a wait before it gains nothing."""
+    """Which rounds to transmit. The first always is, since a wait before it gains nothing."""
     if rounds <= _EVERY_CHOICE:
         yield from (
             np.array([True, *rest]) for rest in itertools.product((True, False), repeat=rounds - 1)
@@ -127,28 +132,30 @@ def _choices(rounds: int) -> Iterator[Mask]:
 
 
 def corrected_optimum(
-    quick: ModelledGoal, true: OutageModel, powers: Floats, steady: Floats, margin: float
+    rough_goal: ModelledGoal, true: OutageModel, powers: Floats, steady: Floats, margin: float
 ) -> Floats:
     """From the rough model's optimum to one nearby that keeps the budget by the true outage.
 
     The rough model is shifted to meet the true one at the last answer, and solved again, `margin`
     inside the budget.
     """
-    scenario, rough = quick.goal.scenario, quick.outage
+    scenario, rough = rough_goal.goal.scenario, rough_goal.outage
     best = np.eye(scenario.rounds)[0] * min(scenario.average_w, scenario.peak_w)  # never overspends
     least, near = math.inf, 10 * margin + 1e-3
     for attempt in range(10):
         outage = true(powers)
-        score, overspend = score_and_overspend(quick.goal, powers, outage)
+        score, overspend = score_and_overspend(rough_goal.goal, powers, outage)
         if overspend <= 0 and score < least:
             best, least = powers, score
         if attempt and overspend <= 0 and (overspend > -near or attempt > 2):
             break
         if attempt > 1 and overspend > 0:
             margin = 2 * margin + overspend
-        powers = replace(quick, outage=shifted(rough, outage, powers)).polish(powers, margin)[1]
-    # The optimum for one fade settles the cases where the outage is 0 or 1 to rounding.
-    score, overspend = score_and_overspend(quick.goal, steady, true(steady))
+        powers = replace(rough_goal, outage=shifted(rough, outage, powers)).optimise(
+            powers, margin
+        )[1]
+    # The optimum for one fade decides the cases where the outage is 0 or 1 to rounding.
+    score, overspend = score_and_overspend(rough_goal.goal, steady, true(steady))
     return steady if overspend <= 0 and score <= least else best
 
 

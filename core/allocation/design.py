@@ -51,7 +51,7 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
     def plan_at(log_budget: float) -> Plan:
         return solve(replace(scenario, average_w=math.exp(log_budget)), method)
 
-    # This budget buys the peak in every round; sca may want more, as its asymptote can exceed 1.
+    # This budget allows the peak in every round; sca may want more, as its asymptote can exceed 1.
     full = predict(scenario, [scenario.peak_w] * scenario.rounds)
     steady = predict(replace(scenario, round_interval_s=None), [scenario.peak_w] * scenario.rounds)
     chances = steady.asymptote if method == "sca" and steady.asymptote else ()

@@ -3,10 +3,10 @@
 A coarse search by dynamic programming over the rounds gives the starts, and each is refined to its
 local optimum.
 
-After each round a partial allocation is summed up by the budget that it has left and the
-threshold that it has reached. Of those with about the same budget left, only the deepest threshold
+After each round a partial allocation is described by the budget that it has left and the
+threshold that it has reached. Of those with about the same budget left, only the lowest threshold
 goes on. For `cc` and outage this is the shortest path over ΣP², and loses nothing but the width of
-a bin. For `ir` and for throughput the summary is not complete, and it is a heuristic.
+a bin. For `ir` and for throughput that description is not complete, and it is a heuristic.
 """
 
 import math
@@ -29,7 +29,7 @@ from .search import (
     without_faint_rounds,
 )
 
-_MARGIN = 0.05  # a start this far behind the best, in score, may still win once polished
+_MARGIN = 0.05  # a start this far behind the best, in score, may still win once refined
 _MOST_STARTS = 12
 
 _BINS = 64
@@ -44,8 +44,8 @@ def optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     """The powers with the least outage, or the most throughput.
 
     It is not convex: a zero-power round is always a local optimum, since a faint round costs
-    in proportion to P and gains in proportion to P². So a survey of the whole space picks the
-    starts, and each is polished to its local optimum.
+    in proportion to P and gains in proportion to P². So a coarse search of the whole space picks
+    the starts, and each is refined to its local optimum.
     """
     goal = Goal(scenario, for_throughput)
     best = steady_constant(scenario)
@@ -54,24 +54,24 @@ def optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     return refine(goal, coarse_search(goal), best)
 
 
-def refine(goal: Goal, finds: list[tuple[float, Floats]], best: Floats) -> Floats:
-    """The best local optimum near a survey's finds, or `best`, which must keep the limits."""
-    scenario, least = goal.scenario, float(goal.judge(best)[0])
-    starts = sorted([*finds, (least, best)], key=lambda start: start[0])[:_MOST_STARTS]
-    polished = [
+def refine(goal: Goal, candidates: list[tuple[float, Floats]], best: Floats) -> Floats:
+    """The best local optimum near the `candidates`, or `best`, which must keep the limits."""
+    scenario, least = goal.scenario, float(goal.evaluate(best)[0])
+    starts = sorted([*candidates, (least, best)], key=lambda start: start[0])[:_MOST_STARTS]
+    refined = [
         _local_optimum(goal, powers) for score, powers in starts if score < starts[0][0] + _MARGIN
     ]
-    polished.append(_best_neighbour(goal, *min(polished, key=lambda end: end[0])))
-    # One more round has to earn its place, or rounding would leave faint rounds at the end.
-    for score, sent in sorted([*polished, starts[0]], key=lambda end: end[0] + 1e-9 * len(end[1])):
+    refined.append(_best_neighbour(goal, *min(refined, key=lambda end: end[0])))
+    # One more round must improve the score, or rounding would leave faint rounds at the end.
+    for score, sent in sorted([*refined, starts[0]], key=lambda end: end[0] + 1e-9 * len(end[1])):
         if score >= least:
             break
         powers = make_feasible(
-            np.pad(sent, (0, scenario.rounds - len(sent))), scenario.peak_w, goal.judge
+            np.pad(sent, (0, scenario.rounds - len(sent))), scenario.peak_w, goal.evaluate
         )
-        if powers is not None and (settled := float(goal.judge(powers)[0])) < least - 1e-9:
-            best, least = powers, settled
-            if settled < score + 1e-7:
+        if powers is not None and (reached := float(goal.evaluate(powers)[0])) < least - 1e-9:
+            best, least = powers, reached
+            if reached < score + 1e-7:
                 break
     return best
 
@@ -91,7 +91,7 @@ def _local_optimum(goal: Goal, start: Floats) -> tuple[float, Floats]:
 def _best_neighbour(goal: Goal, score: float, powers: Floats) -> tuple[float, Floats]:
     """Move to a neighbouring local optimum for as long as one is better.
 
-    This settles what is too close for the survey to call.
+    This separates optima that are too alike for the coarse search.
     """
     for start in _neighbours(goal.scenario, powers):
         other = _local_optimum(goal, start)
@@ -108,7 +108,7 @@ def _neighbours(scenario: Scenario, powers: Floats) -> Iterator[Floats]:
         yield np.sort(sent)
     if len(sent) < scenario.rounds:
         yield np.append(sent, sent[-1])
-        # Under very deep fading the optimum climbs through decades, from below the survey's reach.
+        # Under very deep fading the best powers span decades, from below the coarse search's range.
         if sent[0] < 0.05 * scenario.average_w:
             yield np.append(sent[0] / 10, sent)
 
@@ -120,7 +120,7 @@ def _gradient_search(goal: Goal, start: Floats) -> tuple[float, Floats]:
     def at(point: bytes) -> tuple[float, Floats, float, Floats]:
         return goal.linearise(start * np.exp(np.frombuffer(point)))
 
-    def fading(x: Floats) -> bool:
+    def vanishing(x: Floats) -> bool:
         # A round on its way to zero leads, slowly, to an optimum that has a start of its own.
         powers = start * np.exp(x)
         return bool(((x < -1.5) & (powers < 0.05 * np.maximum.accumulate(powers))).any())
@@ -132,13 +132,13 @@ def _gradient_search(goal: Goal, start: Floats) -> tuple[float, Floats]:
         np.minimum(np.log(goal.scenario.peak_w / start), 50.0),
         1e-10,
         slopes=lambda x: np.array(at(x.tobytes())[1::2]),
-        give_up=fading,
+        give_up=vanishing,
     )
     return score, start * np.exp(x)
 
 
 def _random_search(goal: Goal, start: Floats) -> tuple[float, Floats]:
-    """A search without gradients, for a CDF that is a staircase: ever smaller seeded steps."""
+    """A search without gradients, for a CDF that rises in steps: ever smaller seeded steps."""
     generator = np.random.default_rng(0)
     sent = len(start)
     best = (math.inf, start)
@@ -148,7 +148,7 @@ def _random_search(goal: Goal, start: Floats) -> tuple[float, Floats]:
         steps *= generator.random(steps.shape) < 3 / sent  # a few rounds at a time
         steps[0] = 0
         tries[:, :sent] = np.minimum(best[1] * np.exp(steps), goal.scenario.peak_w)
-        score, spent = goal.judge(tries)
+        score, spent = goal.evaluate(tries)
         score = np.where(spent <= 1, score, np.inf)
         if score.min() < best[0]:
             best = (float(score.min()), tries[score.argmin(), :sent].copy())
@@ -159,14 +159,14 @@ def coarse_search(goal: Goal) -> list[tuple[float, Floats]]:
     """The best allocation of each kind, with its score. Each holds only the rounds that are sent.
 
     Zero-power rounds come last, as moving one to the end never hurts. Allocations are of one kind
-    when they use as many rounds, and agree in the marks that tell local optima apart.
+    when they use as many rounds, and agree in the features that tell local optima apart.
     """
     scenario = goal.scenario
     powers = np.empty((0, 1))  # (rounds so far, partial allocations)
     left, outage, total, score = np.ones(1), np.ones(1), np.zeros(1), np.full(1, np.inf)
     found = []
     for unsent in reversed(range(scenario.rounds)):
-        # Even a spent budget buys rounds that are too rare to change the sum.
+        # Even a spent budget allows rounds that are too rare to change the sum.
         affordable = np.maximum(left, 1e-16) * scenario.average_w / np.maximum(outage, 1e-100)
         power = np.outer(np.minimum(affordable, scenario.peak_w), _SHARES).ravel()
         parent = np.arange(len(left)).repeat(len(_SHARES))
@@ -183,7 +183,7 @@ def coarse_search(goal: Goal) -> list[tuple[float, Floats]]:
         kinds = _kinds(powers[:, useful], scenario.peak_w)
         found += [(float(score[i]), powers[:, i]) for i in useful[_best_of(kinds, score[useful])]]
 
-        # Bins are finest at both ends, where a crumb of the budget matters most.
+        # Bins are finest at both ends, where a small part of the budget matters most.
         bins = np.ceil(np.arccos(1 - 2 * np.maximum(left - 1e-12, 0)) * (_BINS / np.pi))
         keep = _pareto_front(bins, log_z)
         if goal.for_throughput:
@@ -194,7 +194,7 @@ def coarse_search(goal: Goal) -> list[tuple[float, Floats]]:
 
 
 def _kinds(powers: Floats, peak_w: float) -> Floats:
-    """A label for each allocation: where the peak is first reached, and if the end is feeble."""
+    """A label for each allocation: which round first has the peak, and if the last is weak."""
     first_at_peak = (powers < peak_w).cumprod(axis=0).sum(axis=0)
     return np.asarray(2.0 * first_at_peak + (powers[-1] < 0.4 * powers.max(axis=0)))
 

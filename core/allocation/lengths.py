@@ -86,10 +86,11 @@ def best_lengths(scenario: Scenario, outage_limit: float, longest: float = 8.0) 
         title = scenario.combining.title
         raise InputError(f'Round lengths need scheme "ir": {title} repeats a round as it is.')
     scenario.receiver.require_rule("Round lengths are")
-    limits = checked_target(outage_limit), number("longest", longest, 0.01, 1000, " slots")
-    models = scenario.process.length_models()
-    uniform = _LengthProblem(scenario, *limits, *models, free_lengths=1).solve()
-    best = _LengthProblem(scenario, *limits, *models, free_lengths=scenario.rounds).solve(uniform)
+    limit, longest = checked_target(outage_limit), number("longest", longest, 0.01, 1000, " slots")
+    rough, true = scenario.process.length_models()
+    problem = _LengthProblem(scenario, limit, longest, rough, true, free_lengths=1)
+    uniform = problem.solve()
+    best = replace(problem, free_lengths=scenario.rounds).solve(uniform)
     if best.outage[-1] > outage_limit:
         raise InputError(
             f"No lengths reach an outage of {outage_limit:g}: the least found is "
@@ -114,19 +115,21 @@ class _LengthProblem:
     true: OutageModel
     free_lengths: int
 
-    def solve(self, rival: Schedule | None = None) -> Schedule:
+    def solve(self, uniform_best: Schedule | None = None) -> Schedule:
         """The best that keeps both limits, or failing that the least outage within the budget."""
-        starts = sorted(self._starts(), key=lambda x: self._merit(self._judge(self.rough, x)))
+        starts = sorted(self._starts(), key=lambda x: self._merit(self._evaluate(self.rough, x)))
         tries = starts[: self.scenario.process.starts]
-        if rival:
-            tries.append(self._variables(np.array(rival.powers_w), np.array(rival.lengths)))
-        x = self._best([self._polish(self.rough, start, np.zeros(3)) for start in tries])
-        if self._judge(self.rough, x)[1:].max() > 0:  # come from the least outage instead
-            x = self._descend(lambda x: self._judge(self.rough, x)[[2, 1]], x)
-            if self._judge(self.rough, x)[2] < 0:
-                x = self._best([x, self._polish(self.rough, x, np.zeros(3))])
+        if uniform_best:
+            tries.append(
+                self._variables(np.array(uniform_best.powers_w), np.array(uniform_best.lengths))
+            )
+        x = self._best([self._optimise(self.rough, start, np.zeros(3)) for start in tries])
+        if self._evaluate(self.rough, x)[1:].max() > 0:  # Start from the least outage instead.
+            x = self._descend(lambda x: self._evaluate(self.rough, x)[[2, 1]], x)
+            if self._evaluate(self.rough, x)[2] < 0:
+                x = self._best([x, self._optimise(self.rough, x, np.zeros(3))])
         found = [self._schedule(self.true, x) for x in (starts[0], *self._corrected(x))]
-        found += [rival] if rival else []
+        found += [uniform_best] if uniform_best else []
         return min(found, key=self._rank)
 
     def _best(self, ends: list[Floats]) -> Floats:
@@ -141,12 +144,12 @@ class _LengthProblem:
         margin = np.array([0, 1e-4, 1e-4])
         for attempt in range(8):
             yield x
-            allocation, excess = self._allocation(x), self._judge(self.true, x)[1:]
+            allocation, excess = self._allocation(x), self._evaluate(self.true, x)[1:]
             if self.rough is self.true or (attempt and excess.max() <= 0):
                 return
             if attempt > 1:
                 margin[1:] += np.where(excess > 0, margin[1:] + np.minimum(excess, 0.1), 0)
-            x = self._polish(shifted(self.rough, self.true(*allocation), *allocation), x, margin)
+            x = self._optimise(shifted(self.rough, self.true(*allocation), *allocation), x, margin)
 
     def _starts(self) -> Iterator[Floats]:
         """Lengths that grow or shrink steadily, with the budget shared out round by round."""
@@ -164,16 +167,16 @@ class _LengthProblem:
                 chance = self.rough(powers[: j + 1], lengths[: j + 1])[j]
             yield self._variables(powers, lengths)
 
-    def _polish(self, outage: OutageModel, start: Floats, margin: Floats) -> Floats:
-        return self._descend(lambda x: self._judge(outage, x) + margin, start)
+    def _optimise(self, outage: OutageModel, start: Floats, margin: Floats) -> Floats:
+        return self._descend(lambda x: self._evaluate(outage, x) + margin, start)
 
-    def _descend(self, judge: Callable[[Floats], Floats], start: Floats) -> Floats:
+    def _descend(self, evaluate: Callable[[Floats], Floats], start: Floats) -> Floats:
         scenario, ones = self.scenario, np.ones(self.scenario.rounds)
         faintest = _FAINTEST * min(scenario.average_w, scenario.peak_w)
         low = self._variables(faintest * ones, _SHORTEST * ones)
         high = self._variables(scenario.peak_w * ones, self.longest * ones)
         tolerance = 1e-8 if self.rough is self.true else 1e-5
-        return local_minimum(judge, start, low, high, tolerance)[1]
+        return local_minimum(evaluate, start, low, high, tolerance)[1]
 
     def _variables(self, powers: Floats, lengths: Floats) -> Floats:
         return np.log(np.append(powers / self.scenario.peak_w, lengths[: self.free_lengths]))
@@ -195,7 +198,7 @@ class _LengthProblem:
             throughput=float(self.scenario.rate * (1 - outage[-1]) / slots.sum()),
         )
 
-    def _judge(self, outage: OutageModel, x: Floats) -> Floats:
+    def _evaluate(self, outage: OutageModel, x: Floats) -> Floats:
         """The score, and how far the budget and the outage limit are passed, as logarithms."""
         one = self._schedule(outage, x)
         odds, most = log_odds(np.array([one.outage[-1], self.limit]))
@@ -203,5 +206,5 @@ class _LengthProblem:
         return np.array([-math.log(one.throughput + 1e-300), spent, odds - most + 1e-12])
 
     @staticmethod
-    def _merit(judged: Floats) -> float:
-        return float(judged[0] + np.maximum(judged[1:], 0) @ [10, 1])
+    def _merit(values: Floats) -> float:
+        return float(values[0] + np.maximum(values[1:], 0) @ [10, 1])

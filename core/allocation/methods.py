@@ -57,9 +57,9 @@ def allocate(
         - `equal`: `average_w`/J in every round, the paper's baseline.
         - `constant`: the highest equal power within the budget.
         - `fixed`: `levels_w`, bounded by the peak alone.
-        - `coded`: the least outage of the scenario's real code. The methods above reckon with
+        - `coded`: the least outage of the scenario's real code. The methods above use
           mutual information, even where the scenario has a code.
-        - `feedback`: each round sends what the SNRs so far show to be lacking. It leaves unspent
+        - `feedback`: each round sends the SNR that is still missing. It leaves unspent
           what would cut the outage by under 0.2% for each 1% of power.
     levels_w
         For `fixed`: one power a round, in watts.
@@ -121,7 +121,7 @@ def allocate_held_out(
     *,
     policy: object = None,
 ) -> Plan:
-    """Allocate on the first half of a recording, and judge the powers on the second.
+    """Allocate on the first half of a recording, and evaluate the powers on the second.
 
     Parameters
     ----------

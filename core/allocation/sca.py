@@ -79,11 +79,11 @@ class _AsymptoticProblem:
             chance = max(float(exp(self.log_outage(powers))[j]), 1e-300)
         return powers
 
-    def tidy(self, powers: Floats) -> Floats | None:
-        """A solver's answer without its dust or overspend, or None if it is far from feasible."""
-        return make_feasible(powers, self.scenario.peak_w, self.judge)
+    def feasible(self, powers: Floats) -> Floats | None:
+        """A solver's answer with no negligible power or overspend; None if far from feasible."""
+        return make_feasible(powers, self.scenario.peak_w, self.evaluate)
 
-    def judge(self, powers: Floats) -> tuple[Floats, Floats]:
+    def evaluate(self, powers: Floats) -> tuple[Floats, Floats]:
         """The objective, over the rounds in use, and the share of the budget that is spent."""
         last = (powers > 0).sum(axis=-1).max() - 1
         return self.log_outage(powers)[..., last], self.costs(powers).sum(axis=-1)
@@ -140,17 +140,19 @@ def _convex_step(problem: _AsymptoticProblem) -> Callable[[Floats], Floats | Non
         most.value = np.where(powers > 0, most.value, 1.0)
         if not _solve(subproblem):
             return None
-        return problem.tidy(powers * np.sqrt(np.where(u.value > NEGLIGIBLE_POWER, u.value, 0.0)))
+        return problem.feasible(
+            powers * np.sqrt(np.where(u.value > NEGLIGIBLE_POWER, u.value, 0.0))
+        )
 
     return step
 
 
 def _geometric_programme(
-    problem: _AsymptoticProblem, pulls: Callable[[int], Floats]
+    problem: _AsymptoticProblem, weights_for: Callable[[int], Floats]
 ) -> Iterator[Floats]:
     """The problem of `ir` or `arq`, which is convex in y = ln(P/P0), so one solution is global.
 
-    Round j's threshold falls with m_j, a mean of y weighted by row j of `pulls`. Maximise m_J
+    Round j's threshold falls with m_j, a mean of y weighted by row j of `weights_for`. Maximise m_J
     subject to Σ_j exp(y_j + ln θ_(j−1) − d·m_(j−1)) ≤ 1. Where the asymptote is far above 1, the
     optimum's later powers vanish, perhaps so fast that the solver fails. So the solutions for ever
     fewer rounds follow.
@@ -160,7 +162,7 @@ def _geometric_programme(
     scenario = problem.scenario
     log_theta = np.append(0.0, problem.log_outage(np.full(scenario.rounds, scenario.average_w)))
     for active in range(scenario.rounds, 1, -1):
-        weights = pulls(active)
+        weights = weights_for(active)
         means = np.eye(active, k=-1) @ (weights / weights.sum(axis=1, keepdims=True))
         exponents = np.eye(active) - problem.law.diversity * means
         y = cp.Variable(active)
@@ -174,8 +176,8 @@ def _geometric_programme(
         if _solve(programme):
             powers = np.zeros(scenario.rounds)
             powers[:active] = scenario.average_w * exp(y.value)
-            if (tidied := problem.tidy(powers)) is not None:
-                yield tidied
+            if (kept := problem.feasible(powers)) is not None:
+                yield kept
     yield problem.start(1)
 
 
@@ -192,7 +194,7 @@ _SOLVERS: dict[str, Callable[[_AsymptoticProblem], list[Floats]]] = {
 
 
 def _solve(problem: Any) -> bool:
-    """Whether Clarabel found a solution. A rough one will do, since `tidy` makes it feasible."""
+    """Whether Clarabel found a solution. A rough one will do, since it is then made feasible."""
     import cvxpy as cp
 
     heartbeat()

@@ -16,7 +16,7 @@ from ..outage.theory import average_power, exp, log_gains, log_thresholds
 _TINY = 1e-300
 _CDF_STEP = 1e-5  # in ln z, for the slope of the CDF
 _SIDES = np.array([[-1], [0], [1]])
-_TIE_BREAK = 1e-6  # among equal throughputs, the deeper last threshold wins
+_TIE_BREAK = 1e-6  # among equal throughputs, the lower last threshold wins
 
 _DIFFERENCE_STEP = 1e-5
 _PENALTY = 30.0  # in score, for breaking a constraint by 1
@@ -44,10 +44,10 @@ class Goal:
         """From the last round's ln z and outage, and the sum of all the rounds' outages."""
         if not self.for_throughput:
             return log_z
-        waste = np.log(total + _TINY) - np.log(1 - outage + _TINY)
-        return np.asarray(waste + _TIE_BREAK * log_z)
+        inefficiency = np.log(total + _TINY) - np.log(1 - outage + _TINY)
+        return np.asarray(inefficiency + _TIE_BREAK * log_z)
 
-    def judge(self, powers: Floats) -> tuple[Floats, Floats]:
+    def evaluate(self, powers: Floats) -> tuple[Floats, Floats]:
         """The score of allocations (..., rounds), and the share of the budget that they spend."""
         log_z = log_thresholds(self.scenario, powers)
         outage = self.scenario.channel.cdf(exp(log_z))
@@ -65,8 +65,9 @@ class Goal:
 
         so_far = np.tri(sent, dtype=bool)
         snr = np.exp(np.where(so_far, log_gains(scenario, powers) + 2 * log_z[:, None], -np.inf))
-        pull = scenario.combining.threshold_sensitivity(snr)
-        d_log_z = -pull / pull.sum(axis=1, keepdims=True)  # of round j (row) by ln P_i (column)
+        sensitivity = scenario.combining.threshold_sensitivity(snr)
+        # The slope of round j's ln z (row) in ln P_i (column)
+        d_log_z = -sensitivity / sensitivity.sum(axis=1, keepdims=True)
         d_outage = d_log_z * ((above - below) / (2 * _CDF_STEP))[:, None]
 
         costs = powers * np.append(1.0, outage[:-1])
@@ -95,7 +96,9 @@ def highest_constant(
     from scipy.optimize import brentq
 
     ones, feasible = np.ones(scenario.rounds), []
-    budget = scenario.average_w * (1 - 1e-13 * (scenario.rounds > 1))  # rounding cannot overspend
+    budget = scenario.average_w
+    if scenario.rounds > 1:
+        budget *= 1 - 1e-13  # so that rounding cannot overspend
 
     def overspend(level: float) -> float:
         over = float(average_power(level * ones, outage(level * ones))) / budget - 1
@@ -115,7 +118,7 @@ def highest_constant(
 
 
 def local_minimum(
-    judge: Callable[[Floats], Floats],
+    evaluate: Callable[[Floats], Floats],
     start: Floats,
     low: Floats,
     high: Floats,
@@ -125,36 +128,37 @@ def local_minimum(
 ) -> tuple[float, Floats]:
     """The least score near `start` and where it is, by SLSQP. The score is inf if none is feasible.
 
-    `judge` returns the score, and then the constraints, which must be at most 0. `slopes` returns
-    their gradients; without it they are finite differences. SLSQP can wander off at a cliff, so the
-    best point met is kept.
+    `evaluate` returns the score, and then the constraints, which must be at most 0. `slopes`
+    returns their gradients; without it they are finite differences. SLSQP can diverge where the
+    score
+    jumps, so the best point visited is kept.
     """
     from scipy.optimize import minimize
 
-    met: list[Floats] = []
+    visited: list[Floats] = []
 
     @cache  # SLSQP asks for the parts of each point one at a time
-    def judged(point: bytes) -> Floats:
+    def values_at(point: bytes) -> Floats:
         heartbeat()
-        met.append(np.frombuffer(point))
-        return judge(met[-1])
+        visited.append(np.frombuffer(point))
+        return evaluate(visited[-1])
 
     def at(x: Floats) -> Floats:
-        return judged(x.tobytes())
+        return values_at(x.tobytes())
 
     @cache
-    def sloped(point: bytes) -> Floats:
+    def gradients_at(point: bytes) -> Floats:
         x = np.frombuffer(point)
         if slopes:
             return slopes(x)
         # From the last variable back, since a lattice keeps the rounds before one that changed.
-        nudged = [judge(x + step) for step in _DIFFERENCE_STEP * np.eye(x.size)[::-1]]
-        return np.asarray((np.array(nudged[::-1]) - at(x)).T / _DIFFERENCE_STEP)
+        stepped = [evaluate(x + step) for step in _DIFFERENCE_STEP * np.eye(x.size)[::-1]]
+        return np.asarray((np.array(stepped[::-1]) - at(x)).T / _DIFFERENCE_STEP)
 
     path = [np.clip(start, low, high)]
 
     def stop_if_stuck(x: Floats) -> None:
-        # In a corner its line search can stall, a hair outside the constraints.
+        # In a corner its line search can stall, just outside the constraints.
         if give_up(x) or (len(path) > 2 and np.abs(x - path[-3]).max() < 10 * tolerance):
             raise StopIteration
         path.append(x.copy())
@@ -163,28 +167,28 @@ def local_minimum(
         minimize(
             lambda x: at(x)[0],
             path[0],
-            jac=lambda x: sloped(x.tobytes())[0].copy(),
+            jac=lambda x: gradients_at(x.tobytes())[0].copy(),
             method="SLSQP",
             bounds=list(zip(low, high, strict=True)),
             constraints={
                 "type": "ineq",
                 "fun": lambda x: -at(x)[1:],
-                "jac": lambda x: -sloped(x.tobytes())[1:],
+                "jac": lambda x: -gradients_at(x.tobytes())[1:],
             },
             callback=stop_if_stuck,
             options={"ftol": tolerance, "maxiter": 100 if slopes else 20 + 4 * start.size},
         )
 
-    x = min(met, key=lambda x: at(x)[0] + _PENALTY * np.maximum(at(x)[1:], 0).sum())
+    x = min(visited, key=lambda x: at(x)[0] + _PENALTY * np.maximum(at(x)[1:], 0).sum())
     for attempt in range(6):  # Newton's steps back inside, by the variables that are not at a bound
         if (excess := at(x)[1:]).max() <= 0:
             break
         free = (x > low + 1e-6) & (x < high - 1e-6) | (attempt > 2)
         near = excess > -1e-3
         aim = np.where(excess > 0, excess + 1e-10 * 30**attempt, 0)[near]
-        step = np.linalg.lstsq(sloped(x.tobytes())[1:][near] * free, aim)[0]
+        step = np.linalg.lstsq(gradients_at(x.tobytes())[1:][near] * free, aim)[0]
         x = np.clip(x - np.clip(step, -0.5, 0.5), low, high)
-    feasible = [point for point in (*met, x) if at(point)[1:].max() <= 0]
+    feasible = [point for point in (*visited, x) if at(point)[1:].max() <= 0]
     best = min(feasible, key=lambda x: at(x)[0], default=None)
     return (math.inf, x) if best is None else (float(at(best)[0]), best)
 
@@ -194,23 +198,23 @@ def without_faint_rounds(powers: Floats, share: float) -> Floats:
     return powers[powers > share * np.maximum.accumulate(powers)]
 
 
-def make_feasible(powers: Floats, peak_w: float, judge: Objective) -> Floats | None:
-    """Snap dust to 0 or the peak, and take back any overspend where that costs least.
+def make_feasible(powers: Floats, peak_w: float, evaluate: Objective) -> Floats | None:
+    """Round powers near 0 or the peak to those, and remove any overspend where that costs least.
 
     Scaling every power down will not do, since weaker early rounds make the later ones more
-    likely. So each round in turn is lowered by a ladder of amounts, and the best feasible try
+    likely. So each round in turn is lowered by a range of amounts, and the best feasible try
     wins. Returns None if there is none.
     """
     powers = np.where(powers > peak_w * (1 - NEGLIGIBLE_POWER), peak_w, powers)
     sent = without_faint_rounds(powers, NEGLIGIBLE_POWER)
     powers = np.pad(sent, (0, len(powers) - len(sent)))
-    if judge(powers[None])[1][0] <= 1:
+    if evaluate(powers[None])[1][0] <= 1:
         return powers
     for rounds in ((powers > 0) & (powers < peak_w), powers == peak_w):
         if rounds.any():
             lowered = np.eye(len(powers))[rounds, None, :] * _REDUCTIONS[:, None]
             tries = (powers * (1 - lowered)).reshape(-1, len(powers))
-            score, spent = judge(tries)
+            score, spent = evaluate(tries)
             # The margin covers the rounding in which a batch may differ from a single prediction.
             feasible = spent <= 1 - 1e-13
             if feasible.any():

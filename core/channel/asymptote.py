@@ -18,17 +18,17 @@ class PowerLaw:
 
 def power_law(channel: Fading) -> PowerLaw | None:
     """The channel's asymptote, or None where there is none."""
-    found = _law(channel)
+    found = _asymptote(channel)
     return found if isinstance(found, PowerLaw) else None
 
 
 def why_no_asymptote(channel: Fading) -> str | None:
     """A clause that says why the channel has no asymptote, or None if it has one."""
-    found = _law(channel)
+    found = _asymptote(channel)
     return None if isinstance(found, PowerLaw) else found
 
 
-def _law(channel: Fading) -> PowerLaw | str:
+def _asymptote(channel: Fading) -> PowerLaw | str:
     """Where the two least exponents coincide, F falls as z^d·ln(1/z), and K has a pole.
 
     A recording's fitted tail is a power law, but the rest of the recording may lie above it, so
@@ -37,7 +37,7 @@ def _law(channel: Fading) -> PowerLaw | str:
     if isinstance(channel, Channel):
         return _gamma_gamma(channel)
     if not isinstance(channel, DensityModel):
-        return "it is a recording, or another law that is not a model of turbulence"
+        return "it is a recording, or another distribution that is not a model of turbulence"
     pointing = channel.xi * channel.xi
     log_scale, diversity = channel.deep_fades()
     if pointing == diversity == math.inf:

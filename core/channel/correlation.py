@@ -196,6 +196,10 @@ class LossRate:
 def loss_rate(lost: ArrayLike, memory: float = 1.0, miss: float = 0.05) -> LossRate:
     """Estimate the mean of a correlated series of losses.
 
+    The total is a sum of few bursts of unequal size, so it is skewed, and a symmetric interval ends
+    too low. It is given a Gamma distribution (Fay and Feuer's interval for weighted counts), whose
+    variance is what resampling whole blocks of the series would give.
+
     Parameters
     ----------
     lost
@@ -244,7 +248,7 @@ def loss_rate_limits(
     total, n = float(series.sum()), series.size
     variance = n * float(series.var()) * correlation_length(series)
     if (blocks := min(_BLOCKS, n)) > 1:
-        # Long blocks also hold a slow wander, too faint at each lag for the sum above.
+        # Long blocks also hold a slow drift, too faint at each lag for the sum above.
         edges = np.linspace(0, n, blocks + 1).astype(np.intp)
         excess = np.add.reduceat(series, edges[:-1]) - np.diff(edges) * total / n
         variance = max(variance, float(excess @ excess) * blocks / (blocks - 1))
@@ -256,7 +260,7 @@ def loss_rate_limits(
 
 
 def _quantile(mean: float, variance: float, chance: float) -> float:
-    """Of the Gamma law with this mean and variance."""
+    """Of the Gamma distribution with this mean and variance."""
     if mean <= 0 or variance <= 0:
         return mean
     return float(gammaincinv(mean**2 / variance, chance)) * variance / mean

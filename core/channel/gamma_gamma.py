@@ -147,9 +147,8 @@ def _tabulate(shapes: tuple[float, ...], xi: float) -> CdfTable:
         saddle = np.where(centre < middle, *(np.interp(centre, *side) for side in saddles))
         return _integrate(moments, t, saddle)
 
-    return build_table(
-        edges, exact, 2e-12 + 1e-16 * sum(shapes)
-    )  # ln Γ of a large shape is that coarse
+    # The tolerance grows with the shapes, as does the rounding error of their ln Γ.
+    return build_table(edges, exact, 2e-12 + 1e-16 * sum(shapes))
 
 
 @typed

@@ -60,7 +60,7 @@ def shares_of(values: Floats, ordered: Floats, floor: float) -> Shares:
 def _independent_samples(values: Floats, levels: Floats, shares: Floats) -> Floats:
     """What the samples are worth at each level.
 
-    A level that few fades reach cannot show how long such fades last. It borrows the correlation
+    A level that few fades reach cannot show how long such fades last. It takes the correlation
     of the level above, whose fades last longer.
     """
     taus: list[float] = []
@@ -114,7 +114,7 @@ class Drift:
 def drift_of(values: Floats) -> Drift | None:
     """Whether the mean, or the depth of the fading, changes along these samples.
 
-    The test is on ranks, which no outlier sways: the variance between eight stretches, against
+    The test is on ranks, which no outlier changes: the variance between eight stretches, against
     what the correlation within them explains.
     """
     length = values.size // _STRETCHES

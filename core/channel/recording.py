@@ -20,7 +20,7 @@ class Recording:
 
     z = sample / mean of the samples, so z = 1, where `snr_db` is defined, is the mean received
     power. A `Channel` with pointing error has its mean lower, at ξ²/(ξ²+1). A recording cannot show
-    where that model's z = 1 lies, so it does not borrow it from a fit.
+    where that model's z = 1 lies, so it does not take it from a fit.
 
     A sample at or below zero is a fade lost in the detector's noise. It counts in the mean as it
     is, and then becomes z = 0: an outage at any power.
@@ -189,7 +189,7 @@ class Recording:
         valid = (q >= 0) & (q <= 1)
         n = self._z.size
         rank = np.ceil(np.where(valid, q, 0) * n)
-        # q·n is rounded, so settle the rank by the very division that cdf makes.
+        # q·n is rounded, so correct the rank by the very division that cdf makes.
         rank = rank - ((rank - 1) / n >= q) + (rank / n < q)
         return np.where(valid, self._z[np.clip(rank, 1, n).astype(np.intp) - 1], np.nan)[()]
 
@@ -294,7 +294,7 @@ class PowerTail:
 
     @property
     def exponent_interval(self) -> tuple[float, float]:
-        """95%, from the Gamma law of a sum of exponential depths."""
+        """95%, from the Gamma distribution of a sum of exponential depths."""
         count = self.exponent_fades
         low, high = self.exponent * gammaincinv(count, [0.025, 0.975]) / count
         return float(low), float(high)

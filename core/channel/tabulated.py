@@ -1,6 +1,7 @@
-"""A user's own law of the fades, as a table of its CDF.
+"""A user's own distribution of the fades, as a table of its CDF.
 
-The table is quick whatever the law, and a run file keeps it, so no reader needs the user's code.
+The table is quick whatever the distribution, and a run file keeps it, so no reader needs the user's
+code.
 """
 
 from dataclasses import dataclass, field
@@ -32,24 +33,24 @@ class Tabulated:
     log_odds: Floats = field(repr=False)
 
     @classmethod
-    def of(cls, law: Any, name: str = "") -> Self:
+    def of(cls, distribution: Any, name: str = "") -> Self:
         """From anything with a method `cdf`, such as a frozen distribution of scipy.stats."""
-        name = name or _title(law)
-        if not callable(getattr(law, "cdf", None)):
+        name = name or _title(distribution)
+        if not callable(getattr(distribution, "cdf", None)):
             raise InputError(
                 f"A channel needs a method cdf(z), which {name} has not. Give a distribution, "
                 "such as scipy.stats.gamma(2.5, scale=0.4), or a Recording."
             )
         t = _LOG_FADES
-        y = _log_odds(law, name, t)
+        y = _log_odds(distribution, name, t)
         while (wide := np.flatnonzero((np.diff(y) > _step(y[1:])) & (np.diff(t) > _FINEST))).size:
             middles = (t[wide] + t[wide + 1]) / 2
             t = np.insert(t, wide + 1, middles)
-            y = np.insert(y, wide + 1, _log_odds(law, name, middles))
+            y = np.insert(y, wide + 1, _log_odds(distribution, name, middles))
             y = _rising(y, name)
         if y[0] > 0 or y[-1] < _LOG_ODDS[1] / 2:
             raise InputError(f"The fades of {name} must lie about 1, as power over its mean does.")
-        if _cdf(law, name, np.array([-1e-30]))[0] > 1e-12:
+        if _cdf(distribution, name, np.array([-1e-30]))[0] > 1e-12:
             raise InputError(f"{name} has fades below 0, but a fade is a share of the power.")
         first, last = max(int(np.argmax(y > y[0])) - 1, 0), int(np.argmax(y >= y[-1]))
         return cls(name, t[first : last + 1], _rising(y, name)[first : last + 1])
@@ -76,10 +77,13 @@ class Tabulated:
         return float(np.trapezoid(np.exp(self.log_fades), expit(self.log_odds)))
 
 
-def _title(law: Any) -> str:
-    if (family := getattr(getattr(law, "dist", None), "name", None)) is None:
-        return name_of(law)
-    given = [*map(str, law.args), *(f"{key}={value}" for key, value in law.kwds.items())]
+def _title(distribution: Any) -> str:
+    if (family := getattr(getattr(distribution, "dist", None), "name", None)) is None:
+        return name_of(distribution)
+    given = [
+        *map(str, distribution.args),
+        *(f"{key}={value}" for key, value in distribution.kwds.items()),
+    ]
     return f"{family}({', '.join(given)})"
 
 
@@ -95,19 +99,23 @@ def _rising(y: Floats, name: str) -> Floats:
     return highest
 
 
-def _log_odds(law: Any, name: str, t: Floats) -> Floats:
+def _log_odds(distribution: Any, name: str, t: Floats) -> Floats:
     parts = np.split(np.exp(t), range(_AT_ONCE, t.size, _AT_ONCE))
-    return np.asarray(logit(np.concatenate([_cdf(law, name, z) for z in parts])).clip(*_LOG_ODDS))
+    return np.asarray(
+        logit(np.concatenate([_cdf(distribution, name, z) for z in parts])).clip(*_LOG_ODDS)
+    )
 
 
-def _cdf(law: Any, name: str, z: Floats) -> Floats:
+def _cdf(distribution: Any, name: str, z: Floats) -> Floats:
     heartbeat()
     try:
         with np.errstate(all="ignore"):
             try:
-                shares = np.asarray(law.cdf(z), float).reshape(z.shape)
+                shares = np.asarray(distribution.cdf(z), float).reshape(z.shape)
             except (TypeError, ValueError):  # It may take only one fade at a time.
-                shares = np.array([law.cdf(each) for each in z.tolist()], float).reshape(z.shape)
+                shares = np.array([distribution.cdf(each) for each in z.tolist()], float).reshape(
+                    z.shape
+                )
     except Exception as error:
         raise InputError(
             f"The cdf of the channel {name} raised {describe_error(error)}."

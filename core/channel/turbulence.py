@@ -241,26 +241,28 @@ class Tails:
         widths = np.diff(edges)
         below = np.logaddexp.accumulate(_mass(density, edges[:-1], widths))
         self._below, self._total = np.append(-np.inf, below), below[-1]
-        pulled, kept = self._split(edges[:-1], widths)
-        self._pulled = np.full(edges.size, -np.inf)
+        lowered, kept = self._split(edges[:-1], widths)
+        self._lowered = np.full(edges.size, -np.inf)
         for k in reversed(range(widths.size)):
-            self._pulled[k] = np.logaddexp(pulled[k], self._pulled[k + 1] - self._rate * widths[k])
-        kept = np.logaddexp(kept, self._pulled[1:] + self._log_within(widths))
+            self._lowered[k] = np.logaddexp(
+                lowered[k], self._lowered[k + 1] - self._rate * widths[k]
+            )
+        kept = np.logaddexp(kept, self._lowered[1:] + self._log_within(widths))
         self._kept = np.append(np.logaddexp.accumulate(kept[::-1])[::-1], -np.inf)
 
     def __call__(self, t: Floats) -> tuple[Floats, Floats]:
         t = np.clip(t, self.edges[0], self.edges[-1])
         cell = self.edges[1:-1].searchsorted(t)
         left, rest = self.edges[cell], self.edges[cell + 1] - t
-        beyond = self._pulled[cell + 1]
-        pulled, kept = self._split(t, rest)
+        beyond = self._lowered[cell + 1]
+        lowered, kept = self._split(t, rest)
         below = [self._below[cell], _mass(self._density, left, t - left)]
-        lower = np.logaddexp.reduce([*below, pulled, beyond - self._rate * rest])
+        lower = np.logaddexp.reduce([*below, lowered, beyond - self._rate * rest])
         upper = np.logaddexp.reduce([self._kept[cell + 1], kept, beyond + self._log_within(rest)])
         return lower - self._total, upper - self._total
 
     def _split(self, left: Floats, width: Floats) -> tuple[Floats, Floats]:
-        """ln of each cell's mass that pointing error pulls below its left edge, and of the rest."""
+        """ln of each cell's mass that pointing error takes below its left edge, and of the rest."""
         near = np.minimum(width, _REACH / self._rate)
         offsets, terms = _gauss(self._density, left, near)
         far = _mass(self._density, left + near, width - near)

@@ -79,7 +79,7 @@ def compare(
 
     It agrees if each round's outage fits some offset within ±`tolerance_db`, the calibration's
     uncertainty. A 1% chance of a false alarm is shared among all rounds of all points. A coded
-    point is judged against its code with an ideal receiver, so its offset is minus the
+    point is compared with its code with an ideal receiver, so its offset is minus the
     implementation loss, in dB of light. A plan with a policy gives its own `lookup`.
     """
     if points < 1:
@@ -153,7 +153,7 @@ def _offsets_by_theory_db(
     offsets = np.empty_like(wanted)
     table = np.array([curve[gain_db] for gain_db in gains_db])
     for j, odds in enumerate(table.T):
-        # A recording can give one outage over a range of gains. The tilt keeps both of its ends.
+        # A recording can give one outage over a range of gains. A tiny slope keeps both ends.
         odds = np.maximum.accumulate(odds) + 1e-9 * np.arange(odds.size)
         offsets[:, j] = np.where(wanted[:, j] > min(odds[-1], _CERTAIN - 1), -np.inf, np.inf)
         within = (odds[0] <= wanted[:, j]) & (wanted[:, j] <= odds[-1])
@@ -180,8 +180,8 @@ def _pool(
             (x[bounded] * weight).sum() / weight.sum() for x in (offset, low, high)
         )
         return float(mean), float(least), float(most)
-    told = offset[np.isfinite(offset)]
-    centre = [float(told.mean())] if told.size else []
+    finite = offset[np.isfinite(offset)]
+    centre = [float(finite.mean())] if finite.size else []
     ends = sorted([low.max(initial=-np.inf), high.min(initial=np.inf), *centre])
     return centre[0] if centre else None, _finite(ends[0]), _finite(ends[-1])
 

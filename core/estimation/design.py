@@ -14,7 +14,7 @@ from ..checks import Floats, positive, whole
 from ..outage.fading import Correlated, Picker
 from ..outage.parameters import checked_powers
 from ..outage.scenario import Scenario
-from .adaptive import PAGE, AdaptiveEstimator, adaptive_weights
+from .adaptive import SEGMENT, AdaptiveEstimator, adaptive_weights
 from .estimates import packets_at, precise
 from .estimators import packets_for
 from .sampling import BLOCK, Integers, Sampling, draw, shares_sent
@@ -49,8 +49,8 @@ class Sampler:
         """Do beforehand what is slow in drawing packets from `first` to about `end`, or `cap`."""
 
     def block(self, seed: int, point: int, number: int) -> PacketBatch:
-        """Packets `number * BLOCK` onward, for any sampling that heeds no ACK."""
-        return self._held(*draw(self.sampling, seed, point, number))
+        """Packets `number * BLOCK` onward, for any sampling that does not depend on ACKs."""
+        return self._one_fade(*draw(self.sampling, seed, point, number))
 
     def next_packets(
         self, tally: Tally, seed: int, point: int, playable: tuple[float, float] = ANY_FADE
@@ -63,12 +63,12 @@ class Sampler:
         """
         if isinstance(tally.estimator, AdaptiveEstimator):
             within = _quantiles(self.scenario.channel, playable)
-            return self._held(*tally.estimator.draw(seed, point, within))
+            return self._one_fade(*tally.estimator.draw(seed, point, within))
         number, done = divmod(tally.packets, BLOCK)
         fades, weight, stratum = self.block(seed, point, number)
         return PacketBatch(fades[done:], weight[done:], stratum[done:])
 
-    def _held(self, u: Floats, weight: Floats, stratum: Integers) -> PacketBatch:
+    def _one_fade(self, u: Floats, weight: Floats, stratum: Integers) -> PacketBatch:
         fades = self.scenario.channel.ppf(u)[:, None].repeat(self.scenario.rounds, axis=1)
         return PacketBatch(fades, weight, stratum)
 
@@ -154,12 +154,12 @@ def effort(
     cap: int,
     precision: float | None,
     *,
-    blur_db: float = 0.0,
+    spread_db: float = 0.0,
     playable: tuple[float, float] = ANY_FADE,
 ) -> Effort:
     """The cost of a point with these `outages`, which ends at `precision` or after `cap` packets.
 
-    `blur_db` is the standard deviation of a threshold, in dB of fade, from noise or a decoder's
+    `spread_db` is the standard deviation of a threshold, in dB of fade, from noise or a decoder's
     waterfall.
     """
     if precision is not None:
@@ -168,16 +168,16 @@ def effort(
         return _path_effort(sampler, np.array(outages), cap, precision)
     sampling, scenario = sampler.sampling, sampler.scenario
     if sampling != "adaptive":
-        packets, blur = cap, _log_quantile_deviation(scenario, outages[-1], blur_db)
+        packets, deviation = cap, _log_quantile_deviation(scenario, outages[-1], spread_db)
         if precision:
-            packets = min(packets_for(sampling, outages[-1], precision, blur), cap)
+            packets = min(packets_for(sampling, outages[-1], precision, deviation), cap)
         fades = sampler.block(0, 0, 0).fades
         return Effort(packets, shares_sent(sampling, outages), _steps_db([fades], playable))
-    runs = [_simulate_adaptive(sampler, outages, cap, precision, blur_db, playable, 0)]
-    # Under noise a short run's length is much a matter of luck.
-    while precision and blur_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
+    runs = [_simulate_adaptive(sampler, outages, cap, precision, spread_db, playable, 0)]
+    # Under noise a short run's length varies much by chance.
+    while precision and spread_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
         runs.append(
-            _simulate_adaptive(sampler, outages, cap, precision, blur_db, playable, len(runs))
+            _simulate_adaptive(sampler, outages, cap, precision, spread_db, playable, len(runs))
         )
     return replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
 
@@ -194,16 +194,16 @@ def _path_effort(sampler: Sampler, outage: Floats, cap: int, precision: float | 
     if precision and outage[-1] > 1e-100 and (plain or failed[:, -1].any()):
         lost = weight[:, None] * failed
         typical = 1.0 if plain else (lost**2).sum(axis=0) / lost.sum(axis=0)
-        spread = float(np.max(typical / outage)) - 1  # a packet's variance, over the outage²
-        packets = math.ceil(min(max(spread * (2.2 / precision) ** 2, 128), cap))
+        variance = float(np.max(typical / outage)) - 1  # a packet's variance, over the outage²
+        packets = math.ceil(min(max(variance * (2.2 / precision) ** 2, 128), cap))
     return Effort(packets, tuple(sent.mean(axis=0)), (step_db,), moves=True)
 
 
-def _log_quantile_deviation(scenario: Scenario, outage: float, blur_db: float) -> float:
-    """A blur in dB of fade, as one in ln u about this outage."""
-    if not (blur_db and 0 < outage < 1):
+def _log_quantile_deviation(scenario: Scenario, outage: float, spread_db: float) -> float:
+    """A standard deviation in dB of fade, as one in ln u about this outage."""
+    if not (spread_db and 0 < outage < 1):
         return 0.0
-    raised = float(scenario.channel.cdf(scenario.channel.ppf(outage) * 10 ** (blur_db / 10)))
+    raised = float(scenario.channel.cdf(scenario.channel.ppf(outage) * 10 ** (spread_db / 10)))
     return math.log(max(raised / outage, 1))
 
 
@@ -212,19 +212,19 @@ def _simulate_adaptive(
     outages: Sequence[float],
     cap: int,
     precision: float | None,
-    blur_db: float,
+    spread_db: float,
     playable: tuple[float, float],
     seed: int,
 ) -> Effort:
-    """Run the design against the theory's thresholds, for two pages at most."""
+    """Run the design against the theory's thresholds, for two segments at most."""
     scenario, rounds, noise = sampler.scenario, sampler.scenario.rounds, np.random.default_rng(seed)
     p = np.asarray(outages, float)
     limits = np.where(p >= 1, np.inf, np.where(p > 0, scenario.channel.ppf(np.clip(p, 0, 1)), -1))
     tally, played, sent = Tally("adaptive", rounds), [], np.zeros(rounds)
-    while tally.packets < min(cap, 2 * PAGE) and not (precision and precise(tally, precision)):
+    while tally.packets < min(cap, 2 * SEGMENT) and not (precision and precise(tally, precision)):
         fades, _, strata = sampler.next_packets(tally, seed, 0, playable)
         fades = fades[: cap - tally.packets]
-        gains = 10 ** (blur_db / 10 * noise.standard_normal(fades.shape))
+        gains = 10 ** (spread_db / 10 * noise.standard_normal(fades.shape))
         failed = (fades * gains <= limits).cumprod(axis=1).sum(axis=1)
         for stratum, count in zip(strata.tolist(), failed.tolist(), strict=False):
             tally.add(stratum, 0.0, min(count + 1, rounds), count < rounds)

@@ -16,7 +16,7 @@ from .tally import Tally
 
 __all__ = ["Measured", "Tally", "disorder", "estimate", "outage_interval", "packets_for", "precise"]
 
-_STRAY_DB = 1.0
+_FLOOR_ABOVE_DB = 1.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
     if spent_w := tally.spent_w(float(powers.sum())):
         power, least_power, most_power = spent_w
     carried, most_carried, least_carried = throughput(rate, each).tolist()
-    good = tally.estimator.good_fades()
+    strong = tally.estimator.strong_fades()
     return Measured(
         packets=tally.packets,
         outage=tuple(outage.tolist()),
@@ -85,8 +85,8 @@ def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
         average_power_interval_w=(least_power, most_power),
         throughput=carried,
         throughput_interval=(least_carried, most_carried),
-        floor=() if good is None else tuple(good.limit().tolist()),
-        floor_failures=() if good is None else tuple(map(int, good.strays)),
+        floor=() if strong is None else tuple(strong.limit().tolist()),
+        floor_failures=() if strong is None else tuple(map(int, strong.failures)),
     )
 
 
@@ -100,10 +100,10 @@ def outage_interval(tally: Tally, miss: float = 0.05) -> tuple[Floats, Floats, F
 def precise(tally: Tally, relative: float) -> bool:
     """Whether a point may end: every round's 95% interval is within ±`relative` of its outage.
 
-    It looks only a few times for each doubling of the packets. Looking after every packet would
-    stop on intervals that are narrow by luck.
+    It is tested only a few times for each doubling of the packets. A test after every packet would
+    stop on intervals that are narrow by chance.
     """
-    if not tally.estimator.looks():
+    if not tally.estimator.at_checkpoint():
         return False
     positive("precision", relative)
     outage, low, high = outage_interval(tally)
@@ -118,22 +118,22 @@ def packets_at(tally: Tally, relative: float, cap: int) -> int:
 
 
 def disorder(tally: Tally, channel: Fading) -> str | None:
-    """A warning if packets failed on fades too good for noise to explain it, else None."""
-    good = tally.estimator.good_fades() if tally.packets else None
-    if good is None or not good.strays.any():
+    """A warning if packets failed on fades too strong for noise to explain it, else None."""
+    strong = tally.estimator.strong_fades() if tally.packets else None
+    if strong is None or not strong.failures.any():
         return None
-    fades = np.maximum(channel.ppf(expit([good.highest, good.threshold])), 1e-30)
+    fades = np.maximum(channel.ppf(expit([strong.highest, strong.threshold])), 1e-30)
     above_db = 10 * np.log10(fades[0] / fades[1])
     # A recording plays one fade for a whole range of quantiles, among which there is no order.
-    rounds = np.flatnonzero((good.strays > 0) & (above_db > _STRAY_DB))
+    rounds = np.flatnonzero((strong.failures > 0) & (above_db > _FLOOR_ABOVE_DB))
     if not rounds.size:
         return None
     j = rounds[-1]
     return (
-        f"ACKs are out of order in a way that noise does not explain: {good.strays[j]:,.0f} of "
-        f"{good.packets[j]:,.0f} packets on strong fades failed round {j + 1}, at up to "
+        f"ACKs are out of order in a way that noise does not explain: {strong.failures[j]:,.0f} of "
+        f"{strong.packets[j]:,.0f} packets on strong fades failed round {j + 1}, at up to "
         f"{above_db[j]:.0f} dB above the fade at which it starts to fail. Such an error floor "
-        f"could add up to {good.limit()[j]:.2g} to its outage. Look for a laser that drops out, a "
-        "loose connector, or a policy or receiver that fails on strong fades; "
+        f"could add up to {strong.limit()[j]:.2g} to its outage. Look for a laser that drops out, "
+        "a loose connector, or a policy or receiver that fails on strong fades; "
         'sampling = "plain" measures the floor.'
     )

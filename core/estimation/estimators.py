@@ -24,7 +24,8 @@ from .sampling import (
     weights,
 )
 
-# A good fade lies above a round's threshold by this much in x = ln(u/(1 − u)), plus so many blurs.
+# A strong fade lies above a round's threshold by this much in x = ln(u/(1 − u)), plus six standard
+# deviations of the threshold.
 _MARGIN, _DEVIATIONS = 1.5, 6.0
 
 _TINY = 1e-300
@@ -34,44 +35,47 @@ _BURSTS, _SIZE, _SQUARES, _LAST = range(4)  # their number, the last's size, Σs
 
 
 class StrongFades(NamedTuple):
-    """For each round: the packets on good fades, and the `strays` among them that failed it.
+    """For each round: the packets on strong fades, and the `failures` among them.
 
+    Noise about a threshold cannot explain those: they are an error floor, as from dropouts.
     `threshold` is the x at which the round starts to fail, and `highest` that of its best fade
     that failed.
     """
 
     packets: Floats
-    strays: Floats
+    failures: Floats
     threshold: Floats
     highest: Floats
 
     def limit(self) -> Floats:
-        """The upper end of the exact 95% interval for the share of good fades that fail."""
-        passed = self.packets - self.strays
-        return np.where(passed > 0, betainccinv(self.strays + 1, np.maximum(passed, 1), 0.025), 1.0)
+        """The upper end of the exact 95% interval for the share of strong fades that fail."""
+        passed = self.packets - self.failures
+        return np.where(
+            passed > 0, betainccinv(self.failures + 1, np.maximum(passed, 1), 0.025), 1.0
+        )
 
 
 def strong_fades(x: Floats, drawn: Integers, failed: Integers) -> StrongFades:
     """From `drawn` packets at each rising `x`, of which `failed` (rounds, places) failed.
 
-    The threshold is the cut that sorts the most decisions right. Its blur is read from the
-    successes below it, since strays cannot add to those.
+    The threshold is the cut that sorts the most decisions right. Its standard deviation is read
+    from the successes below it, since an error floor cannot add to those.
     """
     rows, start = np.arange(len(failed)), np.zeros((len(failed), 1), np.int64)
     total = np.concatenate([[0], drawn.cumsum()])
     lost = np.concatenate([start, failed.cumsum(axis=1)], axis=1)
     cut = (2 * lost - total).argmax(axis=1)
     threshold = x[np.minimum(cut, x.size - 1)]
-    # A blur σ leaves as many successes below the cut as there are packets within 0.4σ of it.
+    # A deviation σ leaves as many successes below the cut as there are packets within 0.4σ of it.
     span = 2.5 * (total[cut] - lost[rows, cut]) + 2
     ends = np.searchsorted(total[1:], [total[cut] - span, total[cut] + span])
     lower, upper = x[np.minimum(ends, x.size - 1)]
-    # Packets that are far apart but in order show no blur, only that few were sent there.
-    blur = np.minimum((upper - lower) / 2, span / 4)
-    first = np.searchsorted(x, threshold + _MARGIN + _DEVIATIONS * blur)
+    # Packets that are far apart but in order show no deviation, only that few were sent there.
+    deviation = np.minimum((upper - lower) / 2, span / 4)
+    first = np.searchsorted(x, threshold + _MARGIN + _DEVIATIONS * deviation)
     highest = np.where(failed > 0, x, x[0]).max(axis=1)
-    packets, strays = total[-1] - total[first], lost[:, -1] - lost[rows, first]
-    return StrongFades(packets.astype(float), strays.astype(float), threshold, highest)
+    packets, failures = total[-1] - total[first], lost[:, -1] - lost[rows, first]
+    return StrongFades(packets.astype(float), failures.astype(float), threshold, highest)
 
 
 class Estimator(Protocol):
@@ -83,13 +87,13 @@ class Estimator(Protocol):
     def failures(self) -> Integers:
         """The packets that failed each round, unweighted."""
 
-    def good_fades(self) -> StrongFades | None:
+    def strong_fades(self) -> StrongFades | None:
         """None if the packets' fades have no order."""
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
         """Each round's outage, low end and high end."""
 
-    def looks(self) -> bool:
+    def at_checkpoint(self) -> bool:
         """Whether a point may end on precision at this many packets."""
 
     def state(self) -> dict[str, Integers]:
@@ -100,7 +104,7 @@ class Estimator(Protocol):
 
 
 class StratifiedEstimator:
-    """The packets of each stratum with 0, 1, … failed rounds."""
+    """For stratified or plain sampling: the packets of each stratum with 0, 1, … failed rounds."""
 
     def __init__(self, sampling: Sampling, rounds: int) -> None:
         self._sampling: Sampling = sampling
@@ -123,7 +127,7 @@ class StratifiedEstimator:
     def failures(self) -> Integers:
         return np.asarray(_failed(self._table()).sum(axis=0))
 
-    def good_fades(self) -> StrongFades | None:
+    def strong_fades(self) -> StrongFades | None:
         if self._sampling == "plain":
             return None
         counts, at = self._table(), edges("stratified")
@@ -137,7 +141,7 @@ class StratifiedEstimator:
         interval = _plain_interval if self._sampling == "plain" else _stratified_interval
         return interval(self._table(), self._packets, miss)
 
-    def looks(self) -> bool:
+    def at_checkpoint(self) -> bool:
         return is_checkpoint(self._packets)
 
     def state(self) -> dict[str, Integers]:
@@ -193,7 +197,7 @@ def _failed(counts: Integers) -> Integers:
 def _weighted_outage(drawn: Integers, failed: Integers, weight: Floats) -> Floats:
     """The mean of weight × failed, which is unbiased, corrected above one half to end at 1.
 
-    Within a block the weights' mean strays a little from 1, which would swamp the successes of a
+    Within a block the weights' mean differs a little from 1, which would swamp the successes of a
     round that nearly always fails. Under 16 packets, all may fail at a small outage too.
     """
     n = int(drawn.sum())
@@ -206,7 +210,7 @@ def _weighted_outage(drawn: Integers, failed: Integers, weight: Floats) -> Float
 
 
 def _decision_variance(drawn: Integers, failed: Integers, weight: Floats) -> Floats:
-    """The variance of Σ weight × failed, from how often packets of like fades are decided apart.
+    """The variance of Σ weight × failed, from how often packets of like fades differ in result.
 
     Two such packets differ with probability 2q(1 − q), twice the variance of either. A packet is
     compared with the rest of its stratum and, while those are few, the nearest stratum each side.
@@ -219,7 +223,8 @@ def _decision_variance(drawn: Integers, failed: Integers, weight: Floats) -> Flo
     differing = failed * (near - near_failed) + (drawn - failed) * near_failed
     variance = (weight**2 * differing / (2 * np.maximum(near - 1, 1))).sum(axis=0)
     # Under noise the rare failures at high weights count most, and a run that met none of them
-    # would be both low and sure of itself. Allow for one more at the heaviest that was in doubt.
+    # would be both too low and too precise. Allow for one more at the greatest weight whose
+    # decisions differ.
     return np.asarray(variance + (weight**2 * (differing > 0)).max(axis=0) / 2)
 
 
@@ -249,21 +254,24 @@ def packets_for(sampling: Sampling, outage: float, relative: float, blur: float 
     number("outage", outage, 0, 1)
     top = outage * (1 + relative)
     here, below, above = proposal_cdf(sampling, [outage, outage * (1 - relative), top]).tolist()
-    room = min(here - below, above - here if top < 1 else math.inf)
+    allowed = min(here - below, above - here if top < 1 else math.inf)
     n = FIRST_CHECKPOINT
     while n < 10**18:
         if sampling == "plain":
             reach = (1.96 * math.sqrt(n * outage * (1 - outage)) + 2) / n
         else:
             reach = float(_half_width(0.5 + n * (min(1 / (6 * BLOCK), here) + blur / 30), n, 0.05))
-        if reach <= room:
+        if reach <= allowed:
             break
         n += 1 << (n.bit_length() - 3)
     return n
 
 
 class WeightedEstimator:
-    """The count, Σw and Σw² of the packets with 0, 1, … failed rounds."""
+    """For independent packets of any weight w, as under time-correlated fading.
+
+    It keeps the count, Σw and Σw² of the packets with 0, 1, … failed rounds.
+    """
 
     def __init__(self, rounds: int) -> None:
         self._sums, self._packets = np.zeros((3, rounds + 1)), 0
@@ -277,7 +285,7 @@ class WeightedEstimator:
     def failures(self) -> Integers:
         return self._sums[0, :0:-1].cumsum()[::-1].astype(np.int64)
 
-    def good_fades(self) -> None:
+    def strong_fades(self) -> None:
         return None
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
@@ -286,9 +294,9 @@ class WeightedEstimator:
         kept = self._sums[1:, :-1].cumsum(axis=1)
         # With no failure to go by, the next might weigh as much as any packet so far.
         total, square = self._sums[1:].sum(axis=1)
-        heavy = max(square / max(total, _TINY), 1.0)
-        failing, passing = _gamma(lost, heavy, n, miss), _gamma(kept, heavy, n, miss)
-        # The weights' mean strays from 1, which would swamp a round that nearly always fails.
+        largest = max(square / max(total, _TINY), 1.0)
+        failing, passing = _gamma(lost, largest, n, miss), _gamma(kept, largest, n, miss)
+        # The weights' mean differs from 1, which would swamp a round that nearly always fails.
         likely = (failing[0] > 0.5) & (lost[0] > kept[0])
         outage, low, high = np.clip(np.where(likely, 1 - passing[[0, 2, 1]], failing), 0, 1)
         outage = np.minimum.accumulate(outage)
@@ -296,7 +304,7 @@ class WeightedEstimator:
         high = np.where(lost[0] > 0, high, np.minimum.accumulate(high))
         return outage, np.minimum(low, outage), high
 
-    def looks(self) -> bool:
+    def at_checkpoint(self) -> bool:
         return is_checkpoint(self._packets)
 
     def state(self) -> dict[str, Integers]:
@@ -308,13 +316,13 @@ class WeightedEstimator:
         return self._packets
 
 
-def _gamma(sums: Floats, heavy: float, n: int, miss: float) -> Floats:
+def _gamma(sums: Floats, largest: float, n: int, miss: float) -> Floats:
     """The mean of weights whose Σw and Σw² are given, and the ends of a gamma interval about it.
 
     A sum of rare weights is skewed, so the upper end allows for one more of the size that counts.
     """
     total, square = sums
-    weight = np.where(square > 0, square / np.maximum(total, _TINY), heavy)
+    weight = np.where(square > 0, square / np.maximum(total, _TINY), largest)
     variance = np.maximum(square - total**2 / n, weight**2)
     more, more_variance = total + weight, variance + weight**2 * (square > 0)
     low = gammaincinv(np.maximum(total**2 / variance, 1e-9), miss / 2) * variance
@@ -323,7 +331,10 @@ def _gamma(sums: Floats, heavy: float, n: int, miss: float) -> Floats:
 
 
 class SeriesEstimator:
-    """Packets closer than `memory` packets see much the same fade.
+    """For consecutive packets, of which those closer than `memory` see much the same fade.
+
+    Failures are kept in the order of time, in a fixed number of bins that double in width as they
+    fill. Their bursts are summed as they pass.
 
     What became of a packet is unknown from the first round that the scope clipped. The estimate
     leaves it out, and the interval takes it both as a failure and as an ACK.
@@ -364,7 +375,7 @@ class SeriesEstimator:
     def failures(self) -> Integers:
         return np.asarray(self._failed().sum(axis=0))
 
-    def good_fades(self) -> None:
+    def strong_fades(self) -> None:
         return None
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
@@ -383,7 +394,7 @@ class SeriesEstimator:
         outage = np.where(known > 0, self.failures() / np.maximum(known, 1), 0.5)
         return outage, np.maximum(low, 0), np.minimum(high, 1)
 
-    def looks(self) -> bool:
+    def at_checkpoint(self) -> bool:
         return is_checkpoint(self._packets)
 
     def state(self) -> dict[str, Integers]:

@@ -48,23 +48,23 @@ def edges(sampling: Sampling) -> Floats:
         for _ in range(BLOCK - 1):
             u = steps[-1]
             steps.append(u + 0.020386 / (1 / (u + 1e-8) + 0.5 / (1.01 - u)))
-    return _fixed(np.array([*steps, 1.0]))
+    return _read_only(np.array([*steps, 1.0]))
 
 
 @cache
 def weights(sampling: Sampling) -> Floats:
     """The weight of a packet in each stratum: its probability over its share of the packets."""
     widths = np.diff(edges(sampling))
-    return _fixed(widths * widths.size)
+    return _read_only(widths * widths.size)
 
 
 @cache
 def _shares(sampling: Sampling) -> Floats:
     """The share of the packets below each edge."""
-    return _fixed(np.linspace(0, 1, edges(sampling).size))
+    return _read_only(np.linspace(0, 1, edges(sampling).size))
 
 
-def _fixed(shared: Floats) -> Floats:
+def _read_only(shared: Floats) -> Floats:
     shared.flags.writeable = False
     return shared
 
@@ -110,15 +110,15 @@ def draw(sampling: Sampling, seed: int, point: int, block: int) -> Draws:
     return Draws(np.minimum(u, np.nextafter(1.0, 0.0)), weights(sampling)[stratum], stratum)
 
 
-def _scrambled_order(coins: Integers) -> Integers:
-    """Owen's scrambling of the bit-reversed order, with one coin for each node of the tree.
+def _scrambled_order(bits: Integers) -> Integers:
+    """Owen's scrambling of the bit-reversed order, with one random bit for each node of the tree.
 
-    Each pass halves every cell. A coin says which half holds the cell's packet, and a new packet
+    Each pass halves every cell. A bit says which half holds the cell's packet, and a new packet
     takes the other half.
     """
     cells = np.zeros(1, np.int64)
-    while (count := cells.size) < coins.size:
-        kept = 2 * cells + coins[count : 2 * count]
+    while (count := cells.size) < bits.size:
+        kept = 2 * cells + bits[count : 2 * count]
         cells = np.concatenate([kept, kept ^ 1])
     return cells
 

@@ -141,8 +141,9 @@ class Tally:
 
 
 class PowerSums:
-    """For each group of strata, the sums of 1, w, w·P, w², w²·P and w²·P² over its packets.
+    """The average power where powers follow feedback, from what the packets were sent at.
 
+    For each group of strata it keeps the sums of 1, w, w·P, w², w²·P and w²·P².
     P is the sum of a packet's powers, and w its weight.
     """
 

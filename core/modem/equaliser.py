@@ -32,9 +32,10 @@ _LEAST_VARIANCE = 1e-8
 # frame's ends, so a false one would do more harm than the others.
 _LEAST_EXPLAINED, _LEAST_EXPLAINED_BY_CURVATURE = 10.0, 20.0
 _BASELINE_DEGREE = 6  # enough for a cycle of the mains in a frame
-_ECHOES = (-2, -1, 1, 2)  # the neighbours that a slow channel would otherwise pass off as noise
+_ISI_LAGS = (-2, -1, 1, 2)  # the neighbours that a slow channel would otherwise add to the noise
 _LEAST_GAIN = 0.1
-_LEAK = 0.01  # of the gain's change, squared: light that a level of 0 lets through fades too
+# Of the gain's change, squared: the light that a level of 0 lets through fades too.
+_EXTINCTION_ALLOWANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +67,10 @@ def equalise(
     """
     places, data, sent = preamble_places(form).ravel(), data_places(form), np.asarray(versions)
     known = 1 + (signs(sent)[..., None] * (preamble(form, 0) - 1)).reshape(len(sent), -1)
-    filtered, gains = _standard(filtered), np.ones_like(filtered)
+    filtered, gains = _standardised(filtered), np.ones_like(filtered)
     if follow:
         flat, gains = _remove_gain_and_baseline(form, filtered, sent)
-        filtered = _standard(flat)
+        filtered = _standardised(flat)
     inputs = np.ones((len(sent), 2 * GUARD + 2, len(places)))
     inputs[:, 1:] = filtered.take(places + _NEAREST[:, None], axis=1)
     taps, tap_count, _ = _simplest_fit(inputs, known, [2 + 2 * reach for reach in _REACHES])
@@ -78,14 +79,14 @@ def equalise(
     # A cubic follows what predistortion leaves of the modulator's curve.
     terms, swing = min(4, form.order), known - 1
     powers = np.stack([np.ones_like(swing), swing, swing * swing, swing * swing * swing], axis=1)
-    shape, shape_count, left = _simplest_fit(powers[:, :terms], output, [2, terms])
+    shape, shape_count, residual = _simplest_fit(powers[:, :terms], output, [2, terms])
     ideal = levels(form.order) - 1
     expected = shape @ polyvander(ideal, terms - 1).T
     gain = np.maximum(expected @ ideal / (ideal @ ideal), 1e-12)[:, None]
     offset = expected.mean(axis=1, keepdims=True) - gain
     fitted = tap_count + shape_count - 2
-    # The data were not in the fit, so they fare worse by as much as the preamble fares better.
-    variance = left * (len(places) + fitted) / (len(places) - fitted) / gain[:, 0] ** 2
+    # The data were not in the fit, so their error is as much larger as the preamble's is smaller.
+    variance = residual * (len(places) + fitted) / (len(places) - fitted) / gain[:, 0] ** 2
     variance = np.maximum(variance / np.mean(gains[:, places] ** -2, axis=1), _LEAST_VARIANCE)
 
     symbols = np.repeat(taps[:, :1] - offset, len(data), axis=1)
@@ -95,36 +96,36 @@ def equalise(
     return Equalised(symbols / gain, (expected - offset) / gain, variances, 1 / variance)
 
 
-def _standard(frames: Floats) -> Floats:
+def _standardised(frames: Floats) -> Floats:
     centred = frames - frames.mean(axis=1, keepdims=True)
     return np.asarray(centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-300))
 
 
 def _simplest_fit(
-    causes: Floats, target: Floats, sizes: Sequence[int]
+    regressors: Floats, target: Floats, sizes: Sequence[int]
 ) -> tuple[Floats, Floats, Floats]:
-    """Least squares on the first of each frame's causes (frames, causes, values).
+    """Least squares on the first of each frame's regressors (frames, regressors, values).
 
-    Returns the weights, how many of them the BIC keeps from zero, and the mean square left.
+    Returns the weights, how many of them the BIC keeps from zero, and the residual's mean square.
     """
     count, tried = target.shape[1], np.array(sizes)
-    gram = causes @ causes.mT / count + 1e-12 * np.eye(causes.shape[1])
-    # In a triangular basis, the fit on fewer causes is the start of the fit on all.
+    gram = regressors @ regressors.mT / count + 1e-12 * np.eye(regressors.shape[1])
+    # In a triangular basis, the fit on fewer regressors is the start of the fit on all.
     inverse = np.linalg.inv(np.linalg.cholesky(gram))
-    parts = (inverse @ (causes @ target[..., None]))[..., 0] / count
+    parts = (inverse @ (regressors @ target[..., None]))[..., 0] / count
     explained = np.cumsum(np.square(parts), axis=1)[:, tried - 1]
-    left = np.maximum(np.square(target).mean(axis=1, keepdims=True) - explained, 1e-12)
-    best = (count * np.log(left) + tried * math.log(count)).argmin(axis=1)
+    residual = np.maximum(np.square(target).mean(axis=1, keepdims=True) - explained, 1e-12)
+    best = (count * np.log(residual) + tried * math.log(count)).argmin(axis=1)
     parts *= np.arange(parts.shape[1]) < tried[best, None]
-    return (parts[:, None] @ inverse)[:, 0], tried[best], left[np.arange(len(best)), best]
+    return (parts[:, None] @ inverse)[:, 0], tried[best], residual[np.arange(len(best)), best]
 
 
 class _TrackingDesign(NamedTuple):
     curves: Floats  # Legendre polynomials over the frame
-    causes: Floats  # of the preamble's symbols: the gain's three terms come last
-    basis: Floats  # orthonormal, spanning the first so many causes
-    weights: Floats  # from the basis to the causes
-    baselines: int  # how many of the first causes are the baseline's
+    regressors: Floats  # of the preamble's symbols: the gain's three terms come last
+    basis: Floats  # orthonormal, spanning the first so many regressors
+    weights: Floats  # from the basis to the regressors
+    baselines: int  # how many of the first regressors are the baseline's
 
 
 def _remove_gain_and_baseline(
@@ -132,11 +133,13 @@ def _remove_gain_and_baseline(
 ) -> tuple[Floats, Floats]:
     """Frames (frames, symbols) as if they had been steady, and the gains that were divided out."""
     design, places = _design(form), preamble_places(form).ravel()
-    turned = np.repeat(signs(versions), len(places) // 2, axis=-1)
-    upright = filtered[:, places] * turned
-    parts = upright @ design.basis
-    left = np.square(upright).sum(axis=1) - np.square(parts).sum(axis=1)
-    noise = np.maximum(left / (len(places) - parts.shape[1]), 1e-12 * upright.var(axis=1) + 1e-300)
+    polarity = np.repeat(signs(versions), len(places) // 2, axis=-1)
+    corrected = filtered[:, places] * polarity
+    parts = corrected @ design.basis
+    residual = np.square(corrected).sum(axis=1) - np.square(parts).sum(axis=1)
+    noise = np.maximum(
+        residual / (len(places) - parts.shape[1]), 1e-12 * corrected.var(axis=1) + 1e-300
+    )
 
     slope, curvature = np.square(parts[:, -2:].T) / noise
     seen = parts[:, -2:].copy()
@@ -149,18 +152,19 @@ def _remove_gain_and_baseline(
     gains = np.maximum(1 + change @ design.curves[:, 1:3].T, _LEAST_GAIN)
 
     level = filtered.copy()
-    signal = fitted[:, design.baselines :] @ design.causes[:, design.baselines :].T
-    level[:, places] -= signal * turned
+    signal = fitted[:, design.baselines :] @ design.regressors[:, design.baselines :].T
+    level[:, places] -= signal * polarity
     spread = levels(form.order).var() * np.square(mean_gain[:, 0])
     baselines = _baselines(form, level, noise, spread)
 
     # A fade moves the mean level with the gain, and the mean level shows in the data too. Where
     # the preamble's gain agrees with it, it tells what the gain did between the two halves.
     moved = baselines - baselines[:, places].mean(axis=1, keepdims=True)
-    implied = (moved[:, places] * design.causes[:, -3]) @ design.basis[:, -2:]
+    implied = (moved[:, places] * design.regressors[:, -3]) @ design.basis[:, -2:]
     misfit, shown = np.square(implied - seen).sum(axis=1), np.square(seen).sum(axis=1)
     faded = misfit < np.minimum(
-        shown - _LEAST_EXPLAINED / 2 * noise, _LEAST_EXPLAINED * noise + _LEAK * shown
+        shown - _LEAST_EXPLAINED / 2 * noise,
+        _LEAST_EXPLAINED * noise + _EXTINCTION_ALLOWANCE * shown,
     )
     gains[faded] = np.maximum(1 + moved[faded] / mean_gain[faded], _LEAST_GAIN)
     return (filtered - baselines) / gains, gains
@@ -170,9 +174,11 @@ def _baselines(form: Format, level: Floats, noise: Floats, spread: Floats) -> Fl
     """m(t), from the preamble less its signal, and from the data, whose levels average to 1."""
     curves = _design(form).curves
     known, data = preamble_places(form).ravel(), data_places(form)
-    worth = np.maximum(noise / (noise + spread), 1e-6)[:, None]  # of a data symbol
-    gram = curves[known].T @ curves[known] + worth[..., None] * (curves[data].T @ curves[data])
-    moments = level[:, known] @ curves[known] + worth * (level[:, data] @ curves[data])
+    data_weight = np.maximum(noise / (noise + spread), 1e-6)[:, None]  # of a data symbol
+    gram = curves[known].T @ curves[known] + data_weight[..., None] * (
+        curves[data].T @ curves[data]
+    )
+    moments = level[:, known] @ curves[known] + data_weight * (level[:, data] @ curves[data])
     inverse = np.linalg.inv(np.linalg.cholesky(gram))
     parts = np.einsum("fij,fj->fi", inverse, moments)
     gained = np.cumsum(np.square(parts[:, 1:]) / noise[:, None] - _LEAST_EXPLAINED, axis=1)
@@ -183,14 +189,14 @@ def _baselines(form: Format, level: Floats, noise: Floats, spread: Floats) -> Fl
 
 @lru_cache(maxsize=8)
 def _design(form: Format) -> _TrackingDesign:
-    """For version 0. It serves the others once their halves are turned upright."""
+    """For version 0. It serves the others once their halves' signs are restored."""
     curves = np.asarray(legvander(np.linspace(-1, 1, form.frame_symbols), _BASELINE_DEGREE), float)
     places = preamble_places(form)
     sent = np.zeros(form.frame_symbols)
     sent[places] = preamble(form, 0) - 1
     each_half = legvander(np.linspace(-1, 1, places.shape[1]), 2)
     baselines, at = block_diag(each_half, each_half), places.ravel()
-    echoes = np.column_stack([sent[at - lag] for lag in _ECHOES])
-    causes = np.hstack([baselines, echoes, sent[at, None] * curves[at, :3]])
-    basis, triangle = np.linalg.qr(causes)
-    return _TrackingDesign(curves, causes, basis, np.linalg.inv(triangle).T, baselines.shape[1])
+    neighbours = np.column_stack([sent[at - lag] for lag in _ISI_LAGS])
+    regressors = np.hstack([baselines, neighbours, sent[at, None] * curves[at, :3]])
+    basis, triangle = np.linalg.qr(regressors)
+    return _TrackingDesign(curves, regressors, basis, np.linalg.inv(triangle).T, baselines.shape[1])

@@ -1,9 +1,10 @@
 """A code's block error rate at any SNR of each redundancy version, measured on its decoder.
 
-Version v brings u_v = ln(1 + a·γ_v), where a is the variance of the levels. What that is worth
-depends on the mixture w = u/Σu: versions overlap, and parity is of little use without version 0.
-Half of the packets decode where Σu·h(w) = 1, and about that surface the waterfall is Gaussian in
-decibels. h is a table from density evolution, times a correction fitted to the real decoder.
+Version v gives the information u_v = ln(1 + a·γ_v), where a is the variance of the levels. Its
+efficiency h depends on the mixture w = u/Σu: versions overlap, and parity is of little use without
+version 0. Half of the packets decode where Σu·h(w) = 1, and about that surface the waterfall is
+Gaussian in decibels. h is a table from density evolution, times a correction fitted to the real
+decoder.
 
 Density evolution takes every message as Gaussian, with the mean m. It costs no packets and has no
 noise. It misplaces a threshold by tenths of a decibel, but shows which versions overlap, and which
@@ -39,15 +40,15 @@ _LEAST_TO_SPLIT = 128  # points on a spline
 _Flags = NDArray[np.bool_]
 _VALUES_AT_ONCE = 1 << 19
 _SPREADS = (0.2, 0.0, 0.0, 0.0)  # of each batch about the last fit, in ln γ; at least the width
-_MISFIT = 0.03  # in ln γ: how far from the best fit a lopsided mixture may lie
+_MISFIT = 0.03  # in ln γ: how far from the best fit an uneven mixture may lie
 _PRIOR_DEVIATION = 0.4  # of each fitted coefficient, before any packet
 _MOST_EFFICIENCY = 2.0
 _OWN_KNOTS, _OWN_PACKETS = (7, 4, 4), 256  # a user's code has its table found by decoding
 
 _LOG_SNRS = np.linspace(-12, 13, 101)
 _SAMPLED = 8  # bits that stand for each column
-_KNOWN = 60.0  # the mean of a bit that is beyond doubt
-_SOLVED = 1e-3  # the doubt left in the message's bits
+_KNOWN = 60.0  # the mean of a bit that is certain
+_SOLVED = 1e-3  # the φ left in the message's bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +82,10 @@ class ErrorCurve:
 
     def margin(self, snrs: Floats) -> Floats:
         """About how far all the SNRs are above those that decode half, in ln γ."""
-        brought = self.brought(snrs)
-        total = brought.sum(axis=-1)
-        worth = np.maximum(self.terms(brought / total[..., None]) @ self.correction, 1e-3)
-        return np.asarray(np.log(worth * total / self.needed) / growth(brought))
+        information = self.information(snrs)
+        total = information.sum(axis=-1)
+        efficiency = np.maximum(self.terms(information / total[..., None]) @ self.correction, 1e-3)
+        return np.asarray(np.log(efficiency * total / self.needed) / growth(information))
 
     def terms(self, mixtures: Floats) -> Floats:
         """The parts of h: the table times a quadratic, and times a term for where it is low.
@@ -117,25 +118,25 @@ class ErrorCurve:
             at = at + step
             if np.abs(step).max(initial=0) < 1e-7:
                 break
-            astray = (at < low) | (at > high)
-            at[astray] = (low[astray] + high[astray]) / 2
+            outside = (at < low) | (at > high)
+            at[outside] = (low[outside] + high[outside]) / 2
         # A chord on the strong side, where more packets lie, allows for the margin's curvature.
         reach = 1.5 * self.width / slope
         chord = self.margin(gains * np.exp(at + reach)[..., None]) / reach
         return at, self.width / np.maximum(chord, 0.05)
 
-    def brought(self, snrs: Floats) -> Floats:
+    def information(self, snrs: Floats) -> Floats:
         """u for each version."""
         snrs = np.clip(snrs, 1e-30, 1e30)
-        return np.asarray(np.log1p(self.variance * snrs / (1 + snrs * self._softness)))
+        return np.asarray(np.log1p(self.variance * snrs / (1 + snrs * self._inverse_saturation)))
 
-    def snrs(self, brought: Floats) -> Floats:
-        """The inverse of `brought`. Where a version cannot bring so much, a very high SNR."""
-        soft = np.expm1(brought) / self.variance
-        return np.asarray(soft / np.maximum(1 - soft * self._softness, 0.03))
+    def snrs(self, information: Floats) -> Floats:
+        """The inverse of `information`. Where a version cannot give so much, a very high SNR."""
+        soft = np.expm1(information) / self.variance
+        return np.asarray(soft / np.maximum(1 - soft * self._inverse_saturation, 0.03))
 
     @property
-    def _softness(self) -> Floats:
+    def _inverse_saturation(self) -> Floats:
         return np.sign(np.arange(self.versions)) / (_SATURATION * self.threshold)
 
 
@@ -153,9 +154,9 @@ def _spline_at(spline: Floats, at: Floats) -> Floats:
     return values
 
 
-def growth(brought: Floats) -> Floats:
+def growth(information: Floats) -> Floats:
     """d ln Σu / d ln γ, leaving saturation aside. It turns a margin in u into one in SNR."""
-    return np.asarray(-np.expm1(-brought).sum(axis=-1) / brought.sum(axis=-1))
+    return np.asarray(-np.expm1(-information).sum(axis=-1) / information.sum(axis=-1))
 
 
 def lattice(versions: int, knots: tuple[int, ...] = _KNOTS) -> Floats:
@@ -187,15 +188,15 @@ def decodes(form: Format, snrs: Floats, generator: np.random.Generator) -> _Flag
         llrs = {}
         for version, snr in zip(VERSIONS["ir"], part.T[..., None], strict=False):
             sent = modulate(form.fec.encode(words, version), form.order)
-            heard = sent + generator.standard_normal(sent.shape) / np.sqrt(snr)
-            llrs[version] = bit_llrs(likelihoods(heard, levels(form.order), 1 / snr))
+            received = sent + generator.standard_normal(sent.shape) / np.sqrt(snr)
+            llrs[version] = bit_llrs(likelihoods(received, levels(form.order), 1 / snr))
         decoded.append((form.fec.decode_versions(llrs)[0] == words).all(axis=1))
     return np.concatenate(decoded)
 
 
 @lru_cache(maxsize=1024)
 def _measure(form: Format, versions: int) -> ErrorCurve:
-    if form.codec:  # Its author may change it at any time.
+    if form.codec:  # A user may edit it, so it is never kept on disk.
         return _decoded(form, versions)
 
     def work() -> dict[str, Any]:
@@ -216,7 +217,7 @@ def _decoded(form: Format, versions: int) -> ErrorCurve:
 
 
 def _first(form: Format, batch: int, generator: np.random.Generator) -> ErrorCurve:
-    """Version 0 alone: a ladder of SNRs up from Shannon's limit, then packets on the waterfall."""
+    """Version 0 alone: steps of SNR up from Shannon's limit, then packets on the waterfall."""
     variance = float(levels(form.order).var())
     shannon = math.expm1(math.log(4) * form.k / form.data_symbols) / variance
     step = 0.07
@@ -230,14 +231,16 @@ def _first(form: Format, batch: int, generator: np.random.Generator) -> ErrorCur
         variance, threshold, 2 / math.sqrt(form.k), np.ones(()), np.array([1.0, 0.0])
     )
     rough = curve
-    causes, decoded = np.empty((0, 2)), np.empty(0, bool)
+    regressors, decoded = np.empty((0, 2)), np.empty(0, bool)
     for spread in _SPREADS:
         shifts = generator.normal(0, max(spread, 1.5 * curve.width), (3 * batch // 2, 1))
         snrs = curve.threshold * np.exp(shifts)
-        new = np.column_stack([rough.margin(snrs), 1 / growth(rough.brought(snrs))]) / rough.width
-        causes = np.vstack([causes, new])
+        new = (
+            np.column_stack([rough.margin(snrs), 1 / growth(rough.information(snrs))]) / rough.width
+        )
+        regressors = np.vstack([regressors, new])
         decoded = np.append(decoded, decodes(form, snrs, generator))
-        steepness, shift = _probit(causes, 0.0, decoded, np.array([1.0, 0.0]))
+        steepness, shift = _probit(regressors, 0.0, decoded, np.array([1.0, 0.0]))
         threshold = math.expm1(rough.needed * math.exp(-shift / steepness)) / variance
         curve = replace(rough, threshold=threshold, width=float(rough.width / steepness))
     return curve
@@ -260,20 +263,20 @@ def _extend(
     for spread in _SPREADS:
         mixtures = generator.gamma(evenness) + 1e-6
         mixtures /= mixtures.sum(axis=1, keepdims=True)
-        worth = np.maximum(curve.terms(mixtures) @ curve.correction, 0.1)
-        brought = mixtures * (curve.needed / worth)[:, None]
-        shifts = generator.normal(0, max(spread, curve.width), batch) * growth(brought)
-        new = curve.snrs(brought * np.exp(shifts)[:, None])
+        efficiency = np.maximum(curve.terms(mixtures) @ curve.correction, 0.1)
+        information = mixtures * (curve.needed / efficiency)[:, None]
+        shifts = generator.normal(0, max(spread, curve.width), batch) * growth(information)
+        new = curve.snrs(information * np.exp(shifts)[:, None])
         snrs, decoded = np.vstack([snrs, new]), np.append(decoded, decodes(form, new, generator))
 
         # Near the surface ln(Σu·h) is Σu·h − 1, which is linear in the correction.
-        brought = curve.brought(snrs)
-        total = brought.sum(axis=1, keepdims=True)
-        parts = curve.terms(brought / total) * total / curve.needed
-        lopsided = np.square(count * brought / total - 1).mean(axis=1)
-        scale = growth(brought) * np.hypot(curve.width, _MISFIT * lopsided)
-        settled = (parts[:, :old] @ known.correction - 1) / scale
-        fitted = _probit(parts[:, old:] / scale[:, None], settled, decoded, prior)
+        information = curve.information(snrs)
+        total = information.sum(axis=1, keepdims=True)
+        parts = curve.terms(information / total) * total / curve.needed
+        imbalance = np.square(count * information / total - 1).mean(axis=1)
+        scale = growth(information) * np.hypot(curve.width, _MISFIT * imbalance)
+        known_part = (parts[:, :old] @ known.correction - 1) / scale
+        fitted = _probit(parts[:, old:] / scale[:, None], known_part, decoded, prior)
         curve = replace(curve, correction=np.append(known.correction, fitted))
     return curve
 
@@ -290,26 +293,31 @@ def _spline(
         mixtures, halvings, repeats = lattice(versions), 11, 1
         converges = convergence(form, versions)
     blank = replace(known, spline=np.zeros(mixtures.shape[:-1]))
-    rays = known.needed * mixtures.reshape(-1, versions).repeat(repeats, axis=0)
-    worth = np.zeros(len(rays))
+    directions = known.needed * mixtures.reshape(-1, versions).repeat(repeats, axis=0)
+    efficiency = np.zeros(len(directions))
     for step in _MOST_EFFICIENCY / 2 ** np.arange(1, halvings + 1):
         heartbeat()
-        brought = np.clip(rays / (worth + step)[:, None], 1e-30, 50)
-        worth += step * converges(blank.snrs(brought))
-    worth = worth.reshape(-1, repeats).mean(axis=1)
-    return np.asarray(spline_filter((worth / worth[0]).reshape(blank.spline.shape), mode="mirror"))
+        information = np.clip(directions / (efficiency + step)[:, None], 1e-30, 50)
+        efficiency += step * converges(blank.snrs(information))
+    efficiency = efficiency.reshape(-1, repeats).mean(axis=1)
+    return np.asarray(
+        spline_filter((efficiency / efficiency[0]).reshape(blank.spline.shape), mode="mirror")
+    )
 
 
-def _probit(causes: Floats, offset: Floats | float, decoded: _Flags, prior: Floats) -> Floats:
+def _probit(regressors: Floats, offset: Floats | float, decoded: _Flags, prior: Floats) -> Floats:
     """The likeliest x, if a word decodes with the chance Φ(causes·x + offset)."""
     sign, x = np.where(decoded, 1.0, -1.0), prior
     for _ in range(50):
-        score = sign * (causes @ x + offset)
-        pull = np.exp(-(score**2) / 2 - log_ndtr(score)) / math.sqrt(2 * math.pi)
+        score = sign * (regressors @ x + offset)
+        mills_ratio = np.exp(-(score**2) / 2 - log_ndtr(score)) / math.sqrt(2 * math.pi)
         curvature = (
-            causes.T * (pull * (pull + score)) @ causes + np.eye(len(x)) / _PRIOR_DEVIATION**2
+            regressors.T * (mills_ratio * (mills_ratio + score)) @ regressors
+            + np.eye(len(x)) / _PRIOR_DEVIATION**2
         )
-        step = np.linalg.solve(curvature, sign * pull @ causes - (x - prior) / _PRIOR_DEVIATION**2)
+        step = np.linalg.solve(
+            curvature, sign * mills_ratio @ regressors - (x - prior) / _PRIOR_DEVIATION**2
+        )
         x = x + step
         if np.abs(step).max() < 1e-9:
             break
@@ -338,8 +346,8 @@ def convergence(form: Format, versions: int) -> Callable[[Floats], NDArray[np.bo
         for _ in range(MOST_ITERATIONS):
             for row, message in zip(rows, messages, strict=True):
                 others = np.abs(beliefs[row] - message)
-                lean = 1 - _phi(others) + 1e-10
-                message[:] = _phi_inverse(1 - lean.prod(axis=0, initial=0.999999) / lean)
+                soft_bits = 1 - _phi(others) + 1e-10
+                message[:] = _phi_inverse(1 - soft_bits.prod(axis=0, initial=0.999999) / soft_bits)
                 beliefs[row] = others + message
         return np.asarray(_phi(beliefs[: -(-graph.k // graph.z)]).mean(axis=0) < _SOLVED)
 
@@ -350,16 +358,16 @@ def _log_means(order: int) -> Floats:
     """ln m for each place in a symbol (rows), at each of `_LOG_SNRS`."""
     nodes, weights = hermegauss(40)
     variance = np.exp(-_LOG_SNRS)[:, None, None]
-    heard = levels(order)[:, None] + np.sqrt(variance) * nodes
-    llrs = bit_llrs(likelihoods(heard, levels(order), variance))
-    doubts = np.cosh(llrs.reshape(len(variance), order, -1, len(nodes)) / 2) ** -2
-    doubt = (doubts @ weights).mean(axis=1).T / weights.sum()
-    return np.log(_phi_inverse(np.clip(doubt, 1e-9, 1 - 1e-12)), dtype=float)
+    received = levels(order)[:, None] + np.sqrt(variance) * nodes
+    llrs = bit_llrs(likelihoods(received, levels(order), variance))
+    phis = np.cosh(llrs.reshape(len(variance), order, -1, len(nodes)) / 2) ** -2
+    phi = (phis @ weights).mean(axis=1).T / weights.sum()
+    return np.log(_phi_inverse(np.clip(phi, 1e-9, 1 - 1e-12)), dtype=float)
 
 
-def _phi_inverse(doubt: Singles) -> Singles:
-    """m from the doubt 1 − E[tanh(L/2)], to a few percent, in a form that has an inverse."""
-    y = -np.log(doubt)
+def _phi_inverse(phi: Singles) -> Singles:
+    """m from φ = 1 − E[tanh(L/2)], to a few percent, in a form that has an inverse."""
+    y = -np.log(phi)
     return np.asarray(y * (3.5 - 2.4 / (y + 1.6)))
 
 

@@ -99,15 +99,15 @@ def _encoded(form: Format, payload: bytes, version: int) -> Bits:
 def preamble(form: Format, version: int) -> Floats:
     """The known levels (2, half), before the data and after it. Each level is equally frequent.
 
-    Each bit of the version turns one half upside down. So the receiver reads the version from the
+    Each bit of the version inverts one half. So the receiver reads the version from the
     frame, and need not be told which rounds had zero power.
     """
-    upright = _upright(form.order, form.preamble_symbols // 2)
-    return np.where([[version & 1], [version & 2]], 2 - upright, upright)
+    levels_0 = _preamble_of_version_0(form.order, form.preamble_symbols // 2)
+    return np.where([[version & 1], [version & 2]], 2 - levels_0, levels_0)
 
 
 def signs(versions: Indices) -> Floats:
-    """−1 for each half (..., 2) of the preamble that a version turns upside down, and else 1."""
+    """−1 for each half (..., 2) of the preamble that a version inverts, and else 1."""
     return np.where(versions[..., None] & np.array([1, 2]), -1.0, 1.0)
 
 
@@ -123,7 +123,7 @@ def data_places(form: Format) -> Indices:
 
 
 @lru_cache(maxsize=16)
-def _upright(order: int, half: int) -> Floats:
+def _preamble_of_version_0(order: int, half: int) -> Floats:
     keys = fixed_bytes("preamble", 8 * half).view("<u4").reshape(2, half)
     return levels(order)[keys.argsort(axis=1, kind="stable") % order]
 
@@ -135,7 +135,10 @@ def crc(bits: Bits) -> Bits:
 
 
 def attach_crc(payload: Bits) -> Bits:
-    """The encoder's input: the payload and its CRC, scrambled."""
+    """The encoder's input: the payload and its CRC, scrambled.
+
+    A decoder with no signal returns zeros, whose CRC is zero too. Scrambled, they fail.
+    """
     word = np.concatenate([payload, crc(payload)], axis=-1)
     return word ^ _scrambler(word.shape[-1])
 
@@ -174,8 +177,8 @@ def levels(order: int) -> Floats:
 def modulate(bits: Bits, order: int) -> Floats:
     """The levels (..., symbols) that carry codewords (..., n)."""
     width = order.bit_length() - 1
-    runs = bits.reshape(*bits.shape[:-1], width, -1)
-    binary = np.bitwise_xor.accumulate(runs, axis=-2)
+    planes = bits.reshape(*bits.shape[:-1], width, -1)
+    binary = np.bitwise_xor.accumulate(planes, axis=-2)
     return np.asarray(levels(order)[(binary << np.arange(width)[::-1, None]).sum(axis=-2)])
 
 
@@ -211,6 +214,8 @@ class Payloads:
     """A run's endless sequence of payloads, as sent in these `versions`.
 
     A set has `size` payloads, and each of them serves `size` packets: a small set is less even.
+    With more than two levels, a payload that happens to use the outer levels decodes sooner. So for
+    a generator that stores its frames, each set uses the levels as evenly as all payloads do.
     """
 
     form: Format
@@ -221,7 +226,7 @@ class Payloads:
     def place(self, packet: int) -> tuple[int, int]:
         """The number of a packet's set, and of its payload in that set."""
         turn, step = divmod(packet, self.size)
-        # In a fixed order, a stratum that comes round at the same pace would keep to one payload.
+        # In a fixed order, a stratum with the same period would always get one payload.
         order = np.random.default_rng([self.seed, turn, 0]).permutation(self.size)
         return turn // self.size, int(order[step])
 

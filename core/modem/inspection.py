@@ -26,7 +26,7 @@ _SIGNIFICANT = 4.0  # deviations
 _MOST_TONES, _TONE = 3, 9.0  # A tone is this many times the mean of the spectrum.
 _FINENESS = 4  # of the spectrum, in points for each independent one
 
-# The columns of the fit. The bends come last, as there are none with two levels.
+# The columns of the fit. The nonlinear terms come last, as there are none with two levels.
 _BASELINE, _GAIN = slice(0, 4), slice(4, 7)
 _NEIGHBOURS, _ECHOES = slice(7, 9), slice(9, _AFTER + 8)
 _NONLINEAR = _AFTER + _BEFORE + 10
@@ -69,9 +69,9 @@ class Inspection:
 
 class _InspectionDesign(NamedTuple):
     places: slice  # within a half: the symbols whose neighbours are known
-    basis: Floats  # (2, symbols, causes), orthonormal
-    weights: Floats  # (2, causes, causes), from the basis to the causes
-    doubts: Floats  # (causes), the variance of each weight in unit noise
+    basis: Floats  # (2, symbols, regressors), orthonormal
+    weights: Floats  # (2, regressors, regressors), from the basis to the regressors
+    unit_variances: Floats  # (regressors), the variance of each weight in unit noise
 
 
 def inspect(
@@ -86,8 +86,8 @@ def inspect(
     `kept` is the share of white noise that the filter keeps: see `MatchedFilter.kept`. The noise
     holds as well where there is no frame. Tones with an rms under `faint` are left in the noise.
     """
-    design, turned = _design(form), signs(np.asarray(versions)).T[..., None]
-    seen = filtered[:, preamble_places(form)[:, design.places]].swapaxes(0, 1) * turned
+    design, polarity = _design(form), signs(np.asarray(versions)).T[..., None]
+    seen = filtered[:, preamble_places(form)[:, design.places]].swapaxes(0, 1) * polarity
     parts = seen @ design.basis
     left = seen - parts @ design.basis.mT
     free = np.full(len(filtered), 2.0 * (left.shape[2] - parts.shape[2]))
@@ -101,12 +101,12 @@ def inspect(
         free[frame] -= 8 * len(found)
         tones[frame] = np.square(found.sum(axis=0)).mean()
     variance = np.square(left).sum(axis=(0, 2)) / free
-    shown = _impairments(form, parts @ design.weights, turned, variance, tones)
+    shown = _impairments(form, parts @ design.weights, polarity, variance, tones)
     return Inspection(np.sqrt(variance / kept), shown)
 
 
 def bandwidth(symbol_rate: float, spill: float) -> float | None:
-    """The corner in hertz of the one pole that would spill as much; None if none would."""
+    """The corner in hertz of the one pole that would give this `spill`; None if none would."""
     taus = np.geomspace(1e-3, 10, 400)  # in symbols
     left = np.exp(-1 / taus)
     # The filter does best this late, and that is also the share of a symbol that it misses.
@@ -119,35 +119,38 @@ def bandwidth(symbol_rate: float, spill: float) -> float | None:
 
 
 def _impairments(
-    form: Format, fitted: Floats, turned: Floats, variance: Floats, tones: Floats
+    form: Format, fitted: Floats, polarity: Floats, variance: Floats, tones: Floats
 ) -> Floats:
-    """Rows of `Impairments`, from each half's weights (2, frames, causes)."""
-    doubts = _design(form).doubts
+    """Rows of `Impairments`, from each half's weights (2, frames, regressors)."""
+    unit_variances = _design(form).unit_variances
 
-    def shown(value: Floats, doubt: Floats | float) -> Floats:
-        clear = np.square(value.T) > _SIGNIFICANT**2 * np.multiply.outer(doubt, variance)
+    def shown(value: Floats, unit_variance: Floats | float) -> Floats:
+        clear = np.square(value.T) > _SIGNIFICANT**2 * np.multiply.outer(unit_variance, variance)
         return np.asarray(value * clear.T)
 
     main, beside = fitted[..., _GAIN.start], fitted[..., _NEIGHBOURS].sum(axis=-1)
-    gains, gain_doubt = main + beside, doubts[_GAIN.start] + doubts[_NEIGHBOURS].sum()
+    gains, gain_variance = (
+        main + beside,
+        unit_variances[_GAIN.start] + unit_variances[_NEIGHBOURS].sum(),
+    )
     signal, both = np.maximum(gains.mean(axis=0), 1e-150), fitted.mean(axis=0)
-    echo = np.abs(shown(both[:, _ECHOES], doubts[_ECHOES] / 2)).max(axis=1)
-    bends = slice(_NONLINEAR, _NONLINEAR + min(2, form.order - 2))
-    bent = np.linalg.norm(shown(both[:, bends], doubts[bends] / 2), axis=1)
+    echo = np.abs(shown(both[:, _ECHOES], unit_variances[_ECHOES] / 2)).max(axis=1)
+    nonlinear = slice(_NONLINEAR, _NONLINEAR + min(2, form.order - 2))
+    distortion = np.linalg.norm(shown(both[:, nonlinear], unit_variances[nonlinear] / 2), axis=1)
 
     # A fade moves the mean level with the gain. Hum moves it alone.
     reach = form.frame_symbols / (form.data_symbols + form.preamble_symbols / 2)
-    baseline = fitted[..., _BASELINE] * turned
+    baseline = fitted[..., _BASELINE] * polarity
     baseline[..., 0] -= gains
     baseline[..., 2] -= fitted[..., _GAIN.stop - 1]
-    moved = shown(baseline[1, :, 0] - baseline[0, :, 0], 2 * (doubts[0] + gain_doubt))
-    curved = doubts[2:4] + doubts[_GAIN.stop - 1]
+    moved = shown(baseline[1, :, 0] - baseline[0, :, 0], 2 * (unit_variances[0] + gain_variance))
+    curved = unit_variances[2:4] + unit_variances[_GAIN.stop - 1]
     curves = np.mean([np.square(shown(half[:, 2:], curved)) for half in baseline], axis=0)
     hum = np.sqrt(tones + np.square(moved * reach) / 12 + curves @ [1 / 5, 1 / 7])
-    change = np.clip(shown(gains[1] - gains[0], 2 * gain_doubt) / (2 * signal), -0.9, 0.9)
+    change = np.clip(shown(gains[1] - gains[0], 2 * gain_variance) / (2 * signal), -0.9, 0.9)
     fade_db = reach * 10 * np.log10((1 + change) / (1 - change))
     spill, swing = beside.mean(axis=0) / signal, signal * levels(form.order).std()
-    return np.column_stack([signal, spill, echo / signal, bent / swing, hum, fade_db])
+    return np.column_stack([signal, spill, echo / signal, distortion / swing, hum, fade_db])
 
 
 def _peaks(left: Floats) -> tuple[Floats, Floats]:
@@ -179,7 +182,7 @@ def _without_tones(basis: Floats, left: Floats) -> tuple[Floats, Floats]:
 
 @lru_cache(maxsize=8)
 def _design(form: Format) -> _InspectionDesign:
-    """For version 0. It serves the others once their halves are turned upright."""
+    """For version 0. It serves the others once their halves' signs are restored."""
     sent, places = preamble(form, 0) - 1, slice(_AFTER, -_BEFORE)
     count = sent.shape[1] - _AFTER - _BEFORE
     curves = legvander(np.linspace(-1, 1, count), 3).T
@@ -190,7 +193,7 @@ def _design(form: Format) -> _InspectionDesign:
     # Polynomials of the level with an rms of 1, and no part in common with a straight line.
     shapes = np.linalg.qr(legvander(levels(form.order) - 1, min(3, form.order - 1)))[0]
     index = np.rint((late(0) + 1) * (form.order - 1) / 2).astype(np.intp)
-    bends = [math.sqrt(form.order) * shape[index] for shape in shapes.T[2:]]
+    nonlinear = [math.sqrt(form.order) * shape[index] for shape in shapes.T[2:]]
     decay = np.exp(-np.arange(sent.shape[1]) / _AFTER)
     tail = np.array([np.convolve(half, decay) for half in sent])  # as from AC coupling
     columns = [
@@ -199,8 +202,8 @@ def _design(form: Format) -> _InspectionDesign:
         *(late(lag) for lag in (-1, *range(1, _AFTER + 1), *range(-_BEFORE, -1))),
         late(_AFTER, tail),
         *(late(lag) * curves[1] for lag in (-1, 1)),
-        *bends,
-        *(bend * curves[1] for bend in bends),
+        *nonlinear,
+        *(term * curves[1] for term in nonlinear),
     ]
     basis, triangle = np.linalg.qr(np.stack(columns, axis=-1))
     inverse = np.linalg.inv(triangle)
@@ -233,8 +236,8 @@ class Noisy:
 def own_noise(form: Format, samples: ArrayLike, interval_s: float) -> float:
     """Measure the noise in a capture, whatever its spectrum, with a frame in it or without.
 
-    Hum, tones, a fade within the frame, echoes and bent levels do not count. One capture gives it
-    to about 4%.
+    Hum, tones, a fade within the frame, echoes and nonlinear levels do not count. One capture gives
+    it to about 4%.
 
     Parameters
     ----------
@@ -297,6 +300,6 @@ def _own(form: Format, trace: MatchedFilter) -> tuple[float, Impairments | None]
 def of_the_path(row: Floats, samples_per_symbol: float) -> Impairments:
     """A row of an inspection's impairments, less what the sampling itself brings."""
     shown = Impairments(*row.tolist())
-    # An edge falls anywhere within a sample, which spills a quarter of one by itself.
+    # An edge falls anywhere within a sample, which alone gives a spill of a quarter of one.
     spill = math.sqrt(max(max(shown.spill, 0) ** 2 - (0.25 / samples_per_symbol) ** 2, 0))
     return shown._replace(spill=spill)

@@ -19,7 +19,7 @@ from .frame import bit_llrs, check_crc, codeword, hard_bits
 from .ldpc.block import Bits, Indices
 from .timing import MatchedFilter, find, read_versions
 
-_BOTH_HALVES = 3  # the bits of a version that an inverting detector turns over
+_BOTH_HALVES = 3  # the bits of a version that an inverting detector flips
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +63,19 @@ class Reception:
 
 
 class Decisions(NamedTuple):
-    """For each packet of a batch: the decoder's best guess, the CRC's result, and the effort."""
+    """For each packet of a batch: the decoder's best guess, the CRC's result and the iterations."""
 
     payloads: Bits
     acks: NDArray[np.bool_]
     iterations: Indices
 
 
-def decode(form: Format, heard: Mapping[int, Floats]) -> Decisions:
+def decode(form: Format, received: Mapping[int, Floats]) -> Decisions:
     """Decode packets from the log-likelihoods (M, packets, symbols) of each version's levels.
 
     Those of a version's rounds add. Zeros stand for a round that was not found.
     """
-    llrs = {version: bit_llrs(total) for version, total in heard.items()}
+    llrs = {version: bit_llrs(total) for version, total in received.items()}
     words, iterations = form.fec.decode_versions(llrs)
     return Decisions(*check_crc(words), iterations)
 
@@ -89,12 +89,12 @@ class Combiner:
 
     def __init__(self, form: Format, packets: int, *, follow: bool = True) -> None:
         self._form, self._follow = form, follow
-        self._heard: dict[int, Floats] = {}
+        self._received: dict[int, Floats] = {}
         self._first = np.full(packets, -1)  # the version that each packet's first frame read as
 
     def forget(self) -> None:
         """Drop all rounds so far."""
-        self._heard = {}
+        self._received = {}
         self._first[:] = -1
 
     def receive(
@@ -110,8 +110,8 @@ class Combiner:
             versions, found = np.asarray(versions), np.ones(len(filtered), bool)
         if not found.any():
             return [Reception()] * len(found)
-        heard = iter(self._receive(np.asarray(packets)[found], filtered[found], versions[found]))
-        return [next(heard) if there else Reception() for there in found]
+        received = iter(self._receive(np.asarray(packets)[found], filtered[found], versions[found]))
+        return [next(received) if there else Reception() for there in found]
 
     def receive_captures(
         self, packets: Sequence[int], captures: Sequence[tuple[ArrayLike, float]]
@@ -128,22 +128,24 @@ class Combiner:
         if lock is None:
             return Reception()
         filtered = trace.means(lock.edges(self._form)[None])
-        (heard,) = self.receive([packet], filtered, [lock.version])
-        return replace(heard, clock_ppm=(1 / lock.period - 1) * 1e6)
+        (received,) = self.receive([packet], filtered, [lock.version])
+        return replace(received, clock_ppm=(1 / lock.period - 1) * 1e6)
 
     def _receive(self, packets: Indices, filtered: Floats, versions: Indices) -> list[Reception]:
         form = self._form
         frames = equalise(form, filtered, versions, follow=self._follow)
         likelihoods = frames.likelihoods()
         for version in np.unique(versions).tolist():
-            if version not in self._heard:
-                self._heard[version] = np.zeros((form.order, len(self._first), form.data_symbols))
+            if version not in self._received:
+                self._received[version] = np.zeros(
+                    (form.order, len(self._first), form.data_symbols)
+                )
             these = versions == version
-            self._heard[version][:, packets[these]] += likelihoods[:, these]
+            self._received[version][:, packets[these]] += likelihoods[:, these]
         self._first[packets] = np.where(self._first[packets] < 0, versions, self._first[packets])
         decided, inverted = self._decide(packets)
         hard = hard_bits(frames.symbols, frames.levels)
-        hard[inverted, : form.data_symbols] ^= 1  # In a Gray code, only the first bit turns over.
+        hard[inverted, : form.data_symbols] ^= 1  # In a Gray code, only the first bit flips.
         return [
             Reception(
                 ack=bool(decided.acks[i]),
@@ -159,18 +161,20 @@ class Combiner:
         ]
 
     def _decide(self, packets: Indices) -> tuple[Decisions, NDArray[np.bool_]]:
-        """The decoder's answers, and which of them took the signal to be upside down.
+        """The decoder's answers, and which of them took the signal to be inverted.
 
         An inverted version 0 or 2 reads as 3 or 1, and only the CRC can tell them apart. A packet
-        begins with 0 and 2, so an upright link is seldom decoded twice.
+        begins with 0 and 2, so a link that does not invert is seldom decoded twice.
         """
-        heard = {version: total[:, packets] for version, total in self._heard.items()}
-        decided, inverted = decode(self._form, heard), np.zeros(len(packets), bool)
-        doubted = np.flatnonzero((self._first[packets] % 2 == 1) & ~decided.acks)
-        if self._follow and len(doubted):
-            turned = {read ^ _BOTH_HALVES: total[::-1, doubted] for read, total in heard.items()}
+        received = {version: total[:, packets] for version, total in self._received.items()}
+        decided, inverted = decode(self._form, received), np.zeros(len(packets), bool)
+        ambiguous = np.flatnonzero((self._first[packets] % 2 == 1) & ~decided.acks)
+        if self._follow and len(ambiguous):
+            turned = {
+                read ^ _BOTH_HALVES: total[::-1, ambiguous] for read, total in received.items()
+            }
             again = decode(self._form, turned)
-            inverted[doubted] = again.acks
+            inverted[ambiguous] = again.acks
             for name in decided._fields:
                 getattr(decided, name)[inverted] = getattr(again, name)[again.acks]
         return decided, inverted
@@ -185,7 +189,7 @@ class Receiver:
         The frame, from `Code.format`.
     follow
         Whether to follow the gain and the baseline within a frame, and to find the polarity.
-        Without it, the link is taken to be steady and upright.
+        Without it, the link is taken to be steady and not inverted.
     """
 
     def __init__(self, form: Format, *, follow: bool = True) -> None:

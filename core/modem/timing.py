@@ -98,7 +98,7 @@ def find(form: Format, trace: MatchedFilter, *, follow: bool = True) -> Lock | N
 def read_versions(form: Format, filtered: Floats) -> tuple[Indices, NDArray[np.bool_]]:
     """For frames (frames, symbols) whose places are known: each one's version, and if it is there.
 
-    Noise alone passes for a frame about once in a thousand times.
+    Noise alone is taken for a frame about once in a thousand times.
     """
     halves = filtered[:, preamble_places(form)]
     blocks = halves.reshape(len(halves), 2, -1, _BLOCK)

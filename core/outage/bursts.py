@@ -13,7 +13,7 @@ from .scenario import Scenario
 
 
 @dataclass(frozen=True)
-class Spells:
+class Durations:
     """Unbroken stretches of time. The durations are 0 when there is none."""
 
     count: int
@@ -32,18 +32,18 @@ class Bursts:
     level
         The fade z that the first transmitted round cannot pass.
     fades
-        The spells at or below `level`.
+        The stretches of time at or below `level`.
     losses
-        The spells in which every packet that starts is lost after all its rounds.
+        The stretches of time in which every packet that starts is lost after all its rounds.
     packet_interval_s
         The seconds between the recording's samples, at each of which a new packet starts.
     mean_packets, most_packets
-        The packets in a spell of loss.
+        The packets in a burst of loss.
     """
 
     level: float
-    fades: Spells
-    losses: Spells
+    fades: Durations
+    losses: Durations
     packet_interval_s: float
     mean_packets: float
     most_packets: int
@@ -77,10 +77,10 @@ def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
     level = float(receiver.deciding_fades(powers)[np.argmax(powers > 0)])
     lost = np.concatenate([receiver.failing(powers, z)[-1] > 0.5 for z in chunks(scenario)])
     step_s = channel.interval_s
-    losses = _spells(lost, step_s)
+    losses = _durations(lost, step_s)
     return Bursts(
         level=level,
-        fades=_spells(channel.in_order <= level, step_s),
+        fades=_durations(channel.in_order <= level, step_s),
         losses=losses,
         packet_interval_s=step_s,
         mean_packets=losses.mean_s / step_s,
@@ -88,12 +88,12 @@ def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
     )
 
 
-def _spells(inside: NDArray[np.bool_], step_s: float) -> Spells:
+def _durations(inside: NDArray[np.bool_], step_s: float) -> Durations:
     changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
     durations_s = (changes[1::2] - changes[::2]) * step_s
     if not durations_s.size:
-        return Spells(0, 0.0, 0.0, 0.0, 0.0)
-    return Spells(
+        return Durations(0, 0.0, 0.0, 0.0, 0.0)
+    return Durations(
         count=durations_s.size,
         per_second=durations_s.size / (inside.size * step_s),
         mean_s=float(durations_s.mean()),

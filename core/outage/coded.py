@@ -1,4 +1,8 @@
-"""The outage of a scenario's real code: its measured error curve, averaged over the fades."""
+"""The outage of a scenario's real code: its measured error curve, averaged over the fades.
+
+Redundancy versions overlap, so the rounds do not add up to one total that a lattice could carry.
+Under time-correlated fading the average is therefore over weighted paths, drawn where it fails.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,7 +26,7 @@ _AT_ONCE = 4096  # fade vectors: few enough to stay in the processor's cache
 
 _LOGISTIC_SCALE = 0.58  # for a variance a little over 1
 
-Law = tuple[Floats, Floats]
+Logistic = tuple[Floats, Floats]
 """The mean (rounds, 1) and lower triangular scale of logistic innovations."""
 
 
@@ -78,9 +82,9 @@ def _least_so_far(mean: Floats, width: Floats) -> tuple[Floats, Floats]:
         both, least = np.hypot(old_width, new_width), np.minimum(old, new)
         gap = np.minimum(np.abs(np.minimum(old, 1e3) - np.minimum(new, 1e3)) / both, 30)
         lower, upper = np.where(old < new, [old_width, new_width], [new_width, old_width])
-        upset, density = ndtr(-gap), np.exp(-(gap**2) / 2) / math.sqrt(2 * math.pi)
-        fall = both * (density - gap * upset)
-        square = lower**2 + (upper**2 - lower**2 + (both * gap) ** 2) * upset
+        reversed_chance, density = ndtr(-gap), np.exp(-(gap**2) / 2) / math.sqrt(2 * math.pi)
+        fall = both * (density - gap * reversed_chance)
+        square = lower**2 + (upper**2 - lower**2 + (both * gap) ** 2) * reversed_chance
         mean[..., j] = least - fall
         width[..., j] = np.sqrt(square - both**2 * gap * density - fall**2)
     return mean, width
@@ -138,26 +142,32 @@ def _by_version(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> 
 
 
 def failure_paths(
-    scenario: Parameters, laws: list[Law], count: int, typical: bool
+    scenario: Parameters, logistics: list[Logistic], count: int, typical: bool
 ) -> tuple[Floats, Floats]:
-    """Weighted paths of the Markov process, from `laws` and, if `typical`, the process's own."""
+    """Weighted Markov paths, from `logistics` and, if `typical`, the process's own."""
     if typical:
-        laws = [*laws, (np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE)]
-    x, weight = _draw_from(laws, count)
+        logistics = [
+            *logistics,
+            (np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE),
+        ]
+    x, weight = _draw_from(logistics, count)
     return process_fades(scenario, x), weight
 
 
-def failure_proposals(laws: list[Law]) -> list[Proposal]:
+def failure_proposals(logistics: list[Logistic]) -> list[Proposal]:
     """The same distributions as Gaussian ones, for a `Mixture`."""
-    variances = [((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True) for _, scale in laws]
+    variances = [
+        ((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True) for _, scale in logistics
+    ]
     return [
-        Proposal(law[0], np.sqrt((1 + v) / 2), 0.0) for law, v in zip(laws, variances, strict=True)
+        Proposal(mean, np.sqrt((1 + v) / 2), 0.0)
+        for (mean, _), v in zip(logistics, variances, strict=True)
     ]
 
 
-def failure_laws(
+def failure_distributions(
     scenario: Parameters, powers: Floats, failing: Callable[[Floats, Floats], Floats], paths: int
-) -> list[Law]:
+) -> list[Logistic]:
     """For each transmitted round, a distribution fitted to the innovations at which it fails.
 
     `failing` is the receiver's, and `scenario` has the information rule that is nearest to it.
@@ -168,32 +178,32 @@ def failure_laws(
     x, weight = mixture.draw(uniforms((scenario.rounds + 1, count // 2), 0))
     for _ in range(3):
         lost = failing(powers, process_fades(scenario, x)).T
-        laws = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
-        x, weight = _draw_from(laws, count // 16)
-    return laws
+        logistics = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
+        x, weight = _draw_from(logistics, count // 16)
+    return logistics
 
 
-def _fitted(x: Floats, weight: Floats, rounds: int) -> Law:
+def _fitted(x: Floats, weight: Floats, rounds: int) -> Logistic:
     """The weighted mean and covariance of the first rounds. Few paths count for little."""
     mean, covariance, known = np.zeros((rounds, 1)), np.eye(rounds), len(x)
     if weight.sum() > 0:
         weight = weight / weight.sum()
         mean[:known, 0] = x @ weight
-        centred, trust = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
-        covariance[:known, :known] *= 1 - trust
-        covariance[:known, :known] += trust * (centred * weight) @ centred.T
+        centred, shrinkage = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
+        covariance[:known, :known] *= 1 - shrinkage
+        covariance[:known, :known] += shrinkage * (centred * weight) @ centred.T
     return mean, np.linalg.cholesky(covariance) * _LOGISTIC_SCALE
 
 
-def _draw_from(laws: list[Law], count: int) -> tuple[Floats, Floats]:
-    """Innovations, `count` evenly spread for each law, and weights that add up to about 1."""
+def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
+    """Innovations, `count` evenly spread for each of these, and weights that add up to about 1."""
     from scipy.stats import qmc
 
-    rounds = len(laws[0][0])
+    rounds = len(logistics[0][0])
     base = logit(qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
-    x = np.hstack([mean + scale @ base for mean, scale in laws])
+    x = np.hstack([mean + scale @ base for mean, scale in logistics])
     densities = []
-    for mean, scale in laws:
+    for mean, scale in logistics:
         heartbeat()
         y = np.abs(np.linalg.inv(scale) @ (x - mean))
         logistic = -(y + 2 * np.log1p(np.exp(-y))).sum(axis=0)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
 from ..channel.asymptote import power_law
-from ..channel.model import Model as Smooth
+from ..channel.model import Model
 from ..checks import Floats
 from .coded import failure_paths
 from .importance import Importance, Mixture, uniforms
@@ -35,7 +35,7 @@ from .theory import Theory, exp, log_gains, log_thresholds, paper_log_thresholds
 OutageModel = Callable[..., Floats]
 """From one allocation's powers, and for `ir` perhaps its lengths, to each round's outage."""
 
-_NEVER = 1e-6  # the chance of a fade above which clipping it changes nothing
+_NEGLIGIBLE = 1e-6  # the chance of a fade above which clipping it changes nothing
 _FAINT = 0.02  # of the SNR needed: what all the rounds together may gain from clipping
 _LOG_ODDS = (-34.0, 14.0)  # of the quantiles that a quadrature spans
 _HALVINGS = 10
@@ -49,7 +49,7 @@ whatever bench plays the packets. Run files rely on every number in the pickers 
 
 _CANDIDATES = 48
 _AT_ONCE = 128  # packets, so that their candidates stay in the processor's cache
-_PILOTS = 1 << 15
+_PILOT_PATHS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class FadingProcess(ABC):
     name: ClassVar[str]
     integration: ClassVar[str]  # how `mean` works, for a theory's label
     tolerance: ClassVar[float]  # relative: how finely a search can use its theory
-    starts: ClassVar[int]  # that a search of lengths can afford to polish
+    starts: ClassVar[int]  # that a search of lengths can afford to refine
     closed_form: ClassVar[bool]  # whether an outage is a value of the channel's CDF
     on_any_path: ClassVar[bool] = False  # whether a path that fades by itself can stand for it
     in_order: ClassVar[bool] = True  # whether a recording's packets meet its fades as recorded
@@ -92,7 +92,7 @@ class FadingProcess(ABC):
 
     @abstractmethod
     def first_fade(self, powers: Sequence[float]) -> slice:
-        """The rounds that are judged on one fade alone, that of the first transmitted round."""
+        """The rounds that are decided on one fade alone, that of the first transmitted round."""
 
     def rule_theory(self, powers: Floats) -> Theory:
         """The theory of the information rule, with the paper's forms where they hold."""
@@ -108,7 +108,7 @@ class FadingProcess(ABC):
         their weights, which add up to about 1. With `typical`, they cover its successes too."""
 
     def with_exact_rounds(self, outage: Floats, powers: Floats) -> Floats:
-        """An outage from `paths`, with any round that is known exactly put right."""
+        """An outage from `paths`, with any round that is known exactly in its place."""
         return outage
 
     def outage_near(self, powers: Floats, count: int) -> Callable[[Floats], Floats]:
@@ -119,7 +119,7 @@ class FadingProcess(ABC):
         def outage(powers: Floats) -> Floats:
             lost = receiver.failing(powers, fades).T
             failed, passed = weight @ lost, weight @ (1 - lost)
-            # The weights' sum strays from 1, which would swamp a round that nearly always fails.
+            # The weights' sum differs from 1, which would swamp a round that nearly always fails.
             mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (failed + passed - 1))
             mean = self.with_exact_rounds(mean, powers)
             return np.minimum.accumulate(np.where(powers > 0, np.minimum(mean, 1), 1.0))
@@ -163,7 +163,7 @@ class OneFade(FadingProcess):
         return lambda powers: self.scenario.channel.cdf(exp(log_thresholds(self.scenario, powers)))
 
     def length_models(self) -> tuple[OutageModel, OutageModel]:
-        """The rough one bridges a recording's steps."""
+        """The rough one smooths a recording's steps."""
         scenario = self.scenario
 
         def log_z(powers: Floats, lengths: Floats) -> Floats:
@@ -183,12 +183,11 @@ class OneFade(FadingProcess):
         def true(powers: Floats, lengths: Floats) -> Floats:
             return scenario.channel.cdf(exp(log_z(powers, lengths)))
 
-        if isinstance(scenario.channel, Smooth):
+        if isinstance(scenario.channel, Model):
             return true, true
         g = np.linspace(-8, 5, 66)
-        knots = (
-            np.log(np.maximum(fades_at(scenario.channel, g), 1e-150)) + 1e-3 * g
-        )  # strictly rising
+        # The second term makes the knots rise strictly.
+        knots = np.log(np.maximum(fades_at(scenario.channel, g), 1e-150)) + 1e-3 * g
         return lambda *allocation: ndtr(np.interp(log_z(*allocation), knots, g)), true
 
     def first_fade(self, powers: Sequence[float]) -> slice:
@@ -219,7 +218,7 @@ class OneFade(FadingProcess):
         for _ in range(_HALVINGS):
             scale = np.maximum(np.abs(values).max(axis=1, keepdims=True), 1e-300)
             jumps = np.flatnonzero((np.abs(np.diff(values)) / scale).max(axis=0) > 0.1)
-            # Where chance decides, halving would only chase the noise.
+            # Where decisions are random, halving would only follow the noise.
             if not 0 < jumps.size <= count // 8:
                 break
             middles = (x[jumps] + x[jumps + 1]) / 2
@@ -232,7 +231,7 @@ class OneFade(FadingProcess):
 
     def fade_range(self, powers: Floats) -> tuple[float, float]:
         z = self.receiver.deciding_fades(powers)
-        highest = min(z[np.isfinite(z)].max(), float(self.scenario.channel.ppf(1 - _NEVER)))
+        highest = min(z[np.isfinite(z)].max(), float(self.scenario.channel.ppf(1 - _NEGLIGIBLE)))
         return float(z.min()), float(highest)
 
     def later_fades(self, fades: Sequence[float | None]) -> Sequence[float | None]:
@@ -281,7 +280,8 @@ class Correlated(FadingProcess):
         gains = math.exp(rule.log_gain) * powers[powers > 0] ** 2
         needed = math.expm1(rule.nats)
         highest = min(
-            threshold_margin * math.sqrt(needed / gains.min()), float(rule.channel.ppf(1 - _NEVER))
+            threshold_margin * math.sqrt(needed / gains.min()),
+            float(rule.channel.ppf(1 - _NEGLIGIBLE)),
         )
         faint = _FAINT * rule.combining.against(needed)
         lowest = max(math.sqrt(faint / gains.sum()), float(rule.channel.ppf(1e-15)))
@@ -292,7 +292,7 @@ class Correlated(FadingProcess):
 
 
 class Markov(Correlated):
-    """The channel's law, driven by a Gauss-Markov process of the scenario's coherence time."""
+    """The channel's fades, driven by a Gauss-Markov process of the scenario's coherence time."""
 
     name = "markov"
     in_order = False
@@ -303,7 +303,9 @@ class Markov(Correlated):
         return process_outage(self.scenario, rough)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
-        return failure_paths(self.scenario, self.receiver.failure_laws(powers), count, typical)
+        return failure_paths(
+            self.scenario, self.receiver.failure_distributions(powers), count, typical
+        )
 
     def picker(self, powers: Floats | None) -> Picker:
         return _markov_picker(self, powers)
@@ -375,9 +377,9 @@ def _resampler(
     rule = receiver.equivalent_scenario
     outage = process_outage(rule)(powers)
     mixture = Mixture.of(rule, powers, outage, receiver.proposals(powers))
-    x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOTS), 0))
+    x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOT_PATHS), 0))
     sums = totals(rule, powers, process_fades(scenario, x))
-    importance = Importance.of(powers, outage, sums, weight / _PILOTS)
+    importance = Importance.of(powers, outage, sums, weight / _PILOT_PATHS)
     more = receiver.importance(powers, process)
 
     def resampled(key: tuple[int, ...]) -> tuple[Floats, Floats]:
@@ -385,9 +387,9 @@ def _resampler(
         x, weight = mixture.draw(u[1:])
         fades = process_fades(scenario, x)
         wanted = importance(totals(rule, powers, fades)) + more(fades)
-        claims = (weight * wanted).reshape(_AT_ONCE, _CANDIDATES).cumsum(axis=1)
-        total = claims[:, -1]
-        picked = (claims[:, :-1] < (u[0, :_AT_ONCE] * total)[:, None]).sum(axis=1)
+        cumulative = (weight * wanted).reshape(_AT_ONCE, _CANDIDATES).cumsum(axis=1)
+        total = cumulative[:, -1]
+        picked = (cumulative[:, :-1] < (u[0, :_AT_ONCE] * total)[:, None]).sum(axis=1)
         picked += np.arange(_AT_ONCE) * _CANDIDATES
         return x[:, picked], total / (_CANDIDATES * wanted[picked])
 

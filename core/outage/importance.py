@@ -21,8 +21,8 @@ from .theory import totals
 _DEEPEST = 1e-13  # the least outage that is aimed at
 _BEYOND = 1e-4  # a bench may have this share of the planned outage, and still be well sampled
 _KNOTS = np.geomspace(_DEEPEST * _BEYOND / 10, 1, 160)
-_CLIMBERS, _ELITE, _MOST_PROPOSALS = 2048, 0.15, 30
-_MOST_LADDERS = 6
+_SAMPLES, _ELITE, _MOST_PROPOSALS = 2048, 0.15, 30
+_MOST_ROUNDS = 6
 
 
 def uniforms(shape: tuple[int, ...], seed: int, *key: int) -> Floats:
@@ -80,17 +80,17 @@ class Proposal:
 def representative_rounds(powers: Floats) -> list[int]:
     """The transmitted rounds, thinned if many, since late rounds are like their neighbours."""
     transmitted = np.flatnonzero(powers)
-    if transmitted.size > _MOST_LADDERS:
+    if transmitted.size > _MOST_ROUNDS:
         transmitted = transmitted[
-            np.unique(np.geomspace(1, transmitted.size, _MOST_LADDERS).round().astype(int)) - 1
+            np.unique(np.geomspace(1, transmitted.size, _MOST_ROUNDS).round().astype(int)) - 1
         ]
     return [int(j) for j in transmitted]
 
 
-def ladder(scenario: Parameters, powers: Floats, j: int, level: float) -> list[Proposal]:
-    """Laws for ever worse paths up to round j, down to `level`: the cross-entropy method."""
+def _cross_entropy(scenario: Parameters, powers: Floats, j: int, level: float) -> list[Proposal]:
+    """Proposals for ever worse paths up to round j, down to `level`: the cross-entropy method."""
     rounds = scenario.rounds
-    base = ndtri(uniforms((j + 1, _CLIMBERS), 0, j))
+    base = ndtri(uniforms((j + 1, _SAMPLES), 0, j))
     mean, deviation = np.zeros((rounds, 1)), np.ones((rounds, 1))
     proposals, reached = [Proposal(mean.copy(), deviation.copy(), 1.0)], math.inf
     while proposals[-1].level > level and len(proposals) < _MOST_PROPOSALS:
@@ -105,13 +105,13 @@ def ladder(scenario: Parameters, powers: Floats, j: int, level: float) -> list[P
         variance = np.average((x[:, worst] - mean[: j + 1]) ** 2, axis=1, weights=weight)
         # Below a variance of one half, the weights' own variance would be infinite.
         deviation[: j + 1, 0] = np.sqrt((1 + variance) / 2)
-        proposals.append(Proposal(mean.copy(), deviation.copy(), float(weight.sum() / _CLIMBERS)))
+        proposals.append(Proposal(mean.copy(), deviation.copy(), float(weight.sum() / _SAMPLES)))
     return proposals
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Every round's proposals as one law. Means and deviations are (rounds, proposals)."""
+    """Every round's proposals as one distribution. Means and deviations are (rounds, proposals)."""
 
     mean: Floats
     deviation: Floats
@@ -121,11 +121,11 @@ class Mixture:
     def of(
         cls, scenario: Parameters, powers: Floats, outage: Floats, more: Sequence[Proposal] = ()
     ) -> Self:
-        """For the planned `outage`. `more` are the caller's own laws, aimed at failures."""
+        """For the planned `outage`. `more` are the caller's own proposals, aimed at failures."""
         proposals, chances = list(more), [5.0] * len(more)
         for j in representative_rounds(powers):
             planned = max(float(outage[j]), _DEEPEST)
-            for proposal in ladder(scenario, powers, j, planned * _BEYOND * 10)[1:]:
+            for proposal in _cross_entropy(scenario, powers, j, planned * _BEYOND * 10)[1:]:
                 proposals.append(proposal)
                 chances.append(3.0 if planned / 10 < proposal.level < planned * 10 else 1.0)
         ones = np.ones((scenario.rounds, 1))  # the process itself, which bounds the weights

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from ..checks import Floats
 from ..heartbeat import heartbeat
-from .bursts import Bursts, Spells, bursts
+from .bursts import Bursts, Durations, bursts
 from .parameters import SNR_RANGE_DB
 from .policy import FixedPowers, PowerPolicy
 from .scenario import Scenario, predict
@@ -20,15 +20,15 @@ from .theory import Theory
 GAINS_DB = (0.5, 1.5, 3.0, 5.0, 8.0, 12.0, 18.0, 27.0, 40.0, 60.0)
 """The link gains, either way, between which an offset from theory is interpolated."""
 
-_FAR_DB = 3.0  # so far off theory that some percent more is no matter
+_FAR_DB = 3.0  # so far off theory that an error of some percent does not matter
 _LOG_ODDS = (-690.0, 36.0)  # at which a float reaches 0 and 1
 
 
 class Lookup:
-    """Each answer is worked out when first asked for, until `seal` works out the rest.
+    """Each answer is worked out when first asked for, until `seal` computes all the rest.
 
-    A sealed one only looks up and interpolates. That is quick enough for while the laser is on,
-    and needs no object of the user's own. `theory` is what `policy` gives in this scenario.
+    Once `sealed`, it only looks up and interpolates. That is quick enough for while the laser is
+    on, and needs no object of the user's own. `theory` is what `policy` gives in this scenario.
     """
 
     def __init__(
@@ -116,6 +116,6 @@ class Lookup:
     def restore(self, state: dict[str, Any]) -> None:
         self._outages = dict(zip(state["gains_db"], np.array(state["outages"]), strict=True))
         self.deciding_fades, found = np.array(state["deciding_fades"]), state["bursts"]
-        spells = {key: Spells(**found[key]) for key in ("fades", "losses")} if found else {}
-        self.bursts = Bursts(**found | spells) if found else None
+        durations = {key: Durations(**found[key]) for key in ("fades", "losses")} if found else {}
+        self.bursts = Bursts(**found | durations) if found else None
         self.sealed = True

@@ -97,7 +97,7 @@ def correlation(channel: Fading, coherence_time_s: float, interval_s: float) -> 
 
 @cached_by_channel(16)
 def _correlation_at_coherence(channel: Fading) -> float:
-    """The correlation of g at which that of z is 1/e. Bending a Gaussian only ever lowers it."""
+    """The correlation of g at which that of z is 1/e. A nonlinear map can only lower it."""
     from scipy.optimize import brentq
 
     if not _centred(channel)[2].any():
@@ -212,13 +212,13 @@ def process_outage(scenario: Parameters, rough: bool = False) -> Callable[..., F
     A `rough` one is for searches: good to some percent, and ten times as fast.
     """
     cells, rho = _ROUGH_CELLS if rough else _CELLS, round_correlation(scenario)
-    # Binning blurs the total, which must stay small beside the blur of the fades themselves.
+    # Binning adds an error to the total, which must stay small beside the fades' own spread.
     bins = min(max(28 * scenario.rounds / share_spread(scenario), 192), 2048)
     bins = fft.next_fast_len(int(bins / (4 if rough else 1)), real=True)
     # A fade that moves by less than a cell leaves the cells' steps in the outage. Staggered
     # lattices cancel them.
-    still = math.sqrt(1 - rho**2) < (_HIGHEST_CELL - _LOWEST_CELL) / cells
-    shifts = ((0, 1 / 2) if rough else (0, 1 / 3, 2 / 3)) if still else (0,)
+    slow = math.sqrt(1 - rho**2) < (_HIGHEST_CELL - _LOWEST_CELL) / cells
+    shifts = ((0, 1 / 2) if rough else (0, 1 / 3, 2 / 3)) if slow else (0,)
     lattices = [_Lattice(scenario, _grid(cells, shift, rho), bins, rough) for shift in shifts]
 
     def outage(powers: Floats, lengths: Floats | None = None) -> Floats:
@@ -284,7 +284,7 @@ class _Lattice:
         edges = share(self._scenario, power * self._fades, length) * (bins - 0.5)
         kernel = _binned(edges[: np.searchsorted(edges, bins) + 1], bins)
         combines = self._scenario.combining.remembers
-        if not combines:  # What fails is forgotten, so one bin holds it all.
+        if not combines:  # What fails is discarded, so one bin holds it all.
             kernel = kernel.sum(axis=1, keepdims=True)
         if mass is None:
             return np.asarray(self._start[: len(kernel), None] * kernel)
@@ -314,10 +314,10 @@ def _grid(cells: int, shift: float, rho: float) -> _Grid:
     step = (_HIGHEST_CELL - _LOWEST_CELL) / cells
     edges = _LOWEST_CELL + step * (np.arange(cells + 1) + shift)
     chances = np.diff(ndtr(edges[1:-1]), prepend=0.0, append=1.0)
-    hop = max((1 - rho**2) / (2 * step**2), 1e-300)  # half a step's variance, in cells²
+    half_variance = max((1 - rho**2) / (2 * step**2), 1e-300)  # half a step's variance, in cells²
     # A kernel narrower than a cell would hardly move at all, so it is given its true variance.
-    stiffness = rho / (4 * hop) if hop > 0.15 else math.log(1 / hop - 2)
+    decay = rho / (4 * half_variance) if half_variance > 0.15 else math.log(1 / half_variance - 2)
     g, apart = edges[1:] - step / 2, np.subtract.outer(np.arange(cells), np.arange(cells))
-    log_odds = (np.log(chances) + rho * g**2 / (2 * (1 + rho)))[:, None] - stiffness * apart**2
+    log_odds = (np.log(chances) + rho * g**2 / (2 * (1 + rho)))[:, None] - decay * apart**2
     odds = np.exp(np.where(log_odds > -150, log_odds, -np.inf))  # subnormal numbers are slow
     return _Grid(edges, chances, odds / odds.sum(axis=0))

@@ -21,10 +21,10 @@ from ..modem.frame import transmit, versions
 from ..modem.receiver import Combiner, Reception
 from ..own import Observation, OwnReceiver, instance, name_of
 from .coded import (
-    Law,
+    Logistic,
     coded_outage,
     equivalent,
-    failure_laws,
+    failure_distributions,
     failure_proposals,
     half_fades,
     undecoded,
@@ -36,7 +36,7 @@ from .theory import Theory, exp, log_thresholds, theory_of, totals
 
 _REACH_DB = 60  # of SNR, either side of the information rule's threshold
 _HALVINGS = 16
-_NOISE_V = 1e-3  # of a symbol, in the captures that theory makes up
+_NOISE_V = 1e-3  # of a symbol, in the captures that theory simulates
 
 
 class Averaging(Protocol):
@@ -178,9 +178,9 @@ class BaseReceiver(ABC):
         """A theory that was found through `failing`, with the fields that this receiver fills."""
         return theory
 
-    def failure_laws(self, powers: Floats) -> list[Law]:
+    def failure_distributions(self, powers: Floats) -> list[Logistic]:
         """Distributions of the Markov process's innovations under which this receiver fails."""
-        return failure_laws(self.equivalent_scenario, powers, self.failing, self.paths)
+        return failure_distributions(self.equivalent_scenario, powers, self.failing, self.paths)
 
     def proposals(self, powers: Floats) -> Sequence[Proposal]:
         """Where this receiver fails and the equivalent rule does not, for importance sampling."""
@@ -250,7 +250,7 @@ class Decoder(BaseReceiver):
         return replace(theory, coded=theory.outage)
 
     def proposals(self, powers: Floats) -> Sequence[Proposal]:
-        return failure_proposals(self.failure_laws(powers)) if powers.any() else ()
+        return failure_proposals(self.failure_distributions(powers)) if powers.any() else ()
 
     def importance(self, powers: Floats, process: Averaging) -> Callable[[Floats], Floats | float]:
         # A code also fails if its self-decodable versions fade.
@@ -260,12 +260,12 @@ class Decoder(BaseReceiver):
 
 
 class Probed(BaseReceiver):
-    """Theory by showing a user's receiver made-up rounds. It need not be monotone, or sure."""
+    """Theory by showing a user's receiver simulated rounds. It may be random or not monotone."""
 
     name = "own"
     threshold_margin = 3.0
     most_paths, most_replayed = 1 << 12, 1 << 16
-    scan: ClassVar[tuple[int, int]] = 1 << 10, 1 << 16  # steady packets; more if chance has a say
+    scan: ClassVar[tuple[int, int]] = 1 << 10, 1 << 16  # steady packets; more if it is random
 
     @property
     def _own(self) -> OwnReceiver:
@@ -308,7 +308,7 @@ class Probed(BaseReceiver):
         if not powers.any():
             return rule
         edges, failed = self._steady(powers)
-        if not failed[:, :8].all():  # It accepts darkness, so there is no such step.
+        if not failed[:, :8].all():  # It ACKs with no light, so there is no such step.
             return rule
         widths = np.diff(np.log(edges))
         steps = np.empty_like(rule)
@@ -357,7 +357,7 @@ class Probed(BaseReceiver):
             add(np.r_[np.linspace(low, high, count), np.linspace(x[0], x[-1], count // 2)])
 
         spread(self.scan[0])
-        if changes().size > 2 * len(powers):  # Chance has a say, and halving would be biased.
+        if changes().size > 2 * len(powers):  # Its answers are random, and halving would be biased.
             spread(self.scan[1])
         else:
             for _ in range(_HALVINGS):

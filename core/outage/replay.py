@@ -1,4 +1,4 @@
-"""A recording replayed in time: a packet may start at any sample that leaves room for it."""
+"""A recording replayed in time: a packet may start at any sample that leaves time for it."""
 
 from collections.abc import Callable, Iterator
 from typing import cast

@@ -25,7 +25,7 @@ class Scenario(Parameters):
     Parameters
     ----------
     channel
-        The law of z: a `Channel`, a `Recording`, or anything with `cdf`, `ppf` and `rvs`.
+        The distribution of z: a `Channel`, a `Recording`, or anything with `cdf`, `ppf` and `rvs`.
     snr_db
         10·log10 γ̄.
     rate

@@ -126,7 +126,7 @@ class _Incremental(_Chase):
         return needed / (1 + needed)
 
 
-class _Plain(Combining):
+class _PlainArq(Combining):
     """Each round is decoded alone, so the rounds so far are worth the strongest of them."""
 
     title = "Plain ARQ"
@@ -151,7 +151,7 @@ class _Plain(Combining):
         return np.maximum.accumulate(shares, axis=0)
 
 
-SCHEMES: dict[Scheme, Combining] = {"cc": _Chase(), "ir": _Incremental(), "arq": _Plain()}
+SCHEMES: dict[Scheme, Combining] = {"cc": _Chase(), "ir": _Incremental(), "arq": _PlainArq()}
 
 
 def _log_needed(nats: float) -> float:

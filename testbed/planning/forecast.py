@@ -41,7 +41,7 @@ def forecast(
         plan.theory.expected,
         cap,
         precision,
-        blur_db=detection.threshold_spread_db(
+        spread_db=detection.threshold_spread_db(
             calibration, round_per_watt(bench, calibration, stage)
         ),
         playable=playable(stage, calibration),

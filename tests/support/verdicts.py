@@ -23,7 +23,7 @@ SHAPES = {
 class Trial:
     """A bench that gives `gain_db` more light than the scenario says.
 
-    `blur_db` is a random gain that all of a packet's rounds share, so it blurs each threshold by
+    `spread_db` is a random gain that all of a packet's rounds share, so it moves each threshold by
     just that; if `fresh`, each round has its own. `added` is noise in each reading, as a share of
     the signal that decodes in one round. `dropout` is the share of packets sent in the dark. The
     gain moves by `drift_db` in a thousand packets.
@@ -32,7 +32,7 @@ class Trial:
     scenario: Scenario
     powers_w: tuple[float, ...]
     gain_db: float = 0.0
-    blur_db: float = 0.0
+    spread_db: float = 0.0
     shape: str = "normal"
     fresh: bool = False
     added: float = 0.0
@@ -43,7 +43,7 @@ class Trial:
     def _gain(self, numbers, rng):
         noise = SHAPES[self.shape](rng, (numbers.size, self.scenario.rounds if self.fresh else 1))
         drift_db = self.drift_db * numbers[:, None] / 1000
-        return 10 ** ((self.gain_db + drift_db + self.blur_db * noise) / 10)
+        return 10 ** ((self.gain_db + drift_db + self.spread_db * noise) / 10)
 
     def failed_rounds(self, fades, first, rng):
         scenario, n = self.scenario, len(fades)
@@ -75,7 +75,7 @@ class Trial:
     def truth(self, packets=0):
         """Each round's outage, averaged over the noise, and over `packets` of drift."""
         scenario, rng = self.scenario, np.random.default_rng(0)
-        n = 1 if not (self.blur_db or self.added or self.drift_db) else 100_000
+        n = 1 if not (self.spread_db or self.added or self.drift_db) else 100_000
         gain = self._gain((np.arange(n) + 0.5) * packets / n, rng)
         if self.fresh:
             limits = np.exp(log_thresholds(scenario, gain * self.powers_w))

@@ -6,6 +6,7 @@ certain. The batch lies along the last axis, so that a gather copies whole runs.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -99,7 +100,7 @@ def _choose_graph(k: int, n: int) -> Graph:
 
 @lru_cache(maxsize=16)
 def _lift(base: int, k: int) -> Graph:
-    columns = 22 if base == 1 else 10 if k > 640 else 9 if k > 560 else 8 if k > 192 else 6
+    columns = 22 if base == 1 else (6, 8, 9, 10)[bisect_left((192, 560, 640), k)]
     z, index = next(size for size in _SIZES if size[0] * columns >= k)
     parity_start = z * (22 if base == 1 else 10)
     table = _table(base)
@@ -203,11 +204,13 @@ class Ldpc:
             raise InputError("llrs must hold one or more versions, all of one shape.")
         (batch,) = shapes
         total = np.zeros((self.graph.length, math.prod(batch)))
-        lap = len(self._buffer)
+        buffer_length = len(self._buffer)
         for rv, llr in checked.items():
             places, values = self.places(rv), np.clip(llr, -1e30, 1e30).reshape(-1, self.n).T
-            for start in range(0, self.n, lap):  # within a lap, no bit comes twice
-                total[places[start : start + lap]] += values[start : start + lap]
+            for start in range(0, self.n, buffer_length):  # no bit comes twice in one pass
+                total[places[start : start + buffer_length]] += values[
+                    start : start + buffer_length
+                ]
         bits, iterations = _decode(self.graph, total)
         return bits.T.reshape(*batch, self.k), iterations.reshape(batch)
 
@@ -264,9 +267,9 @@ def _decode(graph: Graph, llr: Floats) -> tuple[Bits, Indices]:
     it meets every check.
     """
     count = llr.shape[1]
-    # A row whose own parity bits never came says nothing.
-    heard = np.asarray(llr[graph.parity_start :].reshape(len(graph.rows), -1).any(axis=1))
-    rows = [row for i, row in enumerate(graph.rows) if i < CORE_ROWS or heard[i]]
+    # A row whose own parity bits were not received gives no information.
+    received = np.asarray(llr[graph.parity_start :].reshape(len(graph.rows), -1).any(axis=1))
+    rows = [row for i, row in enumerate(graph.rows) if i < CORE_ROWS or received[i]]
     beliefs = np.exp(np.clip(llr[: rows[-1].max() + 1], -_MOST_LLR, _MOST_LLR), dtype=np.float32)
     beliefs[graph.k : graph.parity_start] = np.inf
 
@@ -280,8 +283,8 @@ def _decode(graph: Graph, llr: Floats) -> tuple[Bits, Indices]:
 
 
 def _iterate(rows: list[Indices], beliefs: Singles, bits: Bits, iterations: Indices) -> None:
-    """Fill `bits` and `iterations`. Finished words leave the batch, once that repays the copy."""
-    words, going = np.arange(len(iterations)), np.ones(len(iterations), bool)
+    """Fill `bits` and `iterations`. Finished words leave the batch, once that is worth a copy."""
+    words, active = np.arange(len(iterations)), np.ones(len(iterations), bool)
     messages = [np.ones((*row.shape, len(words)), np.float32) for row in rows]
     for iteration in range(1, MOST_ITERATIONS + 1):
         # One item for each bit's whole batch: NumPy scatters these twice as fast as it does rows.
@@ -291,29 +294,33 @@ def _iterate(rows: list[Indices], beliefs: Singles, bits: Bits, iterations: Indi
             by_bit[row] = _update(beliefs.take(row, axis=0), message).view(item)[..., 0]
 
         hard = (beliefs < _ONE).view(np.uint8)
-        done = _solved(rows, hard, going) if iteration < MOST_ITERATIONS else going
+        done = _solved(rows, hard, active) if iteration < MOST_ITERATIONS else active
         if done.any():
             bits[:, words[done]] = hard[: len(bits), done]
             iterations[words[done]] = iteration
-            going = going & ~done
-            if not going.any():
+            active = active & ~done
+            if not active.any():
                 return
-            if going.mean() <= 2 / 3:
-                messages = [message.compress(going, axis=2) for message in messages]
-                words, beliefs, going = words[going], beliefs.compress(going, axis=1), going[going]
+            if active.mean() <= 2 / 3:
+                messages = [message.compress(active, axis=2) for message in messages]
+                words, beliefs, active = (
+                    words[active],
+                    beliefs.compress(active, axis=1),
+                    active[active],
+                )
 
 
 def _update(beliefs: Singles, message: Singles) -> Singles:
     """Renew one row's `message` to its bits, and their `beliefs`, in place."""
     beliefs /= message
-    lean = beliefs + _ONE
-    np.divide(_TWO, lean, lean)
-    np.subtract(_ONE, lean, lean)  # P0 − P1
-    lean += _TINY  # so that an erased bit's factor can be divided out again
-    product = np.multiply.reduce(lean, 0, initial=_NEARLY_ONE)
-    np.add(lean, product, message)
-    lean -= product
-    message /= lean
+    soft_bits = beliefs + _ONE
+    np.divide(_TWO, soft_bits, soft_bits)
+    np.subtract(_ONE, soft_bits, soft_bits)  # P0 − P1
+    soft_bits += _TINY  # so that an erased bit's factor can be divided out again
+    product = np.multiply.reduce(soft_bits, 0, initial=_NEARLY_ONE)
+    np.add(soft_bits, product, message)
+    soft_bits -= product
+    message /= soft_bits
     beliefs *= message
     return beliefs
 
@@ -321,7 +328,7 @@ def _update(beliefs: Singles, message: Singles) -> Singles:
 def _solved(rows: list[Indices], hard: Bits, among: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which of the words `among` meet every check."""
     unmet = np.bitwise_xor.reduce(hard.take(rows[0], axis=0), 0)
-    if (among & ~unmet.any(axis=0)).any():  # until near the end, the first row settles it
+    if (among & ~unmet.any(axis=0)).any():  # until near the end, the first row decides
         for row in rows[1:]:
             unmet |= np.bitwise_xor.reduce(hard.take(row, axis=0), 0)
     return np.asarray(among & ~unmet.any(axis=0))

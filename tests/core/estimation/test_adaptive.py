@@ -5,7 +5,7 @@ import pytest
 from verdicts import MODERATE, Trial, aimed, recording
 
 from fsoharq.core import Recording, Scenario, predict
-from fsoharq.core.estimation.adaptive import PAGE
+from fsoharq.core.estimation.adaptive import SEGMENT
 from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.design import effort, final_weights, new_tally, sampler_for
 from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval
@@ -47,9 +47,9 @@ def test_a_quiet_bench_is_measured_in_a_hundred_packets(trial):
         assert disorder(tally, trial.scenario.channel) is None
 
 
-@pytest.mark.parametrize(("blur_db", "most", "repeats"), [(0.25, 250, 25), (1, 1500, 5)])
-def test_noise_costs_packets_and_is_covered(blur_db, most, repeats):
-    trial = replace(QUIET, blur_db=blur_db)
+@pytest.mark.parametrize(("spread_db", "most", "repeats"), [(0.25, 250, 25), (1, 1500, 5)])
+def test_noise_costs_packets_and_is_covered(spread_db, most, repeats):
+    trial = replace(QUIET, spread_db=spread_db)
     tallies = [trial.run(seed, 5000, 0.1) for seed in range(repeats)]
     assert 100 < np.percentile([tally.packets for tally in tallies], 75) <= most
     assert covered(tallies, trial.truth()) >= 0.85
@@ -65,7 +65,7 @@ def test_thirty_two_rounds_share_their_packets():
 
 @pytest.mark.parametrize("count", [1, 2, 3, 7, 20, 45])
 def test_a_few_packets_claim_no_more_than_they_show(count):
-    trial = replace(QUIET, blur_db=0.5)
+    trial = replace(QUIET, spread_db=0.5)
     tallies = [trial.run(seed, count) for seed in range(15)]
     assert covered(tallies, trial.truth()) >= 0.95
     for outage, low, high in map(outage_interval, tallies):
@@ -74,8 +74,8 @@ def test_a_few_packets_claim_no_more_than_they_show(count):
 
 
 def test_a_long_run_narrows_in_bounded_memory():
-    trial = aimed(1e-6, blur_db=0.7, shape="skewed")
-    short, long = trial.run(1, 3 * PAGE), trial.run(1, 60 * PAGE)
+    trial = aimed(1e-6, spread_db=0.7, shape="skewed")
+    short, long = trial.run(1, 3 * SEGMENT), trial.run(1, 60 * SEGMENT)
     outage, low, high = outage_interval(long)
     assert outage == pytest.approx(trial.truth(), rel=0.015)
     assert (high - low < 0.03 * outage).all()
@@ -104,9 +104,9 @@ def test_a_threshold_beyond_the_attenuator_gives_a_true_limit(outage, gain_db, c
 
 
 @pytest.mark.parametrize("sampling", ["adaptive", "stratified", "plain"])
-@pytest.mark.parametrize("count", [5, 77, PAGE + 100, 3 * PAGE + 700])
+@pytest.mark.parametrize("count", [5, 77, SEGMENT + 100, 3 * SEGMENT + 700])
 def test_outage_is_the_mean_of_final_weight_times_failed(sampling, count):
-    trial, log = aimed(1e-4, blur_db=0.25), []
+    trial, log = aimed(1e-4, spread_db=0.25), []
     tally = trial.run(0, count, sampling=sampling, log=log)
     _, strata, weights, sent, acked = np.transpose(log)
     failed = (sent - acked)[:, None] > np.arange(4)
@@ -117,11 +117,22 @@ def test_outage_is_the_mean_of_final_weight_times_failed(sampling, count):
 
 @pytest.mark.parametrize("sampling", ["adaptive", "stratified"])
 def test_a_run_killed_anywhere_resumes_to_the_same_fades(sampling):
-    trial, log = replace(QUIET, blur_db=0.25), []
-    whole = trial.run(3, 2 * PAGE + 300, sampling=sampling, log=log)
+    trial, log = replace(QUIET, spread_db=0.25), []
+    whole = trial.run(3, 2 * SEGMENT + 300, sampling=sampling, log=log)
     tally = new_tally(sampling, trial.scenario)
     for number, (_, *packet) in enumerate(log):
-        if number in (0, 1, 4, 37, 1001, PAGE - 1, PAGE, PAGE + 9, 2 * PAGE - 1, 2 * PAGE + 9):
+        if number in (
+            0,
+            1,
+            4,
+            37,
+            1001,
+            SEGMENT - 1,
+            SEGMENT,
+            SEGMENT + 9,
+            2 * SEGMENT - 1,
+            2 * SEGMENT + 9,
+        ):
             tally = Tally.from_json(tally.copy().to_json())
             fades = upcoming(tally).fades[: len(log) - number, -1].tolist()
             assert fades == [row[0] for row in log[number : number + len(fades)]]
@@ -151,7 +162,7 @@ def test_the_offset_from_theory_is_found(gain_db):
 
 
 @pytest.mark.parametrize(
-    ("sampling", "blur_db", "cap", "precision"),
+    ("sampling", "spread_db", "cap", "precision"),
     [
         ("adaptive", 0, 9999, 0.1),
         ("adaptive", 0.25, 9999, 0.1),
@@ -160,13 +171,15 @@ def test_the_offset_from_theory_is_found(gain_db):
         ("stratified", 0.5, 9999, 0.1),
     ],
 )
-def test_the_forecast_is_within_a_quarter(sampling, blur_db, cap, precision):
-    trial, log = replace(QUIET, blur_db=blur_db), []
+def test_the_forecast_is_within_a_quarter(sampling, spread_db, cap, precision):
+    trial, log = replace(QUIET, spread_db=spread_db), []
     outages = predict(trial.scenario, trial.powers_w).outage
     for seed in range(20, 25):
         trial.run(seed, cap, precision, sampling, log)
     fades, _, _, sent, _ = np.transpose(log)
-    told = effort(sampler_for(sampling, trial.scenario), outages, cap, precision, blur_db=blur_db)
+    told = effort(
+        sampler_for(sampling, trial.scenario), outages, cap, precision, spread_db=spread_db
+    )
     assert told.packets == pytest.approx(len(log) / 5, rel=0.25)
     assert sum(told.sent) == pytest.approx(sent.mean(), rel=0.1)
     assert np.mean(told.steps_db) == pytest.approx(abs(np.diff(10 * np.log10(fades))).mean(), 0.25)

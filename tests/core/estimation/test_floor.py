@@ -13,7 +13,7 @@ def test_the_limit_is_the_exact_binomial_one_of_the_good_fades():
     x = np.concatenate([np.linspace(-10.1, -9.9, 20), np.linspace(-5, 2, 80)])
     failed = np.array([(x < -10) | (x == 2), x < -10], int)
     good = strong_fades(x, np.ones(100, int), failed)
-    assert (good.packets.tolist(), good.strays.tolist()) == ([80, 80], [1, 0])
+    assert (good.packets.tolist(), good.failures.tolist()) == ([80, 80], [1, 0])
     assert good.limit() == pytest.approx(
         [stats.binomtest(k, 80).proportion_ci()[1] for k in (1, 0)]
     )
@@ -51,10 +51,10 @@ def test_more_packets_exclude_a_lower_floor(sampling):
 @pytest.mark.parametrize(
     "trial",
     [
-        aimed(1e-6, blur_db=2),
+        aimed(1e-6, spread_db=2),
         aimed(1e-6, added=0.3),
         aimed(1e-6, drift_db=1),
-        aimed(1e-4, channel=recording(10_000), gain_db=0.7, blur_db=0.5),
+        aimed(1e-4, channel=recording(10_000), gain_db=0.7, spread_db=0.5),
     ],
 )
 def test_noise_and_drift_raise_no_warning(sampling, trial):
