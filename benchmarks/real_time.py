@@ -114,7 +114,7 @@ def feedback() -> Iterator[Row]:
         for name, policy in (("feedback", None), ("a user's", _inverting)):
             for timing, packets in (("real", 6000), ("stretched", 500)):
                 asked = experiment(1, 40, 2, packets=packets, timing=timing)
-                asked["harq"]["round_interval"] = "2 ms"
+                asked["harq"] |= {"rounds": 2, "round_interval": "2 ms"}
                 asked["power"] = {"method": "feedback", "average": "150 mW"}
                 (point,) = measure(asked, policy=policy).points
                 found, theory = point.measured, point.plan.theory
