@@ -98,14 +98,14 @@ def stage_chart(
 ) -> Chart:
     """One stage's points, with its curve once the calibration is `finished`.
 
-    `unit` is the detector's. `by_voltage` describes an attenuator whose curve is not known yet.
+    Until then, `unit` describes the detector and `by_voltage` the attenuator.
     """
     rows = [(step.x, step.y) for step in steps if step.stage == stage]
     blank = "This bench has none." if finished else "Not measured yet."
     chart = Chart(STAGE_TITLES[stage], blank=blank)
     match stage:
         case "detector":
-            return _dark_level(chart, rows, unit)
+            return _dark_level(chart, rows, finished.detector.unit if finished else unit)
         case "laser":
             return _laser(chart, rows, finished)
         case "modulator":
