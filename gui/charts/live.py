@@ -13,7 +13,7 @@ from ...testbed.planning.detection import detection_of
 from ...testbed.planning.staging import round_per_watt
 from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Started
 from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import Curve, curves_of
+from ...testbed.reporting.curves import TheoryCurve, curves_of
 from ...testbed.reporting.series import Axis, sweep_axis
 from ...testbed.results.decoding import read_decodings
 from ...testbed.results.point import PointResult
@@ -42,7 +42,7 @@ class Opened:
     unit: str  # of a reading
     plans: tuple[Plan, ...]
     axis: Axis | None
-    curves: tuple[Curve, ...]
+    curves: tuple[TheoryCurve, ...]
     results: tuple[PointResult, ...]
     events: tuple[Event, ...]
     name: str

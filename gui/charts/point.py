@@ -1,33 +1,40 @@
 """One point of a run as it is measured: its estimates against the packets, and its fades."""
 
 from ...testbed.reporting.chart import Chart, key_of, trace
-from ...testbed.reporting.curves import ABOUT, TITLES, Quantity, marks, theory_of
-from ...testbed.results.point import PointResult, agreement_text, outage_text, total_text
-from ...testbed.settings import units
+from ...testbed.reporting.curves import QUANTITIES, marks
+from ...testbed.results import words
+from ...testbed.results.point import PointResult
+from ...testbed.results.table import last_row
 from .live import Snapshot
 
-_ENOUGH = 32
-_BEYOND_DB = 4.0
-_CDF = "Fade (dB)", "CDF"
+_LEAST_PACKETS = 32
+_MARGIN_DB = 4.0  # by which the model is drawn below the deepest fade
+_FADE_AXIS = "Fade (dB)"
 WAITING = "No packets of this point yet."
 
 
-def convergence_chart(snapshot: Snapshot | None, quantity: Quantity) -> Chart:
-    title, y_title = TITLES[quantity]
-    title = "Convergence" if quantity == "outage" else title
+def convergence_chart(snapshot: Snapshot | None, name: str) -> Chart:
+    quantity, outage = QUANTITIES[name], name == "outage"
+    title = "Convergence" if outage else quantity.title
     if snapshot is None:
         return Chart(title, blank=WAITING)
-    exact = theory_of(snapshot.result.plan.theory, quantity)
-    at = [(float(measured.packets), measured, -1) for measured in snapshot.history]
-    traces = (trace("theory", "level", None, [(1.0, exact)]), *marks("", 0, quantity, at))
-    outage = quantity == "outage"
-    y_title = "Outage" if outage else y_title
+    plan = snapshot.result.plan
+    theory = quantity.read(last_row(plan), "theory")
+    rows = [last_row(PointResult(plan, measured, None)) for measured in snapshot.history]
+    traces = (
+        trace("theory", "level", None, [(1.0, theory)]),
+        *marks("", 0, quantity, [(float(row["packets"]), row) for row in rows]),
+    )
     about = "The measured outage as packets add up. It should settle on the theory's line."
     return Chart(
-        *(title, "Packets", y_title, traces, key_of(traces)),
+        title,
+        "Packets",
+        "Outage" if outage else quantity.axis_title,
+        traces,
+        key_of(traces),
         log_x=True,
         log_y=outage,
-        about=about if outage else ABOUT[quantity],
+        about=about if outage else quantity.about,
     )
 
 
@@ -37,16 +44,16 @@ def fades_chart(snapshot: Snapshot | None) -> Chart:
         return Chart(title, blank=WAITING)
     fades = snapshot.fades
     if fades.placed is not None:
-        deepest_db = min((db for db, _ in fades.placed), default=0.0) - _BEYOND_DB
+        deepest_db = min((db for db, _ in fades.placed), default=0.0) - _MARGIN_DB
         model = zip(fades.level_db, fades.model, strict=True)
         traces = (
             trace("model", "solid", None, [row for row in model if row[0] > deepest_db]),
             trace("packets, as seen", "dots", 0, fades.placed),
         )
-        about = "Each dot is a packet's fade, at the detector. On the line, the bench plays true."
-        return Chart(title, *_CDF, traces, key_of(traces), log_y=True, about=about)
-    if fades.packets < _ENOUGH:
-        return Chart(title, blank=f"Drawn from {_ENOUGH} packets on.")
+        about = "Each dot is a packet's fade, at the detector. It should lie on the model's line."
+        return Chart(title, _FADE_AXIS, "CDF", traces, key_of(traces), log_y=True, about=about)
+    if fades.packets < _LEAST_PACKETS:
+        return Chart(title, blank=f"Drawn from {_LEAST_PACKETS} packets on.")
     rows = list(zip(fades.level_db, fades.measured, fades.model, strict=True))
     first = next((at for at, row in enumerate(rows) if row[1]), 0)
     traces = (
@@ -54,21 +61,23 @@ def fades_chart(snapshot: Snapshot | None) -> Chart:
         trace("at the detector", "dots", 0, [(db, share) for db, share, _ in rows if share]),
     )
     about = "How often the light at the detector was below each level, beside the channel model."
-    return Chart(title, *_CDF, traces, key_of(traces), log_y=True, about=about)
+    return Chart(title, _FADE_AXIS, "CDF", traces, key_of(traces), log_y=True, about=about)
 
 
 def headline(result: PointResult) -> str:
-    """A point's result in a line."""
-    theory, measured = result.plan.theory, result.measured
-    if measured is None or result.agreement is None:
-        return f"No packets yet. Theory gives an outage of {theory.expected[-1]:.4g}."
-    value, interval = outage_text(measured, -1)
-    interval = f" ({interval}; total {total_text(result, -1)})" if measured.failures[-1] else ""
-    paper = "".join(f" ({name} {outage[-1]:.4g})" for name, outage in theory.beside.items())
-    overran = f", of which {result.overran:,} outlasted the coherence time" * bool(result.overran)
-    return (
-        f"Outage {value}{interval}, theory {theory.expected[-1]:.4g}"
-        f"{paper}: {agreement_text(result.agreement)}; {measured.packets:,} packets{overran}; "
-        f"{measured.throughput:.3g} bit/use; average power "
-        f"{units.show(measured.average_power_w, 'W', 3)}, with a packet's rounds added up"
-    )
+    """A point's outage in a line."""
+    row = last_row(result)
+    theory = words.value_text("theory", row)
+    if not row["packets"]:
+        return f"No packets yet. Theory gives an outage of {theory}."
+    text = f"Outage {words.outage_text(row)}"
+    if row["failures"]:
+        total = words.interval_text("total_low", "total_high", row)
+        text += f" ({words.interval_text('low', 'high', row)}; total {total})"
+    text += f", theory {theory}"
+    if paper := words.value_text("paper_outage", row):
+        text += f" (paper's {paper})"
+    text += f": {words.agreement_text(row)}; {words.ratio_clause(row)}; {row['packets']:,} packets"
+    if row["overran"]:
+        text += f", of which {row['overran']:,} outlasted the coherence time"
+    return text

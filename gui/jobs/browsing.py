@@ -12,10 +12,10 @@ from ...errors import InputError
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label
 from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import TITLES, Comparison
+from ...testbed.reporting.curves import QUANTITIES, Comparison
 from ...testbed.reporting.series import differences
 from ...testbed.results.run import Run, open_run, reading
-from ...testbed.results.words import plan_lines, result_lines
+from ...testbed.results.words import point_lines
 from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
@@ -99,7 +99,7 @@ def _results(run: Run) -> tuple[Cell, Cell]:
     if not found:
         return _BLANK, _BLANK
     ratios = sorted((each for each in found if each.times), key=lambda each: each.times) or found
-    off = " ⚠" * any(each.agreement == "differs" for each in found)
+    off = " ⚠" if any(each.agreement == "differs" for each in found) else ""
     outage = " to ".join(dict.fromkeys((found[0].outage, found[-1].outage)))
     ratio = " to ".join(dict.fromkeys((ratios[0].ratio, ratios[-1].ratio)))
     return Cell(outage, found[0].value), Cell(ratio + off, ratios[-1].times or math.inf)
@@ -120,7 +120,7 @@ def _differences(runs: Sequence[Run]) -> list[str]:
     efforts = [
         (
             f"precision {100 * header.precision:g}%" if header.precision else "",
-            f"{'up to ' * bool(header.precision)}{header.packets:,} packets",
+            f"{'up to ' if header.precision else ''}{header.packets:,} packets",
             f"{header.sampling} sampling",
         )
         for header in (run.header for run in runs)
@@ -172,14 +172,14 @@ def settings_of(_: Port, path: Path) -> str:
 
 def _summary(run: Run) -> str:
     """Paragraphs: the run, what its reader must know, and then each point."""
-    bench = "SIMULATED bench, " * run.simulated
+    bench = "SIMULATED bench, " if run.simulated else ""
     parts = [f"{run.name}: {run.state}\n{bench}seed {run.seed}, in {run.path.name}"]
     parts += [f"Note: {text}" for text in run.notes]
     parts += [f"Warning: {text}" for text in run.warnings]
     if run.faults:
         parts.append(f"{len(run.faults)} instrument fault(s). The last: {run.faults[-1].text}")
     for each in run.points[:_POINTS_LISTED]:
-        lines = headline(each), *result_lines(each), *plan_lines(each.plan)
+        lines = headline(each), *point_lines(each)
         parts.append("\n• ".join((label(each.plan), *lines)))
     if len(run.points) > _POINTS_LISTED:
         parts.append("The report and the exported data hold the other points.")
@@ -198,12 +198,13 @@ def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
 def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
     runs = [open_run(path) for path in paths]
     found, errors = Comparison.of(runs), []
-    charts = {TITLES[quantity][0]: found.chart(quantity) for quantity in found.quantities}
+    titles = {name: QUANTITIES[name].title for name in found.quantities}
+    charts = {title: found.chart(name) for name, title in titles.items()}
     for run in runs:
-        errors += _bit_errors(run, f"{run.name}, " * (len(runs) > 1))
+        errors += _bit_errors(run, f"{run.name}, " if len(runs) > 1 else "")
     if errors:
         charts["Bit errors"] = replace(signal.errors_chart(errors), mark=charts["Outage"].mark)
-    printed = charts | {TITLES[q][0]: found.chart(q, brief=True) for q in found.quantities}
+    printed = charts | {title: found.chart(name, brief=True) for name, title in titles.items()}
     for key, each in charts.items():
         charts[key] = replace(each, title=", ".join(filter(None, (each.title, each.mark))))
     return Overlay(charts, printed, "\n\n".join(map(_summary, runs)))

@@ -11,7 +11,8 @@ from ...testbed.planning.cost import require_affordable
 from ...testbed.planning.points import advice_for, channel_of, plan_point, point_label, points_of
 from ...testbed.planning.staging import expected_snr_db
 from ...testbed.reporting.chart import Chart, key_of, trace
-from ...testbed.results.words import plan_lines
+from ...testbed.results.table import last_row, rows_of
+from ...testbed.results.words import point_lines
 from ...testbed.running.watching import watched
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import Experiment, parse_experiment
@@ -69,14 +70,14 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
     require_affordable([(scenario, method)])
     with watched(port.control, lambda _: None):
         own = _solved(experiment, scenario, method)
-        plans = {method: own}
+        plans, lines = {method: own}, tuple(point_lines(own))
         shown = Preview(
             labels,
             point,
             _powers(own),
             _methods(plans, method),
             Chart(STEPS),
-            tuple(plan_lines(own)),
+            lines,
         )
         best = scenario.receiver.best_method
         for each in dict.fromkeys((*_QUICKEST_FIRST, best, *_SLOWEST)):
@@ -93,7 +94,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
                 shown = replace(shown, steps=steps)
             elif each == best:
                 advice = (one.text for _, one in advice_for([own]))
-                shown = replace(shown, advice=(*plan_lines(own), *advice))
+                shown = replace(shown, advice=(*lines, *advice))
     return shown
 
 
@@ -109,8 +110,7 @@ def _solved(experiment: Experiment, scenario: Scenario, method: Method) -> Plan:
 
 def _powers(plan: Plan) -> Chart:
     scenario = plan.scenario
-    rounds = [(float(j), 1e3 * power_w) for j, power_w in enumerate(plan.powers_w, 1)]
-    spent_mw = 1e3 * plan.theory.average_power_w
+    rounds = [(row.index + 1.0, 1e3 * row["power_w"]) for row in rows_of(plan)]
     at_most = "" if plan.policy.ack_only else ", at most"
     traces = (
         trace(f"{plan.method}{at_most}", "bars", 0, rounds),
@@ -119,12 +119,11 @@ def _powers(plan: Plan) -> Chart:
     )
     about = (
         "A round is sent only if the one before failed. Pmax limits each round. P0 limits the sum "
-        f"of a packet's rounds, which here averages {spent_mw:.4g} mW."
+        "of a packet's rounds, averaged over packets."
     )
     if idle := [str(j) for j, power_w in enumerate(plan.powers_w, 1) if not power_w]:
-        about = (
-            f"This method gives no power to round{'s' * bool(idle[1:])} {', '.join(idle)}. {about}"
-        )
+        noun = "rounds" if len(idle) > 1 else "round"
+        about = f"This method gives no power to {noun} {', '.join(idle)}. {about}"
     return Chart(POWERS, "Round", "mW", traces, key_of(traces), whole_x=True, about=about)
 
 
@@ -133,12 +132,9 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
         plans[chosen].scenario,
         [each for each in dict.fromkeys((*get_args(Method), chosen)) if each in plans],
     )
-    rows = {name: (float(x), plans[name].theory.expected[-1]) for x, name in enumerate(solved)}
-    paper = [
-        (float(x), theory.outage[-1])
-        for x, name in enumerate(solved)
-        if (theory := plans[name].theory).outage != theory.expected
-    ]
+    last = [last_row(plans[name]) for name in solved]
+    rows = {name: (float(x), last[x]["theory"]) for x, name in enumerate(solved)}
+    paper = [(float(x), row["paper_outage"]) for x, row in enumerate(last) if row["paper_outage"]]
     traces = (
         trace("chosen", "bars", 0, [rows[chosen]]),
         trace("other methods", "bars", 6, [row for name, row in rows.items() if name != chosen]),

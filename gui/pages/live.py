@@ -7,8 +7,9 @@ from PyQt6.QtWidgets import QWidget
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label as point_label
 from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import Quantity, results_chart
+from ...testbed.reporting.curves import results_chart
 from ...testbed.results.point import PointResult
+from ...testbed.results.words import metric_lines
 from ..charts import signal
 from ..charts.live import Opened, Pace, Snapshot
 from ..charts.outcome import Outcome, outcome_of
@@ -100,7 +101,7 @@ class LivePage(QWidget):
                 card.bar.hide()  # Its end was only an estimate.
             else:
                 agree = [bool(each.agreement and each.agreement.agrees) for each in self._results]
-                among = f"; {sum(agree)} of {len(agree)} points agree" * (len(agree) > 1)
+                among = f"; {sum(agree)} of {len(agree)} points agree" if len(agree) > 1 else ""
                 card.show_state("Complete", f"{packets:,} packets{among}", 1)
 
     def _clear(self) -> None:
@@ -137,7 +138,7 @@ class LivePage(QWidget):
         chosen = self.points.currentIndex()
         return chosen - 1 if chosen > 0 else self._newest
 
-    def _along(self, run: Opened, quantity: Quantity) -> Chart:
+    def _along(self, run: Opened, quantity: str) -> Chart:
         return results_chart(run.curves, dict(enumerate(self._results)), run.axis, quantity)
 
     def _show_results(self) -> None:
@@ -163,8 +164,8 @@ class LivePage(QWidget):
         among = f"Point {point + 1} of {len(run.plans)}: {name}  ·  {run.name}"
         self.card.name.say(among if len(run.plans) > 1 else f"{run.name}  ·  {name}")
         self.card.show_outcome(outcome_of(result))
-        first = f"{'SIMULATED. ' * run.simulated}{name}. {headline(result)}"
-        lines = first, *(snapshot.lines if snapshot else ())
+        first = f"{'SIMULATED. ' if run.simulated else ''}{name}. {headline(result)}"
+        lines = first, *metric_lines(result), *(snapshot.lines if snapshot else ())
         self._write_details("\n\n".join(map(sentence, lines)))
         waiting = [Chart(title, blank=WAITING) for title in _SIGNAL]
         for view, chart in zip(self.signal, (snapshot and snapshot.signal) or waiting, strict=True):

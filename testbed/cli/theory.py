@@ -93,7 +93,7 @@ def plan(
     from ...drivers.safety.stopping import Stop
     from ..planning import points as planning
     from ..planning import staging
-    from ..results.point import bursts_json, plan_json
+    from ..results.table import point_json
     from ..running.watching import watched
     from ..settings import units
     from ..settings.bench import load_bench
@@ -141,9 +141,7 @@ def plan(
         note(text)
     if json:
         found = [
-            plan_json(each)
-            | {"history": list(map(dataclasses.asdict, each.history))}
-            | bursts_json(each)
+            point_json(each) | {"history": list(map(dataclasses.asdict, each.history))}
             for each in plans
         ]
         print_json({"points": found} | ({"link": derived} if derived else {}))

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 
 from ...errors import InputError, typed
 from ...files import check_output, replacing, write_csv
 from ..planning.detection import detection_of
-from ..results.point import PointResult, result_json
-from ..results.run import Run, RunSource, as_run, reading, round_clipped_sql
-from ..results.settings import experiment_text, origin_of, point_settings
+from ..results.point import PointResult
+from ..results.run import ROUND_CLIPPED, Run, RunSource, as_run, reading, settings_rows
+from ..results.settings import experiment_text
+from ..results.table import COLUMNS, last_row, rows_of
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
@@ -21,130 +23,78 @@ LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
 LEFT JOIN receptions USING (point, packet, round)
 ORDER BY rounds.point, rounds.packet, round
 """
-_WAIT = {"round interval (s)": "round_interval_s"}
-_POINT = {
-    "snr (dB)": "snr_db",
-    "rate (bit/use)": "rate",
-    "rounds": "rounds",
-    "scheme": "scheme",
-    "method": "method",
-    "average budget (W)": "average_w",
-    "peak (W)": "peak_w",
-}
+# The summary's released columns keep their places, for scripts that count them. Each round's
+# columns follow the first group, the settings follow the second, and any others come last.
+_FIRST = (
+    "point", "snr (dB)", "rate (bit/use)", "rounds", "scheme", "method", "average budget (W)",
+    "peak (W)", "packets", "outage", "outage low", "outage high", "outage low by calibration",
+    "outage high by calibration", "theory outage", "average power (W)", "average power low (W)",
+    "average power high (W)", "theory average power (W)", "throughput (bit/use)",
+    "throughput low (bit/use)", "throughput high (bit/use)", "theory throughput (bit/use)",
+    "agrees", "offset (dB)", "drift (dB)", "clipped high", "clipped low", "status", "simulated",
+    "notes",
+)  # fmt: skip
+_SECOND = (
+    "outage low in total", "outage high in total", "round interval (s)", "theory delay (s)",
+    "coded theory outage", "implementation loss (dB)", "undetected errors", "ratio", "ratio low",
+    "ratio high", "allowance", "replay outage", "replay low", "replay high",
+)  # fmt: skip
+_EACH_ROUND = ("power_w", "outage", "low", "high", "theory")
 
 
-def _summary_row(run: Run, point: int, result: PointResult) -> dict[str, object]:
-    fields = result_json(result)
-    theory, measured, agreement = fields["theory"], fields["measured"], fields["agreement"] or {}
-    power_w = measured["average_power_interval_w"] or (None, None)
-    throughput = measured["throughput_interval"] or (None, None)
-    row = {"point": point} | {title: fields[key] for title, key in _POINT.items()}
-    row |= {
-        "packets": measured["packets"],
-        "outage": measured["outage"][-1],
-        "outage low": measured["low"][-1],
-        "outage high": measured["high"][-1],
-        "outage low by calibration": measured["calibration_low"][-1],
-        "outage high by calibration": measured["calibration_high"][-1],
-        "theory outage": theory["expected"][-1],
-        "average power (W)": measured["average_power_w"],
-        "average power low (W)": power_w[0],
-        "average power high (W)": power_w[1],
-        "theory average power (W)": theory["average_power_w"],
-        "throughput (bit/use)": measured["throughput"],
-        "throughput low (bit/use)": throughput[0],
-        "throughput high (bit/use)": throughput[1],
-        "theory throughput (bit/use)": theory["throughput"],
-        "agrees": agreement.get("agrees"),
-        "offset (dB)": agreement.get("offset_db"),
+def _summary_cells(run: Run, point: int) -> dict[str, object]:
+    """A point's columns in its last round, by title, with the run's state."""
+    row = last_row(run.points[point])
+    columns = [each for each in row.columns() if each.flat and each.name != "power_w"]
+    cells = {column.csv or column.title: row[column.name] for column in columns}
+    if row["code"]:
+        cells["coded theory outage"] = row["theory"]
+    if row["paper_outage"] is not None:
+        cells |= _round_cells(run.points[point], ["paper_outage"])
+    return cells | {
+        "point": point,
         "drift (dB)": run.drift_db(point),
-        "clipped high": result.clipped_high,
-        "clipped low": result.clipped_low,
         "status": run.status,
-        "simulated": run.simulated,
         "notes": "\n".join(run.notes),
     }
-    for index, level_w in enumerate(result.plan.powers_w):
-        name = f"round {index + 1}"
-        row[f"{name} power (W)"] = level_w
-        row |= {f"{name} {key}": measured[key][index] for key in ("outage", "low", "high")}
-        row[f"{name} theory"] = theory["expected"][index]
-    return row
 
 
-def _later_columns(result: PointResult) -> dict[str, object]:
-    """Those that stand last, so that a script which counts columns finds the others in place."""
-    plan, loss = result.plan, result.implementation_loss
-    row: dict[str, object] = {
-        "outage low in total": result.total_low[-1] if result.total_low else None,
-        "outage high in total": result.total_high[-1] if result.total_high else None,
+def _round_cells(result: PointResult, names: Sequence[str]) -> dict[str, object]:
+    return {
+        f"round {row.index + 1} {COLUMNS[name].title}": row[name]
+        for row in rows_of(result)
+        for name in names
     }
-    if plan.scenario.round_interval_s is not None:
-        row["round interval (s)"] = plan.scenario.round_interval_s
-        row["theory delay (s)"] = plan.theory.delay_s
-    if detection_of(plan).form:
-        row["coded theory outage"] = plan.theory.expected[-1]
-        row["implementation loss (dB)"] = loss and loss.db
-        row["undetected errors"] = result.decoding and result.decoding.undetected
-    return row
-
-
-def _repeatable(run: Run) -> Iterator[dict[str, object]]:
-    """For each point: its ratio to theory, the replay, and all that it takes to repeat it."""
-    origin = origin_of(run)
-    for result, settings in zip(run.points, point_settings(run), strict=True):
-        found, replay = result.agreement, result.plan.theory.replay
-        row: dict[str, object] = {
-            name.replace("_", " "): found and getattr(found, name)
-            for name in ("ratio", "ratio_low", "ratio_high", "allowance")
-        }
-        for name in ("outage", "low", "high") * bool(replay):
-            row[f"replay {name}"] = getattr(replay, name)[-1]
-        yield (
-            row
-            | {
-                key: value
-                for key, value in (settings | origin).items()
-                if key not in (*_POINT.values(), *_WAIT.values())
-            }
-            | _newest_columns(result)
-        )
-
-
-def _newest_columns(result: PointResult) -> dict[str, object]:
-    row: dict[str, object] = {}
-    if result.streamed:
-        row["clipped rounds"] = result.streamed.clipped_rounds
-    if result.plan.theory.coded:
-        row["paper's outage"] = result.plan.theory.outage[-1]
-        for number, outage in enumerate(result.plan.theory.outage, 1):
-            row[f"round {number} paper's outage"] = outage
-    return row
 
 
 def _summary(run: Run) -> Iterator[Sequence[object]]:
-    rows = [_summary_row(run, point, result) for point, result in enumerate(run.points)]
-    later = list(map(_later_columns, run.points))
-    last = list(_repeatable(run))
-    titles = list(dict.fromkeys(title for row in rows + later + last for title in row))
+    rounds = [_round_cells(result, _EACH_ROUND) for result in run.points]
+    settings = [
+        {key: value for key, value in each.items() if not (key in COLUMNS and COLUMNS[key].flat)}
+        for each in settings_rows(run)
+    ]
+    rows = [_summary_cells(run, at) | rounds[at] | settings[at] for at in range(len(rounds))]
+    present = dict.fromkeys(chain(*rows))
+    order = dict.fromkeys(chain(_FIRST, *rounds, _SECOND, *settings, present))
+    titles = [title for title in order if title in present]
     yield titles
-    for row, more, rest in zip(rows, later, last, strict=True):
-        yield list(map((row | more | rest).get, titles))
+    for row in rows:
+        yield [row.get(title) for title in titles]
 
 
 def _rounds(run: Run) -> Iterator[Sequence[object]]:
-    scenario = run.stages[0].plan.scenario
-    more = ({} if scenario.round_interval_s is None else _WAIT) | detection_of(
-        run.stages[0].plan
-    ).columns
+    plan = run.stages[0].plan
+    more = detection_of(plan).columns
+    if plan.scenario.round_interval_s is not None:
+        more = {"round interval (s)": "round_interval_s"} | more
     yield (
-        *("point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)"),
-        *("fade", "weight", "clipped", "round", "power (W)"),
-        *(f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more),
-    )
+        "point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)",
+        "fade", "weight", "clipped", "round", "power (W)",
+        f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more,
+    )  # fmt: skip
     query = _ROUNDS.format(
         weight="settled(point, packet)" if run.header.sampling == "adaptive" else "weight",
-        clipped=round_clipped_sql(run),
+        clipped=ROUND_CLIPPED,
         more="".join(f", {column}" for column in more.values()),
     )
     with reading(run.path) as db:
@@ -182,7 +132,8 @@ def export(
     check_output(out, overwrite=overwrite)
     if out.suffix.lower() == ".toml":
         with replacing(out, overwrite=overwrite) as draft:
-            draft.write_text(experiment_text(run), encoding="utf-8", errors="replace")
+            text = experiment_text(run.header, run.stages, run.path.name)
+            draft.write_text(text, encoding="utf-8", errors="replace")
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: expected a name that ends in .csv, or .toml for the settings.")

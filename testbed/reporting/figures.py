@@ -10,7 +10,7 @@ from ...errors import typed
 from ...files import check_output, save_picture, write_csv
 from . import figure_data
 from .chart import Chart, DataSeries, KeyEntry, Style, trace
-from .curves import TITLES, Quantity
+from .curves import QUANTITIES
 from .figure_data import COHERENCE_TIME_S, PACKETS, SCHEMES, TURBULENCE, FigureRow
 from .series import AXIS_TITLES, METHOD_NAMES, SCHEME_NAMES
 
@@ -25,7 +25,7 @@ _X = {
     "rate_bits": (AXIS_TITLES["rate"], 1),
     "round_interval_s": (AXIS_TITLES["round_interval_s"], 1e3),
 }
-_Y: dict[Quantity, tuple[str, float]] = {
+_Y: dict[str, tuple[str, float]] = {
     "outage": ("outage", 1),
     "throughput": ("throughput_bits", 1),
     "delay": ("delay_s", 1e3),
@@ -100,7 +100,7 @@ def _line(
 
 
 def _panel(
-    title: str, series: dict[str, list[FigureRow]], x: str, quantity: Quantity, *more: DataSeries
+    title: str, series: dict[str, list[FigureRow]], x: str, quantity: str, *more: DataSeries
 ) -> Chart:
     """For each series, a line for the theory and markers for the simulation."""
     traces, (y, scale) = [], _Y[quantity]
@@ -113,7 +113,7 @@ def _panel(
     return Chart(
         title,
         _X[x][0],
-        TITLES[quantity][1],
+        QUANTITIES[quantity].axis_title,
         (*traces, *more),
         (*key, *(KeyEntry(each.name, each.style, each.colour) for each in more)),
         log_x=x == "round_interval_s",
@@ -154,7 +154,7 @@ def _draw_outage_against_snr(rows: list[FigureRow]) -> "Figure":
     return _side_by_side(charts, 1e-5)
 
 
-def _against_rate(rows: list[FigureRow], quantity: Quantity) -> list[Chart]:
+def _against_rate(rows: list[FigureRow], quantity: str) -> list[Chart]:
     methods = dict.fromkeys(str(row["method"]) for row in rows)
     return [
         _panel(
@@ -181,7 +181,7 @@ def _draw_against_wait(rows: list[FigureRow]) -> "Figure":
         for scheme in SCHEMES
         for method, name in {"sca": "SCA", "exact": "optimised for the wait"}.items()
     }
-    titles: dict[Quantity, str] = {
+    titles: dict[str, str] = {
         "outage": "Moderate turbulence, 60 dB, R = 2, J = 4",
         "delay": "From a packet's first round to its delivery",
     }

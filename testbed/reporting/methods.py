@@ -6,8 +6,9 @@ from typing import Any
 from ...core import Recording
 from ...core.channel import catalogue
 from ..planning.detection import detection_of
-from ..results.run import Run
-from ..results.settings import law_of, point_settings
+from ..planning.staging import POWER_STEP_IN_SOFTWARE
+from ..results.run import Run, settings_rows
+from ..results.settings import law_of
 from ..settings import units
 from .series import facts_of
 
@@ -72,11 +73,12 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
 
 
 def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
-    first, channel, show = rows[0], law_of(run), units.show
+    first, channel, show = rows[0], law_of(run.stages), units.show
     law, real = catalogue.describe(channel), first.get("timing") == "real"
     if isinstance(channel, Recording):
         law = f"a recording of {channel.samples.size:,} samples"
-        law += ", with a power-law tail fitted to it" * (first["model"] == "recording-tail")
+        if first["model"] == "recording-tail":
+            law += ", with a power-law tail fitted to it"
     if played := "attenuator" in run.identities:
         yield f"Fades were played on a variable optical attenuator from this channel: {law}."
     else:
@@ -84,7 +86,7 @@ def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
     if source := first.get("theory_source"):
         yield f"The theory is {source}."
     if "round_interval_s" not in first:
-        yield "All rounds of a packet met one fade" + " in theory" * (not played) + "."
+        yield f"All rounds of a packet met one fade{'' if played else ' in theory'}."
         return
     process = "along the recording"
     if (coherence_s := first.get("coherence_s")) and not (real and "trace" in first):
@@ -93,6 +95,8 @@ def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
     yield f"Rounds began {_values(rows, 'round_interval_s', 1e3)} ms apart {process}."
     if real:
         yield "All rounds were sent in real time, and those after an ACK were dropped."
+        if any(stage.power_step_in_software for stage in run.stages):
+            yield f"{POWER_STEP_IN_SOFTWARE}."
         if played:
             yield "The theory is that of the fades as played, clipped to the attenuator's range."
     elif played:
@@ -119,14 +123,14 @@ def _receiver(run: Run, first: dict[str, Any]) -> Iterator[str]:
 
 def _estimates(run: Run) -> Iterator[str]:
     packets = sorted({each.tally.packets for each in run.counts})
-    span = f"{packets[0]:,}" + f" to {packets[-1]:,}" * (len(packets) > 1)
+    span = f"{packets[0]:,} to {packets[-1]:,}" if len(packets) > 1 else f"{packets[0]:,}"
     how = _SAMPLING.get(run.header.sampling)
     yield f"Each point rests on {span} packets" + (
         f", whose fades were chosen {how}." if how else "."
     )
     if run.status != "complete":
         yield "The run was not finished."
-    drift = " and the drift that reference readings showed" * bool(run.drifts_db())
+    drift = " and the drift that reference readings showed" if run.drifts_db() else ""
     yield (
         "Total 95% intervals combine the sampling error with the calibration's uncertainty of "
         f"±{run.calibration.uncertainty_db:.2g} dB{drift}."
@@ -135,6 +139,6 @@ def _estimates(run: Run) -> Iterator[str]:
 
 
 def methods_text(run: Run) -> str:
-    rows = point_settings(run)
+    rows = settings_rows(run)
     parts = _protocol(run, rows), _channel(run, rows), _receiver(run, rows[0]), _estimates(run)
     return " ".join(sentence for part in parts for sentence in part)

@@ -6,43 +6,45 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ...core import Plan
-from ..results.frames import plans_dataframe
+from ..results.point import PointResult
 from ..results.run import Run
+from ..results.words import point_lines, round_table, sweep_table
 from .chart import Chart
 from .curves import Comparison, curves_of, results_chart
 from .drawing import figure_of, inline, styled
 from .series import sweep_axis
 
-_ALWAYS = ("snr_db", "scheme", "method")
-_IF_SWEPT = ("rounds", "rate", "round_interval_s")
-_MEASURED = ("outage", "total_low", "total_high", "ratio", "packets")
 _WIDTH_IN = 5.0
 
 
-def _shown(heading: str, table: pd.DataFrame, chart: Chart, warnings: Sequence[str] = ()) -> str:
+def _shown(
+    heading: str,
+    points: Sequence[PointResult] | Sequence[Plan],
+    chart: Chart,
+    warnings: Sequence[str] = (),
+) -> str:
     """One point has a row for each round, and several have their last rounds."""
-    single = table["point"].nunique() == 1
-    swept = [key for key in _IF_SWEPT if key in table and table[key].nunique() > 1]
-    columns = [*_ALWAYS, *swept, *("round", "power_w") * single, "theory"]
-    columns += [key for key in _MEASURED if key in table and not (single and key == "ratio")]
-    rows = table if single else table[table["round"] == table["rounds"]]
+    table = round_table(points[0]) if len(points) == 1 else sweep_table(points)
+    lines = point_lines(points[0]) if len(points) == 1 else []
     with styled():
         picture = inline(figure_of(chart, _WIDTH_IN))
     return (
         f"<p><b>{html.escape(heading)}</b></p>"
         + "".join(f"<p>Warning: {html.escape(text)}</p>" for text in warnings)
-        + str(rows[columns].to_html(index=False, float_format="{:.4g}".format, max_rows=40))
+        + str(pd.DataFrame(table.rows, columns=table.header).to_html(index=False, max_rows=40))
+        + "".join(f"{html.escape(line)}<br>" for line in lines)
         + f'<img src="{picture}" alt="{html.escape(chart.title)}" width="{96 * _WIDTH_IN:.0f}">'
     )
 
 
 def run_html(run: Run) -> str:
-    heading = f"{run.name}: {run.status}{', SIMULATED bench' * run.simulated}, seed {run.seed}"
+    bench = ", SIMULATED bench" if run.simulated else ""
+    heading = f"{run.name}: {run.status}{bench}, seed {run.seed}"
     chart = Comparison.of([run]).chart("outage", brief=True)
-    return _shown(heading, run.to_dataframe(), chart, run.warnings)
+    return _shown(heading, run.points, chart, run.warnings)
 
 
 def plans_html(plans: Sequence[Plan]) -> str:
     axis = sweep_axis(plans)
     chart = results_chart(curves_of(plans, axis), {}, axis, "outage", brief=True)
-    return _shown("Planned powers, and their outage in theory", plans_dataframe(plans), chart)
+    return _shown("Planned powers, and their outage in theory", plans, chart)

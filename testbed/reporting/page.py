@@ -10,15 +10,14 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
-from ...core.allocation.support import replay_text
 from ...core.channel import catalogue
 from ...errors import InputError, typed
 from ...files import PICTURES, replacing, save_picture
 from ..operations.calibrating import describe
-from ..results.point import agreement_text, factor_text, outage_text, total_text
+from ..results import words
 from ..results.run import Run, RunSource, as_run
 from ..results.settings import experiment_text, law_of
-from ..results.words import plan_lines, result_lines
+from ..results.table import last_row
 from ..settings import units
 from .drawing import inline, styled
 from .methods import methods_text
@@ -53,20 +52,15 @@ def _page(run: Run) -> str:
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         run=run,
-        channel=catalogue.describe(law_of(run)),
+        channel=catalogue.describe(law_of(run.stages)),
         calibration=describe(run.calibration),
         plots=_pictures(run),
         methods=methods_text(run),
-        experiment=experiment_text(run),
+        experiment=experiment_text(run.header, run.stages, run.path.name),
         labels=labels_of([facts_of(stage.plan) for stage in run.stages]),
-        replay_text=replay_text,
-        factor_text=factor_text,
         faults_listed=_FAULTS_LISTED,
-        agreement_text=agreement_text,
-        outage_text=outage_text,
-        total_text=total_text,
-        plan_lines=plan_lines,
-        result_lines=result_lines,
+        words=words,
+        last_row=last_row,
     )
 
 

@@ -1,9 +1,10 @@
-"""Runs as figures: one chart for a paper, and the report's sheets."""
+"""Runs as figures: one chart for a paper, and the report's figures."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Literal, get_args
 
 from matplotlib.figure import Figure
@@ -11,10 +12,11 @@ from matplotlib.figure import Figure
 from ...core.checks import number, one_of
 from ...errors import InputError, typed
 from ..results.run import Run, RunSource, as_run
+from ..results.table import last_row
 from .chart import Chart, KeyEntry, key_of, trace
-from .curves import Comparison, Quantity
+from .curves import QUANTITIES, Comparison
 from .drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, save_chart, sheet
-from .series import Axis, along
+from .series import Axis
 
 # An experiment file's spellings
 _AXES: dict[str, Axis] = {
@@ -23,13 +25,13 @@ _AXES: dict[str, Axis] = {
     "average": "average_w",
     "peak": "peak_w",
 }
-_DOTS = 20_000
+_MOST_DOTS = 20_000
 _STRIP_IN = TWO_COLUMNS_IN, 1.9
 
 
 def chart_of(
     runs: RunSource | Iterable[RunSource],
-    quantity: Quantity = "outage",
+    quantity: str = "outage",
     axis: Axis | Literal["round", "auto"] = "auto",
     labels: Sequence[str] = (),
 ) -> Chart:
@@ -37,13 +39,15 @@ def chart_of(
     opened = list(map(as_run, runs if several else [runs]))  # type: ignore[arg-type]
     if not opened:
         raise InputError("There is no run to plot.")
-    one_of("quantity", quantity, get_args(Quantity))
+    one_of("quantity", quantity, tuple(QUANTITIES))
     axis = _AXES.get(str(axis), axis)
     one_of("axis", axis, ("auto", "round", *get_args(Axis)))
     for run in opened:
-        waits = all(along(stage.plan, "round_interval_s") is not None for stage in run.stages)
-        if not waits and (quantity == "delay" or axis == "round_interval_s"):
-            raise InputError(f"{run.path} has no round interval, so it has no wait or delay.")
+        row = last_row(run.stages[0].plan)
+        if axis == "round_interval_s" and row[axis] is None:
+            raise InputError(f"{run.path} has no round interval to plot against.")
+        if (metric := QUANTITIES[quantity].metric) and metric not in row.metrics():
+            raise InputError(f"{run.path} has no {quantity}, which needs a round interval.")
     if axis == "round" and quantity != "outage":
         raise InputError(f"Only the outage has a value for each round, and {quantity} has not.")
     found = Comparison.of(opened, axis)
@@ -64,7 +68,7 @@ def plot(
     runs: RunSource | Iterable[RunSource],
     out: str | PathLike[str],
     *,
-    quantity: Quantity = "outage",
+    quantity: str = "outage",
     axis: Axis | Literal["round", "auto"] = "auto",
     width_in: float = ONE_COLUMN_IN,
     labels: Sequence[str] = (),
@@ -107,7 +111,7 @@ def plot_run(run: Run) -> Figure:
     budget = trace("budget P0", "level", None, [(0, 1e3 * run.stages[0].plan.scenario.average_w)])
     charts["power"] = dataclasses.replace(power, traces=(*power.traces, budget))
     charts["outage"] = dataclasses.replace(outage, key=(*outage.key, *key_of([budget])))
-    mosaic = ";".join(f"A{panel}" for panel in "BCD"[: len(charts) - 1])
+    mosaic = ";".join(f"A{panel}" for panel in ascii_uppercase[1 : len(charts)])
     size_in = TWO_COLUMNS_IN, 0.4 + 1.6 * (len(charts) - 1)
     return sheet(list(charts.values()), size_in, mosaic, width_ratios=(3, 2))
 
@@ -135,7 +139,7 @@ def plot_bit_errors(run: Run) -> Figure | None:
         return None
     traces = []
     for colour, (crc, name) in enumerate(((True, "ACK"), (False, "NACK"))):
-        some = found[found["crc"] == crc][:_DOTS]
+        some = found[found["crc"] == crc][:_MOST_DOTS]
         rows = zip(some["snr_db"], some["bit_errors"] / some["bits"], strict=True)
         traces.append(trace(name, "dots", colour, rows))
     titles = "SNR of the round, as estimated (dB)", "BER before decoding"

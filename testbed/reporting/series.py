@@ -10,8 +10,8 @@ from ...core.channel import catalogue
 from ...core.channel.model import Model
 from ..planning.detection import detection_of
 from ..planning.own import own_names
-from ..results.run import Run
-from ..results.settings import law_of, point_settings
+from ..results.run import Run, settings_rows
+from ..results.settings import law_of
 from ..settings import units
 
 Axis = Literal["snr_db", "rate", "rounds", "round_interval_s", "average_w", "peak_w"]
@@ -69,15 +69,15 @@ def origins_of(runs: Sequence[Run]) -> list[Origin]:
     """One for each point of the runs, in their order."""
     found, names = [], [run.name for run in runs]
     for number, run in enumerate(runs, 1):
-        settings = point_settings(run)[0]
+        settings = settings_rows(run)[0]
         facts = {k: form.format(v) for k, form in _OTHER_SETTINGS.items() if (v := settings.get(k))}
         facts = {key: text for key, text in facts.items() if text not in _USUAL}
-        facts["status"] = "unfinished" * (run.status != "complete")
+        facts["status"] = "" if run.status == "complete" else "unfinished"
         facts["trace"] = PurePath(settings.get("trace", "")).name
-        facts |= _channel_facts(law_of(run))
+        facts |= _channel_facts(law_of(run.stages))
         if coherence_s := settings.get("coherence_s"):
             facts["coherence"] = f"coherence time {units.show(coherence_s, 's')}"
-        facts["simulated"] = "simulated" * run.simulated
+        facts["simulated"] = "simulated" if run.simulated else ""
         name = run.name if names.count(run.name) == 1 else f"{run.name} ({number})"
         found += [Origin(name, run.name != run.path.stem, facts)] * len(run.stages)
     return found
@@ -97,6 +97,7 @@ def facts_of(plan: Plan, axis: Axis | None = None) -> dict[str, str]:
     scenario, show = plan.scenario, units.show
     own, form = own_names(plan), detection_of(plan).form
     wait_s = scenario.round_interval_s
+    # Fixed powers are cut to each J, so along that axis they would set every point apart.
     fixed = "/".join(f"{1e3 * each:.4g}" for each in plan.powers_w) + " mW"
     code = f"{form.title}, {form.modulation.upper()}" if form else ""
     if form and axis == "rate":  # The code's length and its modulation follow the rate.
@@ -104,7 +105,7 @@ def facts_of(plan: Plan, axis: Axis | None = None) -> dict[str, str]:
     facts = {
         "scheme": SCHEME_NAMES[scenario.scheme],
         "method": own.get("policy") or METHOD_NAMES[plan.method],
-        "levels": fixed * (plan.method == "fixed" and axis != "rounds"),  # A list is cut to each J.
+        "levels": fixed if plan.method == "fixed" and axis != "rounds" else "",
         "code": code,
         "receiver": own.get("receiver", ""),
         "rounds": f"J = {scenario.rounds}",
@@ -198,5 +199,5 @@ def series_of(
             continue
         for count, point in enumerate(points):
             x = tuple(map(float, range(1, plans[point].scenario.rounds + 1)))
-            found.append(Series(label + f" ({count + 1})" * bool(count), (point,), x))
+            found.append(Series(f"{label} ({count + 1})" if count else label, (point,), x))
     return found

@@ -48,17 +48,19 @@ def total(
     and has a sign, so it is added in full, on the side where the undrifted outage lies.
     """
 
-    def moved(gain_db: float) -> Floats:
+    def log_factor(gain_db: float) -> Floats:
         return np.asarray(np.log(np.clip(outage_factors(plan, gain_db), 1e-12, 1e12)))
 
-    per_db = np.abs(moved(-_STEP_DB) - moved(_STEP_DB)) / (2 * _STEP_DB)
-    if unsure_db := calibration.total_db:  # A coarse recording can step within the uncertainty.
-        per_db = np.max([per_db, *(abs(moved(s * unsure_db)) / unsure_db for s in (-1, 1))], axis=0)
+    per_db = np.abs(log_factor(-_STEP_DB) - log_factor(_STEP_DB)) / (2 * _STEP_DB)
+    if error_db := calibration.total_db:  # A coarse recording can step within this.
+        per_db = np.max(
+            [per_db, *(abs(log_factor(s * error_db)) / error_db for s in (-1, 1))], axis=0
+        )
 
-    def undone(drift_db: float) -> Floats:
-        return np.abs(moved(drift_db) if abs(drift_db) > _STEP_DB else per_db * drift_db)
+    def drift_effect(drift_db: float) -> Floats:
+        return np.abs(log_factor(drift_db) if abs(drift_db) > _STEP_DB else per_db * drift_db)
 
-    down, up = undone(min((0.0, *drifts_db))), undone(max((0.0, *drifts_db)))
+    down, up = drift_effect(min((0.0, *drifts_db))), drift_effect(max((0.0, *drifts_db)))
     instruments = per_db * calibration.total_db
     outage, low, high = np.array([measured.outage, measured.low, measured.high])
     centre = np.maximum(np.where(outage > 0, outage, high), 1e-300)
@@ -78,5 +80,6 @@ def budget_text(budget: ErrorBudget, referenced: bool = True) -> str:
     """The last round's parts, as "sampling ±9.1%, laser ±0.4%, ..."."""
     shares = {name: each[-1] for name, each in vars(budget).items() if each[-1] is not None}
     parts = {name: f"±{share:.1%}" for name, share in shares.items()}
-    parts |= {} if referenced else {"drift": "not measured"}
+    if not referenced:
+        parts["drift"] = "not measured"
     return ", ".join(f"{name} {text}" for name, text in parts.items())

@@ -1,4 +1,4 @@
-"""What a coded point's receiver met, summed over its rounds."""
+"""A coded point's decoder metrics and waveform impairments, summed over its rounds."""
 
 import json
 import math
@@ -21,18 +21,18 @@ SELECT point, count(*), count(version), sum(undetected), total(bit_errors),
 FROM receptions GROUP BY point
 """
 # The latest rounds are enough, and keep a long run quick to open.
-_SHOWN = f"""
+_IMPAIRMENTS = f"""
 SELECT own_noise, added_noise, {", ".join(Impairments._fields)}
 FROM impairments JOIN receptions USING (point, packet, round)
 WHERE point = ? AND signal IS NOT NULL ORDER BY packet DESC, round DESC LIMIT 2000
 """
-_RESOLVED = 3.0  # symbol rates: a faster chain spills no more than the sampling itself does
-_AUDIBLE = 0.03  # of the noise. A fade within the frame may pass for that much hum.
-_CLEAR = 5.0  # A frame with less signal over its noise shows nothing of its shape.
+_HIGHEST_BANDWIDTH = 3.0  # symbol rates: beyond this, sampling causes more intersymbol interference
+_LEAST_HUM = 0.03  # of the noise. A fade within the frame may pass for that much hum.
+_LEAST_SNR = 5.0  # A frame with less signal over its noise shows nothing of its shape.
 
 
 @dataclass(frozen=True)
-class Waveform:
+class WaveformQuality:
     """What a point's captures show beside noise, before any is added.
 
     Attributes
@@ -40,7 +40,7 @@ class Waveform:
     captures
         How many had a frame in them.
     bandwidth_hz
-        That of one pole which blurs the symbols as much; None if over `resolved_hz`.
+        That of a one-pole filter with as much intersymbol interference; None if over `resolved_hz`.
     resolved_hz
         The most bandwidth that these symbols can show.
     level_distortion
@@ -86,7 +86,7 @@ class Decoding:
     added_noise: float
     added_share: float
     own_noise: float | None = None
-    waveform: Waveform | None = None
+    waveform: WaveformQuality | None = None
 
     def lines(self) -> list[str]:
         """In words."""
@@ -101,7 +101,7 @@ class Decoding:
             noise += f". The bench's own, at a NACK: {units.show(self.own_noise, 'V', 3)} a symbol"
         return [
             f"Frames found in {self.found:,} of {self.rounds:,} rounds"
-            + " (the rest were too faint)" * (self.found < self.rounds)
+            + (" (the rest were too faint)" if self.found < self.rounds else "")
             + ("" if errors is None else f", with {errors:.1%} of bits wrong before decoding")
             + f"; {self.undetected:,} undetected errors",
             noise,
@@ -109,20 +109,25 @@ class Decoding:
         ]
 
 
-def _waveform_text(seen: Waveform) -> str:
+def _waveform_text(seen: WaveformQuality) -> str:
     parts = ["no frame clear enough to give the bandwidth or the level distortion"]
     if seen.echo is not None:
-        speed = units.show(seen.bandwidth_hz or seen.resolved_hz, "Hz", 2)
+        band = units.show(seen.bandwidth_hz or seen.resolved_hz, "Hz", 2)
         parts = [
-            f"a bandwidth of {'' if seen.bandwidth_hz else 'over '}{speed}",
+            f"a bandwidth of {'' if seen.bandwidth_hz else 'over '}{band}",
             f"level distortion of {seen.level_distortion:.1%}",
         ]
-        parts += [f"an echo of {seen.echo:.1%}"] * (seen.echo >= 0.001)
+        if seen.echo >= 0.001:
+            parts.append(f"an echo of {seen.echo:.1%}")
     hum = f"hum of {units.show(seen.hum_v, 'V', 2)} rms within a frame"
-    doubt = "; the moving fade may account for it" * (seen.fade_db >= 0.05)
+    fade_moved = seen.fade_db >= 0.05
+    doubt = "; the moving fade may account for it" if fade_moved else ""
     hum += f" ({seen.hum_over_noise:.2g} times the noise{doubt})"
-    parts.append(hum if seen.hum_over_noise >= _AUDIBLE else "no hum that stands out of the noise")
-    parts += [f"a fade of {seen.fade_db:.2f} dB within a frame"] * (seen.fade_db >= 0.05)
+    parts.append(
+        hum if seen.hum_over_noise >= _LEAST_HUM else "no hum that stands out of the noise"
+    )
+    if fade_moved:
+        parts.append(f"a fade of {seen.fade_db:.2f} dB within a frame")
     return f"The captures show {', '.join(parts[:-1])} and {parts[-1]}"
 
 
@@ -145,30 +150,36 @@ def read_decodings(db: sqlite3.Connection) -> dict[int, Decoding]:
     return decodings
 
 
-def _waveform(db: sqlite3.Connection, point: int) -> Waveform | None:
-    if not len(rows := np.array(db.execute(_SHOWN, (point,)).fetchall())):
+def _waveform(db: sqlite3.Connection, point: int) -> WaveformQuality | None:
+    if not len(rows := np.array(db.execute(_IMPAIRMENTS, (point,)).fetchall())):
         return None
     (code,) = db.execute("SELECT code FROM scenarios WHERE point = ?", (point,)).fetchone()
     rate_hz = json.loads(code)["symbol_rate"]
     noise, added, signal, spill, echo, distortion, hum, fade_db = rows.T
-    clarity, resolved_hz = signal / np.maximum(noise, 1e-300), _RESOLVED * rate_hz
+    snr, resolved_hz = signal / np.maximum(noise, 1e-300), _HIGHEST_BANDWIDTH * rate_hz
     # The shape shows best in the strongest frames. Hum shows best in the faintest, on a fine range.
-    clear = clarity >= max(_CLEAR, np.quantile(clarity, 0.75))
+    clear = snr >= max(_LEAST_SNR, np.quantile(snr, 0.75))
     faint = signal <= np.median(signal)
-    speed_hz = bent = late = None
+    bandwidth_hz = nonlinearity = strongest_echo = None
     if clear.any():
-        speed_hz = bandwidth(rate_hz, float(spill[clear].mean()))
-        speed_hz = speed_hz if speed_hz and speed_hz < resolved_hz else None
-        bent = float(np.median(distortion[clear]))
-        late = float(np.median(echo[clear]))
+        bandwidth_hz = bandwidth(rate_hz, float(spill[clear].mean()))
+        bandwidth_hz = bandwidth_hz if bandwidth_hz and bandwidth_hz < resolved_hz else None
+        nonlinearity = float(np.median(distortion[clear]))
+        strongest_echo = float(np.median(echo[clear]))
     # One capture in a thousand shows a tone by chance.
     hum_v = _rms(hum[faint]) if np.mean(hum[faint] > 0) > 0.1 else 0.0
-    share, moved = (
-        hum_v / max(_rms(np.hypot(noise, added)[faint]), 1e-300),
-        _rms(fade_db[clarity >= np.median(clarity)]),
-    )
-    return Waveform(
-        len(rows), int(clear.sum()), speed_hz, resolved_hz, bent, late, hum_v, share, moved
+    share = hum_v / max(_rms(np.hypot(noise, added)[faint]), 1e-300)
+    moved = _rms(fade_db[snr >= np.median(snr)])
+    return WaveformQuality(
+        len(rows),
+        int(clear.sum()),
+        bandwidth_hz,
+        resolved_hz,
+        nonlinearity,
+        strongest_echo,
+        hum_v,
+        share,
+        moved,
     )
 
 

@@ -4,18 +4,13 @@ import dataclasses
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from ...calibration.stored.budget import Budget
 from ...core import Plan
 from ...core.estimation.agreement import Agreement, compare
 from ...core.estimation.estimates import Measured, estimate
 from ...core.estimation.series import SeriesEstimator
-from ...core.outage.theory import mean_delay_s
-from ..planning.detection import detection_of
-from ..planning.points import coordinates, label
+from ..planning.points import label
 from ..planning.staging import Stream
 from ..records import Counts
 from ..settings import units
@@ -23,11 +18,10 @@ from .budget import ErrorBudget, outage_factors, total
 from .decoding import Decoding
 
 _CURVE_ERROR_DB = 0.15  # of SNR: how far the ideal receiver's fitted curve may be off
-_TELLING_RATIO = 10  # An upper limit further above theory tests nothing.
 
 
 @dataclass(frozen=True)
-class Loss:
+class ImplementationLoss:
     """The SNR that the receiver needed beyond an ideal one's, with its 95% limits."""
 
     db: float
@@ -103,7 +97,7 @@ class PointResult:
     total_low: tuple[float, ...] = ()
     total_high: tuple[float, ...] = ()
     budget: ErrorBudget | None = None
-    implementation_loss: Loss | None = None
+    implementation_loss: ImplementationLoss | None = None
     decoding: Decoding | None = None
     weighted: bool = False
     referenced: bool = True
@@ -120,7 +114,7 @@ def point_result(
     decoding: Decoding | None,
     stream: Stream | None = None,
 ) -> PointResult:
-    """The result of one of a campaign's `points`. `calibration` splits the uncertainty."""
+    """The result of one of a run's `points`. `calibration` splits the uncertainty."""
     if not counts.tally.packets:
         return PointResult(plan, None, None)
     measured = estimate(counts.tally, plan.powers_w, plan.scenario.rate)
@@ -143,6 +137,7 @@ def point_result(
         )
         for gain_db in (uncertainty_db, -uncertainty_db)
     )
+    total_low, total_high, budget = total(plan, measured, calibration, drifts_db)
     return PointResult(
         plan,
         measured,
@@ -152,7 +147,9 @@ def point_result(
         counts.clipped_high,
         counts.clipped_low,
         counts.overran,
-        *total(plan, measured, calibration, drifts_db),
+        total_low,
+        total_high,
+        budget,
         _loss(agreement, drifts_db) if allowed_db else None,
         decoding,
         weighted=counts.tally.sampling not in ("plain", "series"),
@@ -174,13 +171,13 @@ def _streamed(stream: Stream, counts: Counts) -> Streamed:
     )
 
 
-def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> Loss | None:
+def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> ImplementationLoss | None:
     """The offset from the ideal receiver's curve that the path's drift does not explain."""
     offset, low, high = agreement.offset_db, agreement.offset_low_db, agreement.offset_high_db
     if offset is None or low is None or high is None:
         return None
     drift_db = statistics.fmean(drifts_db or [0.0])
-    return Loss(*(2 * (drift_db - each) for each in (offset, high, low)))
+    return ImplementationLoss(*(2 * (drift_db - each) for each in (offset, high, low)))
 
 
 def _beats_the_ideal(
@@ -199,7 +196,7 @@ def measurement_fault(result: PointResult) -> str | None:
         return None
     loss = result.implementation_loss
     size = f"{loss.db:.2f} dB ({loss.low_db:.2f} to {loss.high_db:.2f})" if loss else "negative"
-    causes = "the attenuator's calibration has changed, or the noise is less than was reckoned"
+    causes = "the attenuator's calibration has changed, or the noise is less than was estimated"
     if not result.referenced:
         causes = "the path is brighter than when calibrated, or fades less than the channel model"
     return (
@@ -223,131 +220,3 @@ def overspent(plan: Plan, counts: Counts) -> str | None:
         f"{label(plan)}: the average power sent was {mean} ({low} to {high}), "
         f"over the budget P0 = {budget}."
     )
-
-
-def measured_delay_s(result: PointResult) -> tuple[float, ...] | None:
-    """A delivered packet's mean delay and its interval, from the measured outages.
-
-    It rises with each round's outage but the last, and falls with that.
-    """
-    measured, scenario = result.measured, result.plan.scenario
-    if measured is None or scenario.round_interval_s is None:
-        return None
-    low, high = measured.low, measured.high
-    cases = measured.outage, (*low[:-1], high[-1]), (*high[:-1], low[-1])
-    return tuple(mean_delay_s(scenario, np.array(each)) or 0.0 for each in cases)
-
-
-def agreement_text(agreement: Agreement) -> str:
-    """The finding, with the ratio to theory and the allowance that it rests on."""
-    return "; ".join(filter(None, (finding_text(agreement), ratio_text(agreement))))
-
-
-def finding_text(agreement: Agreement) -> str:
-    """Whether it agrees, and within what. State it with the ratio."""
-    allowed = f"±{agreement.tolerance_db:.2g} dB of light"
-    if agreement.allowance:
-        factor = agreement.allowance  # That of a calibration alone would round to 1.00.
-        allowed = "a factor of " + (f"{factor:.3f}" if factor < 1.01 else factor_text(factor))
-    if agreement.untested:
-        return "cannot be tested against theory with so few packets"
-    if agreement.agrees:
-        return f"agrees with theory, allowing {allowed}"
-    if agreement.fault:
-        return "off theory by a fault in the measurement: it beats an ideal receiver"
-    offset, low, high = agreement.offset_db, agreement.offset_low_db, agreement.offset_high_db
-    by = "" if high is None else f" by {high:+.2f} dB of link gain or less"
-    if offset is not None:
-        limits = f" ({low:+.2f} to {high:+.2f})" if low is not None and high is not None else ""
-        by = f" by {offset:+.2f} dB of link gain{limits}"
-    elif low is not None:
-        by = f" by {low:+.2f} dB of link gain or more"
-    return f"off theory{by}, allowing {allowed}"
-
-
-def ratio_text(agreement: Agreement) -> str:
-    ratio, low, high = agreement.ratio, agreement.ratio_low, agreement.ratio_high
-    if ratio is None or low is None or high is None:
-        return "theory predicts no loss, so there is no ratio"
-    if ratio:
-        ends = f"{factor_text(low)} to {factor_text(high)}"
-        return f"measured/predicted outage {factor_text(ratio)} ({ends})"
-    if high > _TELLING_RATIO:
-        return "no packet was lost, and too few were sent to give a ratio"
-    return f"no packet was lost, so measured/predicted outage is under {factor_text(high)}"
-
-
-def factor_text(factor: float) -> str:
-    return f"{factor:.2f}" if 0.1 <= factor < 10 else f"{float(f'{factor:.2g}'):,g}"
-
-
-def outage_text(measured: Measured, index: int) -> tuple[str, str]:
-    """One round's outage and its interval. With no failures there is only an upper limit."""
-    interval = f"{measured.low[index]:.3g} to {measured.high[index]:.3g}"
-    if not measured.failures[index]:
-        return f"< {measured.high[index]:.3g}", interval
-    return f"{measured.outage[index]:.4g}", interval
-
-
-def total_text(result: PointResult, index: int) -> str:
-    return f"{result.total_low[index]:.3g} to {result.total_high[index]:.3g}"
-
-
-def plan_json(plan: Plan) -> dict[str, Any]:
-    theory = dataclasses.asdict(plan.theory) | {"expected": plan.theory.expected}
-    theory["asymptote"] = theory["asymptote"] or [None] * plan.scenario.rounds
-    theory = {key: value for key, value in theory.items() if value is not None}
-    scenario = plan.scenario
-    given = {"coherence_time_s": scenario.coherence_time_s} if scenario.coherence_time_s else {}
-    return (
-        coordinates(plan)
-        | given
-        | ({"policy": plan.feedback.to_plain()} if plan.feedback else {})
-        | detection_of(plan).json()
-        | {
-            "powers_w": plan.powers_w,
-            "average_w": plan.scenario.average_w,
-            "peak_w": plan.scenario.peak_w,
-            "theory": theory,
-        }
-    )
-
-
-def bursts_json(plan: Plan) -> dict[str, Any]:
-    found = plan.lookup.bursts
-    return {"bursts": dataclasses.asdict(found)} if found else {}
-
-
-def result_json(result: PointResult) -> dict[str, Any]:
-    # The same fields whether or not the run has reached the point.
-    measured: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(Measured))
-    unknown = [None] * result.plan.scenario.rounds
-    measured |= {"packets": 0} | dict.fromkeys(("outage", "low", "high", "failures"), unknown)
-    measured["floor"] = measured["floor_failures"] = ()
-    if result.measured:
-        measured = dataclasses.asdict(result.measured)
-    measured |= {
-        "calibration_low": result.calibration_low or unknown,
-        "calibration_high": result.calibration_high or unknown,
-        "total_low": result.total_low or unknown,
-        "total_high": result.total_high or unknown,
-        "budget": result.budget and dataclasses.asdict(result.budget),
-        "clipped_high": result.clipped_high,
-        "clipped_low": result.clipped_low,
-        "overran": result.overran,
-    }
-    if result.plan.scenario.round_interval_s is not None:
-        delay_s = measured_delay_s(result)
-        measured |= {"delay_s": delay_s and delay_s[0], "delay_interval_s": delay_s and delay_s[1:]}
-    if detection_of(result.plan).form:
-        loss, decoding = result.implementation_loss, result.decoding
-        measured |= {
-            "implementation_loss_db": loss and loss.db,
-            "implementation_loss_interval_db": loss and (loss.low_db, loss.high_db),
-            "decoding": decoding and dataclasses.asdict(decoding),
-        }
-    if result.streamed:
-        measured |= dataclasses.asdict(result.streamed)
-    agreement = dataclasses.asdict(result.agreement) if result.agreement else None
-    found = {"measured": measured, "agreement": agreement}
-    return plan_json(result.plan) | bursts_json(result.plan) | found

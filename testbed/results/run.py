@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...calibration import Calibration
+from ...core.checks import one_of
 from ...core.estimation.design import final_weights
 from ...drivers.roles import Identity
 from ...drivers.sim import SimConfig
 from ...errors import InputError, typed, whole
-from ..planning.own import own_names
 from ..planning.staging import Stage, error_budget
 from ..records import NO_LIGHT, Counts, DecoderMetrics, Event
 from ..settings.toml import parse_toml
@@ -26,15 +26,19 @@ from ..storage.leftovers import parted_from_log
 from ..storage.runfile import reading as reading
 from ..storage.schema import Header
 from .decoding import Decoding, read_decodings
-from .point import PointResult, measurement_fault, overspent, point_result, result_json
-from .settings import settings_of
+from .point import PointResult, measurement_fault, overspent, point_result
+from .settings import own_objects, point_settings, settings_of
 from .stored import read_results
+from .table import point_json
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Status = Literal["complete", "running", "stopped", "failed", "interrupted"]
 
+# SQL for `clipped`: that of the attenuator, or else 1 where the oscilloscope clipped.
+_PACKET_CLIPPED = f"CASE WHEN {schema.CLIP_MASK} THEN 1 ELSE clipped END"
+ROUND_CLIPPED = f"CASE WHEN ({schema.CLIP_MASK} >> (round - 1)) & 1 THEN 1 ELSE clipped END"
 _PACKET = np.dtype(
     [
         ("point", "i4"),
@@ -50,6 +54,7 @@ _PACKET = np.dtype(
 )
 _KEY = [("point", "i4"), ("packet", "i8"), ("round", "i2")]
 _ROUND = np.dtype([*_KEY, ("power_w", "f8"), ("reading", "f8"), ("ack", "?")])
+_CLIPPED_ROUND = np.dtype([*_ROUND.descr, ("clipped", "i1")])
 _FADE = np.dtype([*_KEY, ("fade", "f8")])
 _RECEPTION = np.dtype(
     _KEY
@@ -82,7 +87,7 @@ class Run:
     status, reason
         "complete", "running", "stopped", "failed" or "interrupted", and why.
     calibration, identities
-        The bench's calibration, and who its instruments said they were.
+        The bench's calibration, and the identities that its instruments gave.
     simulator
         The settings of the run's own simulated bench, if it had one.
     events, legs
@@ -138,7 +143,7 @@ class Run:
     @property
     def own(self) -> dict[str, str]:
         """The names of the user's own policy, receiver, codec and channel, where it had any."""
-        return {k: name for stage in self.stages for k, name in own_names(stage.plan).items()}
+        return own_objects(self.stages)
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """Give the experiment's tables, with every default and the seed filled in.
@@ -148,7 +153,7 @@ class Run:
         dict
             As an experiment file has them, so that `run(old.settings())` repeats the run.
         """
-        return settings_of(self)
+        return settings_of(self.header, self.stages)
 
     def to_dataframe(
         self, rows: Literal["results", "packets", "rounds"] = "results"
@@ -167,9 +172,18 @@ class Run:
         pandas.DataFrame
             In SI units, which the columns' names give.
         """
-        from .frames import to_dataframe  # pandas is slow to load
+        from . import frames  # pandas is slow to load
 
-        return to_dataframe(self, rows)
+        one_of("rows", rows, ("results", "packets", "rounds"))
+        settings = [each | {"status": self.status} for each in settings_rows(self)]
+        if rows == "results":
+            return frames.results_frame(self.points, settings)
+        if rows == "packets":
+            return frames.sent_frame(self.packets(), settings)
+        joined = "rounds JOIN packets USING (point, packet)"
+        rounds = self._array(joined, _CLIPPED_ROUND, None, ROUND_CLIPPED)
+        merged = frames.merged_rounds(rounds, self.packets(), self.fades(), self.receptions())
+        return frames.sent_frame(merged, settings)
 
     def _repr_html_(self) -> str:
         from ..reporting.notebook import run_html
@@ -297,10 +311,11 @@ class Run:
         # Not through `parse_bench`: a run opens without the plug-ins that its bench needed.
         return float(parse_toml(self.header.bench, "bench").get("power_scale", 1.0))
 
-    def _array(self, table: str, dtype: np.dtype[Any], point: int | None) -> NDArray[Any]:
+    def _array(
+        self, table: str, dtype: np.dtype[Any], point: int | None, clipped: str = _PACKET_CLIPPED
+    ) -> NDArray[Any]:
         if point is not None and not whole(0, len(self.stages) - 1).accepts(point):
             raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point!r}.")
-        clipped = f"CASE WHEN {schema.CLIP_MASK} THEN 1 ELSE clipped END"
         names = [clipped if name == "clipped" else name for name in dtype.names or ()]
         query = f"SELECT {', '.join(names)} FROM {table} WHERE point BETWEEN ? AND ?"
         span = (0, len(self.stages)) if point is None else (int(point), int(point))
@@ -411,13 +426,25 @@ class Run:
             "faults": len(self.faults),
             "warnings": self.warnings,
             "notes": self.notes,
-            "points": [result_json(point) for point in self.points],
+            "points": [point_json(point) for point in self.points],
         }
 
 
-def round_clipped_sql(run: Run) -> str:
-    """SQL for a round's `clipped`, in a join of the rounds with their packets."""
-    return f"CASE WHEN ({schema.CLIP_MASK} >> (round - 1)) & 1 THEN 1 ELSE clipped END"
+def settings_rows(run: Run) -> list[dict[str, Any]]:
+    """For each point: its settings, the software, the bench and the calibration, as a flat row."""
+    calibration = run.calibration
+    origin = {
+        "software": " then ".join(run.software),
+        "simulated": run.simulated,
+        **({"simulator_seed": run.simulator.seed} if run.simulator else {}),
+        "calibrated": calibration.created.isoformat(timespec="seconds"),
+        "calibration_uncertainty_db": calibration.uncertainty_db,
+        "wavelength_m": calibration.wavelength_m,
+        "path_loss_db": calibration.path_loss_db,
+        "power_scale": run.power_scale,
+        **{role: str(identity) for role, identity in run.identities.items()},
+    }
+    return [each | origin for each in point_settings(run.header, run.stages, run.name)]
 
 
 @typed

@@ -3,9 +3,9 @@
 They are read without being checked again, since the check may need a plug-in that is not here.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import tomlkit
 
@@ -16,14 +16,13 @@ from ...core.channel.tabulated import Tabulated
 from ..planning.detection import detection_of
 from ..planning.own import OWN, own_names
 from ..planning.points import coordinates
+from ..planning.staging import Stage
 from ..settings import units
 from ..settings.channel import COMMON_KEYS, MODEL_KEYS
 from ..settings.experiment import ExperimentTables
 from ..settings.own import KINDS
 from ..settings.toml import parse_toml
-
-if TYPE_CHECKING:
-    from .run import Run
+from ..storage.schema import Header
 
 Tables = dict[str, dict[str, Any]]
 _PREFIXED = ("link", "code")  # Their keys would otherwise collide with others.
@@ -47,27 +46,30 @@ def _unwrapped(values: Any) -> Any:
     return values[0] if len(values) == 1 else list(values)
 
 
-def law_of(run: "Run") -> Fading:
+def law_of(stages: Sequence[Stage]) -> Fading:
     """The experiment's model, also where the run's theory is that of fades played from it."""
-    return run.stages[0].law or run.stages[0].plan.scenario.channel
+    return stages[0].law or stages[0].plan.scenario.channel
 
 
-def settings_of(run: "Run") -> Tables:
-    given, plans = parse_toml(run.header.experiment, "experiment"), [s.plan for s in run.stages]
-    channel, link, coded = law_of(run), given.get("link", {}), detection_of(plans[0]).form
+def settings_of(header: Header, stages: Sequence[Stage]) -> Tables:
+    given, plans = parse_toml(header.experiment, "experiment"), [s.plan for s in stages]
+    channel, link, coded = law_of(stages), given.get("link", {}), detection_of(plans[0]).form
     model = catalogue.name_of(channel)
     unused = {key for keys in MODEL_KEYS.values() for key in keys} - {*MODEL_KEYS.get(model, ())}
     derived = {"cn2": ("alpha", "beta"), "jitter": ("xi",), "noise": ("snr_db",)}
     unused.update(*(keys for cause, keys in derived.items() if cause in link))
-    unused.update(["wave"] * ("cn2" not in link), ["model"] * (model not in MODEL_KEYS))
+    if "cn2" not in link:
+        unused.add("wave")
+    if model not in MODEL_KEYS:
+        unused.add("model")
     # These defaults depend on other settings, so they are taken from what was run.
     found = {
         "model": model,
         "xi": getattr(channel, "xi", None),
         "rounds": tuple(dict.fromkeys(plan.scenario.rounds for plan in plans)),
         "method": tuple(dict.fromkeys(p.method for p in plans if p.method != OWN)) or None,
-        "sampling": run.header.sampling,
-        "seed": run.seed,
+        "sampling": header.sampling,
+        "seed": header.seed,
     }
     tables: Tables = {}
     for table, key, name, default in _fields():
@@ -80,21 +82,26 @@ def settings_of(run: "Run") -> Tables:
         elif unit := units.unit_of(name):
             value = units.show(value, unit, 12)
         tables.setdefault(table, {})[key] = value
-    if run.header.folder and "trace" in tables["channel"]:
-        tables["channel"]["trace"] = str(Path(run.header.folder, tables["channel"]["trace"]))
-    _name_arguments(run, tables)
+    if header.folder and "trace" in tables["channel"]:
+        tables["channel"]["trace"] = str(Path(header.folder, tables["channel"]["trace"]))
+    _name_arguments(stages, tables)
     return tables
 
 
-def _own_of(run: "Run") -> dict[str, str]:
-    law = law_of(run)
-    return run.own | ({"channel": law.name} if isinstance(law, Tabulated) else {})
+def own_objects(stages: Sequence[Stage]) -> dict[str, str]:
+    """The names of the user's own objects that the plans hold, by kind."""
+    return {kind: name for stage in stages for kind, name in own_names(stage.plan).items()}
 
 
-def _name_arguments(run: "Run", tables: Tables) -> None:
+def _own_of(stages: Sequence[Stage]) -> dict[str, str]:
+    law = law_of(stages)
+    return own_objects(stages) | ({"channel": law.name} if isinstance(law, Tabulated) else {})
+
+
+def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
     """What `run` was given as an argument is not what the experiment's text says."""
-    own, law = _own_of(run), law_of(run)
-    if run.stages[0].plan.method != OWN:
+    own, law = _own_of(stages), law_of(stages)
+    if stages[0].plan.method != OWN:
         own.pop("policy", None)
     for dotted, (kind, _) in KINDS.items():
         table, key = dotted.split(".")
@@ -111,50 +118,34 @@ def _name_arguments(run: "Run", tables: Tables) -> None:
         )
 
 
-def experiment_text(run: "Run") -> str:
+def experiment_text(header: Header, stages: Sequence[Stage], file_name: str) -> str:
     """An experiment file that repeats the run."""
-    lines = [f"The settings of {run.path.name}, made with fsoharq {run.header.software}."]
+    lines = [f"The settings of {file_name}, made with fsoharq {header.software}."]
     lines += [
         f"It used a {kind} of the user's own, which is not in this file: {name}."
-        for kind, name in _own_of(run).items()
+        for kind, name in _own_of(stages).items()
     ]
     comments = "".join(f"# {' '.join(line.split())}\n" for line in lines)
-    return f"{comments}\n{tomlkit.dumps(settings_of(run))}"
+    return f"{comments}\n{tomlkit.dumps(settings_of(header, stages))}"
 
 
-def point_settings(run: "Run") -> list[dict[str, Any]]:
+def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> list[dict[str, Any]]:
     """Each point's settings as one flat row of plain values, in SI."""
-    tables, shared = settings_of(run), {}
+    tables, shared = settings_of(header, stages), {}
     for table, key, name, _ in _fields():
         column = f"{table}_{name}" if table in _PREFIXED else _RENAMED.get(name, name)
         if column and (value := tables.get(table, {}).get(key)) is not None:
             listed = isinstance(value, list)  # A sweep's own values follow.
             unit = "" if listed else units.unit_of(name)
             shared[column] = units.parse(value, unit) if unit else value
-    channel, own = law_of(run), _own_of(run)
+    channel, own = law_of(stages), _own_of(stages)
     shared |= catalogue.parameters_of(channel) if isinstance(channel, Model) else {}
-    shared |= {"name": run.name, "sampling": run.header.sampling}
+    shared |= {"name": run_name, "sampling": header.sampling}
     shared |= {_OWN_COLUMNS[kind]: name for kind, name in own.items()}
     return [
         shared
         | coordinates(plan)
         | {"method": own_names(plan).get("policy", plan.method)}
         | ({"theory_source": plan.theory.source} if plan.theory.source else {})
-        for plan in (stage.plan for stage in run.stages)
+        for plan in (stage.plan for stage in stages)
     ]
-
-
-def origin_of(run: "Run") -> dict[str, Any]:
-    """The software, the bench and the calibration behind a run, as one flat row."""
-    calibration = run.calibration
-    return {
-        "software": " then ".join(run.software),
-        "simulated": run.simulated,
-        **({"simulator_seed": run.simulator.seed} if run.simulator else {}),
-        "calibrated": calibration.created.isoformat(timespec="seconds"),
-        "calibration_uncertainty_db": calibration.uncertainty_db,
-        "wavelength_m": calibration.wavelength_m,
-        "path_loss_db": calibration.path_loss_db,
-        "power_scale": run.power_scale,
-        **{role: str(identity) for role, identity in run.identities.items()},
-    }

@@ -1,25 +1,199 @@
-"""Results in words, for the terminal, the report and the window alike."""
+"""The table of results as text, for the terminal, the report, Jupyter and the window alike."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from ...core import Measured, Plan, ReplayOutage
 from ...core.allocation.support import replay_text
 from ..planning.detection import detection_of
+from ..planning.points import label
+from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
 from .budget import budget_text
-from .point import PointResult, Streamed, measured_delay_s
+from .point import PointResult
+from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 
-_TELLING_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
+_HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
+_HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
+_PREFIXED = ("W", "s", "bit/s")  # the units that are shown with an SI prefix
+
+
+def value_text(name: str, row: ResultRow, digits: int = 4) -> str:
+    """A column's value, or "" if it has none. Only a unit that takes a prefix is shown."""
+    value, unit = row[name], COLUMNS[name].unit
+    if value is None:
+        return ""
+    if unit in _PREFIXED:
+        return units.show(value, unit, digits)
+    return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+
+
+def interval_text(low: str, high: str, row: ResultRow, digits: int = 3) -> str:
+    if row[low] is None:
+        return ""
+    return f"{value_text(low, row, digits)} to {value_text(high, row, digits)}"
+
+
+def outage_text(row: ResultRow) -> str:
+    """With no failures there is only an upper limit."""
+    return f"< {value_text('high', row, 3)}" if row["failures"] == 0 else value_text("outage", row)
+
+
+def factor_text(factor: float) -> str:
+    return f"{factor:.2f}" if 0.1 <= factor < 10 else f"{float(f'{factor:.2g}'):,g}"
+
+
+def ratio_text(row: ResultRow) -> str:
+    """The outage over theory's, with its interval; or else a limit, if that is of any use."""
+    if row["ratio"] is None:
+        return ""
+    ratio, low, high = (factor_text(row[name]) for name in ("ratio", "ratio_low", "ratio_high"))
+    if row["ratio"]:
+        return f"{ratio} ({low} to {high})"
+    return f"under {high}" if row["ratio_high"] <= _HIGHEST_USEFUL_RATIO else ""
+
+
+def ratio_clause(row: ResultRow) -> str:
+    if row["ratio"] is None:
+        return "theory predicts no loss, so there is no ratio"
+    if row["ratio"]:
+        return f"measured/predicted outage {ratio_text(row)}"
+    if limit := ratio_text(row):
+        return f"no packet was lost, so measured/predicted outage is {limit}"
+    return "no packet was lost, and too few were sent to give a ratio"
+
+
+def finding_text(row: ResultRow) -> str:
+    """Whether the point agrees with theory, and if not, by how much it differs."""
+    if row["untested"]:
+        return "cannot be tested against theory with so few packets"
+    if row["agrees"]:
+        return "agrees with theory"
+    if row["fault"]:
+        return "off theory by a fault in the measurement: it beats an ideal receiver"
+    offset, low, high = row["offset_db"], row["offset_low_db"], row["offset_high_db"]
+    if offset is not None:
+        limits = f" ({low:+.2f} to {high:+.2f})" if low is not None and high is not None else ""
+        return f"off theory by {offset:+.2f} dB of link gain{limits}"
+    if low is not None:
+        return f"off theory by {low:+.2f} dB of link gain or more"
+    return "off theory" if high is None else f"off theory by {high:+.2f} dB of link gain or less"
+
+
+def allowance_text(row: ResultRow, times: str = "a factor of ") -> str:
+    """The bench's error that the finding allows for; "" if the finding does not rest on it."""
+    if row["untested"] or row["fault"]:
+        return ""
+    if not (factor := row["allowance"]):
+        return f"±{row['tolerance_db']:.2g} dB of light"
+    # That of a calibration alone would round to 1.00.
+    return times + (f"{factor:.3f}" if factor < 1.01 else factor_text(factor))
+
+
+def agreement_text(row: ResultRow) -> str:
+    """The finding, with its allowance. State it with the ratio."""
+    return ", allowing ".join(filter(None, (finding_text(row), allowance_text(row))))
+
+
+def _short_agreement(row: ResultRow) -> str:
+    if row["agrees"] is None:
+        return ""
+    finding = "untested" if row["untested"] else "agrees" if row["agrees"] else finding_text(row)
+    return ", allowing ".join(filter(None, (finding, allowance_text(row, "×"))))
+
+
+def replay_cell(row: ResultRow) -> str:
+    return replay_text(row["replay"], row.index) if row["replay"] else ""
+
+
+def _powers_mw(row: ResultRow) -> str:
+    return " ".join(f"{1e3 * each['power_w']:.4g}" for each in rows_of(row.result))
+
+
+class TextTable(NamedTuple):
+    """The first `left` columns are text, and the rest are numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 0
+
+
+# For each heading, a column's name or a function that gives a row's cell.
+Selection = dict[str, str | Callable[[ResultRow], str]]
+_MEASURED: Selection = {
+    "outage": outage_text,
+    "95% interval": partial(interval_text, "low", "high"),
+    "total": partial(interval_text, "total_low", "total_high"),
+    "theory": "theory",
+}
+
+
+def _select(rows: Sequence[ResultRow], selection: Selection, left: int = 0) -> TextTable:
+    """The selected cells, less the columns that are empty in every row."""
+    columns = {
+        heading: [value_text(cell, row) if isinstance(cell, str) else cell(row) for row in rows]
+        for heading, cell in selection.items()
+    }
+    kept = {heading: cells for heading, cells in columns.items() if any(cells)}
+    return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
+
+
+def round_table(point: PointResult | Plan) -> TextTable:
+    """One point, with a row for each round."""
+    selection: Selection = {"round": lambda row: str(row.index + 1), "power": "power_w"}
+    if isinstance(point, Plan):
+        selection |= {"outage": "theory", "paper's": "paper_outage"}
+        selection |= {"bound": "bound", "asymptote": "asymptote"}
+    else:
+        selection |= {**_MEASURED, "paper's": "paper_outage"}
+    return _select(rows_of(point), {**selection, "replay (95%)": replay_cell})
+
+
+def sweep_table(points: Sequence[PointResult] | Sequence[Plan]) -> TextTable:
+    """The last round of each point."""
+    rows = [last_row(point) for point in points]
+    selection: Selection = {"point": lambda row: label(row.result.plan)}
+    if isinstance(points[0], Plan):
+        selection |= {"powers (mW)": _powers_mw, "outage": "theory", "replay (95%)": replay_cell}
+        selection |= {metric.title.lower(): metric.part("theory") for metric in METRICS}
+        return _select(rows, selection, left=2)
+    selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
+    selection |= {"ratio": ratio_text, **{metric.option: metric.name for metric in METRICS}}
+    selection |= {"clipped rounds": "clipped_rounds", "": _short_agreement}
+    return _select(rows, selection, left=1)
+
+
+def _metric_line(metric: Metric, row: ResultRow) -> str:
+    unit = "" if metric.unit in _PREFIXED else f" {metric.unit}"
+    budget = f", of P0 = {value_text('average_w', row)}" if metric.option == "power" else ""
+    theory = value_text(metric.part("theory"), row)
+    if row[metric.name] is None:
+        return f"{metric.title} {theory}{unit} in theory{budget}"
+    value = value_text(metric.name, row)
+    interval = interval_text(metric.part("low"), metric.part("high"), row, digits=4)
+    return f"{metric.title} {value}{unit} ({interval}){budget}; theory {theory}"
+
+
+def metric_lines(point: PointResult | Plan) -> list[str]:
+    """The throughput, average power and so on, each with its interval and its theory."""
+    row = last_row(point)
+    return [_metric_line(metric, row) for metric in row.metrics()]
+
+
+def point_lines(point: PointResult | Plan) -> list[str]:
+    """All that is said of a point, below its table."""
+    result = last_row(point).result
+    return [*metric_lines(result), *plan_lines(result.plan), *result_lines(result)]
 
 
 def plan_lines(plan: Plan) -> list[str]:
-    """What there is to say of a plan's frame, its delay and its recording's bursts."""
+    """What there is to say of a plan's frame, its theory and its recording's bursts."""
     lines = detection_of(plan).lines()
     if not plan.policy.ack_only:
         lines.append("Powers may vary with what is fed back; each round's highest is shown")
     if plan.theory.source:
         lines.append(f"Theory: {plan.theory.source}")
-    if plan.theory.delay_s is not None:
-        delay = units.show(plan.theory.delay_s, "s", 3)
-        lines.append(f"Mean delay of a delivered packet, in theory: {delay}")
     if replay := plan.theory.replay:
         lines.append(replay_line(plan, replay))
     if found := plan.lookup.bursts:
@@ -29,13 +203,13 @@ def plan_lines(plan: Plan) -> list[str]:
         ):
             mean, longest = (units.show(s, "s", 3) for s in (spells.mean_s, spells.longest_s))
             details = f", {spells.per_second:.3g} a second, mean {mean}, longest {longest}"
-            lines.append(f"{name}, as replayed: {spells.count:,}{details * bool(spells.count)}")
+            lines.append(f"{name}, as replayed: {spells.count:,}{details if spells.count else ''}")
     return lines
 
 
 def replay_line(plan: Plan, replay: ReplayOutage) -> str:
     """The last round's replayed outage, beside the model's where that is another."""
-    bursts = f"{replay.bursts:,} separate burst{'s' * (replay.bursts != 1)} of loss"
+    bursts = f"{replay.bursts:,} separate burst{'' if replay.bursts == 1 else 's'} of loss"
     basis = f"a 95% interval from {bursts}"
     if not replay.has_interval():
         basis = f"only a limit, as {bursts} cannot give an interval"
@@ -51,27 +225,29 @@ def _floor(measured: Measured) -> str:
     limit, lost = measured.floor[-1], sum(measured.floor_failures[-1:])
     if lost:
         return f"{lost:,} seen on strong fades, so it may be as high as {limit:.2g}"
-    if limit > _TELLING_FLOOR:
+    if limit > _HIGHEST_USEFUL_FLOOR:
         return "none seen, but too few packets to rule one out. The intervals assume none"
     one_in = float(f"{1 / limit:.2g}")
     rarer = f"rarer than 1 packet in {one_in:,.0f} (95%)"
     return f"none seen, so any is {rarer}. The intervals assume none"
 
 
-def _stream_lines(sent: Streamed, plan: Plan) -> list[str]:
-    line = f"Real timing: a frame every {units.show(sent.slot_s, 's', 4)}"
-    if plan.scenario.rounds > 1:
-        line += f", rounds {units.show(sent.round_interval_s, 's', 4)} apart"
-    if sent.interleaved > 1:
-        line += f", {sent.interleaved:,} packets interleaved"
-    clipped = f"Rounds that the oscilloscope clipped: {sent.clipped_rounds:,}"
-    if sent.clipped_rounds:
+def _stream_lines(row: ResultRow) -> list[str]:
+    line = f"Real timing: a frame every {value_text('slot_s', row)}"
+    if row["rounds"] > 1:
+        line += f", rounds {value_text('sent_interval_s', row)} apart"
+    if row["interleaved"] > 1:
+        line += f", {row['interleaved']:,} packets interleaved"
+    clipped = f"Rounds that the oscilloscope clipped: {row['clipped_rounds']:,}"
+    if row["clipped_rounds"]:
         clipped += ". The outage leaves their packets out, and the intervals take them both ways"
     lines = [f"{line}. The intervals allow for packets that share a fade", clipped]
-    if sent.time_above_range is not None and sent.time_below_range is not None:
+    if row["power_step_in_software"]:
+        lines.append(POWER_STEP_IN_SOFTWARE)
+    if row["time_above_range"] is not None:
         lines.append(
-            f"The attenuator clipped peaks {100 * sent.time_above_range:.2g}% of the time, and "
-            f"deep fades {100 * sent.time_below_range:.2g}%. The coded theory is that of the "
+            f"The attenuator clipped peaks {100 * row['time_above_range']:.2g}% of the time, and "
+            f"deep fades {100 * row['time_below_range']:.2g}%. The coded theory is that of the "
             "fades as played"
         )
     return lines
@@ -79,20 +255,19 @@ def _stream_lines(sent: Streamed, plan: Plan) -> list[str]:
 
 def result_lines(result: PointResult) -> list[str]:
     """The error budget, what the sampling cannot see, and how a real receiver did."""
-    lines = _stream_lines(result.streamed, result.plan) if result.streamed else []
-    if delay_s := measured_delay_s(result):
-        delay, low, high = (units.show(each, "s", 3) for each in delay_s)
-        lines.append(f"Mean delay from the measured outages: {delay} ({low} to {high})")
-    if result.budget and result.budget.sampling[-1] is not None:
-        parts = budget_text(result.budget, result.referenced)
+    row = last_row(result)
+    lines = _stream_lines(row) if result.streamed else []
+    if row["budget"] and row["outage"]:
+        parts = budget_text(row["budget"], result.referenced)
         lines.append(f"Error budget of the last round: {parts}")
     if result.measured and result.weighted:
         lines.append(f"Error floor (packets lost whatever the fade): {_floor(result.measured)}")
-    if loss := result.implementation_loss:
-        limits = f"{loss.low_db:.2f} to {loss.high_db:.2f}"
-        mixed = ", with any difference between the path and the channel model"
-        mixed *= not result.referenced
-        if result.agreement and result.agreement.fault:
-            mixed = ": significantly negative, which is a fault in the measurement"
-        lines.append(f"Implementation loss {loss.db:.2f} dB of SNR ({limits}){mixed}")
-    return lines + (result.decoding.lines() if result.decoding else [])
+    if (loss_db := row["implementation_loss_db"]) is not None:
+        low_db, high_db = row["implementation_loss_low_db"], row["implementation_loss_high_db"]
+        line = f"Implementation loss {loss_db:.2f} dB of SNR ({low_db:.2f} to {high_db:.2f})"
+        if row["fault"]:
+            line += ": significantly negative, which is a fault in the measurement"
+        elif not result.referenced:
+            line += ", with any difference between the path and the channel model"
+        lines.append(line)
+    return lines + (row["decoding"].lines() if row["decoding"] else [])

@@ -6,7 +6,6 @@ import shutil
 import sqlite3
 from contextlib import closing
 from html.parser import HTMLParser
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -127,12 +126,3 @@ def test_a_point_that_was_never_reached_has_the_same_fields(finished, tmp_path):
 def test_a_foreign_or_damaged_file_is_named_as_such(finished, tmp_path, statement, words):
     with pytest.raises(InputError, match=words):
         open_run(altered(finished, tmp_path, statement))
-
-
-def test_theory_of_a_coded_run_is_the_codes_in_every_export(tmp_path):
-    coded = open_run(shutil.copy(Path(__file__).parents[2] / "formats/2/coded.db", tmp_path))
-    theory = coded.points[0].plan.theory
-    row = rows_of(export(coded, tmp_path / "out.csv")[1])[0]
-    assert float(row["theory outage"]) == theory.coded[-1] != theory.outage[-1]
-    assert float(row["round 1 theory"]) == coded.to_dataframe()["theory"][0] == theory.coded[0]
-    assert float(row["paper's outage"]) == theory.outage[-1]

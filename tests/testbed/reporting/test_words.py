@@ -9,8 +9,8 @@ import pytest
 
 from fsoharq.gui.charts.outcome import outcome_of
 from fsoharq.testbed import parse_experiment, report, run
-from fsoharq.testbed.results.point import agreement_text
-from fsoharq.testbed.results.words import result_lines
+from fsoharq.testbed.results.table import last_row
+from fsoharq.testbed.results.words import ratio_clause, result_lines
 
 
 def floor_line(result, **fields):
@@ -36,9 +36,10 @@ def test_agreement_comes_with_its_ratio_and_allowance(finished, cli, tmp_path):
         assert f"{ratio:.2f} ({low:.2f} to {high:.2f})" in text
         allowed = float(re.search(r"allowing a factor of ([\d.]+)", text)[1])
         assert 1 < allowed == pytest.approx(point.agreement.allowance, abs=0.005)
-    unseen = replace(point.agreement, ratio=0.0, ratio_low=0.0, ratio_high=4e4)
-    assert "40,000" not in agreement_text(unseen)
-    assert "under 2.50" in agreement_text(replace(unseen, ratio_high=2.5))
+    for times, words in ((4e4, "too few"), (2.5, "under 2.50")):
+        high = tuple(times * each for each in point.plan.theory.outage)
+        unseen = replace(point.measured, outage=(0.0,) * 3, low=(0.0,) * 3, high=high)
+        assert words in ratio_clause(last_row(replace(point, measured=unseen)))
 
 
 def test_the_replay_reaches_the_plan_the_stored_run_and_the_report(bench, cli, tmp_path):

@@ -1,0 +1,195 @@
+"""Every output of every kind of run, held against the table of results."""
+
+import csv
+import dataclasses
+import html
+import json
+import re
+import shutil
+import sqlite3
+from collections import defaultdict
+from contextlib import closing
+from functools import reduce
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from fsoharq.core import Measured, Theory
+from fsoharq.gui.charts.outcome import outcome_of
+from fsoharq.gui.jobs import browsing, exporting
+from fsoharq.testbed import export, open_run, report
+from fsoharq.testbed.cli import tables
+from fsoharq.testbed.reporting.plots import chart_of
+from fsoharq.testbed.results.point import Streamed
+from fsoharq.testbed.results.table import COLUMNS, last_row, point_json, rows_of
+from fsoharq.testbed.settings import units
+
+FORMATS = Path(__file__).parents[2] / "formats"
+KINDS = ["stretched", "coded", "real", "feedback", "own", "killed"]
+STORED = [f"3/{kind}" for kind in KINDS] + ["2/replayed", "2/moving", "1/run"]
+
+
+def stored(name, folder):
+    for path in FORMATS.glob(f"{name}.db*"):
+        shutil.copy(path, folder)
+    return open_run(folder / f"{Path(name).name}.db")
+
+
+def records_of(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def flat_columns(row):
+    return [column for column in row.columns() if column.flat]
+
+
+def hold_json(run):
+    for result, fields in zip(run.points, run.summary()["points"], strict=True):
+        for row in rows_of(result):
+            for column in filter(lambda each: each.json, flat_columns(row)):
+                found = reduce(dict.get, column.json.split("."), fields)
+                if column.by_round:
+                    found = found[row.index]
+                elif isinstance(found, tuple):
+                    found = found["_high" in column.name]
+                assert found == row[column.name], column.name
+        for name in ("agrees", "offset_db", "allowance", "ratio", "ratio_low", "ratio_high"):
+            assert (fields["agreement"] or {}).get(name) == pytest.approx(row[name])
+
+
+def hold_frame(run):
+    rows = [row for result in run.points for row in rows_of(result)]
+    for row, record in zip(rows, run.to_dataframe().to_dict("records"), strict=True):
+        # The frame's `method` is the name of a user's policy, where the table's is "own".
+        assert record["method"] == run.own.get("policy", row["method"])
+        for name in {column.name for column in flat_columns(row)} - {"method"}:
+            assert pd.isna(record[name]) if row[name] is None else record[name] == row[name], name
+
+
+def hold_summary(run, records):
+    for result, record in zip(run.points, records, strict=True):
+        cells = {}
+        for row in rows_of(result):
+            for name in ("outage", "low", "high", "theory", "power_w"):
+                cells[f"round {row.index + 1} {COLUMNS[name].title}"] = row[name]
+        cells |= {each.csv or each.title: row[each.name] for each in flat_columns(row)}
+        del cells["power (W)"]
+        for title, value in cells.items():
+            assert record[title] == ("" if value is None else str(value)), title
+
+
+def printed_cells(row):
+    """A row's outage, total interval and theory, as a table for people has them."""
+    outage = f"{row['outage']:.4g}" if row["failures"] else f"< {row['high']:.3g}"
+    return outage, f"{row['total_low']:.3g} to {row['total_high']:.3g}", f"{row['theory']:.4g}"
+
+
+def hold_text(text, rows):
+    text = " ".join(html.unescape(re.sub(r"</?t[dhr][^>]*>", " ", text)).split())
+    for row in filter(lambda row: row["packets"], rows):
+        outage, total, theory = printed_cells(row)
+        assert f"{outage} {row['low']:.3g} to {row['high']:.3g} {total} {theory}" in text
+        hold_metrics(text, row)
+
+
+def hold_metrics(text, row):
+    for metric in row.metrics():
+        value = row[metric.name]
+        assert (f"{value:.4g}" if "use" in metric.unit else units.show(value, metric.unit)) in text
+
+
+def hold_charts(run):
+    rows = [last_row(result) for result in run.points if result.measured]
+    names = {"outage": ("outage", "total_low", "total_high")}
+    for metric in rows[0].metrics():
+        names[metric.option] = metric.name, metric.part("total_low"), metric.part("total_high")
+    for quantity, columns in names.items():
+        chart = chart_of(run, quantity, axis="snr_db")
+        scale = 1e3 if "(m" in chart.y_title else 1
+        bars = [
+            bar
+            for each in chart.traces
+            if each.style == "measured"
+            for bar in zip(each.y, each.low, each.high, strict=True)
+        ]
+        seen = [row for row in rows if row["failures"] or quantity != "outage"]
+        assert sorted(bars) == sorted(tuple(scale * row[name] for name in columns) for row in seen)
+    for each in chart_of(run, axis="round").traces:
+        if each.style == "solid":
+            assert list(each.y) == [row["theory"] for row in rows_of(run.points[each.colour])]
+
+
+def hold_window(run):
+    summary = browsing.overlay(None, [run.path]).summary
+    for result in filter(lambda each: each.measured, run.points):
+        row, outcome = last_row(result), outcome_of(result)
+        assert outcome.value == (row["outage"] or row["total_high"])
+        assert outcome.times == (row["ratio"] or 0)
+        outage, _, theory = printed_cells(row)
+        assert re.search(f"Outage {re.escape(outage)}[^:]*, theory {re.escape(theory)}", summary)
+        hold_metrics(summary, row)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_every_output_holds_the_tables_figures(name, tmp_path, capsys, monkeypatch):
+    run = stored(name, tmp_path)
+    every_row = [row for result in run.points for row in rows_of(result)]
+    last_rows = [last_row(result) for result in run.points]
+    hold_json(run)
+    hold_frame(run)
+    hold_summary(run, records_of(export(run, tmp_path / "one.csv")[1]))
+    _, joined = exporting.write_data(None, [run.path] * 2, tmp_path / "two.csv")
+    hold_summary(run, records_of(joined)[len(run.points) :])
+    tables.say_run(run, full=True)
+    hold_text(capsys.readouterr().out, every_row)
+    monkeypatch.setattr(tables, "DETAILED_POINTS", 0)
+    tables.say_run(run)
+    hold_text(capsys.readouterr().out, last_rows)
+    # Pictures are slow to draw, and `hold_charts` has their numbers.
+    monkeypatch.setattr("fsoharq.testbed.reporting.page._pictures", lambda _: defaultdict(str))
+    hold_text(report(run, tmp_path / "page.html").read_text(encoding="utf-8"), every_row)
+    hold_text(run._repr_html_(), last_rows)
+    hold_charts(run)
+    hold_window(run)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_table_holds_what_the_release_that_stored_the_run_printed(kind, tmp_path):
+    then = json.loads((FORMATS / "3" / f"{kind}.json").read_text(encoding="utf-8"))["points"]
+    for result, fields in zip(stored(f"3/{kind}", tmp_path).points, then, strict=True):
+        rows, theory = rows_of(result), fields["theory"]
+        assert [row["theory"] for row in rows] == theory.get("coded", theory["outage"])
+        for name in ("outage", "total_low", "total_high"):
+            assert [row[name] for row in rows] == pytest.approx(fields["measured"][name])
+        assert rows[0]["delay_s"] == pytest.approx(fields["measured"].get("delay_s"))
+
+
+def test_no_field_of_a_result_lacks_a_column(tmp_path):
+    fields = point_json(stored("3/real", tmp_path).points[0])
+    for kind in (Measured, Streamed):
+        assert {each.name for each in dataclasses.fields(kind)} <= fields["measured"].keys()
+    paths = {column.json for column in COLUMNS.values()}
+    assert {f"theory.{each.name}" for each in dataclasses.fields(Theory)} <= paths
+
+
+def test_clipped_rounds_show_in_every_export(tmp_path, capsys):
+    before = stored("3/real", tmp_path)
+    path, empty = before.path, before.counts[0].tally.emptied().to_json()
+    with closing(sqlite3.connect(path)) as db, db:
+        # In this format, bit j of `stratum` says that round j + 1 was clipped.
+        db.execute("UPDATE packets SET stratum = 1 WHERE point = 0 AND packet IN (2, 5, 6)")
+        db.execute("UPDATE tallies SET tally = ?", (empty,))
+        db.execute("DELETE FROM results")
+    run, clipped = open_run(path), [(2, 1), (5, 1), (6, 1)]
+    rounds, summary = map(records_of, export(run, tmp_path / "out.csv"))
+    assert [(int(r["packet"]), int(r["round"])) for r in rounds if r["clipped"] == "1"] == clipped
+    frame = run.to_dataframe("rounds").query("clipped == 1")
+    assert list(zip(frame["packet"], frame["round"], strict=True)) == clipped
+    assert run.to_dataframe("packets").query("clipped == 1")["packet"].tolist() == [2, 5, 6]
+    assert int(summary[0]["clipped rounds"]) == run.to_dataframe()["clipped_rounds"][0] == 3
+    assert run.summary()["points"][0]["measured"]["clipped_rounds"] == 3
+    tables.say_run(run)
+    assert "clipped: 3" in capsys.readouterr().out
+    assert re.search(r"clipped\D*3", run._repr_html_())
