@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from ...core import Plan, Schedule
-from ...core.allocation.support import replay_text
+from ...core.allocation.advice import replay_text
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words

@@ -38,7 +38,7 @@ def _solver(
 
 def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> None:
     from ...core import best_lengths
-    from ...core.allocation.support import support_warnings
+    from ...core.allocation.advice import support_warnings
     from ...drivers.safety.stopping import Stop
     from ..planning.cost import require_affordable
     from ..planning.points import place_of, point_label

@@ -9,7 +9,7 @@ from ...calibration.stored.budget import Budget
 from ...core import Plan
 from ...core.estimation.agreement import Agreement, compare
 from ...core.estimation.estimates import Measured, estimate
-from ...core.estimation.series import SeriesEstimator
+from ...core.estimation.estimators import SeriesEstimator
 from ..planning.points import label
 from ..planning.staging import Stream
 from ..records import Counts

@@ -411,7 +411,9 @@ def point_json(point: PointResult | Plan) -> dict[str, Any]:
     rows = rows_of(point)
     paths: dict[str, list[Any]] = {}
     for column in rows[0].columns():
-        value = tuple(row[column.name] for row in rows) if column.by_round else rows[0][column.name]
+        value = _get(column.getter, rows[0].result)
+        if column.by_round and not value:
+            value = [None] * len(rows)
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
             value = dataclasses.asdict(value)
         if column.json:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ...core import Measured, Plan, ReplayOutage
-from ...core.allocation.support import replay_text
+from ...core.allocation.advice import replay_text
 from ..planning.detection import detection_of
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
