@@ -28,7 +28,7 @@ from fsoharq.core.estimation.estimates import outage_interval, precise
 from fsoharq.core.estimation.tally import Tally
 from fsoharq.core.modem import Code, Format, Receiver, add_noise, transmit, versions
 from fsoharq.core.modem.receiver import Combiner
-from fsoharq.core.modem.stream.record import Batch, Record
+from fsoharq.core.modem.stream.record import RecordBatch, StreamRecord
 from fsoharq.core.modem.stream.schedule import schedule
 from fsoharq.core.modem.stream.slots import Slots
 from fsoharq.core.outage.process import smooth_fades
@@ -155,7 +155,7 @@ def movement() -> Iterator[Row]:
             yield f"{rate}", f"{1e3 * coherence_s:g} ms", f"{loss_db:.2f}", f"{predicted_db:.2f}"
 
 
-def _through(loop: Loop, batch: Batch) -> tuple[list[Outcome], dict]:
+def _through(loop: Loop, batch: RecordBatch) -> tuple[list[Outcome], dict]:
     """A batch's packets, and the mean level of each round that was read."""
     means = {}
 
@@ -192,7 +192,7 @@ def receiver() -> Iterator[Row]:
 
             began = time.process_time()
             slots = Slots(stream, volts, interval_s)
-            record = Record(slots, volts > np.inf, versions("cc", LEVELS_W), noise, random)
+            record = StreamRecord(slots, volts > np.inf, versions("cc", LEVELS_W), noise, random)
             heard = [(batch, *_through(loop, batch)) for batch in record.batches()]
             record_s += time.process_time() - began
 

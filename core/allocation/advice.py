@@ -68,7 +68,7 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
         advice = [Advice(f'Against "sca" on the same modem, these powers {text}.', warning=False)]
     elif plan.method == "feedback":
         advice = [Advice(_against_acks(plan), warning=False)]
-    advice += [Advice(text, warning=True) for text in plan.policy.doubts()]
+    advice += [Advice(text, warning=True) for text in plan.policy.warnings()]
     if step := plan.policy.ack_only and _quantisation_warning(plan):
         advice.append(Advice(step, warning=True))
     # Powers that were made for other fades than they meet can overspend, as fixed ones can.
@@ -152,7 +152,7 @@ def _asymptote_warnings(plan: Plan) -> list[str]:
         signs.append(f'the true outage is {outage:.3g}, where "equal" powers give {equal:.3g}')
     if not signs:
         return []
-    return [f'{scenario.process.unlike_sca} has misled "sca": {"; ".join(signs)}.']
+    return [f'{scenario.process.sca_assumption} has misled "sca": {"; ".join(signs)}.']
 
 
 def replay_text(replay: ReplayOutage, index: int = -1) -> str:

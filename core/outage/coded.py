@@ -35,7 +35,7 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
 
     `fades` has one value for each round in its last axis, or one for all of them.
     """
-    curve, remembers = _curve(scenario), scenario.combining.remembers
+    curve, keeps_rounds = _curve(scenario), scenario.combining.keeps_rounds
     snrs = np.square(powers * np.minimum(fades, 1e100)) * 10 ** (scenario.snr_db / 10)
     rows = snrs.reshape(-1, snrs.shape[-1])
     sent = np.broadcast_to(powers > 0, snrs.shape).reshape(rows.shape)
@@ -44,7 +44,7 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
         heartbeat()
         failure.append(curve.failure(_by_version(scenario, rows[part], sent[part])))
     # A round that is decoded alone has noise of its own, and so a chance of its own.
-    so_far = np.minimum.accumulate if remembers else np.multiply.accumulate
+    so_far = np.minimum.accumulate if keeps_rounds else np.multiply.accumulate
     return np.asarray(so_far(np.concatenate(failure), axis=-1).reshape(snrs.shape))
 
 
@@ -69,7 +69,7 @@ def waterfalls(scenario: Parameters, powers: Floats) -> tuple[Floats, Floats]:
     sent = gains[..., 0] > 0
     at, width = curve.half(np.where(sent[..., None], gains, 1.0))
     log_z = np.where(sent, at / 2 - scenario.snr_db * math.log(10) / 20, np.inf)
-    if scenario.combining.remembers:
+    if scenario.combining.keeps_rounds:
         return np.minimum.accumulate(log_z, axis=-1), width / 2
     return _least_so_far(log_z, width / 2)
 
@@ -138,7 +138,7 @@ def _by_version(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> 
     versions = _versions(scenario)
     turn = (sent.cumsum(axis=-1) - 1) % versions
     each = snrs[..., None] * (turn[..., None] == np.arange(versions))
-    return np.asarray(each.cumsum(axis=-2) if scenario.combining.remembers else each)
+    return np.asarray(each.cumsum(axis=-2) if scenario.combining.keeps_rounds else each)
 
 
 def failure_paths(

@@ -67,7 +67,7 @@ class FadingProcess(ABC):
     in_order: ClassVar[bool] = True  # whether a recording's packets meet its fades as recorded
     model_name: ClassVar[str | None] = None  # what a replay of a recording puts to the test
     remedy: ClassVar[str] = ""  # if that fails
-    unlike_sca: ClassVar[str]  # what the paper's method assumes that may not hold
+    sca_assumption: ClassVar[str]  # what the paper's method assumes that may not hold
     margin_db: ClassVar[float]  # that the bench should play below `fade_range`
 
     @property
@@ -156,7 +156,7 @@ class OneFade(FadingProcess):
     starts = 5
     closed_form = on_any_path = True
     model_name = "channel model"
-    unlike_sca = "The high-SNR asymptote"
+    sca_assumption = "The high-SNR asymptote"
     margin_db = 6.0
 
     def model(self, rough: bool = False) -> OutageModel:
@@ -250,7 +250,7 @@ class Correlated(FadingProcess):
     tolerance = 1e-3
     starts = 2
     closed_form = False
-    unlike_sca = "Assuming one fade and a high SNR"
+    sca_assumption = "Assuming one fade and a high SNR"
     margin_db = 0.5  # `fade_range` has its own allowance, for rounds that only add to others.
 
     @property
@@ -283,7 +283,7 @@ class Correlated(FadingProcess):
             threshold_margin * math.sqrt(needed / gains.min()),
             float(rule.channel.ppf(1 - _NEGLIGIBLE)),
         )
-        faint = _FAINT * rule.combining.against(needed)
+        faint = _FAINT * rule.combining.reference_snr(needed)
         lowest = max(math.sqrt(faint / gains.sum()), float(rule.channel.ppf(1e-15)))
         return min(lowest, highest), highest
 

@@ -25,10 +25,10 @@ _LOG_ODDS = (-690.0, 36.0)  # at which a float reaches 0 and 1
 
 
 class Lookup:
-    """Each answer is worked out when first asked for, until `seal` computes all the rest.
+    """Each answer is worked out when first asked for, until `precompute` computes all the rest.
 
-    Once `sealed`, it only looks up and interpolates. That is quick enough for while the laser is
-    on, and needs no object of the user's own. `theory` is what `policy` gives in this scenario.
+    Once `precomputed`, it only looks up and interpolates. That is quick enough for while the laser
+    is on, and needs no object of the user's own. `theory` is what `policy` gives in this scenario.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Lookup:
     ) -> None:
         self._scenario, self._powers, self._policy = scenario, np.array(powers_w), policy
         self._outages = {0.0: np.array(theory.expected)}
-        self.sealed = False
+        self.precomputed = False
         # Whether each round fails exactly at and below its deciding fade.
         self.closed_form = (
             policy.ack_only and scenario.receiver.closed_form and scenario.process.closed_form
@@ -60,18 +60,18 @@ class Lookup:
     @property
     def gains_db(self) -> tuple[float, ...]:
         """Those of `GAINS_DB` at which the outage can be had."""
-        return tuple(gain for gain in GAINS_DB if gain in self._outages or not self.sealed)
+        return tuple(gain for gain in GAINS_DB if gain in self._outages or not self.precomputed)
 
     def outage(self, gain_db: float) -> Floats:
         """Each round's outage if the link gains this much light.
 
-        Beyond a sealed one's gains, it is that at the nearest.
+        Beyond the precomputed gains, it is that at the nearest.
         """
         if gain_db in self._outages:
             return self._outages[gain_db]
         if self.closed_form:
             return self._scenario.channel.cdf(self.deciding_fades * 10 ** (-gain_db / 10))
-        if self.sealed:
+        if self.precomputed:
             within = np.clip(gain_db, min(self._outages), max(self._outages))
             return np.asarray(expit(self._log_odds(within)))
         return self._worked_out(gain_db, rough=False)
@@ -94,18 +94,18 @@ class Lookup:
         curve: Callable[[float], Floats] = PchipInterpolator(gains_db, odds.clip(*_LOG_ODDS))
         return curve
 
-    def seal(self, exact_db: Iterable[float] = ()) -> None:
+    def precompute(self, exact_db: Iterable[float] = ()) -> None:
         """Work out everything. `exact_db` are small gains at which results will ask."""
-        if not self.sealed:
+        if not self.precomputed:
             for gain_db in () if self.closed_form else (*exact_db, *GAINS_DB):
                 for each in (gain_db, -gain_db):
                     self._worked_out(each, rough=gain_db >= _FAR_DB)
             _ = self.deciding_fades, self.bursts
-            self.sealed = True
+            self.precomputed = True
         self.outage(math.pi)  # Loads and fits whatever a drift will need.
 
     def state(self) -> dict[str, Any]:
-        """A sealed one's answers, as JSON values."""
+        """The precomputed answers, as JSON values."""
         return {
             "gains_db": list(self._outages),
             "outages": [outage.tolist() for outage in self._outages.values()],
@@ -118,4 +118,4 @@ class Lookup:
         self.deciding_fades, found = np.array(state["deciding_fades"]), state["bursts"]
         durations = {key: Durations(**found[key]) for key in ("fades", "losses")} if found else {}
         self.bursts = Bursts(**found | durations) if found else None
-        self.sealed = True
+        self.precomputed = True

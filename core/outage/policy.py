@@ -22,7 +22,7 @@ from .schemes import SCHEMES, Scheme
 from .theory import Theory, theory_of
 
 _POSSIBLE = 1e-6  # the chance of a run of NACKs below which a policy need have no answer to it
-_LEAST_LACKING = 0.05  # of the SNR needed: a real decoder may fail where its stand-in would not
+_LEAST_DEFICIT = 0.05  # of the SNR needed, since a decoder may fail where the rule would not
 _FAINTEST = 0.25  # of the first round's power, since a laser is least accurate near its threshold
 
 
@@ -60,7 +60,7 @@ class PowerPolicy(ABC):
         """The lowest and highest fade that a bench must play for it."""
         return scenario.process.fade_range(np.array(usual_w))
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Warnings of what its theory and its intervals assume, where that may not hold."""
         return []
 
@@ -94,12 +94,12 @@ class FixedPowers(PowerPolicy):
 
 @dataclass(frozen=True)
 class SnrFeedback(PowerPolicy):
-    """Sends what is lacking, through the fade that the last round's SNR leads it to expect.
+    """Sends the missing SNR, through the fade that the last round's SNR predicts.
 
     The first round gets `most_w[0]`. Round j then aims at `margins[j]` times the SNR that is
-    lacking, within `most_w[j]`. It expects the gain γ/P² to be the last one to the power of
-    `trust`, both in units of `usual_gain`. A packet is given up once the gain is under `cutoff`.
-    It should decode when its rounds' `scale`·γ combine to `needed`.
+    missing, within `most_w[j]`. It expects the gain γ/P² to be the last one to the power of
+    `trust`, both in units of `usual_gain`. A packet is given up once the gain is under `cutoff`. It
+    should decode when its rounds' `scale`·γ combine to `needed`.
     """
 
     most_w: tuple[float, ...]
@@ -123,14 +123,14 @@ class SnrFeedback(PowerPolicy):
         held = gain = 0.0
         for power_w, snr, _ in past:
             if power_w:
-                held, gain = self._with(held, snr), snr / power_w**2
+                held, gain = self._combined(held, snr), snr / power_w**2
         return float(self._next(len(past), held, gain))
 
     def powers(self, gains: Floats) -> Floats:
         """The powers (rounds, packets) while no ACK comes, where the rounds have these γ/P²."""
         powers, held, gain = np.full(gains.shape, self.most_w[0]), 0.0, gains[0]
         for j in range(1, len(gains)):
-            held = self._with(held, gains[j - 1] * powers[j - 1] ** 2)
+            held = self._combined(held, gains[j - 1] * powers[j - 1] ** 2)
             gain = np.where(powers[j - 1] > 0, gains[j - 1], gain)
             powers[j] = self._next(j, held, gain)
         return powers
@@ -139,16 +139,18 @@ class SnrFeedback(PowerPolicy):
         return self.powers(_gains(scenario, fades))
 
     def predict(self, scenario: Scenario) -> Theory:
-        return _through(scenario, partial(self.powers_on, scenario), self.most_w, 1 << 14)
+        return _theory_through(scenario, partial(self.powers_on, scenario), self.most_w, 1 << 14)
 
-    def _with(self, held: Any, snr: Any) -> Any:
+    def _combined(self, held: Any, snr: Any) -> Any:
         return np.minimum(SCHEMES[self.scheme].combined(held, self.scale * snr), self.needed)
 
     def _next(self, j: int, held: Any, gain: Any) -> Any:
-        lacking = SCHEMES[self.scheme].lacking(held, self.needed)
-        lacking = np.maximum(lacking, _LEAST_LACKING * SCHEMES[self.scheme].against(self.needed))
+        deficit = SCHEMES[self.scheme].deficit(held, self.needed)
+        deficit = np.maximum(
+            deficit, _LEAST_DEFICIT * SCHEMES[self.scheme].reference_snr(self.needed)
+        )
         expected = self.usual_gain * (gain / self.usual_gain + 1e-100) ** self.trust
-        wanted_w = np.sqrt(self.margins[j] * lacking / (self.scale * expected))
+        wanted_w = np.sqrt(self.margins[j] * deficit / (self.scale * expected))
         wanted_w = np.maximum(wanted_w, _FAINTEST * self.most_w[0])
         return np.minimum(wanted_w, self.most_w[j]) * (gain >= self.cutoff)
 
@@ -213,13 +215,13 @@ class OwnPolicy(PowerPolicy):
         return watts + 0.0  # turns −0.0 into 0.0
 
     def predict(self, scenario: Scenario) -> Theory:
-        return _through(scenario, partial(self.powers_on, scenario), self.usual_w, 1 << 11)
+        return _theory_through(scenario, partial(self.powers_on, scenario), self.usual_w, 1 << 11)
 
     def fade_range(self, scenario: Scenario, usual_w: Sequence[float]) -> tuple[float, float]:
         lowest, highest = super().fade_range(scenario, usual_w)
         return lowest, max(highest, super().fade_range(scenario, self.least_w)[1])
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         text = (
             f"The policy {self.name} gave different powers for the same feedback. If it draws them "
             "at random, all is well. If it learns from earlier packets, its theory does not hold, "
@@ -239,7 +241,7 @@ class OwnPolicy(PowerPolicy):
     def powers_on(self, scenario: Scenario, fades: Floats) -> Floats:
         """The powers (rounds, packets) on these fades, from a copy, which may learn what it likes.
 
-        The receiver judges all packets at once, afterwards. So the policy is told of a NACK in
+        The receiver decides all packets at once, afterwards. So the policy is told of a NACK in
         every round, and what it answers after an ACK was due counts for nothing. Nor does an error
         that a fresh copy does not repeat, since no run has the order of packets that led to it.
         """
@@ -286,7 +288,7 @@ def from_plain(values: dict[str, Any]) -> PowerPolicy:
     return kinds[str(fields.pop("kind"))](**fields)
 
 
-def _through(
+def _theory_through(
     scenario: Scenario, powers_on: Callable[[Floats], Floats], usual_w: Sequence[float], count: int
 ) -> Theory:
     """The theory of whatever gives powers for fades, as a mean over the fading process."""

@@ -32,7 +32,7 @@ _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade w
 
 
 _KEY_POINTS = np.linspace(-_HIGHEST, _HIGHEST, 57)
-_Value = TypeVar("_Value")
+_Cached = TypeVar("_Value")
 
 # ν₀ times the coherence time on two real ground links, against their scintillation indices.
 # Stronger turbulence draws its slow and fast scales apart.
@@ -47,17 +47,17 @@ _ROUNDING = 4e-16  # of a row's probability: what the FFT leaves where there is 
 
 def cached_by_channel(
     count: int,
-) -> Callable[[Callable[[Fading], _Value]], Callable[[Fading], _Value]]:
+) -> Callable[[Callable[[Fading], _Cached]], Callable[[Fading], _Cached]]:
     """`lru_cache` for a function of a channel.
 
     A user's channel may be edited while it stays the same object, so its key holds its quantiles.
     """
 
-    def decorate(work: Callable[[Fading], _Value]) -> Callable[[Fading], _Value]:
-        cached: Callable[..., _Value] = lru_cache(count)(lambda channel, _: work(channel))
+    def decorate(work: Callable[[Fading], _Cached]) -> Callable[[Fading], _Cached]:
+        cached: Callable[..., _Cached] = lru_cache(count)(lambda channel, _: work(channel))
 
         @wraps(work)
-        def call(channel: Fading) -> _Value:
+        def call(channel: Fading) -> _Cached:
             if is_built_in(channel):
                 return cached(channel, b"")
             try:
@@ -253,10 +253,10 @@ class _Grid(NamedTuple):
 
 
 class _Lattice:
-    """If it `remembers`, it reuses the rounds with which the last allocation began."""
+    """If it `caches`, it reuses the rounds with which the last allocation began."""
 
-    def __init__(self, scenario: Parameters, grid: _Grid, bins: int, remembers: bool) -> None:
-        self._scenario, self._bins, self._remembers = scenario, bins, remembers
+    def __init__(self, scenario: Parameters, grid: _Grid, bins: int, caches: bool) -> None:
+        self._scenario, self._bins, self._caches = scenario, bins, caches
         edges, self._start, self._mixing = grid
         self._fades = np.maximum.accumulate(fades_at(scenario.channel, edges))
         self._path: list[tuple[tuple[float, float], Floats]] = []
@@ -270,7 +270,7 @@ class _Lattice:
                 mass = self._path[j][1]
             else:
                 mass = self._after(mass, *sent)
-                if self._remembers:
+                if self._caches:
                     self._path[j:] = [(sent, mass)]
             left.append(float(mass.sum()))
         return left
@@ -283,7 +283,7 @@ class _Lattice:
         # A total of 1 lies midway between the last bin and the first that has decoded.
         edges = share(self._scenario, power * self._fades, length) * (bins - 0.5)
         kernel = _binned(edges[: np.searchsorted(edges, bins) + 1], bins)
-        combines = self._scenario.combining.remembers
+        combines = self._scenario.combining.keeps_rounds
         if not combines:  # What fails is discarded, so one bin holds it all.
             kernel = kernel.sum(axis=1, keepdims=True)
         if mass is None:

@@ -83,7 +83,7 @@ class DecoderState(ReceiverState):
         self._combiner = Combiner(scenario.form, packets, follow=follow)
 
     def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
-        if not self._scenario.combining.remembers:
+        if not self._scenario.combining.keeps_rounds:
             self._combiner.forget()
         captures = [(cast(Floats, each.samples), each.interval_s) for each in observations.values()]
         latest = self._combiner.receive_captures(list(observations), captures)

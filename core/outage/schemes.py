@@ -21,7 +21,7 @@ class Combining(ABC):
     """One scheme. Where SNRs are not simply added, a subclass overrides more."""
 
     title: str
-    remembers = True  # whether the receiver keeps the rounds that failed
+    keeps_rounds = True  # whether the receiver keeps the rounds that failed
     incremental = False  # whether later rounds carry new bits, so that their lengths may differ
     coded_margin = 1.5  # in z: how far above a code's waterfall a fade still matters
 
@@ -30,7 +30,7 @@ class Combining(ABC):
         """The SNR that one round would need, to be worth the rounds `held` and one more."""
 
     @abstractmethod
-    def lacking(self, held: Snr, needed: float) -> Snr | float:
+    def deficit(self, held: Snr, needed: float) -> Snr | float:
         """The SNR of the round that would bring `held` up to `needed`."""
 
     @abstractmethod
@@ -66,7 +66,7 @@ class Combining(ABC):
         """d ln share / d ln z, for a round that brings `nats`."""
         return 2.0
 
-    def against(self, needed: float) -> float:
+    def reference_snr(self, needed: float) -> float:
         """The SNR beside which a faint round's is small."""
         return needed
 
@@ -77,7 +77,7 @@ class _Chase(Combining):
     def combined(self, held: Snr, snr: Snr) -> Snr:
         return held + snr
 
-    def lacking(self, held: Snr, needed: float) -> Snr:
+    def deficit(self, held: Snr, needed: float) -> Snr:
         return needed - held
 
     def log_thresholds(self, gains: Floats, nats: float) -> Floats:
@@ -94,7 +94,7 @@ class _Incremental(_Chase):
     def combined(self, held: Snr, snr: Snr) -> Snr:
         return held + snr * (1 + held)
 
-    def lacking(self, held: Snr, needed: float) -> Snr:
+    def deficit(self, held: Snr, needed: float) -> Snr:
         return (needed - held) / (1 + held)
 
     def log_thresholds(self, gains: Floats, nats: float) -> Floats:
@@ -122,7 +122,7 @@ class _Incremental(_Chase):
     def share_slope(self, nats: float) -> float:
         return -2 * math.expm1(-nats) / nats
 
-    def against(self, needed: float) -> float:
+    def reference_snr(self, needed: float) -> float:
         return needed / (1 + needed)
 
 
@@ -130,12 +130,12 @@ class _PlainArq(Combining):
     """Each round is decoded alone, so the rounds so far are worth the strongest of them."""
 
     title = "Plain ARQ"
-    remembers = False
+    keeps_rounds = False
 
     def combined(self, held: Snr, snr: Snr) -> Snr:
         return held + (snr - held) * (snr > held)
 
-    def lacking(self, held: Snr, needed: float) -> float:
+    def deficit(self, held: Snr, needed: float) -> float:
         return needed
 
     def log_thresholds(self, gains: Floats, nats: float) -> Floats:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...core.modem import Format
-from ...core.modem.stream.schedule import Schedule, least_slot_symbols
+from ...core.modem.stream.schedule import SlotSchedule, least_slot_symbols
 from ...core.modem.timing import LEAST_SAMPLES_PER_SYMBOL
 from ...drivers.detectors.ranging import round_to_step
 from ...drivers.roles import CaptureLimits, RecordLimits
@@ -58,12 +58,12 @@ class RecordSize:
         return self.samples_per_symbol <= 2 * LEAST_SAMPLES_PER_SYMBOL * _ROUNDING
 
 
-def _packet_symbols(stream: Schedule) -> int:
+def _packet_symbols(stream: SlotSchedule) -> int:
     """The length of a record that is sure to hold a whole packet, wherever it begins."""
     return ((stream.rounds - 1) * stream.lanes + 2 * stream.rounds + 3) * stream.slot_symbols
 
 
-def require_room(stream: Schedule, generator_symbols: int, scope: Depth) -> None:
+def require_room(stream: SlotSchedule, generator_symbols: int, scope: Depth) -> None:
     """Refuse a packet that is longer than either memory, and say what both would hold."""
     form, rounds = stream.form, stream.rounds
     scope_symbols = _longest_s(_rates_hz(form, scope)[0], scope) * form.symbol_rate
@@ -88,7 +88,7 @@ def require_room(stream: Schedule, generator_symbols: int, scope: Depth) -> None
             )
 
 
-def record_sizes(stream: Schedule, scope: Depth) -> list[RecordSize]:
+def record_sizes(stream: SlotSchedule, scope: Depth) -> list[RecordSize]:
     """The records that the scope could take, the quickest first. Finer ones have less noise."""
     form, rates_hz = stream.form, _rates_hz(stream.form, scope)
     least_s = _packet_symbols(stream) / form.symbol_rate

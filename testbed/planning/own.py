@@ -15,14 +15,14 @@ from ...core.outage.policy import OwnPolicy
 from ...core.outage.receivers import Probed, wrap_receiver
 from ...core.own import OwnCodec, instance, name_of
 from ...errors import InputError, Refused
-from ..settings.experiment import Experiment, Receiver
+from ..settings.experiment import Experiment, ReceiverName
 from ..settings.own import KINDS, plug_in
 
 OWN = cast(Method, "own")  # the method of a policy that was given as an argument
 _TOLERANCE, _RANDOM_TOLERANCE = 0.02, 0.3  # relative: how far an unchanged object's theory may move
 _BUILT_IN = {
     "power.method": get_args(Method),
-    "harq.receiver": get_args(Receiver),
+    "harq.receiver": get_args(ReceiverName),
     "code.codec": ("ldpc",),
     "channel.model": get_args(ModelName),
 }
@@ -154,6 +154,6 @@ def reattach_user_objects(experiment: Experiment, old: Plan, channel: Fading) ->
             raise Refused(f"This run was made with the {kind} {was}, and not {had[kind]}.")
     if needed.keys() - {"channel"}:
         _require_unchanged(new, channel, needed)
-    if old.lookup.sealed:
+    if old.lookup.precomputed:
         new.lookup.restore(old.lookup.state())
     return new

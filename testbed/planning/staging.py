@@ -9,7 +9,7 @@ from ...calibration import Calibration
 from ...calibration.stored.budget import Budget
 from ...core import Fading, Plan
 from ...core.modem import Format
-from ...core.modem.stream.schedule import Schedule
+from ...core.modem.stream.schedule import SlotSchedule
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench
@@ -36,7 +36,7 @@ class Stream(NamedTuple):
     Played fades lie above and below the attenuator's range for these shares of the time.
     """
 
-    schedule: Schedule
+    schedule: SlotSchedule
     memory: int
     above: float | None = None
     below: float | None = None

@@ -13,7 +13,7 @@ from ...core.channel.correlation import coherence_lag
 from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.heartbeat import heartbeat
-from ...core.modem.stream.schedule import Schedule, schedule
+from ...core.modem.stream.schedule import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
 from ...errors import Refused
 from ..settings import units
@@ -75,7 +75,7 @@ def _require_no_skipped_round(plan: Plan) -> None:
             raise Refused(SKIPPED_ROUND)
 
 
-def _schedule_on_bench(plan: Plan, calibration: Calibration) -> Schedule:
+def _schedule_on_bench(plan: Plan, calibration: Calibration) -> SlotSchedule:
     """The stream, with as many payloads as fit. Refuses one that this bench cannot carry."""
     scenario = plan.scenario
     if not any(plan.powers_w):
@@ -188,7 +188,7 @@ def _as_played(plan: Plan, played: Recording) -> Plan:
 
 
 def _fades_to_play(
-    tables: ExperimentTables, channel: Fading, streams: Sequence[Schedule], seed: int
+    tables: ExperimentTables, channel: Fading, streams: Sequence[SlotSchedule], seed: int
 ) -> Recording:
     """A recording as it is, or a model for twice as long as a point is on the light.
 
@@ -207,7 +207,7 @@ def _fades_to_play(
     return Recording.in_time(repeated, step_s / times, fades.effective_samples)
 
 
-def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[Schedule]) -> int:
+def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[SlotSchedule]) -> int:
     """How often each sample of a model's fades is repeated, so that every round has its own.
 
     Refuses fades so slow that the generator would hold too few of them.

@@ -134,7 +134,7 @@ def rehearse(
     for point, each in enumerate(stages):
         progress(point, len(stages))
         budget = error_budget(each, calibration, bench.tables.power_scale)
-        each.plan.lookup.seal(gains_asked_db(calibration.uncertainty_db, budget))
+        each.plan.lookup.precompute(gains_asked_db(calibration.uncertainty_db, budget))
         work = timing.forecast(each, bench, calibration, header)
         done = counts[point].tally.packets if counts else 0
         end = min(2 * work.packets, header.packets)

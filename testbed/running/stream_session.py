@@ -14,8 +14,8 @@ from ...core.estimation.design import Sampler
 from ...core.modem import Reception, versions
 from ...core.modem.frame import Payloads
 from ...core.modem.ldpc.block import Bits, Indices
-from ...core.modem.stream.record import Batch, Frame, Record
-from ...core.modem.stream.schedule import Schedule
+from ...core.modem.stream.record import Frame, RecordBatch, StreamRecord
+from ...core.modem.stream.schedule import SlotSchedule
 from ...core.modem.stream.slots import Slots
 from ...core.own import Observation
 from ...drivers import roles
@@ -67,7 +67,7 @@ class RecordReader:
         """A user's objects are asked only as each packet is taken, and on the taker's thread."""
         slots = Slots(self._schedule, taken.volts, taken.interval_s)
         (random,) = self._random.spawn(1)
-        record = Record(slots, taken.clipped, self._versions, self._noise, random, self._dark)
+        record = StreamRecord(slots, taken.clipped, self._versions, self._noise, random, self._dark)
         batches = [(batch, np.arange(len(batch))) for batch in record.batches()]
         if self._loop.batches:
             return [
@@ -76,7 +76,7 @@ class RecordReader:
         singly = [(batch, one) for batch, packets in batches for one in packets[:, None]]
         return (sent for batch, one in singly for sent in self._send(began_s, batch, one))
 
-    def _send(self, began_s: float, batch: Batch, packets: Indices) -> Iterator[Sent]:
+    def _send(self, began_s: float, batch: RecordBatch, packets: Indices) -> Iterator[Sent]:
         seen: list[_Seen] = [{} for _ in packets]
 
         def transmit(j: int, powers_w: Mapping[int, float]) -> dict[int, Observation]:
@@ -117,7 +117,12 @@ class RecordReader:
         )
 
     def _decoded(
-        self, packet: Packet, batch: Batch, index: int, receptions: list[Reception], seen: _Seen
+        self,
+        packet: Packet,
+        batch: RecordBatch,
+        index: int,
+        receptions: list[Reception],
+        seen: _Seen,
     ) -> Decoded:
         heard, rounds = [], []
         for reception, (observation, frame) in zip(receptions, seen.values(), strict=True):
@@ -131,7 +136,7 @@ class RecordReader:
         return compared(self._schedule.form, payload, packet, heard, rounds)
 
 
-def _payloads(plan: Plan, schedule: Schedule, seed: int) -> Bits:
+def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
     """One for each of the stream's packets, in sets that use the levels evenly."""
     sent = {each for each in versions(plan.scenario.scheme, launched_w(plan)) if each is not None}
     sets = Payloads(schedule.form, tuple(sorted(sent)), seed)

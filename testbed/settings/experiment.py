@@ -36,7 +36,7 @@ from .toml import (
 
 MAX_ROUNDS, MAX_POINTS, MAX_PACKETS = 32, 2000, 1_000_000_000
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
-Receiver = Literal["information", "ldpc"]
+ReceiverName = Literal["information", "ldpc"]
 Timing = Literal["stretched", "real"]
 
 
@@ -52,7 +52,7 @@ class HarqTable(Table):
         default=(2.0,), description="Rate R, in bits per channel use."
     )
     receiver: Annotated[
-        Receiver, PlainValidator(built_in_or_offered("harq.receiver", *get_args(Receiver)))
+        ReceiverName, PlainValidator(built_in_or_offered("harq.receiver", *get_args(ReceiverName)))
     ] = Field(
         default="information",
         description="information judges a power reading by a formula. ldpc sends and decodes bits.",

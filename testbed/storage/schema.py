@@ -19,7 +19,7 @@ from ...core.channel.recording import Recording
 from ...core.estimation.design import new_tally
 from ...core.estimation.estimates import Tally
 from ...core.estimation.sampling import Sampling
-from ...core.modem.stream.schedule import Schedule
+from ...core.modem.stream.schedule import SlotSchedule
 from ...core.outage import policy
 from ...core.own import OwnReceiver
 from ..planning.staging import Stage, Stream
@@ -305,7 +305,7 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
         elif plan.theory.replay is None:  # Formats 1 and 2 did not hold it.
             plan = with_replay(plan)
         sent = db.execute("SELECT * FROM streams WHERE point = ?", (point,)).fetchone()
-        stream = sent and Stream(Schedule(plan.scenario.form, rounds, *sent[1:4]), *sent[4:])
+        stream = sent and Stream(SlotSchedule(plan.scenario.form, rounds, *sent[1:4]), *sent[4:])
         stages.append(Stage(plan, headroom_db, range_db=range_db or 0.0, stream=stream, law=law))
     if not stages:
         raise ValueError("it has no points.")

@@ -24,14 +24,16 @@ _FAINT_NOISE, _FAINT_SWING = 0.1, 0.03  # A tone under either share is not worth
 class Frame(NamedTuple):
     """One round as the record shows it, in the samples' unit."""
 
-    symbols: Samples  # the matched filter's output, right way up, with the added noise
+    symbols: (
+        Samples  # the matched filter's output, with its polarity corrected, with the added noise
+    )
     mean: float
     clipped: bool
     noisy: Noisy
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class StreamRecord:
     """A record's slots, with a flag for each sample that the scope clipped.
 
     `versions` are those of a packet's rounds, None for one of zero power. `noise` is the deviation
@@ -45,17 +47,19 @@ class Record:
     random: np.random.Generator
     dark: float = 0.0
 
-    def batches(self) -> Iterator["Batch"]:
+    def batches(self) -> Iterator["RecordBatch"]:
         """Every packet that the record holds whole, in the order of time."""
         firsts, symbols = self.slots.packets(), self.slots.schedule.form.frame_symbols
         count = math.ceil(len(firsts) * symbols / _SYMBOLS_AT_ONCE)
-        return (Batch(self, part) for part in np.array_split(firsts, max(count, 1)) if len(part))
+        return (
+            RecordBatch(self, part) for part in np.array_split(firsts, max(count, 1)) if len(part)
+        )
 
 
-class Batch:
+class RecordBatch:
     """Some packets of a record, numbered from 0."""
 
-    def __init__(self, record: Record, firsts: Indices) -> None:
+    def __init__(self, record: StreamRecord, firsts: Indices) -> None:
         self._record, self._firsts = record, firsts
         self.clock_ppm = record.slots.clock_ppm
         self.times_s: Floats = record.slots.time_s(firsts)

@@ -2,7 +2,7 @@
 
 A slot holds a marker at full power, and then one frame at its round's power. With m slots from one
 round to the next, m packets interleave, as the processes of stop-and-wait HARQ do. Each of these
-lanes runs one round behind the last, so that packets start evenly in time.
+processes, here called lanes, runs one round behind the last, so that packets start evenly in time.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..ldpc.block import Bits, Indices
 
 
 @dataclass(frozen=True)
-class Schedule:
+class SlotSchedule:
     """A stream that repeats after `cycles` packets in each of its `lanes`."""
 
     form: Format
@@ -100,11 +100,11 @@ def least_slot_symbols(form: Format) -> int:
     return form.frame_symbols + 3 * _sync_symbols(form) // 2 + 2
 
 
-def schedule(form: Format, rounds: int, interval_s: float | None) -> Schedule:
+def schedule(form: Format, rounds: int, interval_s: float | None) -> SlotSchedule:
     """As many lanes as fit in the interval, their slots padded to fill it to the nearest symbol."""
     least = least_slot_symbols(form)
     if rounds == 1 or interval_s is None:
-        return Schedule(form, rounds, 1, least)
+        return SlotSchedule(form, rounds, 1, least)
     symbols = interval_s * form.symbol_rate
     if (lanes := math.floor(symbols / least + 1e-9)) < 1:
         least_ms = math.ceil(1e6 * least / form.symbol_rate) / 1e3
@@ -115,4 +115,4 @@ def schedule(form: Format, rounds: int, interval_s: float | None) -> Schedule:
             f"a round_interval of {1e3 * interval_s:g} ms is shorter than a frame, which takes "
             f"{least:,} symbols with its marker. {remedy}."
         )
-    return Schedule(form, rounds, lanes, round(symbols / lanes))
+    return SlotSchedule(form, rounds, lanes, round(symbols / lanes))

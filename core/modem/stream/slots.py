@@ -17,7 +17,7 @@ from ...checks import Floats
 from ..code import Format
 from ..ldpc.block import Indices
 from ..timing import LEAST_SAMPLES_PER_SYMBOL, MOST_CLOCK_ERROR
-from .schedule import Schedule
+from .schedule import SlotSchedule
 
 Samples = NDArray[np.float32]
 
@@ -49,7 +49,7 @@ class Slots:
     symbols came. `polarity` is −1 if the samples fall as the light rises.
     """
 
-    def __init__(self, schedule: Schedule, samples: Samples, interval_s: float) -> None:
+    def __init__(self, schedule: SlotSchedule, samples: Samples, interval_s: float) -> None:
         self.schedule, self._samples, self._interval_s = schedule, samples, interval_s
         # In samples: a symbol's length, and the start of slot 0.
         self.per_symbol = nominal = samples_per_symbol(schedule.form, interval_s)
@@ -91,7 +91,7 @@ class Slots:
         return [slice(start, start + length) for start in starts.astype(int).tolist()]
 
     def filtered(self, slots: Indices) -> Floats:
-        """The matched filter's output (slots, symbols) for these slots' frames, right way up."""
+        """The matched filter's output (slots, symbols) for these slots' frames, polarity corrected."""
         schedule = self.schedule
         edges = schedule.marker_symbols + np.arange(schedule.form.frame_symbols + 1.0)
         return self.polarity * np.diff(self._integrals(slots, edges)) / self.per_symbol
@@ -140,7 +140,7 @@ class Slots:
         return abs(float(totals[best, at])) / (float(totals[best].std()) + 1e-30)
 
     def _fit(self, reach: int, clear: bool) -> None:
-        """Bring the line onto ever more markers, by least squares on early less late."""
+        """Fit the start and the clock to ever more markers, by least squares on an early-late gate."""
         word, whole = self.schedule.sync[1:-1], self._whole()
         nominal = 1 / (self._interval_s * self.schedule.form.symbol_rate)
         reaches = [reach, reach]
@@ -157,13 +157,13 @@ class Slots:
             across_edges /= across_edges.std(axis=1, keepdims=True) + 1e-30
             early, late = across_edges[:, :-1] @ word, across_edges[:, 1:] @ word
             slope = 2 * np.maximum(early + late, 0)[:, None] * np.vander(slots / reach, 2)
-            # The ridge leaves alone what a single bright marker cannot tell.
+            # Regularised, since a single bright marker cannot give both the start and the clock.
             gram = slope.T @ slope + 4 * len(word) * np.eye(2)
-            tilt, shift = np.clip(np.linalg.solve(gram, (late - early) @ slope), -1, 1)
+            clock_step, shift = np.clip(np.linalg.solve(gram, (late - early) @ slope), -1, 1)
             self._start += shift * self.per_symbol
-            self.per_symbol *= 1 + tilt / reach / self.schedule.slot_symbols
-            room = 2 * MOST_CLOCK_ERROR * nominal
-            self.per_symbol = float(np.clip(self.per_symbol, nominal - room, nominal + room))
+            self.per_symbol *= 1 + clock_step / reach / self.schedule.slot_symbols
+            allowed = 2 * MOST_CLOCK_ERROR * nominal
+            self.per_symbol = float(np.clip(self.per_symbol, nominal - allowed, nominal + allowed))
 
     def _place_in_stream(self, slots: Indices) -> int:
         """The place in the stream whose labels best match those of the clearest markers."""

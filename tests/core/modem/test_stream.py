@@ -5,8 +5,8 @@ import pytest
 
 from fsoharq.core.modem import Code, Receiver, transmit, versions
 from fsoharq.core.modem.receiver import Combiner
-from fsoharq.core.modem.stream.record import Record
-from fsoharq.core.modem.stream.schedule import Schedule, schedule
+from fsoharq.core.modem.stream.record import StreamRecord
+from fsoharq.core.modem.stream.schedule import SlotSchedule, schedule
 from fsoharq.core.modem.stream.slots import Slots
 from fsoharq.errors import Refused
 
@@ -18,7 +18,7 @@ POWERS_W = (0.02, 0.0, 0.3)
     ("lanes", "rounds", "cycles"), [(1, 1, 3), (1, 4, 2), (6, 4, 1), (5, 3, 2)]
 )
 def test_each_packet_has_every_round_once_and_one_interval_apart(lanes, rounds, cycles):
-    plan = Schedule(FORM, rounds, lanes, 2000, cycles)
+    plan = SlotSchedule(FORM, rounds, lanes, 2000, cycles)
     slots = np.arange(plan.slots)
     firsts = slots[plan.round_of(slots) == 0]
     assert sorted(plan.packet_of(firsts)) == list(range(lanes * cycles))
@@ -40,7 +40,7 @@ def test_slots_are_padded_to_fill_the_interval():
 def recorded(seed, gain, noise, slots=150):
     """A record that starts anywhere, on another clock; and what was sent in its whole slots."""
     random = np.random.default_rng(seed)
-    plan = Schedule(FORM, 3, 7, 1200, 2)
+    plan = SlotSchedule(FORM, 3, 7, 1200, 2)
     payloads = random.integers(0, 2, (14, FORM.payload_bits), np.uint8)
     levels = plan.levels("ir", POWERS_W, payloads)
     start, ppm = random.uniform(0, len(levels)), random.uniform(-140, 140)
@@ -94,7 +94,9 @@ def batch_of(scheme, gain, noise, clipped_slots=()):
     clipped = np.zeros(60 * 1200 * 8, bool)
     for span in found.spans(np.array(clipped_slots, int)):
         clipped[(span.start + span.stop) // 2] = True
-    record = Record(found, clipped, versions(scheme, POWERS_W), noise, np.random.default_rng(0), 3)
+    record = StreamRecord(
+        found, clipped, versions(scheme, POWERS_W), noise, np.random.default_rng(0), 3
+    )
     return next(record.batches()), payloads, found.packets(), plan.lanes
 
 
@@ -142,7 +144,7 @@ def test_only_the_frame_that_holds_a_clipped_sample_is_marked():
 def test_a_record_of_noise_gives_no_ack():
     _, _, found, *_ = recorded(1, lambda _: 0.0, 1.0)
     unclipped, sent = np.zeros(150 * 1200 * 8, bool), versions("ir", POWERS_W)
-    (batch,) = Record(found, unclipped, sent, 0.1, np.random.default_rng(0)).batches()
+    (batch,) = StreamRecord(found, unclipped, sent, 0.1, np.random.default_rng(0)).batches()
     _, heard = received(batch, (0, 2))
     assert [[each.ack for each in packets] for packets in heard] == [[False] * len(batch)] * 2
 

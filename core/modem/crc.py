@@ -1,3 +1,0 @@
-"""Earlier import paths."""
-
-from .frame import fixed_bytes as fixed_bytes

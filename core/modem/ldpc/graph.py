@@ -1,4 +1,0 @@
-"""Earlier import paths."""
-
-from .block import Bits as Bits
-from .block import Indices as Indices

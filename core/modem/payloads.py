@@ -1,3 +1,0 @@
-"""Earlier import paths."""
-
-from .frame import Payloads as Payloads

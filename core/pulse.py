@@ -1,5 +1,0 @@
-"""The earlier name of `heartbeat`."""
-
-from .heartbeat import heartbeat
-
-pulse = heartbeat
