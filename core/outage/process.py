@@ -32,7 +32,7 @@ _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade w
 
 
 _KEY_POINTS = np.linspace(-_HIGHEST, _HIGHEST, 57)
-_Cached = TypeVar("_Value")
+_Cached = TypeVar("_Cached")
 
 # ν₀ times the coherence time on two real ground links, against their scintillation indices.
 # Stronger turbulence draws its slow and fast scales apart.

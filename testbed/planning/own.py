@@ -131,13 +131,16 @@ def _require_unchanged(plan: Plan, channel: Fading, names: dict[str, str]) -> No
         )
 
 
-def reattach_user_objects(experiment: Experiment, old: Plan, channel: Fading) -> Plan:
+def reattach_user_objects(
+    experiment: Experiment, old: Plan, channel: Fading, code: Code | None
+) -> Plan:
     """A run file's plan with the user's objects back in it, and with its stored theory.
 
-    `channel` is the one for which that theory was worked out.
+    `channel` is the one for which that theory was worked out. `code` is from `code_of`, and a
+    run's points share it, so that its error curve is measured once.
     """
     needed = own_names(old)
-    scenario = replace(old.scenario, code=code_of(experiment), own_receiver=None)
+    scenario = replace(old.scenario, code=code, own_receiver=None)
     scenario = with_receiver(experiment, scenario)
     new = replace(old, scenario=scenario, feedback=None if "policy" in needed else old.feedback)
     missing = old.method == OWN and experiment.own.policy is None

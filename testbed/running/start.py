@@ -21,7 +21,7 @@ from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.forecast import Forecast
-from ..planning.own import reattach_user_objects
+from ..planning.own import code_of, reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w
 from ..records import Briefing, Counts, Event, Record, Started
 from ..results.run import Run, open_run
@@ -203,8 +203,11 @@ def resume(
         )
         with watched(control, listen):
             experiment = experiment.using(policy=policy, receiver=receiver, codec=codec)
+            code = code_of(experiment)
             plans = [
-                reattach_user_objects(experiment, stage.plan, _theory_channel(stage, calibration))
+                reattach_user_objects(
+                    experiment, stage.plan, _theory_channel(stage, calibration), code
+                )
                 for stage in before.stages
             ]
         stages = tuple(

@@ -91,7 +91,7 @@ class Slots:
         return [slice(start, start + length) for start in starts.astype(int).tolist()]
 
     def filtered(self, slots: Indices) -> Floats:
-        """The matched filter's output (slots, symbols) for these slots' frames, polarity corrected."""
+        """The matched filter's output (slots, symbols) for these slots, its polarity corrected."""
         schedule = self.schedule
         edges = schedule.marker_symbols + np.arange(schedule.form.frame_symbols + 1.0)
         return self.polarity * np.diff(self._integrals(slots, edges)) / self.per_symbol
@@ -140,7 +140,7 @@ class Slots:
         return abs(float(totals[best, at])) / (float(totals[best].std()) + 1e-30)
 
     def _fit(self, reach: int, clear: bool) -> None:
-        """Fit the start and the clock to ever more markers, by least squares on an early-late gate."""
+        """Fit the start and clock to ever more markers: least squares on an early-late gate."""
         word, whole = self.schedule.sync[1:-1], self._whole()
         nominal = 1 / (self._interval_s * self.schedule.form.symbol_rate)
         reaches = [reach, reach]
