@@ -1,12 +1,12 @@
 from .operations.calibrating import calibrate_bench
 from .operations.checks import Finding, check
 from .operations.switching_off import off
-from .planning.points import plan
 from .records import Event, Packet, Round
 from .reporting.exporting import export
 from .reporting.figures import draw_figures
 from .reporting.page import report
 from .reporting.plots import plot
+from .results.plans import plan
 from .results.point import PointResult
 from .results.run import Run, open_run
 from .running.playing import Played, play

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, cast
 
+from ...chart import Chart
 from ...core import Plan
 from ...core.estimation.estimates import Measured, estimate
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.staging import round_per_watt
 from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Started
-from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import TheoryCurve, curves_of
-from ...testbed.reporting.series import Axis, sweep_axis
+from ...testbed.results.curves import TheoryCurve, curves_of
 from ...testbed.results.decoding import read_decodings
 from ...testbed.results.point import PointResult
 from ...testbed.results.run import Run, open_run, reading
+from ...testbed.results.series import SweepAxis, sweep_axis
 from ...testbed.results.words import plan_lines, result_lines
 from ...testbed.settings.bench import Bench, parse_bench
 from . import signal
@@ -41,7 +41,7 @@ class Opened:
     simulated: bool
     unit: str  # of a reading
     plans: tuple[Plan, ...]
-    axis: Axis | None
+    axis: SweepAxis | None
     curves: tuple[TheoryCurve, ...]
     results: tuple[PointResult, ...]
     events: tuple[Event, ...]
@@ -74,7 +74,7 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Pace:
+class RunProgress:
     point: int
     done: int
     total: int
@@ -202,7 +202,9 @@ class Live:
                 if self._point and time.monotonic() > self._point.worth_telling_at:
                     self._flush()
                 left_s = record.seconds_left
-                self._tell(Pace(record.point, record.done, record.total, left_s, record.paused))
+                self._tell(
+                    RunProgress(record.point, record.done, record.total, left_s, record.paused)
+                )
             elif self._point:
                 self._point.digest()
         elif isinstance(record, Started):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from ...testbed.reporting.chart import scientific
+from ...chart import scientific
 from ...testbed.results.point import PointResult
 from ...testbed.results.table import last_row
 from ...testbed.results.words import allowance_text, factor_text, finding_text, replay_cell

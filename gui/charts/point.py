@@ -1,8 +1,8 @@
 """One point of a run as it is measured: its estimates against the packets, and its fades."""
 
-from ...testbed.reporting.chart import Chart, key_of, trace
-from ...testbed.reporting.curves import QUANTITIES, marks
+from ...chart import Chart, key_of, trace
 from ...testbed.results import words
+from ...testbed.results.curves import QUANTITIES, marks
 from ...testbed.results.point import PointResult
 from ...testbed.results.table import last_row
 from .live import Snapshot

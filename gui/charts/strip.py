@@ -3,8 +3,8 @@
 import math
 from collections import deque
 
+from ...chart import Chart, key_of, trace
 from ...testbed.operations.monitoring import View
-from ...testbed.reporting.chart import Chart, key_of, trace
 
 TITLE = "Received light"
 _SPAN_S = 30.0

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from ...chart import Chart
 from ...errors import InputError
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label
-from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import QUANTITIES, Comparison
-from ...testbed.reporting.series import differences
+from ...testbed.reporting.comparison import Comparison, differences
+from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, open_run, reading
 from ...testbed.results.words import point_lines
 from ...testbed.running.replaying import replay

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
+from ...chart import Chart, key_of, trace
 from ...core import Fading, Method, Plan, Scenario
 from ...errors import InputError
 from ...testbed.planning.cost import require_affordable
 from ...testbed.planning.points import advice_for, channel_of, plan_point, point_label, points_of
 from ...testbed.planning.staging import expected_snr_db
-from ...testbed.reporting.chart import Chart, key_of, trace
 from ...testbed.results.table import last_row, rows_of
 from ...testbed.results.words import point_lines
 from ...testbed.running.watching import watched

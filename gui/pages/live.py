@@ -4,14 +4,14 @@ from functools import partial
 
 from PyQt6.QtWidgets import QWidget
 
+from ...chart import Chart
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label as point_label
-from ...testbed.reporting.chart import Chart
-from ...testbed.reporting.curves import results_chart
+from ...testbed.results.curves import results_chart
 from ...testbed.results.point import PointResult
 from ...testbed.results.words import metric_lines
 from ..charts import signal
-from ..charts.live import Opened, Pace, Snapshot
+from ..charts.live import Opened, RunProgress, Snapshot
 from ..charts.outcome import Outcome, outcome_of
 from ..charts.point import WAITING, convergence_chart, fades_chart, headline
 from ..control.notices import sentence
@@ -117,7 +117,7 @@ class LivePage(QWidget):
     def _hear(self, news: object) -> None:
         if isinstance(news, Opened):
             self._open(news)
-        elif isinstance(news, Pace):
+        elif isinstance(news, RunProgress):
             self.card.show_pace(news)
         elif isinstance(news, Snapshot) and self.run:
             news, self._newest = news.of(self.run), news.point

@@ -6,7 +6,7 @@ from PyQt6.QtGui import QResizeEvent
 from PyQt6.QtWidgets import QComboBox, QFrame, QProgressBar, QWidget
 
 from ...testbed.settings import units
-from ..charts.live import Pace
+from ..charts.live import RunProgress
 from ..charts.outcome import Outcome
 from ..widgets.parts import Elided, Readout, Wrapped, column, label, restyle, row, set_hint
 
@@ -90,7 +90,7 @@ class ResultCard(ValuesCard):
         restyle(self.ratio.value, "look", look)
         self.sentence.say(outcome.sentence)
 
-    def show_pace(self, pace: Pace) -> None:
+    def show_pace(self, pace: RunProgress) -> None:
         share = pace.done / max(pace.total, 1)
         words = f"{pace.done:,} of {pace.total:,} packets"
         if math.isfinite(pace.seconds_left):

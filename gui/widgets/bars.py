@@ -11,7 +11,7 @@ from ...calibration import Step
 from ...testbed.operations.monitoring import IDLE_S, View
 from ...testbed.records import Briefing, Planning
 from ...testbed.settings import units
-from ..charts.live import Opened, Pace
+from ..charts.live import Opened, RunProgress
 from ..control.notices import Action, Notice, reworded
 from ..control.runner import Runner
 from ..control.session import Session
@@ -235,7 +235,7 @@ class StatusBar(QWidget):
             case Opened():
                 self._points = len(news.plans)
                 self._advance("Switching on", 0, 1)
-            case Pace(point, done, total, left_s, paused):
+            case RunProgress(point, done, total, left_s, paused):
                 text = f"Point {point + 1} of {self._points}:  " if self._points > 1 else ""
                 text += f"{done:,} of {total:,} packets"
                 if math.isfinite(left_s):

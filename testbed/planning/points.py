@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
 from ...core.allocation.methods import allocate_held_out
 from ...core.channel.asymptote import power_law
-from ...errors import InputError, typed
+from ...errors import InputError
 from ..settings import units
-from ..settings.experiment import Experiment, ExperimentSource, load_experiment
+from ..settings.experiment import Experiment
 from .cost import require_affordable
 from .own import OWN, code_of, labelled, own_channel, own_policy, with_receiver
 
@@ -116,66 +116,6 @@ def plan_points(
         except InputError as error:
             raise InputError(f"{point_label(scenario, method)}: {error}") from error.__cause__
     return tuple(plans)
-
-
-class Plans(tuple[Plan, ...]):
-    """An experiment's points. In Jupyter they show as a table and a chart."""
-
-    def _repr_html_(self) -> str:
-        from ..reporting.notebook import plans_html
-
-        return plans_html(self)
-
-
-# `core` cannot draw, so a single plan learns to show itself here.
-Plan._repr_html_ = lambda self: Plans([self])._repr_html_()  # type: ignore[attr-defined]
-
-
-@typed
-def plan(
-    experiment: ExperimentSource = None,
-    *,
-    measured_snr_db: float | None = None,
-    policy: object = None,
-    receiver: object = None,
-    codec: object = None,
-    channel: object = None,
-) -> tuple[Plan, ...]:
-    """Work out the powers and theory of each point of an experiment. Touches no instrument.
-
-    Parameters
-    ----------
-    experiment
-        A file's path, or a dict of its tables. With none, the paper's scenario.
-    measured_snr_db
-        What `snr_db = "measured"` stands for.
-    policy
-        A `Policy` of your own, in place of `power.method`.
-    receiver
-        A `Receiver` of your own. With `harq.receiver = "ldpc"` it is given captures of frames.
-    codec
-        A `Codec` class of your own, in place of LDPC. It needs `harq.receiver = "ldpc"`.
-    channel
-        The law of the fades, in place of `channel.model`: anything with a method `cdf`, such as a
-        frozen distribution of scipy.stats.
-
-    Returns
-    -------
-    tuple of Plan
-        One for each point. Where theory came through your objects, `theory.source` says how.
-
-    Examples
-    --------
-    >>> import scipy.stats
-    >>> from fsoharq.testbed import plan
-    >>> (point,) = plan({"harq": {"rounds": 2}}, channel=scipy.stats.gamma(2.5, scale=0.4))
-    >>> point.theory.source
-    'quadrature through the channel gamma(2.5, scale=0.4)'
-    """
-    own = {"policy": policy, "receiver": receiver, "codec": codec, "channel": channel}
-    experiment = load_experiment(experiment).using(**own)
-    points = points_of(experiment, channel_of(experiment)[0], measured_snr_db)
-    return Plans(plan_points(experiment, points))
 
 
 def advice_for(

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...errors import typed
 from ...files import check_output, save_picture, write_csv
+from ..results.curves import QUANTITIES
+from ..results.series import AXIS_TITLES, METHOD_NAMES, SCHEME_NAMES
 from . import figure_data
-from .chart import Chart, DataSeries, KeyEntry, Style, trace
-from .curves import QUANTITIES
 from .figure_data import COHERENCE_TIME_S, PACKETS, SCHEMES, TURBULENCE, FigureRow
-from .series import AXIS_TITLES, METHOD_NAMES, SCHEME_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +80,7 @@ def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) 
 def _write_pictures(
     stem: Path, rows: list[FigureRow], draw: Callable[[list[FigureRow]], "Figure"]
 ) -> None:
-    from .drawing import styled
+    from ...drawing import styled
 
     with styled():
         figure = draw(rows)
@@ -124,7 +124,7 @@ def _panel(
 
 def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> "Figure":
     """`least` is the bottom of a y axis that the panels share."""
-    from .drawing import TWO_COLUMNS_IN, sheet, typeset
+    from ...drawing import TWO_COLUMNS_IN, sheet, typeset
 
     figure = sheet(charts, (TWO_COLUMNS_IN, _HEIGHT_IN), sharey=least is not None)
     for axes, letter, chart in zip(figure.axes, "ab", charts, strict=True):

@@ -8,9 +8,9 @@ from ...core.channel import catalogue
 from ..planning.detection import detection_of
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results.run import Run, settings_rows
+from ..results.series import facts_of
 from ..results.settings import law_of
 from ..settings import units
-from .series import facts_of
 
 _SCHEMES = {
     "cc": "HARQ with Chase combining",

@@ -11,18 +11,18 @@ from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
 from ...core.channel import catalogue
+from ...drawing import inline, styled
 from ...errors import InputError, typed
 from ...files import PICTURES, replacing, save_picture
 from ..operations.calibrating import describe
 from ..results import words
 from ..results.run import Run, RunSource, as_run
+from ..results.series import facts_of, labels_of
 from ..results.settings import experiment_text, law_of
 from ..results.table import last_row
 from ..settings import units
-from .drawing import inline, styled
 from .methods import methods_text
 from .plots import plot_bit_errors, plot_drift, plot_run
-from .series import facts_of, labels_of
 
 _FAULTS_LISTED = 100
 

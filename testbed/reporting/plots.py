@@ -9,17 +9,18 @@ from typing import Literal, get_args
 
 from matplotlib.figure import Figure
 
+from ...chart import Chart, KeyEntry, key_of, trace
 from ...core.checks import number, one_of
+from ...drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, save_chart, sheet
 from ...errors import InputError, typed
+from ..results.curves import QUANTITIES
 from ..results.run import Run, RunSource, as_run
+from ..results.series import SweepAxis
 from ..results.table import last_row
-from .chart import Chart, KeyEntry, key_of, trace
-from .curves import QUANTITIES, Comparison
-from .drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, save_chart, sheet
-from .series import Axis
+from .comparison import Comparison
 
 # An experiment file's spellings
-_AXES: dict[str, Axis] = {
+_AXES: dict[str, SweepAxis] = {
     "snr": "snr_db",
     "round_interval": "round_interval_s",
     "average": "average_w",
@@ -32,7 +33,7 @@ _STRIP_IN = TWO_COLUMNS_IN, 1.9
 def chart_of(
     runs: RunSource | Iterable[RunSource],
     quantity: str = "outage",
-    axis: Axis | Literal["round", "auto"] = "auto",
+    axis: SweepAxis | Literal["round", "auto"] = "auto",
     labels: Sequence[str] = (),
 ) -> Chart:
     several = isinstance(runs, Iterable) and not isinstance(runs, str | bytes)
@@ -41,7 +42,7 @@ def chart_of(
         raise InputError("There is no run to plot.")
     one_of("quantity", quantity, tuple(QUANTITIES))
     axis = _AXES.get(str(axis), axis)
-    one_of("axis", axis, ("auto", "round", *get_args(Axis)))
+    one_of("axis", axis, ("auto", "round", *get_args(SweepAxis)))
     for run in opened:
         row = last_row(run.stages[0].plan)
         if axis == "round_interval_s" and row[axis] is None:
@@ -69,7 +70,7 @@ def plot(
     out: str | PathLike[str],
     *,
     quantity: str = "outage",
-    axis: Axis | Literal["round", "auto"] = "auto",
+    axis: SweepAxis | Literal["round", "auto"] = "auto",
     width_in: float = ONE_COLUMN_IN,
     labels: Sequence[str] = (),
     overwrite: bool = False,

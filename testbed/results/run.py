@@ -186,9 +186,11 @@ class Run:
         return frames.sent_frame(merged, settings)
 
     def _repr_html_(self) -> str:
-        from ..reporting.notebook import run_html
+        from .notebook import html_of  # pandas and matplotlib are slow to load
 
-        return run_html(self)
+        bench = ", SIMULATED bench" if self.simulated else ""
+        heading = f"{self.name}: {self.status}{bench}, seed {self.seed}"
+        return html_of(heading, self.points, self.warnings, mark_of([self]))
 
     def texts(self, kind: str) -> list[str]:
         """Give what the events of one kind said.
@@ -428,6 +430,16 @@ class Run:
             "notes": self.notes,
             "points": [point_json(point) for point in self.points],
         }
+
+
+def mark_of(runs: Sequence[Run]) -> str:
+    """What a chart of these runs must say: that they are simulated, or unfinished."""
+    notes = []
+    if any(run.simulated for run in runs):
+        notes.append("SIMULATED" if all(run.simulated for run in runs) else "partly SIMULATED")
+    if any(run.status != "complete" for run in runs):
+        notes.append("unfinished")
+    return ", ".join(notes)
 
 
 def settings_rows(run: Run) -> list[dict[str, Any]]:

@@ -24,7 +24,7 @@ from fsoharq.testbed import (
     run,
 )
 from fsoharq.testbed.records import Started
-from fsoharq.testbed.reporting.curves import curves_of, results_chart
+from fsoharq.testbed.results.curves import curves_of, results_chart
 
 
 def test_snapshots_stay_small_and_show_the_detectors_fades(tmp_path):

@@ -6,11 +6,11 @@ from PyQt6.QtCore import QPoint, QPointF, Qt
 from PyQt6.QtGui import QGuiApplication
 from PyQt6.QtTest import QTest
 
+from fsoharq.chart import Chart, trace
 from fsoharq.gui.plotting.chart_view import ChartView
 from fsoharq.gui.theme import series_colour
 from fsoharq.testbed import parse_experiment, plan
-from fsoharq.testbed.reporting.chart import Chart, trace
-from fsoharq.testbed.reporting.curves import curves_of, results_chart
+from fsoharq.testbed.results.curves import curves_of, results_chart
 
 TWELVE = '[harq]\nrate = [1, 1.5, 2, 2.5]\nrounds = [1, 2, 3]\n[power]\nmethod = "equal"'
 

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 
 from fsoharq import __version__
+from fsoharq.drawing import figure_of, styled
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
-from fsoharq.testbed.reporting.drawing import figure_of, styled
+from fsoharq.testbed.reporting.comparison import differences
 from fsoharq.testbed.reporting.plots import chart_of
-from fsoharq.testbed.reporting.series import Origin, differences, series_of, sweep_axis
+from fsoharq.testbed.results.series import Origin, series_of, sweep_axis
 
 ROOT = Path(__file__).parents[3]
 EQUAL = {"method": "equal"}

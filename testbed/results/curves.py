@@ -3,21 +3,20 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
+from ...chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...core import Plan, predict
-from ..results.point import PointResult
-from ..results.run import Run
-from ..results.table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
-from .chart import Chart, DataSeries, KeyEntry, Style, trace
-from .series import AXIS_TITLES, Axis, Origin, Series, origins_of, series_of, sweep_axis
+from .point import PointResult
+from .series import AXIS_TITLES, Origin, PointSeries, SweepAxis, series_of
+from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 
 # For a column's unit: that of its axis, and how many of those it holds.
 _AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3)}
 _MOST_SERIES_IN_FULL = 4  # Beyond it, the secondary curves are hidden at first.
 _SMOOTH_POINTS = 41
+_CAPTION = "Markers: measured, with total 95% intervals. Lines: theory."
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
     "total": "total interval",
@@ -66,7 +65,7 @@ QUANTITIES = {
 class TheoryCurve:
     """A series with a plan at each of `x`. With no axis, one plan holds every round."""
 
-    series: Series
+    series: PointSeries
     x: tuple[float, ...]
     plans: tuple[Plan, ...]
     simulated: bool = False
@@ -77,7 +76,7 @@ Placed = Sequence[tuple[float, ResultRow]]  # rows, each with its x
 
 
 def _theory_along(
-    own: Sequence[Plan], series: Series, axis: Axis | None
+    own: Sequence[Plan], series: PointSeries, axis: SweepAxis | None
 ) -> tuple[tuple[float, ...], tuple[Plan, ...]]:
     """Smooth where the powers stay the same and the theory is a formula; else at the points."""
     first = own[0]
@@ -93,7 +92,7 @@ def _theory_along(
 
 
 def curves_of(
-    plans: Sequence[Plan], axis: Axis | None, origins: Sequence[Origin] = ()
+    plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin] = ()
 ) -> tuple[TheoryCurve, ...]:
     curves = []
     for series in series_of(plans, axis, origins):
@@ -156,7 +155,7 @@ def _placed(x: Sequence[float], points: Sequence[PointResult | Plan], by_round: 
 def results_chart(
     curves: Sequence[TheoryCurve],
     results: Results,
-    axis: Axis | None,
+    axis: SweepAxis | None,
     name: str,
     *,
     brief: bool = False,
@@ -206,42 +205,5 @@ def results_chart(
         log_y=name == "outage",
         whole_x=axis in (None, "rounds"),
         about=quantity.about,
+        caption=_CAPTION if brief and results else "",
     )
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """Any runs on common axes."""
-
-    runs: Sequence[Run]
-    axis: Axis | None
-    curves: tuple[TheoryCurve, ...]
-
-    @classmethod
-    def of(
-        cls, runs: Sequence[Run], axis: Axis | Literal["round", "auto"] = "auto"
-    ) -> "Comparison":
-        plans, origins = [stage.plan for run in runs for stage in run.stages], origins_of(runs)
-        chosen = sweep_axis(plans, origins) if axis == "auto" else None if axis == "round" else axis
-        return cls(runs, chosen, curves_of(plans, chosen, origins))
-
-    @property
-    def quantities(self) -> list[str]:
-        """The names of those that every curve has."""
-        rows = [last_row(curve.plans[0]) for curve in self.curves]
-        shared = [each for each in METRICS if all(each in row.metrics() for row in rows)]
-        return ["outage", *(metric.option for metric in shared)]
-
-    def chart(self, quantity: str, *, brief: bool = False) -> Chart:
-        results = dict(enumerate(point for run in self.runs for point in run.points))
-        notes = []
-        if any(run.simulated for run in self.runs):
-            wholly = all(run.simulated for run in self.runs)
-            notes.append("SIMULATED" if wholly else "partly SIMULATED")
-        if any(run.status != "complete" for run in self.runs):
-            notes.append("unfinished")
-        return dataclasses.replace(
-            results_chart(self.curves, results, self.axis, quantity, brief=brief),
-            mark=", ".join(notes),
-            caption="Markers: measured, with total 95% intervals. Lines: theory." if brief else "",
-        )

@@ -2,19 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import PurePath
 from typing import Literal, get_args
 
-from ...core import Fading, Plan, Recording
-from ...core.channel import catalogue
-from ...core.channel.model import Model
+from ...core import Plan
 from ..planning.detection import detection_of
 from ..planning.own import own_names
-from ..results.run import Run, settings_rows
-from ..results.settings import law_of
 from ..settings import units
 
-Axis = Literal["snr_db", "rate", "rounds", "round_interval_s", "average_w", "peak_w"]
+SweepAxis = Literal["snr_db", "rate", "rounds", "round_interval_s", "average_w", "peak_w"]
 
 AXIS_TITLES = {
     "round": "Round",
@@ -36,15 +31,7 @@ METHOD_NAMES = {
     "coded": "least coded outage",
     "feedback": "SNR feedback",
 }
-_USUAL = ("added noise", "stretched timing")  # which need no mention beside the other kind
 _ALWAYS = ("scheme", "method")
-# Settings that move a curve, and that a plan does not show by itself.
-_OTHER_SETTINGS = {
-    "holdout": "held out",
-    "code_noise": "{} noise",
-    "timing": "{} timing",
-    "quasi_hz": "quasi-frequency {:.4g} Hz",
-}
 
 
 @dataclass(frozen=True)
@@ -57,7 +44,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Series:
+class PointSeries:
     """Points that differ only along one axis, in rising order. `points` index the plans."""
 
     label: str
@@ -65,34 +52,7 @@ class Series:
     x: tuple[float, ...]
 
 
-def origins_of(runs: Sequence[Run]) -> list[Origin]:
-    """One for each point of the runs, in their order."""
-    found, names = [], [run.name for run in runs]
-    for number, run in enumerate(runs, 1):
-        settings = settings_rows(run)[0]
-        facts = {k: form.format(v) for k, form in _OTHER_SETTINGS.items() if (v := settings.get(k))}
-        facts = {key: text for key, text in facts.items() if text not in _USUAL}
-        facts["status"] = "" if run.status == "complete" else "unfinished"
-        facts["trace"] = PurePath(settings.get("trace", "")).name
-        facts |= _channel_facts(law_of(run.stages))
-        if coherence_s := settings.get("coherence_s"):
-            facts["coherence"] = f"coherence time {units.show(coherence_s, 's')}"
-        facts["simulated"] = "simulated" if run.simulated else ""
-        name = run.name if names.count(run.name) == 1 else f"{run.name} ({number})"
-        found += [Origin(name, run.name != run.path.stem, facts)] * len(run.stages)
-    return found
-
-
-def _channel_facts(channel: Fading) -> dict[str, str]:
-    if isinstance(channel, Recording):  # Its file's name says more than its size does.
-        return {"model": catalogue.name_of(channel)}
-    if not isinstance(channel, Model):
-        return {"model": catalogue.describe(channel)}
-    title, *shapes = catalogue.describe(channel).split(", ")
-    return {"model": title} | dict(zip(catalogue.parameters_of(channel), shapes, strict=True))
-
-
-def facts_of(plan: Plan, axis: Axis | None = None) -> dict[str, str]:
+def facts_of(plan: Plan, axis: SweepAxis | None = None) -> dict[str, str]:
     """Each setting of a plan as a legend has it, less whatever changes along `axis`."""
     scenario, show = plan.scenario, units.show
     own, form = own_names(plan), detection_of(plan).form
@@ -118,23 +78,10 @@ def facts_of(plan: Plan, axis: Axis | None = None) -> dict[str, str]:
     return {key: text for key, text in facts.items() if key != axis}
 
 
-def along(plan: Plan, axis: Axis) -> float | None:
+def along(plan: Plan, axis: SweepAxis) -> float | None:
     """A point's place on an axis, in the unit of that axis's title."""
     value = getattr(plan.scenario, axis)
     return value and float(value) * (1e3 if axis.endswith(("_s", "_w")) else 1)
-
-
-def differences(runs: Sequence[Run]) -> list[str]:
-    """For each run, the settings in which the runs are not all alike."""
-    found = []
-    for run in runs:
-        points = [facts_of(stage.plan) for stage in run.stages]
-        spans = {key: list(dict.fromkeys(each[key] for each in points)) for key in points[0]}
-        joined = {
-            k: " or ".join(v) if len(v) < 3 else f"{v[0]} … {v[-1]}" for k, v in spans.items()
-        }
-        found.append(joined | dict(origins_of([run])[0].facts) | {"simulated": "", "status": ""})
-    return labels_of(found)
 
 
 def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
@@ -151,7 +98,7 @@ def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
 
 
 def _groups(
-    plans: Sequence[Plan], axis: Axis | None, origins: Sequence[Origin]
+    plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin]
 ) -> dict[tuple[str, str], list[int]]:
     origins = origins or [Origin()] * len(plans)
     pairs = zip(plans, origins, strict=True)
@@ -174,20 +121,20 @@ def _groups(
     return groups
 
 
-def sweep_axis(plans: Sequence[Plan], origins: Sequence[Origin] = ()) -> Axis | None:
+def sweep_axis(plans: Sequence[Plan], origins: Sequence[Origin] = ()) -> SweepAxis | None:
     """The axis that joins the most points; None if they are best shown by round."""
     sizes = {}
-    for axis in get_args(Axis):
+    for axis in get_args(SweepAxis):
         places = {along(plan, axis) for plan in plans}
         if len(places) > 1 and None not in places:
             sizes[axis] = len(_groups(plans, axis, origins))
-    best: Axis | None = min(sizes, key=lambda axis: sizes[axis], default=None)
+    best: SweepAxis | None = min(sizes, key=lambda axis: sizes[axis], default=None)
     return best if best and sizes[best] < len(plans) else None
 
 
 def series_of(
-    plans: Sequence[Plan], axis: Axis | None, origins: Sequence[Origin] = ()
-) -> list[Series]:
+    plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin] = ()
+) -> list[PointSeries]:
     """With no axis, each point is a series of its own, and x counts its rounds."""
     found, groups = [], _groups(plans, axis, origins)
     alike = len({label for _, label in groups}) == 1
@@ -195,9 +142,9 @@ def series_of(
         label = name if name and alike else f"{name}: {facts}" if name else facts
         if axis:
             x, order = zip(*sorted((along(plans[p], axis) or 0.0, p) for p in points), strict=True)
-            found.append(Series(label, order, x))
+            found.append(PointSeries(label, order, x))
             continue
         for count, point in enumerate(points):
             x = tuple(map(float, range(1, plans[point].scenario.rounds + 1)))
-            found.append(Series(f"{label} ({count + 1})" if count else label, (point,), x))
+            found.append(PointSeries(f"{label} ({count + 1})" if count else label, (point,), x))
     return found
