@@ -1,3 +1,0 @@
-"""Earlier import paths."""
-
-from .estimators import SeriesEstimator as SeriesEstimator
