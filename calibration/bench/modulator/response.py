@@ -46,7 +46,8 @@ def measure_response(rig: Rig, curve: ModulatorCurve) -> CaptureModel | None:
         # The share of the time that the light spends between 10% and 90% needs no trigger.
         moving = float(np.mean(np.abs(volts - (low_v + high_v) / 2) < 0.4 * (high_v - low_v)))
         rise_s = max(moving / rate_hz, captures[0].interval_s)
-        if moving >= _RESOLVED:
+        # Faster sampling is noisier and could clip, so in noisy light a coarser edge will do.
+        if moving >= (_RESOLVED if len(captures) == 1 else _RESOLVED / 2):
             break
 
     few, many = (min(count, limits.most_samples) for count in _TIMED_SAMPLES)
