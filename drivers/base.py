@@ -16,12 +16,16 @@ from .transport.stream import Link, idle
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
 # A DS1000Z stops answering on USB after a device clear, and some PM100s misbehave. This goes by
 # the identity, so that it holds for a plug-in's or a `scpi` device's instrument too.
-_HARMED_BY_CLEAR = re.compile(r"Rigol|Thorlabs[^,]*, ?PM", re.IGNORECASE)
+_NO_DEVICE_CLEAR = re.compile(r"Rigol|Thorlabs[^,]*, ?PM", re.IGNORECASE)
 _MOST_GREETINGS = 8
 
 
 class Driver(ABC):
-    """An open instrument. After any failure, the next exchange recovers first."""
+    """An open instrument. After any failure, the next exchange recovers first.
+
+    The link is "in step" while the next reply will be to the next query. An `introduction` is the
+    instrument's reply to `identity_query`.
+    """
 
     role: ClassVar[Role]
     description: ClassVar[str]
@@ -51,7 +55,7 @@ class Driver(ABC):
     def __init__(self, connection: Connection, link: Link | None = None) -> None:
         self.connection = connection
         self.options = read_options(connection, self.known_options)
-        self.pulse: Callable[[], None] = idle
+        self.heartbeat: Callable[[], None] = idle
         """To call during a long wait. It tells the caller that this is no hang, and may raise."""
         self.configure()
         links, instrument = open_links(), instrument_at(connection)
@@ -61,7 +65,7 @@ class Driver(ABC):
         self._shared.join(self, connection)
         self._resets_seen = 0
         self._closed = False
-        self._introduction: str | None = None
+        self._identity_reply: str | None = None
         try:
             self.recover()
         except BaseException:
@@ -76,6 +80,15 @@ class Driver(ABC):
     @link.setter
     def link(self, link: Link) -> None:
         self._shared.link = link
+
+    @property
+    def pulse(self) -> Callable[[], None]:
+        """The released name of `heartbeat`."""
+        return self.heartbeat
+
+    @pulse.setter
+    def pulse(self, heartbeat: Callable[[], None]) -> None:
+        self.heartbeat = heartbeat
 
     @property
     def shares_link(self) -> bool:
@@ -125,8 +138,8 @@ class Driver(ABC):
         self._shared.name_after(self.connection)
         self._shared.resets += 1
         self._resets_seen = self._shared.resets
-        known = self._introduction
-        self.link.reset(clear=known is not None and not _HARMED_BY_CLEAR.search(known))
+        known = self._identity_reply
+        self.link.reset(clear=known is not None and not _NO_DEVICE_CLEAR.search(known))
 
     def _synchronise(self) -> None:
         """Read past every late reply, however late.
@@ -140,7 +153,7 @@ class Driver(ABC):
             if shared.marker_first:
                 self._probe(self.marker_query, self.is_marker)
             else:
-                introduction = self._introduce(first)
+                introduction = self._read_identity(first)
             shared.marker_first = not shared.marker_first
         shared.marker_first = False
         self._in_step = True
@@ -170,7 +183,7 @@ class Driver(ABC):
         try:
             while not answers(reply := self.read_reply().lstrip("\0")):
                 skipped = reply or skipped
-                # A greeting that ends no line has swallowed the reply.
+                # A greeting that ends no line has the reply on the same line.
                 if spare and reply.count(",") > 1:
                     self.link.write(query)
                     spare = False
@@ -186,19 +199,19 @@ class Driver(ABC):
     def _advice(self, error: InstrumentError) -> str:
         """The key that helps an instrument which is there, but has yet to be opened."""
         role = self.connection.role
-        if self._introduction is not None or not error.problem.startswith("no reply"):
+        if self._identity_reply is not None or not error.problem.startswith("no reply"):
             return ""
         if self.link.heard:
             return f". If it loses a message that closely follows another, raise {role}.gap"
         return f". If it is slow to answer after connecting, raise {role}.timeout"
 
-    def _introduce(self, first: bool) -> str:
+    def _read_identity(self, first: bool) -> str:
         """A new identity must be heard twice running, since a greeting or a garbled reply may
-        look like a stranger's."""
+        look like another instrument's."""
         heard = None
         for _ in range(_MOST_GREETINGS + 2):
             reply = self._probe(self.identity_query, self.is_identity, first)
-            if reply == self._introduction:
+            if reply == self._identity_reply:
                 return reply
             if reply == heard:
                 self.parse_identity(reply)
@@ -208,11 +221,11 @@ class Driver(ABC):
 
     def _confirm_identity(self, introduction: str) -> None:
         identity = self.identify(introduction)
-        if self._introduction is not None and identity != self.identity:
+        if self._identity_reply is not None and identity != self.identity:
             raise WrongInstrument(
                 self.connection.name, f"was {self.identity}, but {identity} answers now"
             )
-        self.identity, self._introduction = identity, introduction
+        self.identity, self._identity_reply = identity, introduction
 
     def send(self, message: str) -> None:
         """Write a command that has no reply."""
@@ -253,7 +266,7 @@ class Driver(ABC):
         """The payload of the binary block that answers `message`."""
         with self._shared.lock:
             self.begin(message)
-            payload = self.link.read_block(self.pulse)
+            payload = self.link.read_block(self.heartbeat)
             self._in_step = True
         return payload
 
@@ -262,12 +275,15 @@ class Driver(ABC):
         self._in_step = False
         return kind(self.connection.name, problem)
 
-    def stranger(self, introduction: str, expected: str = "") -> WrongInstrument:
+    def wrong_model(self, introduction: str, expected: str = "") -> WrongInstrument:
+        """The error for an identity reply that this driver does not serve."""
         return WrongInstrument(
             self.connection.name,
             f"{introduction[:80]!a} answers there. Expected: {expected or self.description}. "
             "Check the address and the driver",
         )
+
+    stranger = wrong_model  # its released name
 
     def number(self, text: str) -> float:
         value = float(text)
@@ -286,7 +302,7 @@ class Driver(ABC):
         return value
 
     def read_reply(self) -> str:
-        """One blank line is skipped: the end of a block may come after its moment has passed."""
+        """One blank line is skipped: the end of a block may come later than was waited for."""
         return self.link.read_line() or self.link.read_line()
 
     def identify(self, introduction: str) -> Identity:
@@ -305,7 +321,7 @@ class Driver(ABC):
 
     @abstractmethod
     def parse_identity(self, introduction: str) -> Identity:
-        """Raise `self.stranger(introduction)` for a model that this driver does not serve."""
+        """Raise `self.wrong_model(introduction)` for a model that this driver does not serve."""
 
     @abstractmethod
     def clear_errors(self) -> None: ...

@@ -61,7 +61,7 @@ def check_driver(
     kind = driver or find_driver(connection)
     kind.check(connection)
     with closing(kind(connection)) as instrument:
-        trial = _Trial(instrument)
+        trial = _ContractTest(instrument)
         if connection.role == "detector":
             trial.detector(wavelength_m, signal)
         elif connection.role == "generator":
@@ -94,7 +94,7 @@ class _Interrupted(Exception):
     pass
 
 
-class _Trial:
+class _ContractTest:
     def __init__(self, instrument: Driver) -> None:
         self.it: Any = instrument
         self.held: list[str] = []
@@ -142,15 +142,15 @@ class _Trial:
             _require(it.unit in ("W", "V") and math.isfinite(dark), (dark, it.unit))
         true = signal() if signal else None
 
-        def judge(level: float) -> None:
+        def check_level(level: float) -> None:
             if true is not None:
                 _require(abs(level - dark - true) <= _TRUE_WITHIN * true, f"{level:g} for {true:g}")
 
-        self.survives_faults("read", lambda: judge(it.read()))
+        self.survives_faults("read", lambda: check_level(it.read()))
         if isinstance(it, Recorder):
-            self.recorder(judge)
+            self.recorder(check_level)
         if isinstance(it, LongRecorder):
-            self.long_recorder(judge)
+            self.long_recorder(check_level)
 
     def _samples(self, most: int, take: Callable[[float], Capture]) -> Capture:
         duration_s = min(most, _SAMPLES) * _INTERVAL_S
@@ -163,17 +163,17 @@ class _Trial:
         _require(not stale, "the same noise twice")
         return capture
 
-    def recorder(self, judge: Callable[[float], None]) -> None:
+    def recorder(self, check_level: Callable[[float], None]) -> None:
         it = self.it
         with self.rule("a capture is fresh, and as long and as fine as asked"):
             most = it.capture_limits().most_samples
-            judge(self._samples(most, lambda s: it.capture(s, _INTERVAL_S)).volts.mean())
+            check_level(self._samples(most, lambda s: it.capture(s, _INTERVAL_S)).volts.mean())
         with self.rule("the longest capture that it promises can be had"):
             capture = it.capture(most * _INTERVAL_S, _INTERVAL_S)
             _require(len(capture.volts) * capture.interval_s > 0.999 * most * _INTERVAL_S)
-            judge(it.read())
+            check_level(it.read())
 
-    def long_recorder(self, judge: Callable[[float], None]) -> None:
+    def long_recorder(self, check_level: Callable[[float], None]) -> None:
         it = self.it
         with self.rule("a record stays on the range asked for, and marks what it clips"):
             limits, level_v = it.record_limits(), it.read()
@@ -185,13 +185,13 @@ class _Trial:
                 if not 0.8 < level_v / top_v < 1.2:
                     _require((record.clipped.mean() > 0.5) == (level_v > top_v), "`clipped`")
 
-        def take(duration_s: float, pulse: Callable[[], None] = lambda: None) -> Any:
-            return it.capture_on(ample_v, duration_s, _INTERVAL_S, pulse)
+        def take(duration_s: float, heartbeat: Callable[[], None] = lambda: None) -> Any:
+            return it.capture_on(ample_v, duration_s, _INTERVAL_S, heartbeat)
 
-        with self.rule("`pulse` can end a record, and the next is fresh and whole"):
+        with self.rule("`heartbeat` can end a record, and the next is fresh and whole"):
             with _raises(_Interrupted):
                 take(limits.most_samples * _INTERVAL_S, mock.Mock(side_effect=_Interrupted))
-            judge(self._samples(limits.most_samples, take).volts.mean())
+            check_level(self._samples(limits.most_samples, take).volts.mean())
 
     def generator(self, output: Callable[[], ArrayLike] | None) -> None:
         it = self.it

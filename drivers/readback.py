@@ -19,7 +19,7 @@ def put(driver: ScpiDriver, header: str, value: Value, tolerance: float = 0.03) 
         raise driver.fault(f"{header} reads back as {reply}, not the {text} set")
 
 
-def wish(driver: ScpiDriver, header: str, value: Value) -> bool:
+def try_setting(driver: ScpiDriver, header: str, value: Value) -> bool:
     """Send a setting that some models or firmware lack, and say whether it was taken.
 
     The command goes alone, since an unknown query gets no reply, and an unknown command
@@ -31,7 +31,7 @@ def wish(driver: ScpiDriver, header: str, value: Value) -> bool:
 
 def put_if_known(driver: ScpiDriver, header: str, value: Value) -> None:
     """As `put`, on a model that has the setting."""
-    if wish(driver, header, value):
+    if try_setting(driver, header, value):
         put(driver, header, value)
 
 

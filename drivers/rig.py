@@ -123,29 +123,29 @@ class Rig:
         full_scale_v: float,
         duration_s: float,
         interval_s: float,
-        pulse: Callable[[], None] = idle,
+        heartbeat: Callable[[], None] = idle,
     ) -> Record:
         """One record on one range, from a `LongRecorder`. Its brightest part is heeded.
 
-        Meanwhile the watchdog is kept informed, a stop ends it at once, and `pulse` is called.
+        Meanwhile the watchdog is kept informed, a stop ends it at once, and `heartbeat` is called.
         """
-        record = self._record(full_scale_v, duration_s, interval_s, pulse)
+        record = self._record(full_scale_v, duration_s, interval_s, heartbeat)
         cut_off = self.laser.cut_off
         limit_v = _ABOVE_CUT_OFF * cut_off.most_w * cut_off.per_watt + cut_off.dark
         hidden = record.full_scale_v < limit_v < math.inf
         if self.laser.lit and hidden and record.clipped.sum() >= _PEAK_SAMPLES:
             # Clipping hides how bright it was, so look again on a range that shows the limit.
-            self._record(limit_v, min(duration_s, _SECOND_LOOK_S), interval_s, pulse)
+            self._record(limit_v, min(duration_s, _SECOND_LOOK_S), interval_s, heartbeat)
         return record
 
     def _record(
-        self, full_scale_v: float, duration_s: float, interval_s: float, pulse: Callable[[], None]
+        self, full_scale_v: float, duration_s: float, interval_s: float, heartbeat: Callable[[], None]
     ) -> Record:
         scope = cast(LongRecorder, self.detector)
 
         def beat() -> None:
             self.laser.wait(0)
-            pulse()
+            heartbeat()
 
         self.laser.wait(0)
         record = self.laser.retry(
@@ -228,7 +228,7 @@ def open_rig(
         def opened(role: Role) -> Instrument:
             instrument: Instrument = guard.retry(None, lambda: open_instrument(connections[role]))
             if isinstance(instrument, Driver):
-                instrument.pulse = lambda: guard.wait(0)
+                instrument.heartbeat = lambda: guard.wait(0)
             if isinstance(instrument, Trueform) and role != "generator":
                 instrument.must_stay_on = lambda: guard.lit
             return ports.enter_context(closing(instrument))

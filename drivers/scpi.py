@@ -100,7 +100,7 @@ class ScpiDriver(Driver):
             return self.exchange(chain, self.reply_form(*fields, self.error_form))
         replies: list[str] = []
         errors = []
-        for piece in messages(message, self._room() - len(self.error_query) - 1):
+        for piece in messages(message, self._most_characters() - len(self.error_query) - 1):
             chain, forms = f"{piece};{self.error_query}", fields[len(replies) :][: _queries(piece)]
             parts = [chain] if self._fits(chain) else [piece, self.error_query]
             *answers, error = self._in_turn(parts, (*forms, self.error_form))
@@ -133,14 +133,14 @@ class ScpiDriver(Driver):
                 self.send(part)
         return replies
 
-    def _room(self) -> int:
+    def _most_characters(self) -> int:
         return (self.link.longest or 0) - len(self.link.ending)
 
     def _fits(self, message: str) -> bool:
-        return self.link.longest is None or len(message) <= self._room()
+        return self.link.longest is None or len(message) <= self._most_characters()
 
     def send(self, message: str) -> None:
-        for piece in [message] if self._fits(message) else messages(message, self._room()):
+        for piece in [message] if self._fits(message) else messages(message, self._most_characters()):
             super().send(piece)
 
     def upload(self, command: str, payload: bytes) -> None:
@@ -168,7 +168,7 @@ class ScpiDriver(Driver):
         threading.Thread(target=transfer, name="upload", daemon=True).start()
         try:
             while not wait([reply], _UPLOAD_POLL_S).done:
-                self.pulse()
+                self.heartbeat()
         except BaseException:
             self.link = self._make_link()  # The next exchange opens it.
             reply.add_done_callback(lambda _: link.close())
@@ -191,7 +191,7 @@ class ScpiDriver(Driver):
             part.strip() for part in [*introduction.split(",", 3), "", "", ""][:4]
         )
         if not re.match(self.models, f"{maker},{model}", re.IGNORECASE):
-            raise self.stranger(introduction)
+            raise self.wrong_model(introduction)
         return Identity(maker, model, serial, firmware)
 
     def clear_errors(self) -> None:

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from ...errors import WrongInstrument
 from ..options import Option, whole
-from ..readback import wish
+from ..readback import try_setting
 from ..roles import Identity
 from ..scpi import FLAG, NUMBER, ScpiDriver, is_on
 
@@ -39,7 +39,7 @@ class Keysight8157x(ScpiDriver):
         return f":INP{self._slot}:ATT?;:OUTP{self._slot}?"
 
     def identify(self, introduction: str) -> Identity:
-        """A mainframe is only a housing: the calibration belongs to the module in the slot."""
+        """A mainframe only holds modules: the calibration belongs to the module in the slot."""
         identity = self.parse_identity(introduction)
         if _MULTICHANNEL.match(identity.model) and (even := self.options["slot"] or 1) % 2 == 0:
             raise WrongInstrument(
@@ -51,13 +51,13 @@ class Keysight8157x(ScpiDriver):
             return identity
         slot = f"SLOT{self._slot or 1}"
         if is_on(self.query(f"{slot}:EMPT?", FLAG)[0]):
-            raise self.stranger(f"{identity} with nothing in {slot}")
+            raise self.wrong_model(f"{identity} with nothing in {slot}")
         # Twice, so that a garbled name is not taken for another module.
         module, again = (self.query(f"{slot}:IDN?", r"[ -:<-~]+")[0] for _ in range(2))
         if module != again:
             raise self.fault(f"gave a garbled identity, {module[:80]!a}")
         if not re.match(rf"[^,]*, *(HP ?)?({_MODULE})", module):
-            raise self.stranger(f"{module} in {slot}")
+            raise self.wrong_model(f"{module} in {slot}")
         return self.parse_identity(module)
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
@@ -68,7 +68,7 @@ class Keysight8157x(ScpiDriver):
             if is_on(self.query(f"{loop} 0;{loop}?", FLAG)[0]):
                 raise self.fault("its power control is still on, and would cancel the fading")
         # A setting reads back at once, however slowly the filter has been told to follow.
-        if "8156A" not in self.identity.model and wish(self, f"{node}:ATT:SPE", "MAX"):
+        if "8156A" not in self.identity.model and try_setting(self, f"{node}:ATT:SPE", "MAX"):
             fastest, speed = self.query(f"{node}:ATT:SPE? MAX;{node}:ATT:SPE?", NUMBER, NUMBER)
             top = self.number(fastest)
             self.expect("the filter's speed", top, speed, 0.05 * top, "dB/s")
@@ -97,14 +97,14 @@ class Keysight8157x(ScpiDriver):
     def confirm_and_set(self, attenuation_db: float) -> None:
         message = f"{self._state};:INP{self._slot}:ATT {attenuation_db:.3f};{self._state}"
         replies = self.query(message, NUMBER, FLAG, NUMBER, FLAG)
-        self._judge(*replies[:2])
+        self._check_reply(*replies[:2])
         self._setting_db = attenuation_db
-        self._judge(*replies[2:])
+        self._check_reply(*replies[2:])
 
     def _confirm_after(self, commands: str) -> None:
-        self._judge(*self.query(commands + self._state, NUMBER, FLAG))
+        self._check_reply(*self.query(commands + self._state, NUMBER, FLAG))
 
-    def _judge(self, setting: str, passing: str) -> None:
+    def _check_reply(self, setting: str, passing: str) -> None:
         if self._setting_db is not None:
             self.expect("the attenuation", self._setting_db, setting, _TOLERANCE_DB, "dB")
         if not is_on(passing):

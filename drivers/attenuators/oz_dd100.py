@@ -53,7 +53,7 @@ class OzDd100(Driver):
         model, firmware = introduction.split("\n")[:2]
         fields = self._fields(introduction)
         if not re.match(r"DD-?100", model) or not {"NO", "IL", "MAX ATTEN"} <= fields.keys():
-            raise self.stranger(model)
+            raise self.wrong_model(model)
         return Identity("OZ Optics", model, fields["NO"], firmware)
 
     def identify(self, introduction: str) -> Identity:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from ..generators.arbitrary import Arbitrary
-from ..generators.trueform import inside
+from ..generators.trueform import below_limit
 from ..options import Option, real
 
 
@@ -24,7 +24,7 @@ class VoltageDriven(Arbitrary):
 
     def configure(self) -> None:
         super().configure()
-        self.span_v = (0.0, inside(self.options["max_voltage"]))
+        self.span_v = (0.0, below_limit(self.options["max_voltage"]))
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
         """Go to the most attenuation, and return the least and the greatest voltage."""

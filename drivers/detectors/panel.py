@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ..readback import Settings, Value, put, same, wish
+from ..readback import Settings, Value, put, same, try_setting
 from ..scpi import NUMBER, ScpiDriver
 
 _NEAREST_STEP = 0.6  # of the value asked for: a knob's next position lies within this
@@ -29,7 +29,7 @@ class Panel(ScpiDriver):
 
     def put(self, header: str, value: Value) -> None:
         if header.endswith(self.wishes):
-            wish(self, header, value)
+            try_setting(self, header, value)
         elif header.endswith(self.stepped):
             put(self, header, value, _NEAREST_STEP)
         elif isinstance(value, int):  # a flag, or a place in the record

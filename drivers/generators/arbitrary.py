@@ -66,7 +66,7 @@ class Arbitrary(Trueform):
         self._store()
         source, waveform = self._source, self._waveforms[index]
         # By way of DC, since a new swing about the old offset could leave the span.
-        self._give(
+        self._set_output(
             "ARB",
             waveform.offset_v,
             f"{source}:FUNC DC;{source}:FUNC:ARB {_name(index)};{source}:FUNC:ARB:FILT OFF;"
@@ -86,7 +86,7 @@ class Arbitrary(Trueform):
         source = self._source
         name, smoothing, rate, swing = self.query(
             f"{source}:FUNC:ARB?;{source}:FUNC:ARB:FILT?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?",
-            *(_NAMES, WORD, NUMBER, NUMBER),
+            _NAMES, WORD, NUMBER, NUMBER,
         )
         if smoothing.upper() != "OFF":
             raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")

@@ -7,7 +7,7 @@ from ...errors import InputError
 from ..options import Option, choice, read_options, real
 from ..roles import Connection
 from .arbitrary import Arbitrary
-from .trueform import inside
+from .trueform import below_limit
 
 _LEAST_SPAN_V = 0.05
 
@@ -38,7 +38,7 @@ class Keysight33500b(Arbitrary):
     def configure(self) -> None:
         super().configure()
         options = self.options
-        self.span_v = (-inside(-options["min_voltage"]), inside(options["max_voltage"]))
+        self.span_v = (-below_limit(-options["min_voltage"]), below_limit(options["max_voltage"]))
         self.terminated = options["load"] != "high"
 
     def prepare(self) -> None:

@@ -113,7 +113,7 @@ class Trueform(ScpiDriver):
         if not self._ready:
             self.set_up()
         volts = round(volts, 4)
-        self._give("DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};")
+        self._set_output("DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};")
         self.holding_v = volts
 
     def confirm(self) -> None:
@@ -133,7 +133,7 @@ class Trueform(ScpiDriver):
                 "If its limits in the bench file have changed, calibrate again."
             )
 
-    def _give(self, function: str, offset_v: float, commands: str) -> None:
+    def _set_output(self, function: str, offset_v: float, commands: str) -> None:
         """The output comes on only once all else has been read back."""
         if not self._on:
             self._require_dark()
@@ -161,7 +161,7 @@ class Trueform(ScpiDriver):
             commands + state, FLAG, NUMBER, WORD, NUMBER, FLAG, INTEGER
         )
         reported = f", and it reports the error {error}" if self._reports(error) else ""
-        # Any of these may mean a reset or a hand on the panel, so nothing else is trusted either.
+        # Any of these may mean a reset or a change at the front panel, so nothing else is trusted either.
         was_ready, self._ready = self._ready, False
         if on is not None and is_on(output) != on:
             raise self.fault(f"its output is {'off' if on else 'on'}, unasked{reported}")
@@ -177,7 +177,7 @@ class Trueform(ScpiDriver):
         self.holding_v = holding_v
 
 
-def inside(limit_v: float) -> float:
+def below_limit(limit_v: float) -> float:
     """The highest whole millivolt that is clear of a limit."""
     return math.floor((limit_v - MARGIN_V) * 1000 + 1e-6) / 1000
 

@@ -8,7 +8,7 @@ from ..roles import Connection, Identity
 from ..scpi import NUMBER, ScpiDriver, messages
 from ..transport.addresses import USB_MESSAGE_BYTES, bus_of
 from .keys import TOGETHER
-from .replies import HEADER, PROMPTS, Reply, converted, dressed, undress
+from .replies import HEADER, PROMPTS, Reply, converted, reply_pattern, parse_reply
 
 _SWITCH = r"\+?[01]|(?i:ON|OFF)"
 _FIELDS = {
@@ -83,7 +83,7 @@ class Device(ScpiDriver):
 
     def parse_identity(self, introduction: str) -> Identity:
         if not self._is_ours(introduction):
-            raise self.stranger(introduction, f"a model with {self.options['model']!r} in its name")
+            raise self.wrong_model(introduction, f"a model with {self.options['model']!r} in its name")
         parts = [part.strip() for part in introduction.split(",", 3)]
         return Identity(*parts) if len(parts) > 2 else Identity("", introduction, "")
 
@@ -108,25 +108,25 @@ class Device(ScpiDriver):
         answer = self._answer(message, queries)
         if checked:
             self.check_error(answer.error, message)
-        self._confirm_dress(answer)
+        self._confirm_affixes(answer)
         return answer
 
     def _answer(self, message: str, queries: list[str]) -> Answer:
         fields = {key: _FIELDS.get(key, NUMBER) for key in queries}
-        forms = (dressed(field, with_unit=field is NUMBER) for field in fields.values())
+        forms = (reply_pattern(field, with_unit=field is NUMBER) for field in fields.values())
         *texts, error = self.query_with_error(message, *forms)
-        replies = map(undress, texts, fields.values())
+        replies = map(parse_reply, texts, fields.values())
         return Answer(message, dict(zip(queries, replies, strict=True)), error)
 
-    def _confirm_dress(self, answer: Answer) -> None:
+    def _confirm_affixes(self, answer: Answer) -> None:
         """Noise can make a header or a unit out of digits, and a cut can take a unit away. So one
         that is new must come twice, and a unit may never go missing."""
         for key, reply in answer.replies.items():
             last = self._last.get(key, Reply("", "", ""))
-            if reply.dress != last.dress:
+            if reply.affixes != last.affixes:
                 query = self.options[key]
                 lost = last.unit and not reply.unit
-                if lost or self._answer(query, [key]).replies[key].dress != reply.dress:
+                if lost or self._answer(query, [key]).replies[key].affixes != reply.affixes:
                     text = reply.header + reply.value + reply.unit
                     raise self.fault(f"gave the garbled reply {text!a} to {query}")
                 self._last[key] = reply

@@ -28,12 +28,12 @@ class Reply:
     """As it came, with any space before it."""
 
     @property
-    def dress(self) -> tuple[str, bool, bool]:
-        """What a device keeps the same from one reply to the next, and noise would change."""
+    def affixes(self) -> tuple[str, bool, bool]:
+        """The header and the unit, which a device keeps the same and line noise would change."""
         return self.header, bool(self.unit), self.unit.startswith(" ")
 
 
-def dressed(field: str, with_unit: bool) -> str:
+def reply_pattern(field: str, with_unit: bool) -> str:
     return f"(?:{HEADER})?(?:{field})" + (f"(?: ?{_UNIT})?" if with_unit else "")
 
 
@@ -42,8 +42,8 @@ def _parts(field: str) -> re.Pattern[str]:
     return re.compile(f"({HEADER})?({field})( ?{_UNIT})?", re.ASCII)
 
 
-def undress(text: str, field: str) -> Reply:
-    """`text` has matched `dressed(field)`."""
+def parse_reply(text: str, field: str) -> Reply:
+    """`text` has matched `reply_pattern(field)`."""
     match = _parts(field).fullmatch(text)
     assert match is not None
     return Reply(*match.groups(""))

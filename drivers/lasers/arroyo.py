@@ -50,7 +50,7 @@ class Arroyo(LaserDriver, ScpiDriver):
 
     def parse_identity(self, introduction: str) -> Identity:
         if not (match := _IDENTITY.fullmatch(introduction)):
-            raise self.stranger(introduction)
+            raise self.wrong_model(introduction)
         return Identity("Arroyo", *match.groups())
 
     def tolerance_a(self) -> float:

@@ -50,7 +50,7 @@ class SimBench:
         self._fading = Fading(self.config) if self.attenuator is None else None
         if self.config.left_over:
             for role, twin in self._twins.items():
-                twin.leave_used(random.Random(f"left over {self.config.seed} {role}"))
+                twin.apply_previous_settings(random.Random(f"left over {self.config.seed} {role}"))
 
     def _make(self, role: Role, recording: bool) -> Any:
         if (name := getattr(self.config, role)) is None:

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from ..options import ENDINGS
 from ..roles import Connection
 from .addresses import wired
-from .stream import MOMENT_S, Link
+from .stream import SHORT_WAIT_S, Link
 
 _LONGEST_LINE = 1 << 22
 # RFC 854: an offer or a demand with its option, a subnegotiation, or a command by itself.
@@ -50,7 +50,7 @@ class BufferedLink(Link):
         """
         if self._replied and len(self._unread) < self._padding:
             try:
-                with self.waiting(min(self.timeout_s, MOMENT_S)):
+                with self.waiting(min(self.timeout_s, SHORT_WAIT_S)):
                     self._gather(self._padding)
             except Exception as error:
                 if not self._timed_out(error):

@@ -63,7 +63,7 @@ def obstacles(found: Sequence[Attached]) -> list[str]:
     except Exception as error:
         return [_broken_visa(error)]
     devices = _usb_devices()
-    causes += [_no_libusb()] if devices is None else _closed(devices)
+    causes += [_no_libusb()] if devices is None else _no_permission(devices)
     return causes if _has_gpib() else [*causes, _NO_GPIB]
 
 
@@ -153,7 +153,7 @@ def _no_libusb() -> str:
     return f"USB needs libusb or a vendor's VISA, and neither can be loaded. {advice}"
 
 
-def _closed(devices: Sequence[_UsbDevice]) -> list[str]:
+def _no_permission(devices: Sequence[_UsbDevice]) -> list[str]:
     advice = {"linux": _UDEV, "win32": _VENDORS_VISA}.get(sys.platform, "Close other programs.")
     return [
         f"The {USB_MAKERS.get(each.vendor, 'USB')} instrument {each.vendor:04x}:{each.product:04x} "
@@ -173,7 +173,7 @@ def _usb_causes(address: str, problem: str) -> Iterator[str]:
         yield "Another program holds it, and a USB instrument takes one at a time. Close that one."
     elif any(f"::{serial}::".lower() in f"{address}::".lower() for serial in serials):
         return
-    elif closed := _closed(alike):
+    elif closed := _no_permission(alike):
         yield from closed
     elif serials:
         yield f"That model is plugged in with another serial number: {', '.join(serials)}."

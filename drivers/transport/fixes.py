@@ -1,5 +1,5 @@
 """What must be put right inside pyvisa-py. Each fix does nothing to a vendor's VISA, nor to a
-version whose insides differ."""
+version whose internals differ."""
 
 import os
 import socket
@@ -12,7 +12,7 @@ from typing import Any
 _INNER_SOCKETS = ("sock", "_sync")
 
 
-class _WatchfulSocket(socket.socket):
+class _EofRaisingSocket(socket.socket):
     """pyvisa-py takes the end of the stream for silence, and would spin, in places for ever."""
 
     def recv(self, size: int, flags: int = 0, /) -> bytes:
@@ -30,7 +30,7 @@ def _session(resource: Any) -> Any:
     return getattr(resource.visalib, "sessions", {}).get(resource.session)
 
 
-def inside(resource: Any) -> Any:
+def interface_of(resource: Any) -> Any:
     """The socket, serial port or protocol client behind a resource, or None."""
     return getattr(_session(resource), "interface", None)
 
@@ -40,21 +40,21 @@ def fix_socket(resource: Any) -> socket.socket | None:
 
     Also turn off Nagle's algorithm, which stalls a query that follows a write by 40 ms.
     """
-    places = [(_session(resource), "interface"), *((inside(resource), n) for n in _INNER_SOCKETS)]
+    places = [(_session(resource), "interface"), *((interface_of(resource), n) for n in _INNER_SOCKETS)]
     for owner, name in places:
         if isinstance(plain := getattr(owner, name, None), socket.socket):
             if code := plain.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 raise OSError(code, os.strerror(code))  # pyvisa-py takes a refusal for success
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             timeout_s = plain.gettimeout()
-            watchful = _WatchfulSocket(fileno=plain.detach())
-            watchful.settimeout(timeout_s)
-            setattr(owner, name, watchful)
-            return watchful
+            raising = _EofRaisingSocket(fileno=plain.detach())
+            raising.settimeout(timeout_s)
+            setattr(owner, name, raising)
+            return raising
     return None
 
 
-def quieten_hislip() -> None:
+def suppress_hislip_print() -> None:
     """pyvisa-py prints a line at each instrument that prefers HiSLIP's overlapped mode. That would
     break JSON output, and fail in a watchdog whose reader has died."""
     if module := sys.modules.get("pyvisa_py.protocols.hislip"):
@@ -68,7 +68,7 @@ def one_usb_transfer(resource: Any, size: int, timeout_ms: int) -> Iterator[None
     pyvisa-py cuts a message into transfers of one packet, and 0.8.1 puts an empty one after each,
     which instruments refuse. It leaves a message whole if it thinks that a packet can hold it.
     """
-    device = inside(resource)
+    device = interface_of(resource)
     if not (hasattr(device, "usb_send_ep") and hasattr(device, "usb_dev")):
         yield
         return

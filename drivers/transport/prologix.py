@@ -120,16 +120,16 @@ class PrologixLink(BufferedLink):
                 self._adapter.close()
 
     def _reset(self) -> None:
-        with self._holding():
+        with self._adapter_locked():
             self._adapter.users.add(self)
             self._command(b"")
 
     def _clear(self) -> None:
-        with self._holding():
+        with self._adapter_locked():
             self._command(b"++clr\n")
 
     @contextmanager
-    def _holding(self) -> Iterator[None]:
+    def _adapter_locked(self) -> Iterator[None]:
         with self._adapter.lock:
             self._talking = False
             try:
@@ -145,16 +145,16 @@ class PrologixLink(BufferedLink):
 
     def _transmit(self, data: bytes) -> None:
         # The adapter takes a bare line feed for the end of its own line, and does not pass it on.
-        with self._holding():
+        with self._adapter_locked():
             self._command(_SPECIAL.sub(b"\x1b\\g<0>", data) + b"\n")
 
     def read_line(self) -> str:
-        with self._holding():
+        with self._adapter_locked():
             return super().read_line()
 
-    def read_block(self, pulse: Callable[[], None] = idle) -> bytes:
-        with self._holding():
-            return super().read_block(pulse)
+    def read_block(self, heartbeat: Callable[[], None] = idle) -> bytes:
+        with self._adapter_locked():
+            return super().read_block(heartbeat)
 
     def _receive(self, count: int | None) -> bytes:
         end = time.monotonic() + self.timeout_s

@@ -31,7 +31,7 @@ class SerialLink(BufferedLink):
         # A port that still works stays open, so that no other program can take it meanwhile.
         if self._port is not None:
             try:
-                return self._start_afresh(self._port)
+                return self._discard_pending(self._port)
             except Exception:
                 self.close()
         flow = wired(self.connection, "flow_control")
@@ -50,14 +50,14 @@ class SerialLink(BufferedLink):
         )
         if isinstance(tcp := getattr(self._port, "_socket", None), socket.socket):
             tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return self._start_afresh(self._port)
+        return self._discard_pending(self._port)
 
-    def _start_afresh(self, port: serial.Serial) -> None:
+    def _discard_pending(self, port: serial.Serial) -> None:
         # Not reset_input_buffer, which never returns on a socket whose peer has closed.
         end = time.monotonic() + self.timeout_s
         while (count := port.in_waiting) and time.monotonic() < end:
             port.read(count)
-        # End any half-sent command, which would otherwise swallow the next one.
+        # End any half-sent command, which would otherwise corrupt the next one.
         port.write(self.ending.encode("ascii"))
 
     def _open_port(self) -> serial.Serial:

@@ -14,15 +14,15 @@ from .pacing import pace_of
 wire = logging.getLogger("fsoharq.wire")
 
 MOST_BYTES = 1 << 26
-"""No block that a driver asks for is longer, so a babbling instrument cannot fill the memory."""
-MOMENT_S = 0.1
+"""No block that a driver asks for is longer, so an instrument that keeps sending cannot fill the memory."""
+SHORT_WAIT_S = 0.1
 """The wait for a byte that some instruments send and others do not."""
 _MOST_ECHOES = 256
-_PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `pulse`
+_PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `heartbeat`
 
 
 def idle() -> None:
-    """The `pulse` of a caller that has nothing to do meanwhile."""
+    """The `heartbeat` of a caller that has nothing to do meanwhile."""
 
 
 class Link(ABC):
@@ -134,10 +134,10 @@ class Link(ABC):
                 "raw TCP mode, or use the instrument's plain socket (often port 5025, not 5024)",
             )
 
-    def read_block(self, pulse: Callable[[], None] = idle) -> bytes:
+    def read_block(self, heartbeat: Callable[[], None] = idle) -> bytes:
         """The payload of an IEEE 488.2 definite-length block, which may hold line feeds.
 
-        While a long one comes, `pulse` is called again and again, and may raise.
+        While a long one comes, `heartbeat` is called again and again, and may raise.
         """
         if self._echoes:
             raise InstrumentError(
@@ -156,7 +156,7 @@ class Link(ABC):
             if left := left - len(pieces[-1]):
                 slow = time.monotonic() - began > _PIECE_S
                 size = max(size // 2, _LEAST_PIECE) if slow else 2 * size
-                pulse()
+                heartbeat()
         with self._in_a_block():
             if self._rest().strip(b"\r\n\0 "):
                 raise EOFError
@@ -186,8 +186,8 @@ class Link(ABC):
         return int(length)
 
     def _rest(self) -> bytes:
-        """What follows a block. Some instruments omit the line feed, so it gets only a moment."""
-        with self.waiting(min(self.timeout_s, MOMENT_S)):
+        """What follows a block. Some instruments omit the line feed, so the wait for it is short."""
+        with self.waiting(min(self.timeout_s, SHORT_WAIT_S)):
             try:
                 return self._line()
             except Exception as error:

@@ -17,7 +17,7 @@ from ..options import visa_name
 from ..roles import Connection
 from .addresses import USB_MESSAGE_BYTES, bus_of
 from .buffered import BufferedLink
-from .fixes import fix_socket, one_usb_transfer, quieten_hislip
+from .fixes import fix_socket, one_usb_transfer, suppress_hislip_print
 
 CHUNK_BYTES = 20 * 1024  # pyvisa's own default, so instruments have met it before
 _FLOW = {"none": "none", "xon-xoff": "xon_xoff", "rts-cts": "rts_cts", "dsr-dtr": "dtr_dsr"}
@@ -94,7 +94,7 @@ class VisaLink(BufferedLink):
         name = visa_name(self.connection.address)
         resources = manager_for(name)
         timeout_ms = milliseconds(self.timeout_s)
-        quieten_hislip()
+        suppress_hislip_print()
         try:
             resource: Any = resources.open_resource(name, open_timeout=timeout_ms)
         except Exception as error:
@@ -170,7 +170,7 @@ class VisaLink(BufferedLink):
 
     def _failure(self, error: Exception) -> InstrumentError:
         if self._socket is not None and not self._timed_out(error):
-            with suppress(OSError):  # or VXI-11 would wait 5 s to take leave of a dead instrument
+            with suppress(OSError):  # or VXI-11 would wait 5 s to close its link to a dead instrument
                 self._socket.shutdown(socket.SHUT_RDWR)
         return super()._failure(error)
 

@@ -35,7 +35,7 @@ class UsbServer(TcpServer):
         file = Path(os.environ["USB_BUS"], f"{twin.serial}.json")
         file.write_text(json.dumps(device | {"port": self._where[1]}))
 
-    def converse(self, client):
+    def serve_client(self, client):
         with ExitStack() as claim:
             while True:
                 what, timeout_ms, size = FRAME.unpack(receive(client, FRAME.size))
@@ -133,7 +133,7 @@ class _PrologixServer(TcpServer):
         self._adapter, self._one_client = Prologix(twins), threading.Lock()
         super().__init__(next(iter(twins.values())))
 
-    def converse(self, client):
+    def serve_client(self, client):
         with self._one_client:
             while data := client.recv(1 << 16):
                 client.sendall(self._adapter.answer(data))

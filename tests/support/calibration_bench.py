@@ -12,7 +12,7 @@ from fsoharq.drivers.rig import Rig, open_rig
 from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.optics.path import Truth
-from fsoharq.drivers.sim.wire.tcp import Conversation
+from fsoharq.drivers.sim.wire.tcp import ClientStream
 from fsoharq.drivers.transport.visa import VisaLink
 
 
@@ -88,7 +88,7 @@ class DirectStream:
     """In place of a socket: the same bytes reach the instrument, and it answers on this thread."""
 
     def __init__(self, twin):
-        self._conversation, self._unread = Conversation(twin), b""
+        self._conversation, self._unread = ClientStream(twin), b""
 
     def sendall(self, data):
         self._unread += self._conversation.answer(data)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config import SimConfig
-from .course import Mover
+from .envelope import GainProcess
 
 _KNOT_LAG = 1 / 32  # λt from one knot of a record to the next
 _MOST_KNOTS = 1 << 20
@@ -73,16 +73,16 @@ class Fading:
 
     __call__ = at
 
-    def over(self, start_s: float, duration_s: float) -> Mover:
+    def over(self, start_s: float, duration_s: float) -> GainProcess:
         """z all through a record, after which the process stands at that record's end."""
         self.at(start_s)
         count = min(math.ceil(self._rate * duration_s / _KNOT_LAG), _MOST_KNOTS)
         lag = min(50.0, self._rate * duration_s / count)
-        first, shared, second = _kicks(lag)
+        first, shared, second = _noise_factor(lag)
         draws = self._random.standard_normal((len(self._tables), count + 1, 2))
         states = draws @ np.array([[first, shared], [0, second]])
         states[:, 0] = self._states
-        # Each pass doubles the number of earlier kicks that a state has felt.
+        # Each pass doubles the number of earlier noise inputs that a state includes.
         reach = 1
         while reach <= count and reach * lag < 30:
             a, b, d = _step(reach * lag)
@@ -93,10 +93,10 @@ class Fading:
         pairs = zip(states[..., 0], self._tables, strict=True)
         logs = np.sum([np.interp(values, _SCORES, table) for values, table in pairs], axis=0)
         knots_s = np.linspace(0, duration_s, count + 1)
-        return Mover(lambda times_s: np.interp(times_s, knots_s, logs), duration_s / count / 2)
+        return GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), duration_s / count / 2)
 
     def _advance(self, lag: float) -> None:
-        (a, b, d), (first, shared, second) = _step(lag), _kicks(lag)
+        (a, b, d), (first, shared, second) = _step(lag), _noise_factor(lag)
         for index, (value, slope) in enumerate(self._states):
             kick = self._gauss()
             self._states[index] = (
@@ -111,7 +111,7 @@ def _step(lag: float) -> tuple[float, float, float]:
     return decay * (1 + lag), decay * lag, decay * (1 - lag)
 
 
-def _kicks(lag: float) -> tuple[float, float, float]:
+def _noise_factor(lag: float) -> tuple[float, float, float]:
     """The lower triangle of the noise that makes up the covariance which a step takes away."""
     a, b, d = _step(lag)
     first = math.sqrt(max(0.0, 1 - a * a - b * b))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..config import SimConfig
-from .course import Course, Mover, attenuating
+from .envelope import Envelope, GainProcess, attenuator_gain
 from .fading import Fading
 from .impairments import Impairments
 from .modulator import Modulator, Optics
@@ -25,11 +25,11 @@ _SPONTANEOUS_W_PER_A = 5e-4
 _FADE_KNOTS = 1000  # in a record, for a fade that is given as a plain function
 
 # One Thorlabs V1550A, as measured in pfjarschel/photonicamp_V1550A. Its loss goes nearly as the
-# fourth power of the voltage, and `_BEND` is a smooth fit to the rest: 1 at 5 V.
+# fourth power of the voltage, and `_CORRECTION_FIT` is a smooth fit to the rest: 1 at 5 V.
 _MEASURED_V = np.linspace(1, 5, 9)
 _MEASURED_DB = np.array([0.03, 0.16, 0.55, 1.44, 3.18, 6.24, 10.87, 16.88, 23.54])
 _POWER_LAW_DB = _MEASURED_DB[-1] * (_MEASURED_V / 5) ** 4
-_BEND = np.polyfit(_MEASURED_V / 5, _MEASURED_DB / _POWER_LAW_DB, 5, w=_POWER_LAW_DB + 0.1).tolist()
+_CORRECTION_FIT = np.polyfit(_MEASURED_V / 5, _MEASURED_DB / _POWER_LAW_DB, 5, w=_POWER_LAW_DB + 0.1).tolist()
 
 
 @dataclass
@@ -96,9 +96,9 @@ class Truth:
         return commanded_db * (1 + self.attenuator_gain_error) + ripple
 
     def voltage_db(self, volts: float) -> float:
-        """What a voltage-driven attenuator adds. It is electrostatic, so the sign is nothing."""
+        """What a voltage-driven attenuator adds. It is electrostatic, so either sign will do."""
         share, bend = abs(volts) / 5, 0.0
-        for coefficient in _BEND:
+        for coefficient in _CORRECTION_FIT:
             bend = bend * min(share, 1.0) + coefficient
         return self.loss_at_5_v_db * bend * math.pow(share, self.voltage_exponent)
 
@@ -124,10 +124,10 @@ class Path:
         """The fade at a time, for a path that fades by itself."""
         self.peak_launch_w = 0.0
         """The most that the laser was ever driven to emit."""
-        self.switch_on_delay_s = _SWITCH_ON_DELAY_S * config.realistic
-        self.current = Lag(_LASER_SETTLING_S * config.realistic)
-        self.setting = Lag(_ATTENUATOR_SETTLING_S * config.realistic)
-        self.voltage = Lag(_BY_VOLTAGE_SETTLING_S * config.realistic)
+        self.switch_on_delay_s = _SWITCH_ON_DELAY_S if config.realistic else 0.0
+        self.current = Lag(_LASER_SETTLING_S if config.realistic else 0.0)
+        self.setting = Lag(_ATTENUATOR_SETTLING_S if config.realistic else 0.0)
+        self.voltage = Lag(_BY_VOLTAGE_SETTLING_S if config.realistic else 0.0)
         """Across a voltage-driven attenuator."""
         self._gauss = random.Random(f"noise {config.seed}").gauss
         self._ahead_s = self._recorded_to_s = 0.0
@@ -169,13 +169,13 @@ class Path:
         share = self.modulator.mean() if self.modulator else 1.0
         return self.launch_w() * share * math.pow(10, -loss_db / 10)
 
-    def course(self, duration_s: float) -> Course | None:
+    def envelope(self, duration_s: float) -> Envelope | None:
         """How the light will move over a record that begins now; None if it will be still."""
         if not self.fade and self.setting.step_s() == self.voltage.step_s() == math.inf:
             return None
         start_s = self.time_s()
         self._recorded_to_s = start_s + duration_s
-        still_w, movers = self._unfaded_w(), []
+        still_w, processes = self._unfaded_w(), []
         for lag, loss_db in (
             (self.setting, self.truth.attenuation_db),
             (self.voltage, self.truth.voltage_db),
@@ -183,14 +183,14 @@ class Path:
             if lag.step_s() == math.inf:
                 still_w *= math.pow(10, -loss_db(lag.target) / 10)
             else:
-                movers.append(attenuating(copy.copy(lag), loss_db, self._ahead_s))
+                processes.append(attenuator_gain(copy.copy(lag), loss_db, self._ahead_s))
         if isinstance(self.fade, Fading):
-            movers.append(self.fade.over(start_s, duration_s))
+            processes.append(self.fade.over(start_s, duration_s))
         elif self.fade:
             knots_s = np.linspace(0, duration_s, _FADE_KNOTS)
             logs = np.log([max(self.fade(start_s + each), 1e-30) for each in knots_s.tolist()])
-            movers.append(Mover(lambda times_s: np.interp(times_s, knots_s, logs), knots_s[1]))
-        return Course(still_w, movers) if movers else None
+            processes.append(GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), knots_s[1]))
+        return Envelope(still_w, processes) if processes else None
 
     def detected_w(self, averages: int = 1, light_w: float | None = None) -> float:
         """The light, by default that of now, with dark level and noise."""

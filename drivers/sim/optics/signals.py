@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-_GONE = 1e-9
+_NEGLIGIBLE = 1e-9
 
 
 class Loop:
@@ -16,12 +16,12 @@ class Loop:
 
     def __init__(self, levels: Floats, rate_hz: float, time_constant_s: float) -> None:
         self.levels, self.rate_hz = levels.astype(np.float32), rate_hz
-        # Time constants to a point. With no pole, it is as good as over at once.
-        self._decay = 1 / max(time_constant_s * rate_hz, _GONE)
+        # Time constants to a point. With no pole, the decay is immediate.
+        self._decay = 1 / max(time_constant_s * rate_hz, _NEGLIGIBLE)
         # How far the pole's output is from each level as that begins: the sum of all earlier
         # steps, each as far as it has decayed. Each pass doubles the steps that are counted.
         self._lags, reach = np.roll(self.levels, 1) - self.levels, 1
-        while (left := math.exp(-reach * self._decay)) > _GONE:
+        while (left := math.exp(-reach * self._decay)) > _NEGLIGIBLE:
             self._lags += left * np.roll(self._lags, reach)
             reach *= 2
 
@@ -46,7 +46,7 @@ class Loop:
 class Lag:
     """A value that follows a target or a waveform with a time constant, after any delay.
 
-    A copy keeps the course that was set when it was made.
+    A copy keeps the target or waveform that was set when it was made.
     """
 
     def __init__(self, time_constant_s: float, value: float = 0.0) -> None:

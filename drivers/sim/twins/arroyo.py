@@ -33,13 +33,13 @@ class ArroyoTwin(LaserTwin):
         self.add("LASer:LIMit:LDI?", lambda _: f"{self.limit_a * 1e3:.2f}")
         self.add("LASer:OUTput", self._set_output, SETTING)
         self.add("LASer:OUTput?", lambda _: f"{self.on:d}")
-        self.add("LASer:COND?", lambda _: str(16 * self.interlock_open + 1024 * self.on))
+        self.add("LASer:COND?", lambda _: str(self.interlock_open << 4 | self.on << 10))
         for mode in ("ILBW", "IHBW", "MDP"):
             self.add(f"LASer:MODE:{mode}", partial(self._set_mode, mode), SETTING)
         self.add("LASer:MODE?", lambda _: self._mode)
         self.add("TEC:OUTput", lambda text: setattr(self, "tec_on", flag(text)), SETTING)
         self.add("TEC:OUTput?", lambda _: f"{self.tec_on:d}")
-        self.add("TEC:COND?", lambda _: str(1024 * self.tec_on))
+        self.add("TEC:COND?", lambda _: "1024" if self.tec_on else "0")
         self.numeric("TEC:T", "temperature", 25, -99, 250)
         self.add("TEC:SET:T?", lambda _: f"{self.state['temperature']:.3f}")
         for header, measure in {
@@ -71,9 +71,9 @@ class ArroyoTwin(LaserTwin):
         errors, self.errors = self.errors, []
         return ",".join(form.format(*error) for error in errors) or "0"
 
-    def leave_used(self, draw: random.Random) -> None:
+    def apply_previous_settings(self, draw: random.Random) -> None:
         self._mode = draw.choice(["ILBW", "IHBW", "MDP"])
-        super().leave_used(draw)
+        super().apply_previous_settings(draw)
 
     def demand_a(self) -> float:
         return self.power_mode_a if self._mode == "MDP" else self.setpoint_a

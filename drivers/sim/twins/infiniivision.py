@@ -12,7 +12,7 @@ _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 4}
 _MEASUREMENT_POINTS, _MOST_POINTS = 62_500, 2_000_000
 _FASTEST_HZ = 2.5e9
 _SEGMENTS = 1000
-_THINNED = 1.024  # A real DSO-X 1102G saved 2 ms as 1,953 points, 1.024 µs apart.
+_DECIMATION = 1.024  # A real DSO-X 1102G saved 2 ms as 1,953 points, 1.024 µs apart.
 
 
 class InfiniiVisionTwin(ScopeTwin):
@@ -42,9 +42,9 @@ class InfiniiVisionTwin(ScopeTwin):
         self.add("WAVeform:PREamble?", self._preamble, READING)
         self.add("WAVeform:DATA?", self._data)
 
-    def left_overs(self) -> Mapping[str, list[Any]]:
+    def previous_settings(self) -> Mapping[str, list[Any]]:
         return {
-            **super().left_overs(),
+            **super().previous_settings(),
             "impedance1": ["ONEM", "FIFT"],
             "sampling": ["RTIM", "SEGM"],
             "limit1": [False, True],
@@ -64,16 +64,16 @@ class InfiniiVisionTwin(ScopeTwin):
         return round(min(self.state["points"], most, taken))
 
     @property
-    def _stretch(self) -> float:
-        return _THINNED if "X 1" in self.model else 1.0
+    def _interval_factor(self) -> float:
+        return _DECIMATION if "X 1" in self.model else 1.0
 
     @property
     def points(self) -> int:
-        return int(self._asked / self._stretch)
+        return int(self._asked / self._interval_factor)
 
     @property
     def _interval_s(self) -> float:
-        return self._stretch * self.window_s / self._asked
+        return self._interval_factor * self.window_s / self._asked
 
     def _condition(self, _: str) -> str:
         return "+8" if self.running or self.waiting or self.acquiring_s else "+0"
@@ -98,7 +98,7 @@ class InfiniiVisionTwin(ScopeTwin):
     def _preamble(self, _: str) -> str:
         vertical, window_s = self.captured(self.source), 10 * self.state["division"]
         step_v = vertical.scale_v / self.codes_per_division / self._width
-        reference = 128 * self._width * self.state["unsigned"]
+        reference = 128 * self._width if self.state["unsigned"] else 0
         return (
             f"{_FORMATS[self.state['format']]:+d},+0,{self.points:+d},+1,"
             f"{self._interval_s:+.8E},{-window_s / 2:+.8E},+0,"
@@ -114,4 +114,5 @@ class InfiniiVisionTwin(ScopeTwin):
             return block(",".join(f"{each:.6e}" for each in volts).encode(), 8)
         order = ">" if state["order"] == "MSBF" else "<"
         kind = f"{order}{'u' if state['unsigned'] else 'i'}{1 if self._width == 1 else 2}"
-        return block(((levels + 128 * state["unsigned"]) * self._width).astype(kind).tobytes(), 8)
+        middle = 128 if state["unsigned"] else 0
+        return block(((levels + middle) * self._width).astype(kind).tobytes(), 8)

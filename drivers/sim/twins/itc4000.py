@@ -47,8 +47,8 @@ class Itc4000Twin(LaserTwin):
         self.numeric("SOURce2:TEMPerature[:SPOint]", "temperature", 25, -55, 150, {"C": 1})
         self.choice("UNIT:TEMPerature", "scale", "C")
         for node, measure in {
-            ":CURRent3[:DC]": lambda: 0.2 * self.tec_on,
-            ":VOLTage3[:DC]": lambda: 0.4 * self.tec_on,
+            ":CURRent3[:DC]": lambda: 0.2 if self.tec_on else 0.0,
+            ":VOLTage3[:DC]": lambda: 0.4 if self.tec_on else 0.0,
             "[:CURRent[1][:DC]]": self.path.current.value,
             ":VOLTage[1][:DC]": self.voltage_v,
             ":POWer2": self.path.launch_w,
@@ -56,12 +56,12 @@ class Itc4000Twin(LaserTwin):
         }.items():
             self.add(f"MEASure[:SCALar]{node}?", partial(self.measured, measure), READING)
 
-    def leave_used(self, draw: random.Random) -> None:
+    def apply_previous_settings(self, draw: random.Random) -> None:
         self.state.update(mode=draw.choice(["CURR", "POW"]), modulation=draw.random() < 0.5)
         if not self.model.startswith("CLD"):
             self.state["shape"] = draw.choice(["DC", "PULS"])
         self.tec_faults = 1 << draw.randint(9, 13) if draw.random() < 0.04 else 0
-        super().leave_used(draw)
+        super().apply_previous_settings(draw)
 
     def demand_a(self) -> float:
         if self.state["modulation"]:  # by a signal at the input that takes it to its limit
@@ -80,7 +80,7 @@ class Itc4000Twin(LaserTwin):
         return self.on and self.setpoint_a > self.limit_a
 
     def _condition(self, _: str) -> str:
-        return str(4 * self.interlock_open + 8 * self._limited() + self.tec_faults)
+        return str(self.interlock_open << 2 | self._limited() << 3 | self.tec_faults)
 
     def _show(self, text: str, value_a: float) -> str:
         return f"{number(text, 0, self.full_scale_a) if text else value_a:.6E}"

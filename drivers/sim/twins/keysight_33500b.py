@@ -119,8 +119,8 @@ class Keysight33500bTwin(ScpiTwin):
         self._clear_memory("")
         self._output()
 
-    def leave_used(self, draw: random.Random) -> None:
-        super().leave_used(draw)
+    def apply_previous_settings(self, draw: random.Random) -> None:
+        super().apply_previous_settings(draw)
         self._memory["FSO0"] = _SINE
         self.state |= {mode: draw.random() < 0.2 for mode in _MODES} | {
             "on": draw.random() < 0.5,
@@ -197,11 +197,12 @@ class Keysight33500bTwin(ScpiTwin):
         needed_v = min(each for each in _RANGES_V if each >= largest_v)
         if needed_v > self._range_v or (state["autorange"] and needed_v < self._range_v):
             self._range_v = needed_v
-            self.interruptions += self.on
+            if self.on:
+                self.interruptions += 1
         if state["gate"] == "GAT" or any(state[mode] for mode in _MODES):
             shape = shape[:1]  # It waits for a gate or a trigger that never comes.
         sign = -1 if state["polarity"] == "INV" else 1
-        offset_v = state["offset"] + _OTHER_CHANNEL_V * (state.get("feed") == "CH2")
+        offset_v = state["offset"] + (_OTHER_CHANNEL_V if state.get("feed") == "CH2" else 0.0)
         volts = (offset_v + sign * half_v * shape) * open_circuit if self.on else np.zeros(1)
         self.peak_v = max(self.peak_v, float(np.abs(volts).max()))
         self.deliver(volts, rate_hz)

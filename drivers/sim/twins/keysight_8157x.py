@@ -49,8 +49,8 @@ class Keysight8157xTwin(ScpiTwin):
             self.switch(f"{outlet}:POWer:CONTRol", "power control", False)
         self.reset()
 
-    def leave_used(self, draw: random.Random) -> None:
-        super().leave_used(draw)
+    def apply_previous_settings(self, draw: random.Random) -> None:
+        super().apply_previous_settings(draw)
         self.state.update(
             offset=draw.choice([0, round(draw.uniform(-30, 30), 3)]),
             wavelength=draw.uniform(1200e-9, 1700e-9),

@@ -116,8 +116,8 @@ class LaserTwin(ScpiTwin):
     def demand_a(self) -> float:
         """The current asked of the diode, which only in plain current mode is the set-point."""
 
-    def leave_used(self, draw: random.Random) -> None:
-        super().leave_used(draw)
+    def apply_previous_settings(self, draw: random.Random) -> None:
+        super().apply_previous_settings(draw)
         limit_a = draw.uniform(0.06, 0.4)
         self.set_currents(draw.uniform(0, limit_a), limit_a)
         self._tec_on = draw.random() > 0.04

@@ -21,7 +21,7 @@ class OzTwin(Twin):
     talkative = False
     """Whether it reports its position on the way, and not only at the end of a move."""
 
-    def leave_used(self, draw: random.Random) -> None:
+    def apply_previous_settings(self, draw: random.Random) -> None:
         self.echo, self.talkative = draw.random() < 0.5, draw.random() < 0.5
         self.path.setting.jump(round(draw.uniform(0, _MOST_DB - _LEAST_DB), 2))
 
@@ -37,7 +37,7 @@ class OzTwin(Twin):
         return "\r\n".join(lines if failed else [*lines, "Done"]).encode("latin-1")
 
     def _answer(self, command: str) -> list[str]:
-        on_the_way = [f"Pos:{self._steps}"] * 4 * self.talkative
+        on_the_way = [f"Pos:{self._steps}"] * 4 if self.talkative else []
         if match := _SET.fullmatch(command):
             if not _LEAST_DB <= float(match[1]) <= _MOST_DB:
                 return ["Error!"]

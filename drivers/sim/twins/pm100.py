@@ -53,8 +53,8 @@ class Pm100Twin(ScpiTwin):
         self.add("READ?", self._read, READING)
         self.add("MEASure[:SCALar][:POWer]?", self._read_power, READING)
 
-    def leave_used(self, draw: random.Random) -> None:
-        super().leave_used(draw)
+    def apply_previous_settings(self, draw: random.Random) -> None:
+        super().apply_previous_settings(draw)
         self.state.update(
             wavelength=draw.uniform(800, 1700),
             averages=draw.choice([1, 100, 3000]),
@@ -83,7 +83,7 @@ class Pm100Twin(ScpiTwin):
     def _measure(self, _: str) -> None:
         state = self.state
         power_w = self.path.detected_w(round(state["averages"]), self.light_w()) - self.zero_w
-        self.busy_s = _SAMPLE_S * state["averages"] * self.config.realistic
+        self.busy_s = _SAMPLE_S * state["averages"] if self.config.realistic else 0.0
         if power_w > (self.path.truth.saturation_w if state["ranging"] else state["range"]):
             self._latest = "9.90000000E+37"
             return

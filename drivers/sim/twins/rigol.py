@@ -51,9 +51,9 @@ class RigolTwin(ScopeTwin):
     def parse(self, message: str) -> Parsed:
         return super().parse(message if self.chains else message.partition(";")[0])
 
-    def left_overs(self) -> Mapping[str, list[Any]]:
+    def previous_settings(self) -> Mapping[str, list[Any]]:
         return {
-            **super().left_overs(),
+            **super().previous_settings(),
             "mode": ["NORM", "MAX", "RAW"],
             "start": [1, 500],
             "stop": [600, 1200, 250_000],
@@ -64,7 +64,7 @@ class RigolTwin(ScopeTwin):
         }
 
     @property
-    def _sharers(self) -> int:
+    def _active_channels(self) -> int:
         """The channels among which the memory is split."""
         used = {n for n in CHANNELS if self.state[f"shown{n}"]}
         used.add(int(self.state["trigger source"][-1]))
@@ -72,7 +72,7 @@ class RigolTwin(ScopeTwin):
 
     @property
     def _depth(self) -> int:
-        return int(self.state["memory"] // self._sharers)
+        return int(self.state["memory"] // self._active_channels)
 
     def _show_depth(self, _: int) -> str:
         return str(self._depth)
@@ -80,7 +80,7 @@ class RigolTwin(ScopeTwin):
     def _memory(self, text: str) -> int:
         if not self.running:
             raise Rejected(*CONFLICT)
-        if (memory := round(number(text, 1, 1e9)) * self._sharers) not in self.depths:
+        if (memory := round(number(text, 1, 1e9)) * self._active_channels) not in self.depths:
             raise Rejected(*OUT_OF_RANGE)
         return memory
 

@@ -10,6 +10,7 @@ from .rigol import RigolTwin
 from .scope import CHANNELS
 
 _WORDS_PER_DIVISION, _WORDS_PER_STEP = 7500, 17.3
+_MIDDLE_RATES_HZ = (100e3, 125e3, 250e3, 500e3, 1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6)
 _DEEPEST = {1: 25_000_000, 2: 10_000_000, 4: 5_000_000}  # by the channels that share the memory
 _ROLLS_FROM_S = 0.05  # a division
 
@@ -25,7 +26,7 @@ class DhoTwin(RigolTwin):
     screen_points, most_sent = 1000, depths[-1]
     rates_hz = (
         *(step * 10.0**power for power in range(-1, 5) for step in (1, 2, 5)),
-        *(100e3, 125e3, 250e3, 500e3, 1.25e6, 2.5e6, 6.25e6, 12.5e6, 31.25e6, 62.5e6),
+        *_MIDDLE_RATES_HZ,
         *(1.25e9 / 2**halved for halved in range(4)),
     )
     """The guide lists none. Those from 100 kS/s up are the ones that scopehal's driver offers."""
@@ -44,16 +45,16 @@ class DhoTwin(RigolTwin):
         for n in CHANNELS:
             self.numeric(f"CHANnel{n}:SCALe", f"scale{n}", 0.05, 5e-4, 10)
 
-    def left_overs(self) -> Mapping[str, list[Any]]:
+    def previous_settings(self) -> Mapping[str, list[Any]]:
         return {
-            **super().left_overs(),
+            **super().previous_settings(),
             "acquisition": ["NORM", "PEAK", "AVER", "ULTR"],
             "rolls": [True, False],
         }
 
     @property
     def _depth(self) -> int:
-        return int(min(self.state["memory"], _DEEPEST[self._sharers]))
+        return int(min(self.state["memory"], _DEEPEST[self._active_channels]))
 
     def _show_depth(self, _: int) -> str:
         digits, _e, power = f"{self._depth:.3E}".partition("E")
@@ -62,7 +63,7 @@ class DhoTwin(RigolTwin):
     def _memory(self, text: str) -> int:
         if text.upper() == "AUTO":
             return self.depths[0]
-        depth = round(number(text, 1, _DEEPEST[self._sharers], {"K": 1e3, "M": 1e6}))
+        depth = round(number(text, 1, _DEEPEST[self._active_channels], {"K": 1e3, "M": 1e6}))
         if depth not in self.depths:
             raise Rejected(*OUT_OF_RANGE)
         return depth
@@ -70,7 +71,7 @@ class DhoTwin(RigolTwin):
     @property
     def _rate_hz(self) -> float:
         """The fastest at which the memory still spans the screen."""
-        most_hz = min(super()._rate_hz, max(self.rates_hz) / self._sharers) * (1 + 1e-9)
+        most_hz = min(super()._rate_hz, max(self.rates_hz) / self._active_channels) * (1 + 1e-9)
         return max((each for each in self.rates_hz if each <= most_hz), default=most_hz)
 
     @property

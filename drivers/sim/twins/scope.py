@@ -70,9 +70,9 @@ class ScopeTwin(ScpiTwin):
     def terminated(self, channel: int) -> bool:
         return self.state.get(f"impedance{channel}") in ("FIFT", 50)
 
-    def leave_used(self, draw: random.Random) -> None:
-        super().leave_used(draw)
-        for key, values in self.left_overs().items():
+    def apply_previous_settings(self, draw: random.Random) -> None:
+        super().apply_previous_settings(draw)
+        for key, values in self.previous_settings().items():
             self.state[key] = draw.choice(values)
         for n in CHANNELS:
             self.state |= {
@@ -86,7 +86,7 @@ class ScopeTwin(ScpiTwin):
         self.state["division"] = draw.choice([1e-8, 2e-5, 0.1])
         draw.choice([self.run, self.stop, self.arm])("")
 
-    def left_overs(self) -> Mapping[str, list[Any]]:
+    def previous_settings(self) -> Mapping[str, list[Any]]:
         """Keys of `state`, with values that another user might have left."""
         return {
             "source": [f"CHAN{n}" for n in CHANNELS],
@@ -109,8 +109,8 @@ class ScopeTwin(ScpiTwin):
         # Averaging over forced triggers leaves only the mean of a waveform.
         varies = path.modulator and state["acquisition"] not in ("AVER", "AVE")
         self._shape = path.modulator.shape() if path.modulator and varies else None
-        self._course = path.course(self.window_s)
-        true_w = self._course.start_w if self._course else path.received_w()
+        self._envelope = path.envelope(self.window_s)
+        true_w = self._envelope.start_w if self._envelope else path.received_w()
         if path.modulator is None:
             light_w, self._white_v = path.detected_w(light_w=true_w), 0.0
         else:  # Here the detector's noise is in each sample, and not only in their mean.
@@ -127,8 +127,8 @@ class ScopeTwin(ScpiTwin):
         self._verticals = {channel: self.vertical(channel) for channel in CHANNELS}
         self._traces = {}
         self.waiting = False
-        self.busy_s = _ACQUISITION_S * self.config.realistic
-        self._ends_s = time.monotonic() + self.window_s * self.config.realistic
+        self.busy_s = _ACQUISITION_S if self.config.realistic else 0.0
+        self._ends_s = time.monotonic() + (self.window_s if self.config.realistic else 0.0)
 
     @property
     def window_s(self) -> float:
@@ -167,7 +167,9 @@ class ScopeTwin(ScpiTwin):
             scale_v, centre_v = self.captured(channel).scale_v, self.captured(channel).centre_v
             # Each range has errors of its own, which stay the same for one instrument.
             error = random.Random(f"{self.config.serial[:8]} {channel} {scale_v:.3g}").uniform
-            gain = self._gain * (1 + _GAIN_ERROR * error(-1, 1)) * (channel == 1) / scale_v
+            gain = self._gain * (1 + _GAIN_ERROR * error(-1, 1)) / scale_v
+            if channel != 1:  # Only channel 1 has the photodiode.
+                gain = 0.0
             mean = gain * self._signal_v - centre_v / scale_v
             mean += _OFFSET_ERROR_DIVISIONS * error(-1, 1)
             noise = math.hypot(self.noise_divisions, _NOISE_V / scale_v, gain * self._white_v)
@@ -195,7 +197,7 @@ class ScopeTwin(ScpiTwin):
                 late_s = self._start_s + start_s - self._impairments.echo_s
                 shares += echo * self._shape.sample(late_s, interval_s, count)
                 shares /= 1 + echo
-        return shares * self._course.sample(start_s, interval_s, count) if self._course else shares
+        return shares * self._envelope.sample(start_s, interval_s, count) if self._envelope else shares
 
     def _deviation(
         self, steady: float, gain: float, shares: NDArray[np.float32], interval_s: float

@@ -11,10 +11,10 @@ from ..wire.faults import READING, SETTING
 from ..wire.scpi import Handler, flag, long_form, number
 from .scope import CHANNELS, ScopeTwin, Vertical, block
 
-_PREAMBLE = (
-    *("BYT_Nr", "BIT_Nr", "ENCdg", "BN_Fmt", "BYT_Or", "WFId", "NR_Pt", "PT_Fmt"),
-    *("XUNit", "XINcr", "XZEro", "PT_Off", "YUNit", "YMUlt", "YOFf", "YZEro"),
-)
+_PREAMBLE = (  # noqa: SIM905
+    "BYT_Nr BIT_Nr ENCdg BN_Fmt BYT_Or WFId NR_Pt PT_Fmt XUNit XINcr XZEro PT_Off YUNit YMUlt YOFf "
+    "YZEro"
+).split()
 _LENGTHS_2000, _REDUCED = (125_000, 1_250_000), 6250  # as a real DPO2024B reported
 _LENGTHS: tuple[int, ...] = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000)
 _DIVISIONS_S = [step * 10.0**power for power in range(-9, 4) for step in (1, 2, 4)]
@@ -71,7 +71,7 @@ class TektronixTwin(ScopeTwin):
         for node in ("WFMOutpre", "WFMPre"):
             self.add(f"{node}?", lambda _: ";".join(self._preamble().values()))
             for name in _PREAMBLE:
-                self.add(f"{node}:{name}?", partial(self._field, name), READING * (name == "YMUlt"))
+                self.add(f"{node}:{name}?", partial(self._field, name), READING if name == "YMUlt" else 0)
 
     def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
         def with_header(text: str) -> str | bytes | None:
@@ -89,7 +89,7 @@ class TektronixTwin(ScopeTwin):
             "".join(f"[{letter}]" if letter.islower() else letter for letter in pattern)
         )
 
-    def left_overs(self) -> Mapping[str, list[Any]]:
+    def previous_settings(self) -> Mapping[str, list[Any]]:
         return {
             "headers": [True, False],
             "impedance1": [1e6, 50],
@@ -148,22 +148,33 @@ class TektronixTwin(ScopeTwin):
         step_v = vertical.scale_v / self.codes_per_division / per_code
         # The offset is reported in volts, and the position in codes.
         zero_v = state[f"offset{self.source}"]
-        offset = (zero_v - vertical.centre_v) / step_v + 128 * per_code * unsigned
-        count = len(self._sent)
-        values = (
-            *(width, 8 * width, "ASC" if encoding == "ASCI" else "BIN", "RP" if unsigned else "RI"),
-            *("LSB" if encoding[0] == "S" else "MSB", f'"Ch{self.source}"', count, "Y", '"s"'),
-            *(f"{self._interval_s:.4E}", f"{-5 * state['division']:.4E}", 0),
-            *('"V"', f"{step_v:.4E}", f"{offset:.4f}", f"{zero_v:.4E}"),
-        )
-        return dict(zip(_PREAMBLE, map(str, values), strict=True))
+        offset = (zero_v - vertical.centre_v) / step_v + (128 * per_code if unsigned else 0)
+        values = {
+            "BYT_Nr": width,
+            "BIT_Nr": 8 * width,
+            "ENCdg": "ASC" if encoding == "ASCI" else "BIN",
+            "BN_Fmt": "RP" if unsigned else "RI",
+            "BYT_Or": "LSB" if encoding[0] == "S" else "MSB",
+            "WFId": f'"Ch{self.source}"',
+            "NR_Pt": len(self._sent),
+            "PT_Fmt": "Y",
+            "XUNit": '"s"',
+            "XINcr": f"{self._interval_s:.4E}",
+            "XZEro": f"{-5 * state['division']:.4E}",
+            "PT_Off": 0,
+            "YUNit": '"V"',
+            "YMUlt": f"{step_v:.4E}",
+            "YOFf": f"{offset:.4f}",
+            "YZEro": f"{zero_v:.4E}",
+        }
+        return {name: str(value) for name, value in values.items()}
 
     def _curve(self, _: str) -> bytes:
         state = self.state
         encoding, width = state["encoding"], round(state["width"])
         levels = self.levels(self.source, self._sent, self._interval_s)
         unsigned = "RP" in encoding
-        codes = (np.clip(levels, -128, 127) + 128 * unsigned) * 256 ** (width - 1)
+        codes = (np.clip(levels, -128, 127) + (128 if unsigned else 0)) * 256 ** (width - 1)
         if encoding == "ASCI":
             return ",".join(f"{code:.0f}" for code in codes).encode()
         kind = f"{'<' if encoding[0] == 'S' else '>'}{'u' if unsigned else 'i'}{width}"

@@ -36,7 +36,7 @@ def _send(
 class HislipServer(TcpServer):
     form = "TCPIP::{}::hislip0,{}::INSTR"
 
-    def converse(self, client: socket.socket) -> None:
+    def serve_client(self, client: socket.socket) -> None:
         kind, *_ = _next(client)
         if kind == _INITIALIZE:
             _send(client, _INITIALIZED, 0, _VERSION << 16 | client.getpeername()[1])

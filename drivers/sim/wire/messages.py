@@ -25,7 +25,7 @@ def split(data: bytes | bytearray, separators: bytes) -> tuple[list[bytes], int]
     return pieces, start
 
 
-class Inbox:
+class MessageBuffer:
     """Bytes from one client, cut into messages at CR, LF or both."""
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class Exchange:
 
     def __init__(self, twin: Twin) -> None:
         self._twin = twin
-        self._inbox = Inbox()
+        self._buffer = MessageBuffer()
         self._reply = bytearray()
         self._ready_at = 0.0
 
@@ -56,7 +56,7 @@ class Exchange:
         return bool(self._reply)
 
     def write(self, data: bytes, end: bool) -> None:
-        for message in self._inbox.feed(data, end):
+        for message in self._buffer.feed(data, end):
             if self._reply:
                 self.report(INTERRUPTED)
             reply, late, wait_s = self._twin.respond(message)
@@ -83,7 +83,7 @@ class Exchange:
 
     def clear(self) -> None:
         """A device clear."""
-        self._inbox, self._reply = Inbox(), bytearray()
+        self._buffer, self._reply = MessageBuffer(), bytearray()
         with self._twin.path.lock:
             self._twin.clears += 1
 

@@ -145,7 +145,7 @@ class ScpiTwin(Twin):
     def reset(self) -> None:
         self.state.update(self._defaults)
 
-    def leave_used(self, draw: random.Random) -> None:
+    def apply_previous_settings(self, draw: random.Random) -> None:
         self.state["event mask"] = draw.choice([0, 1, 60, 255])
         for _ in range(draw.choice([0, 1, _QUEUE_DEPTH + 1])):
             self.queue_error(*UNDEFINED_HEADER)

@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 
 from .hislip import HislipServer
-from .tcp import Conversation, TcpServer
+from .tcp import ClientStream, TcpServer
 from .twin import HangUp, Twin
 from .vxi11 import Vxi11Server
 
@@ -47,11 +47,11 @@ if sys.platform != "win32":
                 self._thread.start()
 
         def _serve(self, ours: int, theirs: int) -> None:
-            conversation = Conversation(self._twin)
+            stream = ClientStream(self._twin)
             try:
                 while self._closing not in select.select([ours, self._closing], [], [])[0]:
                     with suppress(BlockingIOError):  # as on a wire, what nobody reads is lost
-                        if reply := conversation.answer(os.read(ours, 4096)):
+                        if reply := stream.answer(os.read(ours, 4096)):
                             os.write(ours, reply)
             except HangUp:
                 with self._lock:

@@ -6,7 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
-from .messages import Inbox
+from .messages import MessageBuffer
 from .twin import HangUp, Twin
 
 _LARGEST_READ = 1 << 16
@@ -22,17 +22,17 @@ def receive(client: socket.socket, count: int) -> bytes:
     return bytes(data)
 
 
-class Conversation:
+class ClientStream:
     """One stream of bytes to a twin. Every reply is sent, whether or not it is read."""
 
     def __init__(self, twin: Twin) -> None:
         self._twin = twin
-        self._inbox = Inbox()
+        self._buffer = MessageBuffer()
         self._late = b""
 
     def answer(self, data: bytes) -> bytes:
         out = b""
-        for message in self._inbox.feed(data):
+        for message in self._buffer.feed(data):
             reply, is_late = self._twin.handle(message)
             if reply:
                 # A late reply arrives at the worst moment: just when the next one is awaited.
@@ -42,7 +42,7 @@ class Conversation:
 
 
 class TcpServer:
-    """A raw socket. A subclass that speaks a protocol gives its own `form` and `converse`."""
+    """A raw socket. A subclass that speaks a protocol gives its own `form` and `serve_client`."""
 
     form = "TCPIP::{}::{}::SOCKET"
 
@@ -69,15 +69,15 @@ class TcpServer:
         # A client that speaks another protocol is hung up on.
         with client, suppress(OSError, HangUp, struct.error):
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self.converse(client)
+            self.serve_client(client)
         del self._clients[client]
 
-    def converse(self, client: socket.socket) -> None:
-        conversation = Conversation(self._twin)
+    def serve_client(self, client: socket.socket) -> None:
+        stream = ClientStream(self._twin)
         time.sleep(self._twin.waking_s)
         client.sendall(self._twin.greeting)
         while data := client.recv(_LARGEST_READ):
-            if reply := conversation.answer(data):
+            if reply := stream.answer(data):
                 client.sendall(reply)
 
     def close(self) -> None:

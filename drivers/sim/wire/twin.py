@@ -71,7 +71,7 @@ class Twin(ABC):
             self.unplugged = False
         self.on_replug()
 
-    def leave_used(self, draw: random.Random) -> None:  # noqa: B027
+    def apply_previous_settings(self, draw: random.Random) -> None:  # noqa: B027
         """Take on settings that the last user might have left."""
 
     def queue_error(self, code: int, text: str) -> None:  # noqa: B027

@@ -31,7 +31,7 @@ def _record(client: socket.socket) -> bytes:
 class Vxi11Server(TcpServer):
     form = "TCPIP::{},{}::inst0::INSTR"
 
-    def converse(self, client: socket.socket) -> None:
+    def serve_client(self, client: socket.socket) -> None:
         links: dict[int, Exchange] = {}
         while True:
             call = _record(client)
@@ -76,8 +76,8 @@ def _read(exchange: Exchange, arguments: bytes) -> bytes:
     if (data := exchange.read(count, timeout_ms / 1000, stop_at)) is None:
         return _words(_TIMED_OUT, 0, 0)
     reason = (
-        _BY_COUNT * (len(data) == count)
-        | _BY_CHARACTER * (bool(stop_at) and data.endswith(stop_at))
-        | _BY_END * (not exchange.waiting)
+        (_BY_COUNT if len(data) == count else 0)
+        | (_BY_CHARACTER if stop_at and data.endswith(stop_at) else 0)
+        | (0 if exchange.waiting else _BY_END)
     )
     return _words(0, reason, len(data)) + data + bytes(-len(data) % 4)

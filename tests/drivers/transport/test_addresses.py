@@ -15,7 +15,7 @@ from pyvisa import constants
 from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire.tcp import Conversation
+from fsoharq.drivers.sim.wire.tcp import ClientStream
 from fsoharq.drivers.transport import visa
 from fsoharq.drivers.transport.addresses import adapter_place
 from fsoharq.errors import InputError, InstrumentError
@@ -84,7 +84,7 @@ def test_an_alias_of_a_usb_instrument_keeps_its_limit(tmp_path, monkeypatch):
 @needs_a_terminal
 def test_an_alias_of_a_serial_port_gets_its_settings(monkeypatch):
     twin = SimBench(SimConfig(laser="arroyo")).laser
-    with terminal(Conversation(twin).answer) as port:
+    with terminal(ClientStream(twin).answer) as port:
         with_aliases(monkeypatch, laser=f"ASRL{port}::INSTR")
         options = {"stop_bits": 2, "flow_control": "xon-xoff", "parity": "none"}
         with closing(open_instrument(Connection("laser", "arroyo", "laser", 10, options))) as laser:

@@ -12,7 +12,7 @@ from fsoharq.drivers.generic import GenericAttenuator, GenericDetector, GenericL
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench
-from fsoharq.drivers.sim.wire.tcp import Conversation, TcpServer
+from fsoharq.drivers.sim.wire.tcp import ClientStream, TcpServer
 from fsoharq.errors import InstrumentError
 
 OK = '0,"No error"'
@@ -21,8 +21,8 @@ needs_a_terminal = pytest.mark.skipif(sys.platform == "win32", reason="Windows h
 
 def quirky(greeting=b"", echo=False, prompt=b"", late_padding=b""):
     class Server(TcpServer):
-        def converse(self, client):
-            conversation = Conversation(self._twin)
+        def serve_client(self, client):
+            conversation = ClientStream(self._twin)
             client.sendall(greeting + prompt)
             for line in client.makefile("rb"):
                 reply = conversation.answer(line)
@@ -102,7 +102,7 @@ def on_a_port(ending, options):
     """A meter on a pty, and all that it was sent."""
     bench, sent = SimBench(), bytearray()
     bench.detector.ending = ending
-    conversation = Conversation(bench.detector)
+    conversation = ClientStream(bench.detector)
 
     def answer(data):
         sent.extend(data)
