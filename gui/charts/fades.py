@@ -1,4 +1,4 @@
-"""The distribution of the fades as the detector saw them, in bounded memory."""
+"""The distribution of the fades as the detector measured them, in bounded memory."""
 
 import math
 from collections import deque
@@ -11,7 +11,7 @@ from ...testbed.planning.staging import Stage, playable
 from ...testbed.records import Packet
 
 _STEP_DB, _SPAN_DB = 2.0, (-60.0, 10.0)
-_CLEAR_OF_NOISE = 5
+_LEAST_SNR = 5
 _NEWEST = 200  # packets
 
 
@@ -20,7 +20,7 @@ class Fades:
     """The share of packets with z below each level, measured and by the model.
 
     Adaptive packets are no sample of the channel, so they have `placed` and no `measured`: the
-    newest ones' z in dB, each with the share of the model's fades below the one that it was to be.
+    newest ones' z in dB, each with the share of the model's fades below the fade that was drawn.
     """
 
     packets: int
@@ -33,9 +33,10 @@ class Fades:
 class FadeCounter:
     """z = (reading − dark)/(power × `per_watt`), from each packet's strongest round.
 
-    Under correlated fading it is the first transmitted round, as a later one follows bad luck.
+    Under correlated fading it is the first transmitted round, as a later one is sent only after a
+    deep fade, which would bias it.
     Packets count by their sampling weight. The levels keep inside the attenuator's range and
-    above the detector's noise, so that a clipped or drowned fade still falls on its true side.
+    above the detector's noise, so that a fade beyond either is still on the right side of each.
     """
 
     def __init__(
@@ -45,10 +46,10 @@ class FadeCounter:
         self._channel, powers_w = stage.plan.scenario.channel, stage.plan.powers_w
         self._rounds = stage.plan.scenario.process.first_fade(powers_w)
         power_w = max(powers_w[self._rounds])
-        self._clear = _CLEAR_OF_NOISE * calibration.detector.noise
+        self._least_signal = _LEAST_SNR * calibration.detector.noise
         noise_db, least_db, most_db = (
             10 * math.log10(max(z, 1e-300))
-            for z in (self._clear / (per_watt * power_w), *playable(stage, calibration))
+            for z in (self._least_signal / (per_watt * power_w), *playable(stage, calibration))
         )
         low_db, high_db = max(_SPAN_DB[0], noise_db, least_db + 1), min(_SPAN_DB[1], most_db - 1)
         self._level_db = _STEP_DB * np.arange(math.ceil(low_db / _STEP_DB), high_db / _STEP_DB)
@@ -63,14 +64,15 @@ class FadeCounter:
     def add(self, packets: list[Packet]) -> None:
         # A policy of the user's own may have sent nothing in those rounds.
         packets = [p for p in packets if any(each.power_w for each in p.rounds[self._rounds])]
-        rows = [(*max(p.rounds[self._rounds])[:2], p.weight) for p in packets]
+        strongest = [(max(p.rounds[self._rounds]), p.weight) for p in packets]
+        rows = [(each.power_w, each.reading, weight) for each, weight in strongest]
         power_w, reading, weight = np.reshape(rows, (-1, 3)).T
         self._packets += weight.size
         z = (reading - self._dark) / (power_w * self._per_watt)
         self._weights += np.bincount(np.searchsorted(self._levels, z), weight, self._weights.size)
         if self._placed is not None:
             for packet, signal, seen in zip(packets, reading - self._dark, z, strict=True):
-                if packet.fade and not packet.clipped and signal > self._clear:
+                if packet.fade and not packet.clipped and signal > self._least_signal:
                     self._placed.append((10 * math.log10(seen), packet.fade))
 
     def fades(self) -> Fades:

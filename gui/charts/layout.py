@@ -1,4 +1,4 @@
-"""The bench as the light meets it: each instrument, its limit, and what a check found of it."""
+"""The instruments along the optical path, with their limits and the findings of a check."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _OF_THE_BENCH = ("limits", "calibration")
 
 
 @dataclass(frozen=True)
-class Station:
+class PathElement:
     """`most` is the most light that the bench's limits let reach it, or leave the laser."""
 
     role: Role
@@ -33,7 +33,7 @@ def loss_db(bench: Bench, calibration: Calibration | None) -> float | None:
     return calibration.path_loss_db if calibration else bench.tables.path_loss_db
 
 
-def stations_of(bench: Bench, calibration: Calibration | None) -> list[Station]:
+def path_elements(bench: Bench, calibration: Calibration | None) -> list[PathElement]:
     """As the limits do, this takes all of the path's loss to lie just before the detector."""
     launch_w = min(bench.launch_limits_w(calibration).values())
     arriving_w = launch_w * 10 ** (-(loss_db(bench, calibration) or 0.0) / 10)
@@ -43,7 +43,7 @@ def stations_of(bench: Bench, calibration: Calibration | None) -> list[Station]:
             limit_w = table.max_power_w if role == "laser" else table.max_input_w
             limit = units.show(limit_w, "W", 3) if limit_w else "not given"
             most = units.show(arriving_w if role == "detector" else launch_w, "W", 3)
-            found.append(Station(role, table.driver, limit, most))
+            found.append(PathElement(role, table.driver, limit, most))
     return found
 
 

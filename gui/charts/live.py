@@ -1,4 +1,4 @@
-"""A run's thousands of records a second, boiled down to a few snapshots of bounded size."""
+"""A run's thousands of records a second, reduced to a few snapshots of bounded size."""
 
 import time
 from collections import deque
@@ -25,12 +25,12 @@ from .fades import FadeCounter, Fades
 from .stored import stored_packets
 
 _RECENT = 40  # packets
-_YOUNG_S = 0.1  # On a fast bench, a point's first packet would only make the charts jump.
-_FIRST_MARK, _MARK_RATIO = 32, 1.6  # Estimates are kept at rising counts, so few in all.
+_FIRST_SNAPSHOT_S = 0.1  # On a fast bench, a point's first packet would only make the charts jump.
+_FIRST_ESTIMATE, _ESTIMATE_RATIO = 32, 1.6  # Estimates are kept at rising counts, so few in all.
 _ADAPTIVE_RATIO = 1.25  # Such a point may end at 50 packets.
-_LONGEST_S = 5.0
-_UNSEEN = "Drawn while this point is measured."
-_REST = 8  # times as long as a snapshot took, before the next: the bench waits meanwhile
+_LONGEST_WAIT_S = 5.0
+_NO_CAPTURE = "Drawn while this point is measured."
+_WAIT_FACTOR = 8  # times as long as a snapshot took, before the next: the bench waits meanwhile
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Snapshot:
     signal: tuple[Chart, ...]
 
     def __getstate__(self) -> dict[str, Any]:
-        """It travels without its plan, whose channel may be millions of samples."""
+        """It is pickled without its plan, whose channel may be millions of samples."""
         return vars(self) | {"result": replace(self.result, plan=cast(Plan, None))}
 
     def of(self, run: Opened) -> "Snapshot":
@@ -82,7 +82,7 @@ class RunProgress:
     paused: bool
 
 
-class _Point:
+class _LivePoint:
     def __init__(self, run: Run, point: int, drifts_db: list[float]) -> None:
         """The caller adds to `drifts_db`, as the reference readings come."""
         self.number, self._run, self._drifts_db = point, run, drifts_db
@@ -95,40 +95,41 @@ class _Point:
         self._plan_lines = plan_lines(stage.plan)
         self._form = detection_of(stage.plan).form
         self._newest: Decoded | None = None
-        self._clearest: Decoded | None = None  # of late: near a threshold, every eye is closed
-        self._ratio = _ADAPTIVE_RATIO if adaptive else _MARK_RATIO
-        self._mark = _FIRST_MARK
+        # The best of the recent packets, since near a threshold every eye is closed.
+        self._highest_snr: Decoded | None = None
+        self._ratio = _ADAPTIVE_RATIO if adaptive else _ESTIMATE_RATIO
+        self._estimate_at = _FIRST_ESTIMATE
         self._history: list[Measured] = []
         self.recent: deque[Packet] = deque(maxlen=_RECENT)
-        self.fresh: list[Packet] = []
-        self.worth_telling_at = time.monotonic() + _YOUNG_S
+        self.uncounted: list[Packet] = []
+        self.next_snapshot_at = time.monotonic() + _FIRST_SNAPSHOT_S
 
-    def digest(self) -> None:
+    def count_new(self) -> None:
         counts, tally, plan = self._counts, self._counts.tally, self._plan
-        for packet in self.fresh:
+        for packet in self.uncounted:
             counts.add_packet(packet, plan, self._run.header.coherence_s)
-            if tally.packets >= self._mark:
-                self._mark = round(tally.packets * self._ratio)
+            if tally.packets >= self._estimate_at:
+                self._estimate_at = round(tally.packets * self._ratio)
                 self._history.append(estimate(tally, plan.powers_w, plan.scenario.rate))
-        self._fades.add(self.fresh)
-        self.recent.extend(self.fresh)
-        self.fresh.clear()
+        self._fades.add(self.uncounted)
+        self.recent.extend(self.uncounted)
+        self.uncounted.clear()
 
-    def hear(self, decoded: Decoded) -> None:
-        self._newest, best = decoded, self._clearest
+    def add_decoded(self, decoded: Decoded) -> None:
+        self._newest, best = decoded, self._highest_snr
         stale = best is None or decoded.number - best.number >= _RECENT
-        if stale or (best and signal.clearest(decoded)[0] >= signal.clearest(best)[0]):
-            self._clearest = decoded
+        if stale or (best and signal.highest_snr(decoded)[0] >= signal.highest_snr(best)[0]):
+            self._highest_snr = decoded
 
     def snapshot(self) -> Snapshot:
         began = time.monotonic()
-        self.digest()
+        self.count_new()
         result = self._run.result(self.number, self._counts, self._drifts_db)
         charts: tuple[Chart, ...] = ()
         if self._form:
-            charts = Chart(signal.EYE, blank=_UNSEEN), Chart(signal.FRAME, blank=_UNSEEN)
-            if self._clearest and self._newest:
-                eye = signal.eye_chart(self._form, self._clearest)
+            charts = Chart(signal.EYE, blank=_NO_CAPTURE), Chart(signal.FRAME, blank=_NO_CAPTURE)
+            if self._highest_snr and self._newest:
+                eye = signal.eye_chart(self._form, self._highest_snr)
                 charts = eye, signal.frame_chart(self._form, self._newest)
             with reading(self._run.path) as db:
                 result = replace(result, decoding=read_decodings(db).get(self.number))
@@ -138,29 +139,30 @@ class _Point:
         history = (*(m for m in self._history if m != newest), newest) if newest else ()
         lines = (*result_lines(result), *self._plan_lines)
         fades, recent = self._fades.fades(), tuple(self.recent)
-        self.worth_telling_at = (now := time.monotonic()) + min(_REST * (now - began), _LONGEST_S)
+        now = time.monotonic()
+        self.next_snapshot_at = now + min(_WAIT_FACTOR * (now - began), _LONGEST_WAIT_S)
         return Snapshot(self.number, result, history, fades, recent, lines, charts)
 
 
 class Live:
-    """A run's listener. Leaving its `with` block tells of the last packets, however the run ended.
+    """A run's listener. Leaving its `with` block sends the last snapshot, however the run ended.
 
-    While `behind()`, only each point's last snapshot is told. A resumed run's stored packets are
-    gone through first, and `check` may raise to end that.
+    While `behind()`, only each point's last snapshot is sent. A resumed run's stored packets are
+    counted first, and `check` may raise to end that.
     """
 
     def __init__(
         self,
-        tell: Callable[[object], None],
+        send: Callable[[object], None],
         behind: Callable[[], bool],
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        self._tell, self._behind, self._check = tell, behind, check
-        self._begun: dict[int, _Point] = {}
+        self._send, self._behind, self._check = send, behind, check
+        self._begun: dict[int, _LivePoint] = {}
         self._run: Run
         self._drifts_db: list[list[float]] = []  # by point
-        self._point: _Point | None = None
-        self._untold = False
+        self._point: _LivePoint | None = None
+        self._unsent = False
 
     def __enter__(self) -> Self:
         return self
@@ -169,44 +171,44 @@ class Live:
         self._flush()
 
     def _flush(self) -> None:
-        if self._point and self._untold:
-            self._untold = False
-            self._tell(self._point.snapshot())
+        if self._point and self._unsent:
+            self._unsent = False
+            self._send(self._point.snapshot())
 
-    def _new(self, number: int) -> _Point:
-        return _Point(self._run, number, self._drifts_db[number])
+    def _new(self, number: int) -> _LivePoint:
+        return _LivePoint(self._run, number, self._drifts_db[number])
 
-    def _recall(self, number: int) -> None:
+    def _load_stored(self, number: int) -> None:
         self._begun[number] = point = self._new(number)
-        for point.fresh in stored_packets(self._run.path, number):
+        for point.uncounted in stored_packets(self._run.path, number):
             self._check()
-            point.digest()
-        point.recent.clear()  # The strip is of what is being played.
-        self._tell(point.snapshot())
+            point.count_new()
+        point.recent.clear()  # The strip shows only packets that are being sent now.
+        self._send(point.snapshot())
 
     def __call__(self, record: Record) -> None:
         if isinstance(record, Packet):
             if self._point is None or self._point.number != record.point:
                 self._flush()
                 self._point = self._begun.pop(record.point, None) or self._new(record.point)
-            self._point.fresh.append(record)
-            self._untold = True
+            self._point.uncounted.append(record)
+            self._unsent = True
         elif isinstance(record, Decoded):
             if self._point and record.captures:
-                self._point.hear(record)
+                self._point.add_decoded(record)
         elif isinstance(record, Event) and record.drift_db is not None and record.point is not None:
             self._drifts_db[record.point].append(record.drift_db)
-            self._untold |= bool(self._point and self._point.number == record.point)
+            self._unsent |= bool(self._point and self._point.number == record.point)
         elif isinstance(record, Progress):
             if not self._behind():
-                if self._point and time.monotonic() > self._point.worth_telling_at:
+                if self._point and time.monotonic() > self._point.next_snapshot_at:
                     self._flush()
                 left_s = record.seconds_left
-                self._tell(
+                self._send(
                     RunProgress(record.point, record.done, record.total, left_s, record.paused)
                 )
             elif self._point:
-                self._point.digest()
+                self._point.count_new()
         elif isinstance(record, Started):
             self._run = run = open_run(record.path)
             # As stored, since the window must not load a plug-in's objects.
@@ -215,9 +217,9 @@ class Live:
             axis = sweep_axis(plans)
             curves = curves_of(plans, axis)
             stored = run.points, run.events, run.name, parse_bench(run.header.bench)
-            self._tell(Opened(run.path, run.simulated, unit, plans, axis, curves, *stored))
+            self._send(Opened(run.path, run.simulated, unit, plans, axis, curves, *stored))
             for point, counts in enumerate(record.counts):
                 if counts.tally.packets:
-                    self._recall(point)
+                    self._load_stored(point)
         else:
-            self._tell(record)
+            self._send(record)

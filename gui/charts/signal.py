@@ -1,4 +1,4 @@
-"""What a coded run's receiver sees: an eye, a frame, and bit errors against SNR."""
+"""A coded run's received signal: an eye diagram, a frame, and bit errors against SNR."""
 
 import math
 import sqlite3
@@ -34,13 +34,13 @@ class Errors(NamedTuple):
     rows: list[tuple[float, float]]
 
 
-def clearest(decoded: Decoded) -> tuple[float, int]:
+def highest_snr(decoded: Decoded) -> tuple[float, int]:
     """The highest SNR in dB among a packet's captures, and which one has it."""
     snrs_db = (-math.inf if each.snr_db is None else each.snr_db for each in decoded.metrics)
     return max((snr_db, at) for at, snr_db in enumerate(snrs_db))
 
 
-def _strokes(name: str, colour: int, x: Floats, y: Floats) -> DataSeries:
+def _separate_lines(name: str, colour: int, x: Floats, y: Floats) -> DataSeries:
     """Each row is a line of its own."""
     x, y = (
         np.pad(each, ((0, 0), (0, 1)), constant_values=np.nan) for each in np.broadcast_arrays(x, y)
@@ -52,13 +52,13 @@ def _volts(volts: Floats) -> tuple[Floats, str]:
     return (1e3 * volts, "mV") if np.abs(volts).max() > 1e-3 else (1e6 * volts, "µV")
 
 
-def _levels_chart(form: Format, symbols: Floats, whose: str) -> Chart:
+def _levels_chart(form: Format, symbols: Floats, subject: str) -> Chart:
     """One value a symbol is an eye at its sampling instant alone."""
     places = data_places(form)[:_DOTS]
     values, unit = _volts(symbols[places])
     dots = trace("symbols", "dots", 0, zip(places.tolist(), values.tolist(), strict=True))
     about = "Each dot is a received symbol. The clearer the rows, the cleaner the signal."
-    return Chart(f"Levels: {whose}", "Symbol", unit, (dots,), about=about)
+    return Chart(f"Levels: {subject}", "Symbol", unit, (dots,), about=about)
 
 
 def _symbols(form: Format, samples: ArrayLike, interval_s: float) -> tuple[Floats, bool]:
@@ -72,11 +72,13 @@ def _symbols(form: Format, samples: ArrayLike, interval_s: float) -> tuple[Float
 
 
 def eye_chart(form: Format, decoded: Decoded) -> Chart:
-    """The matched filter's output in a packet's clearest round, scaled by its preamble."""
-    snr_db, at = clearest(decoded)
-    whose = f"packet {decoded.number:,}" + f", at {snr_db:.1f} dB" * math.isfinite(snr_db)
+    """The matched filter's output in a packet's round of highest SNR, scaled by its preamble."""
+    snr_db, at = highest_snr(decoded)
+    subject = f"packet {decoded.number:,}"
+    if math.isfinite(snr_db):
+        subject += f", at {snr_db:.1f} dB"
     if is_filtered(form, *decoded.captures[at]):
-        return _levels_chart(form, decoded.captures[at][0].astype(float), whose)
+        return _levels_chart(form, decoded.captures[at][0].astype(float), subject)
     capture = timing.MatchedFilter(form, *decoded.captures[at])
     if (lock := timing.find(form, capture)) is None:
         return Chart(EYE, blank="No frame has stood out of the noise.")
@@ -86,9 +88,9 @@ def eye_chart(form: Format, decoded: Decoded) -> Chart:
     shifts = np.linspace(-1.0, 1.0, _PER_SWEEP)
     starts = edges[data_places(form)[::2][:_SWEEPS], None] + lock.period * shifts
     output = capture.means(np.stack([starts, starts + lock.period], axis=-1))[..., 0]
-    sweeps = _strokes("eye", 0, shifts, (output - offset) / gain)
+    sweeps = _separate_lines("eye", 0, shifts, (output - offset) / gain)
     return Chart(
-        f"{EYE}: {whose}",
+        f"{EYE}: {subject}",
         "Time (symbols)",
         "Level",
         (sweeps,),
@@ -105,7 +107,7 @@ def frame_chart(form: Format, decoded: Decoded) -> Chart:
         parts = {"data": data_places(form)[None], "preamble": preamble_places(form)}
     step = math.ceil(form.frame_symbols / _MOST_SYMBOLS)
     traces = tuple(
-        _strokes(name, colour, places[:, ::step].astype(float), volts[places[:, ::step]])
+        _separate_lines(name, colour, places[:, ::step].astype(float), volts[places[:, ::step]])
         for colour, (name, places) in enumerate(parts.items())
     )
     title = f"{FRAME}: packet {decoded.number:,}, round {decoded.metrics[-1].round}"
@@ -115,7 +117,7 @@ def frame_chart(form: Format, decoded: Decoded) -> Chart:
         unit,
         traces,
         key_of(traces),
-        about="What the oscilloscope caught of the newest round.",
+        about="The oscilloscope's capture of the newest round.",
     )
 
 
@@ -130,9 +132,11 @@ def ideal_errors(order: int, snr_db: Floats) -> Floats:
     gray = [at ^ at >> 1 for at in range(order)]
     wrong = np.array([[(sent ^ got).bit_count() for got in gray] for sent in gray])
     # Each threshold that the noise crosses, outwards from the level sent, changes one bit.
-    away = (levels[1:] + levels[:-1]) / 2 - levels[:, None]
-    crossed = ndtr(-np.multiply.outer(10 ** (snr_db / 20), np.abs(away)))
-    return np.asarray((crossed * np.diff(wrong) * np.sign(away)).sum(axis=(1, 2)) / order / width)
+    distance = (levels[1:] + levels[:-1]) / 2 - levels[:, None]
+    crossed = ndtr(-np.multiply.outer(10 ** (snr_db / 20), np.abs(distance)))
+    return np.asarray(
+        (crossed * np.diff(wrong) * np.sign(distance)).sum(axis=(1, 2)) / order / width
+    )
 
 
 def errors_chart(points: Sequence[Errors]) -> Chart:
@@ -149,5 +153,13 @@ def errors_chart(points: Sequence[Errors]) -> Chart:
         traces.append(trace(f"ideal, {order} levels", "solid", None, shown))
     key = (KeyEntry("ideal", "solid", None), *key) if points else ()
     about = "The bit error rate before decoding, against each round's SNR."
-    titles = BIT_ERRORS, "SNR (dB)", "Before decoding"
-    return Chart(*titles, tuple(traces), key, log_y=True, blank="No wrong bit so far.", about=about)
+    return Chart(
+        BIT_ERRORS,
+        "SNR (dB)",
+        "Before decoding",
+        tuple(traces),
+        key,
+        log_y=True,
+        blank="No wrong bit so far.",
+        about=about,
+    )

@@ -26,7 +26,7 @@ class Strip:
             self.reset()
         self._mixed = changed
         self._views.append(view)
-        # Light above the peak is left from the setting before, and would squash the scale.
+        # Light above the peak is left from the setting before, and would compress the scale.
         while (first := self._views[0]).reading > view.peak or view.time_s - first.time_s > _SPAN_S:
             self._views.popleft()
 
@@ -45,7 +45,11 @@ class Strip:
         traces = trace("reading", "solid", 0, rows), trace("peak", "dashed", 1, peak)
         y_title = "dBm" if now.unit == "W" else "V"
         return Chart(
-            *(TITLE, "Time (s)", y_title, traces, key_of(traces)),
+            TITLE,
+            "Time (s)",
+            y_title,
+            traces,
+            key_of(traces),
             blank="No light.",
             about="The detector's last 30 s. Move the optics until the reading is at its highest.",
             least_span=_LEAST_DB if now.unit == "W" else _LEAST_SHARE * abs(now.peak),

@@ -15,7 +15,7 @@ from ...testbed.operations.monitoring import View
 from ...testbed.records import Briefing
 from ...testbed.settings import units
 from ...testbed.settings.bench import Bench, stored_calibration
-from ..charts.layout import TITLES, Station, by_instrument, loss_db, stations_of
+from ..charts.layout import TITLES, PathElement, by_instrument, loss_db, path_elements
 from ..charts.live import Opened, Snapshot
 from ..control.notices import sentence
 from ..control.session import Session
@@ -78,14 +78,14 @@ class BenchOverview(QWidget):
         if bench:
             loss = loss_db(bench, self._calibration)
             path = "loss not measured" if loss is None else f"path loss {loss:.1f} dB"
-            self.path.show_stations(stations_of(bench, self._calibration), path)
+            self.path.show_elements(path_elements(bench, self._calibration), path)
         elif session.built_in:
             self._label_timer.start(_LABEL_DELAY_MS)
-            self.path.show_stations([Station(role, "simulated") for role in _USUAL], "")
+            self.path.show_elements([PathElement(role, "simulated") for role in _USUAL], "")
         else:
             roles = [r for r in TITLES if r in ("laser", "detector") or draft.get(r) is not None]
             drivers = (str(draft.get(f"{role}.driver") or "no driver yet") for role in roles)
-            self.path.show_stations(list(map(Station, roles, drivers)), "")
+            self.path.show_elements(list(map(PathElement, roles, drivers)), "")
         self._show_light()
         self._advise()
 

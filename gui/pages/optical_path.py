@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QFrame, QWidget
 
 from ...drivers.roles import Role
 from ...testbed.operations.checks import Finding
-from ..charts.layout import TITLES, Station
+from ..charts.layout import TITLES, PathElement
 from ..control.notices import sentence
 from ..theme import shade
 from ..widgets.parts import GAP, Elided, Readout, column, label, restyle, row, set_hint
@@ -139,18 +139,18 @@ class OpticalPath(QFrame):
         layout.setContentsMargins(2, 10, 2, 8)
         self.setLayout(layout)
 
-    def show_stations(self, stations: Sequence[Station], path: str) -> None:
+    def show_elements(self, elements: Sequence[PathElement], path: str) -> None:
         """`path` is written over the beam that reaches the detector."""
-        known = {each.role: each for each in stations}
+        known = {each.role: each for each in elements}
         for role, shown in self.instruments.items():
             shown.setVisible(role in known)
-            if station := known.get(role):
-                shown.driver.say(station.driver)
+            if element := known.get(role):
+                shown.driver.say(element.driver)
                 verb = "gives" if role == "laser" else "gets"
-                limit = f"Limit {station.limit}; {verb} at most {station.most}"
+                limit = f"Limit {element.limit}; {verb} at most {element.most}"
                 hint = "Its own limit, and the most light that the whole bench's limits allow here."
-                shown.limit.say(limit if station.limit else "", hint)
-                shown.symbol.words = path if station is stations[-2] else ""
+                shown.limit.say(limit if element.limit else "", hint)
+                shown.symbol.words = path if element is elements[-2] else ""
                 shown.symbol.update()
 
     def show_light(self, lit: bool, launched: str, received: str) -> None:

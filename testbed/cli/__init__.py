@@ -25,17 +25,25 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    *(
-        theory.plan,
-        measure.run,
-        measure.resume,
-        results.show,
-        results.export,
-        results.report,
-        results.plot,
-    ),
-    *(window.gui, simulate.sim, bench.check, bench.calibrate, bench.off, bench.instruments),
-    *(monitor.monitor, play.play, results.replay, fit.fit, theory.figures, window.shortcut),
+    theory.plan,
+    measure.run,
+    measure.resume,
+    results.show,
+    results.export,
+    results.report,
+    results.plot,
+    window.gui,
+    simulate.sim,
+    bench.check,
+    bench.calibrate,
+    bench.off,
+    bench.instruments,
+    monitor.monitor,
+    play.play,
+    results.replay,
+    fit.fit,
+    theory.figures,
+    window.shortcut,
 ):
     app.command()(_command)
 
@@ -63,7 +71,7 @@ def _root(
 
     Exit status: 0 done, 2 bad input, 1 any other failure, 128 + its number after a signal.
     """
-    # `off` tells it afterwards, since a terminal may hold its output.
+    # `off` reports alarms after switching off, since a paused terminal blocks any output.
     if context.invoked_subcommand != "off" and not {"-h", "--help"} & set(sys.argv):
         from ...drivers.safety import alarms
 
@@ -89,7 +97,7 @@ def _on_signal(number: int, _frame: object) -> None:
 
 
 def main() -> None:
-    # The small matrices here gain nothing from threads, whose spinning slows the instruments.
+    # The small matrices here gain nothing from threads, whose busy waiting slows the instruments.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     options.note_start()
     for name in ("stdout", "stderr"):

@@ -15,7 +15,7 @@ _Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguou
 
 def check(
     bench: options.BenchFile,
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
     report: Annotated[
         Path | None,
@@ -28,8 +28,8 @@ def check(
 
     if report and wire_log and report.resolve() == wire_log.resolve():
         raise InputError("--report holds the wire log too, so it needs a file of its own.")
-    nowhere: list[str] = []
-    with reporting(report, bench) if report else nullcontext(nowhere) as lines:
+    unreported: list[str] = []
+    with reporting(report, bench) if report else nullcontext(unreported) as lines:
         with options.logging_wire(wire_log), options.stoppable() as control:
             findings = check_bench(bench, stop=control)
         for finding in findings:
@@ -66,7 +66,7 @@ def calibrate(
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave out the table's unreadable rows.")
     ] = False,
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
 ) -> None:
     """Measure the detector, the L-I curve and the attenuator."""
@@ -110,7 +110,9 @@ def calibrate(
         say(f"Wrote {loaded.calibration_path}" + (f" and {plot}" if plot else ""))
 
 
-def off(bench: options.BenchFile, wire_log: options.WireLog = None, json: JsonFlag = False) -> None:
+def off(
+    bench: options.BenchFile, wire_log: options.WireLogFile = None, json: JsonFlag = False
+) -> None:
     """Switch the laser off now, and stop any run that is using it."""
     from ..operations.switching_off import off as switch_off
 

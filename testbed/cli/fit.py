@@ -26,7 +26,7 @@ def fit(
         ),
     ],
     column: Annotated[
-        str | None, typer.Option(help="The signal's heading, or its position counted from 1.")
+        str | None, typer.Option(help="The signal's heading, or modelled position counted from 1.")
     ] = None,
     unit: Annotated[
         str | None, typer.Option(help="The signal's unit, such as dBm, mW, V or linear.")
@@ -76,15 +76,15 @@ def fit(
         "skip_bad_rows": skip_bad_rows,
     }
     recorded = read_trace(trace, **options)
-    for note in recorded.notes:  # before the fit, as they may explain its failure
+    for note in recorded.notes:  # before the fit, as they may explain modelled failure
         warn(note)
     fitted = fit_trace(recorded)
     best = recommend(recorded, fitted, trace, options)
     if json:
-        print_json(_record(fitted, best))
+        print_json(_fit_json(fitted, best))
     else:
-        _describe(fitted, timed=recorded.interval_s is not None)
-        _compare(fitted.tail, best)
+        _say_estimates(fitted, timed=recorded.interval_s is not None)
+        _say_models(fitted.tail, best)
     for warning in fitted.warnings[len(recorded.notes) :]:
         warn(warning)
     if plot:
@@ -102,12 +102,13 @@ def _hertz(text: str | None) -> float | None:
         raise InputError(f"--sample-rate: {error}.") from None
 
 
-def _record(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
+def _fit_json(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
     record = {each.name: getattr(fitted, each.name) for each in fields(fitted)}
     del record["limit"]
     tail = {field.name: list(getattr(fitted.tail, field.name)) for field in fields(fitted.tail)}
     beyond = [
-        dict(zip(("level", "share", "low", "high"), row, strict=True)) for row in _beyond(best)
+        dict(zip(("level", "share", "low", "high"), row, strict=True))
+        for row in _extrapolated(best)
     ]
     return record | {
         "tail": tail | {"outside": fitted.tail.outside.tolist()},
@@ -134,7 +135,7 @@ def _record(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
     }
 
 
-def _beyond(best: "Recommendation") -> list[tuple[float, ...]]:
+def _extrapolated(best: "Recommendation") -> list[tuple[float, ...]]:
     """A fitted tail's level, share and interval, for three decades below the measured shares."""
     from ...core.channel.recording import TailedRecording
 
@@ -147,7 +148,7 @@ def _beyond(best: "Recommendation") -> list[tuple[float, ...]]:
     return list(zip(channel.ppf(shares).tolist(), shares, low.tolist(), high.tolist(), strict=True))
 
 
-def _describe(fitted: "Fit", timed: bool) -> None:
+def _say_estimates(fitted: "Fit", timed: bool) -> None:
     from ...calibration.fit.fitted import estimates
     from ..settings.units import show
 
@@ -165,7 +166,7 @@ def _describe(fitted: "Fit", timed: bool) -> None:
     say_table(("Gamma-Gamma", "estimate", "95% interval"), rows, left=1)
 
 
-def _compare(tail: "Tail", best: "Recommendation") -> None:
+def _say_models(tail: "Tail", best: "Recommendation") -> None:
     from ...core.channel.catalogue import MODELS
 
     say("\nThe models against the measured tail")
@@ -193,31 +194,35 @@ def _compare(tail: "Tail", best: "Recommendation") -> None:
                 _decibels(tail.level[at]),
                 f"{tail.measured[at]:.2e}",
                 f"{tail.low[at]:.2e} to {tail.high[at]:.2e}",
-                *(f"{each.fitted[at]:.2e}{' *' * int(each.outside[at])}" for each in fits.values()),
+                *(_fitted_cell(each, at) for each in fits.values()),
             )
             for at in reversed(range(tail.level.size))
         ],
     )
-    if beyond := _beyond(best):
+    if beyond := _extrapolated(best):
         say("\nDeeper, if the power law holds")
         say_table(
             ("level", "CDF", "95% interval"),
             [(_decibels(z), f"{u:.0e}", f"{low:.1e} to {high:.1e}") for z, u, low, high in beyond],
         )
     if best.dynamics:
-        _in_time(best.dynamics)
+        _say_time_statistics(best.dynamics)
     say("\n" + "\n".join(best.summary[:2] + best.summary[3:]))  # the table explains snr_db
     say("\n" + best.table.rstrip())
 
 
-def _in_time(dynamics: "Dynamics") -> None:
+def _fitted_cell(tail: "Tail", at: int) -> str:
+    return f"{tail.fitted[at]:.2e} *" if tail.outside[at] else f"{tail.fitted[at]:.2e}"
+
+
+def _say_time_statistics(dynamics: "Dynamics") -> None:
     from ..settings.units import show
 
     seen, model = dynamics.recording, dynamics.markov
     curves = zip(seen.lags_s, seen.autocorrelation, model.autocorrelation, strict=True)
     rows: list[tuple[str, ...]] = [
-        (f"autocorrelation at {show(lag_s, 's', 3)}", f"{own:.2f}", f"{its:.2f}")
-        for lag_s, own, its in curves
+        (f"autocorrelation at {show(lag_s, 's', 3)}", f"{own:.2f}", f"{modelled:.2f}")
+        for lag_s, own, modelled in curves
     ]
     for pair in zip(seen.crossings, model.crossings, strict=True):
         level = f"at a CDF of {pair[0].cdf:g} ({pair[0].count:,} fades)"

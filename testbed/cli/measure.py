@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .terminal import Terminal
 
 
-def _watch(
+def _run_and_print(
     work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, json: bool
 ) -> None:
     from ...drivers.safety.stopping import when_stuck
@@ -58,14 +58,14 @@ def run(
         Path | None, typer.Option(metavar="FILE", help="A new run file; by default, in runs/.")
     ] = None,
     notes: Annotated[str, typer.Option(metavar="TEXT", help="Notes to keep with the run.")] = "",
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
 ) -> None:
     """Measure an experiment's outage on a bench, against theory."""
-    from ..running import start as campaign
+    from ..running import start
 
-    _watch(
-        lambda control, terminal: campaign.run(
+    _run_and_print(
+        lambda control, terminal: start.run(
             experiment,
             bench,
             out=out,
@@ -85,14 +85,14 @@ def resume(
         Path | None, typer.Option(metavar="FILE", help="The bench file, if it has moved.")
     ] = None,
     arm: options.ArmFlag = False,
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
 ) -> None:
     """Finish a stopped or killed run, with the same fades."""
-    from ..running import start as campaign
+    from ..running import start
 
-    _watch(
-        lambda control, terminal: campaign.resume(
+    _run_and_print(
+        lambda control, terminal: start.resume(
             run, bench, arm=options.consent(arm), control=control, listen=terminal
         ),
         wire_log,

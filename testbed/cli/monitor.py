@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from ..operations.monitoring import News, Order, View
 
 _LINE_S = 1.0  # between readings, where standard error is a file
-_KEYS = 'Type a level, an attenuation ("10 dB"), or "loss" and the power at the laser; then Enter.'
+_TYPING_HELP = (
+    'Type a level, an attenuation ("10 dB"), or "loss" and the power at the laser; then Enter.'
+)
 
 
 def typed_order(line: str) -> "Order":
@@ -36,7 +38,7 @@ def typed_order(line: str) -> "Order":
     return Level.parse(line) if line else None
 
 
-def _take_orders(orders: "deque[Order]") -> None:
+def _read_typed_orders(orders: "deque[Order]") -> None:
     # Not through sys.stdin, whose lock a waiting thread would hold as the interpreter ends.
     with suppress(OSError):
         while typed := os.read(0, 1024):
@@ -44,10 +46,10 @@ def _take_orders(orders: "deque[Order]") -> None:
                 try:
                     orders.append(typed_order(line))
                 except InputError as error:
-                    warn(f"{error}. {_KEYS}")
+                    warn(f"{error}. {_TYPING_HELP}")
 
 
-class _Screen:
+class _ReadingLine:
     """One line that is rewritten above the one where the operator types."""
 
     def __init__(self, *, quiet: bool) -> None:
@@ -87,10 +89,13 @@ class _Screen:
         linear, dbm = shown(view.reading, view.unit)
         parts = [f"{linear:>9} {dbm:>10}", f"peak {shown(view.peak, view.unit)[0]}"]
         if view.level:
-            parts.append(f"at {view.level}" + f", {view.attenuation_db:g} dB" * bool(view.range_db))
-            parts += [f"off in {duration(view.off_in_s)}"] * math.isfinite(view.off_in_s)
-        parts += [] if view.recorded is None else [f"{view.recorded:,} kept"]
-        text = "  ".join(["SIMULATED"] * view.simulated + parts)
+            attenuation = f", {view.attenuation_db:g} dB" if view.range_db else ""
+            parts.append(f"at {view.level}{attenuation}")
+            if math.isfinite(view.off_in_s):
+                parts.append(f"off in {duration(view.off_in_s)}")
+        if view.recorded is not None:
+            parts.append(f"{view.recorded:,} kept")
+        text = "  ".join(["SIMULATED", *parts] if view.simulated else parts)
         if self._live and self._line_at:
             with suppress(OSError):  # Up a line and back, so that what is being typed stays.
                 print(f"\x1b7\x1b[A\r{text[:79]}\x1b[K\x1b8", end="", file=sys.stderr, flush=True)
@@ -132,7 +137,7 @@ def monitor(
         typer.Option(metavar="TIME", help="With no --duration, light ends so long after Enter."),
     ] = "5 min",
     force: options.ForceFlag = False,
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
 ) -> None:
     """Read the detector live, to align the beam or to record fades."""
@@ -165,18 +170,19 @@ def monitor(
         allowed = allowance(load_bench(bench), top)
         first += [monitoring.Attenuate(extra_db or 0.0), top := allowed.top]
         first += [monitoring.TakeLoss(launch_w)] if launch_w else []
-        most = f", which gives at most {units.show(allowed.launch_w, 'W')}" * (top.unit == "A")
+        launch = units.show(allowed.launch_w, "W")
+        most = f", which gives at most {launch}" if top.unit == "A" else ""
         note(f"The laser comes on at {top}{most}. A misaligned beam may leave the path unseen.")
         if launch_w and not out:
             duration_s = duration_s or 1e-3
         elif sys.stdin and sys.stdin.isatty():
-            note(_KEYS)
-            threading.Thread(target=_take_orders, args=(orders,), daemon=True).start()
+            note(_TYPING_HELP)
+            threading.Thread(target=_read_typed_orders, args=(orders,), daemon=True).start()
     first += [monitoring.Record(out, None, rate_hz, force)] if out else []
     if os.name == "nt":
         os.system("")  # It makes an older console follow escape codes.
 
-    screen, stopped = _Screen(quiet=json), None
+    display, stopped = _ReadingLine(quiet=json), None
     try:
         with options.logging_wire(wire_log), options.stoppable() as control:
             if monitoring.monitor(
@@ -186,19 +192,19 @@ def monitor(
                 first=first,
                 orders=orders,
                 stop=control,
-                listen=screen,
+                listen=display,
                 duration_s=duration_s,
                 idle_s=idle_s,
             ):
                 note(f"The laser is off, after {units.duration(idle_s)} with nothing typed.")
-    except Stopped as error:  # Ctrl-C is the usual way to end, so the results are still due.
+    except Stopped as error:  # Ctrl-C is the usual way to end, so the results are still printed.
         stopped = error
     if json:
-        print_json(screen.summary)
-    elif view := screen.last:
+        print_json(display.summary)
+    elif view := display.last:
         reading = ", ".join(filter(None, monitoring.shown(view.reading, view.unit)))
-        say(f"Last reading: {reading}{' (SIMULATED bench)' * view.simulated}")
-    if out and fit and screen.summary["samples"]:
+        say(f"Last reading: {reading}{' (SIMULATED bench)' if view.simulated else ''}")
+    if out and fit and display.summary["samples"]:
         fit_file(out)
     if stopped:
         raise stopped

@@ -29,7 +29,7 @@ RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 BenchFile = Annotated[Path, typer.Option("--bench", metavar="FILE", help="The bench file.")]
 ArmFlag = Annotated[bool, typer.Option("--arm", help="Allow light without asking.")]
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
-WireLog = Annotated[
+WireLogFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="Append every message to and from the instruments."),
 ]
@@ -65,14 +65,14 @@ def note_start() -> None:
 
 @contextmanager
 def stoppable() -> Iterator["Control"]:
-    """The first signal stops the work. Later ones are ignored, so that its ending gets told."""
+    """The first signal stops the work. Later ones are ignored, so that its results are printed."""
     from ..running.supervisor import Control
 
     control = Control()
     control.since_s = _started_s
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    # While a guard is open its own handlers stand in. Never interrupt an error on its way out.
+    # An open guard installs handlers of its own. Never interrupt the handling of an error.
     with control.on_signals(lambda: sys.exception() is None):
         yield control
 

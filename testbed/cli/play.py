@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _LINE_S = 10.0
 
 
-class _Screen:
+class _ProgressLines:
     def __init__(self) -> None:
         self._line_at = 0.0
 
@@ -27,11 +27,12 @@ class _Screen:
         if isinstance(news, Event):
             (warn if news.kind == "warning" else note)(news.text)
         elif isinstance(news, PlayBriefing):
-            note(f"{'SIMULATED bench. ' * news.simulated}{news.playback}")
+            note(f"{'SIMULATED bench. ' if news.simulated else ''}{news.playback}")
             note(f"The laser will give a steady {units.show(news.launch_w, 'W')}.")
         elif isinstance(news, PlayProgress) and news.seconds >= self._line_at:
             self._line_at = news.seconds + _LINE_S
-            error = f", {news.rms_error_db:.2g} dB rms off" * math.isfinite(news.rms_error_db)
+            error_db = news.rms_error_db
+            error = f", {error_db:.2g} dB rms off" if math.isfinite(error_db) else ""
             note(f"Playing for {units.duration(news.seconds)}{error}. Ctrl-C ends it.")
 
 
@@ -48,7 +49,7 @@ def play(
         typer.Option(metavar="FILE", help="Keep the scope's records as CSV, for `fit`."),
     ] = None,
     force: options.ForceFlag = False,
-    wire_log: options.WireLog = None,
+    wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
 ) -> None:
     """Play an experiment's fades in real time, as a link emulator."""
@@ -66,12 +67,12 @@ def play(
             out=out,
             overwrite=force,
             stop=control,
-            listen=_Screen(),
+            listen=_ProgressLines(),
         )
     if json:
         print_json(played.summary())
     else:
-        marked = " on a SIMULATED bench" * played.simulated
+        marked = " on a SIMULATED bench" if played.simulated else ""
         say(
             f"Played for {played.seconds:.1f} s{marked}, with seed {played.seed}. The laser is off."
         )

@@ -38,7 +38,7 @@ def sim(
         str, typer.Option(metavar="TIME", help="Of a path that fades by itself.")
     ] = "20 ms",
     fault_rate: Annotated[
-        float, typer.Option(metavar="SHARE", help="Of exchanges that meet a passing fault.")
+        float, typer.Option(metavar="SHARE", help="Of exchanges that have a transient fault.")
     ] = 0.0,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Draw the bench's true parameters from this.")
@@ -106,14 +106,14 @@ def sim(
         detector = "keysight-infiniivision" if generator or impaired else "thorlabs-pm100"
     added = [each for each in (generator, range_attenuator, two_channels, *impaired) if each]
     # The same command gives the same instruments, so that a run on them can be resumed.
-    same = repr(
+    arguments = repr(
         (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed, *added)
     )
     config = SimConfig(
         laser=laser,
         attenuator=None if attenuator == "none" else attenuator,
         detector=detector,
-        serial=hashlib.sha256(same.encode(errors="replace")).hexdigest()[:8].upper(),
+        serial=hashlib.sha256(arguments.encode(errors="replace")).hexdigest()[:8].upper(),
         seed=seed or 0,
         randomise=seed is not None,
         latency_s=amount("--latency", latency, "s"),
@@ -132,8 +132,8 @@ def sim(
     with suppress(InputError):
         stored = Calibration.load(calibration_path)
         kept = stored if config.serial in stored.identities["laser"].serial else None
-    here = partial(SimBench, recording=False)
-    own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=here)
+    in_this_process = partial(SimBench, recording=False)
+    own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=in_this_process)
     with own as (served, calibration):
         if copy := simulated.write_bench(bench, served.text):
             note(f"{bench} had been changed; it is kept as {copy}.")

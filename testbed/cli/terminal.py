@@ -1,4 +1,4 @@
-"""The terminal as a consumer of records: one progress bar, and what the operator must hear."""
+"""The terminal as a consumer of records: one progress bar, and the warnings and notices."""
 
 import math
 import time
@@ -21,7 +21,7 @@ _FAULTS_SHOWN = 10
 
 
 class Terminal:
-    ignores = (Packet, Decoded)  # so that none pile up while the terminal holds its output
+    ignores = (Packet, Decoded)  # so that none pile up while the terminal is paused
 
     def __init__(self) -> None:
         self.started: Started | None = None
@@ -58,7 +58,7 @@ class Terminal:
             if self._bar.live.is_started:
                 self._bar.stop()
 
-    def _tell(self, text: str) -> None:
+    def _print(self, text: str) -> None:
         with suppress(OSError):
             self._console.print(Text(text), soft_wrap=True)
 
@@ -67,7 +67,7 @@ class Terminal:
         if self._bar.disable:
             if now - self._logged_at >= _LOG_EVERY_S:
                 self._logged_at = now
-                self._tell(f"{what}: {done:,}/{total:,} {left}".rstrip())
+                self._print(f"{what}: {done:,}/{total:,} {left}".rstrip())
         elif now - self._drawn_at >= 0.1:
             self._drawn_at = now
             with suppress(OSError):  # A terminal that has hung up must not end the run.
@@ -86,7 +86,7 @@ class Terminal:
                 self.advance(f"Calibrating: {record.stage}", record.done, record.total)
             case Briefing():
                 self._clear()  # A question may follow.
-                self._tell(
+                self._print(
                     f"{record.packets:,} packets over {record.points} point(s), on "
                     f"{'a simulated' if record.simulated else 'the'} bench, should take about "
                     f"{units.duration(record.seconds)}."
@@ -99,11 +99,12 @@ class Terminal:
                 what = label(self.started.plans[record.point])
                 self.advance(what, record.done, record.total, left)
             case Event(kind="warning"):
-                self._tell(f"warning: {record.text}")
+                self._print(f"warning: {record.text}")
             case Event(kind="notice"):
-                self._tell(record.text)
+                self._print(record.text)
             case Event(kind="fault"):
                 self._faults += 1
                 if self._faults <= _FAULTS_SHOWN:
-                    last = "; later faults go to the run file" * (self._faults == _FAULTS_SHOWN)
-                    self._tell(f"fault, trying again{last}: {record.text}")
+                    last = self._faults == _FAULTS_SHOWN
+                    later = "; later faults go to the run file" if last else ""
+                    self._print(f"fault, trying again{later}: {record.text}")

@@ -143,5 +143,6 @@ def plot_bit_errors(run: Run) -> Figure | None:
         some = found[found["crc"] == crc][:_MOST_DOTS]
         rows = zip(some["snr_db"], some["bit_errors"] / some["bits"], strict=True)
         traces.append(trace(name, "dots", colour, rows))
-    titles = "SNR of the round, as estimated (dB)", "BER before decoding"
-    return sheet([Chart("", *titles, tuple(traces), key_of(traces), log_y=True)], _STRIP_IN)
+    x_title, y_title = "SNR of the round, as estimated (dB)", "BER before decoding"
+    chart = Chart("", x_title, y_title, tuple(traces), key_of(traces), log_y=True)
+    return sheet([chart], _STRIP_IN)

@@ -1,4 +1,4 @@
-"""The light that arrived during a playback, held against the fades that were wanted."""
+"""The light received during a playback, compared with the fades that were wanted."""
 
 import dataclasses
 import math
@@ -15,7 +15,8 @@ from ..settings import units
 
 _MOST_KEPT = 2_000_000  # samples, for the time statistics; the error counts them all
 _SHIFTS = np.linspace(-1, 1, 17)  # samples, about the best whole one
-_STEPS_A_COHERENCE_TIME, _ABOVE_THE_END = 40, 1.25
+_STEPS_A_COHERENCE_TIME = 40
+_RANGE_MARGIN = 1.25  # times the deepest fade played: the least level whose crossings are counted
 _FAINTEST = 0.1  # of the deepest fade played: noise can take a sample below zero, which has no dB
 
 
@@ -117,13 +118,13 @@ class Arrival:
             return None
         interval_s = self._playback.interval_s
         kept = np.concatenate(self._kept, axis=1)
-        # Noise would pass for fades where samples come far faster than the light moves, and at a
-        # level where the light rests on the end of the attenuator's range.
+        # Noise would count as fades where samples come far faster than the light moves, and at a
+        # level where the light is clipped at the end of the attenuator's range.
         coherence_s = time_statistics(kept[0], interval_s, (), ()).coherence_time_s or 0.0
         run = max(int(coherence_s / _STEPS_A_COHERENCE_TIME / interval_s), 1)
         whole = kept[:, : kept.shape[1] // run * run]
         wanted_z, arrived_z = whole.reshape(2, -1, run).mean(axis=2)
-        least = _ABOVE_THE_END * self._playback.played.min() * bool(self._playback.clipped_low)
+        least = _RANGE_MARGIN * self._playback.played.min() if self._playback.clipped_low else 0.0
         levels = [each for each in CDF_LEVELS if np.quantile(wanted_z, each) > least]
         wanted = time_statistics(wanted_z, run * interval_s, cdf_levels=levels)
         return Fidelity(

@@ -128,7 +128,7 @@ def point_result(
         tolerance_db=uncertainty_db + allowed_db,
         lookup=plan.lookup,
     )
-    if allowed_db and _beats_the_ideal(agreement, uncertainty_db, drifts_db):
+    if allowed_db and _better_than_ideal(agreement, uncertainty_db, drifts_db):
         agreement = dataclasses.replace(agreement, agrees=False, fault=True)
     low, high = (
         tuple(
@@ -180,7 +180,7 @@ def _loss(agreement: Agreement, drifts_db: Sequence[float]) -> ImplementationLos
     return ImplementationLoss(*(2 * (drift_db - each) for each in (offset, high, low)))
 
 
-def _beats_the_ideal(
+def _better_than_ideal(
     agreement: Agreement, uncertainty_db: float, drifts_db: Sequence[float]
 ) -> bool:
     """Whether even the most loss that the packets allow is too negative for any known error."""

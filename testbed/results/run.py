@@ -66,7 +66,7 @@ _RECEPTION = np.dtype(
 
 
 class Leg(NamedTuple):
-    """One stretch of a run: its start, or a resume. A kill leaves the last three None."""
+    """One session of a run, from its start or a resume. A kill leaves the last three None."""
 
     started_s: float
     software: str
@@ -91,7 +91,7 @@ class Run:
     simulator
         The settings of the run's own simulated bench, if it had one.
     events, legs
-        The log, and each stretch of the run: its start, and each resume.
+        The log, and each session of the run: the first, and each resume.
     header, stages, counts, decodings, stored
         The file's records, from which `points` is made.
     missing

@@ -36,7 +36,7 @@ _ALWAYS = ("scheme", "method")
 
 @dataclass(frozen=True)
 class Origin:
-    """The run that a point is of. `facts` are its settings in words, beyond those of its plan."""
+    """The run that a point is of. `facts` are its other settings, as a legend has them."""
 
     name: str = ""
     named: bool = False  # by the user, and not after its file
