@@ -6,7 +6,7 @@ FOLDERS := core drivers calibration testbed gui
 # Modules are compiled when first used, which is quicker than pip compiling them all.
 export PYTHONDONTWRITEBYTECODE :=
 
-.PHONY: run gui test quick docs lint types clean
+.PHONY: run gui test quick floors docs lint types clean
 
 run: $(VENV)/.installed
 	$(BIN)/fsoharq run
@@ -24,11 +24,20 @@ test: $(VENV)/.dev
 QUICK := released test_arguments.py core/outage/test_theory.py core/outage/test_arq.py \
 	core/modem/test_ldpc.py calibration/stored calibration/tables drivers/safety drivers/lasers \
 	drivers/attenuators drivers/generators drivers/transport testbed/settings testbed/storage \
-	testbed/running/test_too_much_light.py gui/forms
+	testbed/running/test_too_much_light.py testbed/cli/test_commands.py gui/forms
 
 quick: lint
 	@sh .ci/qt-libraries $(BIN)/python
 	$(BIN)/pytest -q -n 3 --dist worksteal $(addprefix tests/,$(QUICK))
+
+# The quick tests again, with each dependency at the oldest version that pyproject.toml allows.
+FLOORS := build/floors
+floors:
+	$(PYTHON) -m venv $(FLOORS)
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(FLOORS)/oldest.txt
+	$(FLOORS)/bin/pip install -q --no-compile -c $(FLOORS)/oldest.txt -e ".[test]"
+	@sh .ci/qt-libraries $(FLOORS)/bin/python
+	$(FLOORS)/bin/pytest -q -n 3 --dist worksteal $(addprefix tests/,$(QUICK))
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
