@@ -28,7 +28,7 @@ from statistics import fmean, median
 
 import numpy as np
 
-from fsoharq.calibration.bench.modulator.player import Player
+from fsoharq.calibration.bench.modulator import Player
 from fsoharq.calibration.bench.procedure import calibrate
 from fsoharq.core.modem import Code, Receiver, transmit
 from fsoharq.drivers.rig import open_rig

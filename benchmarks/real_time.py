@@ -28,9 +28,7 @@ from fsoharq.core.estimation.estimates import outage_interval, precise
 from fsoharq.core.estimation.tally import Tally
 from fsoharq.core.modem import Code, Format, Receiver, add_noise, transmit, versions
 from fsoharq.core.modem.receiver import Combiner
-from fsoharq.core.modem.stream.record import RecordBatch, StreamRecord
-from fsoharq.core.modem.stream.schedule import schedule
-from fsoharq.core.modem.stream.slots import Slots
+from fsoharq.core.modem.stream import RecordBatch, Slots, StreamRecord, schedule
 from fsoharq.core.outage.process import smooth_fades
 from fsoharq.core.outage.replay import columns
 from fsoharq.core.own import Observation

@@ -5,7 +5,7 @@ from .roles import Attenuator, Connection, Detector, Generator, Identity, Laser,
 from .safety.guard import Guard
 from .safety.limits import Limits
 from .safety.stopping import Stop
-from .transport.discovery import attached
+from .transport.diagnosis import attached
 
 __all__ = [
     "Attenuator",

@@ -3,11 +3,10 @@
 from ..errors import InstrumentError, OverRange, Refused
 from .base import Driver
 from .contract import check_driver
-from .detectors.ranging import CENTRE_DIVISIONS, Scaling, round_to_step
 from .detectors.scope import Scope
+from .detectors.scope_settings import CENTRE_DIVISIONS, Scaling, round_to_step
 from .laser_base import LaserDriver
 from .options import Option, choice, real, whole
-from .readback import Settings, put
 from .roles import (
     Capture,
     CaptureLimits,
@@ -21,7 +20,7 @@ from .roles import (
     RecordLimits,
     WaveformLimits,
 )
-from .scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+from .scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, Settings, is_on, put
 
 __all__ = [
     "CENTRE_DIVISIONS",

@@ -139,7 +139,11 @@ class Rig:
         return record
 
     def _record(
-        self, full_scale_v: float, duration_s: float, interval_s: float, heartbeat: Callable[[], None]
+        self,
+        full_scale_v: float,
+        duration_s: float,
+        interval_s: float,
+        heartbeat: Callable[[], None],
     ) -> Record:
         scope = cast(LongRecorder, self.detector)
 

@@ -18,7 +18,8 @@ _SIGNAL_MS = 20  # Python runs a signal's handler only when Qt hands it control.
 def run_window(
     experiment: Path | None, bench: Path | None, *, start: bool, out: Path | None
 ) -> int:
-    app: QApplication = QApplication.instance() or QApplication(["fsoharq"])
+    running = QApplication.instance()
+    app = running if isinstance(running, QApplication) else QApplication(["fsoharq"])
     scope = QSettings.Format.IniFormat, QSettings.Scope.UserScope
     memory = Memory(QSettings(*scope, "fsoharq", "window"))
     # A script that starts a run and names no bench means the simulated one.

@@ -8,8 +8,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from ..drivers.processes import python_command
 from ..errors import FsoharqError
-from ..processes import python_command
 
 _MISSING = re.compile(r"(lib[\w.+-]+\.so[\d.]*)(?: => not found|: cannot open shared object)")
 _IRREGULAR = {"libglib-2.0": "libglib2.0-0", "libgthread-2.0": "libglib2.0-0"}

@@ -9,8 +9,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from ..core.output.files import check_output, replacing
 from ..errors import FsoharqError, InputError
-from ..files import check_output, replacing
 
 _COMMENT = "Measure HARQ on a free-space optical bench"
 # Every value comes through the environment, so that none is read as PowerShell.

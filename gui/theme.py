@@ -4,7 +4,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QColor, QGuiApplication, QPalette
 from PyQt6.QtWidgets import QApplication, QWidget
 
-from ..chart import COLOURS
+from ..core.output.chart import COLOURS
 
 THEMES = ("System theme", "Light", "Dark")
 

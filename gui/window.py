@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QAction, QActionGroup, QCloseEvent, QGuiApplication
 from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QSplitter, QWidget
 
-from ..chart import Chart
+from ..core.output.chart import Chart
 from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
@@ -23,15 +23,12 @@ from .pages.live import LivePage
 from .pages.playback import PlaybackPage
 from .pages.recording import RecordingPage
 from .pages.runs import RunsPage
-from .plotting.chart_view import ChartView
-from .plotting.saving import export_figure
+from .plotting.chart_view import ChartView, export_figure
 from .qt import signal
 from .theme import THEMES, apply_theme
-from .widgets.bars import Banners, SafetyBar, StatusBar
-from .widgets.dialogs import WireDialog
+from .widgets.bars import OFF_KEYS, Banners, SafetyBar, StatusBar
+from .widgets.dialogs import Item, WireDialog, about, menu_bar
 from .widgets.guide import FIRST_PAGE, Guide
-from .widgets.menus import Item, about, menu_bar
-from .widgets.off_button import OFF_KEYS
 from .widgets.parts import GAP, button, column, scrolling, tabs
 
 _PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself

@@ -5,7 +5,7 @@ import csv
 
 import pytest
 
-from fsoharq.files import write_csv
+from fsoharq.core.output.files import write_csv
 from fsoharq.testbed.operations.trace_file import TraceFile
 
 

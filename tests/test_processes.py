@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import fsoharq
-from fsoharq import processes
+from fsoharq.drivers import processes
 from fsoharq.drivers.sim import process, spawn
 from fsoharq.errors import FsoharqError
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fsoharq import __version__
-from fsoharq.provenance import commit
+from fsoharq.testbed.provenance import commit
 
 found = commit.__wrapped__
 

@@ -1,14 +1,15 @@
-"""Build steps that write the commit into a wheel or a source archive, which has no git to ask."""
+"""Build steps: find the packages, and write the commit into a wheel or a source archive."""
 
 import runpy
 from pathlib import Path
 
+from setuptools import find_packages
 from setuptools.command.build_py import build_py
 from setuptools.command.sdist import sdist
 
 
 def _stamp(folder: Path) -> None:
-    provenance = runpy.run_path("provenance.py")
+    provenance = runpy.run_path("testbed/provenance.py")
     stamp = folder / provenance["STAMP"]
     stamp.unlink(missing_ok=True)  # an earlier build's
     if commit := provenance["commit"](Path.cwd()):
@@ -16,6 +17,11 @@ def _stamp(folder: Path) -> None:
 
 
 class BuildPy(build_py):
+    def finalize_options(self) -> None:
+        # setuptools cannot find packages under a root that is mapped to the top folder.
+        self.distribution.packages = ["fsoharq", *(f"fsoharq.{name}" for name in find_packages())]
+        super().finalize_options()
+
     def run(self) -> None:
         super().run()
         if not self.editable_mode:

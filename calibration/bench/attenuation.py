@@ -9,11 +9,10 @@ from itertools import accumulate
 import numpy as np
 
 from ...errors import Refused
-from ..stored.budget import DB
 from ..stored.curves import AttenuatorCurve, in_tenths
-from ..stored.record import Point
-from .audit import require_same
+from ..stored.record import DB, Point
 from .knots import columns, refine, rising_knots
+from .li_curve import require_same
 from .meter import decibels, relative_error
 from .probing import Probe
 from .progress import CalibrationStage

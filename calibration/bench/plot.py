@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ...chart import Chart, DataSeries, KeyEntry, key_of, trace
+from ...core.output.chart import Chart, DataSeries, KeyEntry, key_of, trace
 from ...errors import typed
-from ..stored.budget import split
 from ..stored.curves import AttenuatorCurve
-from ..stored.record import Calibration
-from .check import FADE_TARGET_DB, POWER_TARGET_DB
+from ..stored.record import Calibration, split
 from .meter import decibels
+from .procedure import FADE_TARGET_DB, POWER_TARGET_DB
 from .progress import CalibrationStage, Step
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ def plot_calibration(calibration: Calibration) -> "Figure":
     matplotlib.figure.Figure
         Not yet saved or shown.
     """
-    from ...drawing import titled_panels
+    from ...core.output.drawing import titled_panels
 
     steps = steps_of(calibration)
     stages: list[CalibrationStage] = [

@@ -12,9 +12,8 @@ from ...drivers.rig import Rig
 from ...errors import Refused
 from ..stored.record import Point
 from .knots import Array
-from .meter import Meter, decibels
+from .meter import Meter, Transient, decibels, measure_settling, wait_s
 from .scale import PowerScale
-from .settling import Transient, measure_settling, wait_s
 
 T = TypeVar("T")
 

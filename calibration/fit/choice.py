@@ -14,11 +14,10 @@ from ...core.channel.quality import ENOUGH_FADES, Shares, noise_floor
 from ...core.channel.recording import Recording, TailedRecording
 from ...errors import typed
 from ..tables.trace import Trace
-from .dynamics import Dynamics, dynamics_of
+from .diagnostics import Dynamics, dynamics_of
 from .fitted import Fit, rounded, snr_note, table_text
 from .likelihood import histogram_of
-from .power_tail import with_tail
-from .rivals import Rival, rivals_of
+from .rivals import Rival, rivals_of, with_tail
 from .tail import Tail, tail_of
 
 _PARAMETER_COST = 3.84  # in deviance: one more parameter must be significant at 95%

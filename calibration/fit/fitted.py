@@ -15,10 +15,19 @@ from ...core.channel.model import Model
 from ...core.channel.quality import drift_of, noise_floor, shares_of
 from ...errors import InputError, typed
 from ..tables.trace import Trace
-from .health import range_warnings
-from .likelihood import Floats, Likelihood, histogram_of, log_unit_level, shapes_of
+from .diagnostics import range_warnings
+from .likelihood import (
+    Estimate,
+    Floats,
+    Interval,
+    Likelihood,
+    estimate,
+    histogram_of,
+    log_unit_level,
+    shapes_of,
+    xi_of,
+)
 from .recording import effective_samples
-from .search import Estimate, Interval, estimate, xi_of
 from .tail import Tail, tail_of
 
 _FEW_SAMPLES = 1000  # independent ones

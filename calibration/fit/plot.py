@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...chart import Chart, key_of, trace
 from ...core.channel.catalogue import describe
+from ...core.output.chart import Chart, key_of, trace
+from ...core.output.files import save_picture
 from ...errors import typed
-from ...files import save_picture
 from .choice import Recommendation
 from .fitted import Fit
 from .tail import Tail
@@ -30,7 +30,7 @@ def plot_fit(fit: Fit, path: Path | str, recommended: Recommendation | None = No
     recommended
         From `recommend`, to draw every model, and the ratio to the one that it names.
     """
-    from ...drawing import titled_panels
+    from ...core.output.drawing import titled_panels
 
     tail = recommended.tail if recommended else fit.tail
     model = recommended.model if recommended else "gamma-gamma"

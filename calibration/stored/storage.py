@@ -6,8 +6,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ...core.output.files import drafting
 from ...errors import InputError, StorageError
-from ...files import drafting
 
 T = TypeVar("T")
 

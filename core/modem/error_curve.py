@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates, spline_filter
 from scipy.special import log_ndtr, ndtr
 
-from ...caching import cached
 from ...errors import InputError
+from ..caching import cached
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from .code import Format

@@ -7,9 +7,8 @@ from typing import ClassVar
 
 from ...errors import WrongInstrument
 from ..options import Option, whole
-from ..readback import try_setting
 from ..roles import Identity
-from ..scpi import FLAG, NUMBER, ScpiDriver, is_on
+from ..scpi import FLAG, NUMBER, ScpiDriver, is_on, try_setting
 
 _TOLERANCE_DB = 0.0051  # half the coarsest step of any of them
 _MAINFRAME = re.compile(r"816[346]")

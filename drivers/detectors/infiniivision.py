@@ -2,10 +2,9 @@
 
 import re
 
-from ..readback import Settings
-from ..scpi import INTEGER
-from .ranging import CENTRE_DIVISIONS, Scaling, round_to_step
+from ..scpi import INTEGER, Settings
 from .scope import PREAMBLE, Scope, common_settings
+from .scope_settings import CENTRE_DIVISIONS, Scaling, round_to_step
 
 _IMPEDANCES = {"1 Mohm": "ONEM", "50 ohm": "FIFT"}
 _READING_POINTS = 1000

@@ -16,12 +16,18 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, OverRange, WrongInstrument
 from ..options import Option, choice, flag, whole
-from ..readback import Settings, same
 from ..roles import Capture, CaptureLimits, Identity, Record, RecordLimits
-from ..scpi import INTEGER, NUMBER
+from ..scpi import INTEGER, NUMBER, Settings, same
 from ..transport.stream import idle
-from .panel import Panel
-from .ranging import LEAST_MEAN, MOST_TERMINATED_V, SCALES_V, SCREEN, Scaling, ScopeTrace
+from .scope_settings import (
+    LEAST_MEAN,
+    MOST_TERMINATED_V,
+    SCALES_V,
+    SCREEN,
+    Panel,
+    Scaling,
+    ScopeTrace,
+)
 
 PREAMBLE = ",".join([f"(?:{INTEGER})"] * 4 + [f"(?:{NUMBER})"] * 6)
 """Keysight's and Rigol's: format, type, points, count, then three numbers for x and three for y."""

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ...errors import WrongInstrument
-from ..readback import Settings, Value
-from ..scpi import FLAG, INTEGER, NUMBER, is_on
-from .ranging import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
+from ..scpi import FLAG, INTEGER, NUMBER, Settings, Value, is_on
 from .scope import Scope
+from .scope_settings import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 
 _READING_POINTS = 1000
 _LENGTH = ":HOR:RECO"

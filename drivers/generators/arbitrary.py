@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ...errors import Refused
-from ..readback import put
 from ..roles import WaveformLimits
-from ..scpi import INTEGER, NUMBER, WORD
+from ..scpi import INTEGER, NUMBER, WORD, put
 from .trueform import MARGIN_V, Trueform
 
 if TYPE_CHECKING:
@@ -86,7 +85,10 @@ class Arbitrary(Trueform):
         source = self._source
         name, smoothing, rate, swing = self.query(
             f"{source}:FUNC:ARB?;{source}:FUNC:ARB:FILT?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?",
-            _NAMES, WORD, NUMBER, NUMBER,
+            _NAMES,
+            WORD,
+            NUMBER,
+            NUMBER,
         )
         if smoothing.upper() != "OFF":
             raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")

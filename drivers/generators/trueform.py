@@ -10,9 +10,19 @@ from typing import ClassVar
 
 from ...errors import Refused, WrongInstrument
 from ..options import Option, whole
-from ..readback import Settings, Value, put, put_if_known
 from ..roles import Identity
-from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+from ..scpi import (
+    FLAG,
+    INTEGER,
+    NUMBER,
+    WORD,
+    ScpiDriver,
+    Settings,
+    Value,
+    is_on,
+    put,
+    put_if_known,
+)
 from ..transport.retry import NeedsDark
 
 MARGIN_V = 0.002  # between a signal and the instrument's own limits, which must not touch
@@ -113,7 +123,9 @@ class Trueform(ScpiDriver):
         if not self._ready:
             self.set_up()
         volts = round(volts, 4)
-        self._set_output("DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};")
+        self._set_output(
+            "DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};"
+        )
         self.holding_v = volts
 
     def confirm(self) -> None:
@@ -161,7 +173,7 @@ class Trueform(ScpiDriver):
             commands + state, FLAG, NUMBER, WORD, NUMBER, FLAG, INTEGER
         )
         reported = f", and it reports the error {error}" if self._reports(error) else ""
-        # Any of these may mean a reset or a change at the front panel, so nothing else is trusted either.
+        # Any of these may mean a reset or a front-panel change, so no other setting is trusted.
         was_ready, self._ready = self._ready, False
         if on is not None and is_on(output) != on:
             raise self.fault(f"its output is {'off' if on else 'on'}, unasked{reported}")

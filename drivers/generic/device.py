@@ -1,14 +1,116 @@
-"""What a `scpi` device does alike in every role: it makes chains, and reads their replies."""
+"""What a `scpi` device does alike in every role: its command keys, its chains and its replies."""
 
 import re
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 from ...errors import InputError
+from ..options import Option, baud, choice, flag
 from ..roles import Connection, Identity
 from ..scpi import NUMBER, ScpiDriver, messages
 from ..transport.addresses import USB_MESSAGE_BYTES, bus_of
-from .keys import TOGETHER
-from .replies import HEADER, PROMPTS, Reply, converted, reply_pattern, parse_reply
+
+
+def text(expected: str, pattern: str, default: str | None = None, needed: bool = False) -> Option:
+    def accepts(value: Any) -> bool:
+        printable = isinstance(value, str) and value.isascii() and value.isprintable()
+        return printable and re.fullmatch(pattern, value) is not None
+
+    return Option(expected, accepts, default, needed)
+
+
+def command(example: str, needed: bool = False) -> Option:
+    return text(f'a command with no "?", such as "{example}"', r"[*:\w][^?{}]*", None, needed)
+
+
+def setter(example: str, needed: bool = False) -> Option:
+    expected = f'a command that holds {{value}} once, such as "{example} {{value}}"'
+    return text(expected, r"[*:\w][^?{}]*\{value\}[^?{}]*", None, needed)
+
+
+def query(example: str, needed: bool = False) -> Option:
+    return text(f'one query, such as "{example}"', r"[*:\w][^?;{}]*\?[^?;{}]*", None, needed)
+
+
+COMMON = {
+    "model": text("some text that its reply to *IDN? holds", r".*\S.*", needed=True),
+    "setup": command("SOUR:FUNC:MODE CURR"),
+    "error_query": text(
+        'a query whose reply starts with 0 when all is well, or "" if it has none',
+        r"([*:\w][^?;]*\?)?",
+        "SYST:ERR?",
+    ),
+    "chain": flag(True),
+    "baud": baud(9600),
+}
+WAVELENGTH = {
+    "set_wavelength": setter("SENS:WAV"),
+    "get_wavelength": query("SENS:WAV?"),
+    "wavelength_unit": choice(None, "nm", "m"),
+}
+TOGETHER = (tuple(WAVELENGTH), ("unblock", "get_unblocked"), ("get_interlock", "interlock_ok"))
+
+
+HEADER = r"[:*]?[A-Za-z][\w:]*[ =]"
+PROMPTS = re.compile(r"^(?:[A-Za-z][\w-]*> ?|>+(?: |$))*(?:\*IDN )?", re.ASCII)
+"""A bare ">" needs its space, since noise could otherwise make a prompt of a first digit."""
+
+# Micro as a byte of Latin-1, and as the micro sign or the Greek letter in UTF-8.
+_MICRO = "\xc2\xb5|\xce\xbc|\xb5"
+_UNIT = rf"(?:{_MICRO})?[A-Za-z]{{1,4}}"
+_PREFIXES = {"": 1.0, "M": 1e-3, "U": 1e-6, "N": 1e-9, "P": 1e-12}  # SCPI's M is milli too
+_SCALES = {
+    prefix + base: (base[0], scale)
+    for prefix, scale in _PREFIXES.items()
+    for base in ("W", "V", "VDC", "A", "M")
+}
+_MOST_DBM = 100
+
+
+@dataclass(frozen=True)
+class Reply:
+    header: str
+    value: str
+    unit: str
+    """As it came, with any space before it."""
+
+    @property
+    def affixes(self) -> tuple[str, bool, bool]:
+        """The header and the unit, which a device keeps the same and line noise would change."""
+        return self.header, bool(self.unit), self.unit.startswith(" ")
+
+
+def reply_pattern(field: str, with_unit: bool) -> str:
+    return f"(?:{HEADER})?(?:{field})" + (f"(?: ?{_UNIT})?" if with_unit else "")
+
+
+@cache
+def _parts(field: str) -> re.Pattern[str]:
+    return re.compile(f"({HEADER})?({field})( ?{_UNIT})?", re.ASCII)
+
+
+def parse_reply(text: str, field: str) -> Reply:
+    """`text` has matched `reply_pattern(field)`."""
+    match = _parts(field).fullmatch(text)
+    assert match is not None
+    return Reply(*match.groups(""))
+
+
+def converted(value: float, unit: str, wanted: str) -> float:
+    """Raises `ValueError` for a unit of another kind, or a level that means over range."""
+    unit, wanted = (re.sub(_MICRO, "u", each).strip().upper() for each in (unit, wanted))
+    if unit == "DBM":
+        if value > _MOST_DBM:
+            raise ValueError("which means over range")
+        unit, value = "MW", 10 ** (value / 10)
+    (kind, scale), (wanted_kind, wanted_scale) = (
+        _SCALES.get(each, (each, 1.0)) for each in (unit, wanted)
+    )
+    if kind != wanted_kind:
+        raise ValueError("whose unit is of the wrong kind")
+    return value if scale == wanted_scale else value * scale / wanted_scale
+
 
 _SWITCH = r"\+?[01]|(?i:ON|OFF)"
 _FIELDS = {
@@ -83,7 +185,9 @@ class Device(ScpiDriver):
 
     def parse_identity(self, introduction: str) -> Identity:
         if not self._is_ours(introduction):
-            raise self.wrong_model(introduction, f"a model with {self.options['model']!r} in its name")
+            raise self.wrong_model(
+                introduction, f"a model with {self.options['model']!r} in its name"
+            )
         parts = [part.strip() for part in introduction.split(",", 3)]
         return Identity(*parts) if len(parts) > 2 else Identity("", introduction, "")
 

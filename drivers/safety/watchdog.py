@@ -12,7 +12,7 @@ from contextlib import suppress
 import psutil
 
 from ...errors import FsoharqError
-from ...processes import cause_of_exit, start_detached
+from ..processes import cause_of_exit, start_detached
 from ..roles import Connection, Identity
 from . import watching
 

@@ -11,10 +11,10 @@ from .config import TWINS, Label, SimConfig
 from .optics.fading import Fading
 from .optics.path import Path
 from .twins.keysight_33500b import TwoChannelTwin
-from .twins.laser import LaserTwin
+from .twins.lasers import LaserTwin
 from .twins.pm100 import LaserMeterTwin
+from .wire.protocols import TcpServer
 from .wire.servers import serve
-from .wire.tcp import TcpServer
 from .wire.twin import Twin
 
 

@@ -7,17 +7,17 @@ from ...errors import InputError
 from ..options import suggestion
 from ..roles import Connection, Role
 
-_MOTORS = {"keysight-8157x": "keysight_8157x:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"}
+_MOTORS = {"keysight-8157x": "attenuators:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"}
 _BY_VOLTAGE = "keysight-33500b"
 
 TWINS: dict[Role, dict[str, str]] = {
-    "laser": {"thorlabs-itc4000": "itc4000:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},
+    "laser": {"thorlabs-itc4000": "lasers:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},
     "attenuator": _MOTORS | {_BY_VOLTAGE: "keysight_33500b:VoltageDrivenTwin"},
     "detector": {
         "thorlabs-pm100": "pm100:Pm100Twin",
         "keysight-infiniivision": "infiniivision:InfiniiVisionTwin",
         "rigol-ds1000z": "rigol:RigolTwin",
-        "rigol-dho": "rigol_dho:DhoTwin",
+        "rigol-dho": "rigol:DhoTwin",
         "tektronix": "tektronix:TektronixTwin",
     },
     "generator": {"keysight-33500b": "keysight_33500b:GeneratorTwin"},

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ...errors import FsoharqError
-from ...processes import cause_of_exit, start_child
+from ..processes import cause_of_exit, start_child
 from ..roles import Connection
 from .bench import check_fading
 from .config import Label, SimConfig

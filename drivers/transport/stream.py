@@ -1,6 +1,7 @@
-"""A byte stream to one instrument: framing, the wire log, and one kind of error."""
+"""A byte stream to one instrument: framing, pacing, the wire log, and one kind of error."""
 
 import logging
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -9,12 +10,44 @@ from dataclasses import replace
 
 from ...errors import InstrumentError
 from ..roles import Connection
-from .pacing import pace_of
+from .addresses import canonical
+
+
+class Pace:
+    """One for each instrument, whichever link or thread sends to it."""
+
+    def __init__(self) -> None:
+        self._turn = threading.Lock()
+        self._last_s = 0.0
+
+    def mark(self) -> None:
+        """The instrument has just been busy."""
+        self._last_s = time.perf_counter()
+
+    @contextmanager
+    def after(self, gap_s: float) -> Iterator[None]:
+        """Send one message, no sooner than this after the last message or reply."""
+        with self._turn:
+            while (left_s := self._last_s + gap_s - time.perf_counter()) > 0:
+                time.sleep(left_s)
+            try:
+                yield
+            finally:
+                self.mark()
+
+
+_paces: dict[tuple[str, str], Pace] = {}
+
+
+def pace_of(connection: Connection) -> Pace:
+    key = canonical(connection.address).lower(), connection.options.get("adapter", "")
+    return _paces.setdefault(key, Pace())
+
 
 wire = logging.getLogger("fsoharq.wire")
 
 MOST_BYTES = 1 << 26
-"""No block that a driver asks for is longer, so an instrument that keeps sending cannot fill the memory."""
+"""No driver asks for a longer block, so an instrument that keeps sending cannot fill memory."""
 SHORT_WAIT_S = 0.1
 """The wait for a byte that some instruments send and others do not."""
 _MOST_ECHOES = 256
@@ -186,7 +219,7 @@ class Link(ABC):
         return int(length)
 
     def _rest(self) -> bytes:
-        """What follows a block. Some instruments omit the line feed, so the wait for it is short."""
+        """What follows a block. Some instruments omit the line feed, so the wait is short."""
         with self.waiting(min(self.timeout_s, SHORT_WAIT_S)):
             try:
                 return self._line()

@@ -1,9 +1,15 @@
-"""A link through pyvisa: a vendor's VISA where one is installed, and pyvisa-py otherwise."""
+"""A link through pyvisa: a vendor's VISA where one is installed, and pyvisa-py otherwise.
 
+version whose internals differ.
+"""
+
+import os
 import re
 import socket
+import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -17,7 +23,82 @@ from ..options import visa_name
 from ..roles import Connection
 from .addresses import USB_MESSAGE_BYTES, bus_of
 from .buffered import BufferedLink
-from .fixes import fix_socket, one_usb_transfer, suppress_hislip_print
+
+# Where a session keeps its sockets: VXI-11, and HiSLIP.
+_INNER_SOCKETS = ("sock", "_sync")
+
+
+class _EofRaisingSocket(socket.socket):
+    """pyvisa-py takes the end of the stream for silence, and would spin, in places for ever."""
+
+    def recv(self, size: int, flags: int = 0, /) -> bytes:
+        if not (data := super().recv(size, flags)):
+            raise ConnectionResetError("closed by the instrument")
+        return data
+
+    def recv_into(self, buffer: Any, nbytes: int = 0, flags: int = 0) -> int:
+        if not (count := super().recv_into(buffer, nbytes, flags)):
+            raise ConnectionResetError("closed by the instrument")
+        return count
+
+
+def _session(resource: Any) -> Any:
+    return getattr(resource.visalib, "sessions", {}).get(resource.session)
+
+
+def interface_of(resource: Any) -> Any:
+    """The socket, serial port or protocol client behind a resource, or None."""
+    return getattr(_session(resource), "interface", None)
+
+
+def fix_socket(resource: Any) -> socket.socket | None:
+    """Make the resource's socket notice a refusal and a hang-up, and return it.
+
+    Also turn off Nagle's algorithm, which stalls a query that follows a write by 40 ms.
+    """
+    places = [
+        (_session(resource), "interface"),
+        *((interface_of(resource), n) for n in _INNER_SOCKETS),
+    ]
+    for owner, name in places:
+        if isinstance(plain := getattr(owner, name, None), socket.socket):
+            if code := plain.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise OSError(code, os.strerror(code))  # pyvisa-py takes a refusal for success
+            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            timeout_s = plain.gettimeout()
+            raising = _EofRaisingSocket(fileno=plain.detach())
+            raising.settimeout(timeout_s)
+            setattr(owner, name, raising)
+            return raising
+    return None
+
+
+def suppress_hislip_print() -> None:
+    """pyvisa-py prints a line at each instrument that prefers HiSLIP's overlapped mode. That would
+    break JSON output, and fail in a watchdog whose reader has died."""
+    if module := sys.modules.get("pyvisa_py.protocols.hislip"):
+        vars(module)["print"] = lambda *_: None
+
+
+@contextmanager
+def one_usb_transfer(resource: Any, size: int, timeout_ms: int) -> Iterator[None]:
+    """Let a block go as one USBTMC transfer.
+
+    pyvisa-py cuts a message into transfers of one packet, and 0.8.1 puts an empty one after each,
+    which instruments refuse. It leaves a message whole if it thinks that a packet can hold it.
+    """
+    device = interface_of(resource)
+    if not (hasattr(device, "usb_send_ep") and hasattr(device, "usb_dev")):
+        yield
+        return
+    endpoint, usb = device.usb_send_ep, device.usb_dev
+    before = endpoint.wMaxPacketSize, usb.default_timeout
+    endpoint.wMaxPacketSize, usb.default_timeout = size, timeout_ms
+    try:
+        yield
+    finally:
+        endpoint.wMaxPacketSize, usb.default_timeout = before
+
 
 CHUNK_BYTES = 20 * 1024  # pyvisa's own default, so instruments have met it before
 _FLOW = {"none": "none", "xon-xoff": "xon_xoff", "rts-cts": "rts_cts", "dsr-dtr": "dtr_dsr"}
@@ -170,7 +251,9 @@ class VisaLink(BufferedLink):
 
     def _failure(self, error: Exception) -> InstrumentError:
         if self._socket is not None and not self._timed_out(error):
-            with suppress(OSError):  # or VXI-11 would wait 5 s to close its link to a dead instrument
+            with suppress(
+                OSError
+            ):  # or VXI-11 would wait 5 s to close its link to a dead instrument
                 self._socket.shutdown(socket.SHUT_RDWR)
         return super()._failure(error)
 

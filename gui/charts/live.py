@@ -1,18 +1,24 @@
-"""A run's thousands of records a second, reduced to a few snapshots of bounded size."""
+"""A run's records, thousands a second, reduced to a few snapshots of bounded size."""
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self, cast
 
-from ...chart import Chart
+import numpy as np
+
+from ...calibration import Calibration
 from ...core import Plan
 from ...core.estimation.estimates import Measured, estimate
+from ...core.output.chart import Chart, key_of, trace
+from ...testbed.operations.monitoring import View
 from ...testbed.planning.detection import detection_of
-from ...testbed.planning.staging import round_per_watt
-from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Started
+from ...testbed.planning.staging import Stage, playable, round_per_watt
+from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Round, Started
 from ...testbed.results.curves import TheoryCurve, curves_of
 from ...testbed.results.decoding import read_decodings
 from ...testbed.results.point import PointResult
@@ -20,9 +26,158 @@ from ...testbed.results.run import Run, open_run, reading
 from ...testbed.results.series import SweepAxis, sweep_axis
 from ...testbed.results.words import plan_lines, result_lines
 from ...testbed.settings.bench import Bench, parse_bench
+from ...testbed.storage.schema import CLIP_MASK
 from . import signal
-from .fades import FadeCounter, Fades
-from .stored import stored_packets
+
+_STEP_DB, _SPAN_DB = 2.0, (-60.0, 10.0)
+_LEAST_SNR = 5
+_NEWEST = 200  # packets
+
+
+@dataclass(frozen=True)
+class Fades:
+    """The share of packets with z below each level, measured and by the model.
+
+    Adaptive packets are no sample of the channel, so they have `placed` and no `measured`: the
+    newest ones' z in dB, each with the share of the model's fades below the fade that was drawn.
+    """
+
+    packets: int
+    level_db: tuple[float, ...]
+    measured: tuple[float, ...]
+    model: tuple[float, ...]
+    placed: tuple[tuple[float, float], ...] | None = None
+
+
+class FadeCounter:
+    """z = (reading − dark)/(power × `per_watt`), from each packet's strongest round.
+
+    Under correlated fading it is the first transmitted round, as a later one is sent only after a
+    deep fade, which would bias it.
+    Packets count by their sampling weight. The levels keep inside the attenuator's range and
+    above the detector's noise, so that a fade beyond either is still on the right side of each.
+    """
+
+    def __init__(
+        self, stage: Stage, calibration: Calibration, per_watt: float, *, adaptive: bool
+    ) -> None:
+        self._dark, self._per_watt = calibration.detector.dark, per_watt
+        self._channel, powers_w = stage.plan.scenario.channel, stage.plan.powers_w
+        self._rounds = stage.plan.scenario.process.first_fade(powers_w)
+        power_w = max(powers_w[self._rounds])
+        self._least_signal = _LEAST_SNR * calibration.detector.noise
+        noise_db, least_db, most_db = (
+            10 * math.log10(max(z, 1e-300))
+            for z in (self._least_signal / (per_watt * power_w), *playable(stage, calibration))
+        )
+        low_db, high_db = max(_SPAN_DB[0], noise_db, least_db + 1), min(_SPAN_DB[1], most_db - 1)
+        self._level_db = _STEP_DB * np.arange(math.ceil(low_db / _STEP_DB), high_db / _STEP_DB)
+        self._levels = 10 ** (self._level_db / 10)
+        self._model = np.asarray(self._channel.cdf(self._levels))
+        self._weights = np.zeros(self._levels.size + 1)
+        self._placed: deque[tuple[float, float]] | None = (
+            deque(maxlen=_NEWEST) if adaptive else None
+        )
+        self._packets = 0
+
+    def add(self, packets: list[Packet]) -> None:
+        # A policy of the user's own may have sent nothing in those rounds.
+        packets = [p for p in packets if any(each.power_w for each in p.rounds[self._rounds])]
+        strongest = [(max(p.rounds[self._rounds]), p.weight) for p in packets]
+        rows = [(each.power_w, each.reading, weight) for each, weight in strongest]
+        power_w, reading, weight = np.reshape(rows, (-1, 3)).T
+        self._packets += weight.size
+        z = (reading - self._dark) / (power_w * self._per_watt)
+        self._weights += np.bincount(np.searchsorted(self._levels, z), weight, self._weights.size)
+        if self._placed is not None:
+            for packet, level, seen in zip(packets, reading - self._dark, z, strict=True):
+                if packet.fade and not packet.clipped and level > self._least_signal:
+                    self._placed.append((10 * math.log10(seen), packet.fade))
+
+    def fades(self) -> Fades:
+        level_db, model = tuple(self._level_db.tolist()), tuple(self._model.tolist())
+        if self._placed is not None:
+            seen_db, drawn = np.reshape(self._placed, (-1, 2)).T
+            shares = np.asarray(self._channel.cdf(drawn)).tolist() if drawn.size else []
+            placed = tuple(zip(seen_db.tolist(), shares, strict=True))
+            return Fades(self._packets, level_db, (), model, placed)
+        below = np.cumsum(self._weights)
+        measured = below[:-1] / (below[-1] or 1.0)
+        return Fades(self._packets, level_db, tuple(measured.tolist()), model)
+
+
+TITLE = "Received light"
+_SPAN_S = 30.0
+_LEAST_DB, _LEAST_SHARE = 2.0, 0.4  # so that a steady beam looks steady
+
+
+class Strip:
+    def __init__(self) -> None:
+        self._views: deque[View] = deque()
+        self._mixed = False  # The first view after a change holds readings from before it.
+
+    def reset(self) -> None:
+        self._views.clear()
+
+    def add(self, view: View) -> None:
+        last = self._views[-1] if self._views else view
+        changed = (last.level, last.attenuation_db) != (view.level, view.attenuation_db)
+        if changed or self._mixed:
+            self.reset()
+        self._mixed = changed
+        self._views.append(view)
+        # Light above the peak is left from the setting before, and would compress the scale.
+        while (first := self._views[0]).reading > view.peak or view.time_s - first.time_s > _SPAN_S:
+            self._views.popleft()
+
+    def chart(self) -> Chart:
+        if not self._views:
+            return Chart(TITLE, blank="Press Read detector, or Light on.")
+        now = self._views[-1]
+
+        def height(reading: float) -> float:
+            if now.unit == "W" and reading <= 0:
+                return math.nan
+            return 10 * math.log10(reading / 1e-3) if now.unit == "W" else reading
+
+        rows = [(view.time_s - now.time_s, height(view.reading)) for view in self._views]
+        peak = [(at_s, height(now.peak)) for at_s in (-_SPAN_S, 0.0)]
+        traces = trace("reading", "solid", 0, rows), trace("peak", "dashed", 1, peak)
+        y_title = "dBm" if now.unit == "W" else "V"
+        return Chart(
+            TITLE,
+            "Time (s)",
+            y_title,
+            traces,
+            key_of(traces),
+            blank="No light.",
+            about="The detector's last 30 s. Move the optics until the reading is at its highest.",
+            least_span=_LEAST_DB if now.unit == "W" else _LEAST_SHARE * abs(now.peak),
+        )
+
+
+_BATCH = 5000
+
+
+def stored_packets(path: Path, point: int) -> Iterator[list[Packet]]:
+    """In order, a few at a time."""
+    where = "WHERE point = ? ORDER BY packet"
+    columns = (
+        f"point, packet, fade, weight, stratum, clipped, time_s, duration_s, sent, {CLIP_MASK}"
+    )
+    with reading(path) as db:
+        packets = db.execute(f"SELECT {columns} FROM packets {where}", (point,))
+        rounds = db.execute(f"SELECT power_w, reading, ack FROM rounds {where}, round", (point,))
+        each_round = (
+            Round(power_w, math.nan if read is None else read, bool(ack))
+            for power_w, read, ack in rounds
+        )
+        while rows := packets.fetchmany(_BATCH):
+            yield [
+                Packet._make((*row, tuple(islice(each_round, sent)), mask))
+                for *row, sent, mask in rows
+            ]
+
 
 _RECENT = 40  # packets
 _FIRST_SNAPSHOT_S = 0.1  # On a fast bench, a point's first packet would only make the charts jump.

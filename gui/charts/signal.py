@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ...chart import Chart, DataSeries, KeyEntry, key_of, trace
 from ...core.checks import Floats
 from ...core.modem import Format, timing
 from ...core.modem.frame import data_places, preamble, preamble_places
 from ...core.modem.frame import levels as pam_levels
 from ...core.modem.receiver import is_filtered
+from ...core.output.chart import Chart, DataSeries, KeyEntry, key_of, trace
 from ...testbed.records import Decoded
 
 EYE, FRAME, BIT_ERRORS = "Eye", "Captured frame", "Bit errors"

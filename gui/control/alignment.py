@@ -6,7 +6,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 
 from ...errors import FsoharqError, Stopped
-from ...testbed.operations.manual_light import Level
+from ...testbed.operations.lit_bench import Level
 from ...testbed.operations.monitoring import IDLE_S, Order, View
 from ...testbed.operations.path_loss import Loss
 from ...testbed.operations.trace_file import Recorded

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 import psutil
 from PyQt6.QtCore import QObject
 
+from ...drivers.processes import cause_of_exit, start_child
 from ...errors import FsoharqError
-from ...processes import cause_of_exit, start_child
 from ..jobs import worker
 from ..jobs.pipe import MessagePipe
 from ..qt import Child, signal

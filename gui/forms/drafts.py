@@ -1,20 +1,106 @@
-"""A settings file while it is edited. Its comments and its order are kept."""
+"""A settings file while it is edited: what typed text stands for, and which keys apply."""
 
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomlkit
 
+from ...core.output.files import replacing
 from ...errors import InputError
-from ...files import replacing
 from ...testbed.settings.channel import MODEL_KEYS
-from ...testbed.settings.experiment import parse_experiment
+from ...testbed.settings.experiment import MAX_POINTS, CodeTable, parse_experiment
 from ...testbed.settings.toml import SettingsError, parse_toml, read_settings
-from .entries import Entry, as_text
-from .typed import value_of
+from .entries import Entry, as_text, literal
+
+_NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,9})?)"
+_RANGE = re.compile(rf"{_NUMBER} +to +{_NUMBER}(?: +step +{_NUMBER})?", re.ASCII)
+# 40,50,60 can only be a list, and so can 0.5,1.
+_DOUBTFUL = re.compile(r"(?<![\d.])(?<!\d,)(\d+),(\d+)(?![\d.]|,\d)", re.ASCII)
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(?![\d,])\D*", re.ASCII)
+_LISTED = 8  # values of a sweep
+
+
+class Interpretation(NamedTuple):
+    """One thing that a text with a comma may mean: in words, and as it would be typed."""
+
+    words: str
+    text: str
+
+
+def _number(text: str) -> object:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text.replace("−", "-"))
+    return text
+
+
+def _numbers(text: str) -> list[object]:
+    """One value, or a range that is counted in decimal, so that 0.1 to 0.3 step 0.1 ends."""
+    if not (found := _RANGE.fullmatch(text)):
+        return [_number(text)]
+    first, last, step = (Decimal(part or 1) for part in found.groups())
+    if step <= 0 or not 0 <= (last - first) / step < MAX_POINTS:
+        return [text]  # The check refuses it, at its field.
+    return [_number(str(first + at * step)) for at in range(int((last - first) // step) + 1)]
+
+
+def _listed(text: str) -> list[object]:
+    parts = [part.strip() for part in re.split("[,;]", text) if part.strip()]
+    return [value for part in parts for value in _numbers(part)]
+
+
+def interpretations(entry: Entry, text: str) -> list[Interpretation]:
+    """What a comma between digits may mean. With none, the text is taken as it stands."""
+    if entry.kind != "value" or entry.accepts or (entry.whole and entry.many):
+        return []
+    found = []
+    if (doubtful := _DOUBTFUL.search(text)) and not entry.whole:
+        pointed = _DOUBTFUL.sub(r"\1.\2", text)
+        found.append(Interpretation(pointed, pointed))
+    if doubtful and entry.many:
+        values = _listed(text)
+        # Each value of a sweep has its own unit, or none has.
+        if all(isinstance(each, str) == bool(entry.si_unit) for each in values):
+            found.append(
+                Interpretation(" and ".join(map(as_text, values)), _DOUBTFUL.sub(r"\1, \2", text))
+            )
+    if not entry.many and _THOUSANDS.fullmatch(text):
+        found.append(Interpretation(text.replace(",", ""), text.replace(",", "")))
+    return found
+
+
+def value_of(entry: Entry, text: str) -> object:
+    """What a field's text stands for in the file. Judging it is left to the file's own check."""
+    if entry.accepts:
+        return text if entry.accepts(text) and not entry.accepts(literal(text)) else literal(text)
+    if interpretations(entry, text):
+        return text  # which the check refuses, so that nothing starts or is saved
+    if entry.many:
+        values = _listed(text)
+        return values[0] if len(values) == 1 else values
+    if entry.kind == "flag":
+        return text == "true"
+    value = _number(text) if entry.kind == "value" else text
+    if entry.si_unit and "," not in entry.unit and not isinstance(value, str):
+        # The field has only one unit beside it, so a bare number is in that unit.
+        return f"{text}%" if entry.unit == "%" else f"{text} {entry.unit}"
+    return value
+
+
+def spelt_out(entry: Entry, value: object) -> str:
+    """A sweep's values, for beside its field."""
+    if not (entry.many and isinstance(value, list) and len(value) > 1) or entry.choices:
+        return ""
+    shown = [as_text(each) for each in value]
+    if len(shown) > _LISTED:
+        shown[_LISTED - 2 : -1] = ["…"]
+    what = "One for each of {} rounds" if entry.key == "power.levels" else "A sweep of {} values"
+    return f"{what.format(len(value))}: {', '.join(shown)}"
+
 
 _OWN_KEY = re.compile(r"(?:laser|(?:range_)?attenuator|detector|generator)\.\w+")
 _LINK_FADES = {"cn2", "wave", "jitter"}
@@ -141,3 +227,39 @@ class Draft:
         with replacing(path, overwrite=True) as draft:
             draft.write_bytes(self.text.encode())
         self.path, self.saved = path, self.text
+
+
+_MODEL_KEYS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in keys}
+_SHAPES = _MODEL_KEYS - {f"channel.{key}" for key in MODEL_KEYS["recording"]}
+_CODE_KEYS = {"run.keep_captures", "run.timing", *(f"code.{key}" for key in CodeTable.file_keys())}
+
+
+def _keys_of(model: str) -> set[str]:
+    return {f"channel.{key}" for key in MODEL_KEYS.get(model, ())}
+
+
+def is_coded(draft: Draft) -> bool:
+    """Whether the receiver can take frames, as a plug-in's may."""
+    return str(draft.get("harq.receiver") or "information").lower() != "information"
+
+
+def inapplicable_keys(draft: Draft) -> set[str]:
+    """Those that need no field. One that is set keeps its field, so that it can be cleared."""
+    unused = (_SHAPES - _keys_of(draft.model)) | (set() if is_coded(draft) else _CODE_KEYS)
+    return {key for key in unused if draft.get(key) is None}
+
+
+def drop_stale_keys(draft: Draft, edited: str) -> bool:
+    """After a change of model or receiver, remove the old one's keys. False after other edits."""
+    if edited == "channel.model":
+        # Two models may share the name of a shape, but not its meaning.
+        kept = _keys_of(draft.get(edited) or "gamma-gamma") - (_SHAPES - {"channel.xi"})
+        stale = (_MODEL_KEYS - kept) | (set() if "channel.trace" in kept else {"power.holdout"})
+    elif edited == "harq.receiver" and not is_coded(draft):
+        stale = {"code", *_CODE_KEYS}
+        draft.drop_method("coded")
+    else:
+        return False
+    for key in stale:
+        draft.set(key, None)
+    return True

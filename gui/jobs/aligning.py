@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 from ...drivers.registry import open_instrument
 from ...errors import FsoharqError
-from ...testbed.operations.manual_light import Level
+from ...testbed.operations.lit_bench import Level
 from ...testbed.operations.monitoring import News, View, monitor
 from ...testbed.operations.simulated import laser_meter
 from ...testbed.settings.bench import Bench

@@ -15,8 +15,7 @@ from ...calibration import Calibration
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.guard import peek
 from ...drivers.sim import SimConfig, spawn
-from ...drivers.transport.diagnosis import obstacles
-from ...drivers.transport.discovery import Attached, attached
+from ...drivers.transport.diagnosis import Attached, attached, obstacles
 from ...errors import FsoharqError, InputError
 from ...testbed.operations.arming import Arm, unmonitored_warning
 from ...testbed.operations.calibrating import calibrate_bench

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...chart import Chart
+from ...core.output.chart import Chart
 from ...errors import InputError
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label
-from ...testbed.reporting.comparison import Comparison, differences
+from ...testbed.reporting.exporting import export, export_together, summary_beside
+from ...testbed.reporting.plots import Comparison, differences
 from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, open_run, reading
 from ...testbed.results.words import point_lines
@@ -20,8 +21,7 @@ from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
 from ..charts import signal
-from ..charts.outcome import Outcome, outcome_of
-from ..charts.point import headline
+from ..charts.point import Outcome, headline, outcome_of
 from ..forms.drafts import Draft
 from .worker import Port
 
@@ -216,3 +216,32 @@ def replay_run(_: Port, path: Path) -> str:
 
 def note(_: Port, path: Path, text: str) -> None:
     runfile.add_note(path, text)
+
+
+def data_files(out: Path) -> tuple[Path, Path]:
+    return out, summary_beside(out)
+
+
+def write_data(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
+    """Every round, and a summary beside it. The window has asked about replacing."""
+    runs = [open_run(path) for path in paths]
+    if len(runs) == 1:
+        return export(runs[0], out, overwrite=True)
+    return export_together(runs, out)
+
+
+def write_report(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
+    from ...testbed.reporting.page import report
+
+    report(open_run(paths[0]), out, overwrite=True)
+    return (out,)
+
+
+def figure_files(out: Path) -> tuple[Path, Path]:
+    return out, out.with_suffix(".csv")
+
+
+def write_figure(_: Port, chart: Chart, out: Path) -> tuple[Path, ...]:
+    from ...core.output.drawing import save_chart
+
+    return save_chart(chart, out, overwrite=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ...chart import Chart
+from ...core.output.chart import Chart
 from ...testbed.settings import units
 from ...testbed.settings.channel import MODEL_KEYS, ChannelTable
 from ...testbed.settings.experiment import parse_experiment

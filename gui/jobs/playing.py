@@ -10,12 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...chart import Chart, key_of, trace
 from ...core.checks import Floats
+from ...core.output.chart import Chart, key_of, trace
 from ...drivers.sim import SimConfig
 from ...testbed.operations.simulated import simulated_bench
-from ...testbed.running.emulator import News, PlayBriefing, PlayProgress
-from ...testbed.running.playing import play
+from ...testbed.running.playing import News, PlayBriefing, PlayProgress, play
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import parse_experiment
 from .bench import consent

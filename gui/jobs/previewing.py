@@ -5,15 +5,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
-from ...chart import Chart, key_of, trace
 from ...core import Fading, Method, Plan, Scenario
+from ...core.output.chart import Chart, key_of, trace
 from ...errors import InputError
-from ...testbed.planning.cost import require_affordable
-from ...testbed.planning.points import advice_for, channel_of, plan_point, point_label, points_of
+from ...testbed.planning.points import (
+    advice_for,
+    channel_of,
+    plan_point,
+    point_label,
+    points_of,
+    require_affordable,
+)
 from ...testbed.planning.staging import expected_snr_db
 from ...testbed.results.table import last_row, rows_of
 from ...testbed.results.words import point_lines
-from ...testbed.running.watching import watched
+from ...testbed.running.setup import watched
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import Experiment, parse_experiment
 from .worker import Port

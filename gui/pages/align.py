@@ -12,21 +12,21 @@ from PyQt6.QtWidgets import QLineEdit, QWidget
 
 from ...errors import InputError
 from ...testbed.operations import monitoring
-from ...testbed.operations.manual_light import Level, allowance
+from ...testbed.operations.lit_bench import Level, allowance
 from ...testbed.operations.monitoring import amount, shown
 from ...testbed.settings import units
-from ..charts.strip import Strip
+from ..charts.live import Strip
 from ..control.alignment import Alignment
 from ..control.notices import Notice, sentence
 from ..control.session import Session
 from ..jobs.aligning import AtLaser
 from ..plotting.chart_view import ChartView
-from ..widgets.dial import SliderField
 from ..widgets.dialogs import choose_output
 from ..widgets.parts import (
     GAP,
     Elided,
     Readout,
+    SliderField,
     button,
     column,
     label,

@@ -7,7 +7,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QRadioButton, QWidget
 
-from ...drivers.transport.discovery import Attached
+from ...drivers.transport.diagnosis import Attached
 from ...errors import FsoharqError, InputError
 from ...testbed.operations.checks import Finding
 from ...testbed.settings.bench import load_bench, parse_bench

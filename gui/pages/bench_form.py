@@ -5,7 +5,7 @@ from functools import partial
 from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
 
 from ...drivers.roles import Role
-from ...drivers.transport.discovery import Attached
+from ...drivers.transport.diagnosis import Attached
 from ...testbed.settings import bench as tables
 from ..charts.layout import TITLES
 from ..forms.drafts import Draft

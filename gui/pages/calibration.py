@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QWidget
 from ...calibration import Calibration, Step
 from ...calibration.bench.plot import STAGE_TITLES, stage_chart, steps_of
 from ...calibration.bench.progress import CalibrationStage
-from ...chart import Chart
+from ...core.output.chart import Chart
 from ...drivers.registry import detector_unit, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QCheckBox, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
-from ...chart import Chart, scientific
+from ...core.output.chart import Chart, scientific
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
@@ -23,7 +23,7 @@ from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
 from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter, tabs
-from .result_card import ValueDisplay, ValuesCard
+from .live import ValueDisplay, ValuesCard
 
 _POWER = Entry("power", "Laser power", "It stays steady.", unit="mW, dBm", default="10 mW")
 _DURATION = Entry("duration", "Play for", "Such as 30 s.", unit="s, min", default="until stopped")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PyQt6.QtWidgets import QWidget
 
-from ...chart import Chart
+from ...core.output.chart import Chart
 from ...errors import FsoharqError
 from ...testbed.settings.experiment import parse_experiment
 from ..control.notices import sentence

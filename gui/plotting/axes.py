@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyqtgraph as pg
 
-from ...chart import RAISED, Chart
+from ...core.output.chart import RAISED, Chart
 
 _DECADES = (-300, 300)
 Ticks = list[tuple[float, list[float]]]

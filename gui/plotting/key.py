@@ -17,7 +17,7 @@ from PyQt6.QtGui import (
 from PyQt6.QtWidgets import QWidget
 from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
 
-from ...chart import DataSeries, KeyEntry, Style
+from ...core.output.chart import DataSeries, KeyEntry, Style
 from ..qt import signal
 from ..theme import series_colour, shade
 

@@ -1,11 +1,14 @@
-"""Messages and questions in the window itself. A dialog would block the off button."""
+"""Messages, questions and alarms in the window itself. A dialog would block the off button."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from PyQt6.QtCore import QEvent, QObject, QTimer
 from PyQt6.QtWidgets import QFrame
 
-from ..control.notices import Notice
+from ...drivers.safety import alarms
+from ..control.notices import Action, Notice
+from ..control.session import Session
 from ..qt import signal
 from .parts import button, label, restyle, row, truncated
 
@@ -74,3 +77,40 @@ class Banner(QFrame):
         self._buttons.addWidget(made := button(text, action))
         QObject.installEventFilter(made, self)
         made.show()
+
+
+class StoredAlarm(Banner):
+    """It is shown until that laser has been switched off, which clears the alarm's file."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(lambda: None)
+        self._session = session
+        self._shown: dict[Path, str] = {}
+        self._ours = False
+        self._set_aside: set[Path] = set()
+        session.changed.connect(self._poll)
+        self._poll()
+
+    def _poll(self) -> None:
+        session = self._session
+        if not session.idle:
+            return
+        own = alarms.standing(session.bench.connections["laser"]) if session.bench else {}
+        found = {} if session.laser.alarm else alarms.standing() | own
+        found = {path: text for path, text in found.items() if path not in self._set_aside}
+        if (found, bool(own)) == (self._shown, self._ours):
+            return
+        self._shown, self._ours = found, bool(own)
+        words = " ".join(text.partition("\n")[0] for text in found.values())
+        ways: list[Action] = [("I have checked it", self._hide)]
+        if own:
+            ways.insert(0, ("Switch it off now", session.laser_off))
+        else:
+            words += " To clear this, open that bench and switch its laser off."
+        self.post(Notice(words, "danger", tuple(ways)) if found else None)
+
+    def _hide(self) -> None:
+        """Until the window is next opened."""
+        self._set_aside |= self._shown.keys()
+        self._shown = {}
+        self.post(None)

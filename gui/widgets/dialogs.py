@@ -1,18 +1,30 @@
-"""Choosing files, and the wire log. None is modal, so the off button can always be reached."""
+"""Menus and dialogs. None is modal, so the off button can always be pressed."""
 
-from collections.abc import Callable, Sequence
+import platform
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from PyQt6.QtCore import Qt, QTimer
-from PyQt6.QtGui import QFontDatabase
-from PyQt6.QtWidgets import QCheckBox, QDialog, QFileDialog, QPlainTextEdit, QWidget
+from PyQt6.QtCore import Qt, QTimer, qVersion
+from PyQt6.QtGui import QAction, QFontDatabase, QKeySequence
+from PyQt6.QtWidgets import (
+    QAbstractButton,
+    QCheckBox,
+    QDialog,
+    QFileDialog,
+    QMenu,
+    QMenuBar,
+    QPlainTextEdit,
+    QWidget,
+)
 
+from ... import __version__
+from ...core.output.files import replacing
 from ...errors import FsoharqError
-from ...files import replacing
 from ..control.notices import Notice
 from ..control.session import Session
 from ..jobs.wire_log import LINES, as_lines
-from .parts import GAP, button, column, label, place_low, row, text_box
+from .parts import GAP, Elided, button, column, label, place_low, row, text_box
 
 _Option = QFileDialog.Option
 
@@ -129,3 +141,57 @@ class WireDialog(QDialog):
 
         start = Path.cwd() / "wire.log"
         choose_output(self, self._session, "Save the wire log", start, "Logs (*.log)", write)
+
+
+class Item(NamedTuple):
+    """One whose `action` is a button is enabled when the button is."""
+
+    text: str
+    action: Callable[[], object] | QAbstractButton
+    keys: str = ""
+
+
+def menu_bar(parent: QWidget, menus: Mapping[str, Sequence[Item | QMenu | None]]) -> QMenuBar:
+    """None is a line between items."""
+    bar = QMenuBar(parent)
+    for title, items in menus.items():
+        bar.addMenu(menu := QMenu(title, bar))
+        for item in items:
+            if item is None:
+                menu.addSeparator()
+            elif isinstance(item, QMenu):
+                menu.addMenu(item)
+            else:
+                _add(menu, item)
+    return bar
+
+
+def _add(menu: QMenu, item: Item) -> None:
+    menu.addAction(action := QAction(item.text, menu))
+    action.setShortcut(QKeySequence(item.keys))
+    action.setAutoRepeat(False)
+    if isinstance(target := item.action, QAbstractButton):
+        action.triggered.connect(target.click)
+        menu.aboutToShow.connect(lambda: action.setEnabled(target.isEnabled()))
+        menu.aboutToHide.connect(lambda: action.setEnabled(True))  # or its keys would not work
+    else:
+        action.triggered.connect(lambda: target())
+
+
+def about(parent: QWidget) -> None:
+    box, name = QDialog(parent), Elided(scale=2)
+    box.setWindowTitle("About fsoharq")
+    box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+    name.say(f"fsoharq {__version__}")
+    what = (
+        "A testbed controller for power-optimal hybrid ARQ (HARQ) over free-space optical links. "
+        "It plans the power of each round, plays fades on a bench, and measures the outage.\n\n"
+        "“The paper” is Chondrogiannis et al., “Power-Optimal HARQ Protocol for Reliable Free "
+        "Space Optical Communication”.\n\n"
+        "The drivers have been tried on simulated instruments only."
+    )
+    system = f"Python {platform.python_version()}, Qt {qVersion()}, {platform.system()}"
+    closing = row(label(system, "quiet"), None, button("Close", box.close))
+    box.setLayout(column(name, label(what, wrap=True), closing, margin=18))
+    box.setMinimumWidth(440)
+    box.show()

@@ -18,10 +18,8 @@ from PyQt6.QtWidgets import (
 )
 
 from ..control.notices import reworded, sentence
-from ..forms.drafts import Draft
-from ..forms.entries import Entry
-from ..forms.meanings import meanings_of
-from ..forms.typed import Interpretation, interpretations, spelt_out
+from ..forms.drafts import Draft, Interpretation, interpretations, spelt_out
+from ..forms.entries import Entry, meanings_of
 from ..qt import Child, signal
 from .dialogs import choose
 from .parts import button, column, label, panel, restyle, row, set_hint

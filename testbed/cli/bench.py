@@ -72,7 +72,7 @@ def calibrate(
     """Measure the detector, the L-I curve and the attenuator."""
     from ...calibration import plot_calibration
     from ...calibration.tables import read_li_table
-    from ...files import check_picture, save_picture
+    from ...core.output.files import check_picture, save_picture
     from ..operations.calibrating import calibrate_bench, describe
     from ..settings.bench import load_bench
     from .terminal import Terminal
@@ -140,7 +140,7 @@ def instruments(
     """List the drivers, and attached VISA and serial devices."""
     from ...drivers.registry import drivers
     from ...drivers.transport import diagnosis
-    from ...drivers.transport.discovery import attached
+    from ...drivers.transport.diagnosis import attached
 
     if udev_rule:
         rule = diagnosis.udev_rule()

@@ -12,7 +12,7 @@ from .output import JsonFlag, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
     from ...calibration.fit.choice import Recommendation
-    from ...calibration.fit.dynamics import Dynamics
+    from ...calibration.fit.diagnostics import Dynamics
     from ...calibration.fit.fitted import Fit
     from ...calibration.fit.tail import Tail
 
@@ -58,7 +58,7 @@ def fit(
     from ...calibration.fit.fitted import fit_trace
     from ...calibration.fit.plot import plot_fit
     from ...calibration.tables import read_trace
-    from ...files import check_picture
+    from ...core.output.files import check_picture
 
     if plot:
         check_picture(plot, overwrite=True)

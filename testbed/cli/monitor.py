@@ -26,7 +26,7 @@ _TYPING_HELP = (
 
 
 def typed_order(line: str) -> "Order":
-    from ..operations.manual_light import Level
+    from ..operations.lit_bench import Level
     from ..operations.monitoring import Attenuate, TakeLoss
     from ..settings.units import parse
 
@@ -142,7 +142,7 @@ def monitor(
 ) -> None:
     """Read the detector live, to align the beam or to record fades."""
     from ..operations import monitoring
-    from ..operations.manual_light import Level, allowance
+    from ..operations.lit_bench import Level, allowance
     from ..operations.trace_file import check_trace_path
     from ..settings import units
     from ..settings.bench import load_bench

@@ -91,7 +91,7 @@ def logging_wire(path: Path | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    from ...files import check_output
+    from ...core.output.files import check_output
 
     check_output(path, overwrite=True)
     try:

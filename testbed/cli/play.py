@@ -10,7 +10,7 @@ from . import options
 from .output import JsonFlag, note, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
-    from ..running.emulator import News
+    from ..running.playing import News
 
 _LINE_S = 10.0
 
@@ -21,7 +21,7 @@ class _ProgressLines:
 
     def __call__(self, news: "News") -> None:
         from ..records import Event
-        from ..running.emulator import PlayBriefing, PlayProgress
+        from ..running.playing import PlayBriefing, PlayProgress
         from ..settings import units
 
         if isinstance(news, Event):

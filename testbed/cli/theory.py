@@ -40,9 +40,8 @@ def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> N
     from ...core import best_lengths
     from ...core.allocation.advice import support_warnings
     from ...drivers.safety.stopping import Stop
-    from ..planning.cost import require_affordable
-    from ..planning.points import place_of, point_label
-    from ..running.watching import watched
+    from ..planning.points import place_of, point_label, require_affordable
+    from ..running.setup import watched
     from .tables import say_schedule
     from .terminal import Terminal
 
@@ -94,7 +93,7 @@ def plan(
     from ..planning import points as planning
     from ..planning import staging
     from ..results.table import point_json
-    from ..running.watching import watched
+    from ..running.setup import watched
     from ..settings import units
     from ..settings.bench import load_bench
     from ..settings.experiment import load_experiment

@@ -11,12 +11,11 @@ from importlib import metadata
 from pathlib import Path
 
 from ... import __version__
-from ...drivers.transport.diagnosis import obstacles
-from ...drivers.transport.discovery import attached
+from ...core.output.files import check_output, replacing
+from ...drivers.transport.diagnosis import attached, obstacles
 from ...drivers.transport.stream import wire
 from ...errors import InputError
-from ...files import check_output, replacing
-from ...provenance import stamped
+from ..provenance import stamped
 from ..settings.toml import read_settings
 
 _TITLE = "fsoharq check report"

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 from ...calibration import Calibration, Step
-from ...calibration.bench.laser.threshold import check_search
 from ...calibration.bench.procedure import calibrate
 from ...calibration.bench.scale import PowerScale
+from ...calibration.bench.threshold import check_search
 from ...calibration.tables import LITable
+from ...core.output.files import refuse_unwritable
 from ...drivers.registry import detector_unit
 from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
 from ...errors import typed
-from ...files import refuse_unwritable
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .arming import Arm, check_before_consent, require_armed

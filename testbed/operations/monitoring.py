@@ -16,8 +16,7 @@ from ..settings import units
 from ..settings.bench import BenchSource, load_bench
 from ..settings.toml import quantity
 from .arming import Arm, require_armed
-from .lit_bench import Light, lit_bench
-from .manual_light import Level, allowance
+from .lit_bench import Level, Light, allowance, lit_bench
 from .path_loss import Loss
 from .relay import nobody, relayed
 from .sensor import Sensor, detector_alone

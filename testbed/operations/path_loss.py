@@ -7,8 +7,8 @@ from statistics import fmean
 
 import tomlkit
 
+from ...core.output.files import replacing
 from ...errors import Refused
-from ...files import replacing
 from ..settings import units
 from ..settings.bench import Bench, load_bench, parse_bench, stored_calibration
 

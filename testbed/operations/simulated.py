@@ -14,11 +14,11 @@ import psutil
 import tomlkit
 
 from ...calibration import Calibration, Step
+from ...core.output.files import check_output, replacing
 from ...drivers.roles import Connection, Role
 from ...drivers.safety.stopping import Stop
 from ...drivers.sim import Label, SimConfig, spawn
 from ...errors import InputError
-from ...files import check_output, replacing
 from ..settings import units
 from ..settings.bench import Bench, calibration_beside, parse_bench
 from ..settings.toml import read_settings

@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...core.output.files import check_output, write_csv
 from ...errors import InputError, StorageError
-from ...files import check_output, write_csv
 
 MOST_ROWS = 19_000_000  # within what `fit` reads
 

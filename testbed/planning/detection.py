@@ -5,6 +5,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,8 +14,30 @@ import numpy as np
 from ...calibration import Calibration
 from ...core import Plan
 from ...core.modem import Format
+from ...errors import Refused
+from ..settings import units
 from .frames import frames_of, wanted_noise
 from .noise import NoiseLimit, bench_noise_limit, capture_limit, reading_limit
+
+_SAMPLE_BYTES = 4
+_FINER = 2.5  # A scope may take that many times the samples asked for.
+
+
+def check_room(keep_bytes: float | None, plans: Sequence[Plan], calibration: Calibration) -> None:
+    """The points share `keep_bytes` equally, and each must have space for its longest packet."""
+    if not keep_bytes:
+        return
+    frames = [frames_of(plan, calibration) for plan in plans]
+    samples = max(each.layout.samples * max(len(each.versions), _FINER) for each in frames)
+    if keep_bytes < (needed := _SAMPLE_BYTES * samples * len(plans)):
+        step = 10.0 ** (math.floor(math.log10(needed)) - 1)
+        least = units.show(math.ceil(needed / step) * step, "B")
+        points = f" at each of the {len(plans)} points" if len(plans) > 1 else ""
+        raise Refused(
+            f"run.keep_captures is {units.show(keep_bytes, 'B')}, too small for one packet's "
+            f'captures{points}. Give at least "{least}", or remove the key.'
+        )
+
 
 _DECODING_S = 0.012  # for a round of 1024 bits
 _WATERFALL_DB = 0.15

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import CaptureLayout, check_frames
+from ...calibration.bench.modulator import CaptureLayout, check_frames
 from ...core import Plan
 from ...core.modem import Format, versions
 from ...core.modem.frame import SET_SIZE

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...core.modem import Format
-from ...core.modem.stream.schedule import SlotSchedule, least_slot_symbols
+from ...core.modem.stream import SlotSchedule, least_slot_symbols
 from ...core.modem.timing import LEAST_SAMPLES_PER_SYMBOL
-from ...drivers.detectors.ranging import round_to_step
+from ...drivers.detectors.scope_settings import round_to_step
 from ...drivers.roles import CaptureLimits, RecordLimits
 from ...errors import Refused
 from ..settings import units

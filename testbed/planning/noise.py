@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import capture_model
+from ...calibration.bench.modulator import capture_model
 from ...core import Plan
 from ...core.checks import Floats
 from ...core.modem import Format

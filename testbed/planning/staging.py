@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ...calibration import Calibration
-from ...calibration.stored.budget import Budget
+from ...calibration.stored.record import Budget
 from ...core import Fading, Plan
 from ...core.modem import Format
-from ...core.modem.stream.schedule import SlotSchedule
+from ...core.modem.stream import SlotSchedule
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import capture_model
+from ...calibration.bench.modulator import capture_model
 from ...core import Fading, Plan, Recording, Scenario
 from ...core.channel.correlation import coherence_lag
 from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.heartbeat import heartbeat
-from ...core.modem.stream.schedule import SlotSchedule, schedule
+from ...core.modem.stream import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
 from ...errors import Refused
 from ..settings import units

@@ -6,8 +6,8 @@ from itertools import chain
 from os import PathLike
 from pathlib import Path
 
+from ...core.output.files import check_output, replacing, write_csv
 from ...errors import InputError, typed
-from ...files import check_output, replacing, write_csv
 from ..planning.detection import detection_of
 from ..results.point import PointResult
 from ..results.run import ROUND_CLIPPED, Run, RunSource, as_run, reading, settings_rows

@@ -1,5 +1,6 @@
-"""One self-contained page about a run, for the lab book."""
+"""One self-contained page about a run, with a paragraph on its method for an author to adapt."""
 
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from importlib.resources import files
 from os import PathLike
@@ -10,19 +11,153 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
+from ...core import Recording
 from ...core.channel import catalogue
-from ...drawing import inline, styled
+from ...core.output.drawing import inline, styled
+from ...core.output.files import PICTURES, replacing, save_picture
 from ...errors import InputError, typed
-from ...files import PICTURES, replacing, save_picture
 from ..operations.calibrating import describe
+from ..planning.detection import detection_of
+from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
-from ..results.run import Run, RunSource, as_run
+from ..results.run import Run, RunSource, as_run, settings_rows
 from ..results.series import facts_of, labels_of
 from ..results.settings import experiment_text, law_of
 from ..results.table import last_row
 from ..settings import units
-from .methods import methods_text
 from .plots import plot_bit_errors, plot_drift, plot_run
+
+_SCHEMES = {
+    "cc": "HARQ with Chase combining",
+    "ir": "HARQ with incremental redundancy",
+    "arq": "ARQ without combining",
+}
+_METHODS = {
+    "sca": "by the successive convex approximation (SCA) method of Chondrogiannis et al.",
+    "exact": "to minimise the exact outage",
+    "throughput": "to maximise the exact throughput",
+    "equal": "as P0/J in each round",
+    "constant": "as the highest constant power",
+    "fixed": "as {levels} in the rounds",
+    "coded": "to minimise the coded outage",
+    "feedback": "from the SNR that was fed back after each round",
+}
+_NOISE = {
+    "added": "Gaussian noise was added to the captures in software to reach the stated SNR",
+    "bench": "the light was attenuated until the bench's own noise gave the stated SNR",
+}
+_SAMPLING = {
+    "adaptive": "by adaptive importance sampling, and weighted by the channel's distribution",
+    "stratified": "by stratified importance sampling, and weighted by the channel's distribution",
+}
+
+
+def _listed(texts: Iterable[str], word: str = "and") -> str:
+    *first, last = dict.fromkeys(texts)
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def _values(rows: list[dict[str, Any]], key: str, scale: float = 1) -> str:
+    values = sorted({scale * row[key] for row in rows})
+    if len(values) > 4:
+        return f"{values[0]:.4g} to {values[-1]:.4g}"
+    return _listed((f"{value:.4g}" for value in values), "or")
+
+
+def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
+    scenario, show = run.stages[0].plan.scenario, units.show
+    where = "a SIMULATED bench" if run.simulated else "an optical bench"
+    yield (
+        f"{_listed(_SCHEMES[row['scheme']] for row in rows)} "
+        f"{'were' if len({row['scheme'] for row in rows}) > 1 else 'was'} run on {where}, with up "
+        f"to J = {_values(rows, 'rounds')} rounds at R = {_values(rows, 'rate')} bit per channel "
+        f"use and an SNR at 1 W of {_values(rows, 'snr_db')} dB."
+    )
+    ways = (
+        _METHODS.get(stage.plan.method, "by the policy {method}").format(**facts_of(stage.plan))
+        for stage in run.stages
+    )
+    yield (
+        f"Powers were chosen {_listed(ways, 'or')}. The average budget was "
+        f"P0 = {show(scenario.average_w, 'W')} a packet, and the peak "
+        f"Pmax = {show(scenario.peak_w, 'W')}."
+    )
+    spent_w = max(stage.plan.theory.average_power_w for stage in run.stages)
+    if spent_w > 1.001 * scenario.average_w:
+        yield f"The powers passed that budget, spending up to {show(spent_w, 'W', 3)} in theory."
+
+
+def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
+    first, channel, show = rows[0], law_of(run.stages), units.show
+    law, real = catalogue.describe(channel), first.get("timing") == "real"
+    if isinstance(channel, Recording):
+        law = f"a recording of {channel.samples.size:,} samples"
+        if first["model"] == "recording-tail":
+            law += ", with a power-law tail fitted to it"
+    if played := "attenuator" in run.identities:
+        yield f"Fades were played on a variable optical attenuator from this channel: {law}."
+    else:
+        yield f"The path faded by itself, and the theory is for this channel: {law}."
+    if source := first.get("theory_source"):
+        yield f"The theory is {source}."
+    if "round_interval_s" not in first:
+        yield f"All rounds of a packet met one fade{'' if played else ' in theory'}."
+        return
+    process = "along the recording"
+    if (coherence_s := first.get("coherence_s")) and not (real and "trace" in first):
+        kind = "smooth" if real and played else "Gauss-Markov"
+        process = f"on a {kind} fading process with a coherence time of {show(coherence_s, 's')}"
+    yield f"Rounds began {_values(rows, 'round_interval_s', 1e3)} ms apart {process}."
+    if real:
+        yield "All rounds were sent in real time, and those after an ACK were dropped."
+        if any(stage.power_step_in_software for stage in run.stages):
+            yield f"{POWER_STEP_IN_SOFTWARE}."
+        if played:
+            yield "The theory is that of the fades as played, clipped to the attenuator's range."
+    elif played:
+        yield "The bench held each round's fade, in stretched time."
+
+
+def _receiver(run: Run, first: dict[str, Any]) -> Iterator[str]:
+    forms = [form for stage in run.stages if (form := detection_of(stage.plan).form)]
+    if forms:
+        codes = _listed((f"{form.title} on {form.modulation.upper()}" for form in forms), "or")
+        rate = units.show(forms[0].symbol_rate, "Bd")
+        noise = _NOISE[first.get("code_noise", "added")]
+        yield f"Packets were coded with {codes} at {rate}, and {noise}."
+    if receiver := run.own.get("receiver"):
+        yield f"The receiver {receiver} gave each ACK."
+    elif forms:
+        yield "A packet was acknowledged when its 24-bit CRC held after decoding."
+    else:
+        yield (
+            "A packet was acknowledged when the mutual information, computed from the detector's "
+            "readings, exceeded the rate; no bits were decoded."
+        )
+
+
+def _estimates(run: Run) -> Iterator[str]:
+    packets = sorted({each.tally.packets for each in run.counts})
+    span = f"{packets[0]:,} to {packets[-1]:,}" if len(packets) > 1 else f"{packets[0]:,}"
+    how = _SAMPLING.get(run.header.sampling)
+    yield f"Each point rests on {span} packets" + (
+        f", whose fades were chosen {how}." if how else "."
+    )
+    if run.status != "complete":
+        yield "The run was not finished."
+    drift = " and the drift that reference readings showed" if run.drifts_db() else ""
+    yield (
+        "Total 95% intervals combine the sampling error with the calibration's uncertainty of "
+        f"±{run.calibration.uncertainty_db:.2g} dB{drift}."
+    )
+    yield f"The software was fsoharq {_listed(run.software)}, with seed {run.seed}."
+
+
+def methods_text(run: Run) -> str:
+    rows = settings_rows(run)
+    parts = _protocol(run, rows), _channel(run, rows), _receiver(run, rows[0]), _estimates(run)
+    return " ".join(sentence for part in parts for sentence in part)
+
 
 _FAULTS_LISTED = 100
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...core import Plan, predict
+from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from .point import PointResult
 from .series import AXIS_TITLES, Origin, PointSeries, SweepAxis, series_of
 from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from ...core import Plan
-from ...drawing import figure_of, inline, styled
+from ...core.output.drawing import figure_of, inline, styled
 from .curves import curves_of, results_chart
 from .point import PointResult
 from .series import sweep_axis

@@ -10,8 +10,7 @@ from ..planning.detection import detection_of
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
-from .budget import budget_text
-from .point import PointResult
+from .point import PointResult, budget_text
 from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.

@@ -1,17 +1,24 @@
-"""The sending side of a coded point: frames onto the light, and their captures with its noise."""
+"""The sending side of a coded point: frames onto the light, their captures, and the dark noise."""
+
+import math
+from collections.abc import Mapping
+from statistics import fmean
 
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator.player import Player
-from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, transmit
+from ...calibration.bench.modulator import CaptureLayout, Player
+from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, own_noise, transmit
 from ...core.modem.frame import Payloads
 from ...core.modem.ldpc.block import Bits
 from ...core.own import Observation
-from ...drivers.rig import Rig
+from ...drivers.rig import Rig, open_rig
 from ...drivers.roles import Capture
-from ..planning.frames import Frames
+from ...drivers.safety.stopping import Stop
+from ...errors import Refused
+from ..planning.frames import Frames, layout_of
 from ..records import Decoded, DecoderMetrics, Packet
+from ..settings.bench import Bench
 from .link import Observe
 
 _MOVED = 0.3  # of the signal: more than a poor extinction or a slow channel would explain
@@ -115,3 +122,35 @@ def compared(
     )
     shown = tuple(noisy.impairments for _, noisy in rounds)
     return Decoded(packet.point, packet.number, metrics, captures, heard[-1].symbols, shown)
+
+
+_CAPTURES = 24  # Each holds two frames' time, and together they give the noise to 0.05 dB.
+
+
+def dark_noise(
+    forms: Mapping[float, Format], bench: Bench, calibration: Calibration, stop: Stop
+) -> dict[float, float]:
+    """One symbol's deviation in volts, for the frame of each rate. It gives no light.
+
+    A calibration cannot know it: it depends on the noise's spectrum, and on how finely the
+    oscilloscope samples a capture of this very length.
+    """
+    layouts = {rate: layout_of(form, calibration) for rate, form in forms.items()}
+    limits, wavelength_m = bench.limits(calibration), bench.tables.laser.wavelength_m
+    with open_rig(bench.connections, limits, wavelength_m, stop=stop) as rig:
+        calibration.require(rig.identities, wavelength_m)
+        return {rate: _measure(rig, forms[rate], layout) for rate, layout in layouts.items()}
+
+
+def _measure(rig: Rig, form: Format, layout: CaptureLayout) -> float:
+    interval_s, noises = 1 / (form.symbol_rate * layout.samples_per_symbol), []
+    for _ in range(_CAPTURES):
+        capture = rig.capture(layout.duration_s, interval_s)
+        halves = np.array_split(capture.volts, 2)
+        noises += [own_noise(form, half, capture.interval_s) for half in halves]
+    if not (noise_v := math.sqrt(fmean(noise**2 for noise in noises))):
+        raise Refused(
+            'code.noise = "bench" needs noise, and the oscilloscope shows none in the dark. '
+            "Amplify the photodiode's signal."
+        )
+    return noise_v

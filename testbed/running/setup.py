@@ -1,22 +1,22 @@
-"""All that comes before light: planning for a bench, or for a simulated one of the run's own."""
+"""All that comes before light: planning for a bench, or for a simulated one of its own."""
 
 import secrets
 import statistics
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 from ...calibration import Calibration
 from ...core import Plan
+from ...core.heartbeat import on_heartbeat
 from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...drivers.sim import SimConfig
 from ...errors import Refused
 from ..operations.simulated import simulated_bench, taking_turns
-from ..planning.detection import Captures, detection_of
+from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
-from ..planning.keeping import check_room
 from ..planning.points import advice_for, channel_of, plan_points, points_of
 from ..planning.staging import (
     DARK_MATTERS,
@@ -27,14 +27,39 @@ from ..planning.staging import (
     measured_snr_db,
     round_per_watt,
 )
-from ..records import Counts, Event, Record
-from ..results.budget import gains_asked_db
+from ..records import Counts, Event, Planning, Record
+from ..results.point import gains_asked_db
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import Experiment
 from ..storage.schema import Header
-from .dark import dark_noise
+from .sending import dark_noise
 from .timing import TIMINGS, Staged
+
+_EVERY_S = 0.5
+
+Progress = Callable[[int, int], None]
+"""Is told how many points are done, and of how many."""
+
+
+@contextmanager
+def watched(stop: Stop, listen: Callable[[Planning], None]) -> Iterator[Progress]:
+    """Give a function to call before each point. Long sums repeat it, and can be stopped."""
+    last, told_at = Planning(0, 1), time.monotonic()
+
+    def progress(done: int, total: int) -> None:
+        nonlocal last, told_at
+        stop.check()
+        last, told_at = Planning(done, total), time.monotonic()
+        listen(last)
+
+    def again() -> None:
+        if time.monotonic() > told_at + _EVERY_S:
+            progress(last.done, last.total)
+
+    with on_heartbeat(again):
+        yield progress
+
 
 _OWN_PEAK_W = (0.035, 0.39)  # what the simulated laser gives accurately; beyond it, powers scale
 _OWN_SCALED_W = 0.35

@@ -13,16 +13,16 @@ from pathlib import Path
 from ... import __version__
 from ...calibration import Calibration
 from ...core import Fading, Recording
+from ...core.output.files import refuse_unwritable
 from ...drivers.rig import Rig, open_rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
-from ...files import refuse_unwritable
-from ...provenance import stamped
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.forecast import Forecast
 from ..planning.own import code_of, reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w
+from ..provenance import stamped
 from ..records import Briefing, Counts, Event, Record, Started
 from ..results.run import Run, open_run
 from ..settings.bench import Bench, BenchSource, load_bench
@@ -30,10 +30,9 @@ from ..settings.experiment import ExperimentSource, load_experiment, parse_exper
 from ..storage import runfile
 from ..storage.failures import refuse_share
 from ..storage.schema import Header
-from .setup import prepare, rehearse, require_same_dark
+from .setup import prepare, rehearse, require_same_dark, watched
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
-from .watching import watched
 
 Listener = Callable[[Record], None]
 

@@ -1,26 +1,41 @@
-"""Real timing's link: a stream of frames on a steady laser, observed in long records."""
+"""Real timing: a stream of frames on a steady laser, observed in long records."""
 
+import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ...calibration import Calibration
+from ...core import Plan
 from ...core.checks import Floats
+from ...core.estimation.design import Sampler
+from ...core.modem import Reception, versions
+from ...core.modem.frame import Payloads
+from ...core.modem.ldpc.block import Bits, Indices
+from ...core.modem.stream import Frame, RecordBatch, Slots, SlotSchedule, StreamRecord
+from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
-from ...errors import InstrumentError
-from ..planning.playback import Playback, keep_playing
+from ...errors import InstrumentError, Refused
+from ..planning.frames import wanted_noise
+from ..planning.playback import Playback, keep_playing, upload
 from ..planning.staging import Stage, round_per_watt
-from ..planning.streams import launched_w, leak_w, stream_of
-from ..planning.vertical import Vertical
-from ..records import NO_LIGHT
+from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
+from ..planning.vertical import Vertical, vertical
+from ..records import NO_LIGHT, Decoded, Packet
+from ..results.run import Run
 from ..settings.bench import Bench
-from .link import LOST, SURPRISE, Invalid, OpticalLink
-from .loop import Sent
-from .sending import steady_light
+from .link import LOST, SURPRISE, Invalid, OpticalLink, shown_snr
+from .loop import Loop, Outcome, Sent
+from .sending import compared, steady_light
+from .session import Session
 
 _BEAT_S = 0.02
 _ZERO_ERROR = 0.002  # of the range
@@ -144,3 +159,154 @@ def _extreme_means(fades: Playback, duration_s: float) -> Floats:
     sums = np.resize(fades.played, fades.played.size + count).cumsum()
     means = (sums[count:] - sums[:-count]) / count
     return np.array([means.min(), means.max()])
+
+
+_Seen = dict[int, tuple[Observation, Frame]]  # of one packet, by the round
+
+
+class RecordReader:
+    """Takes a point's records through the loop.
+
+    Every round was sent before the loop asks for it, and those that it never asks for are dropped.
+    """
+
+    def __init__(
+        self, run: Run, bench: Bench, point: int, payloads: Bits, random: np.random.Generator
+    ) -> None:
+        stage, self._point, self._payloads, self._random = (
+            run.stages[point],
+            point,
+            payloads,
+            random,
+        )
+        plan, self._schedule = stage.plan, stream_of(stage).schedule
+        self._loop, self._launched_w = Loop(plan), launched_w(plan)
+        self._numbers = itertools.count(run.counts[point].tally.packets)
+        self._versions = versions(plan.scenario.scheme, self._launched_w)
+        self._must_not_skip = stage.power_step_in_software and plan.scenario.combining.incremental
+        per_watt = round_per_watt(bench, run.calibration, stage)
+        self._noise, self._dark = wanted_noise(plan, per_watt), run.calibration.detector.dark
+        self._snr_gain = 10 ** (plan.scenario.snr_db / 10) / per_watt**2
+        self._leak_w = leak_w(plan, run.calibration)
+
+    def read(self, began_s: float, taken: roles.Record) -> Iterable[Sent]:
+        """A user's objects are asked only as each packet is taken, and on the taker's thread."""
+        slots = Slots(self._schedule, taken.volts, taken.interval_s)
+        (random,) = self._random.spawn(1)
+        record = StreamRecord(slots, taken.clipped, self._versions, self._noise, random, self._dark)
+        batches = [(batch, np.arange(len(batch))) for batch in record.batches()]
+        if self._loop.batches:
+            return [
+                sent for batch, packets in batches for sent in self._send(began_s, batch, packets)
+            ]
+        singly = [(batch, one) for batch, packets in batches for one in packets[:, None]]
+        return (sent for batch, one in singly for sent in self._send(began_s, batch, one))
+
+    def _send(self, began_s: float, batch: RecordBatch, packets: Indices) -> Iterator[Sent]:
+        seen: list[_Seen] = [{} for _ in packets]
+
+        def transmit(j: int, powers_w: Mapping[int, float]) -> dict[int, Observation]:
+            if self._must_not_skip and any(len(seen[i]) < j for i in powers_w):
+                raise Refused(f"In round {j + 1}, {SKIPPED_ROUND}")
+            scales = np.array(list(powers_w.values())) / self._launched_w[j]
+            frames = batch.frames(packets[list(powers_w)], j, scales)
+            for i, frame in zip(powers_w, frames, strict=True):
+                seen[i][j] = self._observation(frame, j), frame
+            return {i: seen[i][j][0] for i in powers_w}
+
+        outcomes = self._loop.send(transmit, len(packets))
+        for index, outcome, rounds in zip(packets, outcomes, seen, strict=True):
+            packet = self._packet(began_s + float(batch.times_s[index]), outcome, rounds)
+            decoded = None
+            if outcome.receptions:
+                decoded = self._decoded(packet, batch, index, outcome.receptions, rounds)
+            yield Sent(packet, (None,) * self._schedule.rounds, decoded)
+
+    def _observation(self, frame: Frame, j: int) -> Observation:
+        signal_share = self._launched_w[j] / (self._launched_w[j] + self._leak_w)
+        snr = shown_snr(frame.mean, self._dark, self._snr_gain * signal_share**2)
+        return Observation(frame.mean, frame.symbols, 1 / self._schedule.form.symbol_rate, snr)
+
+    def _packet(self, time_s: float, outcome: Outcome, seen: _Seen) -> Packet:
+        first, last = min(seen, default=0), max(seen, default=0)
+        return Packet(
+            self._point,
+            next(self._numbers),
+            fade=None,
+            weight=1.0,
+            stratum=0,
+            clipped=0,
+            time_s=time_s + first * self._schedule.interval_s,
+            duration_s=(last - first) * self._schedule.interval_s,
+            rounds=outcome.rounds,
+            clip_mask=sum(frame.clipped << j for j, (_, frame) in seen.items()),
+        )
+
+    def _decoded(
+        self,
+        packet: Packet,
+        batch: RecordBatch,
+        index: int,
+        receptions: list[Reception],
+        seen: _Seen,
+    ) -> Decoded:
+        heard, rounds = [], []
+        for reception, (observation, frame) in zip(receptions, seen.values(), strict=True):
+            if reception.found:
+                heard.append(replace(reception, clock_ppm=batch.clock_ppm))
+                rounds.append((observation, frame.noisy))
+            else:  # What a frame too faint to find seems to show is noise.
+                heard.append(reception)
+                rounds.append((observation, replace(frame.noisy, impairments=None)))
+        payload = self._payloads[batch.places[index]]
+        return compared(self._schedule.form, payload, packet, heard, rounds)
+
+
+def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
+    """One for each of the stream's packets, in sets that use the levels evenly."""
+    sent = {each for each in versions(plan.scenario.scheme, launched_w(plan)) if each is not None}
+    sets = Payloads(schedule.form, tuple(sorted(sent)), seed)
+    count = schedule.lanes * schedule.cycles
+    drawn = np.concatenate([sets.draw(number) for number in range(PAYLOADS // sets.size)])
+    return np.resize(drawn, (count, drawn.shape[1]))
+
+
+class StreamSessions:
+    def __init__(self, run: Run, bench: Bench, rig: Rig) -> None:
+        self._run, self._bench, self._rig = run, bench, rig
+        self._fades = played_fades(run.stages[0], bench, run.calibration)
+        limits = cast(roles.LongRecorder, rig.detector).record_limits()
+        self._verticals = [
+            vertical(stage, bench, run.calibration, limits, run.header.packets)
+            for stage in run.stages
+        ]
+
+    def before_light(self) -> None:
+        """The fades begin at a new place each time, or every point would meet the same ones."""
+        if fades := self._fades:
+            done = sum(counts.tally.packets for counts in self._run.counts)
+            start = np.random.default_rng([self._run.seed, done]).integers(fades.volts.size)
+            shifted = replace(fades, volts=np.roll(fades.volts, start))
+            upload(self._rig, self._run.calibration, shifted)
+
+    @contextmanager
+    def open(self, point: int, sampler: Sampler) -> Iterator[Session]:
+        run, rig, stage = self._run, self._rig, self._run.stages[point]
+        assert run.calibration.modulator is not None
+        assert rig.modulator is not None
+        plan, schedule, tally = stage.plan, stream_of(stage).schedule, run.counts[point].tally
+        form, generator = schedule.form, rig.modulator.generator
+        random = np.random.default_rng([run.seed, point, tally.packets])
+        payloads = _payloads(plan, schedule, int(random.integers(1 << 32)))
+        levels = schedule.levels(plan.scenario.scheme, launched_w(plan), payloads)
+        volts = run.calibration.modulator.drive_v(levels)
+        rig.laser.retry(generator, partial(generator.load, [volts], form.symbol_rate))
+
+        reader = RecordReader(run, self._bench, point, payloads, random)
+        vertical, mean_level = self._verticals[point], float(levels.mean())
+        link = StreamLink(
+            rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level
+        )
+        yield Session(link, link.packets(reader.read, run.header.packets - tally.packets))
+        if self._fades:  # So that the next point has fades of its own.
+            rig.laser.off()

@@ -15,7 +15,7 @@ from ..planning.own import monotone
 from ..planning.points import label
 from ..planning.staging import launch_w
 from ..records import Counts, Event, Packet, Progress, Record
-from ..results.budget import outage_factors
+from ..results.point import outage_factors
 from ..results.run import Run
 from ..results.stored import result_text
 from ..settings.bench import Bench

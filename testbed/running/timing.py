@@ -10,8 +10,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 from ...calibration import Calibration
 from ...core import Fading, Plan
 from ...core.estimation.sampling import Sampling
-from ...core.modem.stream.schedule import schedule
-from ...core.modem.stream.slots import samples_per_symbol
+from ...core.modem.stream import samples_per_symbol, schedule
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ...errors import Refused
@@ -27,7 +26,7 @@ from ..settings.bench import Bench
 from ..settings.experiment import Experiment, ExperimentTables
 from ..storage.schema import Header
 from .session import Sessions, StretchedSessions
-from .stream_session import StreamSessions
+from .streaming import StreamSessions
 
 _PLAIN_ON_OWN_FADES = "The path fades by itself, so the sampling is plain."
 _NOT_ADAPTIVE = (

@@ -196,8 +196,8 @@ class ChannelTable(Table):
         """
         if self.trace is None:
             return self._model(derived), ()
-        from ...calibration.fit.power_tail import tailed_recording_of
         from ...calibration.fit.recording import recording_of
+        from ...calibration.fit.rivals import tailed_recording_of
         from ...calibration.tables import read_trace
 
         make = tailed_recording_of if self.kind == "recording-tail" else recording_of

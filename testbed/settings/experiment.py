@@ -15,10 +15,10 @@ from pydantic import Field, PlainValidator, StrictBool, StrictStr
 from ...core import Method, Scheme
 from ...core.estimation.sampling import Sampling
 from ...core.modem import Format
-from ...core.modem.stream.schedule import schedule
+from ...core.modem.code import LEAST_BITS, MOST_BITS, Code, Modulation, Noise
+from ...core.modem.stream import schedule
 from ...errors import InputError, typed
 from .channel import ChannelTable
-from .code import CodeTable
 from .own import Own, built_in_or_offered
 from .physical import LinkTable
 from .toml import (
@@ -33,6 +33,31 @@ from .toml import (
     validate,
     whole,
 )
+
+
+class CodeTable(Table):
+    bits: Annotated[int, PlainValidator(whole(LEAST_BITS, MOST_BITS))] = Field(
+        default=1024, description="Bits into the encoder, the CRC's 24 among them."
+    )
+    modulation: Annotated[Modulation, PlainValidator(choice(*get_args(Modulation)))] = Field(
+        default="auto", description="auto takes the fewest levels whose code rate is at most 3/4."
+    )
+    symbol_rate_hz: Annotated[float, PlainValidator(quantity("Hz", 1, 1e11))] = Field(
+        default=1e6, alias="symbol_rate", description="Symbols a second at the modulator."
+    )
+    noise: Annotated[Noise, PlainValidator(choice(*get_args(Noise)))] = Field(
+        default="added",
+        description="added adds noise to each capture to reach the SNR. bench adds none, and "
+        "attenuates the light until the bench's own noise gives that SNR.",
+    )
+    codec: Annotated[Literal["ldpc"], PlainValidator(built_in_or_offered("code.codec", "ldpc"))] = (
+        Field(default="ldpc", description="The error-correcting code: 5G NR LDPC, or a plug-in's.")
+    )
+
+    @property
+    def code(self) -> Code:
+        return Code(self.bits, self.modulation, self.symbol_rate_hz, noise=self.noise)
+
 
 MAX_ROUNDS, MAX_POINTS, MAX_PACKETS = 32, 2000, 1_000_000_000
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]

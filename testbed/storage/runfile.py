@@ -14,11 +14,11 @@ from urllib.parse import quote
 
 from ... import __version__
 from ...core.modem import Impairments
+from ...core.output.files import drafting, refuse_unwritable
 from ...drivers.safety.locks import Claim
 from ...errors import InputError, LaserNotOff, StorageError, typed
-from ...files import drafting, refuse_unwritable
-from ...provenance import stamped
 from ..planning.staging import Stage
+from ..provenance import stamped
 from ..records import Counts, Decoded, Event, Packet
 from . import schema
 from .failures import Displaced, external_cause, on_share, refuse_share, unreadable, unwritable

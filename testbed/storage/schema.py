@@ -19,7 +19,7 @@ from ...core.channel.recording import Recording
 from ...core.estimation.design import new_tally
 from ...core.estimation.estimates import Tally
 from ...core.estimation.sampling import Sampling
-from ...core.modem.stream.schedule import SlotSchedule
+from ...core.modem.stream import SlotSchedule
 from ...core.outage import policy
 from ...core.own import OwnReceiver
 from ..planning.staging import Stage, Stream

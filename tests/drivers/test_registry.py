@@ -14,10 +14,10 @@ from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.config import TWINS
 from fsoharq.drivers.sim.optics.path import Path
+from fsoharq.drivers.sim.wire.protocols import TcpServer
 from fsoharq.drivers.sim.wire.scpi import ScpiTwin
-from fsoharq.drivers.sim.wire.tcp import TcpServer
 from fsoharq.drivers.transport import visa as visa_link
-from fsoharq.drivers.transport.discovery import Attached, attached
+from fsoharq.drivers.transport.diagnosis import Attached, attached
 from fsoharq.errors import InputError, WrongInstrument
 
 VISA = "TCPIP::127.0.0.1::5025::SOCKET"

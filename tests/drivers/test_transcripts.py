@@ -8,7 +8,7 @@ from instruments import greeting, scripted
 from fsoharq.drivers.attenuators.keysight_8157x import Keysight8157x
 from fsoharq.drivers.attenuators.oz_dd100 import OzDd100
 from fsoharq.drivers.detectors.infiniivision import KeysightInfiniiVision
-from fsoharq.drivers.detectors.rigol_ds1000z import RigolDs1000z
+from fsoharq.drivers.detectors.rigol import RigolDs1000z
 from fsoharq.drivers.detectors.tektronix import Tektronix
 from fsoharq.drivers.detectors.thorlabs_pm100 import ThorlabsPm100
 from fsoharq.drivers.generic import GenericDetector

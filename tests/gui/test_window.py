@@ -9,7 +9,7 @@ from operating import plotted, wait
 
 from fsoharq.calibration import Calibration
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.transport.discovery import Attached
+from fsoharq.drivers.transport.diagnosis import Attached
 from fsoharq.testbed import open_run
 
 

@@ -9,8 +9,8 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+from fsoharq.core.output.files import drafting
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.files import drafting
 from fsoharq.testbed import parse_bench, parse_experiment
 from fsoharq.testbed.operations.calibrating import measure_bench
 from fsoharq.testbed.operations.simulated import bench_text

@@ -12,7 +12,7 @@ from fsoharq.drivers.rig import Rig, open_rig
 from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.optics.path import Truth
-from fsoharq.drivers.sim.wire.tcp import ClientStream
+from fsoharq.drivers.sim.wire.protocols import ClientStream
 from fsoharq.drivers.transport.visa import VisaLink
 
 

@@ -14,9 +14,8 @@ from ..cells import MINUTES, OVER, UNDER, Notation, clock_seconds, kind_of, spli
 from ..headings import Unit, read_heading, unit_of
 from ..table import MAX_COLUMNS, OVERFLOW, Column, Table, check_size
 from .dialect import HEAD_ROWS, Row, find_notation
-from .labview import Segments, is_labview
 from .layout import Layout, cell_at, find_layout, is_data, quoted
-from .starlab import starlab_layout
+from .logs import Segments, is_labview, starlab_layout
 
 
 @dataclass

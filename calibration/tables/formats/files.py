@@ -9,10 +9,9 @@ from pathlib import Path
 from ....errors import InputError
 from ..table import MAX_BYTES, Table, check_size
 from ..text import decode_blocks, is_binary, read_bytes
-from .arrays import read_matlab, read_numpy
+from .arrays import read_hdf5, read_matlab, read_numpy, read_tdms, read_wav
 from .body import table_of
 from .dialect import split_text
-from .loggers import read_hdf5, read_tdms, read_wav
 from .scopes import has_scope_header, read_scope
 from .workbook import read_workbook
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config import SimConfig
-from .envelope import GainProcess
+from .signals import GainProcess
 
 _KNOT_LAG = 1 / 32  # λt from one knot of a record to the next
 _MOST_KNOTS = 1 << 20
@@ -93,7 +93,9 @@ class Fading:
         pairs = zip(states[..., 0], self._tables, strict=True)
         logs = np.sum([np.interp(values, _SCORES, table) for values, table in pairs], axis=0)
         knots_s = np.linspace(0, duration_s, count + 1)
-        return GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), duration_s / count / 2)
+        return GainProcess(
+            lambda times_s: np.interp(times_s, knots_s, logs), duration_s / count / 2
+        )
 
     def _advance(self, lag: float) -> None:
         (a, b, d), (first, shared, second) = _step(lag), _noise_factor(lag)

@@ -11,11 +11,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..config import SimConfig
-from .envelope import Envelope, GainProcess, attenuator_gain
 from .fading import Fading
 from .impairments import Impairments
 from .modulator import Modulator, Optics
-from .signals import Lag
+from .signals import Envelope, GainProcess, Lag, attenuator_gain
 
 _LASER_SETTLING_S = 0.002
 _ATTENUATOR_SETTLING_S = 0.008
@@ -29,7 +28,9 @@ _FADE_KNOTS = 1000  # in a record, for a fade that is given as a plain function
 _MEASURED_V = np.linspace(1, 5, 9)
 _MEASURED_DB = np.array([0.03, 0.16, 0.55, 1.44, 3.18, 6.24, 10.87, 16.88, 23.54])
 _POWER_LAW_DB = _MEASURED_DB[-1] * (_MEASURED_V / 5) ** 4
-_CORRECTION_FIT = np.polyfit(_MEASURED_V / 5, _MEASURED_DB / _POWER_LAW_DB, 5, w=_POWER_LAW_DB + 0.1).tolist()
+_CORRECTION_FIT = np.polyfit(
+    _MEASURED_V / 5, _MEASURED_DB / _POWER_LAW_DB, 5, w=_POWER_LAW_DB + 0.1
+).tolist()
 
 
 @dataclass
@@ -189,7 +190,9 @@ class Path:
         elif self.fade:
             knots_s = np.linspace(0, duration_s, _FADE_KNOTS)
             logs = np.log([max(self.fade(start_s + each), 1e-30) for each in knots_s.tolist()])
-            processes.append(GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), knots_s[1]))
+            processes.append(
+                GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), knots_s[1])
+            )
         return Envelope(still_w, processes) if processes else None
 
     def detected_w(self, averages: int = 1, light_w: float | None = None) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..wire.faults import READING, SETTING
+from ..wire.twin import READING, SETTING
 from .scope import CHANNELS, ScopeTwin, Vertical, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 4}

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from ..config import SimConfig
 from ..optics.path import Path
-from ..wire.faults import READING, SETTING
 from ..wire.scpi import (
     CONFLICT,
     ILLEGAL_VALUE,
@@ -25,7 +24,7 @@ from ..wire.scpi import (
     block,
     number,
 )
-from ..wire.twin import Parsed
+from ..wire.twin import READING, SETTING, Parsed
 
 _MODES = ("BURSt", "SWEep", "AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM")
 _VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}

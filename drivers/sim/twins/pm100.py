@@ -4,9 +4,8 @@ import math
 import random
 from functools import partial
 
-from ..wire.faults import READING
 from ..wire.scpi import Rejected, ScpiTwin
-from ..wire.twin import Parsed
+from ..wire.twin import READING, Parsed
 
 _SAMPLE_S = 0.003
 _LONGEST_MESSAGE = 80  # a guess: the real one is reported to fail on long chains

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from ..config import SimConfig
 from ..optics.path import Path
-from ..wire.faults import SETTING
 from ..wire.scpi import OUT_OF_RANGE, ScpiTwin, number
+from ..wire.twin import SETTING
 
 CHANNELS = (1, 2, 3, 4)
 
@@ -197,7 +197,9 @@ class ScopeTwin(ScpiTwin):
                 late_s = self._start_s + start_s - self._impairments.echo_s
                 shares += echo * self._shape.sample(late_s, interval_s, count)
                 shares /= 1 + echo
-        return shares * self._envelope.sample(start_s, interval_s, count) if self._envelope else shares
+        return (
+            shares * self._envelope.sample(start_s, interval_s, count) if self._envelope else shares
+        )
 
     def _deviation(
         self, steady: float, gain: float, shares: NDArray[np.float32], interval_s: float

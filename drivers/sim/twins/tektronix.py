@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..wire.faults import READING, SETTING
 from ..wire.scpi import Handler, flag, long_form, number
+from ..wire.twin import READING, SETTING
 from .scope import CHANNELS, ScopeTwin, Vertical, block
 
 _PREAMBLE = (  # noqa: SIM905
@@ -71,7 +71,9 @@ class TektronixTwin(ScopeTwin):
         for node in ("WFMOutpre", "WFMPre"):
             self.add(f"{node}?", lambda _: ";".join(self._preamble().values()))
             for name in _PREAMBLE:
-                self.add(f"{node}:{name}?", partial(self._field, name), READING if name == "YMUlt" else 0)
+                self.add(
+                    f"{node}:{name}?", partial(self._field, name), READING if name == "YMUlt" else 0
+                )
 
     def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
         def with_header(text: str) -> str | bytes | None:

@@ -10,9 +10,8 @@ from typing import Any
 
 from ..config import SimConfig
 from ..optics.path import Path
-from .faults import QUERY, READING, SETTING
 from .messages import split
-from .twin import Parsed, Twin
+from .twin import QUERY, READING, SETTING, Parsed, Twin
 
 Handler = Callable[[str], str | bytes | None]
 

@@ -9,10 +9,8 @@ import tempfile
 import threading
 from contextlib import suppress
 
-from .hislip import HislipServer
-from .tcp import ClientStream, TcpServer
+from .protocols import ClientStream, HislipServer, TcpServer, Vxi11Server
 from .twin import HangUp, Twin
-from .vxi11 import Vxi11Server
 
 _PROTOCOLS = {"vxi11": Vxi11Server, "hislip": HislipServer}
 

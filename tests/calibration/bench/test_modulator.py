@@ -11,7 +11,7 @@ from calibration_bench import open_bench
 from instruments import tell
 
 from fsoharq.calibration import Calibration, plot_calibration
-from fsoharq.calibration.bench.modulator.player import Player, check_frames
+from fsoharq.calibration.bench.modulator import Player, check_frames
 from fsoharq.core.modem import Code, Receiver, transmit
 from fsoharq.drivers.sim.optics.modulator import Optics
 from fsoharq.drivers.sim.optics.path import Truth

@@ -5,9 +5,7 @@ import pytest
 
 from fsoharq.core.modem import Code, Receiver, transmit, versions
 from fsoharq.core.modem.receiver import Combiner
-from fsoharq.core.modem.stream.record import StreamRecord
-from fsoharq.core.modem.stream.schedule import SlotSchedule, schedule
-from fsoharq.core.modem.stream.slots import Slots
+from fsoharq.core.modem.stream import Slots, SlotSchedule, StreamRecord, schedule
 from fsoharq.errors import Refused
 
 FORM = Code(512).format(1)

@@ -3,7 +3,7 @@
 import pytest
 from instruments import ATTENUATORS, WAVELENGTH_M, opened, shine, tell
 
-from fsoharq.drivers.sim.twins.keysight_8157x import Keysight8157xTwin
+from fsoharq.drivers.sim.twins.attenuators import Keysight8157xTwin
 from fsoharq.errors import InstrumentError, WrongInstrument
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from instruments import WAVELENGTH_M, greeting, opened, scripted, shine, tell
 
-from fsoharq.drivers.detectors.rigol_dho import RigolDho
+from fsoharq.drivers.detectors.rigol import RigolDho
 from fsoharq.drivers.sim.twins import rigol
 from fsoharq.drivers.sim.twins.infiniivision import InfiniiVisionTwin
-from fsoharq.drivers.sim.twins.rigol_dho import DhoTwin
+from fsoharq.drivers.sim.twins.rigol import DhoTwin
 from fsoharq.drivers.sim.twins.tektronix import TektronixTwin
 from fsoharq.errors import InstrumentError
 

@@ -7,7 +7,7 @@ import pytest
 from instruments import LASERS, opened, tell
 
 from fsoharq.drivers.registry import open_instrument
-from fsoharq.drivers.sim.twins.itc4000 import Itc4000Twin
+from fsoharq.drivers.sim.twins.lasers import Itc4000Twin
 from fsoharq.errors import InputError, InstrumentError, LaserTripped
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from calibration_bench import open_bench
 
-from fsoharq.calibration.bench.modulator.player import Player
+from fsoharq.calibration.bench.modulator import Player
 from fsoharq.core.modem import Code, add_noise, transmit
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.errors import InputError

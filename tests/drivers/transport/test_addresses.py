@@ -15,7 +15,7 @@ from pyvisa import constants
 from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire.tcp import ClientStream
+from fsoharq.drivers.sim.wire.protocols import ClientStream
 from fsoharq.drivers.transport import visa
 from fsoharq.drivers.transport.addresses import adapter_place
 from fsoharq.errors import InputError, InstrumentError

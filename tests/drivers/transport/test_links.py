@@ -12,7 +12,7 @@ from instruments import opened
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire.tcp import TcpServer
+from fsoharq.drivers.sim.wire.protocols import TcpServer
 from fsoharq.errors import InstrumentError
 
 needs_a_terminal = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")

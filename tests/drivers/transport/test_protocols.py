@@ -15,7 +15,7 @@ from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.scpi import NUMBER, WORD, messages
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire import hislip
+from fsoharq.drivers.sim.wire import protocols as hislip
 from fsoharq.drivers.transport.visa import manager
 from fsoharq.errors import InputError, InstrumentError
 

@@ -12,7 +12,7 @@ from fsoharq.drivers.generic import GenericAttenuator, GenericDetector, GenericL
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench
-from fsoharq.drivers.sim.wire.tcp import ClientStream, TcpServer
+from fsoharq.drivers.sim.wire.protocols import ClientStream, TcpServer
 from fsoharq.errors import InstrumentError
 
 OK = '0,"No error"'

@@ -13,7 +13,7 @@ from instruments import EXAMPLES, WAVELENGTH_M, tell
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.safety.shutdown import switch_off
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.sim.wire.tcp import TcpServer
+from fsoharq.drivers.sim.wire.protocols import TcpServer
 from fsoharq.errors import InstrumentError
 from fsoharq.testbed.settings.bench import parse_bench
 

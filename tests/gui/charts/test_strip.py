@@ -1,6 +1,6 @@
 import pytest
 
-from fsoharq.gui.charts.strip import Strip
+from fsoharq.gui.charts.live import Strip
 from fsoharq.gui.plotting.axes import view_of
 from fsoharq.testbed.operations.monitoring import View
 

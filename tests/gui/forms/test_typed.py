@@ -3,10 +3,8 @@
 import pytest
 
 from fsoharq.errors import InputError
-from fsoharq.gui.forms.drafts import Draft
-from fsoharq.gui.forms.entries import entries_of
-from fsoharq.gui.forms.meanings import MEANINGS
-from fsoharq.gui.forms.typed import interpretations, spelt_out
+from fsoharq.gui.forms.drafts import Draft, interpretations, spelt_out
+from fsoharq.gui.forms.entries import MEANINGS, entries_of
 from fsoharq.testbed import parse_experiment
 
 ENTRIES = {

@@ -7,12 +7,12 @@ from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
-from fsoharq.gui.charts.outcome import Outcome
+from fsoharq.gui.charts.point import Outcome
 from fsoharq.gui.control.notices import sentence
-from fsoharq.gui.pages.result_card import ResultCard
+from fsoharq.gui.pages.live import ResultCard
 from fsoharq.gui.widgets.parts import column, panel
 from fsoharq.testbed import open_run
-from fsoharq.testbed.results.budget import budget_text
+from fsoharq.testbed.results.point import budget_text
 from fsoharq.testbed.results.words import result_lines
 
 

@@ -9,7 +9,7 @@ from operating import pick, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
 
-from fsoharq.gui.pages.run_table import COLUMNS
+from fsoharq.gui.pages.runs import COLUMNS
 from fsoharq.testbed import parse_experiment, run
 
 

@@ -6,7 +6,7 @@ from PyQt6.QtCore import QPoint, QPointF, Qt
 from PyQt6.QtGui import QGuiApplication
 from PyQt6.QtTest import QTest
 
-from fsoharq.chart import Chart, trace
+from fsoharq.core.output.chart import Chart, trace
 from fsoharq.gui.plotting.chart_view import ChartView
 from fsoharq.gui.theme import series_colour
 from fsoharq.testbed import parse_experiment, plan

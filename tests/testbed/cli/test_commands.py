@@ -184,7 +184,7 @@ def test_calibrate_from_a_table_keeps_the_calibration_before(cli, bench):
 def test_instruments_lists_the_drivers_without_a_network_scan(cli, monkeypatch):
     asked = []
     monkeypatch.setattr(
-        "fsoharq.drivers.transport.discovery.attached", lambda scan: asked.append(scan) or []
+        "fsoharq.drivers.transport.diagnosis.attached", lambda scan: asked.append(scan) or []
     )
     assert "oz-dd100" in cli("instruments").out
     assert asked == [False]

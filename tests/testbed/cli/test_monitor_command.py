@@ -12,7 +12,7 @@ from fsoharq.calibration import read_trace
 from fsoharq.errors import InputError
 from fsoharq.testbed.cli import app
 from fsoharq.testbed.cli.monitor import typed_order
-from fsoharq.testbed.operations.manual_light import Level
+from fsoharq.testbed.operations.lit_bench import Level
 from fsoharq.testbed.operations.monitoring import Attenuate, TakeLoss, amount
 
 

@@ -14,7 +14,7 @@ from fsoharq.drivers.safety.stopping import Stop
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError, InUse, LaserTripped, Refused, Stopped
 from fsoharq.testbed import check, load_bench, parse_bench
-from fsoharq.testbed.operations.manual_light import Level, allowance
+from fsoharq.testbed.operations.lit_bench import Level, allowance
 from fsoharq.testbed.operations.monitoring import (
     Attenuate,
     Record,

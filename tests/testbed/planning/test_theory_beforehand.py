@@ -6,8 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from fsoharq import caching
-from fsoharq.core import Code
+from fsoharq.core import Code, caching
 from fsoharq.core.modem import error_curve
 from fsoharq.core.outage import policy
 from fsoharq.core.outage.fading import Markov

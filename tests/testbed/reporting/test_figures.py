@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from fsoharq.errors import InputError
-from fsoharq.testbed.reporting import figure_data
+from fsoharq.testbed.reporting import figures
 from fsoharq.testbed.reporting.figures import draw_figures
 
 
@@ -19,9 +19,9 @@ def drawn(tmp_path_factory):
     }
     out, steps = tmp_path_factory.mktemp("figures") / "new", []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(figure_data, "PACKETS", 50_000)
+        patch.setattr(figures, "PACKETS", 50_000)
         for name, keep in kept.items():
-            patch.setattr(figure_data, name, [*filter(keep, getattr(figure_data, name)())].copy)
+            patch.setattr(figures, name, [*filter(keep, getattr(figures, name)())].copy)
         paths = draw_figures(out, lambda *step: steps.append(step))
     return out, paths, steps
 

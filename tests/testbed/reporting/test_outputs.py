@@ -12,8 +12,8 @@ import pytest
 
 from fsoharq import __version__
 from fsoharq.errors import InputError
-from fsoharq.provenance import stamped
 from fsoharq.testbed import add_note, export, open_run, report
+from fsoharq.testbed.provenance import stamped
 from fsoharq.testbed.reporting.plots import plot_run
 
 

@@ -11,11 +11,10 @@ import numpy as np
 import pytest
 
 from fsoharq import __version__
-from fsoharq.drawing import figure_of, styled
+from fsoharq.core.output.drawing import figure_of, styled
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
-from fsoharq.testbed.reporting.comparison import differences
-from fsoharq.testbed.reporting.plots import chart_of
+from fsoharq.testbed.reporting.plots import chart_of, differences
 from fsoharq.testbed.results.series import Origin, series_of, sweep_axis
 
 ROOT = Path(__file__).parents[3]

@@ -16,8 +16,9 @@ import pandas as pd
 import pytest
 
 from fsoharq.core import Measured, Theory
-from fsoharq.gui.charts.outcome import outcome_of
-from fsoharq.gui.jobs import browsing, exporting
+from fsoharq.gui.charts.point import outcome_of
+from fsoharq.gui.jobs import browsing
+from fsoharq.gui.jobs import browsing as exporting
 from fsoharq.testbed import export, open_run, report
 from fsoharq.testbed.cli import tables
 from fsoharq.testbed.reporting.plots import chart_of

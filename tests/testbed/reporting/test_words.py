@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fsoharq.gui.charts.outcome import outcome_of
+from fsoharq.gui.charts.point import outcome_of
 from fsoharq.testbed import parse_experiment, report, run
 from fsoharq.testbed.results.table import last_row
 from fsoharq.testbed.results.words import ratio_clause, result_lines

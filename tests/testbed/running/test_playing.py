@@ -20,7 +20,7 @@ from fsoharq.errors import InputError, Refused
 from fsoharq.testbed import Control, off, parse_experiment, play
 from fsoharq.testbed.planning.playback import Playback
 from fsoharq.testbed.results.arrival import Arrival
-from fsoharq.testbed.running.emulator import PlayBriefing, PlayProgress
+from fsoharq.testbed.running.playing import PlayBriefing, PlayProgress
 
 FAST = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
 WEAK = parse_experiment(

@@ -1,1 +1,0 @@
-"""An intensity modulator: finding its peak, measuring it, and playing frames through it."""

@@ -1,0 +1,115 @@
+"""The text logs of LabVIEW and of Ophir's StarLab, which have headers of their own."""
+
+import re
+from collections.abc import Sequence
+
+from ....errors import InputError
+from ..cells import Kind, Notation, kind_of
+from ..headings import fold
+from .dialect import HEAD_ROWS, Row
+from .layout import Layout, cell_at
+
+# The tags that say what a column means, and so must hold for every segment.
+_NAMES, _UNITS, _STEP, _DIMENSION = "x_value", "y_unit_label", "delta_x", "x_dimension"
+
+
+def is_labview(head: Sequence[Row]) -> bool:
+    return any(row and fold(row[0]) == "labview measurement" for row in head[:10])
+
+
+class Segments:
+    """Takes the headers out of a file's rows, block by block, and keeps what they say."""
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._tags: dict[str, Row] = {}
+        self._line, self._count = 0, 0
+        self._in_header, self._in_special = True, False
+
+    def data_of(self, block: list[Row]) -> list[Row]:
+        """The block with all but its data made blank, which keeps the lines' numbers."""
+        return [row if self._is_data(row) else [] for row in block]
+
+    def _is_data(self, row: Row) -> bool:
+        self._line += 1
+        tag = cell_at(row, 0).lower()
+        if self._in_special or tag == "***start_special***":
+            self._in_special = tag != "***end_special***"
+            return False
+        if tag in ("channels", "notes", "labview measurement") or tag.startswith(("test_", "uut_")):
+            self._in_header = True
+        if tag in (_NAMES, _UNITS, _STEP, _DIMENSION):
+            self._keep(tag, row)
+        if tag in (_NAMES, "***end_of_header***"):
+            self._in_header = _NAMES not in self._tags
+            self._count += tag == _NAMES
+            return False
+        return not self._in_header
+
+    def _keep(self, tag: str, row: Row) -> None:
+        first = self._tags.setdefault(tag, row)
+        if [cell for cell in first if cell.strip()] != [cell for cell in row if cell.strip()]:
+            raise InputError(
+                f"{self._source}: line {self._line} starts a segment with another {row[0]} than "
+                "the first, so the two are not one recording. Save them apart."
+            )
+
+    def layout(self, head: Sequence[Row]) -> Layout:
+        """The layout, once `data_of` has given the first block."""
+        names = self._tags.get(_NAMES, [])
+        data = [row for row in head if row][:HEAD_ROWS]
+        kinds: dict[int, Kind] = {
+            at: "number"
+            for at, name in enumerate(names)
+            # A channel of damaged cells stays, lest another be read in its place.
+            if fold(name) not in ("comment", "") and any(cell_at(row, at) for row in data)
+        }
+        if not any(kind_of(cell_at(row, at)) == "number" for row in data for at in kinds):
+            raise InputError(f"{self._source} is a LabVIEW file with no numbers under X_Value.")
+        own: dict[int, dict[str, str]] = {}
+        for at in kinds:
+            axis = fold(names[at]) == _NAMES
+            timed = fold(self._cell(_DIMENSION, at + axis)) in ("time", "")
+            if axis:
+                own[at] = {"unit": "s" if timed else "Hz"}
+            else:
+                step = self._cell(_STEP, at) if timed else ""
+                own[at] = {"unit": self._cell(_UNITS, at), "sample interval": step}
+        notes = []
+        if (
+            0 not in kinds
+            and Notation().number(self._cell(_STEP, min(kinds)).replace(",", ".")) == 1
+        ):
+            notes.append(
+                f"{self._source}: Delta_X is 1 s, which LabVIEW also writes for data with no "
+                "timing. If that is wrong, give --sample-rate."
+            )
+        channels = sum("sample interval" in settings for settings in own.values())
+        return Layout(0, kinds, names, [], {}, tuple(notes), own, sparse=channels > 1)
+
+    def notes(self) -> list[str]:
+        """What to tell the user, once every block is read."""
+        return [f"{self._source}: its {self._count:,} segments are joined."] * (self._count > 1)
+
+    def _cell(self, tag: str, index: int) -> str:
+        return cell_at(self._tags.get(tag, []), index)
+
+
+def starlab_layout(head: Sequence[Row], source: str) -> Layout | None:
+    """The layout, or None if these are not the first rows of such a log."""
+    details: dict[str, dict[str, str]] = {}
+    settings: dict[str, str] = {}
+    for at, row in enumerate(head[:HEAD_ROWS]):
+        line = " ".join(row).strip("; ")
+        if channel := re.fullmatch(r"(\w+ \w):Details", line, re.IGNORECASE):
+            settings = details.setdefault(fold(channel[1]), {})
+        elif setting := re.fullmatch(r"(?:Settings:)?(Unit|Range)s?:(.*)", line, re.IGNORECASE):
+            settings[fold(setting[1])] = setting[2].strip()
+        elif details and len(row) > 1 and "timestamp" in (names := [fold(n) for n in row]):
+            if not any("".join(below).strip() for below in head[at + 1 :]):
+                raise InputError(f"{source} is a StarLab log with no readings.")
+            kinds: dict[int, Kind] = {n: "number" for n, name in enumerate(row) if name.strip()}
+            own = {n: details.get(names[n], {}) for n in kinds}
+            own[names.index("timestamp")] = {"unit": "s"}
+            return Layout(at + 1, kinds, row, [], {}, (), own, sparse=len(kinds) > 2)
+    return None

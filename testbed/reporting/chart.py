@@ -1,3 +1,0 @@
-"""The chart model, which is defined in `fsoharq.chart`."""
-
-from ...chart import *  # noqa: F403
