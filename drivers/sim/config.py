@@ -7,11 +7,11 @@ from ...errors import InputError
 from ..options import suggestion
 from ..roles import Connection, Role
 
-_MOTORS = {"keysight-8157x": "attenuators:Keysight8157xTwin", "oz-dd100": "oz:OzTwin"}
+_MOTORS = {"keysight-8157x": "attenuators:Keysight8157xTwin", "oz-dd100": "attenuators:OzTwin"}
 _BY_VOLTAGE = "keysight-33500b"
 
 TWINS: dict[Role, dict[str, str]] = {
-    "laser": {"thorlabs-itc4000": "lasers:Itc4000Twin", "arroyo": "arroyo:ArroyoTwin"},
+    "laser": {"thorlabs-itc4000": "lasers:Itc4000Twin", "arroyo": "lasers:ArroyoTwin"},
     "attenuator": _MOTORS | {_BY_VOLTAGE: "keysight_33500b:VoltageDrivenTwin"},
     "detector": {
         "thorlabs-pm100": "pm100:Pm100Twin",
