@@ -2,6 +2,7 @@
 
     python benchmarks/loop.py          the rate against bare pyvisa and PyMeasure, and round trips
     python benchmarks/loop.py scale    10⁶ packets against 10⁵, and `show` (about 25 minutes)
+    python benchmarks/loop.py ack      a query to a server that waits for an acknowledgement
 
 The rate is of rounds, from the first packet to the last of the paper's scenario with four lit
 rounds, storage included. The bare script and PyMeasure (`pip install pymeasure`) do the least that
@@ -11,9 +12,14 @@ since a reading is of no use before that. The three alternate five times, and a 
 
 `scale` runs the command itself, and takes its peak resident memory. `show` is `open_run` with every
 estimate, against one SQL query that sums three columns of `packets`.
+
+`ack` serves replies in two writes, with Nagle's algorithm on, as a Red Pitaya does. Our driver's
+reading, with all its checks, alternates with a bare socket that sets `TCP_QUICKACK`, and with one
+that does not. A figure is the median of all the queries.
 """
 
 import logging
+import multiprocessing
 import os
 import secrets
 import socket
@@ -21,17 +27,19 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import timeit
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pyvisa
-from pymeasure.adapters import VISAAdapter
-from pymeasure.instruments import Instrument
 
+from fsoharq.drivers import Connection
+from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.sim import SimConfig
 from fsoharq.testbed import Packet, Run, open_run, parse_experiment, run
 from fsoharq.testbed.operations.simulated import simulated_bench
@@ -70,6 +78,9 @@ def _trips(bench: Bench, folder: Path) -> float:
 
 def _rival(bench: Bench, like: Run, pymeasure: bool) -> float:
     """The laser stays off: the twins answer as quickly without light."""
+    from pymeasure.adapters import VISAAdapter
+    from pymeasure.instruments import Instrument
+
     opened, ask = [], {}
     for role, connection in bench.connections.items():
         endings = {"read_termination": "\n", "write_termination": "\n"}
@@ -152,8 +163,60 @@ def scale(folder: Path) -> None:
     )
 
 
+def _serve_in_two_writes(listener: socket.socket) -> None:
+    replies = {b"*IDN?": b"Maker,Meter,1,1", b"SYST:ERR?": b'0,"No error"'}
+
+    def serve(client: socket.socket) -> None:
+        for line in client.makefile("rb"):
+            client.sendall(replies.get(line.strip(), b'1.5E-03;0,"No error"'))
+            client.sendall(b"\r\n")
+
+    while True:
+        threading.Thread(target=serve, args=listener.accept()[:1], daemon=True).start()
+
+
+def _bare_query(port: int, quick: bool) -> Callable[[], float]:
+    tcp = socket.create_connection(("127.0.0.1", port), timeout=3)
+    tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def query() -> float:
+        tcp.sendall(b"READ?;:SYST:ERR?\n")
+        reply = b""
+        while not reply.endswith(b"\n"):
+            if quick:
+                tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+            reply += tcp.recv(4096)
+        return float(reply.partition(b";")[0])
+
+    return query
+
+
+def acknowledgement(_: Path) -> None:
+    listener = socket.create_server(("127.0.0.1", 0))
+    port = listener.getsockname()[1]
+    multiprocessing.Process(target=_serve_in_two_writes, args=(listener,), daemon=True).start()
+    options = {"model": "Meter", "read": "READ?", "unit": "W"}
+    where = Connection("detector", "scpi", f"TCPIP::127.0.0.1::{port}::SOCKET", options=options)
+    meter = open_instrument(where)
+    queries = {
+        "a bare socket with `TCP_QUICKACK`": (_bare_query(port, True), 100),
+        "a bare socket without": (_bare_query(port, False), 3),
+        "the link": (lambda: (meter.link.write("READ?;:SYST:ERR?"), meter.link.read_line()), 100),
+        "a driver's checked reading": (meter.read, 100),
+    }
+    times_s: dict[str, list[float]] = {name: [] for name in queries}
+    for _turn in range(20):
+        for name, (query, count) in queries.items():
+            times_s[name] += timeit.repeat(query, number=1, repeat=count)
+    medians_s = {name: np.median(each) for name, each in times_s.items()}
+    bare_s = next(iter(medians_s.values()))
+    for name, median_s in medians_s.items():
+        print(f"| A query by {name} | {median_s / bare_s:.2f}× ({median_s * 1e3:.3f} ms) |")
+
+
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     print("| Work | Measured |\n|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        (scale if sys.argv[1:] == ["scale"] else rates)(Path(scratch))
+        parts = {"": rates, "scale": scale, "ack": acknowledgement}
+        parts["".join(sys.argv[1:])](Path(scratch))

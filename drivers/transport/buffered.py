@@ -1,6 +1,8 @@
 """Lines and counted bytes, out of whatever pieces a medium delivers."""
 
 import re
+import socket
+import sys
 import time
 from abc import abstractmethod
 
@@ -12,6 +14,16 @@ from .stream import SHORT_WAIT_S, Link
 _LONGEST_LINE = 1 << 22
 # RFC 854: an offer or a demand with its option, a subnegotiation, or a command by itself.
 _TELNET = re.compile(rb"(?:\0*\xff(?:[\xfb-\xfe].|\xfa.*?\xff\xf0|[\xf1-\xf9]))+", re.DOTALL)
+
+
+def acknowledge_at_once(tcp: socket.socket) -> None:
+    """Call this before each read, since Linux goes back to delaying by itself.
+
+    A server that writes a reply in pieces, with Nagle's algorithm on, holds the second back until
+    the first is acknowledged, and a delayed acknowledgement takes 40 ms.
+    """
+    if sys.platform == "linux":
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 class BufferedLink(Link):

@@ -18,7 +18,7 @@ import serial
 
 from ..roles import Connection
 from .addresses import adapter_place, gpib_address
-from .buffered import BufferedLink
+from .buffered import BufferedLink, acknowledge_at_once
 from .stream import idle
 
 _LONGEST_WAIT_S = 3.0  # the most that the adapter will wait for a byte
@@ -37,6 +37,7 @@ class _Network:
         self.write, self.close = self._socket.sendall, self._socket.close
 
     def read(self, wait_s: float) -> bytes:
+        acknowledge_at_once(self._socket)
         if not select.select([self._socket], [], [], wait_s)[0]:
             return b""
         if not (data := self._socket.recv(_CHUNK_BYTES)):

@@ -8,7 +8,7 @@ import serial
 
 from ..roles import Connection
 from .addresses import canonical, wired
-from .buffered import BufferedLink
+from .buffered import BufferedLink, acknowledge_at_once
 
 
 class SerialLink(BufferedLink):
@@ -16,6 +16,7 @@ class SerialLink(BufferedLink):
         super().__init__(connection, ending)
         self._baud = baud
         self._port: serial.Serial | None = None
+        self._socket: socket.socket | None = None  # that of a `socket://` URL
 
     def _apply_timeout(self) -> None:
         port = self._open_port()
@@ -48,8 +49,9 @@ class SerialLink(BufferedLink):
             write_timeout=self.timeout_s,
             exclusive=True,
         )
-        if isinstance(tcp := getattr(self._port, "_socket", None), socket.socket):
-            tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket = getattr(self._port, "_socket", None)
+        if self._socket is not None:
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return self._discard_pending(self._port)
 
     def _discard_pending(self, port: serial.Serial) -> None:
@@ -73,6 +75,8 @@ class SerialLink(BufferedLink):
 
     def _receive(self, count: int | None) -> bytes:
         port = self._open_port()
+        if self._socket is not None:
+            acknowledge_at_once(self._socket)
         if not (data := port.read(count or max(1, port.in_waiting))):
             raise TimeoutError
         return data

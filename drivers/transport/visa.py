@@ -1,7 +1,4 @@
-"""A link through pyvisa: a vendor's VISA where one is installed, and pyvisa-py otherwise.
-
-version whose internals differ.
-"""
+"""A link through pyvisa: a vendor's VISA where one is installed, and pyvisa-py otherwise."""
 
 import os
 import re
@@ -22,21 +19,26 @@ from ...errors import InstrumentError
 from ..options import visa_name
 from ..roles import Connection
 from .addresses import USB_MESSAGE_BYTES, bus_of
-from .buffered import BufferedLink
+from .buffered import BufferedLink, acknowledge_at_once
 
 # Where a session keeps its sockets: VXI-11, and HiSLIP.
 _INNER_SOCKETS = ("sock", "_sync")
 
 
-class _EofRaisingSocket(socket.socket):
-    """pyvisa-py takes the end of the stream for silence, and would spin, in places for ever."""
+class _InstrumentSocket(socket.socket):
+    """It acknowledges at once, and raises at the end of the stream.
+
+    pyvisa-py takes that end for silence, and would spin, in places for ever.
+    """
 
     def recv(self, size: int, flags: int = 0, /) -> bytes:
+        acknowledge_at_once(self)
         if not (data := super().recv(size, flags)):
             raise ConnectionResetError("closed by the instrument")
         return data
 
     def recv_into(self, buffer: Any, nbytes: int = 0, flags: int = 0) -> int:
+        acknowledge_at_once(self)
         if not (count := super().recv_into(buffer, nbytes, flags)):
             raise ConnectionResetError("closed by the instrument")
         return count
@@ -66,7 +68,7 @@ def fix_socket(resource: Any) -> socket.socket | None:
                 raise OSError(code, os.strerror(code))  # pyvisa-py takes a refusal for success
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             timeout_s = plain.gettimeout()
-            raising = _EofRaisingSocket(fileno=plain.detach())
+            raising = _InstrumentSocket(fileno=plain.detach())
             raising.settimeout(timeout_s)
             setattr(owner, name, raising)
             return raising

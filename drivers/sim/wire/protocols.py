@@ -1,7 +1,4 @@
-"""A twin on a loopback TCP port: as a raw socket, under VXI-11 or under HiSLIP.
-
-a device clear and other requests that must overtake them.
-"""
+"""A twin on a loopback TCP port: as a raw socket, under VXI-11 or under HiSLIP."""
 
 import math
 import select

@@ -26,6 +26,21 @@ def test_nagle_is_off_on_a_visa_socket_and_after_reconnecting():
         assert tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has TCP_QUICKACK")
+@pytest.mark.parametrize(
+    ("driver", "transport"),
+    [("thorlabs-itc4000", "socket"), ("thorlabs-itc4000", "vxi11"), ("arroyo", "socket")],
+)
+def test_a_reply_is_acknowledged_at_once(driver, transport, monkeypatch):
+    """After a few queries and replies, Linux by itself goes over to delaying."""
+    if driver == "arroyo":
+        monkeypatch.setattr("fsoharq.drivers.sim.bench.serve", TcpServer)
+    with opened("laser", driver, transport=transport) as (_, _, laser):
+        for _ in range(20):
+            laser.status()
+        assert laser.link._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK)
+
+
 def test_nothing_listening_is_an_instrument_error():
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
