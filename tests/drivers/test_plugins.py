@@ -62,7 +62,7 @@ def test_built_in_drivers_keep_the_contract(role, name):
 
 
 def test_the_templates_keep_the_contract(templates):
-    assert "pulse" in " ".join(check("detector", SCOPE, templates.TemplateScope))
+    assert "can end a record" in " ".join(check("detector", SCOPE, templates.TemplateScope))
     assert "refused" in " ".join(check("generator", GENERATOR, templates.TemplateGenerator))
 
 

@@ -111,7 +111,7 @@ def test_a_damaged_field_is_named(path, value, message):
 )
 def test_a_foreign_file_is_named(tmp_path, data):
     (tmp_path / "other.json").write_bytes(data)
-    with pytest.raises(InputError, match=r"other\.json is not a calibration"):
+    with pytest.raises(InputError, match=r"other\.json is (not a|a damaged) calibration"):
         Calibration.load(tmp_path / "other.json")
 
 

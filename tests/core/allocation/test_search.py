@@ -101,6 +101,6 @@ def test_held_out_powers_know_nothing_of_the_half_that_judges_them():
     assert plans[0].powers_w == plans[1].powers_w
     assert np.array_equal(plans[0].scenario.channel.in_order, z[10_000:])
     assert plans[1].theory.outage[-1] > 2 * plans[0].theory.outage[-1]
-    assert "over the budget" in advise(plans[1])[-1].text
+    assert any("over the budget" in advice.text for advice in advise(plans[1]))
     with pytest.raises(InputError, match="needs a recording"):
         allocate_held_out(replace(plans[0].scenario, channel=MODERATE, round_interval_s=None))

@@ -48,7 +48,7 @@ def test_a_step_settles_within_a_record():
         path = bench.path
         path.voltage.time_constant_s = 100.0
         path.voltage.aim(4.0)
-        shares = path.course(300.0).sample(0.0, 1.0, 300)
+        shares = path.envelope(300.0).sample(0.0, 1.0, 300)
         expected_db = [path.truth.voltage_db(4 * -math.expm1(-each / 100)) for each in range(300)]
         assert -10 * np.log10(shares) == pytest.approx(expected_db, abs=0.02)
 

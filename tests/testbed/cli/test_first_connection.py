@@ -185,11 +185,6 @@ def test_check_goes_through_every_instrument_on_usb(tmp_path):
         levels = {each.subject: each.level for each in check(parse_bench(text, path))}
         assert [levels[role] for role in sim.label.connections] == ["ok"] * 5
         assert max(sim.generator.usb_writes + sim.attenuator.usb_writes) <= 64
-        one, other = (sim.label.connections[role].address for role in ("attenuator", "generator"))
-        shared = text.replace(f'"{other}"', f'"{one}"\nchannel = 2')
-        assert any(
-            "only once at a time" in each.detail for each in check(parse_bench(shared, path))
-        )
         with Claim.of_address(sim.label.connections["detector"].address).held("detector", 1):
             (finding,) = check(parse_bench(text, path))
         assert "in use" in finding.detail

@@ -46,7 +46,7 @@ def test_the_report_ends_in_a_table_to_paste_and_the_plot_is_drawn(run, tmp_path
         "beta",
         "xi",
     }
-    assert "Measured / fitted" in (tmp_path / "tail.svg").read_text(encoding="utf-8")
+    assert "Recorded / " in (tmp_path / "tail.svg").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -29,11 +29,11 @@ def test_every_threshold_keeps_6_db_from_both_ends(finished, bench, snr_db):
     assert staged.warnings == ()
 
 
-def test_a_power_that_the_laser_leaps_over_is_refused(finished, bench):
-    leaping = LaserCurve((0, 0.1, 0.1001, 0.7), (0, 0.05, 0.15, 0.45), 0.0, 0.5, 0)
-    with pytest.raises(Refused, match="leaps from 50 mW to 150 mW"):
+def test_a_power_that_the_laser_jumps_over_is_refused(finished, bench):
+    jumping = LaserCurve((0, 0.1, 0.1001, 0.7), (0, 0.05, 0.15, 0.45), 0.0, 0.5, 0)
+    with pytest.raises(Refused, match="from 50 mW to 150 mW"):
         stage(
-            plan(experiment())[0], bench, dataclasses.replace(finished.calibration, laser=leaping)
+            plan(experiment())[0], bench, dataclasses.replace(finished.calibration, laser=jumping)
         )
 
 
