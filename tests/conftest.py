@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 from hypothesis import settings
@@ -13,6 +14,10 @@ if "FSOHARQ_TEST_FOLDER" not in os.environ:
     _folder = tempfile.TemporaryDirectory(prefix="fsoharq-tests-", ignore_cleanup_errors=True)
     os.environ["FSOHARQ_TEST_FOLDER"] = _folder.name
 os.environ.setdefault("FSOHARQ_CACHE", os.environ["FSOHARQ_TEST_FOLDER"])
+
+# Under nohup a child would inherit an ignored SIGHUP. A handler is not inherited.
+if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
 settings.load_profile("seeded")
