@@ -12,6 +12,7 @@ from .optics.fading import Fading
 from .optics.path import Path
 from .twins.keysight_33500b import TwoChannelTwin
 from .twins.lasers import LaserTwin
+from .twins.modem import SimModem
 from .twins.pm100 import LaserMeterTwin
 from .wire.protocols import TcpServer
 from .wire.servers import serve
@@ -47,6 +48,7 @@ class SimBench:
         self.detector: Twin = self._make("detector", recording)
         self.generator: Twin | None = self._make("generator", recording)
         self.range_attenuator: Twin | None = self._make("range_attenuator", recording)
+        self.modem: SimModem | None = None
         self._fading = Fading(self.config) if self.attenuator is None else None
         if self.config.left_over:
             for role, twin in self._twins.items():
@@ -83,6 +85,9 @@ class SimBench:
             meter = LaserMeterTwin(self.config, self.path)
             meter.recording = False
             servers.callback((at_laser := TcpServer(meter)).close)
+            if self.config.modem_to is not None:
+                self.modem = SimModem(self.config, self.path)
+                servers.callback(self.modem.close)
             self._servers = servers.pop_all()
         truth = self.path.truth
         polarity = self.path.impairments.polarity
@@ -97,6 +102,7 @@ class SimBench:
             path_loss_db=truth.insertion_loss_db,
             volts_per_watt=None if has_meter else truth.volts_per_watt * polarity,
             meter_port=int(at_laser.address.split("::")[2]),
+            modem_port=self.modem.port if self.modem else 0,
         )
         return self
 

@@ -45,6 +45,9 @@ _RANGES = {
     "echo_s": (0, 1),
     "shot_noise_j": (0, 1),
     "rin_db": (-200, -40),
+    "modem_to": (1, 65535),
+    "sensitivity_w": (1e-12, 1),
+    "relock_s": (0, 60),
 }
 
 
@@ -68,6 +71,8 @@ class SimConfig:
         How long a dropout lasts, and how deep it is.
     hum_hz, echo_s
         The frequency of `hum_v`, and the delay of `echo`.
+    sensitivity_w, relock_s
+        The modem loses datagrams while its light is under the first, and for the second after.
     """
 
     laser: str = "thorlabs-itc4000"
@@ -119,6 +124,10 @@ class SimConfig:
     """The laser's relative intensity noise, in dB/Hz."""
     two_channels: bool = False
     """The generator and the voltage-driven attenuator are two channels of one 33522B."""
+    modem_to: int | None = None
+    """A port on this computer. With one, a modem at the detector relays datagrams to it."""
+    sensitivity_w: float = 10**-2.8 / 1000
+    relock_s: float = 0.0
 
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():
@@ -131,6 +140,11 @@ class SimConfig:
         if self.range_attenuator and self.attenuator != _BY_VOLTAGE:
             raise InputError(
                 f"A simulated range attenuator goes with the attenuator {_BY_VOLTAGE}, "
+                f"not {self.attenuator}."
+            )
+        if self.modem_to is not None and self.attenuator != _BY_VOLTAGE:
+            raise InputError(
+                f"A simulated modem needs fades in real time, from the attenuator {_BY_VOLTAGE}, "
                 f"not {self.attenuator}."
             )
         if self.two_channels and not self.generator == self.attenuator == _BY_VOLTAGE:
@@ -190,3 +204,5 @@ class Label:
     volts_per_watt: float | None
     meter_port: int = 0
     """The TCP port of a second power meter, which stands at the laser."""
+    modem_port: int = 0
+    """The port at which the modem takes datagrams, if there is one."""

@@ -3,7 +3,6 @@
 import hashlib
 import time
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -75,6 +74,16 @@ def sim(
     two_channels: Annotated[
         bool, typer.Option("--two-channels", help="One 33522B is both generator and attenuator.")
     ] = False,
+    modem: Annotated[
+        int | None,
+        typer.Option(metavar="PORT", help="Add a modem, which relays datagrams to this port."),
+    ] = None,
+    sensitivity: Annotated[
+        str, typer.Option(metavar="POWER", help="Under this, the modem loses datagrams.")
+    ] = "-28 dBm",
+    relock: Annotated[
+        str, typer.Option(metavar="TIME", help="The modem's time to lock again.")
+    ] = "0 ms",
 ) -> None:
     """Serve a simulated bench on this computer until stopped.
 
@@ -125,6 +134,9 @@ def sim(
         generator=generator,
         range_attenuator=range_attenuator,
         two_channels=two_channels,
+        modem_to=modem,
+        sensitivity_w=amount("--sensitivity", sensitivity, "W"),
+        relock_s=amount("--relock", relock, "s"),
         **impairments,
     )
     calibration_path = simulated.refuse_real_files(bench)
@@ -132,16 +144,19 @@ def sim(
     with suppress(InputError):
         stored = Calibration.load(calibration_path)
         kept = stored if config.serial in stored.identities["laser"].serial else None
-    in_this_process = partial(SimBench, recording=False)
-    own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=in_this_process)
+    simulator = SimBench(config, recording=False)
+    own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=lambda _: simulator)
     with own as (served, calibration):
         if copy := simulated.write_bench(bench, served.text):
             note(f"{bench} had been changed; it is kept as {copy}.")
         if kept is None:
             calibration.save(calibration_path)
-        addresses = {role: each.address for role, each in served.connections.items()}
+        addresses = {str(role): each.address for role, each in served.connections.items()}
         for role, each in served.connections.items():
             note(f"{role}: {each.driver} at {each.address}")
+        if port := simulator.label.modem_port:
+            addresses["modem"] = f"127.0.0.1:{port}"
+            note(f"modem: at {addresses['modem']}, relaying to 127.0.0.1:{modem}")
         ready = {"status": "ready", "bench": str(bench), "addresses": addresses}
         say(encoder.dumps(ready) if json else "ready")
         while True:

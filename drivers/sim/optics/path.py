@@ -14,7 +14,7 @@ from ..config import SimConfig
 from .fading import Fading
 from .impairments import Impairments
 from .modulator import Modulator, Optics
-from .signals import Envelope, GainProcess, Lag, attenuator_gain
+from .signals import Envelope, Floats, GainProcess, Lag, attenuator_gain
 
 _LASER_SETTLING_S = 0.002
 _ATTENUATOR_SETTLING_S = 0.008
@@ -162,6 +162,13 @@ class Path:
         """The light on the detector now; of modulated light, the mean."""
         fade = self.fade(self.time_s()) if self.fade else 1.0
         return self._unfaded_w() * fade * math.pow(10, -self.attenuation_db() / 10)
+
+    def received_at(self, times_s: Floats) -> Floats:
+        """The light at rising times of the recent past, as a voltage-driven attenuator left it."""
+        volts = self.voltage.at(times_s, self._ahead_s).tolist()
+        losses_db = np.array([self.truth.voltage_db(each) for each in volts])
+        losses_db += self.truth.attenuation_db(self.setting.value())
+        return np.asarray(self._unfaded_w() * 10 ** (-losses_db / 10))
 
     def _unfaded_w(self) -> float:
         if self.blocked:
