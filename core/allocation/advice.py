@@ -75,7 +75,7 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
     if spent > scenario.average_w * (1 + 1e-9):
         what = "levels" if plan.method == "fixed" else "powers"
         text = (
-            f"These {what} spend {spent * 1e3:.4g} mW on average, "
+            f"These {what} spend {spent * 1e3:.4g} mW summed over a packet's rounds, "
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
         advice.append(Advice(text, warning=True))
@@ -99,7 +99,7 @@ def _quantisation_warning(plan: Plan) -> str | None:
             return (
                 f"The recording moves in coarse steps, and {alike / z.size:.2g} of its samples are "
                 f"on the one at round {j}'s threshold. The least error in the light moves the "
-                "outage by that much, and the average power with it. Record with more resolution, "
+                "outage by that much, and the power spent with it. Record with more resolution, "
                 "or use a fitted model."
             )
     return None

@@ -10,7 +10,7 @@ from scipy.special import expit
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
 from ..checks import Floats, positive
-from ..outage.theory import average_power, throughput
+from ..outage.theory import average_power, mean_power, throughput
 from .estimators import packets_for
 from .tally import Tally
 
@@ -88,6 +88,26 @@ def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
         floor=() if strong is None else tuple(strong.limit().tolist()),
         floor_failures=() if strong is None else tuple(map(int, strong.failures)),
     )
+
+
+def mean_power_range(powers: Floats, low: Floats, high: Floats, ack_loss: float) -> list[float]:
+    """The least and the greatest mean power while each round's outage stays in its interval.
+
+    More failures raise the mean where the next round is strong, and lower it where that is weak.
+    It is a ratio of two linear functions, so moving every outage to its better end, until none
+    has one, reaches the extreme (Dinkelbach's method).
+    """
+    extremes, each_alone = [], np.eye(low.size, dtype=bool)
+    for sign in (-1, 1):
+        at_high = np.zeros(low.size, bool)
+        for _ in range(low.size + 1):
+            tries = np.where(np.vstack([at_high, at_high ^ each_alone]), high, low)
+            now, *moved = sign * mean_power(powers, tries, ack_loss)
+            if not (better := np.array(moved) > now + 1e-12 * abs(now)).any():
+                break
+            at_high ^= better
+        extremes.append(float(sign * now))
+    return extremes
 
 
 def outage_interval(tally: Tally, miss: float = 0.05) -> tuple[Floats, Floats, Floats]:

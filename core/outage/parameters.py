@@ -4,7 +4,7 @@ The receivers and fading processes are built on these, and `Scenario` chooses am
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,8 @@ CAPACITY_FACTOR = 1 / (2 * math.pi * math.e)
 MOST_ROUNDS = 32
 MOST_RATE = 30.0
 MOST_INTERVAL_S = 1e6
+FRAME_RANGE_S = (1e-12, 1e6)
+MOST_FRAME_BITS = 10**12
 SNR_RANGE_DB = (-50.0, 300.0)
 
 
@@ -41,6 +43,11 @@ class Parameters:
     code: Code | None = None
     own_receiver: OwnReceiver | None = field(default=None, repr=False)
     rough: bool = field(default=False, repr=False)
+    _: KW_ONLY
+    ack_loss: float = 0.0
+    frame_time_s: float | None = None
+    frame_bits: int | None = None
+    round_trip_s: float = 0.0
 
     def __post_init__(self) -> None:
         if not all(hasattr(self.channel, name) for name in ("cdf", "ppf", "rvs")):
@@ -54,7 +61,15 @@ class Parameters:
             "rounds": whole("rounds", self.rounds, 1, MOST_ROUNDS),
             "average_w": positive("average_w", self.average_w),
             "peak_w": positive("peak_w", self.peak_w),
+            "ack_loss": number("ack_loss", self.ack_loss, 0, 1),
+            "round_trip_s": number("round_trip_s", self.round_trip_s, 0, MOST_INTERVAL_S, " s"),
         }
+        if self.frame_time_s is not None:
+            checked["frame_time_s"] = number(
+                "frame_time_s", self.frame_time_s, *FRAME_RANGE_S, " s"
+            )
+        if self.frame_bits is not None:
+            checked["frame_bits"] = whole("frame_bits", self.frame_bits, 1, MOST_FRAME_BITS)
         if self.coherence_time_s is not None:
             checked["coherence_time_s"] = positive("coherence_time_s", self.coherence_time_s)
         if self.round_interval_s is not None:
@@ -65,6 +80,8 @@ class Parameters:
             object.__setattr__(self, name, value)
         if not isinstance(self.code, Code | None):
             raise InputError(f"code must be a Code, not {self.code!r}.")
+        if self.code and (self.frame_time_s or self.frame_bits):
+            raise InputError("A code has its own frame, so leave out frame_time_s and frame_bits.")
 
     @property
     def form(self) -> Format:
@@ -72,6 +89,18 @@ class Parameters:
         if self.code is None:
             raise InputError('This needs a code: set receiver = "ldpc".')
         return self.code.format(self.rate)
+
+    @property
+    def slot_s(self) -> float | None:
+        """How long a round is on the light; None if frames have no length."""
+        if self.code is None:
+            return self.frame_time_s
+        return self.form.frame_symbols / self.form.symbol_rate
+
+    @property
+    def payload_bits(self) -> int | None:
+        """What a delivered packet carries; None if frames have no size."""
+        return self.frame_bits if self.code is None else self.form.payload_bits
 
     @property
     def combining(self) -> Combining:

@@ -50,6 +50,14 @@ class Scenario(Parameters):
         A user's receiver, as `plan(receiver=...)` wraps it.
     rough
         Whether theory may be some percent out, for speed.
+    ack_loss
+        The chance that an ACK is lost, so that the next round is sent needlessly. The receiver
+        repeats its ACK after every further round. At 1, every round is sent.
+    frame_time_s, frame_bits
+        The seconds that a round takes, and the payload's bits, for latency and goodput. A code has
+        its own.
+    round_trip_s
+        The seconds that light takes to the receiver and back.
 
     Examples
     --------
@@ -117,7 +125,7 @@ def predict(scenario: Scenario, powers_w: ArrayLike) -> Theory:
     Returns
     -------
     Theory
-        Each round's outage, the average power in watts and the throughput.
+        Each round's outage, the power summed over a packet's rounds, and the throughput.
 
     Examples
     --------

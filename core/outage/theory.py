@@ -1,4 +1,4 @@
-"""What given powers achieve: thresholds, outage, average power and throughput."""
+"""What given powers achieve: thresholds, outage, power, throughput and latency."""
 
 import math
 from dataclasses import dataclass
@@ -109,14 +109,50 @@ def paper_log_thresholds(scenario: Parameters, powers: Floats) -> Floats:
     return scenario.combining.paper_log_thresholds(log_gains(scenario, powers), scenario.nats)
 
 
-def average_power(powers: Floats, outage: Floats) -> Floats:
-    """P_1 + Σ P_j·outage_(j−1), over the last axis."""
-    return np.asarray(powers[..., 0] + (powers[..., 1:] * outage[..., :-1]).sum(axis=-1))
+AckLoss = float | Floats
+"""The chance that an ACK is lost: one value, or one for each round but the last."""
 
 
-def throughput(rate: float, outage: Floats) -> Floats:
-    """R·(1 − outage_J)/(1 + Σ_(j<J) outage_j), over the last axis. Every round takes a slot."""
-    return np.asarray(rate * (1 - outage[..., -1]) / (1 + outage[..., :-1].sum(axis=-1)))
+def sending_chances(outage: Floats, ack_loss: AckLoss) -> Floats:
+    """q_j, the chance that each round (last axis) is sent.
+
+    A round follows a failure, and also a decoded round whose ACK is lost.
+    """
+    chances = np.ones_like(outage, dtype=float)
+    chances[..., 1:] = outage[..., :-1]
+    if np.any(ack_loss):
+        losses = np.broadcast_to(ack_loss, chances[..., 1:].shape)
+        for j in range(1, chances.shape[-1]):
+            chances[..., j] += losses[..., j - 1] * (chances[..., j - 1] - outage[..., j - 1])
+    return chances
+
+
+def average_power(powers: Floats, outage: Floats, ack_loss: AckLoss = 0.0) -> Floats:
+    """Σ q_j·P_j over the last axis: the paper's average power, a sum over a packet's rounds."""
+    later = sending_chances(outage, ack_loss)[..., 1:]
+    return np.asarray(powers[..., 0] + (powers[..., 1:] * later).sum(axis=-1))
+
+
+def mean_rounds(outage: Floats, ack_loss: AckLoss) -> Floats:
+    """Σ q_j over the last axis: the slots that a packet takes. A zero-power round takes one too."""
+    return np.asarray(1 + sending_chances(outage, ack_loss)[..., 1:].sum(axis=-1))
+
+
+def mean_power(powers: Floats, outage: Floats, ack_loss: AckLoss) -> Floats:
+    """The mean over time, on a link whose slots are all in use."""
+    return np.asarray(average_power(powers, outage, ack_loss) / mean_rounds(outage, ack_loss))
+
+
+def throughput(rate: float, outage: Floats, ack_loss: AckLoss = 0.0) -> Floats:
+    """R·(1 − outage_J)/Σ q_j, over the last axis."""
+    return np.asarray(rate * (1 - outage[..., -1]) / mean_rounds(outage, ack_loss))
+
+
+def goodput_bps(scenario: Parameters, bits_per_use: float) -> float | None:
+    """The payload delivered each second at this throughput; None if frames have no size."""
+    if not (scenario.slot_s and scenario.payload_bits):
+        return None
+    return bits_per_use / scenario.rate * scenario.payload_bits / scenario.slot_s
 
 
 def theory_of(scenario: Parameters, powers: Floats, outage: Floats) -> Theory:
@@ -125,8 +161,8 @@ def theory_of(scenario: Parameters, powers: Floats, outage: Floats) -> Theory:
         outage=tuple(outage.tolist()),
         asymptote=None,
         bound=None,
-        average_power_w=float(average_power(powers, outage)),
-        throughput=float(throughput(scenario.rate, outage)),
+        average_power_w=float(average_power(powers, outage, scenario.ack_loss)),
+        throughput=float(throughput(scenario.rate, outage, scenario.ack_loss)),
         delay_s=mean_delay_s(scenario, outage),
     )
 
@@ -135,9 +171,34 @@ def mean_delay_s(scenario: Parameters, outage: Floats) -> float | None:
     """The mean time from a delivered packet's first round to the round that delivers it."""
     if scenario.round_interval_s is None:
         return None
+    return scenario.round_interval_s * _mean_retransmissions(outage)
+
+
+def mean_latency_s(scenario: Parameters, outage: Floats) -> float | None:
+    """The mean over delivered packets; None if frames have no length."""
+    return _latency_s(scenario, _mean_retransmissions(outage))
+
+
+def latency_quantile_s(scenario: Parameters, outage: Floats, quantile: float) -> float | None:
+    """The latency within which this share of the delivered packets arrive."""
+    still_to_come = outage[:-1] - outage[-1] >= (1 - quantile) * (1 - outage[-1])
+    return _latency_s(scenario, int(still_to_come.sum()))
+
+
+def _mean_retransmissions(outage: Floats) -> float:
+    """The rounds that a delivered packet fails first."""
     delivered = 1 - outage[-1]
-    waits = (outage[:-1] - outage[-1]).sum() / delivered if delivered > 1e-12 else outage.size - 1
-    return scenario.round_interval_s * float(np.clip(waits, 0, outage.size - 1))
+    failed = (outage[:-1] - outage[-1]).sum() / delivered if delivered > 1e-12 else outage.size - 1
+    return float(np.clip(failed, 0, outage.size - 1))
+
+
+def _latency_s(scenario: Parameters, retransmissions: float) -> float | None:
+    """From the start of a packet's first frame to the arrival of the frame that delivers it."""
+    if (slot_s := scenario.slot_s) is None:
+        return None
+    # Frames cannot overlap, however short the interval that their fades were drawn at.
+    interval_s = max(scenario.round_interval_s or scenario.round_trip_s + slot_s, slot_s)
+    return retransmissions * interval_s + slot_s + scenario.round_trip_s / 2
 
 
 def exp(x: Floats) -> Floats:

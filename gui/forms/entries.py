@@ -104,7 +104,7 @@ _TITLES = {
     "cn2": "Cn²",
     "rounds": "Rounds J",
     "rate": "Rate R",
-    "average": "Average P0",
+    "average": "Budget P0",
     "peak": "Peak Pmax",
     "tec": "Needs TEC",
     "quasi_frequency": "Fade rate",

@@ -132,7 +132,7 @@ class ResultCard(ValuesCard):
             self.bar.setValue(round(_STEPS * share))
 
 
-_TITLES = ("Outage", "Convergence", "Fades", "Throughput", "Average power", "Delay")
+_TITLES = ("Outage", "Convergence", "Fades", "Throughput", "Power summed over rounds", "Delay")
 _SIGNAL = (signal.EYE, signal.FRAME, signal.BIT_ERRORS)
 _INVITATION = "Press Start to run the experiment that is on the Experiment tab."
 

@@ -75,7 +75,12 @@ def plot(
         Path, typer.Option(metavar="FILE", help="A .pdf, .svg or .png; the numbers go beside it.")
     ],
     quantity: Annotated[
-        str, typer.Option(metavar="NAME", help="outage, throughput, power or delay.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="outage, throughput, goodput, power (summed over a packet's rounds), mean_power, "
+            "delay, latency or latency_p99.",
+        ),
     ] = "outage",
     axis: Annotated[
         str,

@@ -74,7 +74,7 @@ def plan(
         float | None, typer.Option(metavar="P", help="Find what it takes to reach this outage.")
     ] = None,
     least: Annotated[
-        Least | None, typer.Option(help="What --target-outage seeks; by default, average power.")
+        Least | None, typer.Option(help="What --target-outage seeks; by default, the budget P0.")
     ] = None,
     best_rate: Annotated[
         bool, typer.Option("--best-rate", help="Find the rate with the most throughput.")
@@ -150,7 +150,7 @@ def plan(
         say_plans(plans, full=full)
         for each in plans if target_outage or best_rate else ():
             scenario = each.scenario
-            answer = f"Least average power: {units.show(scenario.average_w, 'W')}"
+            answer = f"Least power summed over rounds: {units.show(scenario.average_w, 'W')}"
             answer = f"Least SNR: {scenario.snr_db:.2f} dB" if least == "snr" else answer
             answer = f"Best rate: {scenario.rate:.4g} bit/use" if best_rate else answer
             say(f"{answer} ({planning.label(each)})")

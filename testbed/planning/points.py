@@ -9,6 +9,8 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from scipy.constants import speed_of_light
+
 from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
 from ...core.allocation.methods import allocate_held_out
 from ...core.channel.asymptote import power_law
@@ -110,10 +112,23 @@ def points_of(
             raise InputError('channel.snr_db: "measured" needs a calibrated bench; give --bench.')
         snrs_db.append(value)
     power, harq, coherence_s = tables.power, tables.harq, tables.channel.coherence_s
-    limits_w = power.average_w, power.peak_w
     code, waits_s = code_of(experiment), harq.round_interval_s or (None,)
     scenarios = [
-        Scenario(channel, snr, rate, rounds, scheme, *limits_w, coherence_s, wait_s, code)
+        Scenario(
+            channel,
+            snr,
+            rate,
+            rounds,
+            scheme,
+            power.average_w,
+            power.peak_w,
+            coherence_s,
+            wait_s,
+            code,
+            frame_time_s=harq.frame_time_s,
+            frame_bits=harq.frame_bits,
+            round_trip_s=2 * (tables.link.distance_m or 0.0) / speed_of_light,
+        )
         for scheme, rounds, wait_s, rate, snr in itertools.product(
             harq.scheme, tables.rounds, waits_s, harq.rate, snrs_db
         )

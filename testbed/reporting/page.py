@@ -78,8 +78,8 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
         for stage in run.stages
     )
     yield (
-        f"Powers were chosen {_listed(ways, 'or')}. The average budget was "
-        f"P0 = {show(scenario.average_w, 'W')} a packet, and the peak "
+        f"Powers were chosen {_listed(ways, 'or')}. The budget for the mean sum over a packet's "
+        f"rounds was P0 = {show(scenario.average_w, 'W')}, and the peak "
         f"Pmax = {show(scenario.peak_w, 'W')}."
     )
     spent_w = max(stage.plan.theory.average_power_w for stage in run.stages)

@@ -133,7 +133,7 @@ def chart_of(
         if axis == "round_interval_s" and row[axis] is None:
             raise InputError(f"{run.path} has no round interval to plot against.")
         if (metric := QUANTITIES[quantity].metric) and metric not in row.metrics():
-            raise InputError(f"{run.path} has no {quantity}, which needs a round interval.")
+            raise InputError(f"{run.path} has no {quantity}, which needs {metric.needs}.")
     if axis == "round" and quantity != "outage":
         raise InputError(f"Only the outage has a value for each round, and {quantity} has not.")
     found = Comparison.of(opened, axis)
@@ -169,7 +169,8 @@ def plot(
     out
         A .pdf, .svg or .png file.
     quantity
-        "outage", "throughput", "power" or "delay".
+        "outage", "throughput", "goodput", "power" (summed over a packet's rounds), "mean_power",
+        "delay", "latency" or "latency_p99".
     axis
         "round", "snr_db", "rate", "rounds", "round_interval_s", "average_w" or "peak_w".
         By default, the one that joins the most points.

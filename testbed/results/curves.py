@@ -13,7 +13,7 @@ from .series import AXIS_TITLES, Origin, PointSeries, SweepAxis, series_of
 from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 
 # For a column's unit: that of its axis, and how many of those it holds.
-_AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3)}
+_AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3), "bit/s": ("Mbit/s", 1e-6)}
 _MOST_SERIES_IN_FULL = 4  # Beyond it, the secondary curves are hidden at first.
 _SMOOTH_POINTS = 41
 _CAPTION = "Markers: measured, with total 95% intervals. Lines: theory."

@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 from numpy.typing import NDArray
 
+from ...core import Plan
 from .point import PointResult
-from .table import rows_of
+from .table import COLUMNS, rows_of
 
 Settings = Sequence[dict[str, Any]]  # one for each point
 
@@ -23,6 +24,13 @@ def results_frame(results: Sequence[PointResult], settings: Settings) -> pd.Data
             values = {name: math.nan if row[name] is None else row[name] for name in names}
             records.append({"point": point, "round": row.index + 1} | values | settings[point])
     return pd.DataFrame(records)
+
+
+def plans_frame(plans: Sequence[Plan]) -> pd.DataFrame:
+    """The table of results, less what only a run has."""
+    table = results_frame([PointResult(plan, None, None) for plan in plans], [{}] * len(plans))
+    measured = [name for name, column in COLUMNS.items() if column.json.startswith("measured.")]
+    return table.drop(columns=measured, errors="ignore").dropna(axis="columns", how="all")
 
 
 def sent_frame(sent: NDArray[Any] | pd.DataFrame, settings: Settings) -> pd.DataFrame:

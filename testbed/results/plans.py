@@ -1,13 +1,31 @@
 """`plan`: an experiment's results in theory."""
 
+from typing import TYPE_CHECKING
+
 from ...core import Plan
 from ...errors import typed
 from ..planning.points import channel_of, plan_points, points_of
 from ..settings.experiment import ExperimentSource, load_experiment
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 class Plans(tuple[Plan, ...]):
     """An experiment's points. In Jupyter they show as a table and a chart."""
+
+    def to_dataframe(self) -> "DataFrame":
+        """Give the theory as a tidy pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point and round, with columns such as `theory`, `theory_goodput_bps`
+            and `theory_latency_s`, in SI units.
+        """
+        from .frames import plans_frame  # pandas is slow to load
+
+        return plans_frame(self)
 
     def _repr_html_(self) -> str:
         from .notebook import html_of  # pandas and matplotlib are slow to load
@@ -28,7 +46,7 @@ def plan(
     receiver: object = None,
     codec: object = None,
     channel: object = None,
-) -> tuple[Plan, ...]:
+) -> Plans:
     """Work out the powers and theory of each point of an experiment. Touches no instrument.
 
     Parameters
@@ -50,7 +68,8 @@ def plan(
     Returns
     -------
     tuple of Plan
-        One for each point. Where theory came through your objects, `theory.source` says how.
+        One for each point, with a method `to_dataframe` for goodput, latency and mean power.
+        Where theory came through your objects, `theory.source` says how.
 
     Examples
     --------

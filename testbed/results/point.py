@@ -294,6 +294,6 @@ def overspent(plan: Plan, counts: Counts) -> str | None:
         return None
     mean, low, high, budget = (units.show(w, "W") for w in (mean_w, low_w, high_w, budget_w))
     return (
-        f"{label(plan)}: the average power sent was {mean} ({low} to {high}), "
-        f"over the budget P0 = {budget}."
+        f"{label(plan)}: summed over a packet's rounds, the power sent was {mean} "
+        f"({low} to {high}), over the budget P0 = {budget}."
     )

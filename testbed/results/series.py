@@ -17,7 +17,7 @@ AXIS_TITLES = {
     "rate": "Rate R (bit/use)",
     "rounds": "Rounds J",
     "round_interval_s": "Wait between rounds (ms)",
-    "average_w": "Average power budget P0 (mW)",
+    "average_w": "Budget P0, summed over rounds (mW)",
     "peak_w": "Peak power Pmax (mW)",
 }
 SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}

@@ -16,7 +16,17 @@ import numpy as np
 
 from ...core import Measured, Plan
 from ...core.checks import Floats
-from ...core.outage.theory import average_power, mean_delay_s, throughput
+from ...core.estimation.estimates import mean_power_range
+from ...core.outage.theory import (
+    average_power,
+    goodput_bps,
+    latency_quantile_s,
+    mean_delay_s,
+    mean_latency_s,
+    mean_power,
+    mean_rounds,
+    throughput,
+)
 from ..planning.detection import detection_of
 from .point import PointResult
 
@@ -86,11 +96,17 @@ class Metric:
     option, title
         Its name for `plot`, and for people.
     formula
-        Its value at given outages, or None for a point that lacks it. It must rise or fall with
-        the last round's outage, and with all the others together.
+        Its value at given outages, or None for a point that lacks it.
     theory, estimate
         Its theory, and its estimate with the ends of the interval, where `core` works them out.
         By default they are the formula at the theory's outages and at the measured ones.
+    extremes
+        Its least and greatest values between two sets of outages. Without this, the formula must
+        rise or fall with the last round's outage, and with all the others together.
+    needs
+        What a point must have for it, in words.
+    of_delivered
+        Whether it describes delivered packets, so that a point with none has no estimate.
     """
 
     name: str
@@ -100,7 +116,10 @@ class Metric:
     title: str
     formula: Callable[[Plan, Floats], Any]
     theory: Getter = ""
-    estimate: Callable[[Measured], tuple[float, ...]] | None = None
+    estimate: Callable[[Plan, Measured], Sequence[float | None]] | None = None
+    extremes: Callable[[Plan, Floats, Floats], list[float]] | None = None
+    needs: str = ""
+    of_delivered: bool = False
 
     def part(self, part: str) -> str:
         """The name of a related column: the "low" of `delay_s` is `delay_low_s`."""
@@ -116,6 +135,8 @@ class Metric:
 
     def _range(self, plan: Plan, low: Sequence[float], high: Sequence[float]) -> list[float]:
         """The formula's least and greatest values while the outages stay in their intervals."""
+        if self.extremes:
+            return self.extremes(plan, np.array(low), np.array(high))
         corners = itertools.product((low[:-1], high[:-1]), (low[-1], high[-1]))
         values = [float(self.formula(plan, np.array([*first, last]))) for first, last in corners]
         return [min(values), max(values)]
@@ -125,8 +146,10 @@ class Metric:
         plan, measured = result.plan, result.measured
         if measured is None or self._theory(result) is None:
             return None
+        if self.of_delivered and measured.failures[-1] == measured.packets:
+            return None
         if self.estimate:
-            return self.estimate(measured)[item]
+            return self.estimate(plan, measured)[item]
         if item == 0:
             return float(self.formula(plan, np.array(measured.outage)))
         return self._range(plan, measured.low, measured.high)[item - 1]
@@ -170,6 +193,36 @@ class Metric:
         )
 
 
+def _throughput(plan: Plan, outage: Floats) -> float:
+    return float(throughput(plan.scenario.rate, outage, plan.scenario.ack_loss))
+
+
+def _measured_throughput(plan: Plan, measured: Measured) -> tuple[float, ...]:
+    return measured.throughput, *measured.throughput_interval
+
+
+def _theory_mean_power(result: PointResult) -> float:
+    theory, ack_loss = result.plan.theory, result.plan.scenario.ack_loss
+    return theory.average_power_w / float(mean_rounds(np.array(theory.expected), ack_loss))
+
+
+def _mean_power_range(plan: Plan, low: Floats, high: Floats) -> list[float]:
+    return mean_power_range(np.array(plan.powers_w), low, high, plan.scenario.ack_loss)
+
+
+def _measured_mean_power(plan: Plan, measured: Measured) -> tuple[float, ...]:
+    outages = np.array([measured.outage, measured.low, measured.high])
+    rounds, fewest, most = mean_rounds(outages, plan.scenario.ack_loss).tolist()
+    mean_w = measured.average_power_w / rounds
+    if plan.policy.ack_only:
+        low_w, high_w = _mean_power_range(plan, outages[1], outages[2])
+    else:  # How the powers go with the number of rounds is unknown, so take the worst case.
+        least_w, most_w = measured.average_power_interval_w
+        low_w, high_w = least_w / most, most_w / fewest
+    return mean_w, min(low_w, mean_w), max(high_w, mean_w)
+
+
+_FRAME_TIME = "a code, or harq.frame_time"
 METRICS = (
     Metric(
         "throughput",
@@ -177,29 +230,77 @@ METRICS = (
         "Bits delivered for each use of the channel, with every repeat counted.",
         option="throughput",
         title="Throughput",
-        formula=lambda plan, outage: throughput(plan.scenario.rate, outage),
+        formula=_throughput,
         theory="plan.theory.throughput",
-        estimate=lambda measured: (measured.throughput, *measured.throughput_interval),
+        estimate=_measured_throughput,
+    ),
+    Metric(
+        "goodput_bps",
+        "bit/s",
+        "The payload delivered each second, while other packets fill the waits between rounds.",
+        option="goodput",
+        title="Goodput",
+        formula=lambda plan, outage: goodput_bps(plan.scenario, _throughput(plan, outage)),
+        estimate=lambda plan, measured: [
+            goodput_bps(plan.scenario, each) for each in _measured_throughput(plan, measured)
+        ],
+        needs=f"{_FRAME_TIME} and harq.frame_bits",
     ),
     Metric(
         "average_power_w",
         "W",
-        "The powers of a packet's rounds, added up and averaged over packets. The sum can pass "
-        "the laser's limit, which holds for each round.",
+        "The paper's average power: the sum over a packet's rounds, averaged over packets. It can "
+        "pass the laser's limit, which holds for each round.",
         option="power",
-        title="Average power",
-        formula=lambda plan, outage: average_power(np.array(plan.powers_w), outage),
+        title="Power summed over rounds",
+        formula=lambda plan, outage: average_power(
+            np.array(plan.powers_w), outage, plan.scenario.ack_loss
+        ),
         theory="plan.theory.average_power_w",
-        estimate=lambda measured: (measured.average_power_w, *measured.average_power_interval_w),
+        estimate=lambda _, measured: (measured.average_power_w, *measured.average_power_interval_w),
+    ),
+    Metric(
+        "mean_power_w",
+        "W",
+        "The transmitter's power averaged over time, to compare with that of a steady link.",
+        option="mean_power",
+        title="Mean power over time",
+        formula=lambda plan, outage: mean_power(
+            np.array(plan.powers_w), outage, plan.scenario.ack_loss
+        ),
+        theory=_theory_mean_power,
+        estimate=_measured_mean_power,
+        extremes=_mean_power_range,
     ),
     Metric(
         "delay_s",
         "s",
         "The mean time from a delivered packet's first round to the round that delivers it.",
         option="delay",
-        title="Mean delay",
+        title="Mean delay from retransmissions",
         formula=lambda plan, outage: mean_delay_s(plan.scenario, outage),
         theory="plan.theory.delay_s",
+        needs="a round interval",
+    ),
+    Metric(
+        "latency_s",
+        "s",
+        "The mean time from the start of a delivered packet's first frame until it has arrived.",
+        option="latency",
+        title="Mean latency",
+        formula=lambda plan, outage: mean_latency_s(plan.scenario, outage),
+        needs=_FRAME_TIME,
+        of_delivered=True,
+    ),
+    Metric(
+        "latency_p99_s",
+        "s",
+        "The latency within which 99% of the delivered packets arrive.",
+        option="latency_p99",
+        title="99th percentile of latency",
+        formula=lambda plan, outage: latency_quantile_s(plan.scenario, outage, 0.99),
+        needs=_FRAME_TIME,
+        of_delivered=True,
     ),
 )
 
@@ -266,11 +367,14 @@ _DECLARED = (
         _C("rate", "bit/use", "The rate R of the first round"),
         _C("rounds", "", "The most rounds J that a packet may take"),
         _C("scheme", "", "How rounds are combined: cc, ir or arq"),
-        _C("average_w", "W", "The budget P0 of a packet", csv="average budget (W)"),
+        _C("average_w", "W", "The budget P0 for the sum over a packet's rounds",
+           csv="average budget (W)"),
         _C("peak_w", "W", "The limit Pmax of a round")),
     *_group("plan.scenario.", "",
         _C("round_interval_s", "s", "From the start of one round to that of the next"),
         _C("coherence_time_s", "s", "The coherence time of the fades"),
+        _C("frame_time_s", "s", "How long a round is on the light", "slot_s", "frame_time_s"),
+        _C("frame_bits", "", "The payload of a packet", "payload_bits", "frame_bits"),
         optional=True),
     *_group("plan.", "",
         _C("method", "", "How the powers were chosen"),

@@ -11,7 +11,7 @@ from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
 from .point import PointResult, budget_text
-from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
+from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
 _HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
@@ -149,16 +149,26 @@ def round_table(point: PointResult | Plan) -> TextTable:
     return _select(rows_of(point), {**selection, "replay (95%)": replay_cell})
 
 
+def sweep_metrics(row: ResultRow) -> dict[str, Metric]:
+    """The few that fit in a point's one row, by heading."""
+    has = {metric.option: metric for metric in row.metrics()}
+    carried = "goodput" if "goodput" in has else "throughput"
+    waited = "latency" if "latency" in has else "delay"
+    options = {carried: carried, "summed power": "power", waited: waited}
+    return {heading: has[option] for heading, option in options.items() if option in has}
+
+
 def sweep_table(points: Sequence[PointResult] | Sequence[Plan]) -> TextTable:
     """The last round of each point."""
     rows = [last_row(point) for point in points]
     selection: Selection = {"point": lambda row: label(row.result.plan)}
+    metrics = sweep_metrics(rows[0]).items()
     if isinstance(points[0], Plan):
         selection |= {"powers (mW)": _powers_mw, "outage": "theory", "replay (95%)": replay_cell}
-        selection |= {metric.title.lower(): metric.part("theory") for metric in METRICS}
+        selection |= {heading: metric.part("theory") for heading, metric in metrics}
         return _select(rows, selection, left=2)
     selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
-    selection |= {"ratio": ratio_text, **{metric.option: metric.name for metric in METRICS}}
+    selection |= {"ratio": ratio_text, **{heading: metric.name for heading, metric in metrics}}
     selection |= {"clipped rounds": "clipped_rounds", "": _short_agreement}
     return _select(rows, selection, left=1)
 
@@ -175,7 +185,7 @@ def _metric_line(metric: Metric, row: ResultRow) -> str:
 
 
 def metric_lines(point: PointResult | Plan) -> list[str]:
-    """The throughput, average power and so on, each with its interval and its theory."""
+    """The throughput, power and so on, each with its interval and its theory."""
     row = last_row(point)
     return [_metric_line(metric, row) for metric in row.metrics()]
 

@@ -17,6 +17,7 @@ from ...core.estimation.sampling import Sampling
 from ...core.modem import Format
 from ...core.modem.code import LEAST_BITS, MOST_BITS, Code, Modulation, Noise
 from ...core.modem.stream import schedule
+from ...core.outage.parameters import FRAME_RANGE_S, MOST_FRAME_BITS
 from ...errors import InputError, typed
 from .channel import ChannelTable
 from .own import Own, built_in_or_offered
@@ -89,13 +90,31 @@ class HarqTable(Table):
             description="From one round to the next, for time-correlated fading.",
         )
     )
+    frame_time_s: Annotated[float | None, PlainValidator(quantity("s", *FRAME_RANGE_S))] = Field(
+        default=None,
+        alias="frame_time",
+        description="How long a round lasts, for latency and goodput. A code has its own.",
+    )
+    frame_bits: Annotated[int | None, PlainValidator(whole(1, MOST_FRAME_BITS))] = Field(
+        default=None, description="The payload of a packet, for goodput. A code has its own."
+    )
+
+    def check(self) -> None:
+        if self.frame_bits and not self.frame_time_s:
+            raise BadKey("frame_time", "missing; goodput needs it beside frame_bits")
+        if any(0 < each < (self.frame_time_s or 0) for each in self.round_interval_s or ()):
+            raise BadKey("round_interval", "shorter than frame_time, so the rounds would overlap")
 
 
 class PowerTable(Table):
     method: Annotated[
         tuple[Method, ...], one_or_many(built_in_or_offered("power.method", *get_args(Method)))
     ] = Field(default=("sca",), description="How the power of each round is chosen.")
-    average_w: _Power = Field(default=0.2, alias="average", description="Average power budget P0.")
+    average_w: _Power = Field(
+        default=0.2,
+        alias="average",
+        description="The budget P0 for the sum over a packet's rounds, averaged over packets.",
+    )
     peak_w: _Power = Field(
         default=0.35, alias="peak", description="Highest power of any round, Pmax."
     )
@@ -205,6 +224,8 @@ class ExperimentTables(Table):
             for key in keys + ["run.keep_captures"] * bool(self.run.keep_bytes):
                 raise BadKey(key, 'needs a code: set harq.receiver = "ldpc"')
             return
+        if own_frame := self.harq.given() & {"frame_time", "frame_bits"}:
+            raise BadKey(f"harq.{min(own_frame)}", "a code has its own frame; see [code]")
         if "measured" in self.channel.snr_db and self.code.noise == "added":
             raise BadKey(
                 "channel.snr_db",

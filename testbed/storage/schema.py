@@ -89,6 +89,7 @@ _VERSION_3 = (
 _VERSION_4 = (
     "clip_masks (point INTEGER, packet INTEGER, mask INTEGER, PRIMARY KEY (point, packet)) "
     "WITHOUT ROWID",
+    "scenario_fields (point INTEGER PRIMARY KEY, fields TEXT)",
 )
 _ADDED = {2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
 # Version 3 kept the masks of real timing in `stratum`.
@@ -193,6 +194,20 @@ def _code_fields(code: Code) -> dict[str, Any]:
     return vars(code) | {"codec": code.codec and {"name": code.codec.name}}
 
 
+# The fields of a scenario that have no column. One that a file lacks takes its default.
+_OTHER_FIELDS = {each.name: each.type for each in dataclasses.fields(Scenario) if each.kw_only}
+
+
+def _other_fields(db: sqlite3.Connection, point: int) -> dict[str, Any]:
+    row = db.execute("SELECT fields FROM scenario_fields WHERE point = ?", (point,)).fetchone()
+    stored = json.loads(row[0]) if row else {}
+    return {
+        name: _adapter(kind).validate_python(stored[name])
+        for name, kind in _OTHER_FIELDS.items()
+        if name in stored
+    }
+
+
 def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...]) -> None:
     insert(db, "run", *dataclasses.astuple(header)[:-1])
     insert(db, "origin", header.folder)
@@ -216,6 +231,8 @@ def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...
             tally = Tally.in_series(scenario.rounds, memory)
             insert(db, "tallies", point, tally.to_json(), 0, 0, 0)
         insert(db, "scenarios", point, *times_s, code, stage.range_db)
+        others = {name: getattr(scenario, name) for name in _OTHER_FIELDS}
+        insert(db, "scenario_fields", point, to_json(others))
         insert(
             db,
             "points",
@@ -293,6 +310,7 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
                 interval_s,
                 code,
                 own_receiver=own and OwnReceiver(own[0], bool(own[1])),
+                **_other_fields(db, point),
             ),
             method,
             tuple(json.loads(powers_w)),

@@ -95,7 +95,7 @@ def test_adaptive_and_moving_points_with_a_silent_round(tmp_path):
     at = moving.fades.level_db.index(-10)
     assert moving.fades.measured[at] == pytest.approx(MODERATE.cdf(0.2), rel=0.3)
 
-    delays = overlay(None, [out]).charts["Mean delay"].traces[1]
+    delays = overlay(None, [out]).charts["Mean delay from retransmissions"].traces[1]
     sent = done.packets(1)[done.packets(1)["acked"]]
     assert delays.x == (0, 8)
     assert delays.y[1] == pytest.approx(

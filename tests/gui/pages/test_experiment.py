@@ -145,7 +145,7 @@ def test_the_form_previews_marks_and_saves(open_window, tmp_path):
     person.fill(page.form, {"power.average": "400"})
     assert "with its unit" in page.form.fields["power.average"].problem.text()
     person.click("Start")
-    assert "Average P0" in person.notice
+    assert "Budget P0" in person.notice
     assert person.session.idle
     person.fill(page.form, {"power.average": "400 mW", "harq.rate": "0.1 to 0.3 step 0.1, 2"})
     assert page.form.fields["power.average"].problem.isHidden()

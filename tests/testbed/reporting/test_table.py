@@ -24,6 +24,7 @@ from fsoharq.testbed.cli import tables
 from fsoharq.testbed.reporting.plots import chart_of
 from fsoharq.testbed.results.point import Streamed
 from fsoharq.testbed.results.table import COLUMNS, last_row, point_json, rows_of
+from fsoharq.testbed.results.words import sweep_metrics
 from fsoharq.testbed.settings import units
 
 FORMATS = Path(__file__).parents[2] / "formats"
@@ -87,16 +88,16 @@ def printed_cells(row):
     return outage, f"{row['total_low']:.3g} to {row['total_high']:.3g}", f"{row['theory']:.4g}"
 
 
-def hold_text(text, rows):
+def hold_text(text, rows, *, brief=False):
     text = " ".join(html.unescape(re.sub(r"</?t[dhr][^>]*>", " ", text)).split())
     for row in filter(lambda row: row["packets"], rows):
         outage, total, theory = printed_cells(row)
         assert f"{outage} {row['low']:.3g} to {row['high']:.3g} {total} {theory}" in text
-        hold_metrics(text, row)
+        hold_metrics(text, row, brief=brief)
 
 
-def hold_metrics(text, row):
-    for metric in row.metrics():
+def hold_metrics(text, row, *, brief=False):
+    for metric in sweep_metrics(row).values() if brief else row.metrics():
         value = row[metric.name]
         assert (f"{value:.4g}" if "use" in metric.unit else units.show(value, metric.unit)) in text
 
@@ -108,7 +109,7 @@ def hold_charts(run):
         names[metric.option] = metric.name, metric.part("total_low"), metric.part("total_high")
     for quantity, columns in names.items():
         chart = chart_of(run, quantity, axis="snr_db")
-        scale = 1e3 if "(m" in chart.y_title else 1
+        scale = 1e3 if "(m" in chart.y_title else 1e-6 if "(M" in chart.y_title else 1
         bars = [
             bar
             for each in chart.traces
@@ -147,11 +148,11 @@ def test_every_output_holds_the_tables_figures(name, tmp_path, capsys, monkeypat
     hold_text(capsys.readouterr().out, every_row)
     monkeypatch.setattr(tables, "DETAILED_POINTS", 0)
     tables.say_run(run)
-    hold_text(capsys.readouterr().out, last_rows)
+    hold_text(capsys.readouterr().out, last_rows, brief=True)
     # Pictures are slow to draw, and `hold_charts` has their numbers.
     monkeypatch.setattr("fsoharq.testbed.reporting.page._pictures", lambda _: defaultdict(str))
     hold_text(report(run, tmp_path / "page.html").read_text(encoding="utf-8"), every_row)
-    hold_text(run._repr_html_(), last_rows)
+    hold_text(run._repr_html_(), last_rows, brief=True)
     hold_charts(run)
     hold_window(run)
 
