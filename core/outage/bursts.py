@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import betaincinv
 
 from ...errors import typed
+from ..channel.correlation import correlation_length
 from ..channel.recording import Recording
 from .parameters import checked_powers
 from .replay import chunks
@@ -100,3 +102,42 @@ def _durations(inside: NDArray[np.bool_], step_s: float) -> Durations:
         median_s=float(np.median(durations_s)),
         longest_s=float(durations_s.max()),
     )
+
+
+def independent_time_s(fades: Recording) -> float:
+    """The time that is worth one independent sample of whether the light is under a level.
+
+    It is longest for the median, since deeper fades and higher peaks are briefer.
+    """
+    z, interval_s = fades.in_order, fades.interval_s
+    assert z is not None
+    assert interval_s is not None
+    at_median = correlation_length(z <= np.median(z))
+    return interval_s * max(at_median, z.size / fades.effective_samples)
+
+
+def relock_time_s(faint: NDArray[np.bool_], interval_s: float, loss: float) -> float | None:
+    """The time lost after each `faint` stretch of a period that would bring its share to `loss`.
+
+    None if there is no such stretch. A gap that is shorter than this time is lost whole.
+    """
+    if not faint.any() or faint.all():
+        return None
+    clear = ~np.roll(faint, -int(faint.argmax()))  # so that no gap runs over the period's end
+    edges = np.flatnonzero(np.diff(clear, append=False))
+    gaps = np.r_[0, np.sort(edges[1::2] - edges[::2])]
+    lost = np.cumsum(gaps) + gaps * np.arange(gaps.size)[::-1]
+    return interval_s * float(np.interp((loss - faint.mean()) * faint.size, lost, gaps))
+
+
+def burst_loss_interval(sent: int, lost: int, independent: float) -> tuple[float, float]:
+    """The 95% interval of a loss rate, counted over a time that holds so many `independent` fades.
+
+    It is Clopper and Pearson's, on the effective number of frames: a frame's fate varies with the
+    fade that it shares with its neighbours, and may vary again by itself.
+    """
+    frames = 1 / (1 / independent + 1 / sent)
+    failed = frames * lost / sent
+    low = betaincinv(failed, frames - failed + 1, 0.025) if lost else 0.0
+    high = betaincinv(failed + 1, frames - failed, 0.975) if lost < sent else 1.0
+    return float(low), float(high)

@@ -163,6 +163,11 @@ def usual_quasi_frequency_hz(channel: Fading, coherence_time_s: float) -> float:
     return float(cycles) / coherence_time_s
 
 
+def smooth_interval_s(quasi_frequency_hz: float) -> float:
+    """Between the samples of `smooth_fades`, whose rate is a round number of 100·ν₀ or more."""
+    return 10.0 ** -math.ceil(math.log10(_SAMPLES_PER_CYCLE * quasi_frequency_hz))
+
+
 def smooth_fades(
     channel: Fading,
     coherence_time_s: float,
@@ -174,8 +179,7 @@ def smooth_fades(
 
     The samples are moved onto the channel's evenly spaced quantiles, so that their distribution
     is the channel's however short the period. A period holds few deep fades, and repeats, so one
-    is drawn again if their number is far from Rice's. The sample rate is a round number of
-    100·ν₀ or more.
+    is drawn again if their number is far from Rice's.
     """
     quasi_hz = quasi_frequency_hz or usual_quasi_frequency_hz(channel, coherence_time_s)
     fall = -math.log(correlation(channel, coherence_time_s, coherence_time_s))
@@ -187,7 +191,7 @@ def smooth_fades(
         )
     curvature = (math.tau * quasi_hz) ** 2  # of the correlation at lag 0, which is 1/(s·T)
     round_s = fall / curvature / math.sqrt(coherence_time_s**2 - 2 * fall / curvature)
-    interval_s = 10.0 ** -math.ceil(math.log10(_SAMPLES_PER_CYCLE * quasi_hz))
+    interval_s = smooth_interval_s(quasi_hz)
 
     lags_s = np.minimum(np.arange(samples), samples - np.arange(samples)) * interval_s
     rho = np.exp(-(np.hypot(lags_s, round_s) - round_s) * curvature * round_s)
