@@ -1,14 +1,16 @@
-"""A bench's instruments, open together, with the laser behind its guard."""
+"""A bench's instruments, open together. Every reading goes through the monitor of the light."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import cached_property
+from typing import Protocol, cast
 
 import numpy as np
 
-from ..errors import FsoharqError, InstrumentError
+from ..errors import FsoharqError, InstrumentError, Refused
 from .base import Driver
 from .generators.trueform import Trueform
 from .registry import check_connection, open_instrument
@@ -28,15 +30,43 @@ from .roles import (
     setter_of,
 )
 from .safety.guard import Guard
-from .safety.limits import Limits
+from .safety.limits import Curve, Limits
 from .safety.locks import Claim
+from .safety.monitor import LightMonitor
+from .safety.shutdown import Follower
 from .safety.stopping import Stop
+from .transport.retry import Retry
 from .transport.sharing import sharing_links
 from .transport.stream import idle
 
 _MODULATOR_SETTLING_S = 0.002
 _PEAK_SAMPLES = 16  # averaged, so that one sample's noise does not pass for too much light
 _ABOVE_CUT_OFF, _SECOND_LOOK_S = 1.1, 0.05
+_WATCH_S = 0.25  # between readings in a long wait
+
+
+class LightSource(Protocol):
+    """An open source of light. `Guard` is the one for a laser, and documents these."""
+
+    monitor: LightMonitor
+    retry: Retry
+
+    @property
+    def lit(self) -> bool: ...
+
+    def wait(self, seconds: float) -> None: ...
+
+    def follow(self, instrument: Follower) -> None: ...
+
+    def require_ready(self) -> None: ...
+
+    def on(self, curve: Curve | None = None, peak_w: float = math.inf) -> None: ...
+
+    def set_power(self, power_w: float) -> bool: ...
+
+    def confirm(self) -> None: ...
+
+    def off(self) -> None: ...
 
 
 @dataclass
@@ -49,25 +79,48 @@ class Modulator:
 
 @dataclass(frozen=True)
 class Rig:
-    """Its methods retry passing faults. `attenuator` is None where the path fades by itself.
+    """Its methods retry passing faults. A bench may lack any part but the `source`.
 
     Take all light through `read`, `capture` and `capture_on`, which switch the laser off if there
     is too much. An attenuator's settings are in its own unit: dB, or volts if `by_voltage`.
     """
 
-    laser: Guard
+    source: LightSource
     attenuator: Attenuator | None
-    detector: Detector
+    sensor: Detector | None
     wavelength_m: float
     setting_range: tuple[float, float] | None
     modulator: Modulator | None = None
     range_attenuator: Attenuator | None = None
     range_attenuator_range: tuple[float, float] | None = None
 
+    @cached_property
+    def laser(self) -> Guard:
+        """The source, for work that must set its power."""
+        if not isinstance(self.source, Guard):
+            raise Refused("This needs a [laser] whose power fsoharq can set.")
+        return self.source
+
+    @cached_property
+    def detector(self) -> Detector:
+        """The sensor, for work that cannot do without one."""
+        if self.sensor is None:
+            raise Refused("This needs a [detector], and the bench has none.")
+        return self.sensor
+
+    @cached_property
+    def monitor(self) -> LightMonitor:
+        return self.source.monitor
+
     @property
     def identities(self) -> dict[Role, Identity]:
-        others = {role: each.identity for role, each in self._path.items()}
-        return {"laser": self.laser.identity, **others, "detector": self.detector.identity}
+        found: dict[Role, Identity] = {}
+        if isinstance(self.source, Guard):
+            found["laser"] = self.source.identity
+        found |= {role: each.identity for role, each in self._path.items()}
+        if self.sensor is not None:
+            found["detector"] = self.sensor.identity
+        return found
 
     @property
     def _path(self) -> dict[Role, Attenuator | Generator]:
@@ -103,19 +156,28 @@ class Rig:
 
     def read(self) -> float:
         """One reading of steady light in `detector.unit`, dark level included."""
-        self.laser.wait(0)
-        if self.modulator is not None and self.laser.lit:
+        self.source.wait(0)
+        if self.modulator is not None and self.source.lit:
             self._hold_open(self.modulator)
-        reading = self.laser.retry(self.detector, self.detector.read)
-        self.laser.heed(reading)
+        reading = self.source.retry(self.detector, self.detector.read)
+        self.monitor.check_reading(reading)
         return reading
 
+    def wait(self, seconds: float) -> None:
+        """Sleep. The detector is read during a long wait, so that too much light is still seen."""
+        end_s = time.perf_counter() + seconds
+        while seconds > 2 * _WATCH_S and self.sensor is not None and self.source.lit:
+            self.source.wait(_WATCH_S)
+            self.read()
+            seconds = max(end_s - time.perf_counter(), 0.0)
+        self.source.wait(seconds)
+
     def capture(self, duration_s: float, interval_s: float) -> Capture:
-        """One record from a detector that is a `Recorder`. Its brightest part is heeded."""
+        """One record from a detector that is a `Recorder`. The monitor gets its brightest part."""
         scope = cast(Recorder, self.detector)
-        self.laser.wait(0)
-        capture = self.laser.retry(self.detector, lambda: scope.capture(duration_s, interval_s))
-        self._heed_peak(capture)
+        self.source.wait(0)
+        capture = self.source.retry(self.detector, lambda: scope.capture(duration_s, interval_s))
+        self._check_peak(capture)
         return capture
 
     def capture_on(
@@ -125,15 +187,15 @@ class Rig:
         interval_s: float,
         heartbeat: Callable[[], None] = idle,
     ) -> Record:
-        """One record on one range, from a `LongRecorder`. Its brightest part is heeded.
+        """One record on one range, from a `LongRecorder`. The monitor gets its brightest part.
 
         Meanwhile the watchdog is kept informed, a stop ends it at once, and `heartbeat` is called.
         """
         record = self._record(full_scale_v, duration_s, interval_s, heartbeat)
-        cut_off = self.laser.cut_off
+        cut_off = self.monitor.cut_off
         limit_v = _ABOVE_CUT_OFF * cut_off.most_w * cut_off.per_watt + cut_off.dark
         hidden = record.full_scale_v < limit_v < math.inf
-        if self.laser.lit and hidden and record.clipped.sum() >= _PEAK_SAMPLES:
+        if self.source.lit and hidden and record.clipped.sum() >= _PEAK_SAMPLES:
             # Clipping hides how bright it was, so look again on a range that shows the limit.
             self._record(limit_v, min(duration_s, _SECOND_LOOK_S), interval_s, heartbeat)
         return record
@@ -148,30 +210,30 @@ class Rig:
         scope = cast(LongRecorder, self.detector)
 
         def beat() -> None:
-            self.laser.wait(0)
+            self.source.wait(0)
             heartbeat()
 
-        self.laser.wait(0)
-        record = self.laser.retry(
+        self.source.wait(0)
+        record = self.source.retry(
             self.detector, lambda: scope.capture_on(full_scale_v, duration_s, interval_s, beat)
         )
-        self._heed_peak(record)
+        self._check_peak(record)
         return record
 
-    def _heed_peak(self, capture: Capture) -> None:
+    def _check_peak(self, capture: Capture) -> None:
         count = min(_PEAK_SAMPLES, len(capture.volts))
         blocks = capture.volts[: len(capture.volts) // count * count].reshape(-1, count)
         means_v = np.einsum("ij->i", blocks) / count  # several times as fast as `mean`
         noise_v = 0.0 if math.isnan(capture.noise_v) else capture.noise_v
-        self.laser.heed(float(means_v.max()) - noise_v)
+        self.monitor.check_reading(float(means_v.max()) - noise_v)
 
     def _hold_open(self, modulator: Modulator) -> None:
         generator, open_v = modulator.generator, modulator.open_v
         if open_v is None:
             raise FsoharqError("The modulator cannot be opened without the bench's calibration.")
         if generator.holding_v != round(open_v, 4):
-            self.laser.retry(generator, lambda: generator.hold(open_v))
-            self.laser.wait(_MODULATOR_SETTLING_S)
+            self.source.retry(generator, lambda: generator.hold(open_v))
+            self.source.wait(_MODULATOR_SETTLING_S)
 
     def open_path(self) -> None:
         """Set each attenuator to its least. A modulator whose peak is not known goes half way."""
@@ -198,16 +260,15 @@ class Rig:
 
     def recover_path(self) -> None:
         for each in self._path.values():
-            self.laser.retry(None, each.recover)
+            self.source.retry(None, each.recover)
 
     def set_attenuator(self, setting: float) -> None:
         attenuator = self.attenuator
         assert attenuator is not None
-        self.laser.wait(0)
-        self.laser.retry(attenuator, lambda: setter_of(attenuator)(setting))
+        self.source.wait(0)
+        self.source.retry(attenuator, lambda: setter_of(attenuator)(setting))
 
 
-@contextmanager
 def open_rig(
     connections: Mapping[Role, Connection],
     limits: Limits,
@@ -216,45 +277,58 @@ def open_rig(
     stop: Stop | None = None,
     on_fault: Callable[[InstrumentError], None] = lambda _: None,
     on_status: Callable[[LaserStatus], None] = lambda _: None,
+) -> AbstractContextManager[Rig]:
+    """`open_around` the guard of a laser, for a caller that has no bench file."""
+    guard = Guard(connections["laser"], limits, stop=stop, on_fault=on_fault, on_status=on_status)
+    return open_around(guard, connections, wavelength_m)
+
+
+@contextmanager
+def open_around(
+    unopened: AbstractContextManager[LightSource],
+    connections: Mapping[Role, Connection],
+    wavelength_m: float,
 ) -> Iterator[Rig]:
-    """Open and prepare every instrument with the light off. The light is out again at the end."""
+    """Open a source, then prepare the other instruments in the dark. It is off again at the end."""
     for connection in connections.values():
         check_connection(connection)
-    # The guard is the inner block: the light goes out before any other port is closed.
-    with (
-        ExitStack() as ports,
-        sharing_links() as end_sharing,
-        Guard(
-            connections["laser"], limits, stop=stop, on_fault=on_fault, on_status=on_status
-        ) as guard,
-    ):
+    # The source is the inner block: the light goes out before any other port is closed.
+    with ExitStack() as ports, sharing_links() as end_sharing, unopened as source:
 
         def opened(role: Role) -> Instrument:
-            instrument: Instrument = guard.retry(None, lambda: open_instrument(connections[role]))
+            instrument: Instrument = source.retry(None, lambda: open_instrument(connections[role]))
             if isinstance(instrument, Driver):
-                instrument.heartbeat = lambda: guard.wait(0)
+                instrument.heartbeat = lambda: source.wait(0)
             if isinstance(instrument, Trueform) and role != "generator":
-                instrument.must_stay_on = lambda: guard.lit
+                instrument.must_stay_on = lambda: source.lit
             return ports.enter_context(closing(instrument))
 
         def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:
             if role not in connections:
                 return None, None
             found = cast(Attenuator, opened(role))
-            return found, guard.retry(found, lambda: found.prepare(wavelength_m))
+            return found, source.retry(found, lambda: found.prepare(wavelength_m))
 
-        # `monitor` can hold a detector without the laser.
-        where = connections["detector"]
-        if (claim := Claim.of_address(where.address)) != Claim.of_address(guard.connection.address):
-            ports.enter_context(claim.held(where.name, 1.0))
-        detector = cast(Detector, opened("detector"))
-        guard.retry(detector, lambda: detector.prepare(wavelength_m))
-        modulator = None
+        def detector() -> Detector | None:
+            if (where := connections.get("detector")) is None:
+                return None
+            # `fsoharq monitor` can hold a detector without the laser.
+            claim, laser = Claim.of_address(where.address), connections.get("laser")
+            if laser is None or claim != Claim.of_address(laser.address):
+                ports.enter_context(claim.held(where.name, 1.0))
+            found = cast(Detector, opened("detector"))
+            source.retry(found, lambda: found.prepare(wavelength_m))
+            source.monitor.detector_name = where.name
+            return found
+
+        sensor, modulator = detector(), None
         if "generator" in connections:
             modulator = Modulator(cast(Generator, opened("generator")))
-            guard.follow(modulator.generator)
-            guard.retry(modulator.generator, modulator.generator.prepare)
+            source.follow(modulator.generator)
+            source.retry(modulator.generator, modulator.generator.prepare)
         fader, setting_range = attenuator("attenuator")
-        ranger = attenuator("range_attenuator")
+        ranger, ranger_range = attenuator("range_attenuator")
         end_sharing()
-        yield Rig(guard, fader, detector, wavelength_m, setting_range, modulator, *ranger)
+        yield Rig(
+            source, fader, sensor, wavelength_m, setting_range, modulator, ranger, ranger_range
+        )

@@ -12,8 +12,7 @@ from ..core import Plan
 from ..core.estimation.estimates import Tally
 from ..core.modem import Impairments
 from ..drivers.roles import LaserStatus
-
-NO_LIGHT = "the laser is on, but under 1% of its light arrives"  # in the text of such a fault
+from ..drivers.safety.monitor import NO_LIGHT as NO_LIGHT
 
 
 class Round(NamedTuple):

@@ -48,7 +48,7 @@ class Meter:
             progress.report("detector", len(readings) / _MOST, len(readings), readings[-1])
         self.dark_readings = tuple(readings)
         self.dark, self.read_s = fmean(readings), median(durations_s)
-        rig.laser.cut_off = replace(rig.laser.cut_off, dark=self.dark)
+        rig.monitor.cut_off = replace(rig.monitor.cut_off, dark=self.dark)
         self.noise = float(np.std(readings, ddof=1))
         self.dark_error = self.noise / math.sqrt(len(readings))
         self.dark_drift = 0.0  # the furthest that the dark level has surely moved since

@@ -17,6 +17,7 @@ from .announcing import Announcer
 from .followers import Followers
 from .limits import Curve, Limits
 from .locks import Claim
+from .monitor import LightMonitor
 from .shutdown import Follower, not_off
 from .stopping import Stop, sentinel, signal_fd
 from .watchdog import Watchdog
@@ -30,7 +31,6 @@ _LIMIT_MARGIN = 0.02  # A controller that sits exactly at its limit reports a tr
 _OFF_TRIES = 4
 _SAME_SETPOINT = 1e-4  # relative, between two read-backs
 _MOVED = "its current changed unasked: is someone at the front panel?"
-_READING_MARGIN = 1.02  # A bench may work right at a limit, where noise must not end it.
 
 
 class Guard:
@@ -67,7 +67,7 @@ class Guard:
     ) -> None:
         check_connection(connection)
         self.connection, self.limits = connection, limits
-        self.cut_off = limits.cut_off
+        self.monitor = LightMonitor(self)
         self.stop = stop or Stop()
         self.retry = Retry(self.wait, on_fault, in_the_dark=self._in_the_dark)
         self.found_on = False
@@ -177,12 +177,14 @@ class Guard:
         if not seconds:  # The loop comes this way before every exchange.
             self._watchdog.beat()
             self.stop.check()
+            self.monitor.poll()
             return
         if math.isnan(seconds):
             raise Refused("The time to wait is not a number.")
         end = time.perf_counter() + seconds
         while True:
             self._watchdog.beat()
+            self.monitor.poll()
             left_s = end - time.perf_counter()
             self.stop.sleep(min(left_s, 0.1))
             if left_s <= 0.1:
@@ -216,6 +218,11 @@ class Guard:
     def lit(self) -> bool:
         """Whether this guard has the laser on."""
         return self._lit
+
+    @property
+    def peak_w(self) -> float:
+        """The highest launch power that `set_power` now accepts, in watts."""
+        return self._ceiling_w
 
     def _uncooled(self) -> tuple[str, ...]:
         if not self.limits.needs_tec:
@@ -364,60 +371,15 @@ class Guard:
         self._proven_a = max(self._proven_a, current_a)
         return power_w
 
+    # Released names of what is now the monitor's.
     def heed(self, reading: float) -> None:
-        """Switch off and raise `Refused` if a reading is over the cut-off.
-
-        A faint reading proves nothing, but a bright one shows a bound to be wrong.
-
-        Parameters
-        ----------
-        reading
-            In the detector's unit.
-        """
-        cut_off = self.cut_off
-        # Either way from the dark level, since the detector's polarity may be stated wrongly.
-        seen_w = abs((reading - cut_off.dark) / cut_off.per_watt)
-        if self._lit and seen_w > cut_off.most_w * _READING_MARGIN:
-            self.off()
-            raise Refused(
-                f"The detector read {seen_w * 1e3:.4g} mW, over {cut_off.name} of "
-                f"{cut_off.most_w * 1e3:.4g} mW, so the laser was switched off."
-            )
+        self.monitor.check_reading(reading)
 
     def allows_gain(self, gain: float) -> bool:
-        """Say whether the peak would keep within the limits on a brighter path.
-
-        Parameters
-        ----------
-        gain
-            The light over the calibrated light, linear.
-
-        Returns
-        -------
-        bool
-            True if it would.
-        """
-        return self._ceiling_w * gain <= self.limits.max_power_w * _READING_MARGIN
+        return self.monitor.allows_gain(gain)
 
     def heed_gain(self, gain: float) -> None:
-        """Switch off and raise `Refused` unless `allows_gain`.
-
-        A detector cannot tell a brighter laser from a clearer path, so this takes it for either.
-
-        Parameters
-        ----------
-        gain
-            The light over the calibrated light, linear.
-        """
-        if not self.allows_gain(gain):
-            self.off()
-            raise Refused(
-                f"The light is {10 * math.log10(gain):.2f} dB above the calibration, so a launch "
-                f"of {self._ceiling_w * 1e3:.4g} mW acts as {self._ceiling_w * gain * 1e3:.4g} mW, "
-                f"and {self.limits.max_power_name} allows {self.limits.max_power_w * 1e3:.4g} mW. "
-                "The laser was switched off. Put the path back as it was, or correct `path_loss` "
-                "and calibrate again."
-            )
+        self.monitor.check_gain(gain)
 
     def _drive(self, current_a: float) -> bool:
         if not 0 <= current_a <= self._limit_a:

@@ -35,7 +35,7 @@ class Limits:
     hang_timeout_s
         The silence that the watchdog takes for a hang.
     cut_off
-        The reading above which `Guard.heed` switches off.
+        The reading above which the monitor switches off.
     max_power_name
         The limit that `max_power_w` comes from, for messages.
     """

@@ -5,7 +5,7 @@ import re
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from ...drivers.safety.guard import peek
 from ...drivers.sim import SimConfig, spawn
 from ...drivers.transport.diagnosis import Attached, attached, obstacles
 from ...errors import FsoharqError, InputError
-from ...testbed.operations.arming import Arm, unmonitored_warning
+from ...testbed.operations.arming import Arm, ConsentDialog
 from ...testbed.operations.calibrating import calibrate_bench
 from ...testbed.operations.checks import Finding, check
 from ...testbed.operations.simulated import SIMULATED_MARK, bench_text
@@ -64,10 +64,10 @@ def poll_laser(_: Port, bench: Bench) -> LaserReport:
 
 
 def consent(port: Port, bench: Bench | None) -> Arm:
-    def ask(launch_w: float) -> bool:
+    def ask(launch_w: float, cautions: Sequence[str]) -> bool:
         port.control.check()
         port.answer = None
-        port.tell(ConsentRequest(launch_w, unmonitored_warning(bench) if bench else ""))
+        port.tell(ConsentRequest(launch_w, " ".join(cautions)))
         poll_at = time.monotonic() + POLL_S
         while port.answer is None:
             port.control.sleep(0.02)
@@ -76,8 +76,7 @@ def consent(port: Port, bench: Bench | None) -> Arm:
                 poll_at = time.monotonic() + POLL_S
         return port.answer
 
-    vars(ask)["shows_interlock"] = True
-    return ask
+    return ConsentDialog(ask)
 
 
 def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:

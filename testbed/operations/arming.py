@@ -1,11 +1,11 @@
 """The operator's consent to light."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from ...drivers.registry import unmonitored
-from ...drivers.rig import Rig, open_rig
-from ...drivers.safety.limits import Limits
+from ...calibration import Calibration
+from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...errors import Refused
 from ..settings import units
@@ -15,38 +15,45 @@ from ..settings.bench import Bench, stored_calibration
 Arm = bool | Callable[[float], bool]
 
 
-def unmonitored_warning(bench: Bench) -> str:
-    """A sentence on the protections that the laser cannot be asked about, or "". No I/O to it."""
-    stored = stored_calibration(bench)
-    parts = unmonitored(bench.connections["laser"], stored.identities["laser"] if stored else None)
-    needed = [part for part in parts if part != "TEC" or bench.tables.laser.tec]
-    if not needed:
-        return ""
-    verb = "is" if len(needed) == 1 else "are"
-    return f"The laser's {' and '.join(needed)} {verb} not monitored: check by hand."
+@dataclass(frozen=True)
+class ConsentDialog:
+    """An `Arm` that shows the cautions, and the interlock, which may be closed while it waits."""
+
+    ask: Callable[[float, Sequence[str]], bool]
+
+    def __call__(self, launch_w: float, cautions: Sequence[str] = ()) -> bool:
+        return self.ask(launch_w, cautions)
 
 
 def check_before_consent(
-    arm: Arm, bench: Bench, limits: Limits, stop: Stop, check: Callable[[Rig], object]
+    arm: Arm,
+    bench: Bench,
+    calibration: Calibration | None,
+    stop: Stop,
+    check: Callable[[Rig], object],
 ) -> None:
     """Open the bench with the laser off, so that `check` can refuse before the operator is asked.
 
     The caller checks again before light, so nothing is done here unless there is a question.
-    An `arm` that `shows_interlock` lets the operator close it while the question is open.
     """
     if not callable(arm):
         return
-    wavelength_m = bench.tables.laser.wavelength_m
-    with stop.on_signals(), open_rig(bench.connections, limits, wavelength_m, stop=stop) as rig:
-        if not getattr(arm, "shows_interlock", False):
-            rig.laser.require_ready()
+    with stop.on_signals(), bench.open(calibration, stop) as rig:
+        if not isinstance(arm, ConsentDialog):
+            rig.source.require_ready()
         check(rig)
 
 
-def require_armed(arm: Arm, launch_w: float, bench: Bench) -> None:
-    if warning := unmonitored_warning(bench):
-        logging.getLogger("fsoharq").warning(warning)
-    if (arm(launch_w) if callable(arm) else arm) is not True:
+def require_armed(arm: Arm, launch_w: float, bench: Bench, cautions: Sequence[str] = ()) -> None:
+    """Give the source's cautions and these, which are of the work in hand. Then ask for consent."""
+    cautions = [*bench.source.cautions(stored_calibration(bench)), *cautions]
+    for caution in cautions:
+        logging.getLogger("fsoharq").warning(caution)
+    if isinstance(arm, ConsentDialog):
+        answer = arm(launch_w, cautions)
+    else:
+        answer = arm(launch_w) if callable(arm) else arm
+    if answer is not True:
         raise Refused(
             f"The laser stays off: light of up to {units.show(launch_w, 'W')} was not confirmed. "
             "Pass --arm (in a script, arm=True), or answer yes at a terminal."

@@ -9,7 +9,7 @@ from ...calibration.bench.threshold import check_search
 from ...calibration.tables import LITable
 from ...core.output.files import refuse_unwritable
 from ...drivers.registry import detector_unit
-from ...drivers.rig import Rig, open_rig
+from ...drivers.rig import Rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
 from ...errors import typed
@@ -29,15 +29,13 @@ def measure_bench(
     tables, stop = bench.tables, stop or Stop()
 
     def work(tell: Callable[[Step | LaserStatus], None]) -> Calibration:
-        with open_rig(
-            bench.connections, bench.limits(), tables.laser.wavelength_m, stop=stop, on_status=tell
-        ) as rig:
+        with bench.open(None, stop, on_status=tell) as rig:
             return calibrate(
                 rig,
                 path_loss_db=tables.path_loss_db,
-                volts_per_watt=tables.detector.volts_per_watt,
+                volts_per_watt=bench.detector.volts_per_watt,
                 li_table=li_table,
-                threshold_a=tables.laser.threshold_a,
+                threshold_a=bench.laser.threshold_a,
                 progress=tell,
                 open_at_limit=bool(tables.generator and tables.generator.open_at_limit),
             )
@@ -76,15 +74,15 @@ def calibrate_bench(
     """
     bench = load_bench(bench)
     tables = bench.tables
-    unit = detector_unit(bench.connections["detector"])
-    scale = PowerScale(unit, tables.path_loss_db, tables.detector.volts_per_watt, li_table)
+    unit = detector_unit(bench.detector.connection)
+    scale = PowerScale(unit, tables.path_loss_db, bench.detector.volts_per_watt, li_table)
     refuse_unwritable(bench.calibration_path)
 
     def check(rig: Rig) -> None:
-        check_search(rig, scale, tables.laser.threshold_a)
+        check_search(rig, scale, bench.laser.threshold_a)
         rig.laser.program_limit(rig.laser.limits.max_current_a)
 
-    check_before_consent(arm, bench, bench.limits(), stop or Stop(), check)
+    check_before_consent(arm, bench, None, stop or Stop(), check)
     require_armed(arm, bench.limits().max_power_w, bench)
     calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
     calibration.save(bench.calibration_path)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...calibration import Calibration
 from ...calibration.bench.threshold import HC_OVER_E
-from ...drivers.rig import Rig, open_rig
+from ...drivers.rig import Rig
 from ...drivers.roles import Identity, LaserStatus
 from ...drivers.safety.limits import Curve
 from ...drivers.safety.stopping import Stop
@@ -23,7 +23,7 @@ from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench, stored_calibration
 from .path_loss import Loss, loss_db, store_loss
-from .sensor import Sensor
+from .sensor import Readout
 
 USUAL_W = 0.01  # from a calibrated laser, unless the operator names more
 _ABOVE_THRESHOLD_W = 0.02  # that a perfect diode would give at the ceiling
@@ -85,13 +85,13 @@ class Allowance:
 
 def quantum_w_per_a(bench: Bench) -> float:
     """A diode gives at most one photon for each electron."""
-    return HC_OVER_E / bench.tables.laser.wavelength_m
+    return HC_OVER_E / bench.source.wavelength_m
 
 
 def _by_current(bench: Bench, wanted_a: float | None) -> Allowance:
-    laser, slope = bench.tables.laser, quantum_w_per_a(bench)
+    laser, slope = bench.laser, quantum_w_per_a(bench)
     # Aligning lowers the loss, so none of the stated one may protect the detector.
-    limit_w = min(bench.limits().max_power_w, bench.tables.detector.max_input_w)
+    limit_w = min(bench.limits().max_power_w, bench.detector.max_input_w)
     if laser.threshold_a:
         ceiling_a = laser.threshold_a + min(_ABOVE_THRESHOLD_W, _MARGIN * limit_w) / slope
         # A threshold that is mistyped must not open the way to full power.
@@ -135,7 +135,6 @@ def allowance(bench: Bench, top: Level | None = None) -> Allowance:
 
 _DARK_READINGS, _FEWEST = 16, 8
 _AVERAGE_S = 1.0
-_COOLING_S = 2.0
 _SURVEY = 17  # voltages
 
 
@@ -145,12 +144,11 @@ class Light:
     def __init__(self, bench: Bench, rig: Rig, allowed: Allowance) -> None:
         self._bench, self._rig, self.allowed = bench, rig, allowed
         self.level, self.attenuation_db = Level(0.0, allowed.top.unit), 0.0
-        self._cooling_at = 0.0
         allowed.require_laser(rig.laser.identity)
         known = stored_calibration(bench)
         known = known if known and known.identities == rig.identities else None
-        per_watt = known.detector.volts_per_watt if known else bench.tables.detector.volts_per_watt
-        self.sensor = sensor = Sensor(rig.detector, rig.read, per_watt)
+        per_watt = known.detector.volts_per_watt if known else bench.detector.volts_per_watt
+        self.sensor = sensor = Readout(rig.detector, rig.read, per_watt)
         # A voltage-driven attenuator has no scale in dB until it is calibrated.
         self._curve = known.attenuator if known else None
         self._dimmer = rig.ranging if rig.range_attenuator and not self._curve else rig
@@ -169,7 +167,7 @@ class Light:
         if sensor.unit == "W" and allowed.top.unit == "A" and allowed.launch_w < cut_off.most_w:
             name = "the most that the laser should give"
             cut_off = replace(cut_off, most_w=allowed.launch_w, name=name)
-        rig.laser.cut_off = cut_off
+        rig.monitor.cut_off = cut_off
         rig.laser.on(allowed.curve, allowed.guarded_w(allowed.top))
 
     def set(self, level: Level) -> None:
@@ -209,9 +207,6 @@ class Light:
     def prove(self) -> None:
         """Raise unless the light has been on, as set, all along."""
         self._rig.laser.confirm()
-        if time.monotonic() > self._cooling_at:
-            self._cooling_at = time.monotonic() + _COOLING_S
-            self._rig.laser.confirm_cooling()
 
     @property
     def lit(self) -> bool:
@@ -246,6 +241,5 @@ class Light:
 def lit_bench(
     bench: Bench, allowed: Allowance, stop: Stop, on_status: Callable[[LaserStatus], None]
 ) -> Iterator[Light]:
-    limits, wavelength_m = bench.limits(allowed.calibration), bench.tables.laser.wavelength_m
-    with open_rig(bench.connections, limits, wavelength_m, stop=stop, on_status=on_status) as rig:
+    with bench.open(allowed.calibration, stop, on_status=on_status) as rig:
         yield Light(bench, rig, allowed)

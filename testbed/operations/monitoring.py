@@ -19,7 +19,7 @@ from .arming import Arm, require_armed
 from .lit_bench import Level, Light, allowance, lit_bench
 from .path_loss import Loss
 from .relay import nobody, relayed
-from .sensor import Sensor, detector_alone
+from .sensor import Readout, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
 
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
@@ -111,7 +111,7 @@ def _require_times(**times_s: float | None) -> None:
 
 class _Monitor:
     def __init__(
-        self, sensor: Sensor, light: Light | None, stop: Stop, listen: Callable[[News], None]
+        self, sensor: Readout, light: Light | None, stop: Stop, listen: Callable[[News], None]
     ) -> None:
         self._sensor, self._light, self._stop, self._listen = sensor, light, stop, listen
         self._file: TraceFile | None = None

@@ -15,7 +15,7 @@ from ..settings.bench import Bench, BenchSource, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
 
-class Sensor:
+class Readout:
     """Readings in watts; in volts from a photodiode whose responsivity is not known."""
 
     def __init__(self, detector: Detector, read: Callable[[], float], per_watt: float | None):
@@ -32,7 +32,7 @@ class Sensor:
 def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
     """Its table and the wavelength. Nothing else in the file need be there, or be right."""
     if isinstance(source, Bench):
-        return source.tables.detector, source.tables.laser.wavelength_m
+        return source.tables.detector, source.source.wavelength_m
     tables = parse_toml(read_settings(Path(source)), str(source))
     table = validate(DetectorTable, tables.get("detector", {}), f"{source}: detector")
     laser = tables.get("laser")
@@ -45,7 +45,7 @@ def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
 
 
 @contextmanager
-def detector_alone(source: BenchSource, stop: Stop) -> Iterator[Sensor]:
+def detector_alone(source: BenchSource, stop: Stop) -> Iterator[Readout]:
     """Sends nothing to any other instrument. The path may be lit, so no dark level is taken."""
     table, wavelength_m = _detector_of(source)
     check_connection(connection := table.connection("detector"))
@@ -56,4 +56,4 @@ def detector_alone(source: BenchSource, stop: Stop) -> Iterator[Sensor]:
     ):
         if not isinstance(detector, Scope):  # It would take the fades for its ranges' offsets.
             retry(detector, lambda: detector.prepare(wavelength_m))
-        yield Sensor(detector, lambda: retry(detector, detector.read), table.volts_per_watt)
+        yield Readout(detector, lambda: retry(detector, detector.read), table.volts_per_watt)

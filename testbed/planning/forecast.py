@@ -1,11 +1,9 @@
 """How many packets a point should need, and how long they should take."""
 
-import statistics
 from itertools import pairwise
 from typing import NamedTuple
 
 from ...calibration import Calibration
-from ...calibration.bench.attenuation import TYPICAL_STEP_DB
 from ...core.estimation.design import Sampler, effort, sampler_for
 from ...core.estimation.sampling import Sampling
 from ..settings.bench import Bench
@@ -33,7 +31,7 @@ def forecast(
     precision: float | None,
 ) -> Forecast:
     """From the times that the calibration measured, and a simulation of the sampling."""
-    plan, tables, detector = stage.plan, bench.tables, calibration.detector
+    plan, fader, detector = stage.plan, bench.fader, calibration.detector
     scenario, detection = plan.scenario, detection_of(plan)
     read_s, sampler = detection.round_s(calibration), sampler_for(sampling, scenario, plan.powers_w)
     work = effort(
@@ -50,21 +48,14 @@ def forecast(
         (power_w, sent) for power_w, sent in zip(plan.powers_w, work.sent, strict=True) if power_w
     ]
     exchange_s = min(detector.read_s, _EXCHANGE_S)
-    settled_s = exchange_s + max(calibration.laser.settle_s, tables.laser.settle_s)
-    fade_s = point_s = 0.0
-    if (curve := calibration.attenuator) and (attenuator := tables.attenuator):
-
-        def move_s(step_db: float) -> float:
-            return exchange_s + max(curve.settle_s(step_db), attenuator.settle_s)
-
-        # A motor's command returns once it has arrived, so it lasts as long as the step is.
-        travel_s = max(curve.move_s - exchange_s, 0) / TYPICAL_STEP_DB
-        fade_s = statistics.fmean(move_s(step) + travel_s * step for step in work.steps_db)
+    settled_s = exchange_s + max(calibration.laser.settle_s, bench.source.settle_s)
+    fade_s, point_s = fader.change_s(calibration, work.steps_db, exchange_s), 0.0
+    if curve := calibration.attenuator:
         if len(transmitted) > 1:  # The setting is confirmed after a NACK.
             _, retransmitted = transmitted[1]
             fade_s += exchange_s * retransmitted
-        far_db = curve.range_db / 2
-        point_s = _REFERENCE_MOVES * (move_s(far_db) + travel_s * far_db + read_s)
+        far_s = fader.change_s(calibration, [curve.range_db / 2], exchange_s)
+        point_s = _REFERENCE_MOVES * (far_s + read_s)
     if ranging := calibration.range_attenuator:
         point_s += ranging.move_s + ranging.settle_s(ranging.range_db)
     # The laser settles only after a change of power, and beside the attenuator.
@@ -73,5 +64,5 @@ def forecast(
     for (last_w, _), (power_w, sent) in pairwise(transmitted):
         laser_s = exchange_s if power_w == last_w else settled_s
         packet_s += sent * (max(laser_s, fade_s * work.moves) + read_s)
-    packet_s += tables.fading.idle_s if tables.fading else 0.0
+    packet_s += fader.idle_s
     return Forecast(work.packets, packet_s + _STORING_S, point_s, sampler)

@@ -86,13 +86,7 @@ def playback(
     Otherwise the bench's `headroom` holds, or else peaks give way to deep fades, which make the
     outage.
     """
-    curve, table = calibration.attenuator, bench.tables.attenuator
-    if curve is None or table is None or not curve.by_voltage:
-        raise Refused(
-            "Playing fades in real time needs a voltage-driven attenuator on a waveform generator "
-            '(attenuator.driver = "keysight-33500b"). '
-            + ("This bench's is too slow." if curve else "This bench has no attenuator.")
-        )
+    curve, headroom_db = bench.fader.playback_curve(calibration), bench.fader.headroom_db
     wanted, interval_s = fades.in_order, fades.interval_s
     assert wanted is not None
     assert interval_s is not None
@@ -103,10 +97,10 @@ def playback(
     range_db = 0.0
     if top_db is None:
         top_db = min(max(lowest_db + curve.range_db, common_db), highest_db)
-        if table.headroom_db is not None:
+        if headroom_db is not None:
             ranger = calibration.range_attenuator
-            range_db = min(max(table.headroom_db - top_db, 0.0), ranger.range_db if ranger else 0.0)
-            top_db = table.headroom_db - range_db
+            range_db = min(max(headroom_db - top_db, 0.0), ranger.range_db if ranger else 0.0)
+            top_db = headroom_db - range_db
     asked_db = top_db - 10 * np.log10(np.maximum(wanted, 1e-30))
     extra_db = np.clip(asked_db, 0.0, curve.range_db)
     return Playback(
@@ -126,7 +120,7 @@ def playback(
 def require_playable(rig: Rig, fades: Playback) -> None:
     """Refuse fades that the attenuator's generator cannot hold. This opens the attenuator wide."""
     generator, rate_hz = cast(Generator, rig.attenuator), 1 / fades.interval_s
-    limits, count = rig.laser.retry(generator, generator.waveform_limits), fades.volts.size
+    limits, count = rig.source.retry(generator, generator.waveform_limits), fades.volts.size
     if count > limits.memory:
         raise Refused(
             f"The recording has {count:,} samples, and the attenuator's generator holds "
@@ -145,7 +139,7 @@ def upload(rig: Rig, calibration: Calibration, fades: Playback) -> None:
     require_playable(rig, fades)
     generator, rate_hz = cast(Generator, rig.attenuator), 1 / fades.interval_s
     calibration.set_range(rig, fades.range_db)
-    rig.laser.retry(generator, lambda: generator.load([fades.volts], rate_hz))
+    rig.source.retry(generator, lambda: generator.load([fades.volts], rate_hz))
     keep_playing(rig)
 
 
@@ -157,4 +151,4 @@ def keep_playing(rig: Rig) -> None:
         generator.play(0)
         generator.confirm()
 
-    rig.laser.retry(generator, step)
+    rig.source.retry(generator, step)

@@ -89,10 +89,6 @@ def playable(stage: Stage, calibration: Calibration) -> tuple[float, float]:
     return 10 ** ((top_db - calibration.attenuator.range_db) / 10), 10 ** (top_db / 10)
 
 
-def _fixed_headroom_db(bench: Bench) -> float | None:
-    return bench.tables.attenuator.headroom_db if bench.tables.attenuator else 0.0
-
-
 def dimmed_frames(experiment: Experiment) -> dict[float, Format]:
     """The frame at each rate, if the bench's own noise is to give the SNR; otherwise none."""
     if (code := code_of(experiment)) is None or code.noise != "bench":
@@ -107,7 +103,7 @@ def measured_snr_db(
 
     For frames, give one symbol's noise at each rate. The most counts, and the rest are dimmed.
     """
-    fixed_db, noise = _fixed_headroom_db(bench), calibration.detector.noise
+    fixed_db, noise = bench.fader.headroom_db, calibration.detector.noise
     signal = reading_per_watt(bench, calibration, HEADROOM_DB if fixed_db is None else fixed_db)
     if symbol_noises_v and calibration.modulator:
         signal, noise = signal * calibration.modulator.mean_transmission, max(symbol_noises_v)
@@ -130,7 +126,7 @@ def check_power(plans: Sequence[Plan], bench: Bench, calibration: Calibration | 
     """Refuse plans that need more light than some part of the bench allows."""
     limits_w = bench.launch_limits_w(calibration)
     if calibration is not None:
-        curve, max_current_a = calibration.laser, bench.tables.laser.max_current_a
+        curve, max_current_a = calibration.laser, bench.laser.max_current_a
         limits_w["the calibrated range"] = curve.max_power_w
         if curve.current_a(curve.max_power_w) > max_current_a:
             limits_w["laser.max_current"] = curve.power_w(max_current_a)
@@ -166,9 +162,9 @@ def stage(
         placed = _choose_headroom(plan, bench, calibration, pinned, dark_v)
     except Refused as error:
         raise Refused(f"{label(plan)}: {error}") from None
-    if fading := bench.tables.fading:
-        packet_s = fading.idle_s + detection_of(plan).round_s(calibration)
-        placed = replace(placed, memory=math.ceil(fading.coherence_s / max(packet_s, 1e-6)))
+    if coherence_s := bench.fader.coherence_s:
+        packet_s = bench.fader.idle_s + detection_of(plan).round_s(calibration)
+        placed = replace(placed, memory=math.ceil(coherence_s / max(packet_s, 1e-6)))
     return replace(placed, warnings=tuple(f"{label(plan)}: {text}" for text in placed.warnings))
 
 
@@ -178,7 +174,7 @@ def _choose_headroom(
     scenario = plan.scenario
     if not any(plan.powers_w):
         raise Refused("every round has zero power, so there is nothing to measure.")
-    if not (calibration.attenuator or scenario.process.on_any_path):
+    if not (bench.fader.controlled or scenario.process.on_any_path):
         raise Refused(
             "round_interval needs an attenuator to play the fades. Leave it out, or send coded "
             'packets with timing = "real".'
@@ -194,7 +190,7 @@ def _choose_headroom(
     ranging_db = calibration.range_attenuator.range_db if calibration.range_attenuator else 0.0
     least_db, most_db = above_db + _MARGIN_DB, span_db - below_db - under_db
     centred_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
-    headroom_db = _fixed_headroom_db(bench)
+    headroom_db = bench.fader.headroom_db
     if headroom_db is None and pinned:
         headroom_db = HEADROOM_DB
     if headroom_db is None:
@@ -206,7 +202,7 @@ def _choose_headroom(
             headroom_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
         if not short and plan.lookup.closed_form:
             headroom_db = max(headroom_db, 0.0)
-    if _fixed_headroom_db(bench) is None:
+    if bench.fader.headroom_db is None:
         headroom_db = min(max(headroom_db, noise.within_db[0]), noise.within_db[1])
     range_db = min(max(headroom_db - centred_db, 0.0), ranging_db) if ranging_db else 0.0
 

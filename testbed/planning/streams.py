@@ -120,8 +120,7 @@ def stream_stages(
     law = None if isinstance(channel, Recording) else channel
     above = below = None
     played, headroom_db, range_db = None, 0.0, 0.0
-    if bench.tables.fading:
-        own_s = bench.tables.fading.coherence_s
+    if own_s := bench.fader.coherence_s:
         timed = isinstance(channel, Recording) and channel.interval_s
         coherence_s = coherence_s or (None if timed else own_s)
         memory_s = max(coherence_s or _coherence_s(channel), own_s)
@@ -251,8 +250,7 @@ def _playback_in_range(
     That also lets the scope use a finer range.
     """
     usual = playback(fades, bench, calibration)
-    assert bench.tables.attenuator is not None
-    if bench.tables.attenuator.headroom_db is not None:
+    if bench.fader.headroom_db is not None:
         return usual
     spans = [each.policy.fade_range(each.scenario, each.powers_w) for each in plans]
     lowest_db, highest_db = 10 * np.log10([np.min(spans), np.max(spans)])
@@ -263,7 +261,7 @@ def _playback_in_range(
 
 def played_fades(stage: Stage, bench: Bench, calibration: Calibration) -> Playback | None:
     """What plays a stage's fades; None where the path fades by itself."""
-    if bench.tables.fading:
+    if not bench.fader.controlled:
         return None
     channel = stage.plan.scenario.channel
     assert isinstance(channel, Recording)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...calibration import Calibration
 from ...core.checks import Floats, positive
-from ...drivers.rig import Rig, open_rig
+from ...drivers.rig import Rig
 from ...drivers.roles import LaserStatus, LongRecorder
 from ...drivers.safety.stopping import Stop
 from ...errors import InstrumentError, Refused, Stopped, typed
@@ -108,7 +108,7 @@ class Emulator:
 
         def pulse() -> None:
             self._ended_s = time.monotonic()
-            rig.laser.wait(0)
+            rig.source.wait(0)
             if self.seconds >= self._duration_s:
                 raise _Over
 
@@ -118,12 +118,12 @@ class Emulator:
                 if record_s:
                     ends_s = self.seconds + record_s
                     self.tell(self._record(rig, record_s, pulse))
-                    rig.laser.wait(max(ends_s - self.seconds, 0))  # or records could overlap
+                    rig.source.wait(max(ends_s - self.seconds, 0))  # or records could overlap
                 else:
                     rig.read()  # for the guard, which cuts off too much light
                     self._prove(rig)
                     self.tell(PlayProgress(self.seconds))
-                    rig.laser.wait(min(_CHECK_S, self._duration_s - self.seconds))
+                    rig.source.wait(min(_CHECK_S, self._duration_s - self.seconds))
 
     def _light(self, rig: Rig) -> bool:
         """Come on at the median fade, to check the path's gain. True if the light is seen."""
@@ -131,12 +131,12 @@ class Emulator:
         assert calibration.attenuator is not None
         middle = int(np.argpartition(fades.played, fades.played.size // 2)[fades.played.size // 2])
         rig.set_attenuator(float(fades.volts[middle]))
-        rig.laser.on(calibration.laser, self._power_w)
-        rig.laser.set_power(self._power_w)
-        rig.laser.wait(calibration.laser.settle_s + calibration.attenuator.settle_s(fades.span_db))
+        rig.source.on(calibration.laser, self._power_w)
+        rig.source.set_power(self._power_w)
+        rig.source.wait(calibration.laser.settle_s + calibration.attenuator.settle_s(fades.span_db))
         expected = self._unit_signal * float(fades.played[middle])
         gain, doubt = (rig.read() - detector.dark) / expected, 4 * detector.noise / expected
-        rig.laser.heed_gain((gain - doubt) * 10 ** (-calibration.uncertainty_db / 10))
+        rig.monitor.check_gain((gain - doubt) * 10 ** (-calibration.uncertainty_db / 10))
         if gain < max(_LOST, doubt):
             self.warn("The detector sees none of the light, so the playback is not checked.")
             return False
@@ -161,20 +161,20 @@ class Emulator:
         return 0.0
 
     def _prove(self, rig: Rig) -> None:
-        rig.laser.confirm()
-        rig.laser.confirm_cooling()
+        rig.source.confirm()
+        rig.monitor.check_cooling()
         keep_playing(rig)
 
     def _record(self, rig: Rig, record_s: float, pulse: Callable[[], None]) -> PlayProgress:
         detector, step_s = self._calibration.detector, self._fades.interval_s
-        started_s, faults = self.seconds, rig.laser.retry.faults
+        started_s, faults = self.seconds, rig.source.retry.faults
         top_v = self._full_scale_v + max(detector.dark, 0.0)
         record = rig.capture_on(top_v, record_s, step_s / _OVERSAMPLING, pulse)
         self._prove(rig)
         if record.clipped.any():
             self._full_scale_v = 2 * record.full_scale_v
             self.warn("A record went off the oscilloscope's range, and was left out.")
-        if record.clipped.any() or rig.laser.retry.faults != faults:
+        if record.clipped.any() or rig.source.retry.faults != faults:
             return PlayProgress(self.seconds, self.arrival.rms_error_db)
         z = (record.volts.astype(float) - detector.dark) / self._unit_signal
         wanted, arrived = self.arrival.add(z, record.interval_s)
@@ -314,21 +314,20 @@ def play(
             raise Refused("--out needs an oscilloscope, as a power meter is too slow.")
         require_playable(rig, fades)
 
-    check_before_consent(arm, setup, setup.limits(calibration), control, check)
+    check_before_consent(arm, setup, calibration, control, check)
     listen(PlayBriefing(fades, power_w, calibration.simulated))
     require_armed(arm, power_w, setup)
     recorded: list[Recorded] = []
-    wiring = setup.connections, setup.limits(calibration), setup.tables.laser.wavelength_m
 
     def work(tell: Callable[[News], None]) -> None:
         emulator.tell = tell
         # The file is the outer block: the light does not wait for a slow disk.
         with (
             ExitStack() as files,
-            open_rig(*wiring, stop=control, on_fault=emulator.fault, on_status=tell) as rig,
+            setup.open(calibration, control, on_fault=emulator.fault, on_status=tell) as rig,
         ):
             check(rig)
-            rig.laser.require_ready()
+            rig.source.require_ready()
             upload(rig, calibration, fades)
             if out is not None:
                 file = emulator.file = _trace_file(out, calibration, fades, power_w, overwrite)

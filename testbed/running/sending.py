@@ -12,7 +12,7 @@ from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, own_n
 from ...core.modem.frame import Payloads
 from ...core.modem.ldpc.block import Bits
 from ...core.own import Observation
-from ...drivers.rig import Rig, open_rig
+from ...drivers.rig import Rig
 from ...drivers.roles import Capture
 from ...drivers.safety.stopping import Stop
 from ...errors import Refused
@@ -136,9 +136,8 @@ def dark_noise(
     oscilloscope samples a capture of this very length.
     """
     layouts = {rate: layout_of(form, calibration) for rate, form in forms.items()}
-    limits, wavelength_m = bench.limits(calibration), bench.tables.laser.wavelength_m
-    with open_rig(bench.connections, limits, wavelength_m, stop=stop) as rig:
-        calibration.require(rig.identities, wavelength_m)
+    with bench.open(calibration, stop) as rig:
+        calibration.require(rig.identities, rig.wavelength_m)
         return {rate: _measure(rig, forms[rate], layout) for rate, layout in layouts.items()}
 
 

@@ -21,8 +21,6 @@ class WatchedLink(Protocol):
     """What the supervisor asks of a link. See `OpticalLink`."""
 
     reference_s: float
-    surprised: bool
-    too_bright: bool
 
     def reference_db(self) -> float | None: ...
 
@@ -61,7 +59,7 @@ class StretchedSessions:
         modem = self._modem(stage, point) if detection_of(stage.plan).form else None
         observe = modem.observe if modem else steady_light(self._rig)
         loop, draws = Loop(stage.plan), samplers.external(tally)
-        if run.calibration.attenuator:
+        if self._bench.fader.controlled:
             fades = playable(stage, run.calibration)
             draws = samplers.drawn(sampler, tally, run.seed, point, fades)
 

@@ -143,7 +143,7 @@ def prepare(
     return Setup(bench, calibration, simulator, staged, seed, tuple(events))
 
 
-def rehearse(
+def precompute_theory(
     header: Header,
     stages: Sequence[Stage],
     counts: Sequence[Counts],

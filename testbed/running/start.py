@@ -14,7 +14,7 @@ from ... import __version__
 from ...calibration import Calibration
 from ...core import Fading, Recording
 from ...core.output.files import refuse_unwritable
-from ...drivers.rig import Rig, open_rig
+from ...drivers.rig import Rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.relay import Relay, nobody, relayed
@@ -30,7 +30,7 @@ from ..settings.experiment import ExperimentSource, load_experiment, parse_exper
 from ..storage import runfile
 from ..storage.failures import refuse_share
 from ..storage.schema import Header
-from .setup import prepare, rehearse, require_same_dark, watched
+from .setup import precompute_theory, prepare, require_same_dark, watched
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
 
@@ -153,7 +153,7 @@ def run(
             runfile.create(path, whole, stages, events)
             return new
 
-        work = partial(_conduct, path, bench, calibration, stages, forecasts, control, create)
+        work = partial(_execute_run, path, bench, calibration, stages, forecasts, control, create)
         relayed(work, listen, control)
     return open_run(path)
 
@@ -239,7 +239,7 @@ def resume(
                 runfile.add_note(path, "Resumed without the -wal file of the leg before.")
             return []
 
-        work = partial(_conduct, path, bench, calibration, stages, forecasts, control, enter)
+        work = partial(_execute_run, path, bench, calibration, stages, forecasts, control, enter)
         relayed(work, listen, control)
     return open_run(path)
 
@@ -288,11 +288,12 @@ def _brief(
     `counts` are those of a run that is resumed.
     """
     with watched(control, listen) as progress:
-        forecasts = rehearse(header, stages, counts, bench, calibration, progress)
+        forecasts = precompute_theory(header, stages, counts, bench, calibration, progress)
     if header.simulator is None:
         warnings: list[Event] = []
-        limits = bench.limits(calibration)
-        check_before_consent(arm, bench, limits, control, lambda rig: warnings.extend(check(rig)))
+        check_before_consent(
+            arm, bench, calibration, control, lambda rig: warnings.extend(check(rig))
+        )
         for warning in warnings:
             listen(warning)
     left = packets_left(forecasts, counts, header) if counts else [f.packets for f in forecasts]
@@ -307,11 +308,11 @@ def _brief(
     most = header.packets * points if header.precision else None
     listen(Briefing(points, sum(left), seconds, highest_w, scale, header.simulated, most))
     if header.simulator is None:
-        require_armed(arm, highest_w, bench)
+        require_armed(arm, highest_w, bench, bench.fader.cautions())
     return forecasts
 
 
-def _conduct(
+def _execute_run(
     path: Path,
     bench: Bench,
     calibration: Calibration,
@@ -322,19 +323,11 @@ def _conduct(
     listen: Relay[Record],
 ) -> None:
     """Open the bench, measure, switch off, and only then record how the run ended."""
-    wavelength_m = bench.tables.laser.wavelength_m
     early: list[InstrumentError] = []
     writer = None
     with ExitStack() as stack:
         try:
-            with open_rig(
-                bench.connections,
-                bench.limits(calibration),
-                wavelength_m,
-                stop=control,
-                on_fault=early.append,
-                on_status=listen,
-            ) as rig:
+            with bench.open(calibration, control, on_fault=early.append, on_status=listen) as rig:
                 rig.laser.require_ready()
                 for warning in create(rig):
                     listen(warning)
@@ -349,6 +342,7 @@ def _conduct(
                 for fault in early:
                     measurement.fault(fault)
                 rig.laser.retry.record = measurement.fault
+                rig.monitor.watch_storage(writer.require_writable)
                 measurement.measure(rig)
         except BaseException as error:
             if writer is not None:

@@ -23,16 +23,17 @@ from ...core.modem.stream import Frame, RecordBatch, Slots, SlotSchedule, Stream
 from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
+from ...drivers.safety.monitor import InvalidReading
 from ...errors import InstrumentError, Refused
 from ..planning.frames import wanted_noise
 from ..planning.playback import Playback, keep_playing, upload
 from ..planning.staging import Stage, round_per_watt
 from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
 from ..planning.vertical import Vertical, vertical
-from ..records import NO_LIGHT, Decoded, Packet
+from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
-from .link import LOST, SURPRISE, Invalid, OpticalLink, shown_snr
+from .link import OpticalLink, shown_snr
 from .loop import Loop, Outcome, Sent
 from .sending import compared, steady_light
 from .session import Session
@@ -66,8 +67,7 @@ class StreamLink:
         self._means_v = unfaded_v * _extreme_means(fades, duration_s) if fades else None
 
         self._steady: OpticalLink | None = None
-        self._ended_s, self._reference_share = 0.0, 1.0
-        self.surprised = self.too_bright = False
+        self._ended_s = 0.0
 
     def reference_db(self) -> float | None:
         """As in stretched timing, with the played fades held still for a moment."""
@@ -75,11 +75,7 @@ class StreamLink:
             return None
         where = self._rig, self._bench, self._calibration, self._stage
         with OpticalLink(*where, steady_light(self._rig), self._highest_w) as self._steady:
-            drift_db = self._steady.reference_db()
-        assert drift_db is not None
-        self._reference_share = 10 ** (drift_db / 10)
-        self.surprised = self.too_bright = False
-        return drift_db
+            return self._steady.reference_db()
 
     def require_within_limits(self) -> None:
         assert self._steady is not None
@@ -116,7 +112,7 @@ class StreamLink:
         # A simulated scope may hand a record over before its time is up.
         began_s = max(time.time(), self._ended_s)
         self._ended_s = began_s + self._vertical.size.duration_s
-        return began_s, self._rig.laser.retry(self, self._capture, only=Invalid)
+        return began_s, self._rig.laser.retry(self, self._capture, only=InvalidReading)
 
     def _capture(self) -> roles.Record:
         """A record, and then the proof that the laser and the generators kept on through it."""
@@ -124,7 +120,7 @@ class StreamLink:
         assert rig.modulator is not None
         generator, size = rig.modulator.generator, self._vertical.size
         if guard.set_power(self._highest_w * tables.power_scale):
-            guard.wait(max(self._calibration.laser.settle_s, tables.laser.settle_s))
+            guard.wait(max(self._calibration.laser.settle_s, self._bench.source.settle_s))
         guard.retry(generator, lambda: generator.play(0))
         if self._playing:
             keep_playing(rig)
@@ -133,7 +129,7 @@ class StreamLink:
         try:
             rig.confirm()
         except InstrumentError as error:
-            raise Invalid(error.instrument, error.problem) from error
+            raise InvalidReading(error.instrument, error.problem) from error
         self._check_light(taken)
         return taken
 
@@ -144,13 +140,11 @@ class StreamLink:
         detector, (least_v, most_v) = self._calibration.detector, self._means_v
         seen_v = float(taken.volts[::7].mean(dtype=float)) - detector.dark
         unsure_v = max(detector.min_signal, _ZERO_ERROR * abs(taken.full_scale_v))
-        if least_v > 10 * unsure_v and seen_v < max(LOST * least_v, unsure_v):
-            name = self._rig.detector.connection.name
-            raise Invalid(name, f"{NO_LIGHT}: is the path blocked or open?")
-        dim = seen_v + unsure_v < least_v * self._reference_share / SURPRISE
-        bright = seen_v - unsure_v > most_v * self._reference_share * SURPRISE
-        self.surprised = bright or (dim and not taken.clipped.any())
-        self.too_bright = bright and not self._rig.laser.allows_gain(seen_v / most_v)
+        if seen_v < unsure_v:  # The range's zero is known no better, so this may be no light.
+            seen_v = 0.0
+        if taken.clipped.any():  # The mean is then too low, by an unknown amount.
+            least_v = min(least_v, max(seen_v, unsure_v))
+        self._rig.monitor.compare(seen_v, least_v, most_v, unsure_v)
 
 
 def _extreme_means(fades: Playback, duration_s: float) -> Floats:

@@ -26,7 +26,6 @@ from .session import Session, Sessions, WatchedLink
 from .timing import TIMINGS
 
 _PROGRESS_S = 0.2
-_COOLING_S = 2.0
 _FORECAST_S = 2.0
 _REFERENCE_PACKETS = 50  # the least between two references that odd readings call for
 _OWN_PACKETS = 20_000  # between reference readings on a simulated bench of the run's own
@@ -183,8 +182,9 @@ class Measurement:
     def _send(self, rig: Rig, link: WatchedLink, sent: Iterator[Packet], point: int) -> None:
         """Send packets until the point is finished or paused."""
         header, counts = self._run.header, self._run.counts[point]
+        monitor = rig.monitor
         progress_at = last = time.monotonic()
-        cooling_at, reference_at, referenced = last + _COOLING_S, last + link.reference_s, -math.inf
+        reference_at, referenced = last + link.reference_s, -math.inf
         for packet in sent:
             now = time.monotonic()
             self._done += 1
@@ -198,15 +198,12 @@ class Measurement:
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
                 self._progress(point)
-            if now >= cooling_at:
-                cooling_at = now + _COOLING_S
-                rig.laser.confirm_cooling()
-            odd = link.surprised and packet.number >= referenced + _REFERENCE_PACKETS
+            odd = monitor.gain_changed and packet.number >= referenced + _REFERENCE_PACKETS
             # A run's own simulator must repeat by its seed, which a clock would spoil.
             due = (
                 (packet.number + 1) % _OWN_PACKETS == 0 if header.simulator else now >= reference_at
             )
-            if odd or link.too_bright or due:
+            if odd or due or monitor.reference_due:
                 reference_at, referenced = now + link.reference_s, packet.number
                 self._reference(link, point)
 

@@ -110,9 +110,9 @@ class Stretched(BaseTiming):
             for plan in plans
         )
         sampling = tables.run.sampling
-        if fading := bench.tables.fading:
+        if not bench.fader.controlled:
             notices = [] if sampling == "plain" else [_PLAIN_ON_OWN_FADES]
-            return Staged(stages, "plain", notices, fading.coherence_s)
+            return Staged(stages, "plain", notices, bench.fader.coherence_s)
         if sampling == "adaptive" and not all(map(monotone, plans)):
             return Staged(stages, "stratified", [_NOT_ADAPTIVE])
         return Staged(stages, sampling, [])
@@ -134,7 +134,7 @@ class Real(BaseTiming):
         return StreamSessions(run, bench, rig)
 
     def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
-        if bench is None or not bench.tables.fading:
+        if bench is None or bench.fader.controlled:
             points = points_of(experiment, channel)
             streams = [
                 schedule(each.form, each.rounds, each.round_interval_s) for each, _ in points

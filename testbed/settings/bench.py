@@ -1,8 +1,9 @@
 """The bench file: which instruments, where, and what they can take."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,11 +12,16 @@ from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from ...calibration import Calibration
 from ...drivers.options import read_options
-from ...drivers.registry import check_connection, detector_unit, find_driver
-from ...drivers.roles import Connection, Role
+from ...drivers.registry import check_connection, find_driver
+from ...drivers.rig import Rig, open_around
+from ...drivers.roles import Connection, LaserStatus, Role
 from ...drivers.safety.limits import CutOff, Limits
+from ...drivers.safety.stopping import Stop
 from ...drivers.transport.addresses import canonical
-from ...errors import InputError, Refused, typed
+from ...errors import InputError, InstrumentError, Refused, typed
+from ..parts.faders import AttenuatorFader, Fader, PathFader
+from ..parts.sensors import DetectorSensor, Sensor, require_as_calibrated
+from ..parts.sources import LaserSource, Source
 from .toml import (
     BadKey,
     SettingsError,
@@ -234,6 +240,65 @@ class Bench:
     path: Path | None
     tables: BenchTables
 
+    @cached_property
+    def source(self) -> Source:
+        laser = self.tables.laser
+        return LaserSource(
+            wavelength_m=laser.wavelength_m,
+            settle_s=laser.settle_s,
+            connection=laser.connection("laser"),
+            max_power_w=laser.max_power_w,
+            max_current_a=laser.max_current_a,
+            threshold_a=laser.threshold_a,
+            tec=laser.tec,
+            hang_timeout_s=laser.hang_timeout_s,
+        )
+
+    @cached_property
+    def fader(self) -> Fader:
+        if table := self.tables.attenuator:
+            return AttenuatorFader(
+                max_input_w=table.max_input_w,
+                settle_s=table.settle_s,
+                headroom_db=table.headroom_db,
+            )
+        assert self.tables.fading is not None
+        return PathFader(self.tables.fading.coherence_s, self.tables.fading.idle_s)
+
+    @cached_property
+    def sensor(self) -> Sensor:
+        table = self.tables.detector
+        return DetectorSensor(table.connection("detector"), table.max_input_w, table.volts_per_watt)
+
+    @property
+    def laser(self) -> LaserSource:
+        """The source, for work that must set its power."""
+        if not isinstance(self.source, LaserSource):
+            raise Refused("This needs a [laser] whose power fsoharq can set.")
+        return self.source
+
+    @property
+    def detector(self) -> DetectorSensor:
+        """The sensor, for work that cannot do without one."""
+        if not isinstance(self.sensor, DetectorSensor):
+            raise Refused("This needs a [detector], and the bench has none.")
+        return self.sensor
+
+    @contextmanager
+    def open(
+        self,
+        calibration: Calibration | None,
+        stop: Stop | None = None,
+        *,
+        on_fault: Callable[[InstrumentError], None] = lambda _: None,
+        on_status: Callable[[LaserStatus], None] = lambda _: None,
+    ) -> Iterator[Rig]:
+        """The one way to its instruments: prepared in the dark, monitored, and off at the end."""
+        source = self.source.open(self.limits(calibration), stop, on_fault, on_status)
+        with open_around(source, self.connections, self.source.wavelength_m) as rig:
+            rig.monitor.by_clock = self.path is not None
+            yield rig
+
     @property
     def connections(self) -> dict[Role, Connection]:
         tables: dict[Role, InstrumentTable | None] = {
@@ -260,45 +325,27 @@ class Bench:
         tables = self.tables
         losses_db = [tables.path_loss_db, calibration.path_loss_db if calibration else None]
         loss_db = min((loss for loss in losses_db if loss is not None), default=0.0)
-        limits_w = {"laser.max_power": tables.laser.max_power_w}
-        if tables.attenuator:
-            limits_w["attenuator.max_input"] = tables.attenuator.max_input_w
+        limits_w = self.source.limits_w() | self.fader.limits_w()
         if tables.generator and tables.generator.max_input_w:
             limits_w["generator.max_input"] = tables.generator.max_input_w
         if tables.range_attenuator:
             limits_w["range_attenuator.max_input"] = tables.range_attenuator.max_input_w
-        return limits_w | {"detector.max_input": tables.detector.max_input_w * 10 ** (loss_db / 10)}
+        return limits_w | self.sensor.limits_w(loss_db)
 
     def limits(self, calibration: Calibration | None = None) -> Limits:
-        laser = self.tables.laser
         # Long enough that an instrument's timeouts and recovery are not taken for a hang.
         connections = self.connections.values()
         slowest_s = max(connection.timeout_s for connection in connections)
         busy_s = max(getattr(find_driver(c), "busy_s", lambda _: 0.0)(c) for c in connections)
         busy_s += _MOST_MESSAGES * max(connection.gap_s for connection in connections)
         key, most_w = min(self.launch_limits_w(calibration).items(), key=lambda item: item[1])
-        return Limits(
-            laser.max_current_a,
-            most_w,
-            laser.tec,
-            laser.hang_timeout_s or 5 + 5 * slowest_s + busy_s,
-            self.cut_off(calibration),
-            f"`{key}`",
-        )
+        silence_s = 5 + 5 * slowest_s + busy_s
+        return self.source.limits(most_w, f"`{key}`", self.cut_off(calibration), silence_s)
 
     def cut_off(self, calibration: Calibration | None = None) -> CutOff:
-        """The least limit that a reading can show to be passed. None, for volts of no scale."""
-        detector, known = self.tables.detector, calibration.detector if calibration else None
-        limits_w = {"detector.max_input": detector.max_input_w}
-        if self.tables.attenuator:  # Light that reaches the detector has been through the rest.
-            limits_w = self.launch_limits_w() | limits_w
-        key, most_w = min(limits_w.items(), key=lambda item: item[1])
-        per_watt: float | None = 1.0
-        if detector_unit(self.connections["detector"]) == "V":
-            per_watt = known.volts_per_watt if known else detector.volts_per_watt
-        if per_watt is None:
-            return CutOff()
-        return CutOff(most_w, f"`{key}`", abs(per_watt), known.dark if known else 0.0)
+        """Light at the detector has been through the rest, unless a path's own fade added to it."""
+        upstream_w = self.launch_limits_w() if self.fader.controlled else {}
+        return self.sensor.cut_off(upstream_w, calibration)
 
     def load_calibration(self) -> Calibration:
         """The calibration beside the file, if it was made for the bench as the file now has it."""
@@ -309,27 +356,12 @@ class Bench:
         # The identities are checked once the instruments are open; which roles, already here.
         if calibration.identities.keys() != self.connections.keys():
             raise Refused(f"The calibration is for a bench with other instruments. {again}")
-        calibration.require(calibration.identities, self.tables.laser.wavelength_m)
-        stated = {
-            "path_loss": (self.tables.path_loss_db, calibration.path_loss_db),
-            "detector.responsivity": (
-                self.tables.detector.volts_per_watt,
-                calibration.detector.volts_per_watt,
-            ),
-        }
-        for key, (now, then) in stated.items():
-            # Launch power was calculated from these two, so a correction to either changes it.
-            if now is not None and then is not None and abs(now - then) > 0.005 * max(abs(then), 1):
-                raise Refused(
-                    f"{key} is {now:g} in the bench file, but {then:.4g} in the calibration. "
-                    f"Correct or remove the key, or calibrate again: {again}"
-                )
-        inverted = self.connections["detector"].options.get("inverted", False)
-        if inverted != ((calibration.detector.volts_per_watt or 1) < 0):
-            raise Refused(
-                f"The detector is {'' if inverted else 'not '}inverting in the bench file, unlike "
-                f"in the calibration. Correct detector.responsivity, or calibrate again: {again}"
-            )
+        calibration.require(calibration.identities, self.source.wavelength_m)
+        try:
+            require_as_calibrated("path_loss", self.tables.path_loss_db, calibration.path_loss_db)
+            self.sensor.require_fit(calibration)
+        except Refused as error:
+            raise Refused(f"{error} {again}") from None
         if excess := excess_voltage(self.connections, calibration):
             raise Refused(f"{excess} {again}")
         return calibration

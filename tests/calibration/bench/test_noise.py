@@ -73,7 +73,7 @@ def test_stated_errors_follow_shot_noise_down_50_db():
     random, light = np.random.default_rng(0), SimpleNamespace(w=0.0)
     rig = SimpleNamespace(
         read=lambda: random.normal(light.w, math.sqrt(1e-18 + 1e-8 * light.w)),
-        laser=SimpleNamespace(cut_off=make_dataclass("CutOff", ["dark"])(0.0)),
+        monitor=SimpleNamespace(cut_off=make_dataclass("CutOff", ["dark"])(0.0)),
     )
     meter, scores = Meter(rig, ProgressReporter(lambda _: None)), []
     for light.w in np.geomspace(0.1, 1e-6, 101):

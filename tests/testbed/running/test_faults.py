@@ -58,7 +58,7 @@ def at_packet(number, action):
 def test_every_passing_fault_is_retried_and_recorded(
     tmp_path, clean, options, thread_s, monkeypatch
 ):
-    monkeypatch.setattr("fsoharq.testbed.running.link._WORTH_A_THREAD_S", thread_s)
+    monkeypatch.setattr("fsoharq.testbed.parts.faders._WORTH_A_THREAD_S", thread_s)
     with served(tmp_path, timeout_s=0.25, **options) as (sim, path):
         faults = [
             (twin, fault) for twin in (sim.laser, sim.attenuator) for fault in (*ANY, "ignored")
@@ -96,7 +96,7 @@ def test_a_lasting_fault_stops_the_run_and_resume_finishes_it(
     bench, clean, spoil, error, words, monkeypatch
 ):
     monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0, 0))
-    monkeypatch.setattr("fsoharq.testbed.running.link._WORTH_A_THREAD_S", 99)
+    monkeypatch.setattr("fsoharq.testbed.parts.faders._WORTH_A_THREAD_S", 99)
     sim, listen = bench.sim, at_packet(49, lambda: spoil(bench.sim))
     with pytest.raises(error, match=words):
         run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
@@ -278,7 +278,7 @@ def test_a_dip_between_references_is_recorded_and_changes_no_verdict(bench, clea
 
 
 def test_a_tec_that_goes_off_stops_the_run(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.testbed.running.supervisor._COOLING_S", 0)
+    monkeypatch.setattr("fsoharq.drivers.safety.monitor._COOLING_S", 0)
     listen = at_packet(5, lambda: setattr(bench.sim.laser, "tec_on", False))
     with pytest.raises(LaserTripped, match="TEC"):
         run(experiment(), bench.path, out=bench.out, arm=True, listen=listen)

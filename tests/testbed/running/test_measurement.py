@@ -149,7 +149,7 @@ def test_a_threshold_on_a_recordings_step_is_warned_of_and_in_the_total(bench, c
 
 
 def test_a_point_that_outlasts_its_forecast_is_not_said_to_be_nearly_done(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.core.estimation.effort.packets_for", lambda *_: 10)
+    monkeypatch.setattr("fsoharq.core.estimation.design.packets_for", lambda *_: 10)
     monkeypatch.setattr("fsoharq.testbed.running.supervisor._PROGRESS_S", 0)
     heard, plain = [], experiment(5000, run="sampling = 'plain'\nprecision = '40%'")
     (point,) = run(plain, bench.path, out=bench.out, arm=True, listen=heard.append).points
@@ -159,8 +159,8 @@ def test_a_point_that_outlasts_its_forecast_is_not_said_to_be_nearly_done(bench,
 
 
 def test_at_most_two_exchanges_a_round_and_one_a_packet(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.testbed.running.supervisor._COOLING_S", 1000)  # by the clock
-    monkeypatch.setattr("fsoharq.testbed.running.link._WORTH_A_THREAD_S", 99)
+    monkeypatch.setattr("fsoharq.drivers.safety.monitor._COOLING_S", 1000)  # by the clock
+    monkeypatch.setattr("fsoharq.testbed.parts.faders._WORTH_A_THREAD_S", 99)
     sim, marks = bench.sim, []
 
     def listen(record):

@@ -1,0 +1,186 @@
+"""The one monitor of the light: it holds every reading against the limits and what was expected."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+from ...errors import InstrumentError, Refused
+from .limits import Limits
+
+REACTION_S = 2.0
+"""The light must be off this soon after a hazard, or the operator must be told beforehand."""
+NO_LIGHT = "the laser is on, but under 1% of its light arrives"  # in the text of such a fault
+LOST = 0.01  # of the light expected: less is a broken path, not an error of calibration
+LOST_FOR_S = 0.5  # how long a lost beam is measured again before the light goes off
+UNCHECKED_S = 0.7  # the longest without a reading that could show a hazard
+
+_LIMIT_MARGIN = 1.02  # A bench may work right at a limit, where noise must not end it.
+_CHANGED = 1.26  # 1 dB either way from the last reference
+_ESTIMATE_MARGIN = 1.08  # for a gain that is estimated from a packet, or through moving fades
+_VISIBLE = 10  # times its error: a fainter signal shows nothing
+_PRECISE = 0.07  # of the signal: with no more error than this, a rise of 1 dB cannot be missed
+_REFERENCE_SHARE = 0.25  # of the time, at most, for references that only faint readings call for
+_COOLING_S, _STORAGE_S = 1.0, 0.25
+
+
+class InvalidReading(InstrumentError):
+    """The readings are not shown to be of the light that was sent, so they are taken again."""
+
+
+class MonitoredSource(Protocol):
+    """What the monitor needs of a source of light."""
+
+    limits: Limits
+
+    @property
+    def lit(self) -> bool: ...
+
+    @property
+    def peak_w(self) -> float:
+        """The highest launch power that it may now be set to."""
+
+    def confirm_cooling(self) -> None: ...
+
+    def off(self) -> None: ...
+
+
+class LightMonitor:
+    """Switches a source off, and raises, for too much light, a lost beam or a failing run file.
+
+    Every reading goes to `check_reading`. A mode that knows what should arrive also gives that to
+    `compare`, and whenever `reference_due`, holds the path still and calls `check_reference`.
+    A signal is a reading less the dark level, and its `error` is the most that noise could add.
+
+    Attributes
+    ----------
+    gain
+        The light over the calibrated light, at the last reference.
+    gain_changed
+        Whether the last comparison lay over 1 dB from that.
+    by_clock
+        False for a simulation that must repeat by its seed: time alone then calls for no reference.
+    """
+
+    def __init__(self, source: MonitoredSource) -> None:
+        self._source, self.cut_off = source, source.limits.cut_off
+        self.detector_name = "detector"
+        self.gain, self.gain_changed, self.by_clock = 1.0, False, True
+        self._suspect = False
+        self._lost_s: float | None = None
+        self._checked_s, self._reference_took_s = time.monotonic(), 0.0
+        self._due_since_s: float | None = None
+        self._cooling_at = self._checked_s + _COOLING_S
+        self._storage: tuple[Callable[[], None], int] | None = None
+        self._storage_at = math.inf
+
+    def watch_storage(self, require_writable: Callable[[], None]) -> None:
+        """Have `poll` call this on the present thread. It raises if results cannot be stored."""
+        self._storage, self._storage_at = (require_writable, threading.get_ident()), 0.0
+
+    def poll(self) -> None:
+        """The source calls this in every wait."""
+        if self._storage and (now_s := time.monotonic()) >= self._storage_at:
+            require_writable, thread = self._storage
+            if self._source.lit and thread == threading.get_ident():
+                self._storage_at = now_s + _STORAGE_S
+                require_writable()
+
+    def check_cooling(self) -> None:
+        """Not every controller trips when its TEC goes off, so it is asked once a second."""
+        if (now_s := time.monotonic()) >= self._cooling_at and self._source.lit:
+            self._cooling_at = now_s + _COOLING_S
+            self._source.confirm_cooling()
+
+    def check_reading(self, reading: float) -> None:
+        """Switch off and raise `Refused` if a reading, in the detector's unit, is over the cut-off.
+
+        A faint reading says nothing of the launch power, but a bright one shows a limit is passed.
+        """
+        cut_off = self.cut_off
+        # Either way from the dark level, since the detector's polarity may be stated wrongly.
+        seen_w = abs((reading - cut_off.dark) / cut_off.per_watt)
+        if seen_w > cut_off.most_w * _LIMIT_MARGIN and self._source.lit:
+            self._source.off()
+            raise Refused(
+                f"The detector read {seen_w * 1e3:.4g} mW, over {cut_off.name} of "
+                f"{cut_off.most_w * 1e3:.4g} mW, so the laser was switched off."
+            )
+        self.check_cooling()
+
+    def allows_gain(self, gain: float, launch_w: float | None = None) -> bool:
+        """Whether a launch, by default the peak, keeps within the limits at this gain."""
+        launch_w = self._source.peak_w if launch_w is None else launch_w
+        return launch_w * gain <= self._source.limits.max_power_w * _LIMIT_MARGIN
+
+    def check_gain(self, gain: float, launch_w: float | None = None) -> None:
+        """Switch off and raise `Refused` unless `allows_gain`.
+
+        A detector cannot tell a brighter laser from a clearer path, so this takes it for either.
+        """
+        launch_w, limits = (
+            self._source.peak_w if launch_w is None else launch_w,
+            self._source.limits,
+        )
+        if not self.allows_gain(gain, launch_w):
+            self._source.off()
+            raise Refused(
+                f"The light is {10 * math.log10(gain):.2f} dB above the calibration, so a launch "
+                f"of {launch_w * 1e3:.4g} mW acts as {launch_w * gain * 1e3:.4g} mW, "
+                f"and {limits.max_power_name} allows {limits.max_power_w * 1e3:.4g} mW. "
+                "The laser was switched off. Put the path back as it was, or correct `path_loss` "
+                "and calibrate again."
+            )
+
+    def compare(self, signal: float, least: float, most: float, error: float) -> None:
+        """Hold a signal against the `least` and the `most` that the calibration expects of it.
+
+        Raises `InvalidReading` for a lost beam, and `InstrumentError` once that has lasted.
+        """
+        if max(signal, most) <= _VISIBLE * error:
+            self._suspect = self.gain_changed = False
+            return
+        if visible := least > _VISIBLE * error:
+            self._require_beam(signal, LOST * least)
+        if error <= _PRECISE * most * self.gain:
+            self._checked_s = time.monotonic()
+        lowest_gain, highest_gain = (signal - error) / most, (signal + error) / least
+        too_bright = not self.allows_gain(lowest_gain / _ESTIMATE_MARGIN)
+        self._suspect = too_bright or (visible and signal < error)
+        self.gain_changed = (
+            lowest_gain > self.gain * _CHANGED or highest_gain < self.gain / _CHANGED
+        )
+
+    @property
+    def reference_due(self) -> bool:
+        """Whether the light seems lost or over a limit, or has long been too faint to tell."""
+        now_s = time.monotonic()
+        unchecked_s = max(UNCHECKED_S, self._reference_took_s / _REFERENCE_SHARE)
+        due = self._suspect or (self.by_clock and now_s > self._checked_s + unchecked_s)
+        self._due_since_s = now_s if due else None
+        return due
+
+    def note_reference(self, signal: float, expected: float) -> float:
+        """Take in a reading of a still path, and return its gain. Raises as `compare` does."""
+        self._require_beam(signal, LOST * expected)
+        self._checked_s = time.monotonic()
+        if self._due_since_s is not None:
+            self._reference_took_s, self._due_since_s = self._checked_s - self._due_since_s, None
+        self.gain, self.gain_changed, self._suspect = signal / expected, False, False
+        return self.gain
+
+    def check_reference(self, relative_error: float, uncertainty_db: float) -> None:
+        """`check_gain` of the last reference, less what noise and the calibration could explain."""
+        self.check_gain((self.gain - relative_error) * 10 ** (-uncertainty_db / 10))
+
+    def _require_beam(self, signal: float, least: float) -> None:
+        if signal >= least:
+            self._lost_s = None
+            return
+        problem = f"{NO_LIGHT}: is the path blocked or open?"
+        self._lost_s = self._lost_s or time.monotonic()
+        if time.monotonic() < self._lost_s + LOST_FOR_S:
+            raise InvalidReading(self.detector_name, problem)
+        self._source.off()
+        raise InstrumentError(self.detector_name, f"{problem} The laser was switched off")
