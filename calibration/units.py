@@ -32,9 +32,9 @@ class Unit:
             return self.scale * (10 ** (values / 10) if self.decibels else values)
 
 
-MISREAD_MICRO = ("Âµ", "Î¼", "ƒÊ", "¦Ì", "¥ì", "£g", "æ", "ì")
+MISREAD_MICRO = ("Âµ", "Î¼", "ƒÊ", "\x83Ê", "¦Ì", "¥ì", "£g", "æ", "ì", "ｵ")
 """µ or μ as a Western PC reads them from UTF-8, and from the Japanese, Chinese, Korean, Taiwanese,
-DOS and Greek code pages."""
+DOS and Greek code pages. The last is the Western µ on a Japanese PC."""
 
 _PREFIXES: list[tuple[float, tuple[str, ...]]] = [
     (1e9, ("G",)),
@@ -97,6 +97,8 @@ def parse(value: object, unit: str) -> float:
     given = form and UNITS.get("dBm" if form[2].lower() == "dbm" else form[2])
     if not form or not given or unit not in (given.symbol, given.base):
         hint = "; use a decimal point, not a comma" if "," in text else ""
+        if form and not given and (meant := _other_cases(form[2], unit)):
+            hint = f"; case matters, so write {' or '.join(meant)}"
         hint = "; this key takes no list" if isinstance(value, list) else hint
         raise InputError(f"{expected}, not {value!r}{hint}")
     number = float(form[1])
@@ -107,3 +109,9 @@ def parse(value: object, unit: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{expected}; {value!r} is not finite")
     return number
+
+
+def _other_cases(spelling: str, base: str) -> list[str]:
+    """The spellings of units of `base` that differ from `spelling` only in case."""
+    same = (each for each, unit in UNITS.items() if base in (unit.symbol, unit.base))
+    return sorted((each for each in same if each.lower() == spelling.lower()), reverse=True)

@@ -1,5 +1,7 @@
 """From a trace to the channel that it records."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...core.channel.correlation import correlation_length
@@ -9,11 +11,62 @@ from ...errors import InputError
 from ..tables.trace import Trace
 
 MIN_SAMPLES = 100
+_LEAST_NEIGHBOUR_CORRELATION = 0.9  # between resampled values, for fades to keep their shape
 
 
 def recording_of(trace: Trace) -> Recording:
     """The trace as a channel."""
     return recording_in_order(trace.values, effective_samples(trace.values), trace.interval_s)
+
+
+def excerpt(
+    trace: Trace, start_s: float | None, length_s: float | None, rate_hz: float | None
+) -> Trace:
+    """`length_s` of the trace from `start_s` on, at a lower rate. None leaves each as it is.
+
+    Resampling keeps the sample nearest each new time. To average would make deep fades shallower.
+    """
+    if start_s is None and length_s is None and rate_hz is None:
+        return trace
+    if trace.interval_s is None:
+        raise InputError(
+            "The recording has no time axis, so it cannot be cut or resampled. Give --sample-rate."
+        )
+    whole_s, first = trace.values.size * trace.interval_s, round((start_s or 0) / trace.interval_s)
+    if first >= trace.values.size:
+        raise InputError(
+            f"The recording lasts {whole_s:.6g} s, so it has no start at {start_s:g} s."
+        )
+    values = trace.values[first:][
+        : None if length_s is None else round(length_s / trace.interval_s)
+    ]
+    notes = list(trace.notes)
+    if length_s and values.size * trace.interval_s < 0.99 * length_s:
+        notes.append(
+            f"The recording ends at {whole_s:.6g} s, so it gives only "
+            f"{values.size * trace.interval_s:.6g} s of the length of {length_s:g} s."
+        )
+    step = 1.0 if rate_hz is None else 1 / (rate_hz * trace.interval_s)
+    if step < 0.999:
+        raise InputError(
+            f"The recording's rate is {1 / trace.interval_s:.6g} Hz, and resample can only lower "
+            "it. To correct a wrong rate, give --sample-rate."
+        )
+    if step <= 1.001:
+        return replace(trace, values=values, notes=tuple(notes))
+    kept = values[np.rint(np.arange(int(values.size / step + 1e-6)) * step).astype(int)]
+    if _neighbour_correlation(kept) < _LEAST_NEIGHBOUR_CORRELATION * _neighbour_correlation(values):
+        notes.append(
+            f"At {rate_hz:g} Hz the recording's fades change much from one sample to the next, so "
+            "short ones are lost. A shorter length at a higher rate would keep them."
+        )
+    return Trace(kept, step * trace.interval_s, tuple(notes), trace.unit)
+
+
+def _neighbour_correlation(values: Floats) -> float:
+    if values.size < MIN_SAMPLES or not values.var():
+        return 1.0
+    return float(1 - np.mean(np.diff(values) ** 2) / (2 * values.var()))
 
 
 def effective_samples(values: Floats) -> float:

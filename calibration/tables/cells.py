@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from .headings import Unit, unit_of
+from ..units import Unit
+from .headings import unit_of
 
 Kind = Literal["empty", "number", "clock", "date", "missing", "text"]
 

@@ -2,59 +2,32 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import Literal
 
-import numpy as np
-from numpy.typing import NDArray
-
-Role = Literal["time", "index", "power", "current", "voltage", "other"]
+from ..units import MISREAD_MICRO, UNITS, Role, Unit
 
 
-@dataclass(frozen=True)
-class Unit:
-    """A unit: x stands for `scale`·x in SI, or for `scale`·10^(x/10) if it is in decibels."""
-
-    symbol: str
-    role: Role | None
-    scale: float = 1.0
-    decibels: bool = False
-
-    def to_si(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        with np.errstate(over="ignore"):
-            return self.scale * (10 ** (values / 10) if self.decibels else values)
+def fold(text: str) -> str:
+    """Text without case, width or spacing, for comparing names."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def _units() -> dict[str, Unit]:
-    bases: list[tuple[str, Role, str]] = [
-        ("W", "power", "watt watts"),
-        ("A", "current", "amp amps ampere amperes"),
-        ("V", "voltage", "volt volts"),
-        ("s", "time", "sec secs second seconds"),
-    ]
-    prefixes = [("", 1.0, ""), ("m", 1e-3, "milli"), ("µ", 1e-6, "u micro")]
-    prefixes += [("n", 1e-9, "nano"), ("p", 1e-12, "pico")]
-    units = {
-        (before + after).casefold(): Unit(prefix + base, role, scale)
-        for base, role, words in bases
-        for prefix, scale, spellings in prefixes
-        for before in (prefix, *spellings.split())
-        for after in (base, *words.split())
-    }
-    units["dbm"] = Unit("dBm", "power", 1e-3, decibels=True)
-    units["dbw"] = Unit("dBW", "power", decibels=True)
-    units["db"] = Unit("dB", None, decibels=True)
-    units["min"] = units["minutes"] = Unit("min", "time", 60)
-    units["h"] = units["hours"] = Unit("h", "time", 3600)
-    for word in ("linear", "a.u.", "a.u", "au", "arb", "arb.", "counts", "%"):
-        units[word] = Unit(word, None)
-    for word in ("°c", "degc", "k", "nm", "hz"):
-        units[word] = Unit(word, "other")
-    units["sequence"] = Unit("sequence", "index")  # Rigol's word for a count of samples
-    return units
-
-
-_UNITS = _units()
+# A heading's case is ignored, so it takes only those units that no other differs from by case.
+_UNITS = {
+    fold(spelling): unit
+    for spelling, unit in UNITS.items()
+    if unit.role != "other"
+    and (unit.symbol[0] not in "GMkcf")
+    and not spelling.startswith(MISREAD_MICRO)
+} | {
+    **{word: Unit(word, None) for word in ("linear", "a.u.", "a.u", "au", "arb", "arb.", "counts")},
+    **{word: Unit(word, "other") for word in ("°c", "degc", "k", "nm", "hz")},
+    "sequence": Unit("sequence", "index"),  # Rigol's word for a count of samples
+}
+_MISREAD_MICRO = re.compile(rf"(?<![^\W\d_])({'|'.join(MISREAD_MICRO)})(?=[WAVs](?![A-Za-z]))")
+_BRACKETS = r"[(\[{]([^)\]}]*)[)\]}]"
+# The conditions of a measurement, as in "Power at 50 mA" or "Power d=500 m".
+_CONDITION = re.compile(r"\s(?:at\s|@|\w+\s?=)(?![^(\[]*[)\]])[^(\[]*", re.IGNORECASE)
+_LIKE_A_UNIT = re.compile(r"(?i:db)\S{0,4}|(?:[GMkKcf?] ?|[^\w\s]{1,2}|[^ -~]{1,3})[WAVs]")
 # Tried in order, so "time of peak power" is a time and "power sample" is a power.
 _NAMES: dict[Role, str] = {
     "time": r"^(t|x axis|x value|elapsed.*|(date ?)?time.*|date|datum|zeit.*|temps|tiempo)$"
@@ -68,13 +41,10 @@ _NAMES: dict[Role, str] = {
 }
 
 
-def fold(text: str) -> str:
-    """Text without case, width or spacing, for comparing names."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
 def _folded_unit(text: str, capitals: bool) -> str:
     """Case is ignored, but among small letters MW is not mW: it is a unit that is not known."""
+    if not text.isascii():
+        text = _MISREAD_MICRO.sub("µ", text)
     return fold(text if capitals else re.sub(r"(?<![A-Za-z])M ?W(?![A-Za-z])", "megaw", text))
 
 
@@ -86,24 +56,48 @@ def unit_of(text: str, heading: str = "") -> Unit | None:
 
 def read_heading(heading: str) -> tuple[Role | None, Unit | None]:
     """The role and unit in "power (mW)", "P/mW", "power_mw", "PowerMilliwatts" and the like."""
-    text = _folded_unit(heading, heading.isupper())
-    brackets = r"[(\[{]([^)\]}]*)[)\]}]"
-    bracketed = re.findall(brackets, text)
-    name = re.sub(brackets, " ", text)
-    name = re.sub(r"(power|current|time|voltage)(?=[a-zμ])", r"\1 ", name)
-    words = re.findall(r"[^\W_]+|^#$", name)
+    text = _folded_unit(without_conditions(heading), heading.isupper())
+    bracketed = re.findall(_BRACKETS, text)
+    name = re.sub(_BRACKETS, " ", text)
+    name = re.sub(r"(power|current|time|voltage|^ch\d(?=[vaw]$))(?=[a-zμ])", r"\1 ", name)
+    words = re.findall(r"[?\ufffd]*[^\W_]+|^#$", name)  # "?W" has lost its prefix, and is not W
     unit = next(filter(None, map(unit_of, reversed(bracketed))), None)
     if unit is None and words and not bracketed and (unit := unit_of(words[-1])):
         named = _role([word for word in words[:-1] if word != "in"])
-        if len(words) == 1 or named == unit.role or unit.decibels:
+        stated = re.fullmatch(r"(in|ch?\d)", words[-2]) if len(words) > 1 else None
+        if len(words) == 1 or named == unit.role or unit.decibels or stated:
             return unit.role or named, unit
         # The end of "Channel A", "Power min" or "Signal H" is no unit.
         if len(words[-1]) > 1 and words[-1] != "min":
             return unit.role or named, unit
         unit = None
-    if unit is None and (logarithmic := re.search(r"db[mw]|(?<![a-z])db(?![a-z])", text)):
+    if unit is None and (
+        logarithmic := re.search(r"db[mw](?![va]\b)|(?<![a-z])db(?![a-zμ])", text)
+    ):
         unit = _UNITS[logarithmic[0]]
+    if unit is None and not bracketed and unknown_unit(heading, ""):
+        words = words[:-1]
     return (unit and unit.role) or _role(words), unit
+
+
+def without_conditions(heading: str) -> str:
+    """A heading such as "Power (dBm) at d=500 m", cut to "Power (dBm)"."""
+    found = _CONDITION.search(heading)
+    if not found or not re.search(r"[\d=]", found[0]):
+        return heading
+    *_, before, last = ["", *re.split(r"[\s/]+", found[0].strip())]
+    of_no_number = unit_of(last) and not before[-1:].isdigit()  # as in "Power at 500 m in dBm"
+    return f"{heading[: found.start()]} {last if of_no_number else ''} {heading[found.end() :]}"
+
+
+def unknown_unit(heading: str, below: str) -> str:
+    """A unit that is not known, in a heading's brackets, at its end, or in the cell `below` it."""
+    last_word = re.split(r"[\s_/]", without_conditions(heading).strip())[-1]
+    written = [each.strip(" ()[]") for each in (below, *re.findall(_BRACKETS, heading), last_word)]
+    return next(
+        (each for each in written if _LIKE_A_UNIT.fullmatch(each) and not unit_of(each, heading)),
+        "",
+    )
 
 
 def _role(words: list[str]) -> Role | None:

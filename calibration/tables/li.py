@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError, typed
+from ..units import Role, Unit
 from .formats.files import read_table
-from .headings import Role, Unit, fold
-from .table import Column, Table, listed
+from .headings import fold
+from .table import Column, DataTable, listed
 from .timebase import is_even
 
 _EXAMPLES = {"current": "mA or A", "power": "W, mW, µW or dBm"}
@@ -47,6 +48,7 @@ def read_li_table(
     sheet: str | None = None,
     skip_lines: int = 0,
     skip_bad_rows: bool = False,
+    encoding: str | None = None,
 ) -> LITable:
     """Read an L-I table from any file that `read_trace` takes. A unit is never guessed.
 
@@ -58,7 +60,7 @@ def read_li_table(
         A heading, or a position counted from 1.
     current_unit, power_unit
         Such as "mA" and "mW", where the file names none.
-    decimal, sheet, skip_lines, skip_bad_rows
+    decimal, sheet, skip_lines, skip_bad_rows, encoding
         As for `read_trace`.
 
     Returns
@@ -66,7 +68,7 @@ def read_li_table(
     LITable
         In amperes and watts.
     """
-    table = read_table(Path(path), decimal, sheet, skip_lines)
+    table = read_table(Path(path), decimal, sheet, skip_lines, encoding)
     notes = list(table.notes)
     current = _column(table, "current", current_column, notes)
     power = _column(table, "power", power_column, notes)
@@ -127,7 +129,7 @@ def _flaws(current_a: NDArray[np.float64], power_w: NDArray[np.float64]) -> list
     return flaws
 
 
-def _column(table: Table, role: Role, wanted: str | None, notes: list[str]) -> Column | None:
+def _column(table: DataTable, role: Role, wanted: str | None, notes: list[str]) -> Column | None:
     option = f"--{role}-column"
     if wanted is not None:
         column = table.find(wanted, option)
@@ -160,7 +162,9 @@ def _swept(currents: list[Column]) -> Column | None:
     return swept[0] if len(swept) == 1 else None
 
 
-def _unit(table: Table, column: Column, role: Role, stated: str | None, notes: list[str]) -> Unit:
+def _unit(
+    table: DataTable, column: Column, role: Role, stated: str | None, notes: list[str]
+) -> Unit:
     unit, overridden = table.unit(column, stated, f"--{role}-unit")
     if stated is None and unit and unit.role in ("voltage", "current") and unit.role != role:
         raise InputError(
@@ -170,6 +174,8 @@ def _unit(table: Table, column: Column, role: Role, stated: str | None, notes: l
         )
     if unit is None or unit.role != role:
         found = f"is in {unit.symbol}, which is no unit of {role}" if unit else "has no known unit"
+        if unit is None and column.unknown_unit:
+            found = column.unit_not_known
         raise InputError(
             f"{table.source}: the {role} in {column} {found}. Give --{role}-unit, or put the unit "
             f"in the heading: {_EXAMPLES[role]}."

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from .headings import Role, Unit, fold, unit_of
+from ..units import Role, Unit
+from .headings import fold, unit_of
 
 MAX_BYTES = 600_000_000
 MAX_ROWS = 20_000_000
@@ -22,7 +23,7 @@ class Column:
 
     Two kinds of NaN are no fault: the rows in `over` and `under`, which say that the reading was
     out of range, and, if it is `sparse`, the rows that belong to other channels. `settings` are
-    its own. It is `biased` if its faults go with the reading, so that to drop them would skew it.
+    its own. It is `biased` if its faults depend on the reading, so that to drop them would skew it.
     """
 
     position: int  # counted from 1, as the user does
@@ -38,6 +39,13 @@ class Column:
     under: Sequence[int] = ()
     under_line: int = 0
     biased: bool = False
+    unknown_unit: str = ""  # as the file writes it, where `unit` is None
+
+    @property
+    def unit_not_known(self) -> str:
+        """A phrase that names a unit which could not be made out."""
+        advice = "" if self.unknown_unit.isascii() else " (see --encoding)"
+        return f'is in "{self.unknown_unit}", a unit that is not known{advice}'
 
     def __str__(self) -> str:
         if self.name.isdigit():  # a channel's number, which its position would only confuse
@@ -46,7 +54,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """Columns of numbers, the settings written around them, and notes on what was not read."""
 
     source: str
@@ -78,7 +86,7 @@ class Table:
     def unit(
         self, column: Column, stated: str | None, option: str
     ) -> tuple[Unit | None, list[str]]:
-        """The column's unit, where the user's word overrides the file's, with a note if it does."""
+        """The column's unit. A `stated` one overrides the file's, with a note if they differ."""
         if stated is None:
             return column.unit, []
         unit = unit_of(stated)
@@ -94,7 +102,10 @@ class Table:
     def rows(
         self, columns: Sequence[Column], skip_bad_rows: bool
     ) -> tuple[list[NDArray[np.float64]], list[str]]:
-        """The values of `columns`, in the rows where each has a number. Others must be let go."""
+        """The values of `columns`, in the rows where each has a number.
+
+        The rest are an error, unless they are skipped.
+        """
         faults = [column.fault for column in columns if column.fault]
         faults += [f"line {c.over_line} has a reading over range" for c in columns if c.over]
         faults += [f"line {c.under_line} has a reading under range" for c in columns if c.under]
@@ -109,7 +120,9 @@ class Table:
         bad = f"{good.size - np.count_nonzero(good):,} of {good.size:,} rows"
         if not good.any():
             raise InputError(f"{self.source}: {faults[0]}. No row can be read.")
-        biased = any(column.biased for column in columns) or _go_with_level(columns[0].values)
+        biased = any(column.biased for column in columns) or _gaps_depend_on_level(
+            columns[0].values
+        )
         if not skip_bad_rows:
             advice = (
                 f"Correct the file: to leave out {bad} would bias the rest. For a reading out of "
@@ -120,12 +133,13 @@ class Table:
             )
             raise InputError(f"{self.source}: {faults[0]}. {advice}")
         note = f"{self.source}: left out {bad}; {faults[0]}."
-        note += " They seem not to be missing by chance, so the rest is biased." * biased
+        if biased:
+            note += " They seem not to be missing by chance, so the rest is biased."
         return [column.values[good] for column in columns], [note]
 
 
-def _go_with_level(values: NDArray[np.float64]) -> bool:
-    """Whether the gaps in a column keep to its deep fades, or to its peaks."""
+def _gaps_depend_on_level(values: NDArray[np.float64]) -> bool:
+    """Whether the gaps in a column lie mostly in its deep fades, or at its peaks."""
     known = np.isfinite(values)
     before = values[:-1][known[:-1] & ~known[1:]]
     if before.size < 5:
@@ -137,11 +151,19 @@ def _go_with_level(values: NDArray[np.float64]) -> bool:
 
 
 def listed(columns: Sequence[Column], joint: str = "and") -> str:
-    names = [str(column) for column in columns[:8]] + ["others"] * (len(columns) > 8)
+    names = [str(column) for column in columns[:8]]
+    if len(columns) > 8:
+        names.append("others")
     return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def check_size(source: str, rows: int, values: int) -> None:
+def check_size(source: str, rows: int, values: int, unpacked_bytes: int = 0) -> None:
+    """Refuse a file that is too large. The values and bytes are those of the whole file."""
+    if unpacked_bytes > MAX_BYTES:
+        raise InputError(
+            f"{source} unpacks to more than the limit of {MAX_BYTES / 1e6:g} MB. Save a shorter "
+            "stretch, or fewer columns."
+        )
     if rows > MAX_ROWS or values > MAX_VALUES:
         raise InputError(
             f"{source} is larger than the limit of {MAX_ROWS:,} rows and {MAX_VALUES:,} numbers. "

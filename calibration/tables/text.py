@@ -1,42 +1,32 @@
-"""The one place that turns a user's file into text. It imports nothing slow."""
+"""The one place that turns a user's file into text. It does not import NumPy, which is slow."""
 
 import codecs
 import locale
+import logging
 import re
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 
+from bs4.dammit import UnicodeDammit
+
 from ...errors import InputError
 
-# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# How a code page spells the prefix micro. Every single-byte Windows page agrees with cp1252.
-_MICRO = (
-    (b"\x83\xca", "cp932"),
-    (b"\xa6\xcc", "gbk"),
-    (b"\xa5\xec", "cp949"),
-    (b"\xa3\x67", "cp950"),
-    (b"\xe6", "cp850"),
-    (b"\xec", "cp1253"),
-)
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_BLOCK_BYTES = 1 << 14  # small enough for the rows of a block to stay in the cache
+_LINE_END = re.compile(r"\r+\n?|\n")
+_HEAD = 4096  # bytes or characters, from which a file is judged to be binary
+_BLOCK_CHARACTERS = 1 << 14  # small enough for the rows of a block to stay in the cache
+
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())  # It warns of an empty file.
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a code page, with every line ending as \\n.
+    """The text of a file, with every line ending as \\n.
 
     An empty file gives "". A file that is missing, unreadable, binary or larger than
     `max_bytes` raises InputError.
     """
-    return "".join(decode_blocks(read_bytes(path, max_bytes), str(path)))
+    return "".join(blocks_of(decode(read_bytes(path, max_bytes), str(path)), str(path)))
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -58,80 +48,46 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     raise InputError(f"{path} is larger than the limit of {limit} for this kind of file.")
 
 
-def decode_blocks(data: bytes, source: str) -> Iterator[str]:
-    """The text of `data` in blocks of whole lines, so a long recording is never held twice."""
-    encoding = _wide_or_marked(data) or _narrow(data)
-    held: list[str] = []
+def decode(data: bytes, source: str, encoding: str | None = None) -> str:
+    """In `encoding`, or else by the byte-order mark, as UTF-8, in this PC's code page, or Western.
+
+    Digits are the same in every code page, so only a name or a unit can come out wrong.
+    """
+    if data in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return ""  # an empty file, too short for the library to see its mark
+    if encoding is None:
+        usual = ["utf-8", locale.getencoding(), "cp1252", "latin-1"]
+        return UnicodeDammit(data, user_encodings=usual).unicode_markup or ""
     try:
-        for piece in _pieces(data, encoding):
-            held.append(piece)
-            if "\n" in piece or "\r" in piece:
-                text = "".join(held)
-                whole = text.rstrip("\r")  # its \n may be in the next piece
-                end = whole.rfind("\n") + 1 or whole.rfind("\r") + 1
-                if len(text) > _BLOCK_BYTES // 8 and end:
-                    held = [text[end:]]
-                    yield _tidy(text[:end], source)
-    except UnicodeDecodeError:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        raise InputError(f"{source} is not in the --encoding {encoding}: {error}.") from None
+    except (LookupError, ValueError):
         raise InputError(
-            f"{source} starts as {encoding.upper().removesuffix('-SIG')} text but does not go on "
-            "so: it is damaged, or not a text file."
+            f'--encoding "{encoding}" is not known. Expected a name such as utf-16-le or cp932.'
         ) from None
-    # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
-    yield _tidy("".join(held).rstrip("\x00\x1a"), source)
 
 
 def is_binary(data: bytes) -> bool:
-    """Whether a file's start is text in no encoding."""
-    head = data[:4096]
-    text = head.decode(_wide_or_marked(data) or "latin-1", "replace")
-    return bool(_CONTROL.search(text.rstrip("\x00") or text))
+    """Whether the start of a file holds control characters, which no text has."""
+    head = decode(data[:_HEAD], "")
+    return bool(_CONTROL.search(head.rstrip("\x00") or head))
 
 
-def _pieces(data: bytes, encoding: str) -> Iterator[str]:
-    blocks = (data[at : at + _BLOCK_BYTES] for at in range(0, len(data), _BLOCK_BYTES))
-    return codecs.iterdecode(blocks, encoding)
-
-
-def _tidy(text: str, source: str) -> str:
-    if "\x00" in text or _CONTROL.search(text, 0, 4096):
-        raise InputError(f"{source} holds binary data, where a text file is expected.")
-    for ending in ("\r\r\n", "\r\n", "\r"):  # the first is CRLF written in text mode
-        text = text.replace(ending, "\n")
-    return text.lstrip("\ufeff")
-
-
-def _wide_or_marked(data: bytes) -> str | None:
-    """The encoding that a byte-order mark names, or that the places of the zero bytes betray."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:4096]
-    zeros = tuple(2 * head[i::4].count(0) > len(head[i::4]) for i in range(4))
-    patterns: dict[tuple[bool, ...], str] = {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }
-    return patterns.get(zeros)
-
-
-def _narrow(data: bytes) -> str:
-    """UTF-8 if valid; else the page whose µ stands before a unit; else this PC's; else Western.
-
-    Digits are the same in every page, so only a name or a unit can come out wrong.
-    """
-    pages = [
-        page
-        for micro, page in _MICRO
-        if re.search(rb"(?<![A-Za-z\x80-\xff])" + micro + rb"[WAVsm]\b", data[:65536])
-    ]
-    for page in ("utf-8", *pages, locale.getencoding(), "cp1252"):
-        try:
-            for _ in _pieces(data, page):
-                pass
-        except (UnicodeDecodeError, LookupError):
-            continue
-        return page
-    return "latin-1"
+def blocks_of(text: str, source: str) -> Iterator[str]:
+    """`text` in blocks of whole lines, with every line ending as \\n."""
+    # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text or _CONTROL.search(text, 0, _HEAD):
+        raise InputError(
+            f"{source} holds binary data, or UTF-16 with no byte-order mark, where text is "
+            "expected. Save it as UTF-8."
+        )
+    start = 0
+    while start < len(text):
+        last = _LINE_END.search(text, start + _BLOCK_CHARACTERS)
+        end = last.end() if last else len(text)
+        block, start = text[start:end], end
+        for ending in ("\r\r\n", "\r\n", "\r"):  # the first is CRLF written in text mode
+            block = block.replace(ending, "\n")
+        yield block.lstrip("\ufeff")

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from ..units import Unit
 from .cells import Notation
-from .headings import Unit, unit_of
-from .table import Column, Table
+from .headings import unit_of
+from .table import Column, DataTable
 
 _RATE = r"(sampl\w* ?(rate|freq\w*)|fs|rate)"
-_INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|dt|delta ?t)"
+_INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|tinc|dt|delta ?t)"
 _HERTZ = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "K": 1e3}
 _UNIX_S = (0.9e9, 4.1e9)  # the years 1998 to 2099
 _SERIAL_DAYS = (36_526, 73_050)  # 2000 to 2099, as a spreadsheet counts its dates
@@ -36,7 +37,7 @@ def is_even(values: NDArray[np.float64]) -> bool:
     return bool(steps.size > 1 and np.ptp(steps) < 0.2 * abs(steps.mean()))
 
 
-def time_column(table: Table, signal: Column) -> Column | None:
+def time_column(table: DataTable, signal: Column) -> Column | None:
     """The column that gives the time of each of the signal's samples."""
     axes = [
         column
@@ -55,7 +56,7 @@ def time_column(table: Table, signal: Column) -> Column | None:
 
 
 def _unix_unit(column: Column) -> Unit | None:
-    """The unit in which the column's values are dates of our time, counted from 1970."""
+    """The unit in which the column's values are recent dates, counted from 1970."""
     known = column.values[np.isfinite(column.values)]
     for unit in filter(None, map(unit_of, ("s", "ms", "us", "ns"))):
         if (
@@ -67,12 +68,14 @@ def _unix_unit(column: Column) -> Unit | None:
 
 
 def interval_of(
-    table: Table, column: Column | None, signal: Column
+    table: DataTable, column: Column | None, signal: Column
 ) -> tuple[float | None, list[str]]:
     """The sample interval in seconds, from the time column or else the settings, with notes."""
     stated = _stated_interval({**table.settings, **signal.settings})
     if column is None or (stated and column.unit is None):
         return stated, []
+    if column.unknown_unit:
+        return None, [f"{table.source}: {column} {column.unit_not_known}. Give --sample-rate."]
     notes = []
     known = np.isfinite(column.values)
     if signal.sparse:
@@ -84,7 +87,7 @@ def interval_of(
     if not steps.any():
         return stated, []
     if np.count_nonzero(steps) < min(3, steps.size / 20):  # as when a spreadsheet has rounded them
-        return stated, [f"{table.source}: {column} ticks too seldom to give the --sample-rate."]
+        return stated, [f"{table.source}: {column} changes too seldom to give the --sample-rate."]
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         steps = -steps  # newest first
     guess = column.settings.get("taken for") if unit else "the time in seconds"

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from ...errors import InputError, typed
 from .cells import Notation, split_unit
 from .formats.files import read_table
-from .headings import fold, unit_of
-from .table import Column, Table, listed
+from .headings import fold, read_heading, unit_of
+from .table import Column, DataTable, listed
 from .timebase import interval_of, is_axis, is_even, time_column
 
 _SENT = re.compile(r"(?<![a-z])(set|target|tx|transmit|launch|laser|source|ref)")
+_SCALE = re.compile(r"scale|/div|gain|mult")  # a setting that turns ADC counts into a unit
 _SATURATED = "saturated, at {}, so the mean and the scintillation index are too low"
 _FLOORED = "the least reading, {}, so the recording cannot show how deep those fades went"
 
@@ -55,6 +56,7 @@ def read_trace(
     sheet: str | None = None,
     skip_lines: int = 0,
     skip_bad_rows: bool = False,
+    encoding: str | None = None,
 ) -> Trace:
     """Read a recording from a text, Excel, NumPy, MATLAB, HDF5, TDMS, WAV or oscilloscope file.
 
@@ -78,6 +80,9 @@ def read_trace(
         How many to pass over at the top.
     skip_bad_rows
         Whether to leave out rows that cannot be read, and not refuse the file.
+    encoding
+        Such as "cp932", for text that has no byte-order mark and is in neither UTF-8, this PC's
+        code page nor the Western one.
 
     Returns
     -------
@@ -88,13 +93,11 @@ def read_trace(
         raise InputError(f"--sample-rate must be above 0 Hz, not {sample_rate_hz:g}.")
     if not math.isfinite(dark):
         raise InputError(f"--dark must be a finite number, not {dark}.")
-    table = read_table(Path(path), decimal, sheet, skip_lines)
+    table = read_table(Path(path), decimal, sheet, skip_lines, encoding)
     signal, choice = _signal(table) if column is None else (_named_signal(table, column), [])
     time = time_column(table, signal)
-    if signal.unit is None:
-        words = [v for k, v in table.settings.items() if re.search(r"^(\w+ )?units?$", k)]
-        units = [u for u in map(unit_of, words) if u and u.role not in ("time", "other")]
-        signal = replace(signal, unit=units[0]) if len(set(units)) == 1 else signal
+    signal = _with_unit_of_settings(table, signal)
+    signal, doubts = _with_checked_unit(table, signal) if unit is None else (signal, [])
     scale, overridden = table.unit(signal, unit, "--unit")
     signal, ranged = _within_range(table, signal)
     (values, *_), skipped = table.rows([signal, time] if time else [signal], skip_bad_rows)
@@ -124,11 +127,38 @@ def read_trace(
             timing.append(f"{table.source}: --sample-rate overrides its {1 / interval_s:.4g} Hz.")
         interval_s = 1 / sample_rate_hz
     symbol = {"power": "W", "voltage": "V", "current": "A"}.get(str(scale and scale.role), "")
-    notes = (*table.notes, *choice, *overridden, *ranged, *skipped, *timing)
+    notes = (*table.notes, *choice, *doubts, *overridden, *ranged, *skipped, *timing)
     return Trace(values, interval_s, (*notes, *_outlier(table, values)), symbol)
 
 
-def _within_range(table: Table, signal: Column) -> tuple[Column, list[str]]:
+def _with_unit_of_settings(table: DataTable, signal: Column) -> Column:
+    """A signal with no unit of its own takes the one that the file's settings name."""
+    words = [v for k, v in table.settings.items() if re.search(r"^(\w+ )?units?$", k)]
+    units = {u for u in map(unit_of, words) if u and u.role not in ("time", "other")}
+    if signal.unit or signal.unknown_unit or len(units) != 1:
+        return signal
+    return replace(signal, unit=units.pop())
+
+
+def _with_checked_unit(table: DataTable, signal: Column) -> tuple[Column, list[str]]:
+    """Name a unit that is not known, and give none to what seem to be ADC counts."""
+    if signal.unknown_unit:
+        doubt = f"{table.source}: {signal} {signal.unit_not_known}."
+        if signal.unknown_unit.lower().startswith("db"):
+            raise InputError(f"{doubt} If it is ten times the logarithm of power, give --unit dB.")
+        return signal, [f"{doubt} It is read as a number with no unit; --unit gives it one."]
+    scale = next(filter(_SCALE.search, {**table.settings, **signal.settings}), None)
+    unprefixed = signal.unit and signal.unit.symbol in ("V", "A", "W")
+    in_heading = read_heading(signal.name)[1] is not None
+    if scale and unprefixed and not in_heading and not np.any(signal.values % 1 > 0):
+        return replace(signal, unit=unit_of("counts")), [
+            f'{table.source}: {signal} holds whole numbers beside a "{scale}", so they are taken '
+            "for ADC counts, with no unit. Give --dark the count that no light gives."
+        ]
+    return signal, []
+
+
+def _within_range(table: DataTable, signal: Column) -> tuple[Column, list[str]]:
     """Put readings out of range at its ends. To drop them would bias the fades."""
     if not (signal.over or signal.under):
         return signal, []
@@ -163,7 +193,7 @@ def _top(signal: Column) -> float:
     return top
 
 
-def _outlier(table: Table, values: NDArray[np.float64]) -> list[str]:
+def _outlier(table: DataTable, values: NDArray[np.float64]) -> list[str]:
     """One stray number, such as a setting above the data, would set the mean of the whole trace."""
     high = np.quantile(values, 0.99, method="lower")
     if values.size < 100 or not 0 < 100 * high < values.max():
@@ -174,7 +204,7 @@ def _outlier(table: Table, values: NDArray[np.float64]) -> list[str]:
     ]
 
 
-def _named_signal(table: Table, name: str) -> Column:
+def _named_signal(table: DataTable, name: str) -> Column:
     column = table.find(name, "--column")
     if is_axis(column) and (column.role in ("time", "index") or is_even(column.values)):
         raise InputError(
@@ -184,7 +214,7 @@ def _named_signal(table: Table, name: str) -> Column:
     return column
 
 
-def _signal(table: Table) -> tuple[Column, list[str]]:
+def _signal(table: DataTable) -> tuple[Column, list[str]]:
     """The one column that can be the received power."""
     others = [c for c in table.columns if c.role != "other" and not is_axis(c)]
     # A scope's peak-detect column is the envelope of the channel beside it.
@@ -202,7 +232,10 @@ def _signal(table: Table) -> tuple[Column, list[str]]:
     powers = [c for c in signals if c.role == "power"]
     measured = [c for c in powers if c in varying and c.unit and not _SENT.search(fold(c.name))]
     unnamed = [] if signals else varying
-    for chosen in (powers if powers == signals else [], measured, unnamed):
+    readings = [
+        c for c in signals or others if fold(c.name) == "reading"
+    ]  # beside a source meter's output
+    for chosen in (readings, powers if powers == signals else [], measured, unnamed):
         if len(chosen) == 1:
             rest = listed([c for c in others if c is not chosen[0]])
             return chosen[0], [f"{table.source}: read {chosen[0]}, and not {rest}."]

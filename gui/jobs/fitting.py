@@ -36,11 +36,10 @@ def fit(_: Port, text: str) -> Fitted:
     from ...calibration.fit.choice import recommend
     from ...calibration.fit.fitted import estimates, fit_trace
     from ...calibration.fit.plot import tail_chart
-    from ...calibration.tables import read_trace
 
     table = parse_experiment(text).tables.channel
-    path, options = Path(table.trace or ""), table.reading_options()
-    recorded = read_trace(path, **options)
+    path, options = Path(table.trace or ""), table.reading_options() | table.excerpt_keys()
+    recorded = table.read(Path())
     found = fit_trace(recorded)
     best = recommend(recorded, found, path, options)
     keys = dict(best.keys)

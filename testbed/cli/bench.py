@@ -62,6 +62,7 @@ def calibrate(
     power_unit: _Name = None,
     decimal: _Name = None,
     sheet: _Name = None,
+    encoding: _Name = None,
     skip_lines: Annotated[int, typer.Option(min=0, help="At the top of the L-I table.")] = 0,
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave out the table's unreadable rows.")
@@ -86,6 +87,7 @@ def calibrate(
         "sheet": sheet,
         "skip_lines": skip_lines,
         "skip_bad_rows": skip_bad_rows,
+        "encoding": encoding,
     }
     if li_table is None and any(reading.values()):
         raise InputError("The options for reading a table need --li-table.")

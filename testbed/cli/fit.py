@@ -26,7 +26,7 @@ def fit(
         ),
     ],
     column: Annotated[
-        str | None, typer.Option(help="The signal's heading, or modelled position counted from 1.")
+        str | None, typer.Option(help="The signal's heading, or its position counted from 1.")
     ] = None,
     unit: Annotated[
         str | None, typer.Option(help="The signal's unit, such as dBm, mW, V or linear.")
@@ -48,6 +48,9 @@ def fit(
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Leave out rows with no reading, and say so.")
     ] = False,
+    encoding: Annotated[
+        str | None, typer.Option(help="The text's encoding, such as cp932, if it is misread.")
+    ] = None,
     plot: Annotated[
         Path | None, typer.Option(help="Draw the measured and fitted tails: .png, .pdf or .svg.")
     ] = None,
@@ -74,9 +77,10 @@ def fit(
         "sheet": sheet,
         "skip_lines": skip_lines,
         "skip_bad_rows": skip_bad_rows,
+        "encoding": encoding,
     }
     recorded = read_trace(trace, **options)
-    for note in recorded.notes:  # before the fit, as they may explain modelled failure
+    for note in recorded.notes:  # before the fit, as they may explain its failure
         warn(note)
     fitted = fit_trace(recorded)
     best = recommend(recorded, fitted, trace, options)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
@@ -14,8 +14,12 @@ from ...core.channel.turbulence import LEAST_B, SIGMA_RANGE
 from ...errors import InputError
 from .own import OWN, built_in_or_offered
 from .toml import BadKey, Check, Table, number, one_or_many, quantity, whole
+from .units import show
 
-_TRACE_OPTIONS = (
+if TYPE_CHECKING:
+    from ...calibration.tables import Trace
+
+_READING_KEYS = (
     "column",
     "unit",
     "sample_rate",
@@ -25,7 +29,10 @@ _TRACE_OPTIONS = (
     "sheet",
     "skip_lines",
     "skip_bad_rows",
+    "encoding",
 )
+_EXCERPT_KEYS = ("start", "length", "resample")
+_TRACE_OPTIONS = (*_READING_KEYS, *_EXCERPT_KEYS)
 COMMON_KEYS = ("model", "snr_db", "coherence_time", "quasi_frequency")
 MODEL_KEYS: dict[str, tuple[str, ...]] = {
     "gamma-gamma": ("alpha", "beta", "xi"),
@@ -128,6 +135,18 @@ class ChannelTable(Table):
     skip_bad_rows: StrictBool = Field(
         default=False, description="Leave out rows that hold no number."
     )
+    encoding: StrictStr | None = Field(
+        default=None, description="The text's encoding, such as cp932, if it is misread."
+    )
+    start_s: Annotated[float | None, PlainValidator(quantity("s", 0, 1e9))] = Field(
+        default=None, alias="start", description="Leave out the recording before this time."
+    )
+    length_s: Annotated[float | None, PlainValidator(quantity("s", 1e-9, 1e9))] = Field(
+        default=None, alias="length", description="Use only this much of the recording."
+    )
+    resample_hz: Annotated[float | None, PlainValidator(quantity("Hz", 1e-6, 1e12))] = Field(
+        default=None, alias="resample", description="Keep the recording's samples at a lower rate."
+    )
 
     @property
     def kind(self) -> ModelName:
@@ -138,9 +157,26 @@ class ChannelTable(Table):
         """The arguments of `read_trace` that the file gave."""
         fields = type(self).model_fields
         names = (
-            name for name in self.model_fields_set if (fields[name].alias or name) in _TRACE_OPTIONS
+            name for name in self.model_fields_set if (fields[name].alias or name) in _READING_KEYS
         )
         return {name: getattr(self, name) for name in names}
+
+    def read(self, folder: Path) -> "Trace":
+        """The recording, cut and resampled as the file says. `folder` is the experiment's."""
+        from ...calibration.fit.recording import excerpt
+        from ...calibration.tables import read_trace
+
+        whole = read_trace(folder / (self.trace or ""), **self.reading_options())
+        return excerpt(whole, self.start_s, self.length_s, self.resample_hz)
+
+    def excerpt_keys(self) -> dict[str, str]:
+        """The keys that cut or resample the recording, as a file has them."""
+        values = ((self.start_s, "s"), (self.length_s, "s"), (self.resample_hz, "Hz"))
+        return {
+            key: show(value, unit, 12)
+            for key, (value, unit) in zip(_EXCERPT_KEYS, values, strict=True)
+            if value
+        }
 
     def check(self) -> None:
         kind, given = self.kind, self.given()
@@ -198,11 +234,10 @@ class ChannelTable(Table):
             return self._model(derived), ()
         from ...calibration.fit.recording import recording_of
         from ...calibration.fit.rivals import tailed_recording_of
-        from ...calibration.tables import read_trace
 
         make = tailed_recording_of if self.kind == "recording-tail" else recording_of
         try:
-            trace = read_trace(folder / self.trace, **self.reading_options())
+            trace = self.read(folder)
             return make(trace), trace.notes
         except InputError as error:
             hint = " Each option is a key of [channel]: --sample-rate is sample_rate."

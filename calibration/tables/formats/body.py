@@ -3,29 +3,31 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ....errors import InputError
+from ...units import Unit
 from ..cells import MINUTES, OVER, UNDER, Notation, clock_seconds, kind_of, split_unit
-from ..headings import Unit, read_heading, unit_of
-from ..table import MAX_COLUMNS, OVERFLOW, Column, Table, check_size
+from ..headings import fold, read_heading, unit_of, unknown_unit
+from ..table import MAX_COLUMNS, OVERFLOW, Column, DataTable, check_size
 from .dialect import HEAD_ROWS, Row, find_notation
+from .exports import Segments, instek_layout, is_labview, starlab_layout
 from .layout import Layout, cell_at, find_layout, is_data, quoted
-from .logs import Segments, is_labview, starlab_layout
 
 
 @dataclass
-class _Growing:
-    """A column while it is read. `unit` is set where the cells themselves carry one."""
+class _PartialColumn:
+    """A column while it is read. `unit` is set where the cells carry one, or the next do."""
 
     index: int
     clock: bool
     unit: Unit | None
     sparse: bool
+    unit_beside: bool
     parts: list[NDArray[np.float64]] = field(default_factory=list)
     fault: tuple[int, int, Row] | None = None  # the first bad row: its count, line and cells
     over: list[int] = field(default_factory=list)
@@ -38,23 +40,26 @@ class _Growing:
 
 def table_of(
     blocks: Iterator[list[Row]], source: str, decimal: str | None, delimiter: str = ""
-) -> Table:
+) -> DataTable:
     """The table in these blocks of rows. The first block must reach into the data."""
-    head = _stood_up(next(blocks, []))
+    head = _transposed_if_wide(next(blocks, []))
     segments = Segments(source) if is_labview(head) else None
     if segments:
         head, blocks = segments.data_of(head), map(segments.data_of, blocks)
         layout = segments.layout(head)
     else:
-        layout = starlab_layout(head, source) or find_layout(head, source)
+        layout = (
+            starlab_layout(head, source) or instek_layout(head, source) or find_layout(head, source)
+        )
     sample = [row for row in head[layout.start :] if row][:HEAD_ROWS]
     sample = [row for row in sample if is_data(row, layout.kinds)] or sample
     cells = (cell_at(row, index) for row in sample for index in layout.kinds)
     notation = find_notation(cells, source, decimal, delimiter)
     columns = [
-        _Growing(index, kind == "clock", _cell_unit(sample, index), layout.sparse)
+        _start_column(index, layout, sample)
         for index, kind in layout.kinds.items()
-        if kind != "date"
+        # A source meter's "Sense" is 2W or 4W, for two or four wires.
+        if kind != "date" and fold(cell_at(layout.names, index)) != "sense"
     ]
     width = max(max(layout.kinds) + 1, len(layout.names))
     line, count, data_end = layout.start + 1, 0, 0
@@ -83,11 +88,12 @@ def table_of(
             f"{count - data_end:,} line(s) from there on are taken for a footer."
         )
     done = [_finish(c, layout, sample, data_end or count, width, notation) for c in columns]
+    done = _with_fractional_seconds(done)
     done += _named_but_empty(layout, sample, data_end or count)
-    return Table(source, sorted(done, key=lambda c: c.position), layout.settings, tuple(notes))
+    return DataTable(source, sorted(done, key=lambda c: c.position), layout.settings, tuple(notes))
 
 
-def _stood_up(rows: list[Row]) -> list[Row]:
+def _transposed_if_wide(rows: list[Row]) -> list[Row]:
     """A recording on one long line, as MATLAB writes a row vector, becomes a column."""
     filled = [row for row in rows if row]
     if len(filled) <= 4 and len(set(map(len, filled))) == 1 and len(filled[0]) > MAX_COLUMNS:
@@ -95,10 +101,23 @@ def _stood_up(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _cell_unit(sample: Sequence[Row], index: int) -> Unit | None:
-    units = [split_unit(cell_at(row, index))[1] for row in sample]
-    found = [unit for unit in units if unit]
-    return found[0] if 2 * len(found) > len(units) else None
+def _start_column(index: int, layout: Layout, sample: Sequence[Row]) -> _PartialColumn:
+    clock = layout.kinds[index] == "clock"
+    if not clock and fold(cell_at(layout.names, index + 1)) in ("unit", "units"):
+        unit = _cell_unit(_with_units_beside(sample, index))
+        return _PartialColumn(index, clock, unit, layout.sparse, unit_beside=unit is not None)
+    unit = _cell_unit([cell_at(row, index) for row in sample])
+    return _PartialColumn(index, clock, unit, layout.sparse, unit_beside=False)
+
+
+def _cell_unit(cells: Sequence[str]) -> Unit | None:
+    found = [unit for _, unit in map(split_unit, cells) if unit]
+    return found[0] if 2 * len(found) > len(cells) else None
+
+
+def _with_units_beside(rows: Sequence[Row], index: int) -> list[str]:
+    """A column's cells, each with the first word of the next, which may be "mW" or "Amp DC"."""
+    return [" ".join([cell_at(row, index), *cell_at(row, index + 1).split()[:1]]) for row in rows]
 
 
 def _filled(block: list[Row], line: int, comments: list[int]) -> tuple[list[Row], Sequence[int]]:
@@ -117,7 +136,7 @@ def _filled(block: list[Row], line: int, comments: list[int]) -> tuple[list[Row]
 
 
 def _extend(
-    columns: Sequence[_Growing],
+    columns: Sequence[_PartialColumn],
     rows: list[Row],
     lines: Sequence[int],
     count: int,
@@ -135,7 +154,8 @@ def _extend(
         shifted = {n for n, row in enumerate(rows) if any(row[width:]) and _overflows(row, width)}
     for column in columns:
         cells = [row[column.index] for row in rows]
-        values = clock_seconds(cells) if column.clock else notation.numbers(cells, column.unit)
+        readings = _with_units_beside(rows, column.index) if column.unit_beside else cells
+        values = clock_seconds(cells) if column.clock else notation.numbers(readings, column.unit)
         values[list(shifted)] = math.nan
         bad = np.flatnonzero(~(np.abs(values) < OVERFLOW))
         values[bad] = math.nan
@@ -161,7 +181,7 @@ def _overflows(row: Row, width: int) -> bool:
 
 
 def _finish(
-    column: _Growing,
+    column: _PartialColumn,
     layout: Layout,
     sample: Sequence[Row],
     rows: int,
@@ -174,6 +194,7 @@ def _finish(
     below = own.get("unit") or cell_at(layout.units, column.index).lstrip("# ")
     unit = column.unit or unit_of(below, name) or unit
     values = np.concatenate(column.parts)[:rows]
+    values *= layout.gains.get(column.index, 1.0)
     column.parts.clear()
     if column.clock:
         unit = unit_of("s")
@@ -182,6 +203,10 @@ def _finish(
     if column.fault and column.fault[0] < rows:
         _, line, row = column.fault
         fault = f"line {line} {_trouble(row, column.index, width, notation)}"
+        if column.unit_beside and math.isfinite(notation.number(row[column.index])):
+            fault = (
+                f"line {line} has no known unit in {quoted(row[column.index : column.index + 2])}"
+            )
         if kind_of(row[column.index]) == "text" and read_heading(row[column.index])[0]:
             fault += f" (if the table starts there, give --skip-lines {line - 1})"
     over, under, beyond, misspelt = (
@@ -189,11 +214,35 @@ def _finish(
         for marked in (column.over, column.under, column.beyond, column.misspelt)
     )
     return Column(
-        *(column.index + 1, name, (unit and unit.role) or role, unit, values, fault),
-        *(over, column.over_line, column.sparse, own, under, column.under_line),
-        # One slip of the keys is chance. Many are a way of writing some values, such as (−1.4).
+        position=column.index + 1,
+        name=name,
+        role=(unit and unit.role) or role,
+        unit=unit,
+        values=values,
+        fault=fault,
+        over=over,
+        over_line=column.over_line,
+        under=under,
+        under_line=column.under_line,
+        sparse=column.sparse,
+        settings=own,
+        unknown_unit="" if unit else unknown_unit(name, below),
+        # One typing error is chance. Many are a way of writing some values, such as (−1.4).
         biased=bool(beyond) or len(misspelt) > max(1, rows // 1000),
     )
+
+
+def _with_fractional_seconds(columns: Sequence[Column]) -> list[Column]:
+    """A Keithley writes whole seconds in one column, and their fractions in the next."""
+    joined: list[Column] = []
+    for column in columns:
+        if fold(column.name) == "fractional seconds" and joined and joined[-1].role == "time":
+            whole = joined.pop()
+            column = replace(
+                whole, values=whole.values + column.values, fault=whole.fault or column.fault
+            )
+        joined.append(column)
+    return joined
 
 
 def _unwrap(seconds: NDArray[np.float64], first: str, name: str) -> dict[str, str]:
@@ -226,7 +275,7 @@ def _trouble(row: Row, index: int, width: int, notation: Notation) -> str:
 
 
 def _named_but_empty(layout: Layout, sample: Sequence[Row], rows: int) -> list[Column]:
-    """A signal's column without numbers is kept, lest another be taken in its place."""
+    """A signal's column without numbers is kept, so that no other is taken in its place."""
     columns = []
     for index, name in enumerate(layout.names):
         role, unit = read_heading(name)

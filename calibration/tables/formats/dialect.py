@@ -1,4 +1,4 @@
-"""How a text table is written: what parts its cells, and which mark is the decimal one."""
+"""How a text table is written: what separates its cells, and which mark is the decimal one."""
 
 import csv
 import re
@@ -28,7 +28,7 @@ def split_text(
         head += block
         if sum(map(bool, head[skip_lines:])) >= HEAD_ROWS:
             break
-    head[:skip_lines] = [""] * min(skip_lines, len(head))
+    head[:skip_lines] = ["" for _ in head[:skip_lines]]
     _join_wrapped_headings(head)
     sample = [line[:4096] for line in head if line.strip()][:HEAD_ROWS]
     delimiter = _delimiter(sample, source, decimal)
@@ -71,7 +71,7 @@ def _lines(blocks: Iterable[str]) -> Iterator[list[str]]:
         if not lines[-1]:
             lines.pop()
         elif _cut_short((before + lines)[-21:]):
-            lines[-1] += " [cut short]"  # which is no number, so the user hears of it
+            lines[-1] += " [cut short]"  # which is no number, so it is reported
         before = lines[-21:]
         yield lines
 
@@ -94,7 +94,7 @@ def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
     text = "".join(lines)
     if '"' not in text and delimiter != " ":  # twice as quick as the csv module
         return [line.split(delimiter) if line else [] for line in lines]
-    if '"' not in text and text.isascii():  # a no-break space parts thousands, not cells
+    if '"' not in text and text.isascii():  # a no-break space separates thousands, not cells
         return [line.split() for line in lines]
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
@@ -106,7 +106,7 @@ def _split(lines: Sequence[str], delimiter: str) -> list[Row]:
         return rows
     if len(lines) == 1:
         return [lines[0].split(delimiter)]
-    return [_split([line], delimiter)[0] for line in lines]  # a stray quote swallows no line
+    return [_split([line], delimiter)[0] for line in lines]  # so a stray quote joins no lines
 
 
 def _delimiter(lines: Sequence[str], source: str, decimal: str | None) -> str:
@@ -116,12 +116,12 @@ def _delimiter(lines: Sequence[str], source: str, decimal: str | None) -> str:
         return stated[1]
     scores = {d: _score(lines, d) for d in _DELIMITERS if d in text or d == _WHOLE_LINE}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    # Spaces split what tabs do, but lose empty cells; a preamble's words must not tip the scale.
+    # Spaces split what tabs do, but lose empty cells; a preamble's words must not decide it.
     if best == " " and scores.get("\t", 0) > max(0.99, scores[best] - 1):
         return "\t"
     rivals = sorted(scores.get(d, 0) for d in (",", _WHOLE_LINE))
     if best in (",", _WHOLE_LINE) and rivals[0] >= max(1, rivals[1] / 2):
-        return "," if _comma_parts_cells(lines, source, decimal) else _WHOLE_LINE
+        return "," if _comma_separates_cells(lines, source, decimal) else _WHOLE_LINE
     return best
 
 
@@ -139,7 +139,7 @@ def _score(lines: Sequence[str], delimiter: str) -> float:
     return score
 
 
-def _comma_parts_cells(lines: Sequence[str], source: str, decimal: str | None) -> bool:
+def _comma_separates_cells(lines: Sequence[str], source: str, decimal: str | None) -> bool:
     """Whether lines such as "12,5" hold two numbers, and not one with a decimal comma."""
     if decimal:
         return decimal == "."
@@ -166,7 +166,7 @@ def _comma_parts_cells(lines: Sequence[str], source: str, decimal: str | None) -
 
 
 def _regroup_headings(rows: list[Row], lines: Sequence[str]) -> None:
-    """Where spaces part the cells, keep "Drive current (mA)" together as one heading."""
+    """Where spaces separate the cells, keep "Drive current (mA)" together as one heading."""
     data = [row for row in rows[:HEAD_ROWS] if row and kind_of(row[0]) not in ("text", "missing")]
     width = Counter(map(len, data)).most_common(1)[0][0] if data else 0
     for at, row in enumerate(rows[:HEAD_ROWS]):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ....errors import InputError
 from ..cells import Kind, kind_of
-from ..headings import fold, read_heading, unit_of
+from ..headings import fold, read_heading, unit_of, unknown_unit, without_conditions
 from ..table import MAX_COLUMNS
 from .dialect import HEAD_ROWS, Row
 
@@ -20,7 +20,8 @@ _SUMMARY = re.compile(r"\W*(total|sum|mean|average|avg|median|std|stdev|min|max)
 class Layout:
     """The index of the first row of data, and the kind of each column of values by its index.
 
-    `own` holds the settings of single columns. In a `sparse` table each channel has rows of its
+    `own` holds the settings of single columns, and `gains` what their numbers are multiplied by.
+    In a `sparse` table each channel has rows of its
     own, so an empty cell is no fault.
     """
 
@@ -32,6 +33,7 @@ class Layout:
     notes: tuple[str, ...]
     own: dict[int, dict[str, str]] = field(default_factory=dict)
     sparse: bool = False
+    gains: dict[int, float] = field(default_factory=dict)
 
 
 def cell_at(row: Row, index: int) -> str:
@@ -60,8 +62,8 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
     if not head:
         raise InputError(f"{source} is empty.")
     # A Tektronix scope writes its settings beside the first rows of data.
-    beside = 3 if fold(next(iter(head.values()))[0]) == "record length" else 0
-    beside *= any(cell_at(row, 4) for row in list(head.values())[:1])
+    first = next(iter(head.values()))
+    beside = 3 if fold(first[0]) == "record length" and cell_at(first, 4) else 0
     shapes = {at: _shape(row, beside) for at, row in head.items()}
     kinds = _commonest(shapes, head, source)
     if not beside and _only_settings([head[at] for at in head if shapes[at]], kinds):
@@ -90,6 +92,9 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
     settings = _settings([row[:2] for row in head.values()] if beside else preamble)
     for index in range(max(kinds) + 1, len(units)):  # Rigol's Start and Increment
         settings[fold(cell_at(names, index))] = units[index]
+    for index, cell in enumerate(names):  # a Rigol DHO's "tInc = 1e-04"
+        if "=" in cell and index not in kinds:
+            settings |= _settings([[cell]])
     own = _vertical_units(preamble, names)
     return Layout(start, kinds, names, units, settings, tuple(notes), own)
 
@@ -185,14 +190,14 @@ def _headings(
             elif known and named > 1 and not scores:
                 raise InputError(
                     f"{source}: line {at + 1} names {len(head[at])} columns, but the rows below "
-                    f"have {max(kinds) + 1}. Commas cannot both part cells and mark decimals; "
+                    f"have {max(kinds) + 1}. Commas cannot both separate cells and mark decimals; "
                     "if the line is no header, pass over it with --skip-lines."
                 )
     return max(scores, key=lambda at: scores[at], default=-1), units_at
 
 
 def _are_units(cells: Sequence[str]) -> bool:
-    units = [unit_of(cell, "".join(cells)) for cell in cells]
+    units = [unit_of(cell, "".join(cells)) or unknown_unit("", cell) for cell in cells]
     blank = r"|-+|#|\W*(unit|units|hh:mm.*|\w+[-/]\w+[-/]\w+)\W*|[(\[].*[)\]]"
     return any(units) and all(
         unit or re.fullmatch(blank, fold(cell)) for unit, cell in zip(units, cells, strict=True)
@@ -205,7 +210,12 @@ def _are_names(cells: Sequence[str], known: int) -> bool:
     if values and not (all(re.fullmatch(r"\d", v) for v in values) and (known or not cells[0])):
         return False
     setting = r"[:=]\s*\S|[,;\t]\s*\d|\s[-+]?\d*[.,]\d|^(wavelength|temperature|range)\s+\d\d"
-    if any(re.search(setting, _plain(cell), re.IGNORECASE) for cell in cells):
+    like_settings = [cell for cell in cells if re.search(setting, _plain(cell), re.IGNORECASE)]
+    # A cell such as "Power (dBm) at d=500 m" is a heading, and so is one beside "Time (ms)".
+    plain = [
+        cell for cell in map(without_conditions, cells) if not re.search(setting, _plain(cell))
+    ]
+    if like_settings and not any(all(read_heading(cell)) and not unit_of(cell) for cell in plain):
         return False
     return any(cell.strip("-=") for cell in cells)
 

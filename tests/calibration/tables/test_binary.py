@@ -3,15 +3,18 @@
 import struct
 import sys
 import wave
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
+import openpyxl
 import pytest
 from nptdms import ChannelObject, TdmsWriter
-from scipy.io import wavfile
+from scipy.io import savemat, wavfile
 
 from fsoharq.calibration import fit_trace
-from fsoharq.calibration.tables import read_li_table, read_trace
+from fsoharq.calibration.tables import read_li_table, read_trace, table
+from fsoharq.calibration.tables.formats import files
 from fsoharq.errors import InputError
 
 FADES = np.random.default_rng(0).lognormal(0, 0.3, 400) / 4
@@ -122,14 +125,108 @@ def test_tdms_with_a_channel_of_timestamps(tmp_path):
     check(read_trace(path), FADES / 1e3, 0.02, "W")
 
 
-def isf(form="RI"):
-    head = f":WFMP:NR_P 400;BYT_N 2;ENC BIN;BN_F {form};BYT_O MSB;XIN 2.0E-3;YMU 1E-4;YOF 50;YZE 0"
-    return f"{head};:CURV #3800".encode() + (CODES & -256).astype(">i2").tobytes()
+def isf(codes=CODES & -256, form="RI", order="MSB", more='YMU 1E-4;YOF 50;YZE 0;YUN "V"'):
+    head = f":WFMP:NR_P 400;BYT_N {codes.itemsize};ENC BIN;BN_F {form};BYT_O {order};XIN 2.0E-3"
+    block = codes.astype(codes.dtype.newbyteorder(">" if order == "MSB" else "<")).tobytes()
+    return f"{head};{more};:CURV #4{len(block):04}".encode() + block
 
 
-def test_a_tektronix_isf_is_not_taken_for_utf_16(tmp_path):
-    (tmp_path / "a").write_bytes(isf())
-    check(read_trace(tmp_path / "a"), ((CODES & -256) - 50) * 1e-4, 2e-3, "V")
+@pytest.mark.parametrize(
+    ("codes", "form", "order"),
+    [
+        (CODES & -256, "RI", "MSB"),
+        (CODES & -256 | 0x0A, "RI", "MSB"),  # whose last byte is a line feed
+        ((CODES // 100).astype("u1") | 128, "RP", "MSB"),
+        (CODES.astype("f4"), "FP", "LSB"),
+    ],
+)
+def test_a_tektronix_isf(tmp_path, codes, form, order):
+    (tmp_path / "a").write_bytes(isf(codes, form, order) + b"\n")
+    check(read_trace(tmp_path / "a"), (codes - 50.0) * 1e-4, 2e-3, "V")
+
+
+def test_an_isf_gives_each_channel_its_own_unit_and_coupling(tmp_path):
+    coupled = isf(CODES, more='WFID "Ch1, AC coupling, 1V/div";YMULT 2E-3;YUNIT "A"')
+    (tmp_path / "a").write_bytes(coupled + b";" + isf(CODES, more='WFID "Ch3";YUNIT "V"'))
+    check(trace := read_trace(tmp_path / "a", column="CH1"), CODES * 2e-3, 2e-3, "A")
+    assert "CH1 was AC-coupled" in trace.notes[0]
+    check(read_trace(tmp_path / "a", column="CH3"), CODES, 2e-3, "")  # counts, with no scale
+
+
+@pytest.mark.parametrize(("segments", "unit"), [(1, "A"), (4, "V")])
+def test_a_lecroy_trc_gives_its_unit_and_its_gaps(tmp_path, segments, unit):
+    head = bytearray(b"WAVEDESC".ljust(16, b"\0") + b"LECROY_2_3".ljust(330, b"\0"))
+    fields = {32: ("<HHi", 1, 1, 346), 60: ("<i", 800), 116: ("<i", 400), 144: ("<i", segments)}
+    fields |= {156: ("<f", 1e-4), 176: ("<f", 1e-3), 196: ("1s", unit.encode())}
+    for at, (form, *values) in fields.items():
+        struct.pack_into(form, head, at, *values)
+    (tmp_path / "a").write_bytes(head + CODES.astype("<i2").tobytes())
+    check(trace := read_trace(tmp_path / "a"), CODES * 1e-4, 1e-3, unit)
+    assert ["3 gap" in note for note in trace.notes] == ([True] if segments > 1 else [])
+
+
+@pytest.mark.parametrize(("revision", "notes"), [("v4", 0), ("v2", 1)])
+def test_a_siglent_format_whose_scale_nobody_checked_is_told(
+    tmp_path, monkeypatch, revision, notes
+):
+    channel = Mock(volts=FADES, channel_number=1, seconds_per_point=1e-3, coupling="DC")
+    monkeypatch.setattr("RigolWFM.siglent.detect_revision_from_bytes", lambda *_: revision)
+    monkeypatch.setattr(
+        "RigolWFM.wfm.Wfm.from_file", lambda *_: Mock(channels=[channel], frame_count=1)
+    )
+    (tmp_path / "a.bin").write_bytes(b"\4\0\0\1" * 100)
+    assert len(read_trace(tmp_path / "a.bin").notes) == notes
+
+
+def test_hdf5_with_a_tektronix_spacing_and_text_that_is_left_unread(tmp_path):
+    with h5py.File(tmp_path / "a", "w") as file:
+        file["Data"], file["Spacing"], file["StartTime"] = FADES, [1e-4], [-0.02]
+        file.create_dataset("log", (10**9,), "S1000", chunks=(16,))
+    check(read_trace(tmp_path / "a"), FADES, 1e-4, "")
+
+
+def _workbook_with_a_far_row(path):
+    book = openpyxl.Workbook()
+    for row, value in ((1, 1.5), (2, 3.5), (3, 2.5), (999, 1.0)):
+        book.active.cell(row, 1, value)
+    book.save(path)
+
+
+def _hdf5_of(path, **dataset):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("p", **dataset)
+
+
+MANY = {f"a{n}": np.ones(4000, "i1") for n in range(30)}
+TOO_LARGE = {
+    "many.npz": lambda path: np.savez_compressed(path, **MANY),
+    "text.npy": lambda path: np.save(path, np.zeros(2000, "S1000")),
+    "struct.mat": lambda path: savemat(path, {"s": {"t": MANY}}, do_compression=True),
+    "plain.mat": lambda path: savemat(path, {"s": MANY}),
+    "items.h5": lambda path: _hdf5_of(path, shape=(400,), dtype=np.dtype(("f8", (1000,)))),
+    "chunk.h5": lambda path: _hdf5_of(
+        path, shape=(9,), dtype="f8", maxshape=(None,), chunks=(10**6,)
+    ),
+    "many.tdms": lambda path: tdms(path, *((name, each, {}) for name, each in MANY.items())),
+    "far.xlsx": _workbook_with_a_far_row,
+}
+
+
+@pytest.mark.parametrize("name", TOO_LARGE)
+def test_the_limits_count_a_whole_file_before_any_of_it_is_read(tmp_path, monkeypatch, name):
+    TOO_LARGE[name](tmp_path / name)
+    monkeypatch.setattr(table, "MAX_VALUES", 100_000)
+    monkeypatch.setattr(table, "MAX_BYTES", 1_000_000)
+    monkeypatch.setattr(files, "_LAST_EXCEL_ROW", 500)
+    for reader in (
+        "numpy.load",
+        "scipy.io.loadmat",
+        "nptdms.TdmsFile.read",
+        "h5py.Dataset.__getitem__",
+    ):
+        monkeypatch.setattr(reader, None)
+    with pytest.raises(InputError, match="limit"):
+        read_trace(tmp_path / name)
 
 
 def test_a_keysight_bin(tmp_path):
@@ -143,14 +240,16 @@ def test_a_keysight_bin(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (isf("RP"), "encoding that is not read"),
+        (b":WFMP:ENC ASC;:CURV 1,2,3", "no binary samples"),
+        (isf(more='XUNIT "Hz"'), "spectrum"),
+        (b"\x01\xff\xff\xff" + bytes(99), "DS1000Z.*CSV"),
         (isf()[:-100], "damaged"),
         (b"RIFF\0\0\0\0WAVEjunk", "damaged.*WAV"),
         (b"\x89HDF\r\n\x1a\n" + bytes(99), "damaged.*HDF5"),
         (np.tile(FADES, 50).tobytes(), "These are read.*TDMS, WAV"),
         (np.tile(CODES, 50).tobytes(), "These are read.*TDMS, WAV"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     (tmp_path / "a.bin").write_bytes(content)
@@ -163,3 +262,13 @@ def test_a_missing_library_is_named_with_the_format(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "nptdms", None)
     with pytest.raises(InputError, match=r"TDMS.*pip install npTDMS"):
         read_trace(path)
+
+
+def test_each_kind_of_file_has_its_own_options(tmp_path, saved):
+    for name in ("many.npz", "plain.mat", "far.xlsx"):
+        TOO_LARGE[name](tmp_path / name)
+    assert files.unused_options(tmp_path / "far.xlsx") == {"encoding"}
+    for name in ("many.npz", "plain.mat"):
+        assert files.unused_options(tmp_path / name) >= {"sheet", "decimal", "skip_lines"}
+    for encoding in ("utf-8", "utf-16-le"):
+        assert files.unused_options(saved("1\n3\n2\n", encoding)) == {"sheet"}

@@ -211,3 +211,60 @@ def test_clocks(saved, heading, time, interval_s, told):
     assert trace.values.size == 300
     assert trace.interval_s == (interval_s and pytest.approx(interval_s, rel=1e-4))
     assert [told in note for note in trace.notes] == [True] * bool(told)
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale", "unit"),
+    [
+        ("Time (ms),Power (mW) at d=500 m", 1e-3, "W"),
+        ("Time (ms),Power (mW) at 1.5 km", 1e-3, "W"),
+        ("Time (ms),Power at 500 m in mW", 1e-3, "W"),
+        ("Time (ms),Signal (V) U=R*I", 1, "V"),
+        ("Time (ms),Power at 50 mA", 1, ""),
+        ("Time (ms),Power I=50 mA", 1, ""),
+        ("in ms,C2 in V", 1, "V"),
+    ],
+)
+def test_a_headings_unit_is_not_that_of_its_conditions(saved, heading, scale, unit):
+    trace = read_trace(saved(heading + "".join(f"\n{n},{a}" for n, a in enumerate(A))))
+    assert (trace.values / scale, trace.unit) == (pytest.approx(A), unit)
+    assert (trace.interval_s, trace.notes) == (pytest.approx(1e-3), ())
+
+
+def test_a_dhos_memory_export(saved):
+    text = "CH1V,t0 =-2.000000e-02, tInc = 1.000000e-04," + "".join(f"\n{a:e},," for a in A)
+    trace = read_trace(saved(text))
+    assert (trace.values.tolist(), trace.unit, trace.interval_s, trace.notes) == (A, "V", 1e-4, ())
+
+
+def test_a_source_meters_buffer(saved):
+    text = "Style,Standard\nCount,4\nIndex,Reading,Unit,Value,Unit,Sense,Time,Fractional Seconds\n"
+    for n, a in enumerate(A):
+        text += f"{n + 1},{a},Amp DC,{B[n]},Volt DC,2W,22:13:2{n * 4 // 10},.{n * 4 % 10}00\n"
+    trace = read_trace(saved(text))
+    assert (trace.values.tolist(), trace.unit, trace.interval_s) == (A, "A", pytest.approx(0.4))
+
+
+def test_a_column_of_units_follows_a_meters_changes_of_range(saved):
+    trace = read_trace(saved("Power,Unit\n1.2,mW\n850.5,uW\n1.1,mW\n"))
+    assert (trace.values, trace.unit) == (pytest.approx([1.2e-3, 850.5e-6, 1.1e-3]), "W")
+    with pytest.raises(InputError, match=r"line 3.*\?W"):
+        read_trace(saved("Power,Unit\n1.2,mW\n850.5,?W\n1.1,mW\n"))
+
+
+@pytest.mark.parametrize("row", ["{c},,{c},", "{n}e-3,{v},{n}e-3,{w}"])
+def test_gw_instek_saves_counts_or_volts(saved, row):
+    text = "Source,CH1,Source,CH2,\nVertical Units,V,Vertical Units,V,\n"
+    text += "Vertical Scale,5.000E-02,Vertical Scale,1.000E+00,\n"
+    text += "Sampling Period,1.000E-03,Sampling Period,1.000E-03,\nWaveform Data,,Waveform Data,\n"
+    text += "\n".join(row.format(n=n, c=c, v=c / 500, w=c / 25) for n, c in enumerate([25, 50, 10]))
+    for name, volts in (("CH1", [0.05, 0.1, 0.02]), ("CH2", [1, 2, 0.4])):
+        trace = read_trace(saved(text), column=name)
+        assert (trace.values, trace.unit) == (pytest.approx(volts), "V")
+        assert trace.interval_s == pytest.approx(1e-3)
+
+
+def test_another_scopes_counts_are_not_volts(saved):
+    trace = read_trace(saved("Units: V\nVolts/div: 0.05\n\n28\n25\n31\n23\n"))
+    assert (trace.values.tolist(), trace.unit) == ([28, 25, 31, 23], "")
+    assert "ADC counts" in trace.notes[-1]

@@ -3,6 +3,7 @@
 import random
 from contextlib import suppress
 
+import numpy as np
 import pytest
 
 from fsoharq.calibration.tables import read_li_table, read_trace
@@ -31,7 +32,7 @@ def table(rng, other):
 
 def write(rng, saved, lines):
     ending = rng.choice(["\n", "\r\n", "\r"])
-    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850"])
+    encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252", "cp850"])
     return saved(ending.join(lines) + rng.choice(["", ending]), encoding)
 
 
@@ -57,7 +58,8 @@ def test_any_spelling_gives_the_same_numbers(saved, seed):
 def test_a_damaged_row_is_named_by_its_line(saved, seed):
     rng = random.Random(seed)
     for _ in range(30):
-        lines, start, _ = table(rng, ("Time", "ms"))
+        lines, start, watts = table(rng, ("Time", "ms"))
+        assert read_trace(write(rng, saved, lines)).values.size == len(watts), lines
         at = rng.choice([start, len(lines) - 1, rng.randrange(start, len(lines))])
         place = rng.choice([i for i, letter in enumerate(lines[at]) if letter.isdigit()])
         lines[at] = lines[at][:place] + rng.choice("xO?") + lines[at][place + 1 :]
@@ -72,11 +74,17 @@ def test_a_damaged_row_is_named_by_its_line(saved, seed):
 def test_noise_is_read_as_finite_numbers_or_refused(saved, seed):
     rng = random.Random(seed)
     pieces = [*'0123456789.,;\t "e-#:\n\n\n', "1.5", "2,5\n", "nan", "mW", "time", "power", "1e999"]
+    traces = curves = 0
     for _ in range(400):
-        path = saved("".join(rng.choices(pieces, k=rng.randint(1, 50))))
+        noise = "".join(rng.choices(pieces, k=rng.randint(1, 50)))
+        path = saved(rng.choice(["", "10,1.5\n20,4.5\n30,2.5\n"]) + noise)
         with suppress(InputError):
             values = read_trace(path, skip_bad_rows=rng.random() < 0.5).values
             assert values.size
             assert abs(values).max() < float("inf")
+            traces += 1
         with suppress(InputError):
-            read_li_table(path, current_unit="mA", power_unit="mW")
+            curve = read_li_table(path, current_unit="mA", power_unit="mW", skip_bad_rows=True)
+            assert np.isfinite([curve.current_a, curve.power_w]).all()
+            curves += 1
+    assert min(traces, curves) > 40, "a reader that refuses everything proves nothing"

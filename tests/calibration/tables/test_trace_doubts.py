@@ -15,6 +15,7 @@ DOUBTS = [
     ("Power (W),Power (W)\n1,4\n3,6\n2,5\n", "--column", {"column": "2"}, [4, 6, 5]),
     ("1 4\n3 6\n2 5\n", "--column", {"column": "1"}, [1, 3, 2]),
     ("-30\n-20\n-40\n", "--unit dBm", {"unit": "dBm"}, [1e-6, 1e-5, 1e-7]),
+    ("P (dBµV)\n0\n20\n10\n", "dBµV.*--unit dB", {"unit": "dB"}, [1, 100, 10]),
     ("Levels in dBm\n\nP\n0\n20\n10\n", "--unit dBm", {"unit": "dBm"}, [1e-3, 0.1, 0.01]),
     ("P (W)\n1,234\n3,456\n2,345\n", "--decimal", {"decimal": "comma"}, [1.234, 3.456, 2.345]),
     ("3,5\n1,25\n2,5\n", "--decimal", {"decimal": "comma"}, [3.5, 1.25, 2.5]),

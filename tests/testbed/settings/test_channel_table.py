@@ -1,6 +1,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from fsoharq.core import Channel
@@ -64,3 +65,41 @@ def test_every_key_belongs_to_a_model_and_only_reading_keys_reach_the_reader():
     table = table_of("trace = 'a.npy'; sample_rate = '1 kHz'; coherence_time = '4 ms'")
     assert table.reading_options() == {"sample_rate_hz": 1000}
     assert (table.kind, table.coherence_s) == ("recording", 0.004)
+
+
+@pytest.fixture
+def excerpt(tmp_path):
+    """Ten seconds of a sine at 1 kHz, and what reads them with more keys."""
+    np.save(tmp_path / "ramp.npy", 2 + np.sin(np.arange(10_000) / 15))
+    whole = np.load(tmp_path / "ramp.npy")
+
+    def read(**keys):
+        table = {"trace": "ramp.npy", "sample_rate": "1 kHz"} | keys
+        return ChannelTable.model_validate({k: v for k, v in table.items() if v}).read(tmp_path)
+
+    return whole, read
+
+
+def test_a_recording_is_cut_and_then_resampled(excerpt):
+    whole, read = excerpt
+    assert read(start="2 s", length="3 s").values.tolist() == whole[2000:5000].tolist()
+    halved = read(start="1 s", resample="500 Hz")
+    assert (halved.values.tolist(), halved.notes) == (whole[1000::2].tolist(), ())
+    uneven = read(resample="873 Hz")
+    assert (uneven.values.size, uneven.interval_s) == (8730, pytest.approx(1 / 873))
+    assert uneven.values[873 * 9] == whole[9000]
+    assert "ends at 10 s" in read(start="8 s", length="5 s").notes[0]
+    assert "short ones are lost" in read(resample="40 Hz").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"start": "10 s"}, "lasts 10 s"),
+        ({"resample": "2 kHz"}, "1000 Hz"),
+        ({"length": "1 s", "sample_rate": None}, "no time axis"),
+    ],
+)
+def test_an_excerpt_that_the_recording_cannot_give_is_refused(excerpt, keys, cause):
+    with pytest.raises(InputError, match=cause):
+        excerpt[1](**keys)

@@ -1,5 +1,6 @@
-"""The text logs of LabVIEW and of Ophir's StarLab, which have headers of their own."""
+"""Text exports with headers of their own: LabVIEW, Ophir's StarLab and GW Instek's scopes."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from .layout import Layout, cell_at
 
 # The tags that say what a column means, and so must hold for every segment.
 _NAMES, _UNITS, _STEP, _DIMENSION = "x_value", "y_unit_label", "delta_x", "x_dimension"
+_INSTEK_COUNTS_PER_DIVISION = 25
 
 
 def is_labview(head: Sequence[Row]) -> bool:
@@ -61,7 +63,7 @@ class Segments:
         kinds: dict[int, Kind] = {
             at: "number"
             for at, name in enumerate(names)
-            # A channel of damaged cells stays, lest another be read in its place.
+            # A channel of damaged cells stays, so that no other is read in its place.
             if fold(name) not in ("comment", "") and any(cell_at(row, at) for row in data)
         }
         if not any(kind_of(cell_at(row, at)) == "number" for row in data for at in kinds):
@@ -89,7 +91,9 @@ class Segments:
 
     def notes(self) -> list[str]:
         """What to tell the user, once every block is read."""
-        return [f"{self._source}: its {self._count:,} segments are joined."] * (self._count > 1)
+        if self._count < 2:
+            return []
+        return [f"{self._source}: its {self._count:,} segments are joined."]
 
     def _cell(self, tag: str, index: int) -> str:
         return cell_at(self._tags.get(tag, []), index)
@@ -113,3 +117,38 @@ def starlab_layout(head: Sequence[Row], source: str) -> Layout | None:
             own[names.index("timestamp")] = {"unit": "s"}
             return Layout(at + 1, kinds, row, [], {}, (), own, sparse=len(kinds) > 2)
     return None
+
+
+def instek_layout(head: Sequence[Row], source: str) -> Layout | None:
+    """The layout, or None if these are not the first rows of a GW Instek scope's file.
+
+    Each channel has two columns. Above "Waveform Data" they hold a setting's name and value. Below
+    it they hold the time and the volts, or else ADC counts and nothing.
+    """
+    tags = [fold(cell_at(row, 0)) for row in head[:HEAD_ROWS]]
+    if "waveform data" not in tags or "vertical scale" not in tags:
+        return None
+    start = tags.index("waveform data") + 1
+    first = next((row for row in head[start:] if "".join(row).strip()), [])
+    kinds: dict[int, Kind] = {at: "number" for at, cell in enumerate(first) if cell.strip()}
+    if not kinds:
+        raise InputError(f"{source} has settings, but no rows of numbers below them.")
+    own: dict[int, dict[str, str]] = {}
+    names, gains = [], {}
+    for left in range(0, max(kinds) + 1, 2):
+        settings = {fold(cell_at(row, left)): cell_at(row, left + 1) for row in head[:start]}
+        channel = {
+            "unit": settings.get("vertical units", ""),
+            "sample interval": settings.get("sampling period", ""),
+        }
+        if left + 1 in kinds:
+            names += ["Time", settings.get("source", "")]
+            own |= {left: {"unit": "s"}, left + 1: channel}
+            continue
+        per_division = Notation().number(settings.get("vertical scale", "").replace(",", "."))
+        if not 0 < per_division < math.inf:
+            raise InputError(f"{source} holds ADC counts, and no Vertical Scale to convert them.")
+        names += [settings.get("source", ""), ""]
+        own[left], gains[left] = channel, per_division / _INSTEK_COUNTS_PER_DIVISION
+    note = f"{source} holds ADC counts, read as {_INSTEK_COUNTS_PER_DIVISION} to a division."
+    return Layout(start, kinds, names, [], {}, (note,) if gains else (), own, gains=gains)
