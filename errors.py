@@ -7,7 +7,7 @@ import functools
 import inspect
 import reprlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -37,8 +37,34 @@ class InputError(FsoharqError, ValueError):
     """A bad argument, setting or file. The command line exits 2."""
 
 
+@dataclass(frozen=True)
+class Fix:
+    """A change to the experiment that would lift a refusal. The window offers it as a button.
+
+    `words` are an order, such as "Play the first 104 s". `keys` are dotted, and None removes one.
+    """
+
+    words: str
+    keys: Mapping[str, object]
+
+
 class Refused(InputError):
-    """A request that would be unsafe, or would give wrong ACKs and NACKs, on this bench."""
+    """A request that would be unsafe, or would give wrong ACKs and NACKs, on this bench.
+
+    Parameters
+    ----------
+    *args
+        The message.
+    fixes
+        Changes to the experiment, any one of which would fit.
+    """
+
+    def __init__(self, *args: object, fixes: Sequence[Fix] = ()) -> None:
+        super().__init__(*args)
+        self.fixes = tuple(fixes)
+
+    def at(self, where: str) -> "Refused":
+        return Refused(f"{where}: {self}", fixes=self.fixes)
 
 
 class InstrumentError(FsoharqError):

@@ -208,6 +208,7 @@ class Window(QWidget):
         apply_theme(self, self.theme)
         for view in self.findChildren(ChartView):
             view.retheme()
+        self.live.log.retheme()
 
     def start(self) -> None:
         if experiment := self.experiment.validated():
@@ -291,9 +292,10 @@ class Window(QWidget):
         self._close_if_asked()
 
     def _follow_alarm(self) -> None:
-        """What was said because of an alarm goes with it."""
+        """What was said before an alarm may call the laser off, so it goes when one begins."""
         was, self._alarmed = self._alarmed, bool(self.session.laser.alarm)
-        if was and not self._alarmed and "known to be off" in self.status_bar.notice.text.text():
+        about_alarm = "known to be off" in self.status_bar.notice.text.text()
+        if was != self._alarmed and (self._alarmed or about_alarm):
             self.session.tell(None)
 
     def _close_soon(self) -> None:

@@ -26,7 +26,7 @@ from ...testbed.results.run import Run, open_run, reading
 from ...testbed.results.series import SweepAxis, sweep_axis
 from ...testbed.results.words import plan_lines, result_lines
 from ...testbed.settings.bench import Bench, parse_bench
-from ...testbed.storage.schema import CLIP_MASK
+from ...testbed.storage.schema import CLIP_MASK, Header
 from . import signal
 
 _STEP_DB, _SPAN_DB = 2.0, (-60.0, 10.0)
@@ -202,6 +202,7 @@ class Opened:
     events: tuple[Event, ...]
     name: str
     bench: Bench
+    header: Header
 
 
 @dataclass(frozen=True)
@@ -371,7 +372,7 @@ class Live:
             self._drifts_db = [run.drifts_db(point) for point in range(len(plans))]
             axis = sweep_axis(plans)
             curves = curves_of(plans, axis)
-            stored = run.points, run.events, run.name, parse_bench(run.header.bench)
+            stored = run.points, run.events, run.name, parse_bench(run.header.bench), run.header
             self._send(Opened(run.path, run.simulated, unit, plans, axis, curves, *stored))
             for point, counts in enumerate(record.counts):
                 if counts.tally.packets:

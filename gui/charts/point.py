@@ -1,16 +1,23 @@
 """One point of a run for the window: its main figures, and its estimates as it is measured."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from ...core.output.chart import Chart, key_of, scientific, trace
 from ...testbed.results import words
 from ...testbed.results.curves import QUANTITIES, marks
 from ...testbed.results.point import PointResult
-from ...testbed.results.table import last_row
+from ...testbed.results.table import ResultRow, last_row
 from ...testbed.results.words import allowance_text, factor_text, finding_text, replay_cell
 from .live import Snapshot
+
+WAITING = "No packets of this point yet."
+MEASURING, TOO_FEW = "Measuring…", "Too few packets"
+_FEWEST_PACKETS = 16
+_WIDEST_INTERVAL = 10  # its high end over its low one
+_HIGHEST_LIMIT = 0.5  # of the outage, where no packet was lost
+_FEW_LOSSES = 100  # that the link itself would show in as many packets
 
 
 @dataclass(frozen=True)
@@ -34,11 +41,46 @@ def _one_in(outage: float) -> str:
     return f"1 packet in {float(f'{1 / outage:.2g}'):,.0f}"
 
 
-def outcome_of(result: PointResult) -> Outcome:
+def informative(result: PointResult) -> bool:
+    """Whether the outage's interval is narrow enough for one figure to stand for it."""
+    row = last_row(result)
+    if row["packets"] < _FEWEST_PACKETS:
+        return False
+    if not row["failures"]:
+        return bool(row["high"] < _HIGHEST_LIMIT)
+    return bool(row["high"] <= _WIDEST_INTERVAL * row["low"])
+
+
+def _too_early(row: ResultRow, blank: Outcome, measuring: bool) -> Outcome:
+    packets = f"{row['packets']:,} packet{'' if row['packets'] == 1 else 's'}"
+    if measuring:
+        text = f"After {packets}, the interval is still too wide to give a figure."
+        return replace(blank, outage=MEASURING, sentence=text)
+    text = f"With {packets}, the interval is too wide to give a figure."
+    if not row["agrees"]:
+        text += f" Even so, it is {finding_text(row)}."
+    if row["replay"]:
+        text += f" A replay of the recording gives {replay_cell(row)}."
+    interval = f"{scientific(row['total_low'])} to {scientific(row['total_high'])}"
+    return replace(
+        blank,
+        outage=TOO_FEW,
+        interval=f"Total 95% interval: {interval}",
+        sentence=text,
+        agreement="" if row["agrees"] else "differs",
+        value=row["outage"] or row["total_high"],
+        times=row["ratio"] or 0.0,
+    )
+
+
+def outcome_of(result: PointResult, *, measuring: bool = False) -> Outcome:
+    """`measuring` says that more of the point's packets are to come."""
     row = last_row(result)
     title, theory = f"Outage after round {row['rounds']}", f"theory {scientific(row['theory'])}"
     if not row["packets"]:
-        return Outcome(title, theory=theory, sentence="No packets of this point yet.")
+        return Outcome(title, MEASURING if measuring else "—", theory=theory, sentence=WAITING)
+    if not informative(result):
+        return _too_early(row, Outcome(title, theory=theory), measuring)
     agreement: Literal["agrees", "differs"] = "agrees" if row["agrees"] else "differs"
     outage, low, high, ratio = row["outage"], row["total_low"], row["total_high"], row["ratio"]
     subject, replayed = "This link", ""
@@ -60,15 +102,20 @@ def outcome_of(result: PointResult) -> Outcome:
     if ratio is not None:
         theory = f"{factor_text(row['ratio_low'])} to {factor_text(row['ratio_high'])}; {theory}"
     finding = finding_text(row) if row["agrees"] else f"is {finding_text(row)}"
-    if allowance := allowance_text(row):
-        finding += f" ({allowance} is allowed for the bench's own errors)"
+    # The allowance needs a word only where it is what makes the point agree.
+    rests_on_it = row["agrees"] and ratio and not row["ratio_low"] <= 1 <= row["ratio_high"]
+    if rests_on_it and (allowance := allowance_text(row)):
+        finding += f" within the errors of sampling and of the bench ({allowance})"
+    weighted = ""
+    if result.weighted and row["packets"] * outage < _FEW_LOSSES:
+        weighted = " So few packets suffice because deep fades are played often, and weighted."
     return Outcome(
         title,
         scientific(outage),
         f"Total 95% interval: {scientific(low)} to {scientific(high)}",
         "—" if ratio is None else factor_text(ratio),
         theory,
-        f"{subject} would lose about {_one_in(outage)}, which {finding}.{replayed}",
+        f"{subject} would lose about {_one_in(outage)}, which {finding}.{weighted}{replayed}",
         "" if row["untested"] else agreement,
         outage,
         ratio or 0.0,
@@ -78,7 +125,6 @@ def outcome_of(result: PointResult) -> Outcome:
 _LEAST_PACKETS = 32
 _MARGIN_DB = 4.0  # by which the model is drawn below the deepest fade
 _FADE_AXIS = "Fade (dB)"
-WAITING = "No packets of this point yet."
 
 
 def convergence_chart(snapshot: Snapshot | None, name: str) -> Chart:
@@ -143,8 +189,8 @@ def headline(result: PointResult) -> str:
         total = words.interval_text("total_low", "total_high", row)
         text += f" ({words.interval_text('low', 'high', row)}; total {total})"
     text += f", theory {theory}"
-    if paper := words.value_text("paper_outage", row):
-        text += f" (paper's {paper})"
+    if ideal := words.value_text("paper_outage", row):
+        text += f" ({ideal} with an ideal code)"
     text += f": {words.agreement_text(row)}; {words.ratio_clause(row)}; {row['packets']:,} packets"
     if row["overran"]:
         text += f", of which {row['overran']:,} outlasted the coherence time"

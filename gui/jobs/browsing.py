@@ -21,7 +21,7 @@ from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
 from ..charts import signal
-from ..charts.point import Outcome, headline, outcome_of
+from ..charts.point import TOO_FEW, Outcome, headline, outcome_of
 from ..forms.drafts import Draft
 from .worker import Port
 
@@ -98,8 +98,9 @@ def _results(run: Run) -> tuple[Cell, Cell]:
     found = sorted((outcome_of(each) for each in run.points if each.measured), key=_lowest_outage)
     if not found:
         return _BLANK, _BLANK
-    ratios = sorted((each for each in found if each.times), key=lambda each: each.times) or found
     off = " ⚠" if any(each.agreement == "differs" for each in found) else ""
+    found = [each for each in found if each.outage != TOO_FEW] or found[:1]
+    ratios = sorted((each for each in found if each.times), key=lambda each: each.times) or found
     outage = " to ".join(dict.fromkeys((found[0].outage, found[-1].outage)))
     ratio = " to ".join(dict.fromkeys((ratios[0].ratio, ratios[-1].ratio)))
     return Cell(outage, found[0].value), Cell(ratio + off, ratios[-1].times or math.inf)

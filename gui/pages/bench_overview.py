@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from PyQt6.QtCore import QPointF, QRectF, Qt, QTimer
 from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPaintEvent, QPen, QPolygonF, QShowEvent
@@ -202,6 +203,7 @@ class BenchOverview(QWidget):
         self._built_in: Bench | None = None
         self._calibration: Calibration | None = None
         self._findings: list[Finding] = []
+        self._aligned: Path | None = None  # the bench file whose beam was last aligned here
         self._launched = self._received = self._tab = ""
         self._unit, self._scale = "W", 1.0
         self.path, self.advice = OpticalPath(), label(wrap=True)
@@ -265,7 +267,7 @@ class BenchOverview(QWidget):
         wrong = [each for each in self._findings if each.level != "ok"]
         left = bench and session.idle and alarms.standing(bench.connections["laser"])
         if session.laser.alarm or left:
-            return "Next: make sure that the laser is off. Use its key if need be.", "warning", ""
+            return "The laser may be on. Next: use its key or its front panel.", "warning", ""
         if session.job:
             return f"The bench is in use, for the {session.job}.", "info", ""
         if session.built_in:
@@ -281,12 +283,10 @@ class BenchOverview(QWidget):
         if self._calibration is None and not self._findings:
             return "Next: press Check, which tries each instrument with the light off.", "info", ""
         if not bench.calibration_path.exists():
-            if bench.tables.path_loss_db is None:
-                return (
-                    "Next: align the beam and measure the path loss. Then calibrate.",
-                    "info",
-                    "Align",
-                )
+            if bench.tables.path_loss_db is None or self._aligned != bench.path:
+                verb = "measure" if bench.tables.path_loss_db is None else "check"
+                text = f"Next: align the beam and {verb} the path loss. Then calibrate."
+                return text, "info", "Align"
             return "Next: calibrate the bench.", "info", "Calibration"
         if doubts := [each for each in wrong if each.subject == "calibration"]:
             return f"Next: calibrate again. {sentence(doubts[0].detail)}", "warning", "Calibration"
@@ -321,6 +321,8 @@ class BenchOverview(QWidget):
             case View(level=level):
                 self._received = units.show(news.reading, news.unit, 3)
                 self._launched = str(level) if level else ""
+                if level and (bench := self._session.bench):
+                    self._aligned = bench.path
                 if level and level.unit == "A":
                     self._launched = f"driven at {level}"
             case _:

@@ -1,9 +1,12 @@
 """The log, the queue, and the field for an operator's note."""
 
 import time
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Literal
 
+from PyQt6.QtGui import QFont, QTextCharFormat, QTextCursor
 from PyQt6.QtWidgets import QLineEdit, QListWidget, QPlainTextEdit, QWidget
 
 from ...errors import FsoharqError
@@ -14,14 +17,23 @@ from ..control.runner import Runner
 from ..control.session import Session
 from ..jobs import browsing
 from ..qt import signal
+from ..theme import shade
 from ..widgets.parts import button, column, label, row
 
 _LOG_LINES = 500
 _PREFIXES = {"fault": "Fault: ", "warning": "Warning: ", "note": "Note: ", "notice": ""}
+_SHADES = {"fault": "bad", "warning": "caution"}
+_LASER_LINES = {
+    "on": "The laser came on.",
+    "off": "The laser went off.",
+    "alarm": "THE LASER MAY BE ON. Use its key or its front panel.",
+}
 
 
 class Log(QPlainTextEdit):
-    """What the runs reported and what the operator did, since the window opened."""
+    """What the latest run reported and what the operator did, with the newest line in view."""
+
+    counted = signal(str)  # its faults and warnings, in words
 
     def __init__(self, session: Session) -> None:
         super().__init__()
@@ -29,37 +41,67 @@ class Log(QPlainTextEdit):
         self.setProperty("look", "card")
         self.setPlaceholderText("Warnings, faults, notes and the laser's switching appear here.")
         self.setMaximumBlockCount(_LOG_LINES)
-        self._session, self._on = session, False
-        self._known: set[Path] = set()  # runs whose stored events are here already
-        self._early: set[Event] = set()  # received before their run's file was open
+        self._session, self._laser = session, "off"
+        self._events: deque[Event] = deque(maxlen=_LOG_LINES)
+        self._counts: Counter[str] = Counter()
         session.logged.connect(self._add)
         session.news.connect(self._hear)
-        session.began.connect(lambda _: self._early.clear())
+        session.began.connect(lambda job: self._show(()) if job == "run" else None)
         session.laser.changed.connect(self._follow_laser)
+        if bar := self.verticalScrollBar():
+            # Lines wrap only once they are laid out, which may be long after they were added.
+            bar.rangeChanged.connect(lambda _, end: bar.setValue(end))
+
+    def retheme(self) -> None:
+        self._show(list(self._events))
+
+    def _show(self, events: Sequence[Event]) -> None:
+        self.clear()
+        self._events.clear()
+        self._counts.clear()
+        self.counted.emit("")
+        for event in events:
+            self._add(event)
 
     def _follow_laser(self) -> None:
-        if (on := self._session.laser.on) is not None and on != self._on:
-            self._on = on
-            self._session.log(f"The laser is {'on' if on else 'off'}.")
+        laser = self._session.laser
+        state = "alarm" if laser.alarm else {True: "on", False: "off", None: ""}[laser.on]
+        if state and state != self._laser:
+            self._laser = state
+            kind: Literal["fault", "notice"] = "fault" if laser.alarm else "notice"
+            self._add(Event(time.time(), kind, _LASER_LINES[state]))
 
     def _hear(self, news: object) -> None:
         if isinstance(news, Event):
             self._add(news)
-            if len(self._early) < _LOG_LINES:
-                self._early.add(news)
         elif isinstance(news, Opened):
-            if news.path not in self._known:
-                missed = [e for e in news.events if e.kind in _PREFIXES and e not in self._early]
-                for event in missed[-_LOG_LINES:]:
-                    self._add(event)
-            self._known.add(news.path)
+            # A resumed run's file holds the events of its earlier legs.
+            stored = (each for each in news.events if each.kind in _PREFIXES)
+            events = sorted(dict.fromkeys((*stored, *self._events)), key=lambda each: each.time_s)
+            self._show(events[-_LOG_LINES:])
             self._session.log(f"Storing the run in {news.path.name}")
 
     def _add(self, event: Event) -> None:
-        if event.kind in _PREFIXES:
-            text = event.text if event.kind == "note" else sentence(event.text)
-            clock = time.strftime("%H:%M:%S", time.localtime(event.time_s))
-            self.appendPlainText(f"{clock}  {_PREFIXES[event.kind]}{text}")
+        if event.kind not in _PREFIXES:
+            return
+        self._events.append(event)
+        text = event.text if event.kind == "note" else sentence(event.text)
+        clock = time.strftime("%H:%M:%S", time.localtime(event.time_s))
+        look = QTextCharFormat()
+        if event.kind in _SHADES:
+            look.setForeground(shade(_SHADES[event.kind]))
+            self._counts[event.kind] += 1
+            kind = "fault" if self._counts["fault"] else "warning"
+            self.counted.emit(f"{self._counts[kind]} {kind}{'s' if self._counts[kind] > 1 else ''}")
+        if event.kind == "fault":
+            look.setFontWeight(QFont.Weight.Bold)
+        cursor = self.textCursor()
+        cursor.movePosition(QTextCursor.MoveOperation.End)
+        if not cursor.atStart():
+            cursor.insertBlock()
+        cursor.insertText(f"{clock}  {_PREFIXES[event.kind]}{text}", look)
+        if bar := self.verticalScrollBar():
+            bar.setValue(bar.maximum())
 
 
 class QueuePanel(QWidget):

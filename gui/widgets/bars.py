@@ -185,7 +185,9 @@ class Banners(QWidget):
         if isinstance(news, Briefing):
             time = units.duration(news.seconds)
             self._briefing = f" {news.packets:,} packets should take about {time}."
-            if news.most_packets:
+            if news.most_packets and news.packets >= news.most_packets:
+                self._briefing += " “Max packets” is too low for the precision that is asked."
+            elif news.most_packets:
                 self._briefing = (
                     f" The precision should take about {news.packets:,} packets and {time}, and "
                     f"may take up to {news.most_packets:,} packets."
@@ -296,6 +298,8 @@ class StatusBar(QWidget):
         session = self._session
         text = "Waiting for your answer above" if session.question else self._doing
         text = "Stopping" if session.stopping else text if session.job else _READY
+        if session.laser.alarm:
+            text = "The laser may be on, so nothing can start."
         if text != self.text.text():
             self.text.say(text)
         self.bar.setVisible(session.job not in (None, "alignment"))

@@ -233,8 +233,23 @@ class Run:
                 "not all see one fade, as the theory assumes."
             )
         found += [text for at in self.decodings if (text := measurement_fault(self.points[at]))]
+        found += self._precision_warnings()
         pairs = zip(self.stages, self.counts, strict=True)
         return found + [text for stage, counts in pairs if (text := overspent(stage.plan, counts))]
+
+    def _precision_warnings(self) -> list[str]:
+        header, points = self.header, len(self.stages)
+        capped = [at for at, each in enumerate(self.counts) if each.tally.packets >= header.packets]
+        if not header.precision:
+            return []
+        missed = sum(misses_precision(self.points[at], header.precision) for at in capped)
+        if not missed:
+            return []
+        where = f" at {missed:,} of the {points:,} points" if points > 1 else ""
+        return [
+            f"The precision of {100 * header.precision:g}% was not reached{where}, as run.packets "
+            f"allows only {header.packets:,}."
+        ]
 
     def drifts_db(self, point: int | None = None) -> list[float]:
         """Give the reference readings.
@@ -508,6 +523,14 @@ def open_run(path: str | PathLike[str]) -> Run:
         missing,
         stored,
     )
+
+
+def misses_precision(result: PointResult, precision: float) -> bool:
+    """Whether any round's statistical interval is wider than ±`precision` of its outage."""
+    if (found := result.measured) is None:
+        return True
+    rounds = zip(found.outage, found.low, found.high, strict=True)
+    return any(max(high - at, at - low) > precision * at for at, low, high in rounds)
 
 
 RunSource = Run | str | PathLike[str]

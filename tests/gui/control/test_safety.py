@@ -1,5 +1,6 @@
 """Every way of stopping, judged by the simulated laser itself."""
 
+import re
 import signal
 import sys
 import threading
@@ -12,10 +13,11 @@ from benches import eventually, experiment_text, running, served
 from operating import Key, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QMenu, QMessageBox
+from PyQt6.QtWidgets import QLabel, QMenu, QMessageBox
 from watchdogs import watchdog_of
 
 from fsoharq.drivers.safety import alarms
+from fsoharq.gui.widgets.parts import Elided
 from fsoharq.testbed import open_run
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -90,6 +92,8 @@ def test_pause_laser_off_a_fault_and_resume(on_bench, open_window):
     assert open_run(path).status == "failed"
     assert f"{before:,} packets" in window.live.card.progress.below.text()
 
+    assert "Pause was pressed" in window.live.log.toPlainText()
+
     sim.laser.interlock_open = False
     person.click("Resume run")
     person.click("Switch on")
@@ -107,7 +111,7 @@ def test_pause_laser_off_a_fault_and_resume(on_bench, open_window):
     assert list(after.packets()["packet"]) == list(range(len(after.packets())))
     assert len(after.packets()) > before
     assert (len(window.runner.queue), window.runner.queue_running) == (1, False)
-    for done in ("Pause was pressed", "SWITCH LASER OFF was pressed", "The laser is off"):
+    for done in ("Note: at the pause", "SWITCH LASER OFF was pressed", "The laser went off"):
         assert done in window.live.log.toPlainText()
 
     window.tabs.setCurrentWidget(window.runs)
@@ -220,6 +224,10 @@ def test_a_laser_that_cannot_be_confirmed_off_raises_the_alarm(on_bench):
     assert "MAY BE ON" in person.laser
     assert not window.close()
     assert "key" in window.bench.overview.advice.text()
+    assert "LASER MAY BE ON" in window.live.log.toPlainText().upper()
+    said = [each.text() for each in window.findChildren((QLabel, Elided))]
+    for text in (*said, window.live.log.toPlainText()):
+        assert not re.search("laser is off|light off|no light$|^ready", text.lower())
     person.click("Start")
     assert person.session.idle
 
