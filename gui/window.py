@@ -80,14 +80,14 @@ class Window(QWidget):
         self.wire = WireDialog(self, session)
         self.safety = SafetyBar(session, self.start)
         self.banners = Banners(session, runner, self.wire.show_log)
-        self.status_bar = StatusBar(session, self.wire.show_log)
+        self.guide, self.themes, self.tabs = Guide(self), QActionGroup(self), tabs()
+        self.status_bar = StatusBar(session, self.wire.show_log, self.tabs)
         self.experiment, self.live = ExperimentPage(session, runner), LivePage(session, runner)
         self.bench, self.calibration = BenchPage(session, self.go), CalibrationPage(session)
         self.recording = RecordingPage(session, self._use_channel)
         self.align = AlignPage(session, self._fit_recording)
-        self.playback = PlaybackPage(session, self.experiment.validated, self._fit_recording)
+        self.playback = PlaybackPage(session, self.experiment, self._fit_recording)
         self.runs = RunsPage(session, runner, self._use_settings)
-        self.guide, self.themes, self.tabs = Guide(self), QActionGroup(self), tabs()
         self._arrange()
         session.began.connect(self._show_live)
         session.changed.connect(self._close_soon)
@@ -212,19 +212,19 @@ class Window(QWidget):
 
     def start(self) -> None:
         if experiment := self.experiment.validated():
-            self.runner.start(experiment)
+            self.runner.start(experiment, lambda fix: self.experiment.apply(fix, self.start))
 
     def _show_live(self, job: str) -> None:
         if job == "run" and not self.runner.queue_running:  # The queue must not steal the view.
             self.tabs.setCurrentWidget(self.live)
 
     def _use_channel(self, values: dict[str, object]) -> None:
-        self.experiment.use_channel(values)
         self.tabs.setCurrentWidget(self.experiment)
+        self.experiment.use_channel(values)
 
     def _use_settings(self, draft: Draft, name: str) -> None:
-        self.experiment.replace(draft, name, f"These are the settings of the run “{name}”.")
         self.tabs.setCurrentWidget(self.experiment)
+        self.experiment.replace(draft, name, f"These are the settings of the run “{name}”.")
 
     def _fit_recording(self, path: Path) -> None:
         self.tabs.setCurrentWidget(self.recording)

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, get_args
 
-from ...errors import FsoharqError, InstrumentError, LaserTripped, WrongInstrument
+from ...errors import Fix, FsoharqError, InstrumentError, LaserTripped, Refused, WrongInstrument
 from ...testbed.settings.bench import BenchTables
 from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.toml import Table
@@ -59,7 +60,8 @@ _INSTRUMENTS = [name for name, keys in _KEYS.items() if name and "driver" in key
 class Notice:
     """`wire` offers the wire log. Any action but that one also dismisses the notice.
 
-    One that is `final` lists every answer, so it needs no Dismiss.
+    One that is `final` lists every answer, so it needs no Dismiss. It is shown on the tab where it
+    was posted, on any that its text names, and on `tab`. Its `links` do not dismiss it.
     """
 
     text: str
@@ -67,6 +69,8 @@ class Notice:
     actions: tuple[Action, ...] = ()
     wire: bool = False
     final: bool = False
+    tab: str = ""
+    links: tuple[Action, ...] = ()
 
 
 def reworded(text: str) -> str:
@@ -95,8 +99,13 @@ def sentence(text: str) -> str:
     return opening + text[1:] + ending
 
 
-def failure(error: FsoharqError) -> Notice:
+def failure(error: FsoharqError, apply: Callable[[Fix], object] | None = None) -> Notice:
+    """With `apply`, each change that would lift a refusal is a button."""
     text = sentence(str(error))
+    if apply and isinstance(error, Refused):
+        return Notice(
+            text, "warning", tuple((fix.words, partial(apply, fix)) for fix in error.fixes)
+        )
     if isinstance(error, WrongInstrument):
         text += " Correct its driver or address on the Bench tab."
     elif isinstance(error, InstrumentError) and not isinstance(error, LaserTripped):

@@ -3,9 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
+from ...errors import Fix, FsoharqError, InputError, LaserNotOff, Stopped
 from ...testbed.running.start import default_path
 from ...testbed.settings.bench import load_bench
 from ..charts.live import Opened
@@ -45,14 +46,15 @@ class Runner(Child):
         session.news.connect(self._hear)
         session.stopped.connect(self._halt)
 
-    def start(self, experiment: Queued) -> bool:
+    def start(self, experiment: Queued, apply: Callable[[Fix], object] | None = None) -> bool:
+        """`apply` changes the experiment in a way that a refusal of it offers."""
         if not self._session.idle:
             return False
         if self._first_out and self._first_out.exists():
             self._first_out = None
         out = self._first_out or default_path(self.folder)
         self._allowed_w = self._allowed.pop(experiment, 0.0)
-        return self._begin(bench_jobs.measure, experiment.text, experiment.folder, out)
+        return self._begin(bench_jobs.measure, experiment.text, experiment.folder, out, apply=apply)
 
     def resume(self, path: Path, own_bench: bool, bench_path: str | None) -> None:
         """On the bench that the run was made on; if that file has gone, on the one in use."""
@@ -74,10 +76,14 @@ class Runner(Child):
             session.use_bench(bench)
         self._begin(bench_jobs.resume, path)
 
-    def _begin(self, work: Callable[..., list[str]], *arguments: object) -> bool:
-        if began := self._session.begin(
-            "run", work, *arguments, done=self._done, failed=self._failed
-        ):
+    def _begin(
+        self,
+        work: Callable[..., list[str]],
+        *arguments: object,
+        apply: Callable[[Fix], object] | None = None,
+    ) -> bool:
+        failed = partial(self._failed, apply)
+        if began := self._session.begin("run", work, *arguments, done=self._done, failed=failed):
             self.path = None
         else:
             self._allowed_w = 0.0
@@ -148,29 +154,29 @@ class Runner(Child):
     def _done(self, warnings: list[str]) -> None:
         self._allowed_w = 0.0
         if self.path:
-            self.unfinished, text = None, "The run is complete, and is listed on the Runs tab."
-            self._session.log("The run is complete.")
+            self.unfinished, text = None, "The run is complete."
+            self._session.log(text)
             if warnings:
                 count = f"{len(warnings)} warnings; the last" if warnings[1:] else "a warning"
                 text += f" It has {count}: {sentence(warnings[-1])}"
-            self._session.tell(Notice(text, "warning" if warnings else "good"))
+            self._session.tell(Notice(text, "warning" if warnings else "good", tab="Live"))
             self.stored.emit(self.path)
         if self.queue_running:
             self.run_queue()
         if not self.queue_running:
             self._halt()
 
-    def _failed(self, error: FsoharqError) -> None:
+    def _failed(self, apply: Callable[[Fix], object] | None, error: FsoharqError) -> None:
         if self._dequeued:
             self.queue.insert(0, self._dequeued)
         self._dequeued = None
         self._halt()
-        notice = failure(error)
+        notice = failure(error, apply)
         if isinstance(error, Stopped):
             notice = Notice(f"The run was {error}.")
         elif isinstance(error, LaserNotOff) and self._session.laser.alarm:
             notice = Notice("The run has ended, as the laser did not answer.", "warning", wire=True)
-        self._session.log(notice.text)
+        self._session.log(notice.text, "notice" if isinstance(error, Stopped) else "fault")
         if path := self.path:
             bench = self._session.bench
             where = bench is None, str(bench.path) if bench else None
@@ -180,4 +186,4 @@ class Runner(Child):
                 actions=(("Resume run", lambda: self.resume(path, *where)),),
             )
             self.stored.emit(path)
-        self._session.tell(notice)
+        self._session.tell(dataclasses.replace(notice, tab="Live"))

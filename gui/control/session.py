@@ -135,7 +135,7 @@ class Session(Child):
     def tell(self, notice: Notice | None) -> None:
         self.told.emit(notice)
 
-    def log(self, text: str, kind: Literal["notice", "note"] = "notice") -> None:
+    def log(self, text: str, kind: Literal["notice", "note", "fault"] = "notice") -> None:
         self.logged.emit(Event(time.time(), kind, text))
 
     def fail(self, error: FsoharqError) -> None:

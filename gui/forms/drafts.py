@@ -9,26 +9,32 @@ from typing import Any, NamedTuple
 
 import tomlkit
 
+from ...calibration.units import UNITS
 from ...core.output.files import replacing
 from ...errors import InputError
+from ...testbed.settings import units
 from ...testbed.settings.channel import MODEL_KEYS
 from ...testbed.settings.experiment import MAX_POINTS, CodeTable, parse_experiment
 from ...testbed.settings.toml import SettingsError, parse_toml, read_settings
-from .entries import Entry, as_text, literal
+from .entries import Entry, as_text, literal, title_of
 
 _NUMBER = r"([+-]?\d{1,9}(?:\.\d{1,9})?)"
 _RANGE = re.compile(rf"{_NUMBER} +to +{_NUMBER}(?: +step +{_NUMBER})?", re.ASCII)
 # 40,50,60 can only be a list, and so can 0.5,1.
 _DOUBTFUL = re.compile(r"(?<![\d.])(?<!\d,)(\d+),(\d+)(?![\d.]|,\d)", re.ASCII)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(?![\d,])\D*", re.ASCII)
+_POINTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+", re.ASCII)
+_DASHED = re.compile(rf"{_NUMBER} *(?:[-–:]|\.\.) *{_NUMBER}", re.ASCII)
+_WITH_UNIT = re.compile(rf"{_NUMBER} *([a-zA-Z]+)", re.ASCII)
 _LISTED = 8  # values of a sweep
 
 
 class Interpretation(NamedTuple):
-    """One thing that a text with a comma may mean: in words, and as it would be typed."""
+    """One thing that a doubtful text may mean: in words, and as it would be typed."""
 
     words: str
     text: str
+    doubt: str = "the comma is unclear. Choose what you mean, or type a decimal point"
 
 
 def _number(text: str) -> object:
@@ -54,8 +60,45 @@ def _listed(text: str) -> list[object]:
 
 
 def interpretations(entry: Entry, text: str) -> list[Interpretation]:
-    """What a comma between digits may mean. With none, the text is taken as it stands."""
-    if entry.kind != "value" or entry.accepts or (entry.whole and entry.many):
+    """What a doubtful text may mean. With none, the text is taken as it stands."""
+    if entry.kind != "value" or entry.accepts:
+        return []
+    found = _as_thousands(entry, text) or _as_range(entry, text) or _as_unit(entry, text)
+    return found or _with_comma(entry, text)
+
+
+def _as_thousands(entry: Entry, text: str) -> list[Interpretation]:
+    if not (entry.whole and not entry.many and _POINTED_THOUSANDS.fullmatch(text)):
+        return []
+    whole, _, decimals = text.partition(".")
+    meant = [text.replace(".", ""), whole] if decimals == "000" else [text.replace(".", "")]
+    return [Interpretation(each, each, "is the point a mark of thousands?") for each in meant]
+
+
+def _as_range(entry: Entry, text: str) -> list[Interpretation]:
+    if not (entry.many and not entry.si_unit and (found := _DASHED.fullmatch(text))):
+        return []
+    span = Decimal(found[2]) - Decimal(found[1])
+    steps = [Decimal(times).scaleb(span.adjusted() - 1) for times in (1, 2, 5, 10)]
+    step = max((each for each in steps if 4 * each <= span), default=0)
+    if not step:
+        return []
+    meant = f"{found[1]} to {found[2]} step {max(step, Decimal(1)) if entry.whole else step:f}"
+    return [Interpretation(meant, meant, "a range is written with “to” and “step”")]
+
+
+def _as_unit(entry: Entry, text: str) -> list[Interpretation]:
+    found = _WITH_UNIT.fullmatch(text)
+    if not found or found[2] in UNITS or found[2].lower() == "dbm":
+        return []
+    known = dict.fromkeys((*entry.unit.split(", "), entry.si_unit))
+    meant = [f"{found[1]} {unit}" for unit in known if unit.lower() == found[2].lower()]
+    doubt = "capitals matter in a unit, as m is milli and M is mega"
+    return [Interpretation(each, each, doubt) for each in meant]
+
+
+def _with_comma(entry: Entry, text: str) -> list[Interpretation]:
+    if entry.whole and entry.many:
         return []
     found = []
     if (doubtful := _DOUBTFUL.search(text)) and not entry.whole:
@@ -263,3 +306,38 @@ def drop_stale_keys(draft: Draft, edited: str) -> bool:
     for key in stale:
         draft.set(key, None)
     return True
+
+
+def changes_made(before: Draft, after: Draft, asked: Callable[[str], bool]) -> str:
+    """Sentences on what differs between two experiments, but for the keys that were `asked` for."""
+
+    def values(draft: Draft) -> dict[str, str]:
+        tables = (each for each in draft.get("").items() if isinstance(each[1], dict))
+        found = {f"{name}.{key}": as_text(v) for name, table in tables for key, v in table.items()}
+        return {"power.method": draft.implied().get("power.method", "")} | found
+
+    old, new = values(before), values(after)
+    titles = {key: f"“{title_of(key.partition('.')[2])}”" for key in old | new if not asked(key)}
+    said = [
+        f"{title} is now {new[key]}{f', in place of {old[key]}' if key in old else ''}."
+        for key, title in titles.items()
+        if old.get(key) != "" and new.get(key) and new[key] != old.get(key)
+    ]
+    if cleared := [f"{title} ({old[key]})" for key, title in titles.items() if key not in new]:
+        said.append(f"Cleared: {', '.join(cleared)}.")
+    return " ".join(said)
+
+
+def excess_budget(draft: Draft) -> tuple[str, list[str]] | None:
+    """A question, and the budgets that may be meant, if no packet could spend half of this one."""
+    try:
+        tables = parse_experiment(draft.text).tables
+    except InputError:
+        return None
+    power, rounds = tables.power, max(tables.rounds)
+    if power.average_w <= 2 * (most_w := rounds * power.peak_w):
+        return None
+    budget, peak, most = (units.show(w, "W") for w in (power.average_w, power.peak_w, most_w))
+    question = f"did you mean {budget}? {rounds} rounds at the peak of {peak} spend only {most}"
+    in_milliwatts = [power.average_w / 1e3] if most_w / 1e3 < power.average_w / 1e3 < most_w else []
+    return question, [units.show(each, "W") for each in (*in_milliwatts, most_w)]

@@ -26,10 +26,10 @@ MEANINGS: dict[str, dict[str, str]] = {
         "ldpc": "Real packets are sent on the light and decoded. It needs an oscilloscope.",
     },
     "power.method": {
-        "sca": "The paper's method: it optimises a high-SNR approximation of the outage.",
+        "sca": "The powers with the least outage, by an approximation for high SNR.",
         "exact": "The powers with the least outage, by the exact theory.",
         "throughput": "The powers with the most throughput, by the exact theory.",
-        "equal": "The paper's baseline: the budget P0 is split evenly among the rounds.",
+        "equal": "A baseline: the budget P0 is split evenly among the rounds.",
         "constant": "One power for every round, as high as the budget allows.",
         "fixed": "The powers that you type under Levels, one for each round.",
         "coded": "The powers with the least outage for the real code and modulation.",
@@ -53,7 +53,7 @@ MEANINGS: dict[str, dict[str, str]] = {
         "bench": "The light is dimmed until the bench's own noise gives the experiment's SNR.",
     },
     "channel.model": {
-        "gamma-gamma": "The paper's model, for weak to strong turbulence.",
+        "gamma-gamma": "The usual model for weak to strong turbulence.",
         "lognormal": "The usual model for weak turbulence.",
         "exponentiated-weibull": "A model that suits a large aperture, which averages the fades.",
         "fisher-snedecor": "A model for weak to strong turbulence, with more bright peaks.",
@@ -213,6 +213,7 @@ def _options(role: Role, known: Mapping[str, Option], owner: str) -> list[Entry]
                 key.rpartition("_")[0] if (unit := _OWN_UNITS.get(key.split("_")[-1])) else key
             ),
             f"For {owner}: {option.expected}.",
+            "flag" if isinstance(option.default, bool) else "value",
             unit=unit or ("in V" if key.endswith("_voltage") else ""),
             default="required" if option.required else as_text(option.default),
             accepts=option.accepts,

@@ -144,7 +144,7 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
     traces = (
         trace("chosen", "bars", 0, [rows[chosen]]),
         trace("other methods", "bars", 6, [row for name, row in rows.items() if name != chosen]),
-        trace("paper's rule", "dots", 1, paper),
+        trace("with an ideal code", "dots", 1, paper),
     )
     names = tuple(f"{name}\n{outage:.3g}" for name, (_, outage) in rows.items())
     about = "The share of packets that each way of choosing the powers would lose, in theory."
@@ -157,5 +157,5 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
 def _steps(plan: Plan) -> Chart:
     rows = [(float(step), each.objective) for step, each in enumerate(plan.history)]
     traces = (trace("line", "solid", 0, rows), trace("steps", "dots", 0, rows))
-    about = "The paper's method lowers its high-SNR approximation of the outage, step by step."
+    about = "The method sca lowers its high-SNR approximation of the outage, step by step."
     return Chart(STEPS, "Iteration", "Asymptote", traces, log_y=True, whole_x=True, about=about)

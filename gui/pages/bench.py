@@ -61,7 +61,8 @@ class BenchPage(QWidget):
         parts = self.overview, self.attached, self._practice, self.editor
         self._body = body = scrolling(column(*parts, None))
         tools = row((self._choosing, 1), self._find, self._check)
-        self.setLayout(column(tools, (body, 1), margin=GAP))
+        self._remarks = panel(column(self.editor.form.remarks))
+        self.setLayout(column(tools, (body, 1), self._remarks, margin=GAP))
         session.changed.connect(self._follow)
         self._apply()
 
@@ -174,6 +175,7 @@ class BenchPage(QWidget):
         self.name.say(name if self.own.isChecked() else "", str(draft.path or ""))
         self._choosing.setEnabled(not self._locked())
         self.editor.setVisible(self.own.isChecked())
+        self._remarks.setVisible(self.own.isChecked())
         self._practice.setHidden(self.own.isChecked())
         self.editor.setEnabled(not self._locked())
         self._saving.setEnabled(self.own.isChecked())

@@ -12,7 +12,7 @@ from ..forms.drafts import Draft
 from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
 from ..qt import signal
 from ..widgets.form import Form
-from ..widgets.parts import column, label, panel, row, set_hint
+from ..widgets.parts import column, panel, row, set_hint
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"
 _TABLES: dict[Role, type[tables.InstrumentTable]] = {
@@ -60,14 +60,13 @@ class BenchForm(QWidget):
             self._cards[role] = panel(layout, "card")
         fading = form.section("Fading", entries_of(tables.FadingTable, "fading"))
         self._fading = panel(column(fading, margin=10), "card")
-        self.unplaced = label(look="problem", wrap=True)
         path = form.section("Path", entries_of(tables.BenchTables))
         laser, attenuator, detector, generator, range_card = self._cards.values()
         has_generator, has_range = self.extras.values()
         left = column(laser, has_generator, generator, None)
         middle = column(attenuator, self._fading, self.fades_itself, has_range, range_card, None)
         right = column(detector, panel(column(path, margin=10), "card"), None)
-        self.setLayout(column(row((left, 1), (middle, 1), (right, 1)), self.unplaced))
+        self.setLayout(row((left, 1), (middle, 1), (right, 1)))
         form.edited.connect(self._edited)
         self.load(form.draft)
 
@@ -157,8 +156,7 @@ class BenchForm(QWidget):
         """Mark the problems, and return whether there are none. A new form hides missing keys."""
         problems = self.form.draft.problems(tables.parse_bench)
         shown = {key: why for key, why in problems.items() if missing_too or "missing" not in why}
-        self.unplaced.setText(" ".join(self.form.mark(shown)))
-        self.unplaced.setVisible(bool(self.unplaced.text()))
+        self.form.mark(shown)
         return not problems
 
     def offer(self, found: list[Attached]) -> None:

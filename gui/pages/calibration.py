@@ -52,6 +52,7 @@ class CalibrationPage(QWidget):
             row(self._start, None),
             *self.stages.values(),
             self.li.section("Take the L-I curve from a table", LI_TABLE, folded=True),
+            self.li.remarks,
             self.summary,
             None,
         )

@@ -1,6 +1,8 @@
 """The experiment's form, beside a preview of what it would do."""
 
 import copy
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import QTimer
@@ -8,15 +10,22 @@ from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QComboBox, QWidget
 
 from ...core.output.chart import Chart
-from ...errors import FsoharqError, InputError
+from ...errors import Fix, FsoharqError, InputError
 from ...testbed.settings import experiment as tables
 from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.presets import PRESETS
 from ...testbed.settings.toml import Table
-from ..control.notices import Notice, sentence
+from ..control.notices import Action, Notice, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
-from ..forms.drafts import Draft, drop_stale_keys, inapplicable_keys, is_coded
+from ..forms.drafts import (
+    Draft,
+    changes_made,
+    drop_stale_keys,
+    excess_budget,
+    inapplicable_keys,
+    is_coded,
+)
 from ..forms.entries import entries_of
 from ..jobs import previewing
 from ..jobs.fitting import RECORDING
@@ -40,10 +49,12 @@ from ..widgets.parts import (
 
 class ExperimentForm(QWidget):
     edited = signal()
+    adjusted = signal(object, str)  # the draft before an edit that changed others, and its key
 
     def __init__(self, draft: Draft) -> None:
         super().__init__()
         self.form = form = Form(self, draft)
+        self._text = draft.text  # as it was before the edit in hand
         left = {
             entry.key: entry
             for name, field in ExperimentTables.model_fields.items()
@@ -86,19 +97,23 @@ class ExperimentForm(QWidget):
         form.edited.connect(self._edited)
 
     def _edited(self, key: str) -> None:
-        if drop_stale_keys(self.form.draft, key):
+        before = Draft(self._text, self.form.draft.path)
+        before.saved = self.form.draft.saved
+        if dropped := drop_stale_keys(self.form.draft, key):
             self.form.refresh()
         self.edited.emit()
+        if dropped:
+            self.adjusted.emit(before, key)
 
-    def mark(self, problems: dict[str, str], usual_name: str) -> list[str]:
+    def mark(self, problems: dict[str, str], answers: list[Action], usual_name: str) -> list[str]:
         """Bring the fields into line with the draft. Returns the problems that have no field."""
-        form = self.form
+        form, self._text = self.form, self.form.draft.text
         form.show_default(form.draft.implied() | {"run.name": usual_name})
         form.hide_fields(inapplicable_keys(form.draft) & form.fields.keys())
         form.fields["power.method"].hide_choices(() if is_coded(form.draft) else ("coded",))
         capped = form.draft.get("run.precision") is not None
         form.fields["run.packets"].title.setText("Max packets" if capped else "Packets")
-        return form.mark(problems)
+        return form.mark(problems, answers)
 
 
 _KINDS = "Experiments (*.toml)"
@@ -114,6 +129,7 @@ class ExperimentPage(QWidget):
         self._editor = ExperimentForm(Draft(PRESETS[self._title]))
         self.form = self._editor.form
         self._asked, self._stale = 0, True
+        self._kept_budget = ""  # the question about the budget that was answered with Keep
         self._problem_shown = False  # The notice on show asks for a field to be corrected.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
         self.presets.setPlaceholderText("Choose a preset…")
@@ -149,12 +165,16 @@ class ExperimentPage(QWidget):
             (self.name, 1),
             button("Add to queue", self.enqueue, "Run it, as it stands now, after the others."),
         )
-        body = splitter("experiment", (self._scroll, 440), (scrolling(preview), 880))
+        fields = column((self._scroll, 1), self.form.remarks)
+        body = splitter("experiment", (fields, 440), (scrolling(preview), 880))
         self.setLayout(column(files, (body, 1), margin=GAP))
         self._typing = QTimer(self)
         self._typing.setSingleShot(True)
         self._typing.timeout.connect(self._preview)
         self._editor.edited.connect(self._changed)
+        self._editor.adjusted.connect(
+            lambda before, edited: self._announce("", before, lambda key: key == edited)
+        )
         session.bench_changed.connect(self._changed)
         session.told.connect(self._on_notice)
         self._changed()
@@ -164,6 +184,21 @@ class ExperimentPage(QWidget):
 
     def _problems(self, draft: Draft) -> dict[str, str]:
         return draft.problems(tables.parse_experiment)
+
+    def _questions(self) -> tuple[dict[str, str], list[Action]]:
+        """What is valid but was perhaps mistyped, with the answers. A file is taken as it is."""
+        draft, field = self.form.draft, self.form.fields["power.average"]
+        doubt = excess_budget(draft) if draft.changed else None
+        if doubt is None or doubt[0] == self._kept_budget:
+            return {}, []
+        question, budgets = doubt
+
+        def keep() -> None:
+            self._kept_budget = question
+            self._changed()
+
+        others: list[Action] = [(f"Use {each}", partial(field.enter, each)) for each in budgets]
+        return {"power.average": question}, [*others, ("Keep it", keep)]
 
     def restore(self, draft: Draft | None) -> Notice | None:
         """One that cannot run is only offered, so that Start works as soon as the window opens."""
@@ -229,24 +264,39 @@ class ExperimentPage(QWidget):
             start = self.form.draft.path or Path.cwd() / "experiment.toml"
             choose_output(self, self._session, "Save the experiment", start, _KINDS, self._write)
 
+    def _announce(self, words: str, before: Draft, asked: Callable[[str], bool]) -> None:
+        """Tell of each change that was made for the user, and offer to undo them all."""
+        if text := f"{words} {changes_made(before, self.form.draft, asked)}".strip():
+            undo = (("Undo", partial(self._load, before, self._title)),)
+            self._session.tell(Notice(text, actions=undo))
+
     def use_channel(self, values: dict[str, object]) -> None:
-        before = copy.deepcopy(self.form.draft), self._title
+        before = copy.deepcopy(self.form.draft)
         self.form.draft.use_channel(values)
         self._load(self.form.draft, self._title)
-        undo = (("Undo", lambda: self._load(*before)),)
-        self._session.tell(Notice("The experiment's channel has been replaced.", actions=undo))
+        words = "The experiment's channel has been replaced."
+        self._announce(words, before, lambda key: key.startswith("channel."))
+
+    def apply(self, fix: Fix, again: Callable[[], object]) -> None:
+        """Make the change that a refusal offered, and ask `again` for what was refused."""
+        before = copy.deepcopy(self.form.draft)
+        for key, value in fix.keys.items():
+            self.form.draft.set(key, value)
+        self._load(self.form.draft, self._title)
+        again()
+        self._announce("", before, lambda _: False)
 
     def validated(self) -> Queued | None:
         """The experiment as it stands, or else None after a notice of what to correct."""
         draft = self.form.draft
-        if not (problems := self._problems(draft)):
+        if not (problems := self._problems(draft) or self._questions()[0]):
             named = copy.deepcopy(draft)
             named.set("run.name", name := draft.get("run.name") or self._usual_name())
             return Queued(name, named.text, draft.folder)
         key, why = next(iter(problems.items()))
         if field := self.form.fields.get(key):
             self._scroll.ensureWidgetVisible(field.editor)
-            why = f"Correct “{field.entry.title}” on the Experiment tab. {field.problem.text()}"
+            why = f"Correct {field.name} on the Experiment tab. {field.problem}"
         self._session.fail(InputError(why))
         self._problem_shown = True
         return None
@@ -267,8 +317,9 @@ class ExperimentPage(QWidget):
         draft = self.form.draft
         name = draft.path.name if draft.path else self._title
         self.name.say(f"{name} (changed)" if draft.changed else name, str(draft.path or ""))
-        problems = self._problems(draft)
-        unplaced = self._editor.mark(problems, self._usual_name())
+        questions, answers = self._questions()
+        problems = self._problems(draft) or questions
+        unplaced = self._editor.mark(problems, answers, self._usual_name())
         if self._problem_shown and not problems:
             self._session.tell(None)
         self._asked += 1

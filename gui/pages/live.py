@@ -11,11 +11,20 @@ from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label as point_label
 from ...testbed.results.curves import results_chart
 from ...testbed.results.point import PointResult
+from ...testbed.results.run import misses_precision
 from ...testbed.results.words import metric_lines
 from ...testbed.settings import units
 from ..charts import signal
 from ..charts.live import Opened, RunProgress, Snapshot
-from ..charts.point import WAITING, Outcome, convergence_chart, fades_chart, headline, outcome_of
+from ..charts.point import (
+    WAITING,
+    Outcome,
+    convergence_chart,
+    fades_chart,
+    headline,
+    informative,
+    outcome_of,
+)
 from ..control.notices import sentence
 from ..control.runner import Runner
 from ..control.session import Session
@@ -167,6 +176,9 @@ class LivePage(QWidget):
         self.note = NoteField(session, lambda: self.run.path if self.run else None)
         self.queue, self.side = QueuePanel(session, runner), tabs("minor")
         self.side.addTab(panel(column((self.log, 1), self.note)), "Log")
+        self.log.counted.connect(
+            lambda count: self.side.setTabText(0, f"Log ({count})" if count else "Log")
+        )
         self.side.addTab(self.details, "Details")
         self.side.addTab(self.queue, "Queue")
         runner.changed.connect(lambda: self.side.setTabText(2, f"Queue ({len(runner.queue)})"))
@@ -204,14 +216,26 @@ class LivePage(QWidget):
             card.show_state(state if running else "—", share=0)
             card.show_outcome(Outcome(sentence=words if running else _INVITATION))
         elif not running:
+            self._show_results()
+            self._show_point()
             packets = sum(each.measured.packets for each in self._results if each.measured)
             if self._runner.unfinished == self.run.path:
                 card.show_state("Stopped", f"{packets:,} packets so far; it can be resumed")
                 card.bar.hide()  # Its end was only an estimate.
             else:
-                agree = [bool(each.agreement and each.agreement.agrees) for each in self._results]
-                among = f"; {sum(agree)} of {len(agree)} points agree" if len(agree) > 1 else ""
-                card.show_state("Complete", f"{packets:,} packets{among}", 1)
+                self._show_complete(packets, self.run.header.precision)
+
+    def _show_complete(self, packets: int, precision: float | None) -> None:
+        results, state, words = self._results, "Complete", f"{packets:,} packets"
+        if precision and any(misses_precision(each, precision) for each in results):
+            state, words = "Ended early ⚠", f"{words}; the precision was not reached"
+        elif len(results) > 1:
+            agree = sum(outcome_of(each).agreement == "agrees" for each in results)
+            words += f"; {agree} of {len(results)} points agree"
+        self.card.show_state(state, words, 1)
+
+    def _measuring(self, point: int) -> bool:
+        return self._session.job == "run" and point >= self._newest
 
     def _clear(self) -> None:
         self.run, self._results, self._snapshots, self._newest = None, [], {}, 0
@@ -248,7 +272,15 @@ class LivePage(QWidget):
         return chosen - 1 if chosen > 0 else self._newest
 
     def _along(self, run: Opened, quantity: str) -> Chart:
-        return results_chart(run.curves, dict(enumerate(self._results)), run.axis, quantity)
+        results = {point: self._standing(point) for point in range(len(self._results))}
+        return results_chart(run.curves, results, run.axis, quantity)
+
+    def _standing(self, point: int) -> PointResult:
+        """The point's result, less the first estimates of one that is being measured."""
+        result = self._results[point]
+        if result.measured and self._measuring(point) and not informative(result):
+            return PointResult(result.plan, None, None)
+        return result
 
     def _show_results(self) -> None:
         if run := self.run:
@@ -272,9 +304,11 @@ class LivePage(QWidget):
         name = point_label(result.plan)
         among = f"Point {point + 1} of {len(run.plans)}: {name}  ·  {run.name}"
         self.card.name.say(among if len(run.plans) > 1 else f"{run.name}  ·  {name}")
-        self.card.show_outcome(outcome_of(result))
+        self.card.show_outcome(outcome_of(result, measuring=self._measuring(point)))
         first = f"{'SIMULATED. ' if run.simulated else ''}{name}. {headline(result)}"
-        lines = first, *metric_lines(result), *(snapshot.lines if snapshot else ())
+        lines = [first, *metric_lines(result), *(snapshot.lines if snapshot else ())]
+        if self._standing(point) is not result:
+            lines = [f"{name}. Its details follow once more packets have been measured"]
         self._write_details("\n\n".join(map(sentence, lines)))
         waiting = [Chart(title, blank=WAITING) for title in _SIGNAL]
         for view, chart in zip(self.signal, (snapshot and snapshot.signal) or waiting, strict=True):

@@ -13,7 +13,7 @@ from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
 from ...testbed.settings import units
-from ..control.notices import Notice, sentence
+from ..control.notices import Notice, failure, sentence
 from ..control.runner import Queued
 from ..control.session import Session
 from ..forms.drafts import Draft
@@ -23,6 +23,7 @@ from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
 from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter, tabs
+from .experiment import ExperimentPage
 from .live import ValueDisplay, ValuesCard
 
 _POWER = Entry("power", "Laser power", "It stays steady.", unit="mW, dBm", default="10 mW")
@@ -37,10 +38,10 @@ _BLANK = Chart(playing.FADES, blank="Press Play, and the fades are drawn here.")
 
 
 class PlaybackPage(QWidget):
-    """`experiment` returns the Experiment tab's, and `fit` is offered each recording."""
+    """It plays the channel of `experiment`, and `fit` is offered each recording."""
 
     def __init__(
-        self, session: Session, experiment: Callable[[], Queued | None], fit: Callable[[Path], None]
+        self, session: Session, experiment: ExperimentPage, fit: Callable[[Path], None]
     ) -> None:
         super().__init__()
         self._session, self._experiment, self._fit = session, experiment, fit
@@ -65,6 +66,7 @@ class PlaybackPage(QWidget):
             self.form.section("Playback", (_POWER, _DURATION)),
             self.keep,
             row(self.play, None),
+            self.form.remarks,
             self.warnings,
             label(_WHAT, "quiet", wrap=True),
             None,
@@ -102,7 +104,7 @@ class PlaybackPage(QWidget):
         return None if problems else (found.get("power", usual_w), found.get("duration"))
 
     def _ask(self) -> None:
-        if (settings := self._settings()) and (experiment := self._experiment()):
+        if (settings := self._settings()) and (experiment := self._experiment.validated()):
             begin = partial(self._begin, experiment, *settings)
             if self.keep.isChecked():
                 start = Path.cwd() / time.strftime("played-%Y%m%d-%H%M%S.csv")
@@ -160,7 +162,7 @@ class PlaybackPage(QWidget):
         if isinstance(error, Stopped):
             self._session.tell(Notice(f"The playback was {error}."))
         elif not self._session.laser.alarm:
-            self._session.fail(error)
+            self._session.tell(failure(error, lambda fix: self._experiment.apply(fix, self._ask)))
 
 
 def _clock(seconds: float) -> str:

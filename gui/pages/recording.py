@@ -56,6 +56,7 @@ class RecordingPage(QWidget):
             self.form.section("Recording", [file]),
             self.form.section("How to read the file, if it does not say", options, folded=True),
             row(self._fit, None),
+            self.form.remarks,
             self.warnings,
             self.advice,
             None,

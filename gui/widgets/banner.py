@@ -34,7 +34,7 @@ class Banner(QFrame):
         layout = row((self.text, 1), self._buttons)
         layout.setContentsMargins(12, 4, 6, 4)
         self.setLayout(layout)
-        self._notice: Notice | None = None
+        self.notice: Notice | None = None
         self.click_delay = QTimer(self)
         self.click_delay.setSingleShot(True)
         self.hide()
@@ -43,9 +43,9 @@ class Banner(QFrame):
         return event is not None and event.type() in _PRESSES and self.click_delay.isActive()
 
     def post(self, notice: Notice | None) -> None:
-        if notice == self._notice:
+        if notice == self.notice:
             return
-        self._notice = notice
+        self.notice = notice
         while (item := self._buttons.takeAt(0)) and (old := item.widget()):
             old.hide()
             old.deleteLater()
@@ -60,6 +60,8 @@ class Banner(QFrame):
             self.click_delay.start(_CLICK_DELAY_MS)
         for text, action in notice.actions:
             self._offer(text, action)
+        for link in notice.links:
+            self._add(*link)
         if notice.wire:
             self._add("Wire log", self._show_wire)
         if self._dismissable and not notice.final:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from PyQt6.QtCore import QEvent, QObject, Qt, QTimer
 from PyQt6.QtGui import QKeySequence, QMouseEvent, QResizeEvent, QShortcut
-from PyQt6.QtWidgets import QApplication, QLabel, QMessageBox, QProgressBar, QWidget
+from PyQt6.QtWidgets import QApplication, QLabel, QMessageBox, QProgressBar, QTabWidget, QWidget
 
 from ...calibration import Step
 from ...testbed.operations.monitoring import IDLE_S, View
@@ -238,11 +240,11 @@ class Banners(QWidget):
 
 
 class StatusBar(QWidget):
-    """The latest notice, and the job's progress."""
+    """The latest notice, on the `tabs` that it concerns, and the job's progress."""
 
-    def __init__(self, session: Session, show_wire: Callable[[], None]) -> None:
+    def __init__(self, session: Session, show_wire: Callable[[], None], tabs: QTabWidget) -> None:
         super().__init__()
-        self._session = session
+        self._session, self._tabs, self._posted_on = session, tabs, 0
         self.text, self.bar = Elided(), QProgressBar()
         self.bar.setRange(0, _STEPS)
         self.bar.setFixedSize(300, 8)
@@ -252,12 +254,34 @@ class StatusBar(QWidget):
         layout = column(self.notice, self._progress)
         layout.setSpacing(0)
         self.setLayout(layout)
-        session.told.connect(self.notice.post)
+        session.told.connect(self._post)
+        tabs.currentChanged.connect(lambda _: self._place(self.notice.notice))
         self.notice.posted.connect(self._refresh)
         self._points, self._doing = 1, ""
         session.began.connect(lambda job: self._advance(f"Preparing the {job}", 0, 1))
         session.news.connect(self._hear)
         session.changed.connect(self._refresh)
+        self._refresh()
+
+    def _post(self, notice: Notice | None) -> None:
+        self._posted_on = self._tabs.currentIndex()
+        self._place(notice)
+
+    def _place(self, notice: Notice | None) -> None:
+        """Show it if it concerns the tab in view. A warning leads to the others that it names."""
+        tabs, here = self._tabs, self._tabs.currentIndex()
+        if notice is None:
+            self.notice.post(None)
+            return
+        titles = {at: tabs.tabText(at) for at in range(tabs.count())}
+        named = [at for at, title in titles.items() if f"{title} tab" in notice.text]
+        links = tuple(
+            (f"Go to {titles[at]}", partial(tabs.setCurrentIndex, at))
+            for at in named
+            if at != here and notice.level == "warning"
+        )
+        self.notice.post(replace(notice, links=links))
+        self.notice.setVisible(here in (self._posted_on, *named) or titles[here] == notice.tab)
         self._refresh()
 
     def _hear(self, news: object) -> None:

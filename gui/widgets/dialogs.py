@@ -1,5 +1,6 @@
 """Menus and dialogs. None is modal, so the off button can always be pressed."""
 
+import itertools
 import platform
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -84,8 +85,14 @@ def choose_output(
 
     def chosen(path: Path) -> None:
         if taken := [each.name for each in writes(path) if each.exists()]:
-            actions = (("Replace", lambda: attempt(path)),)
-            session.tell(Notice(f"Replace {' and '.join(taken)}?", "warning", actions))
+            numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+            free = next(name for name in numbered if not any(map(Path.exists, writes(name))))
+            actions = (
+                ("Replace", lambda: attempt(path)),
+                (f"Save as {free.name}".replace("&", "&&"), lambda: chosen(free)),
+                ("Do not save", lambda: None),
+            )
+            session.tell(Notice(f"Replace {' and '.join(taken)}?", "warning", actions, final=True))
         else:
             attempt(path)
 

@@ -1,6 +1,6 @@
-"""Fields that edit a `Draft`, each with its unit, its tooltip and room for what is wrong."""
+"""Fields that edit a `Draft`, each with its unit and its tooltip, and what is wrong with them."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -11,18 +11,19 @@ from PyQt6.QtWidgets import (
     QComboBox,
     QFrame,
     QGridLayout,
+    QLabel,
     QLineEdit,
     QSizePolicy,
     QToolButton,
     QWidget,
 )
 
-from ..control.notices import reworded, sentence
-from ..forms.drafts import Draft, Interpretation, interpretations, spelt_out
+from ..control.notices import Action, reworded, sentence
+from ..forms.drafts import Draft, interpretations, spelt_out
 from ..forms.entries import Entry, meanings_of
 from ..qt import Child, signal
 from .dialogs import choose
-from .parts import button, column, label, panel, restyle, row, set_hint
+from .parts import GAP, button, column, label, panel, restyle, row, set_hint, truncated
 
 _WIDEST_UNIT = "mW, dBm"
 _WHEN_EMPTY = {
@@ -33,7 +34,7 @@ _WHEN_EMPTY = {
     "harq.round_interval": "one fade for all rounds",
     "run.keep_captures": "none",
 }
-_COMMA = "The comma is unclear. Choose what you mean, or type a decimal point."
+_MOST_REMARKS = 3
 
 
 class _Choice(QComboBox):
@@ -51,13 +52,11 @@ class Field(Child):
     def __init__(self, parent: QObject, entry: Entry) -> None:
         super().__init__(parent)
         self.entry, self._default = entry, entry.default
-        self.title, self.problem = label(entry.title), label(look="problem", wrap=True)
-        self.note, self._offered = label(look="quiet", wrap=True), row(None)
-        self.offers = panel(self._offered)
-        self._interpretations: list[Interpretation] = []
+        self.title, self.note = label(entry.title), label(look="quiet", wrap=True)
+        self.problem = ""
+        self.offers: list[Action] = []
         self._meanings = meanings_of(entry.key)
-        for each in (self.problem, self.note, self.offers):
-            each.hide()
+        self.note.hide()
         self.boxes: dict[str, QCheckBox] = {}
         self._ticks = QGridLayout()
         self.line: QLineEdit | None = None
@@ -105,6 +104,7 @@ class Field(Child):
         self.line.setMinimumWidth(70)
         self.line.setPlaceholderText(self._when_empty())
         self.line.textEdited.connect(self.edited)
+        self.line.textChanged.connect(self._show_unit)
         return self.line
 
     def hide_choices(self, choices: Collection[str]) -> None:
@@ -114,6 +114,12 @@ class Field(Child):
             self._ticks.addWidget(box, *divmod(at, 3))
         for box in self.boxes.values():
             box.setVisible(box in shown)
+
+    def _show_unit(self) -> None:
+        """The unit stands beside the field only while the text in it has none."""
+        if self.line and isinstance(self.beside, QLabel):
+            text = self.line.text().strip() or self.line.placeholderText()
+            self.beside.setText("" if text.endswith(self.entry.unit) else self.entry.unit)
 
     def _when_empty(self) -> str:
         return self._default or _WHEN_EMPTY.get(self.entry.key, "optional")
@@ -154,6 +160,7 @@ class Field(Child):
         if self.line:
             self.line.setText(text)
             self.line.setCursorPosition(0)
+            self._show_unit()
         elif isinstance(self.editor, QCheckBox):
             self.editor.setChecked(effective == "true")
         elif isinstance(self.editor, QComboBox):
@@ -163,17 +170,24 @@ class Field(Child):
         for name, box in self.boxes.items():
             box.setChecked(name in effective.split(", "))
 
-    def mark(self, problem: str, value: object) -> None:
-        """Say what is wrong, or else what the field's `value` means."""
-        self._offer(
-            interpretations(self.entry, self.line.text().strip()) if self.line and problem else []
-        )
-        self.problem.setText(_COMMA if self._interpretations else problem and sentence(problem))
-        self.problem.setVisible(bool(problem))
-        self.note.setText("" if problem else spelt_out(self.entry, value) or self._meaning())
+    def mark(self, problem: str) -> None:
+        """Outline it if it has a problem, and work out what its text may have meant."""
+        meant = interpretations(self.entry, self.line.text().strip()) if self.line else []
+        meant = meant if problem else []
+        self.problem = problem and sentence(meant[0].doubt if meant else problem)
+        self.offers = [(f"Use {each.words}", partial(self.enter, each.text)) for each in meant]
+        self.note.setText(self._meaning())
         self.note.setVisible(bool(self.note.text()) and not self.title.isHidden())
+        restyle(self.title, "look", "problem" if problem else "")
+        set_hint(self.editor, self.problem or reworded(self.entry.hint))
         if self.line:
             restyle(self.editor, "bad", bool(problem))
+
+    @property
+    def name(self) -> str:
+        """Its title, with its instrument where several have such a field."""
+        named = reworded(f"`{self.entry.key}`")
+        return named if named.endswith(f" “{self.title.text()}”") else f"“{self.title.text()}”"
 
     def _meaning(self) -> str:
         if self.line:
@@ -187,21 +201,40 @@ class Field(Child):
             return self._meanings[ticked[0]]
         return "\n".join(f"{name} – {self._meanings[name]}" for name in ticked)
 
-    def _offer(self, found: list[Interpretation]) -> None:
-        if found == self._interpretations:
+
+class Remarks(QFrame):
+    """What is wrong with a form. It stands below the fields, so that none moves as it changes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._layout, self._said = column(), ("", [""])
+        self._buttons: QWidget | None = None
+        self.text = label(wrap=True)
+        self._layout.addWidget(self.text)
+        self._layout.setContentsMargins(GAP, 4, GAP, 4)
+        self._layout.setSpacing(4)
+        self.setLayout(self._layout)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
+        self.hide()
+
+    def say(self, text: str, tone: str, offers: Sequence[Action] = ()) -> None:
+        if (said := (text, [words for words, _ in offers])) == self._said:
             return
-        self._interpretations = found
-        while self._offered.count() > 1 and (item := self._offered.takeAt(0)):
-            if old := item.widget():
-                old.hide()
-                old.deleteLater()
-        for at, (words, text) in enumerate(found):
-            self._offered.insertWidget(at, button(f"Use {words}", partial(self.enter, text)))
-        self.offers.setVisible(bool(found))
+        self._said = said
+        self.text.setText(text)
+        restyle(self, "tone", tone)
+        self.setVisible(bool(text))
+        if self._buttons:
+            self._buttons.hide()
+            self._buttons.deleteLater()
+        self._buttons = panel(row(*(button(*each) for each in offers), None)) if offers else None
+        if self._buttons:
+            self._layout.addWidget(self._buttons)
+            self._buttons.show()
 
 
 class Form(Child):
-    """The fields of one draft, in as many sections as the page likes."""
+    """The fields of one draft, in as many sections as the page likes, and their `remarks`."""
 
     edited = signal(str)  # the key
 
@@ -211,6 +244,8 @@ class Form(Child):
         self.fields: dict[str, Field] = {}
         self._folds: dict[QToolButton, list[str]] = {}
         self._hidden_keys: set[str] = set()
+        self._last_edited = ""
+        self.remarks = Remarks()
 
     def grid(self, entries: Iterable[Entry]) -> QWidget:
         grid, metrics = QGridLayout(), label().fontMetrics()
@@ -228,12 +263,11 @@ class Form(Child):
             wide = field.beside is None and entry.kind != "value"
             top = Qt.AlignmentFlag.AlignTop if field.boxes else Qt.AlignmentFlag.AlignVCenter
             field.title.setContentsMargins(0, 3 if field.boxes else 0, 0, 0)
-            grid.addWidget(field.title, 4 * at, 0, top)
-            grid.addWidget(field.editor, 4 * at, 1, 1, 2 if wide else 1)
+            grid.addWidget(field.title, 2 * at, 0, top)
+            grid.addWidget(field.editor, 2 * at, 1, 1, 2 if wide else 1)
             if field.beside:
-                grid.addWidget(field.beside, 4 * at, 2)
-            for below, each in enumerate((field.problem, field.offers, field.note), 1):
-                grid.addWidget(each, 4 * at + below, 1, 1, 2)
+                grid.addWidget(field.beside, 2 * at, 2)
+            grid.addWidget(field.note, 2 * at + 1, 1, 1, 2)
         return holder
 
     def section(self, title: str, entries: Iterable[Entry], *, folded: bool = False) -> QFrame:
@@ -259,10 +293,11 @@ class Form(Child):
 
     def _edit(self, entry: Entry, text: str) -> None:
         self.draft.type(entry, text)
+        self._last_edited = entry.key
         self.edited.emit(entry.key)
 
     def load(self, draft: Draft) -> None:
-        self.draft = draft
+        self.draft, self._last_edited = draft, ""
         self.refresh()
         for fold, keys in self._folds.items():
             fold.setChecked(any(draft.get(key) is not None for key in keys))
@@ -285,12 +320,32 @@ class Form(Child):
         for key, field in self.fields.items():
             field.show_default(defaults.get(key), given=self.draft.get(key) is not None)
 
-    def mark(self, problems: Mapping[str, str]) -> list[str]:
-        """Show each problem at its field, and return those that have none."""
+    def mark(self, problems: Mapping[str, str], answers: Sequence[Action] = ()) -> list[str]:
+        """Mark and list the problems, and return those that have no field.
+
+        `answers` are buttons for the first problem, in place of its field's own.
+        """
         for key, field in self.fields.items():
-            field.mark(problems.get(key, ""), self.draft.get(key) if field.entry.many else None)
+            field.mark(problems.get(key, ""))
         for fold, keys in self._folds.items():
             if problems.keys() & keys:
                 fold.setChecked(True)
-        unplaced = {key: why for key, why in problems.items() if key not in self.fields}
-        return [f"{key}: {why}" if key else why for key, why in unplaced.items()]
+        wrong = [field for field in self.fields.values() if field.problem]
+        wrong.sort(key=lambda field: field.entry.key != self._last_edited)
+        unplaced = [
+            f"{key}: {why}" if key else why
+            for key, why in problems.items()
+            if key not in self.fields
+        ]
+        lines = [f"{each.name[0].upper()}{each.name[1:]}: {each.problem}" for each in wrong]
+        lines = [truncated(line, 300) for line in (*lines, *map(sentence, unplaced))]
+        if len(lines) > _MOST_REMARKS:
+            lines[_MOST_REMARKS - 1 :] = [f"{len(lines) - _MOST_REMARKS + 1} more are outlined."]
+        if lines:
+            offers = answers or (wrong[0].offers if wrong else ())
+            self.remarks.say("\n".join(lines), "warning", offers)
+        elif last := self.fields.get(self._last_edited):
+            self.remarks.say(spelt_out(last.entry, self.draft.get(last.entry.key)), "info")
+        else:
+            self.remarks.say("", "info")
+        return unplaced

@@ -22,7 +22,7 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
         assert "Save the bench" in person.notice
         person.click("Save", window.bench)
         form = window.bench.editor.form
-        assert "Missing" in form.fields["laser.max_power"].problem.text()
+        assert "Missing" in form.fields["laser.max_power"].problem
         for role, connection in sim.label.connections.items():
             where = {f"{role}.driver": connection.driver, f"{role}.address": connection.address}
             person.fill(form, where)
@@ -41,7 +41,7 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
             "path_loss": f"{sim.label.path_loss_db} dB",
         }
         person.fill(form, limits)
-        assert "whole number" in form.fields["detector.averages"].problem.text()
+        assert "whole number" in form.fields["detector.averages"].problem
         person.fill(form, {"detector.averages": "2"})
         person.click("Save", window.bench)
         person.choose_file(tmp_path / "lab")
@@ -56,8 +56,14 @@ def test_from_a_cold_bench_to_exported_results(open_window, tmp_path):
         assert "To do: Close the interlock" in laser.findings.text()
         wait(lambda: "open" in window.safety.interlock.text())
         sim.laser.interlock_open = False
+        person.click("Check", window.bench)
+        person.finish()
+        assert "align" in window.bench.overview.advice.text()  # though it has a path loss
         person.click("Start")
         assert "Calibration tab" in person.finish()
+        person.click("Go to Calibration", within=window.status_bar)
+        assert window.calibration.isVisible()
+        window.go("Live")
 
         person.click("Calibrate", window.calibration)
         wait(lambda: "380 mW" in window.banners.question.text.text())

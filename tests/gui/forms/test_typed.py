@@ -30,9 +30,15 @@ def typed(key, text):
         ("power.average", "0,2 W", ["0.2 W"]),
         ("harq.round_interval", "1,5 ms", ["1.5 ms"]),
         ("run.packets", "10,000", ["10000"]),
+        ("run.packets", "2.000", ["2000", "2"]),
+        ("run.packets", "1.500.000", ["1500000"]),
+        ("channel.snr_db", "40-60", ["40 to 60 step 5"]),
+        ("harq.rate", "0.5 - 1", ["0.5 to 1 step 0.1"]),
+        ("harq.rounds", "1-4", ["1 to 4 step 1"]),
+        ("power.average", "400mw", ["400 mW"]),
     ],
 )
-def test_a_comma_between_digits_is_refused_and_its_readings_offered(key, text, offered):
+def test_a_doubtful_text_is_refused_and_its_readings_offered(key, text, offered):
     assert [each.text for each in interpretations(ENTRIES[key], text)] == offered
     with pytest.raises(InputError):
         parse_experiment(typed(key, text).text)
@@ -45,6 +51,9 @@ def test_a_comma_between_digits_is_refused_and_its_readings_offered(key, text, o
         ("harq.rate", "0.5,1", [0.5, 1]),
         ("channel.snr_db", "40,50,60", [40, 50, 60]),
         ("harq.rounds", "2,4", [2, 4]),
+        ("channel.snr_db", "-5", -5),
+        ("channel.alpha", "2.000", 2),
+        ("power.average", "23 DBM", "23 DBM"),
         ("run.precision", "5", "5%"),
         ("run.precision", "0.5", "0.5%"),
     ],

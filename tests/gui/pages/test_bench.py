@@ -2,6 +2,8 @@
 
 import tomllib
 
+from PyQt6.QtWidgets import QCheckBox
+
 from fsoharq.testbed import load_bench
 
 TYPED = {
@@ -38,16 +40,19 @@ def test_a_generator_and_two_attenuators_are_described(open_window, tmp_path):
     assert "⚠ USB needs libusb." in page.attached.text()
     person.fill(form, TYPED)
     assert form.fields["laser.baud"].line.placeholderText() == "38400"
+    assert isinstance(form.fields["detector.inverted"].editor, QCheckBox)
+    form.fields["detector.inverted"].editor.click()
     person.click("Save", page)
     assert not form.fields["attenuator.max_voltage"].editor.isHidden()
-    assert "missing" in form.fields["attenuator.max_voltage"].problem.text()
+    assert "missing" in form.fields["attenuator.max_voltage"].problem
     person.fill(form, {"attenuator.max_voltage": "5 V"})
-    assert "attenuator's too" in form.fields["generator.address"].problem.text()
+    assert "attenuator's too" in form.fields["generator.address"].problem
     person.fill(form, {"generator.channel": "2"})
     person.click("Save", page)
     person.choose_file(tmp_path / "lab")
     saved = load_bench(tmp_path / "lab.toml").connections
     assert saved["laser"].options == {"send_ending": "CR"}
+    assert saved["detector"].options == {"inverted": True}
     assert saved["generator"].options == {"channel": 2, "max_voltage": 3}
     assert saved["attenuator"].options == {"max_voltage": 5}
     assert saved["range_attenuator"].driver == "keysight-8157x"

@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from operating import pick, plotted, wait
+from PyQt6.QtCore import QPoint
+from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
 from fsoharq.gui.forms.drafts import Draft
@@ -88,7 +90,7 @@ def test_the_form_shows_only_the_keys_that_apply(open_window):
 
     person.fill(form, {"channel.alpha": "3", "channel.xi": "2", "channel.model": "lognormal"})
     assert shown("channel.") == {"sigma", "xi", "snr_db"}
-    assert "Missing" in form.fields["channel.sigma"].problem.text()
+    assert "Missing" in form.fields["channel.sigma"].problem
     person.fill(form, {"channel.sigma": "0.5"})
     assert form.draft.get("channel") == {"xi": 2, "model": "lognormal", "sigma": 0.5}
 
@@ -143,12 +145,12 @@ def test_the_form_previews_marks_and_saves(open_window, tmp_path):
     assert page.powers.items["Pmax"][1][0].value() == 350
 
     person.fill(page.form, {"power.average": "400"})
-    assert "with its unit" in page.form.fields["power.average"].problem.text()
+    assert "with its unit" in page.form.fields["power.average"].problem
     person.click("Start")
     assert "Budget P0" in person.notice
     assert person.session.idle
     person.fill(page.form, {"power.average": "400 mW", "harq.rate": "0.1 to 0.3 step 0.1, 2"})
-    assert page.form.fields["power.average"].problem.isHidden()
+    assert not page.form.fields["power.average"].problem
     wait(lambda: page.points.count() == 4 and "P0" in page.powers.items)
     wait(lambda: page.powers.items["P0"][1][0].value() == 400)
     assert page.powers.chart.traces[0].y == (100,) * 4
@@ -167,3 +169,41 @@ def test_the_form_previews_marks_and_saves(open_window, tmp_path):
     person.choose_file(tmp_path / "typo.toml")
     assert "did you mean rate" in person.notice
     assert page.form.fields["run.packets"].line.text() == "77"
+
+
+def test_doubts_are_asked_below_the_fields_and_changes_are_announced(open_window):
+    person = open_window()
+    window, page = person.window, person.window.experiment
+    form = page.form
+    window.go("Experiment")
+    window.session.solver.close()  # No preview is needed.
+    rate = form.fields["harq.rate"].editor
+    QTest.qWait(5)
+    place = rate.mapTo(window, QPoint())
+    for text, remark in (("40-60", "“to” and “step”"), ("40 to 60 step 5", "5 values")):
+        person.fill(form, {"channel.snr_db": text})
+        QTest.qWait(5)
+        assert remark in form.remarks.text.text()
+        assert rate.mapTo(window, QPoint()) == place
+    assert form.fields["run.precision"].beside.text() == ""  # Its text is "5%".
+
+    person.fill(form, {"power.average": "200 W"})
+    assert page.validated() is None
+    person.click("Use 200 mW")
+    assert parse_experiment(page.validated().text).tables.power.average_w == 0.2
+    person.fill(form, {"power.average": "200 W"})
+    person.click("Keep it")
+    assert parse_experiment(page.validated().text).tables.power.average_w == 200
+
+    person.fill(form, {"power.method": "sca, equal"})
+    page.use_channel({"model": "lognormal", "sigma": 0.5})
+    assert "“Method” is now equal, in place of sca, equal" in person.notice
+    window.go("Align")
+    assert not window.status_bar.notice.isVisible()
+    window.go("Experiment")
+    person.click("Undo")
+    person.fill(form, {"harq.receiver": "ldpc", "code.bits": "512"})
+    person.fill(form, {"harq.receiver": "information"})
+    assert "“Bits” (512)" in person.notice
+    person.click("Undo")
+    assert form.draft.get("code.bits") == 512

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from benches import experiment_text, served
 from operating import pick, plotted, wait
 from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtTest import QTest
@@ -161,3 +162,28 @@ def test_the_cards_sentence_is_never_cut(qtbot):
         words = card.sentence
         needed = words.fontMetrics().boundingRect(words.rect(), words._FLAGS, words.text())
         assert words.fontMetrics().height() < needed.height() <= words.minimumHeight()
+
+
+def test_no_figure_is_given_before_its_interval_allows_one(open_window, tmp_path):
+    text = experiment_text(2, run='sampling = "adaptive"\nprecision = "5%"')
+    with served(tmp_path) as (_, path):
+        person = open_window(text, bench=path)
+        window, card, log = person.window, person.window.live.card, person.window.live.log
+        for line in range(80):
+            person.session.log(f"Line {line} of an earlier run, long enough to wrap. " * 2)
+        person.session.log("The detector did not answer.", "fault")
+        QTest.qWait(5)
+        assert log.verticalScrollBar().value() == log.verticalScrollBar().maximum() > 0
+        assert log.document().lastBlock().begin().fragment().charFormat().font().bold()
+        assert window.live.side.tabText(0) == "Log (1 fault)"
+
+        shown = []
+        person.session.news.connect(lambda _: shown.append(card.outage.value.text()))
+        person.click("Start")
+        assert "earlier run" not in log.toPlainText()
+        wait(lambda: "too low for the precision" in window.banners.question.text.text())
+        person.click("Switch on")
+        assert "precision of 5% was not reached" in person.finish()
+    assert set(shown) == {"—", "Measuring…"}
+    assert (card.outage.value.text(), card.ratio.value.text()) == ("Too few packets", "—")
+    assert card.progress.value.text() != "Complete"
