@@ -79,7 +79,7 @@ def _as_range(entry: Entry, text: str) -> list[Interpretation]:
     if not (entry.many and not entry.si_unit and (found := _DASHED.fullmatch(text))):
         return []
     span = Decimal(found[2]) - Decimal(found[1])
-    steps = [Decimal(times).scaleb(span.adjusted() - 1) for times in (1, 2, 5, 10)]
+    steps = [Decimal(times).scaleb(span.adjusted() - 1).normalize() for times in (1, 2, 5, 10)]
     step = max((each for each in steps if 4 * each <= span), default=0)
     if not step:
         return []

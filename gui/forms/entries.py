@@ -244,6 +244,7 @@ LI_TABLE = (
     Entry("current_unit", "Current unit", "Such as mA, if the table states none.", "text"),
     Entry("power_unit", "Power unit", "Such as mW, if the table states none.", "text"),
     Entry("decimal", "Decimal", "point or comma, if the table leaves doubt.", "text"),
+    Entry("encoding", "Encoding", "Such as cp1252, if the text is misread.", "text"),
     Entry("sheet", "Sheet", "The sheet of a workbook.", "text"),
     Entry("skip_lines", "Skip lines", "Lines to pass over at the top.", default="0"),
     Entry("skip_bad_rows", "Skip bad rows", "Leave out unreadable rows.", "flag", default="false"),

@@ -82,10 +82,11 @@ class ExperimentForm(QWidget):
             "run.timing",
             "run.keep",
         )
+        frames = section("Goodput, latency and lost ACKs", "harq.frame_", "harq.ack_")
         groups = (
             column(form.grid([left.pop("run.name")])),
             column(section("Channel", "channel.", folded=False), *others),
-            column(section("HARQ", "harq.", folded=False), correlated, coded),
+            column(section("HARQ", "harq.", folded=False), correlated, coded, frames),
             column(section("Power", "power.", folded=False)),
             column(section("Run", "run.", folded=False)),
         )
