@@ -38,7 +38,7 @@ class _CodedGoal(Goal):
     def evaluate(self, powers: Floats) -> tuple[Floats, Floats]:
         transmitted = powers > _FAINT * np.maximum.accumulate(powers, axis=-1)
         log_z, width = waterfalls(self.scenario, powers * transmitted)
-        spent = average_power(powers, averaged(self.scenario, log_z, width))
+        spent = average_power(powers, averaged(self.scenario, log_z, width), self.scenario.ack_loss)
         return log_z[..., -1], spent / self.scenario.average_w
 
     def linearise(self, powers: Floats) -> tuple[float, Floats, float, Floats]:

@@ -1,6 +1,7 @@
 """The best powers under correlated fading, where no single threshold describes an allocation.
 
 A zero-power round can be worth having in the middle of a packet, as a wait for the fade to pass.
+So it can even on one fade, where ACKs get lost, as a wait for the ACK to be repeated.
 Each choice of transmitted rounds has its own optima, so many are tried on a rough model.
 The best are refined on it, and then corrected until the true outage keeps the budget.
 """
@@ -17,7 +18,7 @@ from scipy.special import expit, logit
 from ..checks import Floats
 from ..outage.fading import OutageModel
 from ..outage.scenario import Scenario
-from ..outage.theory import average_power
+from ..outage.theory import average_power, needless_chances
 from .exact import optimum
 from .search import NEGLIGIBLE_POWER, Goal, local_minimum
 
@@ -68,8 +69,9 @@ class ModelledGoal:
 
 def score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
     """The score, and ln of the budget's share."""
-    score = goal.score(log_odds(outage[-1]), outage[-1], outage.sum())
-    return np.array([score, math.log(average_power(powers, outage) / goal.scenario.average_w)])
+    score = goal.score(log_odds(outage[-1]), outage[-1], goal.wasted_rounds(outage))
+    spent_w = average_power(powers, outage, goal.scenario.ack_loss)
+    return np.array([score, math.log(spent_w / goal.scenario.average_w)])
 
 
 def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
@@ -89,7 +91,11 @@ def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
         map(rough_goal.optimise, promising),
         key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]),
     )
-    return corrected_optimum(rough_goal, true, best[1], steady, 2e-5)
+    powers = corrected_optimum(rough_goal, true, best[1], steady, 2e-5)
+    if scenario.correlated or scenario.combining.keeps_rounds:
+        return powers
+    # On one fade, a round that is decoded alone is of no use unless it is the strongest so far.
+    return np.where(powers > np.maximum.accumulate(np.append(0, powers[:-1])), powers, 0.0)
 
 
 def starting_points(rough_goal: ModelledGoal, steady: Floats) -> list[Floats]:
@@ -108,12 +114,15 @@ def starting_points(rough_goal: ModelledGoal, steady: Floats) -> list[Floats]:
 def _shared_out(rough_goal: ModelledGoal, transmitted: Mask, share: float) -> Floats:
     """Each transmitted round takes this share of what budget is left, and the last takes all."""
     scenario = rough_goal.goal.scenario
-    powers, left, chance = np.zeros(scenario.rounds), scenario.average_w, 1.0
+    powers, left = np.zeros(scenario.rounds), scenario.average_w
+    outage, undecoded = np.ones(scenario.rounds), 1.0
     for j in np.flatnonzero(transmitted):
+        chance = undecoded + needless_chances(outage, scenario.ack_loss)[j]
         spend = left * (share if transmitted[j + 1 :].any() else 1)
         powers[j] = min(spend / max(chance, 1e-100), scenario.peak_w)
         left -= powers[j] * chance
-        chance = rough_goal.outage(powers)[j]
+        outage = rough_goal.outage(powers)
+        undecoded = outage[j]
     return powers
 
 

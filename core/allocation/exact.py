@@ -158,24 +158,29 @@ def _random_search(goal: Goal, start: Floats) -> tuple[float, Floats]:
 def coarse_search(goal: Goal) -> list[tuple[float, Floats]]:
     """The best allocation of each kind, with its score. Each holds only the rounds that are sent.
 
-    Zero-power rounds come last, as moving one to the end never hurts. Allocations are of one kind
-    when they use as many rounds, and agree in the features that tell local optima apart.
+    Zero-power rounds come last, which never hurts unless it is worth waiting for a repeated ACK.
+    Allocations are of one kind when they use as many rounds, and agree in the features that tell
+    local optima apart.
     """
     scenario = goal.scenario
     powers = np.empty((0, 1))  # (rounds so far, partial allocations)
-    left, outage, total, score = np.ones(1), np.ones(1), np.zeros(1), np.full(1, np.inf)
+    left, total, score = np.ones(1), np.zeros(1), np.full(1, np.inf)
+    chance, needless = np.ones(1), np.zeros(1)  # that the next round is sent, and sent needlessly
     found = []
     for unsent in reversed(range(scenario.rounds)):
         # Even a spent budget allows rounds that are too rare to change the sum.
-        affordable = np.maximum(left, 1e-16) * scenario.average_w / np.maximum(outage, 1e-100)
+        affordable = np.maximum(left, 1e-16) * scenario.average_w / np.maximum(chance, 1e-100)
         power = np.outer(np.minimum(affordable, scenario.peak_w), _SHARES).ravel()
         parent = np.arange(len(left)).repeat(len(_SHARES))
         powers = np.vstack([powers[:, parent], power])
-        left = left[parent] - power * outage[parent] / scenario.average_w
+        left = left[parent] - power * chance[parent] / scenario.average_w
         log_z = scenario.combining.last_log_threshold(log_gains(scenario, powers), scenario.nats)
         outage = scenario.channel.cdf(exp(log_z))
-        total = total[parent] + outage
-        before, score = score[parent], goal.score(log_z, outage, total + unsent * outage)
+        total = total[parent] + outage + needless[parent]
+        needless = scenario.ack_loss * (chance[parent] - outage)
+        chance = outage + needless
+        to_come = unsent * outage + needless * (scenario.ack_loss ** np.arange(unsent)).sum()
+        before, score = score[parent], goal.score(log_z, outage, total + to_come)
 
         useful = np.flatnonzero(score < before - 1e-10)
         if not useful.size:
@@ -188,8 +193,8 @@ def coarse_search(goal: Goal) -> list[tuple[float, Floats]]:
         keep = _pareto_front(bins, log_z)
         if goal.for_throughput:
             keep = np.union1d(keep, _pareto_front(bins, score))
-        powers, left, outage = powers[:, keep], left[keep], outage[keep]
-        total, score = total[keep], score[keep]
+        powers, left, chance = powers[:, keep], left[keep], chance[keep]
+        needless, total, score = needless[keep], total[keep], score[keep]
     return found
 
 

@@ -6,7 +6,7 @@ round j lasting l_j slots, and p_j the outage after it (p_0 = 1):
     the packet decodes once Σ l_i·½·log2(1 + c·γ_i) > R,
     it spends Σ l_j·P_j·p_(j−1), and the throughput is R·(1 − p_J) / Σ l_j·p_(j−1).
 
-With every l_j = 1 these are the paper's.
+With every l_j = 1 these are the paper's. Lost ACKs add their needless rounds to p_(j−1).
 """
 
 import itertools
@@ -21,7 +21,7 @@ from ..checks import Floats, number
 from ..outage.fading import OutageModel
 from ..outage.replay import replayed
 from ..outage.scenario import Scenario
-from ..outage.theory import ReplayOutage, share
+from ..outage.theory import ReplayOutage, sending_chances, share
 from .correlated import log_odds, shifted
 from .design import checked_target
 from .search import local_minimum
@@ -164,7 +164,8 @@ class _LengthProblem:
                 spend = left * (part if j + 1 < scenario.rounds else 1)
                 powers[j] = min(spend / cost, scenario.peak_w)
                 left -= powers[j] * cost
-                chance = self.rough(powers[: j + 1], lengths[: j + 1])[j]
+                outage = self.rough(powers[: j + 1], lengths[: j + 1])[j]
+                chance = outage + scenario.ack_loss * (chance - outage)
             yield self._variables(powers, lengths)
 
     def _optimise(self, outage: OutageModel, start: Floats, margin: Floats) -> Floats:
@@ -188,7 +189,7 @@ class _LengthProblem:
     def _schedule(self, outage_of: OutageModel, x: Floats) -> Schedule:
         powers, lengths = self._allocation(x)
         outage = np.minimum(outage_of(powers, lengths), 1.0)  # A rough model may round past 1.
-        slots = lengths * np.append(1.0, outage[:-1])
+        slots = lengths * sending_chances(outage, self.scenario.ack_loss)
         return Schedule(
             self.scenario,
             tuple(powers.tolist()),

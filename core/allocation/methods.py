@@ -97,7 +97,8 @@ def solve(
         raise InputError(f'Power levels go with method "fixed" alone, not with "{method}".')
     if method == "coded" and scenario.receiver.best_method != method:
         raise InputError('Method "coded" needs a code, and its decoder: set receiver = "ldpc".')
-    searches = _ONE_FADE if isinstance(scenario.process, OneFade) else _CORRELATED
+    waiting_may_pay = 0 < scenario.ack_loss < 1 or not isinstance(scenario.process, OneFade)
+    searches = _CORRELATED if waiting_may_pay else _ONE_FADE
     if method == "feedback":
         return feedback_plan(scenario, searches[scenario.receiver.best_method](scenario))
     history = sca(scenario) if method == "sca" else ()

@@ -48,35 +48,45 @@ def sca(scenario: Scenario) -> tuple[Iterate, ...]:
 
 
 class _AsymptoticProblem:
-    """The paper's objective and constraint, in logarithms since the asymptote may be huge."""
+    """The paper's objective and constraint, in logarithms since the asymptote may be huge.
+
+    The budget is a sum of terms. Each is the power of its round, times a weight, times the outage
+    after the first `failed` rounds, which is 1 for none. With no lost ACKs, a round has one term.
+    """
 
     def __init__(self, scenario: Scenario, law: PowerLaw) -> None:
         self.scenario = scenario
         self.law = law
+        failed, later = np.triu_indices(scenario.rounds)
+        weights = np.where(failed, 1 - scenario.ack_loss, 1) * scenario.ack_loss ** (later - failed)
+        kept = (weights > 0) | (failed == later)
+        self.failed, self.round, self.weights = failed[kept], later[kept], weights[kept]
 
     def log_outage(self, powers: Floats) -> Floats:
         return self.law.log_scale + self.law.diversity * paper_log_thresholds(self.scenario, powers)
 
     def costs(self, powers: Floats) -> Floats:
-        """Each round's share of the budget."""
+        """Each term's share of the budget."""
         log_chance = np.zeros_like(powers)
         log_chance[..., 1:] = self.log_outage(powers)[..., :-1]
+        shares = self.weights * powers[..., self.round] / self.scenario.average_w
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.where(powers > 0, powers / self.scenario.average_w * exp(log_chance), 0.0)
+            return np.where(shares > 0, shares * exp(log_chance)[..., self.failed], 0.0)
 
     def start(self, active: int) -> Floats:
         """Feasible powers: each of the first `active` rounds gets an equal share of the budget."""
         powers, left = np.zeros(self.scenario.rounds), self.scenario.average_w
         if active > 1:
             left *= 1 - 1e-9  # so that rounding cannot overspend
-        chance = 1.0
+        chance, ack_loss = 1.0, self.scenario.ack_loss
         for j in range(active):
             power = min(left / (active - j) / chance, self.scenario.peak_w)
             if power <= NEGLIGIBLE_POWER * powers.max():
                 break
             powers[j] = power
             left -= power * chance
-            chance = max(float(exp(self.log_outage(powers))[j]), 1e-300)
+            outage = float(np.clip(exp(self.log_outage(powers))[j], 1e-300, 1e300))
+            chance = (1 - ack_loss) * outage + ack_loss * chance
         return powers
 
     def feasible(self, powers: Floats) -> Floats | None:
@@ -119,15 +129,18 @@ def _convex_step(problem: _AsymptoticProblem) -> Callable[[Floats], Floats | Non
     import cvxpy as cp
 
     rounds, peak = problem.scenario.rounds, problem.scenario.peak_w
-    u, t = cp.Variable(rounds, nonneg=True), cp.Variable(rounds - 1)
+    terms, linear = problem.round.size, np.count_nonzero(problem.failed == 0)  # which come first
+    u, t = cp.Variable(rounds, nonneg=True), cp.Variable(terms - linear)
     shares = cp.Parameter((rounds, rounds), nonneg=True)  # of round i in ΣP² up to round j
-    costs, most = cp.Parameter(rounds, nonneg=True), cp.Parameter(rounds, nonneg=True)
+    costs, most = cp.Parameter(terms, nonneg=True), cp.Parameter(rounds, nonneg=True)
     energy = shares @ u
+    log_energy = cp.log(energy[:-1])[problem.failed[linear:] - 1]
     subproblem = cp.Problem(
         cp.Maximize(energy[-1]),  # the same optimum as the paper's −(d/2)·ln ΣP²
         [
-            costs[0] * (1 + u[0]) / 2 + costs[1:] @ t <= 1,
-            (u[1:] - 1) / 2 - problem.law.diversity / 2 * cp.log(energy[:-1]) <= cp.log(t),
+            costs[:linear] @ (1 + u[:linear]) / 2 + costs[linear:] @ t <= 1,
+            (u[problem.round[linear:]] - 1) / 2 - problem.law.diversity / 2 * log_energy
+            <= cp.log(t),
             u <= most,
         ],
     )
@@ -164,12 +177,15 @@ def _geometric_programme(
     for active in range(scenario.rounds, 1, -1):
         weights = weights_for(active)
         means = np.eye(active, k=-1) @ (weights / weights.sum(axis=1, keepdims=True))
-        exponents = np.eye(active) - problem.law.diversity * means
+        terms = (problem.round < active) & (problem.weights > 0)
+        failed = problem.failed[terms]
+        exponents = np.eye(active)[problem.round[terms]] - problem.law.diversity * means[failed]
+        constants = log_theta[failed] + np.log(problem.weights[terms])
         y = cp.Variable(active)
         programme = cp.Problem(
             cp.Maximize(weights[-1] @ y),
             [
-                cp.log_sum_exp(exponents @ y + log_theta[:active]) <= 0,
+                cp.log_sum_exp(exponents @ y + constants) <= 0,
                 y <= math.log(scenario.peak_w / scenario.average_w),
             ],
         )

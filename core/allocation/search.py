@@ -11,7 +11,7 @@ import numpy as np
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from ..outage.scenario import Scenario
-from ..outage.theory import average_power, exp, log_gains, log_thresholds
+from ..outage.theory import average_power, exp, log_gains, log_thresholds, needless_chances
 
 _TINY = 1e-300
 _CDF_STEP = 1e-5  # in ln z, for the slope of the CDF
@@ -34,25 +34,33 @@ _REDUCTIONS = 0.5 * 6.0 ** -np.arange(17)
 class Goal:
     """A score to minimise, chosen to keep its slope where the outage is nearly 0 or 1.
 
-    For outage it is ln z_J. For throughput T it is ln(R/T − 1) = ln(ΣF_j/(1 − F_J)).
+    For outage it is ln z_J. For throughput T it is ln(R/T − 1) = ln(W/(1 − F_J)), where W is the
+    mean number of a packet's rounds that deliver nothing.
     """
 
     scenario: Scenario
     for_throughput: bool
 
     def score(self, log_z: Floats, outage: Floats, total: Floats) -> Floats:
-        """From the last round's ln z and outage, and the sum of all the rounds' outages."""
+        """From the last round's ln z and outage, and the `wasted_rounds`."""
         if not self.for_throughput:
             return log_z
         inefficiency = np.log(total + _TINY) - np.log(1 - outage + _TINY)
         return np.asarray(inefficiency + _TIE_BREAK * log_z)
 
+    def wasted_rounds(self, outage: Floats) -> Floats:
+        """The mean number that fail or are needless, over the last axis."""
+        if not self.scenario.ack_loss:
+            return np.asarray(outage.sum(axis=-1))
+        return np.asarray((outage + needless_chances(outage, self.scenario.ack_loss)).sum(axis=-1))
+
     def evaluate(self, powers: Floats) -> tuple[Floats, Floats]:
         """The score of allocations (..., rounds), and the share of the budget that they spend."""
         log_z = log_thresholds(self.scenario, powers)
         outage = self.scenario.channel.cdf(exp(log_z))
-        score = self.score(log_z[..., -1], outage[..., -1], outage.sum(axis=-1))
-        return score, average_power(powers, outage) / self.scenario.average_w
+        score = self.score(log_z[..., -1], outage[..., -1], self.wasted_rounds(outage))
+        spent_w = average_power(powers, outage, self.scenario.ack_loss)
+        return score, spent_w / self.scenario.average_w
 
     def linearise(self, powers: Floats) -> tuple[float, Floats, float, Floats]:
         """The score and ln of the budget's share, each with its gradient in ln P.
@@ -70,19 +78,31 @@ class Goal:
         d_log_z = -sensitivity / sensitivity.sum(axis=1, keepdims=True)
         d_outage = d_log_z * ((above - below) / (2 * _CDF_STEP))[:, None]
 
-        costs = powers * np.append(1.0, outage[:-1])
+        needless, d_needless = self._needless(outage, d_outage)
+        costs = powers * (np.append(1.0, outage[:-1]) + needless[:sent])
         spent = costs.sum()
-        d_spent = (costs + powers[1:] @ d_outage[:-1]) / spent
+        d_spent = (costs + powers[1:] @ d_outage[:-1] + powers @ d_needless[:sent]) / spent
 
         unsent = scenario.rounds - sent
-        total = outage.sum() + unsent * outage[-1]
+        total = outage.sum() + unsent * outage[-1] + needless.sum()
         d_score = d_log_z[-1]
         if self.for_throughput:
-            d_total = d_outage.sum(axis=0) + unsent * d_outage[-1]
+            d_total = d_outage.sum(axis=0) + unsent * d_outage[-1] + d_needless.sum(axis=0)
             d_score = _TIE_BREAK * d_score + d_total / (total + _TINY)
             d_score += d_outage[-1] / max(1 - outage[-1], 1e-16)
         score = self.score(log_z[-1], outage[-1], total)
         return float(score), d_score, float(np.log(spent / scenario.average_w)), d_spent
+
+    def _needless(self, outage: Floats, d_outage: Floats) -> tuple[Floats, Floats]:
+        """Each round's chance of being needless, with its slopes, from the first rounds' outage."""
+        rounds, ack_loss = self.scenario.rounds, self.scenario.ack_loss
+        if not ack_loss:
+            return np.zeros(rounds), np.zeros((rounds, len(outage)))
+        latest = np.minimum(np.arange(rounds), len(outage) - 1)  # Zero power changes no outage.
+        # The chances are linear in the outages, but for a constant.
+        constant = needless_chances(np.zeros(rounds), ack_loss)
+        slopes = needless_chances(d_outage[latest].T, ack_loss) - constant
+        return needless_chances(outage[latest], ack_loss), slopes.T
 
 
 def highest_constant(
@@ -101,7 +121,8 @@ def highest_constant(
         budget *= 1 - 1e-13  # so that rounding cannot overspend
 
     def overspend(level: float) -> float:
-        over = float(average_power(level * ones, outage(level * ones))) / budget - 1
+        powers = level * ones
+        over = float(average_power(powers, outage(powers), scenario.ack_loss)) / budget - 1
         if over <= 0:
             feasible.append(level)
         return over

@@ -14,6 +14,7 @@ from ..checks import Floats, positive, whole
 from ..outage.fading import Correlated, Picker
 from ..outage.parameters import checked_powers
 from ..outage.scenario import Scenario
+from ..outage.theory import sending_chances
 from .adaptive import SEGMENT, AdaptiveEstimator, adaptive_weights
 from .estimates import packets_at, precise
 from .estimators import packets_for
@@ -164,6 +165,19 @@ def effort(
     """
     if precision is not None:
         positive("precision", precision)
+    work = _effort_to_decode(sampler, outages, cap, precision, spread_db, playable)
+    failing = np.append(work.sent[1:], 0.0)  # The last round's plays no part.
+    return replace(work, sent=tuple(sending_chances(failing, sampler.scenario.ack_loss).tolist()))
+
+
+def _effort_to_decode(
+    sampler: Sampler,
+    outages: Sequence[float],
+    cap: int,
+    precision: float | None,
+    spread_db: float,
+    playable: tuple[float, float],
+) -> Effort:
     if isinstance(sampler, PathSampler):
         return _path_effort(sampler, np.array(outages), cap, precision)
     sampling, scenario = sampler.sampling, sampler.scenario

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import betaincinv, expit
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
@@ -41,6 +41,9 @@ class Measured:
         importance sampling of time-correlated fades, which does not test for one.
     floor_failures
         How many failed of the packets on strong fades, from which `floor` comes.
+    needless
+        The packets that were sent each round only because an ACK was lost, unweighted. It is empty
+        where no ACK can be lost.
     """
 
     packets: int
@@ -54,9 +57,12 @@ class Measured:
     throughput_interval: tuple[float, float]
     floor: tuple[float, ...] = ()
     floor_failures: tuple[int, ...] = ()
+    needless: tuple[int, ...] = ()
 
 
-def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
+def estimate(
+    tally: Tally, powers_w: Sequence[float], rate: float, ack_loss: float = 0.0
+) -> Measured:
     """Estimate each round's outage p_j, and from them
 
         average power = P_1 + Σ_{j≥2} P_j·p_{j−1},  throughput = R·(1 − p_J)/(1 + Σ_{j<J} p_j).
@@ -64,49 +70,76 @@ def estimate(tally: Tally, powers_w: Sequence[float], rate: float) -> Measured:
     Both are monotone in every p_j, so their intervals put all rounds at the same end at once,
     which is safe whatever the rounds' correlation. Where powers follow feedback, `powers_w` are
     the most of each round, and the average power is that of the packets as they were sent.
+    With an `ack_loss`, both count the needless rounds, by the shares of ACKs that were really lost.
     """
     if len(powers_w) != tally.rounds:
         raise InputError(f"Expected {tally.rounds} powers, one a round, not {len(powers_w)}.")
     outage, low, high = outage_interval(tally)
     powers = np.asarray(powers_w, float)
     each = np.array([outage, low, high])
-    power, least_power, most_power = average_power(powers, each).tolist()
+    failures = tuple(tally.estimator.failures().tolist())
+    needless = tuple(tally.needless.tolist()) if ack_loss else ()
+    losses = ack_losses(tally.packets, failures, needless, ack_loss)
+    power, least_power, most_power = average_power(powers, each, losses).tolist()
     if spent_w := tally.spent_w(float(powers.sum())):
         power, least_power, most_power = spent_w
-    carried, most_carried, least_carried = throughput(rate, each).tolist()
+    carried, most_carried, least_carried = throughput(rate, each, losses).tolist()
     strong = tally.estimator.strong_fades()
     return Measured(
         packets=tally.packets,
         outage=tuple(outage.tolist()),
         low=tuple(low.tolist()),
         high=tuple(high.tolist()),
-        failures=tuple(tally.estimator.failures().tolist()),
+        failures=failures,
         average_power_w=power,
         average_power_interval_w=(least_power, most_power),
         throughput=carried,
         throughput_interval=(least_carried, most_carried),
         floor=() if strong is None else tuple(strong.limit().tolist()),
         floor_failures=() if strong is None else tuple(map(int, strong.failures)),
+        needless=needless,
     )
 
 
-def mean_power_range(powers: Floats, low: Floats, high: Floats, ack_loss: float) -> list[float]:
-    """The least and the greatest mean power while each round's outage stays in its interval.
+def ack_losses(
+    packets: int, failures: Sequence[int], needless: Sequence[int], nominal: float
+) -> Floats:
+    """The share of ACKs lost after each round but the last, and the ends of its exact 95% interval.
 
-    More failures raise the mean where the next round is strong, and lower it where that is weak.
-    It is a ratio of two linear functions, so moving every outage to its better end, until none
-    has one, reaches the extreme (Dinkelbach's method).
+    Whether an ACK is lost does not depend on the fade, so the packets need no weights.
     """
-    extremes, each_alone = [], np.eye(low.size, dtype=bool)
+    found = np.full((3, len(failures) - 1), nominal)
+    if 0 < nominal < 1:
+        failed, again = np.array(failures[:-1]), np.array(needless)
+        acks = np.append(packets, failed[:-1]) + again[:-1] - failed
+        lost, arrived = again[1:], np.maximum(acks - again[1:], 0)
+        found[0] = np.where(acks > 0, lost / np.maximum(lost + arrived, 1), nominal)
+        found[1] = np.where(lost > 0, betaincinv(np.maximum(lost, 1), arrived + 1, 0.025), 0)
+        found[2] = np.where(arrived > 0, betaincinv(lost + 1, np.maximum(arrived, 1), 0.975), 1)
+    return found
+
+
+def mean_power_range(powers: Floats, outages: Floats, losses: Floats) -> list[float]:
+    """The least and the greatest mean power, between the low and high rows of the other two.
+
+    Sending a round more often raises the mean only if it, with the rounds that it leads to, is
+    stronger than the mean. So each round's ends are chosen against the mean so far, from the last
+    round back, until the mean stays the same. This is Dinkelbach's method.
+    """
+    extremes = []
     for sign in (-1, 1):
-        at_high = np.zeros(low.size, bool)
-        for _ in range(low.size + 1):
-            tries = np.where(np.vstack([at_high, at_high ^ each_alone]), high, low)
-            now, *moved = sign * mean_power(powers, tries, ack_loss)
-            if not (better := np.array(moved) > now + 1e-12 * abs(now)).any():
+        ends, rounds = np.zeros(powers.size, int), np.arange(powers.size)  # 0 is low, and 1 high
+        best = float(mean_power(powers, outages[0], losses[0]))
+        while True:
+            excess = powers[-1] - best
+            for j in reversed(range(powers.size - 1)):
+                ends[j] = sign * excess > 0
+                excess = powers[j] - best + losses[ends[j], j] * excess
+            mean = float(mean_power(powers, outages[ends, rounds], losses[ends[:-1], rounds[:-1]]))
+            if not sign * mean > sign * best:
                 break
-            at_high ^= better
-        extremes.append(float(sign * now))
+            best = mean
+        extremes.append(best)
     return extremes
 
 

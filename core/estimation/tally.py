@@ -37,6 +37,7 @@ class Tally:
         self.rounds = rounds
         self.packets = 0
         self.spending: PowerSums | None = None
+        self.needless = np.zeros(rounds, np.int64)  # the packets sent each round after a lost ACK
         self.estimator: Estimator
         if sampling == "adaptive":
             self.estimator = AdaptiveEstimator(rounds)
@@ -55,8 +56,11 @@ class Tally:
         acked: bool,
         spent_w: float | None = None,
         clip_mask: int = 0,
+        needless: int = 0,
     ) -> None:
         """Count a packet that used `sent` rounds, the last of which was an ACK if `acked`.
+
+        The last `needless` of them followed a lost ACK.
 
         Give `spent_w`, the sum of its powers, for all packets or none: where ACKs do not tell it.
         Only the packets of a series have a `clip_mask`.
@@ -66,7 +70,10 @@ class Tally:
                 f"A packet ends at an ACK or after round {self.rounds}, "
                 f"not at {'an ACK' if acked else 'a NACK'} in round {sent}."
             )
-        failed = sent - 1 if acked else sent
+        failed = sent - 1 - needless if acked else sent
+        if needless:
+            self.needless[failed + 1 : sent] += 1
+            clip_mask &= (2 << failed) - 1  # A needless round decided nothing.
         if clip_mask:
             cast(SeriesEstimator, self.estimator).add(stratum, weight, failed, clip_mask)
         else:
@@ -83,15 +90,19 @@ class Tally:
         return self.spending.interval(most_w, shared) if self.spending else None
 
     def _state(self) -> dict[str, Integers]:
-        return self.estimator.state() | (
-            {"spending": self.spending.state()} if self.spending else {}
-        )
+        state = self.estimator.state()
+        if self.spending:
+            state["spending"] = self.spending.state()
+        if self.needless.any():
+            state["needless"] = self.needless
+        return state
 
     @classmethod
     def _restored(cls, sampling: TallyKind, rounds: int, state: dict[str, Integers]) -> Self:
         tally = cls(sampling, rounds)
         if "spending" in state:
             tally.spending = PowerSums(state.pop("spending"))
+        tally.needless[:] = state.pop("needless", 0)
         tally.packets = tally.estimator.restore(state)
         return tally
 

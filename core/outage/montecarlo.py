@@ -88,6 +88,8 @@ def simulate(
             failures[j] += np.count_nonzero(held <= needed)
 
     sent = np.append(packets, failures[:-1])
+    for j in range(1, scenario.rounds) if scenario.ack_loss else ():
+        sent[j] += generator.binomial(sent[j - 1] - failures[j - 1], scenario.ack_loss)
     return Simulation(
         packets=packets,
         failures=tuple(failures.tolist()),

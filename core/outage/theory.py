@@ -127,6 +127,11 @@ def sending_chances(outage: Floats, ack_loss: AckLoss) -> Floats:
     return chances
 
 
+def needless_chances(outage: Floats, ack_loss: AckLoss) -> Floats:
+    """The chance that each round (last axis) is sent although the packet has decoded."""
+    return sending_chances(outage, ack_loss) - sending_chances(outage, 0.0)
+
+
 def average_power(powers: Floats, outage: Floats, ack_loss: AckLoss = 0.0) -> Floats:
     """Σ q_j·P_j over the last axis: the paper's average power, a sum over a packet's rounds."""
     later = sending_chances(outage, ack_loss)[..., 1:]

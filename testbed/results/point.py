@@ -194,7 +194,7 @@ def point_result(
     """The result of one of a run's `points`. `calibration` splits the uncertainty."""
     if not counts.tally.packets:
         return PointResult(plan, None, None)
-    measured = estimate(counts.tally, plan.powers_w, plan.scenario.rate)
+    measured = estimate(counts.tally, plan.powers_w, plan.scenario.rate, plan.scenario.ack_loss)
     allowed_db = plan.scenario.receiver.allowed_loss_db / 2
     agreement = compare(
         plan.scenario,

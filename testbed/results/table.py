@@ -16,7 +16,7 @@ import numpy as np
 
 from ...core import Measured, Plan
 from ...core.checks import Floats
-from ...core.estimation.estimates import mean_power_range
+from ...core.estimation.estimates import ack_losses, mean_power_range
 from ...core.outage.theory import (
     average_power,
     goodput_bps,
@@ -207,15 +207,18 @@ def _theory_mean_power(result: PointResult) -> float:
 
 
 def _mean_power_range(plan: Plan, low: Floats, high: Floats) -> list[float]:
-    return mean_power_range(np.array(plan.powers_w), low, high, plan.scenario.ack_loss)
+    losses = np.full((2, low.size - 1), plan.scenario.ack_loss)
+    return mean_power_range(np.array(plan.powers_w), np.array([low, high]), losses)
 
 
 def _measured_mean_power(plan: Plan, measured: Measured) -> tuple[float, ...]:
     outages = np.array([measured.outage, measured.low, measured.high])
-    rounds, fewest, most = mean_rounds(outages, plan.scenario.ack_loss).tolist()
+    counts = measured.packets, measured.failures, measured.needless
+    losses = ack_losses(*counts, plan.scenario.ack_loss)
+    rounds, fewest, most = mean_rounds(outages, losses).tolist()
     mean_w = measured.average_power_w / rounds
     if plan.policy.ack_only:
-        low_w, high_w = _mean_power_range(plan, outages[1], outages[2])
+        low_w, high_w = mean_power_range(np.array(plan.powers_w), outages[1:], losses[1:])
     else:  # How the powers go with the number of rounds is unknown, so take the worst case.
         least_w, most_w = measured.average_power_interval_w
         low_w, high_w = least_w / most, most_w / fewest
@@ -358,6 +361,7 @@ def _replay_has_interval(result: PointResult) -> list[bool] | None:
 
 
 _C = ResultColumn
+_ACK_LOSS = _or_else("plan.scenario.ack_loss", None)
 _LOSS_INTERVAL = "implementation_loss_interval_db"
 # fmt: off
 _DECLARED = (
@@ -373,6 +377,7 @@ _DECLARED = (
     *_group("plan.scenario.", "",
         _C("round_interval_s", "s", "From the start of one round to that of the next"),
         _C("coherence_time_s", "s", "The coherence time of the fades"),
+        _C("ack_loss", "", "The chance that an ACK is lost", _ACK_LOSS),
         _C("frame_time_s", "s", "How long a round is on the light", "slot_s", "frame_time_s"),
         _C("frame_bits", "", "The payload of a packet", "payload_bits", "frame_bits"),
         optional=True),
@@ -391,6 +396,8 @@ _DECLARED = (
         _C("low", "", "The low end of the outage's statistical 95% interval", csv="outage low"),
         _C("high", "", "Its high end; with no failures, an upper limit", csv="outage high"),
         _C("failures", "", "The packets that failed the round, unweighted"),
+        _C("needless", "", "The packets that were sent it after a lost ACK, unweighted",
+           needs=_ACK_LOSS),
         by_round=True),
     *_group("", "measured.",
         _C("total_low", "", "`low`, with calibration and drift", csv="outage low in total"),

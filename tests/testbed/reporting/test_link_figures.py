@@ -95,14 +95,19 @@ def test_no_latency_is_measured_where_no_packet_arrives(bench):
     assert row["latency_s"] is row["latency_high_s"] is row["latency_p99_s"] is None
 
 
-def test_the_interval_of_mean_power_holds_every_corner_of_the_outages():
+def test_the_interval_of_mean_power_holds_every_corner_of_outages_and_lost_acks():
     generator = np.random.default_rng(0)
-    for _ in range(30):
-        powers = generator.random(5)
-        low, high = np.sort(generator.random((2, 5)), axis=0)
-        chances = [np.array([1, *each[:-1]]) for each in itertools.product(*np.c_[low, high])]
-        means = [np.average(powers, weights=each) for each in chances]
-        assert mean_power_range(powers, low, high, 0) == pytest.approx([min(means), max(means)])
+    for _ in range(100):
+        powers, means = generator.random(4), []
+        outages = np.sort(generator.random(8))[::-1].reshape(4, 2).T[::-1]
+        losses = np.sort(generator.random((2, 3)), axis=0)
+        for corner in itertools.product(*outages.T[:3], *losses.T):
+            chances = [1]
+            for outage, loss in zip(corner[:3], corner[3:], strict=True):
+                chances.append(outage + loss * (chances[-1] - outage))
+            means.append(np.dot(powers, chances) / sum(chances))
+        found = mean_power_range(powers, outages, losses)
+        assert found == pytest.approx([min(means), max(means)])
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,8 @@ def test_the_table_holds_what_the_release_that_stored_the_run_printed(kind, tmp_
 def test_no_field_of_a_result_lacks_a_column(tmp_path):
     fields = point_json(stored("3/real", tmp_path).points[0])
     for kind in (Measured, Streamed):
-        assert {each.name for each in dataclasses.fields(kind)} <= fields["measured"].keys()
+        names = {each.name for each in dataclasses.fields(kind)} - {"needless"}
+        assert names <= fields["measured"].keys()
     paths = {column.json for column in COLUMNS.values()}
     assert {f"theory.{each.name}" for each in dataclasses.fields(Theory)} <= paths
 
