@@ -33,7 +33,7 @@ import numpy as np
 
 from fsoharq.calibration.fit.choice import recommend
 from fsoharq.calibration.fit.fitted import fit_trace
-from fsoharq.calibration.fit.rivals import tailed_recording_of
+from fsoharq.calibration.fit.recording import tailed_recording_of
 from fsoharq.calibration.tables import Trace
 from fsoharq.core import Channel
 from fsoharq.core.channel.catalogue import describe

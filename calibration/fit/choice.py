@@ -1,4 +1,4 @@
-"""Which model to plan with: all are held against the recording's tail, and one is named."""
+"""Which model to plan with: each is compared with the recording, in its tail and in time."""
 
 import math
 from collections.abc import Mapping
@@ -7,23 +7,93 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, owens_t
 
 from ...core.channel.catalogue import describe, name_of, parameters_of
+from ...core.channel.correlation import CDF_LEVELS, LevelCrossings, TimeStatistics, time_statistics
 from ...core.channel.model import Fading, Model
 from ...core.channel.quality import ENOUGH_FADES, Shares, noise_floor
 from ...core.channel.recording import Recording, TailedRecording
+from ...core.outage.process import correlation, fade_correlation
 from ...errors import typed
 from ..tables.trace import Trace
-from .diagnostics import Dynamics, dynamics_of
 from .fitted import Fit, rounded, snr_note, table_text
 from .likelihood import histogram_of
-from .rivals import Rival, rivals_of, with_tail
-from .tail import Tail, tail_of
+from .other_models import ModelFit, fit_other_models
+from .tail import Tail, tail_of, with_tail
 
 _PARAMETER_COST = 3.84  # in deviance: one more parameter must be significant at 95%
-_INCUMBENT = 2.0  # Gamma-Gamma, the paper's model, keeps a tie
-_MOST_OPTIMISM = 2.0
+_GAMMA_GAMMA_PREFERENCE = 2.0  # Gamma-Gamma, the paper's model, is chosen in a tie
+_MOST_UNDERESTIMATE = 2.0
 _FEW_FADES = 3
+_FEW_CROSSINGS = 10  # give a rate to about ±60%
+_QUANTILES = 20_000
+_CLOSE_RATIO, _CLOSE_CORRELATION = 1.5, 0.1
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The time statistics of the recording and of the model, at the same lags and CDF levels.
+
+    The model is sampled as the recording was. Its `count` of crossings is the expected one.
+    """
+
+    recording: TimeStatistics
+    markov: TimeStatistics
+
+    @property
+    def rate_ratio(self) -> float | None:
+        """The model's level-crossing rate over the recording's, where they are furthest apart."""
+        pairs = zip(self.markov.crossings, self.recording.crossings, strict=True)
+        ratios = [m.rate_hz / r.rate_hz for m, r in pairs if r.count >= _FEW_CROSSINGS]
+        return max(ratios, key=lambda ratio: abs(math.log(ratio)), default=None)
+
+    @property
+    def correlation_gap(self) -> float:
+        """The greatest difference between the two autocorrelations."""
+        pairs = zip(self.markov.autocorrelation, self.recording.autocorrelation, strict=True)
+        return max((abs(model - seen) for model, seen in pairs), default=0.0)
+
+    @property
+    def matches(self) -> bool | None:
+        """Whether the model moves as the recording does. None if too few fades can show it."""
+        if self.correlation_gap > _CLOSE_CORRELATION:
+            return False
+        ratio = self.rate_ratio
+        return None if ratio is None else 1 / _CLOSE_RATIO < ratio < _CLOSE_RATIO
+
+    def summary(self) -> str:
+        """The comparison in sentences, and what to do about it."""
+        found = f"its autocorrelation is off by up to {self.correlation_gap:.2f}"
+        if ratio := self.rate_ratio:
+            found += f", and it has {ratio:.2g} times as many fades, {1 / ratio:.2g} times as long"
+        how = {True: "moves much like", False: "does not move like", None: "may not move like"}
+        return (
+            f"The Markov model, which coherence_time selects, {how[self.matches]} this recording: "
+            f"{found}. For questions about the wait between rounds, replay the recording: give it "
+            "as channel.trace, with harq.round_interval and no coherence_time."
+        )
+
+
+def dynamics_of(trace: Trace, channel: Fading, coherence_s: float | None) -> Dynamics | None:
+    """Compare a trace with the Markov process on `channel`. None without a coherence time."""
+    if not (coherence_s and (step_s := trace.interval_s)):
+        return None
+    size = trace.values.size
+    levels = [cdf for cdf in CDF_LEVELS if cdf * size >= _FEW_CROSSINGS]
+    seen = time_statistics(trace.values, step_s, cdf_levels=levels)
+    rho = correlation(channel, coherence_s, step_s)
+    crossings = []
+    for each in seen.crossings:
+        # The chance that two neighbouring Gaussian samples lie above and then below a level.
+        chance = 2 * float(owens_t(ndtri(each.cdf), math.sqrt((1 - rho) / (1 + rho))))
+        count, duration_s = round(chance * size), each.cdf * step_s / chance
+        crossings.append(LevelCrossings(each.cdf, each.level, count, chance / step_s, duration_s))
+    curve = tuple(fade_correlation(channel, rho ** (lag_s / step_s)) for lag_s in seen.lags_s)
+    z = channel.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    index = float(z.var() / z.mean() ** 2)
+    model = TimeStatistics(index, coherence_s, seen.lags_s, curve, tuple(crossings))
+    return Dynamics(seen, model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +126,7 @@ class Recommendation:
     tail
         The recording's CDF beside this channel's.
     supported_share, supported_level
-        The least CDF value that enough independent fades bear out, and the power there over the
+        The least CDF value that enough independent fades support, and the power there over the
         mean. Both are None if no level has so many.
     summary
         All of this in sentences.
@@ -106,14 +176,16 @@ def recommend(
     misfit = histogram.residuals(fit.channel.cdf(histogram.edges * fit.mean / fit.unit_level))
     inflation = fit.samples / fit.effective_samples
     both = fit.unbounded if len(fit.unbounded) > 1 else ()
-    own = Rival(fit.limit or fit.channel, float(misfit @ misfit) - _INCUMBENT * inflation, both)
+    own = ModelFit(
+        fit.limit or fit.channel, float(misfit @ misfit) - _GAMMA_GAMMA_PREFERENCE * inflation, both
+    )
 
-    def score(rival: Rival) -> float:
-        count = len(parameters_of(rival.channel)) - math.isinf(rival.channel.xi)
-        return rival.deviance / inflation + _PARAMETER_COST * count
+    def score(fitted: ModelFit) -> float:
+        count = len(parameters_of(fitted.channel)) - math.isinf(fitted.channel.xi)
+        return fitted.deviance / inflation + _PARAMETER_COST * count
 
-    rivals = sorted([own, *rivals_of(histogram)], key=score)
-    candidates = [_judge(shares, rounded(each.channel), each.unbounded) for each in rivals]
+    fits = sorted([own, *fit_other_models(histogram)], key=score)
+    candidates = [_candidate(shares, rounded(each.channel), each.unbounded) for each in fits]
     itself = with_tail(recording, values, floor, shares) or recording
     candidates.append(Candidate(itself, tail_of(shares, itself), describe(itself), None))
     best = next(each for each in candidates if each.fault is None)
@@ -142,16 +214,16 @@ def recommend(
     )
 
 
-def _judge(shares: Shares, model: Model, unbounded: tuple[str, ...]) -> Candidate:
+def _candidate(shares: Shares, model: Model, unbounded: tuple[str, ...]) -> Candidate:
     tail = tail_of(shares, model, 1 / model.mean())
-    # A wide interval would pass a model that promises several times too much.
-    rosy = (tail.ratio > _MOST_OPTIMISM) & (shares.fades >= _FEW_FADES)
+    # A wide interval would pass a model with several times too few deep fades.
+    too_low = (tail.ratio > _MOST_UNDERESTIMATE) & (shares.fades >= _FEW_FADES)
     fault = None
-    if (wrong := tail.misses | rosy).any():
+    if (wrong := tail.misses | too_low).any():
         worst = tail.ratio[np.argmax(np.abs(np.log(tail.ratio)) * wrong)]
         fault = "too few deep fades" if worst > 1 else "too many deep fades"
     elif unbounded:
-        fault = "a shape ran off to infinity"
+        fault = "its best shape is infinite"
     return Candidate(model, tail, describe(model, unbounded), fault)
 
 

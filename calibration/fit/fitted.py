@@ -15,7 +15,6 @@ from ...core.channel.model import Model
 from ...core.channel.quality import drift_of, noise_floor, shares_of
 from ...errors import InputError, typed
 from ..tables.trace import Trace
-from .diagnostics import range_warnings
 from .likelihood import (
     Estimate,
     Floats,
@@ -27,15 +26,14 @@ from .likelihood import (
     shapes_of,
     xi_of,
 )
-from .recording import effective_samples
+from .recording import effective_samples, range_warnings
 from .tail import Tail, tail_of
 
 _FEW_SAMPLES = 1000  # independent ones
 _LEAST_INDEX = 1e-5
 _UNBOUNDED: dict[tuple[str, ...], str] = {
-    ("alpha",): "Gamma-Gamma's α has run off to infinity: it finds one scale of turbulence.",
-    ("alpha", "beta"): "Gamma-Gamma's α and β have run off to infinity: it finds only "
-    "pointing error.",
+    ("alpha",): "Gamma-Gamma fits best with α infinite: it finds one scale of turbulence.",
+    ("alpha", "beta"): "Gamma-Gamma fits best with α and β infinite: it finds only pointing error.",
 }
 M = TypeVar("M", bound=Model)
 
@@ -64,7 +62,7 @@ class Fit:
     warnings
         They begin with the reader's notes.
     unbounded
-        The shapes that ran off to infinity. Their numbers only say where the search stopped.
+        The shapes that fit best when infinite. Their numbers only say where the search stopped.
     limit
         The channel with α infinite, if α did.
     """
@@ -237,7 +235,7 @@ def _scintillation(values: Floats) -> tuple[float, Interval]:
     index = float(values.var())
     influence = (values - 1) * (values - 1 - 2 * index)
     error = math.sqrt(influence.var() * correlation_length(influence) / values.size) / index
-    # Rare peaks carry the variance, so a recording that missed them understates its error too:
+    # Rare peaks dominate the variance, so a recording that missed them understates its error too:
     # the interval is even in 1/index, which reaches further up.
     high = index / (1 - 1.96 * error) if 1.96 * error < 1 else math.inf
     return index, (index / (1 + 1.96 * error), high)

@@ -1,7 +1,7 @@
 """The likelihood of a recording's histogram, and the channels that fit it best.
 
 A histogram, and not the samples, because its cost does not grow with the recording, its edges can
-fall between an ADC's levels, and its end bins take noise and saturation without believing them.
+fall between an ADC's levels, and its end bins only count the samples in noise or saturation.
 
 With y = ln(sample), the parameters are θ = (mean of y, ln s, r, c), where s = 1/α + 1/β,
 r = ((α − β)/(α + β))² and c = 1/ξ². The model is symmetric in α and β, so it has no slope in
@@ -101,7 +101,7 @@ class Likelihood:
         self._t = order * 2 * math.pi / (50 * histogram.log_spread)
         y = np.log(histogram.edges) - histogram.log_mean
         self._kernel = np.exp(-1j * np.outer(self._t, y)) / (math.pi * order[:, None])
-        # Turbulence any weaker would leave φ alive past the last term.
+        # Turbulence any weaker would leave φ above zero past the last term.
         least_s = max((7.5 / self._t[-1]) ** 2, 2 / MOST_SHAPE)
         most_s = min(6 * max(histogram.log_spread, histogram.log_spread**2), 1 / LEAST_PARAMETER)
         self.lower = np.array([-np.inf, math.log(least_s), R_RANGE[0], 0])
@@ -144,7 +144,7 @@ class Likelihood:
 Interval = tuple[float, float]
 
 _CHI2_95 = 3.841
-_LOPSIDED = (19 / 21) ** 2  # r where α is 20·β
+_R_VERY_UNEQUAL = (19 / 21) ** 2  # r where α is 20·β
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +166,9 @@ class Slice:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """θ, and 95% intervals over every ξ. `if_steady` has those of α and β if ξ = ∞ is granted.
+    """θ, and 95% intervals over every ξ. `if_steady` has those of α and β if ξ = ∞ is assumed.
 
-    `beta_alone` is β at α = ∞, if α has run off towards that.
+    `beta_alone` is β at α = ∞, if that fits as well.
     """
 
     theta: Floats
@@ -188,7 +188,7 @@ def estimate(likelihood: Likelihood, bin_of_sample: NDArray[np.uint8]) -> Estima
     for left, right in list(pairwise(slices)):
         if (left.deviance <= limit) != (right.deviance <= limit):
             inside, outside = (left, right) if left.deviance <= limit else (right, left)
-            slices += _approach(likelihood, inside, outside, limit)
+            slices += _bisect(likelihood, inside, outside, limit)
     allowed = [s for s in slices if s.deviance <= limit]
     steady = slices[0]
     cs = [s.c for s in allowed]
@@ -203,8 +203,8 @@ def estimate(likelihood: Likelihood, bin_of_sample: NDArray[np.uint8]) -> Estima
 
 
 def _beta_alone(likelihood: Likelihood, chosen: Slice, allowance: float) -> float | None:
-    """β with α infinite, if α dwarfs β and the recording cannot tell it from infinite."""
-    if chosen.theta[2] < _LOPSIDED:
+    """β with α infinite, if α is far above β and the recording cannot tell it from infinite."""
+    if chosen.theta[2] < _R_VERY_UNEQUAL:
         return None
     pinned = copy.copy(likelihood)
     pinned.lower = np.array([*likelihood.lower[:2], R_RANGE[1] - 1e-9, 0])
@@ -244,8 +244,8 @@ def _fit(likelihood: Likelihood, start: Floats, c: float) -> Slice:
     here = Slice(theta, *likelihood.residuals(theta))
     for _ in range(40):
         step = _step(likelihood, here)
-        promised = here.deviance - np.sum((here.residuals + here.slopes @ step) ** 2)
-        if promised < 1e-4 + 1e-5 * here.deviance:
+        predicted_gain = here.deviance - np.sum((here.residuals + here.slopes @ step) ** 2)
+        if predicted_gain < 1e-4 + 1e-5 * here.deviance:
             break
         step /= max(1, abs(step[1]))
         for halvings in range(8):
@@ -261,12 +261,12 @@ def _fit(likelihood: Likelihood, start: Floats, c: float) -> Slice:
 
 def _step(likelihood: Likelihood, here: Slice) -> Floats:
     norms = np.linalg.norm(here.slopes[:, :3], axis=0) + 1e-300
-    room = [(end - here.theta)[:3] * norms for end in (likelihood.lower, likelihood.upper)]
-    found = optimize.lsq_linear(here.slopes[:, :3] / norms, -here.residuals, room, method="bvls")
+    bounds = [(end - here.theta)[:3] * norms for end in (likelihood.lower, likelihood.upper)]
+    found = optimize.lsq_linear(here.slopes[:, :3] / norms, -here.residuals, bounds, method="bvls")
     return np.append(found.x / norms, 0)
 
 
-def _approach(likelihood: Likelihood, inside: Slice, outside: Slice, limit: float) -> list[Slice]:
+def _bisect(likelihood: Likelihood, inside: Slice, outside: Slice, limit: float) -> list[Slice]:
     """Slices that close in on the c at which the deviance passes the limit."""
     visited = []
     for _ in range(8):

@@ -1,14 +1,17 @@
-"""From a trace to the channel that it records."""
+"""From a trace to the channel that it records, and what in it would make that channel wrong."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ...core.channel.correlation import correlation_length
-from ...core.channel.recording import Recording, recording_in_order
+from ...core.channel.quality import noise_floor, shares_of
+from ...core.channel.recording import Recording, TailedRecording, recording_in_order
 from ...core.checks import Floats
 from ...errors import InputError
 from ..tables.trace import Trace
+from .tail import with_tail
 
 MIN_SAMPLES = 100
 _LEAST_NEIGHBOUR_CORRELATION = 0.9  # between resampled values, for fades to keep their shape
@@ -100,3 +103,40 @@ def effective_samples(values: Floats) -> float:
     level = np.quantile(values, 0.1)
     deep = values <= level if level < values.max() else values < level
     return max(1.0, values.size / correlation_length(deep))
+
+
+def tailed_recording_of(trace: Trace) -> TailedRecording:
+    """The trace as a channel, with a power law in place of its deepest fades."""
+    recording = recording_of(trace)
+    values = trace.values / trace.values.mean()
+    floor = noise_floor(np.sort(values[values < 0]))
+    found = with_tail(recording, values, floor, shares_of(values, recording.samples, floor))
+    if found is None:
+        raise InputError(
+            "No power law fits the recording's deepest fades, as happens with dropouts, noise or "
+            'too few levels. Use model = "recording".'
+        )
+    return found
+
+
+def range_warnings(ordered: Floats, floor: float, mean: float) -> list[str]:
+    """Whether the fades, given as sorted multiples of their `mean`, leave the detector's range."""
+    n, warnings = ordered.size, []
+    if dead := int(np.searchsorted(ordered, 0, side="right")):
+        depth = f", below {10 * math.log10(floor):.1f} dB of the mean" if floor else ""
+        warnings.append(
+            f"{dead:,} of {n:,} samples are zero or negative: the deepest fades are lost in the "
+            f"detector's noise or offset{depth}. The fit counts them, but not their depth. "
+            "Check --dark."
+        )
+    for end, sequence in (("greatest", ordered[::-1]), ("least", ordered)):
+        stuck = int(np.argmax(sequence != sequence[0]))
+        # An ADC repeats its values too, but its last level holds fewer than the one before.
+        beside = int(np.sum(ordered == sequence[stuck]))
+        if stuck >= max(10, 3 * beside) and sequence[0] > 0:
+            warnings.append(
+                f"{stuck:,} of {n:,} samples sit at the {end} value, {sequence[0] * mean:.4g}: the "
+                "detector's range ends there. The fit allows for that; the scintillation index "
+                "and the mean do not."
+            )
+    return warnings

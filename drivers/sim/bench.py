@@ -8,14 +8,13 @@ from typing import Any, Self
 from ...errors import InputError
 from ..roles import Connection, Role
 from .config import TWINS, Label, SimConfig
-from .optics.fading import Fading
+from .optics.fading import PathFading
 from .optics.path import Path
 from .twins.keysight_33500b import TwoChannelTwin
 from .twins.lasers import LaserTwin
 from .twins.modem import SimModem
 from .twins.pm100 import LaserMeterTwin
-from .wire.protocols import TcpServer
-from .wire.servers import serve
+from .wire.protocols import TcpServer, serve
 from .wire.twin import Twin
 
 
@@ -49,7 +48,7 @@ class SimBench:
         self.generator: Twin | None = self._make("generator", recording)
         self.range_attenuator: Twin | None = self._make("range_attenuator", recording)
         self.modem: SimModem | None = None
-        self._fading = Fading(self.config) if self.attenuator is None else None
+        self._fading = PathFading(self.config) if self.attenuator is None else None
         if self.config.left_over:
             for role, twin in self._twins.items():
                 twin.apply_previous_settings(random.Random(f"left over {self.config.seed} {role}"))

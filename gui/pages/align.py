@@ -226,7 +226,7 @@ class AlignPage(QWidget):
         def record(span_s: float | None, path: Path) -> None:
             if self.alignment.view is None:
                 raise InputError("Nothing was recorded, as the detector is no longer being read.")
-            self.alignment.order(monitoring.Record(path, span_s, overwrite=True))
+            self.alignment.order(monitoring.StartRecording(path, span_s, overwrite=True))
 
         def ask() -> None:
             text = self.span.text().strip()

@@ -11,8 +11,7 @@ from ...errors import InputError
 from .output import JsonFlag, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
-    from ...calibration.fit.choice import Recommendation
-    from ...calibration.fit.diagnostics import Dynamics
+    from ...calibration.fit.choice import Dynamics, Recommendation
     from ...calibration.fit.fitted import Fit
     from ...calibration.fit.tail import Tail
 

@@ -178,7 +178,7 @@ def monitor(
         elif sys.stdin and sys.stdin.isatty():
             note(_TYPING_HELP)
             threading.Thread(target=_read_typed_orders, args=(orders,), daemon=True).start()
-    first += [monitoring.Record(out, None, rate_hz, force)] if out else []
+    first += [monitoring.StartRecording(out, None, rate_hz, force)] if out else []
     if os.name == "nt":
         os.system("")  # It makes an older console follow escape codes.
 

@@ -23,7 +23,7 @@ from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench, stored_calibration
 from .path_loss import Loss, loss_db, store_loss
-from .sensor import Readout
+from .sensor import ScaledDetector
 
 USUAL_W = 0.01  # from a calibrated laser, unless the operator names more
 _ABOVE_THRESHOLD_W = 0.02  # that a perfect diode would give at the ceiling
@@ -148,7 +148,7 @@ class Light:
         known = stored_calibration(bench)
         known = known if known and known.identities == rig.identities else None
         per_watt = known.detector.volts_per_watt if known else bench.detector.volts_per_watt
-        self.sensor = sensor = Readout(rig.detector, rig.read, per_watt)
+        self.sensor = sensor = ScaledDetector(rig.detector, rig.read, per_watt)
         # A voltage-driven attenuator has no scale in dB until it is calibrated.
         self._curve = known.attenuator if known else None
         self._dimmer = rig.ranging if rig.range_attenuator and not self._curve else rig

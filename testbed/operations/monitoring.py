@@ -19,7 +19,7 @@ from .arming import Arm, require_armed
 from .lit_bench import Level, Light, allowance, lit_bench
 from .path_loss import Loss
 from .relay import nobody, relayed
-from .sensor import Readout, detector_alone
+from .sensor import ScaledDetector, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
 
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
@@ -41,7 +41,7 @@ class TakeLoss:
 
 
 @dataclass(frozen=True)
-class Record:
+class StartRecording:
     """One with a `duration_s` keeps the light on for that long, however idle the operator."""
 
     path: Path
@@ -60,7 +60,7 @@ class ResetPeak:
     pass
 
 
-Order = Level | Attenuate | TakeLoss | Record | EndRecording | ResetPeak | None
+Order = Level | Attenuate | TakeLoss | StartRecording | EndRecording | ResetPeak | None
 """Any order shows that the operator is there. None does no more than that."""
 
 
@@ -111,7 +111,11 @@ def _require_times(**times_s: float | None) -> None:
 
 class _Monitor:
     def __init__(
-        self, sensor: Readout, light: Light | None, stop: Stop, listen: Callable[[News], None]
+        self,
+        sensor: ScaledDetector,
+        light: Light | None,
+        stop: Stop,
+        listen: Callable[[News], None],
     ) -> None:
         self._sensor, self._light, self._stop, self._listen = sensor, light, stop, listen
         self._file: TraceFile | None = None
@@ -129,7 +133,7 @@ class _Monitor:
             pass
         elif self._file:
             raise Refused("Nothing changes during a recording, as it would pass for a fade.")
-        elif isinstance(order, Record):
+        elif isinstance(order, StartRecording):
             self._record(order)
         elif light is None:
             raise Refused("That needs the laser, and only the detector is in use.")
@@ -151,7 +155,7 @@ class _Monitor:
         if brighter_by < 0:
             self._hold_from_s = time.perf_counter() + _DIMMING_S
 
-    def _record(self, order: Record) -> None:
+    def _record(self, order: StartRecording) -> None:
         _require_times(duration_s=order.duration_s)
         sensor, notes = self._sensor, [f"Detector {self._sensor.name}"]
         if light := self._light:

@@ -15,7 +15,7 @@ from ..settings.bench import Bench, BenchSource, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
 
-class Readout:
+class ScaledDetector:
     """Readings in watts; in volts from a photodiode whose responsivity is not known."""
 
     def __init__(self, detector: Detector, read: Callable[[], float], per_watt: float | None):
@@ -45,7 +45,7 @@ def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
 
 
 @contextmanager
-def detector_alone(source: BenchSource, stop: Stop) -> Iterator[Readout]:
+def detector_alone(source: BenchSource, stop: Stop) -> Iterator[ScaledDetector]:
     """Sends nothing to any other instrument. The path may be lit, so no dark level is taken."""
     table, wavelength_m = _detector_of(source)
     check_connection(connection := table.connection("detector"))
@@ -56,4 +56,4 @@ def detector_alone(source: BenchSource, stop: Stop) -> Iterator[Readout]:
     ):
         if not isinstance(detector, Scope):  # It would take the fades for its ranges' offsets.
             retry(detector, lambda: detector.prepare(wavelength_m))
-        yield Readout(detector, lambda: retry(detector, detector.read), table.volts_per_watt)
+        yield ScaledDetector(detector, lambda: retry(detector, detector.read), table.volts_per_watt)

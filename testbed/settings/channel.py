@@ -232,8 +232,7 @@ class ChannelTable(Table):
         """
         if self.trace is None:
             return self._model(derived), ()
-        from ...calibration.fit.recording import recording_of
-        from ...calibration.fit.rivals import tailed_recording_of
+        from ...calibration.fit.recording import recording_of, tailed_recording_of
 
         make = tailed_recording_of if self.kind == "recording-tail" else recording_of
         try:

@@ -51,7 +51,7 @@ def _rate_times_coherence(tables: list[NDArray[np.float64]]) -> float:
     return float(np.interp(1 / math.e, (moments - floor) / (moments[-1] - floor), lags))
 
 
-class Fading:
+class PathFading:
     def __init__(self, config: SimConfig) -> None:
         self._tables = [_log_gamma_quantiles(config.alpha), _log_gamma_quantiles(config.beta)]
         if config.xi is not None:
@@ -100,10 +100,10 @@ class Fading:
     def _advance(self, lag: float) -> None:
         (a, b, d), (first, shared, second) = _step(lag), _noise_factor(lag)
         for index, (value, slope) in enumerate(self._states):
-            kick = self._gauss()
+            draw = self._gauss()
             self._states[index] = (
-                a * value + b * slope + first * kick,
-                d * slope - b * value + shared * kick + second * self._gauss(),
+                a * value + b * slope + first * draw,
+                d * slope - b * value + shared * draw + second * self._gauss(),
             )
 
 

@@ -6,21 +6,30 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..config import SimConfig
-from .fading import Fading
-from .impairments import Impairments
-from .modulator import Modulator, Optics
-from .signals import Envelope, Floats, GainProcess, Lag, attenuator_gain
+from .fading import PathFading
+from .signals import (
+    Envelope,
+    FirstOrderLag,
+    Floats,
+    GainProcess,
+    MachZehnder,
+    ModulatorParameters,
+    attenuator_gain,
+)
 
 _LASER_SETTLING_S = 0.002
 _ATTENUATOR_SETTLING_S = 0.008
 _BY_VOLTAGE_SETTLING_S = 1 / (math.tau * 1e3)  # one pole at 1 kHz
 _SWITCH_ON_DELAY_S = 0.3
 _SPONTANEOUS_W_PER_A = 5e-4
+_BIAS_STEP = 0.001  # of the half-wave voltage: each step means working the waveform out again
 _FADE_KNOTS = 1000  # in a record, for a fade that is given as a plain function
 
 # One Thorlabs V1550A, as measured in pfjarschel/photonicamp_V1550A. Its loss goes nearly as the
@@ -55,7 +64,7 @@ class Truth:
     loss_at_5_v_db: float = 23.54
     """Of a voltage-driven attenuator. The defaults give the measured curve."""
     voltage_exponent: float = 4.0
-    modulator: Optics = field(default_factory=Optics)
+    modulator: ModulatorParameters = field(default_factory=ModulatorParameters)
 
     @classmethod
     def drawn(cls, seed: int) -> "Truth":
@@ -78,7 +87,7 @@ class Truth:
             dark_v=between(-5e-4, 1e-3),
             loss_at_5_v_db=between(23.0, 24.5),
             voltage_exponent=between(3.7, 4.3),
-            modulator=Optics.drawn(between),
+            modulator=ModulatorParameters.drawn(between),
         )
 
     def light_w(self, current_a: float) -> float:
@@ -104,6 +113,52 @@ class Truth:
         return self.loss_at_5_v_db * bend * math.pow(share, self.voltage_exponent)
 
 
+@dataclass(frozen=True)
+class PathImpairments:
+    """What a real bench adds to an oscilloscope's record, beyond steady white noise.
+
+    These are the fields of `SimConfig` that have the same names.
+    """
+
+    hum_v: float
+    hum_hz: float
+    inverting: bool
+    bias_drift_per_s: float
+    echo: float
+    echo_s: float
+    shot_noise_j: float
+    rin_db: float | None
+
+    @classmethod
+    def of(cls, config: SimConfig) -> Self:
+        return cls(*(getattr(config, field.name) for field in fields(cls)))
+
+    @property
+    def polarity(self) -> int:
+        return -1 if self.inverting else 1
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any noise grows with the light."""
+        return bool(self.shot_noise_j) or self.rin_db is not None
+
+    def bias(self, elapsed_s: float) -> float:
+        """How far the modulator's null has moved, in half-wave voltages."""
+        return _BIAS_STEP * round(self.bias_drift_per_s * elapsed_s / _BIAS_STEP)
+
+    def hum(self, start_s: float, interval_s: float, count: int) -> NDArray[np.float64]:
+        """In volts."""
+        return self.hum_v * np.sin(
+            math.tau * self.hum_hz * (start_s + interval_s * np.arange(count))
+        )
+
+    def variance(self, light_w: NDArray[np.float32], interval_s: float) -> NDArray[np.float64]:
+        """Of each sample in W², for white noise. A sample's bandwidth is half of the rate."""
+        light = np.maximum(light_w, 0, dtype=float)
+        rin = 0.0 if self.rin_db is None else 10 ** (self.rin_db / 10)
+        return np.asarray(light * (self.shot_noise_j + rin / 2 * light) / interval_s)
+
+
 class Path:
     """Laser, attenuator and detector, joined by light. Tests may change any attribute."""
 
@@ -113,10 +168,10 @@ class Path:
             self.truth.noise_w = config.noise_w
         if config.attenuator is None:
             self.truth.insertion_loss_db += 13.0  # room for the fades that are brighter than 1
-        self.impairments, self._began_s = Impairments.of(config), time.monotonic()
+        self.impairments, self._began_s = PathImpairments.of(config), time.monotonic()
         self.modulator = None
         if config.generator is not None:
-            self.modulator = Modulator(self._optics)
+            self.modulator = MachZehnder(self._optics)
             self.truth.insertion_loss_db += 3.0  # at full transmission
         self.lock = threading.RLock()
         self.extra_loss_db = 0.0
@@ -126,14 +181,14 @@ class Path:
         self.peak_launch_w = 0.0
         """The most that the laser was ever driven to emit."""
         self.switch_on_delay_s = _SWITCH_ON_DELAY_S if config.realistic else 0.0
-        self.current = Lag(_LASER_SETTLING_S if config.realistic else 0.0)
-        self.setting = Lag(_ATTENUATOR_SETTLING_S if config.realistic else 0.0)
-        self.voltage = Lag(_BY_VOLTAGE_SETTLING_S if config.realistic else 0.0)
+        self.current = FirstOrderLag(_LASER_SETTLING_S if config.realistic else 0.0)
+        self.setting = FirstOrderLag(_ATTENUATOR_SETTLING_S if config.realistic else 0.0)
+        self.voltage = FirstOrderLag(_BY_VOLTAGE_SETTLING_S if config.realistic else 0.0)
         """Across a voltage-driven attenuator."""
         self._gauss = random.Random(f"noise {config.seed}").gauss
         self._ahead_s = self._recorded_to_s = 0.0
 
-    def _optics(self) -> Optics:
+    def _optics(self) -> ModulatorParameters:
         """The modulator as its bias has drifted."""
         optics = self.truth.modulator
         if bias := self.impairments.bias(time.monotonic() - self._began_s):
@@ -141,13 +196,13 @@ class Path:
         return optics
 
     def time_s(self) -> float:
-        """The fades' clock. It skips the rest of a record that a scope handed over early."""
+        """The fades' clock. It skips the rest of a record that a scope returned early."""
         now_s = time.monotonic()
         self._ahead_s = max(self._ahead_s, self._recorded_to_s - now_s)
         return now_s + self._ahead_s
 
     def drive(self, current_a: float, not_before: float) -> None:
-        self.current.aim(current_a, not_before)
+        self.current.set_target(current_a, not_before)
         self.peak_launch_w = max(self.peak_launch_w, self.truth.light_w(current_a))
 
     def launch_w(self) -> float:
@@ -178,21 +233,21 @@ class Path:
         return self.launch_w() * share * math.pow(10, -loss_db / 10)
 
     def envelope(self, duration_s: float) -> Envelope | None:
-        """How the light will move over a record that begins now; None if it will be still."""
+        """How the light will move over a record that begins now; None if it will be constant."""
         if not self.fade and self.setting.step_s() == self.voltage.step_s() == math.inf:
             return None
         start_s = self.time_s()
         self._recorded_to_s = start_s + duration_s
-        still_w, processes = self._unfaded_w(), []
+        steady_w, processes = self._unfaded_w(), []
         for lag, loss_db in (
             (self.setting, self.truth.attenuation_db),
             (self.voltage, self.truth.voltage_db),
         ):
             if lag.step_s() == math.inf:
-                still_w *= math.pow(10, -loss_db(lag.target) / 10)
+                steady_w *= math.pow(10, -loss_db(lag.target) / 10)
             else:
                 processes.append(attenuator_gain(copy.copy(lag), loss_db, self._ahead_s))
-        if isinstance(self.fade, Fading):
+        if isinstance(self.fade, PathFading):
             processes.append(self.fade.over(start_s, duration_s))
         elif self.fade:
             knots_s = np.linspace(0, duration_s, _FADE_KNOTS)
@@ -200,7 +255,7 @@ class Path:
             processes.append(
                 GainProcess(lambda times_s: np.interp(times_s, knots_s, logs), knots_s[1])
             )
-        return Envelope(still_w, processes) if processes else None
+        return Envelope(steady_w, processes) if processes else None
 
     def detected_w(self, averages: int = 1, light_w: float | None = None) -> float:
         """The light, by default that of now, with dark level and noise."""

@@ -86,7 +86,7 @@ class Keysight8157xTwin(ScpiTwin):
         slowed_s = 10 / self.state["speed"] if self.state["speed"] < _FULL_SPEED else 0.0
         self.path.setting.time_constant_s += slowed_s - self._slowed_s
         self._slowed_s = slowed_s
-        self.path.setting.aim(filter_db)
+        self.path.setting.set_target(filter_db)
 
     def _attenuation(self, text: str) -> str:
         shown = self._shown(text) if text else self.path.setting.target + self.state["offset"]
@@ -156,7 +156,7 @@ class OzTwin(Twin):
         return round(self.path.setting.target * _STEPS_PER_DB)
 
     def _move(self, steps: int) -> None:
-        self.path.setting.aim(steps / _STEPS_PER_DB)
+        self.path.setting.set_target(steps / _STEPS_PER_DB)
         self.busy_s = self.path.setting.settling_s(0.001)
 
     def _configuration(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..wire.twin import READING, SETTING
-from .scope import CHANNELS, ScopeTwin, Vertical, block
+from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 4}
 _MEASUREMENT_POINTS, _MOST_POINTS = 62_500, 2_000_000
@@ -56,7 +56,7 @@ class InfiniiVisionTwin(ScopeTwin):
 
     @property
     def _asked(self) -> int:
-        """Only a stopped scope hands over more than its measurement record."""
+        """Only a stopped scope sends more than its measurement record."""
         whole = self.state["points mode"] != "NORM" and not self.running
         taken = max(100, 10 * self.state["division"] * _FASTEST_HZ)
         memory = _MOST_POINTS // (_SEGMENTS if self.state["sampling"] == "SEGM" else 1)
@@ -78,8 +78,8 @@ class InfiniiVisionTwin(ScopeTwin):
     def _condition(self, _: str) -> str:
         return "+8" if self.running or self.waiting or self.acquiring_s else "+0"
 
-    def vertical(self, channel: int) -> Vertical:
-        return Vertical(self.state[f"scale{channel}"], self.state[f"offset{channel}"])
+    def vertical(self, channel: int) -> VerticalSettings:
+        return VerticalSettings(self.state[f"scale{channel}"], self.state[f"offset{channel}"])
 
     def _digitise(self, _: str) -> None:
         self.arm()

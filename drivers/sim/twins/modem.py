@@ -20,7 +20,7 @@ _MOST_STEPS = 20_000  # at which the light is looked at, between two datagrams
 _PORT_TRIES = 20
 
 
-class Lock:
+class ReceiverLock:
     """A receiver's lock, which is lost under its sensitivity and regained a set time later."""
 
     def __init__(self, path: Path, sensitivity_w: float, relock_s: float) -> None:
@@ -61,7 +61,7 @@ class SimModem:
     """
 
     def __init__(self, config: SimConfig, path: Path) -> None:
-        self._lock = Lock(path, config.sensitivity_w, config.relock_s)
+        self._lock = ReceiverLock(path, config.sensitivity_w, config.relock_s)
         self._far_end = _HOST, config.modem_to
         self._listener, self._near = _bound()
         self._far = socket.socket(type=socket.SOCK_DGRAM)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..wire.scpi import CONFLICT, OUT_OF_RANGE, Rejected, number, word
 from ..wire.twin import READING, SETTING, Parsed
-from .scope import CHANNELS, ScopeTwin, Vertical, block
+from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 2}
 _MODES = {"NORM": 0, "MAX": 1, "RAW": 2}
@@ -90,7 +90,7 @@ class RigolTwin(ScopeTwin):
 
     @property
     def _from_memory(self) -> bool:
-        """Only a stopped scope hands over its memory."""
+        """Only a stopped scope sends its memory."""
         return self.state["mode"] != "NORM" and not self.running
 
     @property
@@ -110,8 +110,8 @@ class RigolTwin(ScopeTwin):
         """What is sent for one step of the converter, for mid-screen, and at the most."""
         return 1, _MEMORY_REFERENCE if self._from_memory else 127, 255
 
-    def vertical(self, channel: int) -> Vertical:
-        return Vertical(self.state[f"scale{channel}"], -self.state[f"offset{channel}"])
+    def vertical(self, channel: int) -> VerticalSettings:
+        return VerticalSettings(self.state[f"scale{channel}"], -self.state[f"offset{channel}"])
 
     def _single(self, _: str) -> None:
         self.arm()

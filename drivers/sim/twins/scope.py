@@ -29,7 +29,7 @@ _POOL = 1 << 19
 
 
 @dataclass(frozen=True)
-class Vertical:
+class VerticalSettings:
     scale_v: float
     centre_v: float
     """The voltage at mid-screen."""
@@ -56,7 +56,7 @@ class ScopeTwin(ScpiTwin):
         self.capture()
 
     @abstractmethod
-    def vertical(self, channel: int) -> Vertical: ...
+    def vertical(self, channel: int) -> VerticalSettings: ...
 
     @property
     def codes_per_division(self) -> float:
@@ -154,7 +154,7 @@ class ScopeTwin(ScpiTwin):
             self.capture()
         self.running = self.waiting = False
 
-    def captured(self, channel: int) -> Vertical:
+    def captured(self, channel: int) -> VerticalSettings:
         """The range on which the trace was taken."""
         return self.vertical(channel) if self.running else self._verticals[channel]
 

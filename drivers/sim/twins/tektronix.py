@@ -9,7 +9,7 @@ import numpy as np
 
 from ..wire.scpi import Handler, flag, long_form, number
 from ..wire.twin import READING, SETTING
-from .scope import CHANNELS, ScopeTwin, Vertical, block
+from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
 _PREAMBLE = (  # noqa: SIM905
     "BYT_Nr BIT_Nr ENCdg BN_Fmt BYT_Or WFId NR_Pt PT_Fmt XUNit XINcr XZEro PT_Off YUNit YMUlt YOFf "
@@ -120,9 +120,9 @@ class TektronixTwin(ScopeTwin):
     def _interval_s(self) -> float:
         return float(10 * self.state["division"] / self._length)
 
-    def vertical(self, channel: int) -> Vertical:
+    def vertical(self, channel: int) -> VerticalSettings:
         scale_v, position = self.state[f"scale{channel}"], self.state[f"position{channel}"]
-        return Vertical(scale_v, self.state[f"offset{channel}"] - position * scale_v)
+        return VerticalSettings(scale_v, self.state[f"offset{channel}"] - position * scale_v)
 
     def _set_state(self, text: str) -> None:
         if text.upper() == "STOP" or (text.upper() != "RUN" and not flag(text)):

@@ -13,8 +13,8 @@ from instruments import tell
 from fsoharq.calibration import Calibration, plot_calibration
 from fsoharq.calibration.bench.modulator import Player, check_frames
 from fsoharq.core.modem import Code, Receiver, transmit
-from fsoharq.drivers.sim.optics.modulator import Optics
 from fsoharq.drivers.sim.optics.path import Truth
+from fsoharq.drivers.sim.optics.signals import ModulatorParameters
 from fsoharq.errors import FsoharqError, InputError, Refused
 from fsoharq.testbed.settings import units
 
@@ -63,9 +63,9 @@ def received(capture):
 @pytest.mark.parametrize(
     "optics",
     [
-        Optics(null_v=0.9, half_wave_v=0.8),
-        Optics(null_v=0.49, half_wave_v=0.3, extinction_db=30),  # dark where the search begins
-        Optics(null_v=0.0, half_wave_v=1.0),  # both at the ends of the span
+        ModulatorParameters(null_v=0.9, half_wave_v=0.8),
+        ModulatorParameters(null_v=0.49, half_wave_v=0.3, extinction_db=30),  # dark at the start
+        ModulatorParameters(null_v=0.0, half_wave_v=1.0),  # both at the ends of the span
     ],
 )
 def test_the_peak_is_found_and_predistortion_makes_the_light_linear(bench, optics):
@@ -87,8 +87,8 @@ def test_the_peak_is_found_and_predistortion_makes_the_light_linear(bench, optic
 @pytest.mark.parametrize(
     ("optics", "message"),
     [
-        (Optics(null_v=0.0, half_wave_v=2.0), "no peak.*open_at_limit"),
-        (Optics(null_v=-50, half_wave_v=100), "changes by only.*cable"),
+        (ModulatorParameters(null_v=0.0, half_wave_v=2.0), "no peak.*open_at_limit"),
+        (ModulatorParameters(null_v=-50, half_wave_v=100), "changes by only.*cable"),
     ],
 )
 def test_a_modulator_that_cannot_be_opened_is_refused_in_low_light(bench, optics, message):
@@ -99,7 +99,7 @@ def test_a_modulator_that_cannot_be_opened_is_refused_in_low_light(bench, optics
 
 
 def test_a_modulator_with_no_peak_serves_once_its_loss_is_stated(bench):
-    bench.renew(modulator=Optics(null_v=0.0, half_wave_v=2.0, extinction_db=15))
+    bench.renew(modulator=ModulatorParameters(null_v=0.0, half_wave_v=2.0, extinction_db=15))
     loss_db = bench.truth.insertion_loss_db - 10 * math.log10(bench.truth.modulator.transmission(1))
     found = bench.calibrate(path_loss_db=loss_db + 0.015, open_at_limit=True)
     assert bench.power_error(found) < 0.01
@@ -109,7 +109,7 @@ def test_a_modulator_with_no_peak_serves_once_its_loss_is_stated(bench):
 def test_a_bias_that_drifts_during_the_sweep_is_refused(bench):
     def drift(step):
         if step.stage == "laser" and step.y > 0.1:
-            bench.truth.modulator = Optics(null_v=0.25)
+            bench.truth.modulator = ModulatorParameters(null_v=0.25)
 
     with pytest.raises(Refused, match="light fell"):
         bench.calibrate(progress=drift)

@@ -8,7 +8,7 @@ from traces import gusty_cdf, gusty_fades, independent_fades
 
 from fsoharq.calibration import Trace, channel_table, fit_trace, recommend
 from fsoharq.calibration.fit.fitted import estimates
-from fsoharq.calibration.fit.rivals import tailed_recording_of
+from fsoharq.calibration.fit.recording import tailed_recording_of
 from fsoharq.errors import InputError
 
 N = 200_000

@@ -8,7 +8,7 @@ from instruments import SCOPES, WAVELENGTH_M, greeting, opened, scripted, shine,
 
 from fsoharq.drivers.detectors.infiniivision import KeysightInfiniiVision
 from fsoharq.drivers.detectors.tektronix import Tektronix
-from fsoharq.drivers.sim.optics.modulator import Optics, Shape
+from fsoharq.drivers.sim.optics.signals import ModulatedLight, ModulatorParameters
 from fsoharq.errors import InstrumentError, WrongInstrument
 
 SQUARE_HZ = 1e5
@@ -168,7 +168,7 @@ def test_a_channel_or_an_input_that_the_model_lacks_is_named():
 
 
 def test_the_twins_waveform_is_that_of_one_pole_on_another_clock():
-    optics = Optics(bandwidth_hz=2e5, delay_s=3.3e-6, clock_ppm=100)
+    optics = ModulatorParameters(bandwidth_hz=2e5, delay_s=3.3e-6, clock_ppm=100)
     volts = np.random.default_rng(0).uniform(0.12, 0.86, 16)
     # The differential equation, stepped through many turns of the loop.
     step_s, level, expected = 2e-9, 0.0, []
@@ -177,6 +177,6 @@ def test_the_twins_waveform_is_that_of_one_pole_on_another_clock():
     for passed in optics.transmission(volts)[points].tolist():
         expected.append(level)
         level += (passed - level) * 2 * np.pi * optics.bandwidth_hz * step_s
-    shape = Shape(optics, volts, 1e6)
+    shape = ModulatedLight(optics, volts, 1e6)
     sampled = shape.mean * shape.sample(times_s[30_000], step_s, 30_000)
     assert sampled == pytest.approx(expected[30_000:], abs=0.004)

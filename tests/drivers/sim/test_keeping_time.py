@@ -10,8 +10,8 @@ from instruments import SCOPES, WAVELENGTH_M, opened, shine
 from scipy import stats
 
 from fsoharq.drivers.sim import SimConfig
-from fsoharq.drivers.sim.optics.fading import Fading
-from fsoharq.drivers.sim.optics.signals import Lag
+from fsoharq.drivers.sim.optics.fading import PathFading
+from fsoharq.drivers.sim.optics.signals import FirstOrderLag
 
 
 @contextmanager
@@ -37,7 +37,7 @@ def test_a_waveform_on_the_attenuator_shows_through_its_curve_at_its_rate(driver
 
 
 def test_a_played_tone_at_the_attenuators_corner_is_3_db_down():
-    lag, tone = Lag(1 / (math.tau * 1e3)), np.sin(np.arange(200) * math.tau / 200)
+    lag, tone = FirstOrderLag(1 / (math.tau * 1e3)), np.sin(np.arange(200) * math.tau / 200)
     lag.follow(tone, 200e3)
     followed = lag.at(time.monotonic() + 0.01 + np.arange(1000) * 1e-6)
     assert followed.std() / tone.std() == pytest.approx(math.sqrt(0.5), rel=0.005)
@@ -47,14 +47,14 @@ def test_a_step_settles_within_a_record():
     with lit(attenuator="keysight-33500b") as (bench, _):
         path = bench.path
         path.voltage.time_constant_s = 100.0
-        path.voltage.aim(4.0)
+        path.voltage.set_target(4.0)
         shares = path.envelope(300.0).sample(0.0, 1.0, 300)
         expected_db = [path.truth.voltage_db(4 * -math.expm1(-each / 100)) for each in range(300)]
         assert -10 * np.log10(shares) == pytest.approx(expected_db, abs=0.02)
 
 
 def test_the_fade_within_a_record_has_the_channels_distribution_and_coherence_time():
-    fading = Fading(SimConfig(attenuator=None, alpha=6, beta=4, xi=None, coherence_s=0.02))
+    fading = PathFading(SimConfig(attenuator=None, alpha=6, beta=4, xi=None, coherence_s=0.02))
     fades = np.exp(fading.over(1.0, 200.0).log_gain(np.arange(40_001) * 0.005))
     assert np.corrcoef(fades[:-4], fades[4:])[0, 1] == pytest.approx(1 / math.e, abs=0.04)
     random = np.random.default_rng(0)

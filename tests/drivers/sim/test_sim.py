@@ -17,7 +17,7 @@ from scipy import stats
 
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.sim import SimBench, SimConfig, spawn
-from fsoharq.drivers.sim.optics.fading import Fading
+from fsoharq.drivers.sim.optics.fading import PathFading
 from fsoharq.drivers.sim.optics.path import Truth
 from fsoharq.errors import InputError
 
@@ -142,7 +142,7 @@ def test_noise_is_as_configured():
 
 @pytest.mark.parametrize(("alpha", "beta", "xi"), [(2.296, 1.822, 4), (0.6, 30, 1), (4, 2, None)])
 def test_external_fades_have_the_channels_distribution(alpha, beta, xi):
-    fading = Fading(SimConfig(attenuator=None, alpha=alpha, beta=beta, xi=xi, coherence_s=1))
+    fading = PathFading(SimConfig(attenuator=None, alpha=alpha, beta=beta, xi=xi, coherence_s=1))
     fades = [fading.at(10.0 * step) for step in range(1, 10_001)]
     random, count = np.random.default_rng(0), 100_000
     drawn = random.gamma(alpha, 1 / alpha, count) * random.gamma(beta, 1 / beta, count)
@@ -151,7 +151,7 @@ def test_external_fades_have_the_channels_distribution(alpha, beta, xi):
 
 
 def test_external_fades_last_a_coherence_time_and_are_smooth():
-    fading = Fading(SimConfig(attenuator=None, alpha=6, beta=4, coherence_s=0.02))
+    fading = PathFading(SimConfig(attenuator=None, alpha=6, beta=4, coherence_s=0.02))
     fades = np.array([fading.at(0.005 * step) for step in range(1, 40_001)])
     assert np.corrcoef(fades[:-4], fades[4:])[0, 1] == pytest.approx(1 / math.e, abs=0.04)
     assert fades.mean() == pytest.approx(16 / 17, rel=0.04)

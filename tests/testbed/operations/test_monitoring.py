@@ -17,8 +17,8 @@ from fsoharq.testbed import check, load_bench, parse_bench
 from fsoharq.testbed.operations.lit_bench import Level, allowance
 from fsoharq.testbed.operations.monitoring import (
     Attenuate,
-    Record,
     ResetPeak,
+    StartRecording,
     TakeLoss,
     View,
     monitor,
@@ -222,7 +222,7 @@ def test_a_calibrated_laser_is_set_by_power_and_goes_off_when_left_idle(tmp_path
     with served(tmp_path) as (sim, path):
         with pytest.raises(Refused, match="limit of 400 mW"):
             monitor(path, arm=True, top=Level(0.5, "W"))
-        first = [Level(0.004, "W"), Record(tmp_path / "a.csv", duration_s=0.8)]
+        first = [Level(0.004, "W"), StartRecording(tmp_path / "a.csv", duration_s=0.8)]
         arm = lambda launch_w: asked.append(launch_w) or True  # noqa: E731
         assert monitor(path, arm=arm, first=first, idle_s=0.2, listen=heard.append)
         assert not sim.laser.on
@@ -248,7 +248,7 @@ def test_darkness_after_a_trip_is_not_recorded_as_a_fade(tmp_path):
             if isinstance(news, View) and news.recorded > 100:
                 sim.laser.interlock_open = True
 
-        first = [Level(0.06, "A"), Record(tmp_path / "a.csv")]
+        first = [Level(0.06, "A"), StartRecording(tmp_path / "a.csv")]
         with pytest.raises(LaserTripped):
             monitor(path, arm=True, first=first, listen=trip)
     values = read_trace(tmp_path / "a.csv").values
@@ -274,7 +274,7 @@ def test_without_arm_only_the_detector_is_needed(tmp_path, detector):
                     monitor(path)
 
         began = time.monotonic()
-        monitor(path, first=[Record(tmp_path / "a.csv")], duration_s=2.0, listen=meddle)
+        monitor(path, first=[StartRecording(tmp_path / "a.csv")], duration_s=2.0, listen=meddle)
         assert not sim.laser.received
         assert not sim.attenuator.received
     trace = read_trace(tmp_path / "a.csv")

@@ -1,4 +1,4 @@
-"""Fit the models beside Gamma-Gamma to a recording: whole distributions, and a power-law tail.
+"""Fit the models other than Gamma-Gamma to a recording.
 
 With y = ln(sample), the parameters are θ = (centre of y, ln w, form, c). w is about the deviation
 of the turbulence's logarithm, the form sets its skew, and c = 1/ξ². The centre and c are in units
@@ -12,10 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from ...core.channel.correlation import correlation_length
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE, Model
-from ...core.channel.quality import Shares, noise_floor, shares_of
-from ...core.channel.recording import PowerTail, Recording, TailedRecording
 from ...core.channel.turbulence import (
     LEAST_B,
     SIGMA_RANGE,
@@ -25,11 +22,7 @@ from ...core.channel.turbulence import (
     Lognormal,
     Tails,
 )
-from ...errors import InputError
-from ..tables.trace import Trace
 from .likelihood import Floats, Histogram, xi_of
-from .recording import recording_of
-from .tail import tail_of
 
 _DEPTH = 35.0  # no bin holds less than e to the minus this
 _LEAST_PART = 0.01  # of the F model's variance; a shape that gives less is infinite
@@ -37,8 +30,8 @@ _MOST_ALPHA = 1e4
 
 
 @dataclass(frozen=True)
-class Rival:
-    """A fitted model. `unbounded` names shapes that ran off where the model cannot follow."""
+class ModelFit:
+    """A fitted model. `unbounded` names shapes that tend to a limit which the model lacks."""
 
     channel: Model
     deviance: float
@@ -68,18 +61,18 @@ _WEIBULL = _Family(_weibull, (1.5, math.log(LEAST_PARAMETER), math.log(_MOST_ALP
 _FISHER = _Family(_fisher, (0.6, _LEAST_PART / 2, 1 - _LEAST_PART / 2), ("a", "b"))
 
 
-def rivals_of(histogram: Histogram) -> Iterator[Rival]:
+def fit_other_models(histogram: Histogram) -> Iterator[ModelFit]:
     """Each model without pointing error, and with it wherever that fits any better."""
     for family in (_LOGNORMAL, _WEIBULL, _FISHER):
         steady = _fit(histogram, family, 0)
         yield steady
         # The likelihood has several peaks in ξ, as Gamma-Gamma's has.
-        shaken = min((_fit(histogram, family, c) for c in (0.35, 0.8)), key=lambda r: r.deviance)
-        if shaken.deviance < steady.deviance - 0.1:
-            yield shaken
+        pointing = min((_fit(histogram, family, c) for c in (0.35, 0.8)), key=lambda r: r.deviance)
+        if pointing.deviance < steady.deviance - 0.1:
+            yield pointing
 
 
-def _fit(histogram: Histogram, family: _Family, start_c: float) -> Rival:
+def _fit(histogram: Histogram, family: _Family, start_c: float) -> ModelFit:
     """With no pointing error if `start_c` is 0."""
     spread = histogram.log_spread
     y = np.log(histogram.edges) - histogram.log_mean
@@ -115,65 +108,4 @@ def _fit(histogram: Histogram, family: _Family, start_c: float) -> Rival:
         unbounded = ("alpha", *unbounded)
     if family is _FISHER and min(theta[2], 1 - theta[2]) < _LEAST_PART:
         theta[2] = round(theta[2])
-    return Rival(model(), 2 * found.cost, unbounded)
-
-
-# A tail that flattens with depth, as real ones do, is judged too steep from higher up.
-_TAIL_FADES = 15
-_MOST_SHARE = 0.2
-_LEAST_SAMPLES = 5
-
-
-def tailed_recording_of(trace: Trace) -> TailedRecording:
-    """The trace as a channel, with a power law in place of its deepest fades."""
-    recording = recording_of(trace)
-    values = trace.values / trace.values.mean()
-    floor = noise_floor(np.sort(values[values < 0]))
-    found = with_tail(recording, values, floor, shares_of(values, recording.samples, floor))
-    if found is None:
-        raise InputError(
-            "No power law fits the recording's deepest fades, as happens with dropouts, noise or "
-            'too few levels. Use model = "recording".'
-        )
-    return found
-
-
-def with_tail(
-    recording: Recording, values: Floats, floor: float, shares: Shares
-) -> TailedRecording | None:
-    """Join a power law on at the deepest level with enough fades below it.
-
-    The join moves deeper until the law agrees with every level below. None means that it never
-    does, or that dropouts leave its depth unknown. `values` have a mean of 1.
-    """
-    usable = np.flatnonzero(shares.measured <= _MOST_SHARE)
-    enough = usable[shares.fades[usable] >= _TAIL_FADES]
-    for at in usable[: enough[0] + 1 if enough.size else None][::-1]:
-        law = _power_law(values, floor, shares.level[at], shares.fades[at])
-        if law is not None:
-            tailed = TailedRecording(recording, law)
-            if not tail_of(shares, tailed).misses.any():
-                return tailed
-    return None
-
-
-def _power_law(values: Floats, floor: float, level: float, fades: float) -> PowerTail | None:
-    """Hill's estimate: under a power law, ln(level/z) is exponential with the exponent as its rate.
-
-    A sample in the noise counts only as deeper than the floor.
-    """
-    below = np.flatnonzero(values < level)
-    deep = values[below]
-    seen = deep > floor
-    if seen.sum() < max(_LEAST_SAMPLES, deep.size / 2):
-        return None
-    if floor == 0 and not seen.all():  # dark with no noise to blame: no power would get through
-        return None
-    depths = np.log(level / np.maximum(deep, floor))
-    exponent = seen.sum() / depths.sum()
-    score = np.zeros(values.size)
-    score[below] = seen - exponent * depths
-    variance = float(score.var()) * correlation_length(score) * values.size
-    # Few fades, none of them very deep, make the variance look smaller than it is.
-    worth = min(seen.sum() ** 2 / max(variance, 1e-300), fades * seen.mean())
-    return PowerTail(level, exponent, fades, worth)
+    return ModelFit(model(), 2 * found.cost, unbounded)
