@@ -1,97 +1,58 @@
-"""Method "feedback": the parameters of the rule that sends only the missing SNR.
+"""Method "feedback": the dynamic programme's policy, at the multiplier that meets the budget.
 
 Once the peak bounds the outage, the rest of the budget would gain next to nothing. So the search
 spends 1% more power only where that cuts the outage by `_POWER_WEIGHT` percent.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks import Floats
-from ..heartbeat import heartbeat
-from ..outage.policy import SnrFeedback
+from ..outage.policy import TabulatedFeedback, outcomes
 from ..outage.scenario import Scenario, equivalent_scenario, predict
-from ..outage.theory import log_thresholds
 from .plan import Plan
+from .programme import Allowances, Programme
 
 _POWER_WEIGHT = 0.2
 _PATHS = 1 << 11
-_LEAST_MARGIN = 1.1  # on the SNR, for the errors of the laser and the detector
-_MOST_MARGIN = 100
-_LEAST_FIRST = 0.03  # of the peak, so that the laser can give it and its SNR can be measured
-_CUTOFF_MARGIN = 0.5  # so that noise does not give up a packet that would have decoded
-_NEAR_FULL_TRUST = 0.8  # a trust that is also tried as 1
-_FOR_SAFETY = 0.03  # of the outage, given up for a rule with wider margins
-_PENALTY = 30.0
+# The least power as a share of the peak, and the deviation of ln SNR from what a round aims at.
+# The wide pair suits a photodiode on an oscilloscope, and the narrow pair a power meter.
+_WIDE, _NARROW = (0.03, 0.03), (0.004, 0.007)
+_FOR_SAFETY = 0.03  # of the outage, given up for the wide allowances
+_CLOSE = 1e-3  # to the budget, as a share of it
+_JUMP = 1.3  # a ratio of first powers that is more than a step of the programme's
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_LOG_MULTIPLIERS = (-75.0, 10.0)  # the range of ln(λ·P0)
 
-OutageAndPower = tuple[float, float]
-"""The last round's outage, and the average power in watts."""
+
+class _Trial(NamedTuple):
+    policy: TabulatedFeedback
+    outage: float
+    spent_w: float
 
 
 def feedback_plan(scenario: Scenario, ack_only_w: Floats) -> Plan:
-    """The best rule within the budget and the peak. `ack_only_w` are the best powers without it.
+    """The best policy within the budget and the peak. `ack_only_w` are the best powers without it.
 
-    The search is global, on a few fixed fades. The full theory then compares what it found with
-    `ack_only_w`, which win once the feedback is too old to help.
+    The full theory compares the two, and `ack_only_w` win once the feedback is too old to help.
     """
-    from scipy.optimize import differential_evolution
-
     ack_only = Plan(scenario, "feedback", tuple(ack_only_w.tolist()), predict(scenario, ack_only_w))
-    rule, rounds, peak_w = equivalent_scenario(scenario), scenario.rounds, scenario.peak_w
-    if rounds == 1:
+    if scenario.rounds == 1:
         return ack_only
-    top_w, full, snr = min(scenario.average_w, peak_w), np.full(rounds, peak_w), scenario.snr_db
-    # γ/P² below which a steady fade fails even at the peak in every round
-    least_gain = 10 ** (snr / 10) * math.exp(2 * log_thresholds(rule, full)[-1])
-    least_margin = _LEAST_MARGIN * 10 ** (scenario.receiver.allowed_loss_db / 10)
-
-    def policy_at(x: Floats) -> SnrFeedback:
-        first_w, second_w, growth, margin, last_margin, cutoff, trust = np.exp(x).tolist()
-        middle_w = (min(second_w * growth**j, peak_w) for j in range(rounds - 2))
-        return SnrFeedback(
-            most_w=(min(first_w, top_w), *middle_w, peak_w),
-            margins=(margin,) * (rounds - 1) + (last_margin,),
-            cutoff=cutoff * least_gain,
-            trust=min(trust, 1.0),
-            usual_gain=100 * least_gain,
-            scheme=rule.scheme,
-            scale=math.exp(rule.log_gain) / 10 ** (snr / 10),
-            needed=math.expm1(rule.nats),
-        )
-
-    evaluate, tried = _evaluate(scenario, np.append(top_w, full[1:])), []
-
-    def merit(x: Floats) -> float:
-        heartbeat()
-        policy = policy_at(x)
-        tried.append((policy, result := evaluate(policy)))
-        return _score(*result) + _PENALTY * max(math.log(result[1] / scenario.average_w), 0)
-
-    probe_w = min(_LEAST_FIRST * peak_w, top_w / 4)
-    # The least, the most and the start of each. A range that passes a limit makes the limit likely.
-    least, most, start = np.log([
-        (probe_w, top_w, probe_w),
-        (top_w / 4, 2 * peak_w, peak_w),
-        (1, 4, 1),
-        (least_margin, _MOST_MARGIN, least_margin),
-        (least_margin, _MOST_MARGIN, 2 * least_margin),
-        (1e-4, 1e2 * (peak_w / top_w) ** 2, _CUTOFF_MARGIN),
-        (0.1, 2, 1),
-    ]).T  # fmt: skip
-    differential_evolution(
-        merit,
-        list(zip(least, most, strict=True)),
-        x0=start + 1e-9,
-        seed=np.random.default_rng(0),
-        popsize=4,
-        maxiter=45,
-        tol=0,
-        polish=False,
-    )
-    return min(ack_only, _within_budget(scenario, tried, least_gain) or ack_only, key=_plan_score)
+    plans, evaluate = [], _evaluator(scenario)
+    for allowances in _allowances(scenario):
+        search = _Search(scenario, allowances, evaluate, ack_only.theory.expected[-1])
+        if plan := search.within_budget():
+            plans.append(plan)
+            if plan.theory.average_power_w < 0.95 * scenario.average_w:
+                break  # The budget has room for these allowances.
+    least = min(map(_plan_score, plans), default=math.inf)
+    safest = next((plan for plan in plans if _plan_score(plan) <= least + _FOR_SAFETY), ack_only)
+    return min(ack_only, safest, key=_plan_score)
 
 
 def _plan_score(plan: Plan) -> float:
@@ -103,46 +64,139 @@ def _score(outage: float, spent_w: float) -> float:
     return math.log((outage + 1e-30) / max(1 - outage, 1e-15)) + _POWER_WEIGHT * math.log(spent_w)
 
 
-def _evaluate(scenario: Scenario, usual_w: Floats) -> Callable[[SnrFeedback], OutageAndPower]:
-    receiver, rule, count = scenario.receiver, equivalent_scenario(scenario), _PATHS
-    if receiver.best_method == "coded":
-        count //= 4  # A waterfall needs wider margins than a threshold, and fewer paths.
-    else:
-        receiver = rule.receiver
-    fades, weight = rule.process.paths(usual_w, count, typical=True)
-    gains, weight = 10 ** (scenario.snr_db / 10) * fades**2, weight / weight.sum()
+def _allowances(scenario: Scenario) -> Iterator[Allowances]:
+    """Those to try, the safest first."""
+    loss = scenario.receiver.allowed_loss_db * math.log(10) / 10
+    waterfall = 2 / math.sqrt(scenario.form.k) if scenario.code else 0.0
+    for share, error in (_WIDE,) if scenario.code else (_WIDE, _NARROW):
+        least_w = min(share * scenario.peak_w, scenario.average_w / 7)
+        yield Allowances(least_w, math.hypot(error, waterfall, loss / 2), max(error / 3, waterfall))
 
-    def evaluate(policy: SnrFeedback) -> OutageAndPower:
-        powers = policy.powers(gains)
-        failing = receiver.failing(powers, fades)
-        # Not `@`, whose threads cost more than they save here.
-        later_w = (powers[1:] * failing[:-1] * weight).sum()
-        return float((failing[-1] * weight).sum()), policy.most_w[0] + float(later_w)
+
+def _evaluator(scenario: Scenario) -> Callable[[TabulatedFeedback], _Trial]:
+    """Policies are compared on a few fixed packets. A user's receiver is too slow for that."""
+    rule = equivalent_scenario(scenario)
+    judged = scenario if scenario.receiver.best_method == "coded" else rule
+    usual_w = np.full(scenario.rounds, scenario.peak_w)
+    usual_w[0] = min(scenario.average_w, scenario.peak_w) / 4
+    # A process with one fade has one set of packets, where the others have several.
+    count = _PATHS * (4 if rule.process.closed_form else 1) // (1 if judged is rule else 4)
+    fades, weight = rule.process.paths(usual_w, count, typical=True)
+    weight = weight / weight.sum()
+
+    def evaluate(policy: TabulatedFeedback) -> _Trial:
+        outage, spent_w = outcomes(judged, policy.powers_on(scenario, fades), fades)[-2:] @ weight
+        return _Trial(policy, min(float(outage), 1.0), float(spent_w))
 
     return evaluate
 
 
-def _within_budget(
-    scenario: Scenario, tried: list[tuple[SnrFeedback, OutageAndPower]], least_gain: float
-) -> Plan | None:
-    """The best of the rules `tried` that keeps the budget by the scenario's own theory, if any."""
-    budget_w = scenario.average_w
-    for _ in range(6):
-        if not (affordable := [one for one in tried if one[1][1] <= budget_w]):
-            break
-        best, (_, spent_w) = min(affordable, key=lambda one: _score(*one[1]))
-        # The search knows no noise, and would cut its margins by both of these.
-        safest_first = dict.fromkeys(
-            replace(best, trust=trust, cutoff=cutoff)
-            for trust in (1.0 if best.trust > _NEAR_FULL_TRUST else best.trust, best.trust)
-            for cutoff in (min(best.cutoff, _CUTOFF_MARGIN * least_gain), best.cutoff)
-        )
-        plans = [
-            Plan(scenario, "feedback", each.most_w, each.predict(scenario), feedback=each)
-            for each in safest_first
-        ]
-        if kept := [plan for plan in plans if plan.theory.average_power_w <= scenario.average_w]:
-            least = min(map(_plan_score, kept))
-            return next(plan for plan in kept if _plan_score(plan) <= least + _FOR_SAFETY)
-        budget_w = spent_w * scenario.average_w / plans[-1].theory.average_power_w * (1 - 1e-3)
-    return None
+def _between(one: TabulatedFeedback, other: TabulatedFeedback, share: float) -> TabulatedFeedback:
+    """The policy that is this share of the way from `one` to the `other`."""
+
+    def mixed(start: tuple[float, ...], end: tuple[float, ...]) -> Floats:
+        return np.asarray(start + share * np.subtract(end, start))
+
+    # An aim between two choices may be worse than both, so the states change over one by one.
+    changed = np.arange(len(one.aims)) * _GOLDEN % 1 < share
+    return replace(
+        one,
+        most_w=tuple(mixed(one.most_w, other.most_w).tolist()),
+        aims=tuple(np.where(changed, other.aims, one.aims).tolist()),
+        cutoffs=tuple(mixed(one.cutoffs, other.cutoffs).round(4).tolist()),
+    )
+
+
+class _Search:
+    """The search for the multiplier, under one set of allowances."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        allowances: Allowances,
+        evaluate: Callable[[TabulatedFeedback], _Trial],
+        usual_outage: float,
+    ) -> None:
+        self._scenario, self._evaluate = scenario, evaluate
+        self._programme = Programme(scenario, allowances)
+        self._start = float(np.clip(math.log(usual_outage + 1e-300), *_LOG_MULTIPLIERS))
+        self._trials: dict[tuple[float | None, float], _Trial] = {}
+
+    def within_budget(self) -> Plan | None:
+        """The best policy that keeps the budget by the scenario's full theory, if any."""
+        scenario, budget_w = self._scenario, self._scenario.average_w
+        kept: list[Plan] = []
+        for attempt in range(6):
+            if not (best := self._best(budget_w)) or any(best.policy is p.policy for p in kept):
+                break
+            theory = best.policy.predict(scenario)
+            share = theory.average_power_w / scenario.average_w
+            if share <= 1:
+                kept.append(Plan(scenario, "feedback", best.policy.most_w, theory, (), best.policy))
+                if attempt or share > 1 - 3 * _CLOSE:
+                    break
+            budget_w = best.spent_w / share * (1 - _CLOSE * 2**attempt / 2)
+        return min(kept, key=_plan_score, default=None)
+
+    def _best(self, budget_w: float) -> _Trial | None:
+        """The best policy that keeps this budget on the fixed packets."""
+        brackets = [self._bracket(budget_w, None)]
+        firsts_w = [each.policy.most_w[0] for each in brackets[0]]
+        if max(firsts_w) > _JUMP * min(firsts_w):  # There are two optima, so follow each.
+            brackets += [self._bracket(budget_w, first_w) for first_w in firsts_w]
+        if self._scenario.code and self._scenario.combining.incremental:
+            # The programme's state does not say how much of the first version is held.
+            most_w = min(budget_w, self._scenario.peak_w)
+            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65)]
+        found = [*self._trials.values(), *(self._spending(budget_w, *each) for each in brackets)]
+        affordable = [each for each in found if each.spent_w <= budget_w]
+        return min(affordable, key=lambda each: _score(each.outage, each.spent_w), default=None)
+
+    def _spending(self, budget_w: float, over: _Trial, under: _Trial) -> _Trial:
+        """The programme's choices move in steps, so the budget is met between two policies."""
+        if over.spent_w <= budget_w:
+            return under
+        ends, low, high = (over.policy, under.policy), 0.0, 1.0
+        while high - low > 0.02 and under.spent_w < budget_w * (1 - _CLOSE):
+            middle = self._evaluate(_between(*ends, share := (low + high) / 2))
+            if middle.spent_w > budget_w:
+                low = share
+            else:
+                high, under = share, middle
+        return under
+
+    def _trial(self, first_w: float | None, log_multiplier: float) -> _Trial:
+        if (key := (first_w, log_multiplier)) not in self._trials:
+            multiplier = math.exp(log_multiplier) / self._scenario.average_w
+            self._trials[key] = self._evaluate(self._programme.policy(multiplier, first_w))
+        return self._trials[key]
+
+    def _bracket(self, budget_w: float, first_w: float | None) -> tuple[_Trial, _Trial]:
+        """The policies just below and above the least multiplier that does not overspend."""
+        from scipy.optimize import brentq
+
+        overspends: dict[float, float] = {}
+
+        def overspend(log_multiplier: float) -> float:
+            """Of the budget or, if that is less, of the power that pays for itself."""
+            _, outage, spent_w = self._trial(first_w, log_multiplier)
+            log_worth = math.log(_POWER_WEIGHT * outage * (1 - outage) + 1e-300) - log_multiplier
+            unpaid = (log_worth - math.log(spent_w / self._scenario.average_w)) / 20
+            over = max(math.log(spent_w / budget_w), unpaid)
+            overspends[log_multiplier] = over
+            return 0.0 if -_CLOSE < over <= 0 else over
+
+        at = self._start
+        step = math.copysign(0.7 if len(self._trials) < 2 else 0.03, overspend(at))
+        while overspend(at) * step > 0:
+            last, at = at, float(np.clip(at + step, *_LOG_MULTIPLIERS))
+            if at == last:
+                break
+            if overspend(at) * step < 0:
+                brentq(overspend, last, at, xtol=0.02)
+            step *= 2
+        self._start = min((x for x, over in overspends.items() if over <= 0), default=at)
+        below = max((x for x in overspends if x < self._start), default=self._start)
+        if overspends[self._start] > -_CLOSE:
+            below = self._start
+        return self._trial(first_w, below), self._trial(first_w, self._start)

@@ -24,6 +24,7 @@ from .receivers import BaseReceiver, receiver_of
 from .replay import (
     chunks,
     columns,
+    recorded_next_score,
     replayed_outage,
     round_offsets,
     smoothed,
@@ -135,6 +136,10 @@ class FadingProcess(ABC):
         return np.asarray(function(fades) @ weight / weight.sum())
 
     @abstractmethod
+    def next_score(self, score: Floats) -> tuple[Floats, Floats]:
+        """The mean and deviation of a round's normal score Φ⁻¹(F(z)), given the last round's."""
+
+    @abstractmethod
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
         """The fades of so many packets, as the channel gives them."""
 
@@ -226,6 +231,9 @@ class OneFade(FadingProcess):
             x = np.insert(x, jumps + 1, middles)
         return np.asarray(values @ _trapezoids(x))
 
+    def next_score(self, score: Floats) -> tuple[Floats, Floats]:
+        return score, np.zeros_like(score)
+
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
         return [self.scenario.channel.rvs(count, generator)] * self.scenario.rounds
 
@@ -314,6 +322,10 @@ class Markov(Correlated):
         first = np.argmax(powers > 0) + 1  # The first transmitted round sees one fade.
         return np.append(self.receiver.steady_outage(powers)[:first], outage[first:])
 
+    def next_score(self, score: Floats) -> tuple[Floats, Floats]:
+        rho = round_correlation(self.scenario)
+        return rho * score, np.full_like(score, math.sqrt(1 - rho**2))
+
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
         innovations = generator.standard_normal((self.scenario.rounds, count))
         return list(process_fades(self.scenario, innovations))
@@ -338,6 +350,9 @@ class Replay(Correlated):
 
     def picker(self, powers: Floats | None) -> Picker:
         return _replay_picker(self, powers)
+
+    def next_score(self, score: Floats) -> tuple[Floats, Floats]:
+        return recorded_next_score(self.scenario, score)
 
     def sample(self, count: int, generator: np.random.Generator) -> Sequence[Floats]:
         rounds = columns(self.scenario)

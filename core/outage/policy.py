@@ -7,8 +7,8 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,13 +19,12 @@ from ..heartbeat import heartbeat
 from ..own import PastRound, describe_error, instance, name_of
 from .scenario import Scenario, predict
 from .schemes import SCHEMES, Scheme
-from .theory import Theory, theory_of
+from .theory import Theory, sending_chances, theory_of
 
 _POSSIBLE = 1e-6  # the chance of a run of NACKs below which a policy need have no answer to it
-_LEAST_DEFICIT = 0.05  # of the SNR needed, since a decoder may fail where the rule would not
-_FAINTEST = 0.25  # of the first round's power, since a laser is least accurate near its threshold
 
 
+@dataclass(frozen=True)
 class PowerPolicy(ABC):
     """What planning, the loop and the results ask of a policy."""
 
@@ -66,7 +65,11 @@ class PowerPolicy(ABC):
 
     def to_plain(self) -> dict[str, Any]:
         """What a run file keeps of it, for `from_plain`."""
-        return {"kind": self.kind, **vars(self)}
+        return {"kind": self.kind} | {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def parameters(self) -> dict[str, Any]:
+        """What results show of it."""
+        return self.to_plain()
 
 
 @dataclass(frozen=True)
@@ -94,24 +97,16 @@ class FixedPowers(PowerPolicy):
 
 @dataclass(frozen=True)
 class SnrFeedback(PowerPolicy):
-    """Sends the missing SNR, through the fade that the last round's SNR predicts.
+    """Chooses each power from the SNR that is held, and the gain γ/P² of the last round sent.
 
-    The first round gets `most_w[0]`. Round j then aims at `margins[j]` times the SNR that is
-    missing, within `most_w[j]`. It expects the gain γ/P² to be the last one to the power of
-    `trust`, both in units of `usual_gain`. A packet is given up once the gain is under `cutoff`. It
-    should decode when its rounds' `scale`·γ combine to `needed`.
+    The first round gets `most_w[0]`, and round j at most `most_w[j]`. A packet should decode when
+    its rounds' `scale`·γ combine to `needed`.
     """
 
     most_w: tuple[float, ...]
-    margins: tuple[float, ...]
-    cutoff: float
-    trust: float
-    usual_gain: float
     scheme: Scheme
     scale: float
     needed: float
-
-    kind = "feedback"
 
     @property
     def highest_w(self) -> float:
@@ -142,16 +137,84 @@ class SnrFeedback(PowerPolicy):
         return _theory_through(scenario, partial(self.powers_on, scenario), self.most_w, 1 << 14)
 
     def _combined(self, held: Any, snr: Any) -> Any:
-        return np.minimum(SCHEMES[self.scheme].combined(held, self.scale * snr), self.needed)
+        """The limit keeps a product of many rounds finite."""
+        return np.minimum(SCHEMES[self.scheme].combined(held, self.scale * snr), 2 * self.needed)
+
+    @abstractmethod
+    def _next(self, j: int, held: Any, gain: Any) -> Any:
+        """The power of round j, from 0, for one packet or an array of them."""
+
+
+@dataclass(frozen=True)
+class TabulatedFeedback(SnrFeedback):
+    """The solution of a dynamic programme, as a table for each round after the first.
+
+    The needed power would just bring the missing SNR, the deficit, at the last round's gain. `aims`
+    holds ln of a round's power over that, flattened from (rounds, `log_deficits`, `log_needed_w`).
+    A packet is given up once ln of the needed power is above `cutoffs`, from (rounds, deficits).
+    If the policy `knows_ack`, the SNRs prove that a packet has decoded, even if its ACK is lost.
+    """
+
+    least_w: float
+    knows_ack: bool
+    log_deficits: tuple[float, ...] = field(repr=False)
+    log_needed_w: tuple[float, ...] = field(repr=False)
+    aims: tuple[float, ...] = field(repr=False)
+    cutoffs: tuple[float, ...] = field(repr=False)
+
+    kind = "tabulated feedback"
+
+    def parameters(self) -> dict[str, Any]:
+        tables = {each.name for each in fields(self) if not each.repr}
+        return {key: value for key, value in self.to_plain().items() if key not in tables}
+
+    @cached_property
+    def _tables(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The edges between the nodes of the two grids, the aims and the cutoffs."""
+        rows, columns = np.array(self.log_deficits), np.array(self.log_needed_w)
+        return (
+            (rows[1:] + rows[:-1]) / 2,
+            (columns[1:] + columns[:-1]) / 2,
+            np.reshape(self.aims, (-1, rows.size, columns.size)),
+            np.reshape(self.cutoffs, (-1, rows.size)),
+        )
 
     def _next(self, j: int, held: Any, gain: Any) -> Any:
+        row_edges, column_edges, aims, cutoffs = self._tables
         deficit = SCHEMES[self.scheme].deficit(held, self.needed)
-        deficit = np.maximum(
-            deficit, _LEAST_DEFICIT * SCHEMES[self.scheme].reference_snr(self.needed)
-        )
+        log_deficit = np.log(np.maximum(deficit, math.exp(self.log_deficits[0])))
+        log_needed_w = (log_deficit - np.log(self.scale * gain + 1e-300)) / 2
+        log_needed_w = np.clip(log_needed_w, self.log_needed_w[0], self.log_needed_w[-1])
+        row, column = row_edges.searchsorted(log_deficit), column_edges.searchsorted(log_needed_w)
+        wanted_w = np.exp(log_needed_w + aims[j - 1, row, column])
+        sends = log_needed_w <= cutoffs[j - 1, row]
+        if self.knows_ack:
+            sends = sends & (held <= self.needed * (1 + 1e-9))
+        return np.where(sends, np.clip(wanted_w, self.least_w, self.most_w[j]), 0.0)
+
+
+@dataclass(frozen=True)
+class MarginFeedback(SnrFeedback):
+    """The rule of runs from version 0.3.0, which resume with it. No new plan has it.
+
+    Round j aims at `margins[j]` times the SNR that is missing. It expects the gain to be the last
+    one to the power of `trust`, both in units of `usual_gain`. It gives up under the gain `cutoff`.
+    """
+
+    margins: tuple[float, ...]
+    cutoff: float
+    trust: float
+    usual_gain: float
+
+    kind = "feedback"
+
+    def _next(self, j: int, held: Any, gain: Any) -> Any:
+        combining = SCHEMES[self.scheme]
+        least = 0.05 * combining.reference_snr(self.needed)
+        deficit = np.maximum(combining.deficit(held, self.needed), least)
         expected = self.usual_gain * (gain / self.usual_gain + 1e-100) ** self.trust
         wanted_w = np.sqrt(self.margins[j] * deficit / (self.scale * expected))
-        wanted_w = np.maximum(wanted_w, _FAINTEST * self.most_w[0])
+        wanted_w = np.maximum(wanted_w, self.most_w[0] / 4)
         return np.minimum(wanted_w, self.most_w[j]) * (gain >= self.cutoff)
 
 
@@ -230,7 +293,7 @@ class OwnPolicy(PowerPolicy):
         return [] if self.repeatable else [text]
 
     def to_plain(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(replace(self, ask=None))}
+        return super().to_plain() | {"ask": None}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"ask": None}  # Another process may not have the user's code.
@@ -256,7 +319,7 @@ class OwnPolicy(PowerPolicy):
                 if error:
                     errors[len(sent_w), packet] = error
                 powers[packet, : len(sent_w)] = sent_w
-        reached = _reached(scenario.receiver.failing(powers.T, fades)) > _POSSIBLE
+        reached = _reached(scenario, scenario.receiver.failing(powers.T, fades)) > _POSSIBLE
         for place, failure in errors.items():
             if reached[place]:
                 raise failure
@@ -282,10 +345,10 @@ class OwnPolicy(PowerPolicy):
 def from_plain(values: dict[str, Any]) -> PowerPolicy:
     """The policy that `to_plain` described. A user's own comes back without its code."""
     kinds: dict[str, Callable[..., PowerPolicy]] = {
-        each.kind: each for each in (FixedPowers, SnrFeedback, OwnPolicy)
+        each.kind: each for each in (FixedPowers, TabulatedFeedback, MarginFeedback, OwnPolicy)
     }
-    fields = {key: tuple(item) if isinstance(item, list) else item for key, item in values.items()}
-    return kinds[str(fields.pop("kind"))](**fields)
+    given = {key: tuple(item) if isinstance(item, list) else item for key, item in values.items()}
+    return kinds[str(given.pop("kind"))](**given)
 
 
 def _theory_through(
@@ -294,14 +357,8 @@ def _theory_through(
     """The theory of whatever gives powers for fades, as a mean over the fading process."""
     rounds = scenario.rounds
 
-    def outcomes(fades: Floats) -> Floats:
-        powers = powers_on(fades)
-        failing = scenario.receiver.failing(powers, fades)
-        spent_w = (powers * _reached(failing)).sum(axis=0)
-        return np.vstack([failing, spent_w])
-
     placing = np.array(usual_w) if any(usual_w) else np.full(rounds, scenario.peak_w)
-    mean = scenario.process.mean(outcomes, placing, count)
+    mean = scenario.process.mean(lambda z: outcomes(scenario, powers_on(z), z), placing, count)
     outage = np.minimum.accumulate(np.clip(mean[:rounds], 0, 1))
     return replace(
         scenario.receiver.with_coded_outage(theory_of(scenario, placing, outage)),
@@ -310,11 +367,17 @@ def _theory_through(
     )
 
 
+def outcomes(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:
+    """Each packet's chance of being undecoded after each round, and in a last row its power."""
+    failing = scenario.receiver.failing(powers, fades)
+    return np.vstack([failing, (powers * _reached(scenario, failing)).sum(axis=0)])
+
+
 def _gains(scenario: Scenario, fades: Floats) -> Floats:
     """γ/P² at these fades."""
     return np.asarray(10 ** (scenario.snr_db / 10) * np.square(fades))
 
 
-def _reached(failing: Floats) -> Floats:
+def _reached(scenario: Scenario, failing: Floats) -> Floats:
     """The chance that each round (first axis) comes to be sent."""
-    return np.vstack([np.ones_like(failing[:1]), failing[:-1]])
+    return sending_chances(failing.T, scenario.ack_loss).T

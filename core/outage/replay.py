@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from ...errors import InputError
 from ..channel.correlation import LossRate, coherence_lag, correlation_length, loss_rate
@@ -21,6 +21,7 @@ from .theory import ReplayOutage, share, totals
 _CHUNK = 1 << 16  # starts at a time, which keeps the work in the processor's cache
 _RANKED = 200_000
 _ROUGH_PATHS = 12_000
+_BANDS = np.array([0.01, 0.05, 0.2, 0.5, 0.8])  # the quantiles between them
 
 _PACKETS_AT_ONCE = 1 << 15
 
@@ -94,6 +95,23 @@ def replayed_outage(scenario: Parameters, powers: Floats, lengths: Floats | None
         left, total = left[total <= 1], total[total <= 1]
         failures.append(left.size)
     return np.array([count / rounds[0].size for count in failures])
+
+
+def recorded_next_score(scenario: Parameters, score: Floats) -> tuple[Floats, Floats]:
+    """The mean and deviation of a round's normal score, given the last round's.
+
+    The mean is a straight line. The deviation is measured in bands of the last score, since a real
+    link moves fastest in its deep fades.
+    """
+    rounds = columns(scenario)
+    pairs = np.array([z[:: z.size // _RANKED + 1] for z in rounds[:2]])
+    last, following = ndtri(np.clip(scenario.channel.cdf(pairs), 1e-9, 1 - 1e-9))
+    rho = min(last @ following / max(last @ last, 1e-300), 1.0)
+    bands = np.array_split(last.argsort(), (_BANDS * last.size).astype(int))
+    bands = [band for band in bands if band.size]
+    middles = [last[band].mean() for band in bands]
+    squares = [np.square(following[band] - rho * last[band]).mean() for band in bands]
+    return rho * score, np.sqrt(np.interp(score, middles, squares))
 
 
 def start_importance(scenario: Parameters, powers: Floats) -> Floats:

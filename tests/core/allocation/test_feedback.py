@@ -1,4 +1,4 @@
-"""Powers that follow the SNR: the built-in rule, and the theory of a user's own."""
+"""Powers that follow the SNR: the dynamic programme, and the theory of a user's own."""
 
 import math
 import pickle
@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from reference_values import MODERATE
+from scipy.special import ndtr, ndtri
 
-from fsoharq.core import Code, PastRound, Scenario, advise, allocate, predict
+from fsoharq.core import Channel, Code, PastRound, Scenario, advise, allocate, predict
 from fsoharq.errors import InputError, Refused
 
 PAPER = Scenario(MODERATE)
@@ -24,21 +25,45 @@ def crude(past):
     return min(past[0].power_w * math.sqrt(lacking / past[0].snr), 0.35)
 
 
-def sent(policy, fades):
-    """The outage and average power of Chase combining at 60 dB, packet by packet."""
+def markov_fades(age, packets):
+    """The paper's fades (packets, rounds), this many coherence times apart, by none of our code."""
+    generator = np.random.default_rng(1)
+    many = 1_000_000
+    z = generator.gamma(2.296, 1 / 2.296, many) * generator.gamma(1.822, 1 / 1.822, many)
+    z = np.sort(z * generator.random(many) ** (1 / 16))
+    rho = 0.439**age  # At 0.439 in the Gaussian process, z has the correlation 1/e.
+    g = [ndtri((np.arange(packets) + 0.5) / packets)]
+    for _ in range(3):
+        g.append(rho * g[-1] + math.sqrt(1 - rho**2) * generator.standard_normal(packets))
+    return z[(ndtr(np.transpose(g)) * many).astype(int)]
+
+
+def decodes(scheme, snrs):
+    """At R = 2."""
+    if scheme == "ir":
+        return sum(math.log2(1 + snr / (2 * math.pi * math.e)) / 2 for snr in snrs) > 2
+    return (sum(snrs) if scheme == "cc" else snrs[-1]) > NEEDED
+
+
+def sent(plan, fades):
+    """The outage and average power at 60 dB, packet by packet."""
     lost = spent_w = 0
-    for path in fades:
+    for path in fades.tolist():
         past = []
         for z in path:
-            power_w = policy.power(past)
+            power_w = plan.policy.power(past)
             past.append(PastRound(power_w, 1e6 * (power_w * z) ** 2, False))
-            assert 0 <= power_w <= 0.35
+            assert power_w == 0 or 0.001 < power_w <= 0.35
             spent_w += power_w
-            if sum(each.snr for each in past) > NEEDED:
+            if decodes(plan.scenario.scheme, [each.snr for each in past]):
                 break
         else:
             lost += 1
     return lost / len(fades), spent_w / len(fades)
+
+
+def aged(scheme, age, average_w):
+    return replace(AGED, scheme=scheme, round_interval_s=age * 0.01, average_w=average_w)
 
 
 def test_theory_through_the_crude_rule_gives_its_known_figures():
@@ -48,28 +73,74 @@ def test_theory_through_the_crude_rule_gives_its_known_figures():
     assert theory.source == "quadrature through the policy"
 
 
-def test_feedback_beats_the_crude_rule_and_does_as_its_theory_says():
+def test_feedback_leaves_unspent_what_would_gain_next_to_nothing():
     plan, rival = allocate(PAPER, "feedback"), allocate(PAPER, policy=crude).theory
     assert plan.theory.outage[-1] <= rival.outage[-1]
-    assert plan.theory.average_power_w < 0.95 * rival.average_power_w
-    fades = PAPER.channel.ppf((np.arange(10_000) + 0.5) / 10_000)
-    found = sent(plan.policy, fades[:, None].repeat(4, axis=1).tolist())
-    assert found == pytest.approx((plan.theory.outage[-1], plan.theory.average_power_w), rel=0.01)
+    assert plan.theory.average_power_w < 0.85 * rival.average_power_w
+    assert plan.powers_w[0] > 0.01  # With power to spare, the probe is well clear of noise.
 
 
-def test_aged_feedback_keeps_part_of_its_gain_within_the_budget():
-    plan = allocate(AGED, "feedback")
-    outage, spent_w = plan.theory.outage[-1], plan.theory.average_power_w
-    assert spent_w <= 0.075
-    assert 0.0109 * 2 < outage < allocate(AGED, "exact").theory.outage[-1] / 2
-    fades = np.transpose(AGED.process.sample(10_000, np.random.default_rng(1)))
-    assert sent(plan.policy, fades.tolist()) == pytest.approx((outage, spent_w), rel=0.12)
+# The outages are those of another programme, of 61 × 231 states and with no margin.
+@pytest.mark.parametrize(
+    ("scheme", "age", "average_w", "best"),
+    [
+        ("cc", 0, 0.05, 0.0159),
+        ("arq", 0, 0.05, 0.0250),
+        ("cc", 0, 0.075, 0.0108),
+        ("cc", 0.03, 0.075, 0.0124),
+        ("cc", 0.1, 0.075, 0.0282),
+        ("cc", 0.3, 0.075, 0.0301),
+        ("cc", 1, 0.075, 0.00271),
+    ],
+)
+def test_feedback_is_within_a_tenth_of_the_optimum(scheme, age, average_w, best):
+    theory = allocate(aged(scheme, age, average_w), "feedback").theory
+    assert theory.average_power_w <= average_w
+    assert theory.outage[-1] == pytest.approx(best, rel=0.1)
 
 
-def test_feedback_allows_for_a_codes_waterfall():
-    coded = replace(PAPER, snr_db=40, rate=0.5, code=Code(256))
+@pytest.mark.parametrize("scheme", ["cc", "ir", "arq"])
+@pytest.mark.parametrize(("age", "tolerance"), [(0, 0.03), (0.1, 0.12)])
+def test_a_plain_simulation_of_feedback_gives_its_theory(scheme, age, tolerance):
+    plan = allocate(aged(scheme, age, 0.045), "feedback")
+    outage, spent_w = sent(plan, markov_fades(age, 8000))
+    assert outage == pytest.approx(plan.theory.outage[-1], rel=tolerance)
+    assert spent_w == pytest.approx(plan.theory.average_power_w, rel=tolerance / 3)
+
+
+@pytest.mark.parametrize("code", [None, Code(256)])
+def test_feedback_counts_the_rounds_that_follow_a_lost_ack(code):
+    scenario = replace(PAPER, snr_db=40, rate=0.5, average_w=0.05, code=code)
+    sure, lossy = (allocate(replace(scenario, ack_loss=e), "feedback") for e in (0, 0.5))
+    assert lossy.theory.average_power_w <= 0.05
+    # Where the SNRs prove that a packet has decoded, its needless rounds get no power.
+    assert (lossy.theory.expected[-1] > 1.05 * sure.theory.expected[-1]) == bool(code)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"rounds": 2, "snr_db": -50},
+        {"snr_db": 300, "scheme": "ir"},
+        {"rate": 30, "scheme": "ir"},
+        {"average_w": 1e-9},
+        {"average_w": 5, "snr_db": 40},
+        {"channel": Channel(1e4, 1e4), "snr_db": 33},
+    ],
+)
+def test_feedback_keeps_its_limits_at_the_extremes(changes):
+    plan = allocate(scenario := replace(PAPER, **changes), "feedback")
+    assert plan.theory.average_power_w <= scenario.average_w
+    assert plan.policy.highest_w <= scenario.peak_w
+    for snr in (0, 1e-300, 1, 1e40):
+        assert 0 <= plan.policy.power([PastRound(plan.powers_w[0], snr, False)]) <= scenario.peak_w
+
+
+@pytest.mark.parametrize("scheme", ["cc", "ir"])
+def test_feedback_allows_for_a_codes_waterfall_and_its_versions(scheme):
+    coded = replace(PAPER, snr_db=40, rate=0.5, code=Code(256), scheme=scheme)
     informed, blind = (allocate(coded, method).theory for method in ("feedback", "coded"))
-    assert informed.expected[-1] < 1.1 * blind.expected[-1]
+    assert informed.expected[-1] < 1.3 * blind.expected[-1]
     assert informed.average_power_w < blind.average_power_w / 3
 
 

@@ -31,7 +31,7 @@ def test_feedback_is_measured_as_planned_and_never_adaptively(bench):
     assert any("cannot be checked" in text for text in result.texts("notice"))
     assert point.agreement.agrees
     assert point.measured.outage[-1] == pytest.approx(0.0109, rel=0.1)
-    assert point.measured.average_power_w == pytest.approx(0.0696, rel=0.03)
+    assert point.measured.average_power_w == pytest.approx(0.063, rel=0.03)
     assert not result.warnings
 
 

@@ -146,6 +146,20 @@ def test_an_unfinished_run_of_version_3_resumes_whole(version_3, name, objects, 
     assert whole.points[0].plan.theory.outage == pytest.approx(stored.points[0].plan.theory.outage)
 
 
+def test_a_feedback_run_of_version_3_resumes_with_the_rule_that_it_began_with(version_3):
+    stored = open_run("feedback.db").rounds()
+    with closing(sqlite3.connect("feedback.db")) as db, db:
+        db.executescript(
+            "DELETE FROM packets WHERE packet >= 20; DELETE FROM rounds WHERE packet >= 20;"
+            "DELETE FROM tallies; DELETE FROM results; UPDATE legs SET status = 'stopped'"
+        )
+    assert len(open_run("feedback.db").packets()) == 20
+    again = resume("feedback.db").rounds()
+    assert np.array_equal(again["ack"], stored["ack"])
+    # Only the detector's noise differs.
+    assert again["power_w"] == pytest.approx(stored["power_w"], rel=0.02)
+
+
 def test_the_captures_of_version_3_decode_as_they_did(version_3):
     replayed = replay("coded.db")
     assert replayed.packets > 0
