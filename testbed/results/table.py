@@ -344,7 +344,7 @@ def _paper_outage(result: PointResult) -> tuple[float, ...] | None:
 
 
 def _policy(result: PointResult) -> object:
-    return result.plan.feedback.to_plain() if result.plan.feedback else None
+    return result.plan.feedback.parameters() if result.plan.feedback else None
 
 
 def _stepped_in_software(result: PointResult) -> bool | None:
