@@ -53,7 +53,7 @@ _BASES: list[tuple[Role, tuple[str, ...]]] = [
     ("current", ("A", "amp", "amps", "ampere", "amperes")),
     ("voltage", ("V", "volt", "volts")),
     ("time", ("s", "sec", "secs", "second", "seconds")),
-    *(("other", (symbol,)) for symbol in ("m", "Hz", "B", "V/W", "A/W")),
+    *(("other", (symbol,)) for symbol in ("m", "Hz", "B", "V/W", "A/W", "bit/s")),
 ]
 UNITS = {
     prefix + name: Unit(prefixes[0] + names[0], role, scale, base=names[0])
@@ -85,6 +85,7 @@ _EXAMPLES = {
     "A/W": '"0.9 A/W"',
     "%": '"5%"',
     "B": '"200 MB"',
+    "bit/s": '"10 Mbit/s"',
 }
 _QUANTITY = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d+)(?:[eE][+-]?\d{1,3})?) ?(\D+)", re.ASCII)
 

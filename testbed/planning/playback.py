@@ -41,7 +41,7 @@ class Playback:
     """Fades, and the voltages that play them. `played` is `wanted` within the attenuator's range.
 
     `headroom_db` is the attenuation, beyond the least, at which z = 1. A range attenuator holds
-    `range_db` of it. The shares of time are those above and below the range.
+    `range_attenuator_db` of it. The shares of time are those above and below the range.
     """
 
     wanted: Floats
@@ -49,11 +49,16 @@ class Playback:
     volts: Floats
     interval_s: float
     headroom_db: float
+    range_attenuator_db: float
     range_db: float
-    span_db: float
     clipped_high: float
     clipped_low: float
     recording: Recording | None = None  # that `wanted` comes from
+
+    @property
+    def span_db(self) -> float:
+        """The earlier name of `range_db`."""
+        return self.range_db
 
     @property
     def period_s(self) -> float:
@@ -65,12 +70,12 @@ class Playback:
         return max(self.clipped_low, self.recording.supported_outage if self.recording else 0.0)
 
     def __str__(self) -> str:
-        top_db = self.headroom_db - self.range_db
+        top_db = self.headroom_db - self.range_attenuator_db
         shares = {"peaks": self.clipped_high, "deep fades": self.clipped_low}
         clipped = [f"{name} {100 * share:.2g}%" for name, share in shares.items() if share]
         return (
             f"{units.show(self.period_s, 's')} of fades at {units.show(1 / self.interval_s, 'Hz')} "
-            f"repeat without end. The attenuator spans {top_db - self.span_db:+.1f} to "
+            f"repeat without end. The attenuator spans {top_db - self.range_db:+.1f} to "
             f"{top_db:+.1f} dB, which clips "
             f"{' and '.join(clipped) + ' of the time' if clipped else 'nothing'}. "
             f"The playback is true down to an outage of {self.true_down_to:.2g}, for packets that "
@@ -109,8 +114,8 @@ def playback(
         volts=np.interp(extra_db, curve.extras_db, curve.settings),
         interval_s=interval_s,
         headroom_db=top_db + range_db,
-        range_db=range_db,
-        span_db=curve.range_db,
+        range_attenuator_db=range_db,
+        range_db=curve.range_db,
         clipped_high=float(np.mean(asked_db < extra_db - 1e-9)),
         clipped_low=float(np.mean(asked_db > extra_db + 1e-9)),
         recording=fades,
@@ -138,7 +143,7 @@ def upload(rig: Rig, calibration: Calibration, fades: Playback) -> None:
     """Store the fades and start them. Do so in the dark: meanwhile the attenuator is wide open."""
     require_playable(rig, fades)
     generator, rate_hz = cast(Generator, rig.attenuator), 1 / fades.interval_s
-    calibration.set_range(rig, fades.range_db)
+    calibration.set_range(rig, fades.range_attenuator_db)
     rig.source.retry(generator, lambda: generator.load([fades.volts], rate_hz))
     keep_playing(rig)
 

@@ -129,7 +129,11 @@ def stream_stages(
     else:
         channel, coherence_s = _fades_to_play(tables, channel, streams, seed), None
         fades = _playback_in_range(channel, plans, bench, calibration)
-        headroom_db, range_db, memory_s = fades.headroom_db, fades.range_db, _coherence_s(channel)
+        headroom_db, range_db, memory_s = (
+            fades.headroom_db,
+            fades.range_attenuator_db,
+            _coherence_s(channel),
+        )
         played = Recording.in_time(fades.played, fades.interval_s, channel.effective_samples)
         moving = played
         above, below = fades.clipped_high, fades.clipped_low

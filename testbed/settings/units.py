@@ -1,5 +1,7 @@
 """The unit of each setting, and quantities written for people. `parse` reads them back."""
 
+import math
+
 from quantiphy import Quantity
 
 from ...calibration.units import parse as parse
@@ -14,6 +16,7 @@ _ENDINGS = {
     "volts_per_watt": "V/W",
     "_percent": "%",
     "_bytes": "B",
+    "_bps": "bit/s",
     **{f"_{unit.lower()}": unit for unit in ("Hz", "dB", "W", "A", "V", "m", "s")},
 }
 
@@ -35,6 +38,14 @@ def show(value: float, unit: str, digits: int = 4) -> str:
     if unit in _UNPREFIXED:
         return f"{value:.{digits}g}{'' if unit == '%' else ' '}{unit}"
     return str(_Quantity(value, unit).render(prec=digits - 1))
+
+
+def dbm(power_w: float) -> float:
+    return 10 * math.log10(power_w) + 30
+
+
+def show_dbm(power_w: float) -> str:
+    return f"{dbm(power_w):.1f} dBm"
 
 
 def duration(seconds: float) -> str:
