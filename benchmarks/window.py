@@ -137,7 +137,7 @@ def running(window: Window, folder: Path) -> list[Row]:
 
 
 def sweeping(window: Window) -> list[Row]:
-    sweep = PRESETS["Fig. 3: against rate"].replace('"sca"', '"constant"')
+    sweep = PRESETS["Outage against rate"].replace('"sca"', '"constant"')
     window.experiment.replace(Draft(sweep), "")
     window.start()
     until(lambda: window.live.run)
@@ -160,7 +160,7 @@ def aligning(window: Window) -> list[Row]:
 
 
 def planning(window: Window) -> list[Row]:
-    window.experiment.replace(Draft(PRESETS["Fig. 3: against rate"].replace('"equal", ', "")), "")
+    window.experiment.replace(Draft(PRESETS["Outage against rate"].replace('"equal", ', "")), "")
     window.tabs.setCurrentWidget(window.experiment)
     delays = until(lambda: len(window.experiment.methods.chart.x_names) > 4)
     window.start()

@@ -85,7 +85,7 @@ def _entry(path: Path, command: list[str], folder: Path) -> None:
 def _write_program(path: Path, text: str) -> None:
     with replacing(path, overwrite=True) as draft:
         draft.write_bytes(os.fsencode(text))
-        draft.chmod(0o755)
+    path.chmod(0o755)
 
 
 def _bundle(path: Path, command: list[str], folder: Path) -> None:

@@ -126,7 +126,7 @@ class Event:
     """
 
     time_s: float
-    kind: Literal["fault", "reference", "warning", "notice", "note"]
+    kind: Literal["fault", "reference", "warning", "notice", "note", "name"]
     text: str
     point: int | None = None
     drift_db: float | None = None

@@ -1,11 +1,14 @@
-"""The one writer of CSV files."""
+"""Writing users' files."""
 
 import codecs
 import csv
+import sys
+from pathlib import Path
 
 import pytest
 
 from fsoharq.core.output.files import write_csv
+from fsoharq.gui.forms.drafts import Draft
 from fsoharq.testbed.operations.trace_file import TraceFile
 
 
@@ -36,3 +39,16 @@ def test_a_recordings_comments_stay_comments_and_hold_no_formula(tmp_path):
     _, comment, heading, row = (tmp_path / "a.csv").read_text(encoding="utf-8-sig").splitlines()
     assert (comment, heading) == ("# Detector 'µ','=1+1", "time (s),power (W)")
     assert list(map(float, row.split(","))) == [0, 1e-3]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs links and POSIX permissions")
+@pytest.mark.parametrize("link", [Path.symlink_to, Path.hardlink_to])
+def test_saving_an_experiment_keeps_its_link_and_its_mode(tmp_path, link):
+    (target := tmp_path / "shared.toml").write_text("[harq]\nrounds = 12\n")
+    target.chmod(0o660)
+    link(own := tmp_path / "own.toml", target)
+    (draft := Draft.load(own)).set("harq.rounds", 3)
+    draft.save(own)
+    assert own.samefile(target)
+    assert target.read_text() == "[harq]\nrounds = 3\n"
+    assert target.stat().st_mode & 0o777 == 0o660

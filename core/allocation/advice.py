@@ -41,7 +41,7 @@ class Advice:
 def advise(plan: Plan) -> tuple[Advice, ...]:
     """Say what a user should know of a plan before spending bench time on it.
 
-    That is what a better method would gain, where the asymptote misled `sca`, a broken budget, and
+    That is what a better method would gain, where `sca` is inaccurate, a broken budget, and
     where a recording does not bear the plan out.
 
     Parameters
@@ -152,7 +152,7 @@ def _asymptote_warnings(plan: Plan) -> list[str]:
         signs.append(f'the true outage is {outage:.3g}, where "equal" powers give {equal:.3g}')
     if not signs:
         return []
-    return [f'{scenario.process.sca_assumption} has misled "sca": {"; ".join(signs)}.']
+    return [f'Method "sca" rests on an approximation that does not hold here: {"; ".join(signs)}.']
 
 
 def replay_text(replay: ReplayOutage, index: int = -1) -> str:

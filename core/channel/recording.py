@@ -251,7 +251,9 @@ class Recording:
         return hash((self._z.size, self._effective, float(self._z[self._z.size // 2])))
 
     def __repr__(self) -> str:
-        return f"<Recording of {self._z.size:,} samples, worth {self._effective:,.0f}>"
+        return (
+            f"<Recording of {self._z.size:,} samples, {self._effective:,.0f} of them independent>"
+        )
 
 
 def recording_in_order(values: Floats, effective: float, interval_s: float | None) -> Recording:
@@ -361,5 +363,5 @@ class TailedRecording(Recording):
     __hash__ = Recording.__hash__
 
     def __repr__(self) -> str:
-        law = f"a tail of z^{self.tail.exponent:.3g} below a share of {self.share:.2g}"
-        return f"{super().__repr__()[:-1]}, with {law}>"
+        law = f"a power law of exponent {self.tail.exponent:.3g}"
+        return f"{super().__repr__()[:-1]}, with {law} for its deepest {100 * self.share:.2g}%>"

@@ -32,7 +32,7 @@ class DataSeries:
 
     @property
     def kind(self) -> str:
-        """Of a name such as "HARQ-IR, SCA: theory", the last part."""
+        """Of a name such as "HARQ-IR, sca: theory", the last part."""
         return self.name.rpartition(": ")[2]
 
 

@@ -57,7 +57,6 @@ _LINES: dict[Style, dict[str, Any]] = {
 }
 _MANY_DOTS, _MOST_KEYS = 200, 40
 _SYMBOLS = {
-    r"\bP0/J\b": "$P_0/J$",
     r"\bP0\b": "$P_0$",
     r"\bPmax\b": r"$P_\\mathrm{max}$",
     r"(?<![/\w$])([JRab])(?= =| \(|$)": r"$\1$",

@@ -50,12 +50,18 @@ def check_output(path: Path, *, overwrite: bool) -> None:
 
 @contextmanager
 def drafting(path: Path) -> Iterator[Path]:
-    """Yield a draft to write, which takes the file's place only if all goes well."""
-    draft = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    """Yield a draft to write, which takes the file's place only if all goes well.
+
+    A symbolic link stays, and leads to the new file. That has the permissions of the old one.
+    """
+    ending, path = path.suffix, Path(os.path.realpath(path))
+    draft = path.with_name(f".{secrets.token_hex(6)}{ending}")
     try:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
+        with suppress(OSError):  # There is no old file, or the disk keeps no permissions.
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         with suppress(OSError):

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import tomlkit
 
 from ...calibration.units import UNITS
-from ...core.output.files import replacing
-from ...errors import InputError
+from ...core.output.files import check_output, replacing
+from ...errors import InputError, StorageError
 from ...testbed.settings import units
 from ...testbed.settings.channel import MODEL_KEYS
 from ...testbed.settings.experiment import MAX_POINTS, CodeTable, parse_experiment
@@ -267,9 +267,23 @@ class Draft:
         trace = self.get("channel.trace")
         if isinstance(trace, str) and path.parent != self.folder:
             self.set("channel.trace", str(self.folder / trace))
-        with replacing(path, overwrite=True) as draft:
-            draft.write_bytes(self.text.encode())
+        if path.is_file() and path.stat().st_nlink > 1:
+            _overwrite(path, self.text.encode())
+        else:
+            with replacing(path, overwrite=True) as draft:
+                draft.write_bytes(self.text.encode())
         self.path, self.saved = path, self.text
+
+
+def _overwrite(path: Path, data: bytes) -> None:
+    """In place, since a new file would part from the old one's other hard links."""
+    check_output(path, overwrite=True)
+    try:
+        with path.open("rb+") as file:
+            file.write(data)
+            file.truncate()
+    except OSError as error:
+        raise StorageError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
 _MODEL_KEYS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in keys}

@@ -135,7 +135,7 @@ class ExperimentPage(QWidget):
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
         self.presets.setPlaceholderText("Choose a preset…")
         self.presets.addItems(PRESETS)
-        set_hint(self.presets, "“The paper” is the one that this testbed tests: see Help, About.")
+        set_hint(self.presets, "Ready experiments. Several are from the paper in Help, About.")
         self.presets.textActivated.connect(self._preset)
         self.points.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.points.setMinimumWidth(120)

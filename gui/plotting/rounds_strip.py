@@ -63,12 +63,13 @@ class RoundsStrip(QFrame):
                 share = QRectF(power)
                 share.setWidth(power.width() * power_w / self._peak_w)
                 painter.fillRect(share, shade("line"))
+                painter.setPen(shade("text" if power_w else "quiet"))
+                painter.drawText(power, centred, _show(power_w, "W", 3))
+                if not power_w:
+                    painter.drawText(decision, centred, "not sent")
+                    continue
                 tint = series_colour(0 if ack else 1)
                 tint.setAlpha(50 if ack else 100)
                 painter.fillRect(decision, tint)
-                painter.setPen(shade("text"))
-                painter.drawText(power, centred, _show(power_w, "W", 3))
-                painter.drawText(
-                    read, centred, _show(reading, self._unit, 3) if power_w else "not sent"
-                )
+                painter.drawText(read, centred, _show(reading, self._unit, 3))
                 painter.drawText(decision, centred, "ACK" if ack else "NACK")

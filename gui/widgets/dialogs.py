@@ -193,7 +193,7 @@ def about(parent: QWidget) -> None:
     what = (
         "A testbed controller for power-optimal hybrid ARQ (HARQ) over free-space optical links. "
         "It plans the power of each round, plays fades on a bench, and measures the outage.\n\n"
-        "“The paper” is Chondrogiannis et al., “Power-Optimal HARQ Protocol for Reliable Free "
+        "It tests Chondrogiannis et al., “Power-Optimal HARQ Protocol for Reliable Free "
         "Space Optical Communication”.\n\n"
         "The drivers have been tried on simulated instruments only."
     )

@@ -17,7 +17,8 @@ from ..results.table import COLUMNS, last_row, rows_of
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
        coalesce(fades.fade, packets.fade), {weight}, {clipped}, round, power_w,
-       coalesce(reading, 'nan'), CASE ack WHEN 1 THEN 'ACK' ELSE 'NACK' END, ? {more}
+       coalesce(reading, 'nan'),
+       CASE WHEN ack THEN 'ACK' WHEN power_w THEN 'NACK' ELSE 'not sent' END, ? {more}
 FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
 LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
 LEFT JOIN receptions USING (point, packet, round)

@@ -12,7 +12,7 @@ from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...core.output.files import check_output, save_picture, write_csv
 from ...errors import typed
 from ..results.curves import QUANTITIES
-from ..results.series import AXIS_TITLES, METHOD_NAMES, SCHEME_NAMES
+from ..results.series import AXIS_TITLES, SCHEME_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -263,7 +263,7 @@ def _against_rate(rows: list[FigureRow], quantity: str) -> list[Chart]:
     return [
         _panel(
             f"{SCHEME_NAMES[scheme]}, {rows[0]['snr_db']:g} dB, J = 4",
-            {METHOD_NAMES[each]: _where(rows, scheme=scheme, method=each) for each in methods},
+            {each: _where(rows, scheme=scheme, method=each) for each in methods},
             "rate_bits",
             quantity,
         )
@@ -281,9 +281,9 @@ def _draw_throughput_against_rate(rows: list[FigureRow]) -> "Figure":
 
 def _draw_against_wait(rows: list[FigureRow]) -> "Figure":
     series = {
-        f"{SCHEME_NAMES[scheme]}, {name}": _where(rows, scheme=scheme, method=method)
+        f"{SCHEME_NAMES[scheme]}, {method}": _where(rows, scheme=scheme, method=method)
         for scheme in SCHEMES
-        for method, name in {"sca": "SCA", "exact": "optimised for the wait"}.items()
+        for method in ("sca", "exact")
     }
     titles: dict[str, str] = {
         "outage": "Moderate turbulence, 60 dB, R = 2, J = 4",

@@ -26,7 +26,7 @@ _SECONDARY: tuple[Style, ...] = ("dashed", "dotted")
 # The name and style of each column's curve. The points should meet the solid one.
 _THEORIES: dict[str, tuple[str, Style]] = {
     "theory": ("theory", "solid"),
-    "paper_outage": ("the paper's rule", "dashed"),
+    "paper_outage": ("with an ideal code", "dashed"),
     "bound": ("IR bound", "dashed"),
     "asymptote": ("asymptote", "dotted"),
 }

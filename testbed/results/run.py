@@ -125,9 +125,10 @@ class Run:
 
     @cached_property
     def name(self) -> str:
-        """The experiment's `run.name`, or else the file's name without its ending."""
+        """The name it was last given, or the experiment's `run.name`, or else the file's."""
         table = parse_toml(self.header.experiment, "experiment").get("run", {})
-        return " ".join(table.get("name", "").split()) or self.path.stem
+        names = [table.get("name", ""), *(each.text for each in self.events if each.kind == "name")]
+        return " ".join(names[-1].split()) or self.path.stem
 
     @property
     def state(self) -> str:

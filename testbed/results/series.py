@@ -21,16 +21,6 @@ AXIS_TITLES = {
     "peak_w": "Peak power Pmax (mW)",
 }
 SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
-METHOD_NAMES = {
-    "sca": "SCA",
-    "exact": "least outage",
-    "throughput": "most throughput",
-    "equal": "P0/J",
-    "constant": "constant power",
-    "fixed": "fixed powers",
-    "coded": "least coded outage",
-    "feedback": "SNR feedback",
-}
 _ALWAYS = ("scheme", "method")
 
 
@@ -64,7 +54,7 @@ def facts_of(plan: Plan, axis: SweepAxis | None = None) -> dict[str, str]:
         code = f"{form.title.rpartition(' (')[0]}, k = {form.k}"
     facts = {
         "scheme": SCHEME_NAMES[scenario.scheme],
-        "method": own.get("policy") or METHOD_NAMES[plan.method],
+        "method": own.get("policy") or plan.method,
         "levels": fixed if plan.method == "fixed" and axis != "rounds" else "",
         "code": code,
         "receiver": own.get("receiver", ""),

@@ -21,11 +21,11 @@ precision = "10%"
 """
 
 PRESETS = {
-    "The paper's scenario": _ADAPTIVE,
+    "Moderate turbulence": _ADAPTIVE,
     "Strong turbulence": f"[channel]\n{_STRONG}\n{_ADAPTIVE}",
-    "Fig. 2: against SNR, moderate": _FIG2.format(channel=""),
-    "Fig. 2: against SNR, strong": _FIG2.format(channel=_STRONG),
-    "Fig. 3: against rate": """\
+    "Outage against SNR, moderate": _FIG2.format(channel=""),
+    "Outage against SNR, strong": _FIG2.format(channel=_STRONG),
+    "Outage against rate": """\
 # The paper's Fig. 3: outage against rate at 60 dB, with the exact optimum added.
 [harq]
 scheme = ["cc", "ir"]
@@ -38,7 +38,7 @@ method = ["equal", "sca", "exact"]
 sampling = "adaptive"
 precision = "10%"
 """,
-    "Fig. 4: throughput": """\
+    "Throughput against rate": """\
 # The paper's Fig. 4: throughput against rate at 30 dB, with the exact optimum added.
 [channel]
 snr_db = 30

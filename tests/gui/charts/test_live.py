@@ -1,5 +1,6 @@
 """A run's records, boiled down for the window."""
 
+import csv
 import pickle
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,7 @@ from fsoharq.gui.jobs.browsing import overlay
 from fsoharq.testbed import (
     Control,
     Packet,
+    export,
     load_bench,
     open_run,
     parse_bench,
@@ -81,6 +83,10 @@ def test_adaptive_and_moving_points_with_a_silent_round(tmp_path):
             done = run(parse_experiment(WAITS), path, out=out, arm=True, listen=live)
     still, moving = (each for each in told if isinstance(each, Snapshot))
     assert (still.result, moving.result) == done.points
+    with export(done, tmp_path / "r.csv")[0].open(encoding="utf-8-sig") as file:
+        verdicts = {(row["round"], row["verdict"]) for row in csv.DictReader(file)}
+    assert {verdict for number, verdict in verdicts if number == "1"} == {"not sent"}
+    assert {verdict for number, verdict in verdicts if number != "1"} == {"ACK", "NACK"}
     assert still.result.total_low[-1] < 0.6 * still.result.measured.low[-1]  # It saw the drift.
 
     recalled, plans = [], (still.result.plan, moving.result.plan)

@@ -43,13 +43,13 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     assert card.ratio.value.text() == f"{ratio:.2f} ✓"
     assert card.visibleRegion().boundingRect() == card.rect()
     assert [view for view in live.charts if view.isVisible()] == [live.outage]
-    x, y = plotted(live.outage, "HARQ-IR, P0/J: measured")
+    x, y = plotted(live.outage, "HARQ-IR, equal: measured")
     assert list(x) == [1, 2, 3, 4]
     assert y == pytest.approx(measured.outage)
-    bars = plotted(live.outage, "HARQ-IR, P0/J: measured", 1)[1]
+    bars = plotted(live.outage, "HARQ-IR, equal: measured", 1)[1]
     assert bars == pytest.approx(np.ravel([measured.low, measured.high], "F"))
     total = [run.points[0].total_low, run.points[0].total_high]
-    assert plotted(live.outage, "HARQ-IR, P0/J: total")[1] == pytest.approx(np.ravel(total, "F"))
+    assert plotted(live.outage, "HARQ-IR, equal: total")[1] == pytest.approx(np.ravel(total, "F"))
     assert budget_text(run.points[0].budget) in live.details.toPlainText()
     for name, scheme, field in [
         ("theory", "ir", "outage"),
@@ -57,14 +57,14 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
         ("asymptote", "ir-bound", "asymptote"),
     ]:
         expected = [each for each in numbers(reference(scheme)[field]) if each <= 1]
-        assert plotted(live.outage, f"HARQ-IR, P0/J: {name}")[1] == pytest.approx(
+        assert plotted(live.outage, f"HARQ-IR, equal: {name}")[1] == pytest.approx(
             expected, rel=1e-6
         )
 
     [x] = [x for x, _, entry in live.outage.key._places() if entry.text == "theory"]
     QTest.mouseClick(live.outage.key, Qt.MouseButton.LeftButton, pos=QPoint(x + 5, 5))
-    assert "HARQ-IR, P0/J: theory" not in live.outage.items
-    assert "HARQ-IR, P0/J: asymptote" in live.outage.items
+    assert "HARQ-IR, equal: theory" not in live.outage.items
+    assert "HARQ-IR, equal: asymptote" in live.outage.items
 
     packets, outages = plotted(live.convergence, "measured")
     assert len(packets) > 5
@@ -86,12 +86,12 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     person.click("Start")
     person.finish()
     points = open_run(live.run.path).points
-    x, y = plotted(live.outage, "HARQ-IR, P0/J: upper limit")
+    x, y = plotted(live.outage, "HARQ-IR, equal: upper limit")
     assert (x[-1], y[-1]) == pytest.approx((90, points[2].measured.high[-1]))
-    assert plotted(live.outage, "HARQ-IR, P0/J: measured")[0][0] == 50
-    assert 90 not in plotted(live.outage, "HARQ-IR, P0/J: measured")[0]
+    assert plotted(live.outage, "HARQ-IR, equal: measured")[0][0] == 50
+    assert 90 not in plotted(live.outage, "HARQ-IR, equal: measured")[0]
     throughputs = [point.measured.throughput for point in points]
-    assert plotted(live.throughput, "HARQ-IR, P0/J: measured")[1] == pytest.approx(throughputs)
+    assert plotted(live.throughput, "HARQ-IR, equal: measured")[1] == pytest.approx(throughputs)
     pick(live.points, "ir, equal, J = 4, R = 2, 50 dB")
     assert plotted(live.convergence, "measured")[1][-1] == pytest.approx(
         points[0].measured.outage[-1]
@@ -125,8 +125,8 @@ def test_a_coded_run_shows_its_signal_and_replays(open_window):
     assert live.eye.isVisible()
     run = open_run(live.run.path)
     theory, got = run.points[0].plan.theory, run.receptions()
-    assert plotted(live.outage, "HARQ-CC, P0/J: theory")[1] == pytest.approx(theory.coded)
-    assert plotted(live.outage, "HARQ-CC, P0/J: the paper's rule")[1] == pytest.approx(
+    assert plotted(live.outage, "HARQ-CC, equal: theory")[1] == pytest.approx(theory.coded)
+    assert plotted(live.outage, "HARQ-CC, equal: with an ideal code")[1] == pytest.approx(
         theory.outage
     )
     for line in result_lines(run.points[0]):

@@ -63,10 +63,10 @@ def test_the_chart_is_one_column_wide_with_outline_fonts_and_its_numbers(finishe
 def test_series_differ_in_grey_and_say_what_sets_them_apart(strong, finished):
     chart = chart_of([strong, finished.path], axis="round")
     assert [entry.text for entry in chart.key] == [
-        "=Roof, $5 link: HARQ-CC, P0/J, J = 4, 60 dB, α = 2.064, β = 1.342",
-        "=Roof, $5 link: HARQ-IR, P0/J, J = 4, 60 dB, α = 2.064, β = 1.342",
-        "HARQ-CC, fixed powers, 100/200/350 mW, J = 3, 55 dB, α = 2.296, β = 1.822",
-        "HARQ-CC, fixed powers, 100/200/350 mW, J = 3, 60 dB, α = 2.296, β = 1.822",
+        "=Roof, $5 link: HARQ-CC, equal, J = 4, 60 dB, α = 2.064, β = 1.342",
+        "=Roof, $5 link: HARQ-IR, equal, J = 4, 60 dB, α = 2.064, β = 1.342",
+        "HARQ-CC, fixed, 100/200/350 mW, J = 3, 55 dB, α = 2.296, β = 1.822",
+        "HARQ-CC, fixed, 100/200/350 mW, J = 3, 60 dB, α = 2.296, β = 1.822",
     ]
     with styled():
         figure = figure_of(chart)
@@ -95,8 +95,8 @@ def test_a_coded_sweep_over_rates_is_one_curve_though_its_codes_differ_in_length
     assert sweep_axis(coded) == "rate"
     both = series_of(coded + plan({"harq": harq, "power": EQUAL}), "rate")
     assert [(each.label, each.x) for each in both] == [
-        ("HARQ-CC, P0/J, NR LDPC, k = 64", (0.5, 1)),
-        ("HARQ-CC, P0/J", (0.5, 1)),
+        ("HARQ-CC, equal, NR LDPC, k = 64", (0.5, 1)),
+        ("HARQ-CC, equal", (0.5, 1)),
     ]
 
 
