@@ -3,8 +3,8 @@
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar, Self
 
 from ..errors import InstrumentError, OverRange, WrongInstrument
 from .options import ENDINGS, LinkKind, Option, link_kind, read_options
@@ -12,6 +12,7 @@ from .roles import Connection, Identity, Role
 from .transport.addresses import check_wiring
 from .transport.sharing import SharedLink, instrument_at, open_links
 from .transport.stream import Link, idle
+from .workarounds import Commands, Workarounds, check_keys
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
 # A DS1000Z stops answering on USB after a device clear, and some PM100s misbehave. This goes by
@@ -30,6 +31,8 @@ class Driver(ABC):
     role: ClassVar[Role]
     description: ClassVar[str]
     known_options: ClassVar[Mapping[str, Option]] = {}
+    commands: ClassVar[Commands] = {}
+    """What its commands are for, and which of them `skip` and `tolerance` may reach."""
     links: ClassVar[tuple[LinkKind, ...]] = ("visa",)
     ending = "\n"
     identity_query = "*IDN?"
@@ -39,6 +42,7 @@ class Driver(ABC):
     """The most to ask for in one read over USB, for an instrument that has a limit."""
 
     identity: Identity
+    _opens = True
 
     @classmethod
     def check(cls, connection: Connection) -> None:
@@ -46,18 +50,34 @@ class Driver(ABC):
         link_kind(connection, cls.links)
         read_options(connection, cls.known_options)
         check_wiring(connection, cls.known_options)
+        check_keys(connection, cls.commands_for(connection))
+
+    @classmethod
+    def commands_for(cls, connection: Connection) -> Commands:
+        """`commands`, with those that the base sends and any that depend on the bench file."""
+        return cls.commands
 
     @classmethod
     def unit_for(cls, connection: Connection) -> str | None:
         """A detector's unit, known before it is opened."""
         return getattr(cls, "unit", None)
 
+    @classmethod
+    def unopened(cls, connection: Connection) -> Self:
+        """A driver that has sent nothing, with which to find why it cannot be opened."""
+        driver = cls.__new__(cls)  # in two steps, since a plug-in's __init__ takes no such flag
+        driver._opens = False
+        cls.__init__(driver, connection)
+        return driver
+
     def __init__(self, connection: Connection, link: Link | None = None) -> None:
         self.connection = connection
         self.options = read_options(connection, self.known_options)
         self.heartbeat: Callable[[], None] = idle
         """To call during a long wait. It tells the caller that this is no hang, and may raise."""
+        self.workarounds = Workarounds(connection, self.commands_for(connection), self.options)
         self.configure()
+        self._replace_skipped_queries()
         links, instrument = open_links(), instrument_at(connection)
         if link or instrument not in links or not links[instrument].errors:
             links[instrument] = SharedLink(link or self._make_link())
@@ -67,7 +87,8 @@ class Driver(ABC):
         self._closed = False
         self._identity_reply: str | None = None
         try:
-            self.recover()
+            if self._opens:
+                self.recover()
         except BaseException:
             self.close()
             raise
@@ -105,6 +126,9 @@ class Driver(ABC):
 
     def configure(self) -> None:  # noqa: B027
         """Called once `options` are known, before anything is sent."""
+
+    def _replace_skipped_queries(self) -> None:
+        self.marker_query = self.workarounds.to_send(self.marker_query)
 
     def _make_link(self) -> Link:
         ending = ENDINGS.get(self.options["send_ending"], self.ending)
@@ -251,11 +275,17 @@ class Driver(ABC):
     def finish(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
         """The groups of the reply to `message`, the whole of which must match `form`."""
         reply = self.read_reply()
-        match = form.fullmatch(reply)
+        match = form.fullmatch(reply) or next(
+            filter(None, map(form.fullmatch, self._respellings(reply))), None
+        )
         if match is None:
             raise self.fault(f"gave the unexpected reply {reply[:120]!a} to {message}")
         self._in_step = True
         return match.groups()
+
+    def _respellings(self, reply: str) -> Iterable[str]:
+        """The other forms that the protocol allows for the same reply."""
+        return ()
 
     def exchange(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
         with self._shared.lock:
@@ -284,6 +314,15 @@ class Driver(ABC):
         )
 
     stranger = wrong_model  # its released name
+
+    def is_from_maker(self, introduction: str) -> bool:
+        """Whether this identity names the maker of the models that the driver knows."""
+        return False
+
+    def is_named_model(self, introduction: str) -> bool:
+        """Whether the key `model` names this identity, which the driver does not know."""
+        model = self.options["model"]
+        return bool(model) and model.strip().lower() in introduction.lower()
 
     def number(self, text: str) -> float:
         value = float(text)

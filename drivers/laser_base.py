@@ -35,6 +35,14 @@ class LaserDriver(Driver):
         cls.__init__(laser, connection)
         return laser
 
+    def is_named_model(self, introduction: str) -> bool:
+        """Another maker may take the same commands in amperes where this one counts in mA."""
+        return super().is_named_model(introduction) and self.is_from_maker(introduction)
+
+    def switch_on_delay_s(self) -> float:
+        """Ask all that `switch_on` asks before it enables the output, and return the delay."""
+        return 0.0
+
     def _synchronise(self) -> None:
         if self._off_first:
             self._off_first = False

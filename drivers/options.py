@@ -79,7 +79,35 @@ WIRING: Mapping[str, Option] = PORT_OPTIONS | {
         lambda value: isinstance(value, str) and ADAPTER.fullmatch(value) is not None,
     ),
 }
-"""The keys that every driver takes, beside its own."""
+"""The keys of the link, which every driver takes beside its own."""
+
+_HEADER = re.compile(r"[:*]?[A-Za-z][\w:]{0,60}\??", re.ASCII)
+
+
+def _are_headers(value: Any) -> bool:
+    return all(isinstance(each, str) and _HEADER.fullmatch(each) for each in value)
+
+
+WORKAROUNDS: Mapping[str, Option] = {
+    "skip": Option(
+        'a list of commands with no arguments, such as ["SENS:AVER"]',
+        lambda value: isinstance(value, list | tuple) and _are_headers(value),
+    ),
+    "chain": flag(True),
+    "model": Option(
+        "some text that its reply to *IDN? holds",
+        lambda value: isinstance(value, str) and value.isprintable() and bool(value.strip()),
+    ),
+    "tolerance": Option(
+        'a table of commands and numbers above 0, such as {"INP:ATT" = 0.05}',
+        lambda value: (
+            isinstance(value, dict)
+            and _are_headers(value)
+            and all(map(errors.positive(1e12).accepts, value.values()))
+        ),
+    ),
+}
+"""The keys that get round a unit's differences, which every driver takes too."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -89,9 +117,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[str, Any]:
-    """The value of each `known` option and each of `WIRING`, with defaults filled in."""
+    """The value of each `known` option and each that every driver takes, or its default."""
     role, driver = connection.role, connection.driver
-    own, known = known, {**WIRING, **known}
+    own, known = known, {**WIRING, **WORKAROUNDS, **known}
     for key, value in connection.options.items():
         if key not in known:
             takes = f"Its own keys are {', '.join(own)}." if own else "It has none of its own."

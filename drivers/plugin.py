@@ -21,6 +21,7 @@ from .roles import (
     WaveformLimits,
 )
 from .scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, Settings, is_on, put
+from .workarounds import Command
 
 __all__ = [
     "CENTRE_DIVISIONS",
@@ -30,6 +31,7 @@ __all__ = [
     "WORD",
     "Capture",
     "CaptureLimits",
+    "Command",
     "Connection",
     "Driver",
     "Generator",

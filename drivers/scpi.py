@@ -2,13 +2,17 @@
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from functools import cache
+from itertools import islice, product
+from typing import ClassVar
 
 from ..errors import InstrumentError
 from .base import Driver
-from .roles import Identity
+from .roles import Connection, Identity
+from .workarounds import Command, Commands, header_of
 
 _NOT_FINITE = r"(?i:[+-]?(?:inf(?:inity)?|nan))"
 NUMBER = rf"[+-]?(?:\d+\.?\d*|\.\d+)(?:[Ee][+-]?\d+)?|{_NOT_FINITE}"
@@ -27,6 +31,19 @@ _BEFORE_A_ROOT = re.compile(rf";(?= *(?:\*[^;]*(?:; *|$))*(?::|$)){_UNQUOTED}")
 _MOST_QUEUED = 32  # errors; a 33500B keeps 20
 _UPLOAD_POLL_S = 0.05
 _UPLOAD_BYTES_PER_S = 50_000  # slower than GPIB, and than a generator stores a waveform
+_MOST_RESPELLINGS = 4096
+_REPEATED_HEADER = re.compile(r"^(?:[*:]|[A-Za-z]\w*:)[\w:]+ +", re.ASCII)
+_WHOLE = re.compile(r"[+-]?\d{1,9}(?:\.\d+)?E[+-]?\d\d?|[+-]?\d{1,9}\.0+", re.IGNORECASE | re.ASCII)
+_NO_ERROR = re.compile(r'\+?0 *, *(?:"no errors?(?:;[ !#-~]*)?"|no error)', re.IGNORECASE)
+_FLAGS = {"OFF": "0", "ON": "1"}
+
+_COMMON: Commands = {
+    "*IDN?": Command("the identity", "essential"),
+    "*ESE?": Command("the query that marks the end of late replies", instead="*SRE?"),
+    "*CLS": Command("the clearing of old errors"),
+    "SYST:ERR?": Command("the error queue", instead="*ESR?"),
+}
+_ANY_SETTING: Commands = {"": Command("a setting", panel="as the driver would")}
 
 
 @cache
@@ -51,8 +68,25 @@ def messages(chain: str, room: int) -> Iterator[str]:
     yield piece
 
 
+def _spellings(reply: str) -> list[str]:
+    """One query's reply as it came, and then in the forms that mean the same."""
+    bare = _REPEATED_HEADER.sub("", reply.strip())
+    found = [reply, bare, _FLAGS.get(bare.upper(), bare)]
+    if re.fullmatch(rf'"{WORD}"', bare):
+        found.append(bare[1:-1])
+    elif _WHOLE.fullmatch(bare) and float(bare).is_integer():
+        found.append(f"{float(bare):.0f}")
+    elif _NO_ERROR.fullmatch(bare):
+        found.append('0,"No error"')
+    return list(dict.fromkeys([*found, *(each.upper() for each in found)]))
+
+
 def _queries(chain: str) -> int:
     return sum("?" in each for each in re.sub('"[^"]*"', "", chain).split(";"))
+
+
+def _chain(commands: Iterable[str]) -> str:
+    return ";".join(filter(None, commands))
 
 
 class ScpiDriver(Driver):
@@ -63,6 +97,36 @@ class ScpiDriver(Driver):
     reply_form = staticmethod(form)
     chains = True
     """False for an instrument that takes one command a message."""
+    relative_headers: ClassVar[bool] = True
+    """Whether a header with no first colon goes on from the one before it in a chain."""
+    clear_command = "*CLS"
+
+    @classmethod
+    def commands_for(cls, connection: Connection) -> Commands:
+        """A detector has no output, so one whose driver has no table may skip any setting."""
+        unlisted = _ANY_SETTING if cls.role == "detector" and not cls.commands else {}
+        return {**_COMMON, **unlisted, **cls.commands}
+
+    def _replace_skipped_queries(self) -> None:
+        super()._replace_skipped_queries()
+        if self.workarounds.skips(self.error_query):
+            self.error_query = self.workarounds.to_send(self.error_query)
+            self.error_form = f"{self.error_form}|{INTEGER}"
+
+    def commands_in(self, chain: str) -> list[str]:
+        """Each command of a chain, with its whole header, so that it can be sent alone."""
+        commands, branch = [], ""
+        for command in filter(None, map(str.strip, _BETWEEN_COMMANDS.split(chain))):
+            if self.chains and self.relative_headers and command[0] != "*":
+                if branch and command[0] != ":":
+                    command = f":{branch}:{command}"
+                branch = header_of(command).rpartition(":")[0]
+            commands.append(command)
+        return commands
+
+    def _respellings(self, reply: str) -> Iterable[str]:
+        spellings = product(*map(_spellings, _BETWEEN_COMMANDS.split(reply[:1000])))
+        return map(";".join, islice(spellings, _MOST_RESPELLINGS)) if len(reply) < 1000 else ()
 
     def query(self, message: str, *fields: str) -> tuple[str, ...]:
         """Send a chain, and return its replies, which must have the forms in `fields`.
@@ -78,7 +142,10 @@ class ScpiDriver(Driver):
     def query_with_error(self, message: str, *fields: str) -> tuple[str, ...]:
         """As `query`, but the last reply is the error query's, unchecked."""
         with self._shared.lock:
-            replies = self._query_with_error(message, fields)
+            if self.workarounds.in_use:
+                replies = self._query_with_workarounds(message, fields)
+            else:
+                replies = self._query_with_error(message, fields)
         cleared = self._shared.errors.get(self)
         if cleared and not self._reports(replies[-1]):
             replies = (*replies[:-1], cleared[0])
@@ -92,10 +159,31 @@ class ScpiDriver(Driver):
                 return
             self._pass_on(error)
 
+    def _query_with_workarounds(self, message: str, fields: tuple[str, ...]) -> tuple[str, ...]:
+        """Skipped commands are left out, and a skipped query is given the reply that was wanted."""
+        keys, given = self.workarounds, self.commands_in(message)
+        sent: list[str] = []
+        queries: list[tuple[str, str, bool]] = []
+        for command in given:
+            sent.append(keys.to_send(command))
+            if _queries(command):
+                queries.append((command, keys.wanted(command), bool(sent[-1])))
+        if len(queries) != len(fields) and sent == given:  # A plug-in's reply of several fields.
+            return self._query_with_error(message, fields)
+        forms = tuple(field for field, (*_, asked) in zip(fields, queries, strict=False) if asked)
+        *answers, error = self._query_with_error(message if sent == given else _chain(sent), forms)
+        replies = []
+        for query, wanted, asked in queries:
+            if not (asked or wanted):
+                raise self.fault(f"{query} is skipped, but the driver needs its reply")
+            replies.append(keys.accepted(query, wanted, answers.pop(0)) if asked else wanted)
+        return (*replies, error)
+
     def _query_with_error(self, message: str, fields: tuple[str, ...]) -> tuple[str, ...]:
         chain = f"{message};{self.error_query}"
-        if not self.chains:
-            return self._in_turn(_BETWEEN_COMMANDS.split(chain), (*fields, self.error_form))
+        if not (self.chains and self.options["chain"] and message):
+            parts = [*self.commands_in(message), self.error_query]
+            return self._in_turn(parts, (*fields, self.error_form))
         if self._fits(chain):
             return self.exchange(chain, self.reply_form(*fields, self.error_form))
         replies: list[str] = []
@@ -130,7 +218,7 @@ class ScpiDriver(Driver):
             if count := _queries(part):
                 replies += self.exchange(part, self.reply_form(*forms[len(replies) :][:count]))
             else:
-                self.send(part)
+                self._send(part)
         return replies
 
     def _most_characters(self) -> int:
@@ -140,6 +228,12 @@ class ScpiDriver(Driver):
         return self.link.longest is None or len(message) <= self._most_characters()
 
     def send(self, message: str) -> None:
+        if self.workarounds.in_use:
+            message = _chain(map(self.workarounds.to_send, self.commands_in(message)))
+        for part in [message] if message and self.options["chain"] else self.commands_in(message):
+            self._send(part)
+
+    def _send(self, message: str) -> None:
         for piece in (
             [message] if self._fits(message) else messages(message, self._most_characters())
         ):
@@ -192,18 +286,26 @@ class ScpiDriver(Driver):
         maker, model, serial, firmware = (
             part.strip() for part in [*introduction.split(",", 3), "", "", ""][:4]
         )
-        if not re.match(self.models, f"{maker},{model}", re.IGNORECASE):
+        known = re.match(self.models, f"{maker},{model}", re.IGNORECASE)
+        if not (known or self.is_named_model(introduction)):
             raise self.wrong_model(introduction)
         return Identity(maker, model, serial, firmware)
 
+    def is_from_maker(self, introduction: str) -> bool:
+        maker = re.split(r"\[\^,\]|,", self.models, maxsplit=1)[0]
+        with suppress(re.error):  # A plug-in's pattern may have its comma inside brackets.
+            return bool(maker and re.match(maker, introduction, re.IGNORECASE))
+        return False
+
     def clear_errors(self) -> None:
-        self.send("*CLS")
+        self.send(self.clear_command)
+        if self.workarounds.skips("*CLS"):
+            self._pass_on_errors()
 
 
 Value = str | float
 Settings = dict[str, Value]
 
-_FLAGS = {"OFF": "0", "ON": "1"}
 _ROUNDING = 1e-12  # A zero may come back as what is left of a sum.
 
 
@@ -237,6 +339,7 @@ def _text(value: Value) -> str:
 
 def same(value: Value, reply: str, tolerance: float = 0.03) -> bool:
     if isinstance(value, str):  # a short form may come back in its long form
-        return reply.upper().replace("CHANNEL", "CHAN").startswith(value)
+        spelled = reply.upper().replace("CHANNEL", "CHAN")
+        return spelled.startswith(value) or spelled.removeprefix("+") == _FLAGS.get(value)
     reply, most = _FLAGS.get(reply.upper(), reply), tolerance * abs(value) + _ROUNDING
     return bool(re.fullmatch(NUMBER, reply)) and abs(float(reply) - value) <= most

@@ -9,6 +9,7 @@ from ...errors import WrongInstrument
 from ..options import Option, whole
 from ..roles import Identity
 from ..scpi import FLAG, NUMBER, ScpiDriver, is_on, try_setting
+from ..workarounds import Command, Commands
 
 _TOLERANCE_DB = 0.0051  # half the coarsest step of any of them
 _MAINFRAME = re.compile(r"816[346]")
@@ -25,6 +26,16 @@ class Keysight8157x(ScpiDriver):
         rf"(8156A|{_MODULE}|816[346][ABC]|N776\d|N775[12])"
     )
     known_options: ClassVar[dict[str, Option]] = {"slot": whole(None, 1, 17)}
+    commands: ClassVar[Commands] = {
+        "INP:ATT": Command("the attenuation", "protective", rounding=0.06),
+        "OUTP:POW:CONTR": Command("switching its power control off", "protective"),
+        "OUTP": Command("the shutter", panel="to open, with the laser off", assumed="1"),
+        "INP:WAV": Command("the wavelength", panel="to laser.wavelength", rounding=6e-9),
+        "INP:OFFS": Command("the offset", panel="to 0 dB"),
+        "INP:ATT:SPE": Command("the filter's speed", panel="to its highest", assumed="1"),
+        "SLOT:EMPT?": Command("whether the slot holds a module", assumed="0"),
+        "SLOT:IDN?": Command("the module's identity"),
+    }
 
     _setting_db: float | None = None
 
@@ -51,11 +62,13 @@ class Keysight8157x(ScpiDriver):
         slot = f"SLOT{self._slot or 1}"
         if is_on(self.query(f"{slot}:EMPT?", FLAG)[0]):
             raise self.wrong_model(f"{identity} with nothing in {slot}")
+        if self.workarounds.skips(f"{slot}:IDN?"):
+            return identity
         # Twice, so that a garbled name is not taken for another module.
         module, again = (self.query(f"{slot}:IDN?", r"[ -:<-~]+")[0] for _ in range(2))
         if module != again:
             raise self.fault(f"gave a garbled identity, {module[:80]!a}")
-        if not re.match(rf"[^,]*, *(HP ?)?({_MODULE})", module):
+        if not (re.match(rf"[^,]*, *(HP ?)?({_MODULE})", module) or self.is_named_model(module)):
             raise self.wrong_model(f"{module} in {slot}")
         return self.parse_identity(module)
 

@@ -7,6 +7,7 @@ from ..base import Driver
 from ..options import Option, baud
 from ..roles import Identity
 from ..scpi import NUMBER
+from ..workarounds import Command, Commands
 
 _TOLERANCE_DB = 0.03  # it reports where the motor stopped, which is a whole step
 _MOVE_TIMEOUTS = 4
@@ -23,6 +24,12 @@ class OzDd100(Driver):
     role = "attenuator"
     description = "OZ Optics DD-100-MC motor-driven attenuator"
     known_options: ClassVar[dict[str, Option]] = {"baud": baud(9600)}
+    commands: ClassVar[Commands] = {
+        "CD": Command("the identity", "essential"),
+        "A": Command("the attenuation", "protective", rounding=0.1),
+        "D": Command("the attenuation's read-back", "protective"),
+        "H": Command("homing, which a power cycle does too"),
+    }
     links = ("serial",)
     ending = "\r"
     identity_query = "CD"
@@ -51,10 +58,13 @@ class OzDd100(Driver):
 
     def parse_identity(self, introduction: str) -> Identity:
         model, firmware = introduction.split("\n")[:2]
-        fields = self._fields(introduction)
-        if not re.match(r"DD-?100", model) or not {"NO", "IL", "MAX ATTEN"} <= fields.keys():
+        known = re.match(r"DD-?100", model) or self.is_named_model(model)
+        if not (known and self.is_from_maker(introduction)):
             raise self.wrong_model(model)
-        return Identity("OZ Optics", model, fields["NO"], firmware)
+        return Identity("OZ Optics", model, self._fields(introduction)["NO"], firmware)
+
+    def is_from_maker(self, introduction: str) -> bool:
+        return {"NO", "IL", "MAX ATTEN"} <= self._fields(introduction).keys()
 
     def identify(self, introduction: str) -> Identity:
         self._configuration = self._fields(introduction)
@@ -77,7 +87,8 @@ class OzDd100(Driver):
             raise self.fault(f"states its range as {limits[0]!a} to {limits[1]!a} dB")
         least_db, most_db = (self.number(text) for text in limits)
         self._setting_db = None
-        self._move("H", _HOMED, _HOME_TIMEOUTS)
+        if not self.workarounds.skips("H"):
+            self._move("H", _HOMED, _HOME_TIMEOUTS)
         self.set_attenuation(most_db)
         return least_db, most_db
 
@@ -90,7 +101,8 @@ class OzDd100(Driver):
     def confirm(self) -> None:
         (setting,) = self.exchange("D", _POSITION)
         if self._setting_db is not None:
-            self.expect("the attenuation", self._setting_db, setting, _TOLERANCE_DB, "dB")
+            tolerance_db = max(_TOLERANCE_DB, self.workarounds.tolerance("A"))
+            self.expect("the attenuation", self._setting_db, setting, tolerance_db, "dB")
 
     def _move(self, command: str, form: re.Pattern[str], timeouts: int) -> None:
         """The reply comes only once the motor has stopped."""

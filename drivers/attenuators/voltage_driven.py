@@ -1,11 +1,16 @@
 """A voltage-driven attenuator, such as Thorlabs' V1550A, on a Keysight 33500B."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar
 
 from ..generators.arbitrary import Arbitrary
 from ..generators.trueform import below_limit
 from ..options import Option, real
+from ..workarounds import Commands
+
+# Left on, any of these can take the voltage away, which opens the attenuator.
+_CAN_OPEN_IT = ("OUTP:MODE", "SOUR:TRAC", "SOUR:VOLT:COUP", "SOUR:SUM:STAT", "SOUR:COMB:FEED")
 
 
 class VoltageDriven(Arbitrary):
@@ -19,6 +24,10 @@ class VoltageDriven(Arbitrary):
     known_options: ClassVar[Mapping[str, Option]] = {
         **Arbitrary.known_options,
         "max_voltage": real(None, 0.5, 10, required=True),
+    }
+    commands: ClassVar[Commands] = {
+        header: replace(entry, need="protective") if header in _CAN_OPEN_IT else entry
+        for header, entry in Arbitrary.commands.items()
     }
     by_voltage = True
 

@@ -1,9 +1,11 @@
 """A photodiode on a Keysight (Agilent) InfiniiVision oscilloscope."""
 
 import re
+from typing import ClassVar
 
 from ..scpi import INTEGER, Settings
-from .scope import PREAMBLE, Scope, common_settings
+from ..workarounds import Command, Commands
+from .scope import COMMON_COMMANDS, PREAMBLE, Scope, common_settings
 from .scope_settings import CENTRE_DIVISIONS, Scaling, round_to_step
 
 _IMPEDANCES = {"1 Mohm": "ONEM", "50 ohm": "FIFT"}
@@ -11,12 +13,26 @@ _READING_POINTS = 1000
 _SPARE = 1.03  # What is sent may stop just short of the screen's edge.
 _LONGEST_BLOCKING_S = 0.1  # :DIG answers nothing until its trace is over
 _RUNNING = 8
+_POLLING = (":STOP", ":SING", ":OPER:COND?", ":TRIG:FORC")
 
 
 class KeysightInfiniiVision(Scope):
     description = "Photodiode on a Keysight InfiniiVision oscilloscope"
     models = r"(Keysight|Agilent)[^,]*,(DSO|MSO|EDU)(-?X ?\d|[567]\d{3})"
     wishes = (":ACQ:MODE", ":BWL")
+    commands: ClassVar[Commands] = {
+        **COMMON_COMMANDS,
+        "ACQ:MODE": Command("the acquisition's mode"),
+        "TRIG:SWE": Command("the trigger's mode", panel="to auto"),
+        "CHAN:IMP": Command("the input's impedance", panel="to detector.impedance"),
+        "WAV:UNS": Command("unsigned codes", "essential"),
+        "WAV:POIN": Command("the length of a trace", "essential"),
+        "WAV:POIN:MODE": Command("the record that is sent", "essential"),
+        # A trace is taken in either of two ways, so a unit needs only one of them.
+        "DIG": Command("taking a short trace"),
+        **{header[1:]: Command("taking a long trace") for header in _POLLING},
+        "*OPC?": Command("the wait for it to stop", assumed="1"),
+    }
 
     _points = _READING_POINTS
     _division_s = 0.0
@@ -54,7 +70,8 @@ class KeysightInfiniiVision(Scope):
     def acquire(self, channel: int) -> Scaling:
         # The count that reads back depends on the last trace, so it is sent and not compared.
         message = f":WAV:POIN {self._points};:WAV:PRE?"
-        if 10 * self._division_s <= _LONGEST_BLOCKING_S:
+        skips, short = self.workarounds.skips, 10 * self._division_s <= _LONGEST_BLOCKING_S
+        if not skips(":DIG") and (short or any(map(skips, _POLLING))):
             message = f":DIG CHAN{channel};{message}"
         else:
             self.query(":STOP;*OPC?", INTEGER)

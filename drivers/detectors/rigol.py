@@ -9,7 +9,8 @@ import numpy as np
 from ..options import Option, choice
 from ..roles import RecordLimits
 from ..scpi import NUMBER, Settings, Value, form
-from .scope import PREAMBLE, Scope, channels, common_settings
+from ..workarounds import Command, Commands
+from .scope import COMMON_COMMANDS, PREAMBLE, Scope, channels, common_settings
 from .scope_settings import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 
 _STATUS = form("TD|WAIT|RUN|AUTO|STOP")
@@ -22,6 +23,21 @@ class Rigol(Scope):
         "impedance": choice(None, "1 Mohm"),
     }
     wishes: ClassVar[tuple[str, ...]] = (":BWL", ":ROLL")
+    commands: ClassVar[Commands] = {
+        **COMMON_COMMANDS,
+        "TIM:ROLL": Command("automatic roll", panel="to off"),
+        "TRIG:MODE": Command("the trigger", panel="to edge"),
+        "TRIG:EDGE:SOUR": Command("the trigger's source", panel="to the photodiode's channel"),
+        "RUN": Command("starting it, so that it takes a new depth", "essential"),
+        "SING": Command("arming a trace", "essential"),
+        "TFOR": Command("forcing the trigger", "essential"),
+        "TRIG:STAT?": Command("the trigger's state", "essential"),
+        "ACQ:MDEP": Command("the memory's depth", "essential"),
+        "ACQ:SRAT?": Command("the sample rate", "essential"),
+        "WAV:MODE": Command("the record that is sent", "essential"),
+        "WAV:STAR": Command("the first point that is sent", "essential"),
+        "WAV:STOP": Command("the last point that is sent", "essential"),
+    }
 
     screen_points: ClassVar[int]
     chunk_points: ClassVar[int]

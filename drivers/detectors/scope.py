@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from ...errors import InputError, OverRange, WrongInstrument
 from ..options import Option, choice, flag, whole
 from ..roles import Capture, CaptureLimits, Identity, Record, RecordLimits
-from ..scpi import INTEGER, NUMBER, Settings, same
+from ..scpi import NUMBER, Settings, same
 from ..transport.stream import idle
+from ..workarounds import Command, Commands
 from .scope_settings import (
     LEAST_MEAN,
     MOST_TERMINATED_V,
@@ -29,7 +30,7 @@ from .scope_settings import (
     ScopeTrace,
 )
 
-PREAMBLE = ",".join([f"(?:{INTEGER})"] * 4 + [f"(?:{NUMBER})"] * 6)
+PREAMBLE = ", ?".join([f"(?:{NUMBER})"] * 10)
 """Keysight's and Rigol's: format, type, points, count, then three numbers for x and three for y."""
 
 _MOST_TRACES = 8
@@ -401,6 +402,24 @@ class Scope(Panel):
 def channels(identity: Identity) -> int:
     """All three makers end a model's number with its count of channels."""
     return 2 if re.search(r"\d\d[12](?!\d)", identity.model) else 4
+
+
+COMMON_COMMANDS: Commands = {
+    "CHAN:DISP": Command("the display", panel="to show only the photodiode's channel"),
+    "CHAN:PROB": Command("the probe's ratio", panel="to 1×"),
+    "CHAN:COUP": Command("the coupling", panel="to DC"),
+    "CHAN:INV": Command("the channel's inversion", panel="to off"),
+    "CHAN:BWL": Command("the bandwidth limit"),
+    "TIM:MODE": Command("the time base's mode", panel="to main, not XY or roll"),
+    "ACQ:TYPE": Command("the acquisition", panel="to normal, with no averaging"),
+    "CHAN:SCAL": Command("the volts a division", "essential"),
+    "CHAN:OFFS": Command("the vertical offset", "essential"),
+    "TIM:SCAL": Command("the time base", "essential"),
+    "WAV:SOUR": Command("the channel that is sent", "essential"),
+    "WAV:FORM": Command("the format of a trace", "essential"),
+    "WAV:PRE?": Command("a trace's scaling", "essential"),
+    "WAV:DATA?": Command("the trace", "essential"),
+}
 
 
 def common_settings(channel: int) -> Settings:

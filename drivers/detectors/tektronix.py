@@ -3,9 +3,11 @@
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 from ...errors import WrongInstrument
 from ..scpi import FLAG, INTEGER, NUMBER, Settings, Value, is_on
+from ..workarounds import Command, Commands
 from .scope import Scope
 from .scope_settings import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 
@@ -46,6 +48,42 @@ class Tektronix(Scope):
     error_form = INTEGER
     time_base = ":HOR:SCA"
     wishes = (":DAT:RESO", ":DAT:COMP", ":OFFS")
+    clear_command = "*CLS;:HEAD OFF"  # or each reply would begin with its query's name
+    commands: ClassVar[Commands] = {
+        "CH:PRO": Command("the probe's ratio", panel="to 1×"),
+        "CH:PRO:GAIN": Command("the probe's ratio", panel="to 1×"),
+        "CH:OFFS": Command("the channel's offset", panel="to 0 V"),
+        "CH:TER": Command("the input's impedance", panel="to detector.impedance"),
+        "CH:COUP": Command("the coupling", panel="to DC"),
+        "CH:INV": Command("the channel's inversion", panel="to off"),
+        "CH:POS": Command("the position", panel="to −3 divisions, or +3 if `inverted`"),
+        "SEL:CH": Command("the display", panel="to show the photodiode's channel"),
+        "TRIG:A:MOD": Command("the trigger's mode", panel="to normal"),
+        "TRIG:MAI:MOD": Command("the trigger's mode", panel="to normal"),
+        "ACQ:MOD": Command("the acquisition", panel="to sample, with no averaging"),
+        "ACQ:STOPA": Command("the acquisition", panel="to a single sequence"),
+        "DAT:RESO": Command("the resolution that is sent"),
+        "DAT:COMP": Command("the composition that is sent"),
+        "*ESR?": Command("the report of errors", "essential"),
+        "HEAD": Command("replies without headers", "essential"),
+        "CH:SCA": Command("the volts a division", "essential"),
+        "HOR:SCA": Command("the time base", "essential"),
+        "HOR:RECO": Command("the record's length", "essential"),
+        "ACQ:STATE": Command("taking a trace", "essential"),
+        "TRIG": Command("forcing the trigger", "essential"),
+        "CURV?": Command("the trace", "essential"),
+        "DAT:SOU": Command("the channel that is sent", "essential"),
+        "DAT:ENC": Command("the format of a trace", "essential"),
+        "DAT:WID": Command("the format of a trace", "essential"),
+        "DAT:STAR": Command("the first point that is sent", "essential"),
+        "DAT:STOP": Command("the last point that is sent", "essential"),
+        # Its families have one name or the other for these, and some have both.
+        **{
+            f"{node}:{name}?": Command("a trace's scaling", instead=f":{other}:{name}?")
+            for node, other in [("WFMO", "WFMP"), ("WFMP", "WFMO")]
+            for name in ("YMU", "YOF", "YZE", "XIN")
+        },
+    }
 
     @cached_property
     def _family(self) -> _ModelFamily:
@@ -54,9 +92,6 @@ class Tektronix(Scope):
     @property
     def most_points(self) -> int:
         return self._family.lengths[-1]
-
-    def clear_errors(self) -> None:
-        self.send("*CLS;:HEAD OFF")  # or each reply would begin with its query's name
 
     def settings(self, channel: int) -> Settings:
         node, impedance = f":CH{channel}", self.options["impedance"]

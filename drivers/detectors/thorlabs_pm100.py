@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 from ..options import Option, real, whole
 from ..roles import Connection
 from ..scpi import FLAG, NUMBER, SCIENTIFIC, WORD, ScpiDriver, is_on
+from ..workarounds import Command, Commands
 
 _SAMPLE_S = 0.004  # a PM100 takes about 3 ms
 
@@ -18,6 +19,20 @@ class ThorlabsPm100(ScpiDriver):
     known_options: ClassVar[dict[str, Option]] = {
         "averages": whole(1, 1, 10_000),
         "correction_db": real(0.0, -60, 60),
+    }
+    commands: ClassVar[Commands] = {
+        "READ?": Command("the reading", instead="MEAS:POW?"),
+        "CONF:POW": Command("the measurement", panel="to power"),
+        "SENS:CORR:WAV": Command("the wavelength", panel="to laser.wavelength", rounding=6),
+        "SENS:AVER": Command("the averaging", panel="to detector.averages"),
+        "SENS:POW:UNIT": Command("the unit", panel="to watts"),
+        "SENS:POW:RANG:AUTO": Command("the range", panel="to automatic"),
+        "SENS:POW:REF:STAT": Command("the display", panel="to absolute, not delta"),
+        "SENS:CORR:LOSS:INP:MAGN?": Command(
+            "the attenuation correction",
+            panel="to detector.correction_db",
+            assumed="{correction_db}",
+        ),
     }
     unit: Literal["W", "V"] = "W"
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from ...errors import Refused
 from ..roles import WaveformLimits
-from ..scpi import INTEGER, NUMBER, WORD, put
+from ..scpi import FLAG, INTEGER, NUMBER, WORD, put, same
+from ..workarounds import Command, Commands
 from .trueform import MARGIN_V, Trueform
 
 if TYPE_CHECKING:
@@ -27,6 +28,20 @@ class _Waveform:
 
 
 class Arbitrary(Trueform):
+    commands: ClassVar[Commands] = {
+        **Trueform.commands,
+        "SOUR:VOLT": Command("a waveform's amplitude", "protective", rounding=0.006),
+        "FORM:BORD": Command("the order of an upload's bytes", "essential"),
+        "SOUR:DATA:ARB:DAC": Command("the upload of a waveform", "essential"),
+        "SOUR:DATA:VOL:CLE": Command("emptying the memory", "essential"),
+        "SOUR:FUNC:ARB": Command("the choice of a waveform", "essential"),
+        "SOUR:FUNC:ARB:SRAT": Command("the sample rate", "essential"),
+        "SOUR:FUNC:ARB:FILT": Command("switching the waveform's filter off", "essential"),
+        "SOUR:DATA:VOL:FREE?": Command("the size of the memory", assumed="1000000"),
+        "SOUR:DATA:VOL:CAT?": Command("the list of waveforms", assumed='""'),
+        "SOUR:DATA:ATTR:POIN?": Command("the length of a stored waveform"),
+    }
+
     def configure(self) -> None:
         super().configure()
         self._waveforms: list[_Waveform] = []
@@ -86,11 +101,11 @@ class Arbitrary(Trueform):
         name, smoothing, rate, swing = self.query(
             f"{source}:FUNC:ARB?;{source}:FUNC:ARB:FILT?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?",
             _NAMES,
-            WORD,
+            f"{WORD}|{FLAG}",
             NUMBER,
             NUMBER,
         )
-        if smoothing.upper() != "OFF":
+        if not same("OFF", smoothing):
             raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")
         if name.strip('"').upper() != _name(index):
             raise self.fault(f"plays {name}, not the {_name(index)} chosen")
@@ -129,10 +144,11 @@ class Arbitrary(Trueform):
             name, codes = _name(self._stored), self._waveforms[self._stored].codes
             if not self._holds(name):  # It may have arrived before a fault.
                 self.upload(f"{data}:ARB:DAC {name},", codes)
-            (points,) = self.query(f"{data}:ATTR:POIN? {name}", INTEGER)
-            if int(points) != len(codes) // 2:
-                self._stored = 0
-                raise self.fault(f"holds {points} points of a waveform of {len(codes) // 2}")
+            if not self.workarounds.skips(query := f"{data}:ATTR:POIN? {name}"):
+                (points,) = self.query(query, INTEGER)
+                if int(points) != len(codes) // 2:
+                    self._stored = 0
+                    raise self.fault(f"holds {points} points of a waveform of {len(codes) // 2}")
             self._stored += 1
 
 

@@ -24,6 +24,7 @@ from ..scpi import (
     put_if_known,
 )
 from ..transport.retry import NeedsDark
+from ..workarounds import Command, Commands
 
 MARGIN_V = 0.002  # between a signal and the instrument's own limits, which must not touch
 _MODES = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
@@ -33,6 +34,26 @@ _OPTIONAL = (":FEED", ":RATE:COUP", ":ARB:ADV")  # Not every model has these.
 class Trueform(ScpiDriver):
     models = r"(Keysight|Agilent)[^,]*,335\d\d[AB]"
     known_options: ClassVar[Mapping[str, Option]] = {"channel": whole(1, 1, 2)}
+    commands: ClassVar[Commands] = {
+        "OUTP": Command("the output's state", "protective"),
+        "OUTP:LOAD": Command("the load, which scales every voltage", "protective"),
+        "SOUR:FUNC": Command("the function", "protective"),
+        "SOUR:VOLT:OFFS": Command("the voltage", "protective", rounding=0.006),
+        "SOUR:VOLT:LIM:STAT": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:LIM:LOW": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:LIM:HIGH": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:RANG:AUTO": Command("a fixed range, which shows a reset", "protective"),
+        "SOUR:VOLT:UNIT": Command("the amplitude's unit", panel="to Vpp"),
+        "SOUR:TRAC": Command("tracking", panel="to off"),
+        "SOUR:VOLT:COUP": Command("amplitude coupling", panel="to off"),
+        "SOUR:RATE:COUP": Command("sample rate coupling", panel="to off"),
+        "SOUR:COMB:FEED": Command("the combining of channels", panel="to off"),
+        "SOUR:FUNC:ARB:ADV": Command("a waveform's advance", panel="to the sample rate"),
+        "OUTP:POL": Command("the polarity", panel="to normal"),
+        "OUTP:MODE": Command("the output's mode", panel="to normal, not gated"),
+        "*OPC?": Command("the wait for a setting to take effect", assumed="1"),
+        **{f"SOUR:{mode}:STAT": Command(f"the mode {mode}", panel="to off") for mode in _MODES},
+    }
 
     span_v: tuple[float, float]
     terminated = False
@@ -195,4 +216,4 @@ def below_limit(limit_v: float) -> float:
 
 
 def _channels(identity: Identity) -> int:
-    return 2 if identity.model[4] in "02" else 1
+    return 2 if identity.model[4:5] in ("0", "2") else 1

@@ -6,10 +6,11 @@ from functools import cache
 from typing import Any
 
 from ...errors import InputError
-from ..options import Option, baud, choice, flag
+from ..options import Option, baud, choice
 from ..roles import Connection, Identity
 from ..scpi import NUMBER, ScpiDriver, messages
 from ..transport.addresses import USB_MESSAGE_BYTES, bus_of
+from ..workarounds import Command, Commands, entry_name
 
 
 def text(expected: str, pattern: str, default: str | None = None, needed: bool = False) -> Option:
@@ -41,7 +42,6 @@ COMMON = {
         r"([*:\w][^?;]*\?)?",
         "SYST:ERR?",
     ),
-    "chain": flag(True),
     "baud": baud(9600),
 }
 WAVELENGTH = {
@@ -120,6 +120,23 @@ _FIELDS = {
     "get_interlock": r"\+?\w+",
 }
 _COMMANDS = re.compile(r"setup|read|unblock|error_query|(set|get|output)_\w+")
+_LASER_KEYS = (
+    "setup", "set_current", "get_current", "set_limit", "get_limit", "output_on", "output_off",
+    "get_output", "get_interlock", "get_tec",
+)  # fmt: skip
+_WAVELENGTH = Command("the wavelength", panel="to laser.wavelength")
+_SHUTTER = Command("the shutter", panel="to open, with the laser off", assumed="1")
+_ATTENUATION = Command("the attenuation", "protective", rounding=0.06)
+_ENTRIES = {
+    "setup": Command("what `setup` sets", panel="by hand"),
+    "set_wavelength": _WAVELENGTH,
+    "get_wavelength": _WAVELENGTH,
+    "unblock": _SHUTTER,
+    "get_unblocked": _SHUTTER,
+    "read": Command("the reading", "essential"),
+    "set_attenuation": _ATTENUATION,
+    "get_attenuation": _ATTENUATION,
+}
 _LONGEST_VALUE = "1.23456789e-06"
 _MOST_ERRORS = 64
 _MOST_BLANKS = 4
@@ -156,6 +173,23 @@ class Device(ScpiDriver):
                 )
         if bus_of(connection.address) == "USB":
             _check_lengths(connection)
+
+    @classmethod
+    def commands_for(cls, connection: Connection) -> Commands:
+        """From the bench file. A command that two keys share is as needed as either."""
+        commands = {"SYST:ERR?": Command("the error queue", instead="*ESR?")}
+        if cls.role == "laser":
+            entries = {key: Command(f"laser.{key}", "protective") for key in _LASER_KEYS}
+        else:
+            entries = _ENTRIES
+        for key, entry in entries.items():
+            for each in filter(None, connection.options.get(key, "").split(";")):
+                name = entry_name(each)
+                commands[name.removesuffix("?") if name[:-1] in commands else name] = entry
+        return commands
+
+    def is_from_maker(self, introduction: str) -> bool:
+        return False
 
     def configure(self) -> None:
         self.chains = self.options["chain"]

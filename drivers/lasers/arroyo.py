@@ -8,6 +8,7 @@ from ..laser_base import LaserDriver, trips_in
 from ..options import Option, baud, real
 from ..roles import Connection, Identity, LaserStatus
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+from ..workarounds import Command, Commands
 
 _STATUS = "LAS:SET:LDI?;LAS:OUT?;LAS:COND?"
 _TRIPS = {
@@ -22,7 +23,7 @@ _TRIPS = {
     16384: "temperature limit reached",
 }
 _SHUTDOWNS = {501: "interlock open", 508: "TEC off"}
-_IDENTITY = re.compile(r"Arroyo(?: Instruments)? ([46]\d{3}\S*) (\S+) (.+)", re.IGNORECASE)
+_IDENTITY = re.compile(r"Arroyo(?: Instruments)?[ ,]+([^ ,]+)[ ,]+([^ ,]+)[ ,]+(.+)", re.IGNORECASE)
 
 
 @cache
@@ -37,6 +38,20 @@ class Arroyo(LaserDriver, ScpiDriver):
         "baud": baud(38400),
         "resolution_ma": real(0.1, 0.001, 10),
     }
+    commands: ClassVar[Commands] = {
+        "LAS:OUT": Command("the output's state", "protective"),
+        "LAS:LDI": Command("the set-point", "protective"),
+        "LAS:SET:LDI?": Command("the set-point", "protective"),
+        "LAS:LIM:LDI": Command("the current limit", "protective"),
+        "LAS:MODE?": Command("constant-current mode", "protective"),
+        "LAS:COND?": Command("the interlock's state", "protective"),
+        "TEC:OUT?": Command("the TEC's state", "protective"),
+        "LAS:MODE:ILBW": Command("the mode", panel="to constant current, low bandwidth"),
+        "ONDELAY?": Command("the switch-on delay", panel="to 3 s or less", assumed="3000"),
+        "ERRSTR?": Command("the error queue", instead="ERR?"),
+    }
+    models = r"Arroyo[^,]*,[46]\d{3}"
+    relative_headers = False
     links = ("serial",)
     ending = "\r\n"
     off_command = "LAS:OUT 0"
@@ -49,7 +64,9 @@ class Arroyo(LaserDriver, ScpiDriver):
         return ("TEC",) if model and not model.startswith("6") else ()
 
     def parse_identity(self, introduction: str) -> Identity:
-        if not (match := _IDENTITY.fullmatch(introduction)):
+        match = _IDENTITY.fullmatch(introduction)
+        known = match and re.match(self.models, f"Arroyo,{match[1]}")
+        if not (match and (known or self.is_named_model(introduction))):
             raise self.wrong_model(introduction)
         return Identity("Arroyo", *match.groups())
 
@@ -77,10 +94,13 @@ class Arroyo(LaserDriver, ScpiDriver):
     def apply_current(self, current_a: float) -> LaserStatus:
         return self._status_after(f"LAS:LDI {current_a * 1e3:.3f};")
 
+    def switch_on_delay_s(self) -> float:
+        return self.number(self.query("ONDELAY?", NUMBER)[0]) / 1e3
+
     def switch_on(self) -> float:
-        (delay_ms,) = self.query("ONDELAY?", NUMBER)
+        delay_s = self.switch_on_delay_s()
         self.require_on(self._status_after("LAS:OUT 1;"))
-        return self.number(delay_ms) / 1e3
+        return delay_s
 
     def off_and_zero(self) -> LaserStatus:
         return self._status_after(f"{self.off_command};LAS:LDI 0;", checked=False)

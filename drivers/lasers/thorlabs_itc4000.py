@@ -1,10 +1,13 @@
 """Thorlabs ITC4000, LDC4000 and CLD101x laser diode controllers. They count in amperes."""
 
+import re
 from functools import cached_property
+from typing import ClassVar
 
 from ..laser_base import LaserDriver, trips_in
 from ..roles import Connection, LaserStatus
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, ScpiDriver, is_on
+from ..workarounds import Command, Commands
 
 # Each message fits one 64-byte USB packet. For that, a current is read back as "CURR?", which SCPI
 # seeks in the branch of the header before it.
@@ -33,6 +36,16 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
     description = "Thorlabs ITC4000, LDC4000 and CLD101x laser controllers"
     models = r"Thorlabs[^,]*,((ITC|LDC)40\d\d|CLD101[\dX])"
     off_command = "OUTP 0"
+    commands: ClassVar[Commands] = {
+        "OUTP": Command("the state of the output and of the TEC", "protective"),
+        "SOUR:CURR": Command("the set-point", "protective"),
+        "SOUR:CURR:LIM": Command("the current limit", "protective"),
+        "SOUR:FUNC:MODE": Command("constant-current mode", "protective"),
+        "STAT:MEAS:COND?": Command("the interlock's state", "protective"),
+        "SOUR:AM:STAT": Command("modulation", panel="to off, and unplug its input"),
+        "SOUR:FUNC:SHAP": Command("the output", panel="to continuous, not pulsed"),
+        "OUTP:DEL?": Command("the switch-on delay", panel="to 3 s or less", assumed="3"),
+    }
 
     @classmethod
     def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
@@ -45,7 +58,8 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
     @cached_property
     def _full_scale_a(self) -> float:
         """The model number ends in it: an ITC4005 gives 5 A."""
-        return 1.5 if self._family == "CLD" else max(1.0, float(self.identity.model[5:7]))
+        known = re.match(r"(?:ITC|LDC)40(\d\d)", self.identity.model, re.IGNORECASE)
+        return 1.5 if self._family == "CLD" else max(1.0, float(known[1]) if known else 0.0)
 
     def tolerance_a(self) -> float:
         return 6e-5 * self._full_scale_a
@@ -73,10 +87,13 @@ class ThorlabsItc4000(LaserDriver, ScpiDriver):
     def apply_current(self, current_a: float) -> LaserStatus:
         return self._status(f"SOUR:CURR {round(current_a, 9):.7g};CURR?")
 
+    def switch_on_delay_s(self) -> float:
+        if self._family == "CLD":
+            return _CLD_DELAY_S
+        return self.number(self.query("OUTP:DEL?", NUMBER)[0])
+
     def switch_on(self) -> float:
-        delay_s = _CLD_DELAY_S
-        if self._family != "CLD":
-            delay_s = self.number(self.query("OUTP:DEL?", NUMBER)[0])
+        delay_s = self.switch_on_delay_s()
         self.require_on(self._status("OUTP 1;:SOUR:CURR?"))
         return delay_s
 
