@@ -89,6 +89,7 @@ class ExperimentForm(QWidget):
             column(section("HARQ", "harq.", folded=False), correlated, coded, frames),
             column(section("Power", "power.", folded=False)),
             column(section("Run", "run.", folded=False)),
+            column(section("Playback campaign", "playback.")),
         )
         for each in groups:
             each.setSpacing(2)

@@ -38,6 +38,8 @@ _RENAMED = {"packets": "most_packets", "unit": "trace_unit", "levels_w": "", "no
 def _fields() -> Iterator[tuple[str, str, str, Any]]:
     """Every setting's table, key, name in SI, and default."""
     for table, values in ExperimentTables():
+        if table == "playback":  # It has no part in a run of HARQ.
+            continue
         for name, field in type(values).model_fields.items():
             yield table, field.alias or name, name, field.default
 

@@ -176,12 +176,50 @@ class RunTable(Table):
     )
 
 
+_Received = quantity("W", 1e-15, 1000)
+
+
+class PlaybackTable(Table):
+    received_w: Annotated[tuple[float, ...] | None, one_or_many(_Received)] = Field(
+        default=None, alias="received", description="The mean power at the modem under test."
+    )
+    duration_s: Annotated[float, PlainValidator(quantity("s", 0.01, 86400))] = Field(
+        default=60.0, alias="duration", description="How long each point's frames are counted."
+    )
+    sensitivity_w: Annotated[float | None, PlainValidator(_Received)] = Field(
+        default=None,
+        alias="sensitivity",
+        description="The least power at which the modem works. Theory is the time below it.",
+    )
+    relock_s: Annotated[float | None, PlainValidator(quantity("s", 0, 3600))] = Field(
+        default=None,
+        alias="relock",
+        description="The modem's time to lock again, which the loss's interval allows for.",
+    )
+    settle_s: Annotated[float, PlainValidator(quantity("s", 0, 3600))] = Field(
+        default=0.5, alias="settle", description="The modem's time to lock before each count."
+    )
+    bitrate_bps: Annotated[float, PlainValidator(quantity("bit/s", 1e3, 1e11))] = Field(
+        default=1e7, alias="bitrate", description="Of iperf3's datagrams."
+    )
+    datagram_bytes: Annotated[float, PlainValidator(quantity("B", 16, 65507))] = Field(
+        default=1250.0, alias="datagram", description="The size of each of iperf3's datagrams."
+    )
+
+    def check(self) -> None:
+        if self.given() and self.received_w is None:
+            raise BadKey("received", 'missing; give the mean power at the modem, such as "-20 dBm"')
+        if len(self.received_w or ()) > MAX_POINTS:
+            raise BadKey("received", f"expected at most {MAX_POINTS:,} powers")
+
+
 class ExperimentTables(Table):
     channel: ChannelTable = ChannelTable()
     link: LinkTable = LinkTable()
     harq: HarqTable = HarqTable()
     code: CodeTable = CodeTable()
     power: PowerTable = PowerTable()
+    playback: PlaybackTable = PlaybackTable()
     run: RunTable = RunTable()
 
     @property

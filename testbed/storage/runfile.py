@@ -17,6 +17,7 @@ from ...core.modem import Impairments
 from ...core.output.files import drafting, refuse_unwritable
 from ...drivers.safety.locks import Claim
 from ...errors import InputError, LaserNotOff, StorageError, typed
+from ..planning.campaign import CampaignPlan
 from ..planning.staging import Stage
 from ..provenance import stamped
 from ..records import Counts, Decoded, Event, Packet
@@ -136,6 +137,21 @@ def refuse_existing(path: Path) -> None:
 
 
 def create(path: Path, header: Header, stages: tuple[Stage, ...], events: list[Event]) -> None:
+    _create(path, header, lambda db: schema.write_stages(db, stages), events)
+
+
+def create_campaign(
+    path: Path, header: Header, plan: CampaignPlan, fades: Sequence[bytes], events: list[Event]
+) -> None:
+    _create(path, header, lambda db: schema.write_campaign(db, plan, fades), events)
+
+
+def _create(
+    path: Path,
+    header: Header,
+    write_points: Callable[[sqlite3.Connection], None],
+    events: list[Event],
+) -> None:
     """Make a run file with no packets yet. It appears whole or not at all."""
     refuse_existing(path)
     draft = path.with_name(f".{secrets.token_hex(6)}.draft")
@@ -143,7 +159,8 @@ def create(path: Path, header: Header, stages: tuple[Stage, ...], events: list[E
         path.parent.mkdir(parents=True, exist_ok=True)
         with closing(sqlite3.connect(draft)) as db:
             db.executescript(f"PRAGMA page_size = {_PAGE_BYTES}; BEGIN; {schema.TABLES}")
-            schema.write_setup(db, header, stages)
+            schema.write_header(db, header)
+            write_points(db)
             for event in events:
                 _insert_event(db, event)
             db.commit()
@@ -309,6 +326,8 @@ class Writer:
         self._write(
             "INSERT OR IGNORE INTO results VALUES (?, ?, ?)", point, stamped(__version__), text
         )
+        if time.monotonic() >= self._sync_at:
+            self._sync()
 
     def lookups(self, stages: Sequence[Stage]) -> None:
         """Add the theory that a file of an earlier version lacks."""

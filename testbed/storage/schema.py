@@ -22,6 +22,7 @@ from ...core.estimation.sampling import Sampling
 from ...core.modem.stream import SlotSchedule
 from ...core.outage import policy
 from ...core.own import OwnReceiver
+from ..planning.campaign import CampaignPlan, PlaybackPlan, PlayedChannel
 from ..planning.staging import Stage, Stream
 from ..records import Counts
 from ..settings.toml import parse_toml
@@ -90,6 +91,10 @@ _VERSION_4 = (
     "clip_masks (point INTEGER, packet INTEGER, mask INTEGER, PRIMARY KEY (point, packet)) "
     "WITHOUT ROWID",
     "scenario_fields (point INTEGER PRIMARY KEY, fields TEXT)",
+    # A playback campaign has these in place of `points`. Its counts go in `results`.
+    "campaign (counter TEXT, iperf3 TEXT)",
+    "played_channels (channel INTEGER PRIMARY KEY, about TEXT, fades BLOB)",
+    "playbacks (point INTEGER PRIMARY KEY, plan TEXT)",
 )
 _ADDED = {2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
 # Version 3 kept the masks of real timing in `stratum`.
@@ -208,9 +213,35 @@ def _other_fields(db: sqlite3.Connection, point: int) -> dict[str, Any]:
     }
 
 
-def write_setup(db: sqlite3.Connection, header: Header, stages: tuple[Stage, ...]) -> None:
+def write_header(db: sqlite3.Connection, header: Header) -> None:
     insert(db, "run", *dataclasses.astuple(header)[:-1])
     insert(db, "origin", header.folder)
+
+
+def write_campaign(db: sqlite3.Connection, plan: CampaignPlan, fades: Sequence[bytes]) -> None:
+    insert(db, "campaign", plan.counter, plan.iperf3)
+    for number, (channel, packed) in enumerate(zip(plan.channels, fades, strict=True)):
+        insert(db, "played_channels", number, to_json(channel), packed)
+    for point, each in enumerate(plan.points):
+        insert(db, "playbacks", point, to_json(each))
+
+
+def read_campaign(db: sqlite3.Connection) -> CampaignPlan | None:
+    """None for a run of HARQ."""
+    if (counters := db.execute("SELECT * FROM campaign").fetchone()) is None:
+        return None
+    about = db.execute("SELECT about FROM played_channels ORDER BY channel")
+    channels = tuple(from_json(PlayedChannel, text) for (text,) in about)
+    plans = db.execute("SELECT plan FROM playbacks ORDER BY point")
+    return CampaignPlan(channels, tuple(from_json(PlaybackPlan, t) for (t,) in plans), *counters)
+
+
+def read_packed_fades(db: sqlite3.Connection, channel: int) -> bytes:
+    query = "SELECT fades FROM played_channels WHERE channel = ?"
+    return bytes(db.execute(query, (channel,)).fetchone()[0])
+
+
+def write_stages(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
     _write_channel(db, stages)
     write_lookups(db, stages)
     for point, stage in enumerate(stages):
