@@ -50,7 +50,8 @@ class LightMonitor:
     """Switches a source off, and raises, for too much light, a lost beam or a failing run file.
 
     Every reading goes to `check_reading`. A mode that knows what should arrive also gives that to
-    `compare`, and whenever `reference_due`, holds the path still and calls `check_reference`.
+    `compare`. When a reference is due, it holds the path still for `note_reference`, and then
+    calls `check_reference`.
     A signal is a reading less the dark level, and its `error` is the most that noise could add.
 
     Attributes
@@ -59,6 +60,8 @@ class LightMonitor:
         The light over the calibrated light, at the last reference.
     gain_changed
         Whether the last comparison lay over 1 dB from that.
+    suspect
+        Whether by the last comparison the light may be lost, or over a limit.
     by_clock
         False for a simulation that must repeat by its seed: time alone then calls for no reference.
     """
@@ -67,10 +70,11 @@ class LightMonitor:
         self._source, self.cut_off = source, source.limits.cut_off
         self.detector_name = "detector"
         self.gain, self.gain_changed, self.by_clock = 1.0, False, True
-        self._suspect = False
+        self.suspect = False
         self._lost_s: float | None = None
         self._checked_s, self._reference_took_s = time.monotonic(), 0.0
         self._due_since_s: float | None = None
+        self._read_s = self._checked_s
         self._cooling_at = self._checked_s + _COOLING_S
         self._storage: tuple[Callable[[], None], int] | None = None
         self._storage_at = math.inf
@@ -98,7 +102,7 @@ class LightMonitor:
 
         A faint reading says nothing of the launch power, but a bright one shows a limit is passed.
         """
-        cut_off = self.cut_off
+        cut_off, self._read_s = self.cut_off, time.monotonic()
         # Either way from the dark level, since the detector's polarity may be stated wrongly.
         seen_w = abs((reading - cut_off.dark) / cut_off.per_watt)
         if seen_w > cut_off.most_w * _LIMIT_MARGIN and self._source.lit:
@@ -139,27 +143,33 @@ class LightMonitor:
         Raises `InvalidReading` for a lost beam, and `InstrumentError` once that has lasted.
         """
         if max(signal, most) <= _VISIBLE * error:
-            self._suspect = self.gain_changed = False
+            self.suspect = self.gain_changed = False
             return
         if visible := least > _VISIBLE * error:
             self._require_beam(signal, LOST * least)
         if error <= _PRECISE * most * self.gain:
             self._checked_s = time.monotonic()
         lowest_gain, highest_gain = (signal - error) / most, (signal + error) / least
-        too_bright = not self.allows_gain(lowest_gain / _ESTIMATE_MARGIN)
-        self._suspect = too_bright or (visible and signal < error)
+        surely = lowest_gain / _ESTIMATE_MARGIN
+        too_bright = surely > self.gain and not self.allows_gain(surely)
+        self.suspect = too_bright or (visible and signal < error)
         self.gain_changed = (
             lowest_gain > self.gain * _CHANGED or highest_gain < self.gain / _CHANGED
         )
 
     @property
     def reference_due(self) -> bool:
-        """Whether the light seems lost or over a limit, or has long been too faint to tell."""
+        """Whether the light is `suspect`, or has long been too faint to judge."""
         now_s = time.monotonic()
         unchecked_s = max(UNCHECKED_S, self._reference_took_s / _REFERENCE_SHARE)
-        due = self._suspect or (self.by_clock and now_s > self._checked_s + unchecked_s)
+        due = self.suspect or (self.by_clock and now_s > self._checked_s + unchecked_s)
         self._due_since_s = now_s if due else None
         return due
+
+    @property
+    def unread_s(self) -> float:
+        """The time since the last reading."""
+        return time.monotonic() - self._read_s
 
     def note_reference(self, signal: float, expected: float) -> float:
         """Take in a reading of a still path, and return its gain. Raises as `compare` does."""
@@ -167,7 +177,7 @@ class LightMonitor:
         self._checked_s = time.monotonic()
         if self._due_since_s is not None:
             self._reference_took_s, self._due_since_s = self._checked_s - self._due_since_s, None
-        self.gain, self.gain_changed, self._suspect = signal / expected, False, False
+        self.gain, self.gain_changed, self.suspect = signal / expected, False, False
         return self.gain
 
     def check_reference(self, relative_error: float, uncertainty_db: float) -> None:
@@ -184,3 +194,13 @@ class LightMonitor:
             raise InvalidReading(self.detector_name, problem)
         self._source.off()
         raise InstrumentError(self.detector_name, f"{problem} The laser was switched off")
+
+
+def slow_reaction(seconds: float, cause: str) -> list[str]:
+    """A caution for the operator, if the light may stay on for longer than it should."""
+    if seconds <= REACTION_S:
+        return []
+    return [
+        f"{cause}, so the laser may stay on for about {math.ceil(seconds)} s after the beam is "
+        "lost or the light passes a limit."
+    ]

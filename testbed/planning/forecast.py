@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ...calibration import Calibration
 from ...core.estimation.design import Sampler, effort, sampler_for
 from ...core.estimation.sampling import Sampling
+from ...drivers.safety.monitor import UNCHECKED_S, slow_reaction
 from ..settings.bench import Bench
 from .detection import detection_of
 from .staging import Stage, playable, round_per_watt
@@ -20,6 +21,7 @@ class Forecast(NamedTuple):
     packet_s: float
     point_s: float  # what a point takes besides its packets
     sampler: Sampler  # kept, so that the run need not work out its design again
+    cautions: tuple[str, ...] = ()  # for the operator, before consent
 
 
 def forecast(
@@ -49,7 +51,8 @@ def forecast(
     ]
     exchange_s = min(detector.read_s, _EXCHANGE_S)
     settled_s = exchange_s + max(calibration.laser.settle_s, bench.source.settle_s)
-    fade_s, point_s = fader.change_s(calibration, work.steps_db, exchange_s), 0.0
+    fade_s = fader.change_s(calibration, work.steps_db, exchange_s)
+    point_s = far_s = 0.0
     if curve := calibration.attenuator:
         if len(transmitted) > 1:  # The setting is confirmed after a NACK.
             _, retransmitted = transmitted[1]
@@ -65,4 +68,8 @@ def forecast(
         laser_s = exchange_s if power_w == last_w else settled_s
         packet_s += sent * (max(laser_s, fade_s * work.moves) + read_s)
     packet_s += fader.idle_s
-    return Forecast(work.packets, packet_s + _STORING_S, point_s, sampler)
+    # A hazard shows in the next whole packet, and is then confirmed by a second or a reference.
+    longest_s = fade_s + len(transmitted) * (max(settled_s, fade_s * work.moves) + read_s)
+    reaction_s = UNCHECKED_S + 2 * longest_s + far_s if fader.controlled else 2 * read_s
+    slow = slow_reaction(reaction_s, "The instruments are slow")
+    return Forecast(work.packets, packet_s + _STORING_S, point_s, sampler, tuple(slow))

@@ -19,7 +19,8 @@ from ..settings import units
 
 _FILL = 0.96  # of a step: some scopes send a little less than the screen
 # The most in a record, unless its packets are long. Decoding many at once is quicker.
-_USUAL_PACKETS, _USUAL_SAMPLES, _USUAL_S = 250, 10_000_000, 2.0
+_USUAL_PACKETS, _USUAL_SAMPLES = 250, 10_000_000
+_USUAL_S = 0.85  # with its transfer, so that the monitor sees a hazard within two records
 _PACKETS = 4  # lengths of a packet in a record, since those that its ends cut off are lost
 _FINER_RATES = 2  # how many faster rates than the usual one are considered
 _USUAL_SAMPLES_PER_SYMBOL = 8
@@ -88,8 +89,11 @@ def require_room(stream: SlotSchedule, generator_symbols: int, scope: Depth) -> 
             )
 
 
-def record_sizes(stream: SlotSchedule, scope: Depth) -> list[RecordSize]:
-    """The records that the scope could take, the quickest first. Finer ones have less noise."""
+def record_sizes(stream: SlotSchedule, scope: Depth, sample_s: float = 0.0) -> list[RecordSize]:
+    """The records that the scope could take, the quickest first. Finer ones have less noise.
+
+    `sample_s` is the time that each sample takes to transfer.
+    """
     form, rates_hz = stream.form, _rates_hz(stream.form, scope)
     least_s = _packet_symbols(stream) / form.symbol_rate
     # Coarse sampling costs a few tenths of a dB, and is taken before most packets are cut off.
@@ -99,7 +103,9 @@ def record_sizes(stream: SlotSchedule, scope: Depth) -> list[RecordSize]:
     sizes = []
     for rate_hz in fine_hz[: 1 + _FINER_RATES] or rates_hz[-1:]:
         usual_s = min(
-            _USUAL_PACKETS * stream.rounds * stream.slot_s, _USUAL_SAMPLES / rate_hz, _USUAL_S
+            _USUAL_PACKETS * stream.rounds * stream.slot_s,
+            _USUAL_SAMPLES / rate_hz,
+            _USUAL_S / (1 + sample_s * rate_hz),
         )
         wanted_s = _FILL * max(
             round_to_step(usual_s, up=False), round_to_step(_PACKETS * least_s, up=True)

@@ -15,6 +15,7 @@ from ...core.estimation.design import Sampler
 from ...core.heartbeat import heartbeat
 from ...core.modem.stream import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
+from ...drivers.safety.monitor import slow_reaction
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench
@@ -339,9 +340,11 @@ def stream_forecast(
     if precision:
         needed = _packets_per_loss(stage) * (1 - outages[-1]) * (2.2 / precision) ** 2
         packets = math.ceil(min(max(needed, 128), cap))
-    size = record_sizes(stream, Depth.likely(model.scope))[0]
+    size = record_sizes(stream, Depth.likely(model.scope), model.sample_s)[0]
     record_s = size.duration_s * (1 + model.sample_s / size.interval_s) + model.fixed_s
     whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
     decoding_s = (1 + sum(outages[:-1])) * _DECODING_S * stream.form.k / 1024
     packet_s = max(record_s / whole, decoding_s) + _STORING_S  # It decodes while it records.
-    return Forecast(packets, packet_s, record_s, Sampler("plain", plan.scenario, plan.powers_w))
+    sampler = Sampler("plain", plan.scenario, plan.powers_w)
+    slow = slow_reaction(2 * record_s, f"A record takes {units.show(record_s, 's', 2)}")
+    return Forecast(packets, packet_s, record_s, sampler, tuple(slow))

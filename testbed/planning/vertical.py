@@ -64,7 +64,7 @@ def _best_range(
     unclipping = np.flatnonzero(usable_v >= brightest_v)
 
     found = []
-    for size in record_sizes(stream, depth):
+    for size in record_sizes(stream, depth, capture_model(calibration).sample_s):
         excess = noises_v / math.sqrt(size.samples_per_symbol) / wanted_v
         if (usable := np.flatnonzero(excess <= _MOST_NOISE)).size:
             preferred = max(np.flatnonzero(excess <= _PREFERRED_NOISE), default=usable[0])

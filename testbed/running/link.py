@@ -128,6 +128,10 @@ class OpticalLink:
         )
         return packet, receptions
 
+    @property
+    def reference_due(self) -> bool:
+        return self._controlled and self._monitor.reference_due
+
     def reference_db(self) -> float | None:
         """The path's gain at z = 1 against the calibration's; None if it fades by itself."""
         if not self._controlled:

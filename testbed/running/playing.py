@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ import numpy as np
 
 from ...calibration import Calibration
 from ...core.checks import Floats, positive
+from ...drivers.registry import find_driver
 from ...drivers.rig import Rig
 from ...drivers.roles import LaserStatus, LongRecorder
+from ...drivers.safety.monitor import LOST, InvalidReading
 from ...drivers.safety.stopping import Stop
 from ...errors import InstrumentError, Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
@@ -25,7 +28,6 @@ from ..operations.trace_file import MOST_ROWS, Recorded, TraceFile, check_trace_
 from ..planning.playback import (
     USUAL_COHERENCE_S,
     Playback,
-    keep_playing,
     playback,
     power_vector,
     require_playable,
@@ -35,14 +37,18 @@ from ..planning.points import channel_of
 from ..records import Event
 from ..results.arrival import Arrival, Fidelity
 from ..settings import units
-from ..settings.bench import BenchSource, load_bench
+from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import ExperimentSource, load_experiment
+from .moving_fades import MovingFades
 
-_CHECK_S = 0.25  # between looks at the laser and the generator, where no record sets the pace
-_RECORD_SAMPLES, _FEWEST_SAMPLES, _LONGEST_RECORD_S = 10_000, 100, 10.0
+_CHECK_S = 0.25  # between checks of the laser and the generator, where no record sets the pace
+_READ_S = 0.005  # between the readings of a detector that takes no records
+_RECORD_SAMPLES, _FEWEST_SAMPLES = 10_000, 100
+# A scope may acquire for four times as long as a record, and two must fit in the monitor's 2 s.
+_USUAL_RECORD_S, _LONGEST_RECORD_S = 0.19, 0.48
+_WATCH_SAMPLES = 2000  # in a record that only the monitor needs
 _OVERSAMPLING = 20  # The scope's noise dithers its steps, so a mean resolves deep fades.
 _RANGE_MARGIN = 1.1
-_LOST = 0.01  # of the light expected
 _GAIN_MATTERS_DB = 0.2
 
 
@@ -81,6 +87,9 @@ class Emulator:
         self._power_w, self._duration_s = power_w, duration_s
         self._unit_signal = power_w * calibration.gain * 10 ** (-fades.headroom_db / 10)  # z = 1
         self._full_scale_v = _RANGE_MARGIN * self._unit_signal * float(fades.played.max())
+        self._median = int(
+            np.argpartition(fades.played, fades.played.size // 2)[fades.played.size // 2]
+        )
         self._began_s = self._ended_s = math.nan
         self.tell: Callable[[News], None] = nobody
         self.arrival = Arrival(fades)
@@ -100,13 +109,15 @@ class Emulator:
         self.warn(f"A fault was retried, and may have broken the playback briefly: {error}")
 
     def play(self, rig: Rig) -> None:
-        """Light the laser, and keep the fades playing until the duration is over."""
-        seen = self._light(rig)
-        keep_playing(rig)
+        """Switch the laser on, and keep the fades playing until the duration is over."""
+        seen = self._switch_on(rig)
+        take_reference = partial(self._interrupt_for_reference, rig)
+        moving = MovingFades(rig, self._calibration, self._fades, take_reference, self._unit_signal)
+        moving.keep_playing()
         self._began_s = time.monotonic()
         record_s = self._record_s(rig) if seen else 0.0
 
-        def pulse() -> None:
+        def heartbeat() -> None:
             self._ended_s = time.monotonic()
             rig.source.wait(0)
             if self.seconds >= self._duration_s:
@@ -114,33 +125,35 @@ class Emulator:
 
         with suppress(_Over):
             while True:
-                pulse()
-                if record_s:
-                    ends_s = self.seconds + record_s
-                    self.tell(self._record(rig, record_s, pulse))
-                    rig.source.wait(max(ends_s - self.seconds, 0))  # or records could overlap
-                else:
-                    rig.read()  # for the guard, which cuts off too much light
-                    self._prove(rig)
-                    self.tell(PlayProgress(self.seconds))
-                    rig.source.wait(min(_CHECK_S, self._duration_s - self.seconds))
+                heartbeat()
+                with suppress(InvalidReading):  # A reference has shown that the light is back.
+                    if record_s:
+                        ends_s = self.seconds + record_s
+                        self.tell(self._record(rig, moving, record_s, heartbeat))
+                        heartbeat()
+                        rig.source.wait(max(ends_s - self.seconds, 0))  # or records could overlap
+                    else:
+                        self._read(rig, moving if seen else None, heartbeat)
+                        self._confirm(rig, moving)
+                        self.tell(PlayProgress(self.seconds))
 
-    def _light(self, rig: Rig) -> bool:
+    def _switch_on(self, rig: Rig) -> bool:
         """Come on at the median fade, to check the path's gain. True if the light is seen."""
-        calibration, fades, detector = self._calibration, self._fades, self._calibration.detector
-        assert calibration.attenuator is not None
-        middle = int(np.argpartition(fades.played, fades.played.size // 2)[fades.played.size // 2])
-        rig.set_attenuator(float(fades.volts[middle]))
+        calibration = self._calibration
+        rig.set_attenuator(float(self._fades.volts[self._median]))
         rig.source.on(calibration.laser, self._power_w)
         rig.source.set_power(self._power_w)
-        rig.source.wait(calibration.laser.settle_s + calibration.attenuator.settle_s(fades.span_db))
-        expected = self._unit_signal * float(fades.played[middle])
-        gain, doubt = (rig.read() - detector.dark) / expected, 4 * detector.noise / expected
-        rig.monitor.check_gain((gain - doubt) * 10 ** (-calibration.uncertainty_db / 10))
-        if gain < max(_LOST, doubt):
-            self.warn("The detector sees none of the light, so the playback is not checked.")
+        rig.source.wait(calibration.laser.settle_s)
+        signal, expected, error = self._still_reading(rig)
+        if signal < max(LOST * expected, error):
+            self.warn(
+                "The detector sees none of the light, so the playback is not checked, and neither "
+                "a lost beam nor a brighter one will switch the laser off."
+            )
             return False
-        if abs(gain - 1) - doubt > 10 ** (_GAIN_MATTERS_DB / 10) - 1:
+        gain = rig.monitor.note_reference(signal, expected)
+        rig.monitor.check_reference(error / expected, calibration.uncertainty_db)
+        if abs(gain - 1) - error / expected > 10 ** (_GAIN_MATTERS_DB / 10) - 1:
             self.warn(
                 f"The light is {10 * math.log10(gain):+.2f} dB from the calibration. If the path "
                 "was not changed on purpose, calibrate again."
@@ -148,29 +161,70 @@ class Emulator:
         self._full_scale_v *= gain
         return True
 
+    def _still_reading(self, rig: Rig) -> tuple[float, float, float]:
+        """With the median fade held: the signal, what it should be, and what noise could add."""
+        curve, detector = self._calibration.attenuator, self._calibration.detector
+        assert curve is not None
+        rig.set_attenuator(float(self._fades.volts[self._median]))
+        rig.source.wait(curve.settle_s(self._fades.span_db))
+        expected = self._unit_signal * float(self._fades.played[self._median])
+        return rig.read() - detector.dark, expected, 4 * detector.noise
+
+    def _interrupt_for_reference(self, rig: Rig) -> None:
+        def measure() -> None:
+            signal, expected, error = self._still_reading(rig)
+            rig.source.confirm()  # A trip is the better explanation of missing light.
+            rig.monitor.note_reference(signal, expected)
+            rig.monitor.check_reference(error / expected, self._calibration.uncertainty_db)
+
+        rig.source.retry(None, measure, only=InvalidReading)
+        self.warn("The light seemed lost or too bright, so the fades were paused and restarted.")
+
     def _record_s(self, rig: Rig) -> float:
-        """The length of a record, or 0 if there is to be none."""
+        """The length of a record to compare with the fades, or 0 if there is to be none."""
         if not isinstance(rig.detector, LongRecorder):
             return 0.0
         step_s = self._fades.interval_s
         samples = min(_RECORD_SAMPLES, rig.detector.record_limits().most_samples // _OVERSAMPLING)
-        record_s = min(samples * step_s, _LONGEST_RECORD_S, self._duration_s / 6)
+        wanted_s = max(min(samples * step_s, _USUAL_RECORD_S), _FEWEST_SAMPLES * step_s)
+        record_s = min(wanted_s, _LONGEST_RECORD_S, self._duration_s / 6)
         if record_s >= _FEWEST_SAMPLES * step_s:
             return record_s
-        self.warn("The fades are too slow for a record in this time, so they are not checked.")
+        self.warn(
+            "The fades are too slow for a record in this time, so only their level is checked."
+        )
         return 0.0
 
-    def _prove(self, rig: Rig) -> None:
+    def _read(self, rig: Rig, moving: MovingFades | None, heartbeat: Callable[[], None]) -> None:
+        """Keep the monitor supplied until the next check. Unseen light has no `moving` fades."""
+        end_s = time.monotonic() + _CHECK_S
+        if moving and isinstance(rig.detector, LongRecorder):
+            interval_s = _USUAL_RECORD_S / _WATCH_SAMPLES
+            moving.record(self._top_v, _USUAL_RECORD_S, interval_s, heartbeat)
+        while time.monotonic() < end_s:
+            if moving is None:
+                rig.read()
+            elif not isinstance(rig.detector, LongRecorder):
+                moving.read()
+            rig.source.wait(_READ_S)
+            heartbeat()
+
+    @property
+    def _top_v(self) -> float:
+        return self._full_scale_v + max(self._calibration.detector.dark, 0.0)
+
+    def _confirm(self, rig: Rig, moving: MovingFades) -> None:
         rig.source.confirm()
         rig.monitor.check_cooling()
-        keep_playing(rig)
+        moving.keep_playing()
 
-    def _record(self, rig: Rig, record_s: float, pulse: Callable[[], None]) -> PlayProgress:
+    def _record(
+        self, rig: Rig, moving: MovingFades, record_s: float, heartbeat: Callable[[], None]
+    ) -> PlayProgress:
         detector, step_s = self._calibration.detector, self._fades.interval_s
         started_s, faults = self.seconds, rig.source.retry.faults
-        top_v = self._full_scale_v + max(detector.dark, 0.0)
-        record = rig.capture_on(top_v, record_s, step_s / _OVERSAMPLING, pulse)
-        self._prove(rig)
+        record = moving.record(self._top_v, record_s, step_s / _OVERSAMPLING, heartbeat)
+        rig.source.confirm()
         if record.clipped.any():
             self._full_scale_v = 2 * record.full_scale_v
             self.warn("A record went off the oscilloscope's range, and was left out.")
@@ -316,7 +370,7 @@ def play(
 
     check_before_consent(arm, setup, calibration, control, check)
     listen(PlayBriefing(fades, power_w, calibration.simulated))
-    require_armed(arm, power_w, setup)
+    require_armed(arm, power_w, setup, _cautions(setup))
     recorded: list[Recorded] = []
 
     def work(tell: Callable[[News], None]) -> None:
@@ -341,6 +395,16 @@ def play(
         stopped = error
     found = emulator.arrival.fidelity(), next(iter(recorded), None), tuple(emulator.warnings)
     return Played(fades, power_w, emulator.seconds, seed, calibration.simulated, *found, stopped)
+
+
+def _cautions(bench: Bench) -> list[str]:
+    connection = bench.connections.get("detector")
+    if connection is None or issubclass(find_driver(connection), LongRecorder):
+        return []
+    return [
+        "A power meter may not keep up with the fades, so light over a limit may show only at "
+        "their peaks, and take more than 2 s to switch the laser off."
+    ]
 
 
 def _trace_file(

@@ -1,6 +1,6 @@
 """A point's link and fades, put together on an open rig for the loop."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple, Protocol
 
@@ -22,9 +22,16 @@ class WatchedLink(Protocol):
 
     reference_s: float
 
+    @property
+    def reference_due(self) -> bool: ...
+
     def reference_db(self) -> float | None: ...
 
     def require_within_limits(self) -> None: ...
+
+
+TakeReference = Callable[[WatchedLink], None]
+"""Takes and stores a link's reference reading, for a link that cannot wait for the next packet."""
 
 
 class Session(NamedTuple):
@@ -40,7 +47,9 @@ class Sessions(Protocol):
     def before_light(self) -> None:
         """Do whatever needs the dark. It is called each time that the laser is to come on."""
 
-    def open(self, point: int, sampler: Sampler) -> AbstractContextManager[Session]: ...
+    def open(
+        self, point: int, sampler: Sampler, reference: TakeReference
+    ) -> AbstractContextManager[Session]: ...
 
 
 class StretchedSessions:
@@ -54,7 +63,7 @@ class StretchedSessions:
         pass
 
     @contextmanager
-    def open(self, point: int, sampler: Sampler) -> Iterator[Session]:
+    def open(self, point: int, sampler: Sampler, reference: TakeReference) -> Iterator[Session]:
         run, stage, tally = self._run, self._run.stages[point], self._run.counts[point].tally
         modem = self._modem(stage, point) if detection_of(stage.plan).form else None
         observe = modem.observe if modem else steady_light(self._rig)

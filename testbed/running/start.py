@@ -308,7 +308,8 @@ def _brief(
     most = header.packets * points if header.precision else None
     listen(Briefing(points, sum(left), seconds, highest_w, scale, header.simulated, most))
     if header.simulator is None:
-        require_armed(arm, highest_w, bench, bench.fader.cautions())
+        slowest = max(forecasts, key=lambda each: (bool(each.cautions), each.point_s))
+        require_armed(arm, highest_w, bench, [*bench.fader.cautions(), *slowest.cautions])
     return forecasts
 
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from ...calibration import Calibration
 from ...core import Plan
-from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.modem import Reception, versions
 from ...core.modem.frame import Payloads
@@ -23,10 +22,10 @@ from ...core.modem.stream import Frame, RecordBatch, Slots, SlotSchedule, Stream
 from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
-from ...drivers.safety.monitor import InvalidReading
+from ...drivers.safety.monitor import UNCHECKED_S, InvalidReading
 from ...errors import InstrumentError, Refused
 from ..planning.frames import wanted_noise
-from ..planning.playback import Playback, keep_playing, upload
+from ..planning.playback import Playback, upload
 from ..planning.staging import Stage, round_per_watt
 from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
 from ..planning.vertical import Vertical, vertical
@@ -35,18 +34,18 @@ from ..results.run import Run
 from ..settings.bench import Bench
 from .link import OpticalLink, shown_snr
 from .loop import Loop, Outcome, Sent
+from .moving_fades import SHORT_RECORD_S, MovingFades
 from .sending import compared, steady_light
-from .session import Session
+from .session import Session, TakeReference
 
 _BEAT_S = 0.02
-_ZERO_ERROR = 0.002  # of the range
 
 
 class StreamLink:
     """One point on an open rig whose laser is on, and whose generator holds the point's stream."""
 
     # A reference reading starts the fades again, and would favour the first.
-    reference_s = math.inf
+    reference_s, reference_due = math.inf, False
 
     def __init__(
         self,
@@ -57,21 +56,25 @@ class StreamLink:
         fades: Playback | None,
         vertical: Vertical,
         mean_level: float,
+        reference: TakeReference,
     ) -> None:
         plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._rig, self._bench, self._calibration, self._stage = rig, bench, calibration, stage
-        self._playing, self._vertical = fades is not None, vertical
+        self._vertical, self._pattern_s = (
+            vertical,
+            self._schedule.rounds * self._schedule.interval_s,
+        )
         self._highest_w, per_watt = max(launched_w(plan)), round_per_watt(bench, calibration, stage)
         unfaded_v = per_watt * (self._highest_w * mean_level + leak_w(plan, calibration))
-        duration_s = vertical.size.duration_s
-        self._means_v = unfaded_v * _extreme_means(fades, duration_s) if fades else None
-
+        self._fades = fades and MovingFades(
+            rig, calibration, fades, lambda: reference(self), unfaded_v, self._pattern_s
+        )
         self._steady: OpticalLink | None = None
         self._ended_s = 0.0
 
     def reference_db(self) -> float | None:
         """As in stretched timing, with the played fades held still for a moment."""
-        if not self._playing:
+        if not self._fades:
             return None
         where = self._rig, self._bench, self._calibration, self._stage
         with OpticalLink(*where, steady_light(self._rig), self._highest_w) as self._steady:
@@ -92,7 +95,7 @@ class StreamLink:
         A second thread reads one record while this one takes the next, unless the `left` packets
         that the point may still need should be in hand already.
         """
-        guard, size, stream = self._rig.laser, self._vertical.size, self._schedule
+        size, stream = self._vertical.size, self._schedule
         whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
         following = None
         while True:
@@ -102,57 +105,46 @@ class StreamLink:
             thread.shutdown(wait=False)  # After a fault, the light must not wait for it.
             following = self._next_record() if left > whole else None
             while not wait([reading], _BEAT_S).done:
-                guard.wait(0)
+                self._keep_watching()
             for sent in reading.result():
                 left -= 1
-                guard.wait(0)
+                self._keep_watching()
                 yield sent
 
     def _next_record(self) -> tuple[float, roles.Record]:
         # A simulated scope may hand a record over before its time is up.
         began_s = max(time.time(), self._ended_s)
         self._ended_s = began_s + self._vertical.size.duration_s
-        return began_s, self._rig.laser.retry(self, self._capture, only=InvalidReading)
+        return began_s, self._record(self._vertical.size.duration_s)
 
-    def _capture(self) -> roles.Record:
-        """A record, and then the proof that the laser and the generators kept on through it."""
+    def _keep_watching(self) -> None:
+        """A short record now and then, so that slow decoding leaves no light unwatched."""
+        self._rig.laser.wait(0)
+        if self._rig.monitor.unread_s > UNCHECKED_S:
+            short_s = max(SHORT_RECORD_S, 1.05 * self._pattern_s)
+            self._record(min(short_s, self._vertical.size.duration_s))
+
+    def _record(self, duration_s: float) -> roles.Record:
+        return self._rig.laser.retry(self, lambda: self._capture(duration_s), only=InvalidReading)
+
+    def _capture(self, duration_s: float) -> roles.Record:
+        """A record, and then confirmation that the laser and the generators kept on through it."""
         rig, guard, tables = self._rig, self._rig.laser, self._bench.tables
         assert rig.modulator is not None
         generator, size = rig.modulator.generator, self._vertical.size
         if guard.set_power(self._highest_w * tables.power_scale):
             guard.wait(max(self._calibration.laser.settle_s, self._bench.source.settle_s))
         guard.retry(generator, lambda: generator.play(0))
-        if self._playing:
-            keep_playing(rig)
-        taken = rig.capture_on(self._vertical.full_scale_v, size.duration_s, size.interval_s)
+        if self._fades:
+            self._fades.keep_playing()
+        capture = self._fades.record if self._fades else rig.capture_on
+        taken = capture(self._vertical.full_scale_v, duration_s, size.interval_s)
         guard.set_power(self._highest_w * tables.power_scale)  # A trip latches.
         try:
             rig.confirm()
         except InstrumentError as error:
             raise InvalidReading(error.instrument, error.problem) from error
-        self._check_light(taken)
         return taken
-
-    def _check_light(self, taken: roles.Record) -> None:
-        """Played fades bound a record's mean, so a pulled fibre does not pass for one of them."""
-        if self._means_v is None:
-            return
-        detector, (least_v, most_v) = self._calibration.detector, self._means_v
-        seen_v = float(taken.volts[::7].mean(dtype=float)) - detector.dark
-        unsure_v = max(detector.min_signal, _ZERO_ERROR * abs(taken.full_scale_v))
-        if seen_v < unsure_v:  # The range's zero is known no better, so this may be no light.
-            seen_v = 0.0
-        if taken.clipped.any():  # The mean is then too low, by an unknown amount.
-            least_v = min(least_v, max(seen_v, unsure_v))
-        self._rig.monitor.compare(seen_v, least_v, most_v, unsure_v)
-
-
-def _extreme_means(fades: Playback, duration_s: float) -> Floats:
-    """The least and the greatest mean fade that a record of this length can meet."""
-    count = max(round(duration_s / fades.interval_s), 1)
-    sums = np.resize(fades.played, fades.played.size + count).cumsum()
-    means = (sums[count:] - sums[:-count]) / count
-    return np.array([means.min(), means.max()])
 
 
 _Seen = dict[int, tuple[Observation, Frame]]  # of one packet, by the round
@@ -284,7 +276,7 @@ class StreamSessions:
             upload(self._rig, self._run.calibration, shifted)
 
     @contextmanager
-    def open(self, point: int, sampler: Sampler) -> Iterator[Session]:
+    def open(self, point: int, sampler: Sampler, reference: TakeReference) -> Iterator[Session]:
         run, rig, stage = self._run, self._rig, self._run.stages[point]
         assert run.calibration.modulator is not None
         assert rig.modulator is not None
@@ -299,7 +291,7 @@ class StreamSessions:
         reader = RecordReader(run, self._bench, point, payloads, random)
         vertical, mean_level = self._verticals[point], float(levels.mean())
         link = StreamLink(
-            rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level
+            rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level, reference
         )
         yield Session(link, link.packets(reader.read, run.header.packets - tally.packets))
         if self._fades:  # So that the next point has fades of its own.

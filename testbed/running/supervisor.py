@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from ...core.estimation.estimates import disorder, packets_at, precise
 from ...core.heartbeat import on_heartbeat
@@ -139,8 +140,9 @@ class Measurement:
             if not rig.laser.lit:
                 sessions.before_light()
                 self._light(rig)
-            with sessions.open(point, self._forecasts[point].sampler) as session:
-                self._reference(session.link, point)
+            reference = partial(self._reference, point=point)
+            with sessions.open(point, self._forecasts[point].sampler, reference) as session:
+                reference(session.link)
                 self._send(rig, session.link, self._stored(session, point), point)
         self._save(point)
         self._progress(point)
@@ -203,7 +205,7 @@ class Measurement:
             due = (
                 (packet.number + 1) % _OWN_PACKETS == 0 if header.simulator else now >= reference_at
             )
-            if odd or due or monitor.reference_due:
+            if odd or due or link.reference_due:
                 reference_at, referenced = now + link.reference_s, packet.number
                 self._reference(link, point)
 

@@ -70,9 +70,9 @@ def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
         assert sim.path.peak_launch_w == pytest.approx(0.1, rel=0.02)
     arrived = read_trace(out)
     assert arrived.interval_s == pytest.approx(1e-4)
-    level_db = 10 * np.log10(arrived.values[:9000])
+    level_db = 10 * np.log10(arrived.values[:1500])
     spectrum = 2 * np.abs(np.fft.rfft(level_db - level_db.mean())) / level_db.size
-    assert spectrum.argmax() == 9000 / 500
+    assert spectrum.argmax() == 1500 / 500
     assert spectrum.max() == pytest.approx(5, abs=0.1)
     assert played.fidelity.rms_error_db < 0.1
     assert played.fidelity.arrived.crossings[0].rate_hz == pytest.approx(20, rel=0.1)
