@@ -6,6 +6,7 @@ from .allocation.plan import Iterate, Method, Plan
 from .channel.gamma_gamma import Channel, Fading, meijer_cdf, meijer_pdf, series_cdf
 from .channel.link import Derived, Link, derive
 from .channel.recording import Recording
+from .channel.slant import Downlink, SlantPath, downlink
 from .channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
 from .estimation.agreement import Agreement
 from .estimation.estimates import Measured
@@ -24,6 +25,7 @@ __all__ = [
     "Code",
     "Codec",
     "Derived",
+    "Downlink",
     "ExponentiatedWeibull",
     "Fading",
     "FisherSnedecor",
@@ -44,6 +46,7 @@ __all__ = [
     "Schedule",
     "Scheme",
     "Simulation",
+    "SlantPath",
     "Theory",
     "advise",
     "allocate",
@@ -52,6 +55,7 @@ __all__ = [
     "best_rate",
     "bursts",
     "derive",
+    "downlink",
     "least_average_power",
     "least_snr",
     "meijer_cdf",

@@ -7,6 +7,8 @@ from typing import Literal
 from ...errors import InputError, typed
 from ..checks import number, one_of
 
+LIGHT_M_PER_S = 299_792_458.0
+
 # For each wave: the Rytov variance's factor, then the factors of g and p in the large-scale term.
 _WAVES = {"plane": (1.23, 0.65, 1.11), "spherical": (0.5, 0.18, 0.56)}
 
@@ -119,12 +121,11 @@ def derive(link: Link) -> Derived:
     Derived
         α, β, ξ and the SNR in dB.
     """
-    strength, of_g, of_p = _WAVES[link.wave]
+    strength = _WAVES[link.wave][0]
     k = 2 * math.pi / link.wavelength_m
     rytov = strength * link.cn2 * k ** (7 / 6) * link.distance_m ** (11 / 6)
-    g, p = k * link.aperture_m**2 / (4 * link.distance_m), rytov ** (6 / 5)
-    large_scale = 0.49 * rytov / (1 + of_g * g + of_p * p) ** (7 / 6)
-    small_scale = 0.51 * rytov * (1 + 0.69 * p) ** (-5 / 6) / (1 + 0.9 * g + 0.62 * g * p)
+    g = k * link.aperture_m**2 / (4 * link.distance_m)
+    large_scale, small_scale = log_variances(link.wave, rytov, g)
 
     v = math.sqrt(math.pi / 2) * link.aperture_m / 2 / link.beam_radius_m
     collected = math.erf(v) ** 2
@@ -144,6 +145,14 @@ def derive(link: Link) -> Derived:
         collected=collected,
         transmittance=math.exp(-depth),
     )
+
+
+def log_variances(wave: str, rytov: float, g: float) -> tuple[float, float]:
+    """ln(1 + 1/α) and ln(1 + 1/β). g is kD²/(4L), which is 0 for a point receiver."""
+    (_, of_g, of_p), p = _WAVES[wave], rytov ** (6 / 5)
+    large_scale = 0.49 * rytov / (1 + of_g * g + of_p * p) ** (7 / 6)
+    small_scale = 0.51 * rytov * (1 + 0.69 * p) ** (-5 / 6) / (1 + 0.9 * g + 0.62 * g * p)
+    return large_scale, small_scale
 
 
 def _attenuation_per_m(link: Link) -> float:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ..channel.gamma_gamma import Fading
+from ..channel.slant import Downlink
 from ..checks import Floats, number, one_of, positive, whole
 from ..modem.code import Code, Format
 from ..own import OwnReceiver
@@ -25,6 +26,27 @@ MOST_INTERVAL_S = 1e6
 FRAME_RANGE_S = (1e-12, 1e6)
 MOST_FRAME_BITS = 10**12
 SNR_RANGE_DB = (-50.0, 300.0)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How an experiment made a point, where the point's other fields do not show it.
+
+    Theory ignores this. Labels and charts need it to tell a sweep's points apart.
+
+    Attributes
+    ----------
+    given
+        Keys of the experiment, such as "channel.alpha", with their values in SI units.
+    derived
+        The fields, such as "snr_db", that follow from other settings.
+    together
+        The keys whose lists changed in step.
+    """
+
+    given: tuple[tuple[str, bool | int | float | str], ...] = ()
+    derived: tuple[str, ...] = ()
+    together: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,6 +70,8 @@ class Parameters:
     frame_time_s: float | None = None
     frame_bits: int | None = None
     round_trip_s: float = 0.0
+    downlink: Downlink | None = field(default=None, repr=False)
+    conditions: Conditions = field(default=Conditions(), repr=False)
 
     def __post_init__(self) -> None:
         if not all(hasattr(self.channel, name) for name in ("cdf", "ppf", "rvs")):

@@ -58,6 +58,8 @@ class Scenario(Parameters):
         its own.
     round_trip_s
         The seconds that light takes to the receiver and back.
+    downlink, conditions
+        The slant path and the settings that an experiment made it from. They change no figure.
 
     Examples
     --------
