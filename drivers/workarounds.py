@@ -5,7 +5,7 @@ that nobody has thought about cannot be left out.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, Literal
@@ -140,9 +140,13 @@ def front_panel(commands: Commands, skipped: str) -> str:
     return f"On the front panel, set {entry.purpose} {entry.panel}."
 
 
-def notices(connection: Connection, commands: Commands) -> Iterator[str]:
-    """A sentence or two on each of these keys that a connection has, for a run's record."""
+def notices(connection: Connection, commands: Commands, own: Container[str]) -> Iterator[str]:
+    """A sentence or two on each of these keys that is given, and is not the driver's `own`."""
     role, options = connection.role, connection.options
+    if "model" in options and "model" not in own:
+        yield f"{role}.model admits {options['model']!r}, for which the driver was not written."
+    if options.get("chain") is False:
+        yield f"{role}.chain is false, so each command goes alone."
     for header in options.get("skip", ()):
         entry = describe(commands, header)
         assert entry is not None

@@ -21,25 +21,31 @@ def check(
         Path | None,
         typer.Option(metavar="FILE", help="Write versions, settings and the wire log in one file."),
     ] = None,
+    rehearse: Annotated[
+        bool, typer.Option("--rehearse", help="Also send every command that any job would.")
+    ] = False,
 ) -> None:
     """Go through a bench with the light off, and say what to fix."""
     from ..operations.bug_report import reporting
     from ..operations.checks import check as check_bench
+    from ..operations.findings import lines_to_paste
 
     if report and wire_log and report.resolve() == wire_log.resolve():
         raise InputError("--report holds the wire log too, so it needs a file of its own.")
     unreported: list[str] = []
     with reporting(report, bench) if report else nullcontext(unreported) as lines:
         with options.logging_wire(wire_log), options.stoppable() as control:
-            findings = check_bench(bench, stop=control)
+            findings = check_bench(bench, rehearse=rehearse, stop=control)
         for finding in findings:
             level = finding.level if finding.level == "ok" else finding.level.upper()
             lines.append(f"{level:8}{finding.subject}: {finding.detail}")
             if finding.remedy:
                 lines.append(f"{'':8}To do: {finding.remedy}")
+        if keys := lines_to_paste(findings):
+            lines += ["", *keys]
         ok = all(finding.level != "failed" for finding in findings)
         if json:
-            print_json({"ok": ok, "checks": list(map(vars, findings))})
+            print_json({"ok": ok, "checks": [each.summary() for each in findings]})
         else:
             say("\n".join(lines))
     if report:

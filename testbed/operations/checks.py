@@ -1,54 +1,26 @@
 """Going through a bench with the light off, saying what to do about each failure."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
-from dataclasses import dataclass
-from typing import Any, Literal
+from contextlib import ExitStack, closing, nullcontext
+from functools import partial
+from typing import Any
 
 from ...calibration import Calibration
-from ...drivers.registry import open_instrument
+from ...drivers.registry import find_driver, open_instrument
+from ...drivers.rehearsal import Needs, Rehearsal
+from ...drivers.rehearsal import rehearse as rehearse_one
 from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identity, Role
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...drivers.transport.diagnosis import likely_causes
-from ...errors import FsoharqError, InputError, InstrumentError, InUse, WrongInstrument, typed
+from ...errors import InputError, InstrumentError, InUse, typed
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
+from .findings import Finding as Finding
+from .findings import differences, timing, unreachable, workaround_notices
 
 _DARK_DEVIATIONS = 10
-
-
-@dataclass(frozen=True)
-class Finding:
-    """What `check` found of one part of a bench.
-
-    Attributes
-    ----------
-    subject
-        The part.
-    level
-        "ok", "warning" or "failed".
-    detail, remedy
-        What was found, and what to do about it.
-    """
-
-    subject: str
-    level: Literal["ok", "warning", "failed"]
-    detail: str
-    remedy: str = ""
-
-
-def _unreachable(connection: Connection, error: FsoharqError) -> Finding:
-    role = connection.role
-    if isinstance(error, WrongInstrument):
-        remedy = f"Correct {role}.address or {role}.driver in the bench file."
-    elif not isinstance(error, InstrumentError):
-        remedy = "Close the other program, then check again."
-    else:
-        usual = "Check its power, cable and address; `fsoharq instruments` lists what is attached."
-        remedy = " ".join([*likely_causes(connection, error.problem), usual])
-    return Finding(role, "failed", str(error), remedy)
+_LOW_LIMIT_A = 0.01
 
 
 def _not_monitored(part: str, key: str, bench: Bench) -> Finding:
@@ -58,10 +30,12 @@ def _not_monitored(part: str, key: str, bench: Bench) -> Finding:
     return Finding(part, "warning", "not monitored: the driver has no query for it", remedy)
 
 
-def _laser(bench: Bench, found: dict[Role, Identity], stop: Stop) -> list[Finding]:
+def _laser(
+    connection: Connection, bench: Bench, found: dict[Role, Identity], stop: Stop
+) -> list[Finding]:
     findings = []
     limits = bench.limits()
-    with Guard(bench.connections["laser"], limits, stop=stop) as guard:
+    with Guard(connection, limits, stop=stop) as guard:
         found["laser"] = guard.identity
         findings.append(Finding("laser", "ok", str(guard.identity)))
         if guard.found_on:
@@ -169,38 +143,134 @@ def _calibration(bench: Bench, found: dict[Role, Identity]) -> Iterator[Finding]
         yield Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
 
 
+def _briefly(
+    connection: Connection,
+    bench: Bench,
+    found: dict[Role, Identity],
+    stored: Calibration | None,
+    stop: Stop,
+) -> list[Finding]:
+    try:
+        if connection.role == "laser":
+            return _laser(connection, bench, found, stop)
+        return list(_other(connection, bench, found, stored))
+    except InstrumentError as error:
+        return [unreachable(connection, error)]
+
+
+def _rehearsal(connection: Connection, needs: Needs, stop: Stop, thorough: bool) -> Rehearsal:
+    # An attenuator or a generator is locked by way of its bench's laser, which it may be part of.
+    claim = Claim.of_address(connection.address).held(connection.name, 1.0)
+    with claim if connection.role in ("laser", "detector") else nullcontext():
+        return rehearse_one(connection, needs, thorough=thorough, heartbeat=stop.check)
+
+
+def _with_cures(
+    connection: Connection,
+    briefly: Callable[[Connection], list[Finding]],
+    rehearsal_of: Callable[[Connection], Rehearsal],
+    thorough: bool,
+) -> list[Finding]:
+    """One instrument's findings. A brief check that meets a fault looks for a cure too."""
+    findings = briefly(connection)
+    subjects = (connection.role, "current limit")
+    faults = [each for each in findings if each.level == "failed" and each.subject in subjects]
+    silent = f"after {find_driver(connection).identity_query}", "cannot be opened"
+    if not thorough and all(any(text in each.detail for text in silent) for each in faults):
+        return findings
+    rehearsal = rehearsal_of(connection)
+    failed = list(differences(connection, rehearsal))
+    if not (thorough or any(each.fix or "cannot be used" in each.remedy for each in failed)):
+        return findings
+    if not rehearsal.cured:
+        return [*failed, *(each for each in findings if each not in faults)]
+    findings = briefly(rehearsal.connection) if faults else findings
+    return [*failed, *findings, *([timing(rehearsal)] if thorough else [])]
+
+
+def rehearse_instrument(
+    connection: Connection,
+    *,
+    wavelength_m: float = 1550e-9,
+    limit_a: float | None = None,
+    stop: Stop | None = None,
+    rehearse: bool = True,
+) -> list[Finding]:
+    """Rehearse one instrument, with no bench file. A laser's output is never enabled.
+
+    An attenuator is opened and a generator gives its span of voltage, so any light must be off.
+
+    Parameters
+    ----------
+    connection
+        The role, the driver, the address and the driver's own keys.
+    wavelength_m
+        What an attenuator or a detector is set up for, in metres.
+    limit_a
+        The current limit that a laser's controller is left with, in amperes. By default 10 mA.
+    stop
+        Ends the rehearsal from another thread.
+    rehearse
+        With False, only what setting the instrument up sends.
+
+    Returns
+    -------
+    list of Finding
+        Each failure with its cure, and then the replies' times.
+    """
+    needs = Needs(wavelength_m, limit_a or _LOW_LIMIT_A)
+    try:
+        rehearsal = _rehearsal(connection, needs, stop or Stop(), rehearse)
+    except InUse as error:
+        return [unreachable(connection, error)]
+    findings = list(differences(connection, rehearsal))
+    if rehearsal.identity is not None:
+        findings.insert(0, Finding(connection.role, "ok", str(rehearsal.identity)))
+    return [*findings, timing(rehearsal)] if rehearsal.cured else findings
+
+
 @typed
-def check(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
+def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = None) -> list[Finding]:
     """Check each part of a bench in turn, going on past failures. Never gives light.
 
     Parameters
     ----------
     bench
         A bench file's path, or what `load_bench` gave.
+    rehearse
+        Also send every command that any job would, but for the one that enables the laser.
     stop
         Ends the checks from another thread.
 
     Returns
     -------
     list of Finding
-        In the order of the checks.
+        In the order of the checks. One that a key of the bench file would cure has it as `fix`.
     """
     bench, stop = load_bench(bench), stop or Stop()
     found: dict[Role, Identity] = {}
-    stored = stored_calibration(bench)
+    stored, laser = stored_calibration(bench), bench.tables.laser
+    needs = Needs(laser.wavelength_m, laser.max_current_a, laser.tec)
+    briefly = partial(_briefly, bench=bench, found=found, stored=stored, stop=stop)
     findings: list[Finding] = []
-    for role, connection in bench.connections.items():
-        try:
-            if role == "laser":
-                findings += _laser(bench, found, stop)
-            else:
-                findings += _other(connection, bench, found, stored)
-        except InstrumentError as error:
-            findings.append(_unreachable(connection, error))
-        except InUse as error:
-            # The other instruments are that run's too, and must not be moved under it.
-            return [_unreachable(connection, error)]
-        stop.check()
+    with ExitStack() as locks:
+        for role, connection in bench.connections.items():
+            thorough = rehearse and (role in ("laser", "detector") or "laser" in found)
+            rehearsal_of = partial(_rehearsal, needs=needs, stop=stop, thorough=thorough)
+            try:
+                findings += _with_cures(connection, briefly, rehearsal_of, thorough)
+                if rehearse and role == "laser":  # so that no run starts while the path is open
+                    claim = Claim.of_address(connection.address)
+                    if claim != Claim.of_address(bench.connections["detector"].address):
+                        locks.enter_context(claim.held(connection.name, 1.0))
+            except InUse as error:
+                # The other instruments are that run's too, and must not be moved under it.
+                return [unreachable(connection, error)]
+            if rehearse and not thorough:
+                detail = "not rehearsed: that opens the path, and the laser is not confirmed off"
+                findings.append(Finding(role, "warning", detail))
+            findings += (Finding(role, "warning", text) for text in workaround_notices(connection))
+            stop.check()
     limits_w = bench.launch_limits_w(stored)
     key = min(limits_w, key=lambda name: limits_w[name])
     detail = f"at most {units.show(limits_w[key], 'W')} may be launched, set by {key}"

@@ -1,0 +1,301 @@
+"""Trying in the dark all that a job would send to one instrument, and finding the keys it needs.
+
+A failure is never passed over with a made-up reply. The rehearsal finds its cause, adds a key, and
+begins again, so its last pass has tried the very keys that it reports.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Any
+
+from ...errors import InstrumentError, WrongInstrument
+from ..detectors.scope_settings import round_to_step
+from ..registry import check_connection, find_driver, open_instrument
+from ..roles import Connection, Identity
+from ..safety.locks import Claim
+from ..transport.stream import idle
+from ..workarounds import front_panel, why_needed
+from .causes import Cause, Keys, Listener, find_cause
+from .steps import Needs, Step, script_for
+
+__all__ = ["Difference", "Needs", "Rehearsal", "rehearse", "with_keys"]
+
+_MOST_PASSES = 80
+_MOST_CHANCE_FAULTS = 2
+_MOST_SKIPS_OF_A_NEW_MODEL = 3  # A unit that lacks more is another kind of instrument.
+_MARGIN = 5  # from the slowest reply to a timeout
+_OPENING = Step("opening", "every job", idle, "")
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One way in which a unit is not what its driver expects.
+
+    Attributes
+    ----------
+    step, needed_by
+        What was being tried, and the jobs that depend on it.
+    command, reply, error
+        What was sent, what came back, and what the driver made of it.
+    lacking
+        Whether the unit does not know the command at all.
+    keys
+        The cure, as it was tried. Empty if the fault did not come again, and None if there is none.
+    advice
+        What the user must do, beside adding the keys. Nothing, if it could not be opened at all.
+    """
+
+    step: str
+    needed_by: str
+    command: str
+    reply: str
+    error: InstrumentError
+    lacking: bool
+    keys: Keys | None
+    advice: str
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What one instrument made of a rehearsal.
+
+    Attributes
+    ----------
+    connection
+        With the cures in it.
+    identity
+        None if it could not be opened.
+    untried
+        The steps that a failure with no cure kept from being tried.
+    messages
+        How many the last pass sent.
+    usual_s, slowest_s
+        The median and the longest wait for a reply, in seconds.
+    """
+
+    connection: Connection
+    identity: Identity | None
+    differences: tuple[Difference, ...]
+    untried: tuple[str, ...]
+    messages: int
+    usual_s: float
+    slowest_s: float
+
+    @property
+    def cured(self) -> bool:
+        """Whether every step passed with `connection`."""
+        return all(each.keys is not None for each in self.differences)
+
+    @property
+    def ample_timeout_s(self) -> float:
+        return min(round_to_step(max(_MARGIN * self.slowest_s, 1.0), up=True), 120.0)
+
+
+def with_keys(connection: Connection, keys: Keys) -> Connection:
+    """The connection with these keys added. `skip` and `tolerance` keep what they had."""
+    options = dict(connection.options)
+    for key, value in keys.items():
+        if key == "skip":
+            options[key] = list(dict.fromkeys([*options.get(key, ()), *value]))
+        elif key == "tolerance":
+            options[key] = {**options.get(key, {}), **value}
+        elif key not in ("timeout", "gap"):
+            options[key] = value
+    timeout_s, gap_s = keys.get("timeout", connection.timeout_s), keys.get("gap", connection.gap_s)
+    return replace(connection, options=options, timeout_s=timeout_s, gap_s=gap_s)
+
+
+@dataclass
+class _Failure:
+    """`cure` is the one on trial, and None once all have failed."""
+
+    step: Step
+    error: InstrumentError
+    cause: Cause
+    cure: Keys | None = None
+    untried: list[Keys] = field(default_factory=list)
+
+    def try_next(self) -> None:
+        self.cure = self.untried.pop(0) if self.untried else None
+
+
+@dataclass
+class _Rehearser:
+    connection: Connection
+    needs: Needs
+    thorough: bool
+    heartbeat: Callable[[], None]
+    failures: list[_Failure] = field(default_factory=list)
+    abandoned: set[str] = field(default_factory=set)
+    identity: Identity | None = None
+    untried: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.listener = Listener(self.connection.role)
+
+    def keyed(self, *, going_on: bool) -> Connection:
+        """With the cures so far and, to go on, the ways past the failures that have none."""
+        connection = self.connection
+        for failure in self.failures:
+            if failure.cure is not None:
+                connection = with_keys(connection, failure.cure)
+            elif going_on:
+                connection = with_keys(connection, failure.cause.way_past)
+        return connection
+
+    def run(self) -> None:
+        for _ in range(_MOST_PASSES):
+            connection = self.keyed(going_on=True)
+            self.listener = Listener(connection.role)
+            if (failed := self._one_pass(connection)) is None:
+                return
+            step, error = failed
+            if self.listener.messages:
+                cause = find_cause(connection, self.listener.messages, error)
+            else:
+                cause = Cause("", "", frozenset({""}), [])
+            self._note(step, error, cause)
+            if _OPENING.name in self.abandoned:
+                return
+        raise InstrumentError(
+            self.connection.name, f"fails in ever new ways; last, {error.problem}"
+        )
+
+    def _one_pass(self, connection: Connection) -> tuple[Step, InstrumentError] | None:
+        """The first step that fails, of those that have not been abandoned."""
+        step = _OPENING
+        with ExitStack() as after:
+            try:
+                with self.listener.listening():
+                    instrument = after.enter_context(closing(open_instrument(connection)))
+                    self.identity, instrument.heartbeat = instrument.identity, self.heartbeat
+                    self.listener.link = getattr(instrument, "link", None)
+                    if connection.role == "laser":  # It may be in use under another address.
+                        claim = Claim.of_identity(instrument.identity)
+                        after.enter_context(claim.held(connection.name, 1.0))
+                    script = script_for(instrument, self.needs)
+                    after.callback(_leave, instrument, script.leave)
+                    steps = (
+                        script.steps if self.thorough or script.independent else script.steps[:1]
+                    )
+                    if steps[0].name in self.abandoned and not script.independent:
+                        self.untried = tuple(each.name for each in steps[1:])
+                        return None
+                    for step in steps:
+                        self.heartbeat()
+                        if step.name not in self.abandoned:
+                            step.run()
+            except InstrumentError as error:
+                return step, error
+        return None
+
+    def _note(self, step: Step, error: InstrumentError, cause: Cause) -> None:
+        """Decide what the next pass is to do about this failure."""
+        alike = [each for each in self.failures if each.cause.headers & cause.headers]
+        if any(each.cure is None for each in alike):
+            self.abandoned.add(step.name)
+            return
+        if alike and (failure := alike[-1]) is self.failures[-1] and failure.step.name == step.name:
+            failure.try_next()
+        else:
+            by_chance = sum(each.cure == {} for each in self.failures) < _MOST_CHANCE_FAULTS
+            cures = [each for each in cause.cures if each or by_chance]
+            if not self.thorough and self.connection.role != "detector":
+                # Only a rehearsal may work an instrument that has an output, and is not known.
+                cures = [each for each in cures if "model" not in each]
+            self.failures.append(failure := _Failure(step, error, cause, untried=cures))
+            failure.try_next()
+        if failure.cure is None and not failure.cause.way_past:
+            self.abandoned.add(step.name)
+
+    def withdraw_a_doubtful_model(self) -> None:
+        named = next((each for each in self.failures if "model" in (each.cure or ())), None)
+        skips = sum("skip" in (each.cure or ()) for each in self.failures)
+        uncured = any(each.cure is None for each in self.failures)
+        if named and (uncured or skips > _MOST_SKIPS_OF_A_NEW_MODEL):
+            named.cure, self.failures, self.identity = None, [named], None
+
+
+def _leave(instrument: Any, leave: Callable[[], object]) -> None:
+    """Its commands are all in the steps, so a failure here is reported there."""
+    instrument.heartbeat = idle
+    with suppress(InstrumentError):
+        leave()
+
+
+def _advice(connection: Connection, failure: _Failure) -> str:
+    cause = failure.cause
+    commands = find_driver(connection).commands_for(connection)
+    if failure.cure == {}:
+        return "It did not fail again. If it does, check the cable, or raise the `gap`."
+    if failure.cure is not None:
+        return " ".join(
+            front_panel(commands, each) for each in failure.cure.get("skip", ())
+        ).strip()
+    if isinstance(failure.error, WrongInstrument):
+        return ""
+    protective = cause.entry is not None and cause.entry.need == "protective"
+    if cause.entry and (cause.lacking or "unexpected reply" in failure.error.problem):
+        return why_needed(cause.entry) if cause.entry.need != "optional" else failure.step.hint
+    if cause.entry and protective:
+        return f"{failure.step.hint} Otherwise: {why_needed(cause.entry)}"
+    by_hand = filter(None, (front_panel(commands, each) for each in cause.way_past.get("skip", ())))
+    return " ".join([failure.step.hint, *by_hand])
+
+
+def rehearse(
+    connection: Connection,
+    needs: Needs,
+    *,
+    thorough: bool = True,
+    heartbeat: Callable[[], None] = idle,
+) -> Rehearsal:
+    """Send one instrument all that a job would, except the command that enables a laser.
+
+    An attenuator is opened, and a generator gives its span of voltage, so the light must be off.
+
+    Parameters
+    ----------
+    connection
+        The instrument. The caller holds its address's lock.
+    needs
+        The wavelength to set, and the limit that a laser's controller is left with.
+    thorough
+        With False, only what setting the instrument up sends.
+    heartbeat
+        Called often, and may raise to end the rehearsal.
+
+    Returns
+    -------
+    Rehearsal
+        Every difference that was found, with its cure.
+    """
+    check_connection(connection)
+    work = _Rehearser(connection, needs, thorough, heartbeat)
+    work.run()
+    work.withdraw_a_doubtful_model()
+    differences = tuple(
+        Difference(
+            each.step.name,
+            each.step.needed_by,
+            each.cause.command,
+            each.cause.reply,
+            each.error,
+            each.cause.lacking,
+            each.cure,
+            _advice(connection, each),
+        )
+        for each in work.failures
+    )
+    waits_s = work.listener.waits_s or [0.0]
+    return Rehearsal(
+        work.keyed(going_on=False),
+        work.identity,
+        differences,
+        work.untried,
+        len(work.listener.messages),
+        median(waits_s),
+        max(waits_s),
+    )
