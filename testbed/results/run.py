@@ -1,40 +1,35 @@
 """Reading a run file, finished or not."""
 
-import json
 import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...calibration import Calibration
 from ...core.checks import one_of
 from ...core.estimation.design import final_weights
-from ...drivers.roles import Identity
-from ...drivers.sim import SimConfig
 from ...errors import InputError, typed, whole
 from ..planning.staging import Stage, error_budget
-from ..records import NO_LIGHT, Counts, DecoderMetrics, Event
+from ..records import NO_LIGHT, Counts, DecoderMetrics
 from ..settings.toml import parse_toml
 from ..storage import runfile, schema
 from ..storage.leftovers import parted_from_log
 from ..storage.runfile import reading as reading
-from ..storage.schema import Header
+from .campaign import Campaign, read_points
 from .decoding import Decoding, read_decodings
 from .point import PointResult, measurement_fault, overspent, point_result
 from .settings import own_objects, point_settings, settings_of
-from .stored import read_results
+from .stored import Leg, StoredRun, origin_of, read_results, read_shared
+from .stored import mark_of as mark_of
 from .table import point_json
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-Status = Literal["complete", "running", "stopped", "failed", "interrupted"]
 
 # SQL for `clipped`: that of the attenuator, or else 1 where the oscilloscope clipped.
 _PACKET_CLIPPED = f"CASE WHEN {schema.CLIP_MASK} THEN 1 ELSE clipped END"
@@ -65,19 +60,8 @@ _RECEPTION = np.dtype(
 )
 
 
-class Leg(NamedTuple):
-    """One session of a run, from its start or a resume. A kill leaves the last three None."""
-
-    started_s: float
-    software: str
-    bench: str
-    ended_s: float | None
-    status: Status | None
-    reason: str | None
-
-
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(StoredRun):
     """A run as it stood when opened. The packets stay on disk until asked for.
 
     Attributes
@@ -98,14 +82,6 @@ class Run:
         A warning, if the file's last packets may not be with it.
     """
 
-    path: Path
-    status: Status
-    reason: str
-    calibration: Calibration = field(repr=False)
-    identities: dict[str, Identity] = field(repr=False)
-    simulator: SimConfig | None = field(repr=False)
-    events: tuple[Event, ...] = field(repr=False)
-    header: Header = field(repr=False)
     stages: tuple[Stage, ...] = field(repr=False)
     counts: tuple[Counts, ...] = field(repr=False)
     legs: tuple[Leg, ...] = field(repr=False)
@@ -114,32 +90,9 @@ class Run:
     stored: dict[int, PointResult] = field(default_factory=dict, repr=False)
 
     @property
-    def simulated(self) -> bool:
-        """Whether any instrument was simulated."""
-        return self.header.simulated
-
-    @property
-    def seed(self) -> int:
-        """The seed that fixed the fades."""
-        return self.header.seed
-
-    @cached_property
-    def name(self) -> str:
-        """The name it was last given, or the experiment's `run.name`, or else the file's."""
-        table = parse_toml(self.header.experiment, "experiment").get("run", {})
-        names = [table.get("name", ""), *(each.text for each in self.events if each.kind == "name")]
-        return " ".join(names[-1].split()) or self.path.stem
-
-    @property
-    def state(self) -> str:
-        """The status with its reason, in words."""
-        reason = self.reason or self.status
-        return reason if reason.startswith(self.status) else f"{self.status}: {reason}"
-
-    @property
     def software(self) -> list[str]:
         """The version of fsoharq that started the run, then any other that resumed it."""
-        return list(dict.fromkeys([self.header.software, *(leg.software for leg in self.legs)]))
+        return self._software(self.legs)
 
     @property
     def own(self) -> dict[str, str]:
@@ -189,34 +142,7 @@ class Run:
     def _repr_html_(self) -> str:
         from .notebook import html_of  # pandas and matplotlib are slow to load
 
-        bench = ", SIMULATED bench" if self.simulated else ""
-        heading = f"{self.name}: {self.status}{bench}, seed {self.seed}"
-        return html_of(heading, self.points, self.warnings, mark_of([self]))
-
-    def texts(self, kind: str) -> list[str]:
-        """Give what the events of one kind said.
-
-        Parameters
-        ----------
-        kind
-            "fault", "warning", "notice" or "note".
-
-        Returns
-        -------
-        list of str
-            Each text once.
-        """
-        return list(dict.fromkeys(event.text for event in self.events if event.kind == kind))
-
-    @property
-    def notes(self) -> list[str]:
-        """The operator's notes."""
-        return self.texts("note")
-
-    @property
-    def faults(self) -> list[Event]:
-        """The instruments' faults that were retried."""
-        return [event for event in self.events if event.kind == "fault"]
+        return html_of(self._heading, self.points, self.warnings, mark_of([self]))
 
     @property
     def warnings(self) -> list[str]:
@@ -448,30 +374,9 @@ class Run:
         }
 
 
-def mark_of(runs: Sequence[Run]) -> str:
-    """What a chart of these runs must say: that they are simulated, or unfinished."""
-    notes = []
-    if any(run.simulated for run in runs):
-        notes.append("SIMULATED" if all(run.simulated for run in runs) else "partly SIMULATED")
-    if any(run.status != "complete" for run in runs):
-        notes.append("unfinished")
-    return ", ".join(notes)
-
-
 def settings_rows(run: Run) -> list[dict[str, Any]]:
     """For each point: its settings, the software, the bench and the calibration, as a flat row."""
-    calibration = run.calibration
-    origin = {
-        "software": " then ".join(run.software),
-        "simulated": run.simulated,
-        **({"simulator_seed": run.simulator.seed} if run.simulator else {}),
-        "calibrated": calibration.created.isoformat(timespec="seconds"),
-        "calibration_uncertainty_db": calibration.uncertainty_db,
-        "wavelength_m": calibration.wavelength_m,
-        "path_loss_db": calibration.path_loss_db,
-        "power_scale": run.power_scale,
-        **{role: str(identity) for role, identity in run.identities.items()},
-    }
+    origin = origin_of(run, run.software, power_scale=run.power_scale)
     return [each | origin for each in point_settings(run.header, run.stages, run.name)]
 
 
@@ -489,40 +394,24 @@ def open_run(path: str | PathLike[str]) -> Run:
     Run
         The run as it stands now.
     """
-    path = Path(path)
+    return as_run(path)
+
+
+def _read(path: Path) -> Run | Campaign:
     held = path.is_file() and runfile.claim(path).taken()
     missing = None if held else parted_from_log(path)
     with reading(path, packets=False) as db:
-        decodings = read_decodings(db)
-        header, stages = schema.read_header(db), schema.read_stages(db)
+        shared = read_shared(db, path, held=held)
+        if plan := schema.read_campaign(db):
+            return Campaign(**shared, missing=missing, plan=plan, points=read_points(db, plan))
+        decodings, stages = read_decodings(db), schema.read_stages(db)
         stored = read_results(db, [stage.plan for stage in stages], decodings)
         counts = tuple(
-            schema.read_counts(db, header, point, stage.plan) for point, stage in enumerate(stages)
+            schema.read_counts(db, shared["header"], point, stage.plan)
+            for point, stage in enumerate(stages)
         )
-        events = tuple(Event(*row) for row in db.execute("SELECT * FROM events ORDER BY rowid"))
-        legs = tuple(Leg(*row) for row in db.execute("SELECT * FROM legs ORDER BY rowid"))
-        calibration = Calibration.from_json(header.calibration)
-        identities = {role: Identity(**who) for role, who in json.loads(header.identities).items()}
-        simulator = SimConfig(**json.loads(header.simulator)) if header.simulator else None
-    status: Status = "running" if held else "interrupted"
-    reason = "" if held else "the controller was killed, or could not record how it ended"
-    if legs and legs[-1].status:
-        status, reason = legs[-1].status, legs[-1].reason or ""
     return Run(
-        path,
-        status,
-        reason,
-        calibration,
-        identities,
-        simulator,
-        events,
-        header,
-        stages,
-        counts,
-        legs,
-        decodings,
-        missing,
-        stored,
+        **shared, missing=missing, stages=stages, counts=counts, decodings=decodings, stored=stored
     )
 
 
@@ -534,10 +423,17 @@ def misses_precision(result: PointResult, precision: float) -> bool:
     return any(max(high - at, at - low) > precision * at for at, low, high in rounds)
 
 
-RunSource = Run | str | PathLike[str]
+RunSource = Run | Campaign | str | PathLike[str]
+
+
+def as_stored(source: RunSource) -> Run | Campaign:
+    if not isinstance(source, Run | Campaign | str | PathLike):
+        raise InputError(f"Expected a Run or a run file's path, not a {type(source).__name__}.")
+    return source if isinstance(source, Run | Campaign) else _read(Path(source))
 
 
 def as_run(source: RunSource) -> Run:
-    if not isinstance(source, Run | str | PathLike):
-        raise InputError(f"Expected a Run or a run file's path, not a {type(source).__name__}.")
-    return source if isinstance(source, Run) else open_run(source)
+    """For work that needs packets of HARQ."""
+    if isinstance(run := as_stored(source), Campaign):
+        raise InputError(f"{run.path} is a playback campaign, and this needs a run of HARQ.")
+    return run

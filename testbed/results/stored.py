@@ -1,13 +1,155 @@
-"""A finished point's result in the run file, so that no later version shows it differently."""
+"""What every run file holds, and a finished point's result, which no later version recomputes."""
 
 import dataclasses
+import json
 import sqlite3
-from typing import Any, get_type_hints
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_type_hints
 
+from ...calibration import Calibration
 from ...core import Plan
-from ..storage.schema import from_json, to_json
+from ...drivers.roles import Identity
+from ...drivers.sim import SimConfig
+from ..records import Event
+from ..settings.toml import parse_toml
+from ..storage.schema import Header, from_json, read_header, to_json
 from .decoding import Decoding
 from .point import PointResult
+
+Status = Literal["complete", "running", "stopped", "failed", "interrupted"]
+
+
+class Leg(NamedTuple):
+    """One session of a run, from its start or a resume. A kill leaves the last three None."""
+
+    started_s: float
+    software: str
+    bench: str
+    ended_s: float | None
+    status: Status | None
+    reason: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRun:
+    """What a run of HARQ and a playback campaign share. `Run` explains the attributes."""
+
+    path: Path
+    status: Status
+    reason: str
+    calibration: Calibration = field(repr=False)
+    identities: dict[str, Identity] = field(repr=False)
+    simulator: SimConfig | None = field(repr=False)
+    events: tuple[Event, ...] = field(repr=False)
+    header: Header = field(repr=False)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any instrument was simulated."""
+        return self.header.simulated
+
+    @property
+    def seed(self) -> int:
+        """The seed that fixed the fades."""
+        return self.header.seed
+
+    @cached_property
+    def name(self) -> str:
+        """The name it was last given, or the experiment's `run.name`, or else the file's."""
+        table = parse_toml(self.header.experiment, "experiment").get("run", {})
+        names = [table.get("name", ""), *(each.text for each in self.events if each.kind == "name")]
+        return " ".join(names[-1].split()) or self.path.stem
+
+    @property
+    def state(self) -> str:
+        """The status with its reason, in words."""
+        reason = self.reason or self.status
+        return reason if reason.startswith(self.status) else f"{self.status}: {reason}"
+
+    @property
+    def _heading(self) -> str:
+        bench = ", SIMULATED bench" if self.simulated else ""
+        return f"{self.name}: {self.status}{bench}, seed {self.seed}"
+
+    def _software(self, legs: Sequence[Leg]) -> list[str]:
+        return list(dict.fromkeys([self.header.software, *(leg.software for leg in legs)]))
+
+    def texts(self, kind: str) -> list[str]:
+        """Give what the events of one kind said.
+
+        Parameters
+        ----------
+        kind
+            "fault", "warning", "notice" or "note".
+
+        Returns
+        -------
+        list of str
+            Each text once.
+        """
+        return list(dict.fromkeys(event.text for event in self.events if event.kind == kind))
+
+    @property
+    def notes(self) -> list[str]:
+        """The operator's notes."""
+        return self.texts("note")
+
+    @property
+    def faults(self) -> list[Event]:
+        """The instruments' faults that were retried."""
+        return [event for event in self.events if event.kind == "fault"]
+
+
+def origin_of(run: StoredRun, software: Sequence[str], **bench: object) -> dict[str, Any]:
+    """The software, the calibration and the bench, as a flat row."""
+    calibration = run.calibration
+    return {
+        "software": " then ".join(software),
+        "simulated": run.simulated,
+        **({"simulator_seed": run.simulator.seed} if run.simulator else {}),
+        "calibrated": calibration.created.isoformat(timespec="seconds"),
+        "calibration_uncertainty_db": calibration.uncertainty_db,
+        "wavelength_m": calibration.wavelength_m,
+        "path_loss_db": calibration.path_loss_db,
+        **bench,
+        **{role: str(identity) for role, identity in run.identities.items()},
+    }
+
+
+def read_shared(db: sqlite3.Connection, path: Path, *, held: bool) -> dict[str, Any]:
+    """The fields of a `StoredRun`, and its legs. A file that is `held` has a controller at work."""
+    header = read_header(db)
+    legs = tuple(Leg(*row) for row in db.execute("SELECT * FROM legs ORDER BY rowid"))
+    status: Status = "running" if held else "interrupted"
+    reason = "" if held else "the controller was killed, or could not record how it ended"
+    if legs and legs[-1].status:
+        status, reason = legs[-1].status, legs[-1].reason or ""
+    identities = json.loads(header.identities)
+    return {
+        "path": path,
+        "status": status,
+        "reason": reason,
+        "calibration": Calibration.from_json(header.calibration),
+        "identities": {role: Identity(**who) for role, who in identities.items()},
+        "simulator": SimConfig(**json.loads(header.simulator)) if header.simulator else None,
+        "events": tuple(Event(*row) for row in db.execute("SELECT * FROM events ORDER BY rowid")),
+        "header": header,
+        "legs": legs,
+    }
+
+
+def mark_of(runs: Sequence[StoredRun]) -> str:
+    """What a chart of these runs must say: that they are simulated, or unfinished."""
+    notes = []
+    if any(run.simulated for run in runs):
+        notes.append("SIMULATED" if all(run.simulated for run in runs) else "partly SIMULATED")
+    if any(run.status != "complete" for run in runs):
+        notes.append("unfinished")
+    return ", ".join(notes)
+
 
 # All but the plan and the decoder's metrics, which the file holds already.
 _FIELDS = {

@@ -33,7 +33,7 @@ from .point import PointResult
 # A function of a point's result, or the path of its attributes, such as "measured.outage".
 Getter = str | Callable[[PointResult], Any]
 # What a name ends in, for each unit that names show.
-SUFFIXES = {"W": "_w", "s": "_s", "dB": "_db", "bit/s": "_bps"}
+SUFFIXES = {"W": "_w", "s": "_s", "dB": "_db", "dBm": "_dbm", "bit/s": "_bps"}
 
 
 def _get(getter: Getter, result: PointResult) -> Any:
@@ -77,6 +77,10 @@ class ResultColumn:
     by_round: bool = False
     needs: Getter = "plan"
     flat: bool = True
+
+    def value(self, result: Any) -> Any:
+        """Its value for a point, or None where the point has none."""
+        return _get(self.getter, result)
 
     @property
     def title(self) -> str:
