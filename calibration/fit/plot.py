@@ -62,7 +62,7 @@ def tail_chart(fit: Fit, recommended: Recommendation | None) -> Chart:
                 shown = [(x, share) for x, share in rows if share > least]
                 traces.append(trace(each.model, "dotted", len(drawn), shown))
     return Chart(
-        f"{fit.samples:,} samples, worth {fit.effective_samples:,.0f} independent ones",
+        f"{fit.samples:,} samples, equivalent to {fit.effective_samples:,.0f} independent",
         _LEVEL,
         "Probability of a deeper fade (CDF)",
         tuple(traces),
@@ -77,7 +77,7 @@ def _ratio_chart(tail: Tail, model: str) -> Chart:
     ratio, low, high = ((each / fitted).tolist() for each in (tail.measured, tail.low, tail.high))
     bars = zip(_levels_db(tail), ratio, low, high, strict=True)
     traces = trace("ratio", "measured", 0, bars), trace("equal", "level", 1, [(0.0, 1.0)])
-    wide = max(ratio) > 5 or min(ratio) < 0.2
+    wide = max(high) > 5 or min(ratio) < 0.2
     return Chart(f"Recorded / {model}", _LEVEL, "Ratio", traces, log_y=wide)
 
 

@@ -12,7 +12,7 @@ from ..channel.quality import ENOUGH_FADES
 from ..channel.recording import Recording
 from ..outage.replay import round_offsets
 from ..outage.scenario import Scenario
-from ..outage.theory import ReplayOutage
+from ..outage.theory import LEAST_OUTAGE, ReplayOutage, outage_or_bound
 from .methods import solve
 from .plan import Plan
 
@@ -121,8 +121,10 @@ def _to_gain(method: str, gain: str | None) -> str:
 def _gain(worse: Plan, better: Plan) -> str | None:
     """By how much the last outage falls, in words. None if by nothing."""
     outage, least = worse.theory.expected[-1], better.theory.expected[-1]
-    if outage <= least * _NEGLIGIBLE:
+    if outage <= max(least * _NEGLIGIBLE, LEAST_OUTAGE):
         return None
+    if 0 < least < LEAST_OUTAGE:
+        return f"from {outage:.3g} to under {LEAST_OUTAGE:g}"
     ratio = outage / least if least else float("inf")
     if not least:
         gain = "entirely"
@@ -148,8 +150,10 @@ def _asymptote_warnings(plan: Plan) -> list[str]:
         sent = plan.powers_w.index(0)
         signs.append(f"it leaves no power for the rounds after round {sent}, so they are not sent")
     equal = solve(scenario, "equal").theory.expected[-1]
-    if outage > equal * _NEGLIGIBLE:
-        signs.append(f'the true outage is {outage:.3g}, where "equal" powers give {equal:.3g}')
+    if outage > max(equal * _NEGLIGIBLE, LEAST_OUTAGE):
+        signs.append(
+            f'the true outage is {outage:.3g}, where "equal" powers give {outage_or_bound(equal)}'
+        )
     if not signs:
         return []
     return [f'Method "sca" rests on an approximation that does not hold here: {"; ".join(signs)}.']

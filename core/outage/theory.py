@@ -10,6 +10,14 @@ from ..channel.correlation import ENOUGH_BURSTS
 from ..checks import Floats
 from .parameters import Parameters
 
+LEAST_OUTAGE = 1e-15
+"""Under this, rounding in the theory's sums may make an outage read too low."""
+
+
+def outage_or_bound(outage: float, digits: int = 3) -> str:
+    """An outage in theory as text. One under `LEAST_OUTAGE` is only "< 1e-15"."""
+    return f"< {LEAST_OUTAGE:g}" if 0 < outage < LEAST_OUTAGE else f"{outage:.{digits}g}"
+
 
 @dataclass(frozen=True)
 class ReplayOutage:

@@ -19,7 +19,10 @@ RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass(frozen=True)
 class DataSeries:
-    """`name` is unique in its chart. `colour` counts the series; None is the text's."""
+    """`name` is unique in its chart. `colour` counts the series; None is the text's.
+
+    In print, an `interpolated` line is a smooth curve through its points.
+    """
 
     name: str
     style: Style
@@ -29,6 +32,7 @@ class DataSeries:
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
     simulated: bool = False
+    interpolated: bool = False
 
     @property
     def kind(self) -> str:
@@ -48,7 +52,8 @@ class Chart:
     """`x_names` label x = 0, 1, …. `blank` is shown while there is nothing to draw.
 
     `about` says in a sentence what it is. The y axis spans at least `least_span`. In print,
-    `mark` (such as SIMULATED) stands above it, and `caption` heads the key.
+    `mark` (such as SIMULATED) stands above it. `caption` is for the user's own text, and is
+    kept out of the picture.
     """
 
     title: str

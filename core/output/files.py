@@ -127,7 +127,7 @@ def check_picture(path: Path, *, overwrite: bool) -> None:
 def save_picture(figure: "Figure", path: Path, *, overwrite: bool, dpi: int = 300) -> None:
     check_picture(path, overwrite=overwrite)
     with replacing(path, overwrite=overwrite) as draft:
-        from matplotlib import rc_context
+        from .style import styled  # matplotlib is slow to load
 
-        with rc_context({"pdf.fonttype": 42}):  # Publishers refuse Type 3 fonts.
+        with styled():
             figure.savefig(draft, dpi=dpi)

@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,7 @@ import typer
 from ... import __version__
 from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
 from . import bench, fit, measure, monitor, options, play, results, simulate, theory, window
-from .output import SPELL, note, say
+from .output import SPELL, note, say, warn
 
 __all__ = ["main"]
 
@@ -100,6 +101,7 @@ def main() -> None:
     # The small matrices here gain nothing from threads, whose busy waiting slows the instruments.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     options.note_start()
+    warnings.showwarning = lambda message, *_, **__: warn(str(message))  # one line, with no source
     for name in ("stdout", "stderr"):
         if (stream := getattr(sys, name)) is None:  # It was closed, or this is pythonw.
             stream = Path(os.devnull).open("w", encoding="utf-8")  # noqa: SIM115

@@ -38,12 +38,15 @@ def show(
 def export(
     run: options.RunFile,
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="A .csv for the data, or a .toml for the settings.")
+        Path,
+        typer.Option(
+            metavar="FILE", help="A .csv of the data, a .tex table, or a .toml of the settings."
+        ),
     ],
     force: options.ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Write a run as CSV with a summary, or its settings as an experiment file."""
+    """Write a run as CSV with a summary, as a LaTeX table, or as an experiment file."""
     from ..reporting.exporting import export as write
     from ..results.run import open_run
 
@@ -101,11 +104,17 @@ def plot(
     json: JsonFlag = False,
 ) -> None:
     """Draw one chart of any runs, for a paper."""
-    from ..reporting.plots import plot as draw
+    from ...core.output.drawing import save_chart
+    from ...core.output.files import check_picture
+    from ..reporting.plots import chart_of
 
-    choices: dict[str, Any] = {"quantity": quantity.lower(), "axis": axis}
-    width_in, labels = _inches(width), label or ()
-    say_written(draw(runs, out, width_in=width_in, labels=labels, overwrite=force, **choices), json)
+    choices: dict[str, Any] = {"quantity": quantity.lower(), "axis": axis, "labels": label or ()}
+    width_in = _inches(width)
+    check_picture(out, overwrite=force)
+    chart = chart_of(runs, **choices)
+    say_written(save_chart(chart, out, width_in, overwrite=force), json)
+    if not json:
+        say(f"For its caption: {chart.caption}")
 
 
 def _inches(text: str) -> float:

@@ -12,7 +12,7 @@ from ...core.checks import Floats
 from ...core.outage.process import smooth_fades
 from ...drivers.rig import Rig
 from ...drivers.roles import Generator
-from ...errors import InputError, Refused
+from ...errors import Fix, InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.channel import ChannelTable
@@ -126,17 +126,33 @@ def require_playable(rig: Rig, fades: Playback) -> None:
     """Refuse fades that the attenuator's generator cannot hold. This opens the attenuator wide."""
     generator, rate_hz = cast(Generator, rig.attenuator), 1 / fades.interval_s
     limits, count = rig.source.retry(generator, generator.waveform_limits), fades.volts.size
-    if count > limits.memory:
-        raise Refused(
-            f"The recording has {count:,} samples, and the attenuator's generator holds "
-            f"{limits.memory:,}. That is {limits.memory / rate_hz:.4g} s of it, or all of it at "
-            f"{units.show(limits.memory / fades.period_s, 'Hz', 3)}. Shorten or resample it."
-        )
     if rate_hz > limits.most_rate_hz:
+        fitting_hz = min(limits.most_rate_hz, limits.memory / fades.period_s)
+        rate = _rounded_down(fitting_hz, "Hz")
         raise Refused(
             f"The fades are sampled at {units.show(rate_hz, 'Hz')}, and the attenuator's generator "
-            f"plays up to {units.show(limits.most_rate_hz, 'Hz')}. Resample them."
+            f"plays up to {units.show(limits.most_rate_hz, 'Hz')}. A recording would fit with "
+            f'channel.resample = "{rate}".',
+            fixes=[Fix(f"Resample it to {rate}", {"channel.resample": rate})],
         )
+    if count > limits.memory:
+        length = _rounded_down(limits.memory / rate_hz, "s")
+        rate = _rounded_down(limits.memory / fades.period_s, "Hz")
+        raise Refused(
+            f"The recording has {count:,} samples, and the attenuator's generator holds "
+            f"{limits.memory:,}. That is {limits.memory / rate_hz:.4g} s of it. Either "
+            f'channel.length = "{length}" or channel.resample = "{rate}" would fit.',
+            fixes=[
+                Fix(f"Play the first {length}", {"channel.length": length}),
+                Fix(f"Resample it to {rate}", {"channel.resample": rate}),
+            ],
+        )
+
+
+def _rounded_down(value: float, unit: str) -> str:
+    """To three digits, as an experiment file would have it."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return units.show(math.floor(value / step) * step, unit)
 
 
 def upload(rig: Rig, calibration: Calibration, fades: Playback) -> None:

@@ -26,7 +26,8 @@ _SEARCH_PREDICTIONS = 12  # and that a search for the powers makes
 _WITHOUT_SEARCH = ("equal", "fixed")
 
 
-def _point_s(scenario: Scenario, method: Method, solves: int, run: bool) -> float:
+def point_s(scenario: Scenario, method: Method, solves: int = 1, run: bool = False) -> float:
+    """An estimate of the seconds that planning one point takes."""
     predict_s = scenario.process.predict_s
     search_s = 0.0 if method in _WITHOUT_SEARCH else 0.05 + _SEARCH_PREDICTIONS * predict_s
     if method == "feedback":
@@ -43,7 +44,7 @@ def require_affordable(
 
     def total_s(some: Sequence[tuple[Scenario, Method]]) -> float:
         codes = {(s.rate, s.scheme): min(s.rounds, 4) * s.receiver.curve_s for s, _ in some}
-        points_s = sum(_point_s(scenario, method, solves, run) for scenario, method in some)
+        points_s = sum(point_s(scenario, method, solves, run) for scenario, method in some)
         return sum(codes.values()) + points_s
 
     if (seconds := total_s(points)) <= MOST_S:

@@ -35,7 +35,7 @@ _MODEL_STEP, _LEAST_FADES = 50_000, 2000  # samples, and coherence times, in a m
 _STANDARD_MEMORY = 1 << 20
 _NEEDS_MEMORY_OPTION = (
     "A 33500B holds {:,} samples only with its memory option. Without that, the run will be "
-    "refused once the generator is asked: shorten or resample the recording."
+    "refused once the generator is asked: channel.length or channel.resample makes it fit."
 )
 SKIPPED_ROUND = (
     "the policy sends a round after a zero-power one. With real timing and incremental redundancy, "

@@ -1,4 +1,4 @@
-"""A run as CSV, with one row a round and a summary with one row a point; or as its settings."""
+"""A run as CSV, with one row a round and a summary with one row a point; or as LaTeX or TOML."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
@@ -13,6 +13,7 @@ from ..results.point import PointResult
 from ..results.run import ROUND_CLIPPED, Run, RunSource, as_run, reading, settings_rows
 from ..results.settings import experiment_text
 from ..results.table import COLUMNS, last_row, rows_of
+from .latex import latex_table
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
@@ -112,7 +113,7 @@ def summary_beside(out: Path) -> Path:
 def export(
     run: RunSource, out: str | PathLike[str], *, overwrite: bool = False
 ) -> tuple[Path, ...]:
-    """Write a run's data as CSV, or its settings as an experiment file.
+    """Write a run's data as CSV or as a LaTeX table, or its settings as an experiment file.
 
     Parameters
     ----------
@@ -120,7 +121,8 @@ def export(
         A `Run`, or a run file's path.
     out
         NAME.csv gets every round, and NAME.summary.csv beside it one row a point. NAME.toml gets
-        the settings with every default filled in, which repeat the run.
+        the settings with every default filled in, which repeat the run. NAME.tex gets a table of
+        the main results, with one row a point.
     overwrite
         Whether files may be replaced.
 
@@ -131,13 +133,16 @@ def export(
     """
     run, out = as_run(run), Path(out)
     check_output(out, overwrite=overwrite)
-    if out.suffix.lower() == ".toml":
-        with replacing(out, overwrite=overwrite) as draft:
+    if out.suffix.lower() in (".toml", ".tex"):
+        if out.suffix.lower() == ".tex":
+            text = latex_table(run)
+        else:
             text = experiment_text(run.header, run.stages, run.path.name)
+        with replacing(out, overwrite=overwrite) as draft:
             draft.write_text(text, encoding="utf-8", errors="replace")
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
-        raise InputError(f"{out}: expected a name that ends in .csv, or .toml for the settings.")
+        raise InputError(f"{out}: expected a name that ends in .csv, .tex or .toml.")
     summary, rows = summary_beside(out), list(_summary(run))
     check_output(summary, overwrite=overwrite)
     write_csv(out, _rounds(run), overwrite=overwrite)

@@ -123,6 +123,7 @@ def evaluate(point: FigurePoint, generator: np.random.Generator) -> FigureRow:
 
 _FEWEST_FAILURES = 20  # a marker that rests on fewer would show noise, not the outage
 _HEIGHT_IN = 2.7
+_KINDS = KeyEntry("theory", "solid", None), KeyEntry("Monte Carlo", "measured", None)
 # Each column's title on an axis, and its scale there.
 _X = {
     "snr_db": (AXIS_TITLES["snr_db"], 1),
@@ -184,7 +185,7 @@ def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) 
 def _write_pictures(
     stem: Path, rows: list[FigureRow], draw: Callable[[list[FigureRow]], "Figure"]
 ) -> None:
-    from ...core.output.drawing import styled
+    from ...core.output.style import styled
 
     with styled():
         figure = draw(rows)
@@ -219,20 +220,19 @@ def _panel(
         _X[x][0],
         QUANTITIES[quantity].axis_title,
         (*traces, *more),
-        (*key, *(KeyEntry(each.name, each.style, each.colour) for each in more)),
+        (*key, *(KeyEntry(each.name, each.style, each.colour) for each in more), *_KINDS),
         log_x=x == "round_interval_s",
         log_y=quantity != "throughput",
-        caption=f"Lines: theory. Markers: Monte Carlo, {PACKETS:,} packets each.",
     )
 
 
 def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> "Figure":
     """`least` is the bottom of a y axis that the panels share."""
-    from ...core.output.drawing import TWO_COLUMNS_IN, sheet, typeset
+    from ...core.output.drawing import TWO_COLUMNS_IN, set_title, sheet
 
     figure = sheet(charts, (TWO_COLUMNS_IN, _HEIGHT_IN), sharey=least is not None)
     for axes, letter, chart in zip(figure.axes, "ab", charts, strict=True):
-        axes.set_title(typeset(f"({letter}) {chart.title}"))
+        set_title(axes, f"({letter}) {chart.title}")
     if least is not None:
         figure.axes[0].set_ylim(least, 1 if least else None)
         figure.axes[1].set_ylabel("")

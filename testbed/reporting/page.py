@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from ...calibration import plot_calibration
 from ...core import Recording
 from ...core.channel import catalogue
-from ...core.output.drawing import inline, styled
+from ...core.output.drawing import inline
 from ...core.output.files import PICTURES, replacing, save_picture
+from ...core.output.style import styled
 from ...errors import InputError, typed
 from ..operations.calibrating import describe
 from ..planning.detection import detection_of

@@ -1,6 +1,7 @@
 """Runs as figures: any runs on common axes, one chart for a paper, and the report's figures."""
 
 import dataclasses
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -8,14 +9,16 @@ from pathlib import Path, PurePath
 from string import ascii_uppercase
 from typing import Literal, get_args
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...core import Fading, Recording
 from ...core.channel import catalogue
 from ...core.channel.model import Model
-from ...core.checks import number, one_of
+from ...core.checks import one_of
 from ...core.output.chart import Chart, KeyEntry, key_of, trace
-from ...core.output.drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, save_chart, sheet
+from ...core.output.drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, draw_into, save_chart, sheet
+from ...core.output.files import check_picture
 from ...errors import InputError, typed
 from ..results.curves import QUANTITIES, TheoryCurve, curves_of, results_chart
 from ..results.run import Run, RunSource, as_run, mark_of, settings_rows
@@ -85,11 +88,15 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, runs: Sequence[Run], axis: SweepAxis | Literal["round", "auto"] = "auto"
+        cls,
+        runs: Sequence[Run],
+        axis: SweepAxis | Literal["round", "auto"] = "auto",
+        *,
+        replan: bool = False,
     ) -> "Comparison":
         plans, origins = [stage.plan for run in runs for stage in run.stages], origins_of(runs)
         chosen = sweep_axis(plans, origins) if axis == "auto" else None if axis == "round" else axis
-        return cls(runs, chosen, curves_of(plans, chosen, origins))
+        return cls(runs, chosen, curves_of(plans, chosen, origins, replan=replan))
 
     @property
     def quantities(self) -> list[str]:
@@ -136,7 +143,7 @@ def chart_of(
             raise InputError(f"{run.path} has no {quantity}, which needs {metric.needs}.")
     if axis == "round" and quantity != "outage":
         raise InputError(f"Only the outage has a value for each round, and {quantity} has not.")
-    found = Comparison.of(opened, axis)
+    found = Comparison.of(opened, axis, replan=True)
     if labels:
         if not isinstance(labels, list | tuple) or len(labels) != len(found.curves):
             usual = "; ".join(curve.series.label for curve in found.curves)
@@ -152,14 +159,15 @@ def chart_of(
 @typed
 def plot(
     runs: RunSource | Iterable[RunSource],
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None = None,
     *,
+    ax: Axes | None = None,
     quantity: str = "outage",
     axis: SweepAxis | Literal["round", "auto"] = "auto",
     width_in: float = ONE_COLUMN_IN,
     labels: Sequence[str] = (),
     overwrite: bool = False,
-) -> tuple[Path, Path]:
+) -> tuple[Path, Path] | Axes:
     """Draw one chart for a paper: measured points with total intervals, over their theory.
 
     Parameters
@@ -168,6 +176,8 @@ def plot(
         One run or several, each a `Run` or a file's path.
     out
         A .pdf, .svg or .png file.
+    ax
+        In place of `out`, a matplotlib Axes of your own to draw into, in your own style.
     quantity
         "outage", "throughput", "goodput", "power" (summed over a packet's rounds), "mean_power",
         "delay", "latency" or "latency_p99".
@@ -183,11 +193,17 @@ def plot(
 
     Returns
     -------
-    tuple of Path
-        The picture, and the CSV file beside it that holds the plotted numbers.
+    tuple of Path, or Axes
+        The picture, and the CSV file beside it that holds the plotted numbers; or else `ax`.
     """
-    out, width_in = Path(out), number("The width", width_in, 2, 20, " inches")
-    return save_chart(chart_of(runs, quantity, axis, labels), out, width_in, overwrite=overwrite)
+    if ax is not None and out is None:
+        draw_into(ax, chart_of(runs, quantity, axis, labels))
+        return ax
+    if ax is not None or out is None:
+        raise InputError("plot needs either a file to write as `out`, or an Axes as `ax`.")
+    check_picture(Path(out), overwrite=overwrite)
+    chart = chart_of(runs, quantity, axis, labels)
+    return save_chart(chart, Path(out), width_in, overwrite=overwrite)
 
 
 def plot_run(run: Run) -> Figure:
@@ -198,9 +214,15 @@ def plot_run(run: Run) -> Figure:
     budget = trace("budget P0", "level", None, [(0, 1e3 * run.stages[0].plan.scenario.average_w)])
     charts["power"] = dataclasses.replace(power, traces=(*power.traces, budget))
     charts["outage"] = dataclasses.replace(outage, key=(*outage.key, *key_of([budget])))
-    mosaic = ";".join(f"A{panel}" for panel in ascii_uppercase[1 : len(charts)])
-    size_in = TWO_COLUMNS_IN, 0.4 + 1.6 * (len(charts) - 1)
-    return sheet(list(charts.values()), size_in, mosaic, width_ratios=(3, 2))
+    # The outage spans the top, and the others stand below it, three to a row.
+    panels = textwrap.wrap(ascii_uppercase[1 : len(charts)], 3)
+    mosaic = ";".join(["AAA", *(row.ljust(3, ".") for row in panels)])
+    small = [
+        dataclasses.replace(each, y_title=textwrap.fill(each.y_title, 22))
+        for each in charts.values()
+    ]
+    size_in = TWO_COLUMNS_IN, 2.8 + 1.7 * len(panels)
+    return sheet(small, size_in, mosaic, height_ratios=(2, *(1 for _ in panels)))
 
 
 def plot_drift(run: Run) -> Figure | None:

@@ -3,11 +3,15 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
-from ...core import Plan, predict
+from ...core import Method, Plan, allocate, predict
+from ...core.outage.theory import LEAST_OUTAGE
 from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
+from ...errors import InputError
+from ..planning.points import point_s
 from .point import PointResult
 from .series import AXIS_TITLES, Origin, PointSeries, SweepAxis, series_of
 from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
@@ -16,7 +20,8 @@ from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 _AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3), "bit/s": ("Mbit/s", 1e-6)}
 _MOST_SERIES_IN_FULL = 4  # Beyond it, the secondary curves are hidden at first.
 _SMOOTH_POINTS = 41
-_CAPTION = "Markers: measured, with total 95% intervals. Lines: theory."
+_MOST_REPLANNING_S = 5.0  # for one curve, as estimated
+_SCENARIO_AXES = ("snr_db", "rate", "round_interval_s", "average_w", "peak_w")
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
     "total": "total interval",
@@ -75,28 +80,66 @@ Results = Mapping[int, PointResult]  # by point
 Placed = Sequence[tuple[float, ResultRow]]  # rows, each with its x
 
 
-def _theory_along(
-    own: Sequence[Plan], series: PointSeries, axis: SweepAxis | None
-) -> tuple[tuple[float, ...], tuple[Plan, ...]]:
-    """Smooth where the powers stay the same and the theory is a formula; else at the points."""
-    first = own[0]
-    quick = axis in ("snr_db", "rate") and first.lookup.closed_form
-    if not (axis and quick and len(own) > 1 and len({plan.powers_w for plan in own}) == 1):
-        return series.x, tuple(own)
-    x = tuple(np.linspace(series.x[0], series.x[-1], _SMOOTH_POINTS).tolist())
-    moved = (dataclasses.replace(first.scenario, **{axis: at}) for at in x)
-    return x, tuple(
-        dataclasses.replace(first, scenario=each, theory=predict(each, first.powers_w))
-        for each in moved
-    )
+def _planned_along(
+    own: Sequence[Plan], series: PointSeries, axis: SweepAxis, replan: bool
+) -> dict[float, Plan] | None:
+    """The series' theory at many values of the axis, or None if that is slow or not possible.
+
+    Powers that change along the series are planned again only if `replan`.
+    """
+    first, scenario = own[0], own[0].scenario
+    fixed = len({plan.powers_w for plan in own}) == 1
+    if (
+        axis not in _SCENARIO_AXES
+        or not first.policy.ack_only
+        or first.theory.source
+        or scenario.code
+    ):
+        return None
+    if not (fixed and first.lookup.closed_form and axis in ("snr_db", "rate")):
+        fixed = False
+        slow = _SMOOTH_POINTS * point_s(scenario, first.method) > _MOST_REPLANNING_S
+        if slow or not replan or first.method not in get_args(Method):
+            return None
+    values = [getattr(plan.scenario, axis) for plan in own]
+    per_x = values[-1] / series.x[-1] if series.x[-1] else 1.0
+
+    def plan_at(value: float) -> Plan:
+        moved = dataclasses.replace(scenario, **{axis: value})  # type: ignore[arg-type]
+        if fixed:
+            return dataclasses.replace(first, scenario=moved, theory=predict(moved, first.powers_w))
+        return allocate(moved, first.method, first.powers_w if first.method == "fixed" else None)
+
+    spaced = np.geomspace if axis == "round_interval_s" and values[0] else np.linspace
+    between = spaced(values[0], values[-1], _SMOOTH_POINTS)[1:-1].tolist()
+    try:
+        # Powers chosen in another way, such as for a target or on half a recording, do not recur.
+        for plan, value in zip(own[::-1], values[::-1], strict=True):
+            if not np.allclose(plan_at(value).theory.expected, plan.theory.expected, 0.01, 0):
+                return None
+        found = {
+            value / per_x: plan_at(value)
+            for value in between
+            if not np.isclose(value, values, atol=0).any()
+        }
+    except InputError:
+        return None
+    return dict(sorted((found | dict(zip(series.x, own, strict=True))).items()))
 
 
 def curves_of(
-    plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin] = ()
+    plans: Sequence[Plan],
+    axis: SweepAxis | None,
+    origins: Sequence[Origin] = (),
+    *,
+    replan: bool = False,
 ) -> tuple[TheoryCurve, ...]:
+    """With `replan`, each curve may take a few seconds to plan between its points."""
     curves = []
     for series in series_of(plans, axis, origins):
-        x, along = _theory_along([plans[point] for point in series.points], series, axis)
+        own = [plans[point] for point in series.points]
+        dense = _planned_along(own, series, axis, replan) if axis and len(own) > 1 else None
+        x, along = (tuple(dense), tuple(dense.values())) if dense else (series.x, tuple(own))
         simulated = bool(origins and origins[series.points[0]].facts["simulated"])
         curves.append(TheoryCurve(series, x, along, simulated))
     return tuple(curves)
@@ -128,13 +171,18 @@ def _theory(label: str, colour: int, quantity: Plotted, placed: Placed) -> Itera
         if all(row[column] is not None for _, row in placed):
             name, style = _THEORIES[column]
             values = [(x, row[column]) for x, row in placed if row[column] <= 1 + 1e-9]
+            values = [(x, outage) for x, outage in values if not 0 < outage < LEAST_OUTAGE]
             yield trace(f"{label}: {name}", style, colour, values)
-    if all(row["replay"] for _, row in placed):
-        band = []
-        for x, row in placed:
+
+
+def _replay(label: str, colour: int, placed: Placed) -> DataSeries:
+    """With a low end of 0 where there are too few bursts of loss for an interval."""
+    band = []
+    for x, row in placed:
+        if row["replay"]:
             low = row["replay_low"] if row["replay_has_interval"] else 0.0
             band.append((x, row["replay_outage"], low, row["replay_high"]))
-        yield trace(f"{label}: replay, 95%", "dashdot", colour, band)
+    return trace(f"{label}: replay, 95%", "dashdot", colour, band)
 
 
 def _measured(
@@ -171,9 +219,13 @@ def results_chart(
     for colour, curve in enumerate(curves):
         series = curve.series
         theory_x, measured_x = ([colour + 1.0],) * 2 if in_a_row else (curve.x, series.x)
-        own = list(
-            _theory(series.label, colour, quantity, _placed(theory_x, curve.plans, by_round))
-        )
+        theory = _placed(theory_x, curve.plans, by_round)
+        own = list(_theory(series.label, colour, quantity, theory))
+        at_points = [(x, row) for x, row in theory if x in measured_x]
+        if name == "outage" and any(row["replay"] for _, row in at_points):
+            own.append(_replay(series.label, colour, at_points))
+        if axis not in (None, "rounds") and len(series.x) > 2:
+            own = [dataclasses.replace(t, interpolated=len(t.x) <= len(series.x)) for t in own]
         measured: Placed = []
         if results:
             placed = _placed(measured_x, [results[point] for point in series.points], by_round)
@@ -205,5 +257,20 @@ def results_chart(
         log_y=name == "outage",
         whole_x=axis in (None, "rounds"),
         about=quantity.about,
-        caption=_CAPTION if brief and results else "",
+        caption=_caption(traces) if brief else "",
     )
+
+
+def _caption(traces: Sequence[DataSeries]) -> str:
+    """What the marks of a paper's chart mean."""
+    drawn = [each for each in traces if each.y]
+    interpolated = any(each.interpolated and each.style == "solid" for each in drawn)
+    between = ", interpolated between the points" if interpolated else ""
+    sentences: dict[Style, str] = {
+        "measured": "Markers: measured, with total 95% intervals.",
+        "limit": "Arrows: upper limits, where no packet was lost.",
+        "solid": f"Lines: theory{between}.",
+        "dashdot": "Bands: 95% intervals of a replay of the recording; triangles: limits.",
+    }
+    styles = {each.style for each in drawn}
+    return " ".join(sentence for style, sentence in sentences.items() if style in styles)

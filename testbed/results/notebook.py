@@ -7,7 +7,8 @@ from dataclasses import replace
 import pandas as pd
 
 from ...core import Plan
-from ...core.output.drawing import figure_of, inline, styled
+from ...core.output.drawing import figure_of, inline
+from ...core.output.style import styled
 from .curves import curves_of, results_chart
 from .point import PointResult
 from .series import sweep_axis
@@ -38,4 +39,5 @@ def html_of(
         + str(pd.DataFrame(table.rows, columns=table.header).to_html(index=False, max_rows=40))
         + "".join(f"{html.escape(line)}<br>" for line in lines)
         + f'<img src="{picture}" alt="{html.escape(chart.title)}" width="{96 * _WIDTH_IN:.0f}">'
+        + f"<p>{html.escape(chart.caption)}</p>"
     )

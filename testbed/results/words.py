@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from ...core import Measured, Plan, ReplayOutage
+from ...core import Measured, Plan, Recording, ReplayOutage
 from ...core.allocation.advice import replay_text
+from ...core.outage.theory import LEAST_OUTAGE, outage_or_bound
 from ..planning.detection import detection_of
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
@@ -16,6 +17,19 @@ from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
 _HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
 _PREFIXED = ("W", "s", "bit/s")  # the units that are shown with an SI prefix
+_THEORY_OUTAGES = ("theory", "paper_outage", "bound", "asymptote")
+
+
+def theory_bound(name: str, row: ResultRow) -> float | None:
+    """What to quote in place of an outage in theory that is too small to vouch for."""
+    plan = row.result.plan
+    if row[name] >= LEAST_OUTAGE:
+        return None
+    if not row[name] and row["replay"]:
+        return float(row["replay_high"])
+    if not row[name] and type(plan.scenario.channel) is Recording:
+        return min(3 / plan.scenario.channel.effective_samples, 1)  # 95%, of a fade never seen
+    return None if not row[name] and plan.theory.source else LEAST_OUTAGE  # 0 may be a count
 
 
 def value_text(name: str, row: ResultRow, digits: int = 4) -> str:
@@ -23,6 +37,8 @@ def value_text(name: str, row: ResultRow, digits: int = 4) -> str:
     value, unit = row[name], COLUMNS[name].unit
     if value is None:
         return ""
+    if name in _THEORY_OUTAGES and (bound := theory_bound(name, row)):
+        return f"< {bound:.2g}"
     if unit in _PREFIXED:
         return units.show(value, unit, digits)
     return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
@@ -224,7 +240,7 @@ def replay_line(plan: Plan, replay: ReplayOutage) -> str:
         basis = f"only a limit, as {bursts} cannot give an interval"
     line = f"Outage in a replay of the recording: {replay_text(replay)}, {basis}"
     if name := plan.scenario.process.model_name:
-        line += f"; the {name} gives {plan.theory.expected[-1]:.3g}"
+        line += f"; the {name} gives {outage_or_bound(plan.theory.expected[-1])}"
     return line
 
 

@@ -4,18 +4,31 @@ import csv
 import dataclasses
 import json
 import re
+import shutil
+import subprocess
 import tomllib
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
+from fontTools.ttLib import TTFont
+from matplotlib import font_manager
+from matplotlib.figure import Figure
 
 from fsoharq import __version__
-from fsoharq.core.output.drawing import figure_of, styled
+from fsoharq.core.output import style
+from fsoharq.core.output.chart import Chart, KeyEntry, trace
+from fsoharq.core.output.drawing import figure_of, save_chart, titled_panels
+from fsoharq.core.output.files import save_picture
+from fsoharq.core.output.style import styled
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
+from fsoharq.testbed.reporting.latex import escape
 from fsoharq.testbed.reporting.plots import chart_of, differences
+from fsoharq.testbed.results.curves import curves_of, results_chart
 from fsoharq.testbed.results.series import Origin, series_of, sweep_axis
+from fsoharq.testbed.results.words import round_table
 
 ROOT = Path(__file__).parents[3]
 EQUAL = {"method": "equal"}
@@ -153,6 +166,8 @@ def test_a_run_and_a_plan_show_themselves_in_a_notebook(strong):
         lambda r: plot(3, "a.pdf"),
         lambda r: plot([], "a.pdf"),
         lambda r: plot(r, None),
+        lambda r: plot(r, ax="left"),
+        lambda r: plot(r, "a.pdf", ax=Figure().subplots()),
         lambda r: plot(r, "a.jpg"),
         lambda r: plot(r, "a.pdf", width_in="wide"),
         lambda r: plot(r, "a.pdf", quantity="delay"),
@@ -220,3 +235,156 @@ def test_a_handful_of_packets_is_not_said_to_agree_with_theory(bench, cli, finis
     few = run({"power": EQUAL, "run": {"packets": 4}}, bench.path, out=bench.out, arm=True)
     assert "cannot be tested against theory" in cli("show", few.path).out
     assert "agrees with theory" in cli("show", finished.path).out
+
+
+def theory_chart(plans, axis, **options):
+    return results_chart(curves_of(plans, axis, **options), {}, axis, "outage", brief=True)
+
+
+def test_theory_between_the_points_is_that_of_powers_planned_there():
+    def planned(snr_db):
+        return plan({"channel": {"snr_db": snr_db}, "power": {"method": "exact"}})
+
+    chart = theory_chart(planned([40, 50, 60]), "snr_db", replan=True)
+    (line,) = [each for each in chart.traces if each.y]
+    assert len(line.x) > 30
+    assert line.y[line.x.index(55)] == pytest.approx(planned(55)[0].theory.expected[-1])
+    assert "interpolated" not in chart.caption
+
+
+def test_theory_that_planning_does_not_reproduce_is_interpolated_and_says_so():
+    plans = [
+        plan({"channel": {"snr_db": snr_db}, "power": EQUAL | {"average": f"{snr_db * 4} mW"}})[0]
+        for snr_db in (40, 50, 70)
+    ]
+    budget = plans[0].scenario.average_w
+    plans = [
+        dataclasses.replace(p, scenario=dataclasses.replace(p.scenario, average_w=budget))
+        for p in plans
+    ]
+    chart = theory_chart(plans, "snr_db", replan=True)
+    assert "interpolated" in chart.caption
+    x, y = figure_of(chart).axes[0].lines[0].get_data()
+    assert len(x) > 30
+    assert (np.diff(y) < 0).all()
+    assert np.interp([40, 50, 70], x, y) == pytest.approx([p.theory.expected[-1] for p in plans])
+
+
+def test_plot_draws_into_a_users_axes_and_keeps_their_lines(finished):
+    with matplotlib.rc_context({"font.size": 17}):
+        axes = Figure().subplots()
+        axes.plot([55, 60], [1e-9, 1e-9], label="target")
+        assert plot(finished, ax=axes, labels=["ours"]) is axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["target", "ours"]
+    assert axes.get_legend_handles_labels()[1] == ["target", "ours"]
+    assert (axes.xaxis.label.get_size(), axes.get_title("right")) == (17, "SIMULATED")
+    assert axes.get_ylim()[0] < 1e-9
+    marks = axes.containers[0].lines[0].get_ydata().tolist()
+    assert marks == [point.measured.outage[-1] for point in finished.points]
+
+
+def test_the_caption_is_printed_and_is_not_in_the_picture(finished, tmp_path, cli):
+    assert "Lines: theory" in cli("plot", finished.path, "--out", "chart.svg").out
+    assert "Lines" not in (tmp_path / "chart.svg").read_text(encoding="utf-8")
+
+
+def test_a_replay_with_no_interval_is_a_mark_and_the_key_names_what_is_drawn():
+    x, y = (1.0, 2.0, 3.0), (0.1, 0.05, 0.01)
+    band = trace("replay", "dashdot", 0, zip(x, y, (0.05, 0.02, 0), (0.2, 0.1, 0.04), strict=True))
+    traces = trace("theory", "solid", 0, zip(x, y, strict=True)), band
+    figure = figure_of(
+        Chart("", traces=traces, key=(KeyEntry("replay, 95%", "dashdot", None),), log_y=True)
+    )
+    (area,) = figure.axes[0].collections
+    assert area.get_paths()[0].vertices.min(axis=0).tolist() == [1, 0.02]
+    assert [
+        line.get_xydata().tolist() for line in figure.axes[0].lines if line.get_marker() == "v"
+    ] == [[[3, 0.04]]]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [
+        "replay, 95%",
+        "replay, upper limit",
+    ]
+
+
+def labelled_chart(label):
+    line = trace(label, "solid", 0, [(0, 1), (1, 2)])
+    return Chart("", "R = 2", "y", (line,), (KeyEntry(label, "solid", 0),))
+
+
+@pytest.mark.parametrize("panels", [False, True])
+def test_a_figure_takes_the_users_font_and_none_of_their_other_settings(tmp_path, panels):
+    def picture(name, settings):
+        with matplotlib.rc_context(settings):
+            chart, out = labelled_chart("50% of a_b"), tmp_path / f"{name}.png"
+            if panels:
+                save_picture(titled_panels([chart], 1, (2, 2), "α"), out, overwrite=True)
+            else:
+                save_chart(chart, out, 2, overwrite=True)
+        return out.read_bytes()
+
+    theirs = {"text.usetex": True, "savefig.bbox": "tight", "lines.linewidth": 9}
+    assert picture("theirs", theirs | {"font.family": "No Such Font"}) == (
+        usual := picture("usual", {})
+    )
+    assert picture("font", {"font.family": "DejaVu Serif"}) != usual
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_font_with_a_labels_letters_is_found_or_its_lack_is_told_once(
+    tmp_path, monkeypatch, caplog
+):
+    font = TTFont(font_manager.findfont("DejaVu Sans"))
+    for table in font["cmap"].tables:
+        if table.isUnicode():
+            table.cmap = {ord("ꀀ"): "A"}
+    for name in font["name"].names:
+        name.string = "OneLetter"
+    font.save(tmp_path / "one.ttf")
+    manager = font_manager.fontManager
+    own = [each for each in manager.ttflist if each.fname.startswith(matplotlib.get_data_path())]
+    monkeypatch.setattr(manager, "ttflist", own)
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [str(tmp_path / "one.ttf")])
+    monkeypatch.setattr(style, "_regular_fonts", style._regular_fonts.__wrapped__)
+    save_chart(labelled_chart("ꀀ, J = 4"), tmp_path / "found.pdf", overwrite=True)
+    assert b"OneLetter" in (tmp_path / "found.pdf").read_bytes()
+    with pytest.warns(UserWarning, match="No installed font.*ꀁ") as caught:
+        save_chart(labelled_chart("ꀀꀁ, J = 4"), tmp_path / "lacking.png", overwrite=True)
+    assert (len(caught), caplog.text) == (1, "")
+
+
+def test_the_latex_table_has_each_points_results_and_runs_none_of_the_users_text(strong, tmp_path):
+    assert escape("50% & a_b\n\\input{x}") == r"50\% \& a\_b $\backslash$input$\{$x$\}$"
+    (table,) = export(strong, tmp_path / "table.tex")
+    text = table.read_text(encoding="utf-8")
+    assert r"=Roof, \$5 link" in text
+    assert "SIMULATED" in text
+    rows = [line.split(" & ") for line in text.splitlines() if line.startswith("HARQ")]
+    for row, point in zip(rows, strong.points, strict=True):
+        figures = [float(each) for each in re.findall(r"\$(.*?)\$", "".join(row[2:5]))]
+        wanted = (
+            point.measured.outage,
+            point.total_low,
+            point.total_high,
+            point.plan.theory.expected,
+        )
+        assert figures == pytest.approx([each[-1] for each in wanted], rel=5e-3)
+    if shutil.which("pdflatex"):
+        signs = escape("[" + "".join(map(chr, range(127))) + "µαξé−")
+        page = rf"\documentclass{{article}}\begin{{document}}{signs}\input{{table}}\end{{document}}"
+        (tmp_path / "paper.tex").write_text(page, encoding="utf-8")
+        command = ["pdflatex", "-halt-on-error", "-draftmode", "-no-shell-escape", "paper.tex"]
+        subprocess.run(command, cwd=tmp_path, check=True, stdin=subprocess.DEVNULL, timeout=60)
+
+
+def test_an_outage_too_small_to_vouch_for_is_a_bound(tmp_path):
+    weak = {"model": "lognormal", "sigma": 0.3, "snr_db": 68}
+    (point,) = plan({"channel": weak, "power": EQUAL})
+    assert 0 < point.theory.expected[-1] < 1e-15 < point.theory.expected[0]
+    outages = [row[2] for row in round_table(point).rows]
+    assert (float(outages[0]), outages[-1]) == (
+        pytest.approx(point.theory.expected[0], 1e-3, 0),
+        "< 1e-15",
+    )
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).uniform(0.5, 1.5, 3000))
+    (point,) = plan({"channel": {"trace": str(tmp_path / "a.npy"), "snr_db": 90}, "power": EQUAL})
+    assert 1e-3 <= float(round_table(point).rows[-1][2].removeprefix("< ")) < 2e-3

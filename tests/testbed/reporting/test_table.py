@@ -85,7 +85,8 @@ def hold_summary(run, records):
 def printed_cells(row):
     """A row's outage, total interval and theory, as a table for people has them."""
     outage = f"{row['outage']:.4g}" if row["failures"] else f"< {row['high']:.3g}"
-    return outage, f"{row['total_low']:.3g} to {row['total_high']:.3g}", f"{row['theory']:.4g}"
+    theory = f"{row['theory']:.4g}" if row["theory"] else f"< {row['replay_high']:.2g}"
+    return outage, f"{row['total_low']:.3g} to {row['total_high']:.3g}", theory
 
 
 def hold_text(text, rows, *, brief=False):

@@ -123,8 +123,15 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
 def test_a_standard_vector_fits_and_a_longer_one_is_refused_with_what_would(tmp_path, sent):
     with served(tmp_path, **FAST) as (sim, path):
         longer = recorded(tmp_path, sine_db(1_200_000, 3))
-        with pytest.raises(Refused, match=r"holds 1,048,\d+\. That is 104\.8 s of it"):
+        with pytest.raises(Refused, match=r"holds 1,048,\d+\. That is 104\.8 s of it") as refusal:
             play(longer, path, power_w=0.01, arm=True, duration_s=0.05)
+        for fix, samples in zip(refusal.value.fixes, (1_040_000, 1_047_600), strict=True):
+            ((key, value),) = fix.keys.items()
+            assert f'{key} = "{value}"' in str(refusal.value)
+            fixed = parse_experiment(
+                f"{longer.text}\n{key.partition('.')[2]} = '{value}'", tmp_path
+            )
+            assert fixed.tables.channel.read(tmp_path).values.size == samples
         assert sim.path.peak_launch_w == 0
         standard = recorded(tmp_path, sine_db(1_000_000, 3))
         assert play(standard, path, power_w=0.01, arm=True, duration_s=0.05).seconds >= 0.05

@@ -1,0 +1,132 @@
+"""A run's main results as a LaTeX table, which needs no package."""
+
+import math
+import re
+import textwrap
+from collections.abc import Callable
+from functools import partial
+
+from ..results.curves import QUANTITIES, Plotted
+from ..results.run import Run
+from ..results.series import facts_of
+from ..results.table import ResultRow, last_row
+from ..results.words import theory_bound
+
+_ESCAPES = str.maketrans(
+    {
+        **{sign: f"\\{sign}" for sign in "#$%&_"},
+        # In braces, since a row that begins with either would be an argument of the \\ before it.
+        **{sign: f"{{{sign}}}" for sign in "[*"},
+        **{sign: f"${sign}$" for sign in "<>|"},
+        "{": r"$\{$",
+        "}": r"$\}$",
+        "\\": r"$\backslash$",
+        "~": r"$\sim$",
+        "^": r"\^{}",
+        '"': "''",
+        "`": "{`}",  # After ! or ?, it would make a ligature.
+        "−": "$-$",
+        "∞": r"$\infty$",
+        "≤": r"$\le$",
+        "≥": r"$\ge$",
+        **dict.fromkeys("µμ", r"$\mu$"),
+        **{
+            letter: f"$\\{name}$"
+            for letter, name in zip(
+                "αβγλξσ", ("alpha", "beta", "gamma", "lambda", "xi", "sigma"), strict=True
+            )
+        },
+    }
+)
+_HEADING_WIDTH = 15
+# One column for each group: the first of its quantities that every point has.
+_QUANTITIES = (("goodput", "throughput"), ("mean_power",), ("latency", "delay"))
+
+
+def escape(text: str) -> str:
+    """Any text, so that LaTeX prints it and runs none of it."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in text)
+    return re.sub(r"-(?=-)", "-{}", plain.translate(_ESCAPES))
+
+
+def _number(value: float | None, digits: int = 3) -> str:
+    """As mathematics, without the dollar signs."""
+    if value is None or not math.isfinite(value):
+        return r"\mbox{--}"
+    if value == 0 or 1e-2 <= abs(value) < 1e5:
+        decimals = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
+        return f"{value:.{max(decimals, 0)}f}" if value else "0"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    return rf"{mantissa}\times10^{{{int(exponent)}}}"
+
+
+def _outage(row: ResultRow) -> str:
+    if row["failures"] == 0:
+        return f"$<{_number(row['total_high'], 2)}$"
+    return f"${_number(row['outage'])}$"
+
+
+def _interval(row: ResultRow) -> str:
+    if not row["failures"]:
+        return "--"
+    return f"${_number(row['total_low'])}$ to ${_number(row['total_high'])}$"
+
+
+def _theory(row: ResultRow) -> str:
+    bound = theory_bound("theory", row)
+    return f"$<{_number(bound, 2)}$" if bound else f"${_number(row['theory'])}$"
+
+
+def _measured(quantity: Plotted, row: ResultRow) -> str:
+    return f"${_number(quantity.read(row))}$"
+
+
+def _heading(title: str) -> str:
+    """On several lines, to keep the column narrow."""
+    lines = r"\\".join(map(escape, textwrap.wrap(title, _HEADING_WIDTH)))
+    return rf"\shortstack[r]{{{lines}}}" if len(title) > _HEADING_WIDTH else lines
+
+
+def latex_table(run: Run) -> str:
+    """One row a point, after its last round. Settings that all points share are in the caption."""
+    rows = [last_row(point) for point in run.points]
+    facts = [facts_of(row.result.plan) for row in rows]
+    varying = [key for key in facts[0] if len({each.get(key) for each in facts}) > 1]
+    shared = [text for key, text in facts[0].items() if text and key not in varying]
+
+    columns: dict[str, Callable[[ResultRow], str]] = {
+        "Packets": lambda row: f"{row['packets']:,}",
+        "Outage": _outage,
+        "95% interval": _interval,
+        "Theory": _theory,
+    }
+    for group in _QUANTITIES:
+        for quantity in map(QUANTITIES.__getitem__, group):
+            if all(quantity.metric in row.metrics() for row in rows):
+                columns[quantity.axis_title] = partial(_measured, quantity)
+                break
+    table = [["Point", *map(_heading, columns)]]
+    for row, own in zip(rows, facts, strict=True):
+        point = escape(", ".join(filter(None, map(own.get, varying))))
+        table.append([point, *(cell(row) for cell in columns.values())])
+    header, *body = (" & ".join(cells[0 if varying else 1 :]) + r" \\" for cells in table)
+
+    caption = f"{run.name}: {', '.join(shared)}. Intervals include the calibration and drift."
+    if run.simulated:
+        caption += " SIMULATED bench."
+    if run.status != "complete":
+        caption += " The run is not complete."
+    lines = [
+        r"\begin{table*}",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\caption{{{escape(caption)}}}",
+        rf"\begin{{tabular}}{{{'l' if varying else ''}{'r' * len(columns)}}}",
+        r"\hline",
+        header,
+        r"\hline",
+        *body,
+        r"\hline",
+        r"\end{tabular}",
+        r"\end{table*}",
+    ]
+    return "\n".join(lines) + "\n"
