@@ -53,9 +53,14 @@ def measure_attenuator(
     rig.laser.wait(timing.settle_s(TYPICAL_STEP_DB * grid))
     raw = [Point(least, bright.signal, bright.error)]
 
+    def open_path() -> None:
+        rig.set_attenuator(least)
+        rig.laser.wait(timing.settle_s(raw[-1].setting - least))
+
     def measure_at(setting: float) -> Point:
+        before = least if meter.check_launch(open_path) else raw[-1].setting
         rig.set_attenuator(setting)
-        rig.laser.wait(timing.settle_s(setting - raw[-1].setting))
+        rig.laser.wait(timing.settle_s(setting - before))
         point = meter.level(setting, 5e-4, 128)
         rig.laser.confirm()  # A tripped laser must not pass for attenuation.
         raw.append(probe.subtract_dark(point, current_a) if meter.is_faint(point) else point)

@@ -19,6 +19,7 @@ _FEWEST, _MOST = 16, 128  # readings in a long average
 _LONGEST_AVERAGE_S = 1.0  # for one long average, if it has its fewest readings by then
 _BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
 _TYPICAL_RELATIVE = 3e-4  # relative noise, by which its estimates are weighted
+_READING_MARGIN = 1.1  # for a single reading, which may catch an overshoot
 _FAINT = 2000  # times the dark noise: below, a drifting dark level would be a visible error
 
 
@@ -52,12 +53,32 @@ class Meter:
         self.noise = float(np.std(readings, ddof=1))
         self.dark_error = self.noise / math.sqrt(len(readings))
         self.dark_drift = 0.0  # the furthest that the dark level has surely moved since
+        self._launch_w, self._open_signal = 0.0, math.inf
         self._excess, self._degrees = 0.0, 0.0
         # For each octave of signal: squared deviations, degrees of freedom, and degrees × signal².
         self._octaves: defaultdict[int, NDArray[np.float64]] = defaultdict(lambda: np.zeros(3))
 
     def read(self) -> float:
-        return self.rig.read() - self.dark
+        signal = self.rig.read() - self.dark
+        if signal > _READING_MARGIN * self._open_signal:
+            surely = (signal - 5 * self.spread(signal)) / _READING_MARGIN
+            self.rig.monitor.check_gain(surely / self._open_signal, self._launch_w)
+        return signal
+
+    def expect(self, launch_w: float, open_signal: float) -> None:
+        """From now on the monitor is told of readings above that of this launch on an open path."""
+        self._launch_w, self._open_signal = launch_w, open_signal
+
+    def check_launch(self, open_path: Callable[[], None] = lambda: None) -> bool:
+        """An unmeasured loss hides the launch power, so the path is opened when the monitor asks.
+
+        Returns whether it was. A reading opens a modulator by itself.
+        """
+        if math.isinf(self._open_signal) or not self.rig.monitor.reference_due:
+            return False
+        open_path()
+        self.rig.monitor.note_reference(self.read(), self._open_signal)
+        return True
 
     def spread(self, signal: float) -> float:
         """The standard deviation of one reading; never zero, even if the readings all agree."""

@@ -6,7 +6,7 @@ wherever it begins, and needs neither a trigger cable nor enough light to trigge
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -210,7 +210,9 @@ _RESOLVED = 0.04  # of the time between edges: a rise this long spans enough sam
 _TIMED_SAMPLES, _TIMED_INTERVAL_S = (1000, 40_000), 1e-7
 
 
-def measure_response(rig: Rig, curve: ModulatorCurve) -> CaptureModel | None:
+def measure_response(
+    rig: Rig, curve: ModulatorCurve, check_launch: Callable[[], object] = lambda: None
+) -> CaptureModel | None:
     """With the laser lit. None where the detector takes no records."""
     assert rig.modulator is not None
     generator, scope = rig.modulator.generator, rig.detector
@@ -224,6 +226,7 @@ def measure_response(rig: Rig, curve: ModulatorCurve) -> CaptureModel | None:
         duration_s = min(_SAMPLES, limits.most_samples) * interval_s
         captures: list[Capture] = []
         for _ in range(_MOST_CAPTURES):
+            check_launch()
             captures.append(record(rig, 0, duration_s, interval_s))
             volts, error_v = _mean_period(captures, rate_hz / 2)
             low_v, high_v = np.quantile(volts, [0.125, 0.875]).tolist()
@@ -375,6 +378,8 @@ def _measure_at(
     points, open_v = [], modulator.open_v
     try:
         for each in volts:
+            modulator.open_v = open_v
+            meter.check_launch()
             modulator.open_v = round(float(each), 4)
             points.append(meter.level(modulator.open_v, precision))
             if peak:

@@ -141,7 +141,9 @@ def calibrate(
         report.begin(0.4 if range_db else 0.85)
         laser, laser_points = measure_curve(search, sweep.reached)
 
-        current_a = laser.current_a(0.95 * laser.max_power_w)
+        launch_w = 0.95 * laser.max_power_w
+        current_a = laser.current_a(launch_w)
+        meter.expect(launch_w, scale.gain * launch_w)
         modulator = range_curve = attenuator = None
         attenuator_points: tuple[Point, ...] = ()
         range_points: tuple[Point, ...] = ()
@@ -149,7 +151,9 @@ def calibrate(
             report.begin(0.5 if range_db else 0.9)
             probe.point(current_a)
             modulator = measure_transfer(meter)
-            modulator = replace(modulator, capture=measure_response(rig, modulator))
+            modulator = replace(
+                modulator, capture=measure_response(rig, modulator, meter.check_launch)
+            )
         if rig.range_attenuator is not None:
             report.begin(0.7)
             range_curve, range_points = measure_attenuator(

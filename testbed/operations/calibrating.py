@@ -83,10 +83,20 @@ def calibrate_bench(
         rig.laser.program_limit(rig.laser.limits.max_current_a)
 
     check_before_consent(arm, bench, None, stop or Stop(), check)
-    require_armed(arm, bench.limits().max_power_w, bench)
+    require_armed(arm, bench.limits().max_power_w, bench, _cautions(bench))
     calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
     calibration.save(bench.calibration_path)
     return calibration
+
+
+def _cautions(bench: Bench) -> list[str]:
+    attenuators = [each for role, each in bench.connections.items() if role.endswith("attenuator")]
+    if all("max_voltage" in each.options for each in attenuators):
+        return []
+    return [
+        "A motorised attenuator hides the launch power while it is measured. If it moves slowly, "
+        "light over a limit may take more than 2 s to switch the laser off."
+    ]
 
 
 def describe(calibration: Calibration) -> dict[str, str]:

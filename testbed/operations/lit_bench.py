@@ -135,6 +135,8 @@ def allowance(bench: Bench, top: Level | None = None) -> Allowance:
 
 _DARK_READINGS, _FEWEST = 16, 8
 _AVERAGE_S = 1.0
+DIMMING_S = 1.0  # for a motor, and a reading that spans the change, to catch up
+_READING_MARGIN = 1.08
 _SURVEY = 17  # voltages
 
 
@@ -148,7 +150,10 @@ class Light:
         known = stored_calibration(bench)
         known = known if known and known.identities == rig.identities else None
         per_watt = known.detector.volts_per_watt if known else bench.detector.volts_per_watt
-        self.sensor = sensor = ScaledDetector(rig.detector, rig.read, per_watt)
+        self.sensor = sensor = ScaledDetector(rig.detector, self._read, per_watt)
+        # Only a calibrated path that is still says what launch power a reading stands for.
+        self._known = known if allowed.calibration and bench.fader.controlled else None
+        self._dimmed_at_s = self._brightest_db = 0.0
         # A voltage-driven attenuator has no scale in dB until it is calibrated.
         self._curve = known.attenuator if known else None
         self._dimmer = rig.ranging if rig.range_attenuator and not self._curve else rig
@@ -169,6 +174,21 @@ class Light:
             cut_off = replace(cut_off, most_w=allowed.launch_w, name=name)
         rig.monitor.cut_off = cut_off
         rig.laser.on(allowed.curve, allowed.guarded_w(allowed.top))
+
+    def _read(self) -> float:
+        reading, known = self._rig.read(), self._known
+        if known and self.level.value:
+            extra_db = self._least_attenuation_db
+            signal = reading - self.sensor.dark * self.sensor.scale - known.detector.min_signal
+            expected = known.gain * self.level.value * 10 ** (-extra_db / 10)
+            doubt = _READING_MARGIN * 10 ** (known.uncertainty_db / 10)
+            self._rig.monitor.check_gain(signal / expected / doubt, self.level.value)
+        return reading
+
+    @property
+    def _least_attenuation_db(self) -> float:
+        """That which may still be in the path, while the attenuator moves."""
+        return self._brightest_db if time.monotonic() < self._dimmed_at_s else self.attenuation_db
 
     def set(self, level: Level) -> None:
         self._rig.laser.set_power(self.allowed.guarded_w(level))
@@ -202,6 +222,9 @@ class Light:
             self._dimmer.set_attenuator(self._curve.setting(extra_db))
         elif self.range_db:
             self._dimmer.set_attenuator(self._least_db + extra_db)
+        self._brightest_db = min(self._least_attenuation_db, extra_db)
+        settle_s = self._curve.settle_s(extra_db - self._brightest_db) if self._curve else 0.0
+        self._dimmed_at_s = time.monotonic() + settle_s + DIMMING_S
         self.attenuation_db = extra_db
 
     def prove(self) -> None:

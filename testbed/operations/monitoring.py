@@ -15,8 +15,8 @@ from ...errors import FsoharqError, InputError, Refused, Stopped, StorageError
 from ..settings import units
 from ..settings.bench import BenchSource, load_bench
 from ..settings.toml import quantity
-from .arming import Arm, require_armed
-from .lit_bench import Level, Light, allowance, lit_bench
+from .arming import Arm, check_before_consent, require_armed
+from .lit_bench import DIMMING_S, Level, Light, allowance, lit_bench
 from .path_loss import Loss
 from .relay import nobody, relayed
 from .sensor import ScaledDetector, detector_alone
@@ -25,7 +25,7 @@ from .trace_file import MOST_ROWS, Recorded, TraceFile
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
 _VIEW_S, _PROOF_S = 0.1, 0.25
 _UNRECORDED_HZ = 100.0
-_DIMMING_S = 1.0  # for a motor, and a reading that spans the change, to catch up
+_MISALIGNED = "While the beam misses the detector, light over a limit cannot switch the laser off."
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class _Monitor:
         if brighter_by:
             self._peak = -math.inf
         if brighter_by < 0:
-            self._hold_from_s = time.perf_counter() + _DIMMING_S
+            self._hold_from_s = time.perf_counter() + DIMMING_S
 
     def _record(self, order: StartRecording) -> None:
         _require_times(duration_s=order.duration_s)
@@ -256,7 +256,11 @@ def monitor(
     stop, allowed = stop or Stop(), None
     if arm is not False:
         allowed = allowance(bench := load_bench(bench), top)
-        require_armed(arm, allowed.launch_w, bench)
+        require_laser = allowed.require_laser
+        check_before_consent(
+            arm, bench, allowed.calibration, stop, lambda rig: require_laser(rig.laser.identity)
+        )
+        require_armed(arm, allowed.launch_w, bench, [_MISALIGNED])
 
     def work(tell: Callable[[News], None]) -> bool:
         doubt = False

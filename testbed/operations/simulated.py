@@ -7,6 +7,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -128,7 +129,10 @@ def simulated_bench(
     with serve(config) as served:
         bench = parse_bench(bench_text(served.label, config, power_scale), path)
         calibration = calibration or measure_bench(
-            bench, stop=stop, listen=lambda news: progress(news) if isinstance(news, Step) else None
+            # With no path it is timed by no clock, so that it repeats by its seed.
+            replace(bench, path=None),
+            stop=stop,
+            listen=lambda news: progress(news) if isinstance(news, Step) else None,
         )
         if config.attenuator is None:
             served.set_fading(True)  # As one starts a turbulence chamber, after calibrating.

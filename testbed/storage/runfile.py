@@ -250,7 +250,12 @@ class Writer:
     def require_writable(self) -> None:
         """Raise what a write would. Cheap enough to call in any wait with the laser on."""
         if time.monotonic() >= self._check_at and self._failure is None:
-            self._commit(lambda: None)
+            # A real write, since only that finds a full disk. It leaves the file as it was.
+            statements = (
+                "INSERT INTO writing VALUES ('')",
+                "DELETE FROM writing WHERE rowid = last_insert_rowid()",
+            )
+            self._commit(lambda: [self._db.execute(each) for each in statements])
 
     def packet(
         self,

@@ -111,6 +111,7 @@ def open_bench(direct=True, **config):
         label = sim.label
         limits = Limits(label.max_current_a, label.max_power_w)
         with open_rig(label.connections, limits, label.wavelength_m) as rig:
+            rig.monitor.by_clock = False
             if direct:
                 drivers = {"laser": rig.laser._laser, "detector": rig.detector, **rig._path}
                 for role, driver in drivers.items():

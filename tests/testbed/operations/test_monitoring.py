@@ -115,7 +115,7 @@ def test_aligning_a_cold_bench_and_taking_its_loss(tmp_path):
         path.write_text(text)
         with pytest.raises(Refused, match="not confirmed"):
             monitor(path, arm=lambda _: False)
-        assert not sim.laser.received
+        assert not any("OUTP 1" in message for message in sim.laser.received)
 
         def script():
             sim.path.blocked = True
