@@ -98,7 +98,7 @@ def unpack(packed: bytes) -> Floats:
     return np.asarray(10 ** (np.cumsum(steps) * (_STEP_DB / 10)))
 
 
-class Window:
+class FadeWindow:
     """The fades that `seconds` of a repeating playback hold, from `offset_s` after its start."""
 
     def __init__(self, fades: Floats, interval_s: float, offset_s: float, seconds: float) -> None:
@@ -153,7 +153,7 @@ def _period(table: ChannelTable, channel: Fading, duration_s: float, seed: int) 
 def _placed(
     received_w: float,
     table: PlaybackTable,
-    window: Window,
+    window: FadeWindow,
     top_over_mean: float,
     calibration: Calibration,
     launch_span_w: tuple[float, float],
@@ -263,7 +263,7 @@ def plan_campaign(
         usual = playback(period, bench, calibration)
         top = 10 ** ((usual.headroom_db - usual.range_attenuator_db) / 10)
         top_over_mean = top / float(usual.played.mean())
-        window = Window(fades, period.interval_s, offset_s, table.duration_s)
+        window = FadeWindow(fades, period.interval_s, offset_s, table.duration_s)
         for received_w in table.received_w:
             point = _placed(received_w, table, window, top_over_mean, calibration, launch_span_w)
             points.append(replace(point, channel=number))

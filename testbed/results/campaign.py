@@ -14,7 +14,14 @@ from ...core.checks import Floats
 from ...core.outage.bursts import burst_loss_interval, relock_time_s
 from ...core.output.chart import Chart, DataSeries, KeyEntry, trace
 from ...errors import InputError, whole
-from ..planning.campaign import CampaignPlan, PlaybackPlan, PlayedChannel, Stretch, Window, unpack
+from ..planning.campaign import (
+    CampaignPlan,
+    FadeWindow,
+    PlaybackPlan,
+    PlayedChannel,
+    Stretch,
+    unpack,
+)
 from ..settings import units
 from ..settings.experiment import PlaybackTable
 from ..settings.toml import parse_toml
@@ -62,7 +69,7 @@ def count_of(
 ) -> Count:
     """`times_s` are the first three fields of a `Count`, and `frames` those sent and lost."""
     fades_start_s, start_s, seconds = times_s
-    window = Window(fades, channel.interval_s, start_s - fades_start_s, seconds)
+    window = FadeWindow(fades, channel.interval_s, start_s - fades_start_s, seconds)
     played = window.played(point.unit_w, point.floor_w, point.top_w, point.sensitivity_w)
     count = Count(fades_start_s, start_s, seconds, played)
     if frames is None:
