@@ -14,6 +14,7 @@ from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
 from ...drivers.sim import SimConfig
 from ...errors import Refused
+from ..operations.findings import workaround_notices
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
@@ -134,6 +135,8 @@ def prepare(
     if (scale := bench.tables.power_scale) != 1:
         tell(f"power_scale is {scale:.4g}: the laser gives that times each power.", warning=False)
     for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
+        tell(text, warning=True)
+    for text in workaround_notices(*bench.connections.values()):
         tell(text, warning=True)
     for point, advice in advice_for(plans, progress):
         tell(advice.text, warning=advice.warning, point=point)
