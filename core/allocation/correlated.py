@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 from ..checks import Floats
 from ..outage.fading import OutageModel
-from ..outage.scenario import Scenario
+from ..outage.scenario import Scenario, equivalent_scenario
 from ..outage.theory import average_power, needless_chances
 from .exact import optimum
 from .search import NEGLIGIBLE_POWER, Goal, local_minimum
@@ -76,7 +76,6 @@ def score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
 
 def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     """The powers with the least outage, or the most throughput, under the information rule."""
-    steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
     goal, true = Goal(scenario, for_throughput), scenario.process.model()
     full = np.full(scenario.rounds, scenario.peak_w)
     if (
@@ -84,6 +83,7 @@ def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
         and score_and_overspend(goal, full, true(full))[1] <= 0
     ):
         return full
+    steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
     rough_goal = ModelledGoal(goal, scenario.process.model(rough=True))
     promising = starting_points(rough_goal, steady)[: 24 // scenario.rounds + 1]
     # One more round must improve the score, or rounding would leave faint rounds.
@@ -166,6 +166,39 @@ def corrected_optimum(
     # The optimum for one fade decides the cases where the outage is 0 or 1 to rounding.
     score, overspend = score_and_overspend(rough_goal.goal, steady, true(steady))
     return steady if overspend <= 0 and score <= least else best
+
+
+@dataclass(frozen=True)
+class _LeastPower(ModelledGoal):
+    """The goal turned round: the average power is the score, and the outage is the constraint."""
+
+    target: float = 1.0
+
+    def rate(self, powers: Floats) -> Floats:
+        outage = self.outage(powers)
+        spent_w = average_power(powers, outage, self.goal.scenario.ack_loss)
+        return np.array([math.log(spent_w), log_odds(outage[-1]) - logit(self.target)])
+
+
+def least_power_near(scenario: Scenario, target: float, powers: Floats) -> Floats | None:
+    """The powers near these with the least average whose true outage meets the target, if any."""
+    rough = equivalent_scenario(scenario).process.model(rough=True)
+    true = scenario.process.model() if scenario.receiver.closed_form else scenario.process.outage
+    best, least_w, margin = None, math.inf, 1e-3
+    for attempt in range(8):
+        outage = true(powers)
+        spent_w = float(average_power(powers, outage, scenario.ack_loss))
+        if outage[-1] <= target:
+            settled = attempt and (outage[-1] > 0.99 * target or spent_w > least_w * (1 - 1e-3))
+            if spent_w < least_w:
+                best, least_w = powers, spent_w
+            if settled:
+                break
+        elif attempt > 1:
+            margin = 2 * margin + math.log(outage[-1] / target) / 2
+        goal = _LeastPower(Goal(scenario, False), shifted(rough, outage, powers), target=target)
+        powers = goal.optimise(powers, margin)[1]
+    return best
 
 
 def shifted(rough: OutageModel, outage: Floats, *allocation: Floats) -> OutageModel:

@@ -5,10 +5,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from ...errors import InputError, typed
-from ..checks import positive
+from ..checks import Floats, positive
 from ..outage.parameters import MOST_RATE, SNR_RANGE_DB
 from ..outage.scenario import Scenario, predict
+from .correlated import least_power_near
 from .methods import solve
 from .plan import Method, Plan, with_replay
 
@@ -61,7 +64,43 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
             f"No average power reaches an outage of {target:g}: the peak in every round gives "
             f"{full.expected[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
         )
+    if (
+        scenario.correlated
+        and method == scenario.receiver.best_method
+        and not scenario.own_receiver
+    ):
+        return with_replay(_least_correlated(scenario, target, method))
     return _least(plan_at, math.log(scenario.peak_w * _LEAST_BUDGET), high, target)
+
+
+def _least_correlated(scenario: Scenario, target: float, method: Method) -> Plan:
+    """Lower the powers to the target, until the method finds nothing better on a smaller budget.
+
+    Each allocation is a slow global search, and a bisection of the budget would need twenty.
+    """
+
+    def lowered(start: Floats, budget_w: float) -> Plan | None:
+        powers = least_power_near(replace(scenario, average_w=budget_w), target, start)
+        if powers is None:
+            return None
+        theory = predict(scenario, powers)
+        spent = replace(scenario, average_w=theory.average_power_w)
+        return Plan(spent, method, tuple(powers.tolist()), theory)
+
+    best = lowered(np.full(scenario.rounds, scenario.peak_w), scenario.peak_w)
+    assert best is not None  # The peak in every round meets the target.
+    step = scenario.process.tolerance
+    while True:
+        budget_w = best.scenario.average_w * math.exp(-step)
+        rival = solve(replace(scenario, average_w=budget_w), method)
+        found = lowered(np.array(rival.powers_w), budget_w)
+        best = min(best, found or best, key=lambda plan: plan.scenario.average_w)
+        if best.scenario.average_w <= budget_w:
+            step *= 2
+        elif step > scenario.process.tolerance:
+            step = scenario.process.tolerance
+        else:
+            return best
 
 
 @typed

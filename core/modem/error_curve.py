@@ -80,6 +80,12 @@ class ErrorCurve:
         """The chance (...) that a packet does not decode, from the SNRs (..., versions)."""
         return np.asarray(ndtr(-self.margin(snrs) / self.width))
 
+    def hopeless_snr(self, widths: float) -> float:
+        """A sum of the versions' SNRs below which `margin` is at least so many widths under 0."""
+        most = 1.05 * float(np.max(self.terms(lattice(self.versions) + 1e-9) @ self.correction))
+        each = self.needed * math.exp(-widths * self.width) / (most * self.versions)
+        return self.versions * math.expm1(each) / self.variance
+
     def margin(self, snrs: Floats) -> Floats:
         """About how far all the SNRs are above those that decode half, in ln γ."""
         information = self.information(snrs)

@@ -7,6 +7,7 @@ Under time-correlated fading the average is therefore over weighted paths, drawn
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -22,7 +23,9 @@ from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters, checked_power
 from .process import process_fades, process_outage
 
 _NODES, _WEIGHTS = hermegauss(24)
-_AT_ONCE = 4096  # fade vectors: few enough to stay in the processor's cache
+_AT_ONCE = 8192  # packets: few enough to stay in the processor's cache
+_HOPELESS = 5.5  # widths below the waterfall, where the chance of decoding is 2e-8
+_DECODED = 1e-16  # a chance of failing that later rounds need not carry
 
 _LOGISTIC_SCALE = 0.58  # for a variance a little over 1
 
@@ -35,17 +38,43 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
 
     `fades` has one value for each round in its last axis, or one for all of them.
     """
-    curve, keeps_rounds = _curve(scenario), scenario.combining.keeps_rounds
     snrs = np.square(powers * np.minimum(fades, 1e100)) * 10 ** (scenario.snr_db / 10)
-    rows = snrs.reshape(-1, snrs.shape[-1])
-    sent = np.broadcast_to(powers > 0, snrs.shape).reshape(rows.shape)
-    failure = []
-    for part in (slice(first, first + _AT_ONCE) for first in range(0, len(rows), _AT_ONCE)):
+    rounds = snrs.reshape(-1, snrs.shape[-1]).T
+    sent = np.broadcast_to(powers > 0, snrs.shape).reshape(-1, len(rounds)).T
+    failure = np.zeros(rounds.shape)
+    for first in range(0, rounds.shape[1], _AT_ONCE):
+        part = slice(first, first + _AT_ONCE)
+        failure[:, part] = _round_by_round(scenario, rounds[:, part], sent[:, part])
+    return failure.T.reshape(snrs.shape)
+
+
+def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> Floats:
+    """`undecoded` from arrays (rounds, packets). The curve is slow, so it is asked only of the
+    packets that have not decoded for certain, and that hold enough to stand a chance."""
+    curve, keeps_rounds = _curve(scenario), scenario.combining.keeps_rounds
+    hopeless = _hopeless_snr(curve)
+    failure, left = np.zeros(snrs.shape), np.arange(snrs.shape[1])
+    held, chance = np.zeros((curve.versions, left.size)), np.ones(left.size)
+    versions, turn = np.arange(curve.versions)[:, None], np.full(left.size, -1)
+    for j in range(len(snrs)):
         heartbeat()
-        failure.append(curve.failure(_by_version(scenario, rows[part], sent[part])))
-    # A round that is decoded alone has noise of its own, and so a chance of its own.
-    so_far = np.minimum.accumulate if keeps_rounds else np.multiply.accumulate
-    return np.asarray(so_far(np.concatenate(failure), axis=-1).reshape(snrs.shape))
+        turn += sent[j, left]  # A zero-power round uses up no version.
+        turn[turn == curve.versions] = 0
+        new = snrs[j, left] * (turn == versions)
+        held = held + new if keeps_rounds else new
+        if (asked := np.flatnonzero(held.sum(axis=0) > hopeless)).size:
+            now = curve.failure(held.take(asked, axis=1).T)
+            # A round that is decoded alone has noise of its own, and so a chance of its own.
+            chance[asked] = np.minimum(chance[asked], now) if keeps_rounds else chance[asked] * now
+        failure[j, left] = chance
+        if (kept := np.flatnonzero(chance > _DECODED)).size < left.size:
+            left, held, chance, turn = left[kept], held.take(kept, axis=1), chance[kept], turn[kept]
+    return failure
+
+
+@lru_cache(maxsize=16)
+def _hopeless_snr(curve: ErrorCurve) -> float:
+    return curve.hopeless_snr(_HOPELESS)
 
 
 def coded_outage(scenario: Parameters, powers: Floats) -> Floats:
@@ -176,10 +205,11 @@ def failure_distributions(
     mixture = Mixture.of(scenario, powers, process_outage(scenario, rough=True)(powers))
     count = max(paths, 512)
     x, weight = mixture.draw(uniforms((scenario.rounds + 1, count // 2), 0))
-    for _ in range(3):
+    for fit in range(3):
         lost = failing(powers, process_fades(scenario, x)).T
         logistics = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
-        x, weight = _draw_from(logistics, count // 16)
+        if fit < 2:
+            x, weight = _draw_from(logistics, count // 16)
     return logistics
 
 
@@ -205,8 +235,10 @@ def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
     densities = []
     for mean, scale in logistics:
         heartbeat()
-        y = np.abs(np.linalg.inv(scale) @ (x - mean))
-        logistic = -(y + 2 * np.log1p(np.exp(-y))).sum(axis=0)
-        densities.append(logistic - np.log(scale.diagonal()).sum())
+        inverse, parts = np.linalg.inv(scale), []
+        for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
+            y = np.abs(inverse @ (x[:, first : first + 1024] - mean))
+            parts.append(y.sum(axis=0) + 2 * np.log((1 + np.exp(-y)).prod(axis=0)))
+        densities.append(-np.concatenate(parts) - np.log(scale.diagonal()).sum())
     normal = -(x**2).sum(axis=0) / 2 - rounds * math.log(2 * math.pi) / 2
     return x, np.exp(normal - logsumexp(densities, axis=0)) / count

@@ -7,14 +7,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
 from ..channel.asymptote import power_law
-from ..channel.model import Model
+from ..channel.model import Model, is_built_in
 from ..checks import Floats
 from .coded import failure_paths
 from .importance import Importance, Mixture, uniforms
@@ -277,7 +277,15 @@ class Correlated(FadingProcess):
         """To about 1%. The same arguments always give the same result."""
         if not powers.any():
             return np.ones_like(powers)
-        return self.outage_near(powers, self.receiver.paths)(powers)
+        return self.outage_at_gain(powers, 0.0)
+
+    def outage_at_gain(self, powers: Floats, gain_db: float) -> Floats:
+        """`outage` if the link gains a little light, from the same packets as without the gain."""
+        scenario = self.scenario
+        # A user may edit their own objects between two calls, and a rough sum is asked for once.
+        keep = is_built_in(scenario.channel) and not (scenario.own_receiver or scenario.rough)
+        near = _kept_outage_near if keep else _kept_outage_near.__wrapped__
+        return near(self, tuple(powers.tolist()))(gain_db).copy()
 
     def fade_range(self, powers: Floats) -> tuple[float, float]:
         """Above the highest, any round decodes by itself. At the lowest, all the rounds together
@@ -299,6 +307,15 @@ class Correlated(FadingProcess):
         return fades
 
 
+@lru_cache(maxsize=1)  # A plan, its run's sampling and its error bars ask in turn.
+def _kept_outage_near(
+    process: Correlated, powers_w: tuple[float, ...]
+) -> Callable[[float], Floats]:
+    powers = np.array(powers_w)
+    near = process.outage_near(powers, process.receiver.paths)
+    return cache(lambda gain_db: near(powers * 10 ** (gain_db / 10)))
+
+
 class Markov(Correlated):
     """The channel's fades, driven by a Gauss-Markov process of the scenario's coherence time."""
 
@@ -308,7 +325,7 @@ class Markov(Correlated):
     remedy = " To plan on the replay, leave out coherence_time."
 
     def model(self, rough: bool = False) -> OutageModel:
-        return process_outage(self.scenario, rough)
+        return process_outage(self.scenario, rough or self.scenario.rough)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
         return failure_paths(

@@ -90,7 +90,8 @@ def representative_rounds(powers: Floats) -> list[int]:
 def _cross_entropy(scenario: Parameters, powers: Floats, j: int, level: float) -> list[Proposal]:
     """Proposals for ever worse paths up to round j, down to `level`: the cross-entropy method."""
     rounds = scenario.rounds
-    base = ndtri(uniforms((j + 1, _SAMPLES), 0, j))
+    samples = _SAMPLES // 4 if scenario.rough else _SAMPLES
+    base = ndtri(uniforms((j + 1, samples), 0, j))
     mean, deviation = np.zeros((rounds, 1)), np.ones((rounds, 1))
     proposals, reached = [Proposal(mean.copy(), deviation.copy(), 1.0)], math.inf
     while proposals[-1].level > level and len(proposals) < _MOST_PROPOSALS:
@@ -105,7 +106,7 @@ def _cross_entropy(scenario: Parameters, powers: Floats, j: int, level: float) -
         variance = np.average((x[:, worst] - mean[: j + 1]) ** 2, axis=1, weights=weight)
         # Below a variance of one half, the weights' own variance would be infinite.
         deviation[: j + 1, 0] = np.sqrt((1 + variance) / 2)
-        proposals.append(Proposal(mean.copy(), deviation.copy(), float(weight.sum() / _SAMPLES)))
+        proposals.append(Proposal(mean.copy(), deviation.copy(), float(weight.sum() / samples)))
     return proposals
 
 

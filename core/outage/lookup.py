@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from .bursts import Bursts, Durations, bursts
+from .fading import Correlated
 from .parameters import SNR_RANGE_DB
 from .policy import FixedPowers, PowerPolicy
 from .scenario import Scenario, predict
@@ -21,6 +22,7 @@ GAINS_DB = (0.5, 1.5, 3.0, 5.0, 8.0, 12.0, 18.0, 27.0, 40.0, 60.0)
 """The link gains, either way, between which an offset from theory is interpolated."""
 
 _FAR_DB = 3.0  # so far off theory that an error of some percent does not matter
+_NEAR = 50.0  # a ratio of outages
 _LOG_ODDS = (-690.0, 36.0)  # at which a float reaches 0 and 1
 
 
@@ -77,12 +79,28 @@ class Lookup:
         return self._worked_out(gain_db, rough=False)
 
     def _worked_out(self, gain_db: float, rough: bool) -> Floats:
-        if gain_db not in self._outages:
+        if gain_db not in self._outages and not self._found_on_planned_packets(gain_db):
             heartbeat()
             snr_db = float(np.clip(self._scenario.snr_db + 2 * gain_db, *SNR_RANGE_DB))
             moved = dataclasses.replace(self._scenario, snr_db=snr_db, rough=rough)
             self._outages[gain_db] = np.array(self._policy.predict(moved).expected)
         return self._outages[gain_db]
+
+    def _found_on_planned_packets(self, gain_db: float) -> bool:
+        """Where theory is a slow Monte Carlo sum, try the packets that were drawn for the plan.
+
+        They serve as long as the gain changes no round's outage by much.
+        """
+        scenario, planned = self._scenario, self._outages[0.0]
+        sampled = scenario.correlated and not scenario.receiver.closed_form
+        if not (
+            sampled and self._policy.ack_only and self._powers.any() and abs(gain_db) < _FAR_DB
+        ):
+            return False
+        outage = cast(Correlated, scenario.process).outage_at_gain(self._powers, gain_db)
+        if near := bool(((outage <= _NEAR * planned) & (planned <= _NEAR * outage)).all()):
+            self._outages[gain_db] = outage
+        return near
 
     @cached_property
     def _log_odds(self) -> Callable[[float], Floats]:
@@ -97,7 +115,10 @@ class Lookup:
     def precompute(self, exact_db: Iterable[float] = ()) -> None:
         """Work out everything. `exact_db` are small gains at which results will ask."""
         if not self.precomputed:
-            for gain_db in () if self.closed_form else (*exact_db, *GAINS_DB):
+            gains_db = () if self.closed_form else (*exact_db, *GAINS_DB)
+            if all(self._found_on_planned_packets(sign * GAINS_DB[1]) for sign in (1, -1)):
+                gains_db = GAINS_DB[1:]  # The outage changes so gently that interpolation will do.
+            for gain_db in gains_db:
                 for each in (gain_db, -gain_db):
                     self._worked_out(each, rough=gain_db >= _FAR_DB)
             _ = self.deciding_fades, self.bursts

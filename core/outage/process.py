@@ -13,7 +13,7 @@ number is drawn, so the result is smooth in the powers, and as good at 1e-12 as 
 import math
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import fft
@@ -264,6 +264,7 @@ class _Lattice:
         edges, self._start, self._mixing = grid
         self._fades = np.maximum.accumulate(fades_at(scenario.channel, edges))
         self._path: list[tuple[tuple[float, float], Floats]] = []
+        self._last_kernel: tuple[object, Floats, Any] = None, np.empty(0), None
 
     def carry(self, rounds: list[tuple[float, float]]) -> list[float]:
         """The undecoded probability after each of these rounds, given as power and length."""
@@ -279,23 +280,30 @@ class _Lattice:
             left.append(float(mass.sum()))
         return left
 
+    def _kernel(self, power: float, length: float) -> tuple[Floats, Any]:
+        """The shares (cells, bins) that a round brings, and their spectrum if rounds combine."""
+        if self._last_kernel[0] != (power, length):  # Many rounds have the same power.
+            # A total of 1 lies midway between the last bin and the first that has decoded.
+            edges = share(self._scenario, power * self._fades, length) * (self._bins - 0.5)
+            kernel = _binned(edges[: np.searchsorted(edges, self._bins) + 1], self._bins)
+            if self._scenario.combining.keeps_rounds:
+                self._last_kernel = (power, length), kernel, fft.rfft(kernel, 2 * self._bins)
+            else:  # What fails is discarded, so one bin holds it all.
+                self._last_kernel = (power, length), kernel.sum(axis=1, keepdims=True), None
+        return self._last_kernel[1:]
+
     def _after(self, mass: Floats | None, power: float, length: float) -> Floats:
         """The undecoded probability (cells, bins) after one more round."""
         bins = self._bins
         if mass is not None and not power * length:
             return self._mixing[:, : len(mass)] @ mass
-        # A total of 1 lies midway between the last bin and the first that has decoded.
-        edges = share(self._scenario, power * self._fades, length) * (bins - 0.5)
-        kernel = _binned(edges[: np.searchsorted(edges, bins) + 1], bins)
-        combines = self._scenario.combining.keeps_rounds
-        if not combines:  # What fails is discarded, so one bin holds it all.
-            kernel = kernel.sum(axis=1, keepdims=True)
+        kernel, spectrum = self._kernel(power, length)
         if mass is None:
             return np.asarray(self._start[: len(kernel), None] * kernel)
         mass = self._mixing[: len(kernel), : len(mass)] @ mass
-        if not combines:
+        if spectrum is None:
             return np.asarray(mass * kernel)
-        both = fft.rfft(mass, 2 * bins) * fft.rfft(kernel, 2 * bins)
+        both = fft.rfft(mass, 2 * bins) * spectrum
         after: Floats = fft.irfft(both, 2 * bins)[:, :bins]
         noise = _ROUNDING * mass.sum(axis=1) * kernel.sum(axis=1)
         return np.where(after > noise[:, None], after, 0.0)

@@ -1,11 +1,13 @@
 """A recording replayed in time: a packet may start at any sample that leaves time for it."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from ...errors import InputError
 from ..channel.correlation import LossRate, coherence_lag, correlation_length, loss_rate
@@ -133,14 +135,20 @@ def thinned(scenario: Parameters, powers: Floats, most: int) -> tuple[Floats, Fl
     return np.array([fades[taken] for fades in rounds]), 1 / (kept[taken] * kept.size)
 
 
+@lru_cache(maxsize=1)  # A search for the least power asks again and again.
+def _rough_paths(scenario: Parameters) -> tuple[Floats, Floats]:
+    fades, weight = thinned(scenario, np.full(scenario.rounds, scenario.average_w), _ROUGH_PATHS)
+    return fades, weight / weight.sum()
+
+
 def smoothed(scenario: Parameters) -> Callable[..., Floats]:
     """`replayed_outage` for searches: quick, and with its steps rounded off so that it has slopes.
 
     This also keeps a search from fitting the powers to single fades of the recording.
     """
-    usual = np.full(scenario.rounds, min(scenario.average_w, scenario.peak_w))
-    fades, weight = thinned(scenario, usual, _ROUGH_PATHS)
-    weight /= weight.sum()
+    fades, weight = _rough_paths(
+        replace(scenario, average_w=min(scenario.average_w, scenario.peak_w))
+    )
     width = share_spread(scenario) / 16
 
     def outage(powers: Floats, lengths: Floats | None = None) -> Floats:
@@ -148,7 +156,9 @@ def smoothed(scenario: Parameters) -> Callable[..., Floats]:
         slots = 1.0 if lengths is None else lengths[:, None]
         sums = share(scenario, powers[:, None] * fades[: len(powers)], slots)
         sums = scenario.combining.totals(sums)
-        return np.asarray(expit(np.log(sums + 1e-300) / -width) @ weight)
+        # SciPy's expit takes several times as long.
+        odds = np.exp(np.minimum(np.log(sums + 1e-300) / width, 600))
+        return np.asarray(1 / (1 + odds) @ weight)
 
     return outage
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from moving_fades import timed_recording
 from reference_values import MODERATE
 
 from fsoharq.core import (
@@ -13,6 +14,7 @@ from fsoharq.core import (
     best_rate,
     least_average_power,
     least_snr,
+    predict,
 )
 from fsoharq.errors import InputError
 
@@ -38,6 +40,21 @@ def test_the_answer_meets_the_target_and_a_little_less_does_not(method):
         plan = find(scenario, 0.01, method)
         less = replace(plan.scenario, **{key: getattr(plan.scenario, key) * 0.999})
         assert plan.theory.outage[-1] <= 0.01 < allocate(less, method).theory.outage[-1]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"coherence_time_s": 0.01, "scheme": "ir"},
+        {"coherence_time_s": 0.01, "scheme": "arq", "ack_loss": 0.2},
+        {"channel": timed_recording(30_000)},
+    ],
+)
+def test_the_least_power_on_fades_that_move_is_the_least(changes):
+    plan = least_average_power(replace(PAPER, round_interval_s=0.005, rounds=3, **changes), 0.02)
+    assert predict(plan.scenario, plan.powers_w).average_power_w <= plan.scenario.average_w
+    less = replace(plan.scenario, average_w=plan.scenario.average_w * 0.995)
+    assert plan.theory.outage[-1] <= 0.02 < allocate(less, "exact").theory.outage[-1]
 
 
 def test_the_inverse_works_on_a_recording():

@@ -1,13 +1,16 @@
 """A real code on fades that move."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from moving_fades import MODERATE, gaussian_series, timed_recording, waiting
 from scipy.special import ndtr
 
-from fsoharq.core import Scenario, allocate, best_rate, least_snr, predict
+from fsoharq.core import Channel, Scenario, allocate, best_rate, least_snr, predict
 from fsoharq.core.estimation.design import sampler_for
 from fsoharq.core.modem.code import Code
+from fsoharq.core.modem.error_curve import error_curve
 from fsoharq.core.outage.coded import undecoded
 from fsoharq.core.outage.process import correlation
 from fsoharq.errors import InputError
@@ -39,6 +42,25 @@ def test_the_coded_outage_of_a_replay_is_the_mean_over_every_start():
     scenario = Scenario(timed_recording(150_000), 48, round_interval_s=2e-3, **CODED)
     expected = undecoded(scenario, POWERS, windows(scenario.channel.in_order, 20)).mean(axis=0)
     assert predict(scenario, POWERS).coded == pytest.approx(expected, rel=0.01)
+
+
+def test_the_packets_that_the_error_curve_is_not_asked_about_are_certain():
+    scenario = waiting(1, snr_db=40, rounds=8, **CODED)
+    fades = np.exp(np.random.default_rng(1).normal(-2, 1.5, (2000, 8)))
+    by_version = 1e4 * (0.2 * fades[..., None]) ** 2 * np.tile(np.eye(4), (2, 1))
+    asked = error_curve(scenario.form, 4).failure(by_version.cumsum(axis=1))
+    found = undecoded(scenario, np.full(8, 0.2), fades)
+    assert 0.1 < (found == 1).mean() < 0.9
+    assert found == pytest.approx(np.minimum.accumulate(asked, axis=1), rel=1e-7, abs=1e-16)
+
+
+@pytest.mark.parametrize("changes", [{}, {"channel": Channel(100, 100), "snr_db": 39}])
+def test_a_runs_theory_at_small_gains_is_that_of_the_better_link(changes):
+    plan = allocate(replace(waiting(0.5, rounds=2, **CODED), **changes), "equal")
+    plan.lookup.precompute([0.25])
+    for gain_db in (-0.25, 1.5):
+        direct = plan.predict(plan.scenario.snr_db + 2 * gain_db).expected
+        assert plan.lookup.outage(gain_db) == pytest.approx(direct, rel=0.02, abs=0)
 
 
 def test_rare_failures_of_the_code_are_sampled_within_the_range_of_fades():
