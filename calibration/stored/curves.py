@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...drivers.roles import CaptureLimits, WaveformLimits
 from ...errors import InputError, Refused
 
+_THRESHOLD_DRIFT = 1e-3  # A threshold moves about 1.5% a kelvin, and a TEC holds 0.1 K or better.
 _TENTHS = 10.0  # The released file format keeps an attenuator's voltages in tenths of a volt.
 
 
@@ -51,6 +52,17 @@ class LaserCurve:
     def max_power_w(self) -> float:
         """The highest calibrated power, in watts."""
         return self.powers_w[-1]
+
+    @property
+    def error_w(self) -> float:
+        """The watts by which the current's steps, or the threshold's drift, put a power off."""
+        error_a = max(self.resolution_a / 2, _THRESHOLD_DRIFT * self.threshold_a)
+        return error_a * self.slope_w_per_a
+
+    @property
+    def least_power_w(self) -> float:
+        """The power in watts above which every power can be set, to within 5%."""
+        return max([20 * self.error_w, *(high_w for _, high_w in self.jumps_w)])
 
     @property
     def jumps_w(self) -> tuple[tuple[float, float], ...]:
