@@ -28,6 +28,11 @@ class Memory:
             self._kept[key] = text
             self._settings.setValue(f"{_FORMAT}/{key}", text)
 
+    def folder(self, key: str) -> Path | None:
+        """None unless it is still there."""
+        path = Path(self.text(key))
+        return path if path.is_absolute() and path.is_dir() else None
+
     def state(self, key: str) -> QByteArray:
         return QByteArray.fromHex(QByteArray(self.text(key).encode(errors="replace")))
 

@@ -128,4 +128,8 @@ def apply_theme(window: QWidget, theme: str) -> None:
         palette.setColor(QPalette.ColorGroup.Disabled, role, shade("faint"))
     if palette != QApplication.palette():
         QApplication.setPalette(palette)
+        # The style outlines a ticked box in a darker shade of the window's colour.
+        palette.setColor(_Role.Window, shade("faint").lighter(130))
+        for kind in ("QCheckBox", "QRadioButton"):
+            QApplication.setPalette(palette, kind)
     window.setStyleSheet(_STYLE.format_map({name: pair[_dark] for name, pair in _SHADES.items()}))

@@ -73,10 +73,10 @@ class Window(QWidget):
         self._memory = memory
         self._closing = self._forced = self._waited = self._alarmed = False
         self.session = session = Session(self)
-        self._usual_folder = Path("runs").absolute()
-        remembered = Path(memory.text("runs"))
-        folder = remembered if remembered.is_absolute() and remembered.is_dir() else None
-        self.runner = runner = Runner(session, folder or self._usual_folder, out)
+        # A script's run goes where the script is run, unless the operator has chosen a folder.
+        here, self._scripted = Path("runs").absolute(), not same_bench
+        self._usual_folder = here if self._scripted else memory.folder("usual-runs") or here
+        self.runner = runner = Runner(session, memory.folder("runs") or self._usual_folder, out)
         self.wire = WireDialog(self, session)
         self.safety = SafetyBar(session, self.start)
         self.banners = Banners(session, runner, self.wire.show_log)
@@ -100,8 +100,19 @@ class Window(QWidget):
         if runner.queue and (experiment or not unfinished):
             queued = f"The queue from last time holds {len(runner.queue)}, halted, on the Live tab."
             session.tell(Notice(queued))
+        elif unfinished and not experiment:
+            session.tell(unfinished)
+        elif runner.folder != here and any(here.glob("*.sqlite")):
+            use = (("Use that folder", partial(self.runs.use_folder, here)),)
+            session.tell(
+                Notice(
+                    f"Runs are kept in {runner.folder}. {here} has some too.",
+                    actions=use,
+                    tab="Runs",
+                )
+            )
         else:
-            session.tell(None if experiment else unfinished)
+            session.tell(None)
         self._remembering = QTimer(self)
         self._remembering.timeout.connect(self._remember)
         self._remembering.start(_REMEMBER_MS)
@@ -265,6 +276,8 @@ class Window(QWidget):
         memory.keep("unfinished", self.runner.unfinished or "")
         memory.keep("geometry", self.saveGeometry())
         memory.keep("runs", "" if folder == self._usual_folder else folder)
+        if not self._scripted:
+            memory.keep("usual-runs", self._usual_folder)
         for each in self.findChildren(QSplitter):
             if each.objectName():
                 memory.keep(f"split/{each.objectName()}", each.saveState())

@@ -14,6 +14,7 @@ from .live import Snapshot
 
 WAITING = "No packets of this point yet."
 MEASURING, TOO_FEW = "Measuring…", "Too few packets"
+MARKS = {"": "", "agrees": " ✓", "differs": " ⚠"}
 _FEWEST_PACKETS = 16
 _WIDEST_INTERVAL = 10  # its high end over its low one
 _HIGHEST_LIMIT = 0.5  # of the outage, where no packet was lost

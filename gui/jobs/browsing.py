@@ -16,12 +16,14 @@ from ...testbed.reporting.exporting import export, export_together, summary_besi
 from ...testbed.reporting.plots import Comparison, differences
 from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, open_run, reading
-from ...testbed.results.words import point_lines
+from ...testbed.results.series import facts_of, labels_of
+from ...testbed.results.table import last_row
+from ...testbed.results.words import TextTable, interval_text, point_lines, value_text
 from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
 from ..charts import signal
-from ..charts.point import TOO_FEW, Outcome, headline, outcome_of
+from ..charts.point import MARKS, TOO_FEW, Outcome, headline, outcome_of
 from ..forms.drafts import Draft
 from .worker import Port
 
@@ -67,6 +69,8 @@ class Overlay:
     charts: dict[str, Chart]  # by name
     printed: dict[str, Chart]  # as `fsoharq plot` draws them
     summary: str
+    points: TextTable
+    warnings: tuple[str, ...]
 
 
 def _started(run: Run) -> str:
@@ -187,6 +191,26 @@ def _summary(run: Run) -> str:
     return "\n\n".join(parts)
 
 
+def _points(runs: Sequence[Run]) -> TextTable:
+    """The last round of each point, which is named by what sets it apart."""
+    results = [(run, each) for run in runs for each in run.points]
+    labels = labels_of([{"run": run.name, **facts_of(each.plan)} for run, each in results])
+    rows = []
+    for name, (_, result) in zip(labels, results, strict=True):
+        row, outcome = last_row(result), outcome_of(result)
+        cells = {
+            "Point": name,
+            "Outage": outcome.outage,
+            "Total 95% interval": interval_text("total_low", "total_high", row),
+            "Theory": value_text("theory", row, 3),
+            "Ratio": outcome.ratio + MARKS[outcome.agreement],
+            "Packets": value_text("packets", row),
+        }
+        rows.append(cells | {each.title: value_text(each.name, row) for each in row.metrics()})
+    header = list(dict.fromkeys(title for cells in rows for title in cells))
+    return TextTable(header, [[cells.get(title, "") for title in header] for cells in rows], 1)
+
+
 def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
     with reading(run.path) as db:
         return [
@@ -208,7 +232,8 @@ def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
     printed = charts | {title: found.chart(name, brief=True) for name, title in titles.items()}
     for key, each in charts.items():
         charts[key] = replace(each, title=", ".join(filter(None, (each.title, each.mark))))
-    return Overlay(charts, printed, "\n\n".join(map(_summary, runs)))
+    warnings = tuple(text for run in runs for text in run.warnings)
+    return Overlay(charts, printed, "\n\n".join(map(_summary, runs)), _points(runs), warnings)
 
 
 def replay_run(_: Port, path: Path) -> str:
@@ -217,6 +242,10 @@ def replay_run(_: Port, path: Path) -> str:
 
 def note(_: Port, path: Path, text: str) -> None:
     runfile.add_note(path, text)
+
+
+def rename(_: Port, path: Path, name: str) -> None:
+    runfile.rename(path, name)
 
 
 def data_files(out: Path) -> tuple[Path, Path]:

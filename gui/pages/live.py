@@ -17,6 +17,7 @@ from ...testbed.settings import units
 from ..charts import signal
 from ..charts.live import Opened, RunProgress, Snapshot
 from ..charts.point import (
+    MARKS,
     WAITING,
     Outcome,
     convergence_chart,
@@ -49,7 +50,7 @@ from .side_panels import Log, NoteField, QueuePanel
 
 _STEPS = 1000
 _NARROW = 900  # pixels
-_MARKS = {"": ("", ""), "agrees": (" ✓", "fine"), "differs": (" ⚠", "caution")}
+_LOOKS = {"": "", "agrees": "fine", "differs": "caution"}
 
 
 class ValueDisplay(QWidget):
@@ -120,7 +121,7 @@ class ResultCard(ValuesCard):
         self.bar.setFixedWidth((self.width() - 76) // (6 if self.width() < _NARROW else 3))
 
     def show_outcome(self, outcome: Outcome) -> None:
-        mark, look = _MARKS[outcome.agreement]
+        mark, look = MARKS[outcome.agreement], _LOOKS[outcome.agreement]
         self.outage.title.say(outcome.title)
         self.outage.say(outcome.outage, outcome.interval)
         self.ratio.say(outcome.ratio + mark, outcome.theory)
@@ -160,8 +161,6 @@ class LivePage(QWidget):
         )
         self.signal = self.eye, self.frame, self.errors = [ChartView(Chart(t)) for t in _SIGNAL]
         self.card, self.strip, self.views = ResultCard(), RoundsStrip(), tabs("minor")
-        for chart in (self.outage, self.throughput, self.power, self.convergence):
-            chart.setMinimumHeight(150)  # or the page scrolls
         self.points = self.card.points
         self.points.activated.connect(self._show_point)
         self._signal = panel(column((row(self.eye, self.errors), 3), (self.frame, 2)))

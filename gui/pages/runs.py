@@ -1,15 +1,17 @@
-"""Past runs: list, overlay, resume, repeat and export them."""
+"""Past runs: list, name, overlay, resume, repeat, export and discard them."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtCore import QFile, Qt, QTimer
 from PyQt6.QtGui import QResizeEvent, QShowEvent
 from PyQt6.QtWidgets import QComboBox, QLineEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
 from ...core.output.chart import Chart
 from ...errors import FsoharqError
+from ...testbed.results.words import TextTable
+from ...testbed.storage.runfile import claim
 from ..control.notices import Notice, reworded, sentence
 from ..control.runner import Runner
 from ..control.session import Session
@@ -18,12 +20,24 @@ from ..jobs import browsing
 from ..jobs.browsing import Listing, Overlay
 from ..plotting.chart_view import ChartView, export_figure
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.parts import GAP, Elided, button, column, hint_of, label, row, splitter, text_box
+from ..widgets.parts import (
+    GAP,
+    Elided,
+    button,
+    column,
+    hint_of,
+    label,
+    row,
+    splitter,
+    tabs,
+    text_box,
+)
 from .side_panels import NoteField
 
-COLUMNS = ("Name", "What differs", "Outage", "Ratio to theory", "Status", "Bench", "Started")
-_NAME, _DIFFERS, _OUTAGE, _RATIO, _STARTED = 0, 1, 2, 3, 6
-_NAME_CHARACTERS, _DIFFERS_PIXELS = 44, 260
+COLUMNS = ("Name", "What differs", "Notes", "Outage", "Ratio", "Status", "Bench", "Started")
+_NAME, _DIFFERS, _NOTES, _OUTAGE, _RATIO, _STARTED = 0, 1, 2, 3, 4, 7
+_STRETCHED = (_DIFFERS, _NOTES)
+_NAME_CHARACTERS, _STRETCHED_PIXELS = 44, 150
 
 
 class _Row(QTreeWidgetItem):
@@ -31,13 +45,16 @@ class _Row(QTreeWidgetItem):
         bench = "built-in" if run.own_bench else Path(run.bench_path or "").stem
         if run.simulated:
             bench += ", simulated"
-        cells = run.name, run.differs, run.outage.text, run.ratio.text, run.status, bench
+        notes = " ".join("; ".join(run.notes).split())
+        cells = run.name, run.differs, notes, run.outage.text, run.ratio.text, run.status, bench
         super().__init__([*cells, run.started[:16]])
         self.run = run
-        self.words = " ".join((*cells, run.started, run.path.name, *run.notes)).casefold()
-        about = run.name, str(run.path), f"{run.packets:,} packets", *run.notes
+        self.words = " ".join((*cells, run.started, run.path.name)).casefold()
+        about = run.name, str(run.path), f"{run.packets:,} packets"
         self.setToolTip(_NAME, hint_of("\n".join(about)))
         self.setToolTip(_DIFFERS, hint_of(run.differs))
+        self.setToolTip(_NOTES, hint_of("\n".join(run.notes)))
+        self.setFlags(self.flags() | Qt.ItemFlag.ItemIsEditable)
 
     def _rank(self, column: int) -> tuple[float, str]:
         run = self.run
@@ -58,6 +75,7 @@ class RunList(QTreeWidget):
         self.setAlternatingRowColors(True)
         self.setUniformRowHeights(True)
         self.setSelectionMode(QTreeWidget.SelectionMode.ExtendedSelection)
+        self.setEditTriggers(QTreeWidget.EditTrigger.NoEditTriggers)  # Only Rename edits.
         self.setSortingEnabled(True)
         self.sortByColumn(_STARTED, Qt.SortOrder.DescendingOrder)
         self.setMinimumHeight(70)
@@ -69,12 +87,12 @@ class RunList(QTreeWidget):
         self._fit_differences()
 
     def _fit_differences(self) -> None:
-        """They take the spare room. On a small screen, the last columns are scrolled to."""
-        others = sum(self.columnWidth(at) for at in range(len(COLUMNS)) if at != _DIFFERS)
+        """They and the notes share the spare room. On a small screen, the list scrolls sideways."""
+        others = sum(self.columnWidth(at) for at in range(len(COLUMNS)) if at not in _STRETCHED)
         room = view.width() - others if (view := self.viewport()) else 0
-        self.setColumnWidth(
-            _DIFFERS, max(room, min(self.sizeHintForColumn(_DIFFERS), _DIFFERS_PIXELS))
-        )
+        wanted = {at: max(self.sizeHintForColumn(at), _STRETCHED_PIXELS) for at in _STRETCHED}
+        for at, width in wanted.items():
+            self.setColumnWidth(at, max(room * width // sum(wanted.values()), _STRETCHED_PIXELS))
 
     @property
     def rows(self) -> list[_Row]:
@@ -94,7 +112,7 @@ class RunList(QTreeWidget):
             each.setSelected(each.run.path in chosen)
         self._hide_others()
         self.blockSignals(False)
-        for index in set(range(len(COLUMNS))) - {_DIFFERS}:
+        for index in set(range(len(COLUMNS))) - set(_STRETCHED):
             self.resizeColumnToContents(index)
         widest = min(self.fontMetrics().averageCharWidth() * _NAME_CHARACTERS, self.width() // 4)
         self.setColumnWidth(_NAME, min(self.columnWidth(_NAME), widest))
@@ -110,6 +128,25 @@ class RunList(QTreeWidget):
             each.setHidden(not all(word in each.words for word in self._words))
             if each.isHidden():
                 each.setSelected(False)
+
+
+class PointTable(QTreeWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setRootIsDecorated(False)
+        self.setAlternatingRowColors(True)
+        self.setUniformRowHeights(True)
+        self.setMinimumHeight(60)
+
+    def fill(self, table: TextTable | None) -> None:
+        self.clear()
+        self.setHeaderHidden(table is None)
+        if table:
+            self.setColumnCount(len(table.header))
+            self.setHeaderLabels(table.header)
+            self.addTopLevelItems(QTreeWidgetItem(cells) for cells in table.rows)
+            for index in range(len(table.header)):
+                self.resizeColumnToContents(index)
 
 
 _HINT = "Select a run. Hold Ctrl or Shift to overlay several."
@@ -140,7 +177,13 @@ class RunsPage(QWidget):
         self._choosing.setSingleShot(True)
         self._choosing.timeout.connect(self._load)
         self.chart, self.summary = ChartView(Chart("Outage", blank=_HINT)), text_box()
-        self.chart.setMinimumHeight(130)
+        self.points, self.warnings, self.views = PointTable(), Elided("caution"), tabs("minor")
+        self.views.addTab(self.points, "Points")
+        self.views.addTab(self.summary, "Details")
+        self.table.itemChanged.connect(self._renamed)
+        self._rename = button("Rename", self._edit_name, "Type its new name in the list: F2.")
+        self._rename.setShortcut("F2")
+        self._discard = button("Move to bin", self._move_to_bin, "The desktop can restore it.")
         self.quantity = QComboBox()
         self.quantity.addItem("Outage")
         self.quantity.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -165,6 +208,8 @@ class RunsPage(QWidget):
             button("Folder…", self._choose_folder, "Where runs are listed from and stored."),
             button("Open…", self.choose_file, "List a run from elsewhere."),
             button("Refresh", self.refresh),
+            self._rename,
+            self._discard,
         )
         (how := Elided("quiet")).say("Ctrl-click more runs to overlay them.")
         doing = row(
@@ -178,7 +223,8 @@ class RunsPage(QWidget):
             self._data,
             self._report,
         )
-        shown = splitter("runs-shown", (self.chart, 850), (column(self.summary, self.note), 480))
+        points = column(self.warnings, (self.views, 1), self.note)
+        shown = splitter("runs-points", (self.chart, 600), (points, 730))
         parts = (column(finding, self.table), 200), (column(doing, (shown, 1)), 380)
         self.setLayout(column(splitter("runs-list", *parts, upright=True), margin=GAP))
 
@@ -226,8 +272,9 @@ class RunsPage(QWidget):
         self._resume.setVisible(bool(one and one.resumable))
         self._resume.setEnabled(self._session.idle)
         self._replay.setVisible(bool(one and one.captures))
-        for each in (self._again, self._report, self.note):
+        for each in (self._again, self._report, self._rename, self.note):
             each.setEnabled(one is not None)
+        self._discard.setEnabled(bool(self.table.chosen))
         self._data.setEnabled(bool(self._readable()))
         self._figure.setEnabled(self._overlay is not None)
 
@@ -244,6 +291,8 @@ class RunsPage(QWidget):
             if asked == self._asked:
                 self._overlay = overlay if isinstance(overlay, Overlay) else None
                 self.summary.setPlainText(_reworded_summary(self._overlay) if self._overlay else "")
+                self.points.fill(self._overlay.points if self._overlay else None)
+                self._warn(self._overlay.warnings if self._overlay else ())
                 if not self._overlay:
                     self.chart.draw(Chart("Outage", blank=sentence(str(overlay))))
                 self._draw()
@@ -256,6 +305,46 @@ class RunsPage(QWidget):
             self.summary.setPlaceholderText("")
             show(_HINT if self.table.rows else _NONE)
 
+    def _warn(self, warnings: Sequence[str]) -> None:
+        texts = [sentence(each) for each in warnings]
+        count = f"{len(texts)} warnings, under Details. " if texts[1:] else ""
+        self.warnings.say(f"⚠ {count}{' '.join(texts[:1])}", "\n".join(texts[:5]))
+        self.warnings.setVisible(bool(texts))
+
+    def _edit_name(self) -> None:
+        for each in self.table.rows:
+            if each.run == self._one():
+                self.table.editItem(each, _NAME)
+
+    def _renamed(self, item: QTreeWidgetItem) -> None:
+        def failed(error: FsoharqError) -> None:
+            self._session.fail(error)
+            self.refresh()
+
+        if not isinstance(item, _Row) or (name := item.text(_NAME).strip()) == item.run.name:
+            return
+        if name:
+            self._session.files.submit(
+                browsing.rename, item.run.path, name, done=lambda _: self.refresh(), failed=failed
+            )
+        else:
+            item.setText(_NAME, item.run.name)
+
+    def _move_to_bin(self) -> None:
+        moved, kept = [], []
+        for run in self.table.chosen:
+            # A killed run's last packets are in its -wal file, which must stay with it.
+            files = [run.path, *filter(Path.exists, [Path(f"{run.path}-wal")])]
+            if claim(run.path).taken():
+                kept.append(f"“{run.name}” is being measured, so it was kept.")
+            elif all(QFile(str(each)).moveToTrash() for each in files):
+                moved.append(f"“{run.name}”")
+            else:
+                kept.append(f"{run.path} could not be moved. Its disk may have no bin.")
+        done = [f"Moved to the bin: {', '.join(moved)}."] if moved else []
+        self._session.tell(Notice(" ".join(done + kept), "warning" if kept else "good"))
+        self.refresh()
+
     def _draw(self) -> None:
         if self._overlay:
             chosen = self.quantity.currentText()
@@ -264,13 +353,13 @@ class RunsPage(QWidget):
             self.quantity.setCurrentText(chosen)
             self.chart.draw(self._overlay.charts[self.quantity.currentText()])
 
-    def _choose_folder(self) -> None:
-        def use(folder: Path) -> None:
-            self._runner.folder = folder
-            self._others.clear()
-            self.refresh()
+    def use_folder(self, folder: Path) -> None:
+        self._runner.folder = folder
+        self._others.clear()
+        self.refresh()
 
-        choose(self, "Choose the folder for runs", self._runner.folder, "", use)
+    def _choose_folder(self) -> None:
+        choose(self, "Choose the folder for runs", self._runner.folder, "", self.use_folder)
 
     def choose_file(self) -> None:
         kinds = "Runs (*.sqlite);;All files (*)"

@@ -1,11 +1,16 @@
-"""Where a chart's axes begin and end, and how they are numbered."""
+"""Where a chart's axes begin and end, how they are numbered, and a cursor on them."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import pyqtgraph as pg
+from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from ...core.output.chart import RAISED, Chart
+from ...core.output.chart import RAISED, Chart, scientific
+from ..theme import shade
+from ..widgets.parts import label
 
 _DECADES = (-300, 300)
 Ticks = list[tuple[float, list[float]]]
@@ -94,3 +99,67 @@ def _even(low: float, high: float, room: float, least_step: float) -> list[float
     found = [at * step for at in range(math.ceil(low / step), math.floor(high / step) + 1)]
     # One number gives no scale.
     return found if len(found) > 1 or room > 5 else _even(low, high, 2 * room, least_step)
+
+
+def _value(position: float, axis: ChartAxis) -> float:
+    return 10 ** min(position, _DECADES[1]) if axis.logarithmic else position
+
+
+class AxisLimits(QWidget):
+    """Fields for the ends of a plot's axes. pyqtgraph's own menu would ask for logarithms."""
+
+    def __init__(self, box: Any, axes: tuple[ChartAxis, ChartAxis]) -> None:
+        super().__init__()
+        self._box, self._axes = box, axes
+        self.fields = [[pg.SpinBox(dec=True, step=0.5, decimals=4) for _ in "ab"] for _ in axes]
+        grid = QGridLayout(self)
+        for at, (low, high) in enumerate(self.fields):
+            for place, part in enumerate((label("XY"[at]), low, label("to"), high)):
+                grid.addWidget(part, at, place)
+            for field in (low, high):
+                field.setOpts(compactHeight=False)
+                field.setMinimumWidth(100)
+                field.sigValueChanged.connect(partial(self._apply, at))
+
+    def read_plot(self) -> None:
+        for fields, ends, axis in zip(self.fields, self._box.viewRange(), self._axes, strict=True):
+            for field, end in zip(fields, ends, strict=True):
+                field.blockSignals(True)
+                field.setValue(float(f"{_value(end, axis):.4g}"))
+                field.blockSignals(False)
+
+    def _apply(self, at: int, _: object) -> None:
+        """Ends that are not in order, or not above zero on a logarithmic axis, are left to wait."""
+        low, high = placed([each.value() for each in self.fields[at]], self._axes[at].logarithmic)
+        if low < high:
+            (self._box.setYRange if at else self._box.setXRange)(low, high, padding=0)
+            self._box.sigRangeChangedManually.emit([True, True])
+
+
+class Cursor:
+    """A line across each axis, which is dragged and reads its own value."""
+
+    def __init__(self, box: Any, axes: tuple[ChartAxis, ChartAxis]) -> None:
+        self._box, self._axes = box, axes
+        self.lines: list[Any] = []
+
+    def show(self, shown: bool) -> None:
+        """It appears in the middle of the plot."""
+        while self.lines:
+            self._box.removeItem(self.lines.pop())
+        if not shown:
+            return
+        look = {"position": 0.88, "color": shade("base"), "fill": shade("text")}
+        for angle, ends, axis in zip((90, 0), self._box.viewRange(), self._axes, strict=True):
+            line = pg.InfiniteLine(0, angle, shade("text"), movable=True, label="", labelOpts=look)
+            self._box.addItem(line, ignoreBounds=True)
+            line.setZValue(2)
+            line.sigPositionChanged.connect(partial(self._read, axis))
+            line.setValue(sum(ends) / 2)
+            self._read(axis, line)
+            self.lines.append(line)
+
+    @staticmethod
+    def _read(axis: ChartAxis, line: Any) -> None:
+        value = _value(line.value(), axis)
+        line.label.setFormat(scientific(value) if axis.logarithmic else f"{value:.4g}")

@@ -11,6 +11,7 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, QPointF, Qt
 from PyQt6.QtGui import (
+    QAction,
     QContextMenuEvent,
     QGuiApplication,
     QMouseEvent,
@@ -18,7 +19,7 @@ from PyQt6.QtGui import (
     QResizeEvent,
     QShowEvent,
 )
-from PyQt6.QtWidgets import QFrame, QLabel, QMenu, QSizePolicy, QToolButton, QWidget
+from PyQt6.QtWidgets import QFrame, QLabel, QMenu, QSizePolicy, QToolButton, QWidget, QWidgetAction
 
 from ...core.output.chart import Chart, DataSeries, scientific, values_of, x_text
 from ...core.output.files import csv_text
@@ -28,7 +29,7 @@ from ..qt import signal
 from ..theme import series_colour, shade
 from ..widgets.dialogs import choose_output
 from ..widgets.parts import Wrapped, column, label, row, set_hint
-from .axes import ChartAxis, placed, view_of
+from .axes import AxisLimits, ChartAxis, Cursor, placed, view_of
 from .key import MARK, Key, mark_of, pen_of, pixel
 from .redraw import RedrawScheduler
 
@@ -118,6 +119,7 @@ _HINT = (
     "scroll to zoom, or double-click to reset."
 )
 _CAPTIONED_HEIGHT = 190  # pixels: in a lower one, what the chart is becomes a tooltip
+_LEAST_PLOT_HEIGHT = 125  # pixels
 _LONG = 60  # points
 _BELOW_VIEW = 30  # decades: where a bar, or an interval from zero, begins on a logarithmic axis
 
@@ -182,6 +184,12 @@ class ChartView(QFrame):
             self._widget, lambda: (self.chart, [t for t, _ in self.items.values()])
         )
         self.caption, self.menu, self._more = Wrapped("quiet"), QMenu(self), QToolButton()
+        self._xy = self._axes["bottom"], self._axes["left"]
+        self.crosshair, self._cursor_action = (
+            Cursor(self.plot.vb, self._xy),
+            QAction("Cursor", self),
+        )
+        self.limits: AxisLimits | None = None
         self._make_menu()
         self._shared_key = key_from.key if key_from else self.key
         for key in {self.key, self._shared_key}:
@@ -202,6 +210,12 @@ class ChartView(QFrame):
         self.menu.addAction("Copy picture", self._copy_picture)
         self.menu.addAction("Copy values", self._copy_values)
         self.menu.addAction("Export figure and values…", lambda: self.saving.emit(self.shown))
+        self.menu.addSeparator()
+        self.menu.addAction(self._cursor_action)
+        self._cursor_action.setCheckable(True)
+        self._cursor_action.toggled.connect(self.crosshair.show)
+        self.menu.addMenu(limits := QMenu("Axis limits", self))
+        limits.aboutToShow.connect(partial(self._fill_limits, limits))
         self.menu.addAction("Reset zoom", self._fit)
         self._more.setText("☰")
         self._more.setProperty("look", "bare")
@@ -209,7 +223,15 @@ class ChartView(QFrame):
         self._more.setMenu(self.menu)
         self._more.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
         self._widget.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
-        set_hint(self._more, "Copy or export this chart.")
+        set_hint(self._more, "Copy or export this chart, show a cursor, or set the axes' limits.")
+
+    def _fill_limits(self, menu: QMenu) -> None:
+        """The fields are made at first use, as the window has twenty charts."""
+        if self.limits is None:
+            self.limits, holder = AxisLimits(self.plot.vb, self._xy), QWidgetAction(menu)
+            holder.setDefaultWidget(self.limits)
+            menu.addAction(holder)
+        self.limits.read_plot()
 
     def contextMenuEvent(self, event: QContextMenuEvent | None) -> None:
         if event and self._more.isVisible():
@@ -237,6 +259,11 @@ class ChartView(QFrame):
         self.key.compact = self.height() < _CAPTIONED_HEIGHT
         self.key.resizeEvent(None)
         self.caption.setHidden(self.key.compact)
+        self._keep_room()
+
+    def _keep_room(self) -> None:
+        """A long key must not squeeze the plot away. The page scrolls instead."""
+        self.setMinimumHeight(self.key.height() + _LEAST_PLOT_HEIGHT)
 
     def draw(self, build: Chart | Callable[[], Chart]) -> None:
         """Show a chart soon. A function is not called if a newer chart comes before the redraw."""
@@ -281,6 +308,7 @@ class ChartView(QFrame):
     def _show(self, chart: Chart, *, afresh: bool) -> None:
         self.chart = chart
         self.key.set(chart.title, chart.key)
+        self._keep_room()
         wanted = {
             trace.name: trace
             for trace in chart.traces
@@ -309,6 +337,8 @@ class ChartView(QFrame):
         set_hint(self.key, f"{chart.about}\n{_HINT}".strip())
         if afresh or not self._zoomed:
             self._fit()
+        if afresh:
+            self.crosshair.show(self._cursor_action.isChecked())
         self.pointer.follow()
 
     def _highlight(self) -> None:

@@ -73,7 +73,7 @@ class Key(QWidget):
         self.title = ""
         self.entries: tuple[KeyEntry, ...] = ()
         self._clicked: frozenset[KeyEntry] = frozenset()
-        self.compact = False  # in a low chart: the series' names alone, with no line of their own
+        self.compact = False  # in a low chart, where the series' names form no columns
         self.highlighted: int | None = None  # the colour of the series under the pointer
         self.setMouseTracking(True)
 
@@ -133,10 +133,11 @@ class Key(QWidget):
         x, line = QFontMetrics(self._bold()).horizontalAdvance(self.title) + _BETWEEN + 4, 0
         names = [entry for entry in self.entries if entry.style == "dots"]
         column = max(map(self._width, names), default=0)
-        entries = names if self.compact and names else self.entries
+        entries, in_columns = self.entries, not self.compact
         for at, entry in enumerate(entries):
-            width = column if entry.style == "dots" else self._width(entry)
-            if x + width > self.width() or (len(entries) > len(names) > 1 and entry is names[0]):
+            width = column if in_columns and entry.style == "dots" else self._width(entry)
+            begins = in_columns and len(entries) > len(names) > 1 and entry is names[0]
+            if x + width > self.width() or begins:
                 x, line = 0, line + 1
             if line == _MOST_LINES:
                 yield 0, line, KeyEntry(f"and {len(entries) - at} more", "dotted", None)

@@ -2,15 +2,18 @@
 
 import csv
 import shutil
+import sys
 
 import pytest
 from benches import experiment_text
 from operating import pick, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
+from PyQt6.QtWidgets import QLineEdit
 
 from fsoharq.gui.pages.runs import COLUMNS
-from fsoharq.testbed import parse_experiment, run
+from fsoharq.testbed import open_run, parse_experiment, run
+from fsoharq.testbed.storage.runfile import claim
 
 
 def rows_of(path):
@@ -18,7 +21,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path):
+def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path, monkeypatch):
     (folder := tmp_path / "runs").mkdir()
     runs = {}
     for name, beta in (("Roof, calm", 3), ("Roof, windy", 1.2)):
@@ -47,6 +50,8 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path):
     marks = [name for name in page.chart.items if name.endswith("measured")]
     for name, each in zip(marks, (calm, windy), strict=True):
         assert plotted(page.chart, name)[1] == pytest.approx(each.points[0].measured.outage)
+    listed = [page.points.topLevelItem(at) for at in range(2)]
+    assert [float(each.text(1)) for each in listed] == pytest.approx(outages, rel=0.01)
     pick(page.quantity, "Throughput")
     assert plotted(page.chart, marks[0])[1] == pytest.approx([calm.points[0].measured.throughput])
 
@@ -66,7 +71,12 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path):
     assert cells("Name") == ["Roof, windy"]
     QTest.keyClicks(page.note.line, "<b>fibre</b> cleaned\r")
     wait(lambda: "Note: <b>fibre</b> cleaned" in page.summary.toPlainText())
+    assert cells("Notes") == ["<b>fibre</b> cleaned"]
     (tmp_path / "out.summary.csv").write_text("mine")
+    person.click("Data")
+    person.choose_file(tmp_path / "out.csv")
+    person.click("Save as out-2.csv")
+    wait(lambda: f"Wrote {tmp_path / 'out-2.csv'}" in person.notice)
     person.click("Data")
     person.choose_file(tmp_path / "out.csv")
     assert person.notice == "Replace out.summary.csv?"
@@ -87,3 +97,23 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path):
     again = person.window.experiment.validated()
     assert again.name == "Roof, windy (changed)"
     assert parse_experiment(again.text).tables.harq.rate == (1.5,)
+
+    person.window.go("Runs")
+    wait(lambda: not person.session.files.busy)
+    person.click("Rename")
+    QTest.keyClicks(table.findChild(QLineEdit), "Roof, windy, 2 May\r")
+    wait(lambda: open_run(windy.path).name == "Roof, windy, 2 May")
+
+    wait(lambda: not person.session.files.busy)
+    if sys.platform == "linux":  # where the test can have a bin of its own
+        monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
+        with claim(windy.path).held("the run", 1.0):
+            person.click("Move to bin")
+        assert "being measured" in person.notice
+        person.click("Move to bin")
+        assert not windy.path.exists()
+        assert open_run(tmp_path / "Trash/files" / windy.path.name).notes
+
+    person.window.close()
+    monkeypatch.chdir(tmp_path.parent)
+    assert open_window().window.runner.folder == folder

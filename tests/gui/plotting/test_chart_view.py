@@ -1,7 +1,9 @@
 """A crowded chart."""
 
 import math
+from dataclasses import replace
 
+import pytest
 from PyQt6.QtCore import QPoint, QPointF, Qt
 from PyQt6.QtGui import QGuiApplication
 from PyQt6.QtTest import QTest
@@ -55,3 +57,31 @@ def test_the_pointer_reads_a_mark_and_the_menu_copies_every_value(qtbot):
         QGuiApplication.clipboard().text().splitlines()[2]
         == "measured\tmeasured\t2\t2e-05\t1e-05\t4e-05\tFalse"
     )
+
+
+def test_the_cursor_and_the_limits_are_in_the_axes_own_units(qtbot):
+    marks = trace("measured", "measured", 0, [(1, 0.1, 0.08, 0.12), (2, 2e-5, 1e-5, 4e-5)])
+    qtbot.addWidget(view := ChartView(Chart("Outage", "Round", "P", (marks,), log_y=True)))
+    view.show()
+    actions = {each.text(): each for each in view.menu.actions()}
+    actions["Axis limits"].menu().aboutToShow.emit()
+    for field, text in zip(view.limits.fields[1], ("1e-6", "1e-2"), strict=True):
+        field.selectAll()
+        QTest.keyClicks(field, f"{text}\r")
+    view.draw(replace(view.chart, about="New packets do not undo the limits."))
+    view.draw_now()
+    assert view.plot.vb.viewRange()[1] == pytest.approx([-6, -2])
+    actions["Cursor"].trigger()
+    level = view.crosshair.lines[1]
+    assert level.label.toPlainText() == "1.00×10⁻⁴"
+    level.setValue(-5)
+    assert level.label.toPlainText() == "1.00×10⁻⁵"
+
+
+def test_a_low_chart_keeps_its_whole_key(qtbot):
+    curves = curves_of(plan(parse_experiment('[power]\nmethod = ["equal", "constant"]')), None)
+    qtbot.addWidget(view := ChartView(results_chart(curves, {}, None, "outage")))
+    view.resize(590, 150)
+    view.show()
+    assert view.key.compact
+    assert tuple(entry for _, _, entry in view.key._places()) == view.chart.key
