@@ -1,5 +1,6 @@
 """A settings file while it is edited: what typed text stands for, and which keys apply."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -303,7 +304,20 @@ def is_coded(draft: Draft) -> bool:
 def inapplicable_keys(draft: Draft) -> set[str]:
     """Those that need no field. One that is set keeps its field, so that it can be cleared."""
     unused = (_SHAPES - _keys_of(draft.model)) | (set() if is_coded(draft) else _CODE_KEYS)
+    unused |= unused_reading_keys(draft, "channel.trace")
     return {key for key in unused if draft.get(key) is None}
+
+
+def unused_reading_keys(draft: Draft, file_key: str) -> set[str]:
+    """The empty options beside `file_key` that its kind of file does not have."""
+    name = str(draft.get(file_key) or "")
+    if not os.path.isfile(draft.folder / name):  # noqa: PTH113 - it never raises
+        return set()
+    from ...calibration.tables.formats.files import unused_options  # The readers are slow to load.
+
+    table = "".join(file_key.rpartition(".")[:2])
+    keys = (table + option for option in unused_options(draft.folder / name))
+    return {key for key in keys if draft.get(key) is None}
 
 
 def drop_stale_keys(draft: Draft, edited: str) -> bool:

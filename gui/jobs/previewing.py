@@ -1,13 +1,19 @@
 """What each method would do at one point of an experiment."""
 
+import functools
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
 
+from ...calibration import Calibration
 from ...core import Fading, Method, Plan, Scenario
 from ...core.output.chart import Chart, key_of, trace
+from ...drivers.sim import SimConfig
 from ...errors import InputError
+from ...testbed.operations.simulated import simulated_bench
+from ...testbed.planning.detection import Captures
 from ...testbed.planning.points import (
     advice_for,
     channel_of,
@@ -20,6 +26,7 @@ from ...testbed.planning.staging import expected_snr_db
 from ...testbed.results.table import last_row, rows_of
 from ...testbed.results.words import point_lines
 from ...testbed.running.setup import watched
+from ...testbed.running.timing import Real
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import Experiment, parse_experiment
 from .worker import Port
@@ -75,7 +82,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
         port.tell(Preview(labels, point, *blanks, Chart(STEPS), solving=method))
     require_affordable([(scenario, method)])
     with watched(port.control, lambda _: None):
-        own = _solved(experiment, scenario, method)
+        own = _as_run(experiment, _solved(experiment, scenario, method), bench)
         plans, lines = {method: own}, tuple(point_lines(own))
         shown = Preview(
             labels,
@@ -90,15 +97,16 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             port.control.check()
             port.tell(replace(shown, solving=each))
             try:
-                plans[each] = _solved(experiment, scenario, each)
+                solved = _solved(experiment, scenario, each)
+                plans[each] = own if each == method else _as_run(experiment, solved, bench)
             except InputError as error:
                 steps = Chart(STEPS, blank=str(error))
             else:
-                steps = _steps(plans[each])
+                steps = _steps(solved)
             shown = replace(shown, methods=_methods(plans, method))
             if each == "sca":
                 shown = replace(shown, steps=steps)
-            elif each == best:
+            elif each == best and experiment.tables.run.timing != "real":
                 advice = (one.text for _, one in advice_for([own]))
                 shown = replace(shown, advice=(*lines, *advice))
     return shown
@@ -112,6 +120,23 @@ def _solved(experiment: Experiment, scenario: Scenario, method: Method) -> Plan:
             _plans.clear()
         _plans[key] = plan_point(experiment, scenario, method)
     return _plans[key]
+
+
+@functools.cache
+def _built_in_for_real_timing() -> tuple[Bench, Calibration]:
+    """For its calibration. Its instruments are gone by the time that it is returned."""
+    config = SimConfig(serial=secrets.token_hex(4).upper())
+    with simulated_bench(replace(config, **Captures.simulator | Real.simulator)) as made:
+        return made
+
+
+def _as_run(experiment: Experiment, plan: Plan, bench: Bench | None) -> Plan:
+    """In real timing, a run's theory is that of its own round interval and its fades as played."""
+    tables = experiment.tables
+    if tables.run.timing != "real":
+        return plan
+    bench, calibration = (bench, bench.load_calibration()) if bench else _built_in_for_real_timing()
+    return Real().staged([plan], tables, bench, calibration, tables.run.seed or 0).stages[0].plan
 
 
 def _powers(plan: Plan) -> Chart:

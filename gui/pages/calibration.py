@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...testbed.operations.calibrating import describe
 from ..control.notices import Notice, sentence
 from ..control.session import Session
-from ..forms.drafts import Draft
+from ..forms.drafts import Draft, unused_reading_keys
 from ..forms.entries import LI_TABLE
 from ..jobs import bench as bench_jobs
 from ..plotting.chart_view import ChartView
@@ -61,6 +61,9 @@ class CalibrationPage(QWidget):
         charts = column(row(*views[:3]), row(*views[3:]))
         body = splitter("calibration", (scrolling(side), 380), (charts, 950))
         self.setLayout(column(body, margin=GAP))
+        self.li.edited.connect(
+            lambda: self.li.hide_fields(unused_reading_keys(self.li.draft, "path"))
+        )
         session.bench_changed.connect(self._show_stored)
         session.changed.connect(self._follow)
         session.news.connect(self._hear)

@@ -1,6 +1,7 @@
 """The experiment's form, beside a preview of what it would do."""
 
 import copy
+import secrets
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from ...testbed.settings import experiment as tables
 from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.presets import PRESETS
 from ...testbed.settings.toml import Table
+from ..charts.live import Opened
 from ..control.notices import Action, Notice, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
@@ -130,7 +132,7 @@ class ExperimentPage(QWidget):
         self._title = next(iter(PRESETS))
         self._editor = ExperimentForm(Draft(PRESETS[self._title]))
         self.form = self._editor.form
-        self._asked, self._stale = 0, True
+        self._asked, self._stale, self._seed = 0, True, secrets.randbits(32)
         self._kept_budget = ""  # the question about the budget that was answered with Keep
         self._problem_shown = False  # The notice on show asks for a field to be corrected.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
@@ -179,6 +181,7 @@ class ExperimentPage(QWidget):
         )
         session.bench_changed.connect(self._changed)
         session.told.connect(self._on_notice)
+        session.news.connect(lambda news: self._draw_seed() if isinstance(news, Opened) else None)
         self._changed()
 
     def _on_notice(self) -> None:
@@ -211,7 +214,9 @@ class ExperimentPage(QWidget):
             self._load(draft, title)
         elif draft.changed:
             back = (("Bring it back", lambda: self.replace(draft, title)),)
-            return Notice("The last experiment was left with a mistake in a field.", actions=back)
+            return Notice(
+                "The last experiment was left with a mistake in a field.", actions=back, tab="Live"
+            )
         return None
 
     def _load(self, draft: Draft, title: str) -> None:
@@ -292,7 +297,7 @@ class ExperimentPage(QWidget):
         """The experiment as it stands, or else None after a notice of what to correct."""
         draft = self.form.draft
         if not (problems := self._problems(draft) or self._questions()[0]):
-            named = copy.deepcopy(draft)
+            named = self._seeded()
             named.set("run.name", name := draft.get("run.name") or self._usual_name())
             return Queued(name, named.text, draft.folder)
         key, why = next(iter(problems.items()))
@@ -303,6 +308,19 @@ class ExperimentPage(QWidget):
         self._problem_shown = True
         return None
 
+    def _seeded(self) -> Draft:
+        """A copy. In real timing the theory depends on the fades drawn, so it gets a seed now."""
+        draft = copy.deepcopy(self.form.draft)
+        if draft.get("run.timing") == "real" and draft.get("run.seed") is None:
+            draft.set("run.seed", self._seed)
+        return draft
+
+    def _draw_seed(self) -> None:
+        """Each run has fades of its own."""
+        self._seed = secrets.randbits(32)
+        if self.form.draft.get("run.timing") == "real":
+            self._changed()
+
     def _usual_name(self) -> str:
         draft = self.form.draft
         name = draft.path.stem if draft.path else self._title
@@ -311,6 +329,7 @@ class ExperimentPage(QWidget):
     def enqueue(self) -> None:
         if experiment := self.validated():
             self._runner.enqueue(experiment)
+            self._draw_seed()
             waiting = f"Added: {len(self._runner.queue)} in the queue, on the Live tab."
             run = () if self._runner.queue_running else (("Run queue", self._runner.run_queue),)
             self._session.tell(Notice(waiting, actions=run))
@@ -347,7 +366,7 @@ class ExperimentPage(QWidget):
         session.solver.order("stop", "superseded")
         session.solver.submit(
             previewing.preview,
-            draft.text,
+            self._seeded().text,
             draft.folder,
             max(self.points.currentIndex(), 0),
             session.bench,

@@ -10,13 +10,14 @@ from ...errors import FsoharqError
 from ...testbed.settings.experiment import parse_experiment
 from ..control.notices import sentence
 from ..control.session import Session
-from ..forms.drafts import Draft
+from ..forms.drafts import Draft, unused_reading_keys
 from ..jobs import fitting
 from ..plotting.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.parts import (
     GAP,
     Readout,
+    Wrapped,
     button,
     column,
     label,
@@ -29,6 +30,7 @@ from ..widgets.parts import (
 )
 
 _BLANK = Chart(fitting.TAIL, blank="The recording and the models are drawn here.")
+_PART = ("channel.start", "channel.length", "channel.resample")
 _INVITATION = (
     "Choose a file of received power against time, and press Fit to find the channel model that "
     "describes it. The Align tab can record one."
@@ -42,9 +44,8 @@ class RecordingPage(QWidget):
         super().__init__()
         self._session, self._use = session, use
         self.form, self.tail = Form(self, Draft()), ChartView(_BLANK)
-        self.answer, self.support = Readout(scale=1.9), label(wrap=True)
+        self.answer, self.support = Readout(scale=1.9), Wrapped(scale=1.25)
         self.warnings, self.details = label(look="caution", wrap=True), text_box()
-        self.advice = label(wrap=True)
         self._fitted: fitting.Fitted | None = None
         self._fit = button("Fit", self._start, "Compare the models, and name one.", "primary")
         self._use_fit = button("", self._give_fit, "Put it in the experiment.", "primary")
@@ -52,13 +53,15 @@ class RecordingPage(QWidget):
             "Use the recording itself", self._give_trace, "Play its own fades, with no model."
         )
         file, *options = fitting.RECORDING
+        part = [each for each in options if each.key in _PART]
+        options = [each for each in options if each not in part]
         side = column(
             self.form.section("Recording", [file]),
             self.form.section("How to read the file, if it does not say", options, folded=True),
+            self.form.section("Use only a part, or resample", part, folded=True),
             row(self._fit, None),
             self.form.remarks,
             self.warnings,
-            self.advice,
             None,
         )
         side.setContentsMargins(4, 0, GAP, 0)
@@ -87,6 +90,7 @@ class RecordingPage(QWidget):
         draft = self.form.draft
         named = draft.get("channel.trace") is not None
         problems = draft.problems(parse_experiment) if named else {}
+        self.form.hide_fields(unused_reading_keys(draft, "channel.trace"))
         self.form.mark(problems)
         for each in (self._fit, self._use_trace):
             each.setEnabled(named and not problems)
@@ -102,23 +106,21 @@ class RecordingPage(QWidget):
         def failed(error: FsoharqError) -> None:
             if text == self.form.draft.text:
                 self.answer.say("The file could not be fitted")
-                self.support.setText(sentence(str(error)))
+                self.support.say(sentence(str(error)))
                 self.form.unfold()
 
         self._show(None)
         self._session.tell(None)
         self.answer.say("Fitting…")
-        self.support.setText("Each model is held against the recording's deep fades.")
+        self.support.say("Each model is compared with the recording's deep fades.")
         self._session.files.submit(fitting.fit, text, done=done, failed=failed)
 
     def _show(self, fitted: fitting.Fitted | None) -> None:
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
         self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")
-        self.answer.say(f"Use {fitted.description}" if fitted else "No fit yet")
-        first, *more = map(sentence, fitted.answer if fitted else (_INVITATION,))
-        self.support.setText(first)
-        self.advice.setText("\n\n".join(more))
+        self.answer.say(f"Best fit: {fitted.model}" if fitted else "No fit yet")
+        self.support.say(fitted.answer if fitted else _INVITATION)
         warnings = fitted.warnings if fitted else ()
         self.warnings.setText("\n\n".join(f"⚠ {sentence(each)}" for each in warnings))
         self.warnings.setVisible(bool(warnings))

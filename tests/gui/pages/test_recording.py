@@ -1,5 +1,7 @@
 """From a recording to a channel."""
 
+import re
+
 import numpy as np
 import pytest
 import tomlkit
@@ -20,6 +22,11 @@ def test_a_fitted_recording_becomes_the_channel(open_window, tmp_path):
     person.choose_file(tmp_path / "fades.npy")
     person.click("Fit")
     wait(lambda: "20,000 samples" in page.details.toPlainText())
+    depth_db = float(re.search(r"1% of the time.* is ([\d.]+) dB", page.support.text())[1])
+    assert depth_db == pytest.approx(-10 * np.log10(MODERATE.ppf(0.01) / MODERATE.mean()), abs=0.5)
+    assert page.support.text().count(". ") == 1
+    hidden = {key for key, field in page.form.fields.items() if field.editor.isHidden()}
+    assert hidden == {f"channel.{key}" for key in ("sheet", "decimal", "skip_lines", "encoding")}
     recorded, fitted = (
         plotted(page.tail, name)[1] for name in ("recorded, 95%", "gamma-gamma: use this")
     )
