@@ -78,6 +78,8 @@ def outcome_of(result: PointResult, *, measuring: bool = False) -> Outcome:
     """`measuring` says that more of the point's packets are to come."""
     row = last_row(result)
     title, theory = f"Outage after round {row['rounds']}", f"theory {scientific(row['theory'])}"
+    if bound := words.theory_bound("theory", row):
+        theory = f"theory < {scientific(bound, 2)}"
     if not row["packets"]:
         return Outcome(title, MEASURING if measuring else "—", theory=theory, sentence=WAITING)
     if not informative(result):
@@ -93,7 +95,7 @@ def outcome_of(result: PointResult, *, measuring: bool = False) -> Outcome:
             title,
             f"< {scientific(high)}",
             "Upper end of the total 95% interval",
-            "—" if ratio is None else f"< {factor_text(row['ratio_total_high'])}",
+            f"< {factor_text(row['ratio_total_high'])}" if words.ratio_text(row) else "—",
             theory,
             f"None of {row['packets']:,} packets was lost, so there is only an upper limit."
             + replayed,
@@ -191,7 +193,7 @@ def headline(result: PointResult) -> str:
         text += f" ({words.interval_text('low', 'high', row)}; total {total})"
     text += f", theory {theory}"
     if ideal := words.value_text("paper_outage", row):
-        text += f" ({ideal} with an ideal code)"
+        text += f" ({ideal} for the information receiver)"
     text += f": {words.agreement_text(row)}; {words.ratio_clause(row)}; {row['packets']:,} packets"
     if row["overran"]:
         text += f", of which {row['overran']:,} outlasted the coherence time"

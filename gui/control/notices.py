@@ -40,6 +40,7 @@ _REWORDING = (
     (r"(?<= )\[((?:range_)?attenuator|generator)\]", r"\1"),
     (r"\brange_attenuator(?= )", "range attenuator"),
 )
+_OF_BENCH = re.compile(r"\bpower_scale\b|\b(laser|attenuator|detector|generator)\.[a-z]")
 # In backticks; an option; or a bare word that is no part of a path.
 _NAMES = re.compile(
     r"`([^`]+)`|(?<![\w/\\-])--([a-z]+(?:-[a-z]+)*)"
@@ -102,6 +103,8 @@ def sentence(text: str) -> str:
 def failure(error: FsoharqError, apply: Callable[[Fix], object] | None = None) -> Notice:
     """With `apply`, each change that would lift a refusal is a button."""
     text = sentence(str(error))
+    if isinstance(error, Refused) and _OF_BENCH.search(str(error)) and "Bench tab" not in text:
+        text += " The bench's settings are on the Bench tab."
     if apply and isinstance(error, Refused):
         return Notice(
             text, "warning", tuple((fix.words, partial(apply, fix)) for fix in error.fixes)

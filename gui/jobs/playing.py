@@ -41,6 +41,7 @@ class PlaybackReady:
 
     words: str
     true_down_to: float
+    limited_by: str
     simulated: bool
     chart: Chart
     bench: Bench
@@ -100,9 +101,17 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             fades = news.playback
             about = "The start of the fades, and what the attenuator's range leaves of them."
             chart = _chart(fades.interval_s, fades.wanted, "to be played", fades.played, about)
+            clipped = 0 < fades.true_down_to <= fades.clipped_low
+            limit = "Deeper fades are clipped." if clipped else "Deeper fades come too seldom."
             port.tell(
                 PlaybackReady(
-                    str(fades), fades.true_down_to, news.simulated, chart, used, news.launch_w
+                    str(fades),
+                    fades.true_down_to,
+                    limit,
+                    news.simulated,
+                    chart,
+                    used,
+                    news.launch_w,
                 )
             )
         elif not isinstance(news, PlayProgress):

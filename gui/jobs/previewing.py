@@ -15,16 +15,15 @@ from ...errors import InputError
 from ...testbed.operations.simulated import simulated_bench
 from ...testbed.planning.detection import Captures
 from ...testbed.planning.points import (
-    advice_for,
     channel_of,
     plan_point,
     point_label,
     points_of,
     require_affordable,
 )
-from ...testbed.planning.staging import expected_snr_db
+from ...testbed.planning.staging import Stage, advice_on, expected_snr_db
 from ...testbed.results.table import last_row, rows_of
-from ...testbed.results.words import point_lines
+from ...testbed.results.words import point_lines, theory_bound, value_text
 from ...testbed.running.setup import watched
 from ...testbed.running.timing import Real
 from ...testbed.settings.bench import Bench
@@ -48,6 +47,7 @@ class Preview:
     powers: Chart
     methods: Chart
     steps: Chart
+    figures: tuple[str, ...] = ()
     advice: tuple[str, ...] = ()
     solving: str = ""
 
@@ -82,7 +82,8 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
         port.tell(Preview(labels, point, *blanks, Chart(STEPS), solving=method))
     require_affordable([(scenario, method)])
     with watched(port.control, lambda _: None):
-        own = _as_run(experiment, _solved(experiment, scenario, method), bench)
+        planned = _solved(experiment, scenario, method)
+        own = (staged := _as_run(experiment, planned, bench)).plan
         plans, lines = {method: own}, tuple(point_lines(own))
         shown = Preview(
             labels,
@@ -98,7 +99,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             port.tell(replace(shown, solving=each))
             try:
                 solved = _solved(experiment, scenario, each)
-                plans[each] = own if each == method else _as_run(experiment, solved, bench)
+                plans[each] = own if each == method else _as_run(experiment, solved, bench).plan
             except InputError as error:
                 steps = Chart(STEPS, blank=str(error))
             else:
@@ -106,9 +107,9 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             shown = replace(shown, methods=_methods(plans, method))
             if each == "sca":
                 shown = replace(shown, steps=steps)
-            elif each == best and experiment.tables.run.timing != "real":
-                advice = (one.text for _, one in advice_for([own]))
-                shown = replace(shown, advice=(*lines, *advice))
+            elif each == best:
+                advice = advice_on([planned], [staged])
+                shown = replace(shown, advice=tuple(one.text for _, one in advice))
     return shown
 
 
@@ -130,13 +131,13 @@ def _built_in_for_real_timing() -> tuple[Bench, Calibration]:
         return made
 
 
-def _as_run(experiment: Experiment, plan: Plan, bench: Bench | None) -> Plan:
+def _as_run(experiment: Experiment, plan: Plan, bench: Bench | None) -> Stage:
     """In real timing, a run's theory is that of its own round interval and its fades as played."""
     tables = experiment.tables
     if tables.run.timing != "real":
-        return plan
+        return Stage(plan, 0.0)
     bench, calibration = (bench, bench.load_calibration()) if bench else _built_in_for_real_timing()
-    return Real().staged([plan], tables, bench, calibration, tables.run.seed or 0).stages[0].plan
+    return Real().staged([plan], tables, bench, calibration, tables.run.seed or 0).stages[0]
 
 
 def _powers(plan: Plan) -> Chart:
@@ -164,14 +165,15 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
         [each for each in dict.fromkeys((*get_args(Method), chosen)) if each in plans],
     )
     last = [last_row(plans[name]) for name in solved]
-    rows = {name: (float(x), last[x]["theory"]) for x, name in enumerate(solved)}
+    heights = [theory_bound("theory", row) or row["theory"] for row in last]
+    rows = {name: (float(x), heights[x]) for x, name in enumerate(solved)}
     paper = [(float(x), row["paper_outage"]) for x, row in enumerate(last) if row["paper_outage"]]
     traces = (
         trace("chosen", "bars", 0, [rows[chosen]]),
         trace("other methods", "bars", 6, [row for name, row in rows.items() if name != chosen]),
-        trace("with an ideal code", "dots", 1, paper),
+        trace("information receiver", "dots", 1, paper),
     )
-    names = tuple(f"{name}\n{outage:.3g}" for name, (_, outage) in rows.items())
+    names = tuple(f"{name}\n{value_text('theory', last[x], 3)}" for x, name in enumerate(solved))
     about = "The share of packets that each way of choosing the powers would lose, in theory."
     title = f"{METHODS} after round {scenario.rounds}"
     return Chart(

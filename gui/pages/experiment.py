@@ -46,6 +46,7 @@ from ..widgets.parts import (
     set_hint,
     splitter,
     tabs,
+    text_box,
 )
 
 
@@ -145,12 +146,12 @@ class ExperimentPage(QWidget):
         self.points.activated.connect(self._preview)
         self.count, self.advice = label(look="quiet"), label(wrap=True)
         self.charts = self.powers, self.methods, self.steps = [ChartView(Chart(t)) for t in _TITLES]
-        self.views = tabs("minor")
+        self.views, self.figures = tabs("minor"), text_box()
         self.views.setSizePolicy(self.powers.sizePolicy())
         self.views.setMinimumHeight(220)
         self.views.addTab(self.methods, "Methods compared")
+        self.views.addTab(self.figures, "Figures in theory")
         self.views.addTab(self.steps, "How sca converges")
-        self.powers.setMinimumHeight(190)  # with room for its sentence on the average power
         self._scroll = scrolling(column(self._editor))
         bar = self._scroll.verticalScrollBar()
         beside = bar.sizeHint().width() if bar else 0
@@ -384,6 +385,7 @@ class ExperimentPage(QWidget):
         among = f"one of the sweep's {count:,} points" if count > 1 else ""
         self.count.setText(f"working on {preview.solving}…" if preview.solving else among)
         self.advice.setText(" ".join(map(sentence, preview.advice)))
+        self.figures.setPlainText("\n".join(map(sentence, preview.figures)))
         charts = preview.powers, preview.methods, preview.steps
         for view, chart in zip(self.charts, charts, strict=True):
             view.draw(chart)
@@ -393,6 +395,7 @@ class ExperimentPage(QWidget):
         self.points.clear()
         self.count.clear()
         self.advice.clear()
+        self.figures.clear()
         for view, title in zip(self.charts, _TITLES, strict=True):
             view.draw(Chart(title, blank=sentence(why) if view is self.powers else ""))
         return True

@@ -52,7 +52,7 @@ class PlaybackPage(QWidget):
             ValueDisplay("Played for"),
             ValueDisplay("Error, arrived against wanted"),
         )
-        self.floor = ValueDisplay("True down to an outage of")
+        self.floor = ValueDisplay("Valid down to an outage of")
         self.card = ValuesCard(self.time, self.error, self.floor)
         self.chart, self.table, self.views = ChartView(_BLANK), QTreeWidget(), tabs("minor")
         self.table.setHeaderLabels(("", "Wanted", "Arrived"))
@@ -131,7 +131,7 @@ class PlaybackPage(QWidget):
             self.card.simulated.setVisible(news.simulated)
             self.chart.simulated = news.simulated
             self.card.sentence.say(news.words)
-            self.floor.say(scientific(news.true_down_to, 2), "Deeper fades are not played.")
+            self.floor.say(scientific(news.true_down_to, 2), news.limited_by)
             self.chart.draw(news.chart)
         elif isinstance(news, playing.PlaybackProgress):
             until = f"of {units.duration(news.duration_s)}" if news.duration_s else "until Stop"

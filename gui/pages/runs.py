@@ -37,7 +37,7 @@ from .side_panels import NoteField
 COLUMNS = ("Name", "What differs", "Notes", "Outage", "Ratio", "Status", "Bench", "Started")
 _NAME, _DIFFERS, _NOTES, _OUTAGE, _RATIO, _STARTED = 0, 1, 2, 3, 4, 7
 _STRETCHED = (_DIFFERS, _NOTES)
-_NAME_CHARACTERS, _STRETCHED_PIXELS = 44, 150
+_NAME_CHARACTERS, _STRETCHED_PIXELS = 44, 120
 
 
 class _Row(QTreeWidgetItem):
@@ -90,9 +90,9 @@ class RunList(QTreeWidget):
         """They and the notes share the spare room. On a small screen, the list scrolls sideways."""
         others = sum(self.columnWidth(at) for at in range(len(COLUMNS)) if at not in _STRETCHED)
         room = view.width() - others if (view := self.viewport()) else 0
-        wanted = {at: max(self.sizeHintForColumn(at), _STRETCHED_PIXELS) for at in _STRETCHED}
-        for at, width in wanted.items():
-            self.setColumnWidth(at, max(room * width // sum(wanted.values()), _STRETCHED_PIXELS))
+        notes = max(min(self.sizeHintForColumn(_NOTES), room // 2), _STRETCHED_PIXELS)
+        self.setColumnWidth(_NOTES, notes)
+        self.setColumnWidth(_DIFFERS, max(room - notes, _STRETCHED_PIXELS))
 
     @property
     def rows(self) -> list[_Row]:

@@ -14,7 +14,7 @@ import numpy as np
 from ...calibration import Calibration
 from ...core import Plan
 from ...core.modem import Format
-from ...errors import Refused
+from ...errors import Fix, Refused
 from ..settings import units
 from .frames import frames_of, wanted_noise
 from .noise import NoiseLimit, bench_noise_limit, capture_limit, reading_limit
@@ -35,7 +35,8 @@ def check_room(keep_bytes: float | None, plans: Sequence[Plan], calibration: Cal
         points = f" at each of the {len(plans)} points" if len(plans) > 1 else ""
         raise Refused(
             f"run.keep_captures is {units.show(keep_bytes, 'B')}, too small for one packet's "
-            f'captures{points}. Give at least "{least}", or remove the key.'
+            f'captures{points}. Give at least "{least}", or remove the key.',
+            fixes=[Fix(f"Keep {least}", {"run.keep_captures": least})],
         )
 
 

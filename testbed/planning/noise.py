@@ -11,7 +11,7 @@ from ...calibration.bench.modulator import capture_model
 from ...core import Plan
 from ...core.checks import Floats
 from ...core.modem import Format
-from ...errors import Refused
+from ...errors import Fix, Refused
 from ..settings import units
 from .frames import frames_of, layout_of, wanted_noise
 
@@ -114,10 +114,12 @@ def bench_noise_limit(
 
     def check(headroom_db: float) -> list[str]:
         if needed_db < -slack_db:
+            lower_db = math.floor(snr_db + 2 * needed_db)
             raise Refused(
                 f"the bench is too noisy. With no attenuation at all, its own noise ({noise}) "
                 f"gives an SNR of only {snr_db + 2 * needed_db:.1f} dB. {rescale(needed_db)}, or "
-                "lower snr_db."
+                "lower snr_db.",
+                fixes=[Fix(f"Use an SNR of {lower_db} dB", {"channel.snr_db": lower_db})],
             )
         if abs(short_db := needed_db - headroom_db) <= slack_db + 1e-9:
             return []
@@ -126,7 +128,8 @@ def bench_noise_limit(
             cause, remedy = "has a fixed attenuator.headroom", "Remove that key"
         raise Refused(
             f"the bench {cause}, so its own noise ({noise}) gives an SNR of "
-            f'{snr_db + 2 * short_db:.1f} dB. {remedy}, or use snr_db = "measured".'
+            f'{snr_db + 2 * short_db:.1f} dB. {remedy}, or use snr_db = "measured".',
+            fixes=[Fix("Use the bench's own SNR", {"channel.snr_db": "measured"})],
         )
 
     def out_of_range(short_db: float) -> str:

@@ -72,13 +72,15 @@ class Playback:
     def __str__(self) -> str:
         top_db = self.headroom_db - self.range_attenuator_db
         shares = {"peaks": self.clipped_high, "deep fades": self.clipped_low}
-        clipped = [f"{name} {100 * share:.2g}%" for name, share in shares.items() if share]
+        clipped = [
+            f"{name} {float(f'{100 * share:.2g}'):g}%" for name, share in shares.items() if share
+        ]
         return (
             f"{units.show(self.period_s, 's')} of fades at {units.show(1 / self.interval_s, 'Hz')} "
-            f"repeat without end. The attenuator spans {top_db - self.range_db:+.1f} to "
+            f"are played in a loop. The attenuator spans {top_db - self.range_db:+.1f} to "
             f"{top_db:+.1f} dB, which clips "
             f"{' and '.join(clipped) + ' of the time' if clipped else 'nothing'}. "
-            f"The playback is true down to an outage of {self.true_down_to:.2g}, for packets that "
+            f"The playback is valid down to an outage of {self.true_down_to:.2g}, for packets that "
             "meet one fade."
         )
 
@@ -128,7 +130,7 @@ def require_playable(rig: Rig, fades: Playback) -> None:
     limits, count = rig.source.retry(generator, generator.waveform_limits), fades.volts.size
     if rate_hz > limits.most_rate_hz:
         fitting_hz = min(limits.most_rate_hz, limits.memory / fades.period_s)
-        rate = _rounded_down(fitting_hz, "Hz")
+        rate = rounded_down(fitting_hz, "Hz")
         raise Refused(
             f"The fades are sampled at {units.show(rate_hz, 'Hz')}, and the attenuator's generator "
             f"plays up to {units.show(limits.most_rate_hz, 'Hz')}. A recording would fit with "
@@ -136,8 +138,8 @@ def require_playable(rig: Rig, fades: Playback) -> None:
             fixes=[Fix(f"Resample it to {rate}", {"channel.resample": rate})],
         )
     if count > limits.memory:
-        length = _rounded_down(limits.memory / rate_hz, "s")
-        rate = _rounded_down(limits.memory / fades.period_s, "Hz")
+        length = rounded_down(limits.memory / rate_hz, "s")
+        rate = rounded_down(limits.memory / fades.period_s, "Hz")
         raise Refused(
             f"The recording has {count:,} samples, and the attenuator's generator holds "
             f"{limits.memory:,}. That is {limits.memory / rate_hz:.4g} s of it. Either "
@@ -149,7 +151,7 @@ def require_playable(rig: Rig, fades: Playback) -> None:
         )
 
 
-def _rounded_down(value: float, unit: str) -> str:
+def rounded_down(value: float, unit: str) -> str:
     """To three digits, as an experiment file would have it."""
     step = 10.0 ** (math.floor(math.log10(value)) - 2)
     return units.show(math.floor(value / step) * step, unit)

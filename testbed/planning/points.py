@@ -15,7 +15,7 @@ from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
 from ...core.allocation.methods import allocate_held_out
 from ...core.channel.asymptote import power_law
 from ...core.outage.parameters import MOST_ROUNDS
-from ...errors import InputError, Refused
+from ...errors import Fix, InputError, Refused
 from ..settings import units
 from ..settings.experiment import Experiment
 from .own import OWN, code_of, labelled, own_channel, own_policy, with_receiver
@@ -49,7 +49,7 @@ def require_affordable(
 
     if (seconds := total_s(points)) <= MOST_S:
         return
-    fits = []
+    fits, fixes = [], []
     if count := int(len(points) * MOST_S / seconds):
         fits.append(f"{count:,} of the points at a time")
 
@@ -58,11 +58,14 @@ def require_affordable(
 
     if rounds := bisect_left(range(1, MOST_ROUNDS), True, key=too_long):
         fits.append(f"harq.rounds up to {rounds}")
+        fixes.append(Fix(f"Use {rounds} rounds", {"harq.rounds": rounds}))
     if solves == 1 and total_s([(scenario, "fixed") for scenario, _ in points]) <= MOST_S:
         fits.append('power.method = "fixed" or "equal"')
+        fixes.append(Fix("Use method equal", {"power.method": "equal", "power.levels": None}))
     raise Refused(
         f"Planning {len(points):,} point(s) would take about {units.duration(seconds)}, and the "
-        f"limit is an hour. What would fit: {', or '.join(fits) or 'a quicker receiver'}."
+        f"limit is an hour. What would fit: {', or '.join(fits) or 'a quicker receiver'}.",
+        fixes=fixes,
     )
 
 

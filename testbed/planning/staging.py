@@ -1,23 +1,24 @@
 """A `Stage` is one point's plan with the bench's settings for it, found before the laser is on."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ...calibration import Calibration
 from ...calibration.stored.record import Budget
-from ...core import Fading, Plan
+from ...core import Advice, Fading, Plan
 from ...core.modem import Format
 from ...core.modem.stream import SlotSchedule
-from ...errors import Refused
+from ...errors import Fix, Refused
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment
 from .detection import detection_of
 from .noise import estimated_noise
 from .own import code_of
-from .points import label
+from .playback import rounded_down
+from .points import advice_for, label
 
 HEADROOM_DB = 10.0
 _MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of the range
@@ -122,6 +123,21 @@ def launch_w(plans: Sequence[Plan], bench: Bench) -> float:
     return max(plan.policy.highest_w for plan in plans) * bench.tables.power_scale
 
 
+def advice_on(
+    plans: Sequence[Plan],
+    stages: Sequence[Stage],
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> list[tuple[int, Advice]]:
+    """Advice that quotes the theory of the run, which in real timing is not that of its plans.
+
+    A stretch of fades that was drawn from a model is no recording to advise on. There only the
+    plan's warnings are kept.
+    """
+    advised = [plan if each.law else each.plan for plan, each in zip(plans, stages, strict=True)]
+    found = advice_for(advised, progress)
+    return [(point, advice) for point, advice in found if advice.warning or not stages[point].law]
+
+
 def check_power(plans: Sequence[Plan], bench: Bench, calibration: Calibration | None) -> None:
     """Refuse plans that need more light than some part of the bench allows."""
     limits_w = bench.launch_limits_w(calibration)
@@ -138,11 +154,15 @@ def check_power(plans: Sequence[Plan], bench: Bench, calibration: Calibration | 
         f"The plan launches {units.show(needed_w, 'W')}, but {key} allows "
         f"{units.show(limits_w[key], 'W')}."
     )
+    fixes = []
     if (fits := bench.tables.power_scale * limits_w[key] / needed_w) > 0:
         step = 10.0 ** (math.floor(math.log10(fits)) - 2)
         fits = math.floor(fits / step * (1 - 1e-9)) * step
         message += f" power_scale = {fits:.3g} in the bench file would fit, or a lower peak."
-    raise Refused(message)
+        if all(plan.method != "fixed" for plan in plans):
+            peak = rounded_down(limits_w[key] / bench.tables.power_scale, "W")
+            fixes.append(Fix(f"Use a peak of {peak}", {"power.peak": peak}))
+    raise Refused(message, fixes=fixes)
 
 
 def stage(
@@ -161,7 +181,7 @@ def stage(
     try:
         placed = _choose_headroom(plan, bench, calibration, pinned, dark_v)
     except Refused as error:
-        raise Refused(f"{label(plan)}: {error}") from None
+        raise error.at(label(plan)) from None
     if coherence_s := bench.fader.coherence_s:
         packet_s = bench.fader.idle_s + detection_of(plan).round_s(calibration)
         placed = replace(placed, memory=math.ceil(coherence_s / max(packet_s, 1e-6)))
@@ -177,7 +197,8 @@ def _choose_headroom(
     if not (bench.fader.controlled or scenario.process.on_any_path):
         raise Refused(
             "round_interval needs an attenuator to play the fades. Leave it out, or send coded "
-            'packets with timing = "real".'
+            'packets with timing = "real".',
+            fixes=[Fix("Leave the round interval out", {"harq.round_interval": None})],
         )
     warnings = list(laser_warnings(plan.powers_w, bench, calibration))
     lowest, highest = plan.policy.fade_range(scenario, plan.powers_w)

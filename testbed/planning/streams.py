@@ -16,7 +16,7 @@ from ...core.heartbeat import heartbeat
 from ...core.modem.stream import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
 from ...drivers.safety.monitor import slow_reaction
-from ...errors import Refused
+from ...errors import Fix, Refused
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.experiment import ExperimentTables
@@ -42,6 +42,7 @@ SKIPPED_ROUND = (
     "each round's redundancy version is sent before the policy is asked, so it would be the wrong "
     'one. Use another scheme, or timing = "stretched".'
 )
+_STRETCHED = Fix("Use stretched timing", {"run.timing": None})
 _TRIAL_PACKETS = 512
 _ENOUGH_LOSSES = 10
 _MOVEMENT_MATTERS_DB = 0.15
@@ -73,7 +74,7 @@ def _require_no_skipped_round(plan: Plan) -> None:
         fades, _ = scenario.process.paths(np.array(plan.powers_w), _TRIAL_PACKETS, typical=True)
         sent = plan.policy.powers_on(scenario, fades) > 0
         if (sent[1:] & ~sent[:-1]).any():
-            raise Refused(SKIPPED_ROUND)
+            raise Refused(SKIPPED_ROUND, fixes=[_STRETCHED])
 
 
 def _schedule_on_bench(plan: Plan, calibration: Calibration) -> SlotSchedule:
@@ -92,7 +93,8 @@ def _schedule_on_bench(plan: Plan, calibration: Calibration) -> SlotSchedule:
         raise Refused(
             f"the rounds' powers are {apart_db:.1f} dB apart, and the modulator's extinction is "
             f"{extinction_db:.1f} dB. Beside {units.show(max(lit_w), 'W', 3)}, rounds of "
-            f"{units.show(least_w, 'W', 3)} or more would fit, or of 0 W."
+            f"{units.show(least_w, 'W', 3)} or more would fit, or of 0 W.",
+            fixes=[_STRETCHED],
         )
 
     require_room(stream, model.generator.memory, Depth.likely(model.scope))
@@ -116,7 +118,7 @@ def stream_stages(
         try:
             streams.append(_schedule_on_bench(plan, calibration))
         except Refused as error:
-            raise Refused(f"{label(plan)}: {error}") from None
+            raise error.at(label(plan)) from None
     channel, coherence_s = plans[0].scenario.channel, plans[0].scenario.coherence_time_s
     law = None if isinstance(channel, Recording) else channel
     above = below = None
@@ -227,7 +229,8 @@ def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[Sl
             f"A channel.coherence_time of {coherence_s:,.7g} s is too long to play with "
             f"rounds {units.show(interval_s, 's', 3)} apart: the fades would take "
             f"{times * _LEAST_FADES:,} samples, and the most is {MODEL_SAMPLES:,}. Shorten it, or "
-            'use timing = "stretched", which holds each fade.'
+            'use timing = "stretched", which holds each fade.',
+            fixes=[_STRETCHED],
         )
     return times
 

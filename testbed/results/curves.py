@@ -31,7 +31,7 @@ _SECONDARY: tuple[Style, ...] = ("dashed", "dotted")
 # The name and style of each column's curve. The points should meet the solid one.
 _THEORIES: dict[str, tuple[str, Style]] = {
     "theory": ("theory", "solid"),
-    "paper_outage": ("with an ideal code", "dashed"),
+    "paper_outage": ("information receiver", "dashed"),
     "bound": ("IR bound", "dashed"),
     "asymptote": ("asymptote", "dotted"),
 }

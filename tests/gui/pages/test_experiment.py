@@ -5,16 +5,20 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from benches import served
 from operating import pick, plotted, wait
 from PyQt6.QtCore import QPoint
 from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
+from fsoharq.errors import Stopped
 from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.jobs.previewing import preview
-from fsoharq.testbed import Control, load_experiment, parse_experiment, plan
+from fsoharq.testbed import Control, load_bench, load_experiment, parse_experiment, plan, run
+from fsoharq.testbed.planning.detection import Captures
 from fsoharq.testbed.planning.points import channel_of
 from fsoharq.testbed.records import Briefing, Planning
+from fsoharq.testbed.running.timing import Real
 
 FADES = """[link]
 distance = "4 km"
@@ -207,3 +211,39 @@ def test_doubts_are_asked_below_the_fields_and_changes_are_announced(open_window
     assert "“Bits” (512)" in person.notice
     person.click("Undo")
     assert form.draft.get("code.bits") == 512
+
+
+REAL = """
+[channel]
+snr_db = 45
+[harq]
+receiver = "ldpc"
+rounds = 2
+rate = 0.5
+[code]
+bits = 128
+[power]
+method = "equal"
+[run]
+timing = "real"
+packets = 8
+"""
+
+
+def test_real_timing_has_one_prediction(open_window, tmp_path):
+    page = open_window(REAL).window.experiment
+    text, told = page.validated().text, []
+    assert page.validated().text == text  # with the seed that the preview has
+
+    def tell(early):
+        told.append(early)
+        port.control.request("the other methods are not needed")
+
+    port = SimpleNamespace(control=Control(), tell=lambda early: early.figures and tell(early))
+    with served(tmp_path, **Captures.simulator | Real.simulator) as (_, path):
+        with pytest.raises(Stopped):
+            preview(port, text, tmp_path, 0, load_bench(path))
+        done = run(parse_experiment(text), path, out=tmp_path / "r.sqlite", arm=True)
+    [previewed], [planned] = told[0].methods.traces[0].y, plan(parse_experiment(text))
+    assert previewed == pytest.approx(done.points[0].plan.theory.expected[-1], rel=1e-9)
+    assert previewed != pytest.approx(planned.theory.expected[-1], rel=1e-3)

@@ -126,7 +126,7 @@ def test_a_coded_run_shows_its_signal_and_replays(open_window):
     run = open_run(live.run.path)
     theory, got = run.points[0].plan.theory, run.receptions()
     assert plotted(live.outage, "HARQ-CC, equal: theory")[1] == pytest.approx(theory.coded)
-    assert plotted(live.outage, "HARQ-CC, equal: with an ideal code")[1] == pytest.approx(
+    assert plotted(live.outage, "HARQ-CC, equal: information receiver")[1] == pytest.approx(
         theory.outage
     )
     for line in result_lines(run.points[0]):

@@ -5,6 +5,8 @@ import pytest
 from benches import served
 from operating import plotted, wait
 
+from fsoharq.gui.forms.drafts import Draft
+
 
 def test_fades_play_on_steady_light_until_the_off_button(open_window, tmp_path):
     fast = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
@@ -24,7 +26,7 @@ def test_fades_play_on_steady_light_until_the_off_button(open_window, tmp_path):
         page.keep.click()
         person.click("Play…")
         person.choose_file(tmp_path / "arrived.csv")
-        wait(lambda: "true down to an outage" in window.banners.question.text.text())
+        wait(lambda: "valid down to an outage" in window.banners.question.text.text())
         assert sim.path.peak_launch_w == 0
         person.click("Switch on, up to 2.5 mW")
         wait(lambda: page.error.value.text().endswith("dB"))
@@ -38,3 +40,31 @@ def test_fades_play_on_steady_light_until_the_off_button(open_window, tmp_path):
     assert page.table.topLevelItem(0).text(0) == "Scintillation index"
     assert person.buttons("Fit it")
     assert (tmp_path / "arrived.csv").stat().st_size > 10_000
+
+
+def test_a_recording_that_is_too_long_is_cut_by_a_button_before_any_question(open_window, tmp_path):
+    np.save(tmp_path / "z.npy", np.random.default_rng(1).lognormal(0, 0.3, 1_200_000))
+    with served(tmp_path, attenuator="keysight-33500b", detector="rigol-dho") as (sim, path):
+        person = open_window('[channel]\ntrace = "z.npy"\nsample_rate = "10 kHz"', bench=path)
+        window = person.window
+        window.go("Playback")
+        person.click("Play…")
+        assert "1,200,000 samples" in person.finish()
+        assert person.buttons("Resample it")
+        person.click("Play the first")
+        length = window.experiment.form.draft.get("channel.length")
+        assert f"“Length” is now {length}" in person.notice
+        wait(lambda: f"{length} of fades" in window.banners.question.text.text())
+        person.click("Cancel")
+        person.finish()
+
+        window.experiment.replace(
+            Draft('[power]\nmethod = "constant"\npeak = "1 W"\naverage = "4 W"'), ""
+        )
+        person.click("Start")
+        person.click("Use a peak of")
+        peak = window.experiment.form.draft.get("power.peak")
+        wait(lambda: person.buttons(f"Switch on, up to {peak}"))
+        person.click("Cancel")
+        person.finish()
+        assert sim.path.peak_launch_w == 0

@@ -112,7 +112,7 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
     # A sine spends arccos(x)/π of its time below −x.
     below = math.acos((played.playback.span_db - 20) / 20) / math.pi
     assert played.playback.true_down_to == pytest.approx(below, abs=0.01)
-    assert f"true down to an outage of {below:.2g}" in str(played.playback)
+    assert f"valid down to an outage of {below:.2g}" in str(played.playback)
     assert played.fidelity is None
     assert played.stopped is None
     # With no clipping, 25 independent fades set the limit, as they do in `fit`.
@@ -170,7 +170,7 @@ def test_the_command_plays_a_model(tmp_path, cli, sent):
     found = json.loads(done.out)
     assert (done.status, found["status"], found["seed"]) == (0, "complete", 1)
     assert found["simulated"]
-    assert "true down to an outage of" in done.err
+    assert "valid down to an outage of" in done.err
     assert sent[-1].size == found["samples"] == 1_000_000
 
 
