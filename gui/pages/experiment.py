@@ -292,7 +292,8 @@ class ExperimentPage(QWidget):
             self.form.draft.set(key, value)
         self._load(self.form.draft, self._title)
         again()
-        self._announce("", before, lambda _: False)
+        if not self._problem_shown:
+            self._announce("", before, lambda _: False)
 
     def validated(self) -> Queued | None:
         """The experiment as it stands, or else None after a notice of what to correct."""

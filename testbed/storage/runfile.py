@@ -421,8 +421,17 @@ def add_note(path: str | os.PathLike[str], text: str) -> None:
     text
         The note.
     """
-    with closing(connect(Path(path), write=True)) as db:
+    _add_event(Path(path), Event(time.time(), "note", text))
+
+
+def rename(path: Path, name: str) -> None:
+    """Give a run another name. Its file, and the experiment in it, stay as they are."""
+    _add_event(path, Event(time.time(), "name", name))
+
+
+def _add_event(path: Path, event: Event) -> None:
+    with closing(connect(path, write=True)) as db:
         try:
-            _insert_event(db, Event(time.time(), "note", text))
+            _insert_event(db, event)
         except sqlite3.Error as error:
-            raise unwritable(Path(path), error) from None
+            raise unwritable(path, error) from None

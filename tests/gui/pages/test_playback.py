@@ -59,7 +59,7 @@ def test_a_recording_that_is_too_long_is_cut_by_a_button_before_any_question(ope
         person.finish()
 
         window.experiment.replace(
-            Draft('[power]\nmethod = "constant"\npeak = "1 W"\naverage = "4 W"'), ""
+            Draft('[power]\nmethod = "constant"\npeak = "1 W"\naverage = "2 W"'), ""
         )
         person.click("Start")
         person.click("Use a peak of")
