@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, InstrumentError, Refused
 from .base import Driver
-from .registry import find_driver
+from .registry import find_driver, require_complete
 from .roles import Capture, Connection, LongRecorder, Recorder, setter_of
 
 _TRUE_WITHIN = 0.03
@@ -58,6 +58,8 @@ def check_driver(
     """
     if connection.role == "laser":
         raise InputError("Only the guard may work a laser. Try its driver with `fsoharq check`.")
+    if driver is not None:
+        require_complete(driver, f"The driver {driver.__name__}")
     kind = driver or find_driver(connection)
     kind.check(connection)
     with closing(kind(connection)) as instrument:
@@ -95,7 +97,7 @@ class _Interrupted(Exception):
 
 
 class _ContractTest:
-    def __init__(self, instrument: Driver) -> None:
+    def __init__(self, instrument: object) -> None:
         self.it: Any = instrument
         self.held: list[str] = []
 

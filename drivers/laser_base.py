@@ -8,24 +8,21 @@ from typing import Self
 
 from ..errors import InputError, InstrumentError, LaserTripped
 from .base import Driver
+from .options import real
 from .roles import Connection, LaserStatus
 
 _LINK_WAIT_S = 0.02
 
+EXTERNAL_LIMIT = real(None, 1e-4, 100)
+"""The option for a source with no limit to program: the one that its hardware has, in amperes."""
 
-class LaserDriver(Driver):
-    role = "laser"
+
+class SwitchedDriver(Driver):
+    """An instrument whose output may be a laser's, so that its off command must get through."""
+
     off_command: str
 
     _off_first = False
-
-    @classmethod
-    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
-        """Which of "interlock" and "TEC" this driver cannot ask about. `model` may be unknown.
-
-        A driver whose `status` reports an open interlock says so here, by leaving it out.
-        """
-        return ("interlock",)
 
     @classmethod
     def open_with_off(cls, connection: Connection) -> Self:
@@ -35,21 +32,13 @@ class LaserDriver(Driver):
         cls.__init__(laser, connection)
         return laser
 
-    def is_named_model(self, introduction: str) -> bool:
-        """Another maker may take the same commands in amperes where this one counts in mA."""
-        return super().is_named_model(introduction) and self.is_from_maker(introduction)
-
-    def switch_on_delay_s(self) -> float:
-        """Ask all that `switch_on` asks before it enables the output, and return the delay."""
-        return 0.0
-
     def _synchronise(self) -> None:
         if self._off_first:
             self._off_first = False
             self.link.write(self.off_command)
         super()._synchronise()
 
-    def switch_off(self) -> None:
+    def switch_off_on_any_link(self) -> None:
         lock = self._shared.lock
         if not lock.acquire(timeout=_LINK_WAIT_S):
             # Another role of this instrument is waiting for a reply. Send the command anyway.
@@ -57,11 +46,11 @@ class LaserDriver(Driver):
                 self.link.write(self.off_command)
             lock.acquire()
         try:
-            self._switch_off_on_any_link()
+            self._switch_off_holding_the_lock()
         finally:
             lock.release()
 
-    def _switch_off_on_any_link(self) -> None:
+    def _switch_off_holding_the_lock(self) -> None:
         if self._in_step:
             with suppress(InstrumentError):
                 return self._switch_off()
@@ -73,6 +62,37 @@ class LaserDriver(Driver):
         self.link.write(self.off_command)
         self._synchronise()
         return self._switch_off()
+
+    @abstractmethod
+    def _switch_off(self) -> None:
+        """Send `off_command`, and raise unless the output reads back as off."""
+
+
+class LaserDriver(SwitchedDriver):
+    role = "laser"
+
+    @classmethod
+    def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:
+        """Which of "interlock" and "TEC" this driver cannot ask about. `model` may be unknown.
+
+        A driver whose `status` reports an open interlock says so here, by leaving it out.
+        """
+        return ("interlock",)
+
+    def is_named_model(self, introduction: str) -> bool:
+        """Another maker may take the same commands in amperes where this one counts in mA."""
+        return super().is_named_model(introduction) and self.is_from_maker(introduction)
+
+    def switch_on_delay_s(self) -> float:
+        """Ask all that `switch_on` asks before it enables the output, and return the delay."""
+        return 0.0
+
+    def tec_on(self) -> bool | None:
+        """None, unless the driver can ask."""
+        return None
+
+    def switch_off(self) -> None:
+        self.switch_off_on_any_link()
 
     def _switch_off(self) -> None:
         # Only the output's read-back counts. A controller in power mode may refuse the zero, and

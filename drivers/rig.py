@@ -11,8 +11,8 @@ from typing import Protocol, cast
 import numpy as np
 
 from ..errors import FsoharqError, InstrumentError, Refused
+from .attenuators.voltage_driven import VoltageDriven
 from .base import Driver
-from .generators.trueform import Trueform
 from .registry import check_connection, open_instrument
 from .roles import (
     Attenuator,
@@ -297,9 +297,9 @@ def open_around(
 
         def opened(role: Role) -> Instrument:
             instrument: Instrument = source.retry(None, lambda: open_instrument(connections[role]))
-            if isinstance(instrument, Driver):
+            if isinstance(instrument, Driver | VoltageDriven):
                 instrument.heartbeat = lambda: source.wait(0)
-            if isinstance(instrument, Trueform) and role != "generator":
+            if isinstance(instrument, VoltageDriven):
                 instrument.must_stay_on = lambda: source.lit
             return ports.enter_context(closing(instrument))
 

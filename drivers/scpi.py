@@ -100,6 +100,10 @@ class ScpiDriver(Driver):
     relative_headers: ClassVar[bool] = True
     """Whether a header with no first colon goes on from the one before it in a chain."""
     clear_command = "*CLS"
+    reports_errors: ClassVar[bool] = True
+    """False for an instrument whose `error_query` only marks the end of a reply."""
+    block_header: ClassVar[bool] = True
+    """False for an instrument that takes an upload's bytes with no length before them."""
 
     @classmethod
     def commands_for(cls, connection: Connection) -> Commands:
@@ -253,7 +257,7 @@ class ScpiDriver(Driver):
         def transfer() -> None:
             try:
                 with link.waiting(link.timeout_s + len(payload) / _UPLOAD_BYTES_PER_S):
-                    link.write_block(command, payload)
+                    link.write_block(command, payload, self.block_header)
                     link.write(self.error_query)
                     line = link.read_line() or link.read_line()
                 reply.set_result(line)

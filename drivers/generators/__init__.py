@@ -1,1 +1,1 @@
-"""Function generators, which drive an intensity modulator and never the laser's current."""
+"""Generators, each of which may drive a modulator, an attenuator or a current source."""

@@ -1,45 +1,328 @@
-"""A Keysight 33500B that plays stored waveforms into an intensity modulator."""
+"""One output of a Keysight 33500B: steady voltages, and stored waveforms on its own clock."""
 
-from collections.abc import Mapping
-from typing import ClassVar
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
 
-from ...errors import InputError
-from ..options import Option, choice, read_options, real
-from ..roles import Connection
-from .arbitrary import Arbitrary
-from .trueform import below_limit
+from ...errors import WrongInstrument
+from ..roles import Identity, WaveformLimits
+from ..scpi import FLAG, INTEGER, NUMBER, WORD, Settings, Value, is_on, put, put_if_known, same
+from ..workarounds import Command, Commands
+from .base import MARGIN_V, GeneratorDriver
 
-_LEAST_SPAN_V = 0.05
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+_FULL_SCALE = 32767
+_MOST_RATE_HZ = 62.5e6  # of every model, with the filter off
+_LEAST_POINTS, _BLOCK_POINTS = 8, 128
+_NAMES = '"[ -:<-~]*"'  # one or more, each in quotes
+_MODES = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
+_OPTIONAL = (":FEED", ":RATE:COUP", ":ARB:ADV")  # Not every model has these.
 
 
-class Keysight33500b(Arbitrary):
-    role = "generator"
-    description = "Keysight 33500B waveform generators, driving an intensity modulator"
-    known_options: ClassVar[Mapping[str, Option]] = {
-        **Arbitrary.known_options,
-        "min_voltage": real(0.0, -10, 10),
-        "max_voltage": real(1.0, -10, 10),
-        "load": choice("high", "high", "50 ohm"),
+@dataclass(frozen=True)
+class _Waveform:
+    codes: bytes
+    offset_v: float
+    swing_v: float
+
+
+class Keysight33500b(GeneratorDriver):
+    description = "Keysight 33500B generators"
+    models = r"(Keysight|Agilent)[^,]*,335\d\d[AB]"
+    commands: ClassVar[Commands] = {
+        "OUTP": Command("the output's state", "protective"),
+        "OUTP:LOAD": Command("the load, which scales every voltage", "protective"),
+        "SOUR:FUNC": Command("the function", "protective"),
+        "SOUR:VOLT:OFFS": Command("the voltage", "protective", rounding=0.006),
+        "SOUR:VOLT:LIM:STAT": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:LIM:LOW": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:LIM:HIGH": Command("the voltage limits", "protective"),
+        "SOUR:VOLT:RANG:AUTO": Command("a fixed range, which shows a reset", "protective"),
+        "SOUR:VOLT:UNIT": Command("the amplitude's unit", panel="to Vpp"),
+        "SOUR:TRAC": Command("tracking", panel="to off"),
+        "SOUR:VOLT:COUP": Command("amplitude coupling", panel="to off"),
+        "SOUR:RATE:COUP": Command("sample rate coupling", panel="to off"),
+        "SOUR:COMB:FEED": Command("the combining of channels", panel="to off"),
+        "SOUR:FUNC:ARB:ADV": Command("a waveform's advance", panel="to the sample rate"),
+        "OUTP:POL": Command("the polarity", panel="to normal"),
+        "OUTP:MODE": Command("the output's mode", panel="to normal, not gated"),
+        "*OPC?": Command("the wait for a setting to take effect", assumed="1"),
+        **{f"SOUR:{mode}:STAT": Command(f"the mode {mode}", panel="to off") for mode in _MODES},
+        "SOUR:VOLT": Command("a waveform's amplitude", "protective", rounding=0.006),
+        "FORM:BORD": Command("the order of an upload's bytes", "essential"),
+        "SOUR:DATA:ARB:DAC": Command("the upload of a waveform", "essential"),
+        "SOUR:DATA:VOL:CLE": Command("emptying the memory", "essential"),
+        "SOUR:FUNC:ARB": Command("the choice of a waveform", "essential"),
+        "SOUR:FUNC:ARB:SRAT": Command("the sample rate", "essential"),
+        "SOUR:FUNC:ARB:FILT": Command("switching the waveform's filter off", "essential"),
+        "SOUR:DATA:VOL:FREE?": Command("the size of the memory", assumed="1000000"),
+        "SOUR:DATA:VOL:CAT?": Command("the list of waveforms", assumed='""'),
+        "SOUR:DATA:ATTR:POIN?": Command("the length of a stored waveform"),
+        "OUTP:SYNC": Command("the sync output", panel="to on"),
+        "OUTP:SYNC:SOUR": Command("the sync output's source", panel="to the attenuator's channel"),
+        "OUTP:SYNC:MODE": Command("the sync output's mode", panel="to normal"),
+        "OUTP:SYNC:POL": Command("the sync output's polarity", panel="to normal"),
     }
-
-    @classmethod
-    def check(cls, connection: Connection) -> None:
-        super().check(connection)
-        options = read_options(connection, cls.known_options)
-        low_v, high_v = options["min_voltage"], options["max_voltage"]
-        if high_v - low_v < _LEAST_SPAN_V:
-            raise InputError(
-                f"generator.max_voltage ({high_v:g} V) must be at least {_LEAST_SPAN_V:g} V above "
-                f"generator.min_voltage ({low_v:g} V)."
-            )
-        if options["load"] != "high" and max(-low_v, high_v) > 5:
-            raise InputError("The generator gives at most 5 V either way into 50 ohm.")
+    can_drop_voltage = (
+        "OUTP:MODE",
+        "SOUR:TRAC",
+        "SOUR:VOLT:COUP",
+        "SOUR:SUM:STAT",
+        "SOUR:COMB:FEED",
+    )
 
     def configure(self) -> None:
         super().configure()
-        options = self.options
-        self.span_v = (-below_limit(-options["min_voltage"]), below_limit(options["max_voltage"]))
-        self.terminated = options["load"] != "high"
+        self._source = f":SOUR{self.options['channel']}"
+        self._output = f":OUTP{self.options['channel']}"
+        self.off_command = f"{self._output} 0"
+        self._steps: list[tuple[str, Value]] = []  # those that a set-up has yet to take
+        self._wanted: tuple[str, float] | None = None  # the function and its offset
+        self._waveforms: list[_Waveform] = []
+        self._stored = 0  # how many of them the instrument holds
+        self._rate_hz = 0.0
+        self._playing: int | None = None
+
+    def identify(self, introduction: str) -> Identity:
+        identity = self.parse_identity(introduction)
+        if self.options["channel"] > _channels(identity):
+            raise WrongInstrument(
+                self.connection.name, f"the {identity.model} has one output. Set channel = 1"
+            )
+        return identity
+
+    def _switch_off(self) -> None:
+        self._on, self._wanted, self.holding_v = False, None, None
+        # An error left in the queue is no reason to doubt the read-back.
+        on, error = self.query_with_error(f"{self.off_command};{self._output}?", FLAG)
+        if self._ready and self._reports(error):
+            self._pass_on(error)  # It may be the other channel's.
+        if is_on(on):
+            raise self.fault("its output is still on")
 
     def prepare(self) -> None:
-        self.set_up()
+        """With the output off, undo whatever the last user left, and program the limits."""
+        self._ready, self._stored = False, 0
+        self.switch_off()
+        # This takes twenty exchanges, so a retry carries on from where a fault stopped it.
+        if not self._steps:
+            put(self, f"{self._source}:VOLT:LIM:STAT", 0)
+            self._check_load(*self.query(f"{self._load};{self._output}:LOAD?", NUMBER))
+            self._steps = self._settings()
+        while self._steps:
+            header, value = self._steps[0]
+            if header.endswith(_OPTIONAL):
+                put_if_known(self, header, value)
+            else:
+                put(self, header, value, 1e-3)
+            del self._steps[0]
+        self._ready = True
+
+    def _settings(self) -> list[tuple[str, Value]]:
+        source, (low_v, high_v) = self._source, self.span_v
+        settings: Settings = {}
+        if _channels(self.identity) == 2:
+            settings |= {f"{source}:TRAC": "OFF", f"{source}:VOLT:COUP": 0}
+            settings |= {f"{source}:COMB:FEED": "NONE", f"{source}:RATE:COUP": 0}
+        settings |= {f"{source}:{mode}:STAT": 0 for mode in _MODES}
+        settings |= {
+            f"{source}:VOLT:UNIT": "VPP",
+            f"{source}:FUNC": "DC",
+            f"{source}:FUNC:ARB:ADV": "SRAT",  # or a waveform waits for a trigger at each point
+            f"{self._output}:POL": "NORM",
+            f"{self._output}:MODE": "NORM",
+        }
+        return [
+            *settings.items(),
+            # A change of range interrupts the output, so hold the one that the largest level needs.
+            (f"{source}:VOLT:RANG:AUTO", 1),
+            (f"{source}:VOLT:OFFS", round(high_v if high_v >= -low_v else low_v, 3)),
+            (f"{source}:VOLT:RANG:AUTO", 0),
+            (f"{source}:VOLT:OFFS", round((low_v + high_v) / 2, 3)),
+            (f"{source}:VOLT:LIM:LOW", round(low_v - MARGIN_V, 3)),
+            (f"{source}:VOLT:LIM:HIGH", round(high_v + MARGIN_V, 3)),
+            (f"{source}:VOLT:LIM:STAT", 1),
+        ]
+
+    def hold(self, volts: float) -> None:
+        """Give a steady voltage."""
+        self._require_within(volts, volts)
+        if not self._ready:
+            self.prepare()
+        volts = round(volts, 4)
+        self._set_output(
+            "DC", volts, f"{self._source}:FUNC DC;{self._source}:VOLT:OFFS {volts:.4f};"
+        )
+        self.holding_v = volts
+
+    @property
+    def _load(self) -> str:
+        return f"{self._output}:LOAD {50 if self.terminated else 'INF'}"
+
+    def _set_output(self, function: str, offset_v: float, commands: str) -> None:
+        """The output comes on only once all else has been read back."""
+        if not self._on:
+            self._require_dark()
+        self._wanted, self.holding_v = (function, offset_v), None
+        limits = f"{self._source}:VOLT:LIM:STAT"  # The load cannot be set while they are on.
+        self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}", on=self._on)
+        if not self._on:
+            self._on = None
+            self._confirm_after(f"{self._output} 1;", on=True)
+            self._on = True
+
+    def output_v(self) -> float | None:
+        source, output = self._source, self._output
+        state = f"{output}?;{output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?"
+        on, load, shape, offset, error = self.query_with_error(state, FLAG, NUMBER, WORD, NUMBER)
+        if self._ready and self._reports(error):
+            self._pass_on(error)  # It may be the other channel's.
+        if not is_on(on):
+            return None
+        return self.number(offset) if shape.upper() == "DC" and self._is_load(load) else math.nan
+
+    def mark_periods(self) -> None:
+        """Have the sync output rise at the start of each period of this channel's waveform."""
+        if _channels(self.identity) == 2:
+            put(self, ":OUTP:SYNC:SOUR", f"CH{self.options['channel']}")
+        put(self, f"{self._output}:SYNC:MODE", "NORM")
+        put(self, f"{self._output}:SYNC:POL", "NORM")
+        put(self, ":OUTP:SYNC", 1)
+
+    def _is_load(self, load: str) -> bool:
+        return float(load) == 50 if self.terminated else float(load) > 1e30
+
+    def _check_load(self, load: str) -> None:
+        if not self._is_load(load):
+            raise self.fault(f"its load setting is {float(load):g} Ω, and not as it was set")
+
+    def _confirm_after(self, commands: str, *, on: bool | None) -> None:
+        assert self._wanted is not None
+        source, (function, offset_v) = self._source, self._wanted
+        holding_v, self.holding_v = self.holding_v, None
+        state = (
+            f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;"
+            f"{source}:VOLT:RANG:AUTO?;*OPC?"
+        )
+        output, load, shape, offset, autorange, _, error = self.query_with_error(
+            commands + state, FLAG, NUMBER, WORD, NUMBER, FLAG, INTEGER
+        )
+        reported = f", and it reports the error {error}" if self._reports(error) else ""
+        # Any of these may mean a reset or a front-panel change, so no other setting is trusted.
+        was_ready, self._ready = self._ready, False
+        if on is not None and is_on(output) != on:
+            raise self.fault(f"its output is {'off' if on else 'on'}, unasked{reported}")
+        if is_on(autorange):  # the one sign of a reset that came while the output was off
+            raise self.fault("has been reset, or its autoranging was switched on")
+        self._check_load(load)
+        if shape.upper() != function:
+            raise self.fault(f"its function reads back as {shape}, not {function}{reported}")
+        self._ready = was_ready
+        # With the state as it should be, an error is a fault to retry, but no reason to set up.
+        self.check_error(error, commands + state)
+        self.expect("the voltage", offset_v, offset, 0.0011, "V")
+        self.holding_v = holding_v
+
+    def waveform_limits(self) -> WaveformLimits:
+        self._clear()
+        (free,) = self.query(f"{self._source}:DATA:VOL:FREE?", INTEGER)
+        return WaveformLimits(int(free), _LEAST_POINTS, _BLOCK_POINTS, _MOST_RATE_HZ)
+
+    def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
+        waveforms = [self._encode(each) for each in waveforms_v]
+        # A retry carries on from where a fault stopped it, and a longer list from the last one.
+        if waveforms[: len(self._waveforms)] != self._waveforms:
+            self._stored = 0
+        self._waveforms, self._rate_hz, self._playing = waveforms, rate_hz, None
+        self._store()
+
+    def play(self, index: int) -> None:
+        if self._ready and self._wanted and self._wanted[0] == "ARB" and self._playing == index:
+            return
+        self._playing = None
+        self._store()
+        source, waveform = self._source, self._waveforms[index]
+        # By way of DC, since a new swing about the old offset could leave the span.
+        self._set_output(
+            "ARB",
+            waveform.offset_v,
+            f"{source}:FUNC DC;{source}:FUNC:ARB {_name(index)};{source}:FUNC:ARB:FILT OFF;"
+            f"{source}:FUNC:ARB:SRAT {self._rate_hz:.12g};"
+            f"{source}:VOLT:OFFS {waveform.offset_v:.4f};{source}:VOLT {waveform.swing_v:.4f};"
+            f"{source}:FUNC ARB;",
+        )
+        self._confirm_waveform(index)
+
+    def confirm(self) -> None:
+        playing, self._playing = self._playing, None
+        if self._wanted is not None:
+            self._confirm_after("", on=True)
+        if playing is not None and self._wanted and self._wanted[0] == "ARB":
+            self._confirm_waveform(playing)
+
+    def _confirm_waveform(self, index: int) -> None:
+        source = self._source
+        name, smoothing, rate, swing = self.query(
+            f"{source}:FUNC:ARB?;{source}:FUNC:ARB:FILT?;{source}:FUNC:ARB:SRAT?;{source}:VOLT?",
+            _NAMES,
+            f"{WORD}|{FLAG}",
+            NUMBER,
+            NUMBER,
+        )
+        if not same("OFF", smoothing):
+            raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")
+        if name.strip('"').upper() != _name(index):
+            raise self.fault(f"plays {name}, not the {_name(index)} chosen")
+        self.expect("the sample rate", self._rate_hz, rate, 1e-6 * self._rate_hz, "Sa/s")
+        swing_v = self._waveforms[index].swing_v  # It keeps four digits.
+        self.expect("the amplitude", swing_v, swing, 0.0011 if swing_v < 10 else 0.011, "V")
+        self._playing = index
+
+    def _encode(self, volts: "NDArray[np.float64]") -> _Waveform:
+        """Each spans the whole converter, so that the amplitude has only one meaning."""
+        low_v, high_v = float(volts.min()), float(volts.max())
+        self._require_within(low_v, high_v)
+        offset_v, swing_v = (low_v + high_v) / 2, max(high_v - low_v, MARGIN_V)
+        codes = ((volts - offset_v) * (2 * _FULL_SCALE / swing_v)).round().astype("<i2")
+        return _Waveform(codes.tobytes(), round(offset_v, 4), round(swing_v, 4))
+
+    def _clear(self) -> None:
+        """A name cannot be used twice, and memory is freed only all at once."""
+        if not self._ready:
+            self.prepare()
+        self.switch_off()
+        self._stored = 0
+        self.query(f"{self._source}:FUNC DC;{self._source}:DATA:VOL:CLE")
+        if self._holds(_name(0)):
+            raise self.fault("still holds its old waveforms")
+        put(self, ":FORM:BORD", "SWAP")
+
+    def _holds(self, name: str) -> bool:
+        return f'"{name}"' in self.query(f"{self._source}:DATA:VOL:CAT?", _NAMES)[0].upper()
+
+    def _store(self) -> None:
+        if not (self._ready and self._stored):
+            self._clear()
+        data = f"{self._source}:DATA"
+        while self._stored < len(self._waveforms):
+            name, codes = _name(self._stored), self._waveforms[self._stored].codes
+            if not self._holds(name):  # It may have arrived before a fault.
+                self.upload(f"{data}:ARB:DAC {name},", codes)
+            if not self.workarounds.skips(query := f"{data}:ATTR:POIN? {name}"):
+                (points,) = self.query(query, INTEGER)
+                if int(points) != len(codes) // 2:
+                    self._stored = 0
+                    raise self.fault(f"holds {points} points of a waveform of {len(codes) // 2}")
+            self._stored += 1
+
+
+def _name(index: int) -> str:
+    return f"FSO{index}"
+
+
+def _channels(identity: Identity) -> int:
+    return 2 if identity.model[4:5] in ("0", "2") else 1

@@ -1,9 +1,10 @@
 """A `scpi` attenuator, power meter or voltmeter, and laser controller."""
 
+import math
 from typing import ClassVar, Literal
 
 from ...errors import InputError
-from ..laser_base import LaserDriver
+from ..laser_base import EXTERNAL_LIMIT, LaserDriver
 from ..options import Option, choice, flag, real
 from ..roles import Connection, LaserStatus
 from .device import COMMON, WAVELENGTH, Answer, Device, command, query, setter, text
@@ -89,8 +90,9 @@ class GenericLaser(LaserDriver, Device):
         "current_unit": choice(None, "A", "mA", required=True),
         "set_current": setter("SOUR:CURR", True),
         "get_current": query("SOUR:CURR?", True),
-        "set_limit": setter("SOUR:CURR:LIM", True),
-        "get_limit": query("SOUR:CURR:LIM?", True),
+        "set_limit": setter("SOUR:CURR:LIM"),
+        "get_limit": query("SOUR:CURR:LIM?"),
+        "external_limit": EXTERNAL_LIMIT,
         "output_on": command("OUTP 1", True),
         "output_off": command("OUTP 0", True),
         "get_output": query("OUTP?", True),
@@ -106,6 +108,22 @@ class GenericLaser(LaserDriver, Device):
         queries = {"interlock": "get_interlock", "TEC": "get_tec"}
         return tuple(part for part, key in queries.items() if not connection.options.get(key))
 
+    @classmethod
+    def most_current_a(cls, connection: Connection) -> float:
+        options = connection.options
+        missing = [key for key in ("set_limit", "get_limit") if key not in options]
+        if "external_limit" in options and len(missing) < 2:
+            raise InputError(
+                "laser.external_limit is for a source with no limit to program. Remove it, or "
+                "else set_limit and get_limit."
+            )
+        if "external_limit" not in options and missing:
+            raise InputError(
+                f"laser.{missing[0]} is missing. Give set_limit and get_limit or, for a source "
+                "with no limit to program, its hardware's own as external_limit."
+            )
+        return float(options.get("external_limit", math.inf))
+
     def configure(self) -> None:
         super().configure()
         self.off_command = self.options["output_off"]
@@ -116,7 +134,10 @@ class GenericLaser(LaserDriver, Device):
         return float(0.6e-3 * self.options["resolution_ma"])
 
     def set_mode_and_limit(self, limit_a: float) -> None:
+        self.most_current_a(self.connection)
         self.set_up()
+        if self.options["external_limit"]:
+            return
         limit = limit_a * self._per_ampere
         answer = self.ask("set_limit", "get_limit", value=limit)
         tolerance = 1e-2 * self.options["resolution_ma"] * self._per_ampere  # ten steps

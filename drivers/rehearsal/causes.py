@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 from ...errors import InstrumentError, WrongInstrument
 from ..base import Driver
@@ -145,7 +145,7 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
         if last.text == driver.identity_query:
             return Cause(last.text, reply, frozenset({last.text}), slower)
         sent = _unconfirmed(driver, messages)
-        trials = _each_alone(driver, sent) if isinstance(driver, ScpiDriver) else []
+        trials = _each_alone(driver, sent) if _has_error_queue(driver) else []
     if failed := next((each for each in trials if each.failed), None):
         return _cause_in(failed, trials, commands, slower[0])
 
@@ -162,6 +162,8 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
         asked = [*suspects, getattr(driver, "error_query", "")]
         cures += [{"skip": [_name(commands, each)]} for each in asked if may_skip(commands, each)]
     cures += slower if "no reply" in error.problem else slower[1:2]
+    if "no reply" in error.problem and not trials and may_skip(commands, last.text):
+        cures.append({"skip": [_name(commands, last.text).removesuffix("?")]})
     entries = list(filter(None, (describe(commands, each) for each in suspects)))
     entry = max(entries, key=lambda each: each.need == "protective", default=None)
     optional = [each for each in sent if (it := describe(commands, each)) and it.need == "optional"]
@@ -192,9 +194,14 @@ def _name(commands: Commands, command: str) -> str:
     return entry_name(command) if "." in header_of(command) else header_of(command)
 
 
+def _has_error_queue(driver: Driver) -> TypeGuard[ScpiDriver]:
+    """Without one, nothing is learnt by sending commands again."""
+    return isinstance(driver, ScpiDriver) and driver.reports_errors
+
+
 def _unconfirmed(driver: Driver, messages: list[Message]) -> list[str]:
     """The commands since the instrument last reported no error, each once."""
-    if not isinstance(driver, ScpiDriver):
+    if not _has_error_queue(driver):
         return [each.text for each in messages[-2:] if each.text != driver.identity_query]
     checks = [at for at, each in enumerate(messages[:-1]) if each.text.endswith(driver.error_query)]
     texts = [each.text for each in messages[checks[-1] + 1 if checks else 0 :]]

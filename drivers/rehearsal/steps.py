@@ -124,6 +124,8 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
     ]
     if hasattr(attenuator, "load"):
         steps.append(Step("uploads", _IN_REAL_TIME, lambda: _play_waveforms(attenuator)))
+    if mark_periods := getattr(attenuator, "mark_periods", None):
+        steps.append(Step("the sync output", "a playback campaign", mark_periods))
     return Script(steps, leave)
 
 

@@ -7,7 +7,6 @@ from contextlib import closing
 from typing import Protocol, cast
 
 from ...errors import LaserNotOff, WrongInstrument
-from ..laser_base import LaserDriver
 from ..registry import find_driver, open_instrument
 from ..roles import Connection, Identity, Laser
 from .locks import Claim
@@ -69,7 +68,7 @@ def switch_off(
 
 def _open_with_off(connection: Connection) -> Laser:
     driver = find_driver(connection)
-    if not issubclass(driver, LaserDriver):  # A plug-in on another base names no off command.
+    if not hasattr(driver, "open_with_off"):  # A plug-in on another base names no off command.
         return cast(Laser, open_instrument(connection))
     driver.check(connection)
     return cast(Laser, driver.open_with_off(connection))

@@ -76,10 +76,10 @@ class SimBench:
                     server = serve(instrument)
                     servers.callback(server.close)
                     addresses[instrument] = server.address
-                driver, timeout_s = getattr(self.config, role), self.config.timeout_s
+                driver = getattr(twin, "label_driver", getattr(self.config, role))
                 options = getattr(twin, "label_options", {})
                 connections[role] = Connection(
-                    role, driver, addresses[instrument], timeout_s, options
+                    role, driver, addresses[instrument], self.config.timeout_s, options
                 )
             meter = LaserMeterTwin(self.config, self.path)
             meter.recording = False
@@ -95,7 +95,7 @@ class SimBench:
             connections=connections,
             wavelength_m=1550e-9,
             max_power_w=0.4,
-            max_current_a=0.95,
+            max_current_a=connections["laser"].options.get("external_limit", 0.95),
             attenuator_max_input_w=2.0,
             detector_max_input_w=truth.saturation_w,
             path_loss_db=truth.insertion_loss_db,

@@ -8,11 +8,20 @@ from ..options import suggestion
 from ..roles import Connection, Role
 
 _MOTORS = {"keysight-8157x": "attenuators:Keysight8157xTwin", "oz-dd100": "attenuators:OzTwin"}
-_BY_VOLTAGE = "keysight-33500b"
+_BY_VOLTAGE = {
+    "keysight-33500b": "keysight_33500b:VoltageDrivenTwin",
+    "siglent-sdg": "siglent_sdg:SiglentOnAttenuator",
+}
 
 TWINS: dict[Role, dict[str, str]] = {
-    "laser": {"thorlabs-itc4000": "lasers:Itc4000Twin", "arroyo": "lasers:ArroyoTwin"},
-    "attenuator": _MOTORS | {_BY_VOLTAGE: "keysight_33500b:VoltageDrivenTwin"},
+    "laser": {
+        "thorlabs-itc4000": "lasers:Itc4000Twin",
+        "arroyo": "lasers:ArroyoTwin",
+        "keithley-2400": "lasers:Keithley2400Twin",
+        "keysight-33500b": "keysight_33500b:ControlVoltageTwin",
+        "siglent-sdg": "siglent_sdg:SiglentOnLaser",
+    },
+    "attenuator": _MOTORS | _BY_VOLTAGE,
     "detector": {
         "thorlabs-pm100": "pm100:Pm100Twin",
         "keysight-infiniivision": "infiniivision:InfiniiVisionTwin",
@@ -20,7 +29,10 @@ TWINS: dict[Role, dict[str, str]] = {
         "rigol-dho": "rigol:DhoTwin",
         "tektronix": "tektronix:TektronixTwin",
     },
-    "generator": {"keysight-33500b": "keysight_33500b:GeneratorTwin"},
+    "generator": {
+        "keysight-33500b": "keysight_33500b:GeneratorTwin",
+        "siglent-sdg": "siglent_sdg:SiglentOnModulator",
+    },
     "range_attenuator": _MOTORS,
 }
 
@@ -137,20 +149,20 @@ class SimConfig:
                     f"The simulated {role} must be one of {', '.join(twins)}, not {name!r}."
                     + suggestion(str(name), twins)
                 )
-        if self.range_attenuator and self.attenuator != _BY_VOLTAGE:
+        if self.range_attenuator and self.attenuator not in _BY_VOLTAGE:
             raise InputError(
-                f"A simulated range attenuator goes with the attenuator {_BY_VOLTAGE}, "
-                f"not {self.attenuator}."
+                f"A simulated range attenuator goes with the attenuator "
+                f"{' or '.join(_BY_VOLTAGE)}, not {self.attenuator}."
             )
-        if self.modem_to is not None and self.attenuator != _BY_VOLTAGE:
+        if self.modem_to is not None and self.attenuator not in _BY_VOLTAGE:
             raise InputError(
-                f"A simulated modem needs fades in real time, from the attenuator {_BY_VOLTAGE}, "
-                f"not {self.attenuator}."
+                f"A simulated modem needs fades in real time, from the attenuator "
+                f"{' or '.join(_BY_VOLTAGE)}, not {self.attenuator}."
             )
-        if self.two_channels and not self.generator == self.attenuator == _BY_VOLTAGE:
+        if self.two_channels and not self.generator == self.attenuator == "keysight-33500b":
             raise InputError(
-                f"Two channels of one generator need both the generator and the attenuator to be "
-                f"{_BY_VOLTAGE}."
+                "Two channels of one generator need both the generator and the attenuator to be "
+                "keysight-33500b."
             )
         if self.detector == "thorlabs-pm100" and (
             self.hum_v or self.inverting or self.shot_noise_j or self.rin_db is not None

@@ -110,11 +110,11 @@ class Link(ABC):
             )
         self._write(message, b"")
 
-    def write_block(self, command: str, payload: bytes) -> None:
-        """`command`, then an IEEE 488.2 definite-length block. It may be of any length."""
+    def write_block(self, command: str, payload: bytes, header: bool = True) -> None:
+        """`command`, then a block of any length, by default with its IEEE 488.2 header."""
         self._require_raw()
         count = str(len(payload))
-        self._write(f"{command}#{len(count)}{count}", payload)
+        self._write(f"{command}#{len(count)}{count}" if header else command, payload)
 
     def _write(self, text: str, payload: bytes) -> None:
         if wire.isEnabledFor(logging.DEBUG):
@@ -196,7 +196,7 @@ class Link(ABC):
         payload = b"".join(pieces)
         self._note_reply()
         if wire.isEnabledFor(logging.DEBUG):
-            self._log("<", f"block of {len(payload)} bytes")
+            self._log("<", f"block of {len(payload)} bytes", payload)
         return payload
 
     @contextmanager
@@ -243,9 +243,10 @@ class Link(ABC):
         with suppress(Exception):  # a broken link shows at the next exchange
             self._apply_timeout()
 
-    def _log(self, direction: str, text: str) -> None:
+    def _log(self, direction: str, text: str, block: bytes | None = None) -> None:
         role = self.connection.role
-        wire.debug("%s %s %s", role, direction, text, extra={"role": role, "direction": direction})
+        extra = {"role": role, "direction": direction, "block": block}
+        wire.debug("%s %s %s", role, direction, text, extra=extra)
 
     def _failure(self, error: Exception) -> InstrumentError:
         if self._timed_out(error):

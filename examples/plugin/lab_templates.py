@@ -79,7 +79,9 @@ class TemplateGenerator(ScpiDriver):
 
     def prepare(self):
         self.switch_off()
-        self.query("*RST;:OUTP:LOAD INF")
+        self.query("*RST;:OUTP:LOAD INF;:FUNC DC")
+        # A change of range would interrupt the output, so keep the one that the span needs.
+        self.query(f":VOLT:OFFS {max(self.span_v, key=abs):.4f};:VOLT:RANG:AUTO 0")
         put(self, ":FORM:BORD", "SWAP")
         put(self, ":FUNC:ARB:FILT", "OFF")
 

@@ -14,6 +14,7 @@ from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, InstrumentError, InUse, typed
+from ..parts.sources import limit_cautions
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
 from .findings import Finding as Finding
@@ -65,8 +66,11 @@ def _laser(
             findings.append(Finding("TEC", "ok", "on"))
         try:
             guard.program_limit(limits.max_current_a)
-            detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
-            findings.append(Finding("current limit", "ok", detail))
+            if cautions := limit_cautions(connection):
+                findings.append(Finding("current limit", "warning", " ".join(cautions)))
+            else:
+                detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
+                findings.append(Finding("current limit", "ok", detail))
         except InstrumentError as error:
             remedy = "Lower laser.max_current to what the controller can give."
             findings.append(Finding("current limit", "failed", str(error), remedy))
@@ -175,7 +179,8 @@ def _with_cures(
     findings = briefly(connection)
     subjects = (connection.role, "current limit")
     faults = [each for each in findings if each.level == "failed" and each.subject in subjects]
-    silent = f"after {find_driver(connection).identity_query}", "cannot be opened"
+    query = getattr(find_driver(connection), "identity_query", "*IDN?")
+    silent = f"after {query}", "cannot be opened"
     if not thorough and all(any(text in each.detail for text in silent) for each in faults):
         return findings
     rehearsal = rehearsal_of(connection)
@@ -250,7 +255,7 @@ def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = Non
     bench, stop = load_bench(bench), stop or Stop()
     found: dict[Role, Identity] = {}
     stored, laser = stored_calibration(bench), bench.tables.laser
-    needs = Needs(laser.wavelength_m, laser.max_current_a, laser.tec)
+    needs = Needs(laser.wavelength_m, bench.limits().max_current_a, laser.tec)
     briefly = partial(_briefly, bench=bench, found=found, stored=stored, stop=stop)
     findings: list[Finding] = []
     with ExitStack() as locks:

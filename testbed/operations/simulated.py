@@ -27,6 +27,7 @@ from .calibrating import measure_bench
 
 SIMULATED_MARK = "# A simulated bench, written by fsoharq."
 _METER = "# A second power meter is at its laser, on port "
+_OPTION_UNITS = {"min_voltage": "V", "max_voltage": "V", "external_limit": "A"}
 _PORTS = re.compile(
     r"127\.0\.0\.1(::?|,|::hislip0,)\d+|/dev/(pts/|ttys)\d+|[^\s\"]*fsoharq[^\s\"]*"
 )
@@ -49,7 +50,7 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
         if connection.timeout_s != Connection.timeout_s:
             shown["timeout"] = units.show(connection.timeout_s, "s")
         options = {
-            key: units.show(value, "V") if key.endswith("_voltage") else value
+            key: units.show(value, _OPTION_UNITS[key]) if key in _OPTION_UNITS else value
             for key, value in connection.options.items()
         }
         return where | options | shown

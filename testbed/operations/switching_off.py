@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,12 @@ def _connection(bench: BenchSource, role: Role) -> Connection | None:
     options = {key: value for key, value in table.items() if key not in _FILE_KEYS[role]}
     # A misspelt key must not stand between the operator and switching off.
     without_one = [{key: options[key] for key in options if key != bad} for bad in options]
+    # Without its channel, though, another output would be switched off, and confirmed as off.
+    needed = {key: options[key] for key in get_close_matches("channel", options, cutoff=0.75)}
     for kept in (options, *without_one, {}):
         with suppress(InputError):
-            check_connection(connection := Connection(role, driver, address, options=kept))
+            connection = Connection(role, driver, address, options=kept | needed)
+            check_connection(connection)
             return connection
     check_connection(connection := Connection(role, driver, address, options=options))
     return connection

@@ -77,7 +77,23 @@ class LaserSource(Source):
         parts = [
             each for each in unmonitored(self.connection, identity) if each != "TEC" or self.tec
         ]
-        if not parts:
-            return []
         verb = "is" if len(parts) == 1 else "are"
-        return [f"The laser's {' and '.join(parts)} {verb} not monitored: check by hand."]
+        unseen = f"The laser's {' and '.join(parts)} {verb} not monitored: check by hand."
+        return [*limit_cautions(self.connection), *([unseen] if parts else [])]
+
+
+def limit_cautions(laser: Connection) -> list[str]:
+    """What rests on the user's word, for a laser whose instrument has no limit to program."""
+    if "external_limit" not in laser.options:
+        return []
+    limit = f"{1e3 * laser.options['external_limit']:g} mA"
+    found = [
+        f"The instrument does not enforce the current limit of {limit}, and fsoharq cannot read "
+        "it: laser.external_limit states it, so check it on the hardware."
+    ]
+    if "amperes_per_volt" in laser.options:
+        found.append(
+            "Off means only that the control voltage is off, so the current source's own "
+            "set-point must be zero."
+        )
+    return found

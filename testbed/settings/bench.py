@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from ...calibration import Calibration
 from ...drivers.options import read_options
-from ...drivers.registry import check_connection, find_driver
+from ...drivers.registry import check_connection, find_driver, most_current_a
 from ...drivers.rig import Rig, open_around
 from ...drivers.roles import Connection, LaserStatus, Role
 from ...drivers.safety.limits import CutOff, Limits
@@ -37,8 +37,10 @@ from .toml import (
 def refuse_shared(connections: Mapping[Role, Connection], source: str) -> None:
     """Two tables for one output would each undo the other's settings, and its voltage limits."""
     users: dict[tuple[str, int], Role] = {}
-    for role in ("attenuator", "range_attenuator", "generator"):
-        if connection := connections.get(role):
+    for role in ("laser", "attenuator", "range_attenuator", "generator"):
+        connection = connections.get(role)
+        # A mainframe may hold a controller and an attenuator, but a generator has only its outputs.
+        if connection and (role != "laser" or "amperes_per_volt" in connection.options):
             number = connection.options.get("channel", connection.options.get("slot", 1))
             other = users.setdefault((canonical(connection.address), number), role)
             if other != role:
@@ -107,6 +109,11 @@ class LaserTable(InstrumentTable):
     max_current_a: Annotated[float, _Current] = Field(
         alias="max_current", description="The most current it may take, from its data sheet."
     )
+    external_limit_a: Annotated[float | None, _Current] = Field(
+        default=None,
+        alias="external_limit",
+        description="The hardware's own current limit, where the instrument has none to program.",
+    )
     threshold_a: Annotated[float | None, _Current] = Field(
         default=None,
         alias="threshold",
@@ -121,6 +128,17 @@ class LaserTable(InstrumentTable):
         alias="hang_timeout",
         description="How long the watchdog waits for a heartbeat before it switches off.",
     )
+
+    def _with_units(self) -> dict[str, Any]:
+        return {"external_limit": self.external_limit_a}
+
+    def check(self) -> None:
+        if (self.external_limit_a or 0) > self.max_current_a:
+            raise BadKey(
+                "external_limit",
+                "is above max_current, so the hardware would not protect the diode; lower the "
+                "hardware's limit, and then this key",
+            )
 
 
 class AttenuatorTable(InstrumentTable):
@@ -248,7 +266,7 @@ class Bench:
             settle_s=laser.settle_s,
             connection=laser.connection("laser"),
             max_power_w=laser.max_power_w,
-            max_current_a=laser.max_current_a,
+            max_current_a=min(laser.max_current_a, most_current_a(laser.connection("laser"))),
             threshold_a=laser.threshold_a,
             tec=laser.tec,
             hang_timeout_s=laser.hang_timeout_s,
@@ -403,6 +421,8 @@ def parse_bench(text: str, path: Path | None = None) -> Bench:
     for connection in bench.connections.values():
         try:
             check_connection(connection)
+            if connection.role == "laser":
+                most_current_a(connection)
         except InputError as error:
             raise SettingsError(source, {connection.role: str(error)}) from None
     refuse_shared(bench.connections, source)

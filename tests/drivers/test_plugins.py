@@ -18,6 +18,7 @@ from instruments import (
 )
 
 from fsoharq.drivers.plugin import Connection, check_driver
+from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError
@@ -55,6 +56,8 @@ def check(role, name, driver=None):
         *(("detector", name) for name in DETECTORS),
         *(("attenuator", name) for name in (*ATTENUATORS, GENERATOR)),
         ("generator", GENERATOR),
+        ("generator", "siglent-sdg"),
+        ("attenuator", "siglent-sdg"),
     ],
 )
 def test_built_in_drivers_keep_the_contract(role, name):
@@ -93,6 +96,32 @@ def test_a_flawed_driver_is_told_its_rule(templates, role, flaw, rule):
     )
     with pytest.raises(AssertionError, match=rule):
         check(role, name, type("Flawed", (base,), flaw))
+
+
+@pytest.mark.parametrize(
+    ("base", "role", "lacking"),
+    [
+        ("ScpiDriver", "detector", "models, prepare, read"),
+        ("ScpiDriver", "generator", "confirm, hold, load, models, play, prepare, switch_off, wave"),
+        ("Driver", "attenuator", "clear_errors, confirm, is_identity, parse_identity, prepare"),
+        ("LaserDriver, ScpiDriver", "laser", "apply_current, models, off_and_zero, set_mode"),
+    ],
+)
+def test_an_incomplete_plug_in_is_told_all_that_it_lacks(
+    tmp_path, monkeypatch, base, role, lacking
+):
+    module = f"incomplete_{role}"
+    (tmp_path / f"{module}.py").write_text(
+        "from fsoharq.drivers.plugin import *\n"
+        f"class Mine({base}):\n    role, description = {role!r}, 'Mine'\n"
+    )
+    install(tmp_path, monkeypatch, {"mine": f"{module}:Mine"})
+    connection = Connection(role, "mine", "TCPIP::127.0.0.1::1::SOCKET")
+    with pytest.raises(InputError, match=f"lacks {lacking}"):
+        open_instrument(connection)
+    if role != "laser":
+        with pytest.raises(InputError, match=f"lacks {lacking}"):
+            check_driver(connection, importlib.import_module(module).Mine)
 
 
 def test_the_contract_test_never_works_a_laser():

@@ -33,6 +33,7 @@ def generic(role, **changes):
 def test_every_driver_of_a_model_has_a_twin():
     listed = {(info.role, info.name) for info in drivers() if info.description}
     twins = {(role.removeprefix("range_"), name) for role, names in TWINS.items() for name in names}
+    twins.remove(("laser", "keithley-2400"))  # Its driver is `scpi`.
     assert listed >= twins | {(role, "scpi") for role in ("laser", "attenuator", "detector")}
 
 
@@ -41,6 +42,7 @@ def test_every_driver_of_a_model_has_a_twin():
     [
         (Connection("laser", "aroyo", "COM3"), 'laser.driver .* Did you mean "arroyo"'),
         (Connection("laser", "tektronix", VISA), "a driver for the detector"),
+        (Connection("generator", "scpi", VISA), "laser or attenuator or detector.* plug-in"),
         (Connection("laser", "arroyo", VISA), "laser.address must be a serial port"),
         (Connection("laser", "arroyo", "socket://127.0.0.1:99999"), "laser.address"),
         (Connection("laser", "thorlabs-itc4000", "COM3"), "laser.address must be a VISA"),
@@ -60,7 +62,7 @@ def test_every_driver_of_a_model_has_a_twin():
         (generic("detector", unit="MW"), "detector.unit must be one of"),
         *(
             (generic("laser", **{key: ...}), f"laser.{key} is missing")
-            for key in ("output_off", "get_output", "set_limit", "get_limit", "get_current")
+            for key in ("output_off", "get_output", "get_current")
         ),
     ],
 )

@@ -1,4 +1,4 @@
-"""A Keysight 33511B on a modulator or a voltage-driven attenuator, or a 33522B on both.
+"""A Keysight 33511B on any load, or a 33522B on a modulator and a voltage-driven attenuator.
 
 Each has a high impedance, so it sees twice the voltage that is shown for a load of 50 Ω.
 """
@@ -25,6 +25,7 @@ from ..wire.scpi import (
     number,
 )
 from ..wire.twin import READING, SETTING, Parsed
+from .loads import OnAttenuator, OnLaser, OnModulator
 
 _MODES = ("BURSt", "SWEep", "AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM")
 _VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}
@@ -68,6 +69,9 @@ class Keysight33500bTwin(ScpiTwin):
         self.setting(f"{output}:LOAD", "load", 50.0, self._load, "{:+.15E}".format)
         self.choice(f"{output}:POLarity", "polarity", "NORMal", "INVerted")
         self.choice(f"{output}:MODE", "gate", "NORMal", "GATed")
+        self.switch("OUTPut:SYNC", "sync", True)
+        self.choice(f"{output}:SYNC:MODE", "sync mode", "NORMal", "CARRier", "MARKer")
+        self.choice(f"{output}:SYNC:POLarity", "sync polarity", "NORMal", "INVerted")
         self.choice(f"{source}FUNCtion", "function", "SINusoid", "SQUare", "DC", "ARB")
         self.numeric(f"{source}FREQuency", "frequency", 1e3, 1e-6, 20e6, {"HZ": 1, "KHZ": 1e3})
         self.numeric(f"{source}VOLTage", "amplitude", 0.1, 1e-3, 20, _VOLTS)
@@ -87,6 +91,7 @@ class Keysight33500bTwin(ScpiTwin):
         self.choice(f"{arb}:ADVance", "advance", "SRATe", "TRIGger")
         if self.model[4] in "02":  # Of the channels' couplings, only the feed has any effect.
             self.choice(f"{source}COMBine:FEED", "feed", "NONE", "CH1", "CH2")
+            self.choice("OUTPut:SYNC:SOURce", "sync source", "CH1", "CH2")
             self.choice(f"{source}TRACk", "track", "OFF", "ON", "INVerted")
             self.switch(f"{source}VOLTage:COUPle[:STATe]", "voltages coupled", False)
             self.switch(f"{source}RATE:COUPle[:STATe]", "rates coupled", False)
@@ -238,21 +243,16 @@ class Keysight33500bTwin(ScpiTwin):
         self.uploads += 1
 
 
-class GeneratorTwin(Keysight33500bTwin):
-    suffix = "G"
-    label_options: ClassVar[dict[str, Any]] = {"min_voltage": 0.0, "max_voltage": 1.0}
-
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
-        assert self.path.modulator is not None
-        self.path.modulator.drive(volts, rate_hz)
+class GeneratorTwin(OnModulator, Keysight33500bTwin):
+    pass
 
 
-class VoltageDrivenTwin(Keysight33500bTwin):
-    suffix = "V"
-    label_options: ClassVar[dict[str, Any]] = {"max_voltage": 5.0}
+class VoltageDrivenTwin(OnAttenuator, Keysight33500bTwin):
+    pass
 
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
-        self.path.voltage.follow(volts, rate_hz)
+
+class ControlVoltageTwin(OnLaser, Keysight33500bTwin):
+    pass
 
 
 class SecondChannelTwin(VoltageDrivenTwin):

@@ -1,10 +1,11 @@
-"""Laser diode controllers: their common behaviour, an Arroyo 6310 and a Thorlabs ITC4001."""
+"""Current sources: what they share, an Arroyo 6310, a Thorlabs ITC4001 and a Keithley 2400."""
 
 import math
 import random
 import time
 from abc import abstractmethod
 from functools import partial
+from typing import Any, ClassVar
 
 from ..config import SimConfig
 from ..optics.path import Path
@@ -330,3 +331,54 @@ class Itc4000Twin(LaserTwin):
         if self.on and mode != self.state["mode"]:
             raise Rejected(*CONFLICT)
         return mode
+
+
+class Keithley2400Twin(LaserTwin):
+    """A source-meter. As a current source it has no limit but its range, and no interlock."""
+
+    full_scale_a = 1.05
+    step_a = 5e-5
+    label_driver = "scpi"
+    label_options: ClassVar[dict[str, Any]] = {
+        "model": "MODEL 2400",
+        "setup": ":SOUR:FUNC CURR;:SOUR:CURR:MODE FIX;:SOUR:CURR:RANG 1;:SENS:VOLT:PROT 2.5",
+        "current_unit": "A",
+        "set_current": ":SOUR:CURR {value}",
+        "get_current": ":SOUR:CURR?",
+        "output_on": ":OUTP ON",
+        "output_off": ":OUTP OFF",
+        "get_output": ":OUTP?",
+        "switch_on_delay_s": 0,
+        "external_limit": full_scale_a,
+    }
+    no_error = '0,"No error"'
+
+    def identity(self) -> str:
+        return f"KEITHLEY INSTRUMENTS INC.,MODEL 2400,{self.serial},C32   Oct  4 2010 14:20:11/A02"
+
+    def build(self) -> None:
+        super().build()
+        level = "SOURce[1]:CURRent[:LEVel][:IMMediate][:AMPLitude]"
+        self.choice("SOURce[1]:FUNCtion[:MODE]", "function", "VOLTage", "CURRent")
+        self.choice("SOURce[1]:CURRent:MODE", "mode", "FIXed", "LIST", "SWEep")
+        self.numeric("SENSe[1]:VOLTage[:DC]:PROTection[:LEVel]", "compliance", 21, 2e-4, 210)
+        self.add("SOURce[1]:CURRent:RANGe", self._set_range, SETTING)
+        self.add(level, self._set_level, SETTING)
+        self.add(f"{level}?", lambda _: f"{self.read_back_a():+.6E}", READING)
+        self.add("OUTPut[1][:STATe]", lambda text: self.set_output(flag(text)), SETTING)
+        self.add("OUTPut[1][:STATe]?", lambda _: f"{self.on:d}")
+
+    def _set_range(self, text: str) -> None:
+        """The lowest decade that holds the value. Each reaches 5% beyond its name."""
+        wanted_a = number(text, 0, self.full_scale_a)
+        limit_a = next(each for each in (1.05e-3, 1.05e-2, 0.105, 1.05) if each >= wanted_a)
+        self.set_currents(min(self.setpoint_a, limit_a), limit_a)
+
+    def _set_level(self, text: str) -> None:
+        self.set_currents(self.commanded(text, 1.0, self.limit_a), self.limit_a)
+
+    def trip(self) -> None:
+        return None
+
+    def demand_a(self) -> float:
+        return self.setpoint_a if self.state["function"] == "CURR" else 0.0

@@ -28,15 +28,17 @@ def split(data: bytes | bytearray, separators: bytes) -> tuple[list[bytes], int]
 class MessageBuffer:
     """Bytes from one client, cut into messages at CR, LF or both."""
 
-    def __init__(self) -> None:
+    def __init__(self, needs_end_mark: bool = False) -> None:
         self._partial = bytearray()
+        self._needs_end_mark = needs_end_mark
 
     def feed(self, data: bytes, end: bool = False) -> list[str]:
         """With `end`, the medium itself says that a message ends here."""
         self._partial += data
-        lines, rest = split(self._partial, b"\r\n")
+        lines, rest = ([], 0) if self._needs_end_mark else split(self._partial, b"\r\n")
         if end:
-            lines.append(bytes(self._partial[rest:]))
+            last = bytes(self._partial[rest:])
+            lines.append(last.removesuffix(b"\n") if self._needs_end_mark else last)
         del self._partial[: None if end or len(self._partial) > _LONGEST_MESSAGE else rest]
         return [line.decode("latin-1") for line in lines if line.strip()]
 
@@ -47,7 +49,7 @@ class Exchange:
 
     def __init__(self, twin: Twin) -> None:
         self._twin = twin
-        self._buffer = MessageBuffer()
+        self._buffer = MessageBuffer(twin.needs_end_mark)
         self._reply = bytearray()
         self._ready_at = 0.0
 
@@ -83,7 +85,7 @@ class Exchange:
 
     def clear(self) -> None:
         """A device clear."""
-        self._buffer, self._reply = MessageBuffer(), bytearray()
+        self._buffer, self._reply = MessageBuffer(self._twin.needs_end_mark), bytearray()
         with self._twin.path.lock:
             self._twin.clears += 1
 

@@ -303,4 +303,5 @@ def serve(twin: Twin) -> "TcpServer | PtyServer":
             return PtyServer(twin)
     if twin.on_serial_port:
         return TcpServer(twin)
-    return _PROTOCOLS.get(twin.config.transport, TcpServer)(twin)
+    plainest = Vxi11Server if twin.needs_end_mark else TcpServer
+    return _PROTOCOLS.get(twin.config.transport, plainest)(twin)

@@ -103,6 +103,8 @@ class Parsed:
 
 class Twin(ABC):
     on_serial_port: ClassVar[bool] = False
+    needs_end_mark: ClassVar[bool] = False
+    """Whether only the medium can say where a message ends, which a raw socket cannot."""
     suffix: ClassVar[str]
     ending = b"\n"
 
