@@ -11,7 +11,7 @@ from .options import ENDINGS, LinkKind, Option, link_kind, read_options
 from .roles import Connection, Identity, Role
 from .transport.addresses import check_wiring
 from .transport.sharing import SharedLink, instrument_at, open_links
-from .transport.stream import Link, idle
+from .transport.stream import Transport, idle
 from .workarounds import Commands, Workarounds, check_keys
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
@@ -70,7 +70,7 @@ class Driver(ABC):
         cls.__init__(driver, connection)
         return driver
 
-    def __init__(self, connection: Connection, link: Link | None = None) -> None:
+    def __init__(self, connection: Connection, link: Transport | None = None) -> None:
         self.connection = connection
         self.options = read_options(connection, self.known_options)
         self.heartbeat: Callable[[], None] = idle
@@ -94,12 +94,12 @@ class Driver(ABC):
             raise
 
     @property
-    def link(self) -> Link:
+    def link(self) -> Transport:
         """The byte stream, which the instrument's other roles may use too."""
         return self._shared.link
 
     @link.setter
-    def link(self, link: Link) -> None:
+    def link(self, link: Transport) -> None:
         self._shared.link = link
 
     @property
@@ -130,7 +130,7 @@ class Driver(ABC):
     def _replace_skipped_queries(self) -> None:
         self.marker_query = self.workarounds.to_send(self.marker_query)
 
-    def _make_link(self) -> Link:
+    def _make_link(self) -> Transport:
         ending = ENDINGS.get(self.options["send_ending"], self.ending)
         if self.options["adapter"]:
             from .transport.prologix import PrologixLink

@@ -14,7 +14,7 @@ from ..options import LinkKind, Option, choice, read_options, real, whole
 from ..roles import Connection, Generator, Identity, Role
 from ..scpi import ScpiDriver
 from ..transport.retry import NeedsDark
-from ..transport.stream import Link
+from ..transport.stream import Transport
 from ..workarounds import Commands, check_keys
 
 MARGIN_V = 0.002  # between a signal and the bench file's limits, which must not touch
@@ -189,7 +189,7 @@ class Drive(ABC):
         return self.driver.identity
 
     @property
-    def link(self) -> Link:
+    def link(self) -> Transport:
         return self.driver.link
 
     @property

@@ -13,7 +13,7 @@ from ..base import Driver
 from ..registry import drivers, find_driver
 from ..roles import Connection
 from ..scpi import ScpiDriver, same
-from ..transport.stream import Link, wire
+from ..transport.stream import Transport, wire
 from ..workarounds import (
     Command,
     Commands,
@@ -51,7 +51,7 @@ class Listener(logging.Handler):
         self.role = role
         self.messages: list[Message] = []
         self.waits_s: list[float] = []
-        self.link: Link | None = None
+        self.link: Transport | None = None
         self._sent_s: float | None = None
 
     def emit(self, record: logging.LogRecord) -> None:

@@ -9,7 +9,7 @@ from abc import abstractmethod
 from ..options import ENDINGS
 from ..roles import Connection
 from .addresses import wired
-from .stream import SHORT_WAIT_S, Link
+from .stream import SHORT_WAIT_S, Transport
 
 _LONGEST_LINE = 1 << 22
 # RFC 854: an offer or a demand with its option, a subnegotiation, or a command by itself.
@@ -26,7 +26,7 @@ def acknowledge_at_once(tcp: socket.socket) -> None:
         tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
-class BufferedLink(Link):
+class BufferedLink(Transport):
     framed = False
     """Whether the medium marks where a reply ends, and drops it when the next message is sent."""
 

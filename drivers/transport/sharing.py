@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 
 from ..roles import Connection
 from .addresses import canonical
-from .stream import Link
+from .stream import Transport
 
 
 @dataclass
 class SharedLink:
     """A link, and what every driver that uses it must agree on. Most links have one driver."""
 
-    link: Link
+    link: Transport
     in_step: bool = False
     """Whether the next reply will be to the next query."""
     marker_first: bool = False

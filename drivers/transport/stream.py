@@ -58,7 +58,7 @@ def idle() -> None:
     """The `heartbeat` of a caller that has nothing to do meanwhile."""
 
 
-class Link(ABC):
+class Transport(ABC):
     """Closed until `reset`. Whatever the library underneath raises becomes `InstrumentError`."""
 
     longest: int | None = None

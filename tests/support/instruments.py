@@ -9,7 +9,7 @@ from pathlib import Path
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.transport.stream import Link
+from fsoharq.drivers.transport.stream import Transport
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 WAVELENGTH_M = 1550e-9
@@ -55,7 +55,7 @@ def connect(bench, role):
     return socket.create_connection((host, int(port)), timeout=10)
 
 
-class Script(Link):
+class Script(Transport):
     """Holds the driver to pairs of (message, the bytes that answer it)."""
 
     def __init__(self, connection, pairs):
