@@ -18,7 +18,7 @@ from ..safety.locks import Claim
 from ..transport.stream import idle
 from ..workarounds import front_panel, why_needed
 from .causes import Cause, Keys, Listener, find_cause
-from .steps import Needs, Step, script_for
+from .steps import Needs, RehearsalStep, script_for
 
 __all__ = ["Difference", "Needs", "Rehearsal", "rehearse", "with_keys"]
 
@@ -26,7 +26,7 @@ _MOST_PASSES = 80
 _MOST_CHANCE_FAULTS = 2
 _MOST_SKIPS_OF_A_NEW_MODEL = 3  # A unit that lacks more is another kind of instrument.
 _MARGIN = 5  # from the slowest reply to a timeout
-_OPENING = Step("opening", "every job", idle, "")
+_OPENING = RehearsalStep("opening", "every job", idle, "")
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def with_keys(connection: Connection, keys: Keys) -> Connection:
 class _Failure:
     """`cure` is the one on trial, and None once all have failed."""
 
-    step: Step
+    step: RehearsalStep
     error: InstrumentError
     cause: Cause
     cure: Keys | None = None
@@ -163,7 +163,7 @@ class _Rehearser:
             self.connection.name, f"fails in ever new ways; last, {error.problem}"
         )
 
-    def _one_pass(self, connection: Connection) -> tuple[Step, InstrumentError] | None:
+    def _one_pass(self, connection: Connection) -> tuple[RehearsalStep, InstrumentError] | None:
         """The first step that fails, of those that have not been abandoned."""
         step = _OPENING
         with ExitStack() as after:
@@ -191,7 +191,7 @@ class _Rehearser:
                 return step, error
         return None
 
-    def _note(self, step: Step, error: InstrumentError, cause: Cause) -> None:
+    def _note(self, step: RehearsalStep, error: InstrumentError, cause: Cause) -> None:
         """Decide what the next pass is to do about this failure."""
         alike = [each for each in self.failures if each.cause.headers & cause.headers]
         if any(each.cure is None for each in alike):

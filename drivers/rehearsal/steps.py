@@ -31,7 +31,7 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class Step:
+class RehearsalStep:
     """One thing to try. The later steps need the first, unless the instrument is a laser.
 
     `hint` is the likely remedy where the instrument knows a command but refuses its value.
@@ -47,7 +47,7 @@ class Step:
 class Script:
     """The steps for one open instrument, and what leaves it safe however they end."""
 
-    steps: list[Step]
+    steps: list[RehearsalStep]
     leave: Callable[[], object] = lambda: None
     independent: bool = False
 
@@ -63,12 +63,12 @@ def script_for(instrument: Any, needs: Needs) -> Script:
     return _attenuator(instrument, needs.wavelength_m)
 
 
-def _recovering(instrument: Any, then: Callable[[], object]) -> Step:
+def _recovering(instrument: Any, then: Callable[[], object]) -> RehearsalStep:
     def run() -> None:
         instrument.recover()
         then()
 
-    return Step("recovery", "any job that meets a fault", run)
+    return RehearsalStep("recovery", "any job that meets a fault", run)
 
 
 def _laser(laser: Any, limit_a: float, tec: bool) -> Script:
@@ -82,16 +82,16 @@ def _laser(laser: Any, limit_a: float, tec: bool) -> Script:
     lower = "Lower laser.max_current to what the controller can give."
     resolution = "Check the steps of its set-point against the driver's options."
     steps = [
-        Step("switching off", _EVERY_JOB, laser.switch_off),
-        Step("the status", _EVERY_JOB, laser.status),
-        Step("the limit", _EVERY_JOB, lambda: laser.prepare(limit_a), lower),
-        Step("a set-point", _EVERY_JOB, set_point, resolution),
+        RehearsalStep("switching off", _EVERY_JOB, laser.switch_off),
+        RehearsalStep("the status", _EVERY_JOB, laser.status),
+        RehearsalStep("the limit", _EVERY_JOB, lambda: laser.prepare(limit_a), lower),
+        RehearsalStep("a set-point", _EVERY_JOB, set_point, resolution),
         _recovering(laser, laser.status),
     ]
     if tec:
-        steps.append(Step("the TEC's state", _EVERY_JOB, laser.tec_on))
+        steps.append(RehearsalStep("the TEC's state", _EVERY_JOB, laser.tec_on))
     if hasattr(laser, "switch_on_delay_s"):
-        steps.append(Step("the switch-on delay", _EVERY_JOB, laser.switch_on_delay_s))
+        steps.append(RehearsalStep("the switch-on delay", _EVERY_JOB, laser.switch_on_delay_s))
     return Script(steps, laser.switch_off, independent=True)
 
 
@@ -118,14 +118,14 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
             setter_of(attenuator)(span[1])
 
     steps = [
-        Step("setting up", _EVERY_JOB, set_up, _wavelength_hint("attenuator")),
-        Step("moving", _EVERY_JOB, move),
+        RehearsalStep("setting up", _EVERY_JOB, set_up, _wavelength_hint("attenuator")),
+        RehearsalStep("moving", _EVERY_JOB, move),
         _recovering(attenuator, attenuator.confirm),
     ]
     if hasattr(attenuator, "load"):
-        steps.append(Step("uploads", _IN_REAL_TIME, lambda: _play_waveforms(attenuator)))
+        steps.append(RehearsalStep("uploads", _IN_REAL_TIME, lambda: _play_waveforms(attenuator)))
     if mark_periods := getattr(attenuator, "mark_periods", None):
-        steps.append(Step("the sync output", "a playback campaign", mark_periods))
+        steps.append(RehearsalStep("the sync output", "a playback campaign", mark_periods))
     return Script(steps, leave)
 
 
@@ -137,10 +137,12 @@ def _generator(generator: Generator) -> Script:
             generator.confirm()
 
     steps = [
-        Step("setting up", _EVERY_JOB, generator.prepare),
-        Step("steady voltages", _EVERY_JOB, hold),
+        RehearsalStep("setting up", _EVERY_JOB, generator.prepare),
+        RehearsalStep("steady voltages", _EVERY_JOB, hold),
         _recovering(generator, generator.confirm),
-        Step("uploads", f"{_WITH_WAVEFORMS} and a scope", lambda: _play_waveforms(generator)),
+        RehearsalStep(
+            "uploads", f"{_WITH_WAVEFORMS} and a scope", lambda: _play_waveforms(generator)
+        ),
     ]
     return Script(steps, generator.switch_off)
 
@@ -181,13 +183,13 @@ def _detector(detector: Any, wavelength_m: float) -> Script:
             detector.capture_on(top_v, duration_s, interval_s, detector.heartbeat)
 
     steps = [
-        Step("setting up and reading", _EVERY_JOB, set_up, _wavelength_hint("detector")),
+        RehearsalStep("setting up and reading", _EVERY_JOB, set_up, _wavelength_hint("detector")),
         _recovering(detector, detector.read),
     ]
     if isinstance(detector, Recorder):
-        steps.append(Step("captures", _WITH_WAVEFORMS, captures))
+        steps.append(RehearsalStep("captures", _WITH_WAVEFORMS, captures))
     if isinstance(detector, LongRecorder):
-        steps.append(Step("long records", _IN_REAL_TIME, long_records))
+        steps.append(RehearsalStep("long records", _IN_REAL_TIME, long_records))
     return Script(steps)
 
 
