@@ -156,7 +156,8 @@ def _asymptote_warnings(plan: Plan) -> list[str]:
         )
     if not signs:
         return []
-    return [f'Method "sca" rests on an approximation that does not hold here: {"; ".join(signs)}.']
+    assumed = scenario.process.sca_assumption
+    return [f'Method "sca" is inaccurate here, as it assumes {assumed}: {"; ".join(signs)}.']
 
 
 def replay_text(replay: ReplayOutage, index: int = -1) -> str:

@@ -68,7 +68,7 @@ class FadingProcess(ABC):
     in_order: ClassVar[bool] = True  # whether a recording's packets meet its fades as recorded
     model_name: ClassVar[str | None] = None  # what a replay of a recording puts to the test
     remedy: ClassVar[str] = ""  # if that fails
-    sca_assumption: ClassVar[str]  # what the paper's method assumes that may not hold
+    sca_assumption: ClassVar[str]  # what sca assumes, and may not hold
     margin_db: ClassVar[float]  # that the bench should play below `fade_range`
 
     @property
@@ -161,7 +161,7 @@ class OneFade(FadingProcess):
     starts = 5
     closed_form = on_any_path = True
     model_name = "channel model"
-    sca_assumption = "The high-SNR asymptote"
+    sca_assumption = "a high SNR"
     margin_db = 6.0
 
     def model(self, rough: bool = False) -> OutageModel:
@@ -258,7 +258,7 @@ class Correlated(FadingProcess):
     tolerance = 1e-3
     starts = 2
     closed_form = False
-    sca_assumption = "Assuming one fade and a high SNR"
+    sca_assumption = "a high SNR and one fade for all rounds"
     margin_db = 0.5  # `fade_range` has its own allowance, for rounds that only add to others.
 
     @property

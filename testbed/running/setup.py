@@ -18,10 +18,11 @@ from ..operations.findings import workaround_notices
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
-from ..planning.points import advice_for, channel_of, plan_points, points_of
+from ..planning.points import channel_of, plan_points, points_of
 from ..planning.staging import (
     DARK_MATTERS,
     Stage,
+    advice_on,
     check_power,
     dimmed_frames,
     error_budget,
@@ -138,7 +139,7 @@ def prepare(
         tell(text, warning=True)
     for text in workaround_notices(*bench.connections.values()):
         tell(text, warning=True)
-    for point, advice in advice_for(plans, progress):
+    for point, advice in advice_on(plans, staged.stages, progress):
         tell(advice.text, warning=advice.warning, point=point)
     for point, each in enumerate(staged.stages):
         for text in each.warnings:
