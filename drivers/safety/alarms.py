@@ -1,7 +1,7 @@
 """The alarm that a laser may still be on, kept in a file until it is next confirmed off.
 
 The file is written before there is light, since whatever ends the controller may end the watchdog
-too. It counts once no watchdog is at work on that laser, and the next start reports it. All of
+too. It counts once no watchdog is running for that laser, and the next start reports it. All of
 this is best effort: switching off must not depend on the disk.
 """
 
@@ -53,7 +53,7 @@ def clear(laser: Connection) -> None:
 
 
 def standing(laser: Connection | None = None) -> dict[Path, str]:
-    """The words of this laser's alarms, or of those of every real laser, by their file."""
+    """The text of this laser's alarms, or of those of every real laser, by their file."""
     found = {}
     for path in _files(laser):
         with suppress(OSError):
@@ -68,7 +68,7 @@ def standing(laser: Connection | None = None) -> dict[Path, str]:
 
 
 def report(laser: Connection | None = None, tell: Callable[[str], None] = _log.warning) -> None:
-    """Tell each `standing` alarm that this process has not told yet."""
+    """Report each `standing` alarm that this process has not reported yet."""
     for path, text in standing(laser).items():
         if path not in _reported:
             _reported.add(path)

@@ -1,4 +1,4 @@
-"""Telling a listener of the laser's state, without ever standing between a guard and its laser."""
+"""Notifying a listener of the laser's state, in a way that cannot delay the guard."""
 
 import threading
 from collections import deque
@@ -8,25 +8,25 @@ from contextlib import suppress
 from ..roles import LaserStatus
 
 
-class Announcer:
-    """`note` is for under the guard's mutex, and `tell` for after it."""
+class StatusNotifier:
+    """Call `queue` under the guard's mutex, and `notify` after it."""
 
     def __init__(self, listen: Callable[[LaserStatus], None]) -> None:
         self._listen = listen
         self._last: tuple[bool, tuple[str, ...]] | None = None
-        self._untold: deque[LaserStatus] = deque()
-        self._telling = threading.Lock()
+        self._pending: deque[LaserStatus] = deque()
+        self._notifying = threading.Lock()
 
-    def note(self, status: LaserStatus) -> None:
+    def queue(self, status: LaserStatus) -> None:
         if self._last != (status.on, status.trips):
             self._last = (status.on, status.trips)
-            self._untold.append(status)
+            self._pending.append(status)
 
-    def tell(self) -> None:
-        """If another thread is with the listener, that one tells the rest, in order."""
-        while self._untold and self._telling.acquire(blocking=False):
+    def notify(self) -> None:
+        """If another thread is in the listener, that thread delivers the rest, in order."""
+        while self._pending and self._notifying.acquire(blocking=False):
             try:
                 with suppress(Exception):  # A display's failure must not get in the way of `off`.
-                    self._listen(self._untold.popleft())
+                    self._listen(self._pending.popleft())
             finally:
-                self._telling.release()
+                self._notifying.release()

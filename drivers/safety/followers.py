@@ -22,7 +22,7 @@ class Followers:
         self._owned.append((follower, threading.get_ident()))
 
     def switch_off(self, *, hurry: bool) -> None:
-        """A failure is recorded and not raised: the light is out, and the results stand."""
+        """A failure is recorded and not raised: the laser is off, and the results stand."""
         for follower, owner in self._owned:
             link = getattr(follower, "link", None) if hurry else None
             for _ in range(_TRIES if owner == threading.get_ident() else 0):

@@ -1,4 +1,4 @@
-"""The only way to the laser. It refuses, never clips, and puts the light out when it closes."""
+"""The only way to the laser. It refuses, never clips, and switches off when it closes."""
 
 import math
 import threading
@@ -13,13 +13,13 @@ from ..registry import check_connection, open_instrument, unmonitored
 from ..roles import Connection, Identity, Laser, LaserStatus
 from ..transport.retry import Retry
 from . import alarms
-from .announcing import Announcer
+from .announcing import StatusNotifier
 from .followers import Followers
 from .limits import Curve, Limits
 from .locks import Claim
 from .monitor import LightMonitor
 from .shutdown import Follower, not_off
-from .stopping import Stop, sentinel, signal_fd
+from .stopping import Stop, off_on_stop_thread, signal_fd
 from .watchdog import Watchdog
 
 T = TypeVar("T")
@@ -45,12 +45,12 @@ class Guard:
     limits
         What its power and current may not pass.
     stop
-        Its `request`, from any thread, puts the light out within about 10 ms, whatever the other
+        Its `request`, from any thread, switches off within about 10 ms, whatever the other
         instruments are doing. Every later request for light raises `Stopped`.
     on_fault
-        Hears each fault that is retried.
+        Is called with each fault that is retried.
     on_status
-        Hears when the output or a trip changes, perhaps on another thread.
+        Is called when the output or a trip changes, perhaps on another thread.
     """
 
     identity: Identity
@@ -71,7 +71,7 @@ class Guard:
         self.stop = stop or Stop()
         self.retry = Retry(self.wait, on_fault, in_the_dark=self._in_the_dark)
         self.found_on = False
-        self._announcer = Announcer(on_status)
+        self._notifier = StatusNotifier(on_status)
         self._followers = Followers(on_fault)
         self._owns_stop = stop is None
         self._mutex = threading.RLock()
@@ -79,7 +79,7 @@ class Guard:
         self._curve: Curve | None = None
         self._current_a: float | None = None
         self._held_a = 0.0  # the set-point as it read back when this guard last set it
-        self._ceiling_w = self._limit_a = self._proven_a = 0.0
+        self._ceiling_w = self._limit_a = self._measured_a = 0.0
 
     def __enter__(self) -> Self:
         name = self.connection.name
@@ -89,12 +89,12 @@ class Guard:
             claims = self._claims = [Claim.of_address(self.connection.address)]
             stack.enter_context(claims[0].held(name, 1.0))
             alarms.report(self.connection)
-            stack.callback(self._announcer.tell)
+            stack.callback(self._notifier.notify)
             watchdog = Watchdog(
                 self.connection, self.limits.hang_timeout_s, self.stop.since_s, signal_fd(self.stop)
             )
             self._watchdog = stack.enter_context(closing(watchdog))
-            stack.callback(self._after_the_laser)  # by then its port is free for `fsoharq off`
+            stack.callback(self._switch_off_followers)  # by then its port is free for `fsoharq off`
             opened = self.retry(None, lambda: open_instrument(self.connection))
             self._laser = stack.enter_context(closing(cast(Laser, opened)))
             self.identity = self._laser.identity
@@ -103,14 +103,14 @@ class Guard:
             claims.append(Claim.of_identity(self.identity))
             stack.enter_context(claims[1].held(name, 1.0))
             for claim in claims:
-                claim.forget_stop(before_s=self.stop.since_s)
+                claim.ignore_old_stops(before_s=self.stop.since_s)
             stack.callback(self._laser_off)
             self.found_on = self.read_status().on
             self.off()
             alarms.clear(self.connection)
-            self._look_around()
+            self._check_stop_causes()
             self.stop.check()
-            stack.enter_context(sentinel(self.stop, self._look_around, self.off))
+            stack.enter_context(off_on_stop_thread(self.stop, self._check_stop_causes, self.off))
             self._stack = stack.pop_all()
         self._busy = False
         return self
@@ -132,16 +132,16 @@ class Guard:
         self._watchdog.follow(instrument.connection)
         self._followers.add(instrument)
 
-    def _after_the_laser(self) -> None:
+    def _switch_off_followers(self) -> None:
         if not self._may_be_on:  # or the watchdog takes over, and must not be kept waiting
             self._followers.switch_off(hurry=self.stop.cause is not None)
 
     @property
     def asked_to_stop(self) -> bool:
-        """Whether `fsoharq off` or the watchdog has left its note since this work began."""
+        """Whether `fsoharq off` or the watchdog has asked for a stop since this work began."""
         return any(claim.asked_to_stop() for claim in self._claims)
 
-    def _look_around(self) -> None:
+    def _check_stop_causes(self) -> None:
         if self.asked_to_stop:
             self.stop.request("stopped from outside, by `fsoharq off` or the watchdog")
         if self._lit and not self._watchdog.alive:
@@ -150,7 +150,7 @@ class Guard:
     def _exchange(self, action: Callable[[], T]) -> T:
         def once() -> T:
             with self._mutex:
-                self.stop.check()  # Under the mutex, so that nothing follows the sentinel's off.
+                self.stop.check()  # Under the mutex, so that nothing follows a stop's `off`.
                 return action()
 
         busy, self._busy = self._busy, True
@@ -159,10 +159,10 @@ class Guard:
             return self.retry(self, once)
         finally:
             self._busy = busy
-            self._announcer.tell()
+            self._notifier.notify()
 
     def recover(self) -> None:
-        """Bring the link back in step after a fault."""
+        """Resynchronise the link after a fault."""
         with self._mutex:
             self._laser.recover()
 
@@ -192,7 +192,7 @@ class Guard:
 
     def read_status(self) -> LaserStatus:
         """Ask the laser. A set-point that this guard did not set ends the light, and raises."""
-        status = self._exchange(lambda: self._note(self._status()))
+        status = self._exchange(lambda: self._store_status(self._status()))
         if _MOVED in status.trips:
             self.off()
             raise self._tripped("it was switched off", status.trips)
@@ -205,13 +205,13 @@ class Guard:
             return replace(status, trips=(*status.trips, _MOVED))
         return status
 
-    def _note(self, status: LaserStatus) -> LaserStatus:
+    def _store_status(self, status: LaserStatus) -> LaserStatus:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
         if status.tec_faults and self.limits.needs_tec:
             status = replace(status, trips=status.trips + status.tec_faults)
         self.status = status = replace(status, unmonitored=self._unmonitored)
         self._may_be_on |= status.on
-        self._announcer.note(status)
+        self._notifier.queue(status)
         return status
 
     @property
@@ -233,7 +233,7 @@ class Guard:
         return ("the TEC is off",) if on is False else ()
 
     def confirm_cooling(self) -> None:
-        """Not every controller trips when its TEC goes off, so a long user asks now and then."""
+        """Not every controller trips when its TEC goes off, so the monitor asks regularly."""
         if causes := self._uncooled():
             self.off()
             raise self._tripped("it was switched off", causes)
@@ -290,7 +290,7 @@ class Guard:
         self.confirm()  # A trip must not be undone.
         current_a = self._current_a or 0.0
         self._laser_off()
-        self._announcer.tell()
+        self._notifier.notify()
         yield
         self.require_ready()
         self._enable()
@@ -299,13 +299,13 @@ class Guard:
 
     def _enable(self) -> None:
         self._watchdog.wait_until_ready()
-        unseen = not_off(self.connection, "fsoharq and its watchdog both ended after it came on.")
+        alarm = not_off(self.connection, "fsoharq and its watchdog both ended after it came on.")
 
         def enable() -> float:
             self._held_a = self._laser.set_current(0.0).setpoint_a
             self._watchdog.arm()
-            alarms.record(self.connection, unseen, simulated=self.identity.simulated)
-            self._note(LaserStatus(True, 0.0))
+            alarms.record(self.connection, alarm, simulated=self.identity.simulated)
+            self._store_status(LaserStatus(True, 0.0))
             return self._laser.switch_on()
 
         self.wait(self._exchange(enable))
@@ -315,7 +315,7 @@ class Guard:
     def set_power(self, power_w: float) -> bool:
         """Set the launch power, or if it is set already, confirm it.
 
-        Either way a return proves that the light has stayed on since `on`: a trip latches.
+        Either way a return confirms that the light has stayed on since `on`: a trip latches.
 
         Parameters
         ----------
@@ -356,7 +356,7 @@ class Guard:
         """
         if self._curve is not None:
             raise Refused("With a calibration in force, the laser is set by power.")
-        reach_a = self._proven_a + PROBE_STEP * self.limits.max_current_a * (1 + 1e-9)
+        reach_a = self._measured_a + PROBE_STEP * self.limits.max_current_a * (1 + 1e-9)
         if current_a > reach_a:
             raise Refused(f"{current_a:.6g} A is too far above the highest current measured.")
         self._drive(current_a)
@@ -368,7 +368,7 @@ class Guard:
                 f"limit of {self._ceiling_w * 1e3:.6g} mW, and was switched off."
             )
         self.confirm()
-        self._proven_a = max(self._proven_a, current_a)
+        self._measured_a = max(self._measured_a, current_a)
         return power_w
 
     # Released names of what is now the monitor's.
@@ -416,10 +416,10 @@ class Guard:
         self.stop.check()
         if not self._lit:
             raise FsoharqError("The laser is off: switch it on through the guard first.")
-        status = self._exchange(lambda: self._note(action()))
+        status = self._exchange(lambda: self._store_status(action()))
         if status.trips or not status.on:
             self.off()
-            self._look_around()
+            self._check_stop_causes()
             self.stop.check()
             what = "it was switched off" if status.on else "it went off by itself"
             raise self._tripped(what, status.trips or ("no cause reported",))
@@ -435,15 +435,15 @@ class Guard:
         was_lit = self._lit
         self._laser_off()
         if was_lit:
-            self._after_the_laser()
-        self._announcer.tell()
+            self._switch_off_followers()
+        self._notifier.notify()
 
     def _laser_off(self) -> None:
         with self._mutex:
             self._lit, self._current_a = False, None
             if not self._may_be_on:  # Last seen off, but there is a front panel too.
                 with suppress(Exception):
-                    self._note(self._laser.status())
+                    self._store_status(self._laser.status())
             for attempt in range(_OFF_TRIES if self._may_be_on else 0):
                 self._watchdog.beat()
                 if attempt:
@@ -461,7 +461,7 @@ class Guard:
                     self._may_be_on = False
                     alarms.clear(self.connection)
                     self._watchdog.disarm()
-                    self._note(LaserStatus(False, 0.0, self.status.trips))
+                    self._store_status(LaserStatus(False, 0.0, self.status.trips))
                     return
 
 

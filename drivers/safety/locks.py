@@ -1,4 +1,4 @@
-"""Machine-wide claims on a laser, and the note that asks a claim's holder to stop.
+"""Machine-wide locks on a laser, and the file that asks a lock's holder to stop.
 
 The operating system holds the locks, so one whose holder has died is free at once.
 """
@@ -58,7 +58,7 @@ class Claim:
     """One name for a laser. It has two, since one instrument may have several addresses."""
 
     key: str
-    _forgotten: set[tuple[Path, float]] = field(default_factory=set, compare=False, repr=False)
+    _ignored: set[tuple[Path, float]] = field(default_factory=set, compare=False, repr=False)
 
     @classmethod
     def of_address(cls, address: str) -> "Claim":
@@ -111,27 +111,27 @@ class Claim:
         try:
             self._path("stop").unlink(missing_ok=True)
             self._path("stop").touch()
-        except OSError:  # Another account's note may be beyond us, but a new one never is.
+        except OSError:  # Another account's file may be read-only, so make a new one.
             with suppress(OSError):
                 (shared_folder(f"{self.stem}.stops") / secrets.token_hex(8)).touch()
 
-    def _notes(self) -> set[tuple[Path, float]]:
-        paths, notes = [], set()
+    def _stop_files(self) -> set[tuple[Path, float]]:
+        paths, found = [], set()
         with suppress(OSError):
             paths.append(self._path("stop"))
             paths += self._path("stops").iterdir()
         for path in paths:
             with suppress(OSError):
-                notes.add((path, path.stat().st_mtime))
-        return notes
+                found.add((path, path.stat().st_mtime))
+        return found
 
     def asked_to_stop(self) -> bool:
-        return bool(self._notes() - self._forgotten)
+        return bool(self._stop_files() - self._ignored)
 
-    def forget_stop(self, before_s: float) -> None:
-        """Pass over notes from before this work began, or from a clock since set back.
+    def ignore_old_stops(self, before_s: float) -> None:
+        """Ignore stop files from before this work began, or from a clock since set back.
 
         None is deleted: that may not be allowed, and work begun earlier must still find it.
         """
         now_s = time.time()
-        self._forgotten.update(n for n in self._notes() if not before_s <= n[1] <= now_s + 1)
+        self._ignored.update(n for n in self._stop_files() if not before_s <= n[1] <= now_s + 1)

@@ -77,11 +77,11 @@ class LightMonitor:
         self._read_s = self._checked_s
         self._cooling_at = self._checked_s + _COOLING_S
         self._storage: tuple[Callable[[], None], int] | None = None
-        self._storage_at = math.inf
+        self._storage_at = -math.inf
 
     def watch_storage(self, require_writable: Callable[[], None]) -> None:
         """Have `poll` call this on the present thread. It raises if results cannot be stored."""
-        self._storage, self._storage_at = (require_writable, threading.get_ident()), 0.0
+        self._storage = require_writable, threading.get_ident()
 
     def poll(self) -> None:
         """The source calls this in every wait."""

@@ -16,7 +16,7 @@ SIGNALS = [
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
     if hasattr(signal, name)
 ]
-_POLLS_A_LOOK = 10
+_POLLS_PER_CHECK = 10
 _STUCK_S = 2.2  # from switching off, for the work to notice a stop
 _wakeup_sockets: list[socket.socket] = []  # those that this process has given to `set_wakeup_fd`
 
@@ -32,7 +32,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class Stop:
-    """Once requested, the guard puts the laser out and the work ends at its next step.
+    """Once requested, the guard switches the laser off and the work ends at its next step.
 
     A polled flag and not an Event: a signal handler that took a lock could deadlock.
     """
@@ -115,7 +115,7 @@ class Stop:
 
     @contextmanager
     def _signal_thread(self) -> Iterator[None]:
-        """Hear signals on a thread too, since no handler runs while the main one is in native code.
+        """Receive signals on a thread, since no handler runs while the main one is in native code.
 
         The interpreter writes each signal's number to a socket as soon as it arrives.
         """
@@ -126,7 +126,7 @@ class Stop:
 
         def listen() -> None:
             with reader, suppress(OSError):
-                # It stays unread until this thread can run, which the watchdog looks out for.
+                # It stays unread until this thread can run, which the watchdog checks for.
                 while reader.recv(1, socket.MSG_PEEK):
                     received = reader.recv(1)
                     if received[0] in SIGNALS:
@@ -149,7 +149,7 @@ class Stop:
 
 
 def signal_fd(stop: Stop) -> int | None:
-    """Where this stop's signals wait until they are heard, if a child process can inherit that."""
+    """Where this stop's signals wait until they are read, if a child process can inherit that."""
     return stop._signal_socket.fileno() if stop._signal_socket and os.name == "posix" else None
 
 
@@ -159,17 +159,19 @@ def when_stuck(stop: Stop, action: Callable[[Stopped], None]) -> None:
 
 
 @contextmanager
-def sentinel(stop: Stop, look: Callable[[], None], off: Callable[[], None]) -> Iterator[None]:
-    """A second thread that calls `off` as soon as a stop is requested, without waiting for the one
-    that works. `look`, called less often, may request one."""
+def off_on_stop_thread(
+    stop: Stop, check: Callable[[], None], off: Callable[[], None]
+) -> Iterator[None]:
+    """A second thread that calls `off` as soon as a stop is requested, without waiting for the
+    working thread. `check`, called less often, may request one."""
     done = threading.Event()
 
     def watch() -> None:
         polls = 0
         while stop.cause is None and not done.wait(POLL_S):
             polls += 1
-            if polls % _POLLS_A_LOOK == 0:
-                look()
+            if polls % _POLLS_PER_CHECK == 0:
+                check()
         if stop.cause is not None:
             with suppress(LaserNotOff):  # The guard tries again as it closes, and raises.
                 off()

@@ -1,4 +1,4 @@
-"""A second process that puts the laser out when its controller is killed or hangs.
+"""A second process that switches the laser off when its controller is killed or hangs.
 
 This is the controller's end; `watching.py` is the process, and says what they tell each other.
 """
@@ -17,7 +17,7 @@ from ..roles import Connection, Identity
 from . import watching
 
 _BEAT_S = 0.1
-_DYING_S = 2.0
+_EXIT_S = 2.0
 
 
 class Watchdog:
@@ -35,7 +35,7 @@ class Watchdog:
     ) -> None:
         launcher, pid = start_detached(watching.__name__, () if signal_fd is None else (signal_fd,))
         assert launcher.stdin and launcher.stdout  # noqa: PT018
-        self._orders, self._replies = launcher.stdin, launcher.stdout
+        self._commands, self._replies = launcher.stdin, launcher.stdout
         self._process: psutil.Process | None = None
         if pid is not None:
             with suppress(psutil.Error):
@@ -43,7 +43,7 @@ class Watchdog:
         self._ready = False
         self._armed = False
         self._next_beat = 0.0
-        self._tell(
+        self._send_json(
             laser=dataclasses.asdict(connection),
             hang_timeout_s=hang_timeout_s,
             since_s=since_s,
@@ -57,10 +57,10 @@ class Watchdog:
 
     def _send(self, line: str) -> None:
         with suppress(OSError, ValueError):  # The guard learns of a death through `alive`.
-            os.write(self._orders.fileno(), f"{line}\n".encode())
+            os.write(self._commands.fileno(), f"{line}\n".encode())
 
-    def _tell(self, **news: object) -> None:
-        self._send(json.dumps(news))
+    def _send_json(self, **fields: object) -> None:
+        self._send(json.dumps(fields))
 
     def wait_until_ready(self) -> None:
         self._ready = self._ready or self._replies.readline().strip() == watching.READY
@@ -71,22 +71,22 @@ class Watchdog:
             )
 
     def identify(self, laser: Identity) -> None:
-        self._tell(simulated=laser.simulated)
+        self._send_json(simulated=laser.simulated)
 
     def follow(self, connection: Connection) -> None:
-        self._tell(follower=dataclasses.asdict(connection))
+        self._send_json(follower=dataclasses.asdict(connection))
 
     def arm(self) -> None:
         self.wait_until_ready()
         self._armed = True
-        self._tell(armed=True)
+        self._send_json(armed=True)
 
     def disarm(self) -> None:
         self._armed = False
-        self._tell(armed=False)
+        self._send_json(armed=False)
 
     def beat(self) -> None:
-        """Call from the thread that does the work: a timer would beat on through a hang."""
+        """Call from the thread that does the work: a timer would go on through a hang."""
         if (now := time.monotonic()) >= self._next_beat:
             self._next_beat = now + _BEAT_S
             self._send("")
@@ -96,9 +96,9 @@ class Watchdog:
         if self._process is not None and not self._armed:
             with suppress(psutil.Error):
                 self._process.kill()
-            end = time.monotonic() + _DYING_S
+            end = time.monotonic() + _EXIT_S
             while self.alive and time.monotonic() < end:
                 time.sleep(0.001)
         with suppress(OSError):
-            self._orders.close()
+            self._commands.close()
         self._replies.close()

@@ -1,8 +1,8 @@
 """The watchdog's process. It ends when its controller has, and the laser is dealt with.
 
 The controller writes lines to its standard input. The first, in JSON, names the laser. Each later
-one shows that the controller still works, and is empty, or is news in JSON: `armed`, `simulated`
-or a `follower`.
+one shows that the controller still works, and is empty, or is an update in JSON: `armed`,
+`simulated` or a `follower`.
 """
 
 import json
@@ -31,13 +31,13 @@ from .windows import on_session_end, show_alarm
 
 READY = b"ready"
 
-_GONE = b""
+_PIPE_CLOSED = b""
 _ENDED, _HUNG, _SIGNED_OUT = "the controller ended", "the controller hung", "the session ended"
 _STOP_GRACE_S = 1.5  # for a controller to answer `fsoharq off` by itself
 _SIGNAL_GRACE_S = 0.03  # for a controller to read a signal by itself
-_PATIENCE_S = 8.0
-# A new controller outwaits the old watchdog, which would otherwise put out the new run's light.
-_HANDOVER_S = 3 * _PATIENCE_S
+_RETRY_FOR_S = 8.0
+# A new controller waits for the old watchdog to end, or that would switch the new run's laser off.
+_HANDOVER_S = 3 * _RETRY_FOR_S
 
 
 class _SimulatorEnded(Exception):
@@ -51,8 +51,8 @@ def running(process: psutil.Process) -> bool:
         return False
 
 
-def _say(message: str) -> None:
-    """On a thread, which outlives the watch: a terminal may hold its output for ever."""
+def _print(message: str) -> None:
+    """On a thread, which outlives the loop, since a terminal may hold its output for ever."""
 
     def write() -> None:
         with suppress(OSError):
@@ -68,7 +68,7 @@ def _nothing_listens(error: BaseException | None) -> bool:
 
 
 @dataclass
-class _Watch:
+class _WatchdogLoop:
     laser: Connection
     claim: Claim
     controller: psutil.Process
@@ -76,37 +76,37 @@ class _Watch:
     armed: bool = False
     simulated: bool = False
     followers: list[Connection] = field(default_factory=list)
-    _acting: threading.Lock = field(default_factory=threading.Lock)
+    _switching_off: threading.Lock = field(default_factory=threading.Lock)
 
-    def keep(self, lines: "queue.SimpleQueue[bytes]") -> None:
-        heard, handled = time.monotonic(), False
+    def run(self, lines: "queue.SimpleQueue[bytes]") -> None:
+        received_s, handled = time.monotonic(), False
         line: bytes | None
         while True:
             try:
                 line = lines.get(timeout=0.1)
             except queue.Empty:
                 # A forked child of the controller would keep the pipe open after a kill.
-                line = None if running(self.controller) else _GONE
-            if line == _GONE:
-                return self._put_out(_ENDED)
+                line = None if running(self.controller) else _PIPE_CLOSED
+            if line == _PIPE_CLOSED:
+                return self._switch_off(_ENDED)
             if line is not None:
-                self._hear(line)
-                heard, handled = time.monotonic(), False
+                self._update(line)
+                received_s, handled = time.monotonic(), False
             elif self.armed and not handled:
-                patience_s = self.hang_timeout_s
+                timeout_s = self.hang_timeout_s
                 if self.claim.asked_to_stop():
-                    patience_s = min(patience_s, _STOP_GRACE_S)
-                if time.monotonic() - heard > patience_s:
-                    self._put_out(_HUNG)
+                    timeout_s = min(timeout_s, _STOP_GRACE_S)
+                if time.monotonic() - received_s > timeout_s:
+                    self._switch_off(_HUNG)
                     handled = True
 
-    def _hear(self, line: bytes) -> None:
+    def _update(self, line: bytes) -> None:
         with suppress(ValueError):  # an empty line, or one that the controller's death cut short
-            news = json.loads(line)
-            self.armed = news.get("armed", self.armed)
-            self.simulated = news.get("simulated", self.simulated)
-            if "follower" in news:
-                self.followers.append(Connection(**news["follower"]))
+            fields = json.loads(line)
+            self.armed = fields.get("armed", self.armed)
+            self.simulated = fields.get("simulated", self.simulated)
+            if "follower" in fields:
+                self.followers.append(Connection(**fields["follower"]))
 
     def watch_signals(self, signals: socket.socket) -> None:
         """Act on a signal that the controller leaves unread.
@@ -119,7 +119,7 @@ class _Watch:
                 with suppress(BlockingIOError):
                     unread = signals.recv(64, socket.MSG_PEEK | socket.MSG_DONTWAIT)
                     if self.armed and set(unread) & set(SIGNALS):
-                        # One try. If the controller keeps the port, `keep` takes this for a hang.
+                        # One try. If the controller keeps the port, `run` takes this for a hang.
                         with suppress(LaserNotOff):
                             switch_off(self.laser, 0.0)
                         return
@@ -127,9 +127,9 @@ class _Watch:
     def session_ends(self) -> None:
         """Windows ends this process once this returns, or sooner if it is slow."""
         self.claim.ask_to_stop()
-        self._put_out(_SIGNED_OUT)
+        self._switch_off(_SIGNED_OUT)
 
-    def _put_out(self, why: str) -> None:
+    def _switch_off(self, why: str) -> None:
         alive = why != _ENDED
 
         def failed(error: Exception) -> None:
@@ -141,20 +141,20 @@ class _Watch:
                 with suppress(psutil.Error):
                     self.controller.kill()
 
-        with self._acting:
+        with self._switching_off:
             try:
                 if self.armed:
-                    switch_off(self.laser, _PATIENCE_S, stop_holder=alive, on_failure=failed)
+                    switch_off(self.laser, _RETRY_FOR_S, stop_holder=alive, on_failure=failed)
                     alarms.clear(self.laser)
-                    _say(f"{why}; the laser is now off, confirmed.")
+                    _print(f"{why}; the laser is now off, confirmed.")
             except _SimulatorEnded:
                 return
             except LaserNotOff as error:
                 alarms.record(self.laser, error, simulated=self.simulated)
-                _say(str(error))
+                _print(str(error))
                 threading.Thread(target=show_alarm, args=(str(error),), daemon=False).start()
             for follower in self.followers:
-                switch_off_follower(follower, _say)
+                switch_off_follower(follower, _print)
 
 
 def _load(laser: Connection) -> None:
@@ -172,11 +172,11 @@ def _load(laser: Connection) -> None:
         del sys.modules["numpy"]
 
 
-def _listen(pipe: IO[bytes], lines: "queue.SimpleQueue[bytes]") -> None:
+def _read_lines(pipe: IO[bytes], lines: "queue.SimpleQueue[bytes]") -> None:
     with suppress(OSError):
         for line in pipe:
             lines.put(line)
-    lines.put(_GONE)
+    lines.put(_PIPE_CLOSED)
 
 
 def main() -> None:
@@ -187,14 +187,16 @@ def main() -> None:
     pipe = os.fdopen(0, "rb", buffering=0, closefd=False)
     if not (line := pipe.readline()).endswith(b"\n"):
         return
-    orders = json.loads(line)
-    laser = Connection(**orders["laser"])
+    settings = json.loads(line)
+    laser = Connection(**settings["laser"])
     _load(laser)
     claim = Claim.of_address(laser.address)
-    claim.forget_stop(before_s=orders["since_s"])
+    claim.ignore_old_stops(before_s=settings["since_s"])
     with ExitStack() as stack:
         try:
-            watch = _Watch(laser, claim, psutil.Process(orders["pid"]), orders["hang_timeout_s"])
+            watch = _WatchdogLoop(
+                laser, claim, psutil.Process(settings["pid"]), settings["hang_timeout_s"]
+            )
             stack.enter_context(claim.held(laser.name, _HANDOVER_S, "watch"))
             on_session_end(watch.session_ends)
             os.write(1, READY + b"\n")
@@ -202,9 +204,9 @@ def main() -> None:
             return  # The controller is gone already.
         except FsoharqError as error:
             sys.exit(str(error))  # The controller finds no "ready", and gives no light.
-        if orders.get("signal_fd") is not None:
-            signals = socket.socket(fileno=orders["signal_fd"])
+        if settings.get("signal_fd") is not None:
+            signals = socket.socket(fileno=settings["signal_fd"])
             threading.Thread(target=watch.watch_signals, args=(signals,), daemon=True).start()
         lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        threading.Thread(target=_listen, args=(pipe, lines), daemon=True).start()
-        watch.keep(lines)
+        threading.Thread(target=_read_lines, args=(pipe, lines), daemon=True).start()
+        watch.run(lines)

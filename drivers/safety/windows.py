@@ -1,4 +1,4 @@
-"""What the watchdog needs of Windows itself: a message box, and word that the session is ending.
+"""What the watchdog needs of Windows itself: a message box, and notice that the session is ending.
 
 Elsewhere these do nothing: there the watchdog shares the terminal, and ignores the signals.
 """
@@ -43,7 +43,7 @@ else:
         _callbacks.append(handler := ctypes.WINFUNCTYPE(wintypes.BOOL, wintypes.DWORD)(console))
         _kernel32.SetConsoleCtrlHandler(handler, True)
         _kernel32.SetProcessShutdownParameters(_ENDED_LAST, 0)
-        # A process that has loaded user32 hears of a sign-out only through a top-level window.
+        # A process that has loaded user32 is told of a sign-out only through a top-level window.
         made = threading.Event()
         threading.Thread(target=_keep_window, args=(action, made), daemon=True).start()
         made.wait(_WINDOW_S)

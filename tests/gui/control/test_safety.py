@@ -9,7 +9,9 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
+import tomlkit
 from benches import eventually, experiment_text, running, served
+from instruments import EXAMPLES
 from operating import Key, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
@@ -18,7 +20,7 @@ from watchdogs import watchdog_of
 
 from fsoharq.drivers.safety import alarms
 from fsoharq.gui.widgets.parts import Elided
-from fsoharq.testbed import open_run
+from fsoharq.testbed import check, open_run
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -276,7 +278,7 @@ from pathlib import Path
 from PyQt6.QtCore import QTimer
 from fsoharq.gui import launch, window
 from fsoharq.drivers.safety import alarms
-from fsoharq.testbed import open_run
+from fsoharq.testbed import check, open_run
 from fsoharq.gui.charts.live import Snapshot
 
 plain = window.Window.__init__
@@ -337,3 +339,27 @@ def test_killing_the_window_puts_the_light_out(process_with_light):
     eventually(lambda: not sim.laser.on)
     eventually(lambda: time.sleep(0.1) or open_run(path).status == "stopped")
     assert len(open_run(path).packets())
+
+
+def test_protections_with_no_query_are_never_shown_as_closed(tmp_path, open_window):
+    def without_queries(text):
+        tables = tomlkit.parse(text)
+        laser = tomlkit.parse((EXAMPLES / "scpi-bench.toml").read_text("utf-8"))["laser"]
+        for key in ("get_interlock", "interlock_ok", "get_tec"):
+            del laser[key]
+        laser["address"], tables["laser"] = tables["laser"]["address"], laser
+        return tomlkit.dumps(tables)
+
+    with served(tmp_path, without_queries) as (sim, path):
+        found = {each.subject: each for each in check(path)}
+        for part in ("interlock", "TEC"):
+            assert (found[part].level, found[part].detail[:13]) == ("warning", "not monitored")
+        person = open_window(experiment_text(), bench=path)
+        wait(lambda: person.window.safety.interlock.text() == "Interlock, TEC not monitored")
+        person.click("Start")
+        wait(lambda: person.buttons("Switch on, up to"))
+        shown = [each.text() for each in person.window.findChildren(QLabel) if each.isVisible()]
+        assert any("interlock and TEC are not monitored" in text for text in shown)
+        assert sim.path.peak_launch_w == 0
+        person.window.shut_down("the test is over")
+        wait(lambda: not person.window.isVisible())

@@ -3,7 +3,16 @@
 import pytest
 from stand_ins import Clock
 
-from fsoharq.drivers.safety import alarms, guard, locks, shutdown, stopping, watchdog, watching
+from fsoharq.drivers.safety import (
+    alarms,
+    guard,
+    locks,
+    monitor,
+    shutdown,
+    stopping,
+    watchdog,
+    watching,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -16,6 +25,6 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def clock(monkeypatch):
     clock = Clock()
-    for module in (guard, shutdown, stopping, watchdog, watching):
+    for module in (guard, monitor, shutdown, stopping, watchdog, watching):
         monkeypatch.setattr(module, "time", clock)
     return clock

@@ -4,6 +4,7 @@ import math
 import signal
 import threading
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
 from unittest.mock import ANY
 
@@ -35,18 +36,18 @@ def curve(max_power_w=0.5):
 
 @pytest.fixture
 def it(monkeypatch, clock):
-    """The sentinel's two calls are the test's to make, as `look` and `off`."""
+    """The stop thread's two calls are the test's to make, as `look` and `off`."""
     log = []
     it = SimpleNamespace(log=log, diode=Diode(log), dog=Dog(log, clock), clock=clock)
 
     @contextmanager
-    def sentinel(_stop, look, off):
+    def off_on_stop_thread(_stop, look, off):
         it.look, it.off = look, off
         yield
 
     monkeypatch.setattr(guard, "open_instrument", lambda _: it.diode)
     monkeypatch.setattr(guard, "Watchdog", it.dog.start)
-    monkeypatch.setattr(guard, "sentinel", sentinel)
+    monkeypatch.setattr(guard, "off_on_stop_thread", off_on_stop_thread)
     return it
 
 
@@ -254,6 +255,16 @@ def test_a_gain_that_takes_the_peak_over_the_limit_ends_the_light(it, laser):
     assert not it.diode.on
 
 
+def test_every_wait_lets_the_monitor_try_the_run_file(it, lit):
+    tries = []
+    lit.monitor.watch_storage(lambda: tries.append(it.clock.now))
+    lit.wait(0)
+    assert tries
+    lit.wait(1)
+    assert len(tries) >= 4
+    assert lit.allows_gain(1.0)
+
+
 def test_waiting_feeds_the_watchdog_and_takes_no_longer_than_asked(it, lit):
     for seconds in (0, 0.05, 0.35, 2):
         began, it.dog.beats = it.clock.now, []
@@ -361,6 +372,18 @@ def test_one_laser_has_one_holder(it, laser, monkeypatch):
     with pytest.raises(InUse):
         guard.peek(LASER)
     assert it.diode.on
+
+
+@pytest.mark.parametrize(
+    ("model", "cooled", "before", "after"),
+    [("LD", True, (), ()), ("LD", None, (), ("TEC",)), ("LDC4005", None, ("TEC",), ("TEC",))],
+)
+def test_a_tec_that_cannot_be_asked_about_is_reported_as_such(it, model, cooled, before, after):
+    it.diode.identity, it.diode.cooled = replace(it.diode.identity, model=model), cooled
+    assert guard.peek(LASER).unmonitored == before
+    with Guard(LASER, LIMITS) as laser:
+        assert not laser.obstacles()
+        assert laser.read_status().unmonitored == after
 
 
 def test_light_that_is_not_ours_is_put_out_too(it):

@@ -159,3 +159,7 @@ def test_a_generator_gets_little_time_and_then_a_warning(monkeypatch, clock, fau
     shutdown.switch_off_follower(GENERATOR, warnings.append)
     assert clock.now - 100 == pytest.approx(spent_s, abs=0.07)
     assert (opened[0].timeout_s, len(warnings)) == (1.5, faults > 2)
+
+
+def test_a_driver_that_says_nothing_of_its_interlock_does_not_monitor_it():
+    assert LaserDriver.unmonitored(LASER, None) == ("interlock",)

@@ -106,7 +106,7 @@ def test_a_note_is_judged_by_its_time(another_account, foreign, age_s, counts):
     os.utime(note, (then := (now := int(time.time())) - age_s, then))
     if foreign:
         another_account()
-    (claim := Claim("a")).forget_stop(before_s=now - 30)
+    (claim := Claim("a")).ignore_old_stops(before_s=now - 30)
     assert claim.asked_to_stop() == counts
     Claim("a").ask_to_stop()
     assert claim.asked_to_stop()

@@ -67,14 +67,14 @@ def test_the_sentinel_polls_every_10_ms_and_looks_around_every_100(monkeypatch):
     done = SimpleNamespace(wait=wait, set=lambda: None)
     fake = SimpleNamespace(Event=lambda: done, Thread=threading.Thread)
     monkeypatch.setattr(stopping, "threading", fake)
-    with stopping.sentinel(stop, lambda: looks.append(len(waits)), switch_off):
+    with stopping.off_on_stop_thread(stop, lambda: looks.append(len(waits)), switch_off):
         pass
     assert (waits, looks, off.is_set()) == ([0.01] * 25, [10, 20], True)
 
 
 def test_a_sentinel_that_was_not_needed_ends_with_its_block():
     calls = []
-    with stopping.sentinel(Stop(), lambda: None, lambda: calls.append("off")):
+    with stopping.off_on_stop_thread(Stop(), lambda: None, lambda: calls.append("off")):
         pass
     assert not calls
     assert "laser-guard" not in [thread.name for thread in threading.enumerate()]

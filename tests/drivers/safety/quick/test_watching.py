@@ -47,7 +47,7 @@ def it(monkeypatch, clock):
     """`keep` takes news, lines, seconds of silence and functions, which happen in that order."""
     log = []
     it = SimpleNamespace(log=log, diode=Diode(log), controller=Controller(log), off_at=[], boxes=[])
-    it.watch = watching._Watch(LASER, Claim.of_address(LASER.address), it.controller, 20.0)
+    it.watch = watching._WatchdogLoop(LASER, Claim.of_address(LASER.address), it.controller, 20.0)
 
     def keep(*script):
         steps, until = list(script), []
@@ -66,7 +66,7 @@ def it(monkeypatch, clock):
             raise queue.Empty
 
         others = set(threading.enumerate())
-        it.watch.keep(SimpleNamespace(get=get))
+        it.watch.run(SimpleNamespace(get=get))
         for thread in set(threading.enumerate()) - others:
             thread.join()
 
@@ -164,7 +164,7 @@ def test_a_held_terminal_and_an_open_box_hold_up_nothing_and_outlive_the_watch(i
 
 
 def test_the_end_of_the_session_waits_for_off_and_stops_the_run(it):
-    it.diode.before["switch_off"] = lambda: it.log.append(it.watch._acting.locked())
+    it.diode.before["switch_off"] = lambda: it.log.append(it.watch._switching_off.locked())
     it.watch.session_ends()
     assert it.watch.claim.asked_to_stop()
     it.watch.armed = True
@@ -191,7 +191,7 @@ def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble
     monkeypatch.setattr(signal, "signal", ignored.__setitem__)
     monkeypatch.setattr(watching, "_load", lambda _: it.log.append("load"))
     monkeypatch.setattr(watching, "on_session_end", lambda action: it.log.append(action.__self__))
-    assert watching._HANDOVER_S >= 2 * watching._PATIENCE_S
+    assert watching._HANDOVER_S >= 2 * watching._RETRY_FOR_S
     monkeypatch.setattr(watching, "_HANDOVER_S", 0)
     refusal = pytest.raises(SystemExit, match="in use")
     with (
@@ -207,7 +207,7 @@ def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble
         watch = it.log.pop(1)
         assert it.log == ["load", (1, b"ready\n", True), "switch_off", "close"]
         assert (watch.hang_timeout_s, watch.controller.pid) == (9, os.getpid())
-        assert watch.claim._forgotten
+        assert watch.claim._ignored
 
 
 def test_a_broken_pipe_counts_as_its_end():
@@ -215,7 +215,7 @@ def test_a_broken_pipe_counts_as_its_end():
         yield BEAT
         raise OSError
 
-    watching._listen(broken(), lines := queue.SimpleQueue())
+    watching._read_lines(broken(), lines := queue.SimpleQueue())
     assert [lines.get_nowait(), lines.get_nowait()] == [BEAT, GONE]
 
 
