@@ -180,6 +180,7 @@ class LivePage(QWidget):
         )
         self.side.addTab(self.details, "Details")
         self.side.addTab(self.queue, "Queue")
+        self.side.setUsesScrollButtons(False)
         runner.changed.connect(lambda: self.side.setTabText(2, f"Queue ({len(runner.queue)})"))
         body = splitter("live-body", (self.views, 950), (self.side, 380))
         self.setLayout(column(self.card, (body, 1), margin=GAP))

@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 import pyqtgraph as pg
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QTextOption
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from ...core.output.chart import RAISED, Chart, scientific
@@ -13,6 +15,7 @@ from ..theme import shade
 from ..widgets.parts import label
 
 _DECADES = (-300, 300)
+_OVERHANG = 30  # pixels by which an upright title may reach down beside the other axis
 Ticks = list[tuple[float, list[float]]]
 
 
@@ -57,8 +60,32 @@ class ChartAxis(pg.AxisItem):  # type: ignore[misc]
         super().__init__(side)
         self.logarithmic = self.whole = False
         self.names: Sequence[str] = ()
+        self.ticks_room = 0  # pixels across the axis, for its numbers
         self.enableAutoSIPrefix(False)
         self.setStyle(maxTextLevel=0, tickLength=0, tickTextOffset=5, hideOverlappingLabels=False)
+
+    def fit_title(self) -> None:
+        """A title that is longer than the axis wraps, so that its unit is never cut off."""
+        upright = self.orientation == "left"
+        self.label.document().setDocumentMargin(0)
+        self.label.document().setDefaultTextOption(QTextOption(Qt.AlignmentFlag.AlignHCenter))
+        self.label.setTextWidth(max(self.height() + _OVERHANG if upright else self.width(), 80))
+        size = self.ticks_room + self.label.boundingRect().height()
+        if size != (self.fixedWidth if upright else self.fixedHeight):
+            (self.setWidth if upright else self.setHeight)(size)
+        super().resizeEvent()
+        if upright:
+            self.label.setPos(0, self.height() / 2 + self.label.textWidth() / 2 + _OVERHANG / 2)
+        else:
+            self.label.setY(self.ticks_room)
+
+    def resizeEvent(self, _: object = None) -> None:
+        if getattr(self, "ticks_room", 0):  # pyqtgraph calls this before __init__ has ended.
+            self.fit_title()
+
+    def boundingRect(self) -> Any:
+        """pyqtgraph leaves out a number that reaches past the plot's top or bottom."""
+        return super().boundingRect().adjusted(0, -8, 0, 8)
 
     def tickValues(self, low: float, high: float, pixels: float) -> Ticks:
         room = max(pixels / (22 if self.orientation == "left" else 64), 2.5)

@@ -355,10 +355,11 @@ class ChartView(QFrame):
         bottom.whole, bottom.names = chart.whole_x, chart.x_names
         line = self.fontMetrics().height()
         widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
-        left.setWidth(line + self.fontMetrics().horizontalAdvance(widest) + 12)
-        bottom.setHeight(2 * line + 10)
+        left.ticks_room = self.fontMetrics().horizontalAdvance(widest) + 12
+        bottom.ticks_room = line + 8
         for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
             axis.setLabel(title, color=shade("quiet").name())
+            axis.fit_title()
 
     def _fit(self) -> None:
         self._zoomed = False

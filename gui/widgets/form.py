@@ -23,7 +23,7 @@ from ..forms.drafts import Draft, interpretations, spelt_out
 from ..forms.entries import Entry, meanings_of
 from ..qt import Child, signal
 from .dialogs import choose
-from .parts import GAP, button, column, label, panel, restyle, row, set_hint, truncated
+from .parts import GAP, Wrapped, button, column, label, panel, restyle, row, set_hint, truncated
 
 _WIDEST_UNIT = "mW, dBm"
 _WHEN_EMPTY = {
@@ -209,7 +209,7 @@ class Remarks(QFrame):
         super().__init__()
         self._layout, self._said = column(), ("", [""])
         self._buttons: QWidget | None = None
-        self.text = label(wrap=True)
+        self.text = Wrapped()
         self._layout.addWidget(self.text)
         self._layout.setContentsMargins(GAP, 4, GAP, 4)
         self._layout.setSpacing(4)
@@ -221,7 +221,7 @@ class Remarks(QFrame):
         if (said := (text, [words for words, _ in offers])) == self._said:
             return
         self._said = said
-        self.text.setText(text)
+        self.text.say(text)
         restyle(self, "tone", tone)
         self.setVisible(bool(text))
         if self._buttons:
@@ -301,6 +301,9 @@ class Form(Child):
         self.refresh()
         for fold, keys in self._folds.items():
             fold.setChecked(any(draft.get(key) is not None for key in keys))
+
+    def first_wrong(self) -> Field | None:
+        return next((field for field in self.fields.values() if field.problem), None)
 
     def unfold(self) -> None:
         for fold in self._folds:

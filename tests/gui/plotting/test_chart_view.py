@@ -83,5 +83,8 @@ def test_a_low_chart_keeps_its_whole_key(qtbot):
     qtbot.addWidget(view := ChartView(results_chart(curves, {}, None, "outage")))
     view.resize(590, 150)
     view.show()
+    QTest.qWait(5)
     assert view.key.compact
+    title = view.plot.getAxis("left").label.sceneBoundingRect()
+    assert 0 <= title.top() < title.bottom() <= view.plot.height()
     assert tuple(entry for _, _, entry in view.key._places()) == view.chart.key
