@@ -25,7 +25,7 @@ class Round(NamedTuple):
     reading
         In the detector's unit, dark level included; NaN in a zero-power round.
     ack
-        Whether the packet was decoded.
+        Whether the packet has been decoded. If another round follows an ACK, that ACK was lost.
     """
 
     power_w: float
@@ -51,7 +51,7 @@ class Packet(NamedTuple):
     duration_s
         The seconds from the first reading to the last.
     rounds
-        Up to the first ACK.
+        Up to the first ACK that got back.
     clip_mask
         In real timing, bit j is set if the oscilloscope clipped round j + 1.
     """
@@ -151,8 +151,9 @@ class Counts:
         overran: bool,
         spent_w: float | None = None,
         clip_mask: int = 0,
+        needless: int = 0,
     ) -> None:
-        self.tally.add(stratum, weight, sent, acked, spent_w, clip_mask)
+        self.tally.add(stratum, weight, sent, acked, spent_w, clip_mask, needless)
         self.clipped_high += clipped > 0
         self.clipped_low += clipped < 0
         self.overran += overran
@@ -168,6 +169,7 @@ class Counts:
             coherence_s is not None and packet.duration_s > coherence_s,
             plan.policy.spent_w(each.power_w for each in rounds),
             packet.clip_mask,
+            sum(each.ack for each in rounds[:-1]),
         )
 
     def copy(self) -> "Counts":

@@ -266,7 +266,8 @@ class _LivePoint:
             counts.add_packet(packet, plan, self._run.header.coherence_s)
             if tally.packets >= self._estimate_at:
                 self._estimate_at = round(tally.packets * self._ratio)
-                self._history.append(estimate(tally, plan.powers_w, plan.scenario.rate))
+                rate, ack_loss = plan.scenario.rate, plan.scenario.ack_loss
+                self._history.append(estimate(tally, plan.powers_w, rate, ack_loss))
         self._fades.add(self.uncounted)
         self.recent.extend(self.uncounted)
         self.uncounted.clear()

@@ -9,11 +9,10 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from scipy.constants import speed_of_light
-
 from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
 from ...core.allocation.methods import allocate_held_out
 from ...core.channel.asymptote import power_law
+from ...core.channel.link import LIGHT_M_PER_S
 from ...core.outage.parameters import MOST_ROUNDS
 from ...errors import Fix, InputError, Refused
 from ..settings import units
@@ -129,9 +128,10 @@ def points_of(
             coherence_s,
             wait_s,
             code,
+            ack_loss=harq.ack_loss,
             frame_time_s=harq.frame_time_s,
             frame_bits=harq.frame_bits,
-            round_trip_s=2 * (tables.link.distance_m or 0.0) / speed_of_light,
+            round_trip_s=2 * (tables.link.distance_m or 0.0) / LIGHT_M_PER_S,
         )
         for scheme, rounds, wait_s, rate, snr in itertools.product(
             harq.scheme, tables.rounds, waits_s, harq.rate, snrs_db

@@ -104,7 +104,7 @@ class OpticalLink:
 
         def attempt() -> Outcome:
             self._number, self._held = draw.number, []
-            (outcome,) = loop.send(transmit)
+            (outcome,) = loop.send(transmit, first=draw.number)
             self._validate(outcome.rounds, draw.following)
             return outcome
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...core import Plan
 from ...core.modem import Reception
 from ...core.own import Observation, PastRound
@@ -13,10 +15,11 @@ Transmit = Callable[[int, Mapping[int, float]], Mapping[int, Observation]]
 """Sends round j, from 0, of some packets at these powers, and gives what the detector saw of it."""
 
 _NOT_SENT = Observation(math.nan, snr=0.0)
+_ACK_STREAM = 2  # ends a seed's key, where the noise of a capture has 1
 
 
 class Outcome(NamedTuple):
-    """A packet's rounds up to the first ACK, and the decoder's metrics of those with light."""
+    """A packet's rounds, and the decoder's metrics of those with light up to the first ACK."""
 
     rounds: tuple[Round, ...]
     receptions: list[Reception]
@@ -37,29 +40,44 @@ class Loop:
     of them round by round, if it `batches`: a user's objects must be shown one packet at a time.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, seed: int = 0, point: int = 0) -> None:
         self._policy, self._receiver = plan.policy, plan.scenario.receiver
-        self._rounds = plan.scenario.rounds
+        self._rounds, self._ack_loss = plan.scenario.rounds, plan.scenario.ack_loss
+        self._seed, self._point = seed, point
         self.batches = self._policy.stateless and self._receiver.state.batches
 
-    def send(self, transmit: Transmit, packets: int = 1) -> list[Outcome]:
-        """Send so many packets, which are numbered from 0, each until its first ACK."""
+    def send(self, transmit: Transmit, packets: int = 1, first: int = 0) -> list[Outcome]:
+        """Send so many packets, each until an ACK gets back.
+
+        `transmit` is given them numbered from 0, and the point numbers them from `first`. The
+        policy takes a lost ACK for a NACK. The receiver decodes a packet only once, and repeats
+        its ACK after every further round.
+        """
         receiver = self._receiver.start(packets)
         rounds: list[list[Round]] = [[] for _ in range(packets)]
         pending: dict[int, list[PastRound]] = {packet: [] for packet in range(packets)}
+        decoded: set[int] = set()
         for j in range(self._rounds):
             powers_w = {packet: self._policy.power(past) for packet, past in pending.items()}
             # A zero-power round sets and reads nothing.
             lit_w = {packet: power_w for packet, power_w in powers_w.items() if power_w}
             observations = transmit(j, lit_w) if lit_w else {}
-            acked = receiver.accepts(observations) if lit_w else []
+            if new := {key: seen for key, seen in observations.items() if key not in decoded}:
+                decoded.update(receiver.accepts(new))
             for packet, power_w in powers_w.items():
-                observation, ack = observations.get(packet, _NOT_SENT), packet in acked
+                observation, ack = observations.get(packet, _NOT_SENT), packet in decoded
                 rounds[packet].append(Round(power_w, observation.reading, ack))
-                if ack:
+                if ack and not self._ack_lost(first + packet, j):
                     del pending[packet]
                 else:
-                    pending[packet].append(PastRound(power_w, observation.snr, ack))
+                    pending[packet].append(PastRound(power_w, observation.snr, False))
             if not pending:
                 break
         return list(map(Outcome, map(tuple, rounds), receiver.receptions))
+
+    def _ack_lost(self, packet: int, j: int) -> bool:
+        """The seed alone decides, so a retry or a resume loses the same ACKs."""
+        if not self._ack_loss:
+            return False
+        key = np.random.SeedSequence(self._seed, spawn_key=(self._point, packet, j, _ACK_STREAM))
+        return int(key.generate_state(1)[0]) < self._ack_loss * 2**32

@@ -101,6 +101,8 @@ def compared(
 ) -> Decoded:
     """Hold what was received against what was sent, once the packet has ended."""
     transmitted = [j for j, each in enumerate(packet.rounds, 1) if each.power_w]
+    # The rounds that followed a lost ACK were not decoded.
+    transmitted, rounds = transmitted[: len(heard)], rounds[: len(heard)]
     metrics = tuple(
         DecoderMetrics(
             round=j,

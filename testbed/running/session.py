@@ -67,7 +67,7 @@ class StretchedSessions:
         run, stage, tally = self._run, self._run.stages[point], self._run.counts[point].tally
         modem = self._modem(stage, point) if detection_of(stage.plan).form else None
         observe = modem.observe if modem else steady_light(self._rig)
-        loop, draws = Loop(stage.plan), samplers.external(tally)
+        loop, draws = Loop(stage.plan, run.seed, point), samplers.external(tally)
         if self._bench.fader.controlled:
             fades = playable(stage, run.calibration)
             draws = samplers.drawn(sampler, tally, run.seed, point, fades)

@@ -166,7 +166,7 @@ class RecordReader:
             random,
         )
         plan, self._schedule = stage.plan, stream_of(stage).schedule
-        self._loop, self._launched_w = Loop(plan), launched_w(plan)
+        self._loop, self._launched_w = Loop(plan, run.seed, point), launched_w(plan)
         self._numbers = itertools.count(run.counts[point].tally.packets)
         self._versions = versions(plan.scenario.scheme, self._launched_w)
         self._must_not_skip = stage.power_step_in_software and plan.scenario.combining.incremental
@@ -200,9 +200,10 @@ class RecordReader:
                 seen[i][j] = self._observation(frame, j), frame
             return {i: seen[i][j][0] for i in powers_w}
 
-        outcomes = self._loop.send(transmit, len(packets))
-        for index, outcome, rounds in zip(packets, outcomes, seen, strict=True):
-            packet = self._packet(began_s + float(batch.times_s[index]), outcome, rounds)
+        numbers = list(itertools.islice(self._numbers, len(packets)))
+        outcomes = self._loop.send(transmit, len(packets), min(numbers, default=0))
+        for number, index, outcome, rounds in zip(numbers, packets, outcomes, seen, strict=True):
+            packet = self._packet(number, began_s + float(batch.times_s[index]), outcome, rounds)
             decoded = None
             if outcome.receptions:
                 decoded = self._decoded(packet, batch, index, outcome.receptions, rounds)
@@ -213,11 +214,11 @@ class RecordReader:
         snr = shown_snr(frame.mean, self._dark, self._snr_gain * signal_share**2)
         return Observation(frame.mean, frame.symbols, 1 / self._schedule.form.symbol_rate, snr)
 
-    def _packet(self, time_s: float, outcome: Outcome, seen: _Seen) -> Packet:
+    def _packet(self, number: int, time_s: float, outcome: Outcome, seen: _Seen) -> Packet:
         first, last = min(seen, default=0), max(seen, default=0)
         return Packet(
             self._point,
-            next(self._numbers),
+            number,
             fade=None,
             weight=1.0,
             stratum=0,
@@ -237,7 +238,7 @@ class RecordReader:
         seen: _Seen,
     ) -> Decoded:
         heard, rounds = [], []
-        for reception, (observation, frame) in zip(receptions, seen.values(), strict=True):
+        for reception, (observation, frame) in zip(receptions, seen.values(), strict=False):
             if reception.found:
                 heard.append(replace(reception, clock_ppm=batch.clock_ppm))
                 rounds.append((observation, frame.noisy))

@@ -90,6 +90,11 @@ class HarqTable(Table):
             description="From one round to the next, for time-correlated fading.",
         )
     )
+    ack_loss: Annotated[float, PlainValidator(number(0, 1))] = Field(
+        default=0.0,
+        description="The chance that an ACK is lost, which costs a needless round. At 1, every "
+        "round is sent.",
+    )
     frame_time_s: Annotated[float | None, PlainValidator(quantity("s", *FRAME_RANGE_S))] = Field(
         default=None,
         alias="frame_time",

@@ -362,6 +362,7 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
 
 
 _SPENT = "(SELECT sum(power_w) FROM rounds WHERE point = p.point AND packet = p.packet)"
+_NEEDLESS = "(SELECT sum(ack) - acked FROM rounds WHERE point = p.point AND packet = p.packet)"
 
 
 def read_counts(db: sqlite3.Connection, header: Header, point: int, plan: Plan) -> Counts:
@@ -373,9 +374,11 @@ def read_counts(db: sqlite3.Connection, header: Header, point: int, plan: Plan) 
         else Counts(new_tally(header.sampling, plan.scenario))
     )
     spent_w = "NULL" if plan.policy.ack_only else _SPENT
+    needless = _NEEDLESS if plan.scenario.ack_loss else "0"
     later = db.execute(
         f"SELECT stratum, weight, sent, acked, clipped, coalesce(duration_s > ?, 0), {spent_w}, "
-        f"{CLIP_MASK} FROM packets AS p WHERE point = ? AND packet >= ? ORDER BY packet",
+        f"{CLIP_MASK}, {needless} FROM packets AS p WHERE point = ? AND packet >= ? "
+        "ORDER BY packet",
         (header.coherence_s, point, counts.tally.packets),
     )
     for packet in later:

@@ -1,15 +1,18 @@
 """Goodput, latency and mean power, against a simulation that shares no code with them."""
 
 import itertools
+import sqlite3
+from contextlib import closing
 
 import numpy as np
 import pytest
+from benches import served
 from event_link import simulate_link
 
 from fsoharq.core import Channel, Code, Scenario, allocate
-from fsoharq.core.estimation.estimates import mean_power_range
-from fsoharq.errors import InputError
-from fsoharq.testbed import open_run, plan, run
+from fsoharq.core.estimation.estimates import Tally, estimate, mean_power_range
+from fsoharq.errors import InputError, Stopped
+from fsoharq.testbed import Control, Packet, open_run, plan, replay, resume, run
 from fsoharq.testbed.results.table import last_row, point_json
 
 FIGURES = ("average_power_w", "mean_power_w", "throughput", "goodput_bps", "latency_s")
@@ -121,3 +124,92 @@ def test_the_interval_of_mean_power_holds_every_corner_of_outages_and_lost_acks(
 def test_a_frame_that_cannot_be_is_refused(harq, key):
     with pytest.raises(InputError, match=key):
         plan({"harq": harq, "channel": {"coherence_time": "1 ms"}})
+
+
+@pytest.mark.parametrize("ack_loss", [0.3, 1])
+def test_theory_counts_the_rounds_after_a_lost_ack(ack_loss):
+    (point,) = plan({"harq": FRAME | {"ack_loss": ack_loss}, "power": FIXED})
+    hold(point_json(point)["theory"], simulate_link(LEVELS_W, ack_loss=ack_loss))
+
+
+def lossy(ack_loss, packets, sampling="plain"):
+    run_table = {"packets": packets, "seed": 1, "sampling": sampling}
+    return {"harq": FRAME | {"ack_loss": ack_loss}, "power": FIXED, "run": run_table}
+
+
+def hold_counts(result):
+    """The measured figures are those of the rounds that were stored."""
+    rounds, row = result.rounds(), last_row(result.points[0])
+    assert row["average_power_w"] == pytest.approx(rounds["power_w"].sum() / row["packets"])
+    assert row["mean_power_w"] == pytest.approx(rounds["power_w"].mean())
+    delivered = result.packets()["acked"].sum()
+    assert row["throughput"] == pytest.approx(row["rate"] * delivered / rounds.size)
+    first_acks = [rounds[rounds["packet"] == each]["ack"] for each in range(row["packets"])]
+    failures = [sum(not acks[: j + 1].any() for acks in first_acks) for j in range(row["rounds"])]
+    assert list(result.points[0].measured.failures) == failures
+    followed = rounds[:-1][rounds["ack"][:-1] & (np.diff(rounds["packet"]) == 0)]
+    acks = rounds[rounds["ack"] & (rounds["round"] < row["rounds"])]
+    return followed.size / acks.size
+
+
+def test_the_loop_loses_acks_and_sends_the_needless_rounds(bench, tmp_path):
+    clean = run(lossy(0, 300), bench.path, out=tmp_path / "clean.sqlite", arm=True)
+    bench.sim.detector.received.clear()
+    result = run(lossy(0.3, 300), bench.path, out=bench.out, arm=True)
+    assert hold_counts(result) == pytest.approx(0.3, abs=0.07)
+    assert result.points[0].measured.outage == pytest.approx(
+        clean.points[0].measured.outage, abs=0.01
+    )
+    lit = result.rounds()["power_w"] > 0
+    assert np.isfinite(result.rounds()["reading"][lit]).all()
+    assert len(bench.sim.detector.received) >= lit.sum() > (clean.rounds()["power_w"] > 0).sum()
+    row = last_row(result.points[0])
+    for metric in row.metrics():
+        assert row[metric.part("low")] <= row[metric.part("theory")] <= row[metric.part("high")]
+
+
+def test_a_resumed_run_loses_the_same_acks(bench, tmp_path):
+    whole, control = run(lossy(0.5, 40), bench.path, out=bench.out, arm=True), Control()
+
+    def listen(record):
+        if isinstance(record, Packet) and record.number == 9:
+            control.request("the test")
+
+    path = tmp_path / "parts.sqlite"
+    with pytest.raises(Stopped):
+        run(lossy(0.5, 40), bench.path, out=path, arm=True, listen=listen, control=control)
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("DELETE FROM tallies")  # as after a kill, so that the rounds are counted again
+    parts = resume(path, bench.path, arm=True)
+    assert parts.packets()["sent"].tolist() == whole.packets()["sent"].tolist()
+    assert parts.points[0].measured == whole.points[0].measured
+
+
+@pytest.mark.parametrize("timing", ["stretched", "real"])
+def test_coded_packets_are_decoded_once_in_either_timing(timing, tmp_path):
+    wanted = {
+        "channel": {"snr_db": 30, "coherence_time": "20 ms"},
+        "harq": {"receiver": "ldpc", "rate": 0.7, "round_interval": "3 ms", "ack_loss": 0.5},
+        "code": {"bits": 128},
+        "power": {"method": "fixed", "levels": ["100 mW", "200 mW", "150 mW"]},
+        "run": {"timing": timing, "packets": 30, "seed": 7, "sampling": "plain"},
+    }
+    wanted["run"]["keep_captures"] = "50 MB"
+    twins = {"generator": "keysight-33500b", "attenuator": "keysight-33500b"}
+    with served(tmp_path, detector="rigol-dho", **twins) as (_, path):
+        result = run(wanted, path, out=tmp_path / "run.sqlite", arm=True)
+    assert 0.25 < hold_counts(result) < 0.75
+    assert result.receptions()["crc"].sum() == result.packets()["acked"].sum()
+    assert not replay(result).differing
+
+
+def test_the_intervals_allow_for_the_chance_in_lost_acks():
+    """No packet fails here, so only the ACKs leave the figures in doubt."""
+    generator, held = np.random.default_rng(0), 0
+    for _ in range(200):
+        tally = Tally("plain", 3)
+        for needless in np.minimum(generator.geometric(0.7, 100) - 1, 2).tolist():
+            tally.add(0, 1.0, 1 + needless, True, needless=needless)
+        low, high = estimate(tally, [0.1] * 3, 2, 0.3).average_power_interval_w
+        held += low <= 0.1 * (1 + 0.3 + 0.09) <= high
+    assert held >= 190
