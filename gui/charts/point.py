@@ -187,14 +187,10 @@ def headline(result: PointResult) -> str:
     theory = words.value_text("theory", row)
     if not row["packets"]:
         return f"No packets yet. Theory gives an outage of {theory}."
-    text = f"Outage {words.outage_text(row)}"
-    if row["failures"]:
-        total = words.interval_text("total_low", "total_high", row)
-        text += f" ({words.interval_text('low', 'high', row)}; total {total})"
-    text += f", theory {theory}"
+    text = words.answer_text(row)
     if ideal := words.value_text("paper_outage", row):
         text += f" ({ideal} for the information receiver)"
-    text += f": {words.agreement_text(row)}; {words.ratio_clause(row)}; {row['packets']:,} packets"
+    text += f"; {words.agreement_text(row)}; {row['packets']:,} packets"
     if row["overran"]:
         text += f", of which {row['overran']:,} outlasted the coherence time"
     return text

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def _run_and_print(
-    work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, json: bool
+    work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, verbose: bool, json: bool
 ) -> None:
     from ...drivers.safety.stopping import when_stuck
     from ..results.run import open_run
@@ -30,7 +30,7 @@ def _run_and_print(
     def show(result: "Run") -> None:
         for text in set(result.warnings) - set(result.texts("warning")):  # the rest came live
             warn(text)
-        print_json(result.summary()) if json else say_run(result)
+        print_json(result.summary()) if json else say_run(result, verbose=verbose)
 
     terminal = Terminal()
     try:
@@ -59,6 +59,7 @@ def run(
     ] = None,
     notes: Annotated[str, typer.Option(metavar="TEXT", help="Notes to keep with the run.")] = "",
     wire_log: options.WireLogFile = None,
+    verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Measure an experiment's outage on a bench, against theory."""
@@ -75,6 +76,7 @@ def run(
             listen=terminal,
         ),
         wire_log,
+        verbose,
         json,
     )
 
@@ -86,6 +88,7 @@ def resume(
     ] = None,
     arm: options.ArmFlag = False,
     wire_log: options.WireLogFile = None,
+    verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Finish a stopped or killed run, with the same fades."""
@@ -96,5 +99,6 @@ def resume(
             run, bench, arm=options.consent(arm), control=control, listen=terminal
         ),
         wire_log,
+        verbose,
         json,
     )

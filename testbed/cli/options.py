@@ -28,6 +28,9 @@ ExperimentFile = Annotated[
 RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 BenchFile = Annotated[Path, typer.Option("--bench", metavar="FILE", help="The bench file.")]
 ArmFlag = Annotated[bool, typer.Option("--arm", help="Allow light without asking.")]
+VerboseFlag = Annotated[
+    bool, typer.Option("--verbose", "--full", help="Every round of every point, with diagnostics.")
+]
 ForceFlag = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 WireLogFile = Annotated[
     Path | None,

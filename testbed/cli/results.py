@@ -22,7 +22,7 @@ def say_written(paths: Sequence[Path], json: bool) -> None:
 
 def show(
     run: options.RunFile,
-    full: Annotated[bool, typer.Option("--full", help="Every round of every point.")] = False,
+    verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Print a run's results, also while it is running."""
@@ -32,7 +32,7 @@ def show(
     opened = open_run(run)
     for text in opened.warnings:
         warn(text)
-    print_json(opened.summary()) if json else say_run(opened, full=full)
+    print_json(opened.summary()) if json else say_run(opened, verbose=verbose)
 
 
 def export(

@@ -5,15 +5,12 @@ from collections.abc import Iterable, Sequence
 from ...core import Plan, Schedule
 from ...core.allocation.advice import replay_text
 from ..planning.points import label
-from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
-from ..results.point import PointResult
 from ..results.run import Run
+from ..results.series import facts_of
 from ..results.table import ResultRow, last_row
 from ..settings import units
 from .output import say, say_table
-
-DETAILED_POINTS = 4  # Beyond this, a sweep gets one row a point.
 
 
 def _say_table(table: words.TextTable) -> None:
@@ -25,9 +22,23 @@ def _say_sources(rows: Iterable[ResultRow]) -> None:
         say(f"Theory: {source}")
 
 
-def say_plans(plans: Sequence[Plan], *, full: bool) -> None:
-    if len(plans) > DETAILED_POINTS and not full:
-        _say_table(words.sweep_table(plans))
+def _names(plans: Sequence[Plan]) -> tuple[list[str], str]:
+    """What sets each point apart, and the settings that all of them share."""
+    facts = [facts_of(plan) for plan in plans]
+    shared = {
+        key: text for key, text in facts[0].items() if all(each.get(key) == text for each in facts)
+    }
+    names = [[text for key, text in each.items() if key not in shared] for each in facts]
+    return [", ".join(filter(None, each)) for each in names], ", ".join(
+        filter(None, shared.values())
+    )
+
+
+def say_plans(plans: Sequence[Plan], *, verbose: bool) -> None:
+    if len(plans) > 1 and not verbose:
+        names, shared = _names(plans)
+        say(shared)
+        _say_table(words.sweep_table(plans, names))
         _say_sources(map(last_row, plans))
         return
     for plan in plans:
@@ -55,38 +66,84 @@ def say_schedule(schedule: Schedule, name: str) -> None:
     say(f"Throughput {schedule.throughput:.4g} bit/use; rounds of one length {compared}")
 
 
-def _say_point(result: PointResult) -> None:
-    row = last_row(result)
+def _bench(run: Run) -> str:
+    return "SIMULATED bench" if run.simulated else "Measured on the bench"
+
+
+def _heading(row: ResultRow) -> str:
+    packets = f"{row['packets']:,} packets" if row["packets"] else "no packets yet"
+    return f"{label(row.result.plan)}: {packets}"
+
+
+def _answer(row: ResultRow) -> list[str]:
+    agreement = words.agreement_text(row)
+    return [words.answer_text(row), agreement[0].upper() + agreement[1:]]
+
+
+def _say_answer(run: Run, row: ResultRow) -> None:
+    """A run of one point, in a few lines."""
+    say(f"{_bench(run)}; {_heading(row)}")
     if not row["packets"]:
-        say(f"\n{label(result.plan)}: no packets yet")
         return
-    say(f"\n{label(result.plan)}: {row['packets']:,} packets, {words.agreement_text(row)}")
-    say(words.ratio_clause(row).capitalize())
-    _say_table(words.round_table(result))
-    say("\n".join(words.point_lines(result)))
+    plan = row.result.plan
+    powers = "Powers" if plan.policy.ack_only else "Highest powers"
+    lines = [*_answer(row), f"{powers} of the rounds: {words.powers_mw(row)} mW"]
+    lines += [words.metric_line(metric, row) for metric in words.sweep_metrics(row).values()]
+    if plan.theory.replay:
+        lines.append(words.replay_line(plan, plan.theory.replay))
+    say("\n".join([*lines, *words.loss_lines(row), *words.caveat_lines(row)]))
+    _say_sources([row])
 
 
-def say_run(run: Run, *, full: bool = False) -> None:
-    say("SIMULATED bench" if run.simulated else "Measured on the bench")
-    rows = [last_row(result) for result in run.points]
-    if len(run.points) > DETAILED_POINTS and not full:
-        _say_table(words.sweep_table(run.points))
-        _say_sources(rows)
-        if any(row["power_step_in_software"] for row in rows):
-            say(POWER_STEP_IN_SOFTWARE)
-        say("Last round only; `show --full` has them all, with the parts of the total interval.")
-    else:
-        for result in run.points:
-            _say_point(result)
-    high, low = (sum(row[name] for row in rows) for name in ("clipped_high", "clipped_low"))
+def _say_sweep(run: Run, rows: Sequence[ResultRow]) -> None:
+    names, shared = _names([row.result.plan for row in rows])
+    say(f"{_bench(run)}; {shared}")
+    _say_table(words.sweep_table(run.points, names))
+    _say_sources(rows)
+    caveats = [words.caveat_lines(row) for row in rows]
+    for name, lines in zip(names, caveats, strict=True):
+        for line in lines:
+            if not all(line in each for each in caveats):
+                say(f"{name}: {line}")
+    for line in caveats[0]:
+        if all(line in each for each in caveats):
+            say(line)
+    outages = [row["outage"] for row in rows if row["failures"] and row["outage"] < 1]
+    if len(set(outages)) < len(outages):
+        say("Points can measure the very same outage, since one seed gives them the same fades.")
+
+
+def _say_details(run: Run, rows: Sequence[ResultRow]) -> None:
+    say(_bench(run))
+    for row in rows:
+        say(f"\n{_heading(row)}")
+        if row["packets"]:
+            say("\n".join(_answer(row)))
+            _say_table(words.round_table(row.result))
+            say("\n".join(words.point_lines(row.result)))
     health = [f"{len(run.faults):,} faults retried"]
     if (drift_db := run.drift_db()) is not None:
         health.append(f"drift {drift_db:+.2f} dB")
         if not run.stages[0].stream:  # Played fades are clipped for shares of the time instead.
+            high, low = (sum(row[name] for row in rows) for name in ("clipped_high", "clipped_low"))
             health.append(f"fades clipped {high:,} high and {low:,} low")
     elif run.header.coherence_s and not any(row["overran"] for row in rows):
         health.append("every packet fitted in one coherence time")
     say(f"\n{run.header.sampling.capitalize()} sampling, seed {run.seed}; {'; '.join(health)}")
+    for text in run.texts("notice"):
+        say(text)
+
+
+def say_run(run: Run, *, verbose: bool = False) -> None:
+    """The answer first. Diagnostics come only where they change it, or with `verbose`."""
+    rows = [last_row(result) for result in run.points]
+    if verbose:
+        _say_details(run, rows)
+    else:
+        _say_answer(run, rows[0]) if len(rows) == 1 else _say_sweep(run, rows)
+        if run.faults:
+            say(f"Instrument faults that were retried: {len(run.faults):,}")
     for text in run.notes:
         say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
-    say(f"Run file: {run.path} ({run.state})")
+    more = "" if verbose else "; `fsoharq show --verbose` gives each round and the diagnostics"
+    say(f"Run file: {run.path} ({run.state}){more}")

@@ -86,9 +86,10 @@ class Terminal:
                 self.advance(f"Calibrating: {record.stage}", record.done, record.total)
             case Briefing():
                 self._clear()  # A question may follow.
+                points = f" over {record.points:,} points" if record.points > 1 else ""
+                bench = "a simulated bench" if record.simulated else "the bench"
                 self._print(
-                    f"{record.packets:,} packets over {record.points} point(s), on "
-                    f"{'a simulated' if record.simulated else 'the'} bench, should take about "
+                    f"{record.packets:,} packets{points} on {bench} should take about "
                     f"{units.duration(record.seconds)}."
                 )
             case Started():
@@ -100,7 +101,7 @@ class Terminal:
                 self.advance(what, record.done, record.total, left)
             case Event(kind="warning"):
                 self._print(f"warning: {record.text}")
-            case Event(kind="notice"):
+            case Event(kind="notice", point=None):  # Advice on a point's plan is in the run file.
                 self._print(record.text)
             case Event(kind="fault"):
                 self._faults += 1

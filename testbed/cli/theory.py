@@ -85,7 +85,7 @@ def plan(
             "--lengths", help="Find each ir round's length, for throughput within --target-outage."
         ),
     ] = False,
-    full: Annotated[bool, typer.Option("--full", help="Every round of every point.")] = False,
+    verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
 ) -> None:
     """Compute the power of each round and the theory. Touches no instrument."""
@@ -147,7 +147,7 @@ def plan(
     else:
         if derived:
             say("From the link: " + ", ".join(f"{k} = {v:.5g}" for k, v in derived.items()))
-        say_plans(plans, full=full)
+        say_plans(plans, verbose=verbose)
         for each in plans if target_outage or best_rate else ():
             scenario = each.scenario
             answer = f"Least power summed over rounds: {units.show(scenario.average_w, 'W')}"

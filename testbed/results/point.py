@@ -88,7 +88,11 @@ def total(
 def budget_text(budget: ErrorBudget, referenced: bool = True) -> str:
     """The last round's parts, as "sampling ±9.1%, laser ±0.4%, ..."."""
     shares = {name: each[-1] for name, each in vars(budget).items() if each[-1] is not None}
-    parts = {name: f"±{share:.1%}" for name, share in shares.items()}
+    # A probability cannot fall by more than itself, so a wide error is given as a factor.
+    parts = {
+        name: f"±{share:.1%}" if share < 0.5 else f"a factor of {1 + share:.2g}"
+        for name, share in shares.items()
+    }
     if not referenced:
         parts["drift"] = "not measured"
     return ", ".join(f"{name} {text}" for name, text in parts.items())

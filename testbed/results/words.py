@@ -16,6 +16,7 @@ from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
 _HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
+_LEAST_ALLOWANCE = 1.05  # A smaller factor explains no difference that a reader would notice.
 _PREFIXED = ("W", "s", "bit/s")  # the units that are shown with an SI prefix
 _THEORY_OUTAGES = ("theory", "paper_outage", "bound", "asymptote")
 
@@ -52,7 +53,9 @@ def interval_text(low: str, high: str, row: ResultRow, digits: int = 3) -> str:
 
 def outage_text(row: ResultRow) -> str:
     """With no failures there is only an upper limit."""
-    return f"< {value_text('high', row, 3)}" if row["failures"] == 0 else value_text("outage", row)
+    if row["failures"] == 0:
+        return f"< {value_text('total_high', row, 3)}"
+    return value_text("outage", row)
 
 
 def factor_text(factor: float) -> str:
@@ -67,16 +70,6 @@ def ratio_text(row: ResultRow) -> str:
     if row["ratio"]:
         return f"{ratio} ({low} to {high})"
     return f"under {high}" if row["ratio_high"] <= _HIGHEST_USEFUL_RATIO else ""
-
-
-def ratio_clause(row: ResultRow) -> str:
-    if row["ratio"] is None:
-        return "theory predicts no loss, so there is no ratio"
-    if row["ratio"]:
-        return f"measured/predicted outage {ratio_text(row)}"
-    if limit := ratio_text(row):
-        return f"no packet was lost, so measured/predicted outage is {limit}"
-    return "no packet was lost, and too few were sent to give a ratio"
 
 
 def finding_text(row: ResultRow) -> str:
@@ -96,34 +89,55 @@ def finding_text(row: ResultRow) -> str:
     return "off theory" if high is None else f"off theory by {high:+.2f} dB of link gain or less"
 
 
-def allowance_text(row: ResultRow, times: str = "a factor of ") -> str:
+def allowance_text(row: ResultRow) -> str:
     """The bench's error that the finding allows for; "" if the finding does not rest on it."""
     if row["untested"] or row["fault"]:
         return ""
     if not (factor := row["allowance"]):
         return f"±{row['tolerance_db']:.2g} dB of light"
-    # That of a calibration alone would round to 1.00.
-    return times + (f"{factor:.3f}" if factor < 1.01 else factor_text(factor))
+    return f"a factor of {factor_text(factor)}" if factor >= _LEAST_ALLOWANCE else ""
 
 
 def agreement_text(row: ResultRow) -> str:
-    """The finding, with its allowance. State it with the ratio."""
-    return ", allowing ".join(filter(None, (finding_text(row), allowance_text(row))))
+    """The finding and the ratio to theory, in one sentence that says how both can hold."""
+    finding, allowed = finding_text(row), allowance_text(row)
+    if row["untested"] or row["fault"] or not row["ratio"]:
+        return finding
+    ratio, factor = factor_text(row["ratio"]), row["allowance"] or 1.0
+    within = row["ratio_low"] <= factor and row["ratio_high"] >= 1 / factor
+    if not row["agrees"]:
+        if within:
+            return f"{finding}, in a round before the last"
+        return f"{finding}: {ratio} times the predicted outage"
+    errors = (
+        f"the sampling error and the bench's own ({allowed})" if allowed else "the sampling error"
+    )
+    if within:
+        return f"{finding}: the ratio of {ratio} is within {errors}"
+    return f"{finding}, but narrowly: the ratio of {ratio} is near the limit of {errors}"
 
 
 def _short_agreement(row: ResultRow) -> str:
     if row["agrees"] is None:
         return ""
-    finding = "untested" if row["untested"] else "agrees" if row["agrees"] else finding_text(row)
-    return ", allowing ".join(filter(None, (finding, allowance_text(row, "×"))))
+    return "untested" if row["untested"] else "agrees" if row["agrees"] else finding_text(row)
+
+
+def answer_text(row: ResultRow) -> str:
+    """The outage with its total interval, beside theory."""
+    theory = f"theory {value_text('theory', row)}"
+    if not row["failures"]:
+        return f"No packet was lost: the outage is under {row['total_high']:.3g} (95%); {theory}"
+    interval = interval_text("total_low", "total_high", row)
+    return f"Outage {value_text('outage', row, 3)} (95% interval {interval}); {theory}"
 
 
 def replay_cell(row: ResultRow) -> str:
     return replay_text(row["replay"], row.index) if row["replay"] else ""
 
 
-def _powers_mw(row: ResultRow) -> str:
-    return " ".join(f"{1e3 * each['power_w']:.4g}" for each in rows_of(row.result))
+def powers_mw(row: ResultRow) -> str:
+    return ", ".join(f"{1e3 * each['power_w']:.4g}" for each in rows_of(row.result))
 
 
 class TextTable(NamedTuple):
@@ -134,22 +148,30 @@ class TextTable(NamedTuple):
     left: int = 0
 
 
-# For each heading, a column's name or a function that gives a row's cell.
-Selection = dict[str, str | Callable[[ResultRow], str]]
+# For each heading: a column's name, a function that gives a row's cell, or the cells themselves.
+Selection = dict[str, str | Callable[[ResultRow], str] | Sequence[str]]
 _MEASURED: Selection = {
     "outage": outage_text,
-    "95% interval": partial(interval_text, "low", "high"),
-    "total": partial(interval_text, "total_low", "total_high"),
+    "95% interval": partial(interval_text, "total_low", "total_high"),
     "theory": "theory",
 }
 
 
+def _sampling_alone(row: ResultRow) -> str:
+    """The interval without calibration and drift, where that is narrower by a twentieth."""
+    if row["low"] is None or row["high"] - row["low"] > 0.95 * (
+        row["total_high"] - row["total_low"]
+    ):
+        return ""
+    return interval_text("low", "high", row)
+
+
 def _select(rows: Sequence[ResultRow], selection: Selection, left: int = 0) -> TextTable:
     """The selected cells, less the columns that are empty in every row."""
-    columns = {
-        heading: [value_text(cell, row) if isinstance(cell, str) else cell(row) for row in rows]
-        for heading, cell in selection.items()
-    }
+    columns: dict[str, Sequence[str]] = {}
+    for heading, source in selection.items():
+        cell = partial(value_text, source) if isinstance(source, str) else source
+        columns[heading] = [cell(row) for row in rows] if callable(cell) else cell
     kept = {heading: cells for heading, cells in columns.items() if any(cells)}
     return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
 
@@ -161,7 +183,7 @@ def round_table(point: PointResult | Plan) -> TextTable:
         selection |= {"outage": "theory", "paper's": "paper_outage"}
         selection |= {"bound": "bound", "asymptote": "asymptote"}
     else:
-        selection |= {**_MEASURED, "paper's": "paper_outage"}
+        selection |= {**_MEASURED, "sampling alone": _sampling_alone, "paper's": "paper_outage"}
     return _select(rows_of(point), {**selection, "replay (95%)": replay_cell})
 
 
@@ -174,22 +196,25 @@ def sweep_metrics(row: ResultRow) -> dict[str, Metric]:
     return {heading: has[option] for heading, option in options.items() if option in has}
 
 
-def sweep_table(points: Sequence[PointResult] | Sequence[Plan]) -> TextTable:
-    """The last round of each point."""
+def sweep_table(
+    points: Sequence[PointResult] | Sequence[Plan], names: Sequence[str] = ()
+) -> TextTable:
+    """The last round of each point, under its name or else its whole label."""
     rows = [last_row(point) for point in points]
-    selection: Selection = {"point": lambda row: label(row.result.plan)}
+    names = names or [label(row.result.plan) for row in rows]
+    selection: Selection = {"point": names}
     metrics = sweep_metrics(rows[0]).items()
     if isinstance(points[0], Plan):
-        selection |= {"powers (mW)": _powers_mw, "outage": "theory", "replay (95%)": replay_cell}
+        selection |= {"powers (mW)": powers_mw, "outage": "theory", "replay (95%)": replay_cell}
         selection |= {heading: metric.part("theory") for heading, metric in metrics}
         return _select(rows, selection, left=2)
     selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
-    selection |= {"ratio": ratio_text, **{heading: metric.name for heading, metric in metrics}}
-    selection |= {"clipped rounds": "clipped_rounds", "": _short_agreement}
+    selection |= {heading: metric.name for heading, metric in metrics}
+    selection |= {"clipped rounds": "clipped_rounds", "against theory": _short_agreement}
     return _select(rows, selection, left=1)
 
 
-def _metric_line(metric: Metric, row: ResultRow) -> str:
+def metric_line(metric: Metric, row: ResultRow) -> str:
     unit = "" if metric.unit in _PREFIXED else f" {metric.unit}"
     budget = f", of P0 = {value_text('average_w', row)}" if metric.option == "power" else ""
     theory = value_text(metric.part("theory"), row)
@@ -203,7 +228,7 @@ def _metric_line(metric: Metric, row: ResultRow) -> str:
 def metric_lines(point: PointResult | Plan) -> list[str]:
     """The throughput, power and so on, each with its interval and its theory."""
     row = last_row(point)
-    return [_metric_line(metric, row) for metric in row.metrics()]
+    return [metric_line(metric, row) for metric in row.metrics()]
 
 
 def point_lines(point: PointResult | Plan) -> list[str]:
@@ -263,12 +288,7 @@ def _stream_lines(row: ResultRow) -> list[str]:
         line += f", rounds {value_text('sent_interval_s', row)} apart"
     if row["interleaved"] > 1:
         line += f", {row['interleaved']:,} packets interleaved"
-    clipped = f"Rounds that the oscilloscope clipped: {row['clipped_rounds']:,}"
-    if row["clipped_rounds"]:
-        clipped += ". The outage leaves their packets out, and the intervals take them both ways"
-    lines = [f"{line}. The intervals allow for packets that share a fade", clipped]
-    if row["power_step_in_software"]:
-        lines.append(POWER_STEP_IN_SOFTWARE)
+    lines = [f"{line}. The intervals allow for packets that share a fade"]
     if row["time_above_range"] is not None:
         lines.append(
             f"The attenuator clipped peaks {100 * row['time_above_range']:.2g}% of the time, and "
@@ -278,21 +298,54 @@ def _stream_lines(row: ResultRow) -> list[str]:
     return lines
 
 
+def loss_lines(row: ResultRow) -> list[str]:
+    """A real receiver's implementation loss, if the point has one."""
+    if (loss_db := row["implementation_loss_db"]) is None:
+        return []
+    low_db, high_db = row["implementation_loss_low_db"], row["implementation_loss_high_db"]
+    line = f"Implementation loss {loss_db:.2f} dB of SNR ({low_db:.2f} to {high_db:.2f})"
+    if row["fault"]:
+        line += ": significantly negative, which is a fault in the measurement"
+    elif not row.result.referenced:
+        line += ", with any difference between the path and the channel model"
+    return [line]
+
+
+def _floor_line(measured: Measured) -> str:
+    return f"Error floor (packets lost whatever the fade): {_floor(measured)}"
+
+
+def caveat_lines(row: ResultRow) -> list[str]:
+    """What changes how the outage must be read. A sound point has none."""
+    lines, measured = [], row.result.measured
+    if row["clipped_rounds"]:
+        lines.append(
+            f"Rounds that the oscilloscope clipped: {row['clipped_rounds']:,}. The outage leaves "
+            "their packets out, and the intervals take them both ways"
+        )
+    if row["power_step_in_software"]:
+        lines.append(POWER_STEP_IN_SOFTWARE)
+    if row["undetected_errors"]:
+        lines.append(f"Packets acknowledged with a wrong payload: {row['undetected_errors']:,}")
+    if measured and row.result.weighted and not _no_floor_seen(measured):
+        lines.append(_floor_line(measured))
+    return lines
+
+
+def _no_floor_seen(measured: Measured) -> bool:
+    return bool(measured.floor) and not any(measured.floor_failures[-1:])
+
+
 def result_lines(result: PointResult) -> list[str]:
     """The error budget, what the sampling cannot see, and how a real receiver did."""
     row = last_row(result)
     lines = _stream_lines(row) if result.streamed else []
+    lines += caveat_lines(row)
+    if ratio := ratio_text(row):
+        lines.append(f"Measured over predicted outage, with sampling error alone: {ratio}")
     if row["budget"] and row["outage"]:
         parts = budget_text(row["budget"], result.referenced)
         lines.append(f"Error budget of the last round: {parts}")
-    if result.measured and result.weighted:
-        lines.append(f"Error floor (packets lost whatever the fade): {_floor(result.measured)}")
-    if (loss_db := row["implementation_loss_db"]) is not None:
-        low_db, high_db = row["implementation_loss_low_db"], row["implementation_loss_high_db"]
-        line = f"Implementation loss {loss_db:.2f} dB of SNR ({low_db:.2f} to {high_db:.2f})"
-        if row["fault"]:
-            line += ": significantly negative, which is a fault in the measurement"
-        elif not result.referenced:
-            line += ", with any difference between the path and the channel model"
-        lines.append(line)
-    return lines + (row["decoding"].lines() if row["decoding"] else [])
+    if result.measured and result.weighted and _no_floor_seen(result.measured):
+        lines.append(_floor_line(result.measured))
+    return lines + loss_lines(row) + (row["decoding"].lines() if row["decoding"] else [])
