@@ -91,7 +91,9 @@ def _say_answer(run: Run, row: ResultRow) -> None:
     lines += [words.metric_line(metric, row) for metric in words.sweep_metrics(row).values()]
     if plan.theory.replay:
         lines.append(words.replay_line(plan, plan.theory.replay))
-    say("\n".join([*lines, *words.loss_lines(row), *words.caveat_lines(row)]))
+    if not row["untested"]:
+        lines += words.loss_lines(row)
+    say("\n".join([*lines, *words.caveat_lines(row)]))
     _say_sources([row])
 
 

@@ -209,6 +209,7 @@ def sweep_table(
         selection |= {heading: metric.part("theory") for heading, metric in metrics}
         return _select(rows, selection, left=2)
     selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
+    selection["ratio"] = lambda row: factor_text(row["ratio"]) if row["ratio"] else ""
     selection |= {heading: metric.name for heading, metric in metrics}
     selection |= {"clipped rounds": "clipped_rounds", "against theory": _short_agreement}
     return _select(rows, selection, left=1)

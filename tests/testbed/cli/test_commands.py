@@ -30,9 +30,11 @@ def written(text, name="experiment.toml"):
 def test_the_main_job(cli):
     done = cli("run", written("[run]\nseed = 1"))
     assert done.status == 0
-    assert "3.8×" in done.err
     (path,) = Path("runs").iterdir()
-    for wanted in ("SIMULATED", "137.9 mW", "0.03878", "P0 = 200 mW", "Throughput", str(path)):
+    assert len((done.err + done.out).splitlines()) <= 12
+    assert "exact" not in done.err + done.out
+    assert "3.8×" in cli("show", path, "--verbose").out
+    for wanted in ("SIMULATED", "137.9, 218.4", "0.03878", "P0 = 200 mW", "Throughput", str(path)):
         assert wanted in done.out
     assert cli("show", path).out == done.out
     shown = strict(cli("show", path, "--json").out)

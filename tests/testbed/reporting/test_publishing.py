@@ -233,8 +233,8 @@ def test_the_summary_and_the_report_hold_all_that_made_the_run(strong, tmp_path)
 
 def test_a_handful_of_packets_is_not_said_to_agree_with_theory(bench, cli, finished):
     few = run({"power": EQUAL, "run": {"packets": 4}}, bench.path, out=bench.out, arm=True)
-    assert "cannot be tested against theory" in cli("show", few.path).out
-    assert "agrees with theory" in cli("show", finished.path).out
+    assert "Cannot be tested against theory" in cli("show", few.path).out
+    assert cli("show", finished.path).out.count("agrees") == 2
 
 
 def theory_chart(plans, axis, **options):

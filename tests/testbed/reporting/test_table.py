@@ -84,7 +84,7 @@ def hold_summary(run, records):
 
 def printed_cells(row):
     """A row's outage, total interval and theory, as a table for people has them."""
-    outage = f"{row['outage']:.4g}" if row["failures"] else f"< {row['high']:.3g}"
+    outage = f"{row['outage']:.4g}" if row["failures"] else f"< {row['total_high']:.3g}"
     theory = f"{row['theory']:.4g}" if row["theory"] else f"< {row['replay_high']:.2g}"
     return outage, f"{row['total_low']:.3g} to {row['total_high']:.3g}", theory
 
@@ -93,8 +93,16 @@ def hold_text(text, rows, *, brief=False):
     text = " ".join(html.unescape(re.sub(r"</?t[dhr][^>]*>", " ", text)).split())
     for row in filter(lambda row: row["packets"], rows):
         outage, total, theory = printed_cells(row)
-        assert f"{outage} {row['low']:.3g} to {row['high']:.3g} {total} {theory}" in text
+        assert f"{outage} {total} {theory}" in text
         hold_metrics(text, row, brief=brief)
+
+
+def hold_answer(text, row):
+    _, total, theory = printed_cells(row)
+    if row["failures"]:
+        assert f"Outage {row['outage']:.3g} (95% interval {total}); theory {theory}" in text
+    else:
+        assert f"under {row['total_high']:.3g} (95%); theory {theory}" in text
 
 
 def hold_metrics(text, row, *, brief=False):
@@ -130,8 +138,7 @@ def hold_window(run):
         row, outcome = last_row(result), outcome_of(result)
         assert outcome.value == (row["outage"] or row["total_high"])
         assert outcome.times == (row["ratio"] or 0)
-        outage, _, theory = printed_cells(row)
-        assert re.search(f"Outage {re.escape(outage)}[^:]*, theory {re.escape(theory)}", summary)
+        hold_answer(summary, row)
         hold_metrics(summary, row)
 
 
@@ -145,11 +152,16 @@ def test_every_output_holds_the_tables_figures(name, tmp_path, capsys, monkeypat
     hold_summary(run, records_of(export(run, tmp_path / "one.csv")[1]))
     _, joined = exporting.write_data(None, [run.path] * 2, tmp_path / "two.csv")
     hold_summary(run, records_of(joined)[len(run.points) :])
-    tables.say_run(run, full=True)
+    tables.say_run(run, verbose=True)
     hold_text(capsys.readouterr().out, every_row)
-    monkeypatch.setattr(tables, "DETAILED_POINTS", 0)
     tables.say_run(run)
-    hold_text(capsys.readouterr().out, last_rows, brief=True)
+    brief = capsys.readouterr().out
+    if len(last_rows) > 1:
+        hold_text(brief, last_rows, brief=True)
+    else:
+        hold_answer(brief, last_rows[0])
+        hold_metrics(brief, last_rows[0], brief=True)
+        assert brief.count("\n") < 12
     # Pictures are slow to draw, and `hold_charts` has their numbers.
     monkeypatch.setattr("fsoharq.testbed.reporting.page._pictures", lambda _: defaultdict(str))
     hold_text(report(run, tmp_path / "page.html").read_text(encoding="utf-8"), every_row)

@@ -1,7 +1,9 @@
 """What a result says was measured, in the terminal, the JSON, the report and the window."""
 
+import copy
 import json
 import re
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +11,10 @@ import pytest
 
 from fsoharq.gui.charts.point import outcome_of
 from fsoharq.testbed import parse_experiment, report, run
+from fsoharq.testbed.cli.tables import say_run
+from fsoharq.testbed.results.point import ErrorBudget, budget_text
 from fsoharq.testbed.results.table import last_row
-from fsoharq.testbed.results.words import ratio_clause, result_lines
+from fsoharq.testbed.results.words import agreement_text, ratio_text, result_lines
 
 
 def floor_line(result, **fields):
@@ -27,19 +31,53 @@ def test_an_error_floor_has_a_number_only_where_it_says_something(finished):
     assert not any("floor" in line for line in result_lines(replace(point, weighted=False)))
 
 
-def test_agreement_comes_with_its_ratio_and_allowance(finished, cli, tmp_path):
+def test_the_ratio_to_theory_is_given_with_its_interval(finished, cli, tmp_path):
     point = finished.points[0]
     ends = point.measured.outage, point.measured.low, point.measured.high
     ratio, low, high = (each[-1] / point.plan.theory.outage[-1] for each in ends)
     page = report(finished, tmp_path / "page.html").read_text(encoding="utf-8")
-    for text in (cli("show", finished.path).out, page):
+    for text in (cli("show", finished.path, "--verbose").out, page):
         assert f"{ratio:.2f} ({low:.2f} to {high:.2f})" in text
-        allowed = float(re.search(r"allowing a factor of ([\d.]+)", text)[1])
-        assert 1 < allowed == pytest.approx(point.agreement.allowance, abs=0.005)
-    for times, words in ((4e4, "too few"), (2.5, "under 2.50")):
+    for times, words in ((4e4, ""), (2.5, "under 2.50")):
         high = tuple(times * each for each in point.plan.theory.outage)
         unseen = replace(point.measured, outage=(0.0,) * 3, low=(0.0,) * 3, high=high)
-        assert words in ratio_clause(last_row(replace(point, measured=unseen)))
+        assert ratio_text(last_row(replace(point, measured=unseen))) == words
+
+
+@pytest.mark.parametrize(
+    ("agrees", "allowance", "ratios", "said", "unsaid"),
+    [
+        (True, 1.003, (1.0, 0.96, 1.04), "1.00 is within the sampling error", "factor"),
+        (
+            True,
+            1.25,
+            (1.5, 1.2, 1.9),
+            "and the bench's own (a factor of 1.25)",
+            "but",
+        ),
+        (True, 1.25, (1.5, 1.3, 1.7), "narrowly", "within"),
+        (False, 1.003, (2.0, 1.9, 2.1), "2.00 times", "agrees"),
+        (False, 1.003, (1.0, 0.9, 1.1), "a round before the last", "1.00"),
+    ],
+)
+def test_a_finding_never_seems_to_contradict_its_ratio(agrees, allowance, ratios, said, unsaid):
+    row = defaultdict(lambda: None, agrees=agrees, allowance=allowance)
+    row |= zip(("ratio", "ratio_low", "ratio_high"), ratios, strict=True)
+    assert said in agreement_text(row)
+    assert unsaid not in agreement_text(row)
+
+
+def test_a_wide_sampling_error_is_a_factor_and_not_a_percentage():
+    text = budget_text(ErrorBudget((1.629,), (0.004,), (0.0,), (0.0,), (0.0,)))
+    assert text.startswith("sampling a factor of 2.6, laser ±0.4%")
+
+
+def test_points_with_the_very_same_outage_are_explained(finished, capsys):
+    twice = copy.copy(finished)
+    vars(twice)["points"] = (finished.points[0],) * 2
+    for each, explained in ((finished, False), (twice, True)):
+        say_run(each)
+        assert ("same fades" in capsys.readouterr().out) == explained
 
 
 def test_the_replay_reaches_the_plan_the_stored_run_and_the_report(bench, cli, tmp_path):

@@ -85,7 +85,7 @@ def test_a_stopped_run_resumes_and_its_evidence_is_kept_replayed_and_shown(bench
     measured = json.loads(cli("show", bench.out, "--json").out)["points"][0]["measured"]
     assert measured["decoding"]["undetected"] == 0
     assert 0.8 < measured["decoding"]["added_share"] <= 1
-    assert "Noise added" in cli("show", bench.out).out
+    assert "Noise added" in cli("show", bench.out, "--verbose").out
     assert "<th>paper&#39;s</th>" in report(result, tmp_path / "a.html").read_text(encoding="utf-8")
     with export(result, tmp_path / "a.csv")[0].open() as file:
         assert [int(row["iterations"]) for row in csv.DictReader(file)] == got[

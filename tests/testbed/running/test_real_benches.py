@@ -104,7 +104,7 @@ def test_too_little_noise_is_a_fault_and_never_agreement(bench, monkeypatch, cli
     assert point["measured"]["implementation_loss_db"] == pytest.approx(-0.9, abs=0.3)
     assert (point["agreement"]["agrees"], point["agreement"]["fault"]) == (False, True)
     assert any("a fault in the measurement" in text for text in shown["warnings"])
-    assert "agrees with" not in cli("show", result.path).out
+    assert "agrees with" not in cli("show", result.path).out.lower()
 
 
 def test_a_point_shows_the_causes_of_its_loss(bench, cli, tmp_path):
@@ -125,7 +125,7 @@ def test_a_point_shows_the_causes_of_its_loss(bench, cli, tmp_path):
     assert seen["hum_v"] == pytest.approx(2e-3 / 2**0.5, rel=0.15)
     assert seen["echo"] == pytest.approx(0.1, rel=0.25)
     page = report(result, tmp_path / "a.html").read_text(encoding="utf-8")
-    for text in (cli("show", result.path).out, page):
+    for text in (cli("show", result.path, "--verbose").out, page):
         assert all(words in text for words in ("a bandwidth of", "level distortion of", "hum of"))
 
 

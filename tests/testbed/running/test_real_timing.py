@@ -196,7 +196,7 @@ def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli,
     top = 10 ** (done.stages[0].headroom_db / 10)
     assert measured["time_above_range"] == pytest.approx(np.mean(wanted > top), abs=1e-3)
     page = report(done, tmp_path / "report.html").read_text(encoding="utf-8")
-    for text in (page, " ".join(cli("show", played.out).out.split())):
+    for text in (page, " ".join(cli("show", played.out, "--verbose").out.split())):
         assert "rounds 3 ms apart, 2 packets interleaved" in text
 
 
