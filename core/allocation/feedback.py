@@ -77,16 +77,21 @@ def _evaluator(scenario: Scenario) -> Callable[[TabulatedFeedback], _Trial]:
     """Policies are compared on a few fixed packets. A user's receiver is too slow for that."""
     rule = equivalent_scenario(scenario)
     judged = scenario if scenario.receiver.best_method == "coded" else rule
-    usual_w = np.full(scenario.rounds, scenario.peak_w)
-    usual_w[0] = min(scenario.average_w, scenario.peak_w) / 4
+    placing_w = np.full(scenario.rounds, scenario.peak_w)
+    placing_w[0] = min(scenario.average_w, scenario.peak_w) / 4
     # A process with one fade has one set of packets, where the others have several.
     count = _PATHS * (4 if rule.process.closed_form else 1) // (1 if judged is rule else 4)
-    fades, weight = rule.process.paths(usual_w, count, typical=True)
+    fades, weight = rule.process.paths(placing_w, count, typical=True)
     weight = weight / weight.sum()
 
     def evaluate(policy: TabulatedFeedback) -> _Trial:
-        outage, spent_w = outcomes(judged, policy.powers_on(scenario, fades), fades)[-2:] @ weight
-        return _Trial(policy, min(float(outage), 1.0), float(spent_w))
+        powers = policy.powers_on(scenario, fades)
+        found = outcomes(judged, powers, fades)
+        outage, spent_w = (found[-2:] @ weight).tolist()
+        reached = found[:-2] * weight * (powers[1:] > 0) + 1e-300
+        usual_w = np.average(np.maximum(powers[1:], policy.least_w), axis=1, weights=reached)
+        policy = replace(policy, usual_w=(policy.most_w[0], *usual_w.tolist()))
+        return _Trial(policy, min(outage, 1.0), spent_w)
 
     return evaluate
 
@@ -127,7 +132,7 @@ class _Search:
         scenario, budget_w = self._scenario, self._scenario.average_w
         kept: list[Plan] = []
         for attempt in range(6):
-            if not (best := self._best(budget_w)) or any(best.policy is p.policy for p in kept):
+            if not (best := self._best(budget_w)) or any(best.policy == p.policy for p in kept):
                 break
             theory = best.policy.predict(scenario)
             share = theory.average_power_w / scenario.average_w

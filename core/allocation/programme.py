@@ -155,8 +155,10 @@ class Programme:
         if first_w is None:
             first_w = self._first.powers_w[0, self._first.costs(multiplier, later).argmin()]
         scenario, rule = self._scenario, self._rule
+        most_w = (float(first_w), *[rule.peak_w] * (rule.rounds - 1))
         return TabulatedFeedback(
-            most_w=(float(first_w), *[rule.peak_w] * (rule.rounds - 1)),
+            most_w=most_w,
+            usual_w=most_w,
             scheme=rule.scheme,
             scale=math.exp(rule.log_gain) / 10 ** (scenario.snr_db / 10),
             needed=math.expm1(rule.nats),

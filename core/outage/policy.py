@@ -153,8 +153,10 @@ class TabulatedFeedback(SnrFeedback):
     holds ln of a round's power over that, flattened from (rounds, `log_deficits`, `log_needed_w`).
     A packet is given up once ln of the needed power is above `cutoffs`, from (rounds, deficits).
     If the policy `knows_ack`, the SNRs prove that a packet has decoded, even if its ACK is lost.
+    `usual_w` are the rounds' mean powers when they are sent, which show theory where packets fail.
     """
 
+    usual_w: tuple[float, ...]
     least_w: float
     knows_ack: bool
     log_deficits: tuple[float, ...] = field(repr=False)
@@ -163,6 +165,9 @@ class TabulatedFeedback(SnrFeedback):
     cutoffs: tuple[float, ...] = field(repr=False)
 
     kind = "tabulated feedback"
+
+    def predict(self, scenario: Scenario) -> Theory:
+        return _theory_through(scenario, partial(self.powers_on, scenario), self.usual_w, 1 << 14)
 
     def parameters(self) -> dict[str, Any]:
         tables = {each.name for each in fields(self) if not each.repr}
