@@ -189,6 +189,8 @@ class PowerSums:
         packets, variance = max(packets / shared, 1), variance * shared
         freedom = min((n - 1).sum(), max(packets / _LEAST, 1))
         reach = float(stdtrit(freedom, 0.975)) * math.sqrt(variance)
-        below = math.hypot(reach, mean / packets)
+        # Between powers of two, chance gives a group one packet more or less.
+        uneven = float(np.abs((wp - mean * w) / n).max() / total) if n.min() < n.max() else 0.0
+        below = max(math.hypot(reach, mean / packets), 2 * uneven)
         above = reach + max(most_w - mean, 0) / packets  # A low mean comes with a low scatter.
         return mean, max(mean - below, 0.0), mean + above

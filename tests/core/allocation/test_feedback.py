@@ -10,6 +10,8 @@ from reference_values import MODERATE
 from scipy.special import ndtr, ndtri
 
 from fsoharq.core import Channel, Code, PastRound, Scenario, advise, allocate, predict
+from fsoharq.core.estimation.design import sampler_for
+from fsoharq.core.estimation.tally import PowerSums
 from fsoharq.errors import InputError, Refused
 
 PAPER = Scenario(MODERATE)
@@ -106,6 +108,19 @@ def test_a_plain_simulation_of_feedback_gives_its_theory(scheme, age, tolerance)
     outage, spent_w = sent(plan, markov_fades(age, 8000))
     assert outage == pytest.approx(plan.theory.outage[-1], rel=tolerance)
     assert spent_w == pytest.approx(plan.theory.average_power_w, rel=tolerance / 3)
+
+
+def test_the_interval_of_feedbacks_power_holds_between_powers_of_two():
+    plan, held = allocate(PAPER, "feedback"), 0
+    sampler = sampler_for("stratified", PAPER, plan.powers_w)
+    for seed in range(60):
+        fades, weight, stratum = (each[:300] for each in sampler.block(seed, 0, 0))
+        spent_w, sums = plan.policy.powers_on(PAPER, fades.T).sum(axis=0), PowerSums()
+        for packet in zip(stratum.tolist(), weight.tolist(), spent_w.tolist(), strict=True):
+            sums.add(*packet)
+        _, low_w, high_w = sums.interval(sum(plan.powers_w))
+        held += low_w <= plan.theory.average_power_w <= high_w
+    assert held >= 58
 
 
 @pytest.mark.parametrize("code", [None, Code(256)])
