@@ -111,7 +111,7 @@ def test_a_plain_simulation_of_feedback_gives_its_theory(scheme, age, tolerance)
 
 
 def test_the_interval_of_feedbacks_power_holds_between_powers_of_two():
-    plan, held = allocate(PAPER, "feedback"), 0
+    plan, held = allocate(replace(PAPER, average_w=0.075), "feedback"), 0
     sampler = sampler_for("stratified", PAPER, plan.powers_w)
     for seed in range(60):
         fades, weight, stratum = (each[:300] for each in sampler.block(seed, 0, 0))
