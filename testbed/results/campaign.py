@@ -34,6 +34,7 @@ from .words import TextTable
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+MEAN_TOLERANCE_DB = 0.2  # between the stated received power and the true mean
 USUAL_RELOCK_S = 0.05  # that the interval allows for, where nothing tells the modem's own
 
 
@@ -142,6 +143,11 @@ def _measured_dbm(point: Any) -> float | None:
     return None if gain_db is None else point["played_dbm"] + gain_db
 
 
+def _mean_error_db(point: CampaignPoint) -> float:
+    mean_dbm = point["played_dbm"] if point["measured_dbm"] is None else point["measured_dbm"]
+    return float(mean_dbm - point["received_dbm"])
+
+
 _C = ResultColumn
 # fmt: off
 _DECLARED = (
@@ -205,7 +211,14 @@ class Campaign(StoredRun):
     @property
     def warnings(self) -> list[str]:
         """All that a reader of the results should be warned of, in sentences."""
-        return self.texts("warning") + ([self.missing] if self.missing else [])
+        found = self.texts("warning") + ([self.missing] if self.missing else [])
+        errors_db = [_mean_error_db(point) for point in self.points if point.count]
+        if off_db := [each for each in errors_db if abs(each) > MEAN_TOLERANCE_DB]:
+            found.append(
+                f"At {len(off_db)} of the points, the mean received power was up to "
+                f"{max(off_db, key=abs):+.2f} dB from the one stated."
+            )
+        return found
 
     def settings(self) -> dict[str, dict[str, Any]]:
         """Give the experiment's tables, with the seed and the playback's defaults filled in.

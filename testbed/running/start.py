@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 from ... import __version__
 from ...calibration import Calibration
@@ -24,12 +25,16 @@ from ..planning.own import code_of, reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w
 from ..provenance import stamped
 from ..records import Briefing, Counts, Event, Record, Started
-from ..results.run import Run, open_run
+from ..results.campaign import Campaign
+from ..results.run import Run, as_run, as_stored
 from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import ExperimentSource, load_experiment, parse_experiment
 from ..storage import runfile
 from ..storage.failures import refuse_share
 from ..storage.schema import Header
+from .emulation.campaign import Operator, resume_campaign
+from .emulation.counters import Counter
+from .emulation.emulator import News
 from .setup import precompute_theory, prepare, require_same_dark, watched
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
@@ -155,7 +160,7 @@ def run(
 
         work = partial(_execute_run, path, bench, calibration, stages, forecasts, control, create)
         relayed(work, listen, control)
-    return open_run(path)
+    return as_run(path)
 
 
 @typed
@@ -169,8 +174,10 @@ def resume(
     policy: object = None,
     receiver: object = None,
     codec: object = None,
-) -> Run:
-    """Finish a stopped or killed run, with the fades that it would have had.
+    counter: Counter | None = None,
+    iperf3: str | None = None,
+) -> Run | Campaign:
+    """Finish a stopped or killed run or playback campaign, with the fades that it would have had.
 
     Parameters
     ----------
@@ -183,18 +190,25 @@ def resume(
         As for `run`.
     policy, receiver, codec
         Those that `run` was given, since a file holds no code. It does hold the channel.
+    counter, iperf3
+        Of a campaign, as for `play`. The file holds iperf3's address, so give it if it has changed.
 
     Returns
     -------
-    Run
+    Run or Campaign
     """
     path, control = Path(path), control or Control()
-    if (before := open_run(path)).status == "complete":
+    if (before := as_stored(path)).status == "complete":
         return before
     refuse_share(path)
     with ExitStack() as stack:
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
-        missing, before = before.missing, open_run(path)  # Only a file that nobody holds tells.
+        missing, before = before.missing, as_stored(path)  # Only a file that nobody holds tells.
+        if isinstance(before, Campaign):
+            operator = Operator(arm, control, cast(Callable[[News], None], listen))
+            return resume_campaign(before, _same_bench(before, bench), counter, iperf3, operator)
+        if counter is not None or iperf3 is not None:
+            raise InputError(f"{path} is a run of HARQ, and only a campaign takes a counter.")
         header, calibration = before.header, before.calibration
         scale, experiment = (
             before.power_scale,
@@ -214,7 +228,7 @@ def resume(
             for stage, plan in zip(before.stages, plans, strict=True)
         )
         if before.simulator is None:
-            bench = _same_bench(before, bench, scale)
+            bench = _same_bench(before, bench)
         elif bench is None:
             stack.enter_context(taking_turns())
             own = simulated_bench(before.simulator, power_scale=scale, calibration=calibration)
@@ -241,7 +255,7 @@ def resume(
 
         work = partial(_execute_run, path, bench, calibration, stages, forecasts, control, enter)
         relayed(work, listen, control)
-    return open_run(path)
+    return as_run(path)
 
 
 def _theory_channel(stage: Stage, calibration: Calibration) -> Fading:
@@ -257,7 +271,7 @@ def _theory_channel(stage: Stage, calibration: Calibration) -> Fading:
     return Recording.in_time(played, fades.interval_s, fades.effective_samples)
 
 
-def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> Bench:
+def _same_bench(before: Run | Campaign, source: BenchSource | None) -> Bench:
     source = source or before.header.bench_path
     if source is None or (isinstance(source, str) and not Path(source).exists()):
         raise InputError(f"The bench file {source} is not there; say where it is with --bench.")
@@ -267,8 +281,8 @@ def _same_bench(before: Run, source: BenchSource | None, power_scale: float) -> 
             f"The calibration at {bench.calibration_path} is not the one that this run was "
             "started with. Put that one back, or start a new run."
         )
-    if bench.tables.power_scale != power_scale:
-        raise Refused(f"power_scale was {power_scale:g} when this run was started; put it back.")
+    if isinstance(before, Run) and bench.tables.power_scale != (scale := before.power_scale):
+        raise Refused(f"power_scale was {scale:g} when this run was started; put it back.")
     return bench
 
 
@@ -332,7 +346,7 @@ def _execute_run(
                 rig.laser.require_ready()
                 for warning in create(rig):
                     listen(warning)
-                opened = dataclasses.replace(open_run(path), stages=stages)
+                opened = dataclasses.replace(as_run(path), stages=stages)
                 writer = stack.enter_context(runfile.writing(path))
                 writer.begin(bench.text)
                 writer.lookups(stages)

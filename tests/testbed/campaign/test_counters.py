@@ -1,15 +1,15 @@
 """The real iperf3 through the simulated modem, on light whose gaps are known."""
 
 import socket
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError
-from fsoharq.testbed.running import counters
-from fsoharq.testbed.running.counters import CounterFailed, Iperf3, checked_counts
+from fsoharq.testbed.running.emulation import counters
+from fsoharq.testbed.running.emulation.counters import CounterFailed, Iperf3, checked_counts
 
 
 @contextmanager
@@ -19,8 +19,11 @@ def counting(port, seconds=1.0, relock_s=0.0):
     )
     with SimBench(config) as sim:
         sim.path.current.jump(0.1)  # 17 mW at the modem, and 0.08 mW with 5 V on the attenuator
-        with closing(Iperf3(f"127.0.0.1:{sim.modem.port}", seconds, 4e6, 500)) as counter:
+        counter = Iperf3(f"127.0.0.1:{sim.modem.port}", seconds, 4e6, 500)
+        try:
             yield sim, counter
+        finally:
+            counter.cancel()
 
 
 @pytest.mark.parametrize(("relock_s", "share"), [(0.0, 0.2), (0.06, 0.5)])

@@ -6,14 +6,14 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import suppress
 from numbers import Real
 from queue import SimpleQueue
-from threading import Thread
+from threading import Event, Thread
 from typing import Any, Protocol, TypeVar
 
-from ...errors import FsoharqError, InputError
+from ....errors import FsoharqError, InputError
 
 T = TypeVar("T")
 
@@ -26,7 +26,8 @@ _ENDING_S = 15.0
 _IN_FLIGHT_S = 0.02
 _LATE = 0.05  # of the duration
 _POLL_S = 0.002
-_PATIENCE_S = 60.0  # for one call of a counter
+_PATIENCE_S = 60.0  # for a counter's calls
+_CLOSING_S = 1.0
 _FIRST_REPORT = re.compile(r"sec .*bits/sec +(\d+) *\r?\n")
 _TOTAL = r"-\s*([\d.]+) +sec .* (-?\d+)/ *(\d+) \(.*\) +{}"
 
@@ -34,7 +35,7 @@ _TOTAL = r"-\s*([\d.]+) +sec .* (-?\d+)/ *(\d+) \(.*\) +{}"
 class Counter(Protocol):
     """Counts the frames that cross a modem under test, for `play`.
 
-    Both methods are called once for each point, on one thread that is not the caller's, while the
+    Both methods are called once for each point, on a thread that is not the caller's, while the
     fades play. A counter that needs a working link to begin and to end sets the attribute
     `needs_steady_light = True`. The fades then play only between its two calls.
     """
@@ -72,52 +73,14 @@ def checked_counts(counts: Any) -> tuple[int, int]:
     with suppress(TypeError, ValueError, OverflowError):
         sent, lost = counts
         numbers = all(isinstance(each, Real) and each == math.floor(each) for each in (sent, lost))
+        if numbers and sent == lost == 0:
+            raise CounterFailed("The counter says that no frames were sent, so there is no loss.")
         if numbers and 0 <= lost <= sent < 2**63:
             return int(sent), int(lost)
     raise CounterFailed(
         f"The counter's stop() returned {counts!r:.100}. Expected two whole numbers: the frames "
         "sent, and how many of those were lost."
     )
-
-
-class CounterThread:
-    """Makes a counter's calls, so that the light is watched and a stop heeded while one lasts."""
-
-    def __init__(self) -> None:
-        self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        Thread(target=self._serve, name="counter", daemon=True).start()
-
-    def _serve(self) -> None:
-        for call in iter(self._calls.get, None):
-            call()
-
-    def submit(self, method: Callable[[], T]) -> Future[T]:
-        result: Future[T] = Future()
-
-        def call() -> None:
-            try:
-                result.set_result(method())
-            except BaseException as error:
-                result.set_exception(error)
-
-        self._calls.put(call)
-        return result
-
-    def call(self, name: str, method: Callable[[], T], watch: Callable[[], None]) -> T:
-        """The method's result. Meanwhile `watch` is called often."""
-        result, end_s = self.submit(method), time.monotonic() + _PATIENCE_S
-        while not wait([result], 0.02).done:
-            watch()
-            if time.monotonic() > end_s:
-                raise CounterFailed(f"The counter's {name}() took over {_PATIENCE_S:g} s.")
-        error = result.exception()
-        if error is None or isinstance(error, CounterFailed):
-            return result.result()
-        problem = f"The counter's {name}() raised {type(error).__name__}: {error}"
-        raise CounterFailed(problem) from error
-
-    def close(self) -> None:
-        self._calls.put(None)
 
 
 def _host_and_port(address: str) -> tuple[str, int]:
@@ -169,7 +132,7 @@ class Iperf3:
         self._lines: list[str] = []
         self._reader = Thread()
         self._before = 0  # datagrams that were sent before `start` returned
-        self._closed = False
+        self._cancelled = Event()
 
     def _launch(self) -> subprocess.Popen[bytes]:
         process = self._process = subprocess.Popen(
@@ -216,9 +179,10 @@ class Iperf3:
         return False
 
     def start(self) -> None:
+        self._cancelled.clear()
         for attempt in range(_TRIES):
-            time.sleep(attempt * _RETRY_S)  # The server may be busy, or the modem not yet locked.
-            if self._closed or self._connected():
+            # The server may still be busy, or the modem not yet locked.
+            if self._cancelled.wait(attempt * _RETRY_S) or self._connected():
                 return
         raise self._failure("could not begin a test with")
 
@@ -244,7 +208,88 @@ class Iperf3:
         sent = max(sent - self._before, 0)
         return sent, min(lost, sent)
 
-    def close(self) -> None:
+    def cancel(self) -> None:
         """End a test that is under way. Any thread may call this."""
-        self._closed = True
+        self._cancelled.set()
         self._end()
+
+
+class Counting:
+    """One point's count. Its steps run on a thread of their own, while the light is watched.
+
+    `start_s` is the Unix time at which it began, and `frames` are those sent and lost.
+    """
+
+    def __init__(self, counter: Counter | None, settle_s: float, duration_s: float) -> None:
+        self._counter, self._settle_s, self._duration_s = counter, settle_s, duration_s
+        self._steps: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._cancelled, self._counting = Event(), False
+        self.start_s = self.seconds = math.nan
+        self.frames: tuple[int, int] | None = None
+        self._thread = Thread(target=self._serve, name="counter", daemon=True)
+        self._thread.start()
+
+    def _serve(self) -> None:
+        for step in iter(self._steps.get, None):
+            step()
+        if (
+            self._counting and self._counter is not None
+        ):  # The point was given up, so end its traffic.
+            with suppress(Exception):
+                self._counter.stop()
+
+    def begin(self, *steps: Callable[[], None]) -> Callable[[], bool]:
+        """Returns a function that says whether the steps have ended, and raises their failure."""
+        ended: Future[None] = Future()
+        end_s = time.monotonic() + self._settle_s + self._duration_s + _PATIENCE_S
+
+        def take_steps() -> None:
+            try:
+                for step in steps:
+                    if not self._cancelled.is_set():
+                        step()
+                ended.set_result(None)
+            except BaseException as error:
+                ended.set_exception(error)
+
+        def has_ended() -> bool:
+            if ended.done():
+                ended.result()
+            elif time.monotonic() > end_s:
+                raise FsoharqError(f"The counter did not answer within {_PATIENCE_S:g} s.")
+            return ended.done() and ended.exception() is None
+
+        self._steps.put(take_steps)
+        return has_ended
+
+    def start(self) -> None:
+        if not self._cancelled.wait(self._settle_s) and self._counter is not None:
+            _called("start", self._counter.start)
+            self._counting = True
+
+    def wait(self) -> None:
+        self.start_s, began_s = time.time(), time.monotonic()
+        self._cancelled.wait(self._duration_s)
+        self.seconds = time.monotonic() - began_s
+
+    def stop(self) -> None:
+        if self._counter is not None:
+            self._counting = False
+            self.frames = checked_counts(_called("stop", self._counter.stop))
+
+    def close(self) -> None:
+        self._cancelled.set()
+        self._steps.put(None)
+        if isinstance(self._counter, Iperf3) and self.frames is None:
+            self._counter.cancel()
+        self._thread.join(_CLOSING_S)
+
+
+def _called(name: str, method: Callable[[], T]) -> T:
+    try:
+        return method()
+    except CounterFailed:
+        raise
+    except Exception as error:
+        problem = f"The counter's {name}() raised {type(error).__name__}: {error}"
+        raise CounterFailed(problem) from error

@@ -1,0 +1,1 @@
+"""The bench as a link emulator, for a modem under test."""
