@@ -6,9 +6,11 @@ from .reporting.exporting import export
 from .reporting.figures import draw_figures
 from .reporting.page import report
 from .reporting.plots import plot
+from .results.campaign import Campaign
 from .results.plans import plan
 from .results.point import PointResult
 from .results.run import Run, open_run
+from .running.emulation.counters import Counter
 from .running.playing import Played, play
 from .running.replaying import Replayed, replay
 from .running.start import resume, run
@@ -18,7 +20,9 @@ from .settings.experiment import load_experiment, parse_experiment
 from .storage.runfile import add_note
 
 __all__ = [
+    "Campaign",
     "Control",
+    "Counter",
     "Event",
     "Finding",
     "Packet",

@@ -5,15 +5,19 @@ from functools import lru_cache, partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 from ...core.output.files import check_output, replacing, write_csv
 from ...errors import InputError, typed
+from ..operations.trace_file import check_trace_path
 from ..planning.detection import detection_of
+from ..results.campaign import Campaign
 from ..results.point import PointResult
-from ..results.run import ROUND_CLIPPED, Run, RunSource, as_run, reading, settings_rows
+from ..results.run import ROUND_CLIPPED, Run, RunSource, as_stored, reading, settings_rows
 from ..results.settings import experiment_text
 from ..results.table import COLUMNS, last_row, rows_of
-from .latex import latex_table
+from .campaign import campaign_experiment, campaign_rows, campaign_summary, write_fades
+from .latex import campaign_latex, latex_table
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
@@ -105,13 +109,38 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
         yield from db.execute(query, (str(run.simulated),))
 
 
+class _Exports(NamedTuple):
+    """What each kind of file gets."""
+
+    data: Callable[[], Iterator[Sequence[object]]]
+    summary: Callable[[], Iterator[Sequence[object]]]
+    latex: Callable[[], str]
+    experiment: Callable[[], str]
+
+
+def _exports_of(run: Run | Campaign) -> _Exports:
+    if isinstance(run, Campaign):
+        return _Exports(
+            data=partial(campaign_rows, run),
+            summary=partial(campaign_summary, run),
+            latex=partial(campaign_latex, run),
+            experiment=partial(campaign_experiment, run),
+        )
+    return _Exports(
+        data=partial(_rounds, run),
+        summary=partial(_summary, run),
+        latex=partial(latex_table, run),
+        experiment=partial(experiment_text, run.header, run.stages, run.path.name),
+    )
+
+
 def summary_beside(out: Path) -> Path:
     return out.with_name(f"{out.stem}.summary.csv")
 
 
 @typed
 def export(
-    run: RunSource, out: str | PathLike[str], *, overwrite: bool = False
+    run: RunSource, out: str | PathLike[str], *, fades: int | None = None, overwrite: bool = False
 ) -> tuple[Path, ...]:
     """Write a run's data as CSV or as a LaTeX table, or its settings as an experiment file.
 
@@ -122,7 +151,9 @@ def export(
     out
         NAME.csv gets every round, and NAME.summary.csv beside it one row a point. NAME.toml gets
         the settings with every default filled in, which repeat the run. NAME.tex gets a table of
-        the main results, with one row a point.
+        the main results, with one row a point. A playback campaign has a row a point in each table.
+    fades
+        The number of a campaign's point, from 0. NAME.csv then gets the fades that it played.
     overwrite
         Whether files may be replaced.
 
@@ -131,30 +162,33 @@ def export(
     tuple of Path
         The files that were written.
     """
-    run, out = as_run(run), Path(out)
+    run, out = as_stored(run), Path(out)
     check_output(out, overwrite=overwrite)
+    if fades is not None:
+        if not isinstance(run, Campaign):
+            raise InputError("--fades is for a playback campaign. A run's CSV has every fade.")
+        check_trace_path(out, overwrite=overwrite)
+        write_fades(run, fades, out, overwrite=overwrite)
+        return (out,)
+    exports = _exports_of(run)
     if out.suffix.lower() in (".toml", ".tex"):
-        if out.suffix.lower() == ".tex":
-            text = latex_table(run)
-        else:
-            text = experiment_text(run.header, run.stages, run.path.name)
+        text = exports.latex() if out.suffix.lower() == ".tex" else exports.experiment()
         with replacing(out, overwrite=overwrite) as draft:
             draft.write_text(text, encoding="utf-8", errors="replace")
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: expected a name that ends in .csv, .tex or .toml.")
-    summary, rows = summary_beside(out), list(_summary(run))
+    summary, rows = summary_beside(out), list(exports.summary())
     check_output(summary, overwrite=overwrite)
-    write_csv(out, _rounds(run), overwrite=overwrite)
+    write_csv(out, exports.data(), overwrite=overwrite)
     write_csv(summary, rows, overwrite=overwrite)
     return out, summary
 
 
 def _joined(
-    runs: Sequence[Run], table_of: Callable[[Run], Iterator[Sequence[object]]]
+    runs: Sequence[Run | Campaign], tables: Sequence[Iterator[Sequence[object]]]
 ) -> Iterator[Sequence[object]]:
     """One table with the columns of all, in which each row names its run."""
-    tables = [table_of(run) for run in runs]
     headings = [next(table) for table in tables]
     titles = list(dict.fromkeys(title for heading in headings for title in heading))
     yield "run", "file", *titles
@@ -164,11 +198,12 @@ def _joined(
             yield run.name, run.path.name, *map(cells.get, titles)
 
 
-def export_together(runs: Sequence[Run], out: Path) -> tuple[Path, Path]:
+def export_together(runs: Sequence[Run | Campaign], out: Path) -> tuple[Path, Path]:
     """`export` for several runs, into one pair of files. Existing files are replaced."""
     if out.suffix.lower() != ".csv":
         raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
     check_output(summary := summary_beside(out), overwrite=True)
-    write_csv(out, _joined(runs, _rounds), overwrite=True)
-    write_csv(summary, _joined(runs, _summary), overwrite=True)
+    exports = list(map(_exports_of, runs))
+    write_csv(out, _joined(runs, [each.data() for each in exports]), overwrite=True)
+    write_csv(summary, _joined(runs, [each.summary() for each in exports]), overwrite=True)
     return out, summary

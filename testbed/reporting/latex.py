@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 
+from ..results.campaign import Campaign, campaign_lines, campaign_table
 from ..results.curves import QUANTITIES, Plotted
 from ..results.run import Run
 from ..results.series import facts_of
@@ -109,9 +110,30 @@ def latex_table(run: Run) -> str:
     for row, own in zip(rows, facts, strict=True):
         point = escape(", ".join(filter(None, map(own.get, varying))))
         table.append([point, *(cell(row) for cell in columns.values())])
-    header, *body = (" & ".join(cells[0 if varying else 1 :]) + r" \\" for cells in table)
-
     caption = f"{run.name}: {', '.join(shared)}. Intervals include the calibration and drift."
+    return _environment(
+        run, [cells[0 if varying else 1 :] for cells in table], bool(varying), caption
+    )
+
+
+def campaign_latex(campaign: Campaign) -> str:
+    text = campaign_table(campaign.points)
+    table = [[_heading(title[:1].upper() + title[1:]) for title in text.header]]
+    table += [[_signs_and_powers(escape(cell)) for cell in row] for row in text.rows]
+    caption = " ".join([f"{campaign.name}: frame loss.", *campaign_lines(campaign)])
+    return _environment(campaign, table, bool(text.left), caption)
+
+
+def _signs_and_powers(cell: str) -> str:
+    """-20.0 gets a minus sign, and 1.5e-05 a power of ten."""
+    cell = re.sub(r"([\d.]+)e-0*(\d+)", r"$\1\\times10^{-\2}$", cell)
+    return re.sub(r"^-(?=\d)", "$-$", cell)
+
+
+def _environment(run: Run | Campaign, table: list[list[str]], labelled: bool, caption: str) -> str:
+    """The first row is the heading. If it is `labelled`, the first column is text."""
+    header, *body = (" & ".join(cells) + r" \\" for cells in table)
+    alignment = ("l" if labelled else "r") + "r" * (len(table[0]) - 1)
     if run.simulated:
         caption += " SIMULATED bench."
     if run.status != "complete":
@@ -120,7 +142,7 @@ def latex_table(run: Run) -> str:
         r"\begin{table*}",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{escape(caption)}}}",
-        rf"\begin{{tabular}}{{{'l' if varying else ''}{'r' * len(columns)}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
         header,
         r"\hline",

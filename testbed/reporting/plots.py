@@ -17,11 +17,19 @@ from ...core.channel import catalogue
 from ...core.channel.model import Model
 from ...core.checks import one_of
 from ...core.output.chart import Chart, KeyEntry, key_of, trace
-from ...core.output.drawing import ONE_COLUMN_IN, TWO_COLUMNS_IN, draw_into, save_chart, sheet
+from ...core.output.drawing import (
+    ONE_COLUMN_IN,
+    TWO_COLUMNS_IN,
+    draw_into,
+    figure_of,
+    save_chart,
+    sheet,
+)
 from ...core.output.files import check_picture
 from ...errors import InputError, typed
+from ..results.campaign import Campaign, campaign_chart
 from ..results.curves import QUANTITIES, TheoryCurve, curves_of, results_chart
-from ..results.run import Run, RunSource, as_run, mark_of, settings_rows
+from ..results.run import Run, RunSource, as_stored, mark_of, settings_rows
 from ..results.series import Origin, SweepAxis, facts_of, labels_of, sweep_axis
 from ..results.settings import law_of
 from ..results.table import METRICS, last_row
@@ -129,9 +137,34 @@ def chart_of(
     labels: Sequence[str] = (),
 ) -> Chart:
     several = isinstance(runs, Iterable) and not isinstance(runs, str | bytes)
-    opened = list(map(as_run, runs if several else [runs]))  # type: ignore[arg-type]
+    opened = list(map(as_stored, runs if several else [runs]))  # type: ignore[arg-type]
     if not opened:
         raise InputError("There is no run to plot.")
+    if not (campaigns := campaigns_among(opened)):
+        return _harq_chart(
+            [each for each in opened if isinstance(each, Run)], quantity, axis, labels
+        )
+    one_of("A playback campaign's quantity", quantity, ("loss", "outage"))
+    chart = campaign_chart(campaigns, axis, labels)
+    if not chart.traces:
+        raise InputError(f"There is nothing to plot. {chart.blank}")
+    return chart
+
+
+def campaigns_among(runs: Sequence[Run | Campaign]) -> list[Campaign]:
+    """All of them or none, since frame loss and HARQ's outage have no axes in common."""
+    campaigns = [each for each in runs if isinstance(each, Campaign)]
+    if 0 < len(campaigns) < len(runs):
+        raise InputError(f"{campaigns[0].path} is a playback campaign; plot it apart from HARQ.")
+    return campaigns
+
+
+def _harq_chart(
+    opened: Sequence[Run],
+    quantity: str,
+    axis: SweepAxis | Literal["round", "auto"],
+    labels: Sequence[str],
+) -> Chart:
     one_of("quantity", quantity, tuple(QUANTITIES))
     axis = _AXES.get(str(axis), axis)
     one_of("axis", axis, ("auto", "round", *get_args(SweepAxis)))
@@ -180,7 +213,7 @@ def plot(
         In place of `out`, a matplotlib Axes of your own to draw into, in your own style.
     quantity
         "outage", "throughput", "goodput", "power" (summed over a packet's rounds), "mean_power",
-        "delay", "latency" or "latency_p99".
+        "delay", "latency" or "latency_p99". A playback campaign has only its frame loss.
     axis
         "round", "snr_db", "rate", "rounds", "round_interval_s", "average_w" or "peak_w".
         By default, the one that joins the most points.
@@ -206,8 +239,10 @@ def plot(
     return save_chart(chart, Path(out), width_in, overwrite=overwrite)
 
 
-def plot_run(run: Run) -> Figure:
+def plot_run(run: Run | Campaign) -> Figure:
     """Every quantity of a run, with all of its theory: by round, or else along the sweep."""
+    if isinstance(run, Campaign):
+        return figure_of(chart_of(run), TWO_COLUMNS_IN)
     found = Comparison.of([run])
     charts = {quantity: found.chart(quantity) for quantity in found.quantities}
     outage, power = charts["outage"], charts["power"]

@@ -295,6 +295,12 @@ class Campaign(StoredRun):
             "points": [point.row() for point in self.points],
         }
 
+    def _repr_html_(self) -> str:
+        from .notebook import page_of  # pandas and matplotlib are slow to load
+
+        table, chart = campaign_table(self.points), campaign_chart([self])
+        return page_of(self._heading, self.warnings, table, campaign_lines(self), chart)
+
 
 def read_fades(path: Path, channel: int) -> Floats:
     with reading(path) as db:
@@ -431,7 +437,7 @@ def campaign_chart(
             trace(f"{label}: measured", "measured", colour, bars),
             trace(f"{label}: upper limit", "limit", colour, limits),
         ):
-            traces.append(replace(each, simulated=simulated))
+            traces.append(replace(each, simulated=simulated, interpolated=each.style == "solid"))
         key.append(KeyEntry(label, "dots", colour))
     if not any(each.y for each in traces):
         traces = []
@@ -449,6 +455,7 @@ def campaign_chart(
         tuple(key),
         log_y=True,
         blank="No frames were counted, and there is no sensitivity to give a theory.",
-        about="The share of frames that the modem lost, with 95% intervals that allow for bursts.",
+        about="The share of frames that the modem lost, against the time under its sensitivity.",
+        caption="Bars are 95% intervals that allow for bursts of loss.",
         mark=mark_of(campaigns),
     )

@@ -7,13 +7,14 @@ from dataclasses import replace
 import pandas as pd
 
 from ...core import Plan
+from ...core.output.chart import Chart
 from ...core.output.drawing import figure_of, inline
 from ...core.output.style import styled
 from .curves import curves_of, results_chart
 from .point import PointResult
 from .series import sweep_axis
 from .table import last_row
-from .words import point_lines, round_table, sweep_table
+from .words import TextTable, point_lines, round_table, sweep_table
 
 _WIDTH_IN = 5.0
 
@@ -31,8 +32,14 @@ def html_of(
     results = {at: point for at, point in enumerate(points) if isinstance(point, PointResult)}
     axis = sweep_axis(plans)
     chart = results_chart(curves_of(plans, axis), results, axis, "outage", brief=True)
+    return page_of(heading, warnings, table, lines, replace(chart, mark=mark))
+
+
+def page_of(
+    heading: str, warnings: Sequence[str], table: TextTable, lines: Sequence[str], chart: Chart
+) -> str:
     with styled():
-        picture = inline(figure_of(replace(chart, mark=mark), _WIDTH_IN))
+        picture = inline(figure_of(chart, _WIDTH_IN))
     return (
         f"<p><b>{html.escape(heading)}</b></p>"
         + "".join(f"<p>Warning: {html.escape(text)}</p>" for text in warnings)

@@ -232,9 +232,8 @@ class Counting:
     def _serve(self) -> None:
         for step in iter(self._steps.get, None):
             step()
-        if (
-            self._counting and self._counter is not None
-        ):  # The point was given up, so end its traffic.
+        # If the point was given up, its traffic must still end.
+        if self._counting and self._counter is not None:
             with suppress(Exception):
                 self._counter.stop()
 
