@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MEAN_TOLERANCE_DB = 0.2  # between the stated received power and the true mean
+_FAR_FEWER = 0.7
 USUAL_RELOCK_S = 0.05  # that the interval allows for, where nothing tells the modem's own
 
 
@@ -77,7 +78,8 @@ def count_of(
         return count
     sent, lost = frames
     relock_s = None
-    if point.sensitivity_w is not None:
+    # Far fewer losses than theory's show a better sensitivity than stated, and no time to lock.
+    if point.sensitivity_w and lost / sent >= _FAR_FEWER * (played.below_sensitivity or 0.0):
         faint = point.powers_w(fades) < point.sensitivity_w
         beyond = lost / sent - (played.below_sensitivity or 0.0)
         relock_s = relock_time_s(faint, channel.interval_s, float(faint.mean()) + beyond)
