@@ -86,7 +86,7 @@ class Window(QWidget):
         self.bench, self.calibration = BenchPage(session, self.go), CalibrationPage(session)
         self.recording = RecordingPage(session, self._use_channel)
         self.align = AlignPage(session, self._fit_recording)
-        self.playback = PlaybackPage(session, self.experiment, self._fit_recording)
+        self.playback = PlaybackPage(session, runner, self.experiment, self._fit_recording)
         self.runs = RunsPage(session, runner, self._use_settings)
         self._arrange()
         session.began.connect(self._show_live)

@@ -13,7 +13,14 @@ from ...errors import InputError
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label
 from ...testbed.reporting.exporting import export, export_together, summary_beside
-from ...testbed.reporting.plots import Comparison, differences
+from ...testbed.reporting.plots import Comparison, campaigns_among, differences
+from ...testbed.results.campaign import (
+    Campaign,
+    campaign_chart,
+    campaign_lines,
+    campaign_table,
+    loss_text,
+)
 from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, open_run, reading
 from ...testbed.results.series import facts_of, labels_of
@@ -58,10 +65,11 @@ class Listing:
     notes: tuple[str, ...] = ()
     outage: Cell = _BLANK
     ratio: Cell = _BLANK
+    campaign: bool = False  # The window cannot finish one, since a file holds no counter.
 
     @property
     def resumable(self) -> bool:
-        return self.status in ("stopped", "failed", "interrupted")
+        return self.status in ("stopped", "failed", "interrupted") and not self.campaign
 
 
 @dataclass(frozen=True)
@@ -73,11 +81,30 @@ class Overlay:
     warnings: tuple[str, ...]
 
 
-def _started(run: Run) -> str:
+def _started(run: Run | Campaign) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.header.created_s))
 
 
-def _listing(run: Run) -> Listing:
+def _campaign_listing(run: Campaign) -> Listing:
+    counted = sorted((each for each in run.points if each["sent"]), key=lambda each: each["loss"])
+    losses = " to ".join(dict.fromkeys(map(loss_text, counted[:1] + counted[-1:])))
+    return Listing(
+        run.path,
+        run.status,
+        run.name,
+        differs="playback campaign",
+        started=_started(run),
+        packets=sum(each["sent"] for each in counted),
+        simulated=run.simulated,
+        notes=tuple(run.notes),
+        outage=Cell(losses, counted[0]["loss"]) if counted else _BLANK,
+        campaign=True,
+    )
+
+
+def _listing(run: Run | Campaign) -> Listing:
+    if isinstance(run, Campaign):
+        return _campaign_listing(run)
     header = run.header
     return Listing(
         run.path,
@@ -115,7 +142,7 @@ def _lowest_outage(outcome: Outcome) -> float:
 
 
 @functools.lru_cache(1024)
-def _remembered(path: Path, _changed_ns: int) -> Run:
+def _remembered(path: Path, _changed_ns: int) -> Run | Campaign:
     return open_run(path)
 
 
@@ -142,18 +169,20 @@ def _differences(runs: Sequence[Run]) -> list[str]:
 
 def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]:
     """The runs in a folder, and `others`, the newest first. Results that are slow come second."""
-    runs, unreadable = [], []
+    stored, unreadable = [], []
     for path in filter(Path.is_file, {*folder.glob("*.sqlite"), *others}):
         try:
             known = _remembered(path, path.stat().st_mtime_ns)
-            runs.append(known if known.status == "complete" else open_run(path))
+            stored.append(known if known.status == "complete" else open_run(path))
         except InputError as error:
             unreadable.append(Listing(path, "unreadable", path.stem, str(error)))
-    runs.sort(key=lambda run: (run.header.created_s, run.path), reverse=True)
-    apart = zip(runs, _differences(runs) if runs else (), strict=True)
-    found = [replace(_listing(run), differs=words) for run, words in apart]
+    stored.sort(key=lambda run: (run.header.created_s, run.path), reverse=True)
+    found = list(map(_listing, stored))
+    runs = {at: run for at, run in enumerate(stored) if isinstance(run, Run)}
+    for at, words in zip(runs, _differences([*runs.values()]) if runs else (), strict=True):
+        found[at] = replace(found[at], differs=words)
     tell_at = time.monotonic() + _PATIENCE_S
-    for at, run in enumerate(runs):
+    for at, run in runs.items():
         if time.monotonic() > tell_at:
             port.tell(found + unreadable)
             tell_at = math.inf
@@ -167,15 +196,16 @@ def settings_of(_: Port, path: Path) -> str:
     run = open_run(path)
     draft = Draft(run.header.experiment)
     for key, (kind, _group) in KINDS.items():
-        if (name := run.own.get(kind)) and name not in str(draft.get(key)).lower():
+        name = run.own.get(kind) if isinstance(run, Run) else None
+        if name and name not in str(draft.get(key)).lower():
             raise InputError(f"This run's {kind}, {name}, was given in Python. Repeat it there.")
-    if trace := run.settings()["channel"].get("trace"):
+    if trace := run.settings().get("channel", {}).get("trace"):
         draft.set("channel.trace", trace)
     draft.set("run.name", None)  # The window gives it back, marked once a setting is changed.
     return draft.text
 
 
-def _summary(run: Run) -> str:
+def _summary(run: Run | Campaign) -> str:
     """Paragraphs: the run, what its reader must know, and then each point."""
     bench = "SIMULATED bench, " if run.simulated else ""
     parts = [f"{run.name}: {run.state}\n{bench}seed {run.seed}, in {run.path.name}"]
@@ -183,6 +213,10 @@ def _summary(run: Run) -> str:
     parts += [f"Warning: {text}" for text in run.warnings]
     if run.faults:
         parts.append(f"{len(run.faults)} instrument fault(s). The last: {run.faults[-1].text}")
+    if isinstance(run, Campaign):
+        if run.status not in ("complete", "running"):
+            parts.append("Finish it at a terminal, with fsoharq resume.")
+        return "\n\n".join([*parts, *campaign_lines(run)])
     for each in run.points[:_POINTS_LISTED]:
         lines = headline(each), *point_lines(each)
         parts.append("\n• ".join((label(each.plan), *lines)))
@@ -220,8 +254,23 @@ def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
         ]
 
 
+def _campaign_overlay(runs: Sequence[Campaign]) -> Overlay:
+    chart = campaign_chart(runs)
+    shown = replace(chart, title=", ".join(filter(None, (chart.title, chart.mark))))
+    return Overlay(
+        charts={chart.title: shown},
+        printed={chart.title: chart},
+        summary="\n\n".join(map(_summary, runs)),
+        points=campaign_table([point for run in runs for point in run.points]),
+        warnings=tuple(text for run in runs for text in run.warnings),
+    )
+
+
 def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
-    runs = [open_run(path) for path in paths]
+    stored = [open_run(path) for path in paths]
+    if campaigns := campaigns_among(stored):
+        return _campaign_overlay(campaigns)
+    runs = [each for each in stored if isinstance(each, Run)]
     found, errors = Comparison.of(runs), []
     titles = {name: QUANTITIES[name].title for name in found.quantities}
     charts = {title: found.chart(name) for name, title in titles.items()}

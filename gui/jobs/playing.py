@@ -3,6 +3,7 @@
 import math
 import secrets
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +15,18 @@ from ...core.checks import Floats
 from ...core.output.chart import Chart, key_of, trace
 from ...drivers.sim import SimConfig
 from ...testbed.operations.simulated import simulated_bench
-from ...testbed.running.playing import News, PlayBriefing, PlayProgress, play
+from ...testbed.results.campaign import Campaign, campaign_chart
+from ...testbed.results.run import open_run
+from ...testbed.running.emulation.emulator import (
+    CampaignBriefing,
+    CampaignStarted,
+    News,
+    PlayBriefing,
+    PlayProgress,
+    PointPlayed,
+)
+from ...testbed.running.playing import Played, play
+from ...testbed.settings import units
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import parse_experiment
 from .bench import consent
@@ -30,9 +42,10 @@ class PlaybackRequest:
 
     text: str
     folder: Path
-    power_w: float
+    power_w: float | None
     duration_s: float | None
     out: Path | None
+    iperf3: str | None = None
 
 
 @dataclass(frozen=True)
@@ -40,10 +53,10 @@ class PlaybackReady:
     """Before light: `words` say what the attenuator's range clips."""
 
     words: str
-    true_down_to: float
+    true_down_to: float | None
     limited_by: str
     simulated: bool
-    chart: Chart
+    chart: Chart | None
     bench: Bench
     launch_w: float
 
@@ -105,7 +118,7 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             limit = "Deeper fades are clipped." if clipped else "Deeper fades come too seldom."
             port.tell(
                 PlaybackReady(
-                    str(fades),
+                    f"{fades} The mean received power is {units.show_dbm(news.received_w)}.",
                     fades.true_down_to,
                     limit,
                     news.simulated,
@@ -137,9 +150,51 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             overwrite=True,  # The window has asked.
             stop=port.control,
             listen=tell,
+            iperf3=request.iperf3,
         )
+    assert isinstance(played, Played)
     fidelity, recorded = played.fidelity, played.recorded
     words = [f"The playback {f'was {played.stopped}' if played.stopped else 'is complete'}."]
     words += [str(each) for each in (fidelity, recorded) if each] + [f"Seed {played.seed}."]
     rows = tuple(fidelity.rows()) if fidelity else ()
     return PlaybackEnded(played.seconds, " ".join(words), rows, recorded.path if recorded else None)
+
+
+def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
+    """An experiment with [playback], whose losses are drawn as each point ends."""
+    total_s, began_s = 0.0, math.nan
+
+    def tell(news: News) -> None:
+        nonlocal total_s, began_s
+        if isinstance(news, CampaignBriefing):
+            total_s = news.seconds
+            port.tell(PlaybackReady(str(news), None, "", news.simulated, None, used, news.launch_w))
+        elif isinstance(news, CampaignStarted):
+            began_s = time.monotonic()
+        elif isinstance(news, PointPlayed):
+            assert request.out is not None
+            so_far = open_run(request.out)
+            assert isinstance(so_far, Campaign)
+            seconds = time.monotonic() - began_s
+            port.tell(PlaybackProgress(seconds, total_s, math.nan, campaign_chart([so_far])))
+        elif not isinstance(news, PlayProgress):
+            port.tell(news)
+        elif not port.backlogged:
+            seconds = time.monotonic() - began_s
+            port.tell(PlaybackProgress(seconds, max(total_s, seconds), news.rms_error_db, None))
+
+    experiment = parse_experiment(request.text, request.folder)
+    with port.wire_log.listening(alone=True), _or_simulated(port, bench) as used:
+        play(
+            experiment,
+            used,
+            power_w=request.power_w,
+            arm=bench is None or consent(port, bench),
+            duration_s=request.duration_s,
+            out=request.out,
+            stop=port.control,
+            listen=tell,
+            iperf3=request.iperf3,
+        )
+    words = f"The campaign is complete, and is under Runs, in {request.out}."
+    return PlaybackEnded(time.monotonic() - began_s, words, (), None)

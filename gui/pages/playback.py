@@ -12,9 +12,11 @@ from ...core.output.chart import Chart, scientific
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
+from ...testbed.running.start import default_path
 from ...testbed.settings import units
+from ...testbed.settings.experiment import parse_experiment
 from ..control.notices import Notice, failure, sentence
-from ..control.runner import Queued
+from ..control.runner import Queued, Runner
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..forms.entries import Entry
@@ -28,11 +30,19 @@ from .live import ValueDisplay, ValuesCard
 
 _POWER = Entry("power", "Laser power", "It stays steady.", unit="mW, dBm", default="10 mW")
 _DURATION = Entry("duration", "Play for", "Such as 30 s.", unit="s, min", default="until stopped")
+_IPERF3 = Entry(
+    "iperf3",
+    "iperf3 server",
+    "For a campaign: HOST or HOST:PORT, beyond the modem. Its datagrams are counted.",
+    "text",
+    default="none",
+)
 _WHAT = (
     "Playback makes the bench a link emulator. The laser gives steady light, and the attenuator "
     "plays the channel of the Experiment tab at its true speed, over and over, for a modem of your "
     "own.\n\nIt needs a voltage-driven attenuator. An oscilloscope as the detector checks what "
-    "arrives."
+    "arrives.\n\nWith received powers under the experiment's Playback campaign, it plays each of "
+    "them into a run file."
 )
 _BLANK = Chart(playing.FADES, blank="Press Play, and the fades are drawn here.")
 
@@ -41,11 +51,15 @@ class PlaybackPage(QWidget):
     """It plays the channel of `experiment`, and `fit` is offered each recording."""
 
     def __init__(
-        self, session: Session, experiment: ExperimentPage, fit: Callable[[Path], None]
+        self,
+        session: Session,
+        runner: Runner,
+        experiment: ExperimentPage,
+        fit: Callable[[Path], None],
     ) -> None:
         super().__init__()
         self._session, self._experiment, self._fit = session, experiment, fit
-        self._name = ""
+        self._runner, self._name = runner, ""
         self.form, self.keep = Form(self, Draft()), QCheckBox("Keep what arrives in a file")
         self.play = button("Play…", self._ask, "A real bench asks before light.", "primary")
         self.time, self.error = (
@@ -63,7 +77,7 @@ class PlaybackPage(QWidget):
         self.views.addTab(self.table, "Statistics")
         self.warnings = label(look="caution", wrap=True)
         side = column(
-            self.form.section("Playback", (_POWER, _DURATION)),
+            self.form.section("Playback", (_POWER, _DURATION, _IPERF3)),
             self.keep,
             row(self.play, None),
             self.form.remarks,
@@ -90,7 +104,7 @@ class PlaybackPage(QWidget):
         self.views.setTabVisible(1, False)
         self.warnings.clear()
 
-    def _settings(self) -> tuple[float, float | None] | None:
+    def _settings(self) -> tuple[float | None, float | None] | None:
         """The power and the duration, or None with a field marked."""
         found, problems = {}, {}
         for key, limits in (("power", ("W", 1e-9, 1000.0)), ("duration", ("s", 1e-3, 1e7))):
@@ -100,12 +114,17 @@ class PlaybackPage(QWidget):
             except InputError as error:
                 problems[key] = str(error)
         self.form.mark(problems)
-        usual_w = units.parse(_POWER.default, "W")
-        return None if problems else (found.get("power", usual_w), found.get("duration"))
+        return None if problems else (found.get("power"), found.get("duration"))
 
     def _ask(self) -> None:
         if (settings := self._settings()) and (experiment := self._experiment.validated()):
-            begin = partial(self._begin, experiment, *settings)
+            power_w, duration_s = settings
+            if parse_experiment(experiment.text, experiment.folder).tables.playback.received_w:
+                out = default_path(self._runner.folder)
+                self._begin(playing.campaign, experiment, power_w, duration_s, out)
+                return
+            power_w = power_w or units.parse(_POWER.default, "W")
+            begin = partial(self._begin, playing.playback, experiment, power_w, duration_s)
             if self.keep.isChecked():
                 start = Path.cwd() / time.strftime("played-%Y%m%d-%H%M%S.csv")
                 kinds = "Tables (*.csv)"
@@ -114,14 +133,26 @@ class PlaybackPage(QWidget):
                 begin(None)
 
     def _begin(
-        self, experiment: Queued, power_w: float, duration_s: float | None, out: Path | None
+        self,
+        job: Callable[..., playing.PlaybackEnded],
+        experiment: Queued,
+        power_w: float | None,
+        duration_s: float | None,
+        out: Path | None,
     ) -> None:
+        iperf3 = self.form.draft.get("iperf3")
         request = playing.PlaybackRequest(
-            experiment.text, experiment.folder, power_w, duration_s, out
+            experiment.text,
+            experiment.folder,
+            power_w,
+            duration_s,
+            out,
+            str(iperf3) if iperf3 else None,
         )
         begin = self._session.begin
-        if begin("playback", playing.playback, request, done=self._ended, failed=self._failed):
-            self._name = f"{experiment.name}  ·  {units.show(power_w, 'W')}"
+        if begin("playback", job, request, done=self._ended, failed=self._failed):
+            power = f"  ·  {units.show(power_w, 'W')}" if power_w else ""
+            self._name = experiment.name + power
             self._clear("Preparing the fades…")
 
     def _hear(self, news: object) -> None:
@@ -131,8 +162,9 @@ class PlaybackPage(QWidget):
             self.card.simulated.setVisible(news.simulated)
             self.chart.simulated = news.simulated
             self.card.sentence.say(news.words)
-            self.floor.say(scientific(news.true_down_to, 2), news.limited_by)
-            self.chart.draw(news.chart)
+            if news.chart and news.true_down_to is not None:
+                self.floor.say(scientific(news.true_down_to, 2), news.limited_by)
+                self.chart.draw(news.chart)
         elif isinstance(news, playing.PlaybackProgress):
             until = f"of {units.duration(news.duration_s)}" if news.duration_s else "until Stop"
             self.time.say(_clock(news.seconds), until)

@@ -191,7 +191,7 @@ def _launch_span_w(
         allowance(bench, Level(power_w, "W"))
         return power_w, power_w
     most_w = min(bench.limits(calibration).max_power_w, calibration.laser.max_power_w)
-    return min(1e-5, most_w), most_w
+    return min(calibration.laser.least_power_w, most_w), most_w
 
 
 def _play_once(

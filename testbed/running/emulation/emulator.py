@@ -23,6 +23,7 @@ from ...planning.playback import Playback
 from ...records import Event
 from ...results.arrival import Arrival
 from ...results.campaign import MEAN_TOLERANCE_DB, CampaignPoint
+from ...settings import units
 from ...settings.bench import Bench
 from ..moving_fades import MovingFades
 
@@ -56,6 +57,10 @@ class CampaignBriefing:
     seconds: float
     launch_w: float
     simulated: bool
+
+    def __str__(self) -> str:
+        points = "1 point" if self.points == 1 else f"{self.points:,} points"
+        return f"A campaign of {points} should take about {units.duration(self.seconds)}."
 
 
 @dataclass(frozen=True)
@@ -180,8 +185,12 @@ class Emulator:
             rig.source.wait(_READ_S)
 
     def switch_on(self, rig: Rig) -> None:
-        """Come on at the median fade, to check the path's gain."""
+        """After the upload, come on at the median fade, to check the path's gain."""
         calibration = self._calibration
+        if mark_periods := getattr(rig.attenuator, "mark_periods", None):
+            rig.source.retry(rig.attenuator, mark_periods)
+        else:
+            self.warn("This generator's driver cannot mark each period on a sync output.")
         rig.set_attenuator(float(self._fades.volts[self._median]))
         rig.source.on(calibration.laser, self._power_w)
         rig.source.set_power(self._power_w)
