@@ -22,7 +22,7 @@ from ...testbed.results.campaign import (
     loss_text,
 )
 from ...testbed.results.curves import QUANTITIES
-from ...testbed.results.run import Run, open_run, reading
+from ...testbed.results.run import Run, as_stored, reading
 from ...testbed.results.series import facts_of, labels_of
 from ...testbed.results.table import last_row
 from ...testbed.results.words import TextTable, interval_text, point_lines, value_text
@@ -121,7 +121,7 @@ def _listing(run: Run | Campaign) -> Listing:
 
 
 def glance(_: Port, path: Path) -> Listing:
-    return _listing(open_run(path))
+    return _listing(as_stored(path))
 
 
 def _results(run: Run) -> tuple[Cell, Cell]:
@@ -143,7 +143,7 @@ def _lowest_outage(outcome: Outcome) -> float:
 
 @functools.lru_cache(1024)
 def _remembered(path: Path, _changed_ns: int) -> Run | Campaign:
-    return open_run(path)
+    return as_stored(path)
 
 
 def _differences(runs: Sequence[Run]) -> list[str]:
@@ -173,7 +173,7 @@ def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]
     for path in filter(Path.is_file, {*folder.glob("*.sqlite"), *others}):
         try:
             known = _remembered(path, path.stat().st_mtime_ns)
-            stored.append(known if known.status == "complete" else open_run(path))
+            stored.append(known if known.status == "complete" else as_stored(path))
         except InputError as error:
             unreadable.append(Listing(path, "unreadable", path.stem, str(error)))
     stored.sort(key=lambda run: (run.header.created_s, run.path), reverse=True)
@@ -193,7 +193,7 @@ def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]
 
 def settings_of(_: Port, path: Path) -> str:
     """The run's experiment as it was written, with its recording's whole path."""
-    run = open_run(path)
+    run = as_stored(path)
     draft = Draft(run.header.experiment)
     for key, (kind, _group) in KINDS.items():
         name = run.own.get(kind) if isinstance(run, Run) else None
@@ -267,7 +267,7 @@ def _campaign_overlay(runs: Sequence[Campaign]) -> Overlay:
 
 
 def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
-    stored = [open_run(path) for path in paths]
+    stored = [as_stored(path) for path in paths]
     if campaigns := campaigns_among(stored):
         return _campaign_overlay(campaigns)
     runs = [each for each in stored if isinstance(each, Run)]
@@ -303,7 +303,7 @@ def data_files(out: Path) -> tuple[Path, Path]:
 
 def write_data(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
     """Every round, and a summary beside it. The window has asked about replacing."""
-    runs = [open_run(path) for path in paths]
+    runs = [as_stored(path) for path in paths]
     if len(runs) == 1:
         return export(runs[0], out, overwrite=True)
     return export_together(runs, out)
@@ -312,7 +312,7 @@ def write_data(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
 def write_report(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
     from ...testbed.reporting.page import report
 
-    report(open_run(paths[0]), out, overwrite=True)
+    report(as_stored(paths[0]), out, overwrite=True)
     return (out,)
 
 

@@ -16,7 +16,7 @@ from ...core.output.chart import Chart, key_of, trace
 from ...drivers.sim import SimConfig
 from ...testbed.operations.simulated import simulated_bench
 from ...testbed.results.campaign import Campaign, campaign_chart
-from ...testbed.results.run import open_run
+from ...testbed.results.run import as_stored
 from ...testbed.running.emulation.emulator import (
     CampaignBriefing,
     CampaignStarted,
@@ -173,7 +173,7 @@ def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             began_s = time.monotonic()
         elif isinstance(news, PointPlayed):
             assert request.out is not None
-            so_far = open_run(request.out)
+            so_far = as_stored(request.out)
             assert isinstance(so_far, Campaign)
             seconds = time.monotonic() - began_s
             port.tell(PlaybackProgress(seconds, total_s, math.nan, campaign_chart([so_far])))

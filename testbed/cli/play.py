@@ -1,64 +1,163 @@
-"""`fsoharq play`: the bench as a link emulator."""
+"""`fsoharq play`: the bench as a link emulator, for one playback or for a campaign."""
 
 import math
+import shlex
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...errors import FsoharqError, LaserNotOff
 from . import options
 from .output import JsonFlag, note, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
-    from ..running.playing import News
+    from ..results.campaign import Campaign
+    from ..running.emulation.emulator import News
+    from ..running.playing import Played
+    from ..running.supervisor import Control
+
+Iperf3Host = Annotated[
+    str | None,
+    typer.Option(metavar="HOST[:PORT]", help="Count a campaign's datagrams to this iperf3 server."),
+]
 
 _LINE_S = 10.0
 
 
 class _ProgressLines:
+    """`path` is a campaign's run file, once that exists."""
+
     def __init__(self) -> None:
         self._line_at = 0.0
+        self.path: Path | None = None
 
     def __call__(self, news: "News") -> None:
         from ..records import Event
-        from ..running.playing import PlayBriefing, PlayProgress
+        from ..results.campaign import loss_text
+        from ..running.emulation import emulator
         from ..settings import units
 
-        if isinstance(news, Event):
-            (warn if news.kind == "warning" else note)(news.text)
-        elif isinstance(news, PlayBriefing):
-            note(f"{'SIMULATED bench. ' if news.simulated else ''}{news.playback}")
-            note(f"The laser will give a steady {units.show(news.launch_w, 'W')}.")
-        elif isinstance(news, PlayProgress) and news.seconds >= self._line_at:
-            self._line_at = news.seconds + _LINE_S
-            error_db = news.rms_error_db
-            error = f", {error_db:.2g} dB rms off" if math.isfinite(error_db) else ""
-            note(f"Playing for {units.duration(news.seconds)}{error}. Ctrl-C ends it.")
+        match news:
+            case Event(kind="warning" | "fault"):
+                warn(news.text)
+            case Event():
+                note(news.text)
+            case emulator.PlayBriefing():
+                note(f"{'SIMULATED bench. ' if news.simulated else ''}{news.playback}")
+                note(
+                    f"A steady launch of {units.show(news.launch_w, 'W')} gives a mean received "
+                    f"power of {units.show_dbm(news.received_w)}."
+                )
+            case emulator.CampaignBriefing():
+                note(f"{'SIMULATED bench. ' if news.simulated else ''}{news}")
+            case emulator.CampaignStarted():
+                self.path = news.path
+            case emulator.PointPlayed(point, done, total):
+                found = f"loss {loss_text(point)}" if point["sent"] else "played"
+                note(f"Point {done} of {total}, {point.label}: {found}")
+            case emulator.PlayProgress() if not self.path and news.seconds >= self._line_at:
+                self._line_at = news.seconds + _LINE_S
+                error_db = news.rms_error_db
+                error = f", {error_db:.2g} dB rms off" if math.isfinite(error_db) else ""
+                note(f"Playing for {units.duration(news.seconds)}{error}. Ctrl-C ends it.")
+
+
+def say_campaign(campaign: "Campaign") -> None:
+    from ..results.campaign import campaign_lines, campaign_table
+
+    say("SIMULATED bench" if campaign.simulated else "Measured on the bench")
+    table = campaign_table(campaign.points)
+    say_table(table.header, table.rows, left=table.left)
+    say("\n".join(["", *campaign_lines(campaign)]))
+    say(f"Seed {campaign.seed}; {len(campaign.faults):,} faults")
+    for text in campaign.notes:
+        say(f"Note: {''.join(c if c.isprintable() else ' ' for c in text)}")
+    say(f"Run file: {campaign.path} ({campaign.state})")
+
+
+def _show_campaign(campaign: "Campaign", json: bool) -> None:
+    for text in campaign.warnings:
+        if text not in campaign.texts("warning"):  # The rest came as it played.
+            warn(text)
+    print_json(campaign.summary()) if json else say_campaign(campaign)
+
+
+def _show_played(played: "Played", json: bool) -> None:
+    from ..settings import units
+
+    if json:
+        print_json(played.summary())
+        return
+    marked = " on a SIMULATED bench" if played.simulated else ""
+    say(
+        f"Played for {played.seconds:.1f} s{marked}, at a mean of "
+        f"{units.show_dbm(played.received_w)}, with seed {played.seed}. The laser is off."
+    )
+    if played.fidelity:
+        say(str(played.fidelity))
+        say_table(("", "wanted", "arrived"), played.fidelity.rows(), left=1)
+    if played.recorded:
+        say(str(played.recorded))
+
+
+def play_and_print(
+    work: Callable[["Control", _ProgressLines], object], wire_log: Path | None, json: bool
+) -> None:
+    from ..results.campaign import Campaign
+    from ..results.run import as_stored
+    from ..running.playing import Played
+    from ..storage.failures import Displaced
+
+    lines = _ProgressLines()
+    try:
+        with options.logging_wire(wire_log), options.stoppable() as control:
+            result = work(control, lines)
+    except FsoharqError as error:
+        if lines.path and not isinstance(error, LaserNotOff | Displaced):
+            with suppress(FsoharqError, OSError):
+                if isinstance(so_far := as_stored(lines.path), Campaign):
+                    _show_campaign(so_far, json)
+            again = f"fsoharq resume {shlex.quote(str(lines.path))}"
+            note(f"The finished points are safe. To play the rest: {again}")
+        raise
+    if isinstance(result, Campaign):
+        _show_campaign(result, json)
+    elif isinstance(result, Played):
+        _show_played(result, json)
+        if result.stopped:
+            raise result.stopped
 
 
 def play(
     bench: options.BenchFile,
-    power: Annotated[str, typer.Option(metavar="WATTS", help="The laser's, such as 10mW.")],
     experiment: options.ExperimentFile = None,
+    power: Annotated[
+        str | None,
+        typer.Option(metavar="WATTS", help="The laser's, such as 10mW. A campaign needs none."),
+    ] = None,
     arm: options.ArmFlag = False,
     duration: Annotated[
         str | None, typer.Option(metavar="TIME", help='Such as "30 s"; without it, until Ctrl-C.')
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Keep the scope's records as CSV, for `fit`."),
+        typer.Option(metavar="FILE", help="A campaign's run file, or the scope's records as CSV."),
     ] = None,
     force: options.ForceFlag = False,
     wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
+    iperf3: Iperf3Host = None,
 ) -> None:
-    """Play an experiment's fades in real time, as a link emulator."""
+    """Play an experiment's fades in real time into a modem, once or as a campaign."""
     from ..running import playing
 
-    power_w = options.amount("--power", power, "W", 1e-9, 1000) or 0.0
+    power_w = options.amount("--power", power, "W", 1e-9, 1000)
     duration_s = options.amount("--duration", duration, "s", 1e-3, 1e7)
-    with options.logging_wire(wire_log), options.stoppable() as control:
-        played = playing.play(
+    play_and_print(
+        lambda control, lines: playing.play(
             experiment,
             bench,
             power_w=power_w,
@@ -67,19 +166,9 @@ def play(
             out=out,
             overwrite=force,
             stop=control,
-            listen=_ProgressLines(),
-        )
-    if json:
-        print_json(played.summary())
-    else:
-        marked = " on a SIMULATED bench" if played.simulated else ""
-        say(
-            f"Played for {played.seconds:.1f} s{marked}, with seed {played.seed}. The laser is off."
-        )
-        if played.fidelity:
-            say(str(played.fidelity))
-            say_table(("", "wanted", "arrived"), played.fidelity.rows(), left=1)
-        if played.recorded:
-            say(str(played.recorded))
-    if played.stopped:
-        raise played.stopped
+            listen=lines,
+            iperf3=iperf3,
+        ),
+        wire_log,
+        json,
+    )
