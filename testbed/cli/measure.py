@@ -4,15 +4,17 @@ import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ...errors import FsoharqError, LaserNotOff
 from . import options
 from .output import JsonFlag, note, print_json, warn
+from .play import Iperf3Host, play_and_print
 
 if TYPE_CHECKING:
+    from ..results.campaign import Campaign
     from ..results.run import Run
     from ..running.supervisor import Control
     from .terminal import Terminal
@@ -22,7 +24,7 @@ def _run_and_print(
     work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, verbose: bool, json: bool
 ) -> None:
     from ...drivers.safety.stopping import when_stuck
-    from ..results.run import open_run
+    from ..results.run import as_run
     from ..storage.failures import Displaced
     from .tables import say_run
     from .terminal import Terminal
@@ -40,7 +42,7 @@ def _run_and_print(
     except FsoharqError as error:
         if terminal.path and not isinstance(error, LaserNotOff | Displaced):
             with suppress(FsoharqError, OSError):
-                show(open_run(terminal.path))
+                show(as_run(terminal.path))
             again = f"fsoharq resume {shlex.quote(str(terminal.path))}"
             note(f"The laser is off, and the data so far is safe. To finish: {again}")
         raise
@@ -90,15 +92,19 @@ def resume(
     wire_log: options.WireLogFile = None,
     verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
+    iperf3: Iperf3Host = None,
 ) -> None:
-    """Finish a stopped or killed run, with the same fades."""
+    """Finish a stopped or killed run or campaign, with the same fades."""
+    from ..results.run import Run, as_run, as_stored
     from ..running import start
 
-    _run_and_print(
-        lambda control, terminal: start.resume(
-            run, bench, arm=options.consent(arm), control=control, listen=terminal
-        ),
-        wire_log,
-        verbose,
-        json,
-    )
+    def finish(control: "Control", listen: Callable[[Any], None]) -> "Run | Campaign":
+        consent = options.consent(arm)
+        return start.resume(run, bench, arm=consent, control=control, listen=listen, iperf3=iperf3)
+
+    if isinstance(as_stored(run), Run):
+        _run_and_print(
+            lambda control, terminal: as_run(finish(control, terminal)), wire_log, verbose, json
+        )
+    else:
+        play_and_print(finish, wire_log, json)

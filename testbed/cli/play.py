@@ -72,7 +72,8 @@ def say_campaign(campaign: "Campaign") -> None:
     table = campaign_table(campaign.points)
     say_table(table.header, table.rows, left=table.left)
     say("\n".join(["", *campaign_lines(campaign)]))
-    say(f"Seed {campaign.seed}; {len(campaign.faults):,} faults")
+    if campaign.faults:
+        say(f"Faults of the instruments or the counter: {len(campaign.faults):,}")
     for text in campaign.notes:
         say(f"Note: {''.join(c if c.isprintable() else ' ' for c in text)}")
     say(f"Run file: {campaign.path} ({campaign.state})")

@@ -26,13 +26,19 @@ def show(
     json: JsonFlag = False,
 ) -> None:
     """Print a run's results, also while it is running."""
-    from ..results.run import open_run
+    from ..results.run import Run, as_stored
+    from .play import say_campaign
     from .tables import say_run
 
-    opened = open_run(run)
+    opened = as_stored(run)
     for text in opened.warnings:
         warn(text)
-    print_json(opened.summary()) if json else say_run(opened, verbose=verbose)
+    if json:
+        print_json(opened.summary())
+    elif isinstance(opened, Run):
+        say_run(opened, verbose=verbose)
+    else:
+        say_campaign(opened)
 
 
 def export(
@@ -45,13 +51,17 @@ def export(
     ],
     force: options.ForceFlag = False,
     json: JsonFlag = False,
+    fades: Annotated[
+        int | None,
+        typer.Option(metavar="POINT", help="Write the fades that a campaign's point played."),
+    ] = None,
 ) -> None:
     """Write a run as CSV with a summary, as a LaTeX table, or as an experiment file."""
     from ..reporting.exporting import export as write
-    from ..results.run import open_run
+    from ..results.run import as_stored
 
-    opened = open_run(run)
-    written = write(opened, out, overwrite=force)
+    opened = as_stored(run)
+    written = write(opened, out, fades=fades, overwrite=force)
     if opened.status != "complete":
         warn(f"This run is not complete ({opened.state}). {opened.missing or ''}".strip())
     say_written(written, json)
@@ -67,9 +77,9 @@ def report(
 ) -> None:
     """Write a self-contained page for the lab book."""
     from ..reporting.page import report as write
-    from ..results.run import open_run
+    from ..results.run import as_stored
 
-    say_written([write(open_run(run), out, overwrite=force)], json)
+    say_written([write(as_stored(run), out, overwrite=force)], json)
 
 
 def plot(

@@ -10,7 +10,7 @@ from ...core.outage.receivers import DecoderState
 from ...core.own import Observation
 from ...errors import FsoharqError, InputError, typed
 from ..planning.own import code_of, own_names
-from ..results.run import Run, open_run, reading
+from ..results.run import Run, as_run, reading
 from ..settings.experiment import parse_experiment
 
 _CAPTURES = """
@@ -72,7 +72,7 @@ def replay(run: Run | str | PathLike[str], *, codec: object = None) -> Replayed:
     -------
     Replayed
     """
-    run = run if isinstance(run, Run) else open_run(run)
+    run = as_run(run)
     plans = [stage.plan for stage in run.stages]
     if "codec" in own_names(plans[0]):
         experiment = parse_experiment(run.header.experiment).using(codec=codec)

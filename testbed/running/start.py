@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from ... import __version__
 from ...calibration import Calibration
@@ -176,7 +176,7 @@ def resume(
     codec: object = None,
     counter: Counter | None = None,
     iperf3: str | None = None,
-) -> Any:
+) -> Run | Campaign:
     """Finish a stopped or killed run or playback campaign, with the fades that it would have had.
 
     Parameters
