@@ -140,6 +140,8 @@ class SimConfig:
     """A port on this computer. With one, a modem at the detector relays datagrams to it."""
     sensitivity_w: float = 10**-2.8 / 1000
     relock_s: float = 0.0
+    still_path: bool = False
+    """With no attenuator, the path does not fade either, so that the laser must."""
 
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():

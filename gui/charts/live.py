@@ -59,7 +59,13 @@ class FadeCounter:
     """
 
     def __init__(
-        self, stage: Stage, calibration: Calibration, per_watt: float, *, adaptive: bool
+        self,
+        stage: Stage,
+        calibration: Calibration,
+        per_watt: float,
+        *,
+        adaptive: bool,
+        by_laser: bool = False,
     ) -> None:
         self._dark, self._per_watt = calibration.detector.dark, per_watt
         self._channel, powers_w = stage.plan.scenario.channel, stage.plan.powers_w
@@ -70,6 +76,8 @@ class FadeCounter:
             10 * math.log10(max(z, 1e-300))
             for z in (self._least_signal / (per_watt * power_w), *playable(stage, calibration))
         )
+        if by_laser:  # Above this, the strongest round is clipped at the laser's highest power.
+            most_db = stage.headroom_db
         low_db, high_db = max(_SPAN_DB[0], noise_db, least_db + 1), min(_SPAN_DB[1], most_db - 1)
         self._level_db = _STEP_DB * np.arange(math.ceil(low_db / _STEP_DB), high_db / _STEP_DB)
         self._levels = 10 ** (self._level_db / 10)
@@ -247,7 +255,9 @@ class _LivePoint:
         self._counts = Counts(run.counts[point].tally.emptied())
         adaptive = self._counts.tally.sampling == "adaptive"
         per_watt = round_per_watt(parse_bench(run.header.bench), calibration, stage)
-        self._fades = FadeCounter(stage, calibration, per_watt, adaptive=adaptive)
+        self._fades = FadeCounter(
+            stage, calibration, per_watt, adaptive=adaptive, by_laser=run.faded_by == "laser"
+        )
         self._plan_lines = plan_lines(stage.plan)
         self._form = detection_of(stage.plan).form
         self._newest: Decoded | None = None

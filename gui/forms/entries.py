@@ -38,6 +38,10 @@ MEANINGS: dict[str, dict[str, str]] = {
     "power.average": {
         "": "For a packet's rounds added up, so it may be above the laser's limit for one round."
     },
+    "fading.by": {
+        "path": "A turbulence chamber or a real link, which fades by itself.",
+        "laser": "The fade is put into the laser's own power, and the path is kept still.",
+    },
     "run.sampling": {
         "adaptive": "Importance sampling near the fade where decoding fails. It is the quickest.",
         "stratified": "Fades of every depth are played, and weighted by their probability.",

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import QTimer
-from PyQt6.QtWidgets import QRadioButton, QWidget
+from PyQt6.QtWidgets import QMenu, QPushButton, QRadioButton, QWidget
 
 from ...drivers.transport.diagnosis import Attached
 from ...errors import FsoharqError, InputError
@@ -17,7 +17,7 @@ from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling
-from .bench_form import BLANK, BenchForm
+from .bench_form import BLANK, PRESETS, BenchForm
 from .bench_overview import BenchOverview
 
 _KINDS = "Bench files (*.toml)"
@@ -49,10 +49,16 @@ class BenchPage(QWidget):
             "Find instruments", self._search, "List what is on USB, GPIB or serial."
         )
         self._saving = panel(row(button("Save", self.save), button("Save as…", self.save_as)))
+        self.presets = QMenu(self)
+        for title, text in PRESETS.items():
+            self.presets.addAction(title, lambda text=text: self._replace(Draft(text)))
+        presets = QPushButton("Presets")
+        presets.setMenu(self.presets)
         choosing = row(
             self.built_in,
             self.own,
             button("New", lambda: self._replace(Draft(BLANK))),
+            presets,
             button("Open…", self.choose_file),
             self._saving,
             (self.name, 1),

@@ -15,6 +15,11 @@ from ..widgets.form import Form
 from ..widgets.parts import column, panel, row, set_hint
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"
+PRESETS = {
+    "A laser, an attenuator and a detector": BLANK,
+    "A laser and a detector alone": '[laser]\n\n[fading]\nby = "laser"\n\n[detector]\n',
+    "A path that fades by itself": "[laser]\n\n[fading]\n\n[detector]\n",
+}
 _TABLES: dict[Role, type[tables.InstrumentTable]] = {
     "laser": tables.LaserTable,
     "attenuator": tables.AttenuatorTable,
@@ -26,6 +31,7 @@ _EXTRAS: dict[Role, tuple[str, str]] = {
     "generator": ("A generator and modulator", "To send real packets, to an oscilloscope."),
     "range_attenuator": ("A range attenuator", "A slow one, in series with a fast one."),
 }
+_OF_THE_PATH = ("fading.coherence_time", "fading.idle")
 _VOLTAGE = "attenuator.max_voltage"  # The table has it, but only a voltage-driven one takes it.
 
 
@@ -35,8 +41,10 @@ class BenchForm(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.form = form = Form(self, Draft(BLANK))
-        self.fades_itself = QCheckBox("No attenuator: the path fades by itself")
-        set_hint(self.fades_itself, "For a turbulence chamber or a real link.")
+        self.fades_itself = QCheckBox("No attenuator: the laser or the path fades")
+        set_hint(
+            self.fades_itself, "By the laser's own power, a turbulence chamber or a real link."
+        )
         self.fades_itself.clicked.connect(self._swap_fading)
         self.extras = {role: QCheckBox(title) for role, (title, _) in _EXTRAS.items()}
         for role, box in self.extras.items():
@@ -101,7 +109,9 @@ class BenchForm(QWidget):
         for key in defaults.keys() & {"generator.min_voltage", "generator.max_voltage"}:
             defaults[key] += " V"
         form.show_default(defaults)
-        form.hide_fields([] if _VOLTAGE in defaults or form.draft.get(_VOLTAGE) else [_VOLTAGE])
+        unused = [] if _VOLTAGE in defaults else [_VOLTAGE]
+        unused += _OF_THE_PATH if form.draft.get("fading.by") == "laser" else ()
+        form.hide_fields([key for key in unused if not form.draft.get(key)])
 
     def _make_options(self, role: Role) -> None:
         for key in self._option_keys[role]:
@@ -142,7 +152,7 @@ class BenchForm(QWidget):
                 if role == "attenuator" and _VOLTAGE not in self._defaults():
                     self.form.draft.set(_VOLTAGE, None)
                     self.form.fields[_VOLTAGE].show_text("")
-                self._follow_drivers()
+        self._follow_drivers()
         self.edited.emit()
 
     def can_correct(self, draft: Draft) -> bool:

@@ -18,7 +18,8 @@ def sim(
     bench: Annotated[Path, typer.Option(metavar="FILE", help="The bench file to write.")],
     laser: Annotated[str, typer.Option(metavar="DRIVER")] = "thorlabs-itc4000",
     attenuator: Annotated[
-        str, typer.Option(metavar="DRIVER", help='"none" gives a path that fades by itself.')
+        str,
+        typer.Option(metavar="DRIVER", help='Or "laser" to fade by that, or "none" for the path.'),
     ] = "keysight-8157x",
     detector: Annotated[
         str | None,
@@ -120,7 +121,8 @@ def sim(
     )
     config = SimConfig(
         laser=laser,
-        attenuator=None if attenuator == "none" else attenuator,
+        attenuator=None if attenuator in ("none", "laser") else attenuator,
+        still_path=attenuator == "laser",
         detector=detector,
         serial=hashlib.sha256(arguments.encode(errors="replace")).hexdigest()[:8].upper(),
         seed=seed or 0,

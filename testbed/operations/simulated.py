@@ -71,7 +71,8 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
         if role in label.connections:
             tables[role] = table(role, max_input=(label.attenuator_max_input_w, "W"))
     if "attenuator" not in label.connections:
-        tables["fading"] = {"coherence_time": units.show(config.coherence_s, "s")}
+        by_path = {"coherence_time": units.show(config.coherence_s, "s")}
+        tables["fading"] = {"by": "laser"} if config.still_path else by_path
     tables["detector"] = table(
         "detector",
         max_input=(label.detector_max_input_w, "W"),
@@ -135,7 +136,7 @@ def simulated_bench(
             stop=stop,
             listen=lambda news: progress(news) if isinstance(news, Step) else None,
         )
-        if config.attenuator is None:
+        if config.attenuator is None and not config.still_path:
             served.set_fading(True)  # As one starts a turbulence chamber, after calibrating.
         yield bench, calibration
 

@@ -4,23 +4,57 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from statistics import fmean
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from ...calibration import AttenuatorCurve, Calibration
-from ...calibration.bench.attenuation import TYPICAL_STEP_DB
+from ...core import Plan
 from ...drivers.rig import Rig
-from ...drivers.roles import setter_of
 from ...drivers.safety.monitor import InvalidReading
 from ...errors import InstrumentError, Refused
 
-_WORTH_A_THREAD_S = 5e-4  # A quicker exchange is over before another thread has woken.
-_NEEDS_VOLTAGE_DRIVEN = (
+HEADROOM_DB = 10.0  # the attenuation that usually stands for z = 1
+MARGIN_DB, LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of a fader's range
+NO_EMULATOR = "The fades were put into the laser's own power, and no emulator was in the path"
+NEEDS_VOLTAGE_DRIVEN = (
     "Playing fades in real time needs a voltage-driven attenuator on a waveform generator "
     '(attenuator.driver = "keysight-33500b").'
 )
+
+
+class NoiseLimit(NamedTuple):
+    """`check` takes a headroom in dB, and gives its warnings or refuses it.
+
+    Where the noise must be a given size, the headroom must be `within` two limits. `out_of_range`
+    then says what to do if the attenuator is short of so many dB, or has too many if negative.
+    """
+
+    most_headroom_db: float
+    check: Callable[[float], list[str]]
+    within_db: tuple[float, float] = (-math.inf, math.inf)
+    out_of_range: Callable[[float], str] = lambda _: "Change snr_db or attenuator.headroom."
+
+
+class PointNeeds(NamedTuple):
+    """What a point asks of a fader.
+
+    `deciding_w` is the least P·z on which an ACK turns. A `pinned` point has an SNR that was
+    measured at `HEADROOM_DB`.
+    """
+
+    plan: Plan
+    deciding_w: float
+    power_scale: float
+    pinned: bool
+    noise: NoiseLimit
+
+
+class Placement(NamedTuple):
+    """The attenuation that stands for z = 1, and the part of it that a range attenuator holds."""
+
+    headroom_db: float
+    range_db: float
+    warnings: list[str]
 
 
 class HeldFade(NamedTuple):
@@ -37,6 +71,8 @@ class FadeHolder(ABC):
     With `confirm`, the path is first confirmed to be as it was set, which a move would hide.
     """
 
+    reference_fade = 1.0  # at which the path's gain is measured
+
     @abstractmethod
     def hold(self, power_w: float, fade: float | None, *, first: bool) -> HeldFade:
         """Begin to set the fade of a round, which may be a packet's `first`."""
@@ -46,8 +82,11 @@ class FadeHolder(ABC):
         """Wait for the command. Returns when the light settles, on `time.perf_counter`."""
 
     @abstractmethod
-    def end_packet(self, next_fade: float | None, *, confirm: bool) -> None:
-        """The packet's last reading has been taken. The next packet's fade may be known."""
+    def end_packet(self, power_w: float, next_fade: float | None, *, confirm: bool) -> float:
+        """After a packet's last reading: the power to rest at, before one that begins at `power_w`.
+
+        That packet's fade may be known already.
+        """
 
     @abstractmethod
     def require_valid(self) -> None:
@@ -67,7 +106,6 @@ class Fader(ABC):
     A path whose fades are not drawn by fsoharq has a `coherence_s`, and `idle_s` between packets.
     """
 
-    name: ClassVar[str]  # as messages call it
     headroom_db: float | None = None
     coherence_s: float | None = None
     idle_s: float = 0.0
@@ -81,15 +119,23 @@ class Fader(ABC):
         """The launch power at which each of its limits is reached, by the key."""
         return {}
 
+    @abstractmethod
+    def place(self, needs: PointNeeds, calibration: Calibration) -> Placement:
+        """Put every round's threshold inside the range and clear of the noise, or refuse."""
+
     def change_s(
         self, calibration: Calibration, steps_db: Sequence[float], exchange_s: float
     ) -> float:
         """The mean time from one fade to the next, over steps of these sizes."""
         return 0.0
 
+    def error_w(self, calibration: Calibration) -> float:
+        """The launch power by which it may put even the deepest fade off."""
+        return 0.0
+
     def playback_curve(self, calibration: Calibration) -> AttenuatorCurve:
         """The voltages by which a generator plays fades against the clock, or a refusal."""
-        raise Refused(f"{_NEEDS_VOLTAGE_DRIVEN} This bench has no attenuator.")
+        raise Refused(f"{NEEDS_VOLTAGE_DRIVEN} This bench has no attenuator.")
 
     def cautions(self) -> list[str]:
         """What the operator must know before consenting to a run."""
@@ -97,160 +143,21 @@ class Fader(ABC):
 
     @abstractmethod
     def holder(
-        self, rig: Rig, calibration: Calibration, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
     ) -> FadeHolder:
         """Set the path for a point. A range attenuator takes `range_db` of the headroom."""
-
-
-@dataclass(frozen=True)
-class AttenuatorFader(Fader):
-    """A motorised or a voltage-driven attenuator. `settle_s` is the least wait after a move."""
-
-    name: ClassVar = "attenuator"
-    max_input_w: float
-    settle_s: float
-    headroom_db: float | None
-
-    def limits_w(self) -> dict[str, float]:
-        return {"attenuator.max_input": self.max_input_w}
-
-    def change_s(
-        self, calibration: Calibration, steps_db: Sequence[float], exchange_s: float
-    ) -> float:
-        curve = _curve(calibration)
-        # A motor's command returns once it has arrived, so it lasts as long as the step is.
-        travel_s = max(curve.move_s - exchange_s, 0) / TYPICAL_STEP_DB
-        return fmean(
-            exchange_s + max(curve.settle_s(step_db), self.settle_s) + travel_s * step_db
-            for step_db in steps_db
-        )
-
-    def playback_curve(self, calibration: Calibration) -> AttenuatorCurve:
-        if not _curve(calibration).by_voltage:
-            raise Refused(f"{_NEEDS_VOLTAGE_DRIVEN} This bench's is too slow.")
-        return _curve(calibration)
-
-    def holder(
-        self, rig: Rig, calibration: Calibration, headroom_db: float, range_db: float
-    ) -> FadeHolder:
-        calibration.set_range(rig, range_db)
-        return _AttenuatorHolder(rig, _curve(calibration), headroom_db - range_db, self.settle_s)
-
-
-def _curve(calibration: Calibration) -> AttenuatorCurve:
-    assert calibration.attenuator is not None  # `load_calibration` has compared the instruments.
-    return calibration.attenuator
-
-
-class _AttenuatorHolder(FadeHolder):
-    """A slow attenuator gets a second thread, which makes single exchanges and no more.
-
-    Retries, the run file and the watchdog's heartbeat stay with the caller's thread.
-    """
-
-    def __init__(self, rig: Rig, curve: AttenuatorCurve, top_db: float, wait_s: float) -> None:
-        assert rig.attenuator is not None
-        self._rig, self._attenuator = rig, rig.attenuator
-        self._curve, self._top_db, self._least_wait_s = curve, top_db, wait_s
-        shared = getattr(rig.attenuator, "shares_link", False)  # which takes one exchange at a time
-        worth = curve.move_s > _WORTH_A_THREAD_S and not shared
-        self._thread = ThreadPoolExecutor(1) if worth else None
-        self._moving: Future[None] | None = None
-        self._confirming: Future[None] | None = None
-        self._wanted: float | None = None
-        self._at: float | None = None
-        self._settled_at = 0.0
-        self._asked: float | None = None
-        self._held = 1.0, 0
-
-    def hold(self, power_w: float, fade: float | None, *, first: bool) -> HeldFade:
-        assert fade is not None
-        if first or fade != self._asked:
-            self._asked, self._held = fade, self._begin_move(fade, confirm=not first)
-        held, clipped = self._held
-        return HeldFade(power_w, held, clipped)
-
-    def settled_at(self) -> float:
-        self.require_valid()
-        self._finish_move()
-        return self._settled_at
-
-    def end_packet(self, next_fade: float | None, *, confirm: bool) -> None:
-        if next_fade is not None:
-            self._begin_move(next_fade, confirm=confirm)
-        elif confirm:
-            self._confirming = self._start(self._rig.confirm)
-
-    def require_valid(self) -> None:
-        if self._confirming is not None:
-            confirming, self._confirming = self._confirming, None
-            try:
-                confirming.result()
-            except InstrumentError as error:
-                raise InvalidReading(error.instrument, error.problem) from error
-
-    def recover(self) -> None:
-        wait(filter(None, (self._confirming, self._moving)))
-        self._confirming = self._moving = self._wanted = self._at = None
-        self._rig.recover_path()
-
-    def close(self, *, recover: bool) -> None:
-        if self._thread:
-            self._thread.shutdown()
-        # No packet needs the last move, but its failure would leave the link out of step.
-        if recover and self._moving and self._moving.exception():
-            self.recover()
-
-    def _begin_move(self, fade: float, *, confirm: bool) -> tuple[float, int]:
-        """Returns the fade within the attenuator's range, and the end at which it is clipped."""
-        asked_db = self._top_db - 10 * math.log10(max(fade, 1e-300))
-        extra_db = min(max(asked_db, 0.0), self._curve.range_db)
-        if (setting := self._curve.setting(extra_db)) != self._wanted:
-            self._finish_move()
-            self._wanted = setting
-            if confirm:
-                self._confirming = self._start(lambda: self._move(self._rig.confirm_and_set))
-            else:
-                self._moving = self._start(self._move)
-        elif confirm:
-            self._confirming = self._start(self._rig.confirm)
-        return 10 ** ((self._top_db - extra_db) / 10), (extra_db > asked_db) - (extra_db < asked_db)
-
-    def _finish_move(self) -> None:
-        """Wait for the move, and retry it if it failed."""
-        if self._moving is not None:
-            tries, self._moving = iter([self._moving.result]), None
-            self._rig.source.retry(self._attenuator, lambda: next(tries, self._move)())
-
-    def _start(self, exchange: Callable[[], None]) -> "Future[None]":
-        if self._thread:
-            return self._thread.submit(exchange)
-        done: Future[None] = Future()
-        try:
-            exchange()
-            done.set_result(None)
-        except InstrumentError as error:
-            done.set_exception(error)
-        return done
-
-    def _move(self, command: Callable[[float], None] | None = None) -> None:
-        before, self._at, setting = self._at, None, self._wanted
-        assert setting is not None
-        (command or setter_of(self._attenuator))(setting)
-        step = self._curve.range_db if before is None else setting - before
-        wait_s = max(self._curve.settle_s(step), self._least_wait_s)
-        self._at = setting
-        self._settled_at = max(self._settled_at, time.perf_counter() + wait_s)
 
 
 @dataclass(frozen=True)
 class PathFader(Fader):
     """A turbulence chamber or a real link, which fades by itself."""
 
-    name: ClassVar = "path"
     coherence_s: float | None
     idle_s: float
     headroom_db: float | None = 0.0
+
+    def place(self, needs: PointNeeds, calibration: Calibration) -> Placement:
+        return Placement(0.0, 0.0, needs.noise.check(0.0))
 
     def cautions(self) -> list[str]:
         return [
@@ -259,7 +166,7 @@ class PathFader(Fader):
         ]
 
     def holder(
-        self, rig: Rig, calibration: Calibration, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
     ) -> FadeHolder:
         return _PathHolder(rig, self.idle_s)
 
@@ -279,8 +186,8 @@ class _PathHolder(FadeHolder):
     def settled_at(self) -> float:
         return self._settled_at
 
-    def end_packet(self, next_fade: float | None, *, confirm: bool) -> None:
-        pass
+    def end_packet(self, power_w: float, next_fade: float | None, *, confirm: bool) -> float:
+        return power_w
 
     def require_valid(self) -> None:
         if self._retry.faults != self._faults:
@@ -289,3 +196,117 @@ class _PathHolder(FadeHolder):
 
     def recover(self) -> None:
         pass
+
+
+@dataclass(frozen=True)
+class LaserFader(Fader):
+    """The laser itself, which launches P·z on a still path. `settle_s` is its least wait.
+
+    A launch is clipped at the plan's highest power. That lies `MARGIN_DB` above the level at which
+    a round is received by itself, so the clipping changes no ACK.
+    """
+
+    settle_s: float
+
+    def place(self, needs: PointNeeds, calibration: Calibration) -> Placement:
+        plan, laser = needs.plan, calibration.laser
+        levels = zip(plan.powers_w, plan.lookup.deciding_fades, strict=True)
+        upper_w = max(needs.deciding_w, *(power_w * z for power_w, z in levels if z < math.inf))
+        top_w, floor_w = plan.policy.highest_w * needs.power_scale, laser.least_power_w
+        by_noise = needs.pinned or needs.noise.within_db[0] > -math.inf
+        if not by_noise:
+            floor_w = max(floor_w, calibration.detector.min_signal / calibration.gain)
+        # The headrooms that put the thresholds at the top of the range, and at its bottom.
+        at_top_db = 10 * math.log10(upper_w * needs.power_scale / top_w)
+        at_floor_db = 10 * math.log10(needs.deciding_w * needs.power_scale / floor_w)
+        spare_db = min(at_floor_db, needs.noise.most_headroom_db + MARGIN_DB) - at_top_db
+        headroom_db = at_top_db + min(max(spare_db / 2, 2 * LEAST_MARGIN_DB), MARGIN_DB)
+        headroom_db = HEADROOM_DB if needs.pinned else headroom_db
+        headroom_db = min(max(headroom_db, needs.noise.within_db[0]), needs.noise.within_db[1])
+
+        over_db, under_db = headroom_db - at_top_db, at_floor_db - headroom_db
+        low, high = (_milliwatts(each) for each in (floor_w, top_w))
+        lowest = _milliwatts(floor_w * 10 ** (under_db / 10))
+        highest = _milliwatts(top_w * 10 ** (-over_db / 10))
+        where = (
+            f"ACKs turn at launch powers of {lowest} to {highest}, and the laser and the detector "
+            f"span {low} to {high}"
+        )
+        if by_noise:
+            change = "more" if under_db < over_db else "less"
+            remedy = (
+                f"The bench's own noise fixes those powers. Put {change} loss in the path and "
+                "calibrate again, or give an snr_db with noise that is added."
+            )
+        else:
+            remedy = _power_that_fits(needs, at_floor_db - at_top_db, laser.max_power_w)
+        if (margin_db := min(over_db, under_db)) < LEAST_MARGIN_DB:
+            raise Refused(f"{where}, so they would be wrong. {remedy}")
+        warnings = needs.noise.check(headroom_db)
+        if margin_db < MARGIN_DB - 1e-6:
+            warnings.append(f"{where}, a margin of only {margin_db:.1f} dB. {remedy}")
+        return Placement(headroom_db, 0.0, warnings)
+
+    def change_s(
+        self, calibration: Calibration, steps_db: Sequence[float], exchange_s: float
+    ) -> float:
+        return exchange_s + max(calibration.laser.settle_s, self.settle_s)
+
+    def error_w(self, calibration: Calibration) -> float:
+        return calibration.laser.error_w
+
+    def holder(
+        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
+    ) -> FadeHolder:
+        return _LaserHolder(rig, plan.policy.highest_w, headroom_db)
+
+
+def _milliwatts(power_w: float) -> str:
+    return f"{power_w * 1e3:.3g} mW"
+
+
+def _power_that_fits(needs: PointNeeds, spare_db: float, most_w: float) -> str:
+    """A sentence on the `power_scale` that leaves both margins, or as much of them as it can."""
+    highest_w = needs.plan.policy.highest_w
+    full = needs.power_scale * 10 ** ((2 * MARGIN_DB - spare_db) / 10)
+    scale = float(f"{min(1.01 * max(full, needs.power_scale), 0.99 * most_w / highest_w):.3g}")
+    gained_db = 10 * math.log10(scale / needs.power_scale)
+    if gained_db < 0.1 or spare_db + gained_db < 4 * LEAST_MARGIN_DB:
+        return "It needs a stronger laser, a quieter detector or an attenuator."
+    return f"power_scale = {scale:g} would fit, and launch up to {_milliwatts(scale * highest_w)}."
+
+
+class _LaserHolder(FadeHolder):
+    """The link sets and confirms the power, so only a modulator is left to confirm."""
+
+    reference_fade = math.inf  # At the highest power, the laser's curve is surest.
+
+    def __init__(self, rig: Rig, highest_w: float, headroom_db: float) -> None:
+        self._rig, self._highest_w = rig, highest_w
+        self._path_fade = 10 ** (headroom_db / 10)  # what the still path passes, in units of z
+        self._power_w, self._confirm = 0.0, False
+
+    def hold(self, power_w: float, fade: float | None, *, first: bool) -> HeldFade:
+        assert fade is not None
+        faded_w = power_w * fade / self._path_fade
+        self._power_w = min(faded_w, self._highest_w)
+        return HeldFade(self._power_w, self._path_fade, int(faded_w > self._highest_w))
+
+    def settled_at(self) -> float:
+        return 0.0
+
+    def end_packet(self, power_w: float, next_fade: float | None, *, confirm: bool) -> float:
+        self._confirm = confirm
+        if next_fade is not None:
+            self.hold(power_w, next_fade, first=True)
+        return self._power_w
+
+    def require_valid(self) -> None:
+        try:
+            if self._confirm:
+                self._rig.confirm()
+        except InstrumentError as error:
+            raise InvalidReading(error.instrument, error.problem) from error
+
+    def recover(self) -> None:
+        self._rig.recover_path()

@@ -15,9 +15,10 @@ from ...calibration import Calibration
 from ...core import Plan
 from ...core.modem import Format
 from ...errors import Fix, Refused
+from ..parts.faders import NoiseLimit
 from ..settings import units
 from .frames import frames_of, wanted_noise
-from .noise import NoiseLimit, bench_noise_limit, capture_limit, reading_limit
+from .noise import bench_noise_limit, capture_limit, reading_limit
 
 _SAMPLE_BYTES = 4
 _FINER = 2.5  # A scope may take that many times the samples asked for.

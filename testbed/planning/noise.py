@@ -1,8 +1,6 @@
 """How far the light may be dimmed before the bench's own noise decides a packet."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from ...core import Plan
 from ...core.checks import Floats
 from ...core.modem import Format
 from ...errors import Fix, Refused
+from ..parts.faders import NoiseLimit
 from ..settings import units
 from .frames import frames_of, layout_of, wanted_noise
 
@@ -22,19 +21,6 @@ _CLEAR_OF_NOISE, _IN_NOISE = 20.0, 3.0
 _OWN_SHARE = 0.3
 # In dB of light: how well the noise is known from dark captures, and from the calibration alone.
 _MEASURED_DB, _ESTIMATED_DB = 0.1, 5.0
-
-
-class NoiseLimit(NamedTuple):
-    """`check` takes a headroom in dB, and gives its warnings or refuses it.
-
-    Where the noise must be a given size, the headroom must be `within` two limits. `out_of_range`
-    then says what to do if the attenuator is short of so many dB, or has too many if negative.
-    """
-
-    most_headroom_db: float
-    check: Callable[[float], list[str]]
-    within_db: tuple[float, float] = (-math.inf, math.inf)
-    out_of_range: Callable[[float], str] = lambda _: "Change snr_db or attenuator.headroom."
 
 
 def reading_limit(signal: float, calibration: Calibration) -> NoiseLimit:

@@ -11,18 +11,16 @@ from ...core import Advice, Fading, Plan
 from ...core.modem import Format
 from ...core.modem.stream import SlotSchedule
 from ...errors import Fix, Refused
+from ..parts.faders import HEADROOM_DB, PointNeeds
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment
-from .detection import detection_of
+from .detection import deciding_signal_w, detection_of
 from .noise import estimated_noise
 from .own import code_of
 from .playback import rounded_down
 from .points import advice_for, label
 
-HEADROOM_DB = 10.0
-_MARGIN_DB, _LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of the range
-_SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
 DARK_MATTERS = 0.01  # of the signal at a threshold: a smaller change of the dark level passes
 _COARSE_STEP = 0.01  # of a round's power
 POWER_STEP_IN_SOFTWARE = (
@@ -201,53 +199,11 @@ def _choose_headroom(
             fixes=[Fix("Leave the round interval out", {"harq.round_interval": None})],
         )
     warnings = list(laser_warnings(plan.powers_w, bench, calibration))
-    lowest, highest = plan.policy.fade_range(scenario, plan.powers_w)
-    above_db, below_db = 10 * math.log10(highest), -10 * math.log10(lowest)
-    under_db = scenario.process.margin_db
     per_watt = round_per_watt(bench, calibration, Stage(plan, 0.0))
     noise = detection_of(plan).noise_limit(calibration, per_watt, dark_v)
-
-    span_db = calibration.attenuator.range_db if calibration.attenuator else math.inf
-    ranging_db = calibration.range_attenuator.range_db if calibration.range_attenuator else 0.0
-    least_db, most_db = above_db + _MARGIN_DB, span_db - below_db - under_db
-    centred_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
-    headroom_db = bench.fader.headroom_db
-    if headroom_db is None and pinned:
-        headroom_db = HEADROOM_DB
-    if headroom_db is None:
-        short = span_db < _SHORT_DB
-        most_db = min((centred_db if short else most_db) + ranging_db, noise.most_headroom_db)
-        headroom_db = min(max(HEADROOM_DB, centred_db if short else least_db), most_db)
-        if most_db < least_db and not (short and most_db >= centred_db):
-            # Not both margins can be had: share what there is.
-            headroom_db = max((least_db + most_db) / 2, above_db + 2 * _LEAST_MARGIN_DB)
-        if not short and plan.lookup.closed_form:
-            headroom_db = max(headroom_db, 0.0)
-    if bench.fader.headroom_db is None:
-        headroom_db = min(max(headroom_db, noise.within_db[0]), noise.within_db[1])
-    range_db = min(max(headroom_db - centred_db, 0.0), ranging_db) if ranging_db else 0.0
-
-    warnings += noise.check(headroom_db)
-    if calibration.attenuator:
-        top_db = headroom_db - range_db
-        over, under = top_db - above_db, span_db - top_db - below_db
-        where = (
-            f"the thresholds run from {-below_db:.1f} to {above_db:.1f} dB, and the attenuator "
-            f"plays {top_db - span_db:.1f} to {top_db:.1f} dB"
-        )
-        margin_db = min(over, under + _MARGIN_DB - under_db)
-        if margin_db < _LEAST_MARGIN_DB:
-            short_db = (_MARGIN_DB - margin_db) * (-1 if margin_db == over else 1)
-            raise Refused(
-                f"a round's threshold lies outside the attenuator's calibrated range ({where}), "
-                f"so its decisions would be wrong. {noise.out_of_range(short_db)}"
-            )
-        if margin_db < _MARGIN_DB - 1e-6:
-            warnings.append(
-                f"{where}. If the bench is over {margin_db:.1f} dB off, clipped fades will bias "
-                "the result."
-            )
-    return Stage(plan, headroom_db, tuple(warnings), range_db)
+    needs = PointNeeds(plan, deciding_signal_w(plan), bench.tables.power_scale, pinned, noise)
+    placed = bench.fader.place(needs, calibration)
+    return Stage(plan, placed.headroom_db, (*warnings, *placed.warnings), placed.range_db)
 
 
 def laser_warnings(

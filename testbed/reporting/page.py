@@ -18,6 +18,7 @@ from ...core.output.files import PICTURES, replacing, save_picture
 from ...core.output.style import styled
 from ...errors import InputError, typed
 from ..operations.calibrating import describe
+from ..parts.faders import NO_EMULATOR
 from ..planning.detection import detection_of
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
@@ -95,7 +96,10 @@ def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
         law = f"a recording of {channel.samples.size:,} samples"
         if first["model"] == "recording-tail":
             law += ", with a power-law tail fitted to it"
-    if played := "attenuator" in run.identities:
+    played = run.faded_by != "path"
+    if run.faded_by == "laser":
+        yield f"{NO_EMULATOR}. They came from this channel: {law}."
+    elif played:
         yield f"Fades were played on a variable optical attenuator from this channel: {law}."
     else:
         yield f"The path faded by itself, and the theory is for this channel: {law}."

@@ -51,6 +51,12 @@ class StoredRun:
         """Whether any instrument was simulated."""
         return self.header.simulated
 
+    @cached_property
+    def faded_by(self) -> str:
+        """What faded the light: "attenuator", "laser" or "path"."""
+        fading = parse_toml(self.header.bench, "bench").get("fading")
+        return "attenuator" if fading is None else str(fading.get("by", "path"))
+
     @property
     def seed(self) -> int:
         """The seed that fixed the fades."""
@@ -114,6 +120,7 @@ def origin_of(run: StoredRun, software: Sequence[str], **bench: object) -> dict[
         "calibration_uncertainty_db": calibration.uncertainty_db,
         "wavelength_m": calibration.wavelength_m,
         "path_loss_db": calibration.path_loss_db,
+        **({"faded_by": "laser"} if run.faded_by == "laser" else {}),
         **bench,
         **{role: str(identity) for role, identity in run.identities.items()},
     }

@@ -14,7 +14,7 @@ from ...drivers.safety.monitor import InvalidReading
 from ...errors import FsoharqError
 from ..parts.faders import HeldFade
 from ..planning.detection import deciding_signal_w
-from ..planning.staging import DARK_MATTERS, HEADROOM_DB, Stage, reading_per_watt, round_per_watt
+from ..planning.staging import DARK_MATTERS, Stage, reading_per_watt, round_per_watt
 from ..records import Packet, Round
 from ..settings.bench import Bench
 from .loop import Loop, Outcome
@@ -60,9 +60,11 @@ class OpticalLink:
         # The most that noise, or a change in the dark level, could add to a signal.
         tolerated = DARK_MATTERS * deciding_signal_w(stage.plan) * self.per_watt
         self._error = 0.3 * max(detector.min_signal, abs(self.dark), tolerated)
-        self._reference_fade = 10 ** (max(stage.headroom_db - HEADROOM_DB, 0) / 10)
+        self._error += bench.fader.error_w(calibration) * calibration.gain
         self._fails_open = rig.fails_open
-        self._fader = bench.fader.holder(rig, calibration, stage.headroom_db, stage.range_db)
+        self._fader = bench.fader.holder(
+            rig, calibration, stage.plan, stage.headroom_db, stage.range_db
+        )
         self._power_w: float | None = None
         self._holding = HeldFade(0.0, 1.0, 0)
         self._held: list[HeldFade] = []  # one for each reading of the packet so far
@@ -139,7 +141,7 @@ class OpticalLink:
 
         def measure() -> float:
             self._held = []
-            self.set(max(self.powers_w), self._reference_fade)
+            self.set(max(self.powers_w), self._fader.reference_fade)
             self._settle()
             signal = self._rig.read() - self.dark
             self._set_power(self._rest_w)
@@ -172,8 +174,8 @@ class OpticalLink:
     def _validate(self, rounds: tuple[Round, ...], following: Sequence[float] | None) -> None:
         """A trip, a closed shutter or a pulled fibre must not pass for a fade."""
         confirm = self._fails_open or len(self._held) > 1 or not rounds[-1].ack
-        self._fader.end_packet(following[self._first_sent] if following else None, confirm=confirm)
-        self._set_power(self._rest_w)
+        next_fade = following[self._first_sent] if following else None
+        self._set_power(self._fader.end_packet(self._rest_w, next_fade, confirm=confirm))
         self._fader.require_valid()
         if not (self._held and self._controlled):
             return

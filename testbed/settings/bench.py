@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
@@ -19,7 +19,8 @@ from ...drivers.safety.limits import CutOff, Limits
 from ...drivers.safety.stopping import Stop
 from ...drivers.transport.addresses import canonical
 from ...errors import InputError, InstrumentError, Refused, typed
-from ..parts.faders import AttenuatorFader, Fader, PathFader
+from ..parts.attenuator import AttenuatorFader
+from ..parts.faders import Fader, LaserFader, PathFader
 from ..parts.sensors import DetectorSensor, Sensor, require_as_calibrated
 from ..parts.sources import LaserSource, Source
 from .toml import (
@@ -203,8 +204,11 @@ class DetectorTable(InstrumentTable):
 
 
 class FadingTable(Table):
-    coherence_s: Annotated[float, PlainValidator(quantity("s", 1e-6, 3600))] = Field(
-        alias="coherence_time", description="How long a fade of the path itself lasts."
+    by: Literal["path", "laser"] = Field(default="path", description="What fades the light.")
+    coherence_s: Annotated[float | None, PlainValidator(quantity("s", 1e-6, 3600))] = Field(
+        default=None,
+        alias="coherence_time",
+        description="How long a fade of the path itself lasts.",
     )
     given_idle_s: Annotated[float | None, _Seconds] = Field(
         default=None,
@@ -212,10 +216,17 @@ class FadingTable(Table):
         description="The wait between packets; five coherence times if absent.",
     )
 
+    def check(self) -> None:
+        if self.by == "path" and self.coherence_s is None:
+            raise BadKey("coherence_time", 'missing; for a path that is still, give by = "laser"')
+        for key, value in (("coherence_time", self.coherence_s), ("idle", self.given_idle_s)):
+            if self.by == "laser" and value is not None:
+                raise BadKey(key, 'is of a path that fades by itself; remove it with by = "laser"')
+
     @property
     def idle_s(self) -> float:
         given_s = self.given_idle_s
-        return _IDLE_COHERENCE_TIMES * self.coherence_s if given_s is None else given_s
+        return _IDLE_COHERENCE_TIMES * (self.coherence_s or 0.0) if given_s is None else given_s
 
 
 class BenchTables(Table):
@@ -242,7 +253,8 @@ class BenchTables(Table):
         if not self.attenuator and not self.fading:
             raise BadKey(
                 "attenuator",
-                "missing; for a path that fades by itself, give [fading] with its coherence_time",
+                'missing; without one, give [fading] with by = "laser", or with the coherence_time '
+                "of a path that fades by itself",
             )
 
 
@@ -281,6 +293,8 @@ class Bench:
                 headroom_db=table.headroom_db,
             )
         assert self.tables.fading is not None
+        if self.tables.fading.by == "laser":
+            return LaserFader(self.source.settle_s)
         return PathFader(self.tables.fading.coherence_s, self.tables.fading.idle_s)
 
     @cached_property

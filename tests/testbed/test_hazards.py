@@ -141,6 +141,9 @@ OVER_A_LIMIT = ("max_power", "attenuator", "detector")
 COLUMNS = {
     "A run in stretched timing": Column(stretched),
     "A run in real timing": Column(real_timing, FAST | {"generator": "keysight-33500b"}),
+    "A run that fades by the laser": Column(
+        stretched, {"attenuator": None, "still_path": True}, absent=("attenuator",)
+    ),
     "A run on a path that fades by itself": Column(
         stretched,
         {"attenuator": None, "coherence_s": 1e-3},

@@ -166,7 +166,7 @@ class Path:
         self.truth = Truth.drawn(config.seed) if config.randomise else Truth()
         if config.noise_w is not None:
             self.truth.noise_w = config.noise_w
-        if config.attenuator is None:
+        if config.attenuator is None and not config.still_path:
             self.truth.insertion_loss_db += 13.0  # room for the fades that are brighter than 1
         self.impairments, self._began_s = PathImpairments.of(config), time.monotonic()
         self.modulator = None

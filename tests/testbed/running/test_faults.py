@@ -58,7 +58,7 @@ def at_packet(number, action):
 def test_every_passing_fault_is_retried_and_recorded(
     tmp_path, clean, options, thread_s, monkeypatch
 ):
-    monkeypatch.setattr("fsoharq.testbed.parts.faders._WORTH_A_THREAD_S", thread_s)
+    monkeypatch.setattr("fsoharq.testbed.parts.attenuator._WORTH_A_THREAD_S", thread_s)
     with served(tmp_path, timeout_s=0.25, **options) as (sim, path):
         faults = [
             (twin, fault) for twin in (sim.laser, sim.attenuator) for fault in (*ANY, "ignored")
@@ -96,7 +96,7 @@ def test_a_lasting_fault_stops_the_run_and_resume_finishes_it(
     bench, clean, spoil, error, words, monkeypatch
 ):
     monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0, 0))
-    monkeypatch.setattr("fsoharq.testbed.parts.faders._WORTH_A_THREAD_S", 99)
+    monkeypatch.setattr("fsoharq.testbed.parts.attenuator._WORTH_A_THREAD_S", 99)
     sim, listen = bench.sim, at_packet(49, lambda: spoil(bench.sim))
     with pytest.raises(error, match=words):
         run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
