@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from ...core import Plan, Schedule
 from ...core.allocation.advice import replay_text
+from ..parts.faders import NO_EMULATOR
 from ..planning.points import label
 from ..results import words
 from ..results.run import Run
@@ -145,6 +146,8 @@ def say_run(run: Run, *, verbose: bool = False) -> None:
         _say_answer(run, rows[0]) if len(rows) == 1 else _say_sweep(run, rows)
         if run.faults:
             say(f"Instrument faults that were retried: {len(run.faults):,}")
+    if run.faded_by == "laser":
+        say(NO_EMULATOR)
     for text in run.notes:
         say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
     more = "" if verbose else "; `fsoharq show --verbose` gives each round and the diagnostics"

@@ -365,6 +365,7 @@ class Run(StoredRun):
             "seed": self.seed,
             "sampling": self.header.sampling,
             "timing": self.header.timing,
+            "faded_by": self.faded_by,
             "calibration_uncertainty_db": self.calibration.uncertainty_db,
             "drift_db": self.drift_db(),
             "faults": len(self.faults),

@@ -281,6 +281,8 @@ def _same_bench(before: Run | Campaign, source: BenchSource | None) -> Bench:
             f"The calibration at {bench.calibration_path} is not the one that this run was "
             "started with. Put that one back, or start a new run."
         )
+    if (fading := bench.tables.fading) and fading.by != before.faded_by:
+        raise Refused(f"This run was faded by the {before.faded_by}; put fading.by back.")
     if isinstance(before, Run) and bench.tables.power_scale != (scale := before.power_scale):
         raise Refused(f"power_scale was {scale:g} when this run was started; put it back.")
     return bench

@@ -6,12 +6,13 @@ from fsoharq.errors import InputError
 from fsoharq.gui.forms.drafts import Draft, interpretations, spelt_out
 from fsoharq.gui.forms.entries import MEANINGS, entries_of
 from fsoharq.testbed import parse_experiment
+from fsoharq.testbed.settings.bench import FadingTable
 
 ENTRIES = {
     entry.key: entry
     for name, table in parse_experiment("").tables
     for entry in entries_of(type(table), name)
-}
+} | {entry.key: entry for entry in entries_of(FadingTable, "fading")}
 
 
 def typed(key, text):

@@ -4,7 +4,7 @@ import tomllib
 
 from PyQt6.QtWidgets import QCheckBox
 
-from fsoharq.testbed import load_bench
+from fsoharq.testbed import load_bench, parse_bench
 
 TYPED = {
     "laser.driver": "arroyo",
@@ -67,3 +67,17 @@ def test_a_generator_and_two_attenuators_are_described(open_window, tmp_path):
     assert "generator" not in tomllib.loads(form.draft.text)
     person.click("A generator", page)
     assert form.draft.get("generator.max_voltage") == "3 V"
+
+
+def test_the_preset_of_a_laser_and_a_detector_asks_for_nothing_else(open_window):
+    person = open_window()
+    page = person.window.bench
+    [action] = [each for each in page.presets.actions() if "detector alone" in each.text()]
+    action.trigger()
+    fields = page.editor.form.fields
+    assert fields["fading.coherence_time"].editor.isHidden()
+    own = {key: text for key, text in TYPED.items() if key.startswith(("laser", "detector"))}
+    person.fill(page.editor.form, own)
+    assert parse_bench(page.draft.text).tables.fading.by == "laser"
+    person.fill(page.editor.form, {"fading.by": "path"})
+    assert not fields["fading.coherence_time"].editor.isHidden()
