@@ -122,7 +122,7 @@ def test_it_resumes_only_by_the_laser_and_every_result_says_so(bench, cli):
     assert cli("report", out, "--out", "report.html").status == 0
     report = Path("report.html").read_text("utf-8")
     assert "no emulator" in report
-    assert "attenuator" not in re.sub("<pre.*?</pre>", "", report, flags=re.S)
+    assert not re.search("optical attenuator|attenuator.s range|faded by itself", report)
 
 
 @pytest.mark.parametrize(
