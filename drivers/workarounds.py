@@ -31,8 +31,9 @@ class Command:
     assumed
         The reply that stands for a skipped query, with options in braces. By default, the value
         that would have been set.
-    instead
-        A command that is sent in its place when it is skipped.
+    instead, factor
+        A header that is sent in its place when it is skipped, with "#" for the channel's number,
+        and how many times greater that one's value is.
     rounding
         The most that `tolerance` may allow its read-back, in the reply's unit.
     """
@@ -42,6 +43,7 @@ class Command:
     panel: str = ""
     assumed: str = ""
     instead: str = ""
+    factor: float = 1.0
     rounding: float = 0.0
 
 
@@ -140,6 +142,11 @@ def front_panel(commands: Commands, skipped: str) -> str:
     return f"On the front panel, set {entry.purpose} {entry.panel}."
 
 
+def _other_header(entry: Command, header: str) -> str:
+    other = entry.instead.replace("#", "".join(re.findall(r"\d+", header)[:1])).removesuffix("?")
+    return f"{other}?" if "?" in header + entry.instead else other
+
+
 def notices(connection: Connection, commands: Commands, own: Container[str]) -> Iterator[str]:
     """A sentence or two on each of these keys that is given, and is not the driver's `own`."""
     role, options = connection.role, connection.options
@@ -150,7 +157,8 @@ def notices(connection: Connection, commands: Commands, own: Container[str]) -> 
     for header in options.get("skip", ()):
         entry = describe(commands, header)
         assert entry is not None
-        effect = f"{entry.instead} is sent in its place" if entry.instead else "it is not sent"
+        other = _other_header(entry, header).lstrip(":")
+        effect = f"{other} is sent in its place" if entry.instead else "it is not sent"
         yield f"{role}.skip has {header}, so {effect}. {front_panel(commands, header)}".strip()
     for header, tolerance in options.get("tolerance", {}).items():
         yield f"{role}.tolerance lets {header} read back up to {tolerance:g} from what was set."
@@ -189,7 +197,10 @@ class Workarounds:
                     self._name, f"{header} is skipped, but has to change, to {value}"
                 )
             self._values[header] = value
-        return entry.instead if entry else command
+        if not (entry and entry.instead):
+            return "" if entry else command
+        other = _other_header(entry, header)
+        return f"{other} {float(value) * entry.factor:.8g}" if value else other
 
     def wanted(self, query: str) -> str:
         """The reply that the last setting would give, or the one that the table assumes."""
@@ -204,4 +215,6 @@ class Workarounds:
         set_to, read = value_of(wanted), value_of(reply)
         if set_to is None or read is None or " " in query.strip():  # as in "INP:ATT? MAX"
             return reply
+        if self.skips(query) and (entry := self._entry(header_of(query))):
+            reply = repr(read := read / entry.factor)
         return wanted if abs(read - set_to) <= self.tolerance(query) else reply

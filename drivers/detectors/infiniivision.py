@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from ..scpi import INTEGER, Settings
 from ..workarounds import Command, Commands
-from .scope import COMMON_COMMANDS, PREAMBLE, Scope, common_settings
+from .scope import BY_DEFAULT, COMMON_COMMANDS, Scope, common_settings
 from .scope_settings import CENTRE_DIVISIONS, Scaling, round_to_step
 
 _IMPEDANCES = {"1 Mohm": "ONEM", "50 ohm": "FIFT"}
@@ -22,12 +22,14 @@ class KeysightInfiniiVision(Scope):
     wishes = (":ACQ:MODE", ":BWL")
     commands: ClassVar[Commands] = {
         **COMMON_COMMANDS,
-        "ACQ:MODE": Command("the acquisition's mode"),
+        "ACQ:MODE": Command("the acquisition's mode", panel="to real time, not segmented"),
+        "TIM:SCAL": Command("the time base", instead=":TIM:RANG", factor=10),
         "TRIG:SWE": Command("the trigger's mode", panel="to auto"),
         "CHAN:IMP": Command("the input's impedance", panel="to detector.impedance"),
-        "WAV:UNS": Command("unsigned codes", "essential"),
-        "WAV:POIN": Command("the length of a trace", "essential"),
-        "WAV:POIN:MODE": Command("the record that is sent", "essential"),
+        "WAV:UNS": Command("the sign of the codes", panel=BY_DEFAULT),
+        # Each trace is checked for its length and its interval, so these make no number wrong.
+        "WAV:POIN": Command("the length of a trace"),
+        "WAV:POIN:MODE": Command("the record that is sent"),
         # A trace is taken in either of two ways, so a unit needs only one of them.
         "DIG": Command("taking a short trace"),
         **{header[1:]: Command("taking a long trace") for header in _POLLING},
@@ -69,7 +71,7 @@ class KeysightInfiniiVision(Scope):
 
     def acquire(self, channel: int) -> Scaling:
         # The count that reads back depends on the last trace, so it is sent and not compared.
-        message = f":WAV:POIN {self._points};:WAV:PRE?"
+        message = f":WAV:POIN {self._points};"
         skips, short = self.workarounds.skips, 10 * self._division_s <= _LONGEST_BLOCKING_S
         if not skips(":DIG") and (short or any(map(skips, _POLLING))):
             message = f":DIG CHAN{channel};{message}"
@@ -77,8 +79,7 @@ class KeysightInfiniiVision(Scope):
             self.query(":STOP;*OPC?", INTEGER)
             self.send(":SING")
             self.await_trace(self._busy)
-        (preamble,) = self.query(message, PREAMBLE)
-        interval_s, _, _, step_v, origin_v, reference = map(self.number, preamble.split(",")[4:])
+        interval_s, step_v, origin_v, reference = self.preamble(message)
         return Scaling(step_v, origin_v - reference * step_v, interval_s)
 
     def _busy(self) -> bool:

@@ -1,5 +1,6 @@
 """A photodiode on a Rigol oscilloscope: a DS1000Z or MSO1000Z, or a 12-bit DHO800 or DHO900."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
@@ -10,10 +11,12 @@ from ..options import Option, choice
 from ..roles import RecordLimits
 from ..scpi import NUMBER, Settings, Value, form
 from ..workarounds import Command, Commands
-from .scope import COMMON_COMMANDS, PREAMBLE, Scope, channels, common_settings
+from .scope import COMMON_COMMANDS, Scope, channels, common_settings
 from .scope_settings import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 
 _STATUS = form("TD|WAIT|RUN|AUTO|STOP")
+_SINGLE = (":SING", ":TFOR", ":TRIG:STAT?")
+_AUTO_TRIGGER_S = 0.2  # assumed: the guides do not say how long it waits for an edge
 
 
 class Rigol(Scope):
@@ -28,13 +31,13 @@ class Rigol(Scope):
         "TIM:ROLL": Command("automatic roll", panel="to off"),
         "TRIG:MODE": Command("the trigger", panel="to edge"),
         "TRIG:EDGE:SOUR": Command("the trigger's source", panel="to the photodiode's channel"),
-        "RUN": Command("starting it, so that it takes a new depth", "essential"),
-        "SING": Command("arming a trace", "essential"),
-        "TFOR": Command("forcing the trigger", "essential"),
-        "TRIG:STAT?": Command("the trigger's state", "essential"),
-        "ACQ:MDEP": Command("the memory's depth", "essential"),
+        "TIM:SCAL": Command("the time base", instead=":TIM:MAIN:SCAL"),
+        **{header[1:]: Command("taking a single trace") for header in _SINGLE},
         "ACQ:SRAT?": Command("the sample rate", "essential"),
-        "WAV:MODE": Command("the record that is sent", "essential"),
+        # Each trace is checked for its length and its interval, so these make no number wrong.
+        "RUN": Command("starting it, so that it takes a new depth"),
+        "ACQ:MDEP": Command("the memory's depth"),
+        "WAV:MODE": Command("the record that is sent"),
         "WAV:STAR": Command("the first point that is sent", "essential"),
         "WAV:STOP": Command("the last point that is sent", "essential"),
     }
@@ -71,11 +74,22 @@ class Rigol(Scope):
         }
 
     def acquire(self, channel: int) -> Scaling:
-        self.send(":SING")
-        self.await_trace(self._busy)
-        (preamble,) = self.query(":WAV:PRE?", PREAMBLE)
-        interval_s, _, _, step_v, origin, reference = map(self.number, preamble.split(",")[4:])
+        if any(map(self.workarounds.skips, _SINGLE)):
+            self._run_and_stop()
+        else:
+            self.send(":SING")
+            self.await_trace(self._busy)
+        interval_s, step_v, origin, reference = self.preamble()
         return Scaling(step_v, -(origin + reference) * step_v, interval_s)  # its origin is in codes
+
+    def _run_and_stop(self) -> None:
+        """Slower than a single trace: it triggers by itself, and is stopped once it must have."""
+        self.query(":TRIG:SWE AUTO;:RUN")
+        end = time.monotonic() + _AUTO_TRIGGER_S + self._sweep_s
+        while (left_s := end - time.monotonic()) > 0:
+            self.heartbeat()
+            time.sleep(min(left_s, 0.05))
+        self.query(":STOP")
 
     def _busy(self) -> bool:
         (status,) = self.exchange(":TRIG:STAT?", _STATUS)
@@ -119,6 +133,11 @@ _RATES_HZ = (
 class RigolDho(Rigol):
     description = "Photodiode on a 12-bit Rigol DHO800 or DHO900 oscilloscope"
     models = r"Rigol[^,]*,DHO[89]\d\d(?!\d)"
+    commands: ClassVar[Commands] = {
+        **Rigol.commands,
+        "CHAN:SCAL": Command("the volts a division", "essential"),
+        "WAV:FORM": Command("the format of a trace", "essential"),
+    }
     bits, code_type = 12, np.dtype("<u2")
     screen_points, chunk_points = 1000, 1_000_000
     usb_read_bytes = 4000  # A real DHO804 cut its reply short at any longer read.

@@ -376,6 +376,15 @@ class Scope(Panel):
         self._scales_v = []
         return super().upset(problem)
 
+    def preamble(self, commands: str = "") -> list[float]:
+        """After any commands, Keysight's and Rigol's x increment, y increment, y origin and y
+        reference. Commands end in a semicolon."""
+        if self.workarounds.skips(":WAV:PRE?"):
+            parts = ":WAV:XINC?;:WAV:YINC?;:WAV:YOR?;:WAV:YREF?"
+            return list(map(self.number, self.query(commands + parts, *[NUMBER] * 4)))
+        fields = self.query(f"{commands}:WAV:PRE?", PREAMBLE)[0].split(",")
+        return list(map(self.number, [fields[4], *fields[7:]]))
+
     def polls(self) -> Iterator[float]:
         """The seconds waited so far, again and again until the trace is overdue, which raises."""
         start, pause_s, most_s = time.monotonic(), 0.0, self.link.timeout_s + self._sweep_s
@@ -404,6 +413,7 @@ def channels(identity: Identity) -> int:
     return 2 if re.search(r"\d\d[12](?!\d)", identity.model) else 4
 
 
+BY_DEFAULT = "to its default, with the Default Setup key"
 COMMON_COMMANDS: Commands = {
     "CHAN:DISP": Command("the display", panel="to show only the photodiode's channel"),
     "CHAN:PROB": Command("the probe's ratio", panel="to 1×"),
@@ -412,12 +422,11 @@ COMMON_COMMANDS: Commands = {
     "CHAN:BWL": Command("the bandwidth limit"),
     "TIM:MODE": Command("the time base's mode", panel="to main, not XY or roll"),
     "ACQ:TYPE": Command("the acquisition", panel="to normal, with no averaging"),
-    "CHAN:SCAL": Command("the volts a division", "essential"),
+    "CHAN:SCAL": Command("the volts a division", instead=":CHAN#:RANG", factor=8),
     "CHAN:OFFS": Command("the vertical offset", "essential"),
-    "TIM:SCAL": Command("the time base", "essential"),
-    "WAV:SOUR": Command("the channel that is sent", "essential"),
-    "WAV:FORM": Command("the format of a trace", "essential"),
-    "WAV:PRE?": Command("a trace's scaling", "essential"),
+    "WAV:SOUR": Command("the channel that is sent", panel=BY_DEFAULT + ", and use channel 1"),
+    "WAV:FORM": Command("the format of a trace", panel=BY_DEFAULT),
+    "WAV:PRE?": Command("a trace's scaling, which can also be asked for in parts"),
     "WAV:DATA?": Command("the trace", "essential"),
 }
 

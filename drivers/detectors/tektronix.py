@@ -8,7 +8,7 @@ from typing import ClassVar
 from ...errors import WrongInstrument
 from ..scpi import FLAG, INTEGER, NUMBER, Settings, Value, is_on
 from ..workarounds import Command, Commands
-from .scope import Scope
+from .scope import BY_DEFAULT, Scope
 from .scope_settings import CENTRE_DIVISIONS, Scaling, quickest_interval_s, round_to_step
 
 _READING_POINTS = 1000
@@ -65,18 +65,18 @@ class Tektronix(Scope):
         "DAT:RESO": Command("the resolution that is sent"),
         "DAT:COMP": Command("the composition that is sent"),
         "*ESR?": Command("the report of errors", "essential"),
-        "HEAD": Command("replies without headers", "essential"),
-        "CH:SCA": Command("the volts a division", "essential"),
-        "HOR:SCA": Command("the time base", "essential"),
-        "HOR:RECO": Command("the record's length", "essential"),
+        "HEAD": Command("switching the replies' headers off", "essential"),
+        "CH:SCA": Command("the volts a division", instead=":CH#:VOL"),
+        "HOR:SCA": Command("the time base", instead=":HOR:MAI:SCA"),
+        "HOR:RECO": Command("the record's length"),
         "ACQ:STATE": Command("taking a trace", "essential"),
         "TRIG": Command("forcing the trigger", "essential"),
         "CURV?": Command("the trace", "essential"),
-        "DAT:SOU": Command("the channel that is sent", "essential"),
+        "DAT:SOU": Command("the channel that is sent", panel=BY_DEFAULT + ", and use channel 1"),
         "DAT:ENC": Command("the format of a trace", "essential"),
-        "DAT:WID": Command("the format of a trace", "essential"),
-        "DAT:STAR": Command("the first point that is sent", "essential"),
-        "DAT:STOP": Command("the last point that is sent", "essential"),
+        "DAT:WID": Command("the width of a code", panel=BY_DEFAULT),
+        "DAT:STAR": Command("the first point that is sent", panel=BY_DEFAULT),
+        "DAT:STOP": Command("the last point that is sent"),
         # Its families have one name or the other for these, and some have both.
         **{
             f"{node}:{name}?": Command("a trace's scaling", instead=f":{other}:{name}?")

@@ -85,4 +85,6 @@ class ThorlabsPm100(ScpiDriver):
             return self._read()
 
     def _read(self) -> float:
-        return self.number(self.query("READ?", SCIENTIFIC)[0])
+        # A unit that needs another query may not write two digits of an exponent either.
+        form = NUMBER if self.workarounds.skips("READ?") else SCIENTIFIC
+        return self.number(self.query("READ?", form)[0])

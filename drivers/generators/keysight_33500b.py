@@ -1,6 +1,7 @@
 """One output of a Keysight 33500B: steady voltages, and stored waveforms on its own clock."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
@@ -58,7 +59,7 @@ class Keysight33500b(GeneratorDriver):
         "SOUR:DATA:VOL:CLE": Command("emptying the memory", "essential"),
         "SOUR:FUNC:ARB": Command("the choice of a waveform", "essential"),
         "SOUR:FUNC:ARB:SRAT": Command("the sample rate", "essential"),
-        "SOUR:FUNC:ARB:FILT": Command("switching the waveform's filter off", "essential"),
+        "SOUR:FUNC:ARB:FILT": Command("the waveform's filter", panel="to off"),
         "SOUR:DATA:VOL:FREE?": Command("the size of the memory", assumed="1000000"),
         "SOUR:DATA:VOL:CAT?": Command("the list of waveforms", assumed='""'),
         "SOUR:DATA:ATTR:POIN?": Command("the length of a stored waveform"),
@@ -277,7 +278,9 @@ class Keysight33500b(GeneratorDriver):
             raise self.fault(f"its filter reads back as {smoothing}, not the OFF set")
         if name.strip('"').upper() != _name(index):
             raise self.fault(f"plays {name}, not the {_name(index)} chosen")
-        self.expect("the sample rate", self._rate_hz, rate, 1e-6 * self._rate_hz, "Sa/s")
+        digits = len(re.sub(r"\D", "", rate.upper().partition("E")[0]).lstrip("0"))
+        rounding = max(1e-6, 5 / 10 ** max(digits, 4))  # A reply cannot be closer than its digits.
+        self.expect("the sample rate", self._rate_hz, rate, rounding * self._rate_hz, "Sa/s")
         swing_v = self._waveforms[index].swing_v  # It keeps four digits.
         self.expect("the amplitude", swing_v, swing, 0.0011 if swing_v < 10 else 0.011, "V")
         self._playing = index

@@ -36,7 +36,7 @@ class SiglentSdg(GeneratorDriver):
     models = r"Siglent[^,]*,SDG[126]\d{3}X"
     # Its error queue stays empty, and a query that it does not know may hang its network service.
     marker_query = error_query = "*OPC?"
-    error_form = "1"
+    error_form = r"\+?1"
     chains = False
     reports_errors = block_header = False
     commands: ClassVar[Commands] = {

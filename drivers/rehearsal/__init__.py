@@ -16,8 +16,8 @@ from ..registry import check_connection, find_driver, open_instrument
 from ..roles import Connection, Identity
 from ..safety.locks import Claim
 from ..transport.stream import idle
-from ..workarounds import front_panel, why_needed
-from .causes import Cause, Keys, Listener, find_cause
+from ..workarounds import front_panel, header_of, why_needed
+from .causes import Cause, Keys, Listener, find_cause, refused_settings
 from .steps import Needs, RehearsalStep, script_for
 
 __all__ = ["Difference", "Needs", "Rehearsal", "rehearse", "with_keys"]
@@ -67,6 +67,9 @@ class Rehearsal:
         With the cures in it.
     identity
         None if it could not be opened.
+    not_taken
+        Settings that the unit refused, and that its driver goes on without, where the user has
+        something to set by hand: each command, its error, and that advice.
     untried
         The steps that a failure with no cure kept from being tried.
     messages
@@ -78,6 +81,7 @@ class Rehearsal:
     connection: Connection
     identity: Identity | None
     differences: tuple[Difference, ...]
+    not_taken: tuple[tuple[str, str, str], ...]
     untried: tuple[str, ...]
     messages: int
     usual_s: float
@@ -129,6 +133,7 @@ class _Rehearser:
     heartbeat: Callable[[], None]
     failures: list[_Failure] = field(default_factory=list)
     abandoned: set[str] = field(default_factory=set)
+    refused: dict[str, str] = field(default_factory=dict)
     identity: Identity | None = None
     untried: tuple[str, ...] = ()
 
@@ -149,7 +154,10 @@ class _Rehearser:
         for _ in range(_MOST_PASSES):
             connection = self.keyed(going_on=True)
             self.listener = Listener(connection.role)
-            if (failed := self._one_pass(connection)) is None:
+            failed = self._one_pass(connection)
+            with closing(find_driver(connection).unopened(connection)) as driver:
+                self.refused |= refused_settings(driver, self.listener.messages)
+            if failed is None:
                 return
             step, error = failed
             if self.listener.messages:
@@ -245,6 +253,16 @@ def _advice(connection: Connection, failure: _Failure) -> str:
     return " ".join([failure.step.hint, *by_hand])
 
 
+def _not_taken(connection: Connection, refused: dict[str, str]) -> tuple[tuple[str, str, str], ...]:
+    commands = find_driver(connection).commands_for(connection)
+    found = (
+        (command, error, front_panel(commands, command))
+        for command, error in refused.items()
+        if header_of(command) not in connection.options.get("skip", ())
+    )
+    return tuple(each for each in found if each[-1])
+
+
 def rehearse(
     connection: Connection,
     needs: Needs,
@@ -294,6 +312,7 @@ def rehearse(
         work.keyed(going_on=False),
         work.identity,
         differences,
+        _not_taken(work.keyed(going_on=False), work.refused),
         work.untried,
         len(work.listener.messages),
         median(waits_s),

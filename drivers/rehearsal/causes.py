@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, TypeGuard
 
 from ...errors import InstrumentError, WrongInstrument
@@ -146,6 +147,7 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
             return Cause(last.text, reply, frozenset({last.text}), slower)
         sent = _unconfirmed(driver, messages)
         trials = _each_alone(driver, sent) if _has_error_queue(driver) else []
+        passed_over = refused_settings(driver, messages)
     if failed := next((each for each in trials if each.failed), None):
         return _cause_in(failed, trials, commands, slower[0])
 
@@ -162,6 +164,7 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
         asked = [*suspects, getattr(driver, "error_query", "")]
         cures += [{"skip": [_name(commands, each)]} for each in asked if may_skip(commands, each)]
     cures += slower if "no reply" in error.problem else slower[1:2]
+    cures += [{"skip": [header_of(each)]} for each in passed_over if may_skip(commands, each)]
     if "no reply" in error.problem and not trials and may_skip(commands, last.text):
         cures.append({"skip": [_name(commands, last.text).removesuffix("?")]})
     entries = list(filter(None, (describe(commands, each) for each in suspects)))
@@ -169,7 +172,23 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
     optional = [each for each in sent if (it := describe(commands, each)) and it.need == "optional"]
     way_past = {"skip": [_name(commands, each) for each in optional]} if optional else {}
     headers = frozenset(entry_name(each).removesuffix("?") for each in sent or [last.text])
-    return Cause(last.text, reply, headers, cures, entry, way_past=way_past)
+    shown = sent[-1] if sent and last.text == getattr(driver, "error_query", "") else last.text
+    return Cause(shown, reply, headers, cures, entry, way_past=way_past)
+
+
+def refused_settings(driver: Driver, messages: list[Message]) -> dict[str, str]:
+    """The commands that went alone and were refused, with their errors.
+
+    A driver sends a setting so if some models lack it, and goes on without it.
+    """
+    if not _has_error_queue(driver):
+        return {}
+    return {
+        setting.text: check.replies[0]
+        for setting, check in pairwise(messages)
+        if not re.search("[;?]", setting.text) and check.text == driver.error_query
+        if check.replies and _is_error(driver, check.replies[0])
+    }
 
 
 def _cause_in(failed: _Trial, trials: list[_Trial], commands: Commands, longer: Keys) -> Cause:

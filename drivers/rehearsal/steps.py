@@ -8,6 +8,7 @@ import numpy as np
 
 from ..detectors.scope_settings import round_to_step
 from ..roles import Generator, LongRecorder, Recorder, setter_of
+from ..safety.guard import try_set_point
 
 MOST_POINTS = 10_000_000
 """Of an upload or a record. No job asks for more, unless one packet needs it."""
@@ -15,8 +16,8 @@ MOST_POINTS = 10_000_000
 _EVERY_JOB = "every job"
 _WITH_WAVEFORMS = "coded runs, and calibration with a modulator"
 _IN_REAL_TIME = "`play` and real timing"
-_SET_POINT_A = 1.37e-3  # far below any diode's threshold, and no round number
-_SHARE = 0.3713  # of a range: a setting with many digits shows how a unit rounds
+_SHARE = 0.3713  # of a range
+_WORST_DIGITS = 0.0454545  # wherever these are rounded, nearly half a step is lost
 _RATE_HZ = 1e6 / 3
 _LONG_RECORD_S = 0.2  # Some scopes take a trace of over 0.1 s with other commands.
 
@@ -63,6 +64,12 @@ def script_for(instrument: Any, needs: Needs) -> Script:
     return _attenuator(instrument, needs.wavelength_m)
 
 
+def _awkward(least: float, most: float) -> float:
+    """A setting inside the range that shows how a unit rounds."""
+    inside = least + _SHARE * (most - least)
+    return setting if least < (setting := round(inside, 1) + _WORST_DIGITS) < most else inside
+
+
 def _recovering(instrument: Any, then: Callable[[], object]) -> RehearsalStep:
     def run() -> None:
         instrument.recover()
@@ -72,20 +79,14 @@ def _recovering(instrument: Any, then: Callable[[], object]) -> RehearsalStep:
 
 
 def _laser(laser: Any, limit_a: float, tec: bool) -> Script:
-    """Nothing here calls `switch_on`, and a set-point follows only a confirmed off."""
-
-    def set_point() -> None:
-        laser.prepare(limit_a)
-        laser.set_current(min(_SET_POINT_A, limit_a / 2))
-        laser.switch_off()
-
+    """Nothing here enables the output."""
     lower = "Lower laser.max_current to what the controller can give."
     resolution = "Check the steps of its set-point against the driver's options."
     steps = [
         RehearsalStep("switching off", _EVERY_JOB, laser.switch_off),
         RehearsalStep("the status", _EVERY_JOB, laser.status),
         RehearsalStep("the limit", _EVERY_JOB, lambda: laser.prepare(limit_a), lower),
-        RehearsalStep("a set-point", _EVERY_JOB, set_point, resolution),
+        RehearsalStep("a set-point", _EVERY_JOB, lambda: try_set_point(laser, limit_a), resolution),
         _recovering(laser, laser.status),
     ]
     if tec:
@@ -107,7 +108,7 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
 
     def move() -> None:
         least, most = span
-        for setting in (least, least + _SHARE * (most - least), most):
+        for setting in (least, _awkward(least, most), most):
             setter_of(attenuator)(setting)
             attenuator.confirm()
         if both := getattr(attenuator, "confirm_and_set", None):
@@ -132,7 +133,7 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
 def _generator(generator: Generator) -> Script:
     def hold() -> None:
         low_v, high_v = generator.span_v
-        for volts in (low_v, high_v, low_v + _SHARE * (high_v - low_v)):
+        for volts in (low_v, high_v, _awkward(low_v, high_v)):
             generator.hold(volts)
             generator.confirm()
 
@@ -154,7 +155,7 @@ def _play_waveforms(generator: Generator) -> None:
     most = max(least, min(limits.memory - 2 * least, MOST_POINTS))
     waveforms = [
         np.linspace(low_v, high_v, least),
-        np.linspace(high_v, low_v + _SHARE * (high_v - low_v), most),
+        np.linspace(high_v, _awkward(low_v, high_v), most),
     ]
     generator.load(waveforms, min(_RATE_HZ, limits.most_rate_hz))
     for index in range(len(waveforms)):

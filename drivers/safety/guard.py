@@ -29,6 +29,7 @@ _RAMP_STEPS, _RAMP_PAUSE_S = 10, 0.005
 _RELIGHT_SETTLING_S = 0.1  # at least; a calibrated laser may need longer
 _LIMIT_MARGIN = 0.02  # A controller that sits exactly at its limit reports a trip.
 _OFF_TRIES = 4
+_REHEARSAL_A = 1.4545e-3
 _SAME_SETPOINT = 1e-4  # relative, between two read-backs
 _MOVED = "its current changed unasked: is someone at the front panel?"
 
@@ -463,6 +464,14 @@ class Guard:
                     self._watchdog.disarm()
                     self._store_status(LaserStatus(False, 0.0, self.status.trips))
                     return
+
+
+def try_set_point(laser: Laser, limit_a: float) -> None:
+    """For a rehearsal: with the output confirmed off, set a current far below any threshold and
+    read it back, which shows how the controller rounds. It ends at zero."""
+    laser.prepare(limit_a)
+    laser.set_current(min(_REHEARSAL_A, limit_a / 2))
+    laser.switch_off()
 
 
 def peek(connection: Connection) -> LaserStatus:

@@ -119,6 +119,10 @@ def differences(connection: Connection, rehearsal: Rehearsal) -> Iterator[Findin
     for each in rehearsal.differences:
         connection = with_keys(connection, each.keys or {})
         yield _difference(connection, each)
+    for command, error, advice in rehearsal.not_taken:
+        detail = f"it refused {command} with {error}, and every job goes on without that"
+        remedy = f"{advice} If it has no such setting, there is nothing to do."
+        yield Finding(connection.role, "warning", detail, remedy, command=command, reply=error)
     if rehearsal.untried:
         detail = f"not tried, since it could not be set up: {', '.join(rehearsal.untried)}"
         yield Finding(connection.role, "warning", detail)

@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 from instruments import WAVELENGTH_M, example_options, greeting, opened, scripted, shine
 
+from fsoharq.drivers.detectors import rigol
 from fsoharq.drivers.detectors.thorlabs_pm100 import ThorlabsPm100
 from fsoharq.drivers.lasers.thorlabs_itc4000 import ThorlabsItc4000
 from fsoharq.drivers.registry import check_connection, open_instrument
@@ -171,3 +172,23 @@ def test_a_plug_ins_detector_may_skip_a_setting_but_not_one_that_has_to_change()
         assert meter.query("RANG 3;RANG?", r"\d") == ("3",)
         with pytest.raises(InstrumentError, match="has to change"):
             meter.query("RANG 4")
+
+
+@pytest.mark.parametrize(
+    ("driver", "skip"),
+    [
+        ("keysight-infiniivision", ["CHAN1:SCAL", "TIM:SCAL", "WAV:PRE?", "DIG"]),
+        ("rigol-ds1000z", ["CHAN1:SCAL", "TIM:SCAL", "WAV:PRE?", "TFOR"]),
+        ("tektronix", ["CH1:SCA", "HOR:SCA", "WFMO:YMU?"]),
+    ],
+)
+def test_a_scope_gives_true_volts_and_times_by_its_other_commands(driver, skip, monkeypatch):
+    monkeypatch.setattr(rigol, "_AUTO_TRIGGER_S", 0.0)
+    with opened("detector", driver, {"skip": skip}) as (bench, twin, scope):
+        scope.prepare(WAVELENGTH_M)
+        shine(bench, 0.1)
+        true_v = bench.path.received_w() * bench.path.truth.volts_per_watt
+        capture = scope.capture(2e-3, 1e-6)
+        assert capture.volts.mean() == pytest.approx(true_v, rel=0.02)
+        assert capture.interval_s * capture.volts.size == pytest.approx(2e-3, rel=0.01)
+        assert not any(f":{header}" in message for header in skip for message in twin.received)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..wire.twin import READING, SETTING
+from ..wire.twin import SETTING
 from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 4}
@@ -28,6 +28,7 @@ class InfiniiVisionTwin(ScopeTwin):
         for n in CHANNELS:
             self.choice(f"CHANnel{n}:IMPedance", f"impedance{n}", "ONEMeg", "FIFTy")
             self.switch(f"CHANnel{n}:BWLimit", f"limit{n}", False)
+            self.add_range(f"CHANnel{n}:RANGe", f"scale{n}", 8)
         self.choice("ACQuire:MODE", "sampling", "RTIMe", "SEGMented")
         self.add("DIGitize", self._digitise, SETTING)
         self.add("SINGle", self._single, SETTING)
@@ -39,7 +40,8 @@ class InfiniiVisionTwin(ScopeTwin):
         self.add("WAVeform:POINts?", lambda _: f"{self.points:+d}")
         self.switch("WAVeform:UNSigned", "unsigned", True)
         self.choice("WAVeform:BYTeorder", "order", "MSBFirst", "LSBFirst")
-        self.add("WAVeform:PREamble?", self._preamble, READING)
+        self.add_preamble(self._preamble)
+        self.add_range("TIMebase:RANGe", "division", self.divisions)
         self.add("WAVeform:DATA?", self._data)
 
     def previous_settings(self) -> Mapping[str, list[Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..wire.scpi import CONFLICT, OUT_OF_RANGE, Rejected, number, word
-from ..wire.twin import READING, SETTING, Parsed
+from ..wire.twin import SETTING, Parsed
 from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
 _FORMATS = {"BYTE": 0, "WORD": 1, "ASC": 2}
@@ -32,6 +32,8 @@ class RigolTwin(ScopeTwin):
         self.add_channels()
         for n in CHANNELS:
             self.choice(f"CHANnel{n}:BWLimit", f"limit{n}", "OFF", "20M")
+            if self.model.startswith(("DS", "MSO")):
+                self.add_range(f"CHANnel{n}:RANGe", f"scale{n}", 8)
         self._slow_to_arm = False
         self.add("SINGle", self._single, SETTING)
         self.add("TFORce", self.force)
@@ -45,7 +47,7 @@ class RigolTwin(ScopeTwin):
         self.choice("WAVeform:MODE", "mode", "NORMal", "MAXimum", "RAW")
         self.numeric("WAVeform:STARt", "start", 1, 1, self.depths[-1], form=".0f")
         self.numeric("WAVeform:STOP", "stop", self.screen_points, 1, self.depths[-1], form=".0f")
-        self.add("WAVeform:PREamble?", self._preamble, READING)
+        self.add_preamble(self._preamble)
         self.add("WAVeform:DATA?", self._data)
 
     def parse(self, message: str) -> Parsed:

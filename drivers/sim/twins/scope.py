@@ -4,8 +4,9 @@ import math
 import random
 import time
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from ..config import SimConfig
 from ..optics.path import Path
 from ..wire.scpi import OUT_OF_RANGE, ScpiTwin, number
-from ..wire.twin import SETTING
+from ..wire.twin import READING, SETTING
 
 CHANNELS = (1, 2, 3, 4)
 
@@ -233,6 +234,21 @@ class ScopeTwin(ScpiTwin):
         self.numeric(pattern, f"scale{channel}", 1, 1e-3, 10, units)
         self.add(pattern, choose, SETTING)
 
+    def add_range(self, pattern: str, key: str, divisions: int) -> None:
+        """A command for the whole screen's span, which moves the scale."""
+
+        def choose(text: str) -> None:
+            self.state[key] = number(text, 0, 1e3) / divisions
+
+        self.add(pattern, choose, SETTING)
+        self.add(f"{pattern}?", lambda _: format(divisions * self.state[key], self.number_format))
+
+    def add_preamble(self, preamble: Callable[[str], str]) -> None:
+        """Keysight's and Rigol's, whose fields each have a query too."""
+        self.add("WAVeform:PREamble?", preamble, READING)
+        for name, at in {"XINCrement": 4, "YINCrement": 7, "YORigin": 8, "YREFerence": 9}.items():
+            self.add(f"WAVeform:{name}?", partial(_field, preamble, at))
+
     def add_channels(self) -> None:
         """The commands that Keysight and Rigol share."""
         volts = {"V": 1.0, "MV": 1e-3}
@@ -255,6 +271,10 @@ class ScopeTwin(ScpiTwin):
     @property
     def source(self) -> int:
         return int(self.state["source"][-1])
+
+
+def _field(preamble: Callable[[str], str], at: int, text: str) -> str:
+    return preamble(text).split(",")[at]
 
 
 def block(payload: bytes, digits: int | None = None) -> bytes:

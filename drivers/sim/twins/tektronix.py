@@ -39,7 +39,8 @@ class TektronixTwin(ScopeTwin):
             self.choice(f"CH{n}:COUPling", f"coupling{n}", "DC", "AC")
             self.switch(f"CH{n}:INVert", f"inverted{n}", False)
             self.setting(f"CH{n}:TERmination", f"impedance{n}", 1e6, _ohms, "{:.4E}".format)
-            self.add_scale(f"CH{n}:SCAle", n, {})
+            for name in ("SCAle", "VOLts"):
+                self.add_scale(f"CH{n}:{name}", n, {})
             self.numeric(f"CH{n}:POSition", f"position{n}", 0, -4, 4)
             self.numeric(f"CH{n}:OFFSet", f"offset{n}", 0, -100, 100)
         scale = partial(_nearest, _DIVISIONS_S)
