@@ -1,23 +1,6 @@
 """Instruments by role, and the guard that is the only way to a laser."""
 
-from .registry import drivers
-from .roles import Attenuator, Connection, Detector, Generator, Identity, Laser, LaserStatus
-from .safety.guard import Guard
-from .safety.limits import Limits
-from .safety.stopping import Stop
-from .transport.diagnosis import attached
+import lazy_loader
 
-__all__ = [
-    "Attenuator",
-    "Connection",
-    "Detector",
-    "Generator",
-    "Guard",
-    "Identity",
-    "Laser",
-    "LaserStatus",
-    "Limits",
-    "Stop",
-    "attached",
-    "drivers",
-]
+# The public names are in __init__.pyi. Each loads on first use, so commands start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,7 @@
 """The child that `spawn` starts. It answers each line of its standard input with one line."""
 
 import dataclasses
+import gc
 import json
 import sys
 import time
@@ -13,6 +14,7 @@ LINGER_S = 3.0
 
 
 def main() -> None:
+    gc.freeze()  # What was imported need not be searched for cycles, now or as the process ends.
     with SimBench(SimConfig(**json.loads(input())), recording=False) as bench:
         with suppress(OSError):
             print(json.dumps(dataclasses.asdict(bench.label)), flush=True)

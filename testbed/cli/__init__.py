@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -100,6 +102,9 @@ def _on_signal(number: int, _frame: object) -> None:
 def main() -> None:
     # The small matrices here gain nothing from threads, whose busy waiting slows the instruments.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many lasting objects. To search those for cycles costs a fifth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     options.note_start()
     warnings.showwarning = lambda message, *_, **__: warn(str(message))  # one line, with no source
     for name in ("stdout", "stderr"):
