@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, cast
 
 import numpy as np
 
-from ..errors import FsoharqError, InstrumentError, Refused
+from ..errors import FsoharqError, InstrumentError, InUse, Refused
 from .attenuators.voltage_driven import VoltageDriven
 from .base import Driver
 from .registry import check_connection, open_instrument
@@ -296,6 +296,11 @@ def open_around(
     with ExitStack() as ports, sharing_links() as end_sharing, unopened as source:
 
         def opened(role: Role) -> Instrument:
+            if role != "detector":
+                # This keeps `check --address` off it. Another role or bench may hold it already.
+                with suppress(InUse):
+                    claim = Claim.of_address(connections[role].address)
+                    ports.enter_context(claim.held(connections[role].name, 0.0))
             instrument: Instrument = source.retry(None, lambda: open_instrument(connections[role]))
             if isinstance(instrument, Driver | VoltageDriven):
                 instrument.heartbeat = lambda: source.wait(0)

@@ -1,6 +1,8 @@
 """`check`, `calibrate`, `off` and `instruments`."""
 
-from contextlib import ExitStack, nullcontext
+import sys
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +16,7 @@ _Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguou
 
 
 def check(
-    bench: options.BenchFile,
+    bench: Annotated[Path | None, typer.Option(metavar="FILE", help="The bench file.")] = None,
     wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
     report: Annotated[
@@ -24,33 +26,102 @@ def check(
     rehearse: Annotated[
         bool, typer.Option("--rehearse", help="Also send every command that any job would.")
     ] = False,
+    address: Annotated[
+        str | None,
+        typer.Option("--address", metavar="ADDRESS", help="One instrument, with no bench file."),
+    ] = None,
+    key: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="With --address: a key of its table, such as baud."),
+    ] = None,
+    wavelength: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="With --address: by default 1550 nm.")
+    ] = None,
+    transcript: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Append the whole exchange, masked for sharing."),
+    ] = None,
+    replay: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Hold a transcript against the drivers and their twins."),
+    ] = None,
 ) -> None:
-    """Go through a bench with the light off, and say what to fix."""
-    from ..operations.bug_report import reporting
+    """Go through a bench or one instrument with the light off, and say what to fix."""
+    from ..operations import one_instrument
+    from ..operations.bug_report import reporting, transcribing_check
     from ..operations.checks import check as check_bench
     from ..operations.findings import lines_to_paste
+    from ..settings.bench import load_bench
 
-    if report and wire_log and report.resolve() == wire_log.resolve():
-        raise InputError("--report holds the wire log too, so it needs a file of its own.")
-    unreported: list[str] = []
-    with reporting(report, bench) if report else nullcontext(unreported) as lines:
+    if sum(each is not None for each in (bench, address, replay)) != 1:
+        raise InputError("Give one of --bench FILE, --address ADDRESS and --replay FILE.")
+    if address is None and (key or wavelength):
+        raise InputError("--key and --wavelength go with --address.")
+    if replay and (rehearse or transcript):
+        raise InputError(
+            "--replay reaches no instrument, so it takes no --rehearse or --transcript."
+        )
+    if report and not bench:
+        raise InputError("--report is of a bench file. For one instrument, use --transcript.")
+    outputs = [each.resolve() for each in (report, wire_log, transcript, bench, replay) if each]
+    if len(set(outputs)) < len(outputs):
+        raise InputError("--report, --wire-log and --transcript each need a file of their own.")
+    wavelength_m = options.amount("--wavelength", wavelength, "m", 200e-9, 20e-6) or 1550e-9
+    keys = one_instrument.parse_keys(key or ())
+    lines: list[str] = []
+    more: dict[str, Any] = {}
+    with ExitStack() as files:
+        if report and bench:
+            lines = files.enter_context(reporting(report, bench))
+        loaded = load_bench(bench) if bench else None
+        transcriber = files.enter_context(transcribing_check(transcript)) if transcript else None
         with options.logging_wire(wire_log), options.stoppable() as control:
-            findings = check_bench(bench, rehearse=rehearse, stop=control)
+            if loaded:
+                if transcriber:
+                    one_instrument.describe_bench(transcriber, loaded, rehearse)
+                findings = check_bench(loaded, rehearse=rehearse, stop=control)
+            elif replay:
+                findings = one_instrument.check_replay(replay)
+            else:
+                found = one_instrument.check_address(
+                    address or "",
+                    keys,
+                    wavelength_m,
+                    partial(_agrees_to_rehearsal, rehearse),
+                    transcriber=transcriber,
+                    stop=control,
+                )
+                findings = found.findings
+                more = {name: value for name, value in vars(found).items() if name != "findings"}
         for finding in findings:
             level = finding.level if finding.level == "ok" else finding.level.upper()
             lines.append(f"{level:8}{finding.subject}: {finding.detail}")
             if finding.remedy:
                 lines.append(f"{'':8}To do: {finding.remedy}")
-        if keys := lines_to_paste(findings):
-            lines += ["", *keys]
+        if to_paste := more.get("table", "").splitlines() or lines_to_paste(findings):
+            lines += ["", *to_paste]
         ok = all(finding.level != "failed" for finding in findings)
         if json:
-            print_json({"ok": ok, "checks": [each.summary() for each in findings]})
+            print_json({"ok": ok, "checks": [each.summary() for each in findings], **more})
         else:
             say("\n".join(lines))
     if report:
         note(f"Wrote {report}. It holds the bench's addresses and serial numbers.")
+    if transcript:
+        note(f"Wrote {transcript}, with serial numbers, addresses and user names masked.")
     raise typer.Exit(0 if ok else 1)
+
+
+def _agrees_to_rehearsal(asked_for: bool, effects: str) -> bool:
+    """--rehearse, or a question. Only a person at a terminal can answer it."""
+    note(effects)
+    if asked_for:
+        return True
+    if not (sys.stdin and sys.stdin.isatty()):
+        note("Only its identity was asked for. Add --rehearse to try every command.")
+        return False
+    print("Rehearse it now? [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
 def calibrate(

@@ -1,11 +1,11 @@
-"""One file that says all that a check of a bench saw, for someone who cannot see the bench."""
+"""Files that say what a check saw, for someone who cannot see the bench."""
 
 import io
 import logging
 import platform
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
@@ -14,6 +14,7 @@ from ... import __version__
 from ...core.output.files import check_output, replacing
 from ...drivers.transport.diagnosis import attached, obstacles
 from ...drivers.transport.stream import wire
+from ...drivers.transport.transcript import Transcriber, transcribing
 from ...errors import InputError
 from ..provenance import stamped
 from ..settings.toml import read_settings
@@ -91,3 +92,10 @@ def reporting(path: Path, bench: Path) -> Iterator[list[str]]:
         ]
         with replacing(path, overwrite=True) as draft:
             draft.write_text("\n".join(sections), encoding="utf-8", errors="replace")
+
+
+def transcribing_check(path: Path) -> AbstractContextManager[Transcriber]:
+    """Append a check's exchanges to a transcript, which unlike a report may be made public."""
+    check_output(path, overwrite=True)
+    heading = f"{datetime.now():%Y-%m-%d}, fsoharq {stamped(__version__)}, {platform.system()}"
+    return transcribing(path, heading)
