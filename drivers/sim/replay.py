@@ -50,6 +50,7 @@ class RecordedInstrument:
             self._places[turn.message].append(place)
         self._runs: dict[int, int] = {}  # how many messages in a row match, up to each place
         self._last = -1
+        self._astray = False  # Recorded replies do not fit what follows an unrecorded message.
         self.twin = _twin_of(part)
         self._untold: list[str] = []  # The twin hears them only once it is needed.
 
@@ -57,12 +58,20 @@ class RecordedInstrument:
         self._untold.append(message + payload.decode("latin-1"))
         if message not in self._places:
             self.unknown.setdefault(message, self.links)
+            self._astray = True
+        elif _sets(message):
+            self._astray = False
+        if self._astray and not ("IDN?" in message and message in self._places):
             untold, self._untold = self._untold, []
             return [self.twin.respond(each)[0] for each in untold][-1] if self.twin else b""
         self._runs = {at: self._runs.get(at - 1, 0) + 1 for at in self._places[message]}
         self._last = max(self._runs, key=lambda at: (self._runs[at], at > self._last, -at))
         self.answered += 1
         return b"".join(map(_as_sent, self.part.turns[self._last].replies))
+
+
+def _sets(message: str) -> bool:
+    return any("?" not in each for each in message.split(";"))
 
 
 def _as_sent(reply: str | bytes) -> bytes:
@@ -142,7 +151,7 @@ def twin_differences(part: TranscriptPart) -> list[TwinDifference] | None:
         reply = twin.respond(turn.message + "\0" * turn.upload_bytes)[0].decode("latin-1")
         lines = [line.strip() for line in reply.split("\n")]
         recorded, simulated = (_joined(each, turn) for each in (turn.replies, lines))
-        sets = any("?" not in each for each in turn.message.split(";"))
+        sets = _sets(turn.message)
         is_identity = _SERIAL.search(recorded) and _SERIAL.search(simulated)
         if not (is_identity or _agree(recorded, simulated, sets or after_a_setting)):
             found.setdefault(turn.message, TwinDifference(turn.message, recorded, simulated))

@@ -63,7 +63,7 @@ def check(
         )
     if report and not bench:
         raise InputError("--report is of a bench file. For one instrument, use --transcript.")
-    outputs = [each.resolve() for each in (report, wire_log, transcript, bench, replay) if each]
+    outputs = [each.resolve() for each in (report, wire_log, transcript) if each]
     if len(set(outputs)) < len(outputs):
         raise InputError("--report, --wire-log and --transcript each need a file of their own.")
     wavelength_m = options.amount("--wavelength", wavelength, "m", 200e-9, 20e-6) or 1550e-9

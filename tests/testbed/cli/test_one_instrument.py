@@ -181,6 +181,15 @@ def test_a_reply_that_the_driver_refuses_and_one_that_the_twin_lacks_are_listed(
     assert "Paste" not in result.out  # Only the twin could have answered a trial of a key.
 
 
+def test_a_driver_that_now_sets_another_value_is_not_failed_by_the_old_read_back(cli):
+    text = (ROOT / "tests" / "transcripts" / "simulated-bench.txt").read_text("utf-8")
+    other, count = re.subn(r"22\.\d+|2\.2\d+(?=E\+01)", lambda found: f"1{found[0][1:]}", text)
+    assert count >= 3  # the setting, its read-back and its confirmation
+    Path("t.txt").write_text(other, "utf-8")
+    result = cli("check", "--replay", "t.txt")
+    assert (result.status, "not recorded" in result.out) == (0, True)
+
+
 def test_what_is_private_is_masked_and_each_line_is_in_the_file_at_once(tmp_path, monkeypatch):
     monkeypatch.setattr(getpass, "getuser", lambda: "alice")
     path = tmp_path / "t.txt"
