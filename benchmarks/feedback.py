@@ -93,10 +93,10 @@ def _held(plan: Plan, sampler: Sampler, packets: int, seed: int) -> tuple[bool, 
 def coverage() -> None:
     print("| Age over coherence time | Sampling | Packets | Average power | Outage |")
     print("|---|---|---|---|---|")
-    for age in (0, 0.1):
+    for age in (0, 0.1, 1):
         plan = allocate(replace(LINK, round_interval_s=age * COHERENCE_S), "feedback")
         for sampling, packets in product(("stratified", "plain"), (300, 2000)):
-            sampler = sampler_for(sampling, plan.scenario, plan.powers_w)
+            sampler = sampler_for(sampling, plan.scenario, plan.policy.typical_w(plan.powers_w))
             power, outage = np.mean([_held(plan, sampler, packets, n) for n in range(400)], axis=0)
             print(f"| {age:g} | {sampling} | {packets} | {power:.1%} | {outage:.1%} |", flush=True)
 

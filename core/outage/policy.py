@@ -55,6 +55,10 @@ class PowerPolicy(ABC):
         """What to tally of a packet sent at these powers; None if its ACKs tell as much."""
         return None if self.ack_only else sum(powers_w)
 
+    def typical_w(self, planned_w: Sequence[float]) -> Sequence[float]:
+        """Fixed powers whose packets fail where its own do, so that sampling can aim there."""
+        return planned_w
+
     def fade_range(self, scenario: Scenario, usual_w: Sequence[float]) -> tuple[float, float]:
         """The lowest and highest fade that a bench must play for it."""
         return scenario.process.fade_range(np.array(usual_w))
@@ -134,7 +138,8 @@ class SnrFeedback(PowerPolicy):
         return self.powers(_gains(scenario, fades))
 
     def predict(self, scenario: Scenario) -> Theory:
-        return _theory_through(scenario, partial(self.powers_on, scenario), self.most_w, 1 << 14)
+        typical_w = self.typical_w(self.most_w)
+        return _theory_through(scenario, partial(self.powers_on, scenario), typical_w, 1 << 14)
 
     def _combined(self, held: Any, snr: Any) -> Any:
         """The limit keeps a product of many rounds finite."""
@@ -153,7 +158,7 @@ class TabulatedFeedback(SnrFeedback):
     holds ln of a round's power over that, flattened from (rounds, `log_deficits`, `log_needed_w`).
     A packet is given up once ln of the needed power is above `cutoffs`, from (rounds, deficits).
     If the policy `knows_ack`, the SNRs prove that a packet has decoded, even if its ACK is lost.
-    `usual_w` are the rounds' mean powers when they are sent, which show theory where packets fail.
+    `usual_w` are the rounds' mean powers when they are sent.
     """
 
     usual_w: tuple[float, ...]
@@ -166,8 +171,8 @@ class TabulatedFeedback(SnrFeedback):
 
     kind = "tabulated feedback"
 
-    def predict(self, scenario: Scenario) -> Theory:
-        return _theory_through(scenario, partial(self.powers_on, scenario), self.usual_w, 1 << 14)
+    def typical_w(self, planned_w: Sequence[float]) -> Sequence[float]:
+        return self.usual_w
 
     def parameters(self) -> dict[str, Any]:
         tables = {each.name for each in fields(self) if not each.repr}

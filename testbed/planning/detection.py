@@ -111,7 +111,10 @@ class Readings(Detection):
     def noise_limit(
         self, calibration: Calibration, per_watt: float, dark_v: float | None = None
     ) -> NoiseLimit:
-        return reading_limit(self.signal_over_dark(per_watt), calibration)
+        plan, probe = self.plan, math.inf
+        if plan.method == "feedback" and not plan.policy.ack_only:
+            probe = plan.powers_w[0] * float(plan.lookup.deciding_fades[-1]) * per_watt
+        return reading_limit(self.signal_over_dark(per_watt), probe, calibration)
 
     def threshold_spread_db(self, calibration: Calibration, per_watt: float) -> float:
         return 10 / math.log(10) * calibration.detector.noise / self.signal_over_dark(per_watt)

@@ -35,7 +35,8 @@ def forecast(
     """From the times that the calibration measured, and a simulation of the sampling."""
     plan, fader, detector = stage.plan, bench.fader, calibration.detector
     scenario, detection = plan.scenario, detection_of(plan)
-    read_s, sampler = detection.round_s(calibration), sampler_for(sampling, scenario, plan.powers_w)
+    read_s = detection.round_s(calibration)
+    sampler = sampler_for(sampling, scenario, plan.policy.typical_w(plan.powers_w))
     work = effort(
         sampler,
         plan.theory.expected,

@@ -23,8 +23,11 @@ _OWN_SHARE = 0.3
 _MEASURED_DB, _ESTIMATED_DB = 0.1, 5.0
 
 
-def reading_limit(signal: float, calibration: Calibration) -> NoiseLimit:
-    """For ACKs from readings. `signal` is the one at a threshold, with no headroom."""
+def reading_limit(signal: float, probe: float, calibration: Calibration) -> NoiseLimit:
+    """For ACKs from readings. `signal` is the one at a threshold, with no headroom.
+
+    `probe` is the least signal from which feedback must judge a fade, or inf.
+    """
     clear_db = 10 * math.log10(signal / max(calibration.detector.noise, 1e-300))
 
     def check(headroom_db: float) -> list[str]:
@@ -39,7 +42,15 @@ def reading_limit(signal: float, calibration: Calibration) -> NoiseLimit:
             f"the signal at a threshold is only {ratio:.2g} times the detector's noise, which "
             "will move the outage from the theory's by some percent."
         )
-        return [text] if ratio < _CLEAR_OF_NOISE * (1 - 1e-9) else []
+        if ratio < _CLEAR_OF_NOISE * (1 - 1e-9):
+            return [text]
+        if (ratio := ratio * probe / signal) < _CLEAR_OF_NOISE:
+            return [
+                f"in the deepest fade that decodes, the first round's signal is only {ratio:.2g} "
+                "times the detector's noise. Feedback will misjudge such fades, and may spend more "
+                "than planned. Raise power.average or power_scale, or average more in the detector."
+            ]
+        return []
 
     return NoiseLimit(clear_db - 10 * math.log10(_CLEAR_OF_NOISE), check)
 

@@ -4,16 +4,19 @@ import math
 import pickle
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from reference_values import MODERATE
 from waveforms import capture, noisy
 
-from fsoharq.core import Channel, Scenario
+from fsoharq.core import Channel, Scenario, allocate
 from fsoharq.core.modem import Code, transmit
 from fsoharq.core.own import Observation
 from fsoharq.errors import FsoharqError, Refused
-from fsoharq.testbed import open_run, report, resume, run
+from fsoharq.testbed import load_bench, open_run, report, resume, run
+from fsoharq.testbed.planning.staging import stage
 from fsoharq.testbed.records import Started
 
 NEEDED = 15 * 2 * math.pi * math.e
@@ -33,6 +36,25 @@ def test_feedback_is_measured_as_planned_and_never_adaptively(bench):
     assert point.measured.outage[-1] == pytest.approx(0.0109, rel=0.1)
     assert point.measured.average_power_w == pytest.approx(0.063, rel=0.03)
     assert not result.warnings
+
+
+def test_feedback_on_a_tight_budget_has_margin_enough_for_the_bench(bench):
+    wanted = settings(256) | {"power": {"method": "feedback", "average": "50 mW"}}
+    result = run(wanted, bench.path, out=bench.out, arm=True)
+    (point,) = result.points
+    assert point.plan.powers_w[0] < 0.002
+    assert point.measured.outage == pytest.approx(point.plan.theory.outage, rel=0.15)
+    assert point.measured.average_power_w == pytest.approx(0.05, rel=0.04)
+    assert not result.warnings
+    assert "aims" not in result.summary()["points"][0]["policy"]
+
+
+def test_a_probe_that_is_lost_in_the_detectors_noise_is_warned_of(bench):
+    plan, loaded = allocate(Scenario(MODERATE, average_w=0.05), "feedback"), load_bench(bench.path)
+    calibration = loaded.load_calibration()
+    noisy_detector = replace(calibration.detector, noise=1000 * calibration.detector.noise)
+    (warning,) = stage(plan, loaded, replace(calibration, detector=noisy_detector)).warnings
+    assert "first round's signal" in warning
 
 
 def test_a_policy_is_told_its_own_powers_and_what_the_detector_showed(bench):
