@@ -68,6 +68,7 @@ UNITS = {
     "dBW": Unit("dBW", "power", decibels=True, base="W"),
     "dB": Unit("dB", None, decibels=True),
     "dB/km": Unit("dB/km", "other"),
+    "m/s": Unit("m/s", "other"),
     "%": Unit("%", None),
 }
 """By each spelling. Case matters: MW is never mW."""
@@ -81,6 +82,7 @@ _EXAMPLES = {
     "Hz": '"10 kHz"',
     "dB": '"3.5 dB"',
     "dB/km": '"0.43 dB/km"',
+    "m/s": '"21 m/s"',
     "V/W": '"45 V/W"',
     "A/W": '"0.9 A/W"',
     "%": '"5%"',

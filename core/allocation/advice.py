@@ -1,6 +1,6 @@
 """What a user should know about a plan, such as how far a recording bears out its outage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,8 +79,21 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
         advice.append(Advice(text, warning=True))
+    advice += [Advice(text, warning=True) for text in _link_warnings(scenario)]
     unsupported = support_warnings(scenario, plan.theory.expected, plan.theory.replay)
     return (*advice, *(Advice(text, warning=True) for text in unsupported))
+
+
+def _link_warnings(scenario: Scenario) -> Iterator[str]:
+    if scenario.downlink and scenario.downlink.strain:
+        yield scenario.downlink.strain
+    due_s, interval_s = scenario.round_trip_s + (scenario.slot_s or 0), scenario.round_interval_s
+    waits_for_acks = scenario.rounds > 1 and scenario.ack_loss < 1
+    if scenario.downlink and waits_for_acks and interval_s and interval_s < 0.99 * due_s:
+        yield (
+            f"An ACK is due {due_s * 1e3:.3g} ms after its round begins, but rounds are "
+            f"{interval_s * 1e3:.3g} ms apart. The figures assume that it comes in time."
+        )
 
 
 def _quantisation_warning(plan: Plan) -> str | None:

@@ -137,9 +137,15 @@ def allocate_held_out(
         Its scenario has the second half as its channel. Its theory shows how the powers do on
         fades that they were not made for, so its average power may be over the budget.
     """
-    first, second = (replace(scenario, channel=half) for half in halves(scenario.channel))
-    made = solve(first, method, levels_w, policy)
-    return with_replay(replace(made, scenario=second, theory=made.policy.predict(second)))
+    return held_out(scenario, lambda half: solve(half, method, levels_w, policy))
+
+
+def held_out(scenario: Scenario, plan_for: Callable[[Scenario], Plan]) -> Plan:
+    """What `plan_for` makes of a recording's first half, with its theory on the second."""
+    first, second = halves(scenario.channel)
+    made = plan_for(replace(scenario, channel=first))
+    judged = replace(made.scenario, channel=second)
+    return with_replay(replace(made, scenario=judged, theory=made.policy.predict(judged)))
 
 
 def _fixed(scenario: Scenario, levels_w: Sequence[float] | None) -> Floats:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import tomlkit
 
 from ...calibration.units import UNITS
+from ...core import SlantPath
 from ...core.output.files import check_output, replacing
 from ...errors import InputError, StorageError
 from ...testbed.settings import units
@@ -124,14 +125,17 @@ def value_of(entry: Entry, text: str) -> object:
     if interpretations(entry, text):
         return text  # which the check refuses, so that nothing starts or is saved
     if entry.many:
-        values = _listed(text)
+        values = [_with_unit(entry, each) for each in _listed(text)]
         return values[0] if len(values) == 1 else values
     if entry.kind == "flag":
         return text == "true"
-    value = _number(text) if entry.kind == "value" else text
+    return _with_unit(entry, _number(text) if entry.kind == "value" else text)
+
+
+def _with_unit(entry: Entry, value: object) -> object:
+    """Where the field has only one unit beside it, a bare number is in that unit."""
     if entry.si_unit and "," not in entry.unit and not isinstance(value, str):
-        # The field has only one unit beside it, so a bare number is in that unit.
-        return f"{text}%" if entry.unit == "%" else f"{text} {entry.unit}"
+        return f"{value}%" if entry.unit == "%" else f"{value} {entry.unit}"
     return value
 
 
@@ -142,12 +146,22 @@ def spelt_out(entry: Entry, value: object) -> str:
     shown = [as_text(each) for each in value]
     if len(shown) > _LISTED:
         shown[_LISTED - 2 : -1] = ["…"]
-    what = "One for each of {} rounds" if entry.key == "power.levels" else "A sweep of {} values"
+    lists = {"power.levels": "One for each of {} rounds", "run.together": "{} lists change in step"}
+    what = lists.get(entry.key, "A sweep of {} values")
     return f"{what.format(len(value))}: {', '.join(shown)}"
 
 
 _OWN_KEY = re.compile(r"(?:laser|(?:range_)?attenuator|detector|generator)\.\w+")
 _LINK_FADES = {"cn2", "wave", "jitter"}
+_ON_A_SLANT_PATH = {
+    "link.wavelength": units.show(SlantPath.wavelength_m, "m"),
+    "link.aperture": "a point",
+    "link.cn2": f"{SlantPath.ground_cn2:g}, at the ground",
+    "link.elevation": "required",
+    "link.wind": units.show(SlantPath.wind_m_per_s, "m/s"),
+    "channel.coherence_time": "from the link",
+    "harq.round_interval": "the round trip and a frame",
+}
 
 
 class Draft:
@@ -235,9 +249,14 @@ class Draft:
             found["harq.rounds"] = f"{count}, from the levels"
         if link := self.get("link"):
             with suppress(InputError):
-                table = parse_experiment(tomlkit.dumps({"link": link})).tables.link
-                for key, value in table.derived().items():
-                    found[f"channel.{key}"] = f"{value:.4g}, from the link"
+                alone = parse_experiment(tomlkit.dumps({"link": link}))
+                for key, value in alone.tables.link.derived().items():
+                    number = "" if alone.listed else f"{value:.4g}, "
+                    found[f"channel.{key}"] = f"{number}from the link"
+        if self.get("link.altitude"):
+            found |= _ON_A_SLANT_PATH
+        if self.get("power.target_outage"):
+            found["power.average"] = "the least for the target"
         return found
 
     def drop_method(self, unwanted: str, instead: str | None = None) -> None:
@@ -253,7 +272,8 @@ class Draft:
         for key in (self.get("channel") or {}).keys() - kept:
             self.set(f"channel.{key}", None)
         link = (self.get("link") or {}).keys()
-        for key in link & _LINK_FADES if "noise" in link else link:  # Its SNR still applies.
+        keeps_snr = "noise" in link and "altitude" not in link
+        for key in link & _LINK_FADES if keeps_snr else link:
             self.set(f"link.{key}", None)
         for key, value in values.items():
             self.set(f"channel.{key}", value)

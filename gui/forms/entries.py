@@ -13,6 +13,7 @@ from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.settings import units
 from ...testbed.settings.own import KINDS, offered
+from ...testbed.settings.sweeps import may_be_listed
 from ...testbed.settings.toml import Table
 
 MEANINGS: dict[str, dict[str, str]] = {
@@ -85,6 +86,8 @@ _TYPED_AS = {"W": "mW, dBm", "A": "mA, A", "m": "cm, km", "s": "ms, s", "Hz": "H
 _BESIDE = {
     "snr_db": "dB",
     "rate": "bit/use",
+    "elevation": "degrees",
+    "altitude": "km",
     "cn2": "m⁻²ᐟ³",
     "wavelength": "nm, µm",
     "keep_captures": "MB, GB",
@@ -103,6 +106,9 @@ _TITLES = {
     "b": "Turbulence b",
     "xi": "Pointing ξ",
     "holdout": "Hold out half",
+    "ack_loss": "ACK loss",
+    "together": "Lists in step",
+    "zenith_extinction": "Zenith loss",
     "snr_db": "SNR",
     "trace": "File",
     "cn2": "Cn²",
@@ -170,6 +176,7 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     kind: FieldKind = "text" if str in (annotation, *parts) or "Strict(" in repr(parts) else "value"
     kind = "choice" if choices else "flag" if annotation is bool else kind
     kind = "file" if key == "trace" else kind
+    many = many or (kind == "value" and may_be_listed(prefix + key))
     unit = units.unit_of(name)
     default = "required" if field.is_required() else as_text(field.default)
     if unit and isinstance(field.default, float):
@@ -177,7 +184,7 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     hint = field.description or ""
     if unit:
         hint += " Type the unit after the number."
-    elif many and not choices:
+    elif many and not choices and key != "together":
         hint += _SWEEP
     if key == "round_interval":
         hint += " For a sweep, list values (1 ms, 4 ms)."

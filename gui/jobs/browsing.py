@@ -23,7 +23,7 @@ from ...testbed.results.campaign import (
 )
 from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, as_stored, reading
-from ...testbed.results.series import facts_of, labels_of
+from ...testbed.results.series import facts_of, labels_of, passes_of
 from ...testbed.results.table import last_row
 from ...testbed.results.words import TextTable, interval_text, point_lines, value_text
 from ...testbed.running.replaying import replay
@@ -217,6 +217,7 @@ def _summary(run: Run | Campaign) -> str:
         if run.status not in ("complete", "running"):
             parts.append("Finish it at a terminal, with fsoharq resume.")
         return "\n\n".join([*parts, *campaign_lines(run)])
+    parts += map(str, passes_of(run.points))
     for each in run.points[:_POINTS_LISTED]:
         lines = headline(each), *point_lines(each)
         parts.append("\n• ".join((label(each.plan), *lines)))

@@ -9,17 +9,21 @@ from typing import get_args
 
 from ...calibration import Calibration
 from ...core import Fading, Method, Plan, Scenario
+from ...core.outage.parameters import Conditions
 from ...core.output.chart import Chart, key_of, trace
 from ...drivers.sim import SimConfig
 from ...errors import InputError
 from ...testbed.operations.simulated import simulated_bench
 from ...testbed.planning.detection import Captures
 from ...testbed.planning.points import (
+    NOT_OF_THE_LAW,
     channel_of,
+    channels_of,
     plan_point,
     point_label,
     points_of,
     require_affordable,
+    target_of,
 )
 from ...testbed.planning.staging import Stage, advice_on, expected_snr_db
 from ...testbed.results.table import last_row, rows_of
@@ -33,9 +37,9 @@ from .worker import Port
 POWERS, METHODS, STEPS = "Power of each round", "Predicted outage", "Convergence of sca"
 _QUICKEST_FIRST: tuple[Method, ...] = ("equal", "fixed", "constant", "sca", "exact")
 _SLOWEST: tuple[Method, ...] = ("throughput", "feedback")
-_AT_ONCE_S, _MOST_KEPT = 0.005, 256
+_AT_ONCE_S, _MOST_KEPT, _MOST_RECORDINGS = 0.005, 256, 4
 _plans: dict[object, Plan] = {}
-_channels: dict[object, Fading] = {}
+_channels: dict[object, tuple[Fading, tuple[str, ...]]] = {}
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,16 @@ class Preview:
     solving: str = ""
 
 
-def _channel(experiment: Experiment) -> Fading:
+def _channel(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
     """A recording is read again only when it, or the way to read it, has changed."""
     table = experiment.tables.channel
     if table.trace is None or not (path := experiment.folder / table.trace).is_file():
-        return channel_of(experiment)[0]
-    key = path, path.stat().st_mtime_ns, table.model_dump_json(exclude={"snr_db"})
+        return channel_of(experiment)
+    key = path, path.stat().st_mtime_ns, table.model_dump_json(exclude=NOT_OF_THE_LAW)
     if key not in _channels:
-        _channels.clear()
-        _channels[key] = channel_of(experiment)[0]
+        if len(_channels) >= _MOST_RECORDINGS:
+            del _channels[next(iter(_channels))]
+        _channels[key] = channel_of(experiment)
     return _channels[key]
 
 
@@ -73,7 +78,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
         if bench is None:
             raise InputError('A "measured" SNR has no preview until a calibrated bench is chosen.')
         snr_db = expected_snr_db(experiment, bench, bench.load_calibration())
-    points = points_of(experiment, _channel(experiment), snr_db)
+    points = points_of(experiment, channels_of(experiment, _channel)[0], snr_db)
     labels, point = tuple(point_label(*each) for each in points), min(point, len(points) - 1)
     scenario, method = points[point]
 
@@ -94,11 +99,14 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             lines,
         )
         best = scenario.receiver.best_method
+        if target_of(scenario):  # The other methods get the budget that this one needs.
+            found_w = planned.scenario.average_w
+            scenario = replace(scenario, average_w=found_w, conditions=Conditions())
         for each in dict.fromkeys((*_QUICKEST_FIRST, best, *_SLOWEST)):
             port.control.check()
             port.tell(replace(shown, solving=each))
             try:
-                solved = _solved(experiment, scenario, each)
+                solved = planned if each == method else _solved(experiment, scenario, each)
                 plans[each] = own if each == method else _as_run(experiment, solved, bench).plan
             except InputError as error:
                 steps = Chart(STEPS, blank=str(error))
@@ -108,8 +116,9 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
             if each == "sca":
                 shown = replace(shown, steps=steps)
             elif each == best:
-                advice = advice_on([planned], [staged])
-                shown = replace(shown, advice=tuple(one.text for _, one in advice))
+                advice = [one.text for _, one in advice_on([planned], [staged])]
+                advice += filter(None, [experiment.tables.link.too_long()])
+                shown = replace(shown, advice=tuple(advice))
     return shown
 
 

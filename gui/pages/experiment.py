@@ -70,10 +70,15 @@ class ExperimentForm(QWidget):
             return form.section(title, [left.pop(key) for key in keys], folded=folded)
 
         # The folded ones take their keys first, and a table's own section has the rest.
+        slant = section(
+            "A satellite in place of the distance",
+            *(f"link.{key}" for key in ("altitude", "elevation", "wind", "station", "zenith")),
+        )
         others = (
             section("Or from another model", "channel.model"),
             section("Or from a recording", *(each.key for each in RECORDING), "power.holdout"),
             section("Or from a physical link", "link."),
+            slant,
         )
         correlated = section(
             "Time-correlated fading", "channel.coherence", "channel.quasi", "harq.round_int"

@@ -83,23 +83,28 @@ def report(
 
 
 def plot(
-    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run files.")],
+    runs: Annotated[
+        list[Path],
+        typer.Argument(metavar="RUN...", help="Run files, or .toml experiments for theory."),
+    ],
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="A .pdf, .svg or .png; the numbers go beside it.")
     ],
     quantity: Annotated[
-        str,
+        str | None,
         typer.Option(
             metavar="NAME",
             help="outage, throughput, goodput, power (summed over a packet's rounds), mean_power, "
-            "delay, latency or latency_p99.",
+            "delay, latency or latency_p99. By default the outage, or "
+            "for a target outage the power.",
         ),
-    ] = "outage",
+    ] = None,
     axis: Annotated[
         str,
         typer.Option(
             metavar="NAME",
-            help="round, snr_db, rate, rounds, round_interval, average or peak. "
+            help="round, snr_db, rate, rounds, round_interval, average, peak, or another key "
+            "that is a list, such as elevation. "
             "auto takes the one that joins the most points.",
         ),
     ] = "auto",
@@ -113,12 +118,16 @@ def plot(
     force: options.ForceFlag = False,
     json: JsonFlag = False,
 ) -> None:
-    """Draw one chart of any runs, for a paper."""
+    """Draw one chart of any runs and experiments, for a paper."""
     from ...core.output.drawing import save_chart
     from ...core.output.files import check_picture
     from ..reporting.plots import chart_of
 
-    choices: dict[str, Any] = {"quantity": quantity.lower(), "axis": axis, "labels": label or ()}
+    choices: dict[str, Any] = {
+        "quantity": quantity and quantity.lower(),
+        "axis": axis,
+        "labels": label or (),
+    }
     width_in = _inches(width)
     check_picture(out, overwrite=force)
     chart = chart_of(runs, **choices)

@@ -8,7 +8,7 @@ from ..parts.faders import NO_EMULATOR
 from ..planning.points import label
 from ..results import words
 from ..results.run import Run
-from ..results.series import facts_of
+from ..results.series import facts_of, passes_of
 from ..results.table import ResultRow, last_row
 from ..settings import units
 from .output import say, say_table
@@ -16,6 +16,11 @@ from .output import say, say_table
 
 def _say_table(table: words.TextTable) -> None:
     say_table(table.header, table.rows, left=table.left)
+
+
+def _say_lines(lines: Iterable[object]) -> None:
+    for line in lines:
+        say(str(line))
 
 
 def _say_sources(rows: Iterable[ResultRow]) -> None:
@@ -41,11 +46,13 @@ def say_plans(plans: Sequence[Plan], *, verbose: bool) -> None:
         say(shared)
         _say_table(words.sweep_table(plans, names))
         _say_sources(map(last_row, plans))
+        _say_lines(words.slant_lines(plans))
         return
     for plan in plans:
         say(f"\n{label(plan)}")
         _say_table(words.round_table(plan))
         say("\n".join(words.point_lines(plan)))
+    _say_lines(passes_of(plans))
 
 
 def say_schedule(schedule: Schedule, name: str) -> None:
@@ -148,6 +155,7 @@ def say_run(run: Run, *, verbose: bool = False) -> None:
             say(f"Instrument faults that were retried: {len(run.faults):,}")
     if run.faded_by == "laser":
         say(NO_EMULATOR)
+    _say_lines(passes_of(run.points))
     for text in run.notes:
         say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
     more = "" if verbose else "; `fsoharq show --verbose` gives each round and the diagnostics"

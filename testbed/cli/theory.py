@@ -92,6 +92,7 @@ def plan(
     from ...drivers.safety.stopping import Stop
     from ..planning import points as planning
     from ..planning import staging
+    from ..results.series import passes_json
     from ..results.table import point_json
     from ..running.setup import watched
     from ..settings import units
@@ -104,11 +105,15 @@ def plan(
     loaded = load_experiment(experiment)
     measured = "measured" in loaded.tables.channel.snr_db
     on = (where := load_bench(bench), where.load_calibration()) if bench else None
-    channel, notes = planning.channel_of(loaded)
+    channels, notes = planning.channels_of(loaded)
     snr_db = staging.expected_snr_db(loaded, *on) if on and measured else None
-    points = planning.points_of(loaded, channel, snr_db)
-    if solve and loaded.tables.power.holdout:
-        raise InputError("power.holdout does not go with --target-outage or --best-rate.")
+    points = planning.points_of(loaded, channels, snr_db)
+    if solve and loaded.tables.power.target_outage:
+        raise InputError(
+            "The file has power.target_outage: give no --target-outage or --best-rate."
+        )
+    if lengths and loaded.tables.power.holdout:
+        raise InputError("power.holdout does not go with --lengths.")
     if lengths:
         if target_outage is None or least or on:
             raise InputError("--lengths needs --target-outage, and takes no --least or --bench.")
@@ -135,7 +140,9 @@ def plan(
                 "The bench's noise is estimated from its calibration here, and may be 10 dB off. "
                 "A run measures it before there is light."
             )
-    derived = loaded.tables.link.derived()
+    # Where the link changes from point to point, each point says what it has.
+    varies = loaded.tables.link.altitude_m or any(key.startswith("link.") for key in loaded.listed)
+    derived = {} if varies else loaded.tables.link.derived()
     for text in notes:
         note(text)
     if json:
@@ -143,12 +150,12 @@ def plan(
             point_json(each) | {"history": list(map(dataclasses.asdict, each.history))}
             for each in plans
         ]
-        print_json({"points": found} | ({"link": derived} if derived else {}))
+        print_json({"points": found} | ({"link": derived} if derived else {}) | passes_json(plans))
     else:
         if derived:
             say("From the link: " + ", ".join(f"{k} = {v:.5g}" for k, v in derived.items()))
         say_plans(plans, verbose=verbose)
-        for each in plans if target_outage or best_rate else ():
+        for each in plans if solve or loaded.tables.power.target_outage else ():
             scenario = each.scenario
             answer = f"Least power summed over rounds: {units.show(scenario.average_w, 'W')}"
             answer = f"Least SNR: {scenario.snr_db:.2f} dB" if least == "snr" else answer

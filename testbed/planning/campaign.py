@@ -201,7 +201,14 @@ def _placed(
 
 def _channels(experiment: Experiment) -> list[tuple[Experiment, dict[str, Any]]]:
     """Each of the experiment's channels as an experiment of its own, with its listed settings."""
-    return [(experiment, {})]
+    found = {}
+    for variant in experiment.variants():
+        listed = tuple(key for key in variant.listed if key.startswith(("channel.", "link.")))
+        values = replace(variant, listed=listed).listed_values()
+        values.pop("snr_db", None)  # Like the lists of [harq] and [power], it changes no fade.
+        plain = {name: "inf" if value == math.inf else value for name, value in values.items()}
+        found[tuple(plain.items())] = variant, plain
+    return list(found.values())
 
 
 def _settings(table: ChannelTable, channel: Fading) -> dict[str, Any]:

@@ -5,18 +5,30 @@ The figures are seconds of one laptop core. They need only be right to a factor 
 
 import dataclasses
 import itertools
+import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
-from ...core import Advice, Fading, Method, Plan, Scenario, advise, allocate
-from ...core.allocation.methods import allocate_held_out
+from ...core import (
+    Advice,
+    Code,
+    Fading,
+    Method,
+    Plan,
+    Scenario,
+    advise,
+    allocate,
+    least_average_power,
+)
+from ...core.allocation.methods import allocate_held_out, held_out
 from ...core.channel.asymptote import power_law
-from ...core.channel.link import LIGHT_M_PER_S
-from ...core.outage.parameters import MOST_ROUNDS
+from ...core.outage.parameters import MOST_ROUNDS, Conditions
 from ...errors import Fix, InputError, Refused
 from ..settings import units
-from ..settings.experiment import Experiment
+from ..settings.channel import MODEL_KEYS
+from ..settings.experiment import Experiment, column_of
 from .own import OWN, code_of, labelled, own_channel, own_policy, with_receiver
 
 MOST_S = 3600.0
@@ -33,6 +45,7 @@ def point_s(scenario: Scenario, method: Method, solves: int = 1, run: bool = Fal
         search_s = 2 * search_s + 0.2 * scenario.rounds
     # The advice on any method but the best compares it with the best, so each costs about that.
     running_s = _RUN_PREDICTIONS * predict_s if run else 0.0
+    solves = max(solves, _SOLVES if target_of(scenario) else 1)
     return solves * (search_s + predict_s) + running_s
 
 
@@ -72,10 +85,27 @@ Solver = Callable[[Scenario, Method, Sequence[float] | None], Plan]
 _SOLVES = 15  # allocations, in a search for a target or a rate
 
 
+NOT_OF_THE_LAW = {"snr_db", "coherence_s", "quasi_hz"}  # among the fields of [channel]
+_KEYS_OF_MODELS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in ("model", *keys)}
+ELEVATION, TARGET = "link_elevation_deg", "target_outage"  # among a point's conditions
+_SCENARIO_FIELDS = ("snr_db", "rate", "rounds", "scheme", "round_interval_s", "ack_loss", "method")
+_TITLES = {
+    "alpha": "α",
+    "beta": "β",
+    "sigma": "σ",
+    "xi": "ξ",
+    "link_cn2": "Cn²",
+    "coherence_s": "coherence time",
+    "quasi_hz": "quasi-frequency",
+    ELEVATION: "elevation",
+}
+
+
 def place_of(scenario: Scenario) -> dict[str, float | int | str]:
     """The values that a sweep can change. The wait is there only if the experiment has one."""
     keys = ("snr_db", "rate", "rounds", "scheme", "round_interval_s")
-    return {key: value for key in keys if (value := getattr(scenario, key)) is not None}
+    place = {key: value for key in keys if (value := getattr(scenario, key)) is not None}
+    return place | dict(scenario.conditions.given)
 
 
 def coordinates(plan: Plan) -> dict[str, float | int | str]:
@@ -83,12 +113,36 @@ def coordinates(plan: Plan) -> dict[str, float | int | str]:
     return place_of(plan.scenario) | {"method": plan.method}
 
 
+def target_of(scenario: Scenario) -> float | None:
+    """The outage that the point's budget is, or is to be, found for."""
+    return cast(float | None, dict(scenario.conditions.given).get(TARGET))
+
+
+def condition_title(name: str) -> str:
+    """A condition's name for people, without its unit."""
+    ending = "_" + units.unit_of(name).lower().replace("/", "_per_")
+    return _TITLES.get(name, name.removeprefix("link_").removesuffix(ending).replace("_", " "))
+
+
+def condition_text(name: str, value: float | str) -> str:
+    if name in ("model", "trace"):
+        return str(value)
+    if name == ELEVATION:
+        return f"{value:g}° elevation"
+    if isinstance(value, float):
+        unit = units.unit_of(name)
+        value = units.show(value, unit) if unit else f"{value:g}"
+    return f"{condition_title(name)} = {value}"
+
+
 def point_label(scenario: Scenario, method: Method) -> str:
-    wait_s = scenario.round_interval_s
-    return (
-        f"{scenario.scheme}, {method}, J = {scenario.rounds}, R = {scenario.rate:g}, "
-        f"{scenario.snr_db:.4g} dB"
-    ) + ("" if wait_s is None else f", {units.show(wait_s, 's')} apart")
+    parts = [scenario.scheme, method, f"J = {scenario.rounds}", f"R = {scenario.rate:g}"]
+    parts.append(f"{scenario.snr_db:.4g} dB")
+    if scenario.round_interval_s is not None:
+        parts.append(f"{units.show(scenario.round_interval_s, 's')} apart")
+    if scenario.ack_loss:
+        parts.append(condition_text("ack_loss", scenario.ack_loss))
+    return ", ".join([*parts, *itertools.starmap(condition_text, scenario.conditions.given)])
 
 
 def label(plan: Plan) -> str:
@@ -96,28 +150,73 @@ def label(plan: Plan) -> str:
 
 
 def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
-    """The experiment's channel, and what the reader of its recording had to say."""
-    if (own := own_channel(experiment)) is not None:
-        return own, ()
-    return experiment.tables.channel.load(experiment.folder, experiment.tables.link.derived())
+    """The channel of an experiment's first variant, and what there is to say of it."""
+    tables = experiment.tables
+    if (own := own_channel(experiment)) is None:
+        channel, notes = tables.channel.load(experiment.folder, tables.link.derived())
+    elif ignored := [key for key in experiment.listed if key in _KEYS_OF_MODELS]:
+        raise InputError(f"{ignored[0]} is a list, but a channel of your own takes its place.")
+    else:
+        channel, notes = own, ()
+    return channel, (*notes, *filter(None, [tables.link.too_long()]))
+
+
+def channels_of(
+    experiment: Experiment,
+    load: Callable[[Experiment], tuple[Fading, tuple[str, ...]]] = channel_of,
+) -> tuple[list[Fading], tuple[str, ...]]:
+    """Each variant's channel, and all their notes. Variants with the same fades share theirs."""
+    loaded: dict[object, tuple[Fading, tuple[str, ...]]] = {}
+    channels = []
+    for variant in experiment.variants():
+        key = variant.tables.channel.model_dump_json(exclude=NOT_OF_THE_LAW), variant.tables.link
+        if key not in loaded:
+            loaded[key] = load(variant)
+        channels.append(loaded[key][0])
+    return channels, tuple(dict.fromkeys(note for _, notes in loaded.values() for note in notes))
 
 
 def points_of(
-    experiment: Experiment, channel: Fading, measured_snr_db: float | None = None
+    experiment: Experiment, channels: Sequence[Fading], measured_snr_db: float | None = None
 ) -> list[tuple[Scenario, Method]]:
-    """Every combination of the experiment's lists, with the SNR changing fastest."""
-    tables = experiment.tables
-    derived = tables.link.derived()
+    """Every combination of the experiment's lists, with the SNR changing fastest.
+
+    `channels` are from `channels_of`. All the points share one default method.
+    """
+    variants = experiment.variants()
+    if experiment.own.channel is None:
+        paper_suits = all(variant.tables.methods == ("sca",) for variant in variants)
+    else:
+        unsuited = experiment.tables.link.altitude_m or experiment.tables.power.target_outage
+        paper_suits = not unsuited and power_law(channels[0]) is not None
+    code, points = code_of(experiment), []
+    for variant, channel in zip(variants, channels, strict=True):
+        methods = variant.tables.power.method
+        if experiment.own.policy is not None:
+            methods = (OWN,)
+        elif "method" not in variant.tables.power.given() and not paper_suits:
+            methods = (variant.tables.best_method,)
+        scenarios = list(_scenarios(variant, channel, code, measured_snr_db))
+        points += [(with_receiver(variant, each), one) for one in methods for each in scenarios]
+    return points
+
+
+def _scenarios(
+    variant: Experiment, channel: Fading, code: Code | None, measured_snr_db: float | None
+) -> Iterator[Scenario]:
+    tables = variant.tables
+    power, harq, slant = tables.power, tables.harq, tables.link.downlink
+    derived, conditions = tables.link.derived(), _conditions(variant)
     given = (derived["snr_db"],) if "snr_db" in derived else tables.channel.snr_db
     snrs_db = []
     for snr_db in given:
         if (value := measured_snr_db if snr_db == "measured" else snr_db) is None:
             raise InputError('channel.snr_db: "measured" needs a calibrated bench; give --bench.')
-        snrs_db.append(value)
-    power, harq, coherence_s = tables.power, tables.harq, tables.channel.coherence_s
-    code, waits_s = code_of(experiment), harq.round_interval_s or (None,)
-    scenarios = [
-        Scenario(
+        snrs_db.append(value - 2 * slant.loss_db if slant else value)
+    for scheme, rounds, wait_s, rate, snr in itertools.product(
+        harq.scheme, tables.rounds, harq.round_interval_s or (None,), harq.rate, snrs_db
+    ):
+        scenario = Scenario(
             channel,
             snr,
             rate,
@@ -125,24 +224,38 @@ def points_of(
             scheme,
             power.average_w,
             power.peak_w,
-            coherence_s,
+            tables.channel.coherence_s,
             wait_s,
             code,
             ack_loss=harq.ack_loss,
             frame_time_s=harq.frame_time_s,
             frame_bits=harq.frame_bits,
-            round_trip_s=2 * (tables.link.distance_m or 0.0) / LIGHT_M_PER_S,
+            round_trip_s=tables.link.round_trip_s,
+            downlink=slant,
+            conditions=conditions,
         )
-        for scheme, rounds, wait_s, rate, snr in itertools.product(
-            harq.scheme, tables.rounds, waits_s, harq.rate, snrs_db
-        )
-    ]
-    methods = tables.methods
-    if experiment.own.policy is not None:
-        methods = (OWN,)
-    elif experiment.own.channel is not None and "method" not in power.given():
-        methods = ("sca",) if power_law(channel) else (tables.best_method,)
-    return [(with_receiver(experiment, each), method) for method in methods for each in scenarios]
+        if slant and wait_s is None:  # A round follows as soon as the last one's ACK is due.
+            due_s = slant.round_trip_s + (scenario.slot_s or 0.0)
+            scenario = replace(scenario, round_interval_s=due_s)
+        yield scenario
+
+
+def _conditions(variant: Experiment) -> Conditions:
+    tables, derived = variant.tables, []
+    listed = variant.listed_values().items()
+    given = {name: value for name, value in listed if name not in _SCENARIO_FIELDS}
+    if "snr_db" in tables.link.derives() and any(name.startswith("link_") for name in given):
+        derived.append("snr_db")
+    if tables.link.elevation_deg:
+        given[ELEVATION] = tables.link.elevation_deg
+        if tables.harq.round_interval_s is None:
+            derived.append("round_interval_s")
+    if tables.power.target_outage:
+        given[TARGET] = tables.power.target_outage
+        derived.append("average_w")
+    # JSON has no infinity.
+    pairs = tuple((name, "inf" if value == math.inf else value) for name, value in given.items())
+    return Conditions(pairs, tuple(derived), tuple(map(column_of, tables.run.together or ())))
 
 
 def levels_for(
@@ -152,16 +265,23 @@ def levels_for(
     return levels_w[: scenario.rounds] if levels_w and method == "fixed" else None
 
 
+def _least_power(scenario: Scenario, method: Method, _: Sequence[float] | None) -> Plan:
+    return least_average_power(scenario, cast(float, target_of(scenario)), method)
+
+
 def plan_point(
     experiment: Experiment, scenario: Scenario, method: Method, solve: Solver | None = None
 ) -> Plan:
     """One point's plan. `solve` answers another question than `allocate` does."""
     levels_w, policy = levels_for(experiment, scenario, method), own_policy(experiment, method)
-    if solve and policy is not None:
-        raise InputError("--target-outage and --best-rate need a built-in method.")
-    if solve:
+    holdout = experiment.tables.power.holdout
+    if solve := solve or (_least_power if target_of(scenario) else None):
+        if policy is not None:
+            raise InputError("A target outage, or the best rate, needs a built-in method.")
+        if holdout:
+            return labelled(held_out(scenario, lambda half: solve(half, method, levels_w)))
         return labelled(solve(scenario, method, levels_w))
-    made = allocate_held_out if experiment.tables.power.holdout else allocate
+    made = allocate_held_out if holdout else allocate
     return labelled(
         dataclasses.replace(made(scenario, method, levels_w, policy=policy), method=method)
     )
@@ -195,5 +315,17 @@ def advice_for(
     for point, each in enumerate(plans):
         progress(point, len(plans))
         prefix = f"{label(each)}: " if len(plans) > 1 else ""
-        found += [(point, dataclasses.replace(one, text=prefix + one.text)) for one in advise(each)]
+        said = (*advise(each), *_missed_target(each))
+        found += [(point, dataclasses.replace(one, text=prefix + one.text)) for one in said]
     return found
+
+
+def _missed_target(plan: Plan) -> Iterator[Advice]:
+    """Only powers that were chosen on other fades can miss it."""
+    target, outage = target_of(plan.scenario), plan.theory.expected[-1]
+    if target and outage > target:
+        text = (
+            f"These powers reach an outage of {target:g} on the recording's first half, but give "
+            f"{outage:.3g} on its second."
+        )
+        yield Advice(text, warning=True)

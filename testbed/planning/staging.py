@@ -92,7 +92,8 @@ def dimmed_frames(experiment: Experiment) -> dict[float, Format]:
     """The frame at each rate, if the bench's own noise is to give the SNR; otherwise none."""
     if (code := code_of(experiment)) is None or code.noise != "bench":
         return {}
-    return {rate: code.format(rate) for rate in experiment.tables.harq.rate}
+    rates = (rate for variant in experiment.variants() for rate in variant.tables.harq.rate)
+    return {rate: code.format(rate) for rate in rates}
 
 
 def measured_snr_db(

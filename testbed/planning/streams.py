@@ -1,5 +1,6 @@
 """Fitting plans onto a bench for real timing: each point's stream, its records and its fades."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -113,6 +114,30 @@ def stream_stages(
 
     Also returns what the operator should be told of these.
     """
+    stages: list[Stage] = []
+    notes: list[str] = []
+
+    def fades_of(plan: Plan) -> tuple[Fading, float | None, object]:
+        scenario = plan.scenario
+        quasi_hz = dict(scenario.conditions.given).get("quasi_hz", tables.channel.quasi_hz)
+        return scenario.channel, scenario.coherence_time_s, quasi_hz
+
+    for (_, coherence_s, quasi_hz), alike in itertools.groupby(plans, fades_of):
+        times = {"coherence_s": coherence_s, "quasi_hz": quasi_hz}
+        own = tables.model_copy(update={"channel": tables.channel.model_copy(update=times)})
+        found, said = _stages_on_one_channel(list(alike), own, bench, calibration, seed)
+        stages += found
+        notes += said
+    return tuple(stages), list(dict.fromkeys(notes))
+
+
+def _stages_on_one_channel(
+    plans: Sequence[Plan],
+    tables: ExperimentTables,
+    bench: Bench,
+    calibration: Calibration,
+    seed: int,
+) -> tuple[tuple[Stage, ...], list[str]]:
     streams = []
     for plan in plans:
         try:

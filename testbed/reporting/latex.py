@@ -92,7 +92,8 @@ def latex_table(run: Run) -> str:
     """One row a point, after its last round. Settings that all points share are in the caption."""
     rows = [last_row(point) for point in run.points]
     facts = [facts_of(row.result.plan) for row in rows]
-    varying = [key for key in facts[0] if len({each.get(key) for each in facts}) > 1]
+    keys = dict.fromkeys(key for each in facts for key in each)
+    varying = [key for key in keys if len({each.get(key) for each in facts}) > 1]
     shared = [text for key, text in facts[0].items() if text and key not in varying]
 
     columns: dict[str, Callable[[ResultRow], str]] = {

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from ...calibration import plot_calibration
 from ...core import Recording
 from ...core.channel import catalogue
+from ...core.channel.recording import TailedRecording
 from ...core.output.drawing import inline
 from ...core.output.files import PICTURES, replacing, save_picture
 from ...core.output.style import styled
@@ -20,6 +21,7 @@ from ...errors import InputError, typed
 from ..operations.calibrating import describe
 from ..parts.faders import NO_EMULATOR
 from ..planning.detection import detection_of
+from ..planning.points import target_of
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
 from ..results.run import Run, RunSource, as_run, settings_rows
@@ -79,23 +81,53 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
         _METHODS.get(stage.plan.method, "by the policy {method}").format(**facts_of(stage.plan))
         for stage in run.stages
     )
+    budget = f"P0 = {show(scenario.average_w, 'W')}"
+    if target_of(scenario):
+        budget = f"the least for an outage of {_values(rows, 'target_outage')}"
     yield (
         f"Powers were chosen {_listed(ways, 'or')}. The budget for the mean sum over a packet's "
-        f"rounds was P0 = {show(scenario.average_w, 'W')}, and the peak "
+        f"rounds was {budget}, and the peak "
         f"Pmax = {show(scenario.peak_w, 'W')}."
     )
-    spent_w = max(stage.plan.theory.average_power_w for stage in run.stages)
-    if spent_w > 1.001 * scenario.average_w:
-        yield f"The powers passed that budget, spending up to {show(spent_w, 'W', 3)} in theory."
+    spending = ((s.plan.theory.average_power_w, s.plan.scenario.average_w) for s in run.stages)
+    if over_w := [spent_w for spent_w, budget_w in spending if spent_w > 1.001 * budget_w]:
+        most = show(max(over_w), "W", 3)
+        yield f"The powers passed that budget, spending up to {most} in theory."
+    if any(row.get("ack_loss") for row in rows):
+        yield (
+            f"Each ACK was lost with a chance of {_values(rows, 'ack_loss')}, and the needless "
+            "rounds that followed count in the power and the throughput."
+        )
+    if scenario.downlink:
+        yield (
+            f"The link was a downlink from {_values(rows, 'link_altitude_m', 1e-3)} km at an "
+            f"elevation of {_values(rows, 'link_elevation_deg')}°, through a Hufnagel-Valley "
+            "profile."
+        )
+
+
+def _laws(run: Run) -> str:
+    """The run's channel in words, or the first and last of many."""
+    laws = []
+    for stage in run.stages:
+        channel = law_of([stage])
+        laws.append(catalogue.describe(channel))
+        if isinstance(channel, Recording):
+            tail = (
+                ", with a power-law tail fitted to it"
+                if isinstance(channel, TailedRecording)
+                else ""
+            )
+            laws[-1] = f"a recording of {channel.samples.size:,} samples{tail}"
+    laws = list(dict.fromkeys(laws))
+    return (
+        "; or ".join(laws) if len(laws) <= 4 else f"{len(laws)} laws, from {laws[0]} to {laws[-1]}"
+    )
 
 
 def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
-    first, channel, show = rows[0], law_of(run.stages), units.show
-    law, real = catalogue.describe(channel), first.get("timing") == "real"
-    if isinstance(channel, Recording):
-        law = f"a recording of {channel.samples.size:,} samples"
-        if first["model"] == "recording-tail":
-            law += ", with a power-law tail fitted to it"
+    first, law = rows[0], _laws(run)
+    real = first.get("timing") == "real"
     played = run.faded_by != "path"
     if run.faded_by == "laser":
         yield f"{NO_EMULATOR}. They came from this channel: {law}."
@@ -109,9 +141,12 @@ def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
         yield f"All rounds of a packet met one fade{'' if played else ' in theory'}."
         return
     process = "along the recording"
-    if (coherence_s := first.get("coherence_s")) and not (real and "trace" in first):
+    if first.get("coherence_s") and not (real and "trace" in first):
         kind = "smooth" if real and played else "Gauss-Markov"
-        process = f"on a {kind} fading process with a coherence time of {show(coherence_s, 's')}"
+        times = _listed(
+            (units.show(s, "s") for s in sorted({r["coherence_s"] for r in rows})), "or"
+        )
+        process = f"on a {kind} fading process with a coherence time of {times}"
     yield f"Rounds began {_values(rows, 'round_interval_s', 1e3)} ms apart {process}."
     if real:
         yield "All rounds were sent in real time, and those after an ACK were dropped."
@@ -192,7 +227,7 @@ def _page(run: Run) -> str:
     template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         run=run,
-        channel=catalogue.describe(law_of(run.stages)),
+        channel="; ".join(dict.fromkeys(catalogue.describe(law_of([s])) for s in run.stages)),
         calibration=describe(run.calibration),
         plots=_pictures(run),
         methods=methods_text(run),

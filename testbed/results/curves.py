@@ -13,7 +13,7 @@ from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...errors import InputError
 from ..planning.points import point_s
 from .point import PointResult
-from .series import AXIS_TITLES, Origin, PointSeries, SweepAxis, series_of
+from .series import Origin, PointSeries, SweepAxis, axis_title, series_of
 from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
 
 # For a column's unit: that of its axis, and how many of those it holds.
@@ -22,6 +22,7 @@ _MOST_SERIES_IN_FULL = 4  # Beyond it, the secondary curves are hidden at first.
 _SMOOTH_POINTS = 41
 _MOST_REPLANNING_S = 5.0  # for one curve, as estimated
 _SCENARIO_AXES = ("snr_db", "rate", "round_interval_s", "average_w", "peak_w")
+_LOG_AXES = ("round_interval_s", "coherence_s", "link_cn2", "target_outage")  # if they span tenfold
 _MEANINGS: dict[Style, str] = {
     "measured": "measured, 95%",
     "total": "total interval",
@@ -246,10 +247,10 @@ def results_chart(
     title = quantity.title
     if name == "outage":
         title += " after the last round" if axis else " after each round"
-    waits = [x for curve in curves for x in curve.x] if axis == "round_interval_s" else [0.0]
+    waits = [x for curve in curves for x in curve.x] if axis in _LOG_AXES else [0.0]
     return Chart(
         title,
-        "In the order of the key" if in_a_row else AXIS_TITLES[axis or "round"],
+        "In the order of the key" if in_a_row else axis_title(axis or "round"),
         quantity.axis_title,
         tuple(traces),
         tuple(key),

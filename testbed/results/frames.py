@@ -28,7 +28,8 @@ def results_frame(results: Sequence[PointResult], settings: Settings) -> pd.Data
 
 def plans_frame(plans: Sequence[Plan]) -> pd.DataFrame:
     """The table of results, less what only a run has."""
-    table = results_frame([PointResult(plan, None, None) for plan in plans], [{}] * len(plans))
+    settings = [dict(plan.scenario.conditions.given) for plan in plans]
+    table = results_frame([PointResult(plan, None, None) for plan in plans], settings)
     measured = [name for name, column in COLUMNS.items() if column.json.startswith("measured.")]
     return table.drop(columns=measured, errors="ignore").dropna(axis="columns", how="all")
 

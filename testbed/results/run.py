@@ -23,6 +23,7 @@ from ..storage.runfile import reading as reading
 from .campaign import Campaign, read_points
 from .decoding import Decoding, read_decodings
 from .point import PointResult, measurement_fault, overspent, point_result
+from .series import passes_json
 from .settings import own_objects, point_settings, settings_of
 from .stored import Leg, StoredRun, origin_of, read_results, read_shared
 from .stored import mark_of as mark_of
@@ -372,6 +373,7 @@ class Run(StoredRun):
             "warnings": self.warnings,
             "notes": self.notes,
             "points": [point_json(point) for point in self.points],
+            **passes_json(self.points),
         }
 
 

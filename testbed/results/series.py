@@ -1,15 +1,24 @@
 """How points make series, each labelled by what sets it apart from the others."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal, get_args
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
 
 from ...core import Plan
+from ...core.checks import Floats
 from ..planning.detection import detection_of
 from ..planning.own import own_names
+from ..planning.points import ELEVATION, TARGET, condition_text, condition_title
 from ..settings import units
+from .point import PointResult
+from .table import last_row
 
-SweepAxis = Literal["snr_db", "rate", "rounds", "round_interval_s", "average_w", "peak_w"]
+SweepAxis = str
+"""One of `SCENARIO_AXES`, or the name of a number among a scenario's conditions."""
+
+SCENARIO_AXES = ("snr_db", "rate", "rounds", "round_interval_s", "average_w", "peak_w", "ack_loss")
 
 AXIS_TITLES = {
     "round": "Round",
@@ -19,9 +28,12 @@ AXIS_TITLES = {
     "round_interval_s": "Wait between rounds (ms)",
     "average_w": "Budget P0, summed over rounds (mW)",
     "peak_w": "Peak power Pmax (mW)",
+    "ack_loss": "Chance of losing an ACK",
+    ELEVATION: "Elevation (degrees)",
 }
 SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
 _ALWAYS = ("scheme", "method")
+_IN_THOUSANDTHS = ("s", "W")  # the units whose axes are in ms and mW
 
 
 @dataclass(frozen=True)
@@ -42,36 +54,70 @@ class PointSeries:
     x: tuple[float, ...]
 
 
+def axis_title(axis: SweepAxis) -> str:
+    title, unit = condition_title(axis), units.unit_of(axis)
+    title = title.capitalize() if title.isascii() and len(title) > 1 else title
+    unit = f"m{unit}" if unit in _IN_THOUSANDTHS else unit
+    return AXIS_TITLES.get(axis) or (f"{title} ({unit})" if unit else title)
+
+
+def _moving(plan: Plan, axis: SweepAxis | None) -> set[SweepAxis | None]:
+    """The settings that change along an axis."""
+    together = plan.scenario.conditions.together
+    return {axis, *(key for key in together if axis in together and key not in _ALWAYS)}
+
+
 def facts_of(plan: Plan, axis: SweepAxis | None = None) -> dict[str, str]:
-    """Each setting of a plan as a legend has it, less whatever changes along `axis`."""
-    scenario, show = plan.scenario, units.show
+    """Each setting of a plan as a legend has it, less whatever changes along `axis`.
+
+    What follows from other settings, such as the budget from a target outage, is left out.
+    """
+    scenario, show, moving = plan.scenario, units.show, _moving(plan, axis)
+    snr = f"{scenario.snr_db:.4g} dB"
+    if scenario.downlink:
+        snr = f"{scenario.snr_db + 2 * scenario.downlink.loss_db:.4g} dB at the zenith"
     own, form = own_names(plan), detection_of(plan).form
     wait_s = scenario.round_interval_s
     # Fixed powers are cut to each J, so along that axis they would set every point apart.
     fixed = "/".join(f"{1e3 * each:.4g}" for each in plan.powers_w) + " mW"
     code = f"{form.title}, {form.modulation.upper()}" if form else ""
-    if form and axis == "rate":  # The code's length and its modulation follow the rate.
+    if form and "rate" in moving:  # The code's length and its modulation follow the rate.
         code = f"{form.title.rpartition(' (')[0]}, k = {form.k}"
     facts = {
         "scheme": SCHEME_NAMES[scenario.scheme],
         "method": own.get("policy") or plan.method,
-        "levels": fixed if plan.method == "fixed" and axis != "rounds" else "",
+        "levels": fixed if plan.method == "fixed" and "rounds" not in moving else "",
         "code": code,
         "receiver": own.get("receiver", ""),
         "rounds": f"J = {scenario.rounds}",
         "rate": f"R = {scenario.rate:g}",
-        "snr_db": f"{scenario.snr_db:.4g} dB",
+        "snr_db": snr,
         "round_interval_s": "" if wait_s is None else f"{show(wait_s, 's')} apart",
         "average_w": f"P0 = {show(scenario.average_w, 'W')}",
         "peak_w": f"Pmax = {show(scenario.peak_w, 'W')}",
+        "ack_loss": condition_text("ack_loss", scenario.ack_loss) if scenario.ack_loss else "",
     }
-    return {key: text for key, text in facts.items() if key != axis}
+    facts |= {name: condition_text(name, value) for name, value in scenario.conditions.given}
+    facts |= dict.fromkeys(scenario.conditions.derived, "")
+    return {key: text for key, text in facts.items() if key not in moving}
 
 
 def along(plan: Plan, axis: SweepAxis) -> float | None:
     """A point's place on an axis, in the unit of that axis's title."""
-    value = getattr(plan.scenario, axis)
-    return value and float(value) * (1e3 if axis.endswith(("_s", "_w")) else 1)
+    scenario = plan.scenario
+    given = dict(scenario.conditions.given)
+    value = getattr(scenario, axis) if axis in SCENARIO_AXES else given.get(axis)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    return value * (1e3 if units.unit_of(axis) in _IN_THOUSANDTHS else 1.0)
+
+
+def axes_of(plans: Sequence[Plan]) -> list[SweepAxis]:
+    """Those on which every plan has a place. The elevation and the like come first."""
+    names = (name for plan in plans for name, _ in plan.scenario.conditions.given)
+    conditions = sorted(dict.fromkeys(names), key=lambda name: (name != ELEVATION, name == TARGET))
+    offered = (*conditions, *SCENARIO_AXES)
+    return [axis for axis in offered if all(along(plan, axis) is not None for plan in plans)]
 
 
 def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
@@ -91,8 +137,11 @@ def _groups(
     plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin]
 ) -> dict[tuple[str, str], list[int]]:
     origins = origins or [Origin()] * len(plans)
-    pairs = zip(plans, origins, strict=True)
-    labels = labels_of([{**facts_of(plan, axis), **origin.facts} for plan, origin in pairs])
+    facts = []
+    for plan, origin in zip(plans, origins, strict=True):
+        others = {key: text for key, text in origin.facts.items() if key not in _moving(plan, axis)}
+        facts.append(facts_of(plan, axis) | others)
+    labels = labels_of(facts)
     alike: dict[str, dict[str, list[int]]] = {}
     for point, label in enumerate(labels):
         alike.setdefault(label, {}).setdefault(origins[point].name, []).append(point)
@@ -114,9 +163,9 @@ def _groups(
 def sweep_axis(plans: Sequence[Plan], origins: Sequence[Origin] = ()) -> SweepAxis | None:
     """The axis that joins the most points; None if they are best shown by round."""
     sizes = {}
-    for axis in get_args(SweepAxis):
-        places = {along(plan, axis) for plan in plans}
-        if len(places) > 1 and None not in places:
+    derived = {name for plan in plans for name in plan.scenario.conditions.derived}
+    for axis in axes_of(plans):
+        if axis not in derived and len({along(plan, axis) for plan in plans}) > 1:
             sizes[axis] = len(_groups(plans, axis, origins))
     best: SweepAxis | None = min(sizes, key=lambda axis: sizes[axis], default=None)
     return best if best and sizes[best] < len(plans) else None
@@ -138,3 +187,67 @@ def series_of(
             x = tuple(map(float, range(1, plans[point].scenario.rounds + 1)))
             found.append(PointSeries(f"{label} ({count + 1})" if count else label, (point,), x))
     return found
+
+
+@dataclass(frozen=True)
+class SatellitePass:
+    """The payload that an overhead pass delivers between two elevations, rising and setting.
+
+    The goodput is taken to change evenly in time from each point to the next. The interval has
+    every point at the same end of its total interval. Without a goodput, the bits are None.
+    """
+
+    label: str
+    points: tuple[int, ...]
+    elevations_deg: tuple[float, float]
+    duration_s: float
+    theory_bits: float | None
+    measured_bits: float | None
+    measured_interval_bits: tuple[float | None, float | None]
+
+    def __str__(self) -> str:
+        lowest, highest = self.elevations_deg
+        start = f"A pass between {lowest:g}° and {highest:g}° ({self.label})"
+        start += f" lasts {self.duration_s:,.0f} s"
+        if self.theory_bits is None:
+            return f"{start}. For its data, give harq.frame_time and harq.frame_bits"
+        figures = self.theory_bits, self.measured_bits, *self.measured_interval_bits
+        theory, measured, low, high = (units.show(bits or 0.0, "bit") for bits in figures)
+        if self.measured_bits is None:
+            return f"{start}, and delivers {theory} in theory"
+        return f"{start}, and delivers {measured} ({low} to {high}); theory {theory}"
+
+
+def passes_of(points: Sequence[PointResult | Plan]) -> list[SatellitePass]:
+    """One for each series of elevations."""
+    rows = [last_row(point) for point in points]
+    plans = [row.result.plan for row in rows]
+    if ELEVATION not in axes_of(plans):
+        return []
+    found = []
+    names = "theory_goodput_bps", "goodput_bps", "goodput_total_low_bps", "goodput_total_high_bps"
+    for series in series_of(plans, ELEVATION):
+        own = [rows[point] for point in series.points]
+        if not (steps_s := -2 * np.diff([row["from_zenith_s"] for row in own])).any():
+            continue
+        theory, measured, low, high = (_bits([row[name] for row in own], steps_s) for name in names)
+        ends, duration_s = (series.x[0], series.x[-1]), float(steps_s.sum())
+        found.append(
+            SatellitePass(
+                series.label, series.points, ends, duration_s, theory, measured, (low, high)
+            )
+        )
+    return found
+
+
+def _bits(rates_bps: Sequence[float | None], steps_s: Floats) -> float | None:
+    if None in rates_bps:
+        return None
+    rates = np.array(rates_bps)
+    return float((rates[1:] + rates[:-1]) / 2 @ steps_s)
+
+
+def passes_json(points: Sequence[PointResult | Plan]) -> dict[str, Any]:
+    """The field `passes`, if there is any."""
+    found = [asdict(each) for each in passes_of(points)]
+    return {"passes": found} if found else {}

@@ -19,20 +19,26 @@ from ..planning.points import coordinates
 from ..planning.staging import Stage
 from ..settings import units
 from ..settings.channel import COMMON_KEYS, MODEL_KEYS
-from ..settings.experiment import ExperimentTables
+from ..settings.experiment import ExperimentTables, column_name
 from ..settings.own import KINDS
 from ..settings.toml import parse_toml
 from ..storage.schema import Header
 
 Tables = dict[str, dict[str, Any]]
-_PREFIXED = ("link", "code")  # Their keys would otherwise collide with others.
+_DERIVED = {
+    "cn2": ("alpha", "beta"),
+    "altitude": ("alpha", "beta"),
+    "jitter": ("xi",),
+    "noise": ("snr_db",),
+}
 _OWN_COLUMNS = {
     "policy": "method",
     "receiver": "receiver",
     "codec": "code_codec",
     "channel": "model",
 }
-_RENAMED = {"packets": "most_packets", "unit": "trace_unit", "levels_w": "", "notes": ""}
+_NOT_IN_ROWS = ("levels_w", "notes", "together")
+_SHAPES = {key for model in catalogue.MODELS for key in MODEL_KEYS[model]}
 
 
 def _fields() -> Iterator[tuple[str, str, str, Any]]:
@@ -49,7 +55,7 @@ def _unwrapped(values: Any) -> Any:
 
 
 def law_of(stages: Sequence[Stage]) -> Fading:
-    """The experiment's model, also where the run's theory is that of fades played from it."""
+    """The first stage's model, also where the run's theory is that of fades played from it."""
     return stages[0].law or stages[0].plan.scenario.channel
 
 
@@ -58,10 +64,13 @@ def settings_of(header: Header, stages: Sequence[Stage]) -> Tables:
     channel, link, coded = law_of(stages), given.get("link", {}), detection_of(plans[0]).form
     model = catalogue.name_of(channel)
     unused = {key for keys in MODEL_KEYS.values() for key in keys} - {*MODEL_KEYS.get(model, ())}
-    derived = {"cn2": ("alpha", "beta"), "jitter": ("xi",), "noise": ("snr_db",)}
-    unused.update(*(keys for cause, keys in derived.items() if cause in link))
-    if "cn2" not in link:
+    if isinstance(given.get("channel", {}).get("model"), list):  # Each has its own defaults.
+        unused.update(*MODEL_KEYS.values())
+    unused.update(*(keys for cause, keys in _DERIVED.items() if cause in link))
+    if "cn2" not in link or "altitude" in link:
         unused.add("wave")
+    if "target_outage" in given.get("power", {}):
+        unused.add("average")
     if model not in MODEL_KEYS:
         unused.add("model")
     # These defaults depend on other settings, so they are taken from what was run.
@@ -85,7 +94,9 @@ def settings_of(header: Header, stages: Sequence[Stage]) -> Tables:
             value = units.show(value, unit, 12)
         tables.setdefault(table, {})[key] = value
     if header.folder and "trace" in tables["channel"]:
-        tables["channel"]["trace"] = str(Path(header.folder, tables["channel"]["trace"]))
+        trace = tables["channel"]["trace"]
+        names = trace if isinstance(trace, list) else [trace]
+        tables["channel"]["trace"] = _unwrapped([str(Path(header.folder, each)) for each in names])
     _name_arguments(stages, tables)
     return tables
 
@@ -112,9 +123,11 @@ def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
     if tables["power"].get("method") == OWN:
         tables["power"].pop("levels", None)
     common = {key: value for key, value in tables["channel"].items() if key in COMMON_KEYS}
+    derived = tables.get("link", {}).keys() & {"cn2", "altitude", "jitter"}
+    listed = dict(stages[0].plan.scenario.conditions.given).keys() & {"model", *_SHAPES}
     if "channel" in own:
         tables["channel"] = common
-    elif isinstance(law, Model) and not tables.get("link", {}).keys() & {"cn2", "jitter"}:
+    elif isinstance(law, Model) and not (derived or listed):
         tables["channel"] = (
             common | {"model": catalogue.name_of(law)} | catalogue.parameters_of(law)
         )
@@ -133,21 +146,31 @@ def experiment_text(header: Header, stages: Sequence[Stage], file_name: str) -> 
 
 def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> list[dict[str, Any]]:
     """Each point's settings as one flat row of plain values, in SI."""
-    tables, shared = settings_of(header, stages), {}
+    tables = settings_of(header, stages)
+    shared: dict[str, Any] = {}
     for table, key, name, _ in _fields():
-        column = f"{table}_{name}" if table in _PREFIXED else _RENAMED.get(name, name)
-        if column and (value := tables.get(table, {}).get(key)) is not None:
-            listed = isinstance(value, list)  # A sweep's own values follow.
-            unit = "" if listed else units.unit_of(name)
-            shared[column] = units.parse(value, unit) if unit else value
-    channel, own = law_of(stages), _own_of(stages)
-    shared |= catalogue.parameters_of(channel) if isinstance(channel, Model) else {}
+        value = tables.get(table, {}).get(key)
+        if value is None or name in _NOT_IN_ROWS:
+            continue
+        unit = units.unit_of(name)
+        if isinstance(value, list) or name in _SHAPES:  # Each point's own value takes this place.
+            shared[column_name(table, name)] = None
+        else:
+            shared[column_name(table, name)] = units.parse(value, unit) if unit else value
     shared |= {"name": run_name, "sampling": header.sampling}
-    shared |= {_OWN_COLUMNS[kind]: name for kind, name in own.items()}
-    return [
-        shared
-        | coordinates(plan)
-        | {"method": own_names(plan).get("policy", plan.method)}
-        | ({"theory_source": plan.theory.source} if plan.theory.source else {})
-        for plan in (stage.plan for stage in stages)
-    ]
+    shared |= {_OWN_COLUMNS[kind]: name for kind, name in _own_of(stages).items()}
+    return [_with_own_settings(shared, stage) for stage in stages]
+
+
+def _with_own_settings(shared: dict[str, Any], stage: Stage) -> dict[str, Any]:
+    plan, law = stage.plan, law_of([stage])
+    row = shared | coordinates(plan) | {"method": own_names(plan).get("policy", plan.method)}
+    if "ack_loss" in row:
+        row["ack_loss"] = plan.scenario.ack_loss
+    if plan.scenario.downlink:
+        row.setdefault("coherence_s", plan.scenario.downlink.coherence_time_s)
+    if isinstance(law, Model):
+        row |= catalogue.parameters_of(law)
+    if plan.theory.source:
+        row["theory_source"] = plan.theory.source
+    return {name: value for name, value in row.items() if value is not None}

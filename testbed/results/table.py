@@ -28,12 +28,13 @@ from ...core.outage.theory import (
     throughput,
 )
 from ..planning.detection import detection_of
+from ..planning.points import target_of
 from .point import PointResult
 
 # A function of a point's result, or the path of its attributes, such as "measured.outage".
 Getter = str | Callable[[PointResult], Any]
 # What a name ends in, for each unit that names show.
-SUFFIXES = {"W": "_w", "s": "_s", "dB": "_db", "dBm": "_dbm", "bit/s": "_bps"}
+SUFFIXES = {"W": "_w", "s": "_s", "dB": "_db", "m": "_m", "dBm": "_dbm", "bit/s": "_bps"}
 
 
 def _get(getter: Getter, result: PointResult) -> Any:
@@ -355,6 +356,10 @@ def _stepped_in_software(result: PointResult) -> bool | None:
     return None if result.streamed is None else not result.plan.policy.ack_only
 
 
+def _conditions(result: PointResult) -> object:
+    return dict(result.plan.scenario.conditions.given) or None
+
+
 def _code(result: PointResult) -> object:
     return detection_of(result.plan).json().get("code")
 
@@ -382,14 +387,27 @@ _DECLARED = (
         _C("round_interval_s", "s", "From the start of one round to that of the next"),
         _C("coherence_time_s", "s", "The coherence time of the fades"),
         _C("ack_loss", "", "The chance that an ACK is lost", _ACK_LOSS),
+        _C("target_outage", "", "The outage for which the budget is the least",
+           lambda result: target_of(result.plan.scenario)),
         _C("frame_time_s", "s", "How long a round is on the light", "slot_s", "frame_time_s"),
         _C("frame_bits", "", "The payload of a packet", "payload_bits", "frame_bits"),
+        optional=True),
+    *_group("plan.scenario.downlink.", "link.",
+        _C("elevation_deg", "", "The satellite's angle above the horizon, in degrees"),
+        _C("from_zenith_s", "s", "The time from there to the zenith"),
+        _C("range_m", "m", "The distance to the satellite"),
+        _C("round_trip_s", "s", "The time that light takes there and back"),
+        _C("slant_loss_db", "dB", "The light lost against the zenith", "loss_db"),
+        _C("rytov_variance", "", "The strength of the turbulence"),
+        _C("scintillation_index", "", "That of the turbulence behind the aperture"),
+        _C("scintillation_time_s", "s", "Its coherence time", "coherence_time_s"),
         optional=True),
     *_group("plan.", "",
         _C("method", "", "How the powers were chosen"),
         _C("power_w", "W", "The round's power; with feedback, its highest", "powers_w",
            by_round=True)),
     *_group("plan.", "",
+        _C("conditions", "", "Its values of the channel's and the link's lists", _conditions),
         _C("policy", "", "The parameters of a policy that follows feedback", _policy),
         _C("code", "", "The sizes of a coded round's frame", _code),
         _C("bursts", "", "A recording's fades and runs of loss", "lookup.bursts", "bursts"),

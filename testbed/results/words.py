@@ -12,6 +12,7 @@ from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
 from .point import PointResult, budget_text
+from .series import passes_of
 from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
@@ -238,9 +239,23 @@ def point_lines(point: PointResult | Plan) -> list[str]:
     return [*metric_lines(result), *plan_lines(result.plan), *result_lines(result)]
 
 
+def slant_lines(points: Sequence[PointResult | Plan]) -> list[str]:
+    """What the path is like at each elevation, and what each pass delivers."""
+    lines = [
+        f"At {row['elevation_deg']:g}°: range {row['range_m'] / 1e3:,.0f} km, round trip "
+        f"{value_text('round_trip_s', row, 3)}, {row['slant_loss_db']:.2f} dB less light than "
+        f"at the zenith, Rytov variance {row['rytov_variance']:.3g}, scintillation index "
+        f"{row['scintillation_index']:.2g}, coherence time "
+        f"{value_text('scintillation_time_s', row, 2)}"
+        for row in map(last_row, points)
+        if row["elevation_deg"]
+    ]
+    return [*dict.fromkeys(lines), *map(str, passes_of(points))]
+
+
 def plan_lines(plan: Plan) -> list[str]:
     """What there is to say of a plan's frame, its theory and its recording's bursts."""
-    lines = detection_of(plan).lines()
+    lines = [*slant_lines([plan]), *detection_of(plan).lines()]
     if not plan.policy.ack_only:
         lines.append("Powers may vary with what is fed back; each round's highest is shown")
     if plan.theory.source:

@@ -206,6 +206,10 @@ def _play_once(
     operator: Operator,
 ) -> Played:
     tables, arm, control, listen = experiment.tables, operator.arm, operator.stop, operator.listen
+    if listed := [key for key in experiment.listed if key.startswith(("channel.", "link."))]:
+        raise InputError(
+            f"{listed[0]} is a list. Give one value, or a [playback] table to sweep it."
+        )
     channel, notes = channel_of(experiment)
     vector = power_vector(tables.channel, channel, seed)
     fades = playback(vector, bench, calibration)

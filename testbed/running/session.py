@@ -44,7 +44,7 @@ class Session(NamedTuple):
 class Sessions(Protocol):
     """Opens a run's points in turn."""
 
-    def before_light(self) -> None:
+    def before_light(self, point: int) -> None:
         """Do whatever needs the dark. It is called each time that the laser is to come on."""
 
     def open(
@@ -59,7 +59,7 @@ class StretchedSessions:
         self._run, self._bench, self._rig = run, bench, rig
         self._sender: Transmitter | None = None
 
-    def before_light(self) -> None:
+    def before_light(self, point: int) -> None:
         pass
 
     @contextmanager

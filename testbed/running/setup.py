@@ -18,7 +18,7 @@ from ..operations.findings import workaround_notices
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
-from ..planning.points import channel_of, plan_points, points_of
+from ..planning.points import channels_of, plan_points, points_of
 from ..planning.staging import (
     DARK_MATTERS,
     Stage,
@@ -100,12 +100,13 @@ def prepare(
         listen(events[-1])
 
     def planned(snr_db: float | None) -> tuple[Plan, ...]:
-        return plan_points(experiment, points_of(experiment, channel, snr_db), progress, run=True)
+        return plan_points(experiment, points_of(experiment, channels, snr_db), progress, run=True)
 
     bench = None if source is None else load_bench(source)
     calibration = bench.load_calibration() if bench else None
-    channel, notes = channel_of(experiment)
-    timing.check_channel(experiment, channel, bench)
+    channels, notes = channels_of(experiment)
+    for variant, channel in zip(experiment.variants(), channels, strict=True):
+        timing.check_channel(variant, channel, bench)
     plans = () if measured else planned(None)
     simulator, forms = None, dimmed_frames(experiment)
     if bench is None or calibration is None:

@@ -261,15 +261,16 @@ def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
 class StreamSessions:
     def __init__(self, run: Run, bench: Bench, rig: Rig) -> None:
         self._run, self._bench, self._rig = run, bench, rig
-        self._fades = played_fades(run.stages[0], bench, run.calibration)
+        self._fades: Playback | None = None
         limits = cast(roles.LongRecorder, rig.detector).record_limits()
         self._verticals = [
             vertical(stage, bench, run.calibration, limits, run.header.packets)
             for stage in run.stages
         ]
 
-    def before_light(self) -> None:
+    def before_light(self, point: int) -> None:
         """The fades begin at a new place each time, or every point would meet the same ones."""
+        self._fades = played_fades(self._run.stages[point], self._bench, self._run.calibration)
         if fades := self._fades:
             done = sum(counts.tally.packets for counts in self._run.counts)
             start = np.random.default_rng([self._run.seed, done]).integers(fades.volts.size)

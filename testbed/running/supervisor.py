@@ -138,7 +138,7 @@ class Measurement:
                 self._progress(point)
                 rig.laser.wait(_PROGRESS_S)
             if not rig.laser.lit:
-                sessions.before_light()
+                sessions.before_light(point)
                 self._light(rig)
             reference = partial(self._reference, point=point)
             with sessions.open(point, self._forecasts[point].sampler, reference) as session:

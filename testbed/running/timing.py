@@ -135,7 +135,7 @@ class Real(BaseTiming):
 
     def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         if bench is None or bench.fader.controlled:
-            points = points_of(experiment, channel)
+            points = points_of(experiment, [channel])
             streams = [
                 schedule(each.form, each.rounds, each.round_interval_s) for each, _ in points
             ]
@@ -174,8 +174,9 @@ class Real(BaseTiming):
                 "Real timing needs long records on one range, which the driver of the "
                 f'{rig.detector.connection.name} does not take. Use timing = "stretched".'
             )
-        if fades := played_fades(stages[0], bench, calibration):
-            require_playable(rig, fades)
+        for distinct in {id(each.plan.scenario.channel): each for each in stages}.values():
+            if fades := played_fades(distinct, bench, calibration):
+                require_playable(rig, fades)
         limits = scope.record_limits()
         ranges = [vertical(each, bench, calibration, limits, header.packets) for each in stages]
         for size in {each.size for each in ranges if each.size.may_be_too_coarse}:

@@ -22,8 +22,11 @@ from ...errors import InputError, typed
 from .channel import ChannelTable
 from .own import Own, built_in_or_offered
 from .physical import LinkTable
+from .sweeps import MAX_POINTS as MAX_POINTS
+from .sweeps import OWN_LISTS, combinations, require_few_enough
 from .toml import (
     BadKey,
+    SettingsError,
     Table,
     choice,
     number,
@@ -60,7 +63,7 @@ class CodeTable(Table):
         return Code(self.bits, self.modulation, self.symbol_rate_hz, noise=self.noise)
 
 
-MAX_ROUNDS, MAX_POINTS, MAX_PACKETS = 32, 2000, 1_000_000_000
+MAX_ROUNDS, MAX_PACKETS = 32, 1_000_000_000
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
 ReceiverName = Literal["information", "ldpc"]
 Timing = Literal["stretched", "real"]
@@ -128,12 +131,20 @@ class PowerTable(Table):
     ] = Field(
         default=None, alias="levels", description='The power of each round, for method "fixed".'
     )
+    target_outage: Annotated[float | None, PlainValidator(number(1e-30, 0.999999))] = Field(
+        default=None,
+        description="In place of a budget: each point gets the least that reaches this outage.",
+    )
     holdout: StrictBool = Field(
         default=False,
         description="Choose the powers on a recording's first half, and judge them on its second.",
     )
 
     def check(self) -> None:
+        if self.target_outage and "average" in self.given():
+            raise BadKey("average", "target_outage finds the budget; give one or the other")
+        if self.target_outage and "fixed" in self.method:
+            raise BadKey("target_outage", 'method "fixed" has no budget to find; choose another')
         if "fixed" in self.method and self.levels_w is None:
             raise BadKey("levels", 'method "fixed" needs one power a round, such as ["0.1 W"]')
         if self.levels_w is None:
@@ -148,6 +159,12 @@ class PowerTable(Table):
                 f"the highest must be above 0 and at most the peak of {self.peak_w * 1e3:g} mW, "
                 f"not {max(self.levels_w) * 1e3:g} mW",
             )
+
+
+def _dotted_key(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f'expected keys in quotes, such as "channel.alpha", not {value!r}')
+    return value
 
 
 class RunTable(Table):
@@ -179,6 +196,14 @@ class RunTable(Table):
         alias="keep_captures",
         description="Room in the run file for a coded run's captures, which `replay` decodes.",
     )
+    together: Annotated[tuple[str, ...] | None, one_or_many(_dotted_key)] = Field(
+        default=None,
+        description="Keys whose lists change in step, such as channel.alpha, channel.beta.",
+    )
+
+    def check(self) -> None:
+        if self.together and len(self.together) < 2:
+            raise BadKey("together", "expected two keys or more, whose lists change in step")
 
 
 _Received = quantity("W", 1e-15, 1000)
@@ -246,14 +271,24 @@ class ExperimentTables(Table):
 
     @property
     def methods(self) -> tuple[Method, ...]:
-        # The usual default needs an asymptote, which not every channel has.
-        if "method" not in self.power.given() and self.channel.needs_exact(self.link.derived()):
+        if "method" in self.power.given():
+            return self.power.method
+        # The usual default needs one fade a packet and an asymptote, and finds no least power.
+        unsuited = self.link.altitude_m or self.power.target_outage
+        if unsuited or self.channel.needs_exact(self.link.derived()):
             return (self.best_method,)
         return self.power.method
 
+    def list_sizes(self) -> dict[str, int]:
+        """The lengths of the lists that the tables hold themselves."""
+        harq, waits_s = self.harq, self.harq.round_interval_s or (None,)
+        lists = self.channel.snr_db, harq.scheme, self.rounds, harq.rate, waits_s, self.methods
+        return dict(zip(OWN_LISTS, map(len, lists), strict=True))
+
     def _check_waits(self) -> None:
         recorded = self.channel.trace is not None
-        if any(self.harq.round_interval_s or ()) and not (recorded or self.channel.coherence_s):
+        in_time = recorded or self.channel.coherence_s or self.link.altitude_m
+        if any(self.harq.round_interval_s or ()) and not in_time:
             raise BadKey(
                 "harq.round_interval", "needs channel.coherence_time, or a trace to replay"
             )
@@ -304,6 +339,8 @@ class ExperimentTables(Table):
 
     def check(self) -> None:
         self.channel.check_link(self.link.derives())
+        if self.link.altitude_m and "measured" in self.channel.snr_db:
+            raise BadKey("channel.snr_db", "expected a number, since the elevation lowers the SNR")
         self._check_waits()
         self._check_code()
         self._check_timing()
@@ -312,27 +349,54 @@ class ExperimentTables(Table):
             raise BadKey(
                 "power.levels", f"expected {max(self.rounds)}, one a round, not {len(levels_w)}"
             )
-        lists = {
-            "channel.snr_db": self.channel.snr_db,
-            "harq.rate": self.harq.rate,
-            "harq.rounds": self.rounds,
-            "harq.round_interval": self.harq.round_interval_s or (None,),
-            "harq.scheme": self.harq.scheme,
-            "power.method": self.methods,
-        }
-        if (points := math.prod(map(len, lists.values()))) > MAX_POINTS:
-            longest = max(lists, key=lambda key: len(lists[key]))
-            raise BadKey(longest, f"the lists make {points:,} points; the limit is {MAX_POINTS:,}")
+
+
+def _field_of(dotted: str) -> tuple[str, str]:
+    """A key's table, and its name in SI."""
+    table, _, key = dotted.partition(".")
+    fields = type(ExperimentTables.model_fields[table].default).model_fields
+    return table, next(name for name, each in fields.items() if (each.alias or name) == key)
+
+
+def column_name(table: str, name: str) -> str:
+    """What a flat row of settings calls a field. Some would otherwise collide with others."""
+    if table in ("link", "code"):
+        return f"{table}_{name}"
+    return {"packets": "most_packets", "unit": "trace_unit"}.get(name, name)
+
+
+def column_of(dotted: str) -> str:
+    """The `column_name` of a key such as "channel.coherence_time"."""
+    return column_name(*_field_of(dotted))
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """A checked experiment, with its text. A trace's path is relative to `folder`."""
+    """A checked experiment, with its text. A trace's path is relative to `folder`.
+
+    Where a key that takes one value is a list, `tables` holds the first, and `variants` gives all.
+    """
 
     text: str
     folder: Path
     tables: ExperimentTables
     own: Own = field(default_factory=Own)
+    listed: tuple[str, ...] = ()  # the dotted keys whose values in `tables` are from such lists
+    others: tuple[tuple[ExperimentTables, tuple[str, ...]], ...] = field(default=(), repr=False)
+
+    def variants(self) -> "list[Experiment]":
+        """One experiment for each combination of those lists."""
+        each = ((self.tables, self.listed), *self.others)
+        return [replace(self, tables=tables, listed=listed, others=()) for tables, listed in each]
+
+    def listed_values(self) -> dict[str, Any]:
+        """This variant's values of the `listed` keys, in SI, by their `column_name`."""
+        found = {}
+        for dotted in self.listed:
+            table, name = _field_of(dotted)
+            value = getattr(getattr(self.tables, table), name)
+            found[column_name(table, name)] = value[0] if isinstance(value, tuple) else value
+        return found
 
     def using(self, **own: object) -> "Experiment":
         """With a user's `policy`, `receiver`, `codec` or `channel` in place of what it names."""
@@ -371,7 +435,26 @@ def parse_experiment(text: str, folder: Path = Path(), source: str = "experiment
     >>> parse_experiment('power.peak = "300 mW"').tables.power.peak_w
     0.3
     """
-    return Experiment(text, folder, validate(ExperimentTables, parse_toml(text, source), source))
+    variants: dict[ExperimentTables, tuple[str, ...]] = {}
+    try:
+        found = combinations(parse_toml(text, source))
+        for listed, data in found:
+            tables = _with_link_coherence(validate(ExperimentTables, data, source))
+            sizes = tables.list_sizes()
+            require_few_enough(len(found) * math.prod(sizes.values()), sizes)
+            variants.setdefault(tables, tuple(listed))
+    except BadKey as error:
+        raise SettingsError(source, {error.key: str(error)}) from None
+    (tables, keys), *others = variants.items()
+    return Experiment(text, folder, tables, listed=keys, others=tuple(others))
+
+
+def _with_link_coherence(tables: ExperimentTables) -> ExperimentTables:
+    """A slant path's fades have its coherence time, unless the file gives another."""
+    if tables.channel.coherence_s or (slant := tables.link.downlink) is None:
+        return tables
+    channel = tables.channel.model_copy(update={"coherence_s": slant.coherence_time_s})
+    return tables.model_copy(update={"channel": channel})
 
 
 @typed

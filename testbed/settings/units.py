@@ -6,12 +6,13 @@ from quantiphy import Quantity
 
 from ...calibration.units import parse as parse
 
-_UNPREFIXED = ("dB", "dB/km", "%")
+_UNPREFIXED = ("dB", "dB/km", "m/s", "%")
 
 # Longer endings come first.
 _ENDINGS = {
     "snr_db": "",
     "_db_per_km": "dB/km",
+    "_m_per_s": "m/s",
     "_a_per_w": "A/W",
     "volts_per_watt": "V/W",
     "_percent": "%",

@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -91,6 +92,8 @@ _VERSION_4 = (
     "clip_masks (point INTEGER, packet INTEGER, mask INTEGER, PRIMARY KEY (point, packet)) "
     "WITHOUT ROWID",
     "scenario_fields (point INTEGER PRIMARY KEY, fields TEXT)",
+    # A row for each point whose channel is not that of the point before it.
+    "point_channels (point INTEGER PRIMARY KEY, channel TEXT, fades BLOB, law TEXT)",
     # A playback campaign has these in place of `points`. Its counts go in `results`.
     "campaign (counter TEXT, iperf3 TEXT)",
     "played_channels (channel INTEGER PRIMARY KEY, about TEXT, fades BLOB)",
@@ -184,6 +187,25 @@ def _write_channel(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
         insert(db, "channel", *map(shapes.get, ("alpha", "beta", "xi")), None, None)
 
 
+def _write_later_channels(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
+    for point, (before, stage) in enumerate(pairwise(stages), 1):
+        if stage.plan.scenario.channel is not before.plan.scenario.channel:
+            values, fades = to_plain(stage.plan.scenario.channel)
+            packed = None if fades is None else fades.astype("<f8").tobytes()
+            law = json.dumps(to_plain(stage.law)[0]) if stage.law else None
+            insert(db, "point_channels", point, json.dumps(values), packed, law)
+
+
+def _later_channel(db: sqlite3.Connection, point: int) -> tuple[Fading, Fading | None] | None:
+    """A point's channel and law, if they are not those of the point before it."""
+    query = "SELECT channel, fades, law FROM point_channels WHERE point = ?"
+    if (row := db.execute(query, (point,)).fetchone()) is None:
+        return None
+    values, packed, law = row
+    fades = None if packed is None else np.frombuffer(packed, "<f8")
+    return from_plain(json.loads(values), fades), from_plain(json.loads(law)) if law else None
+
+
 def _read_channel(db: sqlite3.Connection) -> Fading:
     alpha, beta, xi, fades, effective = db.execute("SELECT * FROM channel").fetchone()
     values = {"model": "recording", "effective_samples": effective}
@@ -243,6 +265,7 @@ def read_packed_fades(db: sqlite3.Connection, channel: int) -> bytes:
 
 def write_stages(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
     _write_channel(db, stages)
+    _write_later_channels(db, stages)
     write_lookups(db, stages)
     for point, stage in enumerate(stages):
         plan, scenario = stage.plan, stage.plan.scenario
@@ -324,6 +347,7 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
         point, snr_db, rate, rounds, scheme, method, average_w, peak_w, headroom_db = row[:9]
         powers_w, theory, history = row[9:12]
         coherence_s, interval_s, code_text, range_db = row[12:]
+        channel, law = _later_channel(db, point) or (channel, law)
         code = from_json(Code, code_text) if code_text else None
         own = db.execute(
             "SELECT name, modelled FROM receivers WHERE point = ?", (point,)

@@ -27,7 +27,7 @@ def typed(key, text):
         ("harq.rate", "0,5, 1,5", ["0.5, 1.5", "0, 5, 1, 5"]),
         ("harq.rate", "1 to 2 step 0,5", ["1 to 2 step 0.5"]),
         ("channel.snr_db", "40,50", ["40.50", "40, 50"]),
-        ("channel.alpha", "2,296", ["2.296", "2296"]),
+        ("channel.alpha", "2,296", ["2.296", "2, 296"]),
         ("power.average", "0,2 W", ["0.2 W"]),
         ("harq.round_interval", "1,5 ms", ["1.5 ms"]),
         ("run.packets", "10,000", ["10000"]),
