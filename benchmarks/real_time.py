@@ -37,7 +37,7 @@ from fsoharq.testbed import Packet, Run, run
 from fsoharq.testbed.operations.simulated import simulated_bench
 from fsoharq.testbed.planning.streams import movement_loss_db
 from fsoharq.testbed.records import Started
-from fsoharq.testbed.running.loop import Loop, Outcome
+from fsoharq.testbed.running.loop import Loop, PacketOutcome
 
 MODERATE, WEAK = Channel(2.296, 1.822, 4), Channel(30, 30)
 LEVELS_W = (0.1, 0.2, 0.35, 0.35)
@@ -153,7 +153,7 @@ def movement() -> Iterator[Row]:
             yield f"{rate}", f"{1e3 * coherence_s:g} ms", f"{loss_db:.2f}", f"{predicted_db:.2f}"
 
 
-def _through(loop: Loop, batch: RecordBatch) -> tuple[list[Outcome], dict]:
+def _through(loop: Loop, batch: RecordBatch) -> tuple[list[PacketOutcome], dict]:
     """A batch's packets, and the mean level of each round that was read."""
     means = {}
 

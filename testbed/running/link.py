@@ -17,7 +17,7 @@ from ..planning.detection import deciding_signal_w
 from ..planning.staging import DARK_MATTERS, Stage, reading_per_watt, round_per_watt
 from ..records import Packet, Round
 from ..settings.bench import Bench
-from .loop import Loop, Outcome
+from .loop import Loop, PacketOutcome
 from .samplers import Draw
 
 Observe = Callable[[int, int], Observation]
@@ -104,7 +104,7 @@ class OpticalLink:
             self.set(powers_w[0], draw.fades[j])
             return {0: self.observe()}
 
-        def attempt() -> Outcome:
+        def attempt() -> PacketOutcome:
             self._number, self._held = draw.number, []
             (outcome,) = loop.send(transmit, first=draw.number)
             self._validate(outcome.rounds, draw.following)

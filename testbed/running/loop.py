@@ -18,7 +18,7 @@ _NOT_SENT = Observation(math.nan, snr=0.0)
 _ACK_STREAM = 2  # ends a seed's key, where the noise of a capture has 1
 
 
-class Outcome(NamedTuple):
+class PacketOutcome(NamedTuple):
     """A packet's rounds, and the decoder's metrics of those with light up to the first ACK."""
 
     rounds: tuple[Round, ...]
@@ -46,7 +46,7 @@ class Loop:
         self._seed, self._point = seed, point
         self.batches = self._policy.stateless and self._receiver.state.batches
 
-    def send(self, transmit: Transmit, packets: int = 1, first: int = 0) -> list[Outcome]:
+    def send(self, transmit: Transmit, packets: int = 1, first: int = 0) -> list[PacketOutcome]:
         """Send so many packets, each until an ACK gets back.
 
         `transmit` is given them numbered from 0, and the point numbers them from `first`. The
@@ -73,7 +73,7 @@ class Loop:
                     pending[packet].append(PastRound(power_w, observation.snr, False))
             if not pending:
                 break
-        return list(map(Outcome, map(tuple, rounds), receiver.receptions))
+        return list(map(PacketOutcome, map(tuple, rounds), receiver.receptions))
 
     def _ack_lost(self, packet: int, j: int) -> bool:
         """The seed alone decides, so a retry or a resume loses the same ACKs."""

@@ -33,7 +33,7 @@ from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
 from .link import OpticalLink, shown_snr
-from .loop import Loop, Outcome, Sent
+from .loop import Loop, PacketOutcome, Sent
 from .moving_fades import SHORT_RECORD_S, MovingFades
 from .sending import compared, steady_light
 from .session import Session, TakeReference
@@ -214,7 +214,7 @@ class RecordReader:
         snr = shown_snr(frame.mean, self._dark, self._snr_gain * signal_share**2)
         return Observation(frame.mean, frame.symbols, 1 / self._schedule.form.symbol_rate, snr)
 
-    def _packet(self, number: int, time_s: float, outcome: Outcome, seen: _Seen) -> Packet:
+    def _packet(self, number: int, time_s: float, outcome: PacketOutcome, seen: _Seen) -> Packet:
         first, last = min(seen, default=0), max(seen, default=0)
         return Packet(
             self._point,
