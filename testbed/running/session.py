@@ -34,7 +34,7 @@ TakeReference = Callable[[WatchedLink], None]
 """Takes and stores a link's reference reading, for a link that cannot wait for the next packet."""
 
 
-class Session(NamedTuple):
+class PointSession(NamedTuple):
     """`packets` has no end. Count each one before taking the next."""
 
     link: WatchedLink
@@ -49,7 +49,7 @@ class Sessions(Protocol):
 
     def open(
         self, point: int, sampler: Sampler, reference: TakeReference
-    ) -> AbstractContextManager[Session]: ...
+    ) -> AbstractContextManager[PointSession]: ...
 
 
 class StretchedSessions:
@@ -63,7 +63,9 @@ class StretchedSessions:
         pass
 
     @contextmanager
-    def open(self, point: int, sampler: Sampler, reference: TakeReference) -> Iterator[Session]:
+    def open(
+        self, point: int, sampler: Sampler, reference: TakeReference
+    ) -> Iterator[PointSession]:
         run, stage, tally = self._run, self._run.stages[point], self._run.counts[point].tally
         modem = self._modem(stage, point) if detection_of(stage.plan).form else None
         observe = modem.observe if modem else steady_light(self._rig)
@@ -79,7 +81,7 @@ class StretchedSessions:
                 yield Sent(packet, draw.fades, decoded)
 
         with OpticalLink(self._rig, self._bench, run.calibration, stage, observe) as link:
-            yield Session(link, packets(link))
+            yield PointSession(link, packets(link))
 
     def _modem(self, stage: Stage, point: int) -> BenchModem:
         calibration, seed = self._run.calibration, self._run.seed

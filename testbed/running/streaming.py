@@ -36,7 +36,7 @@ from .link import OpticalLink, shown_snr
 from .loop import Loop, PacketOutcome, Sent
 from .moving_fades import SHORT_RECORD_S, MovingFades
 from .sending import compared, steady_light
-from .session import Session, TakeReference
+from .session import PointSession, TakeReference
 
 _BEAT_S = 0.02
 
@@ -278,7 +278,9 @@ class StreamSessions:
             upload(self._rig, self._run.calibration, shifted)
 
     @contextmanager
-    def open(self, point: int, sampler: Sampler, reference: TakeReference) -> Iterator[Session]:
+    def open(
+        self, point: int, sampler: Sampler, reference: TakeReference
+    ) -> Iterator[PointSession]:
         run, rig, stage = self._run, self._rig, self._run.stages[point]
         assert run.calibration.modulator is not None
         assert rig.modulator is not None
@@ -295,6 +297,6 @@ class StreamSessions:
         link = StreamLink(
             rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level, reference
         )
-        yield Session(link, link.packets(reader.read, run.header.packets - tally.packets))
+        yield PointSession(link, link.packets(reader.read, run.header.packets - tally.packets))
         if self._fades:  # So that the next point has fades of its own.
             rig.laser.off()

@@ -23,7 +23,7 @@ from ..settings.bench import Bench
 from ..settings.experiment import parse_experiment
 from ..storage.runfile import Writer
 from ..storage.schema import Header
-from .session import Session, Sessions, WatchedLink
+from .session import PointSession, Sessions, WatchedLink
 from .timing import TIMINGS
 
 _PROGRESS_S = 0.2
@@ -147,7 +147,7 @@ class Measurement:
         self._save(point)
         self._progress(point)
 
-    def _stored(self, session: Session, point: int) -> Iterator[Packet]:
+    def _stored(self, session: PointSession, point: int) -> Iterator[Packet]:
         """Commit, count and report each packet."""
         header, counts = self._run.header, self._run.counts[point]
         plan, coherence_s = self._run.stages[point].plan, header.coherence_s
