@@ -23,6 +23,7 @@ _PATHS = 1 << 11
 # The wide pair suits a photodiode on an oscilloscope, and the narrow pair a power meter.
 _WIDE, _NARROW = (0.03, 0.03), (0.004, 0.007)
 _FOR_SAFETY = 0.03  # of the outage, given up for the wide allowances
+_ROOM = 0.95  # a share of the budget below which narrower allowances would gain nothing
 _CLOSE = 1e-3  # to the budget, as a share of it
 _JUMP = 1.3  # a ratio of first powers that is more than a step of the programme's
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -43,16 +44,17 @@ def feedback_plan(scenario: Scenario, ack_only_w: Floats) -> Plan:
     ack_only = Plan(scenario, "feedback", tuple(ack_only_w.tolist()), predict(scenario, ack_only_w))
     if scenario.rounds == 1:
         return ack_only
-    plans, evaluate = [], _evaluator(scenario)
+    found, evaluate = [], _evaluator(scenario)
     for allowances in _allowances(scenario):
         search = _Search(scenario, allowances, evaluate, ack_only.theory.expected[-1])
-        if plan := search.within_budget():
-            plans.append(plan)
-            if plan.theory.average_power_w < 0.95 * scenario.average_w:
-                break  # The budget has room for these allowances.
-    least = min(map(_plan_score, plans), default=math.inf)
-    safest = next((plan for plan in plans if _plan_score(plan) <= least + _FOR_SAFETY), ack_only)
-    return min(ack_only, safest, key=_plan_score)
+        if best := search.best():
+            found.append((_score(best.outage, best.spent_w), search, best))
+            if best.spent_w < _ROOM * scenario.average_w:
+                break
+    for score, search, best in found:
+        if score <= min(each[0] for each in found) + _FOR_SAFETY:
+            return min(ack_only, search.corrected(best) or ack_only, key=_plan_score)
+    return ack_only
 
 
 def _plan_score(plan: Plan) -> float:
@@ -127,13 +129,25 @@ class _Search:
         self._start = float(np.clip(math.log(usual_outage + 1e-300), *_LOG_MULTIPLIERS))
         self._trials: dict[tuple[float | None, float], _Trial] = {}
 
-    def within_budget(self) -> Plan | None:
-        """The best policy that keeps the budget by the scenario's full theory, if any."""
+    def best(self) -> _Trial | None:
+        """The best policy that keeps the budget on the fixed packets, if any."""
         scenario, budget_w = self._scenario, self._scenario.average_w
+        brackets = [self._bracket(budget_w, None)]
+        firsts_w = [each.policy.most_w[0] for each in brackets[0]]
+        if max(firsts_w) > _JUMP * min(firsts_w):  # There are two optima, so follow each.
+            brackets += [self._bracket(budget_w, first_w) for first_w in firsts_w]
+        if scenario.code and scenario.combining.incremental:
+            # The programme's state does not say how much of the first version is held.
+            most_w = min(budget_w, scenario.peak_w)
+            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65)]
+        return self._best_within(budget_w, brackets)
+
+    def corrected(self, best: _Trial) -> Plan | None:
+        """The policy near `best` that meets the budget by the scenario's full theory, if any."""
+        scenario, first_w = self._scenario, best.policy.most_w[0]
+        held_w = first_w if any(first_w == each for each, _ in self._trials) else None
         kept: list[Plan] = []
         for attempt in range(6):
-            if not (best := self._best(budget_w)) or any(best.policy == p.policy for p in kept):
-                break
             theory = best.policy.predict(scenario)
             share = theory.average_power_w / scenario.average_w
             if share <= 1:
@@ -141,18 +155,13 @@ class _Search:
                 if attempt or share > 1 - 3 * _CLOSE:
                     break
             budget_w = best.spent_w / share * (1 - _CLOSE * 2**attempt / 2)
+            better = self._best_within(budget_w, [self._bracket(budget_w, held_w)])
+            if better is None or better is best:
+                break
+            best = better
         return min(kept, key=_plan_score, default=None)
 
-    def _best(self, budget_w: float) -> _Trial | None:
-        """The best policy that keeps this budget on the fixed packets."""
-        brackets = [self._bracket(budget_w, None)]
-        firsts_w = [each.policy.most_w[0] for each in brackets[0]]
-        if max(firsts_w) > _JUMP * min(firsts_w):  # There are two optima, so follow each.
-            brackets += [self._bracket(budget_w, first_w) for first_w in firsts_w]
-        if self._scenario.code and self._scenario.combining.incremental:
-            # The programme's state does not say how much of the first version is held.
-            most_w = min(budget_w, self._scenario.peak_w)
-            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65)]
+    def _best_within(self, budget_w: float, brackets: list[tuple[_Trial, _Trial]]) -> _Trial | None:
         found = [*self._trials.values(), *(self._spending(budget_w, *each) for each in brackets)]
         affordable = [each for each in found if each.spent_w <= budget_w]
         return min(affordable, key=lambda each: _score(each.outage, each.spent_w), default=None)
@@ -192,7 +201,7 @@ class _Search:
             return 0.0 if -_CLOSE < over <= 0 else over
 
         at = self._start
-        step = math.copysign(0.7 if len(self._trials) < 2 else 0.03, overspend(at))
+        step = math.copysign(0.7 if len(self._trials) < 2 else 0.05, overspend(at))
         while overspend(at) * step > 0:
             last, at = at, float(np.clip(at + step, *_LOG_MULTIPLIERS))
             if at == last:
