@@ -101,6 +101,8 @@ class _Round(NamedTuple):
 
     def costs(self, multiplier: float, later: Floats) -> Floats:
         """Outage + λ·power of each choice, given the least cost from each state after it."""
+        if later.min() == 1:  # A NACK loses the packet, as after the last round.
+            return np.asarray(multiplier * self.powers_w + self.failing)
         # Costs span decades, so it is their logarithms that are nearly straight.
         at_nodes = np.exp(self.interpolation @ np.log(later.ravel() + _TINY, dtype=np.float32))
         mean = at_nodes.reshape(*self.failing.shape, -1) @ self.weights
