@@ -208,6 +208,7 @@ def sweep_table(
     if isinstance(points[0], Plan):
         selection |= {"powers (mW)": powers_mw, "outage": "theory", "replay (95%)": replay_cell}
         selection |= {heading: metric.part("theory") for heading, metric in metrics}
+        selection["mean power"] = "theory_mean_power_w"
         return _select(rows, selection, left=2)
     selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
     selection["ratio"] = lambda row: factor_text(row["ratio"]) if row["ratio"] else ""

@@ -86,7 +86,15 @@ def test_the_form_shows_only_the_keys_that_apply(open_window):
     assert shown("channel.") == {"alpha", "beta", "xi", "snr_db"}
     assert shown("harq.") == {"scheme", "rounds", "rate"}
     assert shown("power.") == {"method", "average", "peak", "levels", "target_outage"}
-    assert shown("run.") == {"name", "packets", "sampling", "precision", "seed", "notes"}
+    assert shown("run.") == {
+        "name",
+        "packets",
+        "sampling",
+        "precision",
+        "seed",
+        "together",
+        "notes",
+    }
     assert form.fields["power.method"].boxes["coded"].isHidden()
     assert tables().run.sampling == "adaptive"
     every = {f"{name}.{key}" for name, table in tables() for key in table.file_keys()}
