@@ -19,7 +19,8 @@ _WITHOUT = "Every other fsoharq command works without the window."
 def debian_package(library: str) -> str:
     """By Debian's rule for names: libxcb-icccm.so.4 is in libxcb-icccm4."""
     name, _, version = library.lower().partition(".so")
-    return _IRREGULAR.get(name, name + "-" * name[-1].isdigit() + version.lstrip("."))
+    joint = "-" if name[-1].isdigit() else ""
+    return _IRREGULAR.get(name, name + joint + version.lstrip("."))
 
 
 def _linked_to_qt() -> str:

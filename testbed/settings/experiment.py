@@ -298,9 +298,12 @@ class ExperimentTables(Table):
     def _check_code(self) -> None:
         if not self.coded:
             keys = [f"code.{key}" for key in sorted(self.code.given())]
-            keys += ["power.method"] * ("coded" in self.power.method)
-            for key in keys + ["run.keep_captures"] * bool(self.run.keep_bytes):
-                raise BadKey(key, 'needs a code: set harq.receiver = "ldpc"')
+            if "coded" in self.power.method:
+                keys.append("power.method")
+            if self.run.keep_bytes:
+                keys.append("run.keep_captures")
+            if keys:
+                raise BadKey(keys[0], 'needs a code: set harq.receiver = "ldpc"')
             return
         if own_frame := self.harq.given() & {"frame_time", "frame_bits"}:
             raise BadKey(f"harq.{min(own_frame)}", "a code has its own frame; see [code]")
