@@ -121,6 +121,8 @@ class Keysight33500b(GeneratorDriver):
             else:
                 put(self, header, value, 1e-3)
             del self._steps[0]
+        if self.connection.role == "laser":  # Otherwise it would first be asked under light.
+            self.query("*OPC?", INTEGER)
         self._ready = True
 
     def _settings(self) -> list[tuple[str, Value]]:

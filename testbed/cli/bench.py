@@ -26,6 +26,9 @@ def check(
     rehearse: Annotated[
         bool, typer.Option("--rehearse", help="Also send every command that any job would.")
     ] = False,
+    loopback: Annotated[
+        bool, typer.Option("--loopback", help="With the generator cabled to the oscilloscope.")
+    ] = False,
     address: Annotated[
         str | None,
         typer.Option("--address", metavar="ADDRESS", help="One instrument, with no bench file."),
@@ -51,6 +54,7 @@ def check(
     from ..operations.bug_report import reporting, transcribing_check
     from ..operations.checks import check as check_bench
     from ..operations.findings import lines_to_paste
+    from ..operations.loopback import check_loopback
     from ..settings.bench import load_bench
 
     if sum(each is not None for each in (bench, address, replay)) != 1:
@@ -61,6 +65,8 @@ def check(
         raise InputError(
             "--replay reaches no instrument, so it takes no --rehearse or --transcript."
         )
+    if loopback and (rehearse or transcript or not bench):
+        raise InputError("--loopback needs --bench FILE, and takes no --rehearse or --transcript.")
     if report and not bench:
         raise InputError("--report is of a bench file. For one instrument, use --transcript.")
     outputs = [each.resolve() for each in (report, wire_log, transcript) if each]
@@ -76,7 +82,9 @@ def check(
         loaded = load_bench(bench) if bench else None
         transcriber = files.enter_context(transcribing_check(transcript)) if transcript else None
         with options.logging_wire(wire_log), options.stoppable() as control:
-            if loaded:
+            if loaded and loopback:
+                findings = check_loopback(loaded, stop=control)
+            elif loaded:
                 if transcriber:
                     one_instrument.describe_bench(transcriber, loaded, rehearse)
                 findings = check_bench(loaded, rehearse=rehearse, stop=control)

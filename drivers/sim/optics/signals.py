@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 
 _NEGLIGIBLE = 1e-9
+_CABLE_RISE_S, _CABLE_LEVELS = 5e-9, 1000
+_INTERRUPTION_S = 0.001  # assumed, for a relay that changes the range
 
 
 class PeriodicWaveform:
@@ -44,6 +47,35 @@ class PeriodicWaveform:
             points %= len(self.levels)
         left *= self._lags.take(points)
         return np.asarray(left + self.levels.take(points))
+
+
+class Cable:
+    """From a generator straight to a scope."""
+
+    def __init__(self, clock_ppm: float) -> None:
+        self.clock_ppm = clock_ppm
+        self._waveform: PeriodicWaveform | None = None
+        self._levels = deque([(-math.inf, 0.0)], _CABLE_LEVELS)  # since when, and the volts
+
+    def drive(self, volts: Floats, rate_hz: float, *, interrupted: bool) -> None:
+        now_s, rate_hz = time.monotonic(), rate_hz * (1 + 1e-6 * self.clock_ppm)
+        self._waveform = PeriodicWaveform(volts, rate_hz, _CABLE_RISE_S) if len(volts) > 1 else None
+        if interrupted:
+            self._levels.append((now_s, 0.0))
+            now_s += _INTERRUPTION_S
+        self._levels.append((max(now_s, self._levels[-1][0]), float(volts[0])))
+
+    def record(self) -> Callable[[Floats], NDArray[np.float32]]:
+        """The volts at times from now on, to be asked for once those have passed."""
+        began_s = time.monotonic()
+        if waveform := self._waveform:
+            return lambda times_s: waveform.at(began_s % waveform.period_s + times_s)
+
+        def at(times_s: Floats) -> NDArray[np.float32]:
+            since_s, volts = np.array(self._levels).T
+            return np.asarray(volts[since_s[1:].searchsorted(began_s + times_s)], np.float32)
+
+        return at
 
 
 class FirstOrderLag:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ..config import SimConfig
 from ..optics.path import Path
+from ..optics.signals import Cable
 from ..wire.scpi import OUT_OF_RANGE, ScpiTwin, number
 from ..wire.twin import READING, SETTING
 
@@ -50,6 +51,7 @@ class ScopeTwin(ScpiTwin):
         self._random = np.random.default_rng(config.seed)
         self._traces: dict[tuple[int, range, float], NDArray[np.float32]] = {}
         self._pool: NDArray[np.float32] | None = None
+        self.cable: Cable | None = None
         self.running = True
         self.waiting = False
         """Whether a single acquisition is waiting for its trigger."""
@@ -97,6 +99,18 @@ class ScopeTwin(ScpiTwin):
             "sweep": ["AUTO", "NORM"],
         }
 
+    def connect_to(self, generator: Any) -> None:
+        """Put a simulated generator's output on channel 1, in place of the photodiode."""
+        cable = self.cable = Cable(self.path.truth.modulator.clock_ppm)
+        interruptions = generator.interruptions
+
+        def deliver(volts: NDArray[np.float64], rate_hz: float) -> None:
+            nonlocal interruptions
+            cable.drive(volts, rate_hz, interrupted=generator.interruptions > interruptions)
+            interruptions = generator.interruptions
+
+        generator.deliver = deliver
+
     def capture(self) -> None:
         """Begin a record, and freeze the ranges. Noise is drawn when a channel is first read."""
         path, state = self.path, self.state
@@ -125,11 +139,17 @@ class ScopeTwin(ScpiTwin):
             self._start_s = self._random.uniform(0, max(1, self._shape.period_s))
         coupled = state["coupling1"] == "DC"
         self._signal_v = light_w * coupled * path.truth.volts_per_watt + path.truth.dark_v
+        self._cabled = self.cable.record() if self.cable else None
+        if self._cabled:
+            self._gain *= self._impairments.polarity  # which is the photodiode's
+            self._signal_v, self._swing_v, self._white_v = 1.0, 1.0, 0.0
         self._verticals = {channel: self.vertical(channel) for channel in CHANNELS}
         self._traces = {}
         self.waiting = False
         self.busy_s = _ACQUISITION_S if self.config.realistic else 0.0
-        self._ends_s = time.monotonic() + (self.window_s if self.config.realistic else 0.0)
+        self._ends_s = time.monotonic() + (
+            self.window_s if self.config.realistic or self.cable else 0.0
+        )
 
     @property
     def window_s(self) -> float:
@@ -191,6 +211,8 @@ class ScopeTwin(ScpiTwin):
 
     def _shares(self, start_s: float, interval_s: float, count: int) -> NDArray[np.float32]:
         """The light from this time in the record on, as a share of its mean at the start."""
+        if self._cabled:  # With a mean and a swing of 1 V, the shares are volts.
+            return self._cabled(start_s + interval_s * np.arange(count, dtype=float))
         shares = np.ones(1, np.float32)
         if self._shape is not None:
             shares = self._shape.sample(self._start_s + start_s, interval_s, count)
