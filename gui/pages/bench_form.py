@@ -15,9 +15,32 @@ from ..widgets.form import Form
 from ..widgets.parts import column, panel, row, set_hint
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"
+_KEITHLEY_2400 = """\
+[laser]
+driver = "scpi"
+tec = false
+model = "MODEL 2400"
+setup = ":SOUR:FUNC CURR;:SOUR:CURR:MODE FIX;:SOUR:CURR:RANG 0.1;:SENS:VOLT:PROT 2.5"
+external_limit = "105 mA"
+current_unit = "A"
+set_current = ":SOUR:CURR {value}"
+get_current = ":SOUR:CURR?"
+output_on = ":OUTP ON"
+output_off = ":OUTP OFF"
+get_output = ":OUTP?"
+switch_on_delay_s = 0
+
+[attenuator]
+
+[detector]
+"""
 PRESETS = {
     "A laser, an attenuator and a detector": BLANK,
     "A laser and a detector alone": '[laser]\n\n[fading]\nby = "laser"\n\n[detector]\n',
+    "A current source under a generator's voltage": (
+        '[laser]\ndriver = "siglent-sdg"\ntec = false\n\n[attenuator]\n\n[detector]\n'
+    ),
+    "A Keithley 2400 as the current source": _KEITHLEY_2400,
     "A path that fades by itself": "[laser]\n\n[fading]\n\n[detector]\n",
 }
 _TABLES: dict[Role, type[tables.InstrumentTable]] = {
@@ -32,7 +55,8 @@ _EXTRAS: dict[Role, tuple[str, str]] = {
     "range_attenuator": ("A range attenuator", "A slow one, in series with a fast one."),
 }
 _OF_THE_PATH = ("fading.coherence_time", "fading.idle")
-_VOLTAGE = "attenuator.max_voltage"  # The table has it, but only a voltage-driven one takes it.
+# Their tables have these keys, but only some drivers take them.
+_OF_SOME_DRIVERS = ("attenuator.max_voltage", "laser.external_limit")
 
 
 class BenchForm(QWidget):
@@ -109,7 +133,7 @@ class BenchForm(QWidget):
         for key in defaults.keys() & {"generator.min_voltage", "generator.max_voltage"}:
             defaults[key] += " V"
         form.show_default(defaults)
-        unused = [] if _VOLTAGE in defaults else [_VOLTAGE]
+        unused = [key for key in _OF_SOME_DRIVERS if key not in defaults]
         unused += _OF_THE_PATH if form.draft.get("fading.by") == "laser" else ()
         form.hide_fields([key for key in unused if not form.draft.get(key)])
 
@@ -149,9 +173,10 @@ class BenchForm(QWidget):
                 self._make_options(role)
                 for unwanted in set(before) - set(self._option_keys[role]):
                     self.form.draft.set(unwanted, None)
-                if role == "attenuator" and _VOLTAGE not in self._defaults():
-                    self.form.draft.set(_VOLTAGE, None)
-                    self.form.fields[_VOLTAGE].show_text("")
+                for unused in set(_OF_SOME_DRIVERS) - self._defaults().keys():
+                    if unused.startswith(f"{role}."):
+                        self.form.draft.set(unused, None)
+                        self.form.fields[unused].show_text("")
         self._follow_drivers()
         self.edited.emit()
 

@@ -16,6 +16,7 @@ from ...drivers.sim import SimConfig
 from ...errors import Refused
 from ..operations.findings import workaround_notices
 from ..operations.simulated import simulated_bench, taking_turns
+from ..parts.sources import limit_cautions
 from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
 from ..planning.points import channels_of, plan_points, points_of
@@ -137,6 +138,8 @@ def prepare(
     if (scale := bench.tables.power_scale) != 1:
         tell(f"power_scale is {scale:.4g}: the laser gives that times each power.", warning=False)
     for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
+        tell(text, warning=True)
+    for text in limit_cautions(bench.laser.connection):
         tell(text, warning=True)
     for text in workaround_notices(*bench.connections.values()):
         tell(text, warning=True)

@@ -66,7 +66,7 @@ def served(folder, edit=lambda text: text, **options):
             twin.received.clear()
             twin.received_at.clear()
             twin.exchanges = 0
-        sim.laser.setpoints_a.clear()
+        getattr(sim.laser, "setpoints_a", []).clear()  # A generator keeps none.
         sim.path.peak_launch_w = 0.0
         yield sim, path
 

@@ -150,6 +150,10 @@ COLUMNS = {
         absent=("attenuator",),
         told=dict.fromkeys(("max_power", "lost beam"), "looks like a fade"),
     ),
+    "A run by a control voltage": Column(
+        stretched, {"laser": "siglent-sdg", "attenuator": "siglent-sdg"}
+    ),
+    "A run on a source-meter": Column(stretched, {"laser": "keithley-2400"}),
     "`play`, with an oscilloscope": Column(playback(0.05), FAST, absent=("run file",)),
     "`play`, with a power meter": Column(
         playback(0.05),

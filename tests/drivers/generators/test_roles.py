@@ -8,13 +8,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tomlkit
+from benches import experiment
 from instruments import EXAMPLES, WAVELENGTH_M, install, tell
 
 from fsoharq.drivers import Guard, Limits
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError, LaserNotOff, LaserTripped, Refused
-from fsoharq.testbed import check, off, parse_bench
+from fsoharq.testbed import calibrate_bench, check, off, parse_bench, report, run
 from fsoharq.testbed.operations.simulated import bench_text
 
 KEYSIGHT, SIGLENT, PLUG_IN = "keysight-33500b", "siglent-sdg", "template-generator"
@@ -218,3 +220,51 @@ def test_the_guard_is_held_to_the_external_limit_and_to_what_ten_volts_can_set()
     table = f'[generator]\ndriver = "{SIGLENT}"\naddress = "{connections["laser"].address}"\n'
     with pytest.raises(InputError, match="laser's too"):
         parse_bench(text + table)
+
+
+def with_both_channels(sim):
+    """Have the laser's Siglent pass channel 2 on to the attenuator's."""
+    parse = sim.laser.parse
+
+    def either(message):
+        if not message.startswith("C2:"):
+            return parse(message)
+        parsed = sim.attenuator.parse(f"C1:{message[3:]}")
+        return replace(parsed, run=lambda: (it := parsed.run()) and it.replace(b"C1:", b"C2:"))
+
+    sim.laser.parse = either
+
+
+@pytest.mark.parametrize(
+    ("example", "twins"),
+    [
+        ("keithley-2400", {"laser": "keithley-2400"}),
+        ("control-voltage", {"laser": SIGLENT, "attenuator": SIGLENT}),
+    ],
+)
+def test_the_examples_calibrate_true_and_run_and_the_report_names_the_limit(
+    example, twins, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("fsoharq.drivers.sim.twins.loads._AMPERES_PER_VOLT", 0.02)
+    tables = tomlkit.parse((EXAMPLES / "benches" / f"{example}.toml").read_text("utf-8"))
+    with SimBench(SimConfig(serial=f"ROLE{os.getpid()}", **twins)) as sim:
+        for role, connection in sim.label.connections.items():
+            tables[role]["address"] = connection.address
+        if "channel" in tables["attenuator"]:
+            tables["attenuator"]["address"] = tables["laser"]["address"]
+            with_both_channels(sim)
+        (path := tmp_path / "bench.toml").write_text(tomlkit.dumps(tables), "utf-8")
+        curve = calibrate_bench(path, arm=True).laser
+        for power_w in (0.005, 0.028):
+            assert sim.path.truth.light_w(curve.current_a(power_w)) == pytest.approx(power_w, 0.01)
+        sim.path.peak_launch_w = 0.0
+        result = run(experiment(60, snr_db=42), path, out=tmp_path / "run.sqlite", arm=True)
+        assert (result.status, sim.laser.on) == ("complete", False)
+        assert sim.path.peak_launch_w == pytest.approx(0.028, 0.01)
+        assert "does not enforce" in report(result, tmp_path / "run.html").read_text("utf-8")
+        if "amperes_per_volt" in tables["laser"]:  # The same currents would now take more volts.
+            path.write_text(tomlkit.dumps(tables).replace("= 0.02", "= 0.0125"), "utf-8")
+            sim.path.peak_launch_w = 0.0
+            with pytest.raises(InputError, match="A/V"):
+                run(experiment(60, snr_db=42), path, out=tmp_path / "other.sqlite", arm=True)
+            assert sim.path.peak_launch_w == 0

@@ -2,8 +2,11 @@
 
 import tomllib
 
+import pytest
 from PyQt6.QtWidgets import QCheckBox
 
+from fsoharq.gui.forms.drafts import Draft
+from fsoharq.gui.pages.bench_form import PRESETS
 from fsoharq.testbed import load_bench, parse_bench
 
 TYPED = {
@@ -81,3 +84,21 @@ def test_the_preset_of_a_laser_and_a_detector_asks_for_nothing_else(open_window)
     assert parse_bench(page.draft.text).tables.fading.by == "laser"
     person.fill(page.editor.form, {"fading.by": "path"})
     assert not fields["fading.coherence_time"].editor.isHidden()
+
+
+def test_the_presets_of_sources_with_no_limit_to_program_ask_for_the_hardwares(open_window):
+    person = open_window()
+    page = person.window.bench
+    assert page.editor.form.fields["laser.external_limit"].editor.isHidden()
+    given = {
+        key: text
+        for key, text in TYPED.items()
+        if not key.startswith(("generator", "range")) and key != "laser.driver"
+    }
+    given |= {"attenuator.driver": "keysight-8157x", "laser.address": "GPIB0::24::INSTR"}
+    scale = {"laser.amperes_per_volt": "0.02", "laser.external_limit": "105 mA"}
+    for title, more in (("Keithley", {}), ("generator's voltage", scale)):
+        page.editor.load(Draft(next(text for name, text in PRESETS.items() if title in name)))
+        assert not page.editor.form.fields["laser.external_limit"].editor.isHidden()
+        person.fill(page.editor.form, given | more)
+        assert parse_bench(page.draft.text).limits().max_current_a == pytest.approx(0.105)
