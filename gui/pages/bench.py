@@ -123,6 +123,8 @@ class BenchPage(QWidget):
             self._session.fail(InputError("The bench can be saved once its laser is off and idle."))
         elif not self.editor.mark(missing_too=True):
             self._session.fail(InputError("Correct the outlined fields, then save the bench."))
+            if field := self.editor.form.first_wrong():
+                self._body.ensureWidgetVisible(field.editor)
         else:
             return True
         return False
