@@ -35,6 +35,7 @@ from .safety.locks import Claim
 from .safety.monitor import LightMonitor
 from .safety.shutdown import Follower
 from .safety.stopping import Stop
+from .safety.transmitter import TransmitterGuard
 from .transport.retry import Retry
 from .transport.sharing import sharing_links
 from .transport.stream import idle
@@ -306,6 +307,8 @@ def open_around(
                 instrument.heartbeat = lambda: source.wait(0)
             if isinstance(instrument, VoltageDriven):
                 instrument.must_stay_on = lambda: source.lit
+            if isinstance(source, TransmitterGuard):
+                source.note_opened(instrument)
             return ports.enter_context(closing(instrument))
 
         def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:

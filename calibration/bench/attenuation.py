@@ -50,19 +50,19 @@ def measure_attenuator(
     for setting in (min(least + TYPICAL_STEP_DB * grid, most), least):
         rig.set_attenuator(setting)
     move_s = (time.perf_counter() - start) / 2
-    rig.laser.wait(timing.settle_s(TYPICAL_STEP_DB * grid))
+    rig.source.wait(timing.settle_s(TYPICAL_STEP_DB * grid))
     raw = [Point(least, bright.signal, bright.error)]
 
     def open_path() -> None:
         rig.set_attenuator(least)
-        rig.laser.wait(timing.settle_s(raw[-1].setting - least))
+        rig.source.wait(timing.settle_s(raw[-1].setting - least))
 
     def measure_at(setting: float) -> Point:
         before = least if meter.check_launch(open_path) else raw[-1].setting
         rig.set_attenuator(setting)
-        rig.laser.wait(timing.settle_s(setting - before))
+        rig.source.wait(timing.settle_s(setting - before))
         point = meter.level(setting, 5e-4, 128)
-        rig.laser.confirm()  # A tripped laser must not pass for attenuation.
+        rig.source.confirm()  # A tripped laser must not pass for attenuation.
         raw.append(probe.subtract_dark(point, current_a) if meter.is_faint(point) else point)
         return in_db(raw[-1])
 

@@ -57,10 +57,9 @@ def plot_calibration(calibration: Calibration) -> "Figure":
     columns = 2 if len(charts) == 4 else min(len(charts), 3)
     size_in = (3.6 * columns, 0.3 + 2.8 * math.ceil(len(charts) / columns))
     simulated = ", simulated bench" if calibration.simulated else ""
-    title = (
-        f"{calibration.created:%Y-%m-%d}, {calibration.wavelength_m * 1e9:.6g} nm{simulated}: "
-        f"±{calibration.uncertainty_db:.2g} dB (95%)"
-    )
+    made = f"{calibration.created:%Y-%m-%d}, {calibration.wavelength_m * 1e9:.6g} nm{simulated}"
+    bound = f"±{calibration.uncertainty_db:.2g} dB (95%)"
+    title = f"{made}: {'from a table' if calibration.from_table else bound}"
     return titled_panels(charts, columns, size_in, title)
 
 
@@ -135,7 +134,7 @@ def _laser(chart: Chart, rows: Rows, finished: Calibration | None) -> Chart:
         return [(1e3 * current_a, 1e3 * power_w) for current_a, power_w in pairs]
 
     traces = [trace("points", "dots", 0, in_milli(rows))]
-    if finished:
+    if finished and not finished.transmitter_w:
         laser = finished.laser
         knots = list(zip(laser.currents_a, laser.powers_w, strict=True))
         traces.insert(0, trace("curve", "solid", None, in_milli(knots)))
@@ -171,7 +170,9 @@ def _attenuator(chart: Chart, rows: Rows, curve: AttenuatorCurve | None, by_volt
     knots: Rows = []
     if curve:
         knots = list(zip(curve.settings, curve.extras_db, strict=True))
-        chart = replace(chart, title=f"{chart.title}: {curve.range_db:.1f} dB verified")
+        chart = replace(
+            chart, title=f"{chart.title}: {curve.range_db:.1f} dB{' verified' if rows else ''}"
+        )
         by_voltage = curve.by_voltage
     least_db = min((setting for setting, _ in knots or rows), default=0.0)
 

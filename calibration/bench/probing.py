@@ -27,11 +27,14 @@ class Probe:
 
     def __init__(self, meter: Meter, scale: PowerScale) -> None:
         self.meter, self.scale, self.rig = meter, scale, meter.rig
-        self.limit_w = self.rig.laser.limits.max_power_w
         self.settle_s = self._timed_s = 0.0
         self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
         self._timings = 0
         self._survey: tuple[Array, Array] | None = None
+
+    @property
+    def limit_w(self) -> float:
+        return self.rig.laser.limits.max_power_w
 
     def through(self, rig: Rig) -> "Probe":
         """The same, for another attenuator of the bench."""
@@ -72,12 +75,12 @@ class Probe:
         """Set zero current for `Meter.subtract_dark`, and go back to `current_a`."""
 
         def observe() -> Point:
-            self.rig.laser.wait(self.settle_s)
+            self.rig.source.wait(self.settle_s)
             return self.meter.subtract_dark(point)
 
         corrected = self._at(0.0, observe, lambda _: 0.0)
         # The attenuator hides the power, which was measured when this current was first set.
-        self._at(current_a, lambda: self.rig.laser.wait(self.settle_s), lambda _: 0.0)
+        self._at(current_a, lambda: self.rig.source.wait(self.settle_s), lambda _: 0.0)
         return corrected
 
     def time_laser(self, low: Point, high: Point, *, rough: bool = False) -> None:
@@ -118,7 +121,7 @@ class Probe:
             signals: list[float] = []
             for setting in settings[::-1].tolist():  # to end at the least, where it began
                 self.rig.set_attenuator(setting)
-                self.rig.laser.wait(_SURVEY_WAIT_S)
+                self.rig.source.wait(_SURVEY_WAIT_S)
                 point = self.meter.level(setting, 0.02)
                 signals.insert(0, max(point.signal, 3 * point.error))
             losses_db = np.maximum.accumulate([decibels(signals[0] / each) for each in signals])

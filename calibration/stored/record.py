@@ -124,6 +124,9 @@ class Calibration:
         As imported: amperes, watts.
     residuals, range_residuals
         The checks of the curves.
+    transmitter_w
+        The stated power of a `[transmitter]`, which `laser` then only repeats. Such a bench may
+        have no detector, and one that is calibrated `from_table` may name no instruments.
     """
 
     created: datetime
@@ -144,6 +147,7 @@ class Calibration:
     modulator: ModulatorCurve | None = None
     range_attenuator: AttenuatorCurve | None = None
     range_residuals: tuple[Residual, ...] = ()
+    transmitter_w: float | None = None
 
     def __post_init__(self) -> None:
         if self.created.utcoffset() is None:
@@ -157,7 +161,10 @@ class Calibration:
             "range_attenuator": self.range_attenuator,
         }
         roles = {"laser", "detector"} | {role for role, curve in optional.items() if curve}
-        if set(self.identities) != roles:
+        if self.transmitter_w is not None:
+            require_positive("the transmitter's power", self.transmitter_w)
+            roles.remove("laser")
+        if set(self.identities) != roles and not self.from_table:
             raise InputError(f"the identities must be those of: {', '.join(sorted(roles))}")
         rows: list[Iterable[float]] = [
             (self.path_loss_db, *self.dark_readings),
@@ -172,6 +179,11 @@ class Calibration:
     def simulated(self) -> bool:
         """Whether any of its instruments is."""
         return any(identity.simulated for identity in self.identities.values())
+
+    @property
+    def from_table(self) -> bool:
+        """Whether a transmitter's attenuator has its curve from the bench file, unmeasured."""
+        return self.transmitter_w is not None and not self.attenuator_points
 
     def to_json(self) -> str:
         """Give the text of a calibration file."""
@@ -333,7 +345,10 @@ class Calibration:
             "gain": self.gain,
             "uncertainty_db": self.uncertainty_db,
             "worst_residual_db": max((abs(r.residual_db) for r in self.residuals), default=None),
-            "laser": {
+            "transmitter_w": self.transmitter_w,
+            "laser": None
+            if self.transmitter_w
+            else {
                 "threshold_a": self.laser.threshold_a,
                 "slope_w_per_a": self.laser.slope_w_per_a,
                 "max_power_w": self.laser.max_power_w,

@@ -1,5 +1,6 @@
 """A voltage-driven attenuator, such as Thorlabs' V1550A, on any generator."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, ClassVar
@@ -12,6 +13,8 @@ from ..roles import Connection, WaveformLimits
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
+
+_SAME_V = 0.005
 
 
 class VoltageDriven(Drive):
@@ -61,6 +64,16 @@ class VoltageDriven(Drive):
         self.generator.prepare()
         self.hold(self.span_v[1])
         return self.span_v
+
+    def darken(self) -> None:
+        """Go to the most attenuation from any state. Setting a generator up opens the attenuator
+        for a moment, so one that is found at its darkest is left alone."""
+        if self._giving:
+            return self.hold(self.span_v[1])
+        found_v = getattr(self.driver, "output_v", lambda: None)()
+        if found_v is None or not abs(found_v - self.span_v[1]) < _SAME_V:
+            self.prepare(math.nan)
+        return None
 
     def hold(self, volts: float) -> None:
         require_within(self.connection.name, self.span_v, volts, volts)

@@ -66,7 +66,8 @@ class LightMonitor:
         False for a simulation that must repeat by its seed: time alone then calls for no reference.
     """
 
-    def __init__(self, source: MonitoredSource) -> None:
+    def __init__(self, source: MonitoredSource, ending: str = "the laser was switched off") -> None:
+        self._ending = ending
         self._source, self.cut_off = source, source.limits.cut_off
         self.detector_name = "detector"
         self.gain, self.gain_changed, self.by_clock = 1.0, False, True
@@ -109,7 +110,7 @@ class LightMonitor:
             self._source.off()
             raise Refused(
                 f"The detector read {seen_w * 1e3:.4g} mW, over {cut_off.name} of "
-                f"{cut_off.most_w * 1e3:.4g} mW, so the laser was switched off."
+                f"{cut_off.most_w * 1e3:.4g} mW, so {self._ending}."
             )
         self.check_cooling()
 
@@ -133,8 +134,8 @@ class LightMonitor:
                 f"The light is {10 * math.log10(gain):.2f} dB above the calibration, so a launch "
                 f"of {launch_w * 1e3:.4g} mW acts as {launch_w * gain * 1e3:.4g} mW, "
                 f"and {limits.max_power_name} allows {limits.max_power_w * 1e3:.4g} mW. "
-                "The laser was switched off. Put the path back as it was, or correct `path_loss` "
-                "and calibrate again."
+                f"{self._ending.capitalize()}. Put the path back as it was, or correct "
+                "`path_loss` and calibrate again."
             )
 
     def compare(self, signal: float, least: float, most: float, error: float) -> None:
@@ -193,7 +194,7 @@ class LightMonitor:
         if time.monotonic() < self._lost_s + LOST_FOR_S:
             raise InvalidReading(self.detector_name, problem)
         self._source.off()
-        raise InstrumentError(self.detector_name, f"{problem} The laser was switched off")
+        raise InstrumentError(self.detector_name, f"{problem} {self._ending.capitalize()}")
 
 
 def slow_reaction(seconds: float, cause: str) -> list[str]:

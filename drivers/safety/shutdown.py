@@ -4,14 +4,18 @@ import dataclasses
 import time
 from collections.abc import Callable
 from contextlib import closing
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from ...errors import LaserNotOff, WrongInstrument
 from ..registry import find_driver, open_instrument
 from ..roles import Connection, Identity, Laser
 from .locks import Claim
 
+if TYPE_CHECKING:
+    from ..attenuators.voltage_driven import VoltageDriven
+
 _PAUSE_S = 0.05
+_HOLDER_S = 1.0
 _FOLLOWER_PATIENCE_S = 1.5
 
 
@@ -30,6 +34,11 @@ def _cause(error: object) -> object:
 
 
 def not_off(connection: Connection, cause: object) -> LaserNotOff:
+    if connection.role == "attenuator":
+        return LaserNotOff(
+            f"THE TRANSMITTER'S LIGHT MAY BE PASSING. The {connection.name} could not be confirmed "
+            f"at its darkest. Switch the transmitter off by hand. Cause: {_cause(cause)}"
+        )
     return LaserNotOff(
         f"THE LASER MAY STILL BE ON. The {connection.name} could not be confirmed off. "
         f"Switch it off at its key or front panel now. Cause: {_cause(cause)}"
@@ -48,12 +57,16 @@ def switch_off(
     The off command goes to the address before any question, so no reply can hold it back. Keeps
     trying for `patience_s`, since a serial or USB port is free only once its holder lets go.
     Raises `LaserNotOff` if the laser never reads back as off.
+
+    A transmitter cannot be switched off, so its attenuator is given instead, and is darkened.
     """
     if stop_holder:
         Claim.of_address(connection.address).ask_to_stop()
     end = time.monotonic() + patience_s
     while True:
         try:
+            if connection.role == "attenuator":
+                return _darken(connection, min(patience_s, _HOLDER_S) if stop_holder else 0.0)
             with closing(_open_with_off(connection)) as laser:
                 if stop_holder:
                     Claim.of_identity(laser.identity).ask_to_stop()
@@ -64,6 +77,16 @@ def switch_off(
             if time.monotonic() > end or isinstance(error, WrongInstrument):
                 raise not_off(connection, error) from error
         time.sleep(_PAUSE_S)
+
+
+def _darken(connection: Connection, holder_s: float) -> Identity:
+    """Its holder has `holder_s` to do so first, since two at once would undo each other's work."""
+    claim, end = Claim.of_address(connection.address), time.monotonic() + holder_s
+    while time.monotonic() < end and claim.taken():
+        time.sleep(_PAUSE_S)
+    with closing(cast("VoltageDriven", open_instrument(connection))) as attenuator:
+        attenuator.darken()
+        return attenuator.identity
 
 
 def _open_with_off(connection: Connection) -> Laser:

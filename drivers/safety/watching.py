@@ -146,7 +146,9 @@ class _WatchdogLoop:
                 if self.armed:
                     switch_off(self.laser, _RETRY_FOR_S, stop_holder=alive, on_failure=failed)
                     alarms.clear(self.laser)
-                    _print(f"{why}; the laser is now off, confirmed.")
+                    own_light = self.laser.role == "attenuator"
+                    state = "attenuator is now at its darkest" if own_light else "laser is now off"
+                    _print(f"{why}; the {state}, confirmed.")
             except _SimulatorEnded:
                 return
             except LaserNotOff as error:

@@ -9,7 +9,7 @@ from ...errors import InputError
 from ..roles import Connection, Role
 from .config import TWINS, Label, SimConfig
 from .optics.fading import PathFading
-from .optics.path import Path
+from .optics.path import TRANSMITTER_W, Path
 from .twins.keysight_33500b import TwoChannelTwin
 from .twins.lasers import LaserTwin
 from .twins.modem import SimModem
@@ -91,16 +91,19 @@ class SimBench:
         truth = self.path.truth
         polarity = self.path.impairments.polarity
         has_meter = self.config.detector == "thorlabs-pm100"
+        laser = connections.get("laser")
+        dark_w = truth.dark_w + (0.0 if has_meter else truth.dark_v / truth.volts_per_watt)
         self.label = Label(
             connections=connections,
             wavelength_m=1550e-9,
-            max_power_w=0.4,
-            max_current_a=connections["laser"].options.get("external_limit", 0.95),
+            max_power_w=0.4 if laser else TRANSMITTER_W,
+            max_current_a=laser.options.get("external_limit", 0.95) if laser else 0.0,
             attenuator_max_input_w=2.0,
             detector_max_input_w=truth.saturation_w,
             path_loss_db=truth.insertion_loss_db,
             volts_per_watt=None if has_meter else truth.volts_per_watt * polarity,
             meter_port=int(at_laser.address.split("::")[2]),
+            dark_w=None if laser else dark_w,
             modem_port=self.modem.port if self.modem else 0,
         )
         return self

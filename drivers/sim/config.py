@@ -71,8 +71,8 @@ class SimConfig:
 
     Parameters
     ----------
-    laser, detector
-        The drivers whose instruments are simulated.
+    detector
+        The driver whose instrument is simulated.
     serial, seed
         What tells its instruments from another bench's, and the seed of its noise and faults.
     latency_s, fault_rate
@@ -87,7 +87,8 @@ class SimConfig:
         The modem loses datagrams while its light is under the first, and for the second after.
     """
 
-    laser: str = "thorlabs-itc4000"
+    laser: str | None = "thorlabs-itc4000"
+    """None gives a transmitter with its own light, which nothing can switch."""
     attenuator: str | None = "keysight-8157x"
     """None leaves the path to fade by itself."""
     detector: str = "thorlabs-pm100"
@@ -146,7 +147,7 @@ class SimConfig:
     def __post_init__(self) -> None:
         for role, twins in TWINS.items():
             name = getattr(self, role)
-            if name not in twins and (name is not None or role in ("laser", "detector")):
+            if name not in twins and (name is not None or role == "detector"):
                 raise InputError(
                     f"The simulated {role} must be one of {', '.join(twins)}, not {name!r}."
                     + suggestion(str(name), twins)
@@ -155,6 +156,11 @@ class SimConfig:
             raise InputError(
                 f"A simulated range attenuator goes with the attenuator "
                 f"{' or '.join(_BY_VOLTAGE)}, not {self.attenuator}."
+            )
+        if self.laser is None and (self.attenuator not in _BY_VOLTAGE or self.generator):
+            raise InputError(
+                f"A simulated transmitter needs the attenuator {' or '.join(_BY_VOLTAGE)}, and "
+                "has no generator."
             )
         if self.modem_to is not None and self.attenuator not in _BY_VOLTAGE:
             raise InputError(
@@ -199,7 +205,7 @@ class Label:
     connections
         How to reach each simulated instrument.
     wavelength_m, max_power_w, max_current_a
-        The laser's, in metres, watts and amperes.
+        The laser's, in metres, watts and amperes. A transmitter's one power is `max_power_w`.
     attenuator_max_input_w, detector_max_input_w
         The most light that each may take, in watts.
     path_loss_db
@@ -218,5 +224,7 @@ class Label:
     volts_per_watt: float | None
     meter_port: int = 0
     """The TCP port of a second power meter, which stands at the laser."""
+    dark_w: float | None = None
+    """With a transmitter, what the detector reads while its light is blocked."""
     modem_port: int = 0
     """The port at which the modem takes datagrams, if there is one."""

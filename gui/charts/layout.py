@@ -36,8 +36,11 @@ def loss_db(bench: Bench, calibration: Calibration | None) -> float | None:
 def path_elements(bench: Bench, calibration: Calibration | None) -> list[PathElement]:
     """As the limits do, this takes all of the path's loss to lie just before the detector."""
     launch_w = min(bench.launch_limits_w(calibration).values())
-    arriving_w = launch_w * 10 ** (-(loss_db(bench, calibration) or 0.0) / 10)
     found = []
+    if transmitter := bench.tables.transmitter:
+        launch_w, power = transmitter.power_w, units.show(transmitter.power_w, "W", 3)
+        found.append(PathElement("laser", "a transmitter", "none", power))
+    arriving_w = launch_w * 10 ** (-(loss_db(bench, calibration) or 0.0) / 10)
     for role in TITLES:
         if table := getattr(bench.tables, role):
             limit_w = table.max_power_w if role == "laser" else table.max_input_w

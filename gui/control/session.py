@@ -173,7 +173,7 @@ class Session(Child):
         return self.bench is None and not self.not_ready_reason
 
     def _which_laser(self) -> object:
-        return self.bench.connections["laser"] if self.bench else self.built_in
+        return self.bench.source.connection if self.bench else self.built_in
 
     def _poll(self) -> None:
         """Through the jobs' own worker, so that a poll has closed its link before a job starts."""

@@ -63,7 +63,7 @@ def _reading_laser_meter(port: Port, bench: Bench) -> Iterator[None]:
         with suppress(FsoharqError):  # Alignment needs none.
             if known_simulated(bench) and (where := laser_meter(bench)):
                 meter = stack.enter_context(closing(open_instrument(where)))
-                meter.prepare(bench.tables.laser.wavelength_m)
+                meter.prepare(bench.source.wavelength_m)
 
                 def read() -> None:
                     with suppress(FsoharqError):

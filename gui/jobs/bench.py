@@ -51,12 +51,14 @@ def known_simulated(bench: Bench) -> bool:
     """The address counts too: a simulated bench's file may have been pointed at a real laser."""
     stored = stored_calibration(bench)
     marked = bench.text.startswith(SIMULATED_MARK) or bool(stored and stored.simulated)
-    address = bench.connections["laser"].address
+    address = bench.source.connection.address
     address = os.path.realpath(address) if address.startswith("/") else address
     return marked and bool(_ON_THIS_MACHINE.search(address))
 
 
 def poll_laser(_: Port, bench: Bench) -> LaserReport:
+    if bench.tables.transmitter:
+        return LaserReport(None, "A transmitter has no state to read.")
     try:
         return LaserReport(peek(bench.connections["laser"]))
     except FsoharqError as error:

@@ -265,7 +265,7 @@ class BenchOverview(QWidget):
         """What comes next: in words, its tone, and the tab that it is done on."""
         session, bench = self._session, self._session.bench
         wrong = [each for each in self._findings if each.level != "ok"]
-        left = bench and session.idle and alarms.standing(bench.connections["laser"])
+        left = bench and session.idle and alarms.standing(bench.source.connection)
         if session.laser.alarm or left:
             return "The laser may be on. Next: use its key or its front panel.", "warning", ""
         if session.job:
@@ -311,7 +311,7 @@ class BenchOverview(QWidget):
                 self._launched = units.show(news.launch_w, "W", 3)
                 self._use(news.bench)
             case Opened():
-                per_watt = news.bench.tables.detector.volts_per_watt if news.unit == "V" else 1.0
+                per_watt = news.bench.detector.volts_per_watt if news.unit == "V" else 1.0
                 self._unit, self._scale = ("W", per_watt) if per_watt else ("V", 1.0)
                 self._use(news.bench)
             case Snapshot(recent=[*_, packet]):

@@ -106,7 +106,8 @@ class CalibrationPage(QWidget):
 
     def _draw(self, step: Step) -> None:
         bench = self._session.bench
-        unit = detector_unit(bench.connections["detector"]) if bench else "W"
+        detector = bench.connections.get("detector") if bench else None
+        unit = detector_unit(detector) if detector else "W"
         where = self._instrument(step.stage)
         by_voltage = bool(where and getattr(find_driver(where), "by_voltage", False))
         self.charts[step.stage].simulated = self._session.simulated
@@ -119,6 +120,8 @@ class CalibrationPage(QWidget):
         now = None if self._made or not self._steps else self._steps[-1].stage
         extras = ("modulator", "range attenuator")
         had = [stage for stage in STAGE_TITLES if stage not in extras or self._instrument(stage)]
+        if self._session.bench and self._session.bench.tables.transmitter:
+            had.remove("laser")
         for stage in STAGE_TITLES:
             self.stages[stage].setHidden(stage not in had)
             self.charts[stage].setHidden(stage not in had)

@@ -123,7 +123,8 @@ class PlaybackPage(QWidget):
                 out = default_path(self._runner.folder)
                 self._begin(playing.campaign, experiment, power_w, duration_s, out)
                 return
-            power_w = power_w or units.parse(_POWER.default, "W")
+            if not (self._session.bench and self._session.bench.tables.transmitter):
+                power_w = power_w or units.parse(_POWER.default, "W")
             begin = partial(self._begin, playing.playback, experiment, power_w, duration_s)
             if self.keep.isChecked():
                 start = Path.cwd() / time.strftime("played-%Y%m%d-%H%M%S.csv")

@@ -97,7 +97,7 @@ class StoredAlarm(Banner):
         session = self._session
         if not session.idle:
             return
-        own = alarms.standing(session.bench.connections["laser"]) if session.bench else {}
+        own = alarms.standing(session.bench.source.connection) if session.bench else {}
         found = {} if session.laser.alarm else alarms.standing() | own
         found = {path: text for path, text in found.items() if path not in self._set_aside}
         if (found, bool(own)) == (self._shown, self._ours):

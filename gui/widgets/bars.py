@@ -138,6 +138,9 @@ class SafetyBar(QWidget):
             _show(self.bench, f"Bench: {path.stem if path else 'none'}", "warning", str(path or ""))
         if laser.alarm:
             _show(self.laser, "⚠ Laser MAY BE ON", "hazard", laser.alarm)
+        elif session.bench and session.bench.tables.transmitter:
+            hint = "fsoharq cannot switch it off. The off button darkens the attenuator."
+            _show(self.laser, "⚠ Transmitter may be on", "warning", hint)
         elif laser.on:
             _show(self.laser, "⚠ Laser ON", "hazard")
         elif laser.switching:
@@ -148,7 +151,8 @@ class SafetyBar(QWidget):
             _show(self.laser, "Laser not in use", "plain", "The simulated one starts with a job.")
         else:
             _show(self.laser, "Laser state unknown", "warning", reworded(laser.unknown_reason))
-        needs_tec = session.bench is None or session.bench.tables.laser.tec
+        table = session.bench.tables.laser if session.bench else None
+        needs_tec = table is None or table.tec
         unmonitored = [part for part in laser.unmonitored or () if needs_tec or part != "TEC"]
         if laser.trips:
             trips = "; ".join(laser.trips)

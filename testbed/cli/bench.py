@@ -201,6 +201,7 @@ def off(
     bench: options.BenchFile, wire_log: options.WireLogFile = None, json: JsonFlag = False
 ) -> None:
     """Switch the laser off now, and stop any run that is using it."""
+    from ..operations.switching_off import has_transmitter
     from ..operations.switching_off import off as switch_off
 
     with ExitStack() as stack:
@@ -209,7 +210,11 @@ def off(
         except InputError as error:
             warn(f"{error} Switching off without the log.")
         identity = switch_off(bench, warn=warn)
-    if json:
+    if has_transmitter(bench):
+        found = {"off": False, "darkest": True, "attenuator": str(identity)}
+        words = f"The attenuator is at its darkest, confirmed by {identity}."
+        print_json(found | {"simulated": identity.simulated}) if json else say(words)
+    elif json:
         print_json({"off": True, "laser": str(identity), "simulated": identity.simulated})
     else:
         say(f"The laser is off, confirmed by {identity}.")

@@ -49,15 +49,13 @@ def amount(option: str, text: str | None, unit: str, low: float, high: float) ->
 
 def consent(arm: bool) -> "Arm":
     """--arm, or a question. Only a person at a terminal can answer it."""
+    from ..operations.arming import ConsentQuestion
 
-    def ask(launch_w: float) -> bool:
-        from ..settings import units
-
-        question = f"The laser will give up to {units.show(launch_w, 'W')}. Switch it on? [y/N] "
-        print(question, end="", file=sys.stderr, flush=True)
+    def ask(question: str) -> bool:
+        print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
         return sys.stdin.readline().strip().lower() in ("y", "yes")
 
-    return ask if not arm and sys.stdin and sys.stdin.isatty() else arm
+    return ConsentQuestion(ask) if not arm and sys.stdin and sys.stdin.isatty() else arm
 
 
 def note_start() -> None:

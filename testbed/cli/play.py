@@ -95,7 +95,7 @@ def _show_played(played: "Played", json: bool) -> None:
     marked = " on a SIMULATED bench" if played.simulated else ""
     say(
         f"Played for {played.seconds:.1f} s{marked}, at a mean of "
-        f"{units.show_dbm(played.received_w)}, with seed {played.seed}. The laser is off."
+        f"{units.show_dbm(played.received_w)}, with seed {played.seed}. {played.ended}"
     )
     if played.fidelity:
         say(str(played.fidelity))

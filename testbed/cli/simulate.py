@@ -16,11 +16,17 @@ _PHOTON_J = 1.282e-19  # at the simulated laser's 1550 nm
 
 def sim(
     bench: Annotated[Path, typer.Option(metavar="FILE", help="The bench file to write.")],
-    laser: Annotated[str, typer.Option(metavar="DRIVER")] = "thorlabs-itc4000",
+    laser: Annotated[
+        str, typer.Option(metavar="DRIVER", help='"none" gives a transmitter with its own light.')
+    ] = "thorlabs-itc4000",
     attenuator: Annotated[
-        str,
-        typer.Option(metavar="DRIVER", help='Or "laser" to fade by that, or "none" for the path.'),
-    ] = "keysight-8157x",
+        str | None,
+        typer.Option(
+            metavar="DRIVER",
+            help='keysight-8157x, or for a modem keysight-33500b. "laser" fades by that, and '
+            '"none" by the path.',
+        ),
+    ] = None,
     detector: Annotated[
         str | None,
         typer.Option(
@@ -112,6 +118,8 @@ def sim(
         "rin_db": rin,
     }
     impaired = [each for each in impairments.items() if each[1]]
+    if attenuator is None:
+        attenuator = "keysight-33500b" if laser == "none" or modem else "keysight-8157x"
     if detector is None:
         detector = "keysight-infiniivision" if generator or impaired else "thorlabs-pm100"
     added = [each for each in (generator, range_attenuator, two_channels, *impaired) if each]
@@ -120,7 +128,7 @@ def sim(
         (str(bench.resolve()), laser, attenuator, detector, latency, realistic, noise, seed, *added)
     )
     config = SimConfig(
-        laser=laser,
+        laser=None if laser == "none" else laser,
         attenuator=None if attenuator in ("none", "laser") else attenuator,
         still_path=attenuator == "laser",
         detector=detector,
@@ -145,7 +153,7 @@ def sim(
     kept = None
     with suppress(InputError):
         stored = Calibration.load(calibration_path)
-        kept = stored if config.serial in stored.identities["laser"].serial else None
+        kept = stored if config.serial in simulated.first_identity(stored).serial else None
     simulator = SimBench(config, recording=False)
     own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=lambda _: simulator)
     with own as (served, calibration):

@@ -6,13 +6,14 @@ from ...calibration import Calibration, Step
 from ...calibration.bench.procedure import calibrate
 from ...calibration.bench.scale import PowerScale
 from ...calibration.bench.threshold import check_search
+from ...calibration.bench.transmitter import calibrate_transmitter
 from ...calibration.tables import LITable
 from ...core.output.files import refuse_unwritable
 from ...drivers.registry import detector_unit
 from ...drivers.rig import Rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
-from ...errors import typed
+from ...errors import Refused, typed
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .arming import Arm, check_before_consent, require_armed
@@ -30,6 +31,15 @@ def measure_bench(
 
     def work(tell: Callable[[Step | LaserStatus], None]) -> Calibration:
         with bench.open(None, stop, on_status=tell) as rig:
+            if tables.transmitter:
+                return calibrate_transmitter(
+                    rig,
+                    tables.transmitter.power_w,
+                    path_loss_db=tables.path_loss_db,
+                    volts_per_watt=bench.detector.volts_per_watt,
+                    dark=bench.detector.dark,
+                    progress=tell,
+                )
             return calibrate(
                 rig,
                 path_loss_db=tables.path_loss_db,
@@ -73,20 +83,38 @@ def calibrate_bench(
         As it was saved.
     """
     bench = load_bench(bench)
-    tables = bench.tables
-    unit = detector_unit(bench.detector.connection)
-    scale = PowerScale(unit, tables.path_loss_db, bench.detector.volts_per_watt, li_table)
     refuse_unwritable(bench.calibration_path)
+    if transmitter := bench.tables.transmitter:
+        _check_transmitter(bench, li_table)
+        launch_w = transmitter.power_w
+    else:
+        _check_laser(bench, li_table, arm, stop or Stop())
+        launch_w = bench.limits().max_power_w
+    require_armed(arm, launch_w, bench, _cautions(bench))
+    calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
+    calibration.save(bench.calibration_path)
+    return calibration
+
+
+def _check_laser(bench: Bench, li_table: LITable | None, arm: Arm, stop: Stop) -> None:
+    unit = detector_unit(bench.detector.connection)
+    scale = PowerScale(unit, bench.tables.path_loss_db, bench.detector.volts_per_watt, li_table)
 
     def check(rig: Rig) -> None:
         check_search(rig, scale, bench.laser.threshold_a)
         rig.laser.program_limit(rig.laser.limits.max_current_a)
 
-    check_before_consent(arm, bench, None, stop or Stop(), check)
-    require_armed(arm, bench.limits().max_power_w, bench, _cautions(bench))
-    calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
-    calibration.save(bench.calibration_path)
-    return calibration
+    check_before_consent(arm, bench, None, stop, check)
+
+
+def _check_transmitter(bench: Bench, li_table: LITable | None) -> None:
+    if li_table is not None:
+        raise Refused("--li-table is for a [laser]. A transmitter's current is not set.")
+    if bench.tables.attenuator and bench.tables.attenuator.curve:
+        raise Refused(
+            "attenuator.curve stands in place of a calibration. To measure the curve, remove "
+            "that key, and give the bench a [detector]."
+        )
 
 
 def _cautions(bench: Bench) -> list[str]:
@@ -102,9 +130,10 @@ def _cautions(bench: Bench) -> list[str]:
 def describe(calibration: Calibration) -> dict[str, str]:
     """A calibration's headline figures, for people."""
     laser, detector, show = calibration.laser, calibration.detector, units.show
+    marked = " (SIMULATED bench)" if calibration.simulated else ""
     lines = {
         "Calibrated": f"{calibration.created:%Y-%m-%d %H:%M %Z}, at "
-        f"{calibration.wavelength_m * 1e9:.6g} nm{' (SIMULATED bench)' * calibration.simulated}",
+        f"{calibration.wavelength_m * 1e9:.6g} nm{marked}",
         "Laser": f"threshold {show(laser.threshold_a, 'A')}, slope {laser.slope_w_per_a:.4g} W/A, "
         f"up to {show(laser.max_power_w, 'W')}, settles in {show(laser.settle_s, 's', 2)}",
         "Path loss": show(calibration.path_loss_db, "dB"),
@@ -114,6 +143,13 @@ def describe(calibration: Calibration) -> dict[str, str]:
         f"{show(detector.max_signal, detector.unit, 3)}"
         + (f", {show(detector.volts_per_watt, 'V/W')}" if detector.volts_per_watt else ""),
     }
+    if power_w := calibration.transmitter_w:
+        del lines["Laser"]
+        lines["Transmitter"] = f"{show(power_w, 'W')}, which fsoharq cannot switch off"
+    if calibration.from_table and calibration.attenuator:
+        curve = f"{calibration.attenuator.range_db:.1f} dB of range, from the bench file's table"
+        unmeasured = {"Attenuator": curve, "Uncertainty": "not known, as nothing was calibrated"}
+        return {name: lines[name] for name in ("Transmitter", "Path loss")} | unmeasured
     if fades := calibration.attenuator:
         settle = show(fades.settle_s(10), "s", 2)
         lines["Attenuator"] = f"{fades.range_db:.1f} dB of range, a 10 dB step settles in {settle}"

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from ...calibration import Calibration
+from ...drivers.attenuators.voltage_driven import VoltageDriven
 from ...drivers.registry import find_driver, open_instrument
 from ...drivers.rehearsal import Needs, Rehearsal
 from ...drivers.rehearsal import rehearse as rehearse_one
@@ -78,7 +79,11 @@ def _laser(
 
 
 def _attenuator(attenuator: Attenuator, bench: Bench, _: Calibration | None) -> Iterator[Finding]:
-    least, most = attenuator.prepare(bench.tables.laser.wavelength_m)
+    if bench.tables.transmitter and attenuator.connection == bench.source.connection:
+        cast(VoltageDriven, attenuator).darken()  # Setting it up would let the light through.
+        yield Finding("attenuator", "ok", f"{attenuator.identity}, at its darkest")
+        return
+    least, most = attenuator.prepare(bench.source.wavelength_m)
     by_voltage = getattr(attenuator, "by_voltage", False)
     reach = "its voltage set and read back" if by_voltage else f"{least:g} to {most:g} dB"
     if {"min_db", "max_db"} & set(attenuator.connection.options):
@@ -95,15 +100,19 @@ def _generator(generator: Generator, *_: object) -> Iterator[Finding]:
 
 
 def _detector(detector: Detector, bench: Bench, stored: Calibration | None) -> Iterator[Finding]:
-    detector.prepare(bench.tables.laser.wavelength_m)
+    detector.prepare(bench.source.wavelength_m)
     dark = detector.read()
     reading = units.show(dark, detector.unit, 3)
     yield Finding("detector", "ok", f"{detector.identity}, reading {reading}")
-    if detector.unit == "V" and not stored and bench.tables.detector.volts_per_watt is None:
+    if detector.unit == "V" and not stored and bench.detector.volts_per_watt is None:
         remedy = "Give the photodiode's volts per watt as detector.responsivity."
         detail = "is not given; measuring the path's loss needs it, as does calibrating"
         yield Finding("responsivity", "warning", f"{detail} with no L-I table", remedy)
-    if stored and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise:
+    if (
+        stored
+        and not stored.transmitter_w
+        and abs(dark - stored.detector.dark) > _DARK_DEVIATIONS * stored.detector.noise
+    ):
         detail = f"it was {units.show(stored.detector.dark, detector.unit, 3)} when calibrated"
         yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")
 
@@ -122,7 +131,8 @@ def _other(
     role = connection.role
     # `monitor` can hold a detector without the laser.
     claim = Claim.of_address(connection.address).held(connection.name, 1.0)
-    with claim if role == "detector" else nullcontext(), closing(open_instrument(connection)) as it:
+    locked = role == "detector" or connection == bench.source.connection
+    with claim if locked else nullcontext(), closing(open_instrument(connection)) as it:
         found[role] = it.identity
         try:
             yield from _TRIALS[role](it, bench, stored)
@@ -137,7 +147,10 @@ def _calibration(bench: Bench, found: dict[Role, Identity]) -> Iterator[Finding]
     again = f"Run `fsoharq calibrate --bench {bench.path}`."
     try:
         stored = bench.load_calibration()
-        stored.require(stored.identities | found, bench.tables.laser.wavelength_m)
+        if stored.from_table:
+            yield Finding("calibration", "ok", "none is needed, since attenuator.curve is given")
+            return
+        stored.require(stored.identities | found, bench.source.wavelength_m)
     except InputError as error:
         yield Finding("calibration", "failed", str(error).removesuffix(again).strip(), again)
         return
@@ -255,9 +268,15 @@ def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = Non
     bench, stop = load_bench(bench), stop or Stop()
     found: dict[Role, Identity] = {}
     stored, laser = stored_calibration(bench), bench.tables.laser
-    needs = Needs(laser.wavelength_m, bench.limits().max_current_a, laser.tec)
+    needs = Needs(
+        bench.source.wavelength_m, bench.limits().max_current_a, bool(laser and laser.tec)
+    )
     briefly = partial(_briefly, bench=bench, found=found, stored=stored, stop=stop)
     findings: list[Finding] = []
+    if bench.tables.transmitter:
+        findings += (
+            Finding("transmitter", "warning", each) for each in bench.source.cautions(None)
+        )
     with ExitStack() as locks:
         for role, connection in bench.connections.items():
             thorough = rehearse and (role in ("laser", "detector") or "laser" in found)

@@ -116,6 +116,7 @@ def _by_current(bench: Bench, wanted_a: float | None) -> Allowance:
 
 def allowance(bench: Bench, top: Level | None = None) -> Allowance:
     """Refuses a `top` that is too high. With none, a low one: in watts if there is a curve."""
+    most_w = bench.laser.max_power_w
     if top is not None and not top.value > 0:
         raise InputError(f"The laser's highest level must be above zero, not {top}.")
     calibration = stored_calibration(bench)
@@ -126,7 +127,7 @@ def allowance(bench: Bench, top: Level | None = None) -> Allowance:
             "With no calibration in force the laser is set by current, not power: give up to "
             f"{_by_current(bench, None).top}."
         )
-    limit_w = min(bench.limits(calibration).max_power_w, calibration.laser.max_power_w)
+    limit_w = min(most_w, bench.limits(calibration).max_power_w, calibration.laser.max_power_w)
     top = top or Level(min(USUAL_W, limit_w), "W")
     if top.value > limit_w:
         raise Refused(f"{top} is over this bench's limit of {Level(limit_w, 'W')}.")

@@ -11,6 +11,7 @@ from ...drivers.roles import Detector
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...drivers.transport.retry import Retry
+from ...errors import Refused
 from ..settings.bench import Bench, BenchSource, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
@@ -22,7 +23,7 @@ class ScaledDetector:
         self._read, self.scale = read, abs(per_watt or 1.0) if detector.unit == "V" else 1.0
         self.unit = "W" if detector.unit == "W" or per_watt else "V"
         self.simulated = detector.identity.simulated
-        self.name = f"{detector.identity}{' (SIMULATED)' * self.simulated}"
+        self.name = f"{detector.identity}{' (SIMULATED)' if self.simulated else ''}"
         self.dark = 0.0
 
     def read(self) -> float:
@@ -32,10 +33,12 @@ class ScaledDetector:
 def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
     """Its table and the wavelength. Nothing else in the file need be there, or be right."""
     if isinstance(source, Bench):
+        if source.tables.detector is None:
+            raise Refused("This needs a [detector], and the bench has none.")
         return source.tables.detector, source.source.wavelength_m
     tables = parse_toml(read_settings(Path(source)), str(source))
     table = validate(DetectorTable, tables.get("detector", {}), f"{source}: detector")
-    laser = tables.get("laser")
+    laser = tables.get("laser", tables.get("transmitter"))
     try:
         wavelength = laser.get("wavelength", "") if isinstance(laser, dict) else ""
         return table, quantity("m", 200e-9, 20e-6)(wavelength)

@@ -16,7 +16,7 @@ import tomlkit
 
 from ...calibration import Calibration, Step
 from ...core.output.files import check_output, replacing
-from ...drivers.roles import Connection, Role
+from ...drivers.roles import Connection, Identity, Role
 from ...drivers.safety.stopping import Stop
 from ...drivers.sim import Label, SimConfig, spawn
 from ...errors import InputError
@@ -58,13 +58,20 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
     tables: dict[str, Any] = {
         "power_scale": power_scale,
         "path_loss": units.show(label.path_loss_db, "dB", 6),
-        "laser": table(
+    }
+    if "laser" in label.connections:
+        tables["laser"] = table(
             "laser",
             wavelength=(label.wavelength_m, "m"),
             max_power=(label.max_power_w, "W"),
             max_current=(label.max_current_a, "A"),
-        ),
-    }
+        )
+    else:
+        del tables["power_scale"]
+        tables["transmitter"] = {
+            "wavelength": units.show(label.wavelength_m, "m"),
+            "power": units.show(label.max_power_w, "W"),
+        }
     if "generator" in label.connections:
         tables["generator"] = table("generator")
     for role in ("range_attenuator", "attenuator"):
@@ -77,8 +84,9 @@ def bench_text(label: Label, config: SimConfig, power_scale: float = 1.0) -> str
         "detector",
         max_input=(label.detector_max_input_w, "W"),
         responsivity=(label.volts_per_watt, "V/W"),
+        dark=(label.dark_w, "W"),
     )
-    meter = f"{_METER}{label.meter_port}\n" * bool(label.meter_port)
+    meter = f"{_METER}{label.meter_port}\n" if label.meter_port and "laser" in tables else ""
     return f"{SIMULATED_MARK}\n{meter}{tomlkit.dumps(tables)}"
 
 
@@ -89,13 +97,18 @@ def laser_meter(bench: Bench) -> Connection | None:
     return Connection("detector", "thorlabs-pm100", f"TCPIP::127.0.0.1::{found[1]}::SOCKET", 1.0)
 
 
+def first_identity(calibration: Calibration) -> Identity:
+    """The laser's, or with a transmitter the attenuator's."""
+    return calibration.identities.get("laser") or calibration.identities["attenuator"]
+
+
 def refuse_real_files(path: Path) -> Path:
     """Keep a simulated bench from replacing a real one's files. Returns the calibration's path."""
     check_output(path, overwrite=True)
     if path.exists() and (text := read_settings(path)) and not text.startswith(SIMULATED_MARK):
         raise InputError(f"{path} exists and is not a simulated bench's file; choose another name.")
     beside = calibration_beside(path)
-    if beside.exists() and not Calibration.load(beside).identities["laser"].simulated:
+    if beside.exists() and not first_identity(Calibration.load(beside)).simulated:
         raise InputError(f"{beside} is a real bench's calibration; choose another name.")
     return beside
 

@@ -1,9 +1,11 @@
 """The kinds of source: what limits the light, how it is opened, and how it goes off."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ...calibration import Calibration
 from ...drivers.registry import unmonitored
@@ -12,15 +14,35 @@ from ...drivers.roles import Connection, LaserStatus
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.limits import CutOff, Limits
 from ...drivers.safety.stopping import Stop
-from ...errors import InstrumentError
+from ...drivers.safety.transmitter import TransmitterGuard
+from ...errors import InstrumentError, Refused
+from .sensors import require_as_calibrated
+
+_NO_CURRENT_A = 1e-12  # Limits must be positive, and a transmitter's current is never set.
 
 
 @dataclass(frozen=True)
 class Source(ABC):
-    """`settle_s` is the least wait after a change of power."""
+    """`settle_s` is the least wait after a change of power, and `connection` is the instrument
+    that ends the light. The sentences are for the operator, with the power in place of {}.
+    """
+
+    question: ClassVar[str]
+    refusal: ClassVar[str]
+    ended: ClassVar[str]
+    dark_when_opened: ClassVar[bool]  # whether the bench's instruments can be set up with no light
 
     wavelength_m: float
     settle_s: float
+    connection: Connection
+
+    @abstractmethod
+    def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
+        """The least and the most that it can truly launch, where the bench allows `most_w`."""
+
+    @abstractmethod
+    def require_fit(self, calibration: Calibration, path_loss_db: float | None) -> None:
+        """Refuse a calibration that was made with the source or the path described otherwise."""
 
     @abstractmethod
     def limits_w(self) -> dict[str, float]:
@@ -49,12 +71,23 @@ class Source(ABC):
 class LaserSource(Source):
     """A laser whose current fsoharq sets, through the guard."""
 
-    connection: Connection
+    question: ClassVar = "The laser will give up to {}. Switch it on?"
+    refusal: ClassVar = "The laser stays off: light of up to {} was not confirmed."
+    ended: ClassVar = "The laser is off."
+    dark_when_opened: ClassVar = True
+
     max_power_w: float
     max_current_a: float
     threshold_a: float | None
     tec: bool
     hang_timeout_s: float | None
+
+    def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
+        most_w = min(most_w, calibration.laser.max_power_w)
+        return min(calibration.laser.least_power_w, most_w), most_w
+
+    def require_fit(self, calibration: Calibration, path_loss_db: float | None) -> None:
+        require_as_calibrated("path_loss", path_loss_db, calibration.path_loss_db)
 
     def limits_w(self) -> dict[str, float]:
         return {"laser.max_power": self.max_power_w}
@@ -80,6 +113,55 @@ class LaserSource(Source):
         verb = "is" if len(parts) == 1 else "are"
         unseen = f"The laser's {' and '.join(parts)} {verb} not monitored: check by hand."
         return [*limit_cautions(self.connection), *([unseen] if parts else [])]
+
+
+@dataclass(frozen=True)
+class TransmitterSource(Source):
+    """A modem's own light, which fsoharq cannot switch. Its `connection` is the attenuator."""
+
+    question: ClassVar = "The attenuator will pass up to all of the transmitter's {}. Open it?"
+    refusal: ClassVar = "The attenuator was left alone: light of up to {} was not confirmed."
+    ended: ClassVar = "The attenuator is at its darkest. The transmitter is still on."
+    dark_when_opened: ClassVar = False
+
+    power_w: float
+    has_sensor: bool
+
+    def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
+        return self.power_w, self.power_w
+
+    def require_fit(self, calibration: Calibration, path_loss_db: float | None) -> None:
+        """The path's loss was measured, so the stated one only bounds the detector's light."""
+        if not math.isclose(calibration.transmitter_w or 0.0, self.power_w, rel_tol=1e-3):
+            raise Refused("transmitter.power has changed since the calibration. Calibrate again:")
+
+    def limits_w(self) -> dict[str, float]:
+        return {}
+
+    def limits(self, most_w: float, name: str, cut_off: CutOff, silence_s: float) -> Limits:
+        return Limits(_NO_CURRENT_A, most_w, False, silence_s, cut_off, name)
+
+    def open(
+        self,
+        limits: Limits,
+        stop: Stop | None,
+        on_fault: Callable[[InstrumentError], None],
+        on_status: Callable[[LaserStatus], None],
+    ) -> TransmitterGuard:
+        return TransmitterGuard(self.connection, self.power_w, limits, stop, on_fault)
+
+    def cautions(self, calibration: Calibration | None) -> list[str]:
+        found = [
+            "fsoharq cannot switch the transmitter's light off. On every ending it leaves the "
+            "attenuator at its darkest, which still passes some. The attenuator passes all of it "
+            "while its generator is set up or loaded, or is off."
+        ]
+        if not self.has_sensor:
+            found.append(
+                "There is no detector, so nothing checks the received power, and neither a lost "
+                "beam nor a brighter one will be seen."
+            )
+        return found
 
 
 def limit_cautions(laser: Connection) -> list[str]:

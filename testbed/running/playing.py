@@ -4,16 +4,18 @@ import math
 import secrets
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from ...calibration import Calibration
 from ...core.checks import positive
+from ...drivers.registry import open_instrument
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
+from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
@@ -68,6 +70,8 @@ class Played:
         What ended it before its duration, if anything did.
     received_w
         The fades' mean power at the modem, by the calibration.
+    ended
+        A sentence on how the light was left.
     """
 
     playback: Playback
@@ -80,6 +84,7 @@ class Played:
     warnings: tuple[str, ...]
     stopped: Stopped | None
     received_w: float = math.nan
+    ended: str = ""
 
     def summary(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
@@ -130,7 +135,7 @@ def play(
     experiment
         As for `run`. Only its channel, its seed and its `[playback]` count.
     bench
-        A calibrated bench with a voltage-driven attenuator.
+        A calibrated bench with a voltage-driven attenuator, and a laser or a transmitter.
     power_w
         The laser's launch power, in watts. A campaign chooses its own if there is none.
     arm
@@ -167,12 +172,12 @@ def play(
         if duration_s is not None:
             raise InputError("--duration is for one playback. A campaign has playback.duration.")
         counter = counter_of(tables.playback, counter, iperf3)
-        calibration, path = bench.load_calibration(), default_path() if out is None else Path(out)
+        calibration, path = _calibration_of(bench), default_path() if out is None else Path(out)
         span_w = _launch_span_w(bench, calibration, power_w)
         return start_campaign(experiment, bench, calibration, span_w, seed, path, counter, operator)
     if counter is not None or iperf3 is not None:
         raise InputError("Frames are counted in a campaign. Give the experiment playback.received.")
-    calibration = bench.load_calibration()
+    calibration = _calibration_of(bench)
     least_w, most_w = _launch_span_w(bench, calibration, power_w)
     if least_w != most_w:
         raise InputError("Give the laser's power with --power, or the experiment a [playback].")
@@ -187,11 +192,25 @@ def _launch_span_w(
     bench: Bench, calibration: Calibration, power_w: float | None
 ) -> tuple[float, float]:
     """The least and the most that may be launched. Both are `power_w`, if that is given."""
-    if power_w is not None:
-        allowance(bench, Level(power_w, "W"))
-        return power_w, power_w
-    most_w = min(bench.limits(calibration).max_power_w, calibration.laser.max_power_w)
-    return min(calibration.laser.least_power_w, most_w), most_w
+    if power_w is None:
+        return bench.source.launch_span_w(calibration, bench.limits(calibration).max_power_w)
+    if bench.tables.transmitter:
+        raise Refused("--power is for a [laser]. With a transmitter, give playback.received.")
+    allowance(bench, Level(power_w, "W"))
+    return power_w, power_w
+
+
+def _calibration_of(bench: Bench) -> Calibration:
+    """One from a table is told its instruments here, since they may be simulated ones."""
+    calibration = bench.load_calibration()
+    if not calibration.from_table:
+        return calibration
+    identities = {}
+    with Claim.of_address(bench.source.connection.address).held(bench.source.connection.name, 1.0):
+        for role, connection in bench.connections.items():
+            with closing(open_instrument(connection)) as instrument:
+                identities[role] = instrument.identity
+    return replace(calibration, identities=identities)
 
 
 def _play_once(
@@ -268,13 +287,14 @@ def _play_once(
         warnings=tuple(emulator.warnings),
         stopped=stopped,
         received_w=received_w,
+        ended=bench.source.ended,
     )
 
 
 def _trace_file(
     path: Path, calibration: Calibration, fades: Playback, power_w: float, overwrite: bool
 ) -> TraceFile:
-    name = f"{calibration.identities['detector']}{' (SIMULATED)' * calibration.simulated}"
+    name = f"{calibration.identities['detector']}{' (SIMULATED)' if calibration.simulated else ''}"
     notes = [
         f"Detector {name}",
         f"Fades played on {units.show(power_w, 'W')}. The calibration's dark level is taken off",

@@ -102,6 +102,8 @@ def run(
     """
     own = {"policy": policy, "receiver": receiver, "codec": codec, "channel": channel}
     experiment, control = load_experiment(experiment).using(**own), control or Control()
+    if bench is not None:
+        _ = (bench := load_bench(bench)).laser  # A transmitter is refused before any planning.
     path = default_path() if out is None else Path(out)
     runfile.refuse_existing(path)
     refuse_unwritable(path)
@@ -276,7 +278,10 @@ def _same_bench(before: Run | Campaign, source: BenchSource | None) -> Bench:
     if source is None or (isinstance(source, str) and not Path(source).exists()):
         raise InputError(f"The bench file {source} is not there; say where it is with --bench.")
     bench = load_bench(source)
-    if bench.load_calibration() != before.calibration:
+    now, then = bench.load_calibration(), before.calibration
+    if now.from_table:  # It has no date or instruments of its own.
+        now = dataclasses.replace(now, created=then.created, identities=then.identities)
+    if now != then:
         raise Refused(
             f"The calibration at {bench.calibration_path} is not the one that this run was "
             "started with. Put that one back, or start a new run."

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,7 +13,7 @@ from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 
 from ...calibration import Calibration
 from ...drivers.options import read_options
-from ...drivers.registry import check_connection, find_driver, most_current_a
+from ...drivers.registry import check_connection, detector_unit, find_driver, most_current_a
 from ...drivers.rig import Rig, open_around
 from ...drivers.roles import Connection, LaserStatus, Role
 from ...drivers.safety.limits import CutOff, Limits
@@ -21,8 +22,8 @@ from ...drivers.transport.addresses import canonical
 from ...errors import InputError, InstrumentError, Refused, typed
 from ..parts.attenuator import AttenuatorFader
 from ..parts.faders import Fader, LaserFader, PathFader
-from ..parts.sensors import DetectorSensor, Sensor, require_as_calibrated
-from ..parts.sources import LaserSource, Source
+from ..parts.sensors import DetectorSensor, NoSensor, Sensor
+from ..parts.sources import LaserSource, Source, TransmitterSource
 from .toml import (
     BadKey,
     SettingsError,
@@ -73,6 +74,7 @@ _Current = PlainValidator(quantity("A", 1e-4, 100))
 _Seconds = PlainValidator(quantity("s", 0, 3600))
 _Volts = Annotated[float | None, PlainValidator(quantity("V", -10, 10))]
 _IDLE_COHERENCE_TIMES = 5
+_VOLTAGE_MARGIN_V = 0.004  # A generator keeps a little below max_voltage.
 _MOST_MESSAGES = 100  # between two of the watchdog's heartbeats, as when a scope autoranges
 
 
@@ -142,6 +144,27 @@ class LaserTable(InstrumentTable):
             )
 
 
+class TransmitterTable(Table):
+    wavelength_m: Annotated[float, PlainValidator(quantity("m", 200e-9, 20e-6))] = Field(
+        alias="wavelength", description="That of the modem's own light."
+    )
+    power_w: _Power = Field(alias="power", description="Its mean power, into the attenuator.")
+
+
+def _curve(value: object) -> tuple[tuple[float, float], ...]:
+    rows = value if isinstance(value, list) else []
+    if len(rows) < 2 or not all(isinstance(row, list) and len(row) == 2 for row in rows):
+        raise ValueError("expected pairs of volts and dB, such as [[0, 0], [3, 3.2], [5, 23.5]]")
+    pairs = sorted((number(0, 100)(volts), quantity("dB", 0, 200)(db)) for volts, db in rows)
+    for (low_v, low_db), (high_v, high_db) in pairwise(pairs):
+        if low_v == high_v or high_db < low_db:
+            raise ValueError(
+                f"the attenuation must rise with the voltage, but {low_v:g} V has {low_db:g} dB "
+                f"and {high_v:g} V has {high_db:g} dB"
+            )
+    return tuple(pairs)
+
+
 class AttenuatorTable(InstrumentTable):
     max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
     headroom_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 60))] = Field(
@@ -153,9 +176,20 @@ class AttenuatorTable(InstrumentTable):
     max_voltage_v: _Volts = Field(
         default=None, alias="max_voltage", description="The most that a voltage-driven one takes."
     )
+    curve: Annotated[tuple[tuple[float, float], ...] | None, PlainValidator(_curve)] = Field(
+        default=None, description="With a transmitter: [volts, dB] pairs, in place of calibrating."
+    )
 
     def _with_units(self) -> dict[str, Any]:
         return {"max_voltage": self.max_voltage_v}
+
+    def check(self) -> None:
+        if self.curve and self.max_voltage_v:
+            # Up to the first row beyond max_voltage, to which the curve is still drawn.
+            reached = [row for row in self.curve if row[0] < self.max_voltage_v - _VOLTAGE_MARGIN_V]
+            within = self.curve[: len(reached) + 1]
+            if within[-1][1] - within[0][1] < 1:
+                raise BadKey("curve", "rises by under 1 dB up to max_voltage; is each pair V, dB?")
 
 
 class RangeAttenuatorTable(InstrumentTable):
@@ -192,6 +226,11 @@ class DetectorTable(InstrumentTable):
         default=None,
         alias="responsivity",
         description="Of a photodiode on a scope, with its load. Negative for one that inverts.",
+    )
+    dark_w: Annotated[float | None, PlainValidator(quantity("W", -1, 1))] = Field(
+        default=None,
+        alias="dark",
+        description="With a transmitter: what it reads with the light blocked.",
     )
 
     def _with_units(self) -> dict[str, Any]:
@@ -238,14 +277,39 @@ class BenchTables(Table):
         alias="path_loss",
         description="Laser to detector, with the attenuator at its least and any modulator open.",
     )
-    laser: LaserTable
+    laser: LaserTable | None = None
+    transmitter: TransmitterTable | None = None
     attenuator: AttenuatorTable | None = None
-    detector: DetectorTable
+    detector: DetectorTable | None = None
     fading: FadingTable | None = None
     generator: GeneratorTable | None = None
     range_attenuator: RangeAttenuatorTable | None = None
 
+    def _check_laser(self) -> None:
+        if not self.laser:
+            raise BadKey("laser", "missing; for a modem with its own light, give [transmitter]")
+        if not self.detector:
+            raise BadKey("detector", "missing, and a bench with a laser needs one")
+        if self.attenuator and self.attenuator.curve:
+            raise BadKey("attenuator.curve", "applies only with a [transmitter]; calibrate instead")
+        if self.detector.dark_w is not None:
+            raise BadKey("detector.dark", "applies only with a [transmitter]; it is calibrated")
+
+    def _check_transmitter(self) -> None:
+        for key in sorted(self.given() & {"laser", "generator", "fading"}):
+            raise BadKey(key, "does not go with a [transmitter], which has its own light")
+        if not (self.attenuator and self.attenuator.max_voltage_v):
+            key = "attenuator.max_voltage" if self.attenuator else "attenuator"
+            raise BadKey(key, "missing; a [transmitter] needs a voltage-driven attenuator")
+        if not (self.attenuator.curve or self.detector):
+            raise BadKey("attenuator.curve", "missing; give it, or a [detector] to calibrate with")
+        if self.attenuator.curve and self.path_loss_db is None:
+            raise BadKey("path_loss", "missing; with attenuator.curve, give the loss to the modem")
+        if self.attenuator.curve and self.range_attenuator:
+            raise BadKey("range_attenuator", "must be calibrated, so remove attenuator.curve")
+
     def check(self) -> None:
+        self._check_transmitter() if self.transmitter else self._check_laser()
         if self.range_attenuator and not self.attenuator:
             raise BadKey("range_attenuator", "goes in series with an [attenuator]; there is none")
         if self.attenuator and self.fading:
@@ -272,7 +336,16 @@ class Bench:
 
     @cached_property
     def source(self) -> Source:
-        laser = self.tables.laser
+        laser, transmitter = self.tables.laser, self.tables.transmitter
+        if transmitter:
+            return TransmitterSource(
+                wavelength_m=transmitter.wavelength_m,
+                settle_s=0.0,
+                connection=self.connections["attenuator"],
+                power_w=transmitter.power_w,
+                has_sensor=self.tables.detector is not None,
+            )
+        assert laser is not None
         return LaserSource(
             wavelength_m=laser.wavelength_m,
             settle_s=laser.settle_s,
@@ -299,14 +372,19 @@ class Bench:
 
     @cached_property
     def sensor(self) -> Sensor:
-        table = self.tables.detector
-        return DetectorSensor(table.connection("detector"), table.max_input_w, table.volts_per_watt)
+        if (table := self.tables.detector) is None:
+            return NoSensor()
+        connection = table.connection("detector")
+        return DetectorSensor(connection, table.max_input_w, table.volts_per_watt, table.dark_w)
 
     @property
     def laser(self) -> LaserSource:
         """The source, for work that must set its power."""
         if not isinstance(self.source, LaserSource):
-            raise Refused("This needs a [laser] whose power fsoharq can set.")
+            raise Refused(
+                "This needs a [laser] whose power fsoharq can set. A bench with a [transmitter] "
+                "can only play fades, with `fsoharq play`."
+            )
         return self.source
 
     @property
@@ -379,8 +457,26 @@ class Bench:
         upstream_w = self.launch_limits_w() if self.fader.controlled else {}
         return self.sensor.cut_off(upstream_w, calibration)
 
+    def _calibration_from_table(self) -> Calibration | None:
+        tables = self.tables
+        if not (tables.transmitter and tables.attenuator and tables.attenuator.curve):
+            return None
+        from ...calibration.bench.transmitter import calibration_from_table
+
+        power_w, loss_db = tables.transmitter.power_w, tables.path_loss_db or 0.0
+        return calibration_from_table(
+            tables.attenuator.curve,
+            (tables.attenuator.max_voltage_v or 0.0) - _VOLTAGE_MARGIN_V,
+            power_w,
+            self.source.wavelength_m,
+            loss_db,
+            self.sensor.assumed_model(power_w * 10 ** (-loss_db / 10)),
+        )
+
     def load_calibration(self) -> Calibration:
         """The calibration beside the file, if it was made for the bench as the file now has it."""
+        if from_table := self._calibration_from_table():
+            return from_table
         again = f"Run `fsoharq calibrate --bench {self.path}`."
         if not self.calibration_path.exists():
             raise Refused(f"The bench has no calibration at {self.calibration_path}. {again}")
@@ -390,7 +486,7 @@ class Bench:
             raise Refused(f"The calibration is for a bench with other instruments. {again}")
         calibration.require(calibration.identities, self.source.wavelength_m)
         try:
-            require_as_calibrated("path_loss", self.tables.path_loss_db, calibration.path_loss_db)
+            self.source.require_fit(calibration, self.tables.path_loss_db)
             self.sensor.require_fit(calibration)
         except Refused as error:
             raise Refused(f"{error} {again}") from None
@@ -404,6 +500,23 @@ def stored_calibration(bench: Bench) -> Calibration | None:
     with suppress(InputError):
         return bench.load_calibration()
     return None
+
+
+def _check_transmitter(bench: Bench, source: str) -> None:
+    """Its light cannot be held under a limit, so every part must be able to take all of it."""
+    if (transmitter := bench.tables.transmitter) is None:
+        return
+    for key, most_w in bench.launch_limits_w().items():
+        if transmitter.power_w > most_w * (1 + 1e-9):
+            problem = (
+                f"is over what {key} allows, and an open attenuator passes all of it; add a "
+                "fixed attenuator, and count it in path_loss"
+            )
+            raise SettingsError(source, {"transmitter.power": problem})
+    detector = bench.tables.detector
+    if detector and detector_unit(bench.detector.connection) == "V" and not detector.volts_per_watt:
+        problem = "missing; with a [transmitter], it gives the received power its scale"
+        raise SettingsError(source, {"detector.responsivity": problem})
 
 
 BenchSource = Bench | str | PathLike[str]
@@ -440,6 +553,7 @@ def parse_bench(text: str, path: Path | None = None) -> Bench:
         except InputError as error:
             raise SettingsError(source, {connection.role: str(error)}) from None
     refuse_shared(bench.connections, source)
+    _check_transmitter(bench, source)
     return bench
 
 

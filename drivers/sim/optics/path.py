@@ -24,6 +24,7 @@ from .signals import (
     attenuator_gain,
 )
 
+TRANSMITTER_W = 1e-3
 _LASER_SETTLING_S = 0.002
 _ATTENUATOR_SETTLING_S = 0.008
 _BY_VOLTAGE_SETTLING_S = 1 / (math.tau * 1e3)  # one pole at 1 kHz
@@ -187,6 +188,17 @@ class Path:
         """Across a voltage-driven attenuator."""
         self._gauss = random.Random(f"noise {config.seed}").gauss
         self._ahead_s = self._recorded_to_s = 0.0
+        if config.laser is None:
+            self._add_transmitter()
+
+    def _add_transmitter(self) -> None:
+        """It is always on. A fixed attenuator brings its light down to a receiver's range, and an
+        oscilloscope's photodiode has the gain for that."""
+        truth = self.truth
+        lasing_w = TRANSMITTER_W - truth.light_w(truth.threshold_a)
+        self.current.jump(truth.threshold_a + lasing_w / truth.slope_w_per_a)
+        truth.insertion_loss_db += 10.0
+        truth.volts_per_watt *= 1000
 
     def _optics(self) -> ModulatorParameters:
         """The modulator as its bias has drifted."""

@@ -16,7 +16,8 @@ from ..optics.path import Path
 _HOST = "127.0.0.1"
 _LARGEST_READ = 65536
 _POLL_S = 0.05
-_MOST_STEPS = 20_000  # at which the light is looked at, between two datagrams
+_STEP_S, _MOST_STEPS = 5e-5, 2000  # at which the light is read, between two datagrams
+_BUFFER_BYTES = 4_000_000  # so that a busy computer loses none
 _PORT_TRIES = 20
 
 
@@ -32,7 +33,7 @@ class ReceiverLock:
         with self._path.lock:
             now_s = time.monotonic()
             span_s = min(now_s - self._looked_s, self._relock_s)
-            steps = min(math.ceil(span_s / self._path.voltage.step_s()), _MOST_STEPS)
+            steps = min(math.ceil(span_s / _STEP_S), _MOST_STEPS)
             times_s = np.linspace(now_s, now_s - span_s, steps + 1)[::-1]
             faint = self._path.received_at(times_s) < self._sensitivity_w
         self._looked_s = now_s
@@ -64,6 +65,7 @@ class SimModem:
         self._lock = ReceiverLock(path, config.sensitivity_w, config.relock_s)
         self._far_end = _HOST, config.modem_to
         self._listener, self._near = _bound()
+        self._near.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
         self._far = socket.socket(type=socket.SOCK_DGRAM)
         self._far.bind((_HOST, 0))
         self._sender: tuple[str, int] | None = None

@@ -201,7 +201,7 @@ class Emulator:
         if signal < max(LOST * expected, error):
             self.warn(
                 "The detector sees none of the light, so the playback is not checked, and neither "
-                "a lost beam nor a brighter one will switch the laser off."
+                "a lost beam nor a brighter one will end it."
             )
             return
         gain = rig.monitor.note_reference(signal, expected)
@@ -310,5 +310,5 @@ def cautions(bench: Bench) -> list[str]:
         return []
     return [
         "A power meter may not keep up with the fades, so light over a limit may show only at "
-        "their peaks, and take more than 2 s to switch the laser off."
+        "their peaks, and take more than 2 s to end the playback."
     ]
