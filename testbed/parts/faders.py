@@ -18,7 +18,7 @@ MARGIN_DB, LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of a fa
 NO_EMULATOR = "The fades were put into the laser's own power, and no emulator was in the path"
 NEEDS_VOLTAGE_DRIVEN = (
     "Playing fades in real time needs a voltage-driven attenuator on a waveform generator "
-    '(attenuator.driver = "keysight-33500b").'
+    '(attenuator.driver = "keysight-33500b", "siglent-sdg" or a plug-in).'
 )
 
 
