@@ -48,7 +48,7 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
     """
     target = checked_target(target_outage)
     if method == "fixed":
-        raise InputError('Method "fixed" ignores the budget, so it has no least average power.')
+        raise InputError('Method "fixed" ignores the budget, so it has no least one.')
 
     @cache
     def plan_at(log_budget: float) -> Plan:
@@ -61,7 +61,7 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
     high = math.log(scenario.peak_w * min(scenario.rounds + sum(chances), 1e100)) + 1e-9
     if full.expected[-1] > target:
         raise InputError(
-            f"No average power reaches an outage of {target:g}: the peak in every round gives "
+            f"No budget reaches an outage of {target:g}: the peak in every round gives "
             f"{full.expected[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
         )
     if (

@@ -165,10 +165,20 @@ class OneFade(FadingProcess):
     margin_db = 6.0
 
     def model(self, rough: bool = False) -> OutageModel:
-        return lambda powers: self.scenario.channel.cdf(exp(log_thresholds(self.scenario, powers)))
+        cdf = self._cdf_of_log(rough)
+        return lambda powers: cdf(log_thresholds(self.scenario, powers))
+
+    def _cdf_of_log(self, rough: bool) -> Callable[[Floats], Floats]:
+        """The channel's CDF as a function of ln z. A rough one smooths a recording's steps."""
+        channel = self.scenario.channel
+        if not rough or isinstance(channel, Model):
+            return lambda log_z: channel.cdf(exp(log_z))
+        g = np.linspace(-8, 5, 66)
+        # The second term makes the knots rise strictly.
+        knots = np.log(np.maximum(fades_at(channel, g), 1e-150)) + 1e-3 * g
+        return lambda log_z: ndtr(np.interp(log_z, knots, g))
 
     def length_models(self) -> tuple[OutageModel, OutageModel]:
-        """The rough one smooths a recording's steps."""
         scenario = self.scenario
 
         def log_z(powers: Floats, lengths: Floats) -> Floats:
@@ -190,10 +200,8 @@ class OneFade(FadingProcess):
 
         if isinstance(scenario.channel, Model):
             return true, true
-        g = np.linspace(-8, 5, 66)
-        # The second term makes the knots rise strictly.
-        knots = np.log(np.maximum(fades_at(scenario.channel, g), 1e-150)) + 1e-3 * g
-        return lambda *allocation: ndtr(np.interp(log_z(*allocation), knots, g)), true
+        smooth = self._cdf_of_log(rough=True)
+        return lambda *allocation: smooth(log_z(*allocation)), true
 
     def first_fade(self, powers: Sequence[float]) -> slice:
         return slice(None)

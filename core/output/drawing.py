@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from ...errors import InputError
 from ..checks import number
@@ -151,6 +151,9 @@ def _draw(axes: Axes, chart: Chart, dashing: bool) -> None:
     if least:
         if min(places) > 0:
             axes.set_xscale("log")
+            axes.xaxis.set_minor_formatter(NullFormatter())  # Their labels would overlap.
+            if max(places) < 100 * least:
+                axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         else:
             axes.set_xscale("symlog", linthresh=least, linscale=0.5)
             axes.set_xlim(-0.1 * least, 1.3 * max(places))

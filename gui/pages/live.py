@@ -286,9 +286,12 @@ class LivePage(QWidget):
         if run := self.run:
             self.outage.draw(partial(self._along, run, "outage"))
             if run.axis:
-                self.throughput.draw(partial(self._along, run, "throughput"))
+                scenario = run.plans[0].scenario
+                carried = "goodput" if scenario.payload_bits else "throughput"
+                waited = "latency" if scenario.slot_s else "delay"
+                self.throughput.draw(partial(self._along, run, carried))
                 self.power.draw(partial(self._along, run, "power"))
-                self.delay.draw(partial(self._along, run, "delay"))
+                self.delay.draw(partial(self._along, run, waited))
 
     def _write_details(self, text: str) -> None:
         if bar := self.details.verticalScrollBar():

@@ -95,6 +95,7 @@ _TITLES = {
     "sigma": "σ",
     "xi": "ξ",
     "link_cn2": "Cn²",
+    "ack_loss": "ACK loss",
     "coherence_s": "coherence time",
     "quasi_hz": "quasi-frequency",
     ELEVATION: "elevation",
@@ -321,11 +322,11 @@ def advice_for(
 
 
 def _missed_target(plan: Plan) -> Iterator[Advice]:
-    """Only powers that were chosen on other fades can miss it."""
+    """Powers can miss it on a recording's second half, or on fades as they are played."""
     target, outage = target_of(plan.scenario), plan.theory.expected[-1]
     if target and outage > target:
         text = (
-            f"These powers reach an outage of {target:g} on the recording's first half, but give "
-            f"{outage:.3g} on its second."
+            f"These powers were found for an outage of {target:g}, but give {outage:.3g} on the "
+            "fades that they are judged on."
         )
         yield Advice(text, warning=True)

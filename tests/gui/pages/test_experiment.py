@@ -145,6 +145,24 @@ def reference(scheme):
     return next(row for row in rows("outage") if row["scheme"] == scheme)
 
 
+def test_a_pass_is_designed_and_run_from_the_form(open_window):
+    person = open_window("channel.snr_db = 70\nharq.rounds = 2\nrun = { packets = 16, seed = 1 }")
+    page, live = person.window.experiment, person.window.live
+    person.window.tabs.setCurrentWidget(page)
+    path = {"link.altitude": "500", "link.elevation": "30 to 90 step 60", "link.wind": "30"}
+    frames = {"harq.frame_time": "1 ms", "harq.frame_bits": "8192", "harq.ack_loss": "0.1"}
+    person.fill(page.form, path | frames | {"power.target_outage": "0.01"})
+    assert "from the link" in page.form.fields["channel.alpha"].line.placeholderText()
+    wait(lambda: "target outage" in page.points.itemText(1) and page.methods.chart.x_names)
+    assert page.methods.chart.traces[0].y == pytest.approx([0.01], 0.02)
+    person.click("Start")
+    person.finish()
+    assert "Elevation" in live.outage.chart.x_title
+    live.views.setCurrentIndex(1)
+    wait(lambda: "Goodput" in live.throughput.chart.y_title)
+    assert [each.theory.outage[-1] for each in live.run.plans] == pytest.approx([0.01] * 2, 0.02)
+
+
 def test_the_form_previews_marks_and_saves(open_window, tmp_path):
     person = open_window('# mine\n[power]\nmethod = "equal"  # the baseline\n')
     page = person.window.experiment

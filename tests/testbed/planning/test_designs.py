@@ -83,7 +83,7 @@ def test_a_design_that_is_held_out_is_judged_on_fades_that_it_has_not_seen(tmp_p
     first, second = (np.mean(half < threshold * fades.mean()) for half in fades.reshape(2, -1))
     assert first == pytest.approx(0.02, abs=3e-4)
     assert point.theory.outage[-1] == pytest.approx(second, rel=0.01)
-    assert any(one.warning and "second" in one.text for _, one in advice_for([point]))
+    assert any(one.warning and "judged on" in one.text for _, one in advice_for([point]))
 
 
 @pytest.mark.parametrize(
