@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..channel.gamma_gamma import Fading
 from ..checks import Floats, positive, whole
-from ..outage.fading import Correlated, Picker
+from ..outage.fading import PICKED_AT_ONCE, Correlated, Picker
 from ..outage.parameters import checked_powers
 from ..outage.scenario import Scenario
 from ..outage.theory import sending_chances
@@ -85,7 +85,7 @@ class PathSampler(Sampler):
     def prepare(self, seed: int, point: int, first: int, end: int, cap: int) -> None:
         numbers = range(first // BLOCK, (max(end, first + 1) - 1) // BLOCK + 1)[:_MOST_AHEAD]
         for number in numbers:
-            self._ahead[seed, point, number] = self.block(seed, point, number)
+            self._ahead[seed, point, number] = self.first(cap + 1, seed, point, number)
         if numbers.stop * BLOCK >= cap:
             # A recording's design is as large as the recording, and a sweep has many points.
             vars(self).pop("_pick", None)
@@ -101,9 +101,16 @@ class PathSampler(Sampler):
     def block(self, seed: int, point: int, number: int) -> PacketBatch:
         if ready := self._ahead.get((seed, point, number)):
             return ready
+        return self.first(BLOCK, seed, point, number)
+
+    def first(self, count: int, seed: int, point: int, number: int) -> PacketBatch:
+        """At least so many of a block's packets, or all. Each is slow to pick by its importance."""
+        count = min(math.ceil(count / PICKED_AT_ONCE) * PICKED_AT_ONCE, BLOCK)
+        if self.sampling == "plain":  # These are quick, and depend on how many are drawn.
+            count = BLOCK
         named = {"seed": seed, "point": point, "block": number}
-        fades, weight = self._pick(BLOCK, tuple(whole(*each, 0, 2**128) for each in named.items()))
-        return PacketBatch(fades.T, weight, np.zeros(BLOCK, np.int64))
+        fades, weight = self._pick(count, tuple(whole(*each, 0, 2**128) for each in named.items()))
+        return PacketBatch(fades.T, weight, np.zeros(count, np.int64))
 
 
 def sampler_for(sampling: Sampling, scenario: Scenario, powers_w: Sequence[float] = ()) -> Sampler:
@@ -196,10 +203,10 @@ def _effort_to_decode(
     return replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
 
 
-def _path_effort(sampler: Sampler, outage: Floats, cap: int, precision: float | None) -> Effort:
+def _path_effort(sampler: PathSampler, outage: Floats, cap: int, precision: float | None) -> Effort:
     """From one block of packets. An outage of 0 is never precise."""
     powers, plain = np.array(sampler.powers_w), sampler.sampling == "plain"
-    fades, weight, _ = sampler.block(0, 0, 0)
+    fades, weight, _ = sampler.first(BLOCK if precision else cap, 0, 0, 0)
     failed = sampler.scenario.receiver.failing(powers, fades.T).T > 0.5
     sent = np.insert(failed[:, :-1], 0, True, axis=1)
     played_db = 10 * np.log10(np.maximum(fades[sent & (powers > 0)], 1e-6))

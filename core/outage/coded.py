@@ -39,6 +39,11 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
     `fades` has one value for each round in its last axis, or one for all of them.
     """
     snrs = np.square(powers * np.minimum(fades, 1e100)) * 10 ** (scenario.snr_db / 10)
+    if snrs.size <= _AT_ONCE:  # Too few to be worth a call of the curve for each round.
+        heartbeat()
+        sent = np.broadcast_to(powers > 0, snrs.shape)
+        each = _curve(scenario).failure(_by_version(scenario, snrs, sent))
+        return np.asarray(_so_far(scenario).accumulate(each, axis=-1))
     rounds = snrs.reshape(-1, snrs.shape[-1]).T
     sent = np.broadcast_to(powers > 0, snrs.shape).reshape(-1, len(rounds)).T
     failure = np.zeros(rounds.shape)
@@ -64,12 +69,16 @@ def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_])
         held = held + new if keeps_rounds else new
         if (asked := np.flatnonzero(held.sum(axis=0) > hopeless)).size:
             now = curve.failure(held.take(asked, axis=1).T)
-            # A round that is decoded alone has noise of its own, and so a chance of its own.
-            chance[asked] = np.minimum(chance[asked], now) if keeps_rounds else chance[asked] * now
+            chance[asked] = _so_far(scenario)(chance[asked], now)
         failure[j, left] = chance
         if (kept := np.flatnonzero(chance > _DECODED)).size < left.size:
             left, held, chance, turn = left[kept], held.take(kept, axis=1), chance[kept], turn[kept]
     return failure
+
+
+def _so_far(scenario: Parameters) -> np.ufunc:
+    """A round that is decoded alone has noise of its own, and so a chance of its own."""
+    return np.minimum if scenario.combining.keeps_rounds else np.multiply
 
 
 @lru_cache(maxsize=16)

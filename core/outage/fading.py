@@ -49,7 +49,7 @@ whatever bench plays the packets. Run files rely on every number in the pickers 
 """
 
 _CANDIDATES = 48
-_AT_ONCE = 128  # packets, so that their candidates stay in the processor's cache
+PICKED_AT_ONCE = 128  # packets, so that their candidates stay in the processor's cache
 _PILOT_PATHS = 1 << 15
 
 
@@ -402,7 +402,7 @@ def _markov_picker(process: FadingProcess, powers: Floats | None) -> Picker:
         if resampled is None:
             x, weight = ndtri(uniforms((scenario.rounds, count), *key)), np.ones(count)
         else:
-            parts = [resampled((*key, part)) for part in range(count // _AT_ONCE)]
+            parts = [resampled((*key, part)) for part in range(count // PICKED_AT_ONCE)]
             x, weight = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         return fades_at(scenario.channel, chain(x, rho)), weight
 
@@ -412,7 +412,7 @@ def _markov_picker(process: FadingProcess, powers: Floats | None) -> Picker:
 def _resampler(
     process: FadingProcess, powers: Floats
 ) -> Callable[[tuple[int, ...]], tuple[Floats, Floats]]:
-    """From a key to the innovations of `_AT_ONCE` packets, and their weights."""
+    """From a key to the innovations of `PICKED_AT_ONCE` packets, and their weights."""
     scenario, receiver = process.scenario, process.receiver
     rule = receiver.equivalent_scenario
     outage = process_outage(rule)(powers)
@@ -423,14 +423,14 @@ def _resampler(
     more = receiver.importance(powers, process)
 
     def resampled(key: tuple[int, ...]) -> tuple[Floats, Floats]:
-        u = uniforms((scenario.rounds + 2, _AT_ONCE * _CANDIDATES), *key)
+        u = uniforms((scenario.rounds + 2, PICKED_AT_ONCE * _CANDIDATES), *key)
         x, weight = mixture.draw(u[1:])
         fades = process_fades(scenario, x)
         wanted = importance(totals(rule, powers, fades)) + more(fades)
-        cumulative = (weight * wanted).reshape(_AT_ONCE, _CANDIDATES).cumsum(axis=1)
+        cumulative = (weight * wanted).reshape(PICKED_AT_ONCE, _CANDIDATES).cumsum(axis=1)
         total = cumulative[:, -1]
-        picked = (cumulative[:, :-1] < (u[0, :_AT_ONCE] * total)[:, None]).sum(axis=1)
-        picked += np.arange(_AT_ONCE) * _CANDIDATES
+        picked = (cumulative[:, :-1] < (u[0, :PICKED_AT_ONCE] * total)[:, None]).sum(axis=1)
+        picked += np.arange(PICKED_AT_ONCE) * _CANDIDATES
         return x[:, picked], total / (_CANDIDATES * wanted[picked])
 
     return resampled

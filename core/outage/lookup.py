@@ -21,6 +21,9 @@ from .theory import Theory
 GAINS_DB = (0.5, 1.5, 3.0, 5.0, 8.0, 12.0, 18.0, 27.0, 40.0, 60.0)
 """The link gains, either way, between which an offset from theory is interpolated."""
 
+# For a slow sum whose outage changes gently, so that interpolation serves for the rest.
+_FEWER_GAINS_DB = (1.5, 3.0, 5.0, 8.0, 12.0, 27.0, 60.0)
+
 _FAR_DB = 3.0  # so far off theory that an error of some percent does not matter
 _NEAR = 50.0  # a ratio of outages
 _LOG_ODDS = (-690.0, 36.0)  # at which a float reaches 0 and 1
@@ -116,8 +119,8 @@ class Lookup:
         """Work out everything. `exact_db` are small gains at which results will ask."""
         if not self.precomputed:
             gains_db = () if self.closed_form else (*exact_db, *GAINS_DB)
-            if all(self._found_on_planned_packets(sign * GAINS_DB[1]) for sign in (1, -1)):
-                gains_db = GAINS_DB[1:]  # The outage changes so gently that interpolation will do.
+            if all(self._found_on_planned_packets(sign * _FEWER_GAINS_DB[0]) for sign in (1, -1)):
+                gains_db = _FEWER_GAINS_DB
             for gain_db in gains_db:
                 for each in (gain_db, -gain_db):
                     self._worked_out(each, rough=gain_db >= _FAR_DB)

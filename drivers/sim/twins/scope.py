@@ -6,7 +6,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,13 @@ class VerticalSettings:
     scale_v: float
     centre_v: float
     """The voltage at mid-screen."""
+
+
+@lru_cache
+def _range_errors(serial: str, channel: int, scale_v: float) -> tuple[float, float]:
+    """Each range has a gain and an offset error of its own, which one instrument always keeps."""
+    error = random.Random(f"{serial[:8]} {channel} {scale_v:.3g}").uniform
+    return error(-1, 1), error(-1, 1)
 
 
 class ScopeTwin(ScpiTwin):
@@ -186,13 +193,12 @@ class ScopeTwin(ScpiTwin):
         key = (channel, points, interval_s)
         if key not in self._traces:
             scale_v, centre_v = self.captured(channel).scale_v, self.captured(channel).centre_v
-            # Each range has errors of its own, which stay the same for one instrument.
-            error = random.Random(f"{self.config.serial[:8]} {channel} {scale_v:.3g}").uniform
-            gain = self._gain * (1 + _GAIN_ERROR * error(-1, 1)) / scale_v
+            gain_error, offset_error = _range_errors(self.config.serial, channel, scale_v)
+            gain = self._gain * (1 + _GAIN_ERROR * gain_error) / scale_v
             if channel != 1:  # Only channel 1 has the photodiode.
                 gain = 0.0
             mean = gain * self._signal_v - centre_v / scale_v
-            mean += _OFFSET_ERROR_DIVISIONS * error(-1, 1)
+            mean += _OFFSET_ERROR_DIVISIONS * offset_error
             noise = math.hypot(self.noise_divisions, _NOISE_V / scale_v, gain * self._white_v)
             swing, codes = gain * self._swing_v, np.empty(len(points), np.float32)
             for first in range(0, len(points), _CHUNK):

@@ -97,3 +97,15 @@ def test_intervals_of_short_runs_cover_on_a_bench_off_the_plan():
         _, low, high = outage_interval(tally)
         covered.append((low <= truth) & (truth <= high))
     assert np.mean(covered) >= 0.93
+
+
+@pytest.mark.parametrize("sampling", ["plain", "stratified"])
+@pytest.mark.parametrize("replayed", [False, True])
+def test_a_short_run_draws_the_first_packets_of_a_long_one(sampling, replayed):
+    scenario = Scenario(timed_recording(20_000), round_interval_s=2e-3) if replayed else waiting(1)
+    short, long = (sampler_for(sampling, scenario, POWERS) for _ in range(2))
+    short.prepare(seed=3, point=0, first=0, end=128, cap=128)
+    few, all_ = short.block(3, 0, 0), long.block(3, 0, 0)
+    assert len(few.weight) > 128
+    assert np.array_equal(few.fades, all_.fades[: len(few.weight)])
+    assert np.array_equal(few.weight, all_.weight[: len(few.weight)])
