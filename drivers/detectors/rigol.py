@@ -33,7 +33,7 @@ class Rigol(Scope):
         "TRIG:EDGE:SOUR": Command("the trigger's source", panel="to the photodiode's channel"),
         "TIM:SCAL": Command("the time base", instead=":TIM:MAIN:SCAL"),
         **{header[1:]: Command("taking a single trace") for header in _SINGLE},
-        "ACQ:SRAT?": Command("the sample rate", "essential"),
+        "ACQ:SRAT?": Command("the sample rate, which is then taken from a table"),
         # Each trace is checked for its length and its interval, so these make no number wrong.
         "RUN": Command("starting it, so that it takes a new depth"),
         "ACQ:MDEP": Command("the memory's depth"),
@@ -194,13 +194,19 @@ class RigolDho(Rigol):
         best_s = division_s = round_to_step(aim_s * depth / _DHO_DIVISIONS, up=True)
         for _ in range(_MOST_STEPS):
             self.apply({":TIM:SCAL": division_s})
-            rate_hz = self.number(self.query(":ACQ:SRAT?", NUMBER)[0])
+            rate_hz = self._rate_hz(depth, division_s)
             if rate_hz * duration_s > depth * (1 + 1e-9):
                 break
             if rate_hz * interval_s > 1 - 1e-6:
                 return division_s, True
             best_s, division_s = division_s, round_to_step(0.9 * division_s, up=False)
         return best_s, False
+
+    def _rate_hz(self, depth: int, division_s: float) -> float:
+        if not self.workarounds.skips(":ACQ:SRAT?"):
+            return self.number(self.query(":ACQ:SRAT?", NUMBER)[0])
+        most_hz = depth / (_DHO_DIVISIONS * division_s) * (1 + 1e-9)  # Each trace says what it got.
+        return max((each for each in _RATES_HZ if each <= most_hz), default=most_hz)
 
     def upset(self, problem: str) -> Exception:
         self._recordings.clear()

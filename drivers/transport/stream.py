@@ -50,7 +50,7 @@ MOST_BYTES = 1 << 26
 """No driver asks for a longer block, so an instrument that keeps sending cannot fill memory."""
 SHORT_WAIT_S = 0.1
 """The wait for a byte that some instruments send and others do not."""
-_MOST_ECHOES = 256
+_MOST_ECHOES, _LONGEST_HEADER = 256, 32
 _PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `heartbeat`
 
 
@@ -211,6 +211,9 @@ class Transport(ABC):
 
     def _block_length(self) -> int:
         head = self._bytes(2)
+        if head[:1] == b":":  # It repeats the query's header, as a Tektronix does by default.
+            spaces = (self._bytes(1) == b" " for _ in range(_LONGEST_HEADER))
+            head = self._bytes(2) if any(spaces) else b""
         if head[:1] != b"#" or not head[1:].isdigit() or head == b"#0":
             raise EOFError
         length = self._bytes(int(head[1:]))

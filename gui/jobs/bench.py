@@ -127,9 +127,10 @@ def calibrate(port: Port, bench: Bench | None, li: Mapping[str, Any]) -> Calibra
         return calibrate_bench(used, arm=arm, li_table=table, stop=port.control, listen=port.tell)
 
 
-def check_bench(port: Port, bench: Bench | None) -> list[Finding]:
-    with port.wire_log.listening(alone=True), or_simulated(bench) as used:
-        findings = check(used, stop=port.control)
+def check_bench(port: Port, bench: Bench | None, rehearse: bool = False) -> list[Finding]:
+    # Not alone, since the search for a failure's cause reads the wire log too.
+    with port.wire_log.listening(), or_simulated(bench) as used:
+        findings = check(used, rehearse=rehearse, arm=consent(port, None), stop=port.control)
     # The built-in bench calibrates itself for each run.
     return [each for each in findings if bench or each.subject != "calibration"]
 

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QMenu, QPushButton, QRadioButton, QWidget
 
 from ...drivers.transport.diagnosis import Attached
 from ...errors import FsoharqError, InputError
-from ...testbed.operations.checks import Finding
+from ...testbed.operations.findings import Finding, Fix, front_panel_advice, toml_value
 from ...testbed.settings.bench import load_bench, parse_bench
 from ..control.notices import Notice, reworded, sentence
 from ..control.session import Session
@@ -18,6 +18,7 @@ from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling
 from .bench_form import BLANK, PRESETS, BenchForm
+from .bench_keys import WorkaroundKeys
 from .bench_overview import BenchOverview
 
 _KINDS = "Bench files (*.toml)"
@@ -45,6 +46,12 @@ class BenchPage(QWidget):
         self.attached.hide()
         self._check = button("Check", self._run_check, "Try each instrument, with no light.")
         self._check.setProperty("look", "primary")
+        self._rehearse = button(
+            "Rehearse",
+            partial(self._run_check, rehearse=True),
+            "Send every command that any job would, with no light.",
+        )
+        self.keys = WorkaroundKeys(self._change_keys)
         self._find = button(
             "Find instruments", self._search, "List what is on USB, GPIB or serial."
         )
@@ -64,12 +71,13 @@ class BenchPage(QWidget):
             (self.name, 1),
         )
         self._choosing = panel(choosing)
-        parts = self.overview, self.attached, self._practice, self.editor
+        parts = self.overview, self.keys, self.attached, self._practice, self.editor
         self._body = body = scrolling(column(*parts, None))
-        tools = row((self._choosing, 1), self._find, self._check)
+        tools = row((self._choosing, 1), self._find, self._rehearse, self._check)
         self._remarks = panel(column(self.editor.form.remarks))
         self.setLayout(column(tools, (body, 1), self._remarks, margin=GAP))
         session.changed.connect(self._follow)
+        session.bench_changed.connect(lambda: self.keys.offer(()))
         self._apply()
 
     @property
@@ -188,17 +196,37 @@ class BenchPage(QWidget):
         self.editor.setEnabled(not self._locked())
         self._saving.setEnabled(self.own.isChecked())
         self._check.setEnabled(session.idle)
+        self._rehearse.setEnabled(session.idle)
+        self.keys.describe(draft if self.own.isChecked() else None)
+        self.keys.setEnabled(not self._locked())
         self._find.setEnabled(session.idle and self.own.isChecked())
 
-    def _run_check(self) -> None:
-        if self._session.begin("check", bench_jobs.check_bench, done=self._checked):
+    def _change_keys(self, fixes: Fix) -> None:
+        """Saving clears the findings, so what they ask of the front panel goes into a notice."""
+        draft = self.draft
+        for role, keys in fixes.items():
+            for key, value in keys.items():
+                draft.set(f"{role}.{key}", toml_value(value))
+        self.editor.load(draft)
+        self._apply()
+        self.save()
+        if not draft.changed and (bench := self._session.bench):
+            by_hand = front_panel_advice(*bench.connections.values())
+            text = " ".join(["The bench file is saved.", *by_hand, "Then rehearse again."])
+            self._session.tell(Notice(text, "warning" if by_hand else "good"))
+
+    def _run_check(self, *, rehearse: bool = False) -> None:
+        if self._session.begin("check", bench_jobs.check_bench, rehearse, done=self._checked):
             self.overview.show_findings()
+            self.keys.offer(())
             self.attached.hide()
 
     def _checked(self, findings: list[Finding]) -> None:
         self.overview.show_findings(findings)
+        self.keys.offer(findings)
         self._body.ensureVisible(0, 0)
-        failed = [e.subject for e in findings if e.level == "failed" and e.subject != "calibration"]
+        failed = dict.fromkeys(each.subject for each in findings if each.level == "failed")
+        failed.pop("calibration", None)
         if failed:
             names = ", ".join(failed).replace("generator", "modulator")
             text = f"The check failed for: {names}. The Bench tab says what to do."

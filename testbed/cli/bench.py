@@ -26,6 +26,9 @@ def check(
     rehearse: Annotated[
         bool, typer.Option("--rehearse", help="Also send every command that any job would.")
     ] = False,
+    arm: Annotated[
+        bool, typer.Option("--arm", help="Let a rehearsal open the path to a transmitter's light.")
+    ] = False,
     loopback: Annotated[
         bool, typer.Option("--loopback", help="With the generator cabled to the oscilloscope.")
     ] = False,
@@ -87,7 +90,9 @@ def check(
             elif loaded:
                 if transcriber:
                     one_instrument.describe_bench(transcriber, loaded, rehearse)
-                findings = check_bench(loaded, rehearse=rehearse, stop=control)
+                findings = check_bench(
+                    loaded, rehearse=rehearse, arm=options.consent(arm), stop=control
+                )
             elif replay:
                 findings = one_instrument.check_replay(replay)
             else:

@@ -91,6 +91,9 @@ def sim(
     relock: Annotated[
         str, typer.Option(metavar="TIME", help="The modem's time to lock again.")
     ] = "0 ms",
+    loopback: Annotated[
+        bool, typer.Option("--loopback", help="Cable the generator to the oscilloscope.")
+    ] = False,
 ) -> None:
     """Serve a simulated bench on this computer until stopped.
 
@@ -155,12 +158,18 @@ def sim(
         stored = Calibration.load(calibration_path)
         kept = stored if config.serial in simulated.first_identity(stored).serial else None
     simulator = SimBench(config, recording=False)
+    cabled = simulator.generator or simulator.attenuator
+    connect = getattr(simulator.detector, "connect_to", None)
+    if loopback and not (connect and hasattr(cabled, "deliver")):
+        raise InputError("--loopback needs a generator, and an oscilloscope as the --detector.")
     own = simulated.simulated_bench(config, path=bench, calibration=kept, serve=lambda _: simulator)
     with own as (served, calibration):
         if copy := simulated.write_bench(bench, served.text):
             note(f"{bench} had been changed; it is kept as {copy}.")
         if kept is None:
             calibration.save(calibration_path)
+        if loopback and connect:
+            connect(cabled)
         addresses = {str(role): each.address for role, each in served.connections.items()}
         for role, each in served.connections.items():
             note(f"{role}: {each.driver} at {each.address}")

@@ -14,10 +14,11 @@ from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identi
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...errors import InputError, InstrumentError, InUse, typed
-from ..parts.sources import limit_cautions
+from ...errors import InputError, InstrumentError, InUse, Refused, typed
+from ..parts.sources import TransmitterSource, limit_cautions
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
+from .arming import Arm, require_armed
 from .findings import Finding as Finding
 from .findings import differences, timing, unreachable, workaround_notices
 
@@ -175,10 +176,22 @@ def _briefly(
         return [unreachable(connection, error)]
 
 
-def _rehearsal(connection: Connection, needs: Needs, stop: Stop, thorough: bool) -> Rehearsal:
-    # An attenuator or a generator is locked by way of its bench's laser, which it may be part of.
+def _without_consent(bench: Bench, arm: Arm) -> str:
+    """Why the attenuator may not be opened to a transmitter's light; nothing if it may."""
+    assert isinstance(bench.source, TransmitterSource)
+    try:
+        require_armed(arm, bench.source.power_w, bench)
+    except Refused as refusal:
+        return str(refusal)
+    return ""
+
+
+def _rehearsal(
+    connection: Connection, needs: Needs, stop: Stop, thorough: bool, is_source: bool = True
+) -> Rehearsal:
+    # Any other instrument is locked by way of its bench's source, which it may be part of.
     claim = Claim.of_address(connection.address).held(connection.name, 1.0)
-    with claim if connection.role in ("laser", "detector") else nullcontext():
+    with claim if is_source or connection.role == "detector" else nullcontext():
         return rehearse_one(connection, needs, thorough=thorough, heartbeat=stop.check)
 
 
@@ -248,7 +261,9 @@ def rehearse_instrument(
 
 
 @typed
-def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = None) -> list[Finding]:
+def check(
+    bench: BenchSource, *, rehearse: bool = False, arm: Arm = False, stop: Stop | None = None
+) -> list[Finding]:
     """Check each part of a bench in turn, going on past failures. Never gives light.
 
     Parameters
@@ -257,6 +272,8 @@ def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = Non
         A bench file's path, or what `load_bench` gave.
     rehearse
         Also send every command that any job would, but for the one that enables the laser.
+    arm
+        Consent for a rehearsal to open the attenuator to a transmitter's light, as for `play`.
     stop
         Ends the checks from another thread.
 
@@ -277,13 +294,20 @@ def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = Non
         findings += (
             Finding("transmitter", "warning", each) for each in bench.source.cautions(None)
         )
+    obstacle = "The laser is not confirmed off."
     with ExitStack() as locks:
         for role, connection in bench.connections.items():
-            thorough = rehearse and (role in ("laser", "detector") or "laser" in found)
-            rehearsal_of = partial(_rehearsal, needs=needs, stop=stop, thorough=thorough)
+            is_source = connection == bench.source.connection
+            if rehearse and is_source and role != "laser":
+                obstacle = _without_consent(bench, arm)
+            thorough = rehearse and (role in ("laser", "detector") or not obstacle)
+            rehearsal_of = partial(
+                _rehearsal, needs=needs, stop=stop, thorough=thorough, is_source=is_source
+            )
             try:
                 findings += _with_cures(connection, briefly, rehearsal_of, thorough)
                 if rehearse and role == "laser":  # so that no run starts while the path is open
+                    obstacle = "" if "laser" in found else obstacle
                     claim = Claim.of_address(connection.address)
                     if claim != Claim.of_address(bench.connections["detector"].address):
                         locks.enter_context(claim.held(connection.name, 1.0))
@@ -291,7 +315,7 @@ def check(bench: BenchSource, *, rehearse: bool = False, stop: Stop | None = Non
                 # The other instruments are that run's too, and must not be moved under it.
                 return [unreachable(connection, error)]
             if rehearse and not thorough:
-                detail = "not rehearsed: that opens the path, and the laser is not confirmed off"
+                detail = f"not rehearsed, since that opens the path. {obstacle}"
                 findings.append(Finding(role, "warning", detail))
             findings += (Finding(role, "warning", text) for text in workaround_notices(connection))
             stop.check()

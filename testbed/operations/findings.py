@@ -10,7 +10,7 @@ from ...drivers.registry import find_driver
 from ...drivers.rehearsal import Difference, Rehearsal, with_keys
 from ...drivers.roles import Connection
 from ...drivers.transport.diagnosis import likely_causes
-from ...drivers.workarounds import notices
+from ...drivers.workarounds import front_panel, notices
 from ...errors import FsoharqError, InstrumentError, WrongInstrument
 from ..settings import units
 
@@ -78,6 +78,18 @@ def workaround_notices(*connections: Connection) -> list[str]:
     return found
 
 
+def front_panel_advice(*connections: Connection) -> list[str]:
+    """What the user must set by hand, for each skipped setting that could change a number."""
+    advice = (
+        front_panel(find_driver(each).commands_for(each), header).replace(
+            "the front panel", f"the {each.role.replace('_', ' ')}'s front panel"
+        )
+        for each in connections
+        for header in each.options.get("skip", ())
+    )
+    return list(filter(None, advice))
+
+
 def all_fixes(findings: Iterable[Finding]) -> Fix:
     """Every finding's `fix` together."""
     fixes: Fix = {}
@@ -87,22 +99,27 @@ def all_fixes(findings: Iterable[Finding]) -> Fix:
     return fixes
 
 
-def _lines(keys: dict[str, Any]) -> list[str]:
-    document = tomlkit.document()
-    for key, value in keys.items():
-        if isinstance(value, dict):  # on one line, so that it can go anywhere in its table
-            document[key] = tomlkit.inline_table()
-            document[key].update(value)
-        else:
-            document[key] = value
-    return tomlkit.dumps(document).splitlines()
+def toml_value(value: object) -> object:
+    """A table goes on one line, so that it can stand anywhere among its instrument's keys."""
+    if not isinstance(value, dict):
+        return value
+    table = tomlkit.inline_table()
+    table.update(value)
+    return table
+
+
+def toml_lines(keys: dict[str, Any]) -> list[str]:
+    return tomlkit.dumps({key: toml_value(value) for key, value in keys.items()}).splitlines()
 
 
 def lines_to_paste(findings: Iterable[Finding]) -> list[str]:
     """The findings' keys as TOML, under a comment that names each table."""
     lines = []
     for table, keys in all_fixes(findings).items():
-        lines += [f"# Paste under [{table}], in place of any keys of these names:", *_lines(keys)]
+        lines += [
+            f"# Paste under [{table}], in place of any keys of these names:",
+            *toml_lines(keys),
+        ]
     return lines
 
 
@@ -133,14 +150,12 @@ def _difference(cured: Connection, found: Difference) -> Finding:
     if found.keys is None and not found.advice:
         return unreachable(cured, found.error)
     problem = "it lacks a command" if found.lacking else found.error.problem.rstrip(".")
-    detail = (
-        f"{found.step}: {problem}. Sent {found.command}; got {found.reply}. "
-        f"Needed by {found.needed_by}."
-    )
+    exchange = f" Sent {found.command}; got {found.reply}." if found.command else ""
+    detail = f"{found.step}: {problem}.{exchange} Needed by {found.needed_by}."
     keys = _in_the_file(cured, found.keys or ())
     remedy = found.advice
     if keys:
-        remedy = f"Give [{role}] {', '.join(_lines(keys))}, which was tried. {remedy}".strip()
+        remedy = f"Give [{role}] {', '.join(toml_lines(keys))}, which was tried. {remedy}".strip()
     level: Literal["warning", "failed"] = "warning" if found.keys == {} else "failed"
     fix: Fix = {role: keys} if keys else {}
     return Finding(role, level, detail, remedy, fix, found.command, found.reply)

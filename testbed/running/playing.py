@@ -19,6 +19,7 @@ from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
+from ..operations.findings import workaround_notices
 from ..operations.lit_bench import Level, allowance
 from ..operations.relay import nobody, relayed
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
@@ -239,7 +240,8 @@ def _play_once(
         listen(Event(time.time(), "notice", note))
     emulator = Emulator(calibration, fades, power_w, seconds)
     emulator.tell = listen
-    for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
+    keys = workaround_notices(*bench.connections.values())
+    for text in filter(None, (calibration.age_warning(), *calibration.warnings, *keys)):
         emulator.warn(text)
 
     def check(rig: Rig) -> None:

@@ -18,6 +18,7 @@ from ...core.output.files import refuse_unwritable
 from ...drivers.rig import Rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
+from ..operations.findings import workaround_notices
 from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import simulated_bench, taking_turns
 from ..planning.forecast import Forecast
@@ -356,6 +357,10 @@ def _execute_run(
                 opened = dataclasses.replace(as_run(path), stages=stages)
                 writer = stack.enter_context(runfile.writing(path))
                 writer.begin(bench.text)
+                # A key may have been added to get past the fault that ended the last leg.
+                for text in workaround_notices(*bench.connections.values()):
+                    if text not in opened.texts("warning"):
+                        writer.event(Event(time.time(), "warning", text))
                 writer.lookups(stages)
                 plans = tuple(stage.plan for stage in opened.stages)
                 counts = tuple(each.copy() for each in opened.counts)

@@ -18,6 +18,7 @@ from ....drivers.rig import Rig
 from ....drivers.safety.stopping import Stop
 from ....errors import InputError, InstrumentError, Refused, Stopped, StorageError
 from ...operations.arming import Arm, check_before_consent, require_armed
+from ...operations.findings import workaround_notices
 from ...operations.relay import relayed
 from ...planning.campaign import CampaignPlan, PlaybackPlan, plan_campaign, playback_of, unpack
 from ...planning.playback import Playback, require_playable, upload
@@ -86,7 +87,8 @@ def start_campaign(
         plan = dataclasses.replace(plan, counter="iperf3", iperf3=counter.address)
     elif counter is not None:
         plan = dataclasses.replace(plan, counter=type(counter).__name__)
-    warnings = filter(None, (calibration.age_warning(), *calibration.warnings, *planned.warnings))
+    doubts = (*planned.warnings, *workaround_notices(*bench.connections.values()))
+    warnings = filter(None, (calibration.age_warning(), *calibration.warnings, *doubts))
     events = [Event(time.time(), "notice", text) for text in planned.notes]
     events += [Event(time.time(), "warning", text) for text in warnings]
     for event in events:

@@ -11,14 +11,25 @@ from instruments import SCOPES
 from fsoharq.drivers.rehearsal import causes
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.transport import retry
-from fsoharq.testbed import Control, calibrate_bench, check, off, parse_bench, play, run
+from fsoharq.errors import Stopped
+from fsoharq.testbed import (
+    Control,
+    Packet,
+    calibrate_bench,
+    check,
+    off,
+    parse_bench,
+    play,
+    resume,
+    run,
+)
 from fsoharq.testbed.operations.checks import rehearse_instrument
 from fsoharq.testbed.operations.findings import all_fixes
 from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.running.playing import PlayProgress
 
-_GENERATOR = "keysight-33500b"
-_NEED_LIGHT = {"OUTP 1", "LAS:OUT 1"}
+_GENERATOR, _SIGLENT = "keysight-33500b", "siglent-sdg"
+_NEED_LIGHT = {"OUTP 1", "LAS:OUT 1", "OUTP ON", "OUTP1 1", "C1:OUTP ON"}
 _MOVING = {"model": "lognormal", "sigma": 0.25, "coherence_time": "4 ms"}
 _CODED = {
     "channel": {"snr_db": 30} | _MOVING,
@@ -40,10 +51,10 @@ def commands(sim):
     for role in sim.label.connections:
         received = getattr(sim, role).received
         for message in received:
-            for command in message.partition("#")[0].split(";"):
+            for command in re.split("#|WAVEDATA", message)[0].split(";"):
                 header, _, value = command.strip(" :").partition(" ")
-                switch = re.fullmatch(r"(LAS:)?OUTP?\d?|.*:(STAT|AUTO|DISP)", header)
-                word = value if switch or value.isalpha() else ""
+                switch = re.fullmatch(r"(LAS:|C1:)?OUTP?\d?|.*:(STAT|AUTO|DISP)", header)
+                word = value if switch or value.isalpha() else re.sub(",.*|[^A-Z].*", "", value)
                 found.add((role, f"{re.sub(r'^A[0-9.]+$', 'A', header)} {word}".strip()))
         received.clear()
     return found
@@ -60,9 +71,12 @@ def play_one_record(path):
     [
         {"laser": "arroyo", "attenuator": "oz-dd100"},
         {},
+        {"laser": _GENERATOR, "attenuator": None, "still_path": True},
+        {"laser": "keithley-2400"},
+        {"laser": _SIGLENT, "attenuator": _SIGLENT},
         *({"detector": each, "attenuator": _GENERATOR, "generator": _GENERATOR} for each in SCOPES),
     ],
-    ids=["serial", "meter", *SCOPES],
+    ids=["serial", "meter", "fading by the laser", "source-meter", "siglent", *SCOPES],
 )
 def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
     with SimBench(config := SimConfig(**parts)) as sim:
@@ -87,6 +101,31 @@ def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
         left_out = commands(sim) - rehearsed
     assert len(left_out) == 1
     assert left_out < {("laser", each) for each in _NEED_LIGHT}
+
+
+def test_a_transmitters_attenuator_is_rehearsed_only_with_consent_and_covers_a_campaign(tmp_path):
+    with served(tmp_path, laser=None, attenuator=_GENERATOR) as (sim, path):
+        assert any("--arm" in each.detail for each in check(path, rehearse=True))
+        uploads = sim.attenuator.uploads
+        assert not any("ARB:DAC" in each for each in sim.attenuator.received)
+        check(path, rehearse=True, arm=True)
+        assert sim.attenuator.uploads > uploads
+        assert sim.path.voltage.value() == pytest.approx(5, abs=0.01)
+        rehearsed = commands(sim)
+        night = {"channel": _MOVING, "playback": {"received": "-22 dBm", "duration": "0.2 s"}}
+        play(night, path, arm=True, out=tmp_path / "night.sqlite")
+        off(path)
+        assert commands(sim) <= rehearsed
+
+
+def test_a_key_that_is_added_before_a_resume_is_recorded_too(bench):
+    stop = Control()
+    listen = lambda news: isinstance(news, Packet) and stop.request("enough")  # noqa: E731
+    with pytest.raises(Stopped):
+        run(experiment(3000), bench.path, out=bench.out, arm=True, control=stop, listen=listen)
+    text = bench.path.read_text("utf-8").replace("[detector]", '[detector]\nskip = ["SENS:AVER"]')
+    bench.path.write_text(text, "utf-8")
+    assert any("SENS:AVER" in each for each in resume(bench.out, arm=True).warnings)
 
 
 def test_every_failure_is_found_and_the_printed_lines_make_the_run_work(cli, tmp_path):
