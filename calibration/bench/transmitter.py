@@ -20,6 +20,7 @@ from .scale import PowerScale
 
 _SETTLING_S = 0.05  # for a voltage-driven attenuator that has not been timed
 _TABLE_KNOTS = 200
+_ASSUMED_NOISE = 1e-4  # of the most light, for a meter that no calibration has read
 _LOSS_MATTERS_DB = 1.0
 _REFUSED_DB = 0.5
 
@@ -62,14 +63,14 @@ def _check(
     return tuple(residuals)
 
 
-def _warnings(loss_db: float, stated_db: float | None, dark: float | None) -> list[str]:
+def _warnings(loss_db: float, stated_db: float | None, dark_w: float | None) -> list[str]:
     found = []
     if stated_db is not None and abs(loss_db - stated_db) > _LOSS_MATTERS_DB:
         found.append(
             f"The detector reads {stated_db - loss_db:+.1f} dB from what transmitter.power and "
             "path_loss give. Received powers follow the detector."
         )
-    if dark is None:
+    if dark_w is None:
         found.append(
             "The detector's dark level was taken as zero. Block the light and zero the detector, "
             "or give what it then reads as detector.dark."
@@ -82,21 +83,20 @@ def calibrate_transmitter(
     power_w: float,
     *,
     path_loss_db: float | None,
-    volts_per_watt: float | None,
-    dark: float | None,
+    dark_w: float | None,
     progress: Callable[[Step], None] = lambda _: None,
 ) -> Calibration:
     """Measure each attenuator's curve. The attenuator is at its darkest on return.
 
-    `dark` is the detector's reading with the light blocked, and `power_w` the transmitter's own.
+    `power_w` is the transmitter's, and `dark_w` the meter's reading with the light blocked.
     """
-    report, per_watt = ProgressReporter(progress), abs(volts_per_watt or 1.0)
+    report = ProgressReporter(progress)
     try:
         rig.source.on()
         rig.source.wait(_SETTLING_S)
         report.begin(0.05)
         meter = Meter(rig, report)  # at the attenuator's darkest, where its noise is the least
-        meter.dark = dark or 0.0
+        meter.dark = dark_w or 0.0
         rig.monitor.cut_off = replace(rig.monitor.cut_off, dark=meter.dark)
         rig.open_path()
         rig.source.wait(_SETTLING_S)
@@ -122,7 +122,7 @@ def calibrate_transmitter(
         residuals = _check(rig, meter, curve, power_w, bright)
     finally:
         rig.source.off()
-    loss_db = -decibels(bright / per_watt / power_w)
+    loss_db = -decibels(bright / power_w)
     return Calibration(
         created=datetime.now(UTC).replace(microsecond=0),
         wavelength_m=rig.wavelength_m,
@@ -136,16 +136,16 @@ def calibrate_transmitter(
         laser=_steady_light(power_w),
         attenuator=curve,
         detector=DetectorModel(
-            unit=rig.detector.unit,
+            unit="W",
             dark=meter.dark,
             noise=meter.noise,
             min_signal=USABLE * meter.noise,
             max_signal=bright,
-            volts_per_watt=volts_per_watt,
+            volts_per_watt=None,
             read_s=meter.read_s,
         ),
         warnings=(
-            *_warnings(loss_db, path_loss_db, dark),
+            *_warnings(loss_db, path_loss_db, dark_w),
             *check_warnings(residuals + range_residuals),
         ),
         attenuator_points=points,
@@ -162,7 +162,7 @@ def calibration_from_table(
     power_w: float,
     wavelength_m: float,
     path_loss_db: float,
-    detector: DetectorModel,
+    dark_w: float,
 ) -> Calibration:
     """From rising rows of volts and dB, joined by a smooth curve up to `most_v`.
 
@@ -175,6 +175,8 @@ def calibration_from_table(
     extras_db = PchipInterpolator(volts, losses_db - losses_db[0])(knots_v)
     rising = np.r_[True, np.diff(extras_db) > 1e-9]
     extras_db[0] = 0.0
+    top_w = power_w * 10 ** (-path_loss_db / 10)
+    noise_w = _ASSUMED_NOISE * top_w
     curve = AttenuatorCurve.of_voltages(
         knots_v[rising].tolist(), extras_db[rising].tolist(), most_v, _SETTLING_S
     )
@@ -183,10 +185,10 @@ def calibration_from_table(
         wavelength_m=wavelength_m,
         identities={},
         path_loss_db=path_loss_db,
-        gain=10 ** (-path_loss_db / 10) * abs(detector.volts_per_watt or 1.0),
+        gain=10 ** (-path_loss_db / 10),
         uncertainty_db=0.0,
         laser=_steady_light(power_w),
         attenuator=curve,
-        detector=detector,
+        detector=DetectorModel("W", dark_w, noise_w, USABLE * noise_w, top_w, None, 0.0),
         transmitter_w=power_w,
     )

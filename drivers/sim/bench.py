@@ -92,7 +92,6 @@ class SimBench:
         polarity = self.path.impairments.polarity
         has_meter = self.config.detector == "thorlabs-pm100"
         laser = connections.get("laser")
-        dark_w = truth.dark_w + (0.0 if has_meter else truth.dark_v / truth.volts_per_watt)
         self.label = Label(
             connections=connections,
             wavelength_m=1550e-9,
@@ -103,7 +102,7 @@ class SimBench:
             path_loss_db=truth.insertion_loss_db,
             volts_per_watt=None if has_meter else truth.volts_per_watt * polarity,
             meter_port=int(at_laser.address.split("::")[2]),
-            dark_w=None if laser else dark_w,
+            dark_w=None if laser else truth.dark_w,
             modem_port=self.modem.port if self.modem else 0,
         )
         return self

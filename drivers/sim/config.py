@@ -157,10 +157,11 @@ class SimConfig:
                 f"A simulated range attenuator goes with the attenuator "
                 f"{' or '.join(_BY_VOLTAGE)}, not {self.attenuator}."
             )
-        if self.laser is None and (self.attenuator not in _BY_VOLTAGE or self.generator):
+        suits_transmitter = self.attenuator in _BY_VOLTAGE and self.detector == "thorlabs-pm100"
+        if self.laser is None and (self.generator or not suits_transmitter):
             raise InputError(
-                f"A simulated transmitter needs the attenuator {' or '.join(_BY_VOLTAGE)}, and "
-                "has no generator."
+                f"A simulated transmitter needs the attenuator {' or '.join(_BY_VOLTAGE)} and a "
+                "power meter, and has no generator."
             )
         if self.modem_to is not None and self.attenuator not in _BY_VOLTAGE:
             raise InputError(

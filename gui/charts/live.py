@@ -22,7 +22,7 @@ from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record,
 from ...testbed.results.curves import TheoryCurve, curves_of
 from ...testbed.results.decoding import read_decodings
 from ...testbed.results.point import PointResult
-from ...testbed.results.run import Run, open_run, reading
+from ...testbed.results.run import Run, as_run, reading
 from ...testbed.results.series import SweepAxis, sweep_axis
 from ...testbed.results.words import plan_lines, result_lines
 from ...testbed.settings.bench import Bench, parse_bench
@@ -377,7 +377,7 @@ class Live:
             elif self._point:
                 self._point.count_new()
         elif isinstance(record, Started):
-            self._run = run = open_run(record.path)
+            self._run = run = as_run(record.path)
             # As stored, since the window must not load a plug-in's objects.
             plans, unit = tuple(stage.plan for stage in run.stages), run.calibration.detector.unit
             self._drifts_db = [run.drifts_db(point) for point in range(len(plans))]

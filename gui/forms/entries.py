@@ -184,7 +184,7 @@ def _entry(prefix: str, name: str, field: FieldInfo) -> Entry:
     hint = field.description or ""
     if unit:
         hint += " Type the unit after the number."
-    elif many and not choices and key != "together":
+    elif many and not choices and key not in ("together", "curve"):
         hint += _SWEEP
     if key == "round_interval":
         hint += " For a sweep, list values (1 ms, 4 ms)."

@@ -42,6 +42,9 @@ PRESETS = {
     ),
     "A Keithley 2400 as the current source": _KEITHLEY_2400,
     "A path that fades by itself": "[laser]\n\n[fading]\n\n[detector]\n",
+    "A modem with its own light": (
+        '[transmitter]\n\n[attenuator]\ndriver = "keysight-33500b"\n\n[detector]\n'
+    ),
 }
 _TABLES: dict[Role, type[tables.InstrumentTable]] = {
     "laser": tables.LaserTable,
@@ -55,6 +58,7 @@ _EXTRAS: dict[Role, tuple[str, str]] = {
     "range_attenuator": ("A range attenuator", "A slow one, in series with a fast one."),
 }
 _OF_THE_PATH = ("fading.coherence_time", "fading.idle")
+_OF_A_TRANSMITTER = ("attenuator.curve", "detector.dark")
 # Their tables have these keys, but only some drivers take them.
 _OF_SOME_DRIVERS = ("attenuator.max_voltage", "laser.external_limit")
 
@@ -74,6 +78,9 @@ class BenchForm(QWidget):
         for role, box in self.extras.items():
             set_hint(box, _EXTRAS[role][1])
             box.clicked.connect(partial(self._toggle, role))
+        self.has_detector = QCheckBox("A detector")
+        set_hint(self.has_detector, "Without one, the attenuator needs its curve typed in.")
+        self.has_detector.clicked.connect(partial(self._toggle, "detector"))
         self._set_aside: dict[str, object] = {}
         self._options = {role: column() for role in _TABLES}
         self._option_keys: dict[Role, list[str]] = {role: [] for role in _TABLES}
@@ -92,12 +99,14 @@ class BenchForm(QWidget):
             self._cards[role] = panel(layout, "card")
         fading = form.section("Fading", entries_of(tables.FadingTable, "fading"))
         self._fading = panel(column(fading, margin=10), "card")
+        own_light = form.section("Transmitter", entries_of(tables.TransmitterTable, "transmitter"))
+        self._transmitter = panel(column(own_light, margin=10), "card")
         path = form.section("Path", entries_of(tables.BenchTables))
         laser, attenuator, detector, generator, range_card = self._cards.values()
         has_generator, has_range = self.extras.values()
-        left = column(laser, has_generator, generator, None)
+        left = column(laser, self._transmitter, has_generator, generator, None)
         middle = column(attenuator, self._fading, self.fades_itself, has_range, range_card, None)
-        right = column(detector, panel(column(path, margin=10), "card"), None)
+        right = column(detector, self.has_detector, panel(column(path, margin=10), "card"), None)
         self.setLayout(row((left, 1), (middle, 1), (right, 1)))
         form.edited.connect(self._edited)
         self.load(form.draft)
@@ -118,9 +127,21 @@ class BenchForm(QWidget):
         self.extras["range_attenuator"].setVisible(
             not fading or draft.get("range_attenuator") is not None
         )
+        self._show_source(draft)
         for role in _TABLES:
             self._make_options(role)
         self._follow_drivers()
+
+    def _show_source(self, draft: Draft) -> None:
+        """A transmitter has no laser, modulator or other fader, and may do without a detector."""
+        own_light = draft.get("transmitter") is not None
+        self._transmitter.setVisible(own_light)
+        self._cards["laser"].setVisible(not own_light or draft.get("laser") is not None)
+        for box in (self.extras["generator"], self.fades_itself):
+            box.setVisible(not own_light or box.isChecked())
+        self.has_detector.setVisible(own_light)
+        self.has_detector.setChecked(draft.get("detector") is not None)
+        self._cards["detector"].setVisible(not own_light or self.has_detector.isChecked())
 
     def _defaults(self) -> dict[str, str]:
         """Each key of the chosen drivers, with its default."""
@@ -135,6 +156,7 @@ class BenchForm(QWidget):
         form.show_default(defaults)
         unused = [key for key in _OF_SOME_DRIVERS if key not in defaults]
         unused += _OF_THE_PATH if form.draft.get("fading.by") == "laser" else ()
+        unused += _OF_A_TRANSMITTER if form.draft.get("transmitter") is None else ()
         form.hide_fields([key for key in unused if not form.draft.get(key)])
 
     def _make_options(self, role: Role) -> None:

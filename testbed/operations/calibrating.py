@@ -36,8 +36,7 @@ def measure_bench(
                     rig,
                     tables.transmitter.power_w,
                     path_loss_db=tables.path_loss_db,
-                    volts_per_watt=bench.detector.volts_per_watt,
-                    dark=bench.detector.dark,
+                    dark_w=tables.detector.dark_w if tables.detector else None,
                     progress=tell,
                 )
             return calibrate(

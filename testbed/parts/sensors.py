@@ -4,13 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ...calibration import Calibration, DetectorModel
+from ...calibration import Calibration
 from ...drivers.registry import detector_unit
 from ...drivers.roles import Connection
 from ...drivers.safety.limits import CutOff
 from ...errors import Refused
-
-_ASSUMED_NOISE = {"W": 1e-4, "V": 2e-3}  # of the most light: a meter's, and an oscilloscope's
 
 
 class Sensor(ABC):
@@ -26,10 +24,6 @@ class Sensor(ABC):
     def require_fit(self, calibration: Calibration) -> None:
         """Refuse a calibration that was made with the sensor described otherwise."""
 
-    @abstractmethod
-    def assumed_model(self, top_w: float) -> DetectorModel:
-        """What stands in for a calibration of the sensor, where at most `top_w` reaches it."""
-
 
 @dataclass(frozen=True)
 class DetectorSensor(Sensor):
@@ -38,17 +32,6 @@ class DetectorSensor(Sensor):
     connection: Connection
     max_input_w: float
     volts_per_watt: float | None
-    dark_w: float | None = None
-
-    @property
-    def dark(self) -> float | None:
-        """The stated dark level, as a reading."""
-        return self.dark_w and self.dark_w * abs(self.volts_per_watt or 1.0)
-
-    def assumed_model(self, top_w: float) -> DetectorModel:
-        unit, top = detector_unit(self.connection), top_w * abs(self.volts_per_watt or 1.0)
-        noise = _ASSUMED_NOISE[unit] * top
-        return DetectorModel(unit, self.dark or 0.0, noise, 10 * noise, top, self.volts_per_watt, 0)
 
     def limits_w(self, loss_db: float) -> dict[str, float]:
         return {"detector.max_input": self.max_input_w * 10 ** (loss_db / 10)}
@@ -87,9 +70,6 @@ class NoSensor(Sensor):
 
     def require_fit(self, calibration: Calibration) -> None:
         pass
-
-    def assumed_model(self, top_w: float) -> DetectorModel:
-        return DetectorModel("W", 0.0, 0.0, 0.0, top_w, None, 0.0)
 
 
 def require_as_calibrated(key: str, now: float | None, then: float | None) -> None:

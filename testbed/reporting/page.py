@@ -14,7 +14,7 @@ from ...calibration import plot_calibration
 from ...core import Recording
 from ...core.channel import catalogue
 from ...core.channel.recording import TailedRecording
-from ...core.output.drawing import inline
+from ...core.output.drawing import figure_of, inline
 from ...core.output.files import PICTURES, replacing, save_picture
 from ...core.output.style import styled
 from ...errors import InputError, typed
@@ -24,11 +24,13 @@ from ..planning.detection import detection_of
 from ..planning.points import target_of
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
-from ..results.run import Run, RunSource, as_run, settings_rows
+from ..results.campaign import Campaign, campaign_chart, campaign_lines, campaign_table
+from ..results.run import Run, RunSource, as_stored, settings_rows
 from ..results.series import facts_of, labels_of
 from ..results.settings import experiment_text, law_of
 from ..results.table import last_row
 from ..settings import units
+from .campaign import campaign_experiment, campaign_methods
 from .plots import plot_bit_errors, plot_drift, plot_run
 
 _SCHEMES = {
@@ -200,6 +202,7 @@ def methods_text(run: Run) -> str:
 
 
 _FAULTS_LISTED = 100
+_CAMPAIGN_WIDTH_IN = 5.0
 
 
 def _pictures(run: Run) -> dict[str, str | None]:
@@ -212,9 +215,43 @@ def _pictures(run: Run) -> dict[str, str | None]:
     return drawn | {"calibration": shown(plot_calibration(run.calibration))}
 
 
-def _page(run: Run) -> str:
+def _run_contents(run: Run) -> dict[str, Any]:
+    return {
+        "channel": "; ".join(dict.fromkeys(catalogue.describe(law_of([s])) for s in run.stages)),
+        "plots": _pictures(run),
+        "methods": methods_text(run),
+        "experiment": experiment_text(run.header, run.stages, run.path.name),
+        "labels": labels_of([facts_of(stage.plan) for stage in run.stages]),
+        "words": words,
+        "last_row": last_row,
+    }
+
+
+def _campaign_contents(campaign: Campaign) -> dict[str, Any]:
+    chart = campaign_chart([campaign])
+    with styled():
+        results = inline(figure_of(chart, _CAMPAIGN_WIDTH_IN)) if chart.traces else None
+    calibration = inline(plot_calibration(campaign.calibration))
+    channels = dict.fromkeys(channel.description for channel in campaign.plan.channels)
+    return {
+        "channel": "; ".join(channels),
+        "plots": {"results": results, "calibration": calibration},
+        "methods": campaign_methods(campaign),
+        "experiment": campaign_experiment(campaign),
+        "points": campaign_table(campaign.points),
+        "lines": campaign_lines(campaign),
+    }
+
+
+def _page(run: Run | Campaign) -> str:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(
+            lambda name: files(__package__).joinpath(name).read_text(encoding="utf-8")
+        ),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     filters: dict[str, Any] = {
         "watts": lambda power_w: units.show(power_w, "W"),
@@ -224,18 +261,12 @@ def _page(run: Run) -> str:
         ),
     }
     environment.filters |= filters
-    template = files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
-        run=run,
-        channel="; ".join(dict.fromkeys(catalogue.describe(law_of([s])) for s in run.stages)),
-        calibration=describe(run.calibration),
-        plots=_pictures(run),
-        methods=methods_text(run),
-        experiment=experiment_text(run.header, run.stages, run.path.name),
-        labels=labels_of([facts_of(stage.plan) for stage in run.stages]),
-        faults_listed=_FAULTS_LISTED,
-        words=words,
-        last_row=last_row,
+    if isinstance(run, Campaign):
+        template, contents = "campaign.html", _campaign_contents(run)
+    else:
+        template, contents = "report.html", _run_contents(run)
+    return environment.get_template(template).render(
+        run=run, calibration=describe(run.calibration), faults_listed=_FAULTS_LISTED, **contents
     )
 
 
@@ -257,7 +288,7 @@ def report(run: RunSource, out: str | PathLike[str], *, overwrite: bool = False)
     Path
         The file that was written.
     """
-    run, out = as_run(run), Path(out)
+    run, out = as_stored(run), Path(out)
     if out.suffix.lower() in PICTURES:
         with styled():
             save_picture(plot_run(run), out, overwrite=overwrite)

@@ -180,7 +180,7 @@ _DECLARED = (
     _C("duration_s", "s", "How long it lasted", "count.seconds"),
     _C("fades_start_s", "s", "When the first period began, in Unix time", "count.fades_start_s"),
     _C("period_s", "s", "The time after which the fades repeat", "channel.period_s"),
-    _C("faults", "", "The instruments' faults that were retried meanwhile", "count.faults"),
+    _C("faults", "", "The faults and pauses that may have broken its fades", "count.faults"),
 )
 # fmt: on
 PLAYBACK_COLUMNS = {column.name: column for column in _DECLARED}
@@ -219,6 +219,11 @@ class Campaign(StoredRun):
             found.append(
                 f"At {len(off_db)} of the points, the mean received power was up to "
                 f"{max(off_db, key=abs):+.2f} dB from the one stated."
+            )
+        if broken := [str(at) for at, point in enumerate(self.points) if point["faults"]]:
+            found.append(
+                f"A fault or a pause may have broken the fades during the count of {len(broken)} "
+                f"of the points, first of point {broken[0]}. The column `faults` says which."
             )
         return found
 
@@ -373,11 +378,11 @@ def campaign_lines(campaign: Campaign) -> list[str]:
     points, lines = campaign.points, []
     if (sensitivity_dbm := points[0]["sensitivity_dbm"]) is not None:
         lines.append(f"Theory is the share of the played time under {sensitivity_dbm:.1f} dBm.")
-    if any(point["relock_s"] is not None for point in points):
+    if explained := any(point["relock_s"] is not None for point in points):
         lines.append("Relock is the time lost after each such fade that would explain the rest.")
     assumed_s = [p["relock_allowed_s"] for p in points if p["sent"] and p["relock_s"] is None]
     if assumed_s:
-        which = "The intervals" if sensitivity_dbm is None else "Without one, the intervals"
+        which = "The intervals" if not explained else "Where none is shown, the intervals"
         lines.append(
             f"{which} hold for a modem that locks again within {units.show(min(assumed_s), 's')}; "
             "playback.relock sets that."

@@ -384,7 +384,7 @@ def settings_rows(run: Run) -> list[dict[str, Any]]:
 
 
 @typed
-def open_run(path: str | PathLike[str]) -> Run:
+def open_run(path: str | PathLike[str]) -> Run | Campaign:
     """Read a run file. Safe during the run, and never changes the data.
 
     Parameters
@@ -394,13 +394,10 @@ def open_run(path: str | PathLike[str]) -> Run:
 
     Returns
     -------
-    Run
-        The run as it stands now.
+    Run or Campaign
+        The run as it stands now. A file that `play` made gives a `Campaign`.
     """
-    return as_run(path)
-
-
-def _read(path: Path) -> Run | Campaign:
+    path = Path(path)
     held = path.is_file() and runfile.claim(path).taken()
     missing = None if held else parted_from_log(path)
     with reading(path, packets=False) as db:
@@ -432,7 +429,7 @@ RunSource = Run | Campaign | str | PathLike[str]
 def as_stored(source: RunSource) -> Run | Campaign:
     if not isinstance(source, Run | Campaign | str | PathLike):
         raise InputError(f"Expected a Run or a run file's path, not a {type(source).__name__}.")
-    return source if isinstance(source, Run | Campaign) else _read(Path(source))
+    return source if isinstance(source, Run | Campaign) else open_run(source)
 
 
 def as_run(source: RunSource) -> Run:

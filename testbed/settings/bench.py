@@ -153,6 +153,8 @@ class TransmitterTable(Table):
 
 def _curve(value: object) -> tuple[tuple[float, float], ...]:
     rows = value if isinstance(value, list) else []
+    if not any(isinstance(row, list) for row in rows):  # as a form's field gives them
+        rows = [rows[at : at + 2] for at in range(0, len(rows), 2)]
     if len(rows) < 2 or not all(isinstance(row, list) and len(row) == 2 for row in rows):
         raise ValueError("expected pairs of volts and dB, such as [[0, 0], [3, 3.2], [5, 23.5]]")
     pairs = sorted((number(0, 100)(volts), quantity("dB", 0, 200)(db)) for volts, db in rows)
@@ -177,7 +179,7 @@ class AttenuatorTable(InstrumentTable):
         default=None, alias="max_voltage", description="The most that a voltage-driven one takes."
     )
     curve: Annotated[tuple[tuple[float, float], ...] | None, PlainValidator(_curve)] = Field(
-        default=None, description="With a transmitter: [volts, dB] pairs, in place of calibrating."
+        default=None, description="In place of a calibration: volts, dB, volts, dB and so on."
     )
 
     def _with_units(self) -> dict[str, Any]:
@@ -375,7 +377,7 @@ class Bench:
         if (table := self.tables.detector) is None:
             return NoSensor()
         connection = table.connection("detector")
-        return DetectorSensor(connection, table.max_input_w, table.volts_per_watt, table.dark_w)
+        return DetectorSensor(connection, table.max_input_w, table.volts_per_watt)
 
     @property
     def laser(self) -> LaserSource:
@@ -463,14 +465,13 @@ class Bench:
             return None
         from ...calibration.bench.transmitter import calibration_from_table
 
-        power_w, loss_db = tables.transmitter.power_w, tables.path_loss_db or 0.0
         return calibration_from_table(
             tables.attenuator.curve,
             (tables.attenuator.max_voltage_v or 0.0) - _VOLTAGE_MARGIN_V,
-            power_w,
+            tables.transmitter.power_w,
             self.source.wavelength_m,
-            loss_db,
-            self.sensor.assumed_model(power_w * 10 ** (-loss_db / 10)),
+            tables.path_loss_db or 0.0,
+            (tables.detector and tables.detector.dark_w) or 0.0,
         )
 
     def load_calibration(self) -> Calibration:
@@ -513,10 +514,12 @@ def _check_transmitter(bench: Bench, source: str) -> None:
                 "fixed attenuator, and count it in path_loss"
             )
             raise SettingsError(source, {"transmitter.power": problem})
-    detector = bench.tables.detector
-    if detector and detector_unit(bench.detector.connection) == "V" and not detector.volts_per_watt:
-        problem = "missing; with a [transmitter], it gives the received power its scale"
-        raise SettingsError(source, {"detector.responsivity": problem})
+    if bench.tables.detector and detector_unit(bench.detector.connection) != "W":
+        problem = (
+            "must be a power meter with a [transmitter]; an oscilloscope measures its offsets in "
+            "the dark, and this light cannot be switched off"
+        )
+        raise SettingsError(source, {"detector.driver": problem})
 
 
 BenchSource = Bench | str | PathLike[str]

@@ -28,6 +28,7 @@ from fsoharq.testbed.running.playing import PlayProgress
 
 LAUNCH_W = 0.1
 FAST = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
+OWN_LIGHT = {"laser": None, "attenuator": "keysight-33500b"}
 
 
 # The modes. Each launches LAUNCH_W, and calls `case.begun()` once it is well under way.
@@ -72,6 +73,26 @@ def playback(seconds_each):
         play(fades, case.path, power_w=LAUNCH_W, arm=case.arm, stop=case.stop, listen=listen)
 
     return start
+
+
+def campaign(received):
+    def start(case):
+        listen = listener(case, lambda news: isinstance(news, PlayProgress))
+        night = {"channel": recorded_fades(case, 0.05), "playback": {"received": received}}
+        power_w = LAUNCH_W if case.sim.laser else None
+        options = {"out": case.out, "arm": case.arm, "stop": case.stop, "listen": listen}
+        play(night, case.path, power_w=power_w, **options)
+
+    return start
+
+
+def attenuator_is_open(sim):
+    return sim.path.voltage.waveform is not None or sim.path.voltage.target < 4.99
+
+
+def without_detector(text):
+    curve = "[attenuator]\ncurve = [[0, 0], [3, 3.2], [5, 23.5]]"
+    return text.partition("[detector]")[0].replace("[attenuator]", curve)
 
 
 def calibration(case):
@@ -160,6 +181,22 @@ COLUMNS = {
         {"attenuator": "keysight-33500b"},
         absent=("run file",),
         told=dict.fromkeys(OVER_A_LIMIT, "power meter"),
+    ),
+    "A campaign, with an oscilloscope": Column(campaign("13 dBm"), FAST),
+    "A campaign on a transmitter": Column(
+        campaign("-17 dBm"),
+        OWN_LIGHT,
+        absent=("max_power",),
+        told=dict.fromkeys(("attenuator", "detector"), "power meter"),
+        is_lit=attenuator_is_open,
+    ),
+    "The same, with no detector": Column(
+        campaign("-17 dBm"),
+        OWN_LIGHT,
+        absent=("max_power", "detector"),
+        told=dict.fromkeys(("attenuator", "lost beam"), "no detector"),
+        edit=without_detector,
+        is_lit=attenuator_is_open,
     ),
     "Calibration": Column(calibration, absent=("run file",), share=0.95),
     "Alignment": Column(alignment, absent=("lost beam", "run file")),

@@ -192,13 +192,11 @@ class Path:
             self._add_transmitter()
 
     def _add_transmitter(self) -> None:
-        """It is always on. A fixed attenuator brings its light down to a receiver's range, and an
-        oscilloscope's photodiode has the gain for that."""
+        """It is always on. A fixed attenuator brings its light down to a receiver's range."""
         truth = self.truth
         lasing_w = TRANSMITTER_W - truth.light_w(truth.threshold_a)
         self.current.jump(truth.threshold_a + lasing_w / truth.slope_w_per_a)
         truth.insertion_loss_db += 10.0
-        truth.volts_per_watt *= 1000
 
     def _optics(self) -> ModulatorParameters:
         """The modulator as its bias has drifted."""

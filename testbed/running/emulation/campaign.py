@@ -313,7 +313,7 @@ class _Leg:
         error_db = emulator.arrival.rms_error_db
         return dataclasses.replace(
             count,
-            faults=rig.source.retry.faults - faults,
+            faults=rig.source.retry.faults - faults + emulator.pauses,
             gain_db=emulator.gain_db,
             rms_error_db=None if math.isnan(error_db) else error_db,
         )

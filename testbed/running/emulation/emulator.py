@@ -121,6 +121,7 @@ class Emulator:
         )
         self._began_s = self._ended_s = self.started_s = math.nan
         self._seen = self._judged = False
+        self.pauses = 0
         self.gain_db: float | None = None
         self.tell: Callable[[News], None] = nobody
         self.arrival = Arrival(fades)
@@ -234,6 +235,7 @@ class Emulator:
         rig.source.retry(None, measure, only=InvalidReading)
 
     def _interrupt_for_reference(self, rig: Rig) -> None:
+        self.pauses += 1
         self._take_reference(rig, self._median)
         self.warn("The light seemed lost or too bright, so the fades were paused and restarted.")
 

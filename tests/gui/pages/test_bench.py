@@ -102,3 +102,25 @@ def test_the_presets_of_sources_with_no_limit_to_program_ask_for_the_hardwares(o
         assert not page.editor.form.fields["laser.external_limit"].editor.isHidden()
         person.fill(page.editor.form, given | more)
         assert parse_bench(page.draft.text).limits().max_current_a == pytest.approx(0.105)
+
+
+def test_a_modem_with_its_own_light_needs_only_the_attenuator_and_its_curve(open_window):
+    person = open_window()
+    person.window.go("Bench")
+    editor = person.window.bench.editor
+    [action] = [each for each in person.window.bench.presets.actions() if "modem" in each.text()]
+    action.trigger()
+    editor.has_detector.click()
+    typed = {
+        "transmitter.wavelength": "1550 nm",
+        "transmitter.power": "1 mW",
+        "attenuator.address": "TCPIP::127.0.0.1::1::SOCKET",
+        "attenuator.max_input": "100 mW",
+        "attenuator.max_voltage": "5 V",
+        "attenuator.curve": "0, 0, 3, 3.2, 5, 23.5",
+        "path_loss": "13 dB",
+    }
+    person.fill(editor.form, typed)
+    bench = parse_bench(editor.form.draft.text)
+    assert list(bench.connections) == ["attenuator"]
+    assert bench.tables.attenuator.curve == ((0, 0), (3, 3.2), (5, 23.5))

@@ -68,3 +68,23 @@ def test_a_recording_that_is_too_long_is_cut_by_a_button_before_any_question(ope
         person.click("Cancel")
         person.finish()
         assert sim.path.peak_launch_w == 0
+
+
+def test_a_campaign_on_a_transmitter_is_played_and_listed(open_window, tmp_path):
+    night = '[playback]\nreceived = ["-20 dBm", "-25 dBm"]\nduration = "0.2 s"\nsettle = "0 s"\n'
+    with served(tmp_path, laser=None, attenuator="keysight-33500b") as (sim, path):
+        person = open_window(f'{night}sensitivity = "-28 dBm"', bench=path)
+        window = person.window
+        window.go("Playback")
+        assert "Transmitter" in window.safety.laser.text()
+        person.click("Play…")
+        wait(lambda: "cannot switch the transmitter" in window.banners.question.text.text())
+        person.click("Switch on, up to 1 mW")
+        assert "complete" in person.finish()
+        assert sim.path.attenuation_db() > 23
+    (theory,) = (name for name in window.playback.chart.items if name.endswith("theory"))
+    assert plotted(window.playback.chart, theory)[0] == pytest.approx([-25, -20])
+    window.go("Runs")
+    wait(lambda: window.runs.table.topLevelItemCount() == 1)
+    window.runs.table.setCurrentItem(window.runs.table.topLevelItem(0))
+    wait(lambda: "-28.0 dBm" in window.runs.summary.toPlainText())
