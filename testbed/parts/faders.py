@@ -236,7 +236,7 @@ class LaserFader(Fader):
             change = "more" if under_db < over_db else "less"
             remedy = (
                 f"The bench's own noise fixes those powers. Put {change} loss in the path and "
-                "calibrate again, or give an snr_db with noise that is added."
+                'calibrate again, or give snr_db as a number, with no code.noise = "bench".'
             )
         else:
             remedy = _power_that_fits(needs, at_floor_db - at_top_db, laser.max_power_w)

@@ -20,7 +20,8 @@ from ..settings import units
 _FILL = 0.96  # of a step: some scopes send a little less than the screen
 # The most in a record, unless its packets are long. Decoding many at once is quicker.
 _USUAL_PACKETS, _USUAL_SAMPLES = 250, 10_000_000
-_USUAL_S = 0.85  # with its transfer, so that the monitor sees a hazard within two records
+# So that the monitor sees a hazard in time. The calibration's time for a transfer errs long.
+_USUAL_S, _USUAL_WITH_TRANSFER_S = 0.5, 1.25
 _PACKETS = 4  # lengths of a packet in a record, since those that its ends cut off are lost
 _FINER_RATES = 2  # how many faster rates than the usual one are considered
 _USUAL_SAMPLES_PER_SYMBOL = 8
@@ -105,7 +106,8 @@ def record_sizes(stream: SlotSchedule, scope: Depth, sample_s: float = 0.0) -> l
         usual_s = min(
             _USUAL_PACKETS * stream.rounds * stream.slot_s,
             _USUAL_SAMPLES / rate_hz,
-            _USUAL_S / (1 + sample_s * rate_hz),
+            _USUAL_S,
+            _USUAL_WITH_TRANSFER_S / (1 + sample_s * rate_hz),
         )
         wanted_s = _FILL * max(
             round_to_step(usual_s, up=False), round_to_step(_PACKETS * least_s, up=True)

@@ -374,5 +374,7 @@ def stream_forecast(
     decoding_s = (1 + sum(outages[:-1])) * _DECODING_S * stream.form.k / 1024
     packet_s = max(record_s / whole, decoding_s) + _STORING_S  # It decodes while it records.
     sampler = Sampler("plain", plan.scenario, plan.powers_w)
-    slow = slow_reaction(2 * record_s, f"A record takes {units.show(record_s, 's', 2)}")
+    slow = slow_reaction(
+        2 * record_s - size.duration_s / 2, f"A record takes {units.show(record_s, 's', 2)}"
+    )
     return Forecast(packets, packet_s, record_s, sampler, tuple(slow))

@@ -7,7 +7,7 @@ says which exactly. The monitor is given the least and the most light that these
 import math
 import time
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,23 +19,35 @@ from ...drivers.roles import Generator, Record
 from ...drivers.safety.monitor import InvalidReading
 from ..planning.playback import Playback, keep_playing
 
-SHORT_RECORD_S = 0.048
-
+_SHORT_RECORD_S = 0.048
 _LATENCY_S, _CLOCK_ERROR = 0.02, 1e-4  # allowed between the generator's clock and the computer's
 _ZERO_ERROR = 0.002  # of the oscilloscope's range
 _BLOCKS, _FEWEST_BLOCKS = 32, 8  # into which a record is averaged, and the fewest with a shape
 _STARTS_IN_BLOCK, _MOST_STARTS = 8, 200_000  # at which its shape is tried
 # A misfit is the part of a record that the fades do not explain, as a share of its rms.
 _SAME_SHAPE, _OTHER_SHAPE = 0.03, 0.15
-_SHORT_RANGE = 4.0  # times the highest mean light: room for modulation, and for a rise of 3 dB
+_SHORT_RANGE = 8.0  # times the light that was seen: room for modulation, and for the fade to rise
 _SAME_GAIN = 0.05
+
+
+def short_record_s(period_s: float) -> float:
+    """The length of a record that only the monitor needs, of light modulated with this period."""
+    return max(_SHORT_RECORD_S, 1.05 * period_s)
+
+
+class Modulation(NamedTuple):
+    """Its mean repeats every `period_s`. Over `peak_s`, it is at most `crest` times the mean."""
+
+    period_s: float
+    peak_s: float
+    crest: float
 
 
 class MovingFades:
     """Keeps uploaded fades playing, and has the monitor compare the light with them.
 
-    `unfaded` is the mean signal at z = 1, and `pattern_s` the period of any modulation.
-    `take_reference` must hold the attenuator still, and raise if the light is lost or too bright.
+    `unfaded` is the mean signal at z = 1. `take_reference` must hold the attenuator still, and
+    raise if the light is lost or too bright.
     """
 
     def __init__(
@@ -45,10 +57,11 @@ class MovingFades:
         fades: Playback,
         take_reference: Callable[[], object],
         unfaded: float,
-        pattern_s: float = 0.0,
+        modulation: Modulation | None = None,
     ) -> None:
         self._rig, self._fades, self._take_reference = rig, fades, take_reference
-        self._unfaded, self._pattern_s = unfaded, pattern_s
+        self._unfaded, self._modulation = unfaded, modulation
+        self._period_s = modulation.period_s if modulation else 0.0
         self._dark, self._error = calibration.detector.dark, 0.3 * calibration.detector.min_signal
         self._sums = np.r_[0.0, fades.played.cumsum()]
         self._extremes = float(fades.played.min()), float(fades.played.max())
@@ -83,11 +96,11 @@ class MovingFades:
     ) -> Record:
         """As `Rig.capture_on`. Raises `InvalidReading` if the light was missing for a moment."""
         record, judged = self._compared_record(full_scale_v, duration_s, interval_s, heartbeat)
-        if not judged:
-            short_s, now_s = max(SHORT_RECORD_S, 1.05 * self._pattern_s), time.monotonic()
-            _, most = self._extremes_within(*self._bracket_s(now_s, now_s + 4 * short_s))
-            range_v = _SHORT_RANGE * most * self._unfaded * self._rig.monitor.gain + self._dark
-            self._compared_record(range_v, min(short_s, duration_s), interval_s, heartbeat)
+        if not judged:  # A short one follows, on a range that suits the light just seen.
+            seen_v = abs(float(record.volts[::7].mean(dtype=float)) - self._dark)
+            range_v = _SHORT_RANGE * (seen_v + _ZERO_ERROR * record.full_scale_v) + abs(self._dark)
+            short_s = min(short_record_s(self._period_s), duration_s)
+            self._compared_record(range_v, short_s, interval_s, heartbeat)
         return record
 
     def _compared_record(
@@ -119,14 +132,28 @@ class MovingFades:
         if clipped:  # The signal is then too low, by an unknown amount.
             least = min(least, max(signal, self._error) / self._unfaded)
         error = max(self._error, _ZERO_ERROR * abs(record.full_scale_v))
+        if signal > error and (gain := self._least_gain(record, bracket_s, error)) > 0:
+            most = min(most, signal / self._unfaded / gain)
+            least = min(least, most)
         self._misfit = misfit
         self._compare(signal, float(least), float(most), error)
         faint = signal < 20 * error
         return record, not (clipped or faint or misfit > 0.1 + 2 * usual)
 
+    def _least_gain(self, record: Record, bracket_s: tuple[float, float], error: float) -> float:
+        """From the record's peak, which shows a rise where a long modulation hides the shape."""
+        if self._modulation is None:
+            return 0.0
+        length = min(max(round(self._modulation.peak_s / record.interval_s), 1), record.volts.size)
+        blocks = record.volts[: record.volts.size // length * length].reshape(-1, length)
+        peak = float(np.einsum("ij->i", blocks).max()) / length - self._dark - error
+        end_s = bracket_s[1] + record.volts.size * record.interval_s
+        _, top = self._extremes_within(bracket_s[0], end_s)
+        return peak / (top * self._unfaded * self._modulation.crest)
+
     def _block_samples(self, record: Record) -> int:
         """Whole periods of the modulation, so that only the fades are left in a block's mean."""
-        unit_s = self._pattern_s or self._fades.interval_s
+        unit_s = self._period_s or self._fades.interval_s
         units = math.ceil(record.volts.size * record.interval_s / _BLOCKS / unit_s)
         return min(max(round(units * unit_s / record.interval_s), 1), record.volts.size)
 

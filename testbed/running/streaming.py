@@ -11,9 +11,11 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ...calibration import Calibration
 from ...core import Plan
+from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.modem import Reception, versions
 from ...core.modem.frame import Payloads
@@ -34,7 +36,7 @@ from ..results.run import Run
 from ..settings.bench import Bench
 from .link import OpticalLink, shown_snr
 from .loop import Loop, PacketOutcome, Sent
-from .moving_fades import SHORT_RECORD_S, MovingFades
+from .moving_fades import Modulation, MovingFades, short_record_s
 from .sending import compared, steady_light
 from .session import PointSession, TakeReference
 
@@ -55,19 +57,20 @@ class StreamLink:
         stage: Stage,
         fades: Playback | None,
         vertical: Vertical,
-        mean_level: float,
+        levels: Floats,
         reference: TakeReference,
     ) -> None:
         plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._rig, self._bench, self._calibration, self._stage = rig, bench, calibration, stage
-        self._vertical, self._pattern_s = (
-            vertical,
-            self._schedule.rounds * self._schedule.interval_s,
-        )
+        self._vertical, self._period_s = vertical, self._schedule.rounds * self._schedule.interval_s
         self._highest_w, per_watt = max(launched_w(plan)), round_per_watt(bench, calibration, stage)
-        unfaded_v = per_watt * (self._highest_w * mean_level + leak_w(plan, calibration))
+        unfaded_v = per_watt * (self._highest_w * levels + leak_w(plan, calibration))
+        half_slot, mean_v = self._schedule.slot_symbols // 2, float(unfaded_v.mean())
+        peak_v = float(uniform_filter1d(unfaded_v, half_slot, mode="wrap").max())
+        peak_s = half_slot / self._schedule.form.symbol_rate
+        modulation = Modulation(self._period_s, peak_s, peak_v / mean_v)
         self._fades = fades and MovingFades(
-            rig, calibration, fades, lambda: reference(self), unfaded_v, self._pattern_s
+            rig, calibration, fades, lambda: reference(self), mean_v, modulation
         )
         self._steady: OpticalLink | None = None
         self._ended_s = 0.0
@@ -121,7 +124,7 @@ class StreamLink:
         """A short record now and then, so that slow decoding leaves no light unwatched."""
         self._rig.laser.wait(0)
         if self._rig.monitor.unread_s > UNCHECKED_S:
-            short_s = max(SHORT_RECORD_S, 1.05 * self._pattern_s)
+            short_s = short_record_s(self._period_s)
             self._record(min(short_s, self._vertical.size.duration_s))
 
     def _record(self, duration_s: float) -> roles.Record:
@@ -274,8 +277,11 @@ class StreamSessions:
         if fades := self._fades:
             done = sum(counts.tally.packets for counts in self._run.counts)
             start = np.random.default_rng([self._run.seed, done]).integers(fades.volts.size)
-            shifted = replace(fades, volts=np.roll(fades.volts, start))
-            upload(self._rig, self._run.calibration, shifted)
+            wanted, played, volts = np.roll(
+                [fades.wanted, fades.played, fades.volts], start, axis=1
+            )
+            self._fades = replace(fades, wanted=wanted, played=played, volts=volts)
+            upload(self._rig, self._run.calibration, self._fades)
 
     @contextmanager
     def open(
@@ -293,9 +299,9 @@ class StreamSessions:
         rig.laser.retry(generator, partial(generator.load, [volts], form.symbol_rate))
 
         reader = RecordReader(run, self._bench, point, payloads, random)
-        vertical, mean_level = self._verticals[point], float(levels.mean())
+        vertical = self._verticals[point]
         link = StreamLink(
-            rig, self._bench, run.calibration, stage, self._fades, vertical, mean_level, reference
+            rig, self._bench, run.calibration, stage, self._fades, vertical, levels, reference
         )
         yield PointSession(link, link.packets(reader.read, run.header.packets - tally.packets))
         if self._fades:  # So that the next point has fades of its own.
