@@ -38,19 +38,20 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
 
     `fades` has one value for each round in its last axis, or one for all of them.
     """
-    snrs = np.square(powers * np.minimum(fades, 1e100)) * 10 ** (scenario.snr_db / 10)
-    if snrs.size <= _AT_ONCE:  # Too few to be worth a call of the curve for each round.
+    shape = np.broadcast_shapes(np.shape(powers), np.shape(fades))
+    powers, fades = (np.broadcast_to(x, shape).reshape(-1, shape[-1]) for x in (powers, fades))
+    failure = np.empty(fades.shape[::-1]).T
+    for part in (slice(first, first + _AT_ONCE) for first in range(0, len(fades), _AT_ONCE)):
         heartbeat()
-        sent = np.broadcast_to(powers > 0, snrs.shape)
-        each = _curve(scenario).failure(_by_version(scenario, snrs, sent))
-        return np.asarray(_so_far(scenario).accumulate(each, axis=-1))
-    rounds = snrs.reshape(-1, snrs.shape[-1]).T
-    sent = np.broadcast_to(powers > 0, snrs.shape).reshape(-1, len(rounds)).T
-    failure = np.zeros(rounds.shape)
-    for first in range(0, rounds.shape[1], _AT_ONCE):
-        part = slice(first, first + _AT_ONCE)
-        failure[:, part] = _round_by_round(scenario, rounds[:, part], sent[:, part])
-    return failure.T.reshape(snrs.shape)
+        gain = 10 ** (scenario.snr_db / 10)
+        snrs = np.square(powers[part] * np.minimum(fades[part], 1e100)) * gain
+        sent = powers[part] > 0
+        if snrs.size > _AT_ONCE:
+            failure[part] = _round_by_round(scenario, snrs.T, sent.T).T
+        else:  # Too few to be worth a call of the curve for each round.
+            each = _curve(scenario).failure(_by_version(scenario, snrs, sent))
+            failure[part] = _so_far(scenario).accumulate(each, axis=-1)
+    return failure.reshape(shape)
 
 
 def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> Floats:
@@ -62,7 +63,6 @@ def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_])
     held, chance = np.zeros((curve.versions, left.size)), np.ones(left.size)
     versions, turn = np.arange(curve.versions)[:, None], np.full(left.size, -1)
     for j in range(len(snrs)):
-        heartbeat()
         turn += sent[j, left]  # A zero-power round uses up no version.
         turn[turn == curve.versions] = 0
         new = snrs[j, left] * (turn == versions)
@@ -189,7 +189,9 @@ def failure_paths(
             (np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE),
         ]
     x, weight = _draw_from(logistics, count)
-    return process_fades(scenario, x), weight
+    for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
+        x[:, first : first + 1024] = process_fades(scenario, x[:, first : first + 1024])
+    return x, weight
 
 
 def failure_proposals(logistics: list[Logistic]) -> list[Proposal]:
@@ -249,5 +251,5 @@ def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
             y = np.abs(inverse @ (x[:, first : first + 1024] - mean))
             parts.append(y.sum(axis=0) + 2 * np.log((1 + np.exp(-y)).prod(axis=0)))
         densities.append(-np.concatenate(parts) - np.log(scale.diagonal()).sum())
-    normal = -(x**2).sum(axis=0) / 2 - rounds * math.log(2 * math.pi) / 2
+    normal = -np.einsum("ij,ij->j", x, x) / 2 - rounds * math.log(2 * math.pi) / 2
     return x, np.exp(normal - logsumexp(densities, axis=0)) / count

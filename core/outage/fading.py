@@ -118,10 +118,9 @@ class FadingProcess(ABC):
         fades, weight = self.paths(powers, count)
 
         def outage(powers: Floats) -> Floats:
-            lost = receiver.failing(powers, fades).T
-            failed, passed = weight @ lost, weight @ (1 - lost)
+            failed = receiver.failing(powers, fades) @ weight
             # The weights' sum differs from 1, which would swamp a round that nearly always fails.
-            mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (failed + passed - 1))
+            mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (weight.sum() - 1))
             mean = self.with_exact_rounds(mean, powers)
             return np.minimum.accumulate(np.where(powers > 0, np.minimum(mean, 1), 1.0))
 
