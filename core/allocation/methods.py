@@ -59,8 +59,8 @@ def allocate(
         - `fixed`: `levels_w`, bounded by the peak alone.
         - `coded`: the least outage of the scenario's real code. The methods above use
           mutual information, even where the scenario has a code.
-        - `feedback`: each round sends the SNR that is still missing. It leaves unspent
-          what would cut the outage by under 0.2% for each 1% of power.
+        - `feedback`: the least outage where each power follows the SNRs so far. It leaves
+          unspent what would cut the outage by under 0.2% for each 1% of power.
     levels_w
         For `fixed`: one power a round, in watts.
     policy

@@ -220,7 +220,7 @@ class Decoder(BaseReceiver):
 
     @property
     def round_s(self) -> float:
-        return 1.1e-6 if self.scenario.combining.incremental else 5e-7
+        return 4e-7 if self.scenario.combining.incremental else 2e-7
 
     @property
     def equivalent_scenario(self) -> Parameters:

@@ -32,7 +32,7 @@ from ..settings.experiment import Experiment, column_of
 from .own import OWN, code_of, labelled, own_channel, own_policy, with_receiver
 
 MOST_S = 3600.0
-_RUN_PREDICTIONS = 13  # evaluations of the theory that a run adds, for its error bars
+_RUN_PREDICTIONS = 6  # evaluations of the theory that a run adds, for its error bars
 _SEARCH_PREDICTIONS = 12  # and that a search for the powers makes
 _WITHOUT_SEARCH = ("equal", "fixed")
 
