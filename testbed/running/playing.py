@@ -243,6 +243,11 @@ def _play_once(
     keys = workaround_notices(*bench.connections.values())
     for text in filter(None, (calibration.age_warning(), *calibration.warnings, *keys)):
         emulator.warn(text)
+    if power_w < (least_w := _launch_span_w(bench, calibration, None)[0]):
+        emulator.warn(
+            f"Under {units.show(least_w, 'W', 2)} the laser's power is not set truly, so the "
+            "received power may be far off. Give it more, and add a fixed attenuator."
+        )
 
     def check(rig: Rig) -> None:
         calibration.adopt(rig)

@@ -80,6 +80,22 @@ def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
     assert "SIMULATED" in out.read_text()
 
 
+def test_the_mean_received_power_is_told_and_too_little_light_is_warned_of(tmp_path):
+    experiment = recorded(tmp_path, sine_db(2000, 8))
+    with served(tmp_path, **FAST) as (sim, path):
+        played = play(experiment, path, power_w=0.01, arm=True, **after_one_record())
+        volts = sim.path.voltage.waveform.levels.tolist()
+        losses_db = np.array(list(map(sim.path.truth.voltage_db, volts))) + sim.label.path_loss_db
+        faint = play(experiment, path, power_w=1e-5, arm=True, **after_one_record())
+    assert played.summary()["received_w"] == pytest.approx(
+        0.01 * np.mean(10 ** (-losses_db / 10)), rel=0.01
+    )
+    assert played.summary()["range_db"] == played.playback.range_db == pytest.approx(23.5, abs=0.1)
+    assert not played.warnings
+    assert "not set truly" in faint.warnings[0]
+    assert "dB rms off" in faint.warnings[-1]
+
+
 def test_the_scopes_noise_is_not_counted_as_fades():
     """At 100 kHz, with 0.13 dB of noise, and with the range's end just under the 1% level."""
     slow = smooth_fades(Lognormal(0.6), 0.006, 30_000, seed=1).in_order
