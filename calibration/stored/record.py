@@ -282,7 +282,7 @@ class Calibration:
         """
         if curve := self.range_attenuator:
             rig.ranging.set_attenuator(curve.setting(range_db))
-            rig.laser.wait(curve.settle_s(curve.range_db))
+            rig.source.wait(curve.settle_s(curve.range_db))
         elif range_db:
             raise Refused(f"The bench has no range attenuator to set to {range_db:.3g} dB.")
 

@@ -174,6 +174,13 @@ def test_one_failure_of_a_counter_that_has_worked_does_not_end_the_night(tmp_pat
     assert [at for at, point in enumerate(failed.points) if point["sent"]] == counted
 
 
+def test_a_range_attenuator_takes_a_transmitter_under_the_fast_ones_range(tmp_path):
+    with served(tmp_path, range_attenuator="keysight-8157x", noise_w=1e-11, **OWN_LIGHT) as bench:
+        counter = LightCounter(bench[0])
+        play(night("-40 dBm"), bench[1], arm=True, counter=counter, out=tmp_path / "night.sqlite")
+    assert counter.means_dbm == pytest.approx([-40], abs=0.1)
+
+
 def test_a_laser_and_a_range_attenuator_reach_far_apart_powers(tmp_path):
     options = {"attenuator": "siglent-sdg", "range_attenuator": "keysight-8157x"}
     with served(tmp_path, **options) as (sim, path):
