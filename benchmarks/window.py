@@ -51,7 +51,7 @@ from fsoharq.gui.memory import Memory
 from fsoharq.gui.window import Window
 from fsoharq.testbed import Packet, calibrate_bench, open_run, parse_experiment, run
 from fsoharq.testbed.operations.simulated import bench_text
-from fsoharq.testbed.records import Progress, Record, Started
+from fsoharq.testbed.records import Progress, RunRecord, Started
 from fsoharq.testbed.settings.presets import PRESETS
 
 QUICK = "quick" in sys.argv[1:]
@@ -172,7 +172,7 @@ def planning(window: Window) -> list[Row]:
 
 
 def scale(window: Window, folder: Path) -> list[Row]:
-    records: list[Record] = []
+    records: list[RunRecord] = []
     run(parse_experiment(text(1024)), out=folder / "replayed.sqlite", listen=records.append)
     packets = itertools.cycle([each for each in records if isinstance(each, Packet)])
     progress = next(each for each in records if isinstance(each, Progress))

@@ -220,4 +220,4 @@ class Progress:
     paused: bool = False
 
 
-Record = Planning | Step | Briefing | Started | Packet | Decoded | Progress | Event | LaserStatus
+RunRecord = Planning | Step | Briefing | Started | Packet | Decoded | Progress | Event | LaserStatus

@@ -18,7 +18,7 @@ from ...core.output.chart import Chart, key_of, trace
 from ...testbed.operations.monitoring import View
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.staging import Stage, playable, round_per_watt
-from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Record, Round, Started
+from ...testbed.records import Counts, Decoded, Event, Packet, Progress, Round, RunRecord, Started
 from ...testbed.results.curves import TheoryCurve, curves_of
 from ...testbed.results.decoding import read_decodings
 from ...testbed.results.point import PointResult
@@ -353,7 +353,7 @@ class Live:
         point.recent.clear()  # The strip shows only packets that are being sent now.
         self._send(point.snapshot())
 
-    def __call__(self, record: Record) -> None:
+    def __call__(self, record: RunRecord) -> None:
         if isinstance(record, Packet):
             if self._point is None or self._point.number != record.point:
                 self._flush()

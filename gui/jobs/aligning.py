@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from ...drivers.registry import open_instrument
 from ...errors import FsoharqError
 from ...testbed.operations.lit_bench import Level
-from ...testbed.operations.monitoring import News, View, monitor
+from ...testbed.operations.monitoring import AlignmentUpdate, View, monitor
 from ...testbed.operations.simulated import laser_meter
 from ...testbed.settings.bench import Bench
 from .bench import POLL_S, consent, known_simulated, or_simulated, poll_laser
@@ -76,7 +76,7 @@ def _reading_laser_meter(port: Port, bench: Bench) -> Iterator[None]:
 def align(port: Port, bench: Bench | None, light: bool, top: Level | None, idle_s: float) -> bool:
     """As `monitor`, whose orders the window sends."""
 
-    def tell(news: News) -> None:
+    def tell(news: AlignmentUpdate) -> None:
         if not (isinstance(news, View) and port.backlogged):
             port.tell(news)
 

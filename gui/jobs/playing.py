@@ -20,9 +20,9 @@ from ...testbed.results.run import as_stored
 from ...testbed.running.emulation.emulator import (
     CampaignBriefing,
     CampaignStarted,
-    News,
     PlayBriefing,
     PlayProgress,
+    PlayUpdate,
     PointPlayed,
 )
 from ...testbed.running.playing import Played, play
@@ -109,7 +109,7 @@ def _or_simulated(port: Port, bench: Bench | None) -> Iterator[Bench]:
 
 
 def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
-    def tell(news: News) -> None:
+    def tell(news: PlayUpdate) -> None:
         if isinstance(news, PlayBriefing):
             fades = news.playback
             about = "The start of the fades, and what the attenuator's range leaves of them."
@@ -164,7 +164,7 @@ def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
     """An experiment with [playback], whose losses are drawn as each point ends."""
     total_s, began_s = 0.0, math.nan
 
-    def tell(news: News) -> None:
+    def tell(news: PlayUpdate) -> None:
         nonlocal total_s, began_s
         if isinstance(news, CampaignBriefing):
             total_s = news.seconds

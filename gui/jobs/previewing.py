@@ -28,7 +28,7 @@ from ...testbed.planning.points import (
 from ...testbed.planning.staging import Stage, advice_on, expected_snr_db
 from ...testbed.results.table import last_row, rows_of
 from ...testbed.results.words import point_lines, theory_bound, value_text
-from ...testbed.running.setup import watched
+from ...testbed.running.setup import reporting_progress
 from ...testbed.running.timing import Real
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import Experiment, parse_experiment
@@ -86,7 +86,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
         blanks = Chart(POWERS, blank="Working… This takes a few seconds."), Chart(METHODS)
         port.tell(Preview(labels, point, *blanks, Chart(STEPS), solving=method))
     require_affordable([(scenario, method)])
-    with watched(port.control, lambda _: None):
+    with reporting_progress(port.control, lambda _: None):
         planned = _solved(experiment, scenario, method)
         own = (staged := _as_run(experiment, planned, bench)).plan
         plans, lines = {method: own}, tuple(point_lines(own))

@@ -17,7 +17,7 @@ from .fit import fit as fit_file
 from .output import JsonFlag, note, print_json, say, warn
 
 if TYPE_CHECKING:
-    from ..operations.monitoring import News, Order, View
+    from ..operations.monitoring import AlignmentUpdate, Order, View
 
 _LINE_S = 1.0  # between readings, where standard error is a file
 _TYPING_HELP = (
@@ -58,7 +58,7 @@ class _ReadingLine:
         self._quiet, self._live = quiet, sys.stderr.isatty()
         self._line_at = 0.0
 
-    def __call__(self, news: "News") -> None:
+    def __call__(self, news: "AlignmentUpdate") -> None:
         from ..operations.monitoring import View
         from ..operations.path_loss import Loss
         from ..operations.trace_file import Recorded

@@ -15,7 +15,7 @@ from .output import JsonFlag, note, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
     from ..results.campaign import Campaign
-    from ..running.emulation.emulator import News
+    from ..running.emulation.emulator import PlayUpdate
     from ..running.playing import Played
     from ..running.supervisor import Control
 
@@ -34,7 +34,7 @@ class _ProgressLines:
         self._line_at = 0.0
         self.path: Path | None = None
 
-    def __call__(self, news: "News") -> None:
+    def __call__(self, news: "PlayUpdate") -> None:
         from ..records import Event
         from ..results.campaign import loss_text
         from ..running.emulation import emulator

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from ...calibration import Step
 from ..planning.points import label
-from ..records import Briefing, Decoded, Event, Packet, Planning, Progress, Record, Started
+from ..records import Briefing, Decoded, Event, Packet, Planning, Progress, RunRecord, Started
 from ..settings import units
 
 _LOG_EVERY_S = 10.0  # between lines of progress, where standard error is a file
@@ -77,7 +77,7 @@ class Terminal:
                 self._bar.start()
                 self._bar.refresh()
 
-    def __call__(self, record: Record) -> None:
+    def __call__(self, record: RunRecord) -> None:
         match record:
             case Planning(done, total):
                 so_far = units.duration(time.monotonic() - self._began_at)

@@ -41,13 +41,13 @@ def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> N
     from ...core.allocation.advice import support_warnings
     from ...drivers.safety.stopping import Stop
     from ..planning.points import place_of, point_label, require_affordable
-    from ..running.setup import watched
+    from ..running.setup import reporting_progress
     from .tables import say_schedule
     from .terminal import Terminal
 
     scenarios, schedules = list(dict.fromkeys(scenarios)), []
     require_affordable([(scenario, "throughput") for scenario in scenarios], solves=5)
-    with Terminal() as terminal, watched(Stop(), terminal) as progress:
+    with Terminal() as terminal, reporting_progress(Stop(), terminal) as progress:
         for done, scenario in enumerate(scenarios):
             progress(done, len(scenarios))
             schedules.append(best_lengths(scenario, limit))
@@ -94,7 +94,7 @@ def plan(
     from ..planning import staging
     from ..results.series import passes_json
     from ..results.table import point_json
-    from ..running.setup import watched
+    from ..running.setup import reporting_progress
     from ..settings import units
     from ..settings.bench import load_bench
     from ..settings.experiment import load_experiment
@@ -123,7 +123,7 @@ def plan(
         # The question asks for the best there is, unless the file names a method.
         best: Method = "throughput" if best_rate else loaded.tables.best_method
         points = [(scenario, best) for scenario, _ in points]
-    with Terminal() as terminal, watched(Stop(), terminal) as progress:
+    with Terminal() as terminal, reporting_progress(Stop(), terminal) as progress:
         plans = planning.plan_points(loaded, points, progress, solve)
         advice = [each for _, each in planning.advice_for(plans, progress)]
     if on:

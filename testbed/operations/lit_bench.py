@@ -1,6 +1,6 @@
 """A bench whose light an operator sets by hand, and the limit on that light.
 
-A misaligned beam misses the detector, so a faint reading proves nothing and no bound here rests on
+A misaligned beam misses the detector, so a faint reading says nothing, and no bound here depends on
 one. A calibrated laser is set by power. Any other is set by current, up to a low ceiling.
 """
 
@@ -28,7 +28,7 @@ from .sensor import ScaledDetector
 USUAL_W = 0.01  # from a calibrated laser, unless the operator names more
 _ABOVE_THRESHOLD_W = 0.02  # that a perfect diode would give at the ceiling
 _SHARE_OF_MAX_CURRENT = 0.1  # the ceiling where no threshold is stated
-_MOST_BLIND_W = 0.1
+_MOST_UNCALIBRATED_W = 0.1
 _MARGIN = 0.9
 
 
@@ -50,8 +50,8 @@ class Level(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Blind:
-    """Stands in for an L-I curve, so that the guard and the controller hold a current's ceiling."""
+class _LinearBound:
+    """Used as the L-I curve, so that the guard and the controller enforce a current's ceiling."""
 
     max_power_w: float
     ceiling_a: float
@@ -95,7 +95,9 @@ def _by_current(bench: Bench, wanted_a: float | None) -> Allowance:
     if laser.threshold_a:
         ceiling_a = laser.threshold_a + min(_ABOVE_THRESHOLD_W, _MARGIN * limit_w) / slope
         # A threshold that is mistyped must not open the way to full power.
-        plausible_a = max(2 * _SHARE_OF_MAX_CURRENT * laser.max_current_a, _MOST_BLIND_W / slope)
+        plausible_a = max(
+            2 * _SHARE_OF_MAX_CURRENT * laser.max_current_a, _MOST_UNCALIBRATED_W / slope
+        )
         ceiling_a = min(ceiling_a, plausible_a, laser.max_current_a)
     else:
         ceiling_a = min(_SHARE_OF_MAX_CURRENT * laser.max_current_a, _MARGIN * limit_w / slope)
@@ -111,7 +113,7 @@ def _by_current(bench: Bench, wanted_a: float | None) -> Allowance:
         )
     top_a = wanted_a or shown_a
     launch_w = slope * top_a  # What the operator is told does not trust the threshold.
-    return Allowance(Level(top_a, "A"), launch_w, _Blind(min(launch_w, limit_w), top_a))
+    return Allowance(Level(top_a, "A"), launch_w, _LinearBound(min(launch_w, limit_w), top_a))
 
 
 def allowance(bench: Bench, top: Level | None = None) -> Allowance:
@@ -141,7 +143,7 @@ _READING_MARGIN = 1.08
 _SURVEY = 17  # voltages
 
 
-class Light:
+class ManualLight:
     """A guarded laser that is on, at first at zero and with the attenuator at its least."""
 
     def __init__(self, bench: Bench, rig: Rig, allowed: Allowance) -> None:
@@ -228,7 +230,7 @@ class Light:
         self._dimmed_at_s = time.monotonic() + settle_s + DIMMING_S
         self.attenuation_db = extra_db
 
-    def prove(self) -> None:
+    def confirm(self) -> None:
         """Raise unless the light has been on, as set, all along."""
         self._rig.laser.confirm()
 
@@ -237,8 +239,8 @@ class Light:
         return self._rig.laser.lit
 
     @property
-    def put_out_from_outside(self) -> bool:
-        """`fsoharq off` goes to the laser itself, before the guard hears of it."""
+    def stopped_from_outside(self) -> bool:
+        """`fsoharq off` goes to the laser itself, before the guard sees its request."""
         return self._rig.laser.asked_to_stop
 
     def take_loss(self, launch_w: float) -> Loss:
@@ -253,7 +255,7 @@ class Light:
         while len(readings) < _FEWEST or time.monotonic() < end:
             readings.append(self.sensor.read())
             self._rig.laser.wait(0.005)
-        self.prove()
+        self.confirm()
         self._rig.laser.retry(None, self._rig.confirm)
         most_w = quantum_w_per_a(self._bench) * self._rig.laser.status.setpoint_a
         expected_w = self.level.value if self.level.unit == "W" else None
@@ -264,6 +266,6 @@ class Light:
 @contextmanager
 def lit_bench(
     bench: Bench, allowed: Allowance, stop: Stop, on_status: Callable[[LaserStatus], None]
-) -> Iterator[Light]:
+) -> Iterator[ManualLight]:
     with bench.open(allowed.calibration, stop, on_status=on_status) as rig:
-        yield Light(bench, rig, allowed)
+        yield ManualLight(bench, rig, allowed)

@@ -16,14 +16,14 @@ from ..settings import units
 from ..settings.bench import BenchSource, load_bench
 from ..settings.toml import quantity
 from .arming import Arm, check_before_consent, require_armed
-from .lit_bench import DIMMING_S, Level, Light, allowance, lit_bench
+from .lit_bench import DIMMING_S, Level, ManualLight, allowance, lit_bench
 from .path_loss import Loss
 from .relay import nobody, relayed
 from .sensor import ScaledDetector, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
 
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0
-_VIEW_S, _PROOF_S = 0.1, 0.25
+_VIEW_S, _CONFIRM_S = 0.1, 0.25
 _UNRECORDED_HZ = 100.0
 _MISALIGNED = "While the beam misses the detector, light over a limit cannot switch the laser off."
 
@@ -81,8 +81,8 @@ class View:
     off_in_s: float = math.inf
 
 
-News = View | Recorded | Loss | LaserStatus | FsoharqError
-"""An error as news is an order that was declined."""
+AlignmentUpdate = View | Recorded | Loss | LaserStatus | FsoharqError
+"""An error among these is an order that was declined."""
 
 
 def amount(text: str, unit: str, low: float, high: float) -> float:
@@ -109,21 +109,21 @@ def _require_times(**times_s: float | None) -> None:
             raise InputError(f"{name} must be zero or more seconds, not {time_s}.")
 
 
-class _Monitor:
+class _ReadingLoop:
     def __init__(
         self,
         sensor: ScaledDetector,
-        light: Light | None,
+        light: ManualLight | None,
         stop: Stop,
-        listen: Callable[[News], None],
+        listen: Callable[[AlignmentUpdate], None],
     ) -> None:
         self._sensor, self._light, self._stop, self._listen = sensor, light, stop, listen
         self._file: TraceFile | None = None
-        self._began_s = self._attended_s = time.perf_counter()
+        self._began_s = self._last_order_s = time.perf_counter()
         self._step_s, self._record_until_s = 1 / _UNRECORDED_HZ, math.inf
         self._peak, self._hold_from_s = -math.inf, 0.0
 
-    def obey(self, order: Order) -> None:
+    def execute(self, order: Order) -> None:
         light = self._light
         if isinstance(order, EndRecording):
             self._end_recording()
@@ -168,14 +168,14 @@ class _Monitor:
         self._step_s = 1 / order.sample_rate_hz
         self._record_until_s = time.perf_counter() + (order.duration_s or math.inf)
 
-    def _prove(self) -> None:
+    def _confirm(self) -> None:
         if self._light:
-            self._light.prove()
+            self._light.confirm()
         if self._file:
-            self._file.prove()
+            self._file.confirm()
 
     def _end_recording(self) -> None:
-        self._prove()
+        self._confirm()
         self.close_file(doubt=False)
 
     def close_file(self, *, doubt: bool) -> None:
@@ -183,11 +183,11 @@ class _Monitor:
             self._file, self._step_s, self._record_until_s = None, 1 / _UNRECORDED_HZ, math.inf
             self._listen(file.close(doubt=doubt))
 
-    def _heed(self, orders: deque[Order]) -> None:
+    def _execute_queued(self, orders: deque[Order]) -> None:
         while orders:
-            self._attended_s = time.perf_counter()
+            self._last_order_s = time.perf_counter()
             try:
-                self.obey(orders.popleft())
+                self.execute(orders.popleft())
             except (InputError, StorageError) as error:
                 if self._light and not self._light.lit:
                     raise
@@ -205,32 +205,32 @@ class _Monitor:
 
     def watch(self, orders: deque[Order], duration_s: float | None, idle_s: float) -> bool:
         light, stop = self._light, self._stop
-        due_s = view_s = proof_s = self._attended_s = time.perf_counter()
+        due_s = view_s = confirm_s = self._last_order_s = time.perf_counter()
         end_s = math.inf if duration_s is None else due_s + duration_s
         readings: list[float] = []
         while True:
-            self._heed(orders)
+            self._execute_queued(orders)
             readings.append(reading := self._sensor.read())
             now_s = time.perf_counter()
-            stop.check()  # The light may have gone out during that reading.
+            stop.check()  # The light may have been switched off during that reading.
             if self._file:
                 self._file.add(now_s, reading)
-            if now_s >= proof_s:
-                proof_s = now_s + _PROOF_S
-                self._prove()
+            if now_s >= confirm_s:
+                confirm_s = now_s + _CONFIRM_S
+                self._confirm()
             if math.isfinite(self._record_until_s):
-                self._attended_s = now_s
-            idle_end_s = self._attended_s + idle_s if light and duration_s is None else math.inf
+                self._last_order_s = now_s
+            idle_end_s = self._last_order_s + idle_s if light and duration_s is None else math.inf
             if now_s >= view_s:
                 view_s = now_s + _VIEW_S
                 self._listen(self._view(now_s, readings, min(end_s, idle_end_s) - now_s))
                 readings.clear()
             if now_s >= min(end_s, idle_end_s):
-                self._prove()
+                self._confirm()
                 return now_s < end_s
             if self._file and (now_s >= self._record_until_s or self._file.samples >= MOST_ROWS):
                 self._end_recording()
-            due_s = max(due_s + self._step_s, now_s - self._step_s)  # It never hurries to catch up.
+            due_s = max(due_s + self._step_s, now_s - self._step_s)  # It skips missed readings.
             stop.sleep(min(due_s, end_s) - time.perf_counter())
 
 
@@ -244,7 +244,7 @@ def monitor(
     duration_s: float | None = None,
     idle_s: float = IDLE_S,
     stop: Stop | None = None,
-    listen: Callable[[News], None] = nobody,
+    listen: Callable[[AlignmentUpdate], None] = nobody,
 ) -> bool:
     """Read the detector until `stop`, or for `duration_s`. True if it ended for being left idle.
 
@@ -262,7 +262,7 @@ def monitor(
         )
         require_armed(arm, allowed.launch_w, bench, [_MISALIGNED])
 
-    def work(tell: Callable[[News], None]) -> bool:
+    def work(tell: Callable[[AlignmentUpdate], None]) -> bool:
         doubt = False
         # The file is the outer block: the light does not wait for a slow disk.
         with ExitStack() as files, ExitStack() as instruments:
@@ -272,15 +272,15 @@ def monitor(
             else:
                 light = instruments.enter_context(lit_bench(load_bench(bench), allowed, stop, tell))
                 sensor = light.sensor
-            watcher = _Monitor(sensor, light, stop, tell)
+            watcher = _ReadingLoop(sensor, light, stop, tell)
             files.callback(lambda: watcher.close_file(doubt=doubt))
             try:
                 for order in first:
-                    watcher.obey(order)
+                    watcher.execute(order)
                 return watcher.watch(deque() if orders is None else orders, duration_s, idle_s)
             except BaseException as error:
                 asked = isinstance(error, Stopped)
-                doubt = bool(light and (not asked or light.put_out_from_outside))
+                doubt = bool(light and (not asked or light.stopped_from_outside))
                 raise
 
     return relayed(work, listen, stop)

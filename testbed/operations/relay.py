@@ -1,8 +1,8 @@
-"""Work that gives light, kept apart from a listener that may be slow or stuck.
+"""Running work that gives light on another thread than its listener, which may be slow or stuck.
 
 The listener stays on the caller's thread, where its plots and connections belong, and the work
 gets a thread of its own. The work waits for a quick listener, which can so stop it at the very
-record that it hears. A slow one falls behind, and still hears every record, in order.
+record that it receives. A slow one falls behind, and still gets every record, in order.
 """
 
 import contextvars
@@ -24,7 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _QUICK_S = 0.001  # A listener may take this long over every record.
-_PATIENCE_S = 0.5  # What it takes beyond that comes out of this allowance,
+_ALLOWANCE_S = 0.5  # What it takes beyond that comes out of this allowance,
 _REFILL = 0.05  # which grows back by this share of the time that passes.
 _MOST_BYTES, _RECORD_BYTES = 200e6, 1000
 _MOST_MESSAGES = 200_000
@@ -42,7 +42,7 @@ def _size(record: object) -> int:
 class Relay(Generic[R]):
     """What the work calls in place of the listener, whose errors it raises.
 
-    A listener's `ignores`, if it has any, are the types of record that it is spared.
+    A listener's `ignores`, if it has any, are the types of record that it is not given.
     """
 
     def __init__(self, listen: Callable[[R], None]) -> None:
@@ -50,28 +50,28 @@ class Relay(Generic[R]):
         self._ignored = object if listen is nobody else getattr(listen, "ignores", ())
         self._records: SimpleQueue[tuple[R, threading.Lock | None]] = SimpleQueue()
         self._failure: BaseException | None = None
-        self._told = self._heard = 0  # bytes; one thread writes each
-        self._patience_s, self._since_s = _PATIENCE_S, time.monotonic()
+        self._sent_bytes = self._delivered_bytes = 0  # bytes; one thread writes each
+        self._allowance_s, self._since_s = _ALLOWANCE_S, time.monotonic()
 
     @property
-    def swamped(self) -> bool:
-        """Whether so much is unheard that the work should wait, with the light off."""
-        return self._told - self._heard > _MOST_BYTES
+    def backlogged(self) -> bool:
+        """Whether so much is undelivered that the work should wait, with the light off."""
+        return self._sent_bytes - self._delivered_bytes > _MOST_BYTES
 
     def __call__(self, record: R) -> None:
         if isinstance(record, self._ignored):
             return
-        if isinstance(record, LaserStatus):  # The guard tells these, and waits for nobody.
+        if isinstance(record, LaserStatus):  # The guard sends these, and must not wait.
             self._records.put((record, None))
             return
-        in_step = self._told == self._heard and self._patience_s > 0
-        self._told += _size(record)
-        heard = threading.Lock()
-        heard.acquire()
-        patience_s = max(self._patience_s, 0.0)
-        self._records.put((record, heard))
-        if in_step:
-            heard.acquire(timeout=patience_s + _QUICK_S)
+        caught_up = self._sent_bytes == self._delivered_bytes and self._allowance_s > 0
+        self._sent_bytes += _size(record)
+        delivered = threading.Lock()
+        delivered.acquire()
+        allowance_s = max(self._allowance_s, 0.0)
+        self._records.put((record, delivered))
+        if caught_up:
+            delivered.acquire(timeout=allowance_s + _QUICK_S)
         if self._failure is not None:
             raise self._failure
 
@@ -96,34 +96,34 @@ class Relay(Generic[R]):
         """Pass records on until the work has ended."""
         while True:
             try:  # In short waits, since only a running main thread can handle a signal.
-                record, heard = self._records.get(timeout=POLL_S)
+                record, delivered = self._records.get(timeout=POLL_S)
             except Empty:
                 continue
             if record is _ENDED:
                 return
-            if heard is None:
+            if delivered is None:
                 with suppress(Exception):  # A display's failure is not the laser's.
                     self._listen(record)
                 continue
             if self._failure is None:
-                self._pass_on(record)
-            self._heard += _size(record)
-            heard.release()
+                self._call_listener(record)
+            self._delivered_bytes += _size(record)
+            delivered.release()
 
-    def _pass_on(self, record: R) -> None:
+    def _call_listener(self, record: R) -> None:
         start_s = time.monotonic()
         try:
             self._listen(record)
         except BaseException as error:
             self._failure = error
         end_s = time.monotonic()
-        had_s = min(self._patience_s + _REFILL * (start_s - self._since_s), _PATIENCE_S)
-        self._patience_s = max(had_s - max(end_s - start_s - _QUICK_S, 0.0), -_QUICK_S)
+        had_s = min(self._allowance_s + _REFILL * (start_s - self._since_s), _ALLOWANCE_S)
+        self._allowance_s = max(had_s - max(end_s - start_s - _QUICK_S, 0.0), -_QUICK_S)
         self._since_s = end_s
 
 
 @contextmanager
-def _wire_log_apart() -> Iterator[None]:
+def _wire_log_on_thread() -> Iterator[None]:
     """A log's handlers get a thread too: a stuck one would hold back even the off command."""
     if not wire.isEnabledFor(logging.DEBUG):
         yield
@@ -157,10 +157,10 @@ def _wire_log_apart() -> Iterator[None]:
 
 
 def relayed(work: Callable[[Relay[R]], T], listen: Callable[[R], None], stop: Stop) -> T:
-    """Do `work`, which tells its records to the relay that it is given, and heeds `stop`.
+    """Do `work`, which sends its records to the relay that it is given, and obeys `stop`.
 
-    Returns once the work has ended and the listener has heard it all. Signals request the stop.
+    Returns once the work has ended and the listener has had every record. Signals request the stop.
     """
     relay = Relay(listen)
-    with stop.on_signals(), _wire_log_apart():
+    with stop.on_signals(), _wire_log_on_thread():
         return work(relay) if listen is nobody else relay.serve(work, stop)

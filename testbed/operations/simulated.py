@@ -155,10 +155,10 @@ def simulated_bench(
 
 
 @contextmanager
-def taking_turns() -> Iterator[None]:
+def pin_to_one_cpu() -> Iterator[None]:
     """Keep this thread, and the simulator that it then starts, on the core where it is now.
 
-    The two never work at once, and waking another core can take longer than an exchange does.
+    The two never compute at once, and waking another core can take longer than an exchange does.
     """
     with ExitStack() as stack:
         if sys.platform == "linux":

@@ -41,7 +41,7 @@ class TraceFile:
     def __init__(self, path: Path, unit: str, notes: Sequence[str], *, overwrite: bool) -> None:
         self.path, self.samples = path, 0
         self._first_s = self._last_s = 0.0
-        self._unproven: list[bytes] = []
+        self._unconfirmed: list[bytes] = []
         lines = [f"Recorded by fsoharq on {time.strftime('%Y-%m-%d at %H:%M %Z')}", *notes]
         heading = "power (W)" if unit == "W" else "voltage (V)"
         # A spreadsheet makes cells of a comment too. A quoted one would not begin with "#".
@@ -68,7 +68,7 @@ class TraceFile:
             self._first_s = time_s
         row = f"{time_s - self._first_s:.6f},{reading:.6e}\n".encode()
         self._write(row)
-        self._unproven.append(row)
+        self._unconfirmed.append(row)
         self.samples, self._last_s = self.samples + 1, time_s
 
     def extend(self, times_s: Sequence[float], readings: Sequence[float]) -> None:
@@ -79,13 +79,13 @@ class TraceFile:
         self._write("".join(f"{at - self._first_s:.8f},{each:.6e}\n" for at, each in rows).encode())
         self.samples, self._last_s = self.samples + len(readings), times_s[-1]
 
-    def prove(self) -> None:
+    def confirm(self) -> None:
         """The light was on for every row so far."""
-        self._unproven.clear()
+        self._unconfirmed.clear()
 
     def close(self, *, doubt: bool = False) -> Recorded:
-        """With `doubt`, rows since the last proof become comments: no light is not a deep fade."""
-        doubtful = self._unproven if doubt else []
+        """With `doubt`, unconfirmed rows become comments, since no light is not a deep fade."""
+        doubtful = self._unconfirmed if doubt else []
         with self._file:
             if doubtful:
                 self._size = self._file.seek(self._size - sum(map(len, doubtful)))

@@ -40,7 +40,7 @@ from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import Experiment, ExperimentSource, load_experiment
 from .emulation.campaign import Operator, counter_of, start_campaign
 from .emulation.counters import Counter
-from .emulation.emulator import Emulator, News, PlayBriefing, cautions
+from .emulation.emulator import Emulator, PlayBriefing, PlayUpdate, cautions
 from .emulation.emulator import PlayProgress as PlayProgress
 from .start import default_path
 
@@ -122,7 +122,7 @@ def play(
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     stop: Stop | None = None,
-    listen: Callable[[News], None] = nobody,
+    listen: Callable[[PlayUpdate], None] = nobody,
     counter: Counter | None = None,
     iperf3: str | None = None,
 ) -> Played | Campaign:
@@ -152,7 +152,7 @@ def play(
     stop
         A `Control`, by which another thread can end it.
     listen
-        Hears what is to be played, warnings, progress and the laser's status.
+        Is told what is to be played, warnings, progress and the laser's status.
     counter
         For a campaign: a `Counter` of the frames that the modem sends and loses.
     iperf3
@@ -262,7 +262,7 @@ def _play_once(
     require_armed(arm, power_w, bench, cautions(bench))
     recorded: list[Recorded] = []
 
-    def work(tell: Callable[[News], None]) -> None:
+    def work(tell: Callable[[PlayUpdate], None]) -> None:
         emulator.tell = tell
         # The file is the outer block: the light does not wait for a slow disk.
         with (

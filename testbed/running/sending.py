@@ -30,7 +30,7 @@ def steady_light(rig: Rig) -> Observe:
 
 
 class Transmitter:
-    """Keeps the generator loaded with the set of payloads that the packet in hand is from."""
+    """Keeps the generator loaded with the set of payloads that the current packet is from."""
 
     def __init__(self, rig: Rig, calibration: Calibration, frames: Frames, seed: int) -> None:
         self.frames, self._rig, self._calibration = frames, rig, calibration
@@ -88,21 +88,21 @@ class BenchModem:
         moved = signal_v > noisy.own and abs(mean_v - dark_v - signal_v) > _MOVED * signal_v
         return dark_v + signal_v if moved else mean_v
 
-    def compare(self, packet: Packet, heard: list[Reception]) -> Decoded:
-        return compared(self._form, self._payload, packet, heard, self._seen)
+    def compare(self, packet: Packet, received: list[Reception]) -> Decoded:
+        return compared(self._form, self._payload, packet, received, self._seen)
 
 
 def compared(
     form: Format,
     payload: Bits,
     packet: Packet,
-    heard: list[Reception],
+    received: list[Reception],
     rounds: list[tuple[Observation, Noisy]],
 ) -> Decoded:
     """Hold what was received against what was sent, once the packet has ended."""
     transmitted = [j for j, each in enumerate(packet.rounds, 1) if each.power_w]
     # The rounds that followed a lost ACK were not decoded.
-    transmitted, rounds = transmitted[: len(heard)], rounds[: len(heard)]
+    transmitted, rounds = transmitted[: len(received)], rounds[: len(received)]
     metrics = tuple(
         DecoderMetrics(
             round=j,
@@ -117,13 +117,13 @@ def compared(
             own_noise=noisy.own,
             added_noise=noisy.added,
         )
-        for j, got, (_, noisy) in zip(transmitted, heard, rounds, strict=True)
+        for j, got, (_, noisy) in zip(transmitted, received, rounds, strict=True)
     )
     captures = tuple(
         (seen.samples, seen.interval_s) for seen, _ in rounds if seen.samples is not None
     )
     shown = tuple(noisy.impairments for _, noisy in rounds)
-    return Decoded(packet.point, packet.number, metrics, captures, heard[-1].symbols, shown)
+    return Decoded(packet.point, packet.number, metrics, captures, received[-1].symbols, shown)
 
 
 _CAPTURES = 24  # Each holds two frames' time, and together they give the noise to 0.05 dB.

@@ -1,4 +1,4 @@
-"""All that comes before light: planning for a bench, or for a simulated one of its own."""
+"""The work before the laser is enabled: planning for a bench, or for a simulated one of its own."""
 
 import secrets
 import statistics
@@ -15,7 +15,7 @@ from ...drivers.safety.stopping import Stop
 from ...drivers.sim import SimConfig
 from ...errors import Refused
 from ..operations.findings import workaround_notices
-from ..operations.simulated import simulated_bench, taking_turns
+from ..operations.simulated import pin_to_one_cpu, simulated_bench
 from ..parts.sources import limit_cautions
 from ..planning.detection import Captures, check_room, detection_of
 from ..planning.forecast import Forecast
@@ -30,7 +30,7 @@ from ..planning.staging import (
     measured_snr_db,
     round_per_watt,
 )
-from ..records import Counts, Event, Planning, Record
+from ..records import Counts, Event, Planning, RunRecord
 from ..results.point import gains_asked_db
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
@@ -41,13 +41,13 @@ from .timing import TIMINGS, Staged
 
 _EVERY_S = 0.5
 
-Progress = Callable[[int, int], None]
+ReportProgress = Callable[[int, int], None]
 """Is told how many points are done, and of how many."""
 
 
 @contextmanager
-def watched(stop: Stop, listen: Callable[[Planning], None]) -> Iterator[Progress]:
-    """Give a function to call before each point. Long sums repeat it, and can be stopped."""
+def reporting_progress(stop: Stop, listen: Callable[[Planning], None]) -> Iterator[ReportProgress]:
+    """Give a function to call before each point. Long computations call it too, and can stop."""
     last, told_at = Planning(0, 1), time.monotonic()
 
     def progress(done: int, total: int) -> None:
@@ -84,7 +84,7 @@ def prepare(
     source: BenchSource | None,
     stack: ExitStack,
     stop: Stop,
-    listen: Callable[[Record], None],
+    listen: Callable[[RunRecord], None],
     progress: Callable[[int, int], None],
 ) -> Setup:
     """Everything short of consent. `stack` keeps a simulator alive.
@@ -119,7 +119,7 @@ def prepare(
         simulator = SimConfig(serial=f"{seed % 2**32:08X}{secrets.randbits(32):08X}", seed=seed)
         if tables.coded:
             simulator = replace(simulator, **Captures.simulator | timing.simulator)
-        stack.enter_context(taking_turns())
+        stack.enter_context(pin_to_one_cpu())
         own = simulated_bench(simulator, power_scale=scale, stop=stop, progress=listen)
         bench, calibration = stack.enter_context(own)
     dark_v: dict[float, float] = {}

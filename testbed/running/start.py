@@ -20,12 +20,12 @@ from ...errors import InputError, InstrumentError, Refused, Stopped, StorageErro
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.findings import workaround_notices
 from ..operations.relay import Relay, nobody, relayed
-from ..operations.simulated import simulated_bench, taking_turns
+from ..operations.simulated import pin_to_one_cpu, simulated_bench
 from ..planning.forecast import Forecast
 from ..planning.own import code_of, reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w
 from ..provenance import stamped
-from ..records import Briefing, Counts, Event, Record, Started
+from ..records import Briefing, Counts, Event, RunRecord, Started
 from ..results.campaign import Campaign
 from ..results.run import Run, as_run, as_stored
 from ..settings.bench import Bench, BenchSource, load_bench
@@ -35,12 +35,12 @@ from ..storage.failures import refuse_share
 from ..storage.schema import Header
 from .emulation.campaign import Operator, resume_campaign
 from .emulation.counters import Counter
-from .emulation.emulator import News
-from .setup import precompute_theory, prepare, require_same_dark, watched
+from .emulation.emulator import PlayUpdate
+from .setup import precompute_theory, prepare, reporting_progress, require_same_dark
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
 
-Listener = Callable[[Record], None]
+Listener = Callable[[RunRecord], None]
 
 
 def default_path(folder: Path = Path("runs")) -> Path:
@@ -81,7 +81,7 @@ def run(
     control
         Stops or pauses the run from another thread.
     listen
-        Hears each record once it is stored.
+        Is called with each record once it is stored.
     policy, receiver, codec, channel
         Objects of your own, as for `plan`.
 
@@ -110,7 +110,7 @@ def run(
     refuse_unwritable(path)
     with ExitStack() as stack:
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
-        with watched(control, listen) as progress:
+        with reporting_progress(control, listen) as progress:
             setup = prepare(experiment, bench, stack, control, listen, progress)
         bench, calibration, settings = setup.bench, setup.calibration, experiment.tables.run
         stages, sampling, _, coherence_s = setup.staged
@@ -146,7 +146,9 @@ def run(
             warnings.update(new)
             return list(new.values())
 
-        forecasts = _brief(header, stages, (), bench, calibration, arm, control, listen, check)
+        forecasts = _check_and_ask_consent(
+            header, stages, (), bench, calibration, arm, control, listen, check
+        )
 
         def create(rig: Rig) -> list[Event]:
             new = check(rig)
@@ -206,9 +208,9 @@ def resume(
     refuse_share(path)
     with ExitStack() as stack:
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
-        missing, before = before.missing, as_stored(path)  # Only a file that nobody holds tells.
+        missing, before = before.missing, as_stored(path)  # That shows only before we hold it.
         if isinstance(before, Campaign):
-            operator = Operator(arm, control, cast(Callable[[News], None], listen))
+            operator = Operator(arm, control, cast(Callable[[PlayUpdate], None], listen))
             return resume_campaign(before, _same_bench(before, bench), counter, iperf3, operator)
         if counter is not None or iperf3 is not None:
             raise InputError(f"{path} is a run of HARQ, and only a campaign takes a counter.")
@@ -217,7 +219,7 @@ def resume(
             before.power_scale,
             parse_experiment(header.experiment, source=str(path)),
         )
-        with watched(control, listen):
+        with reporting_progress(control, listen):
             experiment = experiment.using(policy=policy, receiver=receiver, codec=codec)
             code = code_of(experiment)
             plans = [
@@ -233,7 +235,7 @@ def resume(
         if before.simulator is None:
             bench = _same_bench(before, bench)
         elif bench is None:
-            stack.enter_context(taking_turns())
+            stack.enter_context(pin_to_one_cpu())
             own = simulated_bench(before.simulator, power_scale=scale, calibration=calibration)
             bench, _ = stack.enter_context(own)
         else:
@@ -248,7 +250,9 @@ def resume(
             return []
 
         counts = before.counts
-        forecasts = _brief(header, stages, counts, bench, calibration, arm, control, listen, check)
+        forecasts = _check_and_ask_consent(
+            header, stages, counts, bench, calibration, arm, control, listen, check
+        )
 
         def enter(rig: Rig) -> list[Event]:
             check(rig)
@@ -294,7 +298,7 @@ def _same_bench(before: Run | Campaign, source: BenchSource | None) -> Bench:
     return bench
 
 
-def _brief(
+def _check_and_ask_consent(
     header: Header,
     stages: Sequence[Stage],
     counts: Sequence[Counts],
@@ -309,7 +313,7 @@ def _brief(
 
     `counts` are those of a run that is resumed.
     """
-    with watched(control, listen) as progress:
+    with reporting_progress(control, listen) as progress:
         forecasts = precompute_theory(header, stages, counts, bench, calibration, progress)
     if header.simulator is None:
         warnings: list[Event] = []
@@ -343,7 +347,7 @@ def _execute_run(
     forecasts: Sequence[Forecast],
     control: Control,
     create: Callable[[Rig], list[Event]],
-    listen: Relay[Record],
+    listen: Relay[RunRecord],
 ) -> None:
     """Open the bench, measure, switch off, and only then record how the run ended."""
     early: list[InstrumentError] = []

@@ -15,7 +15,7 @@ from ..planning.forecast import Forecast
 from ..planning.own import monotone
 from ..planning.points import label
 from ..planning.staging import launch_w
-from ..records import Counts, Event, Packet, Progress, Record
+from ..records import Counts, Event, Packet, Progress, RunRecord
 from ..results.point import outage_factors
 from ..results.run import Run
 from ..results.stored import result_text
@@ -28,7 +28,7 @@ from .timing import TIMINGS
 
 _PROGRESS_S = 0.2
 _FORECAST_S = 2.0
-_REFERENCE_PACKETS = 50  # the least between two references that odd readings call for
+_REFERENCE_PACKETS = 50  # the least between two references that unexpected readings call for
 _OWN_PACKETS = 20_000  # between reference readings on a simulated bench of the run's own
 _TALLY_PACKETS = 1000
 _DRIFT_MATTERS = 0.05  # as a share of the outage
@@ -88,7 +88,7 @@ class Measurement:
         bench: Bench,
         writer: Writer,
         control: Control,
-        listen: Relay[Record],
+        listen: Relay[RunRecord],
         forecasts: Sequence[Forecast],
     ) -> None:
         self._run, self._bench, self._writer = run, bench, writer
@@ -114,21 +114,21 @@ class Measurement:
         for point, counts in enumerate(self._run.counts):
             if not finished(counts, self._run.header):
                 self._point, self._drift_told_db = point, 0.0
-                # Drawing a block of fades must not pass for a hang.
+                # The watchdog must not take drawing a block of fades for a hang.
                 with on_heartbeat(lambda: rig.laser.wait(0)):
                     self._measure_point(rig, sessions, point)
             if point not in self._run.stored:
                 result = self._run.result(point, counts, self._drifts_db[point])
                 self._writer.result(point, result_text(result))
 
-    def _light(self, rig: Rig) -> None:
+    def _switch_on(self, rig: Rig) -> None:
         """The guard's ceiling and the controller's own limit follow the power consented to."""
         plans = [stage.plan for stage in self._run.stages]
         rig.laser.on(self._run.calibration.laser, launch_w(plans, self._bench))
 
     @property
     def _paused(self) -> bool:
-        return self._control.paused or self._listen.swamped
+        return self._control.paused or self._listen.backlogged
 
     def _measure_point(self, rig: Rig, sessions: Sessions, point: int) -> None:
         header, counts = self._run.header, self._run.counts[point]
@@ -139,7 +139,7 @@ class Measurement:
                 rig.laser.wait(_PROGRESS_S)
             if not rig.laser.lit:
                 sessions.before_light(point)
-                self._light(rig)
+                self._switch_on(rig)
             reference = partial(self._reference, point=point)
             with sessions.open(point, self._forecasts[point].sampler, reference) as session:
                 reference(session.link)
@@ -200,12 +200,12 @@ class Measurement:
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
                 self._progress(point)
-            odd = monitor.gain_changed and packet.number >= referenced + _REFERENCE_PACKETS
+            unexpected = monitor.gain_changed and packet.number >= referenced + _REFERENCE_PACKETS
             # A run's own simulator must repeat by its seed, which a clock would spoil.
             due = (
                 (packet.number + 1) % _OWN_PACKETS == 0 if header.simulator else now >= reference_at
             )
-            if odd or due or link.reference_due:
+            if unexpected or due or link.reference_due:
                 reference_at, referenced = now + link.reference_s, packet.number
                 self._reference(link, point)
 
@@ -225,10 +225,10 @@ class Measurement:
         self._drifts_db[point].append(drift_db)
         try:
             link.require_within_limits()
-        finally:  # The light goes out first, but the packets before it still need this reading.
+        finally:  # The laser goes off first, but the packets before it still need this reading.
             self.event(Event(time.time(), "reference", "", point, drift_db))
         # Told again only once it has doubled, so that a steady drift does not flood the log.
-        if abs(drift_db) <= 2 * self._drift_told_db:
+        if abs(drift_db) <= max(2 * self._drift_told_db, self._run.calibration.uncertainty_db):
             return
         plan = self._run.stages[point].plan
         change = outage_factors(plan, drift_db)[-1] - 1

@@ -10,7 +10,8 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,7 +22,7 @@ import tomlkit
 from benches import eventually, served
 
 from fsoharq.errors import FsoharqError, Refused
-from fsoharq.testbed import Control, Packet, calibrate_bench, play, run
+from fsoharq.testbed import Control, Packet, calibrate_bench, open_run, play, run
 from fsoharq.testbed.operations.lit_bench import Level
 from fsoharq.testbed.operations.monitoring import View, monitor
 from fsoharq.testbed.running.playing import PlayProgress
@@ -55,14 +56,14 @@ def recorded_fades(case, seconds_each):
     return {"trace": trace, "sample_rate": f"{200 / seconds_each} Hz"}
 
 
-def real_timing(case):
+def real_timing(case, seconds_each=0.03, packets=10**5):
     stretched(
         case,
-        channel={"snr_db": 36} | recorded_fades(case, 0.03),
+        channel={"snr_db": 36} | recorded_fades(case, seconds_each),
         harq={"receiver": "ldpc", "rate": 0.7, "round_interval": "8 ms"},
         code={"bits": 128},
         power={"method": "fixed", "levels": ["50 mW", "100 mW"]},
-        run={"timing": "real", "packets": 10**5, "seed": 1},
+        run={"timing": "real", "packets": packets, "seed": 1},
     )
 
 
@@ -299,9 +300,29 @@ def test_a_slow_bench_says_how_long_it_may_take(tmp_path, caplog):
     assert 6 <= int(seconds[1]) <= 12
 
 
+def with_a_scope_that_keeps_time(start):
+    """Its records take as long as they last, so the clock says which fades they hold."""
+
+    def slower(case):
+        case.sim.detector.config = replace(case.sim.detector.config, realistic=True)
+        start(case)
+
+    return slower
+
+
 def test_fades_of_ten_seconds_hide_no_rise(tmp_path):
-    column = Column(playback(10), FAST | {"realistic": True})
+    column = Column(with_a_scope_that_keeps_time(playback(10)), FAST)
     require_prompt(seconds_lit(tmp_path, column, HAZARDS["max_power"]))
+
+
+def test_real_timing_at_the_limit_is_not_interrupted_for_references(tmp_path):
+    """Each would start the fades again. One is taken at the start, and one at the end."""
+    with served(tmp_path, **FAST, generator="keysight-33500b") as (sim, path):
+        with_limit(sim, path, "laser.max_power")
+        case = SimpleNamespace(sim=sim, path=path, out=tmp_path / "run.sqlite", arm=True)
+        case.stop, case.begun = Control(), lambda: None
+        with_a_scope_that_keeps_time(partial(real_timing, seconds_each=0.4, packets=1200))(case)
+    assert sum(event.kind == "reference" for event in open_run(case.out).events) == 2
 
 
 @pytest.mark.parametrize("hazard", ["detector", "run file"])

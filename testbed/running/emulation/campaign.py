@@ -32,9 +32,9 @@ from ...settings.experiment import Experiment, PlaybackTable
 from ...settings.toml import parse_toml, validate
 from ...storage import runfile, schema
 from .counters import Counter, CounterFailed, Counting, Iperf3, require_counter
-from .emulator import CampaignBriefing, CampaignStarted, Emulator, News, PointPlayed, cautions
+from .emulator import CampaignBriefing, CampaignStarted, Emulator, PlayUpdate, PointPlayed, cautions
 
-Listener = Callable[[News], None]
+Listener = Callable[[PlayUpdate], None]
 
 _MOST_FAILURES = 2  # of the counter, at points in a row
 _PAUSE_S = 0.1
@@ -250,7 +250,7 @@ class _Leg:
     def _fault(self, error: InstrumentError) -> None:
         self._hear(Event(time.time(), "fault", str(error)))
 
-    def _hear(self, news: News) -> None:
+    def _hear(self, news: PlayUpdate) -> None:
         """Store events, and pass all on. A warning that differs only in its figures comes once."""
         if isinstance(news, Event):
             if news.kind == "warning":

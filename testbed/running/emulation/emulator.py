@@ -81,7 +81,7 @@ class PointPlayed:
 
 @dataclass(frozen=True, eq=False)
 class PlayProgress:
-    """Sent after each look at the bench. The fades are the last record's, or empty."""
+    """Sent after each check of the bench. The fades are the last record's, or empty."""
 
     seconds: float
     rms_error_db: float = math.nan
@@ -90,7 +90,7 @@ class PlayProgress:
     arrived: Floats = field(default_factory=lambda: np.empty(0), repr=False)
 
 
-News = (
+PlayUpdate = (
     PlayBriefing
     | CampaignBriefing
     | CampaignStarted
@@ -123,7 +123,7 @@ class Emulator:
         self._seen = self._judged = False
         self.pauses = 0
         self.gain_db: float | None = None
-        self.tell: Callable[[News], None] = nobody
+        self.tell: Callable[[PlayUpdate], None] = nobody
         self.arrival = Arrival(fades)
         self.file: TraceFile | None = None
         self.warnings: list[str] = []

@@ -20,7 +20,7 @@ from fsoharq.testbed.operations.monitoring import View, monitor
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(relay, "_PATIENCE_S", 0.01)
+    monkeypatch.setattr(relay, "_ALLOWANCE_S", 0.01)
 
 
 def test_a_stuck_listener_holds_up_nothing_and_then_hears_all_on_its_own_thread(bench, impatient):
