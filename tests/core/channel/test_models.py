@@ -169,7 +169,7 @@ def test_bad_parameters_are_named(make, message):
 def test_descriptions():
     assert describe(Channel(INF, 8.5, 2)) == "Gamma-Gamma, α = ∞, β = 8.5, ξ = 2"
     assert describe(Lognormal(0.3)) == "Lognormal, σ = 0.3, no pointing error"
-    assert "tail of z^2.8 below a share of 0.01" in describe(RECORDINGS[2])
+    assert "exponent 2.8 for its deepest 1%" in describe(RECORDINGS[2])
 
 
 def test_a_recording_keeps_its_order_only_with_an_interval():

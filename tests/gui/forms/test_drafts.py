@@ -54,15 +54,15 @@ def test_a_bad_value_is_laid_at_its_field(key, text):
 
 
 def test_a_drivers_own_keys_keep_their_types():
-    entries = {entry.key: entry for entry in option_entries("laser", "scpi")}
-    typed = {"model": "6305", "baud": "19200", "chain": "false", "setup": '["*CLS", "A, B"]'}
+    entries = {entry.key: entry for entry in option_entries("detector", "scpi")}
+    typed = {"model": "6305", "baud": "19200", "inverted": "true", "setup": '["*CLS", "A, B"]'}
     draft = Draft()
     for _ in range(2):
         for key, text in typed.items():
-            draft.type(entries[f"laser.{key}"], text)
-        expected = {"model": "6305", "baud": 19200, "chain": False, "setup": ["*CLS", "A, B"]}
-        assert tomllib.loads(draft.text)["laser"] == expected
-        typed = {key: draft.shown(entries[f"laser.{key}"]) for key in typed}
+            draft.type(entries[f"detector.{key}"], text)
+        expected = {"model": "6305", "baud": 19200, "inverted": True, "setup": ["*CLS", "A, B"]}
+        assert tomllib.loads(draft.text)["detector"] == expected
+        typed = {key: draft.shown(entries[f"detector.{key}"]) for key in typed}
 
 
 def test_saving_elsewhere_keeps_the_recording_in_reach(tmp_path):

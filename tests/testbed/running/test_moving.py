@@ -93,7 +93,7 @@ def test_a_path_that_fades_by_itself_cannot_play_a_wait(tmp_path):
     ("text", "words"),
     [
         ('harq.round_interval = "1 ms"', "harq.round_interval: needs channel.coherence_time"),
-        ('channel.coherence_time = ["1 ms", "2 ms"]', "takes no list"),
+        ('power.peak = ["1 mW", "2 mW"]', "takes no list"),
         ("power.holdout = true", "power.holdout: applies to a recording"),
     ],
 )
