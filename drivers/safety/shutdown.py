@@ -1,4 +1,4 @@
-"""Putting a laser out from outside its guard: for `fsoharq off` and for the watchdog."""
+"""Switching a laser off from outside its guard: for `fsoharq off` and for the watchdog."""
 
 import dataclasses
 import time
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _PAUSE_S = 0.05
 _HOLDER_S = 1.0
-_FOLLOWER_PATIENCE_S = 1.5
+_FOLLOWER_RETRY_FOR_S = 1.5
 
 
 class Follower(Protocol):
@@ -47,7 +47,7 @@ def not_off(connection: Connection, cause: object) -> LaserNotOff:
 
 def switch_off(
     connection: Connection,
-    patience_s: float = 5.0,
+    retry_for_s: float = 5.0,
     *,
     stop_holder: bool = True,
     on_failure: Callable[[Exception], None] = lambda _: None,
@@ -55,18 +55,18 @@ def switch_off(
     """Switch a laser off and confirm it, whoever holds it; a run that holds it stops.
 
     The off command goes to the address before any question, so no reply can hold it back. Keeps
-    trying for `patience_s`, since a serial or USB port is free only once its holder lets go.
+    trying for `retry_for_s`, since a serial or USB port is free only once its holder lets go.
     Raises `LaserNotOff` if the laser never reads back as off.
 
     A transmitter cannot be switched off, so its attenuator is given instead, and is darkened.
     """
     if stop_holder:
         Claim.of_address(connection.address).ask_to_stop()
-    end = time.monotonic() + patience_s
+    end = time.monotonic() + retry_for_s
     while True:
         try:
             if connection.role == "attenuator":
-                return _darken(connection, min(patience_s, _HOLDER_S) if stop_holder else 0.0)
+                return _darken(connection, min(retry_for_s, _HOLDER_S) if stop_holder else 0.0)
             with closing(_open_with_off(connection)) as laser:
                 if stop_holder:
                     Claim.of_identity(laser.identity).ask_to_stop()
@@ -98,14 +98,14 @@ def _open_with_off(connection: Connection) -> Laser:
 
 
 def switch_off_follower(connection: Connection, warn: Callable[[str], None]) -> None:
-    """With the laser out, its output is no hazard: a failure gets little time, and a warning."""
-    hasty = dataclasses.replace(
-        connection, timeout_s=min(connection.timeout_s, _FOLLOWER_PATIENCE_S)
+    """With the laser off, its output is no hazard: a failure gets little time, and a warning."""
+    quick = dataclasses.replace(
+        connection, timeout_s=min(connection.timeout_s, _FOLLOWER_RETRY_FOR_S)
     )
-    end = time.monotonic() + _FOLLOWER_PATIENCE_S
+    end = time.monotonic() + _FOLLOWER_RETRY_FOR_S
     while True:
         try:
-            with closing(open_instrument(hasty)) as follower:
+            with closing(open_instrument(quick)) as follower:
                 return cast(Follower, follower).switch_off()
         except Exception as error:
             if time.monotonic() > end or isinstance(error, WrongInstrument):

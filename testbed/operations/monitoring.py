@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import fmean
 
@@ -197,11 +197,19 @@ class _ReadingLoop:
         sensor, count = self._sensor, self._file.samples if self._file else None
         reading = fmean(readings)
         self._peak = max(self._peak, reading) if now_s >= self._hold_from_s else reading
-        seen = now_s - self._began_s, reading, self._peak, sensor.unit, sensor.simulated, count
+        view = View(
+            now_s - self._began_s, reading, self._peak, sensor.unit, sensor.simulated, count
+        )
         if (light := self._light) is None:
-            return View(*seen)
-        set_to = light.level, light.allowed.top, light.attenuation_db, light.range_db
-        return View(*seen, *set_to, off_in_s)
+            return view
+        return replace(
+            view,
+            level=light.level,
+            top=light.allowed.top,
+            attenuation_db=light.attenuation_db,
+            range_db=light.range_db,
+            off_in_s=off_in_s,
+        )
 
     def watch(self, orders: deque[Order], duration_s: float | None, idle_s: float) -> bool:
         light, stop = self._light, self._stop

@@ -35,8 +35,8 @@ def short_record_s(period_s: float) -> float:
     return max(_SHORT_RECORD_S, 1.05 * period_s)
 
 
-class Modulation(NamedTuple):
-    """Its mean repeats every `period_s`. Over `peak_s`, it is at most `crest` times the mean."""
+class StreamEnvelope(NamedTuple):
+    """The level repeats every `period_s`, and over `peak_s` reaches `crest` times its mean."""
 
     period_s: float
     peak_s: float
@@ -57,7 +57,7 @@ class MovingFades:
         fades: Playback,
         take_reference: Callable[[], object],
         unfaded: float,
-        modulation: Modulation | None = None,
+        modulation: StreamEnvelope | None = None,
     ) -> None:
         self._rig, self._fades, self._take_reference = rig, fades, take_reference
         self._unfaded, self._modulation = unfaded, modulation

@@ -40,7 +40,7 @@ from .setup import precompute_theory, prepare, reporting_progress, require_same_
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
 
-Listener = Callable[[RunRecord], None]
+RunListener = Callable[[RunRecord], None]
 
 
 def default_path(folder: Path = Path("runs")) -> Path:
@@ -57,7 +57,7 @@ def run(
     arm: Arm = False,
     notes: str = "",
     control: Control | None = None,
-    listen: Listener = nobody,
+    listen: RunListener = nobody,
     policy: object = None,
     receiver: object = None,
     codec: object = None,
@@ -175,7 +175,7 @@ def resume(
     *,
     arm: Arm = False,
     control: Control | None = None,
-    listen: Listener = nobody,
+    listen: RunListener = nobody,
     policy: object = None,
     receiver: object = None,
     codec: object = None,
@@ -306,7 +306,7 @@ def _check_and_ask_consent(
     calibration: Calibration,
     arm: Arm,
     control: Control,
-    listen: Listener,
+    listen: RunListener,
     check: Callable[[Rig], list[Event]],
 ) -> list[Forecast]:
     """Check the bench in the dark, say what is to come, and ask for consent.

@@ -36,7 +36,7 @@ from ..results.run import Run
 from ..settings.bench import Bench
 from .link import OpticalLink, shown_snr
 from .loop import Loop, PacketOutcome, Sent
-from .moving_fades import Modulation, MovingFades, short_record_s
+from .moving_fades import MovingFades, StreamEnvelope, short_record_s
 from .sending import compared, steady_light
 from .session import PointSession, TakeReference
 
@@ -68,7 +68,7 @@ class StreamLink:
         half_slot, mean_v = self._schedule.slot_symbols // 2, float(unfaded_v.mean())
         peak_v = float(uniform_filter1d(unfaded_v, half_slot, mode="wrap").max())
         peak_s = half_slot / self._schedule.form.symbol_rate
-        modulation = Modulation(self._period_s, peak_s, peak_v / mean_v)
+        modulation = StreamEnvelope(self._period_s, peak_s, peak_v / mean_v)
         self._fades = fades and MovingFades(
             rig, calibration, fades, lambda: reference(self), mean_v, modulation
         )
@@ -79,8 +79,11 @@ class StreamLink:
         """As in stretched timing, with the played fades held still for a moment."""
         if not self._fades:
             return None
-        where = self._rig, self._bench, self._calibration, self._stage
-        with OpticalLink(*where, steady_light(self._rig), self._highest_w) as self._steady:
+        observe = steady_light(self._rig)
+        self._steady = OpticalLink(
+            self._rig, self._bench, self._calibration, self._stage, observe, self._highest_w
+        )
+        with self._steady:
             return self._steady.reference_db()
 
     def require_within_limits(self) -> None:

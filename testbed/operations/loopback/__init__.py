@@ -13,7 +13,7 @@ from ....errors import InputError, InstrumentError, InUse
 from ...settings import units
 from ...settings.bench import Bench, BenchSource, load_bench
 from ..findings import Finding, unreachable
-from .measurements import Clocks, Frame, Glitches, Loopback
+from .measurements import Clocks, FrameTrial, Glitches, Loopback
 
 _NO_SIGNAL, _GAIN_ERROR = 0.2, 0.1
 _MOST_PPM = 500  # Two crystals differ by far less.
@@ -103,7 +103,7 @@ def _measured(loopback: Loopback, cable: str) -> Iterator[Finding]:
     yield _glitches(loopback.glitches())
 
 
-def _frame(frame: Frame | None) -> Finding:
+def _frame(frame: FrameTrial | None) -> Finding:
     if frame is None:
         detail = "not tried: the oscilloscope's memory holds no frame, so it takes no coded run"
         return Finding("frame", "warning", detail)

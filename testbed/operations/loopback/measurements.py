@@ -55,7 +55,7 @@ class Clocks:
 
 
 @dataclass(frozen=True)
-class Frame:
+class FrameTrial:
     """What became of one frame. `bit_errors` are before decoding, and None if it was not found."""
 
     symbols: int
@@ -125,7 +125,7 @@ class Loopback:
         self._seen_v = seen_v[0], seen_v[1]
         return (seen_v[1] - seen_v[0]) / (self.high_v - self.low_v)
 
-    def frame(self) -> Frame | None:
+    def frame(self) -> FrameTrial | None:
         """None if the scope's memory holds no frame."""
         most = self._scope.capture_limits().most_samples
         forms = (Code(bits=bits).format(rate=1) for bits in _PAYLOAD_BITS)
@@ -146,7 +146,7 @@ class Loopback:
         got = Receiver(form).receive(capture.volts, capture.interval_s)
         intact = got.ack and np.array_equal(np.asarray(got.payload), payload)
         errors = bit_errors(form, payload, got)
-        return Frame(form.frame_symbols, form.symbol_rate, upload_s, got, intact, errors)
+        return FrameTrial(form.frame_symbols, form.symbol_rate, upload_s, got, intact, errors)
 
     def clocks(self) -> Clocks | None:
         """From the rising edges of a square wave. None if they are too few, or uneven."""

@@ -36,7 +36,7 @@ def test_no_reply_keeps_a_laser_on_or_passes_for_a_confirmation(laser, odd):
         sim.laser.set_output(True)
         ODD_REPLIES[odd](sim.laser)
         with pytest.raises(LaserNotOff, match="MAY STILL BE ON"):
-            switch_off(sim.label.connections["laser"], patience_s=0)
+            switch_off(sim.label.connections["laser"], retry_for_s=0)
     assert not sim.laser.on
     assert sim.laser.received[0] in ("OUTP 0", "LAS:OUT 0")
 
