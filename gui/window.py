@@ -222,8 +222,20 @@ class Window(QWidget):
         self.live.log.retheme()
 
     def start(self) -> None:
+        if self._scripted or self.experiment.form.draft.get("playback.received") is None:
+            self._measure()
+            return
+
+        def play() -> None:
+            self.go("Playback")
+            self.playback.play.click()
+
+        ways = ("Play the campaign", play), ("Measure HARQ", self._measure)
+        self.session.tell(Notice("This experiment has a playback campaign.", actions=ways))
+
+    def _measure(self) -> None:
         if experiment := self.experiment.validated():
-            self.runner.start(experiment, lambda fix: self.experiment.apply(fix, self.start))
+            self.runner.start(experiment, lambda fix: self.experiment.apply(fix, self._measure))
 
     def _show_live(self, job: str) -> None:
         if job == "run" and not self.runner.queue_running:  # The queue must not steal the view.

@@ -55,6 +55,7 @@ def by_instrument(findings: Sequence[Finding]) -> dict[str, list[Finding]]:
     found: dict[str, list[Finding]] = {}
     role = ""
     for each in findings:
-        role = each.subject if each.subject in TITLES else role
+        subject = "laser" if each.subject == "transmitter" else each.subject
+        role = subject if subject in TITLES else role
         found.setdefault("" if each.subject in _OF_THE_BENCH else role, []).append(each)
     return found

@@ -18,6 +18,8 @@ Action = tuple[str, Callable[[], object]]
 _REWORDING = (
     (r"Run `fsoharq calibrate --bench [^`]*`", "Calibrate it on the Calibration tab"),
     (r"`fsoharq calibrate[^`]*`", "the Calibration tab"),
+    (r"with `fsoharq play`", "on the Playback tab"),
+    (r"\brun\.packets allows\b", "“Max packets” allows"),
     (r"`fsoharq instruments`", "“Find instruments”"),
     (r"`fsoharq off[^`]*`", "SWITCH LASER OFF"),
     (r"`fsoharq resume`", "Resume on the Runs tab"),
@@ -37,7 +39,7 @@ _REWORDING = (
     (r"\bThe window's Align\b", "The Align"),
     (r"\bremove the key\b", "empty the field"),
     (r"\bits \[run\] has\b", "it has"),
-    (r"(?<= )\[((?:range_)?attenuator|generator)\]", r"\1"),
+    (r"(?<= )\[((?:range_)?attenuator|generator|laser|transmitter)\]", r"\1"),
     (r"\brange_attenuator(?= )", "range attenuator"),
 )
 _OF_BENCH = re.compile(r"\bpower_scale\b|\b(laser|attenuator|detector|generator)\.[a-z]")

@@ -176,7 +176,12 @@ class Runner(Child):
             notice = Notice(f"The run was {error}.")
         elif isinstance(error, LaserNotOff) and self._session.laser.alarm:
             notice = Notice("The run has ended, as the laser did not answer.", "warning", wire=True)
-        self._session.log(notice.text, "notice" if isinstance(error, Stopped) else "fault")
+        if isinstance(error, Stopped):
+            self._session.log(notice.text)
+        else:
+            self._session.log(notice.text, "warning" if isinstance(error, InputError) else "fault")
+        # What is refused before it begins is put right in the form, unless it names another place.
+        refused = isinstance(error, InputError) and not self.path and " tab" not in notice.text
         if path := self.path:
             bench = self._session.bench
             where = bench is None, str(bench.path) if bench else None
@@ -186,4 +191,4 @@ class Runner(Child):
                 actions=(("Resume run", lambda: self.resume(path, *where)),),
             )
             self.stored.emit(path)
-        self._session.tell(dataclasses.replace(notice, tab="Live"))
+        self._session.tell(dataclasses.replace(notice, tab="Experiment" if refused else "Live"))

@@ -135,7 +135,9 @@ class Session(Child):
     def tell(self, notice: Notice | None) -> None:
         self.told.emit(notice)
 
-    def log(self, text: str, kind: Literal["notice", "note", "fault"] = "notice") -> None:
+    def log(
+        self, text: str, kind: Literal["notice", "note", "warning", "fault"] = "notice"
+    ) -> None:
         self.logged.emit(Event(time.time(), kind, text))
 
     def fail(self, error: FsoharqError) -> None:
@@ -171,6 +173,11 @@ class Session(Child):
     @property
     def built_in(self) -> bool:
         return self.bench is None and not self.not_ready_reason
+
+    @property
+    def has_transmitter(self) -> bool:
+        """Whether the light is a transmitter's, which the window can neither set nor switch off."""
+        return bool(self.bench and self.bench.tables.transmitter)
 
     def _which_laser(self) -> object:
         return self.bench.source.connection if self.bench else self.built_in
@@ -313,6 +320,8 @@ class Session(Child):
         """The off button, or one of its keys."""
         self._switch_off("stopped by the off button")
         self.log("SWITCH LASER OFF was pressed.")
+        if self.has_transmitter:
+            self.log("fsoharq cannot switch the transmitter off. Do so at the modem.", "warning")
 
     def _switch_off(self, reason: str) -> None:
         """The guard is quickest. The window also switches off, in case the worker has hung."""

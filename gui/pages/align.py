@@ -124,6 +124,10 @@ class AlignPage(QWidget):
     def _describe_bound(self) -> None:
         if not self.isVisible() or ((view := self.alignment.view) and view.level):
             return  # The bound that was confirmed holds until the light goes off.
+        if self._session.has_transmitter:
+            self.top.setPlaceholderText("")
+            self._bound.setText("The transmitter gives its own light, so press Read detector.")
+            return
         top = allowance(bench).top if (bench := self._session.bench) else None
         self.top.setPlaceholderText(str(top or "a low current"))
         self._bound.setText(
@@ -152,7 +156,7 @@ class AlignPage(QWidget):
         lit, free = bool(view and view.level), bool(view) and not alignment.recording
         self._read.setEnabled(session.idle or lit)
         for each in (self._on, self.top):
-            each.setEnabled(session.idle or free)
+            each.setEnabled((session.idle or free) and not session.has_transmitter)
         self.level.setEnabled(lit and free)
         self.attenuation.setEnabled(bool(lit and free and view and view.range_db))
         self._stay.setEnabled(lit)

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QMenu, QPushButton, QRadioButton, QWidget
 
 from ...drivers.transport.diagnosis import Attached
 from ...errors import FsoharqError, InputError
-from ...testbed.operations.findings import Finding, Fix, front_panel_advice, toml_value
+from ...testbed.operations.findings import BenchKeys, Finding, front_panel_advice, toml_value
 from ...testbed.settings.bench import load_bench, parse_bench
 from ..control.notices import Notice, reworded, sentence
 from ..control.session import Session
@@ -17,7 +17,7 @@ from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling
-from .bench_form import BLANK, PRESETS, BenchForm
+from .bench_form import PRESETS, BenchForm
 from .bench_keys import WorkaroundKeys
 from .bench_overview import BenchOverview
 
@@ -59,13 +59,12 @@ class BenchPage(QWidget):
         self.presets = QMenu(self)
         for title, text in PRESETS.items():
             self.presets.addAction(title, lambda text=text: self._replace(Draft(text)))
-        presets = QPushButton("Presets")
-        presets.setMenu(self.presets)
+        new = QPushButton("New")
+        new.setMenu(self.presets)
         choosing = row(
             self.built_in,
             self.own,
-            button("New", lambda: self._replace(Draft(BLANK))),
-            presets,
+            new,
             button("Open…", self.choose_file),
             self._saving,
             (self.name, 1),
@@ -201,7 +200,7 @@ class BenchPage(QWidget):
         self.keys.setEnabled(not self._locked())
         self._find.setEnabled(session.idle and self.own.isChecked())
 
-    def _change_keys(self, fixes: Fix) -> None:
+    def _change_keys(self, fixes: BenchKeys) -> None:
         """Saving clears the findings, so what they ask of the front panel goes into a notice."""
         draft = self.draft
         for role, keys in fixes.items():

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from PyQt6.QtWidgets import QWidget
 
 from ...drivers.options import WORKAROUNDS
-from ...testbed.operations.findings import Finding, Fix, all_fixes, toml_lines
+from ...testbed.operations.findings import BenchKeys, Finding, all_fixes, toml_lines
 from ..charts.layout import TITLES
 from ..forms.drafts import Draft
 from ..widgets.parts import button, column, label, panel, restyle, row
 
 
-def _in_words(fixes: Fix) -> str:
+def _in_words(fixes: BenchKeys) -> str:
     names = {str(role): title for role, title in TITLES.items()}
     return "\n".join(
         f"{names[role]}: {', '.join(toml_lines(keys))}" for role, keys in fixes.items()
@@ -21,11 +21,11 @@ def _in_words(fixes: Fix) -> str:
 class WorkaroundKeys(QWidget):
     """`change` is given keys to write into the bench file, with None for one to take out."""
 
-    def __init__(self, change: Callable[[Fix], None]) -> None:
+    def __init__(self, change: Callable[[BenchKeys], None]) -> None:
         super().__init__()
         self._change = change
-        self._found: Fix = {}
-        self._in_use: Fix = {}
+        self._found: BenchKeys = {}
+        self._in_use: BenchKeys = {}
         self.found, self.in_use = label(wrap=True), label("", "quiet", wrap=True)
         apply = button(
             "Apply the keys", lambda: change(self._found), "Write them into the bench file."

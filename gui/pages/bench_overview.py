@@ -282,14 +282,18 @@ class BenchOverview(QWidget):
             )
         if self._calibration is None and not self._findings:
             return "Next: press Check, which tries each instrument with the light off.", "info", ""
-        if not bench.calibration_path.exists():
-            if bench.tables.path_loss_db is None or self._aligned != bench.path:
+        has_curve = bench.tables.attenuator and bench.tables.attenuator.curve
+        if not (bench.calibration_path.exists() or has_curve):
+            aligned = bench.tables.path_loss_db is not None and self._aligned == bench.path
+            if not (aligned or session.has_transmitter):
                 verb = "measure" if bench.tables.path_loss_db is None else "check"
                 text = f"Next: align the beam and {verb} the path loss. Then calibrate."
                 return text, "info", "Align"
             return "Next: calibrate the bench.", "info", "Calibration"
         if doubts := [each for each in wrong if each.subject == "calibration"]:
             return f"Next: calibrate again. {sentence(doubts[0].detail)}", "warning", "Calibration"
+        if session.has_transmitter:
+            return "The bench is ready. Next: play fades into the modem.", "good", "Playback"
         return (
             "The bench is calibrated. Next: choose an experiment, and press Start.",
             "good",
@@ -333,7 +337,7 @@ class BenchOverview(QWidget):
         session, on = self._session, self._session.laser.on
         if session.job is None:
             self._launched = self._received = ""
-        dark = on is False or (on is None and session.built_in)
+        dark = (on is False and not session.has_transmitter) or (on is None and session.built_in)
         otherwise = "No light" if dark else "Light on" if on else "Not known"
         launched, received = (
             (on and each) or otherwise for each in (self._launched, self._received)

@@ -109,6 +109,7 @@ class ResultCard(ValuesCard):
         self.outage, self.ratio, self.progress = outage, ratio, progress
         self.points, self.bar = QComboBox(), QProgressBar()
         self.points.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        self.points.setMaximumWidth(260)  # The name beside it says the same in full.
         set_hint(self.points, "The point of the sweep whose result and details are shown.")
         self.bar.setRange(0, _STEPS)
         self.bar.setTextVisible(False)
@@ -228,7 +229,7 @@ class LivePage(QWidget):
     def _show_complete(self, packets: int, precision: float | None) -> None:
         results, state, words = self._results, "Complete", f"{packets:,} packets"
         if precision and any(misses_precision(each, precision) for each in results):
-            state, words = "Ended early ⚠", f"{words}; the precision was not reached"
+            state, words = "Imprecise ⚠", f"{words}; the precision was not reached"
         elif len(results) > 1:
             agree = sum(outcome_of(each).agreement == "agrees" for each in results)
             words += f"; {agree} of {len(results)} points agree"

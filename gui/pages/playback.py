@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QCheckBox, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
 from ...core.output.chart import Chart, scientific
@@ -60,6 +61,7 @@ class PlaybackPage(QWidget):
         super().__init__()
         self._session, self._experiment, self._fit = session, experiment, fit
         self._runner, self._name = runner, ""
+        self._campaign: Path | None = None  # the run file of the one in hand
         self.form, self.keep = Form(self, Draft()), QCheckBox("Keep what arrives in a file")
         self.play = button("Play…", self._ask, "A real bench asks before light.", "primary")
         self.time, self.error = (
@@ -94,6 +96,18 @@ class PlaybackPage(QWidget):
         session.news.connect(self._hear)
         self._clear("Nothing is playing.")
 
+    def showEvent(self, _: QShowEvent | None) -> None:
+        """Empty fields mean other things for a campaign, and a transmitter sets its own power."""
+        draft, fields, defaults = self._experiment.form.draft, self._experiment.form.fields, {}
+        if campaign := draft.get("playback.received") is not None:
+            each = draft.get("playback.duration") or fields["playback.duration"].entry.default
+            defaults = {"power": "as the points need", "duration": f"{each} a point"}
+        if self._session.has_transmitter:
+            defaults["power"] = "the transmitter's"
+        self.form.show_default(defaults)
+        self.form.hide_fields([] if campaign or self.form.draft.get("iperf3") else ["iperf3"])
+        self.keep.setHidden(campaign)
+
     def _clear(self, words: str) -> None:
         for each in (self.time, self.error, self.floor):
             each.say("—")
@@ -123,7 +137,7 @@ class PlaybackPage(QWidget):
                 out = default_path(self._runner.folder)
                 self._begin(playing.campaign, experiment, power_w, duration_s, out)
                 return
-            if not (self._session.bench and self._session.bench.tables.transmitter):
+            if not self._session.has_transmitter:
                 power_w = power_w or units.parse(_POWER.default, "W")
             begin = partial(self._begin, playing.playback, experiment, power_w, duration_s)
             if self.keep.isChecked():
@@ -155,6 +169,9 @@ class PlaybackPage(QWidget):
             power = f"  ·  {units.show(power_w, 'W')}" if power_w else ""
             self._name = experiment.name + power
             self._clear("Preparing the fades…")
+            self._campaign = out if job is playing.campaign else None
+            if self._campaign and not iperf3:
+                self.warnings.setText("With no iperf3 server, no frames are counted.")
 
     def _hear(self, news: object) -> None:
         if self._session.job != "playback":
@@ -171,7 +188,7 @@ class PlaybackPage(QWidget):
             self.time.say(_clock(news.seconds), until)
             if math.isfinite(news.rms_error_db):
                 self.error.say(f"{news.rms_error_db:.2f} dB", "rms, within the range")
-            else:
+            elif self.error.value.text() == "—":
                 self.error.say("—", "Nothing is recorded.")
             if news.chart:
                 self.chart.draw(news.chart)
@@ -187,6 +204,9 @@ class PlaybackPage(QWidget):
         self.table.addTopLevelItems(QTreeWidgetItem(each) for each in ended.rows)
         self.views.setTabVisible(1, bool(ended.rows))
         fit = (("Fit it", partial(self._fit, ended.recording)),) if ended.recording else ()
+        if self._campaign:
+            self.card.sentence.say("The campaign is complete. The Runs tab has its table.")
+            self._runner.stored.emit(self._campaign)
         self._session.log(ended.words)
         self._session.tell(Notice(sentence(ended.words), "good", fit))
 

@@ -43,8 +43,7 @@ _NAME_CHARACTERS, _STRETCHED_PIXELS = 44, 120
 class _Row(QTreeWidgetItem):
     def __init__(self, run: Listing) -> None:
         bench = "built-in" if run.own_bench else Path(run.bench_path or "").stem
-        if run.simulated:
-            bench += ", simulated"
+        bench = ", ".join(filter(None, (bench, "simulated" if run.simulated else "")))
         notes = " ".join("; ".join(run.notes).split())
         cells = run.name, run.differs, notes, run.outage.text, run.ratio.text, run.status, bench
         super().__init__([*cells, run.started[:16]])

@@ -66,6 +66,8 @@ class Log(QPlainTextEdit):
     def _follow_laser(self) -> None:
         laser = self._session.laser
         state = "alarm" if laser.alarm else {True: "on", False: "off", None: ""}[laser.on]
+        if state == "off" and self._session.has_transmitter:
+            return  # Only its attenuator has gone dark.
         if state and state != self._laser:
             self._laser = state
             kind: Literal["fault", "notice"] = "fault" if laser.alarm else "notice"

@@ -54,7 +54,8 @@ class Banner(QFrame):
         if notice is None:
             self.text.clear()
             return
-        self.text.setText(truncated(notice.text, _LONGEST))
+        # An alarm or a question before light is never cut short.
+        self.text.setText(truncated(notice.text, _LONGEST) if self._dismissable else notice.text)
         restyle(self, "tone", notice.level)
         if not self._dismissable:
             self.click_delay.start(_CLICK_DELAY_MS)

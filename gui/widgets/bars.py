@@ -138,7 +138,7 @@ class SafetyBar(QWidget):
             _show(self.bench, f"Bench: {path.stem if path else 'none'}", "warning", str(path or ""))
         if laser.alarm:
             _show(self.laser, "⚠ Laser MAY BE ON", "hazard", laser.alarm)
-        elif session.bench and session.bench.tables.transmitter:
+        elif session.has_transmitter:
             hint = "fsoharq cannot switch it off. The off button darkens the attenuator."
             _show(self.laser, "⚠ Transmitter may be on", "warning", hint)
         elif laser.on:
@@ -220,7 +220,9 @@ class Banners(QWidget):
     def _ask(self, question: ConsentRequest, waiting: int) -> Notice:
         launch_w = question.launch_w
         session, power = self._session, units.show(launch_w, "W")
-        text = f"The laser will give up to {power}. "
+        text, yes = f"The laser will give up to {power}. ", f"Switch on, up to {power}"
+        if session.has_transmitter:
+            text, yes = f"The transmitter gives {power}. ", "Let its light through"
         if question.warning:
             text += f"{question.warning} "
         if session.job == "alignment":
@@ -237,7 +239,7 @@ class Banners(QWidget):
             self._runner.allow_queue(launch_w)
             session.answer(True)
 
-        actions: list[Action] = [(f"Switch on, up to {power}", lambda: session.answer(True))]
+        actions: list[Action] = [(yes, lambda: session.answer(True))]
         if waiting:
             actions.append((f"Switch on for the {waiting} queued too", for_all))
         return Notice(text, "warning", (*actions, ("Cancel", lambda: session.answer(False))))
@@ -279,13 +281,14 @@ class StatusBar(QWidget):
             return
         titles = {at: tabs.tabText(at) for at in range(tabs.count())}
         named = [at for at, title in titles.items() if f"{title} tab" in notice.text]
+        named += [at for at, title in titles.items() if title == notice.tab and at not in named]
         links = tuple(
             (f"Go to {titles[at]}", partial(tabs.setCurrentIndex, at))
             for at in named
             if at != here and notice.level == "warning"
         )
         self.notice.post(replace(notice, links=links))
-        self.notice.setVisible(here in (self._posted_on, *named) or titles[here] == notice.tab)
+        self.notice.setVisible(here in (self._posted_on, *named))
         self._refresh()
 
     def _hear(self, news: object) -> None:

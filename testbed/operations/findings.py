@@ -14,7 +14,7 @@ from ...drivers.workarounds import front_panel, notices
 from ...errors import FsoharqError, InstrumentError, WrongInstrument
 from ..settings import units
 
-Fix = dict[str, dict[str, Any]]
+BenchKeys = dict[str, dict[str, Any]]
 """Keys and their values as a bench file has them, by table."""
 
 _TIMES = ("timeout", "gap")
@@ -44,7 +44,7 @@ class Finding:
     level: Literal["ok", "warning", "failed"]
     detail: str
     remedy: str = ""
-    fix: Fix = field(default_factory=dict, hash=False)
+    fix: BenchKeys = field(default_factory=dict, hash=False)
     command: str = ""
     reply: str = ""
 
@@ -90,9 +90,9 @@ def front_panel_advice(*connections: Connection) -> list[str]:
     return list(filter(None, advice))
 
 
-def all_fixes(findings: Iterable[Finding]) -> Fix:
+def all_fixes(findings: Iterable[Finding]) -> BenchKeys:
     """Every finding's `fix` together."""
-    fixes: Fix = {}
+    fixes: BenchKeys = {}
     for finding in findings:
         for table, keys in finding.fix.items():
             fixes.setdefault(table, {}).update(keys)
@@ -157,7 +157,7 @@ def _difference(cured: Connection, found: Difference) -> Finding:
     if keys:
         remedy = f"Give [{role}] {', '.join(toml_lines(keys))}, which was tried. {remedy}".strip()
     level: Literal["warning", "failed"] = "warning" if found.keys == {} else "failed"
-    fix: Fix = {role: keys} if keys else {}
+    fix: BenchKeys = {role: keys} if keys else {}
     return Finding(role, level, detail, remedy, fix, found.command, found.reply)
 
 
@@ -171,7 +171,7 @@ def timing(rehearsal: Rehearsal) -> Finding:
     )
     if rehearsal.slowest_s > _NEAR_THE_TIMEOUT * connection.timeout_s:
         remedy = f'That is near its timeout. Give [{connection.role}] timeout = "{timeout}".'
-        fix: Fix = {connection.role: {"timeout": timeout}}
+        fix: BenchKeys = {connection.role: {"timeout": timeout}}
         return Finding(connection.role, "warning", detail, remedy, fix)
     suits = f'timeout = "{timeout}" is ample, with ' + (
         f'gap = "{gap}"' if connection.gap_s else "no gap"

@@ -257,7 +257,7 @@ METRICS = (
     Metric(
         "average_power_w",
         "W",
-        "The paper's average power: the sum over a packet's rounds, averaged over packets. It can "
+        "The sum of the powers over a packet's rounds, averaged over packets. It can "
         "pass the laser's limit, which holds for each round.",
         option="power",
         title="Power summed over rounds",

@@ -143,4 +143,41 @@ timing = "real"
 packets = 3000
 keep_captures = "5 MB"
 """,
+    "Least power for an outage": f"""\
+[channel]
+snr_db = [75, 80, 85]
+
+[power]
+target_outage = 1e-3
+
+{_ADAPTIVE}""",
+    "A satellite pass": """\
+[link]
+altitude = "500 km"
+elevation = [20, 30, 45, 90]
+aperture = "5 cm"
+
+[channel]
+snr_db = 54  # at the zenith
+xi = 2
+
+[harq]
+scheme = "ir"
+frame_time = "10 us"
+frame_bits = 8192
+
+[power]
+method = "constant"
+""",
+    "A modem's frame loss": """\
+[channel]
+model = "lognormal"
+sigma = 0.6
+coherence_time = "10 ms"
+
+[playback]
+received = ["-20 dBm", "-23 dBm", "-26 dBm"]
+duration = "10 s"
+sensitivity = "-28 dBm"
+""",
 }

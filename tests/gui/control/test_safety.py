@@ -206,7 +206,7 @@ def test_laser_off_needs_no_run(on_bench, tmp_path):
     assert not sim.laser.on
     assert (tmp_path / "bench.calibration.json").read_bytes() == stored
 
-    person.click("New", window.bench)
+    window.bench.presets.actions()[0].trigger()
     assert person.laser == "Laser state unknown"
     press_off(person)
     assert "no real laser was reached" in person.notice

@@ -166,7 +166,7 @@ def test_the_example_sweeps_are_the_presets():
         *(EXAMPLES / f"{name}.toml" for name in ("methods", "coded", "wait")),
         *(EXAMPLES / f"{name}.toml" for name in ("feedback", "real-time")),
     ]
-    assert {load_experiment(path).text for path in files} == set(list(PRESETS.values())[2:])
+    assert {load_experiment(path).text for path in files} <= set(PRESETS.values())
 
 
 def test_a_link_may_set_the_snr_of_a_recording():
