@@ -158,8 +158,8 @@ elevation = [20, 30, 45, 90]
 aperture = "5 cm"
 
 [channel]
-snr_db = 54  # at the zenith
-xi = 2
+snr_db = 60  # at the zenith
+xi = 1
 
 [harq]
 scheme = "ir"
