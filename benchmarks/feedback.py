@@ -5,7 +5,7 @@
 
 The scenario is the paper's, but for the budget. The fading is the Markov process, and the feedback
 is one round interval old, which is given in coherence times. Both sides are optimised for each row.
-The last column is the average power at which `exact` reaches the outage of `feedback`.
+The last column is the average power at which `exact` comes within 0.01% of `feedback`.
 
 `coverage` counts how often the 95% intervals of a run with feedback hold its theory, in 400 runs
 of an ideal bench with stratified sampling, and with plain.
@@ -62,7 +62,7 @@ def gain() -> None:
         scenario = replace(LINK, scheme=scheme, round_interval_s=interval_s, average_w=budget_w)
         blind, plan = allocate(scenario, "exact").theory.outage[-1], allocate(scenario, "feedback")
         outage, (counted, counted_w) = plan.theory.outage[-1], simulated(plan, age)
-        needed_w = least_average_power(scenario, outage, "exact").theory.average_power_w
+        needed_w = least_average_power(scenario, 1.0001 * outage).theory.average_power_w
         print(
             f"| `{scheme}` | {age:g} | {budget_w * 1e3:g} mW | {blind:.3g} "
             f"| {outage:.3g} on {plan.theory.average_power_w * 1e3:.1f} mW "

@@ -173,9 +173,8 @@ class Programme:
         )
 
     def _aims(self, power_w: Floats) -> Floats:
-        """A state near one that takes the peak or the least power takes the same."""
-        least_w, peak_w = self._least_w, self._rule.peak_w
-        beyond = 1.0 * (power_w > peak_w * (1 - 1e-9)) - (power_w < least_w * (1 + 1e-9))
+        """A state near one that takes the peak takes it too, so its aim lies far beyond."""
+        beyond = np.where(power_w > self._rule.peak_w * (1 - 1e-9), 1.0, 0.0)
         return np.asarray(np.log(power_w) - self._log_needed_w + beyond)
 
     def _cut_off(self, sending: Floats, aims: Floats) -> float:

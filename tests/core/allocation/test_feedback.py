@@ -82,6 +82,15 @@ def test_feedback_leaves_unspent_what_would_gain_next_to_nothing():
     assert plan.powers_w[0] > 0.01  # With power to spare, the probe is well clear of noise.
 
 
+@pytest.mark.parametrize(("scheme", "rounds"), [("arq", 4), ("cc", 2), ("ir", 2)])
+@pytest.mark.parametrize("snr_db", [70, 75])
+def test_on_a_strong_link_feedback_loses_only_what_the_peak_would(scheme, rounds, snr_db):
+    scenario = replace(PAPER, scheme=scheme, rounds=rounds, snr_db=snr_db, average_w=0.03)
+    plan = allocate(scenario, "feedback")
+    assert plan.theory.outage[-1] < 1.02 * predict(scenario, plan.powers_w).outage[-1]
+    assert plan.theory.average_power_w < 0.029
+
+
 # The outages are those of another programme, of 61 × 231 states and with no margin.
 @pytest.mark.parametrize(
     ("scheme", "age", "average_w", "best"),
