@@ -28,6 +28,7 @@ _STEP_DB, _DEEPEST_DB = 0.01, -100.0  # to which fades are rounded, both to stor
 _FEWEST_SAMPLES = 100
 _END_MARGIN_DB = 0.5  # between a mean power and the ends of the attenuator's range
 _SHIFT_MATTERS_DB = 0.5
+_FAST_FADES_S = 0.004  # an independent fade's time: a pole at 1 kHz visibly smooths briefer ones
 
 
 @dataclass(frozen=True)
@@ -276,7 +277,8 @@ def plan_campaign(
             points.append(replace(point, channel=number))
             shifts_db.append(10 * math.log10(point.unit_w * window.mean / received_w))
     plan = CampaignPlan(tuple(channels), tuple(points))
-    return PlannedCampaign(plan, packed, [*dict.fromkeys(notes)], [*_warnings(points, shifts_db)])
+    warnings = [*_warnings(points, shifts_db), *_speed_warnings(channels)]
+    return PlannedCampaign(plan, packed, [*dict.fromkeys(notes)], warnings)
 
 
 def _notes(table: ChannelTable, channel: Fading, played: PlayedChannel) -> Iterator[str]:
@@ -310,6 +312,14 @@ def _warnings(points: Sequence[PlaybackPlan], shifts_db: Sequence[float]) -> Ite
         yield (
             f"At {_powers_text(shallow)}, the attenuator's range ends above the sensitivity, so "
             "the fades that would lose frames are not played."
+        )
+
+
+def _speed_warnings(channels: Sequence[PlayedChannel]) -> Iterator[str]:
+    if (briefest_s := min(channel.independent_s for channel in channels)) < _FAST_FADES_S:
+        yield (
+            f"The fades change within {units.show(briefest_s / 2, 's', 2)}. A 1 kHz attenuator "
+            "such as a V1550A smooths them, which theory leaves out and a power meter cannot see."
         )
 
 

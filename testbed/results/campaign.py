@@ -22,6 +22,7 @@ from ..planning.campaign import (
     Stretch,
     unpack,
 )
+from ..planning.points import condition_text, condition_title
 from ..settings import units
 from ..settings.experiment import PlaybackTable
 from ..settings.toml import parse_toml
@@ -180,7 +181,7 @@ _DECLARED = (
     _C("duration_s", "s", "How long it lasted", "count.seconds"),
     _C("fades_start_s", "s", "When the first period began, in Unix time", "count.fades_start_s"),
     _C("period_s", "s", "The time after which the fades repeat", "channel.period_s"),
-    _C("faults", "", "The faults and pauses that may have broken its fades", "count.faults"),
+    _C("faults", "", "The faults and pauses that broke its fades briefly", "count.faults"),
 )
 # fmt: on
 PLAYBACK_COLUMNS = {column.name: column for column in _DECLARED}
@@ -222,7 +223,7 @@ class Campaign(StoredRun):
             )
         if broken := [str(at) for at, point in enumerate(self.points) if point["faults"]]:
             found.append(
-                f"A fault or a pause may have broken the fades during the count of {len(broken)} "
+                f"A fault or a pause broke the fades briefly during the count of {len(broken)} "
                 f"of the points, first of point {broken[0]}. The column `faults` says which."
             )
         return found
@@ -326,16 +327,8 @@ def read_points(db: sqlite3.Connection, plan: CampaignPlan) -> tuple[CampaignPoi
     )
 
 
-def _setting_text(name: str, value: object) -> str:
-    unit = units.unit_of(name)
-    title = name.removesuffix(f"_{unit.lower()}").removeprefix("link_").replace("_", " ")
-    if isinstance(value, float):
-        value = units.show(value, unit) if unit else f"{value:.4g}"
-    return str(value) if name in ("model", "trace") else f"{title} {value}"
-
-
 def _swept_texts(channel: PlayedChannel) -> list[str]:
-    return [_setting_text(name, channel.settings[name]) for name in channel.swept]
+    return [condition_text(name, channel.settings[name]) for name in channel.swept]
 
 
 def loss_text(point: CampaignPoint) -> str:
@@ -408,7 +401,7 @@ def _series(campaigns: Sequence[Campaign], axis: str) -> dict[str, list[Campaign
     found: dict[str, list[CampaignPoint]] = {}
     for at, point in placed:
         channel = point.channel
-        facts = [_setting_text(k, channel.settings[k]) for k in channel.swept if k != axis]
+        facts = [condition_text(k, channel.settings[k]) for k in channel.swept if k != axis]
         if axis != "received_dbm":
             facts.append(units.show_dbm(point.plan.received_w))
         if len(campaigns) > 1:
@@ -453,7 +446,8 @@ def campaign_chart(
     key += [KeyEntry(meanings[style], style, None) for style in styles]
     x_title = "Mean received power (dBm)"
     if axis != "received_dbm":
-        x_title = ResultColumn(axis, units.unit_of(axis), "").title.capitalize()
+        title, unit = condition_title(axis), units.unit_of(axis)
+        x_title = f"{title.capitalize()} ({unit})" if unit else title
     return Chart(
         "Frame loss",
         x_title,

@@ -38,6 +38,8 @@ Listener = Callable[[PlayUpdate], None]
 
 _MOST_FAILURES = 2  # of the counter, at points in a row
 _PAUSE_S = 0.1
+_TRIES = 2  # at a point whose fades were broken for more than this share of its time, and seconds
+_BROKEN_SHARE, _BROKEN_S = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,7 @@ class _Leg:
         self._unstored: list[Event] = []
         self._point: int | None = None
         self._warned: set[str] = set()
+        self._path_faults = 0
 
     def conduct(
         self, left: Sequence[int], fades_of: Callable[[int], Floats], create: Callable[[Rig], None]
@@ -248,6 +251,9 @@ class _Leg:
                 self._writer.end(status, str(error) or type(error).__name__)
 
     def _fault(self, error: InstrumentError) -> None:
+        detector = self._bench.connections.get("detector")
+        if detector is None or error.instrument != detector.name:
+            self._path_faults += 1
         self._hear(Event(time.time(), "fault", str(error)))
 
     def _hear(self, news: PlayUpdate) -> None:
@@ -272,7 +278,7 @@ class _Leg:
             self._point, plan = at, self._plan.points[at]
             point = CampaignPoint(plan, self._plan.channels[plan.channel])
             try:
-                count = self._play(rig, point, fades_of(plan.channel))
+                count = self._play_whole(rig, point, fades_of(plan.channel))
             except CounterFailed as error:
                 failures.append(error)
                 if (in_a_row := in_a_row + 1) >= _MOST_FAILURES:
@@ -289,31 +295,76 @@ class _Leg:
         interval_s = self._plan.channels[plan.channel].interval_s
         return playback_of(plan, fades, interval_s, self._bench, self._calibration)
 
-    def _play(self, rig: Rig, point: CampaignPoint, fades: Floats) -> Count:
+    def _play_whole(self, rig: Rig, point: CampaignPoint, fades: Floats) -> Count:
+        """A count is of no use if the fades were not playing for much of it."""
+        for _ in range(_TRIES):
+            count, broken_s = self._play(rig, point, fades)
+            if broken_s <= _BROKEN_SHARE * point.plan.duration_s + _BROKEN_S:
+                return count
+            problem = f"The fades may not have played for {broken_s:.2g} s of the count"
+            self._hear(Event(time.time(), "fault", f"{point.label}: {problem}, so it was dropped."))
+        raise CounterFailed(
+            f"{problem}, even at another try. Check the generator's connection, or lengthen "
+            "playback.duration."
+        )
+
+    def _play(self, rig: Rig, point: CampaignPoint, fades: Floats) -> tuple[Count, float]:
+        """Also returns the seconds of the count for which the fades may not have played."""
         plan, channel, table = point.plan, point.channel, self._table
         played = self._playback(plan, fades)
         emulator = Emulator(self._calibration, played, plan.launch_w, plan.duration_s)
         emulator.tell = self._hear
+        breaks = _Breaks(lambda: self._path_faults + emulator.pauses)
         upload(rig, self._calibration, played)
         with closing(Counting(self._counter, table.settle_s, plan.duration_s)) as counting:
+
+            def begin(*steps: Callable[[], None]) -> Callable[[], bool]:
+                since_s = counting.since_s
+                return breaks.timed(counting.begin(*steps), since_s)
+
             try:
                 emulator.switch_on(rig)
-                faults = rig.source.retry.faults
                 if _steady(self._counter):
                     emulator.hold_brightest(rig, counting.begin(counting.start))
-                    emulator.play(rig, partial(counting.begin, counting.wait))
+                    emulator.play(rig, partial(begin, counting.wait))
                     emulator.hold_brightest(rig, counting.begin(counting.stop))
                 else:
-                    steps = counting.start, counting.wait, counting.stop
-                    emulator.play(rig, partial(counting.begin, *steps))
+                    emulator.play(rig, partial(begin, counting.start, counting.wait, counting.stop))
             finally:
                 rig.source.off()
         times_s = emulator.started_s, counting.start_s, counting.seconds
-        count = count_of(plan, channel, fades, times_s, counting.frames, table.relock_s)
         error_db = emulator.arrival.rms_error_db
-        return dataclasses.replace(
-            count,
-            faults=rig.source.retry.faults - faults + emulator.pauses,
+        count = dataclasses.replace(
+            count_of(plan, channel, fades, times_s, counting.frames, table.relock_s),
+            faults=breaks.count,
             gain_db=emulator.gain_db,
             rms_error_db=None if math.isnan(error_db) else error_db,
         )
+        return count, breaks.seconds
+
+
+class _Breaks:
+    """Adds up the time in which the fades may not have played. `so_far` counts what breaks them."""
+
+    def __init__(self, so_far: Callable[[], int]) -> None:
+        self._so_far = so_far
+        self.count, self.seconds = 0, 0.0
+
+    def timed(self, over: Callable[[], bool], counting_since_s: float) -> Callable[[], bool]:
+        """Call as the fades begin. The time between two calls of `over` counts if it has a break.
+
+        So does the time for which a counter has run already, if it has.
+        """
+        before, last_s = self._so_far(), time.monotonic()
+        if counting_since_s < last_s:
+            self.seconds += last_s - counting_since_s
+
+        def timed_over() -> bool:
+            nonlocal last_s
+            now_s, count = time.monotonic(), self._so_far() - before
+            if count > self.count:
+                self.count, self.seconds = count, self.seconds + now_s - last_s
+            last_s = now_s
+            return over()
+
+        return timed_over

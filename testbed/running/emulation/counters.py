@@ -217,14 +217,15 @@ class Iperf3:
 class Counting:
     """One point's count. Its steps run on a thread of their own, while the light is watched.
 
-    `start_s` is the Unix time at which it began, and `frames` are those sent and lost.
+    `start_s` is the Unix time at which it began, and `frames` are those sent and lost. `since_s` is
+    when the counter started, on `time.monotonic`.
     """
 
     def __init__(self, counter: Counter | None, settle_s: float, duration_s: float) -> None:
         self._counter, self._settle_s, self._duration_s = counter, settle_s, duration_s
         self._steps: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._cancelled, self._counting = Event(), False
-        self.start_s = self.seconds = math.nan
+        self.start_s = self.seconds = self.since_s = math.nan
         self.frames: tuple[int, int] | None = None
         self._thread = Thread(target=self._serve, name="counter", daemon=True)
         self._thread.start()
@@ -264,7 +265,7 @@ class Counting:
     def start(self) -> None:
         if not self._cancelled.wait(self._settle_s) and self._counter is not None:
             _called("start", self._counter.start)
-            self._counting = True
+            self._counting, self.since_s = True, time.monotonic()
 
     def wait(self) -> None:
         self.start_s, began_s = time.time(), time.monotonic()

@@ -174,6 +174,30 @@ def test_one_failure_of_a_counter_that_has_worked_does_not_end_the_night(tmp_pat
     assert [at for at, point in enumerate(failed.points) if point["sent"]] == counted
 
 
+def test_a_count_that_began_long_before_its_fades_is_dropped_and_made_again(tmp_path):
+    class Steady:
+        """The generator is slow to start the first fades, so that count loses nothing."""
+
+        needs_steady_light, starts = True, 0
+
+        def start(self):
+            self.starts += 1
+
+        def stop(self):
+            return 100, 0 if self.starts == 1 else 7
+
+    def deliver(volts, rate_hz):
+        if counter.starts == 1 and volts.size > 1 and sim.path.voltage.waveform is None:
+            time.sleep(0.5)
+        sim.path.voltage.follow(volts, rate_hz)
+
+    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+        counter, sim.attenuator.deliver = Steady(), deliver
+        done = play(night("-20 dBm"), path, arm=True, counter=counter, out=tmp_path / "a.sqlite")
+    assert done.points[0]["lost"] == 7
+    assert "dropped" in done.faults[0].text
+
+
 def test_a_range_attenuator_takes_a_transmitter_under_the_fast_ones_range(tmp_path):
     with served(tmp_path, range_attenuator="keysight-8157x", noise_w=1e-11, **OWN_LIGHT) as bench:
         counter = LightCounter(bench[0])
@@ -189,7 +213,8 @@ def test_a_laser_and_a_range_attenuator_reach_far_apart_powers(tmp_path):
         assert not sim.laser.on
         assert sim.path.peak_launch_w == pytest.approx(done.points[0]["launch_w"], rel=0.02)
     assert counter.means_dbm == pytest.approx([5, -35], abs=0.2)
-    assert not done.texts("warning")
+    assert "were moved" not in " ".join(done.warnings)
+    assert "smooths them" in done.warnings[0]
 
 
 def test_a_short_recording_has_the_stated_mean_over_the_time_that_is_counted(tmp_path):
@@ -208,7 +233,7 @@ def test_light_that_is_off_the_stated_mean_is_warned_of(tmp_path):
         done = play(night("-20 dBm"), path, arm=True, out=tmp_path / "night.sqlite")
     (point,) = done.points
     assert point["measured_dbm"] - point["played_dbm"] == pytest.approx(-0.3, abs=0.02)
-    assert re.search(r"-0\.[23]\d dB from the calibration", done.warnings[0])
+    assert re.search(r"-0\.[23]\d dB from the calibration", " ".join(done.warnings))
 
 
 def test_iperf3_shows_what_the_modem_loses_in_locking_again(tmp_path, cli, iperf3_port):
