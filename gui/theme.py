@@ -98,6 +98,7 @@ QLabel[look="pointer"] {{
 }}
 QTreeWidget::item {{ padding: 3px 6px; }}
 QTreeWidget::item:selected {{ background: {accent}; color: white; }}
+QTreeWidget QLineEdit {{ border: none; border-radius: 0; padding: 0; background: {base}; }}
 QSplitter::handle {{ background: none; }}
 """
 _dark = False

@@ -32,6 +32,7 @@ _REWORDING = (
     (r"set `?laser\.tec = false`?", "untick “Needs TEC”"),
     (r"set `?generator\.open_at_limit = true`?", "tick “Open at limit”"),
     (r'set harq\.receiver = "ldpc"', "set “Receiver” to ldpc"),
+    (r'\btiming = "(\w+)"', r"“Timing” set to \1"),
     (r"\bin the bench file\b", "on the Bench tab"),
     (r"\b(stopped|failed|interrupted)[,:] \1\b", r"\1"),
     (r"^experiment: |^--out: |; give --bench|, as does `fsoharq monitor`", ""),

@@ -231,8 +231,11 @@ class LivePage(QWidget):
         if precision and any(misses_precision(each, precision) for each in results):
             state, words = "Imprecise ⚠", f"{words}; the precision was not reached"
         elif len(results) > 1:
-            agree = sum(outcome_of(each).agreement == "agrees" for each in results)
-            words += f"; {agree} of {len(results)} points agree"
+            tested = [found for each in results if (found := outcome_of(each).agreement)]
+            if tested:
+                words += f"; {tested.count('agrees')} of {len(tested)} points agree"
+            if untested := len(results) - len(tested):
+                words += f"; {untested} cannot be tested"
         self.card.show_state(state, words, 1)
 
     def _measuring(self, point: int) -> bool:

@@ -145,7 +145,7 @@ class AxisLimits(QWidget):
                 grid.addWidget(part, at, place)
             for field in (low, high):
                 field.setOpts(compactHeight=False)
-                field.setMinimumWidth(100)
+                field.setMinimumSize(100, self.fontMetrics().height() + 12)
                 field.sigValueChanged.connect(partial(self._apply, at))
 
     def read_plot(self) -> None:
