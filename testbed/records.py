@@ -195,6 +195,7 @@ class Briefing:
     power_scale: float
     simulated: bool
     most_packets: int | None = None  # where a precision makes `packets` an estimate
+    capped_points: int = 0  # that should reach the cap on packets before the precision
 
 
 @dataclass(frozen=True)

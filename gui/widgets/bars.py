@@ -191,8 +191,9 @@ class Banners(QWidget):
         if isinstance(news, Briefing):
             time = units.duration(news.seconds)
             self._briefing = f" {news.packets:,} packets should take about {time}."
-            if news.most_packets and news.packets >= news.most_packets:
-                self._briefing += " “Max packets” is too low for the precision that is asked."
+            if news.capped_points:
+                where = f" at {news.capped_points} of its points" if news.points > 1 else ""
+                self._briefing += f" “Max packets” is probably too low for the precision{where}."
             elif news.most_packets:
                 self._briefing = (
                     f" The precision should take about {news.packets:,} packets and {time}, and "

@@ -332,7 +332,9 @@ def _check_and_ask_consent(
     scale = bench.tables.power_scale
     points = sum(map(bool, left))
     most = header.packets * points if header.precision else None
-    listen(Briefing(points, sum(left), seconds, highest_w, scale, header.simulated, most))
+    unfinished = (each for each, packets in zip(forecasts, left, strict=True) if packets)
+    capped = sum(each.packets >= header.packets for each in unfinished) if header.precision else 0
+    listen(Briefing(points, sum(left), seconds, highest_w, scale, header.simulated, most, capped))
     if header.simulator is None:
         slowest = max(forecasts, key=lambda each: (bool(each.cautions), each.point_s))
         require_armed(arm, highest_w, bench, [*bench.fader.cautions(), *slowest.cautions])
