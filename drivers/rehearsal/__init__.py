@@ -23,7 +23,7 @@ from .steps import Needs, RehearsalStep, script_for
 __all__ = ["Difference", "Needs", "Rehearsal", "rehearse", "with_keys"]
 
 _MOST_PASSES = 80
-_MOST_CHANCE_FAULTS = 2
+_MOST_CHANCE_FAULTS, _MOST_RETRIES = 2, 10
 _MOST_SKIPS_OF_A_NEW_MODEL = 3  # A unit that lacks more is another kind of instrument.
 _MARGIN = 5  # from the slowest reply to a timeout
 _OPENING = RehearsalStep("opening", "every job", idle, "")
@@ -70,6 +70,8 @@ class Rehearsal:
     not_taken
         Settings that the unit refused, and that its driver goes on without, where the user has
         something to set by hand: each command, its error, and that advice.
+    passing
+        The faults of the last pass that a retry got past.
     untried
         The steps that a failure with no cure kept from being tried.
     messages
@@ -82,6 +84,7 @@ class Rehearsal:
     identity: Identity | None
     differences: tuple[Difference, ...]
     not_taken: tuple[tuple[str, str, str], ...]
+    passing: tuple[InstrumentError, ...]
     untried: tuple[str, ...]
     messages: int
     usual_s: float
@@ -134,6 +137,7 @@ class _Rehearser:
     failures: list[_Failure] = field(default_factory=list)
     abandoned: set[str] = field(default_factory=set)
     refused: dict[str, str] = field(default_factory=dict)
+    passing: list[InstrumentError] = field(default_factory=list)
     identity: Identity | None = None
     untried: tuple[str, ...] = ()
 
@@ -153,7 +157,7 @@ class _Rehearser:
     def run(self) -> None:
         for _ in range(_MOST_PASSES):
             connection = self.keyed(going_on=True)
-            self.listener = Listener(connection.role)
+            self.listener, self.passing = Listener(connection.role), []
             failed = self._one_pass(connection)
             with closing(find_driver(connection).unopened(connection)) as driver:
                 self.refused |= refused_settings(driver, self.listener.messages)
@@ -194,10 +198,29 @@ class _Rehearser:
                     for step in steps:
                         self.heartbeat()
                         if step.name not in self.abandoned:
-                            step.run()
+                            self._try(step, instrument)
             except InstrumentError as error:
                 return step, error
         return None
+
+    def _try(self, step: RehearsalStep, instrument: Any) -> None:
+        """Go on after a fault, as a job would, until the same one comes twice running."""
+        faults: list[InstrumentError] = []
+        last = None
+        while True:
+            try:
+                if faults:
+                    instrument.recover()
+                step.run()
+            except InstrumentError as error:
+                sent = [each.text for each in self.listener.messages[-1:]]
+                again, last = last == (sent, error.problem), (sent, error.problem)
+                if again or isinstance(error, WrongInstrument) or len(faults) == _MOST_RETRIES:
+                    raise
+                faults.append(error)
+            else:
+                self.passing += faults
+                return
 
     def _note(self, step: RehearsalStep, error: InstrumentError, cause: Cause) -> None:
         """Decide what the next pass is to do about this failure."""
@@ -236,6 +259,9 @@ def _leave(instrument: Any, leave: Callable[[], object]) -> None:
 def _advice(connection: Connection, failure: _Failure) -> str:
     cause = failure.cause
     commands = find_driver(connection).commands_for(connection)
+    if connection.driver == "scpi" and cause.lacking and cause.entry and not cause.entry.instead:
+        by_hand = front_panel(commands, cause.command) if failure.cure else ""
+        return f"That command is from the bench file: compare it with the manual. {by_hand}".strip()
     if failure.cure == {}:
         return "It did not fail again. If it does, check the cable, or raise the `gap`."
     if failure.cure is not None:
@@ -249,8 +275,8 @@ def _advice(connection: Connection, failure: _Failure) -> str:
         return why_needed(cause.entry) if cause.entry.need != "optional" else failure.step.hint
     if cause.entry and protective:
         return f"{failure.step.hint} Otherwise: {why_needed(cause.entry)}"
-    by_hand = filter(None, (front_panel(commands, each) for each in cause.way_past.get("skip", ())))
-    return " ".join([failure.step.hint, *by_hand])
+    advice = filter(None, (front_panel(commands, each) for each in cause.way_past.get("skip", ())))
+    return " ".join([failure.step.hint, *advice])
 
 
 def _not_taken(connection: Connection, refused: dict[str, str]) -> tuple[tuple[str, str, str], ...]:
@@ -313,6 +339,7 @@ def rehearse(
         work.identity,
         differences,
         _not_taken(work.keyed(going_on=False), work.refused),
+        tuple(work.passing),
         work.untried,
         len(work.listener.messages),
         median(waits_s),

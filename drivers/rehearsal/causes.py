@@ -144,7 +144,7 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
         if isinstance(error, WrongInstrument):
             return Cause(last.text, reply, frozenset({"model"}), _model(driver, last))
         if last.text == driver.identity_query:
-            return Cause(last.text, reply, frozenset({last.text}), slower)
+            return Cause(last.text, reply, frozenset({last.text}), [{}, *slower])
         sent = _unconfirmed(driver, messages)
         trials = _each_alone(driver, sent) if _has_error_queue(driver) else []
         passed_over = refused_settings(driver, messages)

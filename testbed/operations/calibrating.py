@@ -17,6 +17,7 @@ from ...errors import Refused, typed
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .arming import Arm, check_before_consent, require_armed
+from .findings import front_panel_advice
 from .relay import nobody, relayed
 
 
@@ -89,7 +90,8 @@ def calibrate_bench(
     else:
         _check_laser(bench, li_table, arm, stop or Stop())
         launch_w = bench.limits().max_power_w
-    require_armed(arm, launch_w, bench, _cautions(bench))
+    by_hand = front_panel_advice(*bench.connections.values())
+    require_armed(arm, launch_w, bench, [*_cautions(bench), *by_hand])
     calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
     calibration.save(bench.calibration_path)
     return calibration

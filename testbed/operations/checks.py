@@ -187,7 +187,7 @@ def _without_consent(bench: Bench, arm: Arm) -> str:
 
 
 def _rehearsal(
-    connection: Connection, needs: Needs, stop: Stop, thorough: bool, is_source: bool = True
+    connection: Connection, needs: Needs, stop: Stop, thorough: bool, is_source: bool
 ) -> Rehearsal:
     # Any other instrument is locked by way of its bench's source, which it may be part of.
     claim = Claim.of_address(connection.address).held(connection.name, 1.0)
@@ -251,7 +251,9 @@ def rehearse_instrument(
     """
     needs = Needs(wavelength_m, limit_a or _LOW_LIMIT_A)
     try:
-        rehearsal = _rehearsal(connection, needs, stop or Stop(), rehearse)
+        rehearsal = _rehearsal(
+            connection, needs, stop or Stop(), rehearse, connection.role == "laser"
+        )
     except InUse as error:
         return [unreachable(connection, error)]
     findings = list(differences(connection, rehearsal))

@@ -140,6 +140,12 @@ def differences(connection: Connection, rehearsal: Rehearsal) -> Iterator[Findin
         detail = f"it refused {command} with {error}, and every job goes on without that"
         remedy = f"{advice} If it has no such setting, there is nothing to do."
         yield Finding(connection.role, "warning", detail, remedy, command=command, reply=error)
+    if faults := rehearsal.passing:
+        detail = (
+            f"{len(faults)} exchange(s) failed, and then worked. The first: {faults[0].problem}"
+        )
+        remedy = "A job retries these too. Check the cable, or raise `timeout` or `gap`."
+        yield Finding(connection.role, "warning", detail, remedy)
     if rehearsal.untried:
         detail = f"not tried, since it could not be set up: {', '.join(rehearsal.untried)}"
         yield Finding(connection.role, "warning", detail)

@@ -196,6 +196,15 @@ def test_a_setting_that_the_unit_shows_to_be_wrong_is_not_skipped_and_the_rest_i
     assert fixes["detector"]["skip"] == ["SENS:AVER"]
 
 
+def test_passing_faults_are_counted_and_get_no_key():
+    with SimBench(SimConfig(detector="tektronix")) as sim:
+        for after in (20, 60, 90):
+            sim.detector.inject("garbled", after=after)
+        findings = rehearse_instrument(sim.label.connections["detector"])
+    (warning,) = (each for each in findings if each.level != "ok")
+    assert (warning.level, warning.detail[:2], warning.fix) == ("warning", "3 ", {})
+
+
 def test_coarse_rounding_gets_a_tolerance():
     def rounding(twin):
         twin.add("INPut:ATTenuation?", lambda text: f"{float(twin._attenuation(text)):.1f}")
