@@ -75,7 +75,9 @@ def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
     assert spectrum.argmax() == 1500 / 500
     assert spectrum.max() == pytest.approx(5, abs=0.1)
     assert played.fidelity.rms_error_db < 0.1
-    assert played.fidelity.arrived.crossings[0].rate_hz == pytest.approx(20, rel=0.1)
+    # The record holds under four periods, and its ends may each cut a fade.
+    fades_seen = played.fidelity.arrived.crossings[0].count
+    assert fades_seen == pytest.approx(20 * played.fidelity.seconds, abs=1.5)
     assert (played.playback.clipped_high, played.playback.clipped_low) == (0, 0)
     assert "SIMULATED" in out.read_text()
 
