@@ -75,9 +75,11 @@ def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
     assert spectrum.argmax() == 1500 / 500
     assert spectrum.max() == pytest.approx(5, abs=0.1)
     assert played.fidelity.rms_error_db < 0.1
-    # The record holds under four periods, and its ends may each cut a fade.
-    fades_seen = played.fidelity.arrived.crossings[0].count
-    assert fades_seen == pytest.approx(20 * played.fidelity.seconds, abs=1.5)
+    asked, seen = played.fidelity.wanted, played.fidelity.arrived
+    assert seen.scintillation_index == pytest.approx(asked.scintillation_index, rel=0.01)
+    # The record holds only four fades, and noise at the level may split any of them.
+    assert asked.crossings[0].count == pytest.approx(20 * played.fidelity.seconds, abs=1.5)
+    assert 0 <= seen.crossings[0].count - asked.crossings[0].count <= 4
     assert (played.playback.clipped_high, played.playback.clipped_low) == (0, 0)
     assert "SIMULATED" in out.read_text()
 
