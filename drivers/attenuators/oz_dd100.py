@@ -34,6 +34,7 @@ class OzDd100(Driver):
     ending = "\r"
     identity_query = "CD"
     marker_query = "D"
+    opens_when_set_up = True  # Homing passes through the least attenuation, and it has no shutter.
 
     _setting_db: float | None = None
 
@@ -78,10 +79,7 @@ class OzDd100(Driver):
         """It keeps none: each command's own reply says whether it failed."""
 
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
-        """Its scale is for the wavelength it was built for; calibration measures any difference.
-
-        Homing passes through the least attenuation, and there is no shutter.
-        """
+        """Its scale is for the wavelength it was built for; calibration measures any difference."""
         limits = self._configuration["IL"], self._configuration["MAX ATTEN"]
         if not all(re.fullmatch(NUMBER, text) for text in limits):
             raise self.fault(f"states its range as {limits[0]!a} to {limits[1]!a} dB")

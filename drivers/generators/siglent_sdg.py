@@ -127,7 +127,10 @@ class SiglentSdg(GeneratorDriver):
         if not on:
             return None
         reply = self._ask(f"{self._channel}:BSWV")
-        if not as_set or self._field(reply, "WVTP") != "DC":
+        function = self._field(reply, "WVTP")
+        flat = self._holds_range and function == "ARB" and self._chosen_name() == _FLAT
+        steady = flat or function == "DC"
+        if not (as_set and steady):
             return math.nan
         return self.number(self._amount(reply, "OFST", "V"))
 
@@ -248,9 +251,11 @@ class SiglentSdg(GeneratorDriver):
             self._confirm_name(_FLAT if index is None else self._name(index))
         return reply
 
+    def _chosen_name(self) -> str:
+        return self._field(self._ask(f"{self._channel}:ARWV"), "NAME", ".+").removesuffix(".bin")
+
     def _confirm_name(self, name: str) -> None:
-        found = self._field(self._ask(f"{self._channel}:ARWV"), "NAME", ".+")
-        if found.removesuffix(".bin") != name:
+        if (found := self._chosen_name()) != name:
             raise self.fault(f"plays {found}, not the {name} chosen")
 
     def _confirm_signal(self) -> None:

@@ -1,12 +1,14 @@
 """A `scpi` attenuator, power meter or voltmeter, and laser controller."""
 
 import math
+import re
 from typing import ClassVar, Literal
 
 from ...errors import InputError
 from ..laser_base import EXTERNAL_LIMIT, LaserDriver
 from ..options import Option, choice, flag, real
 from ..roles import Connection, LaserStatus
+from ..workarounds import header_of
 from .device import COMMON, WAVELENGTH, Answer, Device, command, query, setter, text
 
 
@@ -84,6 +86,12 @@ class GenericDetector(Device):
         return -reading if self.options["inverted"] else reading
 
 
+def _target(command: str) -> list[str]:
+    """What a command sets, alike in each of its spellings: OUTP and :OUTPut1:STATe, say."""
+    nodes = re.findall(r"([A-Z]{1,3})[A-Z]*(\d*)", header_of(command))
+    return [name + ("" if number == "1" else number) for name, number in nodes if name != "STA"]
+
+
 class GenericLaser(LaserDriver, Device):
     description = "Any SCPI laser controller, by commands given in the bench file"
     known_options: ClassVar[dict[str, Option]] = COMMON | {
@@ -102,6 +110,19 @@ class GenericLaser(LaserDriver, Device):
         "switch_on_delay_s": real(3.0, 0, 120),
         "resolution_ma": real(0.1, 0.0001, 10),
     }
+
+    @classmethod
+    def check(cls, connection: Connection) -> None:
+        super().check(connection)
+        options = connection.options
+        output = _target(options["output_on"].strip("; ").rpartition(";")[2])
+        for each in map(str.strip, options.get("setup", "").split(";")):
+            switches_off = each.upper().endswith((" 0", " OFF")) or each == options["output_off"]
+            if each and _target(each) == output and not switches_off:
+                raise InputError(
+                    f"laser.setup holds {each}, which would switch the laser on before anyone has "
+                    "consented. Remove it: output_on is sent when light is wanted."
+                )
 
     @classmethod
     def unmonitored(cls, connection: Connection, model: str | None) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 
 from ...errors import FsoharqError, InstrumentError, Refused
 from ..attenuators.voltage_driven import VoltageDriven
-from ..roles import Connection, Instrument
+from ..roles import Connection, Identity, Instrument
 from ..transport.retry import Recoverable, Retry
 from . import alarms
 from .limits import Curve, Limits
@@ -21,7 +21,7 @@ from .watchdog import Watchdog
 
 T = TypeVar("T")
 
-_DARKENING_TRIES = 4
+_DARKENING_TRIES, _RETRY_FOR_S = 4, 0.5
 
 
 class _GuardedRetry(Retry):
@@ -59,14 +59,14 @@ class TransmitterGuard:
         on_fault: Callable[[InstrumentError], None],
     ) -> None:
         self.connection, self.peak_w, self.limits = attenuator, power_w, limits
-        self.stop, self._owns_stop = stop or Stop(), stop is None
+        self.stop = stop or Stop()
         self.monitor = LightMonitor(self, "the attenuator was set to its darkest")
         self._retry = _GuardedRetry(self.wait, on_fault, in_the_dark=self._unlit)
         self.retry: Retry = self._retry
         self._mutex = self._retry.mutex = threading.RLock()
         self._claim = Claim.of_address(attenuator.address)
         self._darkening: int | None = None  # the thread that is doing so
-        self.lit = False
+        self.lit = self._armed = False
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -87,11 +87,14 @@ class TransmitterGuard:
         self._stack.close()
 
     def _end(self) -> None:
-        if self._retry.attenuator is None:  # It was never opened, and the error tells why.
+        if self._retry.attenuator is not None:
+            self.off()
+        elif self._armed:  # A rehearsal has had it open.
+            switch_off(self.connection, _RETRY_FOR_S, stop_holder=False)
+        else:  # It was never opened, and the error tells why.
             with suppress(FsoharqError):
                 switch_off(self.connection, 0.0, stop_holder=False)
             return
-        self.off()
         alarms.clear(self.connection)
         self._watchdog.disarm()
 
@@ -101,13 +104,18 @@ class TransmitterGuard:
         if self.lit and not self._watchdog.alive:
             self.stop.request("stopped because the watchdog process died")
 
+    def arm(self, generator: Identity) -> None:
+        """Call before the attenuator is set up, since that opens it."""
+        self._watchdog.identify(generator)
+        self._watchdog.arm()
+        alarm = not_off(self.connection, "fsoharq and its watchdog both ended.")
+        alarms.record(self.connection, alarm, simulated=generator.simulated)
+        self._armed = True
+
     def note_opened(self, instrument: Instrument) -> None:
-        """The watchdog is armed before the attenuator is set up, since that opens it."""
+        """Of the instruments that a bench opens, take charge of the attenuator."""
         if isinstance(instrument, VoltageDriven) and instrument.connection == self.connection:
-            self._watchdog.identify(instrument.identity)
-            self._watchdog.arm()
-            unseen = not_off(self.connection, "fsoharq and its watchdog both ended.")
-            alarms.record(self.connection, unseen, simulated=instrument.identity.simulated)
+            self.arm(instrument.identity)
             self._retry.attenuator = instrument
 
     def wait(self, seconds: float) -> None:

@@ -33,14 +33,16 @@ _BLOCK = re.compile(r"block of (\d+) bytes: ([\w+/=]*)")
 _UPLOAD = re.compile(r"(.*) and (\d+) bytes")
 _LABELLED_SERIAL = re.compile(r"(?:^NO|\bS/?N|\bSerial(?: N\w*\.?)?) ?[:=#] ?([\w-]+)", re.I)
 _HOST = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|\b[\dA-F]{2}(?:[:-][\dA-F]{2}){5}\b", re.I)
+_MODEL = re.compile(r"\d{5}[A-C]")  # as Keysight's greetings name one
 _LOOPBACK = re.compile(r"\b(127\.0\.0\.1|localhost)\b")
 
 
 def _serials_in(identity: str) -> list[str]:
-    """The third field, and any other long number in an identity that has no commas."""
+    """The third field, and any long number: a greeting may come first, or there be no commas."""
     if len(fields := identity.split(",")) > 2:
-        return [fields[2].strip()]
-    return re.findall(r"\b(?:\w*\d{5}|SIM)\w*", identity)
+        return [fields[2].strip(), *re.findall(r"(?<![\w.])\w*\d{6}\w*(?![\w.])", identity)]
+    found = re.findall(r"\b(?:\w*\d{5}|SIM)\w*", identity)
+    return [each for each in found if not _MODEL.fullmatch(each)]
 
 
 def _private_names() -> list[str]:
@@ -60,6 +62,7 @@ class Transcriber(logging.Handler):
         self._began_s = time.monotonic()
         self._masks = dict.fromkeys(_private_names(), "MASKED")
         self._identities_due: dict[str, int] = {}
+        self._last_sent: dict[str, str] = {}
 
     def describe(self, connection: Connection, job: Mapping[str, Any]) -> None:
         """Start an instrument's part. `job` has what a replay needs to ask the same of it."""
@@ -83,6 +86,7 @@ class Transcriber(logging.Handler):
         role, direction, text = map(str, record.args)
         if direction == ">":
             self._identities_due[role] = self._identities_due.get(role, 0) + text.count("IDN?")
+            self._last_sent[role] = text
         elif (block := getattr(record, "block", None)) is not None:
             text += ": " + base64.b64encode(zlib.compress(block[:_KEPT_BYTES], 9)).decode()
         else:
@@ -92,18 +96,24 @@ class Transcriber(logging.Handler):
     def _masked(self, role: str, text: str) -> str:
         serials = _LABELLED_SERIAL.findall(text)
         identity = text.partition(";")[0]
-        # An identity may come late, or after a greeting, so it is awaited until it has come.
-        is_identity = self._identities_due.get(role) and re.search("[A-Za-z]{3}.*[ ,]", identity)
-        if is_identity and (found := _serials_in(identity)):
-            self._identities_due[role] -= 1
+        # An identity may come late, or after a greeting that looks like one.
+        due = self._identities_due.get(role, 0)
+        awaited = due or "IDN?" in self._last_sent.get(role, "")
+        if (
+            awaited
+            and re.search("[A-Za-z]{3}.*[ ,]", identity)
+            and (found := _serials_in(identity))
+        ):
+            self._identities_due[role] = max(due - 1, 0)
             serials += found
         else:  # A firmware's version may look like a host.
             text = _HOST.sub("MASKED", text)
         for serial in serials:
             self._masks[serial] = "SIMULATED" if serial.startswith("SIM") else "MASKED"
-        # A short one, such as the serial number 0, tells nothing and would spoil other replies.
+        # The serial number 0 tells nothing, and a short number would spoil other replies.
         for secret in sorted(self._masks, key=len, reverse=True):
-            if len(secret) > 2 and secret in text and not re.fullmatch(r"\d{3,4}", secret):
+            could_be_a_value = re.fullmatch(r"\d{3,4}", secret) and secret not in serials
+            if len(secret) > 2 and secret in text and not could_be_a_value:
                 whole = rf"(?<![\w.+-]){re.escape(secret)}(?![\w]|\.\d)"
                 text = re.sub(whole, self._masks[secret], text)
         return text

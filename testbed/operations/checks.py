@@ -1,9 +1,9 @@
 """Going through a bench with the light off, saying what to do about each failure."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, nullcontext
-from functools import partial
-from typing import Any, cast
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import replace
+from typing import Any
 
 from ...calibration import Calibration
 from ...drivers.attenuators.voltage_driven import VoltageDriven
@@ -13,9 +13,11 @@ from ...drivers.rehearsal import rehearse as rehearse_one
 from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identity, Role
 from ...drivers.safety.guard import Guard
 from ...drivers.safety.locks import Claim
+from ...drivers.safety.shutdown import not_off
 from ...drivers.safety.stopping import Stop
-from ...errors import InputError, InstrumentError, InUse, Refused, typed
-from ..parts.sources import TransmitterSource, limit_cautions
+from ...drivers.safety.transmitter import TransmitterGuard
+from ...errors import InputError, InstrumentError, InUse, LaserNotOff, Refused, typed
+from ..parts.sources import limit_cautions
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, stored_calibration
 from .arming import Arm, require_armed
@@ -24,80 +26,75 @@ from .findings import differences, timing, unreachable, workaround_notices
 
 _DARK_DEVIATIONS = 10
 _LOW_LIMIT_A = 0.01
+_LONGEST_REHEARSAL_S = 3600.0
 
 
-def _not_monitored(part: str, key: str, bench: Bench) -> Finding:
+def _not_monitored(part: str, key: str, laser: Connection) -> Finding:
     remedy = "Check it by hand before each run."
-    if bench.connections["laser"].driver == "scpi":
+    if laser.driver == "scpi":
         remedy += f" If the controller has a query for it, give that as laser.{key}."
     return Finding(part, "warning", "not monitored: the driver has no query for it", remedy)
 
 
-def _laser(
-    connection: Connection, bench: Bench, found: dict[Role, Identity], stop: Stop
-) -> list[Finding]:
-    findings = []
-    limits = bench.limits()
-    with Guard(connection, limits, stop=stop) as guard:
-        found["laser"] = guard.identity
-        findings.append(Finding("laser", "ok", str(guard.identity)))
-        if guard.found_on:
-            findings.append(Finding("output", "warning", "was on, and has been switched off"))
-        obstacles = guard.obstacles()
-        status = guard.read_status()
-        unmonitored = status.unmonitored or ()
-        if trips := status.trips:
-            remedy = "Close the interlock circuit, turn the key, and clear the front panel."
-            if set(trips) <= set(status.tec_faults):
-                remedy = (
-                    "Check the TEC's cable and sensor, and let the diode reach its temperature."
-                )
-            findings.append(Finding("interlock", "failed", "; ".join(trips), remedy))
-        elif "interlock" in unmonitored:
-            findings.append(_not_monitored("interlock", "get_interlock", bench))
-        else:
-            findings.append(Finding("interlock", "ok", "closed, and no trip is reported"))
-        if cold := [obstacle for obstacle in obstacles if obstacle not in trips]:
-            remedy = "Switch it on at the controller; for an uncooled diode, set laser.tec = false."
-            findings.append(Finding("TEC", "failed", cold[0], remedy))
-        elif not limits.needs_tec:
-            findings.append(Finding("TEC", "ok", "not monitored, since laser.tec = false"))
-        elif "TEC" in unmonitored:
-            findings.append(_not_monitored("TEC", "get_tec", bench))
-        else:
-            findings.append(Finding("TEC", "ok", "on"))
-        try:
-            guard.program_limit(limits.max_current_a)
-            if cautions := limit_cautions(connection):
-                findings.append(Finding("current limit", "warning", " ".join(cautions)))
-            else:
-                detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
-                findings.append(Finding("current limit", "ok", detail))
-        except InstrumentError as error:
-            remedy = "Lower laser.max_current to what the controller can give."
-            findings.append(Finding("current limit", "failed", str(error), remedy))
-    return findings
-
-
-def _attenuator(attenuator: Attenuator, bench: Bench, _: Calibration | None) -> Iterator[Finding]:
-    if bench.tables.transmitter and attenuator.connection == bench.source.connection:
-        cast(VoltageDriven, attenuator).darken()  # Setting it up would let the light through.
-        yield Finding("attenuator", "ok", f"{attenuator.identity}, at its darkest")
+def _laser(guard: Guard) -> Iterator[Finding]:
+    connection, limits = guard.connection, guard.limits
+    yield Finding("laser", "ok", str(guard.identity))
+    if guard.found_on:
+        yield Finding("output", "warning", "was on, and has been switched off")
+    obstacles = guard.obstacles()
+    status = guard.read_status()
+    unmonitored = status.unmonitored or ()
+    if trips := status.trips:
+        remedy = "Close the interlock circuit, turn the key, and clear the front panel."
+        if set(trips) <= set(status.tec_faults):
+            remedy = "Check the TEC's cable and sensor, and let the diode reach its temperature."
+        yield Finding("interlock", "failed", "; ".join(trips), remedy)
+    elif "interlock" in unmonitored:
+        yield _not_monitored("interlock", "get_interlock", connection)
+    else:
+        yield Finding("interlock", "ok", "closed, and no trip is reported")
+    if uncooled := [obstacle for obstacle in obstacles if obstacle not in trips]:
+        remedy = "Switch it on at the controller; for an uncooled diode, set laser.tec = false."
+        yield Finding("TEC", "failed", uncooled[0], remedy)
+    elif not limits.needs_tec:
+        yield Finding("TEC", "ok", "not monitored, since laser.tec = false")
+    elif "TEC" in unmonitored:
+        yield _not_monitored("TEC", "get_tec", connection)
+    else:
+        yield Finding("TEC", "ok", "on")
+    try:
+        guard.program_limit(limits.max_current_a)
+    except InstrumentError as error:
+        remedy = "Lower laser.max_current to what the controller can give."
+        yield Finding("current limit", "failed", str(error), remedy)
         return
-    least, most = attenuator.prepare(bench.source.wavelength_m)
+    if cautions := limit_cautions(connection):
+        yield Finding("current limit", "warning", " ".join(cautions))
+    else:
+        detail = f"{units.show(limits.max_current_a, 'A')} programmed and read back"
+        yield Finding("current limit", "ok", detail)
+
+
+def _attenuator(attenuator: Attenuator, wavelength_m: float, may_open: bool) -> Finding:
+    role, identity = attenuator.connection.role, attenuator.identity
+    if not may_open and isinstance(attenuator, VoltageDriven):
+        attenuator.darken()
+        return Finding(role, "ok", f"{identity}, at its darkest")
+    if not may_open and getattr(attenuator, "opens_when_set_up", False):
+        return Finding(role, "warning", f"{identity}, not set up, since that would open the path")
+    least, most = attenuator.prepare(wavelength_m)
     by_voltage = getattr(attenuator, "by_voltage", False)
     reach = "its voltage set and read back" if by_voltage else f"{least:g} to {most:g} dB"
     if {"min_db", "max_db"} & set(attenuator.connection.options):
         reach += " by the bench file"
-    yield Finding(attenuator.connection.role, "ok", f"{attenuator.identity}, {reach}")
+    return Finding(role, "ok", f"{identity}, {reach}")
 
 
-def _generator(generator: Generator, *_: object) -> Iterator[Finding]:
+def _generator(generator: Generator) -> Finding:
     generator.prepare()
     low_v, high_v = generator.span_v
-    yield Finding(
-        "generator", "ok", f"{generator.identity}, off, held to {low_v:g} to {high_v:g} V"
-    )
+    detail = f"{generator.identity}, off, held to {low_v:g} to {high_v:g} V"
+    return Finding("generator", "ok", detail)
 
 
 def _detector(detector: Detector, bench: Bench, stored: Calibration | None) -> Iterator[Finding]:
@@ -118,105 +115,131 @@ def _detector(detector: Detector, bench: Bench, stored: Calibration | None) -> I
         yield Finding("dark level", "warning", detail, "Shield the detector, or calibrate.")
 
 
-_TRIALS: dict[Role, Callable[[Any, Bench, Calibration | None], Iterator[Finding]]] = {
-    "attenuator": _attenuator,
-    "range_attenuator": _attenuator,
-    "generator": _generator,
-    "detector": _detector,
-}
-
-
-def _other(
-    connection: Connection, bench: Bench, found: dict[Role, Identity], stored: Calibration | None
-) -> Iterator[Finding]:
-    role = connection.role
-    # `monitor` can hold a detector without the laser.
-    claim = Claim.of_address(connection.address).held(connection.name, 1.0)
-    locked = role == "detector" or connection == bench.source.connection
-    with claim if locked else nullcontext(), closing(open_instrument(connection)) as it:
-        found[role] = it.identity
-        try:
-            yield from _TRIALS[role](it, bench, stored)
-        except InstrumentError as error:
-            covers = "" if role == "generator" else "that it covers laser.wavelength, and "
-            yield Finding(
-                role, "failed", str(error), f"Check {covers}its options in the bench file."
-            )
-
-
-def _calibration(bench: Bench, found: dict[Role, Identity]) -> Iterator[Finding]:
+def _calibration(bench: Bench, found: dict[Role, Identity]) -> Finding:
     again = f"Run `fsoharq calibrate --bench {bench.path}`."
     try:
         stored = bench.load_calibration()
         if stored.from_table:
-            yield Finding("calibration", "ok", "none is needed, since attenuator.curve is given")
-            return
+            return Finding("calibration", "ok", "none is needed, since attenuator.curve is given")
         stored.require(stored.identities | found, bench.source.wavelength_m)
     except InputError as error:
-        yield Finding("calibration", "failed", str(error).removesuffix(again).strip(), again)
-        return
+        return Finding("calibration", "failed", str(error).removesuffix(again).strip(), again)
     if old := stored.age_warning():
-        yield Finding("calibration", "warning", old, again)
-    else:
-        yield Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
+        return Finding("calibration", "warning", old, again)
+    return Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
 
 
-def _briefly(
-    connection: Connection,
-    bench: Bench,
-    found: dict[Role, Identity],
-    stored: Calibration | None,
-    stop: Stop,
-) -> list[Finding]:
-    try:
-        if connection.role == "laser":
-            return _laser(connection, bench, found, stop)
-        return list(_other(connection, bench, found, stored))
-    except InstrumentError as error:
-        return [unreachable(connection, error)]
+def _lock(connection: Connection, needed: bool = True) -> AbstractContextManager[None]:
+    claim = Claim.of_address(connection.address)
+    return claim.held(connection.name, 1.0) if needed else nullcontext()
 
 
-def _without_consent(bench: Bench, arm: Arm) -> str:
+class _BenchCheck:
+    """Checks a bench's instruments one at a time. Its source must come first.
+
+    `obstacle` says why the optical path may not be opened, and is empty once it may.
+    """
+
+    def __init__(self, bench: Bench, stop: Stop) -> None:
+        self._bench, self._stop = bench, stop
+        self.stored = stored_calibration(bench)
+        self.identities: dict[Role, Identity] = {}
+        self.obstacle = "The laser is not confirmed off."
+        self.alarms: list[Finding] = []
+
+    def _is_transmitters(self, connection: Connection) -> bool:
+        return connection.role == self._bench.source.connection.role == "attenuator"
+
+    def _lock(self, connection: Connection) -> AbstractContextManager[None]:
+        """`monitor` can hold a detector alone. The rest are locked by way of the source."""
+        return _lock(
+            connection, connection.role in ("detector", self._bench.source.connection.role)
+        )
+
+    def _set_up(self, connection: Connection) -> list[Finding]:
+        """The brief check: open the instrument, and set it up as a job would."""
+        try:
+            if connection.role == "laser":
+                with Guard(connection, self._bench.limits(), stop=self._stop) as guard:
+                    self.identities["laser"], self.obstacle = guard.identity, ""
+                    return list(_laser(guard))
+            with self._lock(connection), closing(open_instrument(connection)) as instrument:
+                self.identities[connection.role] = instrument.identity
+                return self._set_up_other(connection, instrument)
+        except InstrumentError as error:
+            return [unreachable(connection, error)]
+
+    def _set_up_other(self, connection: Connection, instrument: Any) -> list[Finding]:
+        role, is_transmitters = connection.role, self._is_transmitters(connection)
+        try:
+            if role == "detector":
+                return list(_detector(instrument, self._bench, self.stored))
+            if role == "generator":
+                return [_generator(instrument)]
+            may_open = not (self.obstacle or is_transmitters)
+            return [_attenuator(instrument, self._bench.source.wavelength_m, may_open)]
+        except InstrumentError as error:
+            if is_transmitters:
+                remedy = "With the transmitter off, `check --rehearse --arm` finds the cause."
+                return [Finding(role, "failed", str(not_off(connection, error)), remedy)]
+            covers = "" if role == "generator" else "that it covers laser.wavelength, and "
+            remedy = f"Check {covers}its options in the bench file."
+            return [Finding(role, "failed", str(error), remedy)]
+
+    def _rehearse(self, connection: Connection, thorough: bool) -> Rehearsal:
+        bench, stop, laser = self._bench, self._stop, self._bench.tables.laser
+        limits = bench.limits()
+        needs = Needs(bench.source.wavelength_m, limits.max_current_a, bool(laser and laser.tec))
+        if not self._is_transmitters(connection):
+            with self._lock(connection):
+                return rehearse_one(connection, needs, thorough=thorough, heartbeat=stop.check)
+        # A search for a cure may wait long for replies, so the watchdog acts only on a death.
+        limits = replace(limits, hang_timeout_s=_LONGEST_REHEARSAL_S)
+        guard, rehearsal = TransmitterGuard(connection, 0.0, limits, stop, lambda _: None), None
+        try:
+            with guard:
+                if identity := self.identities.get("attenuator"):
+                    guard.arm(identity)
+                rehearsal = rehearse_one(connection, needs, heartbeat=stop.check)
+                guard.connection = rehearsal.connection  # Darkening it may need the cures.
+        except LaserNotOff as alarm:
+            if rehearsal is None:
+                raise
+            self.alarms.append(Finding("transmitter", "failed", str(alarm)))
+        return rehearsal
+
+    def findings(self, connection: Connection, rehearse: bool) -> list[Finding]:
+        """One instrument's. A brief check that meets a fault looks for a cure too."""
+        role, findings = connection.role, self._set_up(connection)
+        blocked = bool(self.obstacle) and role not in ("laser", "detector")
+        if rehearse and blocked:
+            detail = f"not rehearsed, since that opens the path. {self.obstacle}"
+            findings.append(Finding(role, "warning", detail))
+        if blocked and role != "generator":  # The search for a cure sets an attenuator up again.
+            return findings
+        thorough, subjects = rehearse and not blocked, (role, "current limit")
+        faults = [each for each in findings if each.level == "failed" and each.subject in subjects]
+        query = getattr(find_driver(connection), "identity_query", "*IDN?")
+        silent = f"after {query}", "cannot be opened"
+        if not thorough and all(any(text in each.detail for text in silent) for each in faults):
+            return findings
+        rehearsal = self._rehearse(connection, thorough)
+        failed = list(differences(connection, rehearsal))
+        if not (thorough or any(each.fix or "cannot be used" in each.remedy for each in failed)):
+            return findings
+        if not rehearsal.cured:
+            return [*failed, *(each for each in findings if each not in faults)]
+        findings = self._set_up(rehearsal.connection) if faults else findings
+        return [*failed, *findings, *([timing(rehearsal)] if thorough else [])]
+
+
+def _without_consent(bench: Bench, power_w: float, arm: Arm) -> str:
     """Why the attenuator may not be opened to a transmitter's light; nothing if it may."""
-    assert isinstance(bench.source, TransmitterSource)
     try:
-        require_armed(arm, bench.source.power_w, bench)
+        require_armed(arm, power_w, bench)
     except Refused as refusal:
         return str(refusal)
     return ""
-
-
-def _rehearsal(
-    connection: Connection, needs: Needs, stop: Stop, thorough: bool, is_source: bool
-) -> Rehearsal:
-    # Any other instrument is locked by way of its bench's source, which it may be part of.
-    claim = Claim.of_address(connection.address).held(connection.name, 1.0)
-    with claim if is_source or connection.role == "detector" else nullcontext():
-        return rehearse_one(connection, needs, thorough=thorough, heartbeat=stop.check)
-
-
-def _with_cures(
-    connection: Connection,
-    briefly: Callable[[Connection], list[Finding]],
-    rehearsal_of: Callable[[Connection], Rehearsal],
-    thorough: bool,
-) -> list[Finding]:
-    """One instrument's findings. A brief check that meets a fault looks for a cure too."""
-    findings = briefly(connection)
-    subjects = (connection.role, "current limit")
-    faults = [each for each in findings if each.level == "failed" and each.subject in subjects]
-    query = getattr(find_driver(connection), "identity_query", "*IDN?")
-    silent = f"after {query}", "cannot be opened"
-    if not thorough and all(any(text in each.detail for text in silent) for each in faults):
-        return findings
-    rehearsal = rehearsal_of(connection)
-    failed = list(differences(connection, rehearsal))
-    if not (thorough or any(each.fix or "cannot be used" in each.remedy for each in failed)):
-        return findings
-    if not rehearsal.cured:
-        return [*failed, *(each for each in findings if each not in faults)]
-    findings = briefly(rehearsal.connection) if faults else findings
-    return [*failed, *findings, *([timing(rehearsal)] if thorough else [])]
 
 
 def rehearse_instrument(
@@ -250,10 +273,10 @@ def rehearse_instrument(
         Each failure with its cure, and then the replies' times.
     """
     needs = Needs(wavelength_m, limit_a or _LOW_LIMIT_A)
+    heartbeat = (stop or Stop()).check
     try:
-        rehearsal = _rehearsal(
-            connection, needs, stop or Stop(), rehearse, connection.role == "laser"
-        )
+        with _lock(connection, connection.role in ("laser", "detector")):
+            rehearsal = rehearse_one(connection, needs, thorough=rehearse, heartbeat=heartbeat)
     except InUse as error:
         return [unreachable(connection, error)]
     findings = list(differences(connection, rehearsal))
@@ -285,43 +308,28 @@ def check(
         In the order of the checks. One that a key of the bench file would cure has it as `fix`.
     """
     bench, stop = load_bench(bench), stop or Stop()
-    found: dict[Role, Identity] = {}
-    stored, laser = stored_calibration(bench), bench.tables.laser
-    needs = Needs(
-        bench.source.wavelength_m, bench.limits().max_current_a, bool(laser and laser.tec)
-    )
-    briefly = partial(_briefly, bench=bench, found=found, stored=stored, stop=stop)
+    work, connections = _BenchCheck(bench, stop), bench.connections
     findings: list[Finding] = []
-    if bench.tables.transmitter:
-        findings += (
-            Finding("transmitter", "warning", each) for each in bench.source.cautions(None)
-        )
-    obstacle = "The laser is not confirmed off."
+    if transmitter := bench.tables.transmitter:
+        cautions = bench.source.cautions(None)
+        findings += (Finding("transmitter", "warning", each) for each in cautions)
+        if rehearse:
+            work.obstacle = _without_consent(bench, transmitter.power_w, arm)
     with ExitStack() as locks:
-        for role, connection in bench.connections.items():
-            is_source = connection == bench.source.connection
-            if rehearse and is_source and role != "laser":
-                obstacle = _without_consent(bench, arm)
-            thorough = rehearse and (role in ("laser", "detector") or not obstacle)
-            rehearsal_of = partial(
-                _rehearsal, needs=needs, stop=stop, thorough=thorough, is_source=is_source
-            )
+        for role, connection in connections.items():
             try:
-                findings += _with_cures(connection, briefly, rehearsal_of, thorough)
+                findings += work.findings(connection, rehearse)
                 if rehearse and role == "laser":  # so that no run starts while the path is open
-                    obstacle = "" if "laser" in found else obstacle
-                    claim = Claim.of_address(connection.address)
-                    if claim != Claim.of_address(bench.connections["detector"].address):
-                        locks.enter_context(claim.held(connection.name, 1.0))
+                    detector = Claim.of_address(connections["detector"].address)
+                    apart = Claim.of_address(connection.address) != detector
+                    locks.enter_context(_lock(connection, apart))
             except InUse as error:
                 # The other instruments are that run's too, and must not be moved under it.
                 return [unreachable(connection, error)]
-            if rehearse and not thorough:
-                detail = f"not rehearsed, since that opens the path. {obstacle}"
-                findings.append(Finding(role, "warning", detail))
             findings += (Finding(role, "warning", text) for text in workaround_notices(connection))
             stop.check()
-    limits_w = bench.launch_limits_w(stored)
+    limits_w = bench.launch_limits_w(work.stored)
     key = min(limits_w, key=lambda name: limits_w[name])
     detail = f"at most {units.show(limits_w[key], 'W')} may be launched, set by {key}"
-    return [*findings, Finding("limits", "ok", detail), *_calibration(bench, found)]
+    limits = Finding("limits", "ok", detail)
+    return [*findings, *work.alarms, limits, _calibration(bench, work.identities)]

@@ -48,7 +48,10 @@ _EFFECTS: dict[Role, str] = {
     "laser": "switches its output off, never on, and leaves its current limit at 10 mA",
     "attenuator": "opens it fully, so any light through it must be off",
     "detector": "changes its settings, and takes readings",
-    "generator": "replaces its settings and waveforms, gives up to 30 mV, and leaves it off",
+    "generator": (
+        "replaces its settings and waveforms, gives up to 30 mV, and leaves it off. That opens an "
+        "attenuator that it drives, so any light, and any current source on it, must be off"
+    ),
 }
 
 
@@ -244,6 +247,9 @@ def check_address(
         connection = replace(connection, options={**connection.options, **_FAINT_SPAN})
     check_connection(connection)
     findings = [Finding(role, "ok", f"{identity[:120]!a} is served by the driver {name}")]
+    if chosen != driver_for(identity):
+        detail = f"the driver {name} was not written for {identity[:120]!a}"
+        findings = [Finding(role, "warning", detail)]
     if agrees(f"A rehearsal {_EFFECTS[role]}."):
         if transcriber:
             transcriber.describe(connection, {"wavelength_m": wavelength_m, "rehearse": True})

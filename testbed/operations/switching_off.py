@@ -8,7 +8,8 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ...drivers.registry import check_connection
+from ...drivers.generators.base import Drive
+from ...drivers.registry import check_connection, find_driver
 from ...drivers.roles import Connection, Identity, Role
 from ...drivers.safety import alarms
 from ...drivers.safety.shutdown import switch_off, switch_off_follower
@@ -108,6 +109,8 @@ def off(bench: BenchSource, *, warn: Callable[[str], None] = _log.warning) -> Id
     identity = switch_off(laser)
     if laser.role == "attenuator":
         warn("fsoharq cannot switch the transmitter off. Its attenuator is now at its darkest.")
+    elif issubclass(find_driver(laser), Drive):
+        warn("Only the control voltage is off. Switch the current source off by hand.")
     alarms.report(laser, lambda text: warn(f"{text.splitlines()[0]} That is now cleared."))
     alarms.clear(laser)
     try:

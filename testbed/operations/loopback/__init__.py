@@ -8,8 +8,9 @@ from typing import Any
 from ....drivers.registry import find_driver, open_instrument
 from ....drivers.roles import Connection
 from ....drivers.safety.locks import Claim
+from ....drivers.safety.shutdown import switch_off
 from ....drivers.safety.stopping import Stop
-from ....errors import InputError, InstrumentError, InUse
+from ....errors import InputError, InstrumentError, InUse, LaserNotOff
 from ...settings import units
 from ...settings.bench import Bench, BenchSource, load_bench
 from ..findings import Finding, unreachable
@@ -32,7 +33,7 @@ def _ends(bench: Bench) -> tuple[Connection, Connection]:
 
 
 def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Finding]:
-    """Upload, capture and decode a frame over a cable. The laser is sent nothing.
+    """Upload, capture and decode a frame over a cable. A laser that answers is switched off.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Find
     Returns
     -------
     list of Finding
-        On the cable, the frame, the sample rate, the clocks, arming, and changes of level.
+        On the laser, the cable, the frame, the sample rate, the clocks, arming and glitches.
     """
     bench, stop = load_bench(bench), stop or Stop()
     source, detector = _ends(bench)
@@ -56,6 +57,7 @@ def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Find
             users = [each for each in bench.connections.values() if each.role != "generator"]
             for claim, user in {Claim.of_address(each.address): each for each in users}.items():
                 held.enter_context(claim.held((at := user).name, 1.0))
+            findings.append(_laser_off(bench))
             opened = held.enter_context(closing(open_instrument(at := source)))
             generator = getattr(opened, "generator", opened)
             held.callback(_switch_off, generator)
@@ -76,6 +78,16 @@ def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Find
             remedy = "Use `check --rehearse`, which finds the cause."
             findings.append(Finding("loopback", "failed", str(error), remedy))
     return findings
+
+
+def _laser_off(bench: Bench) -> Finding:
+    """The generator may still be on its attenuator, which it would open."""
+    try:
+        identity = switch_off(bench.laser.connection, 0.0, stop_holder=False)
+    except LaserNotOff:
+        remedy = "A loopback needs none. If it is connected, switch it off by hand."
+        return Finding("laser", "warning", "could not be confirmed off", remedy)
+    return Finding("laser", "ok", f"off, confirmed by {identity}")
 
 
 def _switch_off(generator: Any) -> None:

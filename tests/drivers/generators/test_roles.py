@@ -2,7 +2,7 @@
 
 import os
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -155,8 +155,9 @@ def test_off_and_the_watchdog_switch_a_source_with_an_external_limit_off(make, t
         with Guard(connections["laser"], LIMITS) as guard:
             guard.on(CURVE)
             guard.set_power(0.1)
-            off(path)
+            off(path, warn=(warnings := []).append)
             assert sim.path.launch_w() == 0
+            assert any("control voltage" in each for each in warnings) == (make in MAKES)
         with Guard(connections["laser"], replace(LIMITS, hang_timeout_s=0.5)) as guard:
             guard.on(CURVE)
             guard.set_power(0.1)
@@ -208,6 +209,18 @@ def test_a_limit_that_is_not_honestly_stated_is_refused(make, old, new, cause):
     assert old in text
     with pytest.raises(InputError, match=cause):
         parse_bench(text.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("command", "lights"),
+    [(":OUTP ON", True), ("output1:state 1", True), (":OUTP OFF", False), (":OUTP2 1", False)],
+)
+def test_a_set_up_that_would_switch_the_laser_on_is_refused(command, lights):
+    text = (EXAMPLES / "benches" / "keithley-2400.toml").read_text("utf-8")
+    bench = tomlkit.parse(text)
+    bench["laser"]["setup"] += f";:SOUR:CURR 0.5;{command}"
+    with pytest.raises(InputError, match=r"laser\.setup") if lights else nullcontext():
+        parse_bench(tomlkit.dumps(bench))
 
 
 def test_the_guard_is_held_to_the_external_limit_and_to_what_ten_volts_can_set():

@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import threading
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,8 +12,9 @@ import pytest
 from benches import eventually, running, served
 from watchdogs import kill_tree
 
-from fsoharq.errors import InputError, LaserNotOff, Refused
+from fsoharq.errors import InputError, LaserNotOff, Refused, Stopped
 from fsoharq.testbed import (
+    Control,
     calibrate_bench,
     check,
     load_bench,
@@ -111,20 +114,70 @@ def test_nothing_moves_the_attenuator_before_the_operator_is_told_and_consents(t
         assert not sim.attenuator.received
 
 
-def test_check_and_off_do_not_open_an_attenuator_that_is_at_its_darkest(tmp_path, monkeypatch):
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+def least_volts(sim):
+    """A list that gets the least voltage of each change of the attenuator's drive."""
+    least_v, deliver = [5.0], sim.attenuator.deliver
+    sim.attenuator.deliver = lambda volts, rate: (least_v.append(volts.min()), deliver(volts, rate))
+    return least_v
+
+
+@pytest.mark.parametrize("make", ["keysight-33500b", "siglent-sdg"])
+def test_check_and_off_do_not_open_an_attenuator_that_is_at_its_darkest(tmp_path, make):
+    with served(tmp_path, laser=None, attenuator=make) as (sim, path):
         off(path)
         assert darkest(sim)
-        least_v, deliver = [5.0], sim.attenuator.deliver
-        monkeypatch.setattr(
-            sim.attenuator,
-            "deliver",
-            lambda volts, rate_hz: (least_v.append(volts.min()), deliver(volts, rate_hz)),
-        )
+        least_v = least_volts(sim)
         check(path, rehearse=True)
         path.write_text(path.read_text("utf-8") + "\nnot = valid = toml", "utf-8")
         off(path)
     assert min(least_v) > 4.99
+
+
+def test_a_check_that_meets_a_fault_does_not_open_the_attenuator_to_seek_a_cure(tmp_path):
+    with served(tmp_path, **OWN_LIGHT, timeout_s=0.2) as (sim, path):
+        off(path)
+        least_v = least_volts(sim)
+        sim.attenuator.lack("OUTP1:LOAD")
+        (failed,) = [each for each in check(path) if each.level == "failed"]
+    assert min(least_v) > 4.99
+    assert "LIGHT MAY BE PASSING" in failed.detail
+
+
+def test_a_rehearsal_that_is_stopped_while_it_sets_up_leaves_the_attenuator_darkest(tmp_path):
+    stop = Control()
+    with served(tmp_path, laser=None, attenuator="siglent-sdg") as (sim, path):
+        off(path)
+        respond = sim.attenuator.respond
+
+        def stop_at_an_upload(message):
+            if "WVDT" in message and not stop.cause:
+                stop.request("enough")
+                time.sleep(0.2)
+            return respond(message)
+
+        sim.attenuator.respond = stop_at_an_upload
+        with pytest.raises(Stopped):
+            check(path, rehearse=True, arm=True, stop=stop)
+        assert darkest(sim)
+
+
+def test_a_rehearsal_that_is_killed_leaves_the_attenuator_darkest(tmp_path):
+    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+        off(path)
+        respond, frozen = sim.attenuator.respond, threading.Event()
+
+        def stall_at_an_upload(message):
+            if "ARB:DAC" in message:
+                frozen.set()
+                return b"", False, 1.0
+            return respond(message)
+
+        sim.attenuator.respond = stall_at_an_upload
+        with running("check", "--bench", path, "--rehearse", "--arm") as child:
+            assert frozen.wait(60)
+            kill_tree(child.pid)
+            child.stderr.read()  # The watchdog shares the pipe, so it has ended too.
+        assert darkest(sim)
 
 
 def test_a_transmitter_that_brightens_past_a_limit_ends_the_playback(tmp_path):

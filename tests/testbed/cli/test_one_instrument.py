@@ -219,6 +219,32 @@ def test_what_is_private_is_masked_and_each_line_is_in_the_file_at_once(tmp_path
         assert kept in text
 
 
+@pytest.mark.parametrize(
+    ("replies", "serial"),
+    [
+        (["Welcome to the 33522B Waveform Generator", "Agilent,33522B,MY52801234,3.0"], "52801234"),
+        (["Welcome, user, to port 5025 Agilent,33522B,MY52801234,3.0"], "52801234"),
+        (["Keithley,2400,4711,C32"], "4711"),
+    ],
+)
+def test_a_serial_number_is_masked_after_any_greeting_and_however_short(tmp_path, replies, serial):
+    with transcribing(path := tmp_path / "t.txt", "a heading") as transcriber:
+        transcriber.describe(Connection("generator", "keysight-33500b", "GPIB0::1::INSTR"), {})
+        wire.debug("%s %s %s", "generator", ">", "*IDN?")
+        for reply in replies:
+            wire.debug("%s %s %s", "generator", "<", reply)
+    last = path.read_text("utf-8").splitlines()[-1]
+    assert serial not in last
+    assert replies[-1].split(",")[-3] in last  # The model is kept.
+
+
+def test_a_driver_that_is_named_for_another_model_is_not_said_to_serve_it(cli):
+    with bench_of() as sim:
+        address = sim.label.connections["detector"].address
+        result = cli("check", "--address", address, "--key", "driver=tektronix", "--json")
+    assert [each["level"] for each in json.loads(result.out)["checks"]] == ["warning"]
+
+
 def test_a_long_block_is_cut_short_and_comes_back_at_its_length(tmp_path):
     block = os.urandom(100_000)
     with transcribing(path := tmp_path / "t.txt", "a heading") as transcriber:

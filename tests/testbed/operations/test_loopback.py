@@ -28,7 +28,7 @@ def cabled(folder, cable=True, **parts):
             sim.detector.connect_to(sim.generator or sim.attenuator)
             sim.detector.cable.clock_ppm = -140.0
         yield sim, path
-        assert not sim.laser.received
+        assert not sim.laser.on
         assert not getattr(sim.generator or sim.attenuator, "on", False)
 
 
@@ -46,7 +46,7 @@ def test_a_frame_decodes_and_the_clocks_offset_is_the_true_one(cli, tmp_path, pa
         done = cli("check", "--bench", path, "--loopback", "--json")
     checks = {each["subject"]: each for each in json.loads(done.out)["checks"]}
     assert done.status == 0
-    assert [each["level"] for each in checks.values()] == ["ok"] * 6
+    assert [each["level"] for each in checks.values()] == ["ok"] * 7
     offset, error = map(int, re.findall(r"[+-]?\d+", checks["clocks"]["detail"]))
     assert abs(offset + 140) <= error <= 10
 
@@ -71,7 +71,24 @@ def test_a_generator_that_is_not_at_its_stated_rate_fails(tmp_path):
 
 def test_a_missing_cable_is_named(tmp_path):
     with cabled(tmp_path, cable=False, generator=_GENERATOR) as (_, path):
-        assert {key: each.level for key, each in found(path).items()} == {"cable": "failed"}
+        levels = {key: each.level for key, each in found(path).items()}
+    assert levels == {"laser": "ok", "cable": "failed"}
+
+
+def test_a_generator_that_is_still_on_its_attenuator_does_not_open_it_under_light(tmp_path):
+    with cabled(tmp_path, cable=False, attenuator=_GENERATOR) as (sim, path):
+        sim.laser.set_output(True)
+        lit, deliver = [], sim.attenuator.deliver
+        sim.attenuator.deliver = lambda *signal: (lit.append(sim.laser.on), deliver(*signal))
+        found(path)
+    assert set(lit) == {False}
+
+
+def test_a_bench_whose_laser_is_not_connected_is_looped_back_with_a_warning(tmp_path):
+    with cabled(tmp_path, cable=False, generator=_GENERATOR) as (sim, path):
+        sim.laser.inject("unplug")
+        levels = {key: each.level for key, each in found(path).items()}
+    assert levels == {"laser": "warning", "cable": "failed"}
 
 
 @pytest.mark.parametrize(

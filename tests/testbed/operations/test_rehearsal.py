@@ -242,6 +242,18 @@ def test_the_path_stays_shut_unless_the_laser_is_confirmed_off(tmp_path):
     assert any("not rehearsed" in each.detail for each in findings if each.subject == "attenuator")
 
 
+@pytest.mark.parametrize("attenuator", [_GENERATOR, "oz-dd100"])
+def test_an_attenuator_that_opens_as_it_is_set_up_is_not_set_up_under_light(tmp_path, attenuator):
+    with SimBench(config := SimConfig(attenuator=attenuator)) as sim:
+        bench = parse_bench(bench_text(sim.label, config), tmp_path / "bench.toml")
+        check(bench)
+        sim.laser.inject("unplug")
+        sim.attenuator.received.clear()
+        check(bench, rehearse=True)
+        moves = [each for each in sim.attenuator.received if each == "H" or "OUTP1 0" in each]
+    assert moves == []
+
+
 def test_a_plain_check_finds_the_key_too(tmp_path):
     with SimBench(config := SimConfig(timeout_s=0.5)) as sim:
         sim.detector.lack("SENS:AVER")
