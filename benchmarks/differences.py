@@ -1,6 +1,6 @@
 """How often a unit that differs from its driver in one way can be used without editing code.
 
-    python benchmarks/differences.py [DRIVER ...]     about three minutes for all of them
+    python benchmarks/differences.py [DRIVER ...]     about two minutes for all of them
 
 Each twin starts as its last user might have left it, and is changed in one way at a time. For each
 command that its driver sends, the command is unknown (a setting with its query, or a query alone),

@@ -36,7 +36,7 @@ class SiglentSdg(GeneratorDriver):
     models = r"Siglent[^,]*,SDG[126]\d{3}X"
     # Its error queue stays empty, and a query that it does not know may hang its network service.
     marker_query = error_query = "*OPC?"
-    error_form = r"\+?1"
+    error_form = r"\+?1|C1:OUTP [ -~]+"
     chains = False
     reports_errors = block_header = False
     commands: ClassVar[Commands] = {
@@ -50,6 +50,7 @@ class SiglentSdg(GeneratorDriver):
         "C:MDWV": Command("modulation", panel="to off"),
         "C:SWWV": Command("the sweep", panel="to off"),
         "C:BTWV": Command("bursts", panel="to off"),
+        "*OPC?": Command("the query that marks the end of an upload", instead="C1:OUTP?"),
         "C:SYNC": Command("the sync output", panel="to on"),
     }
     can_drop_voltage = ("COUP", "C:CMBN")
@@ -79,6 +80,13 @@ class SiglentSdg(GeneratorDriver):
         self._rate_hz = 0.0
         self._wanted: tuple[int | None, float] | None = None  # any waveform's index, and the offset
         self._playing: int | None = None  # the index, once it is confirmed
+
+    def is_marker(self, reply: str) -> bool:
+        return re.fullmatch(self.error_form, reply) is not None
+
+    def is_identity(self, reply: str) -> bool:
+        """Its other replies have commas too."""
+        return super().is_identity(reply) and not re.match(r"C\d:|COUP ", reply)
 
     def check_error(self, error: str, message: str) -> None:
         """It reports none."""

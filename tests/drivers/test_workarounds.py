@@ -3,6 +3,7 @@
 import dataclasses
 from contextlib import closing
 
+import numpy as np
 import pytest
 from instruments import WAVELENGTH_M, example_options, greeting, opened, scripted, shine
 
@@ -161,6 +162,16 @@ def test_a_reply_that_means_something_else_is_still_refused(flags):
     pairs = [*greeting(_ITC), (_STATUS, f'0.25;{flags};0,"No error"')]
     with scripted(ThorlabsItc4000, pairs) as laser, pytest.raises(InstrumentError):
         laser.status()
+
+
+def test_a_siglent_that_lacks_its_marker_query_still_uploads_and_recovers():
+    options = {"skip": ["*OPC?"], "max_voltage": 1.0}
+    with opened("generator", "siglent-sdg", options) as (bench, twin, generator):
+        generator.load([ramp := np.linspace(0.1, 0.9, 16)], 1e5)
+        generator.recover()
+        generator.play(0)
+        assert bench.path.modulator.volts == pytest.approx(ramp, abs=1e-3)
+        assert "*OPC?" not in twin.received
 
 
 def test_a_plug_ins_detector_may_skip_a_setting_but_not_one_that_has_to_change():
