@@ -72,7 +72,11 @@ def _allowances(scenario: Scenario) -> Iterator[Allowances]:
     waterfall = 2 / math.sqrt(scenario.form.k) if scenario.code else 0.0
     for share, error in (_WIDE,) if scenario.code else (_WIDE, _NARROW):
         least_w = min(share * scenario.peak_w, scenario.average_w / 7)
-        yield Allowances(least_w, math.hypot(error, waterfall, loss / 2), max(error / 3, waterfall))
+        snr_error, least_deficit = math.hypot(error, waterfall, loss / 2), max(error / 3, waterfall)
+        if scenario.code and scenario.combining.incremental:
+            # A code's redundancy versions add up only roughly as the information rule has it.
+            snr_error, least_deficit = 2 * snr_error, min(3 * least_deficit, 0.5)
+        yield Allowances(least_w, snr_error, least_deficit)
 
 
 def _evaluator(scenario: Scenario) -> Callable[[TabulatedFeedback], _Trial]:
@@ -139,7 +143,7 @@ class _Search:
         if scenario.code and scenario.combining.incremental:
             # The programme's state does not say how much of the first version is held.
             most_w = min(budget_w, scenario.peak_w)
-            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65)]
+            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65, 0.8, 0.95)]
         return self._best_within(budget_w, brackets)
 
     def corrected(self, best: _Trial) -> Plan | None:

@@ -215,3 +215,15 @@ def test_a_policy_that_learns_is_left_untaught_and_warned_of():
     assert any(each.warning and "same feedback" in each.text for each in advise(plan))
     assert pickle.loads(pickle.dumps(plan)).theory == plan.theory
     assert not advise(allocate(PAPER, policy=crude))
+
+
+@pytest.mark.parametrize(
+    ("rate", "rounds", "average_w", "released"), [(1, 4, 0.05, 0.00386), (0.5, 3, 0.02, 0.00196)]
+)
+def test_feedback_with_redundancy_versions_is_no_worse_than_the_released_rule(
+    rate, rounds, average_w, released
+):
+    changes = {"snr_db": 50, "rate": rate, "rounds": rounds, "average_w": average_w}
+    theory = allocate(replace(PAPER, scheme="ir", code=Code(), **changes), "feedback").theory
+    assert theory.expected[-1] < released
+    assert theory.average_power_w <= average_w
