@@ -89,7 +89,7 @@ def _link_warnings(scenario: Scenario) -> Iterator[str]:
         yield scenario.downlink.strain
     due_s, interval_s = scenario.round_trip_s + (scenario.slot_s or 0), scenario.round_interval_s
     waits_for_acks = scenario.rounds > 1 and scenario.ack_loss < 1
-    if scenario.downlink and waits_for_acks and interval_s and interval_s < 0.99 * due_s:
+    if scenario.round_trip_s and waits_for_acks and interval_s and interval_s < 0.99 * due_s:
         yield (
             f"An ACK is due {due_s * 1e3:.3g} ms after its round begins, but rounds are "
             f"{interval_s * 1e3:.3g} ms apart. The figures assume that it comes in time."

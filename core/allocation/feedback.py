@@ -26,6 +26,7 @@ _FOR_SAFETY = 0.03  # of the outage, given up for the wide allowances
 _ROOM = 0.95  # a share of the budget below which narrower allowances would gain nothing
 _CLOSE = 1e-3  # to the budget, as a share of it
 _JUMP = 1.3  # a ratio of first powers that is more than a step of the programme's
+_FIRST_SHARES = (0.35, 0.65, 0.8, 0.95)  # of the budget, tried for a code's first version
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOG_MULTIPLIERS = (-75.0, 10.0)  # the range of ln(λ·P0)
 
@@ -143,7 +144,7 @@ class _Search:
         if scenario.code and scenario.combining.incremental:
             # The programme's state does not say how much of the first version is held.
             most_w = min(budget_w, scenario.peak_w)
-            brackets += [self._bracket(budget_w, share * most_w) for share in (0.35, 0.65, 0.8, 0.95)]
+            brackets += [self._bracket(budget_w, share * most_w) for share in _FIRST_SHARES]
         return self._best_within(budget_w, brackets)
 
     def corrected(self, best: _Trial) -> Plan | None:

@@ -8,7 +8,7 @@ from ..parts.faders import NO_EMULATOR
 from ..planning.points import label
 from ..results import words
 from ..results.run import Run
-from ..results.series import facts_of, passes_of
+from ..results.series import passes_of, point_names
 from ..results.table import ResultRow, last_row
 from ..settings import units
 from .output import say, say_table
@@ -28,21 +28,9 @@ def _say_sources(rows: Iterable[ResultRow]) -> None:
         say(f"Theory: {source}")
 
 
-def _names(plans: Sequence[Plan]) -> tuple[list[str], str]:
-    """What sets each point apart, and the settings that all of them share."""
-    facts = [facts_of(plan) for plan in plans]
-    shared = {
-        key: text for key, text in facts[0].items() if all(each.get(key) == text for each in facts)
-    }
-    names = [[text for key, text in each.items() if key not in shared] for each in facts]
-    return [", ".join(filter(None, each)) for each in names], ", ".join(
-        filter(None, shared.values())
-    )
-
-
 def say_plans(plans: Sequence[Plan], *, verbose: bool) -> None:
     if len(plans) > 1 and not verbose:
-        names, shared = _names(plans)
+        names, shared = point_names(plans)
         say(shared)
         _say_table(words.sweep_table(plans, names))
         _say_sources(map(last_row, plans))
@@ -106,18 +94,11 @@ def _say_answer(run: Run, row: ResultRow) -> None:
 
 
 def _say_sweep(run: Run, rows: Sequence[ResultRow]) -> None:
-    names, shared = _names([row.result.plan for row in rows])
+    names, shared = point_names([row.result.plan for row in rows])
     say(f"{_bench(run)}; {shared}")
     _say_table(words.sweep_table(run.points, names))
     _say_sources(rows)
-    caveats = [words.caveat_lines(row) for row in rows]
-    for name, lines in zip(names, caveats, strict=True):
-        for line in lines:
-            if not all(line in each for each in caveats):
-                say(f"{name}: {line}")
-    for line in caveats[0]:
-        if all(line in each for each in caveats):
-            say(line)
+    _say_lines(words.sweep_caveats(run.points))
     outages = [row["outage"] for row in rows if row["failures"] and row["outage"] < 1]
     if len(set(outages)) < len(outages):
         say("Points can measure the very same outage, since one seed gives them the same fades.")

@@ -104,14 +104,9 @@ _TITLES = {
 
 def place_of(scenario: Scenario) -> dict[str, float | int | str]:
     """The values that a sweep can change. The wait is there only if the experiment has one."""
-    keys = ("snr_db", "rate", "rounds", "scheme", "round_interval_s")
+    keys = ("snr_db", "rate", "rounds", "scheme", "round_interval_s", "ack_loss")
     place = {key: value for key in keys if (value := getattr(scenario, key)) is not None}
     return place | dict(scenario.conditions.given)
-
-
-def coordinates(plan: Plan) -> dict[str, float | int | str]:
-    """The values that tell one point from another."""
-    return place_of(plan.scenario) | {"method": plan.method}
 
 
 def target_of(scenario: Scenario) -> float | None:

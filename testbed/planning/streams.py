@@ -299,7 +299,7 @@ def played_fades(stage: Stage, bench: Bench, calibration: Calibration) -> Playba
     channel = stage.plan.scenario.channel
     assert isinstance(channel, Recording)
     fades = playback(channel, bench, calibration, stage.headroom_db - stage.range_db)
-    return replace(fades, headroom_db=stage.headroom_db, range_db=stage.range_db)
+    return replace(fades, headroom_db=stage.headroom_db, range_attenuator_db=stage.range_db)
 
 
 def movement_loss_db(plan: Plan, fades: Fading) -> float:

@@ -22,7 +22,7 @@ def campaign_rows(campaign: Campaign) -> Iterator[Sequence[object]]:
 
 
 def campaign_summary(campaign: Campaign) -> Iterator[Sequence[object]]:
-    swept = campaign.plan.channels[0].swept
+    swept = dict.fromkeys(name for channel in campaign.plan.channels for name in channel.swept)
     return _selected(campaign.rows, ["point", *swept, *_SUMMARY, "status", "simulated"])
 
 

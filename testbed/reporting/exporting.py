@@ -93,10 +93,16 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
     more = detection_of(plan).columns
     if plan.scenario.round_interval_s is not None:
         more = {"round interval (s)": "round_interval_s"} | more
+    scenarios = [stage.plan.scenario for stage in run.stages]
+    conditions = [dict(each.conditions.given) for each in scenarios]
+    if any(each.ack_loss for each in scenarios):
+        for given, scenario in zip(conditions, scenarios, strict=True):
+            given["ack loss"] = scenario.ack_loss
+    swept = list(dict.fromkeys(chain(*conditions)))
     yield (
         "point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)",
         "fade", "weight", "clipped", "round", "power (W)",
-        f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more,
+        f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more, *swept,
     )  # fmt: skip
     query = _ROUNDS.format(
         weight="settled(point, packet)" if run.header.sampling == "adaptive" else "weight",
@@ -106,7 +112,8 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
     with reading(run.path) as db:
         weights = lru_cache(1)(partial(run.weights, db))
         db.create_function("settled", 2, lambda point, packet: float(weights(point)[packet]))
-        yield from db.execute(query, (str(run.simulated),))
+        values = [tuple(each.get(title) for title in swept) for each in conditions]
+        yield from (row + values[row[0]] for row in db.execute(query, (str(run.simulated),)))
 
 
 class _Exports(NamedTuple):

@@ -6,12 +6,13 @@ import textwrap
 from collections.abc import Callable
 from functools import partial
 
+from ..parts.faders import NO_EMULATOR
 from ..results.campaign import Campaign, campaign_lines, campaign_table
 from ..results.curves import QUANTITIES, Plotted
 from ..results.run import Run
-from ..results.series import facts_of
+from ..results.series import point_names
 from ..results.table import ResultRow, last_row
-from ..results.words import theory_bound
+from ..results.words import sweep_caveats, theory_bound
 
 _ESCAPES = str.maketrans(
     {
@@ -54,10 +55,9 @@ def _number(value: float | None, digits: int = 3) -> str:
     """As mathematics, without the dollar signs."""
     if value is None or not math.isfinite(value):
         return r"\mbox{--}"
-    if value == 0 or 1e-2 <= abs(value) < 1e5:
-        decimals = digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2])
-        return f"{value:.{max(decimals, 0)}f}" if value else "0"
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if -2 <= int(exponent) < 5:
+        return f"{value:.{max(digits - 1 - int(exponent), 0)}f}" if value else "0"
     return rf"{mantissa}\times10^{{{int(exponent)}}}"
 
 
@@ -91,11 +91,7 @@ def _heading(title: str) -> str:
 def latex_table(run: Run) -> str:
     """One row a point, after its last round. Settings that all points share are in the caption."""
     rows = [last_row(point) for point in run.points]
-    facts = [facts_of(row.result.plan) for row in rows]
-    keys = dict.fromkeys(key for each in facts for key in each)
-    varying = [key for key in keys if len({each.get(key) for each in facts}) > 1]
-    shared = [text for key, text in facts[0].items() if text and key not in varying]
-
+    names, shared = point_names([row.result.plan for row in rows])
     columns: dict[str, Callable[[ResultRow], str]] = {
         "Packets": lambda row: f"{row['packets']:,}",
         "Outage": _outage,
@@ -108,13 +104,15 @@ def latex_table(run: Run) -> str:
                 columns[quantity.axis_title] = partial(_measured, quantity)
                 break
     table = [["Point", *map(_heading, columns)]]
-    for row, own in zip(rows, facts, strict=True):
-        point = escape(", ".join(filter(None, map(own.get, varying))))
-        table.append([point, *(cell(row) for cell in columns.values())])
-    caption = f"{run.name}: {', '.join(shared)}. Intervals include the calibration and drift."
-    return _environment(
-        run, [cells[0 if varying else 1 :] for cells in table], bool(varying), caption
-    )
+    for row, name in zip(rows, names, strict=True):
+        table.append([escape(name), *(cell(row) for cell in columns.values())])
+    if not any(names):
+        table = [cells[1:] for cells in table]
+    sentences = [f"{run.name}: {shared}", "Intervals include the calibration and drift"]
+    sentences += sweep_caveats(run.points)
+    if run.faded_by == "laser":
+        sentences.append(NO_EMULATOR)
+    return _environment(run, table, any(names), ". ".join(sentences) + ".")
 
 
 def campaign_latex(campaign: Campaign) -> str:

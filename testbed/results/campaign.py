@@ -28,6 +28,7 @@ from ..settings.experiment import PlaybackTable
 from ..settings.toml import parse_toml
 from ..storage import schema
 from ..storage.runfile import reading
+from .settings import locate_traces
 from .stored import Leg, StoredRun, mark_of, origin_of
 from .table import ResultColumn
 from .words import TextTable
@@ -241,8 +242,7 @@ class Campaign(StoredRun):
             if each.default is not None:
                 default = units.show(each.default, units.unit_of(name), 12)
                 tables["playback"].setdefault(each.alias, default)
-        if self.header.folder and "trace" in tables.get("channel", ()):
-            tables["channel"]["trace"] = str(Path(self.header.folder, tables["channel"]["trace"]))
+        locate_traces(self.header, tables.get("channel", {}))
         return tables | {"run": tables.get("run", {}) | {"seed": self.seed}}
 
     @cached_property

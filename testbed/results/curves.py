@@ -92,6 +92,7 @@ def _planned_along(
     fixed = len({plan.powers_w for plan in own}) == 1
     if (
         axis not in _SCENARIO_AXES
+        or axis in scenario.conditions.together
         or not first.policy.ack_only
         or first.theory.source
         or scenario.code

@@ -14,7 +14,7 @@ from .curves import curves_of, results_chart
 from .point import PointResult
 from .series import sweep_axis
 from .table import last_row
-from .words import TextTable, point_lines, round_table, slant_lines, sweep_table
+from .words import TextTable, point_lines, round_table, slant_lines, sweep_caveats, sweep_table
 
 _WIDTH_IN = 5.0
 
@@ -26,8 +26,10 @@ def html_of(
     mark: str = "",
 ) -> str:
     """One point has a row for each round, and several have their last rounds."""
-    table = round_table(points[0]) if len(points) == 1 else sweep_table(points)
-    lines = point_lines(points[0]) if len(points) == 1 else slant_lines(points)
+    if len(points) == 1:
+        table, lines = round_table(points[0]), point_lines(points[0])
+    else:
+        table, lines = sweep_table(points), [*sweep_caveats(points), *slant_lines(points)]
     plans = [last_row(point).result.plan for point in points]
     results = {at: point for at, point in enumerate(points) if isinstance(point, PointResult)}
     axis = sweep_axis(plans)

@@ -133,6 +133,17 @@ def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
     return [", ".join(filter(None, both)) for both in zip(usual, labels, strict=True)]
 
 
+def point_names(plans: Sequence[Plan]) -> tuple[list[str], str]:
+    """What sets each point apart, and the settings that all of them share."""
+    facts = [facts_of(plan) for plan in plans]
+    shared = [key for key, text in facts[0].items() if all(one.get(key) == text for one in facts)]
+    names = [
+        ", ".join(text for key, text in each.items() if text and key not in shared)
+        for each in facts
+    ]
+    return names, ", ".join(filter(None, map(facts[0].get, shared)))
+
+
 def _groups(
     plans: Sequence[Plan], axis: SweepAxis | None, origins: Sequence[Origin]
 ) -> dict[tuple[str, str], list[int]]:
@@ -222,7 +233,8 @@ def passes_of(points: Sequence[PointResult | Plan]) -> list[SatellitePass]:
     """One for each series of elevations."""
     rows = [last_row(point) for point in points]
     plans = [row.result.plan for row in rows]
-    if ELEVATION not in axes_of(plans):
+    # Elevations whose altitudes change in step lie on different orbits.
+    if ELEVATION not in axes_of(plans) or "link_altitude_m" in _moving(plans[0], ELEVATION):
         return []
     found = []
     names = "theory_goodput_bps", "goodput_bps", "goodput_total_low_bps", "goodput_total_high_bps"

@@ -15,7 +15,7 @@ from ...core.channel.model import Model
 from ...core.channel.tabulated import Tabulated
 from ..planning.detection import detection_of
 from ..planning.own import OWN, own_names
-from ..planning.points import coordinates
+from ..planning.points import place_of
 from ..planning.staging import Stage
 from ..settings import units
 from ..settings.channel import COMMON_KEYS, MODEL_KEYS
@@ -93,12 +93,16 @@ def settings_of(header: Header, stages: Sequence[Stage]) -> Tables:
         elif unit := units.unit_of(name):
             value = units.show(value, unit, 12)
         tables.setdefault(table, {})[key] = value
-    if header.folder and "trace" in tables["channel"]:
-        trace = tables["channel"]["trace"]
-        names = trace if isinstance(trace, list) else [trace]
-        tables["channel"]["trace"] = _unwrapped([str(Path(header.folder, each)) for each in names])
+    locate_traces(header, tables["channel"])
     _name_arguments(stages, tables)
     return tables
+
+
+def locate_traces(header: Header, channel: dict[str, Any]) -> None:
+    """Make a [channel] table name its recordings from any folder."""
+    if header.folder and (trace := channel.get("trace")):
+        names = trace if isinstance(trace, list) else [trace]
+        channel["trace"] = _unwrapped([str(Path(header.folder, each)) for each in names])
 
 
 def own_objects(stages: Sequence[Stage]) -> dict[str, str]:
@@ -153,10 +157,11 @@ def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> li
         if value is None or name in _NOT_IN_ROWS:
             continue
         unit = units.unit_of(name)
+        typed = unit and isinstance(value, str)  # A number of dB may be bare.
         if isinstance(value, list) or name in _SHAPES:  # Each point's own value takes this place.
             shared[column_name(table, name)] = None
         else:
-            shared[column_name(table, name)] = units.parse(value, unit) if unit else value
+            shared[column_name(table, name)] = units.parse(value, unit) if typed else value
     shared |= {"name": run_name, "sampling": header.sampling}
     shared |= {_OWN_COLUMNS[kind]: name for kind, name in _own_of(stages).items()}
     return [_with_own_settings(shared, stage) for stage in stages]
@@ -164,9 +169,7 @@ def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> li
 
 def _with_own_settings(shared: dict[str, Any], stage: Stage) -> dict[str, Any]:
     plan, law = stage.plan, law_of([stage])
-    row = shared | coordinates(plan) | {"method": own_names(plan).get("policy", plan.method)}
-    if "ack_loss" in row:
-        row["ack_loss"] = plan.scenario.ack_loss
+    row = shared | place_of(plan.scenario) | {"method": own_names(plan).get("policy", plan.method)}
     if plan.scenario.downlink:
         row.setdefault("coherence_s", plan.scenario.downlink.coherence_time_s)
     if isinstance(law, Model):

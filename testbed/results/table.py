@@ -370,7 +370,6 @@ def _replay_has_interval(result: PointResult) -> list[bool] | None:
 
 
 _C = ResultColumn
-_ACK_LOSS = _or_else("plan.scenario.ack_loss", None)
 _LOSS_INTERVAL = "implementation_loss_interval_db"
 # fmt: off
 _DECLARED = (
@@ -382,11 +381,11 @@ _DECLARED = (
         _C("scheme", "", "How rounds are combined: cc, ir or arq"),
         _C("average_w", "W", "The budget P0 for the sum over a packet's rounds",
            csv="average budget (W)"),
-        _C("peak_w", "W", "The limit Pmax of a round")),
+        _C("peak_w", "W", "The limit Pmax of a round"),
+        _C("ack_loss", "", "The chance that an ACK is lost")),
     *_group("plan.scenario.", "",
         _C("round_interval_s", "s", "From the start of one round to that of the next"),
         _C("coherence_time_s", "s", "The coherence time of the fades"),
-        _C("ack_loss", "", "The chance that an ACK is lost", _ACK_LOSS),
         _C("target_outage", "", "The outage for which the budget is the least",
            lambda result: target_of(result.plan.scenario)),
         _C("frame_time_s", "s", "How long a round is on the light", "slot_s", "frame_time_s"),
@@ -419,7 +418,7 @@ _DECLARED = (
         _C("high", "", "Its high end; with no failures, an upper limit", csv="outage high"),
         _C("failures", "", "The packets that failed the round, unweighted"),
         _C("needless", "", "The packets that were sent it after a lost ACK, unweighted",
-           needs=_ACK_LOSS),
+           needs=_or_else("plan.scenario.ack_loss", None)),
         by_round=True),
     *_group("", "measured.",
         _C("total_low", "", "`low`, with calibration and drift", csv="outage low in total"),

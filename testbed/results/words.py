@@ -12,7 +12,7 @@ from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
 from .point import PointResult, budget_text
-from .series import passes_of
+from .series import passes_of, point_names
 from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
@@ -347,6 +347,17 @@ def caveat_lines(row: ResultRow) -> list[str]:
     if measured and row.result.weighted and not _no_floor_seen(measured):
         lines.append(_floor_line(measured))
     return lines
+
+
+def sweep_caveats(points: Sequence[PointResult | Plan]) -> list[str]:
+    """Each point's `caveat_lines` after its name, and then those that all points share."""
+    rows = [last_row(point) for point in points]
+    names, _ = point_names([row.result.plan for row in rows])
+    caveats = [caveat_lines(row) for row in rows]
+    shared = [line for line in caveats[0] if all(line in each for each in caveats)]
+    named = zip(names, caveats, strict=True)
+    own = [f"{name}: {line}" for name, lines in named for line in lines if line not in shared]
+    return own + shared
 
 
 def _no_floor_seen(measured: Measured) -> bool:

@@ -122,6 +122,8 @@ def test_it_resumes_only_by_the_laser_and_every_result_says_so(bench, cli):
     assert cli("report", out, "--out", "report.html").status == 0
     report = Path("report.html").read_text("utf-8")
     assert "no emulator" in report
+    cli("export", out, "--out", "table.tex")
+    assert "no emulator" in Path("table.tex").read_text("utf-8")
     assert not re.search("optical attenuator|attenuator.s range|faded by itself", report)
 
 

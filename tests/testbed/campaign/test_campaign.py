@@ -273,3 +273,15 @@ def test_what_cannot_be_played_is_refused_before_consent(tmp_path, experiment, a
             play(experiment, path, **{"arm": pytest.fail, "out": tmp_path / "a.sqlite"} | arguments)
         assert not sim.attenuator.received
     assert not (tmp_path / "a.sqlite").exists()
+
+
+def test_a_campaign_of_several_recordings_and_models_exports_each_points_own(tmp_path):
+    for name in "ab":
+        np.save(tmp_path / f"{name}.npy", np.repeat([2.0, 1.0], 500))
+    channel = {"model": ["recording", "lognormal"], "sigma": [0.3], "sample_rate": "10 kHz"}
+    channel["trace"] = [tmp_path / "a.npy", tmp_path / "b.npy"]
+    with served(tmp_path, **OWN_LIGHT) as (_, path):
+        done = play(night("-20 dBm", channel), path, arm=True, out=tmp_path / "night.sqlite")
+    assert done.settings()["channel"]["trace"] == list(map(str, channel["trace"]))
+    with export(done, tmp_path / "night.csv")[1].open(encoding="utf-8-sig") as summary:
+        assert [row["sigma"] for row in csv.DictReader(summary)] == ["", "", "0.3"]

@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from benches import served
 from event_link import simulate_link
@@ -201,3 +202,37 @@ def test_a_horizontal_link_to_a_satellite_says_what_is_wrong(cli, tmp_path):
         assert done.status == status
         assert "link.altitude" in done.err
         assert "snr_db" not in done.err
+
+
+def test_a_long_horizontal_link_is_warned_of_its_round_trip_too():
+    link = {"distance": "150 km", "wavelength": "1550 nm", "aperture": "20 cm", "cn2": 1e-17}
+    wanted = {"link": link, "channel": {"coherence_time": "1 ms"}, "power": FIXED}
+    plans = plan(wanted | {"harq": {"round_interval": ["0.5 ms", "1.5 ms"]}})  # light takes 1 ms
+    warned = [any("ACK is due" in one.text for one in advise(each)) for each in plans]
+    assert warned == [True, False]
+
+
+def test_every_table_tells_apart_points_that_lose_no_ack(bench, tmp_path):
+    link = {"altitude": "500 km", "elevation": [60, 90], "zenith_extinction": 1}  # in bare dB
+    wanted = PASS | {"link": link, "harq": {"ack_loss": [0, 0.1]}, "run": {"packets": 4}}
+    assert plan(wanted).to_dataframe()["ack_loss"].tolist() == [0, 0, 0.1, 0.1] * 2
+    result = run(wanted, bench.path, out=bench.out, arm=True)
+    for path in export(result, tmp_path / "run.csv"):
+        table = pd.read_csv(path).drop_duplicates("point")
+        assert table["ack loss"].tolist() == [0, 0.1] * 2
+        assert table["link_elevation_deg"].tolist() == [60, 60, 90, 90]
+    assert set(result.to_dataframe()["link_zenith_extinction_db"]) == {1}
+
+
+def test_theory_is_not_filled_in_along_one_of_the_lists_that_change_in_step():
+    wanted = {"channel": {"snr_db": [50, 60, 70]}, "harq": {"ack_loss": [0, 0.5, 1]}}
+    wanted |= {"power": FIXED, "run": {"together": ["channel.snr_db", "harq.ack_loss"]}}
+    (line,) = lines(chart_of(wanted, "throughput", "snr_db")).values()
+    assert line.y == pytest.approx([each.theory.throughput for each in plan(wanted)])
+
+
+def test_elevations_on_different_orbits_are_no_pass():
+    link = {"altitude": ["500 km", "2000 km"], "elevation": [30, 60]}
+    assert len(passes_of(plan(PASS | {"link": link}))) == 2
+    in_step = {"together": ["link.altitude", "link.elevation"]}
+    assert not passes_of(plan(PASS | {"link": link, "run": in_step}))

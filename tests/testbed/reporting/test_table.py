@@ -209,3 +209,4 @@ def test_clipped_rounds_show_in_every_export(tmp_path, capsys):
     tables.say_run(run)
     assert "clipped: 3" in capsys.readouterr().out
     assert re.search(r"clipped\D*3", run._repr_html_())
+    assert "clipped: 3" in export(run, tmp_path / "table.tex")[0].read_text("utf-8")

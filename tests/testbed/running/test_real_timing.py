@@ -19,6 +19,7 @@ from fsoharq.testbed import (
     Control,
     Packet,
     calibrate_bench,
+    load_bench,
     load_experiment,
     open_run,
     play,
@@ -27,7 +28,8 @@ from fsoharq.testbed import (
     resume,
     run,
 )
-from fsoharq.testbed.planning.streams import movement_loss_db
+from fsoharq.testbed.planning.staging import Stage
+from fsoharq.testbed.planning.streams import movement_loss_db, played_fades
 
 SCOPE = {"generator": "keysight-33500b", "detector": "rigol-dho"}
 EXTERNAL = SCOPE | {"attenuator": None, "coherence_s": 0.012}
@@ -382,3 +384,13 @@ def test_what_the_bench_cannot_send_is_refused_before_consent_with_what_would_fi
                 control=control,
                 listen=lambda record, stop=control: hasattr(record, "path") and stop.request("ok"),
             )
+
+
+def test_the_range_attenuator_holds_its_share_as_the_light_comes_on(tmp_path):
+    fades = smooth_fades(Channel(2.296, 1.822), 0.01, 2000, seed=1)
+    stage = Stage(allocate(Scenario(fades), "equal"), headroom_db=20, range_db=15)
+    with served(tmp_path, attenuator="keysight-33500b", range_attenuator="keysight-8157x") as both:
+        bench = load_bench(both[1])
+        found = played_fades(stage, bench, bench.load_calibration())
+    assert found.range_attenuator_db == 15
+    assert "to +5.0 dB" in str(found)
