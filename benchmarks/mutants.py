@@ -2,11 +2,11 @@
 
     python benchmarks/mutants.py [WORD...]    all, or those whose name holds one of the words
 
-Each mutant is one small change to a copy of `drivers/safety/` or `laser_base.py`: a statement,
-an argument or a lock left out, a condition forced, an operator swapped, a number ten times larger
-or smaller. The tests in `tests/drivers/safety/quick/` must then fail. `mutants_harmless.txt` says
-why each that passes can give no more light and no later switch-off. Any other is printed, and the
-exit status is 1.
+Each mutant is one small change to a copy of `drivers/safety/`, `laser_base.py` or
+`lasers/voltage_driven.py`: a statement, an argument or a lock left out, a condition forced, an
+operator swapped, a number ten times larger or smaller. The tests in `tests/drivers/safety/quick/`
+must then fail. `mutants_harmless.txt` says why each that passes can give no more light and no
+later switch-off. Any other is printed, and the exit status is 1.
 
 mutmut leaves out constants and decorated functions, and neither it nor Cosmic Ray leaves out a
 statement, such as `self.off()`.
@@ -34,7 +34,8 @@ import pytest
 
 _ROOT = Path(__file__).parents[1]
 _TESTS = "tests/drivers/safety/quick"
-_TESTED_BY = dict.fromkeys(("announcing", "followers", "limits"), "guard")
+_TESTED_BY = dict.fromkeys(("announcing", "limits"), "guard")
+_OUTSIDE_SAFETY = ("drivers/laser_base.py", "drivers/lasers/voltage_driven.py")
 _CPU_S, _PATIENCE_S = 5, 60
 _LOADED_ONCE = (
     "ctypes.wintypes",
@@ -186,7 +187,7 @@ def main(scratch: Path, words: list[str]) -> int:
     harmless = Path(__file__).with_name("mutants_harmless.txt").read_text("utf-8").splitlines()
     if not _passes(top):
         sys.exit(f"The tests in {_TESTS} fail with no mutation.")
-    for path in (top / "drivers/laser_base.py", *sorted(top.glob("drivers/safety/*.py"))):
+    for path in [top / each for each in _OUTSIDE_SAFETY] + sorted(top.glob("drivers/safety/*.py")):
         tree = ast.parse(source := path.read_text())
         for name in _mutate(tree, path.stem, tree):
             names[name] += 1

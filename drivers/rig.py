@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import FsoharqError, InstrumentError, InUse, Refused
 from .attenuators.voltage_driven import VoltageDriven
 from .base import Driver
+from .generators.base import refuse_lasers_output
 from .registry import check_connection, open_instrument
 from .roles import (
     Attenuator,
@@ -307,9 +308,12 @@ def open_around(
                 instrument.heartbeat = lambda: source.wait(0)
             if isinstance(instrument, VoltageDriven):
                 instrument.must_stay_on = lambda: source.lit
-            if isinstance(source, TransmitterGuard):
+            ports.enter_context(closing(instrument))
+            if isinstance(source, Guard):
+                refuse_lasers_output(source.connection, source.identity, instrument)
+            elif isinstance(source, TransmitterGuard):
                 source.note_opened(instrument)
-            return ports.enter_context(closing(instrument))
+            return instrument
 
         def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:
             if role not in connections:

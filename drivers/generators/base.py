@@ -11,7 +11,7 @@ from ...errors import InputError, Refused
 from ..base import Driver
 from ..laser_base import SwitchedDriver
 from ..options import LinkKind, Option, choice, read_options, real, whole
-from ..roles import Connection, Generator, Identity, Role
+from ..roles import Connection, Generator, Identity, Instrument, Role
 from ..scpi import ScpiDriver
 from ..transport.retry import NeedsDark
 from ..transport.stream import Transport
@@ -39,6 +39,21 @@ def require_within(name: str, span_v: tuple[float, float], low_v: float, high_v:
 
 def needs_dark(name: str) -> NeedsDark:
     return NeedsDark(name, "has to be set up again, so the laser goes off meanwhile")
+
+
+def refuse_lasers_output(laser: Connection, identity: Identity, other: Instrument) -> None:
+    """Call before `other` is set up. It may be the laser's generator under another address, and
+    would then drive the laser outside the guard. `identity` is the laser's."""
+    found, table = other.identity, other.connection
+    if "amperes_per_volt" not in laser.options or table.role == "detector":
+        return
+    same_unit = (found.maker, found.serial) == (identity.maker, identity.serial)
+    same_channel = table.options.get("channel", 1) == laser.options.get("channel", 1)
+    if same_unit and same_channel and found.serial not in ("", "0"):
+        raise Refused(
+            f"The output of the {table.name} is the laser's too, since both addresses reach the "
+            f"{found}. Give each its own instrument or channel."
+        )
 
 
 class GeneratorDriver(SwitchedDriver, ScpiDriver):

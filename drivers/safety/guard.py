@@ -14,11 +14,10 @@ from ..roles import Connection, Identity, Laser, LaserStatus
 from ..transport.retry import Retry
 from . import alarms
 from .announcing import StatusNotifier
-from .followers import Followers
 from .limits import Curve, Limits
 from .locks import Claim
 from .monitor import LightMonitor
-from .shutdown import Follower, not_off
+from .shutdown import Follower, Followers, not_off
 from .stopping import Stop, off_on_stop_thread, signal_fd
 from .watchdog import Watchdog
 
@@ -135,7 +134,7 @@ class Guard:
 
     def _switch_off_followers(self) -> None:
         if not self._may_be_on:  # or the watchdog takes over, and must not be kept waiting
-            self._followers.switch_off(hurry=self.stop.cause is not None)
+            self._followers.switch_off(stopping=self.stop.cause is not None)
 
     @property
     def asked_to_stop(self) -> bool:

@@ -1,12 +1,13 @@
-"""Switching a laser off from outside its guard: for `fsoharq off` and for the watchdog."""
+"""Switching a laser off from outside its guard, and the outputs that go off after a laser."""
 
 import dataclasses
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from typing import TYPE_CHECKING, Protocol, cast
 
-from ...errors import LaserNotOff, WrongInstrument
+from ...errors import InstrumentError, LaserNotOff, WrongInstrument
 from ..registry import find_driver, open_instrument
 from ..roles import Connection, Identity, Laser
 from .locks import Claim
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _PAUSE_S = 0.05
 _HOLDER_S = 1.0
 _FOLLOWER_RETRY_FOR_S = 1.5
+_FOLLOWER_TRIES, _STOPPING_TIMEOUT_S = 2, 0.5
 
 
 class Follower(Protocol):
@@ -27,6 +29,33 @@ class Follower(Protocol):
 
     def switch_off(self) -> None:
         """Disable the output and read that back, whether or not it has been prepared."""
+
+
+class Followers:
+    """The open instruments whose outputs a guard switches off after its laser.
+
+    A driver serves one thread, so each is switched off only by the thread that added it.
+    """
+
+    def __init__(self, on_fault: Callable[[InstrumentError], None]) -> None:
+        self._on_fault = on_fault
+        self._owned: list[tuple[Follower, int]] = []
+
+    def add(self, follower: Follower) -> None:
+        self._owned.append((follower, threading.get_ident()))
+
+    def switch_off(self, *, stopping: bool) -> None:
+        """A failure is recorded and not raised: the laser is off, and the results stand."""
+        for follower, owner in self._owned:
+            link = getattr(follower, "link", None) if stopping else None
+            for _ in range(_FOLLOWER_TRIES if owner == threading.get_ident() else 0):
+                try:
+                    with link.waiting(_STOPPING_TIMEOUT_S) if link else nullcontext():
+                        follower.switch_off()
+                    break
+                except InstrumentError as error:
+                    with suppress(Exception):
+                        self._on_fault(error)
 
 
 def _cause(error: object) -> object:

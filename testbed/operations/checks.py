@@ -7,6 +7,7 @@ from typing import Any
 
 from ...calibration import Calibration
 from ...drivers.attenuators.voltage_driven import VoltageDriven
+from ...drivers.generators.base import refuse_lasers_output
 from ...drivers.registry import find_driver, open_instrument
 from ...drivers.rehearsal import Needs, Rehearsal
 from ...drivers.rehearsal import rehearse as rehearse_one
@@ -165,6 +166,8 @@ class _BenchCheck:
                     return list(_laser(guard))
             with self._lock(connection), closing(open_instrument(connection)) as instrument:
                 self.identities[connection.role] = instrument.identity
+                if laser := self.identities.get("laser"):
+                    refuse_lasers_output(self._bench.source.connection, laser, instrument)
                 return self._set_up_other(connection, instrument)
         except InstrumentError as error:
             return [unreachable(connection, error)]

@@ -17,8 +17,8 @@ from ...drivers.registry import check_connection, detector_unit, find_driver, mo
 from ...drivers.rig import Rig, open_around
 from ...drivers.roles import Connection, LaserStatus, Role
 from ...drivers.safety.limits import CutOff, Limits
+from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...drivers.transport.addresses import canonical
 from ...errors import InputError, InstrumentError, Refused, typed
 from ..parts.attenuator import AttenuatorFader
 from ..parts.faders import Fader, LaserFader, PathFader
@@ -38,13 +38,13 @@ from .toml import (
 
 def refuse_shared(connections: Mapping[Role, Connection], source: str) -> None:
     """Two tables for one output would each undo the other's settings, and its voltage limits."""
-    users: dict[tuple[str, int], Role] = {}
+    users: dict[tuple[Claim, int], Role] = {}
     for role in ("laser", "attenuator", "range_attenuator", "generator"):
         connection = connections.get(role)
         # A mainframe may hold a controller and an attenuator, but a generator has only its outputs.
         if connection and (role != "laser" or "amperes_per_volt" in connection.options):
             number = connection.options.get("channel", connection.options.get("slot", 1))
-            other = users.setdefault((canonical(connection.address), number), role)
+            other = users.setdefault((Claim.of_address(connection.address), number), role)
             if other != role:
                 problem = f"is the {other}'s too; give each its own instrument, channel or slot"
                 raise SettingsError(source, {f"{role}.address": problem})

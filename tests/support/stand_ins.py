@@ -9,6 +9,7 @@ from fsoharq.errors import FsoharqError, InstrumentError
 
 LASER = Connection("laser", "thorlabs-itc4000", "TCPIP::127.0.0.1::1::SOCKET")  # never opened
 GENERATOR = Connection("generator", "keysight-33500b", "TCPIP::127.0.0.1::2::SOCKET")
+ATTENUATOR = Connection("attenuator", "keysight-33500b", "TCPIP::127.0.0.1::3::SOCKET")
 
 
 class Clock:
@@ -84,6 +85,15 @@ class Diode:
     def switch_off(self):
         self._called("switch_off")
         self.on, self.setpoint_a = False, 0.0
+
+
+class Attenuator(Diode):
+    """A transmitter's."""
+
+    connection = ATTENUATOR
+
+    def darken(self):
+        self._called("darken")
 
 
 class Dog:

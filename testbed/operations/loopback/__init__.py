@@ -5,8 +5,9 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import Any
 
+from ....drivers.generators.base import refuse_lasers_output
 from ....drivers.registry import find_driver, open_instrument
-from ....drivers.roles import Connection
+from ....drivers.roles import Connection, Identity
 from ....drivers.safety.locks import Claim
 from ....drivers.safety.shutdown import switch_off
 from ....drivers.safety.stopping import Stop
@@ -57,8 +58,12 @@ def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Find
             users = [each for each in bench.connections.values() if each.role != "generator"]
             for claim, user in {Claim.of_address(each.address): each for each in users}.items():
                 held.enter_context(claim.held((at := user).name, 1.0))
-            findings.append(_laser_off(bench))
+            # The generator may still be on its attenuator, which it would open.
+            laser = _laser_off(bench.laser.connection)
+            findings.append(_laser(laser))
             opened = held.enter_context(closing(open_instrument(at := source)))
+            if laser:
+                refuse_lasers_output(bench.laser.connection, laser, opened)
             generator = getattr(opened, "generator", opened)
             held.callback(_switch_off, generator)
             generator.prepare()
@@ -80,14 +85,17 @@ def check_loopback(bench: BenchSource, *, stop: Stop | None = None) -> list[Find
     return findings
 
 
-def _laser_off(bench: Bench) -> Finding:
-    """The generator may still be on its attenuator, which it would open."""
-    try:
-        identity = switch_off(bench.laser.connection, 0.0, stop_holder=False)
-    except LaserNotOff:
-        remedy = "A loopback needs none. If it is connected, switch it off by hand."
-        return Finding("laser", "warning", "could not be confirmed off", remedy)
-    return Finding("laser", "ok", f"off, confirmed by {identity}")
+def _laser_off(laser: Connection) -> Identity | None:
+    with suppress(LaserNotOff):
+        return switch_off(laser, 0.0, stop_holder=False)
+    return None
+
+
+def _laser(confirmed_by: Identity | None) -> Finding:
+    if confirmed_by:
+        return Finding("laser", "ok", f"off, confirmed by {confirmed_by}")
+    remedy = "A loopback needs none. If it is connected, switch it off by hand."
+    return Finding("laser", "warning", "could not be confirmed off", remedy)
 
 
 def _switch_off(generator: Any) -> None:

@@ -17,6 +17,7 @@ from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError, LaserNotOff, LaserTripped, Refused
 from fsoharq.testbed import calibrate_bench, check, off, parse_bench, report, run
+from fsoharq.testbed.operations.loopback import check_loopback
 from fsoharq.testbed.operations.simulated import bench_text
 
 KEYSIGHT, SIGLENT, PLUG_IN = "keysight-33500b", "siglent-sdg", "template-generator"
@@ -221,6 +222,25 @@ def test_a_set_up_that_would_switch_the_laser_on_is_refused(command, lights):
     bench["laser"]["setup"] += f";:SOUR:CURR 0.5;{command}"
     with pytest.raises(InputError, match=r"laser\.setup") if lights else nullcontext():
         parse_bench(tomlkit.dumps(bench))
+
+
+@pytest.mark.parametrize("spelling", [("TCPIP::", "TCPIP0::"), ("127.0.0.1", "localhost")])
+@pytest.mark.parametrize("role", ["attenuator", "generator"])
+def test_the_lasers_output_serves_no_other_role_under_another_address(tmp_path, role, spelling):
+    with SimBench(
+        config := SimConfig(laser=KEYSIGHT, detector="rigol-dho", **{role: KEYSIGHT})
+    ) as sim:
+        tables = tomlkit.parse(bench_text(sim.label, config))
+        tables[role]["address"] = tables["laser"]["address"].replace(*spelling)
+        (path := tmp_path / "bench.toml").write_text(tomlkit.dumps(tables), "utf-8")
+        for work in (
+            lambda: check(path, rehearse=True),
+            lambda: check_loopback(path),
+            lambda: calibrate_bench(path, arm=lambda _: False),
+        ):
+            with pytest.raises(InputError, match="laser's too"):
+                work()
+        assert sim.path.peak_launch_w == 0
 
 
 def test_the_guard_is_held_to_the_external_limit_and_to_what_ten_volts_can_set():

@@ -10,6 +10,7 @@ from fsoharq.drivers.safety import (
     monitor,
     shutdown,
     stopping,
+    transmitter,
     watchdog,
     watching,
 )
@@ -25,6 +26,6 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def clock(monkeypatch):
     clock = Clock()
-    for module in (guard, monitor, shutdown, stopping, watchdog, watching):
+    for module in (guard, monitor, shutdown, stopping, transmitter, watchdog, watching):
         monkeypatch.setattr(module, "time", clock)
     return clock

@@ -4,7 +4,7 @@ import math
 from contextlib import nullcontext
 
 import pytest
-from stand_ins import GENERATOR, LASER, Diode, Output
+from stand_ins import ATTENUATOR, GENERATOR, LASER, Attenuator, Diode, Output
 
 from fsoharq.drivers import Identity, LaserStatus
 from fsoharq.drivers.laser_base import LaserDriver, trips_in
@@ -90,6 +90,31 @@ def test_on_a_doubtful_link_off_goes_before_any_question(laser, doubted, dead):
     assert laser.sent == [*["OFF"] * (not dead), "reset", "OFF", "*IDN?", "*ESE?", "OFF and ask"]
 
 
+@pytest.mark.parametrize("dead", [False, True])
+def test_off_does_not_wait_for_another_role_that_holds_the_link(laser, dead):
+    def acquire(timeout=None):
+        laser.sent.append("wait" if timeout is None else f"wait {timeout} s")
+        laser.dead = dead and timeout is not None
+        return timeout is None
+
+    class Lock:
+        __enter__ = __exit__ = lambda *_: None
+        release = staticmethod(lambda: laser.sent.append("release"))
+
+    laser._shared.lock = Lock()
+    laser._shared.lock.acquire = acquire
+    laser.switch_off()
+    at_once = [] if dead else ["OFF"]
+    assert laser.sent == ["wait 0.02 s", *at_once, "wait", "OFF and ask", "release"]
+
+
+@pytest.mark.parametrize("named", ["LD9", "LD7"])
+@pytest.mark.parametrize("same_maker", [True, False])
+def test_the_key_model_admits_only_that_model_of_the_same_maker(laser, named, same_maker):
+    laser.options["model"], laser.is_from_maker = named, lambda _: same_maker
+    assert laser.is_named_model("ACME,LD9,1") is (same_maker and named == "LD9")
+
+
 def test_an_output_that_reads_on_is_never_taken_for_off(laser):
     laser.stuck_on = True
     with pytest.raises(InstrumentError, match="still reads on"):
@@ -163,3 +188,17 @@ def test_a_generator_gets_little_time_and_then_a_warning(monkeypatch, clock, fau
 
 def test_a_driver_that_says_nothing_of_its_interlock_does_not_monitor_it():
     assert LaserDriver.unmonitored(LASER, None) == ("interlock",)
+
+
+@pytest.mark.parametrize(("stop_holder", "waited_s"), [(True, 1.0), (False, 0.0)])
+def test_a_transmitters_attenuator_is_darkened_after_its_holder_has_had_a_second(
+    monkeypatch, clock, stop_holder, waited_s
+):
+    attenuator = Attenuator(log := [])
+    monkeypatch.setattr(shutdown, "open_instrument", lambda _: attenuator)
+    with Claim.of_address(ATTENUATOR.address).held("attenuator", 0.0):
+        assert shutdown.switch_off(ATTENUATOR, stop_holder=stop_holder) is attenuator.identity
+    assert clock.now - 100 == pytest.approx(waited_s, abs=0.06)
+    shutdown.switch_off(ATTENUATOR)
+    assert clock.now - 100 == pytest.approx(waited_s, abs=0.06)
+    assert log == ["darken", "close"] * 2
