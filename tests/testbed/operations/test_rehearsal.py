@@ -1,8 +1,10 @@
 """`check --rehearse`, judged by what reached the twins."""
 
 import json
+import os
 import re
 import tomllib
+from functools import partial
 
 import pytest
 from benches import experiment, served
@@ -29,6 +31,7 @@ from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.running.playing import PlayProgress
 
 _GENERATOR, _SIGLENT = "keysight-33500b", "siglent-sdg"
+_config = partial(SimConfig, serial=f"REHEARSE{os.getpid()}")  # A laser's lock follows its serial.
 _NEED_LIGHT = {"OUTP 1", "LAS:OUT 1", "OUTP ON", "OUTP1 1", "C1:OUTP ON"}
 _MOVING = {"model": "lognormal", "sigma": 0.25, "coherence_time": "4 ms"}
 _CODED = {
@@ -79,7 +82,7 @@ def play_one_record(path):
     ids=["serial", "meter", "fading by the laser", "source-meter", "siglent", *SCOPES],
 )
 def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
-    with SimBench(config := SimConfig(**parts)) as sim:
+    with SimBench(config := _config(**parts)) as sim:
         (path := tmp_path / "bench.toml").write_text(bench_text(sim.label, config), "utf-8")
         findings = check(path, rehearse=True)
         assert [each.subject for each in findings if each.level == "failed"] == ["calibration"]
@@ -160,7 +163,7 @@ def test_every_failure_is_found_and_the_printed_lines_make_the_run_work(cli, tmp
 
 
 def one(role, change, **parts):
-    with SimBench(SimConfig(**{"timeout_s": 0.25} | parts)) as sim:
+    with SimBench(_config(**{"timeout_s": 0.25} | parts)) as sim:
         change(twin := getattr(sim, role))
         findings = rehearse_instrument(sim.label.connections[role])
         assert sim.path.peak_launch_w == 0
@@ -197,7 +200,7 @@ def test_a_setting_that_the_unit_shows_to_be_wrong_is_not_skipped_and_the_rest_i
 
 
 def test_passing_faults_are_counted_and_get_no_key():
-    with SimBench(SimConfig(detector="tektronix")) as sim:
+    with SimBench(_config(detector="tektronix")) as sim:
         for after in (20, 60, 90):
             sim.detector.inject("garbled", after=after)
         findings = rehearse_instrument(sim.label.connections["detector"])
@@ -234,7 +237,7 @@ def test_a_slow_unit_gets_a_timeout_and_one_that_loses_messages_a_gap():
 
 
 def test_the_path_stays_shut_unless_the_laser_is_confirmed_off(tmp_path):
-    with SimBench(config := SimConfig()) as sim:
+    with SimBench(config := _config()) as sim:
         sim.laser.inject("unplug")
         bench = parse_bench(bench_text(sim.label, config), tmp_path / "bench.toml")
         findings = check(bench, rehearse=True)
@@ -244,7 +247,7 @@ def test_the_path_stays_shut_unless_the_laser_is_confirmed_off(tmp_path):
 
 @pytest.mark.parametrize("attenuator", [_GENERATOR, "oz-dd100"])
 def test_an_attenuator_that_opens_as_it_is_set_up_is_not_set_up_under_light(tmp_path, attenuator):
-    with SimBench(config := SimConfig(attenuator=attenuator)) as sim:
+    with SimBench(config := _config(attenuator=attenuator)) as sim:
         bench = parse_bench(bench_text(sim.label, config), tmp_path / "bench.toml")
         check(bench)
         sim.laser.inject("unplug")
@@ -255,7 +258,7 @@ def test_an_attenuator_that_opens_as_it_is_set_up_is_not_set_up_under_light(tmp_
 
 
 def test_a_plain_check_finds_the_key_too(tmp_path):
-    with SimBench(config := SimConfig(timeout_s=0.5)) as sim:
+    with SimBench(config := _config(timeout_s=0.5)) as sim:
         sim.detector.lack("SENS:AVER")
         findings = check(parse_bench(bench_text(sim.label, config), tmp_path / "bench.toml"))
     assert all_fixes(findings) == {"detector": {"skip": ["SENS:AVER"]}}
