@@ -138,16 +138,20 @@ class _PlayingUnconfirmed(InstrumentError):
     """The generator may not have been playing, so the capture is taken again."""
 
 
-def capture_model(calibration: Calibration) -> CaptureModel:
-    """What the bench can play and capture. Refuses one that cannot carry frames."""
+def modulator_of(calibration: Calibration) -> ModulatorCurve:
     if calibration.modulator is None:
         raise Refused("Coded packets need a modulator: this bench has no [generator].")
-    if calibration.modulator.capture is None:
+    return calibration.modulator
+
+
+def capture_model(calibration: Calibration) -> CaptureModel:
+    """What the bench can play and capture. Refuses one that cannot carry frames."""
+    if (capture := modulator_of(calibration).capture) is None:
         raise Refused(
             "Coded packets need a photodiode on an oscilloscope, and this bench's detector "
             f"({calibration.identities['detector'].model}) takes no waveforms."
         )
-    return calibration.modulator.capture
+    return capture
 
 
 def _span(symbols: int) -> float:

@@ -14,7 +14,7 @@ from .correlated import (
     ModelledGoal,
     corrected_optimum,
     log_odds,
-    score_and_overspend,
+    peak_is_affordable,
     starting_points,
 )
 from .exact import coarse_search, refine
@@ -72,12 +72,8 @@ def correlated_coded_optimum(scenario: Scenario) -> Floats:
     The search runs on the nearest information rule, corrected to match the code near each answer.
     """
     goal, true = Goal(scenario, False), scenario.process.outage
-    full = np.full(scenario.rounds, scenario.peak_w)
-    if (
-        scenario.peak_w <= scenario.average_w
-        and score_and_overspend(goal, full, true(full))[1] <= 0
-    ):
-        return full
+    if peak_is_affordable(goal, true):
+        return np.full(scenario.rounds, scenario.peak_w)
     rough = equivalent_scenario(scenario).process.model(rough=True)
     steady = coded_optimum(replace(scenario, round_interval_s=None))
     rough_goal, ends = ModelledGoal(goal, rough), []

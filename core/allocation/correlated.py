@@ -74,15 +74,19 @@ def score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
     return np.array([score, math.log(spent_w / goal.scenario.average_w)])
 
 
+def peak_is_affordable(goal: Goal, outage: OutageModel) -> bool:
+    """Whether the peak in every round keeps the budget, which leaves nothing to search for."""
+    scenario, full = goal.scenario, np.full(goal.scenario.rounds, goal.scenario.peak_w)
+    if scenario.peak_w > scenario.average_w:
+        return False
+    return bool(score_and_overspend(goal, full, outage(full))[1] <= 0)
+
+
 def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     """The powers with the least outage, or the most throughput, under the information rule."""
     goal, true = Goal(scenario, for_throughput), scenario.process.model()
-    full = np.full(scenario.rounds, scenario.peak_w)
-    if (
-        scenario.peak_w <= scenario.average_w
-        and score_and_overspend(goal, full, true(full))[1] <= 0
-    ):
-        return full
+    if peak_is_affordable(goal, true):
+        return np.full(scenario.rounds, scenario.peak_w)
     steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
     rough_goal = ModelledGoal(goal, scenario.process.model(rough=True))
     promising = starting_points(rough_goal, steady)[: 24 // scenario.rounds + 1]

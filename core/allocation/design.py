@@ -92,8 +92,8 @@ def _least_correlated(scenario: Scenario, target: float, method: Method) -> Plan
     step = scenario.process.tolerance
     while True:
         budget_w = best.scenario.average_w * math.exp(-step)
-        rival = solve(replace(scenario, average_w=budget_w), method)
-        found = lowered(np.array(rival.powers_w), budget_w)
+        cheaper = solve(replace(scenario, average_w=budget_w), method)
+        found = lowered(np.array(cheaper.powers_w), budget_w)
         best = min(best, found or best, key=lambda plan: plan.scenario.average_w)
         if best.scenario.average_w <= budget_w:
             step *= 2

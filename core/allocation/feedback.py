@@ -22,8 +22,8 @@ _PATHS = 1 << 11
 # The least power as a share of the peak, and the deviation of ln SNR from what a round aims at.
 # The wide pair suits a photodiode on an oscilloscope, and the narrow pair a power meter.
 _WIDE, _NARROW = (0.03, 0.03), (0.004, 0.007)
-_FOR_SAFETY = 0.03  # of the outage, given up for the wide allowances
-_ROOM = 0.95  # a share of the budget below which narrower allowances would gain nothing
+_MARGIN_COST = 0.03  # of the outage, given up for the wide allowances
+_SLACK_BUDGET = 0.95  # a share of the budget below which narrower allowances would gain nothing
 _CLOSE = 1e-3  # to the budget, as a share of it
 _JUMP = 1.3  # a ratio of first powers that is more than a step of the programme's
 _FIRST_SHARES = (0.35, 0.65, 0.8, 0.95)  # of the budget, tried for a code's first version
@@ -50,10 +50,10 @@ def feedback_plan(scenario: Scenario, ack_only_w: Floats) -> Plan:
         search = _Search(scenario, allowances, evaluate, ack_only.theory.expected[-1])
         if best := search.best():
             found.append((_score(best.outage, best.spent_w), search, best))
-            if best.spent_w < _ROOM * scenario.average_w:
+            if best.spent_w < _SLACK_BUDGET * scenario.average_w:
                 break
     for score, search, best in found:
-        if score <= min(each[0] for each in found) + _FOR_SAFETY:
+        if score <= min(each[0] for each in found) + _MARGIN_COST:
             return min(ack_only, search.corrected(best) or ack_only, key=_plan_score)
     return ack_only
 
@@ -197,11 +197,11 @@ class _Search:
         overspends: dict[float, float] = {}
 
         def overspend(log_multiplier: float) -> float:
-            """Of the budget or, if that is less, of the power that pays for itself."""
+            """Of the budget or, if that is less, of the power that `_POWER_WEIGHT` justifies."""
             _, outage, spent_w = self._trial(first_w, log_multiplier)
             log_worth = math.log(_POWER_WEIGHT * outage * (1 - outage) + 1e-300) - log_multiplier
-            unpaid = (log_worth - math.log(spent_w / self._scenario.average_w)) / 20
-            over = max(math.log(spent_w / budget_w), unpaid)
+            wasteful = (log_worth - math.log(spent_w / self._scenario.average_w)) / 20
+            over = max(math.log(spent_w / budget_w), wasteful)
             overspends[log_multiplier] = over
             return 0.0 if -_CLOSE < over <= 0 else over
 

@@ -31,10 +31,10 @@ _SCORES = np.linspace(-9, 5, 113)  # g = Φ⁻¹(F(z)), at which the gain is tab
 _FAR = 1e3  # a score to which that table is extended in a straight line
 _LEAST_SLOPE = 0.01  # of ln gain in g, so that a recording's steps can be inverted
 # A round's choices: those that fail with the chance Φ of each of these, and some fixed powers.
-_RISKS = np.r_[-5.5, -4.4, -3.6, np.arange(-3, 1.1, 0.4)]
+_FAILING_SCORES = np.r_[-5.5, -4.4, -3.6, np.arange(-3, 1.1, 0.4)]
 _LEVELS = 9
 _NODES, _FIRST_NODES = 10, 512  # of the quadrature over the fades in which a round fails
-_LADDER = np.linspace(-2, 4, 121)  # ln of the SNRs over the deficit, at which a code is asked
+_TRIED_SNRS = np.linspace(-2, 4, 121)  # ln of the SNRs over the deficit, at which a code is asked
 _WEAK_FIRST = 0.15  # of a later round's information
 _TINY = 1e-30
 
@@ -131,12 +131,12 @@ class Programme:
         grid = np.meshgrid(self._log_deficits, self._log_needed_w, indexing="ij")
         log_deficit, log_needed_w = (each.reshape(-1, 1) for each in grid)
         later = first.after(rule, log_deficit - 2 * log_needed_w, allowances.error)
-        risked = later.log_gain(later.mean + later.deviation * _RISKS)
-        levels_w = np.tile(np.geomspace(least_w, rule.peak_w, _LEVELS), (len(risked), 1))
+        aimed_gains = later.log_gain(later.mean + later.deviation * _FAILING_SCORES)
+        levels_w = np.tile(np.geomspace(least_w, rule.peak_w, _LEVELS), (len(aimed_gains), 1))
         self._later = []  # The last serves all the rounds after it too.
         for thresholds in _log_thresholds(scenario, self._log_deficits):
             log_threshold = thresholds.repeat(_NEEDED_POWERS)[:, None]
-            aimed_w = np.clip(np.exp((log_threshold - risked) / 2), least_w, rule.peak_w)
+            aimed_w = np.clip(np.exp((log_threshold - aimed_gains) / 2), least_w, rule.peak_w)
             powers_w = np.hstack([levels_w, aimed_w])
             self._later.append(self._round(log_deficit, log_threshold, later, powers_w, _NODES))
 
@@ -258,13 +258,13 @@ def _log_thresholds(scenario: Scenario, log_deficits: Floats) -> Iterator[Floats
         held = np.maximum(rule.nats - np.log1p(np.exp(log_deficits)), 0)
         for j in range(1, min(scenario.rounds, len(VERSIONS["ir"]))):
             shares = np.r_[_WEAK_FIRST, np.ones(j - 1)]
-            snrs = np.zeros((scenario.rounds, held.size, _LADDER.size))
+            snrs = np.zeros((scenario.rounds, held.size, _TRIED_SNRS.size))
             snrs[:j] = np.expm1(np.outer(shares / shares.sum(), held))[..., None]
-            snrs[j] = np.exp(log_deficits[:, None] + _LADDER)
+            snrs[j] = np.exp(log_deficits[:, None] + _TRIED_SNRS)
             fades = np.sqrt(snrs / math.exp(rule.log_gain)).reshape(scenario.rounds, -1)
             failing = receiver.failing(np.ones(scenario.rounds), fades).reshape(snrs.shape)
             still = (failing[j] / (failing[j - 1] + _TINY)).mean(axis=1)
-            mean = log_deficits + _LADDER[0] + np.ptp(_LADDER) * still
+            mean = log_deficits + _TRIED_SNRS[0] + np.ptp(_TRIED_SNRS) * still
             yield np.where(failing[j, :, -1] > 0.5, 100.0, mean)
         if scenario.rounds <= len(VERSIONS["ir"]):
             return

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft, special
-from scipy.special import gammaincinv, ndtri, stdtrit
+from scipy import fft
+from scipy.special import betainccinv, betaincinv, gammaincinv, ndtri, stdtrit
 
 from ...errors import InputError
 from ..checks import Floats, positive
@@ -63,7 +63,7 @@ def coherence_lag(values: NDArray[np.float64]) -> tuple[float, float, float] | N
     if not np.isfinite([lag, *others]).all():
         return None
     spread = math.sqrt((_STRETCHES - 1) * np.log(others).var())
-    factor = math.exp(special.stdtrit(_STRETCHES - 1, 0.975) * spread)
+    factor = math.exp(stdtrit(_STRETCHES - 1, 0.975) * spread)
     return lag, lag / factor, lag * factor
 
 
@@ -178,6 +178,15 @@ def _crossings(values: Floats, interval_s: float, cdf: float) -> LevelCrossings:
     )
 
 
+def clopper_pearson(
+    count: ArrayLike, total: ArrayLike, miss: float = 0.05
+) -> tuple[Floats, Floats]:
+    """The exact interval of a binomial share. Effective counts need not be whole."""
+    hits, rest = np.asarray(count, float), np.subtract(total, count, dtype=float)
+    low = np.where(hits > 0, betaincinv(hits, rest + 1, miss / 2), 0.0)
+    return low, np.where(rest > 0, betainccinv(hits + 1, rest, miss / 2), 1.0)
+
+
 @dataclass(frozen=True)
 class LossRate:
     """A mean with its interval, and the number of separate `bursts` of loss behind it."""
@@ -186,11 +195,6 @@ class LossRate:
     low: float
     high: float
     bursts: int
-
-    @property
-    def enough(self) -> bool:
-        """Whether the bursts show their own spread. If not, quote `high` alone, as a limit."""
-        return self.bursts >= ENOUGH_BURSTS
 
 
 def loss_rate(lost: ArrayLike, memory: float = 1.0, miss: float = 0.05) -> LossRate:
@@ -212,7 +216,7 @@ def loss_rate(lost: ArrayLike, memory: float = 1.0, miss: float = 0.05) -> LossR
 
     Returns
     -------
-    Share
+    LossRate
     """
     series = np.asarray(lost, float)
     if series.ndim != 1 or not series.size or not 0 <= series.min() <= series.max() <= 1:

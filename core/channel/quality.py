@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..checks import Floats
-from .correlation import correlation_length
+from .correlation import clopper_pearson, correlation_length
 
 ENOUGH_FADES = 25  # independent fades below a threshold; they give its outage to about ±40%
 
@@ -39,12 +39,7 @@ class Shares:
         return float(self.measured[enough[0]]), float(self.level[enough[0]])
 
     def interval(self, risk: float) -> tuple[Floats, Floats]:
-        """Clopper and Pearson's."""
-        others = self.fades / self.measured - self.fades
-        return (
-            special.betaincinv(self.fades, others + 1, risk / 2),
-            special.betaincinv(self.fades + 1, others, 1 - risk / 2),
-        )
+        return clopper_pearson(self.fades, self.fades / self.measured, risk)
 
 
 def shares_of(values: Floats, ordered: Floats, floor: float) -> Shares:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -254,6 +254,21 @@ class Recording:
         return (
             f"<Recording of {self._z.size:,} samples, {self._effective:,.0f} of them independent>"
         )
+
+
+def is_timed(channel: object) -> TypeGuard[Recording]:
+    """Whether the channel is a recording with a sample rate."""
+    return isinstance(channel, Recording) and channel.interval_s is not None
+
+
+def time_series(channel: object) -> tuple[Floats, float]:
+    """A timed recording's fades in the order of time, and the seconds between them."""
+    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+        raise InputError(
+            "A round interval needs the channel's coherence time, or a recording whose sample "
+            "rate is known, to say how the rounds' fades are correlated."
+        )
+    return channel.in_order, channel.interval_s
 
 
 def recording_in_order(values: Floats, effective: float, interval_s: float | None) -> Recording:

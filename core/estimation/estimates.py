@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaincinv, expit
+from scipy.special import expit
 
 from ...errors import InputError
+from ..channel.correlation import clopper_pearson
 from ..channel.gamma_gamma import Fading
 from ..checks import Floats, positive
 from ..outage.theory import average_power, mean_power, throughput
@@ -112,10 +113,9 @@ def ack_losses(
     if 0 < nominal < 1:
         failed, again = np.array(failures[:-1]), np.array(needless)
         acks = np.append(packets, failed[:-1]) + again[:-1] - failed
-        lost, arrived = again[1:], np.maximum(acks - again[1:], 0)
-        found[0] = np.where(acks > 0, lost / np.maximum(lost + arrived, 1), nominal)
-        found[1] = np.where(lost > 0, betaincinv(np.maximum(lost, 1), arrived + 1, 0.025), 0)
-        found[2] = np.where(arrived > 0, betaincinv(lost + 1, np.maximum(arrived, 1), 0.975), 1)
+        lost, acks = again[1:], np.maximum(acks, again[1:])
+        found[0] = np.where(acks > 0, lost / np.maximum(acks, 1), nominal)
+        found[1:] = clopper_pearson(lost, acks)
     return found
 
 

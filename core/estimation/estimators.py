@@ -6,10 +6,10 @@ from functools import cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import betainccinv, betaincinv, gammainccinv, gammaincinv, logit, ndtri
+from scipy.special import gammainccinv, gammaincinv, logit, ndtri
 
 from ...errors import InputError
-from ..channel.correlation import loss_rate_limits
+from ..channel.correlation import clopper_pearson, loss_rate_limits
 from ..checks import Floats, number, positive
 from .sampling import (
     BLOCK,
@@ -49,10 +49,7 @@ class StrongFades(NamedTuple):
 
     def limit(self) -> Floats:
         """The upper end of the exact 95% interval for the share of strong fades that fail."""
-        passed = self.packets - self.failures
-        return np.where(
-            passed > 0, betainccinv(self.failures + 1, np.maximum(passed, 1), 0.025), 1.0
-        )
+        return clopper_pearson(self.failures, self.packets)[1]
 
 
 def strong_fades(x: Floats, drawn: Integers, failed: Integers) -> StrongFades:
@@ -162,11 +159,8 @@ def _weight_by_stratum(sampling: Sampling) -> dict[int, float]:
 
 
 def _plain_interval(counts: Integers, n: int, miss: float) -> tuple[Floats, Floats, Floats]:
-    """Clopper and Pearson's."""
-    k = _failed(counts)[0]
-    low = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, miss / 2), 0.0)
-    high = np.where(k < n, betainccinv(k + 1, np.maximum(n - k, 1), miss / 2), 1.0)
-    return k / n, low, high
+    failures = _failed(counts)[0]
+    return failures / n, *clopper_pearson(failures, n, miss)
 
 
 def _stratified_interval(counts: Integers, n: int, miss: float) -> tuple[Floats, Floats, Floats]:

@@ -3,7 +3,7 @@
 from .code import Code, Format, Modulation
 from .frame import transmit, versions
 from .inspection import Impairments, Noisy, add_noise, own_noise
-from .ldpc.block import Ldpc
+from .ldpc import Ldpc
 from .receiver import Receiver, Reception, bit_errors
 
 __all__ = [

@@ -11,8 +11,8 @@ import numpy as np
 from ...errors import Refused
 from ..checks import one_of, positive, whole
 from ..own import CheckedCodec, OwnCodec
-from .ldpc.block import MOST_BITS as MOST_BITS
-from .ldpc.block import Ldpc
+from .ldpc import MOST_BITS as MOST_BITS
+from .ldpc import Ldpc
 
 CRC_BITS = 24
 

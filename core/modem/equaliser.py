@@ -22,7 +22,7 @@ from scipy.linalg import block_diag
 from ..checks import Floats
 from .code import GUARD, Format
 from .frame import data_places, levels, preamble, preamble_places, signs
-from .ldpc.block import Indices
+from .ldpc import Indices
 
 _REACHES = (0, 1, 2, 4, GUARD)  # symbols on each side that the filter may take in
 _NEAREST = np.array(sorted(range(-GUARD, GUARD + 1), key=abs))

@@ -30,7 +30,7 @@ from ..checks import Floats
 from ..heartbeat import heartbeat
 from .code import Format
 from .frame import VERSIONS, bit_llrs, levels, likelihoods, modulate
-from .ldpc.block import MOST_ITERATIONS, Singles
+from .ldpc import MOST_ITERATIONS, Singles
 
 _SATURATION = 10.0  # times version 0's threshold: beyond it, a later version has no more to give
 _KNOTS = (17, 13, 11)  # for the share of each later version
@@ -80,7 +80,7 @@ class ErrorCurve:
         """The chance (...) that a packet does not decode, from the SNRs (..., versions)."""
         return np.asarray(ndtr(-self.margin(snrs) / self.width))
 
-    def hopeless_snr(self, widths: float) -> float:
+    def undecodable_snr(self, widths: float) -> float:
         """A sum of the versions' SNRs below which `margin` is at least so many widths under 0."""
         most = 1.05 * float(np.max(self.terms(lattice(self.versions) + 1e-9) @ self.correction))
         each = self.needed * math.exp(-widths * self.width) / (most * self.versions)
@@ -312,7 +312,7 @@ def _spline(
 
 
 def _probit(regressors: Floats, offset: Floats | float, decoded: _Flags, prior: Floats) -> Floats:
-    """The likeliest x, if a word decodes with the chance Φ(causes·x + offset)."""
+    """The likeliest x, if a word decodes with the chance Φ(regressors·x + offset)."""
     sign, x = np.where(decoded, 1.0, -1.0), prior
     for _ in range(50):
         score = sign * (regressors @ x + offset)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...errors import InputError
 from ..checks import Floats, one_of, whole
 from .code import CRC_BITS, GUARD, Format
-from .ldpc.block import Bits, Indices, checked_bits
+from .ldpc import Bits, Indices, checked_bits
 
 VERSIONS = {"cc": (0,), "ir": (0, 2, 3, 1), "arq": (0,)}
 """The redundancy versions that each scheme sends, over and over."""

@@ -16,7 +16,7 @@ from ..checks import Floats
 from .code import Format
 from .equaliser import equalise
 from .frame import bit_llrs, check_crc, codeword, hard_bits
-from .ldpc.block import Bits, Indices
+from .ldpc import Bits, Indices
 from .timing import MatchedFilter, find, read_versions
 
 _BOTH_HALVES = 3  # the bits of a version that an inverting detector flips

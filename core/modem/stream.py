@@ -27,7 +27,7 @@ from ..checks import Floats
 from .code import GUARD, Format
 from .frame import fixed_bytes, transmit, versions
 from .inspection import Noisy, inspect, of_the_path
-from .ldpc.block import Bits, Indices
+from .ldpc import Bits, Indices
 from .timing import LEAST_SAMPLES_PER_SYMBOL, MOST_CLOCK_ERROR
 
 
@@ -319,9 +319,7 @@ _FAINT_NOISE, _FAINT_SWING = 0.1, 0.03  # A tone under either share is not worth
 class Frame(NamedTuple):
     """One round as the record shows it, in the samples' unit."""
 
-    symbols: (
-        Samples  # the matched filter's output, with its polarity corrected, with the added noise
-    )
+    symbols: Samples  # the matched filter's output, with its polarity corrected and noise added
     mean: float
     clipped: bool
     noisy: Noisy

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ..checks import Floats, positive
 from .code import Format
 from .frame import preamble, preamble_places
-from .ldpc.block import Indices
+from .ldpc import Indices
 
 LEAST_SAMPLES_PER_SYMBOL = 4
 MOST_CLOCK_ERROR = 150e-6

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import betaincinv
 
 from ...errors import typed
-from ..channel.correlation import correlation_length
-from ..channel.recording import Recording
+from ..channel.correlation import clopper_pearson, correlation_length, runs
+from ..channel.recording import Recording, is_timed, time_series
 from .parameters import checked_powers
 from .replay import chunks
 from .scenario import Scenario
@@ -71,18 +70,16 @@ def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
         it.
     """
     powers, channel = checked_powers(scenario, powers_w), scenario.channel
-    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
-        return None
-    if not scenario.process.in_order or scenario.receiver.most_replayed:
-        return None
     receiver = scenario.receiver
+    if not (is_timed(channel) and scenario.process.in_order) or receiver.most_replayed:
+        return None
     level = float(receiver.deciding_fades(powers)[np.argmax(powers > 0)])
     lost = np.concatenate([receiver.failing(powers, z)[-1] > 0.5 for z in chunks(scenario)])
-    step_s = channel.interval_s
+    fades, step_s = time_series(channel)
     losses = _durations(lost, step_s)
     return Bursts(
         level=level,
-        fades=_durations(channel.in_order <= level, step_s),
+        fades=_durations(fades <= level, step_s),
         losses=losses,
         packet_interval_s=step_s,
         mean_packets=losses.mean_s / step_s,
@@ -91,8 +88,8 @@ def bursts(scenario: Scenario, powers_w: ArrayLike) -> Bursts | None:
 
 
 def _durations(inside: NDArray[np.bool_], step_s: float) -> Durations:
-    changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
-    durations_s = (changes[1::2] - changes[::2]) * step_s
+    starts, ends = runs(inside)
+    durations_s = (ends - starts) * step_s
     if not durations_s.size:
         return Durations(0, 0.0, 0.0, 0.0, 0.0)
     return Durations(
@@ -109,9 +106,7 @@ def independent_time_s(fades: Recording) -> float:
 
     It is longest for the median, since deeper fades and higher peaks are briefer.
     """
-    z, interval_s = fades.in_order, fades.interval_s
-    assert z is not None
-    assert interval_s is not None
+    z, interval_s = time_series(fades)
     at_median = correlation_length(z <= np.median(z))
     return interval_s * max(at_median, z.size / fades.effective_samples)
 
@@ -124,8 +119,8 @@ def relock_time_s(faint: NDArray[np.bool_], interval_s: float, loss: float) -> f
     if not faint.any() or faint.all():
         return None
     clear = ~np.roll(faint, -int(faint.argmax()))  # so that no gap runs over the period's end
-    edges = np.flatnonzero(np.diff(clear, append=False))
-    gaps = np.r_[0, np.sort(edges[1::2] - edges[::2])]
+    starts, ends = runs(clear)
+    gaps = np.r_[0, np.sort(ends - starts)]
     lost = np.cumsum(gaps) + gaps * np.arange(gaps.size)[::-1]
     return interval_s * float(np.interp((loss - faint.mean()) * faint.size, lost, gaps))
 
@@ -137,7 +132,5 @@ def burst_loss_interval(sent: int, lost: int, independent: float) -> tuple[float
     fade that it shares with its neighbours, and may vary again by itself.
     """
     frames = 1 / (1 / independent + 1 / sent)
-    failed = frames * lost / sent
-    low = betaincinv(failed, frames - failed + 1, 0.025) if lost else 0.0
-    high = betaincinv(failed + 1, frames - failed, 0.975) if lost < sent else 1.0
+    low, high = clopper_pearson(frames * (lost / sent), frames)
     return float(low), float(high)

@@ -24,7 +24,7 @@ from .process import process_fades, process_outage
 
 _NODES, _WEIGHTS = hermegauss(24)
 _AT_ONCE = 8192  # packets: few enough to stay in the processor's cache
-_HOPELESS = 5.5  # widths below the waterfall, where the chance of decoding is 2e-8
+_UNDECODABLE = 5.5  # widths below the waterfall, where the chance of decoding is 2e-8
 _DECODED = 1e-16  # a chance of failing that later rounds need not carry
 
 _LOGISTIC_SCALE = 0.58  # for a variance a little over 1
@@ -58,7 +58,7 @@ def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_])
     """`undecoded` from arrays (rounds, packets). The curve is slow, so it is asked only of the
     packets that have not decoded for certain, and that hold enough to stand a chance."""
     curve, keeps_rounds = _curve(scenario), scenario.combining.keeps_rounds
-    hopeless = _hopeless_snr(curve)
+    undecodable = _undecodable_snr(curve)
     failure, left = np.zeros(snrs.shape), np.arange(snrs.shape[1])
     held, chance = np.zeros((curve.versions, left.size)), np.ones(left.size)
     versions, turn = np.arange(curve.versions)[:, None], np.full(left.size, -1)
@@ -67,7 +67,7 @@ def _round_by_round(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_])
         turn[turn == curve.versions] = 0
         new = snrs[j, left] * (turn == versions)
         held = held + new if keeps_rounds else new
-        if (asked := np.flatnonzero(held.sum(axis=0) > hopeless)).size:
+        if (asked := np.flatnonzero(held.sum(axis=0) > undecodable)).size:
             now = curve.failure(held.take(asked, axis=1).T)
             chance[asked] = _so_far(scenario)(chance[asked], now)
         failure[j, left] = chance
@@ -82,8 +82,8 @@ def _so_far(scenario: Parameters) -> np.ufunc:
 
 
 @lru_cache(maxsize=16)
-def _hopeless_snr(curve: ErrorCurve) -> float:
-    return curve.hopeless_snr(_HOPELESS)
+def _undecodable_snr(curve: ErrorCurve) -> float:
+    return curve.undecodable_snr(_UNDECODABLE)
 
 
 def coded_outage(scenario: Parameters, powers: Floats) -> Floats:

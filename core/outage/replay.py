@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from ...errors import InputError
 from ..channel.correlation import LossRate, coherence_lag, correlation_length, loss_rate
 from ..channel.model import Fading
-from ..channel.recording import Recording
+from ..channel.recording import Recording, is_timed, time_series
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from .importance import Importance
@@ -23,29 +23,19 @@ from .theory import ReplayOutage, share, totals
 _CHUNK = 1 << 16  # starts at a time, which keeps the work in the processor's cache
 _RANKED = 200_000
 _ROUGH_PATHS = 12_000
-_BANDS = np.array([0.01, 0.05, 0.2, 0.5, 0.8])  # the quantiles between them
-
+_BANDS = np.array([0.01, 0.05, 0.2, 0.5, 0.8])  # the quantiles between bands of a round's fade
 _PACKETS_AT_ONCE = 1 << 15
-
-
-def series_of(channel: Fading) -> tuple[Floats, float]:
-    """A recording's fades in the order of time, and the seconds between them."""
-    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
-        raise InputError(
-            "A round interval needs the channel's coherence time, or a recording whose sample "
-            "rate is known, to say how the rounds' fades are correlated."
-        )
-    return channel.in_order, channel.interval_s
 
 
 @cached_by_channel(1)  # so that the points of a sweep share them
 def halves(channel: Fading) -> tuple[Recording, Recording]:
     """A recording's first and second half. z = 1 stays the mean of the whole."""
-    if not isinstance(channel, Recording) or channel.in_order is None or not channel.interval_s:
+    if not is_timed(channel):
         raise InputError("Holding out a half needs a recording whose sample rate is known.")
+    fades, interval_s = time_series(channel)
     first, second = (
-        Recording.in_time(z, channel.interval_s, min(channel.effective_samples / 2, z.size))
-        for z in np.array_split(channel.in_order, 2)
+        Recording.in_time(z, interval_s, min(channel.effective_samples / 2, z.size))
+        for z in np.array_split(fades, 2)
     )
     first.drift = second.drift = channel.drift  # A half alone may not show it.
     return first, second
@@ -53,7 +43,7 @@ def halves(channel: Fading) -> tuple[Recording, Recording]:
 
 def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np.intp]:
     """How many samples of a recording each round comes after the first, to the nearest."""
-    z, step_s = series_of(channel)
+    z, step_s = time_series(channel)
     span_s, length_s = (rounds - 1) * interval_s, z.size * step_s
     if span_s > length_s / 2:
         raise InputError(
@@ -70,7 +60,7 @@ def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np
 
 def columns(scenario: Parameters) -> list[Floats]:
     """For each round, its fade in the packet that begins at each start. These are views."""
-    z, _ = series_of(scenario.channel)
+    z, _ = time_series(scenario.channel)
     offsets = round_offsets(scenario.channel, scenario.rounds, scenario.round_interval_s or 0)
     return [z[offset : z.size - offsets[-1] + offset] for offset in offsets]
 
@@ -204,6 +194,6 @@ def replayed(
 @cached_by_channel(2)
 def _memory(channel: Fading) -> float:
     """The coherence time in samples."""
-    z, _ = series_of(channel)
+    z, _ = time_series(channel)
     found = coherence_lag(z)
     return found[0] if found else correlation_length(z)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Literal, NamedTuple
 
@@ -70,9 +70,6 @@ class Chart:
     least_span: float = 0.0
     mark: str = ""
     caption: str = ""
-
-    def keyless(self) -> "Chart":
-        return replace(self, key=())
 
 
 def trace(

@@ -1,18 +1,27 @@
 """How many packets a point should need, and how long they should take."""
 
+import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 from ...calibration import Calibration
+from ...calibration.bench.modulator import capture_model
 from ...core.estimation.design import Sampler, effort, sampler_for
 from ...core.estimation.sampling import Sampling
 from ...drivers.safety.monitor import UNCHECKED_S, slow_reaction
+from ..settings import units
 from ..settings.bench import Bench
 from .detection import detection_of
+from .long_records import Depth, record_sizes
+from .points import label
 from .staging import Stage, playable, round_per_watt
+from .streams import stream_of
 
 _EXCHANGE_S = 0.005  # the most of a reading's time that is taken to be communication
-_STORING_S = 5e-4
+_STORING_S = 5e-4  # for a packet
+_BATCH_DECODING_S = 1e-3  # for a round of 1024 bits, in real timing
+_ENOUGH_LOSSES = 10
 _REFERENCE_MOVES = 3  # to the first reference reading, back, and to the last
 
 
@@ -74,3 +83,42 @@ def forecast(
     reaction_s = UNCHECKED_S + 2 * longest_s + far_s if fader.controlled else 2 * read_s
     slow = slow_reaction(reaction_s, "The instruments are slow")
     return Forecast(work.packets, packet_s + _STORING_S, point_s, sampler, tuple(slow))
+
+
+def _packets_per_loss(stage: Stage) -> float:
+    """From one independent loss to the next. A deep fade lasts for part of a coherence time."""
+    outage = max(stage.plan.theory.expected[-1], 1e-30)
+    return (1 + stream_of(stage).memory * min(0.3 + 2 * math.sqrt(outage), 2)) / outage
+
+
+def warn_if_too_few(stage: Stage, packets: int) -> Stage:
+    """The stage, with a warning if so many packets should meet too few losses to measure."""
+    if packets >= _ENOUGH_LOSSES * _packets_per_loss(stage):
+        return stage
+    warning = (
+        f"{label(stage.plan)}: real timing takes the fades as they come, so {packets:,} packets "
+        f"will say little of an outage of {stage.plan.theory.expected[-1]:.2g}. Send more, or "
+        'reach rare outages with timing = "stretched".'
+    )
+    return replace(stage, warnings=(*stage.warnings, warning))
+
+
+def stream_forecast(
+    stage: Stage, calibration: Calibration, cap: int, precision: float | None
+) -> Forecast:
+    """From the times that the calibration measured, and the outage."""
+    plan, stream, model = stage.plan, stream_of(stage).schedule, capture_model(calibration)
+    outages, packets = plan.theory.expected, cap
+    if precision:
+        needed = _packets_per_loss(stage) * (1 - outages[-1]) * (2.2 / precision) ** 2
+        packets = math.ceil(min(max(needed, 128), cap))
+    size = record_sizes(stream, Depth.likely(model.scope), model.sample_s)[0]
+    record_s = size.duration_s * (1 + model.sample_s / size.interval_s) + model.fixed_s
+    whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
+    decoding_s = (1 + sum(outages[:-1])) * _BATCH_DECODING_S * stream.form.k / 1024
+    packet_s = max(record_s / whole, decoding_s) + _STORING_S  # It decodes while it records.
+    sampler = Sampler("plain", plan.scenario, plan.powers_w)
+    slow = slow_reaction(
+        2 * record_s - size.duration_s / 2, f"A record takes {units.show(record_s, 's', 2)}"
+    )
+    return Forecast(packets, packet_s, record_s, sampler, tuple(slow))

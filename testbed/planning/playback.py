@@ -8,6 +8,7 @@ import numpy as np
 
 from ...calibration import Calibration
 from ...core import Fading, Recording
+from ...core.channel.recording import is_timed, time_series
 from ...core.checks import Floats
 from ...core.outage.process import smooth_fades
 from ...drivers.rig import Rig
@@ -26,7 +27,7 @@ def power_vector(
     table: ChannelTable, channel: Fading, seed: int, samples: int = MODEL_SAMPLES
 ) -> Recording:
     """The channel's fades in time: a timed recording as it is, or else a smooth process."""
-    if isinstance(channel, Recording) and channel.interval_s:
+    if is_timed(channel):
         return channel
     if isinstance(channel, Recording) and not table.coherence_s:
         raise InputError(
@@ -94,9 +95,7 @@ def playback(
     outage.
     """
     curve, headroom_db = bench.fader.playback_curve(calibration), bench.fader.headroom_db
-    wanted, interval_s = fades.in_order, fades.interval_s
-    assert wanted is not None
-    assert interval_s is not None
+    wanted, interval_s = time_series(fades)
     lowest_db, common_db, highest_db = (
         10 * math.log10(max(z, 1e-30))
         for z in np.quantile(fades.samples, [0, 1 - _MOST_CLIPPED_PEAKS, 1])
@@ -105,8 +104,8 @@ def playback(
     if top_db is None:
         top_db = min(max(lowest_db + curve.range_db, common_db), highest_db)
         if headroom_db is not None:
-            ranger = calibration.range_attenuator
-            range_db = min(max(headroom_db - top_db, 0.0), ranger.range_db if ranger else 0.0)
+            second = calibration.range_attenuator
+            range_db = min(max(headroom_db - top_db, 0.0), second.range_db if second else 0.0)
             top_db = headroom_db - range_db
     asked_db = top_db - 10 * np.log10(np.maximum(wanted, 1e-30))
     extra_db = np.clip(asked_db, 0.0, curve.range_db)

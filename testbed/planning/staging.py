@@ -15,8 +15,7 @@ from ..parts.faders import HEADROOM_DB, PointNeeds
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment
-from .detection import deciding_signal_w, detection_of
-from .noise import estimated_noise
+from .detection import deciding_signal_w, detection_of, estimated_noise
 from .own import code_of
 from .playback import rounded_down
 from .points import advice_for, label

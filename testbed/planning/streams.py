@@ -4,26 +4,24 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator import capture_model
+from ...calibration.bench.modulator import capture_model, modulator_of
 from ...core import Fading, Plan, Recording, Scenario
 from ...core.channel.correlation import coherence_lag
-from ...core.checks import Floats
-from ...core.estimation.design import Sampler
+from ...core.channel.recording import is_timed, time_series
 from ...core.heartbeat import heartbeat
 from ...core.modem.stream import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
-from ...drivers.safety.monitor import slow_reaction
 from ...errors import Fix, Refused
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.experiment import ExperimentTables
-from .forecast import Forecast
-from .frames import layout_of
-from .long_records import Depth, record_sizes, require_room
+from .detection import layout_of
+from .long_records import Depth, require_room
 from .own import labelled
 from .playback import MODEL_SAMPLES, USUAL_COHERENCE_S, Playback, playback, power_vector
 from .points import label
@@ -45,10 +43,8 @@ SKIPPED_ROUND = (
 )
 _STRETCHED = Fix("Use stretched timing", {"run.timing": None})
 _TRIAL_PACKETS = 512
-_ENOUGH_LOSSES = 10
 _MOVEMENT_MATTERS_DB = 0.15
 _FRAMES_TRIED, _FRAMES_KEPT, _TIMES_IN_FRAME = 20_000, 500, 16
-_DECODING_S, _STORING_S = 1e-3, 5e-4  # for a round of 1024 bits, and for a packet
 
 
 def launched_w(plan: Plan) -> tuple[float, ...]:
@@ -64,8 +60,7 @@ def launched_w(plan: Plan) -> tuple[float, ...]:
 
 def leak_w(plan: Plan, calibration: Calibration) -> float:
     """The light that the modulator passes at a level of 0, as a round's power. It has no signal."""
-    assert calibration.modulator is not None
-    least, most = calibration.modulator.transmissions[0], calibration.modulator.transmissions[-1]
+    least, *_, most = modulator_of(calibration).transmissions
     return max(launched_w(plan)) * 2 * least / (most - least)
 
 
@@ -86,10 +81,9 @@ def _schedule_on_bench(plan: Plan, calibration: Calibration) -> SlotSchedule:
     _require_no_skipped_round(plan)
     stream = schedule(scenario.form, scenario.rounds, scenario.round_interval_s)
     layout_of(scenario.form, calibration)
-    assert calibration.modulator is not None
     model, lit_w = capture_model(calibration), [power_w for power_w in launched_w(plan) if power_w]
     apart_db = 10 * math.log10(max(lit_w) / min(lit_w))
-    if apart_db > (extinction_db := calibration.modulator.extinction_db):
+    if apart_db > (extinction_db := modulator_of(calibration).extinction_db):
         least_w = 1.006 * max(lit_w) * 10 ** (-extinction_db / 10)  # so that it fits as rounded
         raise Refused(
             f"the rounds' powers are {apart_db:.1f} dB apart, and the modulator's extinction is "
@@ -149,7 +143,7 @@ def _stages_on_one_channel(
     above = below = None
     played, headroom_db, range_db = None, 0.0, 0.0
     if own_s := bench.fader.coherence_s:
-        timed = isinstance(channel, Recording) and channel.interval_s
+        timed = is_timed(channel)
         coherence_s = coherence_s or (None if timed else own_s)
         memory_s = max(coherence_s or _coherence_s(channel), own_s)
         moving = channel if timed else smooth_fades(channel, own_s, _MODEL_STEP, seed)
@@ -157,11 +151,8 @@ def _stages_on_one_channel(
     else:
         channel, coherence_s = _fades_to_play(tables, channel, streams, seed), None
         fades = _playback_in_range(channel, plans, bench, calibration)
-        headroom_db, range_db, memory_s = (
-            fades.headroom_db,
-            fades.range_attenuator_db,
-            _coherence_s(channel),
-        )
+        headroom_db, range_db = fades.headroom_db, fades.range_attenuator_db
+        memory_s = _coherence_s(channel)
         played = Recording.in_time(fades.played, fades.interval_s, channel.effective_samples)
         moving = played
         above, below = fades.clipped_high, fades.clipped_low
@@ -228,13 +219,13 @@ def _fades_to_play(
     fades = power_vector(tables.channel, channel, seed, _MODEL_STEP)
     if fades is channel:
         return fades
-    step_s, coherence_s = _in_time(fades)[1], tables.channel.coherence_s or USUAL_COHERENCE_S
+    step_s, coherence_s = time_series(fades)[1], tables.channel.coherence_s or USUAL_COHERENCE_S
     lit_s = tables.run.packets * max(each.rounds * each.slot_s for each in streams)
     steps = math.ceil(max(2 * lit_s, _LEAST_FADES * coherence_s) / step_s / _MODEL_STEP)
     times = fade_repeats(tables, channel, streams)
     samples = max(min(steps * _MODEL_STEP, MODEL_SAMPLES // times), _LEAST_FADES)
     fades = power_vector(tables.channel, channel, seed, samples)
-    repeated = _in_time(fades)[0].repeat(times)
+    repeated = time_series(fades)[0].repeat(times)
     return Recording.in_time(repeated, step_s / times, fades.effective_samples)
 
 
@@ -247,7 +238,7 @@ def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[Sl
     if fades is channel:
         return 1
     interval_s = min(each.interval_s for each in streams)
-    times = math.ceil(_in_time(fades)[1] / interval_s)
+    times = math.ceil(time_series(fades)[1] / interval_s)
     if times * _LEAST_FADES > MODEL_SAMPLES:
         coherence_s = tables.channel.coherence_s or USUAL_COHERENCE_S
         raise Refused(
@@ -260,17 +251,9 @@ def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[Sl
     return times
 
 
-def _in_time(fades: object) -> tuple[Floats, float]:
-    """A timed recording's samples in order, and the seconds between them."""
-    assert isinstance(fades, Recording)
-    assert fades.in_order is not None
-    assert fades.interval_s is not None
-    return fades.in_order, fades.interval_s
-
-
 def _coherence_s(channel: object) -> float:
     """Of a timed recording. One that never decorrelates counts as a single fade."""
-    in_order, step_s = _in_time(channel)
+    in_order, step_s = time_series(channel)
     found = coherence_lag(in_order)
     return (found[0] if found else in_order.size) * step_s
 
@@ -287,7 +270,7 @@ def _playback_in_range(
         return usual
     spans = [each.policy.fade_range(each.scenario, each.powers_w) for each in plans]
     lowest_db, highest_db = 10 * np.log10([np.min(spans), np.max(spans)])
-    margin_db = np.clip(lowest_db + usual.span_db - highest_db, _LEAST_MARGIN_DB, _MOST_MARGIN_DB)
+    margin_db = np.clip(lowest_db + usual.range_db - highest_db, _LEAST_MARGIN_DB, _MOST_MARGIN_DB)
     top_db = min(highest_db + margin_db, 10 * math.log10(fades.samples[-1]))
     return playback(fades, bench, calibration, float(top_db))
 
@@ -296,8 +279,7 @@ def played_fades(stage: Stage, bench: Bench, calibration: Calibration) -> Playba
     """What plays a stage's fades; None where the path fades by itself."""
     if not bench.fader.controlled:
         return None
-    channel = stage.plan.scenario.channel
-    assert isinstance(channel, Recording)
+    channel = cast(Recording, stage.plan.scenario.channel)
     fades = playback(channel, bench, calibration, stage.headroom_db - stage.range_db)
     return replace(fades, headroom_db=stage.headroom_db, range_attenuator_db=stage.range_db)
 
@@ -308,7 +290,7 @@ def movement_loss_db(plan: Plan, fades: Fading) -> float:
     It is in proportion to the variance of the gain over the frame. The factor is fitted to the
     built-in receiver by `benchmarks/real_time.py movement`.
     """
-    form, (in_order, step_s) = plan.scenario.form, _in_time(fades)
+    form, (in_order, step_s) = plan.scenario.form, time_series(fades)
     first = next(j for j, power_w in enumerate(plan.powers_w) if power_w)
     deciding = plan.lookup.deciding_fades[first]
     within = np.linspace(0, form.frame_symbols / form.symbol_rate / step_s, _TIMES_IN_FRAME)
@@ -339,42 +321,3 @@ def _clipping_warnings(unclipped: float, played: float) -> Iterator[str]:
             f"as played, and would be {unclipped:.2g}. Narrow the sweep, or the spread of the "
             "powers."
         )
-
-
-def _packets_per_loss(stage: Stage) -> float:
-    """From one independent loss to the next. A deep fade lasts for part of a coherence time."""
-    outage = max(stage.plan.theory.expected[-1], 1e-30)
-    return (1 + stream_of(stage).memory * min(0.3 + 2 * math.sqrt(outage), 2)) / outage
-
-
-def too_few(stage: Stage, packets: int) -> Stage:
-    """The stage, with a warning if so many packets should meet too few losses to measure."""
-    if packets >= _ENOUGH_LOSSES * _packets_per_loss(stage):
-        return stage
-    warning = (
-        f"{label(stage.plan)}: real timing takes the fades as they come, so {packets:,} packets "
-        f"will say little of an outage of {stage.plan.theory.expected[-1]:.2g}. Send more, or "
-        'reach rare outages with timing = "stretched".'
-    )
-    return replace(stage, warnings=(*stage.warnings, warning))
-
-
-def stream_forecast(
-    stage: Stage, calibration: Calibration, cap: int, precision: float | None
-) -> Forecast:
-    """From the times that the calibration measured, and the outage."""
-    plan, stream, model = stage.plan, stream_of(stage).schedule, capture_model(calibration)
-    outages, packets = plan.theory.expected, cap
-    if precision:
-        needed = _packets_per_loss(stage) * (1 - outages[-1]) * (2.2 / precision) ** 2
-        packets = math.ceil(min(max(needed, 128), cap))
-    size = record_sizes(stream, Depth.likely(model.scope), model.sample_s)[0]
-    record_s = size.duration_s * (1 + model.sample_s / size.interval_s) + model.fixed_s
-    whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
-    decoding_s = (1 + sum(outages[:-1])) * _DECODING_S * stream.form.k / 1024
-    packet_s = max(record_s / whole, decoding_s) + _STORING_S  # It decodes while it records.
-    sampler = Sampler("plain", plan.scenario, plan.powers_w)
-    slow = slow_reaction(
-        2 * record_s - size.duration_s / 2, f"A record takes {units.show(record_s, 's', 2)}"
-    )
-    return Forecast(packets, packet_s, record_s, sampler, tuple(slow))

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...calibration import Calibration
-from ...calibration.bench.modulator import capture_model
+from ...calibration.bench.modulator import capture_model, modulator_of
 from ...core.checks import Floats
-from ...core.modem.ldpc.block import Indices
+from ...core.modem.ldpc import Indices
 from ...core.outage.scenario import equivalent_scenario
 from ...drivers.roles import RecordLimits
 from ...errors import Refused
 from ..settings.bench import Bench
-from .frames import wanted_noise
+from .detection import wanted_noise
 from .long_records import Depth, RecordSize, record_sizes, require_room
 from .points import label
 from .staging import Stage, playable, round_per_watt
@@ -86,14 +86,13 @@ def _best_range(
 
 def _peaks_w(stage: Stage, calibration: Calibration) -> Floats:
     """For typical packets, the highest P·z of the rounds up to the ACK, at the top level."""
-    assert calibration.modulator is not None
     scenario, powers = stage.plan.scenario, np.array(stage.plan.powers_w)
     fades = np.array(scenario.process.sample(_PACKETS, np.random.default_rng(0)))
     fades = fades.clip(*playable(stage, calibration))
     failed = equivalent_scenario(scenario).receiver.failing(powers, fades)
     sent = np.vstack([np.ones(_PACKETS), failed[:-1]]) * (powers > 0)[:, None]
     launched = np.array(launched_w(stage.plan))
-    leak_w = launched.max() * 10 ** (-calibration.modulator.extinction_db / 10)
+    leak_w = launched.max() * 10 ** (-modulator_of(calibration).extinction_db / 10)
     return np.asarray(2 * _CREST * (sent * fades * (launched + leak_w)[:, None]).max(axis=0))
 
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Self
+from typing import NamedTuple, Self
 
 from ...calibration import Calibration
 from ...core.modem import Reception
@@ -18,10 +18,22 @@ from ..planning.staging import DARK_MATTERS, Stage, reading_per_watt, round_per_
 from ..records import Packet, Round
 from ..settings.bench import Bench
 from .loop import Loop, PacketOutcome
-from .samplers import Draw
 
 Observe = Callable[[int, int], Observation]
 """Sends and observes a round, given its packet's number and how many rounds went before it."""
+
+
+class Draw(NamedTuple):
+    """A packet's fade in each round, None where the path fades by itself, and its weight.
+
+    `following` holds the next packet's fades, if they do not depend on this one's ACKs.
+    """
+
+    number: int
+    fades: Sequence[float | None]
+    weight: float = 1.0
+    stratum: int = 0
+    following: Sequence[float] | None = None
 
 
 def shown_snr(reading: float, dark: float, gain: float) -> float:

@@ -10,13 +10,13 @@ from ...calibration import Calibration
 from ...calibration.bench.modulator import CaptureLayout, Player
 from ...core.modem import Format, Noisy, Reception, add_noise, bit_errors, own_noise, transmit
 from ...core.modem.frame import Payloads
-from ...core.modem.ldpc.block import Bits
+from ...core.modem.ldpc import Bits
 from ...core.own import Observation
 from ...drivers.rig import Rig
 from ...drivers.roles import Capture
 from ...drivers.safety.stopping import Stop
 from ...errors import Refused
-from ..planning.frames import Frames, layout_of
+from ..planning.detection import Frames, layout_of
 from ..records import Decoded, DecoderMetrics, Packet
 from ..settings.bench import Bench
 from .link import Observe

@@ -1,18 +1,18 @@
 """A point's link and fades, put together on an open rig for the loop."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple, Protocol
 
 from ...core.estimation.design import Sampler
+from ...core.estimation.tally import Tally
 from ...drivers.rig import Rig
-from ..planning.detection import detection_of
-from ..planning.frames import frames_of
+from ..planning.detection import detection_of, frames_of
 from ..planning.staging import Stage, playable, round_per_watt
 from ..results.run import Run
 from ..settings.bench import Bench
-from . import samplers
-from .link import OpticalLink
+from .link import Draw, OpticalLink
 from .loop import Loop, Sent
 from .sending import BenchModem, Transmitter, steady_light
 
@@ -69,10 +69,12 @@ class StretchedSessions:
         run, stage, tally = self._run, self._run.stages[point], self._run.counts[point].tally
         modem = self._modem(stage, point) if detection_of(stage.plan).form else None
         observe = modem.observe if modem else steady_light(self._rig)
-        loop, draws = Loop(stage.plan, run.seed, point), samplers.external(tally)
+        loop = Loop(stage.plan, run.seed, point)
         if self._bench.fader.controlled:
-            fades = playable(stage, run.calibration)
-            draws = samplers.drawn(sampler, tally, run.seed, point, fades)
+            draws = _draws(sampler, tally, run.seed, point, playable(stage, run.calibration))
+        else:
+            unknown = (None,) * tally.rounds
+            draws = (Draw(number, unknown) for number in itertools.count(tally.packets))
 
         def packets(link: OpticalLink) -> Iterator[Sent]:
             for draw in draws:
@@ -91,3 +93,15 @@ class StretchedSessions:
         per_watt = round_per_watt(self._bench, calibration, stage)
         noise = detection_of(stage.plan).noise_to_add(per_watt)
         return BenchModem(self._sender, noise, seed, point)
+
+
+def _draws(
+    sampler: Sampler, tally: Tally, seed: int, point: int, playable: tuple[float, float]
+) -> Iterator[Draw]:
+    """The fades after those in `tally`, without end. Tally each packet before taking the next."""
+    while True:
+        batch = sampler.next_packets(tally, seed, point, playable)
+        fades, weights, strata = (each.tolist() for each in batch)
+        yield from map(
+            Draw, itertools.count(tally.packets), fades, weights, strata, [*fades[1:], None]
+        )

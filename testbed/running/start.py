@@ -14,6 +14,7 @@ from typing import cast
 from ... import __version__
 from ...calibration import Calibration
 from ...core import Fading, Recording
+from ...core.channel.recording import is_timed, time_series
 from ...core.output.files import refuse_unwritable
 from ...drivers.rig import Rig
 from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
@@ -23,7 +24,7 @@ from ..operations.relay import Relay, nobody, relayed
 from ..operations.simulated import pin_to_one_cpu, simulated_bench
 from ..planning.forecast import Forecast
 from ..planning.own import code_of, reattach_user_objects
-from ..planning.staging import Stage, check_power, launch_w
+from ..planning.staging import Stage, check_power, launch_w, playable
 from ..provenance import stamped
 from ..records import Briefing, Counts, Event, RunRecord, Started
 from ..results.campaign import Campaign
@@ -215,10 +216,8 @@ def resume(
         if counter is not None or iperf3 is not None:
             raise InputError(f"{path} is a run of HARQ, and only a campaign takes a counter.")
         header, calibration = before.header, before.calibration
-        scale, experiment = (
-            before.power_scale,
-            parse_experiment(header.experiment, source=str(path)),
-        )
+        scale = before.power_scale
+        experiment = parse_experiment(header.experiment, source=str(path))
         with reporting_progress(control, listen):
             experiment = experiment.using(policy=policy, receiver=receiver, codec=codec)
             code = code_of(experiment)
@@ -268,14 +267,11 @@ def resume(
 def _theory_channel(stage: Stage, calibration: Calibration) -> Fading:
     """That of the stage's theory: in real timing, the fades as the attenuator clips them."""
     fades, curve = stage.plan.scenario.channel, calibration.attenuator
-    if stage.stream is None or curve is None:
+    if stage.stream is None or curve is None or not is_timed(fades):
         return fades
-    assert isinstance(fades, Recording)
-    assert fades.in_order is not None
-    assert fades.interval_s is not None
-    top = 10 ** ((stage.headroom_db - stage.range_db) / 10)
-    played = fades.in_order.clip(top * 10 ** (-curve.range_db / 10), top)
-    return Recording.in_time(played, fades.interval_s, fades.effective_samples)
+    in_order, interval_s = time_series(fades)
+    played = in_order.clip(*playable(stage, calibration))
+    return Recording.in_time(played, interval_s, fades.effective_samples)
 
 
 def _same_bench(before: Run | Campaign, source: BenchSource | None) -> Bench:

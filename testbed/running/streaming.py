@@ -14,19 +14,20 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ...calibration import Calibration
+from ...calibration.bench.modulator import modulator_of
 from ...core import Plan
 from ...core.checks import Floats
 from ...core.estimation.design import Sampler
 from ...core.modem import Reception, versions
 from ...core.modem.frame import Payloads
-from ...core.modem.ldpc.block import Bits, Indices
+from ...core.modem.ldpc import Bits, Indices
 from ...core.modem.stream import Frame, RecordBatch, Slots, SlotSchedule, StreamRecord
 from ...core.own import Observation
 from ...drivers import roles
 from ...drivers.rig import Rig
 from ...drivers.safety.monitor import UNCHECKED_S, InvalidReading
 from ...errors import InstrumentError, Refused
-from ..planning.frames import wanted_noise
+from ..planning.detection import wanted_noise
 from ..planning.playback import Playback, upload
 from ..planning.staging import Stage, round_per_watt
 from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
@@ -165,12 +166,8 @@ class RecordReader:
     def __init__(
         self, run: Run, bench: Bench, point: int, payloads: Bits, random: np.random.Generator
     ) -> None:
-        stage, self._point, self._payloads, self._random = (
-            run.stages[point],
-            point,
-            payloads,
-            random,
-        )
+        self._point, self._payloads, self._random = point, payloads, random
+        stage = run.stages[point]
         plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._loop, self._launched_w = Loop(plan, run.seed, point), launched_w(plan)
         self._numbers = itertools.count(run.counts[point].tally.packets)
@@ -243,16 +240,16 @@ class RecordReader:
         receptions: list[Reception],
         seen: _Seen,
     ) -> Decoded:
-        heard, rounds = [], []
+        received, rounds = [], []
         for reception, (observation, frame) in zip(receptions, seen.values(), strict=False):
             if reception.found:
-                heard.append(replace(reception, clock_ppm=batch.clock_ppm))
+                received.append(replace(reception, clock_ppm=batch.clock_ppm))
                 rounds.append((observation, frame.noisy))
             else:  # What a frame too faint to find seems to show is noise.
-                heard.append(reception)
+                received.append(reception)
                 rounds.append((observation, replace(frame.noisy, impairments=None)))
         payload = self._payloads[batch.places[index]]
-        return compared(self._schedule.form, payload, packet, heard, rounds)
+        return compared(self._schedule.form, payload, packet, received, rounds)
 
 
 def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
@@ -291,14 +288,13 @@ class StreamSessions:
         self, point: int, sampler: Sampler, reference: TakeReference
     ) -> Iterator[PointSession]:
         run, rig, stage = self._run, self._rig, self._run.stages[point]
-        assert run.calibration.modulator is not None
         assert rig.modulator is not None
         plan, schedule, tally = stage.plan, stream_of(stage).schedule, run.counts[point].tally
         form, generator = schedule.form, rig.modulator.generator
         random = np.random.default_rng([run.seed, point, tally.packets])
         payloads = _payloads(plan, schedule, int(random.integers(1 << 32)))
         levels = schedule.levels(plan.scenario.scheme, launched_w(plan), payloads)
-        volts = run.calibration.modulator.drive_v(levels)
+        volts = modulator_of(run.calibration).drive_v(levels)
         rig.laser.retry(generator, partial(generator.load, [volts], form.symbol_rate))
 
         reader = RecordReader(run, self._bench, point, payloads, random)

@@ -14,12 +14,12 @@ from ...core.modem.stream import samples_per_symbol, schedule
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ...errors import Refused
-from ..planning.forecast import Forecast, forecast
+from ..planning.forecast import Forecast, forecast, stream_forecast, warn_if_too_few
 from ..planning.own import monotone
 from ..planning.playback import require_playable
 from ..planning.points import points_of
 from ..planning.staging import Stage, stage
-from ..planning.streams import fade_repeats, played_fades, stream_forecast, stream_stages, too_few
+from ..planning.streams import fade_repeats, played_fades, stream_stages
 from ..planning.vertical import vertical
 from ..results.run import Run
 from ..settings.bench import Bench
@@ -153,7 +153,8 @@ class Real(BaseTiming):
         stages, notices = stream_stages(plans, tables, bench, calibration, seed)
         if "sampling" in tables.run.given() and tables.run.sampling != "plain":
             notices.append("Real timing takes the fades as they come, so the sampling is plain.")
-        return Staged(tuple(too_few(each, tables.run.packets) for each in stages), "plain", notices)
+        stages = tuple(warn_if_too_few(each, tables.run.packets) for each in stages)
+        return Staged(stages, "plain", notices)
 
     def forecast(
         self, stage: Stage, bench: Bench, calibration: Calibration, header: Header

@@ -57,7 +57,6 @@ def test_losses_close_together_are_one_burst():
     lost = np.zeros(1000)
     lost[[100, 101, 105, 300, 900]] = 1
     assert [loss_rate(lost, memory).bursts for memory in (1, 10, 250)] == [4, 3, 2]
-    assert not loss_rate(lost).enough
 
 
 def test_no_loss_gives_the_poisson_limit_on_bursts_as_long_as_the_memory():

@@ -20,7 +20,7 @@ TWELVE = '[harq]\nrate = [1, 1.5, 2, 2.5]\nrounds = [1, 2, 3]\n[power]\nmethod =
 def test_each_of_twelve_series_can_be_told_from_the_rest(qtbot):
     curves = curves_of(plan(parse_experiment(TWELVE)), None)
     qtbot.addWidget(view := ChartView(results_chart(curves, {}, None, "outage")))
-    qtbot.addWidget(led := ChartView(view.chart.keyless(), view))
+    qtbot.addWidget(led := ChartView(replace(view.chart, key=()), view))
     view.resize(590, 330)
     view.show()
     places = {

@@ -12,7 +12,7 @@ from benches import served
 from fsoharq.core import modem
 from fsoharq.errors import InputError, Refused
 from fsoharq.testbed import parse_experiment, replay, report, run
-from fsoharq.testbed.planning import frames
+from fsoharq.testbed.planning import detection
 from fsoharq.testbed.running import sending
 
 
@@ -132,7 +132,7 @@ def test_a_point_shows_the_causes_of_its_loss(bench, cli, tmp_path):
 def test_payloads_are_renewed_by_the_set_and_each_packet_is_held_against_its_own(
     bench, monkeypatch
 ):
-    monkeypatch.setattr(frames, "SET_SIZE", 3)
+    monkeypatch.setattr(detection, "SET_SIZE", 3)
     before = bench[0].generator.uploads
     result = measure(bench, 80, "added", packets=20, sampling="plain")
     assert bench[0].generator.uploads - before == 3 * 3  # Each set serves nine packets.
