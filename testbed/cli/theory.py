@@ -155,9 +155,12 @@ def plan(
         if derived:
             say("From the link: " + ", ".join(f"{k} = {v:.5g}" for k, v in derived.items()))
         say_plans(plans, verbose=verbose)
-        for each in plans if solve or loaded.tables.power.target_outage else ():
-            scenario = each.scenario
-            answer = f"Least power summed over rounds: {units.show(scenario.average_w, 'W')}"
+        power = loaded.tables.power
+        # A design's table has its answers, unless they were found on other fades than it shows.
+        in_the_table = len(plans) > 1 and not power.holdout
+        for each in plans if solve or (power.target_outage and not in_the_table) else ():
+            scenario, half = each.scenario, " on the first half" if power.holdout else ""
+            answer = f"Least power summed over rounds{half}: {units.show(scenario.average_w, 'W')}"
             answer = f"Least SNR: {scenario.snr_db:.2f} dB" if least == "snr" else answer
             answer = f"Best rate: {scenario.rate:.4g} bit/use" if best_rate else answer
             say(f"{answer} ({planning.label(each)})")

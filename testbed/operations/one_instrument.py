@@ -42,6 +42,7 @@ _TABLES: dict[Role, type[InstrumentTable]] = {
 }
 _BAUDS = (9600, 38400)
 _MOST_GREETINGS = 8
+_MOST_UNRECORDED = 3  # that a replay lists
 # What a generator is cabled to is unknown, and may be a laser's current source.
 _FAINT_SPAN = {"min_voltage": -0.03, "max_voltage": 0.03}
 _EFFECTS: dict[Role, str] = {
@@ -303,8 +304,11 @@ def _against_the_driver(part: TranscriptPart) -> Iterator[Finding]:
             rehearse=bool(job.get("rehearse")),
         )
     unrecorded = [message for message, link in recording.unknown.items() if link == 1]
-    for message in unrecorded:
+    for message in unrecorded[:_MOST_UNRECORDED]:
         yield Finding(role, "warning", f"the driver sends {message[:200]}, which is not recorded")
+    if more := len(unrecorded[_MOST_UNRECORDED:]):
+        remedy = "A transcript of a whole rehearsal has them all."
+        yield Finding(role, "warning", f"{more} more of its messages are not recorded", remedy)
     if unrecorded and recording.twin is None:
         return  # Nothing answered, so what follows says nothing of the instrument.
     failed = [each for each in findings if each.level == "failed"]

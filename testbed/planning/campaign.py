@@ -313,6 +313,11 @@ def _warnings(points: Sequence[PlaybackPlan], shifts_db: Sequence[float]) -> Ite
             f"At {_powers_text(shallow)}, the attenuator's range ends above the sensitivity, so "
             "the fades that would lose frames are not played."
         )
+    if faint := [point for point in points if point.top_w < (point.sensitivity_w or 0.0)]:
+        yield (
+            f"At {_powers_text(faint)}, the light never reaches playback.sensitivity, "
+            f"{units.show_dbm(faint[0].sensitivity_w or 0.0)}, so every frame should be lost."
+        )
 
 
 def _speed_warnings(channels: Sequence[PlayedChannel]) -> Iterator[str]:

@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
-from ...core import Recording
+from ...core import Recording, SlantPath
 from ...core.channel import catalogue
 from ...core.channel.recording import TailedRecording
 from ...core.output.drawing import figure_of, inline
@@ -39,7 +39,7 @@ _SCHEMES = {
     "arq": "ARQ without combining",
 }
 _METHODS = {
-    "sca": "by the successive convex approximation (SCA) method of Chondrogiannis et al.",
+    "sca": "by Chondrogiannis et al.'s successive convex approximation (SCA)",
     "exact": "to minimise the exact outage",
     "throughput": "to maximise the exact throughput",
     "equal": "as P0/J in each round",
@@ -55,6 +55,11 @@ _NOISE = {
 _SAMPLING = {
     "adaptive": "by adaptive importance sampling, and weighted by the channel's distribution",
     "stratified": "by stratified importance sampling, and weighted by the channel's distribution",
+}
+_USUAL_DOWNLINK = {
+    "link_wavelength_m": SlantPath.wavelength_m,
+    "link_cn2": SlantPath.ground_cn2,
+    "link_wind_m_per_s": SlantPath.wind_m_per_s,
 }
 
 
@@ -91,6 +96,8 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
         f"rounds was {budget}, and the peak "
         f"Pmax = {show(scenario.peak_w, 'W')}."
     )
+    if rows[0].get("holdout"):
+        yield "They were chosen on the recording's first half, and measured on its second."
     spending = ((s.plan.theory.average_power_w, s.plan.scenario.average_w) for s in run.stages)
     if over_w := [spent_w for spent_w, budget_w in spending if spent_w > 1.001 * budget_w]:
         most = show(max(over_w), "W", 3)
@@ -101,11 +108,20 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
             "rounds that followed count in the power and the throughput."
         )
     if scenario.downlink:
-        yield (
-            f"The link was a downlink from {_values(rows, 'link_altitude_m', 1e-3)} km at an "
-            f"elevation of {_values(rows, 'link_elevation_deg')}°, through a Hufnagel-Valley "
-            "profile."
-        )
+        yield _downlink([_USUAL_DOWNLINK | row for row in rows])
+
+
+def _downlink(rows: list[dict[str, Any]]) -> str:
+    receiver = "a point receiver"
+    if "link_aperture_m" in rows[0]:
+        receiver = f"an aperture of {_values(rows, 'link_aperture_m', 100)} cm"
+    return (
+        f"The link was a downlink at {_values(rows, 'link_wavelength_m', 1e9)} nm from "
+        f"{_values(rows, 'link_altitude_m', 1e-3)} km to {receiver}, at an elevation of "
+        f"{_values(rows, 'link_elevation_deg')}°, through a Hufnagel-Valley profile with "
+        f"A = {_values(rows, 'link_cn2')} m^(−2/3) and "
+        f"w = {_values(rows, 'link_wind_m_per_s')} m/s."
+    )
 
 
 def _laws(run: Run) -> str:
@@ -222,6 +238,7 @@ def _run_contents(run: Run) -> dict[str, Any]:
         "methods": methods_text(run),
         "experiment": experiment_text(run.header, run.stages, run.path.name),
         "labels": labels_of([facts_of(stage.plan) for stage in run.stages]),
+        "designed": target_of(run.stages[0].plan.scenario),
         "words": words,
         "last_row": last_row,
     }

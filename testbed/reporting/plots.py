@@ -184,7 +184,7 @@ def chart_of(
             [each for each in opened if not isinstance(each, Campaign)], quantity, axis, labels
         )
     one_of("A playback campaign's quantity", quantity or "loss", ("loss", "outage"))
-    chart = campaign_chart(campaigns, axis, labels)
+    chart = campaign_chart(campaigns, _axis_named(str(axis)), labels)
     if not chart.traces:
         raise InputError(f"There is nothing to plot. {chart.blank}")
     return chart

@@ -365,7 +365,8 @@ def column_name(table: str, name: str) -> str:
     """What a flat row of settings calls a field. Some would otherwise collide with others."""
     if table in ("link", "code"):
         return f"{table}_{name}"
-    return {"packets": "most_packets", "unit": "trace_unit"}.get(name, name)
+    renamed = {"packets": "most_packets", "unit": "trace_unit", "start_s": "trace_start_s"}
+    return renamed.get(name, name)
 
 
 def column_of(dotted: str) -> str:

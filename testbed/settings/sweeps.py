@@ -43,6 +43,11 @@ def _lists(data: Tables) -> dict[str, list[Any]]:
     }
 
 
+def _is_given(data: Tables, dotted: str) -> bool:
+    name, _, key = dotted.partition(".")
+    return isinstance(data.get(name), dict) and key in data[name]
+
+
 def _together(data: Tables, lists: Mapping[str, list[Any]]) -> list[str]:
     """The keys of `run.together`. If it is not a list of names, its table's check says so."""
     keys = data["run"].get("together") if isinstance(data.get("run"), dict) else None
@@ -50,6 +55,8 @@ def _together(data: Tables, lists: Mapping[str, list[Any]]) -> list[str]:
         return []
     sweeps = [key for key in lists if may_be_listed(key) or key in OWN_LISTS]
     for key in keys:
+        if key not in lists and _is_given(data, key):
+            raise BadKey("run.together", f"{key} is not a list")
         if key not in sweeps:
             close = difflib.get_close_matches(key, sweeps, 1, 0.5)
             hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(sweeps) or 'none'}"

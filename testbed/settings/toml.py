@@ -26,6 +26,7 @@ _WORDING = {  # for pydantic's own errors
     "missing": "missing, and it has no default",
     "string_type": "expected text in quotes, not {value!r}",
     "bool_type": "expected true or false, with no quotes, not {value!r}",
+    "literal_error": "expected {expected}, not {value!r}",
 }
 M = TypeVar("M", bound=BaseModel)
 Check = Callable[[object], Any]
@@ -71,13 +72,27 @@ class Table(BaseModel):
         if not isinstance(data, dict | cls):
             raise ValueError(f"expected a table of {', '.join(cls.file_keys())}")
         keys = cls.file_keys()
-        for key in data if isinstance(data, dict) else ():
+        for key, value in data.items() if isinstance(data, dict) else ():
+            if isinstance(value, dict):
+                cls._require_in_place(key, value)
             close = difflib.get_close_matches(key.lower(), keys, 1, 0.75)
             # Where extra keys go to a driver, only a misspelling of ours is refused here.
             if key not in keys and (close or cls.model_config.get("extra") == "forbid"):
                 hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(keys)}"
                 raise BadKey(key, f"unknown key; {hint}")
         return data
+
+    @classmethod
+    def _require_in_place(cls, name: str, given: Mapping[str, Any]) -> None:
+        """A line that is added at the end of a file lands in its last table."""
+        defaults = {key: field.default for key, field in cls.model_fields.items()}
+        tables = {
+            key: each.file_keys() for key, each in defaults.items() if isinstance(each, Table)
+        }
+        for key in given if name in tables else ():
+            homes = [table for table, keys in tables.items() if key in keys]
+            if homes and name not in homes:
+                raise BadKey(f"{name}.{key}", f"belongs in [{homes[0]}]")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -188,11 +203,12 @@ def validate(model: type[M], data: Mapping[str, Any], source: str) -> M:
     except ValidationError as invalid:
         problems = {}
         for error in invalid.errors():
-            cause = error.get("ctx", {}).get("error")
+            context = error.get("ctx", {})
+            cause = context.get("error")
             path = [str(part) for part in error["loc"]]
             if isinstance(cause, BadKey):
                 path.append(cause.key)
             if error["type"] in _WORDING:
-                cause = _WORDING[error["type"]].format(value=error["input"])
+                cause = _WORDING[error["type"]].format(value=error["input"], **context)
             problems[_shortened(".".join(path))] = _shortened(str(cause or error["msg"].lower()))
         raise SettingsError(source, problems) from None

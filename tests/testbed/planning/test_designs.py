@@ -11,6 +11,7 @@ from fsoharq.core import Channel
 from fsoharq.errors import InputError
 from fsoharq.testbed import load_experiment, plan, report, run
 from fsoharq.testbed.planning.points import advice_for
+from fsoharq.testbed.reporting.page import methods_text
 from fsoharq.testbed.reporting.plots import chart_of
 
 CHANNEL = Channel(2.296, 1.822, 4)
@@ -52,7 +53,9 @@ def test_a_design_is_run_and_drawn_beside_another_experiment(bench, tmp_path):
     assert [each.powers_w for each in plan(result.settings())] == [
         point.plan.powers_w for point in result.points
     ]
-    assert "outage of 0.05" in report(result, tmp_path / "page.html").read_text("utf-8")
+    page = report(result, tmp_path / "page.html").read_text("utf-8")
+    assert "outage of 0.05" in page
+    assert "<td>Pmax = 350 mW</td>" in page  # Each point has a budget of its own.
     chart = chart_of([result, design | {"harq": {"rounds": 2, "scheme": "ir"}}], "power")
     styles = [each.style for each in chart.traces if each.y]
     assert sorted(styles) == ["measured", "solid", "solid"]
@@ -72,7 +75,7 @@ def test_least_power_against_the_round_interval_is_one_command(cli, tmp_path):
     assert {repr(close), repr(apart)} <= numbers
 
 
-def test_a_design_that_is_held_out_is_judged_on_fades_that_it_has_not_seen(tmp_path):
+def test_a_design_that_is_held_out_is_judged_on_fades_that_it_has_not_seen(bench, tmp_path):
     g = lfilter([0.6], [1, -0.8], np.random.default_rng(0).standard_normal(20_000))
     fades = np.exp(g * np.repeat([0.4, 0.6], 10_000))  # The second half is the rougher.
     np.savetxt(tmp_path / "roof.csv", fades)
@@ -84,6 +87,8 @@ def test_a_design_that_is_held_out_is_judged_on_fades_that_it_has_not_seen(tmp_p
     assert first == pytest.approx(0.02, abs=3e-4)
     assert point.theory.outage[-1] == pytest.approx(second, rel=0.01)
     assert any(one.warning and "judged on" in one.text for _, one in advice_for([point]))
+    wanted = {"channel": channel, "harq": {"rounds": 1}, "power": power, "run": {"packets": 8}}
+    assert "first half" in methods_text(run(wanted, bench.path, out=bench.out, arm=True))
 
 
 @pytest.mark.parametrize(

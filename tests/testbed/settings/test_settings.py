@@ -223,3 +223,20 @@ def test_a_slip_in_typing_is_named_briefly(text, cause):
 
 def test_a_keyword_may_be_typed_in_full_width_letters():
     assert parse_experiment('harq.scheme = "ＩＲ"').tables.harq.scheme == ("ir",)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[run]\nack_loss = 0.1", r"run.ack_loss.*\[harq\]"),
+        ("[harq]\ntarget_outage = 0.1", r"harq.target_outage.*\[power\]"),
+        (
+            "channel.alpha = [2, 3]\nchannel.beta = 2\n"
+            "run.together = ['channel.alpha', 'channel.beta']",
+            "channel.beta is not a list",
+        ),
+    ],
+)
+def test_a_key_in_the_wrong_table_or_with_no_list_is_told_so(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_experiment(text)
