@@ -19,6 +19,7 @@ from .plan import Plan
 _NEGLIGIBLE = 1.005  # a ratio of outages
 _CLOSE = 1.005  # a ratio of fades that a bench does not tell apart
 _STEP = 0.05  # of an outage
+_LONG_FRAME = 3  # coherence times
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,12 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
 def _link_warnings(scenario: Scenario) -> Iterator[str]:
     if scenario.downlink and scenario.downlink.strain:
         yield scenario.downlink.strain
+    frame_s, coherence_s = scenario.frame_time_s, scenario.coherence_time_s
+    if frame_s and coherence_s and frame_s > _LONG_FRAME * coherence_s:
+        yield (
+            f"A frame lasts {frame_s / coherence_s:.3g} coherence times, so its fade would change. "
+            "Theory and the bench give each round one fade."
+        )
     due_s, interval_s = scenario.round_trip_s + (scenario.slot_s or 0), scenario.round_interval_s
     waits_for_acks = scenario.rounds > 1 and scenario.ack_loss < 1
     if scenario.round_trip_s and waits_for_acks and interval_s and interval_s < 0.99 * due_s:

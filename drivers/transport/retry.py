@@ -58,6 +58,8 @@ class Retry:
                 pauses_s = PAUSES_S[:_RANGING_PAUSES] if isinstance(fault, OverRange) else PAUSES_S
                 if tries >= len(pauses_s):
                     problem = f"{fault.problem.rstrip('.')} (the same after {tries + 1} tries)"
+                    if "unexpected reply" in problem or "reads back" in problem:
+                        problem += ". `fsoharq check --rehearse` looks for a cure."
                     raise InstrumentError(fault.instrument, problem) from fault
                 self.faults += 1
                 self.record(fault)

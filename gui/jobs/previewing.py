@@ -117,7 +117,7 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
                 shown = replace(shown, steps=steps)
             elif each == best:
                 advice = [one.text for _, one in advice_on([planned], [staged])]
-                advice += filter(None, [experiment.tables.link.too_long()])
+                advice += filter(None, [experiment.tables.link.caution()])
                 shown = replace(shown, advice=tuple(advice))
     return shown
 

@@ -156,7 +156,8 @@ def _difference(cured: Connection, found: Difference) -> Finding:
     if found.keys is None and not found.advice:
         return unreachable(cured, found.error)
     problem = "it lacks a command" if found.lacking else found.error.problem.rstrip(".")
-    exchange = f" Sent {found.command}; got {found.reply}." if found.command else ""
+    quoted = found.command and found.command in problem and found.reply in problem
+    exchange = f" Sent {found.command}; got {found.reply}." if found.command and not quoted else ""
     detail = f"{found.step}: {problem}.{exchange} Needed by {found.needed_by}."
     keys = _in_the_file(cured, found.keys or ())
     remedy = found.advice

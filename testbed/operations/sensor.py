@@ -15,6 +15,8 @@ from ...errors import Refused
 from ..settings.bench import Bench, BenchSource, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
+_NO_DETECTOR = "This needs a [detector], and the bench has none."
+
 
 class ScaledDetector:
     """Readings in watts; in volts from a photodiode whose responsivity is not known."""
@@ -34,10 +36,12 @@ def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
     """Its table and the wavelength. Nothing else in the file need be there, or be right."""
     if isinstance(source, Bench):
         if source.tables.detector is None:
-            raise Refused("This needs a [detector], and the bench has none.")
+            raise Refused(_NO_DETECTOR)
         return source.tables.detector, source.source.wavelength_m
     tables = parse_toml(read_settings(Path(source)), str(source))
-    table = validate(DetectorTable, tables.get("detector", {}), f"{source}: detector")
+    if "detector" not in tables:
+        raise Refused(_NO_DETECTOR)
+    table = validate(DetectorTable, tables["detector"], f"{source}: detector")
     laser = tables.get("laser", tables.get("transmitter"))
     try:
         wavelength = laser.get("wavelength", "") if isinstance(laser, dict) else ""

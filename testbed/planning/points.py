@@ -154,7 +154,7 @@ def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
         raise InputError(f"{ignored[0]} is a list, but a channel of your own takes its place.")
     else:
         channel, notes = own, ()
-    return channel, (*notes, *filter(None, [tables.link.too_long()]))
+    return channel, (*notes, *filter(None, [tables.link.caution()]))
 
 
 def channels_of(
@@ -169,7 +169,12 @@ def channels_of(
         if key not in loaded:
             loaded[key] = load(variant)
         channels.append(loaded[key][0])
-    return channels, tuple(dict.fromkeys(note for _, notes in loaded.values() for note in notes))
+    said = [note for _, notes in loaded.values() for note in notes]
+    if experiment.tables.power.holdout:
+        said.append("Powers are chosen on the recording's first half, and judged on its second.")
+    if experiment.tables.playback.given():
+        said.append("[playback] is left out of HARQ. For that campaign, use `fsoharq play`.")
+    return channels, tuple(dict.fromkeys(said))
 
 
 def points_of(

@@ -98,7 +98,8 @@ def latex_table(run: Run) -> str:
         "95% interval": _interval,
         "Theory": _theory,
     }
-    for group in _QUANTITIES:
+    designed = [("power",)] if rows[0]["target_outage"] else []  # It is a design's answer.
+    for group in (*designed, *_QUANTITIES):
         for quantity in map(QUANTITIES.__getitem__, group):
             if all(quantity.metric in row.metrics() for row in rows):
                 columns[quantity.axis_title] = partial(_measured, quantity)

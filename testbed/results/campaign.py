@@ -28,6 +28,7 @@ from ..settings.experiment import PlaybackTable
 from ..settings.toml import parse_toml
 from ..storage import schema
 from ..storage.runfile import reading
+from .series import AXIS_TITLES
 from .settings import locate_traces
 from .stored import Leg, StoredRun, mark_of, origin_of
 from .table import ResultColumn
@@ -398,10 +399,20 @@ def _series(campaigns: Sequence[Campaign], axis: str) -> dict[str, list[Campaign
     """The points that differ only along the axis, by a label of what sets them apart."""
     names = [each.name for each in campaigns]
     placed = [(at, point) for at, each in enumerate(campaigns) for point in each.points]
+    rows = [point.row() for _, point in placed]
+    places = {row[axis] for row in rows}
+
+    def follows_the_axis(name: str) -> bool:
+        """As a list does that changes in step with it."""
+        pairs = {(row[axis], row.get(name)) for row in rows}
+        return name == axis or len(pairs) == len(places) > 1
+
+    apart = {name for _, point in placed for name in point.channel.swept}
+    apart = {name for name in apart if axis == "received_dbm" or not follows_the_axis(name)}
     found: dict[str, list[CampaignPoint]] = {}
     for at, point in placed:
         channel = point.channel
-        facts = [condition_text(k, channel.settings[k]) for k in channel.swept if k != axis]
+        facts = [condition_text(k, channel.settings[k]) for k in channel.swept if k in apart]
         if axis != "received_dbm":
             facts.append(units.show_dbm(point.plan.received_w))
         if len(campaigns) > 1:
@@ -447,7 +458,7 @@ def campaign_chart(
     x_title = "Mean received power (dBm)"
     if axis != "received_dbm":
         title, unit = condition_title(axis), units.unit_of(axis)
-        x_title = f"{title.capitalize()} ({unit})" if unit else title
+        x_title = AXIS_TITLES.get(axis) or (f"{title.capitalize()} ({unit})" if unit else title)
     return Chart(
         "Frame loss",
         x_title,

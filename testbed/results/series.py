@@ -120,8 +120,17 @@ def axes_of(plans: Sequence[Plan]) -> list[SweepAxis]:
     return [axis for axis in offered if all(along(plan, axis) is not None for plan in plans)]
 
 
+def _side_by_side(facts: Sequence[Mapping[str, str]]) -> Sequence[Mapping[str, str]]:
+    """That no ACK is lost goes without saying, except beside a point that loses some."""
+    if not any(each.get("ack_loss") for each in facts):
+        return facts
+    none = condition_text("ack_loss", 0.0)
+    return [{**each, "ack_loss": each.get("ack_loss") or none} for each in facts]
+
+
 def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
     """Each set of facts in words, less those that all share."""
+    facts = _side_by_side(facts)
     keys = dict.fromkeys(key for each in facts for key in each)
     varying = [key for key in keys if len({each.get(key, "") for each in facts}) > 1]
     if not varying or set(varying) & set(_ALWAYS):
@@ -135,7 +144,7 @@ def labels_of(facts: Sequence[Mapping[str, str]]) -> list[str]:
 
 def point_names(plans: Sequence[Plan]) -> tuple[list[str], str]:
     """What sets each point apart, and the settings that all of them share."""
-    facts = [facts_of(plan) for plan in plans]
+    facts = _side_by_side([facts_of(plan) for plan in plans])
     shared = [key for key, text in facts[0].items() if all(one.get(key) == text for one in facts)]
     names = [
         ", ".join(text for key, text in each.items() if text and key not in shared)

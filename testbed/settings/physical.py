@@ -35,6 +35,7 @@ _SLANT: _Parts = {
     "noise": (*_HORIZONTAL["noise"][:2], ()),
 }
 _LONGEST_HORIZONTAL_M = 300e3  # about the longest line of sight between two mountains
+_HIGHEST_LOW_ORBIT_M = 2000e3
 _ALSO_NEEDS = {"attenuation": ("distance",), "visibility": ("distance", "wavelength")}
 # Placeholders for the keys of a part that was not given. Nothing reported depends on them.
 _UNUSED = Link(
@@ -148,7 +149,7 @@ class LinkTable(Table):
         if least_db <= (snr_db := derived.get("snr_db", least_db)) <= most_db:
             return
         why = f"the link leaves an SNR of {snr_db:.0f} dB, outside {least_db:g} to {most_db:g} dB"
-        if warning := self.too_long():
+        if self.distance_m and (warning := self.caution()):
             raise BadKey("distance", f"{why}. {warning}".rstrip("."))
         shares = (derived[name] for name in ("collected", "transmittance"))
         caught, passed = (f"{share:.2g}" for share in shares)
@@ -156,8 +157,13 @@ class LinkTable(Table):
             "noise", f"{why}: the aperture takes {caught} of the beam, and the air passes {passed}"
         )
 
-    def too_long(self) -> str | None:
-        """A warning if the path is horizontal, through air, and longer than any on Earth."""
+    def caution(self) -> str | None:
+        """For an orbit that is not low, or a horizontal path through more air than any on Earth."""
+        if (self.altitude_m or 0.0) > _HIGHEST_LOW_ORBIT_M:
+            return (
+                "The Earth's rotation is left out, so above a low orbit a pass's duration and data "
+                "are wrong, and the coherence time is rough. A geostationary satellite has no pass."
+            )
         through_air = self.given() & {"cn2", *_ALSO_NEEDS}
         if not (through_air and self.distance_m and self.distance_m > _LONGEST_HORIZONTAL_M):
             return None

@@ -15,6 +15,7 @@ from scipy import stats
 from fsoharq.calibration.tables import read_trace
 from fsoharq.errors import FsoharqError, InputError, Refused, Stopped
 from fsoharq.testbed import Control, export, open_run, play, plot, report, resume
+from fsoharq.testbed.reporting.plots import chart_of
 from fsoharq.testbed.running.emulation.emulator import PointPlayed
 
 OWN_LIGHT = {"laser": None, "attenuator": "keysight-33500b"}
@@ -225,6 +226,22 @@ def test_a_short_recording_has_the_stated_mean_over_the_time_that_is_counted(tmp
         counter, experiment = LightCounter(sim), night("-20 dBm", channel, duration="0.3 s")
         play(experiment, path, arm=True, counter=counter, out=tmp_path / "night.sqlite")
     assert counter.powers_w[0].max() == pytest.approx(1e-5 * 4 / 3, rel=0.02)
+
+
+def test_cuts_of_a_recording_keep_their_start_times_and_make_one_curve(tmp_path):
+    np.save(tmp_path / "z.npy", np.random.default_rng(0).uniform(0.5, 2, 4000))
+    cuts = {"start": ["0 s", "0.2 s"], "length": ["0.1 s", "0.15 s"]}
+    channel = {"trace": tmp_path / "z.npy", "sample_rate": "10 kHz"} | cuts
+    experiment = night("-20 dBm", channel, sensitivity="28 dBm")  # with its minus sign forgotten
+    experiment["run"]["together"] = ["channel.start", "channel.length"]
+    with served(tmp_path, **OWN_LIGHT) as (_, path):
+        began_s = time.time()
+        done = play(experiment, path, arm=True, out=tmp_path / "night.sqlite")
+    table = done.to_dataframe()
+    assert table["trace_start_s"].tolist() == [0, 0.2]
+    assert (table["start_s"] > began_s).all()
+    assert [each.x for each in chart_of(done, axis="start").traces if each.y] == [(0, 0.2)]
+    assert "never reaches" in " ".join(done.warnings)
 
 
 def test_light_that_is_off_the_stated_mean_is_warned_of(tmp_path):

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from fsoharq.core import Channel
 from fsoharq.errors import InputError
-from fsoharq.testbed import load_experiment, plan, report, run
+from fsoharq.testbed import export, load_experiment, plan, report, run
 from fsoharq.testbed.planning.points import advice_for
 from fsoharq.testbed.reporting.page import methods_text
 from fsoharq.testbed.reporting.plots import chart_of
@@ -56,6 +56,8 @@ def test_a_design_is_run_and_drawn_beside_another_experiment(bench, tmp_path):
     page = report(result, tmp_path / "page.html").read_text("utf-8")
     assert "outage of 0.05" in page
     assert "<td>Pmax = 350 mW</td>" in page  # Each point has a budget of its own.
+    export(result, tmp_path / "table.tex")
+    assert "summed" in (tmp_path / "table.tex").read_text("utf-8")
     chart = chart_of([result, design | {"harq": {"rounds": 2, "scheme": "ir"}}], "power")
     styles = [each.style for each in chart.traces if each.y]
     assert sorted(styles) == ["measured", "solid", "solid"]

@@ -193,6 +193,21 @@ def test_rounds_closer_than_their_acks_are_warned_of():
     assert warned == [True, True, False, False]
 
 
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("harq.ack_loss = [0, 0.5]", "ACK loss = 0 "),
+        ("link.altitude = '35786 km'\nlink.elevation = 40", "rotation"),
+        ("channel.coherence_time = '1 ms'\nharq.frame_time = '50 ms'", "50 coherence times"),
+        ("playback.received = '-20 dBm'", "fsoharq play"),
+    ],
+)
+def test_a_plan_says_what_its_figures_would_hide(cli, tmp_path, text, said):
+    (tmp_path / "it.toml").write_text(f"power.method = 'equal'\nharq.rounds = 1\n{text}")
+    done = cli("plan", "it.toml")
+    assert (done.status, said in done.out + done.err) == (0, True)
+
+
 def test_a_horizontal_link_to_a_satellite_says_what_is_wrong(cli, tmp_path):
     link = 'distance = "900 km"\nwavelength = "1550 nm"\naperture = "40 cm"\ncn2 = 1e-16\n'
     budget = 'beam_radius = "9 m"\nresponsivity = "1 A/W"\nnoise = "100 nA"\nvisibility = "20 km"'
