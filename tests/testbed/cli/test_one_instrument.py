@@ -14,8 +14,10 @@ from instruments import WAVELENGTH_M
 from fsoharq.drivers import Connection, Limits, drivers
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.drivers.transport.retry import Retry
 from fsoharq.drivers.transport.stream import wire
 from fsoharq.drivers.transport.transcript import read_transcript, transcribing
+from fsoharq.errors import InstrumentError
 from fsoharq.testbed import parse_bench
 from fsoharq.testbed.operations.one_instrument import check_replay, driver_for
 from fsoharq.testbed.operations.simulated import bench_text
@@ -188,6 +190,24 @@ def test_a_driver_that_now_sets_another_value_is_not_failed_by_the_old_read_back
     Path("t.txt").write_text(other, "utf-8")
     result = cli("check", "--replay", "t.txt")
     assert (result.status, "not recorded" in result.out) == (0, True)
+
+
+def test_a_transcript_that_ends_early_gets_a_few_lines(tmp_path):
+    lines = (ROOT / "tests" / "transcripts" / "simulated-bench.txt").read_text("utf-8").splitlines()
+    named = next(at for at, line in enumerate(lines) if "laser < Thorlabs" in line)
+    (tmp_path / "t.txt").write_text("\n".join(lines[: named + 1]) + "\n", "utf-8")
+    unrecorded = [
+        each for each in check_replay(tmp_path / "t.txt") if "not recorded" in each.detail
+    ]
+    assert (len(unrecorded), "more" in unrecorded[-1].detail) == (4, True)
+
+
+def test_a_lasting_difference_points_to_the_rehearsal():
+    def refused():
+        raise InstrumentError("detector", "gave the unexpected reply '-113' to SENS:AVER?")
+
+    with pytest.raises(InstrumentError, match="check --rehearse"):
+        Retry(lambda _: None, lambda _: None)(None, refused)
 
 
 def test_what_is_private_is_masked_and_each_line_is_in_the_file_at_once(tmp_path, monkeypatch):
