@@ -92,6 +92,8 @@ class Terminal:
                     f"{record.packets:,} packets{points} on {bench} should take about "
                     f"{units.duration(record.seconds)}."
                 )
+                if record.capped_points:
+                    self._print("warning: run.packets is likely too few for the precision.")
             case Started():
                 self.started = record
             case Progress() if self.started:

@@ -1,5 +1,6 @@
 """The table of results as text, for the terminal, the report, Jupyter and the window alike."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -340,6 +341,9 @@ def caveat_lines(row: ResultRow) -> list[str]:
             f"Rounds that the oscilloscope clipped: {row['clipped_rounds']:,}. The outage leaves "
             "their packets out, and the intervals take them both ways"
         )
+    sent_s, asked_s = row["sent_interval_s"], row["round_interval_s"]
+    if sent_s and row["rounds"] > 1 and not math.isclose(sent_s, asked_s or 0, rel_tol=0.01):
+        lines.append(f"Rounds were sent {value_text('sent_interval_s', row)} apart")
     if row["power_step_in_software"]:
         lines.append(POWER_STEP_IN_SOFTWARE)
     if row["undetected_errors"]:

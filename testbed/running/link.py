@@ -1,4 +1,11 @@
-"""The bench as the loop sees it. Settling, read-backs, retries and timing are all here."""
+"""The bench as the loop sees it. Settling, read-backs, retries and timing are all here.
+
+On one fade, a packet of n transmitted rounds takes at most 2n + 2 exchanges: one sets the
+attenuator, each round has a reading and a setting of the next power, and after a NACK one confirms
+the attenuator. A trip latches the laser off, so the exchange after a reading proves that there was
+light during it. After the last round that exchange restores the first round's power, which settles
+while the attenuator moves.
+"""
 
 import math
 import time

@@ -65,39 +65,44 @@ CREATE TABLE legs (
 _ROUND_KEY = "point INTEGER, packet INTEGER, round INTEGER"
 _BY_ROUND = "PRIMARY KEY (point, packet, round)"
 # Each later version only adds tables, and an earlier file is one in which they are empty.
+# The comments are kept in the file, for those who read it with SQL.
 _VERSION_2 = (
-    "model (channel TEXT, in_order BLOB)",
+    "model (channel TEXT /* JSON */, in_order BLOB /* a timed recording, little-endian doubles */)",
     "scenarios (point INTEGER PRIMARY KEY, coherence_time_s REAL, round_interval_s REAL, "
-    "code TEXT, range_db REAL)",
+    "code TEXT /* JSON */, range_db REAL /* of the range attenuator */)",
     f"fades ({_ROUND_KEY}, fade REAL, {_BY_ROUND}) WITHOUT ROWID",
-    f"receptions ({_ROUND_KEY}, version INTEGER, snr_db REAL, clock_ppm REAL, bit_errors INTEGER, "
+    f"receptions ({_ROUND_KEY}, version INTEGER, snr_db REAL, clock_ppm REAL, bit_errors INTEGER "
+    "/* these four are null if no frame was found */, "
     "bits INTEGER, iterations INTEGER, crc INTEGER, undetected INTEGER, own_noise REAL, "
     f"added_noise REAL, {_BY_ROUND}) WITHOUT ROWID",
-    f"captures ({_ROUND_KEY}, interval_s REAL, samples BLOB, {_BY_ROUND})",
-    "writing (path TEXT)",
+    f"captures ({_ROUND_KEY}, interval_s REAL, samples BLOB /* volts, little-endian floats */, "
+    f"{_BY_ROUND})",
+    "writing (path TEXT /* where a file that lacks its -wal was being written */)",
 )
 _VERSION_3 = (
     f"impairments ({_ROUND_KEY}, signal REAL, spill REAL, echo REAL, distortion REAL, hum REAL, "
     f"fade_db REAL, {_BY_ROUND}) WITHOUT ROWID",
-    "law (channel TEXT)",
-    "lookups (point INTEGER PRIMARY KEY, lookup TEXT)",
-    "origin (folder TEXT)",
-    "policies (point INTEGER PRIMARY KEY, policy TEXT)",
+    "law (channel TEXT /* JSON: what fades in real time were played from */)",
+    "lookups (point INTEGER PRIMARY KEY, lookup TEXT /* JSON: the theory that reading needs */)",
+    "origin (folder TEXT /* of the experiment */)",
+    "policies (point INTEGER PRIMARY KEY, policy TEXT /* JSON: its parameters, or its name */)",
     "streams (point INTEGER PRIMARY KEY, lanes INTEGER, slot_symbols INTEGER, cycles INTEGER, "
-    "memory INTEGER, above REAL, below REAL)",
+    "memory INTEGER, above REAL, below REAL /* shares of time beyond the attenuator */)",
     "receivers (point INTEGER PRIMARY KEY, name TEXT, modelled INTEGER)",
-    "results (point INTEGER PRIMARY KEY, software TEXT, result TEXT)",
+    "results (point INTEGER PRIMARY KEY, software TEXT, result TEXT /* JSON */)",
 )
 _VERSION_4 = (
-    "clip_masks (point INTEGER, packet INTEGER, mask INTEGER, PRIMARY KEY (point, packet)) "
-    "WITHOUT ROWID",
-    "scenario_fields (point INTEGER PRIMARY KEY, fields TEXT)",
-    # A row for each point whose channel is not that of the point before it.
-    "point_channels (point INTEGER PRIMARY KEY, channel TEXT, fades BLOB, law TEXT)",
+    "clip_masks (point INTEGER, packet INTEGER, "
+    "mask INTEGER /* a bit for each round that the oscilloscope clipped, the first lowest */, "
+    "PRIMARY KEY (point, packet)) WITHOUT ROWID",
+    "scenario_fields (point INTEGER PRIMARY KEY, fields TEXT /* JSON */)",
+    "point_channels (point INTEGER PRIMARY KEY /* whose channel differs from the last point's */, "
+    "channel TEXT, fades BLOB, law TEXT)",
     # A playback campaign has these in place of `points`. Its counts go in `results`.
     "campaign (counter TEXT, iperf3 TEXT)",
-    "played_channels (channel INTEGER PRIMARY KEY, about TEXT, fades BLOB)",
-    "playbacks (point INTEGER PRIMARY KEY, plan TEXT)",
+    "played_channels (channel INTEGER PRIMARY KEY, about TEXT, "
+    "fades BLOB /* zlib of 16-bit steps of 0.01 dB */)",
+    "playbacks (point INTEGER PRIMARY KEY, plan TEXT /* JSON */)",
 )
 _ADDED = {2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
 # Version 3 kept the masks of real timing in `stratum`.
