@@ -1,4 +1,4 @@
-"""What every driver shares: opening, telling who answers, and keeping replies in step."""
+"""What every driver shares: opening, identifying the instrument, and keeping replies in step."""
 
 import re
 import time
@@ -214,9 +214,9 @@ class Driver(ABC):
                 if time.monotonic() > end:
                     raise self.fault("keeps sending")
         except InstrumentError as error:
-            heard = f"; all that came was {skipped[:60]!a}" if skipped else ""
+            received = f"; all that came was {skipped[:60]!a}" if skipped else ""
             raise self.fault(
-                f"{error.problem} after {query}{heard or self._advice(error)}"
+                f"{error.problem} after {query}{received or self._advice(error)}"
             ) from error
         return reply
 
@@ -225,22 +225,22 @@ class Driver(ABC):
         role = self.connection.role
         if self._identity_reply is not None or not error.problem.startswith("no reply"):
             return ""
-        if self.link.heard:
+        if self.link.has_replied:
             return f". If it loses a message that closely follows another, raise {role}.gap"
         return f". If it is slow to answer after connecting, raise {role}.timeout"
 
     def _read_identity(self, first: bool) -> str:
-        """A new identity must be heard twice running, since a greeting or a garbled reply may
-        look like another instrument's."""
-        heard = None
+        """A new identity must be received twice running, since a greeting or a garbled reply
+        may look like another instrument's."""
+        received = None
         for _ in range(_MOST_GREETINGS + 2):
             reply = self._probe(self.identity_query, self.is_identity, first)
             if reply == self._identity_reply:
                 return reply
-            if reply == heard:
+            if reply == received:
                 self.parse_identity(reply)
                 return reply
-            heard = reply
+            received = reply
         raise self.fault(f"gave a garbled identity, {reply[:80]!a}")
 
     def _confirm_identity(self, introduction: str) -> None:

@@ -294,7 +294,7 @@ def open_around(
     """Open a source, then prepare the other instruments in the dark. It is off again at the end."""
     for connection in connections.values():
         check_connection(connection)
-    # The source is the inner block: the light goes out before any other port is closed.
+    # The source is the inner block: the light goes off before any other port is closed.
     with ExitStack() as ports, sharing_links() as end_sharing, unopened as source:
 
         def opened(role: Role) -> Instrument:
@@ -339,8 +339,8 @@ def open_around(
             source.follow(modulator.generator)
             source.retry(modulator.generator, modulator.generator.prepare)
         fader, setting_range = attenuator("attenuator")
-        ranger, ranger_range = attenuator("range_attenuator")
+        second, second_range = attenuator("range_attenuator")
         end_sharing()
         yield Rig(
-            source, fader, sensor, wavelength_m, setting_range, modulator, ranger, ranger_range
+            source, fader, sensor, wavelength_m, setting_range, modulator, second, second_range
         )

@@ -73,6 +73,6 @@ with spawn(SimConfig(serial="P{os.getpid()}")) as sim:
 def test_a_child_that_dies_is_quoted(monkeypatch, tmp_path, code, cause):
     (tmp_path / "broken_child.py").write_text(code)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(process, "_MODULE", "broken_child")
+    monkeypatch.setattr(process, "__name__", "broken_child")
     with pytest.raises(FsoharqError, match=cause), spawn():
         pass

@@ -1,4 +1,8 @@
-"""The laser's L-I curve: a sweep from lasing up to the limit, and the checks made during it."""
+"""The laser's L-I curve: a sweep from lasing up to the limit, and the checks made during it.
+
+A point's `setting` is a current, and its `signal` a reading less the dark level. No diode gives
+more than hν/e watts for each ampere, which bounds what a step can add whatever the detector reads.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,14 +18,15 @@ from .probing import Probe
 from .scale import lasing_line
 from .threshold import Search, least_slope_between
 
-DRIFT = 0.02
-LINEAR = 0.005  # A detector further from linear than this earns a warning.
+DRIFT = 0.02  # the most that the light may change between two visits to one setting
+LINEAR = 0.005  # A detector further from linear than this gets a warning.
 _SATURATED = {"W": 0.01, "V": 0.025}  # An oscilloscope's ranges differ a little in gain.
-_DIM_DB = 10.0
+_DIM_DB = 10.0  # by which the attenuator dims two points, to compare their ratio
+_ROUNDING = 0.55  # of the controller's step: what its rounding may add to a current
 
 
 @dataclass(frozen=True)
-class Audited:
+class VerifiedPoint:
     """A point, with the factors by which the detector and the path may understate it."""
 
     point: Point
@@ -33,7 +38,7 @@ class Audited:
         return max(self.compression, 1.0) * max(self.fading, 1.0)
 
 
-class Audits:
+class Verification:
     """Compares each point with a trusted one of about half its power, in two ways.
 
     The lower point must read as it did, or else the path has changed. And the two must keep their
@@ -45,7 +50,7 @@ class Audits:
         self._probe = probe
         self._saturated = 1 + _SATURATED[probe.rig.detector.unit]
         dim, first = probe.point(dim_a, fine=True), probe.point(first_a, fine=True)
-        self.passed = [Audited(first, self._compression(dim, first))]
+        self.passed = [VerifiedPoint(first, self._compression(dim, first))]
         if self.passed[0].compression > self._saturated:
             raise Refused(
                 f"The detector saturates already at a launch power of "
@@ -65,11 +70,14 @@ class Audits:
         compression = reference.compression * self._compression(low, high)
         if compression > self._saturated:
             return False
-        self.passed.append(Audited(high, compression, reference.fading * fading))
+        self.passed.append(VerifiedPoint(high, compression, reference.fading * fading))
         return True
 
     def _compression(self, low: Point, high: Point) -> float:
-        """The laser is at `high`, before and after. It is 1 without an attenuator."""
+        """The two points' ratio when dimmed, over that when not; 1 without an attenuator.
+
+        The laser is at `high`, before and after.
+        """
         probe = self._probe
         if probe.rig.setting_range is None:
             return 1.0
@@ -109,12 +117,15 @@ _FLAT = 0.2  # of the steepest slope: less is a kink, or if it lasts, the end of
 _FLAT_SPAN = 0.06  # of max_current
 _FULL_CURRENT = "the current reached `laser.max_current`"
 _SATURATION_MESSAGE = "the detector saturates (lower `detector.max_input`, or add loss before it)"
-_LEVEL = "the light stopped rising with the current"
+_PLATEAU = "the light stopped rising with the current"
 _MOST_POINTS = 1000
 
 
 class Sweep:
-    """Each step keeps within what hν/e allows above the last point that passed an audit."""
+    """Each step keeps within what hν/e allows above the last verified point.
+
+    It adds to the points of the `search` for lasing. `reached` says whether it got to the limit.
+    """
 
     def __init__(self, search: Search) -> None:
         self._search, self._probe, self._scale = search, search.probe, search.scale
@@ -128,31 +139,37 @@ class Sweep:
         last = search.points[-1]
         self._slope = self._steepest = search.least_slope()  # signal per ampere
         dim_a = max(last.setting - 0.8 * last.signal / self._slope, last.setting / 5)
-        self._audits = Audits(self._probe, last.setting, dim_a)
+        self._verification = Verification(self._probe, last.setting, dim_a)
+
+    @property
+    def _verified(self) -> VerifiedPoint:
+        """The highest point that has been verified."""
+        return self._verification.passed[-1]
 
     def run(self) -> None:
         """Raise the current until the limit, or something else that `warnings` then names."""
         search, reason = self._search, self._raise_current()
         last = search.points[-1]
-        if reason != _SATURATION_MESSAGE and not self._audit(last):
+        if reason != _SATURATION_MESSAGE and not self._verify(last):
             reason = _SATURATION_MESSAGE
-        top = self._audits.passed[-1].point
-        # A level stretch is no part of the curve: its currents may give more than was read.
+        top = self._verified.point
+        # A plateau is no part of the curve: its currents may give more than was read.
         unseen = self._steepest * (last.setting - self._last_rising.setting) > 0.005 * last.signal
-        level = reason == _LEVEL or (unseen and reason == _FULL_CURRENT)
-        if level and self._unclipped.setting < top.setting:
+        plateau = reason == _PLATEAU or (unseen and reason == _FULL_CURRENT)
+        if plateau and self._unclipped.setting < top.setting:
             top = self._unclipped
         search.points = [point for point in search.points if point.setting < top.setting] + [top]
         self.warnings += self._scale.compare(search.lasing)
         top_w = max(map(self._probe.power_w, search.points))
         # The controller's own last step may be all that is left.
         step_w = min(self._probe.resolution_a * self._steepest_possible(), _COARSE * self._limit_w)
-        short_w = self._limit_w - top_w * min(self._audits.passed[-1].understated, 1 + _COARSE)
+        short_w = self._limit_w - top_w * min(self._verified.understated, 1 + _COARSE)
         self.reached = short_w <= max(_REACHED * self._limit_w, step_w)
-        bent = max(abs(each.compression - 1) for each in self._audits.passed)
-        if bent > LINEAR:
+        nonlinearity = max(abs(each.compression - 1) for each in self._verification.passed)
+        if nonlinearity > LINEAR:
             self.warnings.append(
-                f"The detector departs from linear by {bent:.1%}, and the curves carry that error."
+                f"The detector departs from linear by {nonlinearity:.1%}, and the curves carry "
+                "that error."
             )
         if not self.reached:
             self.warnings.append(
@@ -168,42 +185,44 @@ class Sweep:
             next_a = min(last.setting + self._step_a(last), search.max_current_a)
             if reason := self._reason_to_end(last, next_a):
                 return reason
-            doubled = last.signal > 2 * self._audits.passed[-1].point.signal
-            if (doubled or next_a > self._safe_a()) and not self._audit(last):
+            doubled = last.signal > 2 * self._verified.point.signal
+            if (doubled or next_a > self._safe_a()) and not self._verify(last):
                 return _SATURATION_MESSAGE
             unclipped_a = self._unclipped_a()
             next_a = min(next_a, self._safe_a(), unclipped_a)
             near = self._probe.power_w(last) > 0.85 * self._limit_w
             if next_a <= last.setting or not search.add(self._probe.point(next_a, fine=near)):
                 if last is not self._last_rising and next_a == unclipped_a:
-                    return _LEVEL
+                    return _PLATEAU
                 return "the controller's steps or the readings' noise allow no nearer approach"
             self._update_slope(search.points[-1])
         return "the sweep took too many steps"
 
-    def _audit(self, point: Point) -> bool:
-        return point.setting == self._audits.passed[-1].point.setting or self._audits.run(point)
+    def _verify(self, point: Point) -> bool:
+        return point.setting == self._verified.point.setting or self._verification.run(point)
 
     def _unclipped_a(self) -> float:
-        """With no attenuator to audit it, only a further rise shows that a reading did not clip."""
+        """The highest current to try. With no attenuator, only a further rise shows that the
+        detector did not clip a reading."""
         if self._probe.rig.attenuator is not None:
             return math.inf
         margin_a = self._headroom_w(self._unclipped) * self._scale.gain / (1.05 * self._slope)
-        return self._unclipped.setting + margin_a - 0.55 * self._probe.resolution_a
+        return self._unclipped.setting + margin_a - _ROUNDING * self._probe.resolution_a
 
     def _steepest_possible(self) -> float:
         """In W/A. A measured slope above hν/e is used in its place."""
         return max(self._search.quantum_w_per_a, 1.5 * self._steepest / self._scale.gain)
 
     def _headroom_w(self, point: Point) -> float:
-        understated = self._audits.passed[-1].understated
+        """How far the launch power at a point surely lies below the limit."""
+        understated = self._verified.understated
         return self._limit_w - (point.signal + 3 * point.error) * understated / self._scale.gain
 
     def _safe_a(self) -> float:
-        """The limit holds up to here, even if the path or detector failed after the last audit."""
-        audited = self._audits.passed[-1].point
-        margin_a = self._headroom_w(audited) / self._steepest_possible()
-        return audited.setting + margin_a - 0.55 * self._probe.resolution_a
+        """The limit holds up to here, even if the path or detector failed since verification."""
+        verified = self._verified.point
+        margin_a = self._headroom_w(verified) / self._steepest_possible()
+        return verified.setting + margin_a - _ROUNDING * self._probe.resolution_a
 
     def _step_a(self, last: Point) -> float:
         # Steps in proportion to the power keep the curve's relative error even.
@@ -219,7 +238,7 @@ class Sweep:
         if self._probe.power_w(last) >= target_w or self._headroom_w(last) < 2e-4 * self._limit_w:
             return "the readings are too noisy or unsteady to go nearer the limit"
         if last.setting - self._last_rising.setting > _FLAT_SPAN * search.max_current_a:
-            return _LEVEL
+            return _PLATEAU
         # The limits describe the laser too: it should get at least half way to max_power.
         span_a = search.max_current_a - search.lasing[0].setting
         weak = self._steepest / gain * span_a < self._limit_w / 2
@@ -284,7 +303,7 @@ def measure_curve(search: Search, reached: bool) -> tuple[LaserCurve, tuple[Poin
 
 
 def _below_jumps(curve: LaserCurve) -> LaserCurve:
-    """Give each power inside a jump the current before it, lest it come out higher than asked."""
+    """Give each power inside a jump the current before it, so that none comes out too high."""
     knots = dict(zip(curve.powers_w, curve.currents_a, strict=True))
     threshold_a = curve.threshold_a
     for low_w, high_w in curve.jumps_w:

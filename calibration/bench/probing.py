@@ -145,12 +145,12 @@ class Probe:
         start = time.perf_counter()
         self.rig.set_attenuator(setting)
         # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
-        bar = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
+        threshold = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
         return measure_settling(
             self.meter,
             f"setting the attenuator to {setting:.4g} {'V' if self.rig.by_voltage else 'dB'}",
             start,
-            lambda signal: signal < bar if step_db > 0 else signal > bar,
+            lambda signal: signal < threshold if step_db > 0 else signal > threshold,
         )
 
     def time_attenuator(self, step_db: float) -> float:

@@ -67,6 +67,7 @@ class LaserCurve:
     @property
     def jumps_w(self) -> tuple[tuple[float, float], ...]:
         """The spans of power that the light jumps over. Asking for one gives its lower end."""
+        # A jump is ten times as steep as the curve, and over 1% of the power.
         knots = pairwise(zip(self.currents_a, self.powers_w, strict=True))
         return tuple(
             (low_w, high_w)
@@ -92,7 +93,7 @@ class LaserCurve:
                 f"A launch power of {power_w * 1e3:.6g} mW is outside the calibrated "
                 f"0 to {self.max_power_w * 1e3:.6g} mW."
             )
-        return _between(power_w, self.powers_w, self.currents_a)
+        return _interpolate(power_w, self.powers_w, self.currents_a)
 
     def power_w(self, current_a: float) -> float:
         """Find the power that a current launches, or refuse one beyond the curve.
@@ -112,7 +113,7 @@ class LaserCurve:
                 f"A current of {current_a * 1e3:.6g} mA is outside the calibrated "
                 f"0 to {self.currents_a[-1] * 1e3:.6g} mA."
             )
-        return _between(current_a, self.currents_a, self.powers_w)
+        return _interpolate(current_a, self.currents_a, self.powers_w)
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ class AttenuatorCurve:
                 f"An attenuation of {extra_db:.6g} dB is outside the calibrated "
                 f"0 to {self.range_db:.6g} dB."
             )
-        return _between(extra_db, self.extras_db, self.commands_db)
+        return _interpolate(extra_db, self.extras_db, self.commands_db)
 
     def settle_s(self, step_db: float) -> float:
         """Find how long to wait after the attenuator has been set.
@@ -255,9 +256,9 @@ class AttenuatorCurve:
         size_db = abs(step_db)
         if size_db <= self.steps_db[0]:
             return self.waits_s[0] if size_db else 0.0
-        if size_db >= self.steps_db[-1]:
+        if size_db >= self.steps_db[-1]:  # A motor's time goes with the distance.
             return self.waits_s[-1] * size_db / self.steps_db[-1]
-        return _between(size_db, self.steps_db, self.waits_s)
+        return _interpolate(size_db, self.steps_db, self.waits_s)
 
 
 def in_tenths(volts: float) -> float:
@@ -320,7 +321,7 @@ def require_knots(what: str, xs: Sequence[float], ys: Sequence[float]) -> None:
         raise InputError(f"{what} must be two or more finite pairs that rise strictly")
 
 
-def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
+def _interpolate(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
     """`numpy.interp` for one float, which the loop needs every round, at a tenth of the cost."""
     i = bisect_left(xs, x, 1)
     share = (x - xs[i - 1]) / (xs[i] - xs[i - 1])
@@ -329,8 +330,11 @@ def _between(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class CaptureModel:
-    """`bandwidth_hz` is 0.35 over the rise time of the whole chain. One capture takes its own
-    duration, and `fixed_s`, and `sample_s` for each sample."""
+    """What a generator, its modulator and an oscilloscope can play and capture together.
+
+    `bandwidth_hz` is 0.35 over the rise time of the whole chain. One capture takes its own
+    duration, and `fixed_s`, and `sample_s` for each sample.
+    """
 
     generator: WaveformLimits
     scope: CaptureLimits
@@ -379,7 +383,7 @@ class ModulatorCurve:
 
     @property
     def mean_transmission(self) -> float:
-        """At a level of 1."""
+        """Half way from the null to the peak, which is a symbol's level of 1."""
         return (self.transmissions[0] + self.transmissions[-1]) / 2
 
     def drive_v(self, levels: ArrayLike) -> NDArray[np.float64]:

@@ -1,15 +1,16 @@
-"""A bench's calibration: its curves, the points they came from, and their uncertainty."""
+"""A bench's calibration: its curves, the points they came from, their uncertainty, and its file."""
 
+import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from ...core.output.files import drafting
 from ...drivers.roles import Identity, Role
-from ...errors import InputError, Refused
-from . import storage
+from ...errors import InputError, Refused, StorageError
 from .curves import (
     AttenuatorCurve,
     DetectorModel,
@@ -23,9 +24,16 @@ if TYPE_CHECKING:
     from ...drivers.rig import Rig
 
 
+T = TypeVar("T")
+
 DB = 10 / math.log(10)  # decibels for a small relative change
 CHECK_POINTS = 12
 _STUDENT_T = 2.18  # the 97.5% point, with CHECK_POINTS degrees of freedom
+USABLE = 10  # times the noise: the least signal that counts as usable
+OLD = timedelta(days=30)
+_AGAIN = "Run `fsoharq calibrate`."
+_FORMAT, _VERSION = "fsoharq calibration", 2  # Version 1 lacks only fields that have defaults.
+_MAX_BYTES = 1_000_000  # One is about 40 kB, and checking takes far more memory than the text.
 
 
 @dataclass(frozen=True)
@@ -79,13 +87,6 @@ def curve_db(residuals: Sequence[Residual]) -> float:
     """A run uses only a few settings, the top power among them, so the worst must be within it."""
     sizes_db = [abs(each.residual_db) for each in residuals]
     return max([bound_db(sizes_db), *sizes_db])
-
-
-__all__ = ["Calibration", "Point", "Residual"]
-
-USABLE = 10  # times the noise: the least signal that counts as usable
-OLD = timedelta(days=30)
-_AGAIN = "Run `fsoharq calibrate`."
 
 
 @dataclass(frozen=True)
@@ -187,7 +188,8 @@ class Calibration:
 
     def to_json(self) -> str:
         """Give the text of a calibration file."""
-        return storage.encode(self)
+        document = {"format": _FORMAT, "version": _VERSION} | asdict(self)
+        return json.dumps(document, indent=1, allow_nan=False, default=datetime.isoformat) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -203,7 +205,7 @@ class Calibration:
         Calibration
             Checked.
         """
-        return storage.decode(cls, text, "The text")
+        return _decode(cls, text, "The text")
 
     def save(self, path: Path | str) -> None:
         """Write a calibration file, whole or not at all.
@@ -213,7 +215,7 @@ class Calibration:
         path
             A file already there is kept as NAME.previous.SUFFIX.
         """
-        storage.write(Path(path), self.to_json())
+        _write(Path(path), self.to_json())
 
     @classmethod
     def load(cls, path: Path | str) -> Self:
@@ -229,7 +231,7 @@ class Calibration:
         Calibration
             Checked.
         """
-        return storage.decode(cls, storage.read(Path(path)), str(path))
+        return _decode(cls, _read(Path(path)), str(path))
 
     def require(self, identities: Mapping[Role, Identity], wavelength_m: float) -> None:
         """Raise `Refused` unless this was made for just these instruments at this wavelength.
@@ -368,3 +370,67 @@ class Calibration:
             "budget": dict(vars(self.budget())),
             "warnings": list(self.warnings),
         }
+
+
+def _decode(kind: type[T], text: str | bytes, source: str) -> T:
+    """Check the format, the version, and then every field of the dataclass `kind`."""
+    from pydantic import TypeAdapter, ValidationError
+
+    try:
+        document = json.loads(text)
+    except RecursionError:
+        raise _damaged(source, "its lists or objects are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(
+            f"{source} is not a calibration, or is damaged: it is not valid JSON ({error})."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise InputError(f"{source} is not a calibration made by `fsoharq calibrate`.")
+    version = document.get("version")
+    if type(version) is int and version > _VERSION:
+        raise InputError(
+            f"{source} is a calibration of format version {version}, and this fsoharq reads up "
+            f"to version {_VERSION}. Upgrade fsoharq, or calibrate again."
+        )
+    if type(version) is not int or version < 1:
+        raise _damaged(source, "version: expected a whole number from 1")
+    try:
+        return TypeAdapter(kind).validate_json(json.dumps(document), strict=True)
+    except ValidationError as error:
+        first = error.errors(include_url=False, include_input=False)[0]
+        problem = first["msg"].removeprefix("Value error, ")
+        place = ".".join(map(str, first["loc"]))
+        raise _damaged(source, f"{place}: {problem}" if place else problem) from None
+
+
+def _damaged(source: str, problem: str) -> InputError:
+    return InputError(f"{source} is a damaged calibration ({problem}). Run `fsoharq calibrate`.")
+
+
+def _read(path: Path) -> bytes:
+    """Bytes, since `json` works out for itself the encoding that an editor may have left."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"There is no calibration at {path}. Run `fsoharq calibrate`.") from None
+    except OSError as error:
+        raise InputError(f"The calibration {path} cannot be read: {error.strerror}.") from None
+    if len(data) > _MAX_BYTES:
+        raise InputError(f"{path} is not a calibration: it is over {_MAX_BYTES // 10**6} MB.")
+    return data
+
+
+def _write(path: Path, text: str) -> None:
+    """The old file is copied and not moved, so that `path` is whole at every moment."""
+    data = text.encode()
+    try:
+        if path.exists() and (old := path.read_bytes()) != data:
+            with drafting(path.with_name(f"{path.stem}.previous{path.suffix}")) as draft:
+                draft.write_bytes(old)
+        with drafting(path) as draft:
+            draft.write_bytes(data)
+    except OSError as error:
+        raise StorageError(
+            f"The calibration could not be written to {path}: {error.strerror or error}."
+        ) from error

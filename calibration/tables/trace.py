@@ -200,7 +200,7 @@ def _outlier(table: DataTable, values: NDArray[np.float64]) -> list[str]:
         return []
     return [
         f"{table.source}: sample {np.argmax(values) + 1:,} is {values.max() / high:.3g} times the "
-        "level that 99% stay below. If it is no reading, remove it: it sways the mean."
+        "level that 99% stay below. If it is no reading, remove it: it skews the mean."
     ]
 
 

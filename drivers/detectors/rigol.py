@@ -108,20 +108,13 @@ class Rigol(Scope):
             # A record's pieces must meet. A real DHO804's screen came one point short.
             if count and (sent := len(pieces[-1]) / self.code_type.itemsize) != stop - start:
                 raise self.upset(f"sent {sent:.10g} points, and not {stop - start}")
-            self.pulse()
+            self.heartbeat()
         return b"".join(pieces)
 
 
 _DHO_DIVISIONS = 10
-_DHO_DEPTHS = (
-    1000,
-    10_000,
-    100_000,
-    1_000_000,
-    5_000_000,
-    10_000_000,
-    25_000_000,
-)  # one channel on
+# With one channel on.
+_DHO_DEPTHS = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000, 25_000_000)
 _READING_DEPTH = 10_000  # A deep memory would slow each reading.
 _MOST_STEPS = 4
 _RATES_HZ = (

@@ -25,8 +25,8 @@ from .scope_settings import (
     MOST_TERMINATED_V,
     SCALES_V,
     SCREEN,
-    Panel,
     Scaling,
+    ScopeSettings,
     ScopeTrace,
 )
 
@@ -38,9 +38,7 @@ _LEAST_POINTS = 100
 _WINDOWS_S = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _LEAST_INTERVAL_S = 2e-9
 _COARSEST = 2.01  # times the interval asked for: a scope decimates its record by whole numbers
-_RANGES_AFTER_CLIPPING = (
-    3  # ranges, after a clipped capture: a tenfold step, which is about one between fades
-)
+_RANGES_AFTER_CLIPPING = 3  # in a capture: a tenfold step, which is about one between fades
 _SPARE = 2.5  # The time base's steps may make a record that much longer than it was asked to be.
 _MOST_RANGED = 800_000  # samples in a capture, which may take several traces to find its range
 _MOST_DIVISIONS = 25  # that a scope's memory spans
@@ -50,7 +48,7 @@ _ZERO_ERROR = 0.001  # divisions: the standard error to which a range's offset i
 _MOST_SCATTER = 0.012  # divisions: a finer range adds nothing to a reading but its offset's error
 
 
-class Scope(Panel):
+class Scope(ScopeSettings):
     """The base of a driver for an oscilloscope: it ranges, zeroes and checks each trace.
 
     A subclass names its commands in `settings`, `window`, `recording` and `vertical`, takes a
@@ -232,11 +230,11 @@ class Scope(Panel):
         scales_v = self._usable()
         reaching = (each for each in scales_v if self._top_v(each) >= full_scale_v)
         scale_v = next(reaching, scales_v[-1])
-        self.pulse = pulse
+        usual, self.heartbeat = self.heartbeat, pulse
         try:
             trace = self._trace(scale_v)
         finally:
-            self.pulse = idle
+            self.heartbeat = usual
         return Record(
             self._volts(trace),
             trace.scaling.interval_s,
@@ -386,11 +384,11 @@ class Scope(Panel):
         return list(map(self.number, [fields[4], *fields[7:]]))
 
     def polls(self) -> Iterator[float]:
-        """The seconds waited so far, again and again until the trace is overdue, which raises."""
+        """The seconds waited so far, again and again until the time is up, which raises."""
         start, pause_s, most_s = time.monotonic(), 0.0, self.link.timeout_s + self._sweep_s
         while (waited_s := time.monotonic() - start) < most_s:
             yield waited_s
-            self.pulse()
+            self.heartbeat()
             time.sleep(pause_s)
             pause_s = min(0.01, 2 * pause_s + 0.0005)
         raise self.fault(f"took no trace within {most_s:.3g} s")

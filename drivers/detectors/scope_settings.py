@@ -17,8 +17,8 @@ from ..scpi import NUMBER, ScpiDriver, Settings, Value, put, same, try_setting
 _NEAREST_STEP = 0.6  # of the value asked for: a knob's next position lies within this
 
 
-class Panel(ScpiDriver):
-    """A setting must read back as it was sent, unless the end of its header is listed here."""
+class ScopeSettings(ScpiDriver):
+    """Sends each setting once. It must read back as sent, unless its header ends as listed here."""
 
     wishes: ClassVar[tuple[str, ...]] = ()
     """Settings that make no number wrong, and that a model may lack or overrule."""

@@ -31,9 +31,7 @@ _FAMILIES = (
     _ModelFamily(r"TDS|TBS ?1\d{3}(?!C)", (2500,), (1, 2.5, 5), older=True),
     _ModelFamily(r"TBS ?1", (1000, 2000, 20_000), (1, 2)),
     _ModelFamily(r"TBS", (2000, 20_000, 200_000, 2_000_000), (1, 2), divisions=20),
-    _ModelFamily(
-        r"...2", (100_000, 1_000_000), decimates=True
-    ),  # which it calls 125,000 and 1,250,000
+    _ModelFamily(r"...2", (100_000, 1_000_000), decimates=True),  # It reports a quarter more.
     _ModelFamily(r".*-L", _DECADES, terminates=True),
     _ModelFamily(r"(DPO|MSO)3", (*_DECADES, 5_000_000), terminates=True),
     _ModelFamily(r"MDO", (*_DECADES, 5_000_000, 10_000_000), terminates=True),

@@ -28,7 +28,7 @@ _IDENTITY = re.compile(r"Arroyo(?: Instruments)?[ ,]+([^ ,]+)[ ,]+([^ ,]+)[ ,]+(
 
 @cache
 def _form(*fields: str) -> re.Pattern[str]:
-    """Controllers of this lineage part a chain's replies with commas, not always semicolons."""
+    """Controllers of this family may separate a chain's replies with commas or semicolons."""
     return re.compile("[;,] ?".join(f"({field})" for field in fields), re.ASCII)
 
 

@@ -144,19 +144,19 @@ class _Rehearser:
     def __post_init__(self) -> None:
         self.listener = Listener(self.connection.role)
 
-    def keyed(self, *, going_on: bool) -> Connection:
-        """With the cures so far and, to go on, the ways past the failures that have none."""
+    def keyed(self, *, bypassing: bool) -> Connection:
+        """With the cures so far and, if `bypassing`, the bypasses of failures that have none."""
         connection = self.connection
         for failure in self.failures:
             if failure.cure is not None:
                 connection = with_keys(connection, failure.cure)
-            elif going_on:
-                connection = with_keys(connection, failure.cause.way_past)
+            elif bypassing:
+                connection = with_keys(connection, failure.cause.bypass)
         return connection
 
     def run(self) -> None:
         for _ in range(_MOST_PASSES):
-            connection = self.keyed(going_on=True)
+            connection = self.keyed(bypassing=True)
             self.listener, self.passing = Listener(connection.role), []
             failed = self._one_pass(connection)
             with closing(find_driver(connection).unopened(connection)) as driver:
@@ -238,7 +238,7 @@ class _Rehearser:
                 cures = [each for each in cures if "model" not in each]
             self.failures.append(failure := _Failure(step, error, cause, untried=cures))
             failure.try_next()
-        if failure.cure is None and not failure.cause.way_past:
+        if failure.cure is None and not failure.cause.bypass:
             self.abandoned.add(step.name)
 
     def withdraw_a_doubtful_model(self) -> None:
@@ -275,7 +275,7 @@ def _advice(connection: Connection, failure: _Failure) -> str:
         return why_needed(cause.entry) if cause.entry.need != "optional" else failure.step.hint
     if cause.entry and protective:
         return f"{failure.step.hint} Otherwise: {why_needed(cause.entry)}"
-    advice = filter(None, (front_panel(commands, each) for each in cause.way_past.get("skip", ())))
+    advice = filter(None, (front_panel(commands, each) for each in cause.bypass.get("skip", ())))
     return " ".join([failure.step.hint, *advice])
 
 
@@ -335,10 +335,10 @@ def rehearse(
     )
     waits_s = work.listener.waits_s or [0.0]
     return Rehearsal(
-        work.keyed(going_on=False),
+        work.keyed(bypassing=False),
         work.identity,
         differences,
-        _not_taken(work.keyed(going_on=False), work.refused),
+        _not_taken(work.keyed(bypassing=False), work.refused),
         tuple(work.passing),
         work.untried,
         len(work.listener.messages),

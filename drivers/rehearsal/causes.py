@@ -14,7 +14,7 @@ from ..base import Driver
 from ..registry import drivers, find_driver
 from ..roles import Connection
 from ..scpi import ScpiDriver, same
-from ..transport.stream import Transport, wire
+from ..transport.stream import Transport, logging_to, wire
 from ..workarounds import (
     Command,
     Commands,
@@ -73,15 +73,13 @@ class Listener(logging.Handler):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        level, propagates = wire.level, wire.propagate
+        """Meanwhile, other handlers get no more than they would have had."""
+        propagates = wire.propagate
         wire.propagate = propagates and wire.isEnabledFor(logging.DEBUG)
-        wire.setLevel(logging.DEBUG)
-        wire.addHandler(self)
         try:
-            yield
+            with logging_to(self):
+                yield
         finally:
-            wire.removeHandler(self)
-            wire.setLevel(level)
             wire.propagate = propagates
 
 
@@ -101,7 +99,7 @@ class Cause:
         What the driver's table says of the command that is most likely at fault.
     lacking
         Whether the unit does not know the command, as against refusing a value.
-    way_past
+    bypass
         Keys that would let the rehearsal go on, but could give a wrong number.
     """
 
@@ -111,7 +109,7 @@ class Cause:
     cures: list[Keys]
     entry: Command | None = None
     lacking: bool = False
-    way_past: Keys = field(default_factory=dict)
+    bypass: Keys = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -135,12 +133,12 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
     """The instrument must be closed. Only commands that have just been sent are sent again."""
     kind, last = find_driver(connection), messages[-1]
     commands, reply = kind.commands_for(connection), " ".join(last.replies) or NO_REPLY
-    patient = replace(connection, gap_s=max(connection.gap_s, _GAPS_S[0]))
+    paced = replace(connection, gap_s=max(connection.gap_s, _GAPS_S[0]))
     slower = [
         {"timeout": min(_LONGER * connection.timeout_s, 120.0)},
         *({"gap": each} for each in _GAPS_S if each > connection.gap_s),
     ]
-    with closing(kind.unopened(patient)) as driver:
+    with closing(kind.unopened(paced)) as driver:
         if isinstance(error, WrongInstrument):
             return Cause(last.text, reply, frozenset({"model"}), _model(driver, last))
         if last.text == driver.identity_query:
@@ -170,10 +168,10 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
     entries = list(filter(None, (describe(commands, each) for each in suspects)))
     entry = max(entries, key=lambda each: each.need == "protective", default=None)
     optional = [each for each in sent if (it := describe(commands, each)) and it.need == "optional"]
-    way_past = {"skip": [_name(commands, each) for each in optional]} if optional else {}
+    bypass = {"skip": [_name(commands, each) for each in optional]} if optional else {}
     headers = frozenset(entry_name(each).removesuffix("?") for each in sent or [last.text])
     shown = sent[-1] if sent and last.text == getattr(driver, "error_query", "") else last.text
-    return Cause(shown, reply, headers, cures, entry, way_past=way_past)
+    return Cause(shown, reply, headers, cures, entry, bypass=bypass)
 
 
 def refused_settings(driver: Driver, messages: list[Message]) -> dict[str, str]:
@@ -205,7 +203,7 @@ def _cause_in(failed: _Trial, trials: list[_Trial], commands: Commands, longer: 
     # A unit that says it is set otherwise would give wrong numbers if the setting were skipped.
     right = same(value if (number := value_of(value)) is None else number, read, 1e-3)
     reply = f"{failed.error}, and {name}? gives {read}"
-    return Cause(failed.command, reply, headers, cures if right else [], entry, way_past=skip)
+    return Cause(failed.command, reply, headers, cures if right else [], entry, bypass=skip)
 
 
 def _name(commands: Commands, command: str) -> str:

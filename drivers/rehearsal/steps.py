@@ -64,7 +64,7 @@ def script_for(instrument: Any, needs: Needs) -> Script:
     return _attenuator(instrument, needs.wavelength_m)
 
 
-def _awkward(least: float, most: float) -> float:
+def _off_grid(least: float, most: float) -> float:
     """A setting inside the range that shows how a unit rounds."""
     inside = least + _SHARE * (most - least)
     return setting if least < (setting := round(inside, 1) + _WORST_DIGITS) < most else inside
@@ -108,7 +108,7 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
 
     def move() -> None:
         least, most = span
-        for setting in (least, _awkward(least, most), most):
+        for setting in (least, _off_grid(least, most), most):
             setter_of(attenuator)(setting)
             attenuator.confirm()
         if both := getattr(attenuator, "confirm_and_set", None):
@@ -133,7 +133,7 @@ def _attenuator(attenuator: Any, wavelength_m: float) -> Script:
 def _generator(generator: Generator) -> Script:
     def hold() -> None:
         low_v, high_v = generator.span_v
-        for volts in (low_v, high_v, _awkward(low_v, high_v)):
+        for volts in (low_v, high_v, _off_grid(low_v, high_v)):
             generator.hold(volts)
             generator.confirm()
 
@@ -155,7 +155,7 @@ def _play_waveforms(generator: Generator) -> None:
     most = max(least, min(limits.memory - 2 * least, MOST_POINTS))
     waveforms = [
         np.linspace(low_v, high_v, least),
-        np.linspace(high_v, _awkward(low_v, high_v), most),
+        np.linspace(high_v, _off_grid(low_v, high_v), most),
     ]
     generator.load(waveforms, min(_RATE_HZ, limits.most_rate_hz))
     for index in range(len(waveforms)):

@@ -1,18 +1,21 @@
 """A simulated bench in a process of its own, which outlasts a controller that is killed."""
 
 import dataclasses
+import gc
 import json
 import subprocess
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ...errors import FsoharqError
 from ..processes import cause_of_exit, start_child
 from ..roles import Connection
-from .bench import check_fading
+from .bench import SimBench, check_fading
 from .config import Label, SimConfig
 
-_MODULE = f"{__package__}.__main__"
+_LINGER_S = 3.0
 
 
 class SpawnedBench:
@@ -50,7 +53,7 @@ class SpawnedBench:
             self._child.stdin.flush()
             if answer := self._child.stdout.readline():
                 return answer.decode()
-        cause = cause_of_exit(_MODULE, self._child)
+        cause = cause_of_exit(__name__, self._child)
         raise FsoharqError(f"The simulated bench's process has ended unexpectedly ({cause}).")
 
 
@@ -68,7 +71,7 @@ def spawn(config: SimConfig | None = None) -> Iterator[SpawnedBench]:
     SpawnedBench
         Its `label` says how to reach the instruments.
     """
-    child = start_child(_MODULE, quiet=True)
+    child = start_child(__name__, quiet=True)
     try:
         yield SpawnedBench(config or SimConfig(), child)
     finally:
@@ -77,3 +80,18 @@ def spawn(config: SimConfig | None = None) -> Iterator[SpawnedBench]:
         except subprocess.TimeoutExpired:
             child.kill()
             child.communicate()
+
+
+def main() -> None:
+    """The child. It answers each line of its standard input with one line."""
+    gc.freeze()  # What was imported need not be searched for cycles, now or as the process ends.
+    with SimBench(SimConfig(**json.loads(input())), recording=False) as bench:
+        with suppress(OSError):
+            print(json.dumps(dataclasses.asdict(bench.label)), flush=True)
+            for line in sys.stdin:
+                if line == "quit\n":
+                    return
+                bench.set_fading(line == "fade\n")
+                print("done", flush=True)
+        # The parent has died. Its watchdog needs the laser to be there a little longer.
+        time.sleep(_LINGER_S)

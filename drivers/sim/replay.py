@@ -50,20 +50,20 @@ class RecordedInstrument:
             self._places[turn.message].append(place)
         self._runs: dict[int, int] = {}  # how many messages in a row match, up to each place
         self._last = -1
-        self._astray = False  # Recorded replies do not fit what follows an unrecorded message.
+        self._diverged = False  # Recorded replies do not fit what follows an unrecorded message.
         self.twin = _twin_of(part)
-        self._untold: list[str] = []  # The twin hears them only once it is needed.
+        self._held_back: list[str] = []  # The twin gets them only once it is needed.
 
     def answer(self, message: str, payload: bytes) -> bytes:
-        self._untold.append(message + payload.decode("latin-1"))
+        self._held_back.append(message + payload.decode("latin-1"))
         if message not in self._places:
             self.unknown.setdefault(message, self.links)
-            self._astray = True
+            self._diverged = True
         elif _sets(message):
-            self._astray = False
-        if self._astray and not ("IDN?" in message and message in self._places):
-            untold, self._untold = self._untold, []
-            return [self.twin.respond(each)[0] for each in untold][-1] if self.twin else b""
+            self._diverged = False
+        if self._diverged and not ("IDN?" in message and message in self._places):
+            held_back, self._held_back = self._held_back, []
+            return [self.twin.respond(each)[0] for each in held_back][-1] if self.twin else b""
         self._runs = {at: self._runs.get(at - 1, 0) + 1 for at in self._places[message]}
         self._last = max(self._runs, key=lambda at: (self._runs[at], at > self._last, -at))
         self.answered += 1

@@ -116,12 +116,12 @@ class BufferedLink(Transport):
         return self._take(len(self._unread)) if self._ended else super()._rest()
 
     def _silence(self) -> str:
-        heard = bytes(self._unread[:60]).decode("latin-1")
-        if not heard.strip("\0"):
+        received = bytes(self._unread[:60]).decode("latin-1")
+        if not received.strip("\0"):
             return super()._silence()
-        lines = "\r" in heard and heard.isascii()
+        lines = "\r" in received and received.isascii()
         hint = ' (if its lines end in CR, set reply_ending = "CR")' if lines else ""
-        return f"sent {heard!a} but no end to it within {self.timeout_s:g} s{hint}"
+        return f"sent {received!a} but no end to it within {self.timeout_s:g} s{hint}"
 
     @abstractmethod
     def _transmit(self, data: bytes) -> None: ...

@@ -54,6 +54,19 @@ _MOST_ECHOES, _LONGEST_HEADER = 256, 32
 _PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `heartbeat`
 
 
+@contextmanager
+def logging_to(handler: logging.Handler) -> Iterator[None]:
+    """Give this handler the wire log during the block."""
+    level = wire.level
+    wire.addHandler(handler)
+    wire.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        wire.removeHandler(handler)
+        wire.setLevel(level)
+
+
 def idle() -> None:
     """The `heartbeat` of a caller that has nothing to do meanwhile."""
 
@@ -68,7 +81,7 @@ class Transport(ABC):
         self.connection = connection
         self.ending = ending
         self.timeout_s = connection.timeout_s
-        self.heard = False
+        self.has_replied = False
         """Whether a line has come since the last `reset`."""
         self._echoes = self._telnet = False
         self._unechoed = ""
@@ -86,7 +99,7 @@ class Transport(ABC):
 
         With `clear`, also send a device clear where the medium has one.
         """
-        self._echoes, self._unechoed, self.heard = False, "", False
+        self._echoes, self._unechoed, self.has_replied = False, "", False
         try:
             # It counts as a message: a process that has just died may have sent one.
             with self._paced():
@@ -155,7 +168,7 @@ class Transport(ABC):
         return line
 
     def _note_reply(self) -> None:
-        self.heard = True
+        self.has_replied = True
         if self._pace:
             self._pace.mark()
 

@@ -21,7 +21,7 @@ from typing import Any, TextIO
 from ...errors import InputError, StorageError
 from ..roles import Connection
 from .addresses import bus_of
-from .stream import MOST_BYTES, wire
+from .stream import MOST_BYTES, logging_to
 
 TITLE = "# fsoharq transcript, format 1"
 _KEPT_BYTES = 2500  # of a block: the whole of a scope's reading, on which its ranging depends
@@ -133,18 +133,15 @@ def transcribing(path: Path, heading: str) -> Iterator[Transcriber]:
         file = path.open("a+", encoding="utf-8", errors="replace", newline="\n")
     except OSError as error:
         raise InputError(f"Cannot write the transcript {path}: {error.strerror}.") from None
-    transcriber, level = Transcriber(file), wire.level
+    transcriber = Transcriber(file)
     try:
         file.seek(0)
         if file.read(len(TITLE)) not in ("", TITLE):
             raise InputError(f"{path} exists, and is not a transcript. Choose another name.")
         transcriber._append(f"{TITLE}\n# {heading}")
-        wire.addHandler(transcriber)
-        wire.setLevel(logging.DEBUG)
-        yield transcriber
+        with logging_to(transcriber):
+            yield transcriber
     finally:
-        wire.removeHandler(transcriber)
-        wire.setLevel(level)
         with suppress(OSError):
             file.close()
     if transcriber.failure:

@@ -48,19 +48,19 @@ def _session(resource: Any) -> Any:
     return getattr(resource.visalib, "sessions", {}).get(resource.session)
 
 
-def interface_of(resource: Any) -> Any:
+def _interface_of(resource: Any) -> Any:
     """The socket, serial port or protocol client behind a resource, or None."""
     return getattr(_session(resource), "interface", None)
 
 
-def fix_socket(resource: Any) -> socket.socket | None:
+def _fix_socket(resource: Any) -> socket.socket | None:
     """Make the resource's socket notice a refusal and a hang-up, and return it.
 
     Also turn off Nagle's algorithm, which stalls a query that follows a write by 40 ms.
     """
     places = [
         (_session(resource), "interface"),
-        *((interface_of(resource), n) for n in _INNER_SOCKETS),
+        *((_interface_of(resource), n) for n in _INNER_SOCKETS),
     ]
     for owner, name in places:
         if isinstance(plain := getattr(owner, name, None), socket.socket):
@@ -75,7 +75,7 @@ def fix_socket(resource: Any) -> socket.socket | None:
     return None
 
 
-def suppress_hislip_print() -> None:
+def _suppress_hislip_print() -> None:
     """pyvisa-py prints a line at each instrument that prefers HiSLIP's overlapped mode. That would
     break JSON output, and fail in a watchdog whose reader has died."""
     if module := sys.modules.get("pyvisa_py.protocols.hislip"):
@@ -83,13 +83,13 @@ def suppress_hislip_print() -> None:
 
 
 @contextmanager
-def one_usb_transfer(resource: Any, size: int, timeout_ms: int) -> Iterator[None]:
+def _one_usb_transfer(resource: Any, size: int, timeout_ms: int) -> Iterator[None]:
     """Let a block go as one USBTMC transfer.
 
     pyvisa-py cuts a message into transfers of one packet, and 0.8.1 puts an empty one after each,
     which instruments refuse. It leaves a message whole if it thinks that a packet can hold it.
     """
-    device = interface_of(resource)
+    device = _interface_of(resource)
     if not (hasattr(device, "usb_send_ep") and hasattr(device, "usb_dev")):
         yield
         return
@@ -127,19 +127,7 @@ def is_pyvisa_py(resources: pyvisa.ResourceManager) -> bool:
     return type(resources.visalib).__module__.startswith("pyvisa_py")
 
 
-def read(resource: Any, count: int) -> bytes:
-    """One read of up to `count` bytes."""
-    with resource.ignore_warning(StatusCode.success_max_count_read):
-        return bytes(resource.visalib.read(resource.session, count)[0])
-
-
-def is_timeout(error: Exception) -> bool:
-    if isinstance(error, pyvisa.VisaIOError):
-        return error.error_code == StatusCode.error_timeout
-    return isinstance(error, TimeoutError)
-
-
-def milliseconds(seconds: float) -> int:
+def _milliseconds(seconds: float) -> int:
     return max(1, round(seconds * 1000))
 
 
@@ -164,7 +152,7 @@ class VisaLink(BufferedLink):
         if self._stream is not None:
             self._stream.settimeout(self.timeout_s)
         else:
-            self._resource.timeout = milliseconds(self.timeout_s)
+            self._resource.timeout = _milliseconds(self.timeout_s)
 
     def close(self) -> None:
         resource, self._resource, self._socket, self._stream = self._resource, None, None, None
@@ -176,8 +164,8 @@ class VisaLink(BufferedLink):
         self.close()
         name = visa_name(self.connection.address)
         resources = manager_for(name)
-        timeout_ms = milliseconds(self.timeout_s)
-        suppress_hislip_print()
+        timeout_ms = _milliseconds(self.timeout_s)
+        _suppress_hislip_print()
         try:
             resource: Any = resources.open_resource(name, open_timeout=timeout_ms)
         except Exception as error:
@@ -187,7 +175,7 @@ class VisaLink(BufferedLink):
                 ) from error
             raise
         self._resource = resource
-        self._socket = fix_socket(resource)
+        self._socket = _fix_socket(resource)
         resource.timeout = timeout_ms
         # An alias shows only now what it stands for.
         bus, is_socket = resource.interface_type, resource.resource_class == "SOCKET"
@@ -236,7 +224,7 @@ class VisaLink(BufferedLink):
         if self._stream is not None:
             self._stream.sendall(data)
         elif self.longest is not None and len(data) > self.longest:
-            with one_usb_transfer(self._open_resource(), len(data), milliseconds(self.timeout_s)):
+            with _one_usb_transfer(self._open_resource(), len(data), _milliseconds(self.timeout_s)):
                 self._resource.write_raw(data)
         else:
             self._open_resource().write_raw(data)
@@ -246,18 +234,21 @@ class VisaLink(BufferedLink):
             return self._stream.recv(CHUNK_BYTES)
         # A framed reply is asked for whole: some scopes lose what a short read leaves.
         asked = self._read_bytes if self.framed else min(count or CHUNK_BYTES, CHUNK_BYTES)
-        data = read(self._open_resource(), asked)
+        resource = self._open_resource()
+        with resource.ignore_warning(StatusCode.success_max_count_read):
+            data = bytes(resource.visalib.read(resource.session, asked)[0])
         stopped = self._stops_at_lines and data.endswith(self.terminator)
         self._ended = self.framed and len(data) < asked and not stopped
         return data
 
     def _failure(self, error: Exception) -> InstrumentError:
         if self._socket is not None and not self._timed_out(error):
-            with suppress(
-                OSError
-            ):  # or VXI-11 would wait 5 s to close its link to a dead instrument
+            # Otherwise VXI-11 would wait 5 s to close its link to a dead instrument.
+            with suppress(OSError):
                 self._socket.shutdown(socket.SHUT_RDWR)
         return super()._failure(error)
 
     def _timed_out(self, error: Exception) -> bool:
-        return is_timeout(error)
+        if isinstance(error, pyvisa.VisaIOError):
+            return error.error_code == StatusCode.error_timeout
+        return super()._timed_out(error)

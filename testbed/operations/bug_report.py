@@ -13,7 +13,7 @@ from pathlib import Path
 from ... import __version__
 from ...core.output.files import check_output, replacing
 from ...drivers.transport.diagnosis import attached, obstacles
-from ...drivers.transport.stream import wire
+from ...drivers.transport.stream import logging_to
 from ...drivers.transport.transcript import Transcriber, transcribing
 from ...errors import InputError
 from ..provenance import stamped
@@ -69,19 +69,16 @@ def reporting(path: Path, bench: Path) -> Iterator[list[str]]:
     """Yield a list for the check's lines. The file is written however the check ends."""
     _refuse_other_file(path)
     lines: list[str] = []
-    log, level = io.StringIO(), wire.level
+    log = io.StringIO()
     handler = logging.StreamHandler(log)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-    wire.addHandler(handler)
-    wire.setLevel(logging.DEBUG)
     try:
-        yield lines
+        with logging_to(handler):
+            yield lines
     except Exception as error:
         lines.append(f"The check ended with {type(error).__name__}: {error}")
         raise
     finally:
-        wire.removeHandler(handler)
-        wire.setLevel(level)
         sections = [
             f"{_TITLE}, {datetime.now().astimezone():%Y-%m-%d %H:%M %z}\n",
             _section("Findings", lambda: "\n".join(lines)),

@@ -30,15 +30,15 @@ def measure_bench(
 ) -> Calibration:
     tables, stop = bench.tables, stop or Stop()
 
-    def work(tell: Callable[[Step | LaserStatus], None]) -> Calibration:
-        with bench.open(None, stop, on_status=tell) as rig:
+    def work(notify: Callable[[Step | LaserStatus], None]) -> Calibration:
+        with bench.open(None, stop, on_status=notify) as rig:
             if tables.transmitter:
                 return calibrate_transmitter(
                     rig,
                     tables.transmitter.power_w,
                     path_loss_db=tables.path_loss_db,
                     dark_w=tables.detector.dark_w if tables.detector else None,
-                    progress=tell,
+                    progress=notify,
                 )
             return calibrate(
                 rig,
@@ -46,7 +46,7 @@ def measure_bench(
                 volts_per_watt=bench.detector.volts_per_watt,
                 li_table=li_table,
                 threshold_a=bench.laser.threshold_a,
-                progress=tell,
+                progress=notify,
                 open_at_limit=bool(tables.generator and tables.generator.open_at_limit),
             )
 
@@ -75,7 +75,7 @@ def calibrate_bench(
     stop
         Ends the work from another thread, with the laser off.
     listen
-        Hears each `Step`, and the laser's status.
+        Is called with each `Step`, and the laser's status.
 
     Returns
     -------
@@ -154,8 +154,8 @@ def describe(calibration: Calibration) -> dict[str, str]:
     if fades := calibration.attenuator:
         settle = show(fades.settle_s(10), "s", 2)
         lines["Attenuator"] = f"{fades.range_db:.1f} dB of range, a 10 dB step settles in {settle}"
-    if ranger := calibration.range_attenuator:
-        lines["Range attenuator"] = f"{ranger.range_db:.1f} dB of range"
+    if range_curve := calibration.range_attenuator:
+        lines["Range attenuator"] = f"{range_curve.range_db:.1f} dB of range"
     if modulator := calibration.modulator:
         lines["Modulator"] = (
             f"null at {show(modulator.volts[0], 'V', 3)}, peak at {show(modulator.open_v, 'V', 3)}"

@@ -149,7 +149,7 @@ class _ReadingLoop:
             self._listen(light.take_loss(order.launch_w))
 
     def _changed(self, brighter_by: float) -> None:
-        """A peak at another setting says nothing of the aim, nor does the light as it dies down."""
+        """A peak at another setting says nothing of the alignment, nor does light that decays."""
         if brighter_by:
             self._peak = -math.inf
         if brighter_by < 0:
@@ -270,7 +270,7 @@ def monitor(
         )
         require_armed(arm, allowed.launch_w, bench, [_MISALIGNED])
 
-    def work(tell: Callable[[AlignmentUpdate], None]) -> bool:
+    def work(notify: Callable[[AlignmentUpdate], None]) -> bool:
         doubt = False
         # The file is the outer block: the light does not wait for a slow disk.
         with ExitStack() as files, ExitStack() as instruments:
@@ -278,9 +278,11 @@ def monitor(
             if allowed is None:
                 sensor = instruments.enter_context(detector_alone(bench, stop))
             else:
-                light = instruments.enter_context(lit_bench(load_bench(bench), allowed, stop, tell))
+                light = instruments.enter_context(
+                    lit_bench(load_bench(bench), allowed, stop, notify)
+                )
                 sensor = light.sensor
-            watcher = _ReadingLoop(sensor, light, stop, tell)
+            watcher = _ReadingLoop(sensor, light, stop, notify)
             files.callback(lambda: watcher.close_file(doubt=doubt))
             try:
                 for order in first:

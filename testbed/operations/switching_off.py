@@ -1,4 +1,4 @@
-"""Switching off from a bench file, blind to whatever else is wrong with the file or the bench."""
+"""Switching off from a bench file, whatever else is wrong with the file or the bench."""
 
 import logging
 import re
@@ -86,7 +86,7 @@ def off(bench: BenchSource, *, warn: Callable[[str], None] = _log.warning) -> Id
     bench
         A bench file's path, or what `load_bench` gave.
     warn
-        Hears if a modulator's generator, which goes off afterwards, fails to.
+        Is called with each warning, as when a modulator's generator then fails to go off.
 
     Returns
     -------

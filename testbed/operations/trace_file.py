@@ -21,7 +21,7 @@ def check_trace_path(path: Path, *, overwrite: bool) -> None:
 
 @dataclass(frozen=True)
 class Recorded:
-    """A recording has ended. `doubtful` readings may be of no light, and stand as comments."""
+    """A finished recording. Its `doubtful` readings may be of no light, so they are comments."""
 
     path: Path
     samples: int
@@ -31,12 +31,16 @@ class Recorded:
     def __str__(self) -> str:
         text = f"Recorded {self.samples:,} readings over {self.seconds:.1f} s in {self.path}."
         if self.doubtful:
-            text += f" The light may have been out for {self.doubtful:,} more, kept as comments."
+            text += f" The light may have been off for {self.doubtful:,} more, kept as comments."
         return text
 
 
 class TraceFile:
-    """Each row goes to the system as it is read, so a kill loses none."""
+    """Each row goes to the operating system as it is added, so a killed process loses none.
+
+    A laser may trip between two checks of its state. So a row from `add` is unconfirmed until the
+    caller has seen the laser still on, and has called `confirm`.
+    """
 
     def __init__(self, path: Path, unit: str, notes: Sequence[str], *, overwrite: bool) -> None:
         self.path, self.samples = path, 0
@@ -44,7 +48,7 @@ class TraceFile:
         self._unconfirmed: list[bytes] = []
         lines = [f"Recorded by fsoharq on {time.strftime('%Y-%m-%d at %H:%M %Z')}", *notes]
         heading = "power (W)" if unit == "W" else "voltage (V)"
-        # A spreadsheet makes cells of a comment too. A quoted one would not begin with "#".
+        # A comment goes as cells with no quotes: a quoted line would not begin with "#".
         comments = [f"# {' '.join(line.split())}".replace('"', "'").split(",") for line in lines]
         rows = [*comments, ["time (s)", heading]]
         write_csv(path, rows, overwrite=overwrite, lineterminator="\n")

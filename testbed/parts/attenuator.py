@@ -43,8 +43,8 @@ class AttenuatorFader(Fader):
 
     def place(self, needs: PointNeeds, calibration: Calibration) -> Placement:
         above_db, below_db = _thresholds_db(needs)
-        span_db, ranger = _curve(calibration).range_db, calibration.range_attenuator
-        ranging_db = ranger.range_db if ranger else 0.0
+        span_db, range_curve = _curve(calibration).range_db, calibration.range_attenuator
+        ranging_db = range_curve.range_db if range_curve else 0.0
         least_db = above_db + MARGIN_DB
         most_db = span_db - below_db - needs.plan.scenario.process.margin_db
         centred_db = max((least_db + most_db) / 2, above_db + 2 * LEAST_MARGIN_DB)

@@ -20,9 +20,10 @@ _SUMMARY = re.compile(r"\W*(total|sum|mean|average|avg|median|std|stdev|min|max)
 class Layout:
     """The index of the first row of data, and the kind of each column of values by its index.
 
-    `own` holds the settings of single columns, and `gains` what their numbers are multiplied by.
-    In a `sparse` table each channel has rows of its
-    own, so an empty cell is no fault.
+    `names` and `units` are the rows of headings, and `settings` what stands above them, such as a
+    sample rate. `own` holds the settings of single columns, and `gains` what their numbers are
+    multiplied by. In a `sparse` table each channel has rows of its own, so an empty cell is no
+    fault.
     """
 
     start: int
@@ -63,10 +64,10 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
         raise InputError(f"{source} is empty.")
     # A Tektronix scope writes its settings beside the first rows of data.
     first = next(iter(head.values()))
-    beside = 3 if fold(first[0]) == "record length" and cell_at(first, 4) else 0
-    shapes = {at: _shape(row, beside) for at, row in head.items()}
-    kinds = _commonest(shapes, head, source)
-    if not beside and _only_settings([head[at] for at in head if shapes[at]], kinds):
+    settings_columns = 3 if fold(first[0]) == "record length" and cell_at(first, 4) else 0
+    shapes = {at: _value_kinds(row, settings_columns) for at, row in head.items()}
+    kinds = _commonest_kinds(shapes, head, source)
+    if not settings_columns and _only_settings([head[at] for at in head if shapes[at]], kinds):
         raise InputError(
             f"{source} has settings, but no rows of numbers below them. It ends with "
             f"{quoted(list(head.values())[-1])}."
@@ -89,7 +90,7 @@ def find_layout(rows: Sequence[Row], source: str) -> Layout:
 
     names, units = head.get(names_at, []), head.get(units_at, [])
     preamble = [head[at] for at in above if at not in (names_at, units_at)]
-    settings = _settings([row[:2] for row in head.values()] if beside else preamble)
+    settings = _settings([row[:2] for row in head.values()] if settings_columns else preamble)
     for index in range(max(kinds) + 1, len(units)):  # Rigol's Start and Increment
         settings[fold(cell_at(names, index))] = units[index]
     for index, cell in enumerate(names):  # a Rigol DHO's "tInc = 1e-04"
@@ -119,14 +120,16 @@ def _vertical_units(preamble: Sequence[Row], names: Row) -> dict[int, dict[str, 
     return {at: {"unit": unit} for at, unit in zip(channels, units, strict=True)}
 
 
-def _shape(row: Row, beside: int) -> dict[int, Kind]:
-    kinds = enumerate(map(kind_of, row[beside : MAX_COLUMNS + 1]), beside)
+def _value_kinds(row: Row, settings_columns: int) -> dict[int, Kind]:
+    """A row's shape: the kind of each cell that holds a value, by its index."""
+    kinds = enumerate(map(kind_of, row[settings_columns : MAX_COLUMNS + 1]), settings_columns)
     return {index: kind for index, kind in kinds if kind in _VALUES}
 
 
-def _commonest(
+def _commonest_kinds(
     shapes: dict[int, dict[int, Kind]], head: dict[int, Row], source: str
 ) -> dict[int, Kind]:
+    """The shape of the data: that which accounts for the most values among the first rows."""
     votes: dict[tuple[tuple[int, Kind], ...], float] = defaultdict(float)
     for at, shape in shapes.items():
         if "number" in shape.values() and not _numbers_columns(head[at]):
@@ -229,9 +232,8 @@ def _settings(rows: Sequence[Row]) -> dict[str, str]:
     settings = {}
     for row in rows:
         line = " ".join(cell.strip() for cell in row[:8]).strip("#% ")
-        key, _, value = re.sub("[:=,;\t]" if len(row) == 1 else "=", ":", line, count=1).partition(
-            ":"
-        )
+        separator = "[:=,;\t]" if len(row) == 1 else "="
+        key, _, value = re.sub(separator, ":", line, count=1).partition(":")
         if not value:
             key, value = row[0].strip("#% "), " ".join(row[1:8])
         settings[fold(key)] = value.strip()

@@ -107,11 +107,11 @@ class OzTwin(Twin):
     model = "DD100MC"
     ending = b"\r\n\r\n"
     echo = False
-    talkative = False
+    reports_progress = False
     """Whether it reports its position on the way, and not only at the end of a move."""
 
     def apply_previous_settings(self, draw: random.Random) -> None:
-        self.echo, self.talkative = draw.random() < 0.5, draw.random() < 0.5
+        self.echo, self.reports_progress = draw.random() < 0.5, draw.random() < 0.5
         self.path.setting.jump(round(draw.uniform(0, _MOST_DB - _LEAST_DB), 2))
 
     def parse(self, message: str) -> Parsed:
@@ -126,7 +126,7 @@ class OzTwin(Twin):
         return "\r\n".join(lines if failed else [*lines, "Done"]).encode("latin-1")
 
     def _answer(self, command: str) -> list[str]:
-        on_the_way = [f"Pos:{self._steps}"] * 4 if self.talkative else []
+        on_the_way = [f"Pos:{self._steps}"] * 4 if self.reports_progress else []
         if match := _SET.fullmatch(command):
             if not _LEAST_DB <= float(match[1]) <= _MOST_DB:
                 return ["Error!"]

@@ -51,7 +51,7 @@ class ScopeTwin(ScpiTwin):
     noise_divisions = 0.022
     divisions = 10
     """Across the screen, which a record spans."""
-    refuses_aloud = True
+    reports_range_errors = True
     """Whether a range that a 50 Ω input lacks is an error, as well as being changed."""
 
     def __init__(self, config: SimConfig, path: Path) -> None:
@@ -255,7 +255,7 @@ class ScopeTwin(ScpiTwin):
             scale_v = number(text, 1e-3, 10, units)
             if self.terminated(channel) and scale_v > _MOST_TERMINATED_V:
                 scale_v = _MOST_TERMINATED_V
-                if self.refuses_aloud:
+                if self.reports_range_errors:
                     self.queue_error(*OUT_OF_RANGE)
             self.state[f"scale{channel}"] = scale_v
 

@@ -112,7 +112,7 @@ class SiglentTwin(Twin):
         header = header.strip().upper()
         if header.endswith("?"):
             return Parsed(QUERY, partial(self._answer, header[:-1]))
-        return Parsed(SETTING, partial(self._obey, header, argument))
+        return Parsed(SETTING, partial(self._execute, header, argument))
 
     def _answer(self, header: str) -> bytes | None:
         if header in self._queries:
@@ -120,7 +120,7 @@ class SiglentTwin(Twin):
         identity = f"Siglent Technologies,{self.model},{self.serial},2.01.01.23R7"
         return {"*IDN": identity.encode(), "*OPC": b"1", "SYST:ERR": b"+0, No error"}.get(header)
 
-    def _obey(self, header: str, argument: str) -> None:
+    def _execute(self, header: str, argument: str) -> None:
         if self.ignoring:
             return
         if header == "*RST":

@@ -23,7 +23,7 @@ _DIVISIONS_S = [step * 10.0**power for power in range(-9, 4) for step in (1, 2, 
 class TektronixTwin(ScopeTwin):
     model = "MDO3024"
     number_format = ".4E"
-    refuses_aloud = False
+    reports_range_errors = False
 
     def identity(self) -> str:
         return f"TEKTRONIX,{self.model},{self.serial},CF:91.1CT FV:v1.30"

@@ -131,7 +131,7 @@ class Twin(ABC):
         self.greeting = b""
         """What it, or a server in front of it, then says unasked."""
         self._fault: Fault | None = None
-        self._hears_at_s = 0.0
+        self._ready_at_s = 0.0
 
     def inject(self, fault: Fault, count: int | None = 1, after: int = 0) -> None:
         """After `after` more exchanges, hit the next `count` that this fault can; None is all."""
@@ -167,9 +167,9 @@ class Twin(ABC):
             if self.unplugged:
                 raise HangUp
             if self.deaf_s:
-                if (now_s := time.monotonic()) < self._hears_at_s:
+                if (now_s := time.monotonic()) < self._ready_at_s:
                     return b"", False, 0.0
-                self._hears_at_s = now_s + self.deaf_s
+                self._ready_at_s = now_s + self.deaf_s
             parsed = self.parse(message)
             fault = self._fault = self.faults.next(parsed.holds)
             if fault in ("drop", "unplug"):

@@ -10,7 +10,7 @@ import pytest
 from calibration_bench import open_bench
 from instruments import WAVELENGTH_M, opened, shine
 
-from fsoharq.calibration.bench.li_curve import Audits
+from fsoharq.calibration.bench.li_curve import Verification
 from fsoharq.calibration.bench.meter import Meter
 from fsoharq.calibration.bench.modulator import measure_response
 from fsoharq.calibration.bench.progress import ProgressReporter
@@ -97,6 +97,6 @@ def test_an_audit_takes_no_noise_for_saturation(compression, saturates):
     )
     if saturates:
         with pytest.raises(Refused, match="saturates"):
-            Audits(probe, 0.06, 0.05)
+            Verification(probe, 0.06, 0.05)
     else:
-        assert Audits(probe, 0.06, 0.05).passed[0].compression == 1
+        assert Verification(probe, 0.06, 0.05).passed[0].compression == 1

@@ -96,7 +96,7 @@ def test_an_even_slot_of_an_n776x_is_refused_since_it_is_the_one_before(monkeypa
 def test_oz_works_with_its_echo_on_and_more_lines_than_usual():
     with opened("attenuator", "oz-dd100") as (bench, twin, attenuator):
         tell(twin, "E1")
-        twin.talkative = True
+        twin.reports_progress = True
         attenuator.recover()
         least_db, _ = attenuator.prepare(WAVELENGTH_M)
         attenuator.set_attenuation(least_db + 7)

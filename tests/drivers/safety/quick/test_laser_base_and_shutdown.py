@@ -198,7 +198,8 @@ def test_a_transmitters_attenuator_is_darkened_after_its_holder_has_had_a_second
     monkeypatch.setattr(shutdown, "open_instrument", lambda _: attenuator)
     with Claim.of_address(ATTENUATOR.address).held("attenuator", 0.0):
         assert shutdown.switch_off(ATTENUATOR, stop_holder=stop_holder) is attenuator.identity
+        shutdown.switch_off(ATTENUATOR, 0.0)  # as the watchdog does at a signal
     assert clock.now - 100 == pytest.approx(waited_s, abs=0.06)
     shutdown.switch_off(ATTENUATOR)
     assert clock.now - 100 == pytest.approx(waited_s, abs=0.06)
-    assert log == ["darken", "close"] * 2
+    assert log == ["darken", "close"] * 3

@@ -13,7 +13,7 @@ from fsoharq.drivers.safety import alarms, shutdown, transmitter
 from fsoharq.drivers.safety.limits import CutOff
 from fsoharq.drivers.safety.locks import Claim
 from fsoharq.drivers.transport.retry import NeedsDark
-from fsoharq.errors import InstrumentError, InUse, LaserNotOff, Refused, Stopped, StorageError
+from fsoharq.errors import InUse, LaserNotOff, Refused, Stopped, StorageError
 
 LIMITS = Limits(1.0, 0.002, hang_timeout_s=7.0, cut_off=CutOff(0.002, "the limit"))
 CLAIM = ATTENUATOR.address
@@ -84,10 +84,10 @@ def test_an_earlier_alarm_is_reported_and_an_earlier_stop_is_not_obeyed(it, capl
 
 
 @pytest.mark.parametrize("armed", [False, True])
-@pytest.mark.parametrize("faults", [0, 2, 10**9])
+@pytest.mark.parametrize("faults", [0, 5, 10**9])
 def test_one_that_the_guard_never_held_is_darkened_on_a_link_of_its_own(it, clock, armed, faults):
     it.attenuator.fail("darken", faults)
-    alarm = armed and faults > 2
+    alarm = armed and faults > 5
     with pytest.raises(LaserNotOff) if alarm else nullcontext(), it.guard() as guard:
         if armed:
             guard.arm(it.attenuator.identity)
@@ -97,6 +97,14 @@ def test_one_that_the_guard_never_held_is_darkened_on_a_link_of_its_own(it, cloc
     assert (it.dog.armed, bool(alarms.standing())) == (alarm, alarm)
     assert clock.now - 100 < (0.6 if armed else 0.06)
     assert not Claim.of_address(CLAIM).asked_to_stop()
+
+
+def test_an_alarm_stands_if_the_attenuator_cannot_be_reached(it):
+    alarms.record(ATTENUATOR, "left open", simulated=False)
+    it.attenuator.fail("darken")
+    with it.guard():
+        pass
+    assert alarms.standing()
 
 
 def test_darkening_is_tried_four_times_and_then_left_to_the_watchdog(it, clock):
@@ -137,9 +145,10 @@ def test_a_watchdog_that_dies_before_the_light_is_no_stop(it):
     assert guard.stop.cause is None
 
 
-def test_only_the_attenuators_exchanges_hold_back_a_darkening(it, lit):
+def test_only_the_attenuators_exchanges_hold_back_a_darkening(it, lit, clock):
     held = lit._mutex._is_owned
     assert lit.retry(it.attenuator, held) is True
+    assert not clock.sleeps
     assert lit.retry(Diode([]), held) is lit.retry(None, held) is False
     seen = []
     it.attenuator.before["darken"] = lit.stop.check = lambda: seen.append(held())
@@ -184,5 +193,3 @@ def test_its_power_cannot_be_set_and_it_has_no_modulator(it, lit):
     for work in (lambda: lit.set_power(0.0005), lambda: lit.follow(Output([]))):
         with pytest.raises(Refused):
             work()
-    with pytest.raises(InstrumentError):
-        lit.retry(None, lambda: it.attenuator.fail("recover") or it.attenuator.recover())
