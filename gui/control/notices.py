@@ -7,7 +7,7 @@ from functools import partial
 from typing import Literal, get_args
 
 from ...errors import Fix, FsoharqError, InstrumentError, LaserTripped, Refused, WrongInstrument
-from ...testbed.settings.bench import BenchTables
+from ...testbed.settings.bench_tables import BenchTables
 from ...testbed.settings.experiment import ExperimentTables
 from ...testbed.settings.toml import Table
 from ..forms.entries import title_of

@@ -6,7 +6,8 @@ from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
 
 from ...drivers.roles import Role
 from ...drivers.transport.diagnosis import Attached
-from ...testbed.settings import bench as tables
+from ...testbed.settings import bench_tables as tables
+from ...testbed.settings.bench import parse_bench
 from ..charts.layout import TITLES
 from ..forms.drafts import Draft
 from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
@@ -207,11 +208,11 @@ class BenchForm(QWidget):
         own = [option_entries(role, draft.get(f"{role}.driver")) for role in _TABLES]
         keys = self.form.fields.keys() - {key for old in self._option_keys.values() for key in old}
         keys |= {entry.key for entries in own for entry in entries}
-        return draft.problems(tables.parse_bench).keys() <= keys
+        return draft.problems(parse_bench).keys() <= keys
 
     def mark(self, *, missing_too: bool) -> bool:
         """Mark the problems, and return whether there are none. A new form hides missing keys."""
-        problems = self.form.draft.problems(tables.parse_bench)
+        problems = self.form.draft.problems(parse_bench)
         shown = {key: why for key, why in problems.items() if missing_too or "missing" not in why}
         self.form.mark(shown)
         return not problems

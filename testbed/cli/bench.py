@@ -133,8 +133,7 @@ def _agrees_to_rehearsal(asked_for: bool, effects: str) -> bool:
     if not (sys.stdin and sys.stdin.isatty()):
         note("Only its identity was asked for. Add --rehearse to try every command.")
         return False
-    print("Rehearse it now? [y/N] ", end="", file=sys.stderr, flush=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")
+    return options.ask("Rehearse it now?")
 
 
 def calibrate(

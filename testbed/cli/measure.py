@@ -1,16 +1,14 @@
 """`run` and `resume`."""
 
-import shlex
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ...errors import FsoharqError, LaserNotOff
+from ...errors import FsoharqError
 from . import options
-from .output import JsonFlag, note, print_json, warn
+from .output import JsonFlag
 from .play import Iperf3Host, play_and_print
 
 if TYPE_CHECKING:
@@ -21,18 +19,14 @@ if TYPE_CHECKING:
 
 
 def _run_and_print(
-    work: Callable[["Control", "Terminal"], "Run"], wire_log: Path | None, verbose: bool, json: bool
+    work: Callable[["Control", "Terminal"], "Run | Campaign"],
+    wire_log: Path | None,
+    verbose: bool,
+    json: bool,
 ) -> None:
     from ...drivers.safety.stopping import when_stuck
-    from ..results.run import as_run
-    from ..storage.failures import Displaced
-    from .tables import say_run
+    from .tables import show_stored, show_unfinished
     from .terminal import Terminal
-
-    def show(result: "Run") -> None:
-        for text in set(result.warnings) - set(result.texts("warning")):  # the rest came live
-            warn(text)
-        print_json(result.summary()) if json else say_run(result, verbose=verbose)
 
     terminal = Terminal()
     try:
@@ -40,13 +34,10 @@ def _run_and_print(
             when_stuck(control, options.exit_when_stuck)
             finished = work(control, terminal)
     except FsoharqError as error:
-        if terminal.path and not isinstance(error, LaserNotOff | Displaced):
-            with suppress(FsoharqError, OSError):
-                show(as_run(terminal.path))
-            again = f"fsoharq resume {shlex.quote(str(terminal.path))}"
-            note(f"The laser is off, and the data so far is safe. To finish: {again}")
+        advice = "The laser is off, and the data so far is safe. To finish"
+        show_unfinished(terminal.path, error, advice, json=json, verbose=verbose)
         raise
-    show(finished)
+    show_stored(finished, json=json, verbose=verbose, live=True)
 
 
 def run(
@@ -95,7 +86,7 @@ def resume(
     iperf3: Iperf3Host = None,
 ) -> None:
     """Finish a stopped or killed run or campaign, with the same fades."""
-    from ..results.run import Run, as_run, as_stored
+    from ..results.run import Run, as_stored
     from ..running import start
 
     def finish(control: "Control", listen: Callable[[Any], None]) -> "Run | Campaign":
@@ -103,8 +94,6 @@ def resume(
         return start.resume(run, bench, arm=consent, control=control, listen=listen, iperf3=iperf3)
 
     if isinstance(as_stored(run), Run):
-        _run_and_print(
-            lambda control, terminal: as_run(finish(control, terminal)), wire_log, verbose, json
-        )
+        _run_and_print(finish, wire_log, verbose, json)
     else:
         play_and_print(finish, wire_log, json)

@@ -47,13 +47,14 @@ def amount(option: str, text: str | None, unit: str, low: float, high: float) ->
         raise InputError(f"{option}: {error}.") from None
 
 
+def ask(question: str) -> bool:
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
 def consent(arm: bool) -> "Arm":
     """--arm, or a question. Only a person at a terminal can answer it."""
     from ..operations.arming import ConsentQuestion
-
-    def ask(question: str) -> bool:
-        print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
-        return sys.stdin.readline().strip().lower() in ("y", "yes")
 
     return ConsentQuestion(ask) if not arm and sys.stdin and sys.stdin.isatty() else arm
 

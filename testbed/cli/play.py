@@ -1,20 +1,17 @@
 """`fsoharq play`: the bench as a link emulator, for one playback or for a campaign."""
 
 import math
-import shlex
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ...errors import FsoharqError, LaserNotOff
+from ...errors import FsoharqError
 from . import options
 from .output import JsonFlag, note, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
-    from ..results.campaign import Campaign
     from ..running.emulation.emulator import PlayUpdate
     from ..running.playing import Played
     from ..running.supervisor import Control
@@ -34,56 +31,35 @@ class _ProgressLines:
         self._line_at = 0.0
         self.path: Path | None = None
 
-    def __call__(self, news: "PlayUpdate") -> None:
+    def __call__(self, update: "PlayUpdate") -> None:
         from ..records import Event
         from ..results.campaign import loss_text
         from ..running.emulation import emulator
         from ..settings import units
 
-        match news:
+        match update:
             case Event(kind="warning" | "fault"):
-                warn(news.text)
+                warn(update.text)
             case Event():
-                note(news.text)
+                note(update.text)
             case emulator.PlayBriefing():
-                note(f"{'SIMULATED bench. ' if news.simulated else ''}{news.playback}")
+                note(f"{'SIMULATED bench. ' if update.simulated else ''}{update.playback}")
                 note(
-                    f"A steady launch of {units.show(news.launch_w, 'W')} gives a mean received "
-                    f"power of {units.show_dbm(news.received_w)}."
+                    f"A steady launch of {units.show(update.launch_w, 'W')} gives a mean received "
+                    f"power of {units.show_dbm(update.received_w)}."
                 )
             case emulator.CampaignBriefing():
-                note(f"{'SIMULATED bench. ' if news.simulated else ''}{news}")
+                note(f"{'SIMULATED bench. ' if update.simulated else ''}{update}")
             case emulator.CampaignStarted():
-                self.path = news.path
+                self.path = update.path
             case emulator.PointPlayed(point, done, total):
                 found = f"loss {loss_text(point)}" if point["sent"] else "played"
                 note(f"Point {done} of {total}, {point.label}: {found}")
-            case emulator.PlayProgress() if not self.path and news.seconds >= self._line_at:
-                self._line_at = news.seconds + _LINE_S
-                error_db = news.rms_error_db
+            case emulator.PlayProgress() if not self.path and update.seconds >= self._line_at:
+                self._line_at = update.seconds + _LINE_S
+                error_db = update.rms_error_db
                 error = f", {error_db:.2g} dB rms off" if math.isfinite(error_db) else ""
-                note(f"Playing for {units.duration(news.seconds)}{error}. Ctrl-C ends it.")
-
-
-def say_campaign(campaign: "Campaign") -> None:
-    from ..results.campaign import campaign_lines, campaign_table
-
-    say("SIMULATED bench" if campaign.simulated else "Measured on the bench")
-    table = campaign_table(campaign.points)
-    say_table(table.header, table.rows, left=table.left)
-    say("\n".join(["", *campaign_lines(campaign)]))
-    if campaign.faults:
-        say(f"Faults of the instruments or the counter: {len(campaign.faults):,}")
-    for text in campaign.notes:
-        say(f"Note: {''.join(c if c.isprintable() else ' ' for c in text)}")
-    say(f"Run file: {campaign.path} ({campaign.state})")
-
-
-def _show_campaign(campaign: "Campaign", json: bool) -> None:
-    for text in campaign.warnings:
-        if text not in campaign.texts("warning"):  # The rest came as it played.
-            warn(text)
-    print_json(campaign.summary()) if json else say_campaign(campaign)
+                note(f"Playing for {units.duration(update.seconds)}{error}. Ctrl-C ends it.")
 
 
 def _show_played(played: "Played", json: bool) -> None:
@@ -108,24 +84,19 @@ def play_and_print(
     work: Callable[["Control", _ProgressLines], object], wire_log: Path | None, json: bool
 ) -> None:
     from ..results.campaign import Campaign
-    from ..results.run import as_stored
     from ..running.playing import Played
-    from ..storage.failures import Displaced
+    from .tables import show_stored, show_unfinished
 
     lines = _ProgressLines()
     try:
         with options.logging_wire(wire_log), options.stoppable() as control:
             result = work(control, lines)
     except FsoharqError as error:
-        if lines.path and not isinstance(error, LaserNotOff | Displaced):
-            with suppress(FsoharqError, OSError):
-                if isinstance(so_far := as_stored(lines.path), Campaign):
-                    _show_campaign(so_far, json)
-            again = f"fsoharq resume {shlex.quote(str(lines.path))}"
-            note(f"The finished points are safe. To play the rest: {again}")
+        advice = "The finished points are safe. To play the rest"
+        show_unfinished(lines.path, error, advice, json=json)
         raise
     if isinstance(result, Campaign):
-        _show_campaign(result, json)
+        show_stored(result, json=json, live=True)
     elif isinstance(result, Played):
         _show_played(result, json)
         if result.stopped:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -26,19 +26,10 @@ def show(
     json: JsonFlag = False,
 ) -> None:
     """Print a run's results, also while it is running."""
-    from ..results.run import Run, as_stored
-    from .play import say_campaign
-    from .tables import say_run
+    from ..results.run import as_stored
+    from .tables import show_stored
 
-    opened = as_stored(run)
-    for text in opened.warnings:
-        warn(text)
-    if json:
-        print_json(opened.summary())
-    elif isinstance(opened, Run):
-        say_run(opened, verbose=verbose)
-    else:
-        say_campaign(opened)
+    show_stored(as_stored(run), json=json, verbose=verbose, live=False)
 
 
 def export(
@@ -77,9 +68,8 @@ def report(
 ) -> None:
     """Write a self-contained page for the lab book."""
     from ..reporting.page import report as write
-    from ..results.run import as_stored
 
-    say_written([write(as_stored(run), out, overwrite=force)], json)
+    say_written([write(run, out, overwrite=force)], json)
 
 
 def plot(
@@ -123,14 +113,9 @@ def plot(
     from ...core.output.files import check_picture
     from ..reporting.plots import chart_of
 
-    choices: dict[str, Any] = {
-        "quantity": quantity and quantity.lower(),
-        "axis": axis,
-        "labels": label or (),
-    }
     width_in = _inches(width)
     check_picture(out, overwrite=force)
-    chart = chart_of(runs, **choices)
+    chart = chart_of(runs, quantity and quantity.lower(), axis, label or ())
     say_written(save_chart(chart, out, width_in, overwrite=force), json)
     if not json:
         say(f"For its caption: {chart.caption}")

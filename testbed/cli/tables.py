@@ -1,17 +1,23 @@
 """Plans and runs, set out for people."""
 
+import shlex
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from ...core import Plan, Schedule
 from ...core.allocation.advice import replay_text
+from ...errors import FsoharqError, LaserNotOff
 from ..parts.faders import NO_EMULATOR
 from ..planning.points import label
 from ..results import words
-from ..results.run import Run
+from ..results.campaign import Campaign, campaign_lines, campaign_table
+from ..results.run import Run, as_stored
 from ..results.series import passes_of, point_names
 from ..results.table import ResultRow, last_row
 from ..settings import units
-from .output import say, say_table
+from ..storage.failures import Displaced
+from .output import note, print_json, say, say_table, warn
 
 
 def _say_table(table: words.TextTable) -> None:
@@ -62,7 +68,7 @@ def say_schedule(schedule: Schedule, name: str) -> None:
     say(f"Throughput {schedule.throughput:.4g} bit/use; rounds of one length {compared}")
 
 
-def _bench(run: Run) -> str:
+def _bench(run: Run | Campaign) -> str:
     return "SIMULATED bench" if run.simulated else "Measured on the bench"
 
 
@@ -137,7 +143,45 @@ def say_run(run: Run, *, verbose: bool = False) -> None:
     if run.faded_by == "laser":
         say(NO_EMULATOR)
     _say_lines(passes_of(run.points))
-    for text in run.notes:
-        say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
+    _say_notes(run)
     more = "" if verbose else "; `fsoharq show --verbose` gives each round and the diagnostics"
     say(f"Run file: {run.path} ({run.state}){more}")
+
+
+def _say_notes(run: Run | Campaign) -> None:
+    for text in run.notes:
+        say(f"Note: {''.join(c if c.isprintable() or c == chr(10) else ' ' for c in text)}")
+
+
+def _say_campaign(campaign: Campaign) -> None:
+    say(_bench(campaign))
+    _say_table(campaign_table(campaign.points))
+    _say_lines(["", *campaign_lines(campaign)])
+    if campaign.faults:
+        say(f"Faults of the instruments or the counter: {len(campaign.faults):,}")
+    _say_notes(campaign)
+    say(f"Run file: {campaign.path} ({campaign.state})")
+
+
+def show_stored(run: Run | Campaign, *, json: bool, verbose: bool = False, live: bool) -> None:
+    """Print its results. If it was followed `live`, its stored warnings have been given already."""
+    given = run.texts("warning") if live else []
+    for text in run.warnings:
+        if text not in given:
+            warn(text)
+    if json:
+        print_json(run.summary())
+    elif isinstance(run, Run):
+        say_run(run, verbose=verbose)
+    else:
+        _say_campaign(run)
+
+
+def show_unfinished(
+    path: Path | None, error: FsoharqError, advice: str, *, json: bool, verbose: bool = False
+) -> None:
+    """After an error, print what the run file holds, and how to resume it."""
+    if path and not isinstance(error, LaserNotOff | Displaced):
+        with suppress(FsoharqError, OSError):
+            show_stored(as_stored(path), json=json, verbose=verbose, live=True)
+        note(f"{advice}: fsoharq resume {shlex.quote(str(path))}")

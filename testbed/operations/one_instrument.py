@@ -21,9 +21,9 @@ from ...drivers.scpi import ScpiDriver
 from ...drivers.transport.addresses import bus_of
 from ...drivers.transport.transcript import Transcriber, TranscriptPart, read_transcript
 from ...errors import InputError, InstrumentError, InUse, positive
-from ..settings.bench import (
+from ..settings.bench import Bench
+from ..settings.bench_tables import (
     AttenuatorTable,
-    Bench,
     DetectorTable,
     GeneratorTable,
     InstrumentTable,

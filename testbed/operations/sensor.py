@@ -12,7 +12,8 @@ from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...drivers.transport.retry import Retry
 from ...errors import Refused
-from ..settings.bench import Bench, BenchSource, DetectorTable
+from ..settings.bench import Bench, BenchSource
+from ..settings.bench_tables import DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
 _NO_DETECTOR = "This needs a [detector], and the bench has none."

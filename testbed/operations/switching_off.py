@@ -15,7 +15,8 @@ from ...drivers.safety import alarms
 from ...drivers.safety.shutdown import switch_off, switch_off_follower
 from ...errors import InputError, typed
 from ..settings import units
-from ..settings.bench import AttenuatorTable, Bench, BenchSource, GeneratorTable, LaserTable
+from ..settings.bench import Bench, BenchSource
+from ..settings.bench_tables import AttenuatorTable, GeneratorTable, LaserTable
 from ..settings.toml import parse_toml, read_settings
 
 _log = logging.getLogger("fsoharq")

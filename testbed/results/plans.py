@@ -26,7 +26,7 @@ class Plans(tuple[Plan, ...]):
             A row for each point and round, with columns such as `theory`, `theory_goodput_bps`
             and `theory_latency_s`, in SI units.
         """
-        from .frames import plans_frame  # pandas is slow to load
+        from .notebook import plans_frame  # pandas is slow to load
 
         return plans_frame(self)
 

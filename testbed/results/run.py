@@ -18,7 +18,7 @@ from ..planning.staging import Stage, error_budget
 from ..records import NO_LIGHT, Counts, DecoderMetrics
 from ..settings.toml import parse_toml
 from ..storage import runfile, schema
-from ..storage.leftovers import parted_from_log
+from ..storage.runfile import missing_log_warning
 from ..storage.runfile import reading as reading
 from .campaign import Campaign, read_points
 from .decoding import Decoding, read_decodings
@@ -127,18 +127,18 @@ class Run(StoredRun):
         pandas.DataFrame
             In SI units, which the columns' names give.
         """
-        from . import frames  # pandas is slow to load
+        from . import notebook  # pandas is slow to load
 
         one_of("rows", rows, ("results", "packets", "rounds"))
         settings = [each | {"status": self.status} for each in settings_rows(self)]
         if rows == "results":
-            return frames.results_frame(self.points, settings)
+            return notebook.results_frame(self.points, settings)
         if rows == "packets":
-            return frames.sent_frame(self.packets(), settings)
+            return notebook.sent_frame(self.packets(), settings)
         joined = "rounds JOIN packets USING (point, packet)"
         rounds = self._array(joined, _CLIPPED_ROUND, None, ROUND_CLIPPED)
-        merged = frames.merged_rounds(rounds, self.packets(), self.fades(), self.receptions())
-        return frames.sent_frame(merged, settings)
+        merged = notebook.merged_rounds(rounds, self.packets(), self.fades(), self.receptions())
+        return notebook.sent_frame(merged, settings)
 
     def _repr_html_(self) -> str:
         from .notebook import html_of  # pandas and matplotlib are slow to load
@@ -399,7 +399,7 @@ def open_run(path: str | PathLike[str]) -> Run | Campaign:
     """
     path = Path(path)
     held = path.is_file() and runfile.claim(path).taken()
-    missing = None if held else parted_from_log(path)
+    missing = None if held else missing_log_warning(path)
     with reading(path, packets=False) as db:
         shared = read_shared(db, path, held=held)
         if plan := schema.read_campaign(db):

@@ -1,7 +1,6 @@
 """`play`: the bench as a link emulator, for one playback or for a campaign."""
 
 import math
-import secrets
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -19,7 +18,6 @@ from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
-from ..operations.findings import workaround_notices
 from ..operations.lit_bench import Level, allowance
 from ..operations.relay import nobody, relayed
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
@@ -42,6 +40,7 @@ from .emulation.campaign import Operator, counter_of, start_campaign
 from .emulation.counters import Counter
 from .emulation.emulator import Emulator, PlayBriefing, PlayUpdate, cautions
 from .emulation.emulator import PlayProgress as PlayProgress
+from .setup import bench_warnings, seed_of
 from .start import default_path
 
 
@@ -168,7 +167,7 @@ def play(
     seconds = math.inf if duration_s is None else positive("duration_s", duration_s)
     experiment, bench = load_experiment(experiment), load_bench(bench)
     tables, operator = experiment.tables, Operator(arm, stop or Stop(), listen)
-    seed = secrets.randbits(32) if tables.run.seed is None else tables.run.seed
+    seed = seed_of(experiment)
     if tables.playback.received_w:
         if duration_s is not None:
             raise InputError("--duration is for one playback. A campaign has playback.duration.")
@@ -240,8 +239,7 @@ def _play_once(
         listen(Event(time.time(), "notice", note))
     emulator = Emulator(calibration, fades, power_w, seconds)
     emulator.tell = listen
-    keys = workaround_notices(*bench.connections.values())
-    for text in filter(None, (calibration.age_warning(), *calibration.warnings, *keys)):
+    for text in bench_warnings(bench, calibration):
         emulator.warn(text)
     if power_w < (least_w := _launch_span_w(bench, calibration, None)[0]):
         emulator.warn(

@@ -1,12 +1,14 @@
 """The work before the laser is enabled: planning for a bench, or for a simulated one of its own."""
 
+import json
 import secrets
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
+from ... import __version__
 from ...calibration import Calibration
 from ...core import Plan
 from ...core.heartbeat import on_heartbeat
@@ -30,11 +32,13 @@ from ..planning.staging import (
     measured_snr_db,
     round_per_watt,
 )
+from ..provenance import stamped
 from ..records import Counts, Event, Planning, RunRecord
 from ..results.point import gains_asked_db
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import Experiment
+from ..storage.runfile import storable
 from ..storage.schema import Header
 from .sending import dark_noise
 from .timing import TIMINGS, Staged
@@ -79,6 +83,48 @@ class Setup:
     events: tuple[Event, ...]  # what the operator was told, for the run file
 
 
+def seed_of(experiment: Experiment) -> int:
+    seed = experiment.tables.run.seed
+    return secrets.randbits(32) if seed is None else seed
+
+
+def bench_warnings(bench: Bench, calibration: Calibration) -> list[str]:
+    """What to warn of in any use of this bench and calibration."""
+    laser = bench.connections.get("laser")
+    return [
+        *filter(None, [calibration.age_warning()]),
+        *calibration.warnings,
+        *(limit_cautions(laser) if laser else ()),
+        *workaround_notices(*bench.connections.values()),
+    ]
+
+
+def new_header(experiment: Experiment, bench: Bench, calibration: Calibration, seed: int) -> Header:
+    """A run file's header, as yet with no packets to send and no instruments."""
+    return Header(
+        created_s=time.time(),
+        software=stamped(__version__),
+        experiment=experiment.text,
+        bench=bench.text,
+        bench_path=storable(bench.path) if bench.path else None,
+        calibration=calibration.to_json(),
+        identities="",
+        simulated=calibration.simulated,
+        simulator=None,
+        seed=seed,
+        sampling="plain",
+        packets=0,
+        precision=None,
+        coherence_s=None,
+        folder=storable(experiment.folder),
+    )
+
+
+def with_identities(header: Header, rig: Rig) -> Header:
+    identities = {role: asdict(who) for role, who in rig.identities.items()}
+    return replace(header, identities=json.dumps(identities))
+
+
 def prepare(
     experiment: Experiment,
     source: BenchSource | None,
@@ -92,7 +138,7 @@ def prepare(
     The user's instruments are opened only if their noise must be measured, in the dark.
     """
     tables, timing = experiment.tables, TIMINGS[experiment.tables.run.timing]
-    seed = secrets.randbits(32) if tables.run.seed is None else tables.run.seed
+    seed = seed_of(experiment)
     measured = "measured" in tables.channel.snr_db
     events: list[Event] = []
 
@@ -137,11 +183,7 @@ def prepare(
         tell(note, warning=False)
     if (scale := bench.tables.power_scale) != 1:
         tell(f"power_scale is {scale:.4g}: the laser gives that times each power.", warning=False)
-    for text in filter(None, (calibration.age_warning(), *calibration.warnings)):
-        tell(text, warning=True)
-    for text in limit_cautions(bench.laser.connection):
-        tell(text, warning=True)
-    for text in workaround_notices(*bench.connections.values()):
+    for text in bench_warnings(bench, calibration):
         tell(text, warning=True)
     for point, advice in advice_on(plans, staged.stages, progress):
         tell(advice.text, warning=advice.warning, point=point)

@@ -5,19 +5,17 @@ import json
 import secrets
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import cast
 
-from ... import __version__
 from ...calibration import Calibration
 from ...core import Fading, Recording
 from ...core.channel.recording import is_timed, time_series
-from ...core.output.files import refuse_unwritable
 from ...drivers.rig import Rig
-from ...errors import InputError, InstrumentError, Refused, Stopped, StorageError, typed
+from ...errors import InputError, InstrumentError, Refused, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.findings import workaround_notices
 from ..operations.relay import Relay, nobody, relayed
@@ -25,7 +23,6 @@ from ..operations.simulated import pin_to_one_cpu, simulated_bench
 from ..planning.forecast import Forecast
 from ..planning.own import code_of, reattach_user_objects
 from ..planning.staging import Stage, check_power, launch_w, playable
-from ..provenance import stamped
 from ..records import Briefing, Counts, Event, RunRecord, Started
 from ..results.campaign import Campaign
 from ..results.run import Run, as_run, as_stored
@@ -37,7 +34,14 @@ from ..storage.schema import Header
 from .emulation.campaign import Operator, resume_campaign
 from .emulation.counters import Counter
 from .emulation.emulator import PlayUpdate
-from .setup import precompute_theory, prepare, reporting_progress, require_same_dark
+from .setup import (
+    new_header,
+    precompute_theory,
+    prepare,
+    reporting_progress,
+    require_same_dark,
+    with_identities,
+)
 from .supervisor import Control, Measurement, packets_left
 from .timing import TIMINGS
 
@@ -108,7 +112,6 @@ def run(
         _ = (bench := load_bench(bench)).laser  # A transmitter is refused before any planning.
     path = default_path() if out is None else Path(out)
     runfile.refuse_existing(path)
-    refuse_unwritable(path)
     with ExitStack() as stack:
         stack.enter_context(runfile.claim(path).held(f"run {path}", 1.0))
         with reporting_progress(control, listen) as progress:
@@ -116,22 +119,13 @@ def run(
         bench, calibration, settings = setup.bench, setup.calibration, experiment.tables.run
         stages, sampling, _, coherence_s = setup.staged
         precision = settings.precision_percent and settings.precision_percent / 100
-        header = Header(
-            created_s=time.time(),
-            software=stamped(__version__),
-            experiment=experiment.text,
-            bench=bench.text,
-            bench_path=runfile.storable(bench.path) if bench.path else None,
-            calibration=calibration.to_json(),
-            identities="",
-            simulated=calibration.simulated,
+        header = dataclasses.replace(
+            new_header(experiment, bench, calibration, setup.seed),
             simulator=json.dumps(dataclasses.asdict(setup.simulator)) if setup.simulator else None,
-            seed=setup.seed,
             sampling=sampling,
             packets=settings.packets,
             precision=precision,
             coherence_s=coherence_s,
-            folder=runfile.storable(experiment.folder),
         )
         warnings: dict[str, Event] = {}
 
@@ -153,15 +147,13 @@ def run(
 
         def create(rig: Rig) -> list[Event]:
             new = check(rig)
-            found = {role: dataclasses.asdict(who) for role, who in rig.identities.items()}
-            whole = dataclasses.replace(header, identities=json.dumps(found))
             texts = [text for text in (settings.notes, notes) if text]
             events = [
                 *setup.events,
                 *warnings.values(),
                 *(Event(time.time(), "note", text) for text in texts),
             ]
-            runfile.create(path, whole, stages, events)
+            runfile.create(path, with_identities(header, rig), stages, events)
             return new
 
         work = partial(_execute_run, path, bench, calibration, stages, forecasts, control, create)
@@ -375,8 +367,6 @@ def _execute_run(
                 measurement.measure(rig)
         except BaseException as error:
             if writer is not None:
-                status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
-                with suppress(StorageError):  # On a full disk the first error is the one to tell.
-                    writer.end(status, str(error) or type(error).__name__)
+                writer.end_with(error)
             raise
         writer.end("complete", "")

@@ -16,7 +16,7 @@ from ... import __version__
 from ...core.modem import Impairments
 from ...core.output.files import drafting, refuse_unwritable
 from ...drivers.safety.locks import Claim
-from ...errors import InputError, LaserNotOff, StorageError, typed
+from ...errors import InputError, LaserNotOff, Stopped, StorageError, typed
 from ..planning.campaign import CampaignPlan
 from ..planning.staging import Stage
 from ..provenance import stamped
@@ -364,6 +364,11 @@ class Writer:
         values = time.time(), status, _encodable(reason)
         self._transact(lambda: self._db.execute(statement, values))
 
+    def end_with(self, error: BaseException) -> None:
+        status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
+        with suppress(StorageError):  # On a full disk the first error is the one to tell.
+            self.end(status, str(error) or type(error).__name__)
+
     def recover(self) -> Displaced:
         """Save a displaced run under a new name, from the open file. Returns the error to raise."""
         stem, suffix = self._resolved.stem, self._resolved.suffix
@@ -435,3 +440,28 @@ def _add_event(path: Path, event: Event) -> None:
             _insert_event(db, event)
         except sqlite3.Error as error:
             raise unwritable(path, error) from None
+
+
+def missing_log_warning(path: Path) -> str | None:
+    """A warning if the file lacks the `-wal` with its last packets. No process may hold the run.
+
+    A writer keeps a row in the table `writing`, and the row's deletion in the `-wal`. So a row with
+    no `-wal` is a loss. Earlier releases deleted it only at a leg's end, so it is deleted here too.
+    Call this before opening the file, since the `-wal` is then checkpointed.
+    """
+    log = Path(f"{path.resolve()}-wal")
+    has_log = False
+    with suppress(OSError):
+        has_log = log.stat().st_size > 0
+    with closing(connect(path)) as db, suppress(sqlite3.Error):  # Readers report damage.
+        if (row := db.execute("SELECT path FROM writing").fetchone()) is None:
+            return None
+        if not has_log:
+            return (
+                f"This run was copied or moved without {row[0]}-wal, so its last "
+                f"packets may be missing. Put that file at {log} and open the run again, or, if "
+                "it is gone, let `fsoharq resume` measure them again."
+            )
+        with suppress(InputError), closing(connect(path, write=True)) as writable:
+            writable.execute("DELETE FROM writing")
+    return None

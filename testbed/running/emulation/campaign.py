@@ -1,28 +1,24 @@
 """A playback campaign: each point is played, counted and stored, until all of them are."""
 
 import dataclasses
-import json
 import math
 import re
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .... import __version__
 from ....calibration import Calibration
 from ....core.checks import Floats
 from ....drivers.rig import Rig
 from ....drivers.safety.stopping import Stop
-from ....errors import InputError, InstrumentError, Refused, Stopped, StorageError
+from ....errors import InputError, InstrumentError, Refused
 from ...operations.arming import Arm, check_before_consent, require_armed
-from ...operations.findings import workaround_notices
 from ...operations.relay import relayed
 from ...planning.campaign import CampaignPlan, PlaybackPlan, plan_campaign, playback_of, unpack
 from ...planning.playback import Playback, require_playable, upload
-from ...provenance import stamped
 from ...records import Event
 from ...results.campaign import Campaign, CampaignPoint, Count, count_of, read_fades
 from ...results.run import as_stored
@@ -31,6 +27,7 @@ from ...settings.bench import Bench
 from ...settings.experiment import Experiment, PlaybackTable
 from ...settings.toml import parse_toml, validate
 from ...storage import runfile, schema
+from ..setup import bench_warnings, new_header, with_identities
 from .counters import Counter, CounterFailed, Counting, Iperf3, require_counter
 from .emulator import CampaignBriefing, CampaignStarted, Emulator, PlayUpdate, PointPlayed, cautions
 
@@ -89,8 +86,7 @@ def start_campaign(
         plan = dataclasses.replace(plan, counter="iperf3", iperf3=counter.address)
     elif counter is not None:
         plan = dataclasses.replace(plan, counter=type(counter).__name__)
-    doubts = (*planned.warnings, *workaround_notices(*bench.connections.values()))
-    warnings = filter(None, (calibration.age_warning(), *calibration.warnings, *doubts))
+    warnings = [*bench_warnings(bench, calibration), *planned.warnings]
     events = [Event(time.time(), "notice", text) for text in planned.notes]
     events += [Event(time.time(), "warning", text) for text in warnings]
     for event in events:
@@ -99,29 +95,14 @@ def start_campaign(
         events.append(Event(time.time(), "note", settings.notes))
 
     def create(rig: Rig) -> None:
-        identities = {role: dataclasses.asdict(who) for role, who in rig.identities.items()}
-        header = schema.Header(
-            created_s=time.time(),
-            software=stamped(__version__),
-            experiment=experiment.text,
-            bench=bench.text,
-            bench_path=runfile.storable(bench.path) if bench.path else None,
-            calibration=calibration.to_json(),
-            identities=json.dumps(identities),
-            simulated=calibration.simulated,
-            simulator=None,
-            seed=seed,
-            sampling="plain",
-            packets=0,
-            precision=None,
-            coherence_s=None,
-            folder=runfile.storable(experiment.folder),
-        )
+        header = with_identities(new_header(experiment, bench, calibration, seed), rig)
         runfile.create_campaign(path, header, plan, planned.fades, events)
 
-    leg = _Leg(path, plan, table, bench, calibration, counter, operator)
+    session = _CampaignSession(path, plan, table, bench, calibration, counter, operator)
     with runfile.claim(path).held(f"run {path}", 1.0):
-        leg.conduct(range(len(plan.points)), lambda number: unpack(planned.fades[number]), create)
+        session.measure(
+            range(len(plan.points)), lambda number: unpack(planned.fades[number]), create
+        )
     return _opened(path)
 
 
@@ -143,8 +124,8 @@ def resume_campaign(
     if counter is not None and not plan.counter:
         raise Refused(f"{path} was started with no counter, so it is finished with none.")
     left = [at for at, point in enumerate(before.points) if point.count is None]
-    leg = _Leg(path, plan, table, bench, before.calibration, counter, operator)
-    leg.conduct(left, partial(read_fades, path), lambda rig: None)
+    session = _CampaignSession(path, plan, table, bench, before.calibration, counter, operator)
+    session.measure(left, partial(read_fades, path), lambda rig: None)
     return _opened(path)
 
 
@@ -154,7 +135,7 @@ def _opened(path: Path) -> Campaign:
     return campaign
 
 
-class _Leg:
+class _CampaignSession:
     """One session of a campaign, from its start or from a resume."""
 
     def __init__(
@@ -177,7 +158,7 @@ class _Leg:
         self._warned: set[str] = set()
         self._path_faults = 0
 
-    def conduct(
+    def measure(
         self, left: Sequence[int], fades_of: Callable[[int], Floats], create: Callable[[Rig], None]
     ) -> None:
         """Check in the dark, ask for consent, and play the points that are `left`."""
@@ -188,13 +169,13 @@ class _Leg:
         channels = self._plan.channels
         longest = max(points, key=lambda point: channels[point.channel].samples, default=None)
         fastest = min(points, key=lambda point: channels[point.channel].interval_s, default=None)
-        hardest = [
+        most_demanding = [
             self._playback(point, fades_of(point.channel)) for point in {longest, fastest} if point
         ]
 
         def check(rig: Rig) -> None:
             calibration.adopt(rig)
-            for each in hardest:
+            for each in most_demanding:
                 require_playable(rig, each)
 
         check_before_consent(operator.arm, bench, calibration, operator.stop, check)
@@ -212,13 +193,14 @@ class _Leg:
                         check(rig)
                         rig.source.require_ready()
                         create(rig)
-                        self._begin(rig, files.enter_context(runfile.writing(self._path)))
-                        self._play_all(rig, left, fades_of)
+                        writer = files.enter_context(runfile.writing(self._path))
+                        self._begin(rig, writer)
+                        self._play_all(rig, writer, left, fades_of)
                 except BaseException as error:
-                    self._end_with(error)
+                    if self._writer is not None:
+                        self._writer.end_with(error)
                     raise
-                assert self._writer is not None
-                self._writer.end("complete", "")
+                writer.end("complete", "")
 
         relayed(work, operator.listen, operator.stop)
 
@@ -244,32 +226,31 @@ class _Leg:
         rig.monitor.watch_storage(writer.require_writable)
         self._tell(CampaignStarted(self._path))
 
-    def _end_with(self, error: BaseException) -> None:
-        if self._writer is not None:
-            status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
-            with suppress(StorageError):  # On a full disk the first error is the one to tell.
-                self._writer.end(status, str(error) or type(error).__name__)
-
     def _fault(self, error: InstrumentError) -> None:
         detector = self._bench.connections.get("detector")
         if detector is None or error.instrument != detector.name:
             self._path_faults += 1
-        self._hear(Event(time.time(), "fault", str(error)))
+        self._record(Event(time.time(), "fault", str(error)))
 
-    def _hear(self, news: PlayUpdate) -> None:
+    def _record(self, update: PlayUpdate) -> None:
         """Store events, and pass all on. A warning that differs only in its figures comes once."""
-        if isinstance(news, Event):
-            if news.kind == "warning":
-                if (wording := re.sub(r"[-+]?[\d.]+", "", news.text)) in self._warned:
+        if isinstance(update, Event):
+            if update.kind == "warning":
+                if (wording := re.sub(r"[-+]?[\d.]+", "", update.text)) in self._warned:
                     return
                 self._warned.add(wording)
-            news = dataclasses.replace(news, point=self._point)
-            (self._writer.event if self._writer else self._unstored.append)(news)
-        self._tell(news)
+            update = dataclasses.replace(update, point=self._point)
+            (self._writer.event if self._writer else self._unstored.append)(update)
+        self._tell(update)
 
-    def _play_all(self, rig: Rig, left: Sequence[int], fades_of: Callable[[int], Floats]) -> None:
-        """One failure of a counter that has worked leaves a point out, and does not end a night."""
-        assert self._writer is not None
+    def _play_all(
+        self,
+        rig: Rig,
+        writer: runfile.Writer,
+        left: Sequence[int],
+        fades_of: Callable[[int], Floats],
+    ) -> None:
+        """One failure of a counter that has worked leaves a point out, and the rest go on."""
         failures: list[CounterFailed] = []
         in_a_row = _MOST_FAILURES - 1
         for done, at in enumerate(left, 1):
@@ -283,10 +264,10 @@ class _Leg:
                 failures.append(error)
                 if (in_a_row := in_a_row + 1) >= _MOST_FAILURES:
                     raise
-                self._hear(Event(time.time(), "fault", f"{point.label} was left out. {error}"))
+                self._record(Event(time.time(), "fault", f"{point.label} was left out. {error}"))
                 continue
             in_a_row = 0
-            self._writer.result(at, schema.to_json(count))
+            writer.result(at, schema.to_json(count))
             self._tell(PointPlayed(dataclasses.replace(point, count=count), done, len(left)))
         if failures:
             raise CounterFailed(f"{len(failures)} of the points have no count. {failures[-1]}")
@@ -302,7 +283,9 @@ class _Leg:
             if broken_s <= _BROKEN_SHARE * point.plan.duration_s + _BROKEN_S:
                 return count
             problem = f"The fades may not have played for {broken_s:.2g} s of the count"
-            self._hear(Event(time.time(), "fault", f"{point.label}: {problem}, so it was dropped."))
+            self._record(
+                Event(time.time(), "fault", f"{point.label}: {problem}, so it was dropped.")
+            )
         raise CounterFailed(
             f"{problem}, even at another try. Check the generator's connection, or lengthen "
             "playback.duration."
@@ -313,14 +296,14 @@ class _Leg:
         plan, channel, table = point.plan, point.channel, self._table
         played = self._playback(plan, fades)
         emulator = Emulator(self._calibration, played, plan.launch_w, plan.duration_s)
-        emulator.tell = self._hear
-        breaks = _Breaks(lambda: self._path_faults + emulator.pauses)
+        emulator.tell = self._record
+        interruptions = _Interruptions(lambda: self._path_faults + emulator.pauses)
         upload(rig, self._calibration, played)
         with closing(Counting(self._counter, table.settle_s, plan.duration_s)) as counting:
 
             def begin(*steps: Callable[[], None]) -> Callable[[], bool]:
                 since_s = counting.since_s
-                return breaks.timed(counting.begin(*steps), since_s)
+                return interruptions.timed(counting.begin(*steps), since_s)
 
             try:
                 emulator.switch_on(rig)
@@ -336,14 +319,14 @@ class _Leg:
         error_db = emulator.arrival.rms_error_db
         count = dataclasses.replace(
             count_of(plan, channel, fades, times_s, counting.frames, table.relock_s),
-            faults=breaks.count,
+            faults=interruptions.count,
             gain_db=emulator.gain_db,
             rms_error_db=None if math.isnan(error_db) else error_db,
         )
-        return count, breaks.seconds
+        return count, interruptions.seconds
 
 
-class _Breaks:
+class _Interruptions:
     """Adds up the time in which the fades may not have played. `so_far` counts what breaks them."""
 
     def __init__(self, so_far: Callable[[], int]) -> None:

@@ -6,7 +6,7 @@ from fsoharq.errors import InputError
 from fsoharq.gui.forms.drafts import Draft, interpretations, spelt_out
 from fsoharq.gui.forms.entries import MEANINGS, entries_of
 from fsoharq.testbed import parse_experiment
-from fsoharq.testbed.settings.bench import FadingTable
+from fsoharq.testbed.settings.bench_tables import FadingTable
 
 ENTRIES = {
     entry.key: entry
