@@ -95,9 +95,11 @@ def warn_if_too_few(stage: Stage, packets: int) -> Stage:
     """The stage, with a warning if so many packets should meet too few losses to measure."""
     if packets >= _ENOUGH_LOSSES * _packets_per_loss(stage):
         return stage
+    outage = stage.plan.theory.expected[-1]
+    rare = f"an outage of {outage:.2g}" if outage else "an outage that the played fades never meet"
     warning = (
         f"{label(stage.plan)}: real timing takes the fades as they come, so {packets:,} packets "
-        f"will say little of an outage of {stage.plan.theory.expected[-1]:.2g}. Send more, or "
+        f"will say little of {rare}. Send more, or "
         'reach rare outages with timing = "stretched".'
     )
     return replace(stage, warnings=(*stage.warnings, warning))

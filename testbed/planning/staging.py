@@ -22,6 +22,7 @@ from .points import advice_for, label
 
 DARK_MATTERS = 0.01  # of the signal at a threshold: a smaller change of the dark level passes
 _COARSE_STEP = 0.01  # of a round's power
+_OVERSPENT = 1.05  # of the budget: a stretch of played fades may differ so much by chance
 POWER_STEP_IN_SOFTWARE = (
     "The power step is made in software: every round is sent at the policy's highest power, and "
     "its record is given the level and the SNR of the power that the policy asks for"
@@ -133,6 +134,15 @@ def advice_on(
     """
     advised = [plan if each.law else each.plan for plan, each in zip(plans, stages, strict=True)]
     found = advice_for(advised, progress)
+    for point, (plan, stage) in enumerate(zip(advised, stages, strict=True)):
+        spent_w = stage.plan.theory.average_power_w
+        if spent_w > _OVERSPENT * max(plan.scenario.average_w, plan.theory.average_power_w):
+            text = (
+                f"{label(plan)}: on the fades as they are played and clipped, these powers spend "
+                f"{units.show(spent_w, 'W')} summed over a packet's rounds, over the budget of "
+                f"{units.show(plan.scenario.average_w, 'W')}."
+            )
+            found.append((point, Advice(text, warning=True)))
     return [(point, advice) for point, advice in found if advice.warning or not stages[point].law]
 
 

@@ -169,6 +169,16 @@ def test_snr_feedback_in_real_timing_meets_the_theory_of_its_fades(played, recor
     )
 
 
+def test_powers_that_the_clipped_fades_would_overspend_are_warned_of_before_light(played):
+    """After a lost ACK, the policy sends more for a clipped fade than for the true one."""
+    experiment, heard = asked(20, {"snr_db": 40, "coherence_time": "20 ms"}), []
+    experiment["harq"] |= {"rounds": 2, "ack_loss": 0.5}
+    experiment["power"] = {"method": "feedback"}
+    with pytest.raises(Refused, match="not confirmed"):
+        played.run(experiment, arm=False, listen=heard.append)
+    assert any("over the budget" in getattr(each, "text", "") for each in heard)
+
+
 def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli, tmp_path):
     control = Control()
 
