@@ -25,12 +25,12 @@ from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, as_stored, reading
 from ...testbed.results.series import facts_of, labels_of, passes_of
 from ...testbed.results.table import last_row
-from ...testbed.results.words import TextTable, interval_text, point_lines, value_text
+from ...testbed.results.words import TextTable, interval_text, outage_text, point_lines, value_text
 from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
 from ..charts import signal
-from ..charts.point import MARKS, TOO_FEW, Outcome, headline, outcome_of
+from ..charts.point import MARKS, TOO_FEW, Outcome, headline, informative, outcome_of
 from ..forms.drafts import Draft
 from .worker import Port
 
@@ -229,13 +229,13 @@ def _summary(run: Run | Campaign) -> str:
 def _points(runs: Sequence[Run]) -> TextTable:
     """The last round of each point, which is named by what sets it apart."""
     results = [(run, each) for run in runs for each in run.points]
-    labels = labels_of([{"run": run.name, **facts_of(each.plan)} for run, each in results])
+    labels = labels_of([facts_of(each.plan) for _, each in results])
     rows = []
-    for name, (_, result) in zip(labels, results, strict=True):
+    for name, (run, result) in zip(labels, results, strict=True):
         row, outcome = last_row(result), outcome_of(result)
         cells = {
-            "Point": name,
-            "Outage": outcome.outage,
+            "Point": f"{run.name}: {name}" if len(runs) > 1 else name,
+            "Outage": outage_text(row) if informative(result) else outcome.outage,
             "Total 95% interval": interval_text("total_low", "total_high", row),
             "Theory": value_text("theory", row, 3),
             "Ratio": outcome.ratio + MARKS[outcome.agreement],

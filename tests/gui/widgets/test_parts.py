@@ -3,9 +3,10 @@
 from operating import wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
-from PyQt6.QtWidgets import QLineEdit
+from PyQt6.QtWidgets import QApplication, QCheckBox, QLineEdit
 
-from fsoharq.gui.widgets.parts import restyle
+from fsoharq.gui.theme import apply_theme, shade
+from fsoharq.gui.widgets.parts import column, panel, restyle
 
 
 def test_a_mended_field_is_painted_again(qtbot):
@@ -24,3 +25,15 @@ def test_a_mended_field_is_painted_again(qtbot):
     QTest.qWait(50)
     restyle(line, "bad", False)
     wait(lambda: painted[-1] is False, 10)
+
+
+def test_a_ticked_box_keeps_its_outline_in_the_dark(qtbot):
+    QApplication.setStyle("Fusion")
+    qtbot.addWidget(holder := panel(column(box := QCheckBox())))
+    box.setChecked(True)
+    apply_theme(holder, "Dark")
+    picture, top = holder.grab().toImage(), box.geometry().topLeft()
+    left_edge = [picture.pixelColor(top.x(), y).lightness() for y in range(picture.height())]
+    background = shade("window").lightness()
+    apply_theme(holder, "Light")
+    assert sum(each > background + 30 for each in left_edge) >= 8
