@@ -73,6 +73,10 @@ class BenchPage(QWidget):
         parts = self.overview, self.keys, self.attached, self._practice, self.editor
         self._body = body = scrolling(column(*parts, None))
         tools = row((self._choosing, 1), self._find, self._rehearse, self._check)
+        for each in (*self._choosing.findChildren(QPushButton), self._rehearse):
+            # On a small screen they give up their margins, so that Check stays in view.
+            margins = 24 if each.menu() else 16
+            each.setMinimumWidth(each.fontMetrics().horizontalAdvance(each.text()) + margins)
         self._remarks = panel(column(self.editor.form.remarks))
         self.setLayout(column(tools, (body, 1), self._remarks, margin=GAP))
         session.changed.connect(self._follow)

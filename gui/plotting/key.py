@@ -176,4 +176,7 @@ class Key(QWidget):
                         painter.restore()
                 painter.setPen(shade("quiet"))
                 left = x + _SAMPLE + 4
+                text = self.fontMetrics().elidedText(
+                    text, Qt.TextElideMode.ElideRight, self.width() - left
+                )
                 painter.drawText(QRectF(left, line * height, self.width(), height), centred, text)

@@ -28,6 +28,7 @@ def test_a_window_that_is_killed_comes_back_as_it_was(on_bench, open_window, tmp
     assert sizes[0] / sum(sizes) == pytest.approx(share, abs=0.03)
     assert window.minimumSizeHint().width() <= 910  # 1366×768 at 150%
     assert window.minimumSizeHint().height() <= 470
+    assert window.bench.minimumSizeHint().width() <= 890
     assert window.experiment.validated()  # What cannot run is only offered.
     second.click("Bring it back")
     assert window.experiment.name.text() == "experiment.toml (changed)"
