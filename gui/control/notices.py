@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from ...errors import Fix, FsoharqError, InstrumentError, LaserTripped, Refused, WrongInstrument
 from ...testbed.settings.bench_tables import BenchTables
-from ...testbed.settings.experiment import ExperimentTables
+from ...testbed.settings.experiment_tables import ExperimentTables
 from ...testbed.settings.toml import Table
 from ..forms.entries import title_of
 

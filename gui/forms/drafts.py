@@ -16,7 +16,8 @@ from ...core.output.files import check_output, replacing
 from ...errors import InputError, StorageError
 from ...testbed.settings import units
 from ...testbed.settings.channel import MODEL_KEYS
-from ...testbed.settings.experiment import MAX_POINTS, CodeTable, parse_experiment
+from ...testbed.settings.experiment import parse_experiment
+from ...testbed.settings.experiment_tables import MAX_POINTS, CodeTable
 from ...testbed.settings.toml import SettingsError, parse_toml, read_settings
 from .entries import Entry, as_text, literal, title_of
 

@@ -12,8 +12,8 @@ from ...drivers.registry import drivers, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.settings import units
+from ...testbed.settings.experiment import may_be_listed
 from ...testbed.settings.own import KINDS, offered
-from ...testbed.settings.sweeps import may_be_listed
 from ...testbed.settings.toml import Table
 
 MEANINGS: dict[str, dict[str, str]] = {

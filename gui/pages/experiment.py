@@ -13,7 +13,7 @@ from PyQt6.QtWidgets import QComboBox, QWidget
 from ...core.output.chart import Chart
 from ...errors import Fix, FsoharqError, InputError
 from ...testbed.settings import experiment as tables
-from ...testbed.settings.experiment import ExperimentTables
+from ...testbed.settings.experiment_tables import ExperimentTables
 from ...testbed.settings.presets import PRESETS
 from ...testbed.settings.toml import Table
 from ..charts.live import Opened

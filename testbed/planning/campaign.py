@@ -13,6 +13,7 @@ from ...calibration import Calibration
 from ...core import Fading, Recording
 from ...core.channel import catalogue
 from ...core.channel.model import Model
+from ...core.channel.recording import is_timed, time_series
 from ...core.checks import Floats
 from ...core.outage.bursts import independent_time_s
 from ...core.outage.process import smooth_interval_s, usual_quasi_frequency_hz
@@ -20,7 +21,8 @@ from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench
 from ..settings.channel import ChannelTable
-from ..settings.experiment import MAX_POINTS, Experiment, PlaybackTable
+from ..settings.experiment import Experiment
+from ..settings.experiment_tables import MAX_POINTS, PlaybackTable
 from .playback import MODEL_SAMPLES, USUAL_COHERENCE_S, Playback, playback, power_vector
 from .points import channel_of
 
@@ -134,9 +136,8 @@ def _period(table: ChannelTable, channel: Fading, duration_s: float, seed: int) 
 
     Only a recording that is shorter than the duration keeps its own length.
     """
-    recorded = channel.in_order if isinstance(channel, Recording) else None
-    if isinstance(channel, Recording) and channel.interval_s:
-        interval_s = channel.interval_s
+    if is_timed(channel):
+        _, interval_s = time_series(channel)
     else:
         coherence_s = table.coherence_s or USUAL_COHERENCE_S
         quasi_hz = table.quasi_hz or usual_quasi_frequency_hz(channel, coherence_s)
@@ -144,9 +145,9 @@ def _period(table: ChannelTable, channel: Fading, duration_s: float, seed: int) 
     if (samples := round(duration_s / interval_s)) < _FEWEST_SAMPLES:
         least = units.show(_FEWEST_SAMPLES * interval_s, "s", 3)
         raise InputError(f"playback.duration: these fades are so slow that it needs {least}.")
-    if recorded is None:
+    if not is_timed(channel):
         return power_vector(table, channel, seed, round(samples / -(-samples // MODEL_SAMPLES)))
-    assert isinstance(channel, Recording)
+    recorded, _ = time_series(channel)
     share = min(samples / recorded.size, 1.0)
     return Recording.in_time(recorded[:samples], interval_s, share * channel.effective_samples)
 
@@ -164,11 +165,11 @@ def _placed(
     The fades are then scaled within that range until their mean, as clipped, is `received_w`.
     """
     assert calibration.attenuator is not None
-    ranger_db = calibration.range_attenuator.range_db if calibration.range_attenuator else 0.0
+    second_db = calibration.range_attenuator.range_db if calibration.range_attenuator else 0.0
     through, (least_w, most_w) = 10 ** (-calibration.path_loss_db / 10), launch_span_w
     wanted_w = received_w * top_over_mean / through
     launch_w = min(max(wanted_w, least_w), most_w)
-    range_db = min(max(10 * math.log10(launch_w / wanted_w), 0.0), ranger_db)
+    range_db = min(max(10 * math.log10(launch_w / wanted_w), 0.0), second_db)
     top_w = launch_w * through * 10 ** (-range_db / 10)
     floor_w = top_w * 10 ** (-calibration.attenuator.range_db / 10)
 
@@ -177,7 +178,7 @@ def _placed(
 
     margin = 10 ** (_END_MARGIN_DB / 10)
     if not (floor_w * margin < received_w < top_w / margin and excess(-6) < 0 < excess(6)):
-        faintest_w = least_w * through * 10 ** (-(ranger_db + calibration.attenuator.range_db) / 10)
+        faintest_w = least_w * through * 10 ** (-(second_db + calibration.attenuator.range_db) / 10)
         cure = "a fixed attenuator" if received_w < top_w / margin else "more light or less loss"
         raise Refused(
             f"playback.received: a mean of {units.show_dbm(received_w)} is out of reach. This "
@@ -219,7 +220,7 @@ def _settings(table: ChannelTable, channel: Fading) -> dict[str, Any]:
         settings |= {name: value for name, value in shapes.items() if math.isfinite(value)}
     if table.trace:
         settings["trace"] = table.trace
-    if not (isinstance(channel, Recording) and channel.interval_s):
+    if not is_timed(channel):
         settings["coherence_s"] = table.coherence_s or USUAL_COHERENCE_S
     return settings
 
@@ -244,25 +245,24 @@ def plan_campaign(
 ) -> PlannedCampaign:
     """Every channel at every power. Each count begins `offset_s` after its fades do."""
     table, variants = experiment.tables.playback, _channels(experiment)
+    powers_w = table.received_w or ()
     bench.fader.playback_curve(calibration)  # It refuses an attenuator that cannot play.
-    assert table.received_w is not None
-    if (count := len(variants) * len(table.received_w)) > MAX_POINTS:
+    if (count := len(variants) * len(powers_w)) > MAX_POINTS:
         raise InputError(f"The lists make {count:,} points; the limit is {MAX_POINTS:,}.")
     channels, points, packed, notes, shifts_db = [], [], [], [], []
     for number, (variant, listed) in enumerate(variants):
         heartbeat()
         channel, said = channel_of(variant)
         period = _period(variant.tables.channel, channel, table.duration_s, seed)
-        assert period.in_order is not None
-        assert period.interval_s is not None
-        packed.append(pack(period.in_order))
+        in_order, interval_s = time_series(period)
+        packed.append(pack(in_order))
         fades = unpack(packed[-1])
         channels.append(
             PlayedChannel(
                 description=catalogue.describe(channel),
                 settings=_settings(variant.tables.channel, channel) | listed,
                 swept=tuple(listed),
-                interval_s=period.interval_s,
+                interval_s=interval_s,
                 samples=fades.size,
                 independent_s=independent_time_s(period),
             )
@@ -271,8 +271,8 @@ def plan_campaign(
         usual = playback(period, bench, calibration)
         top = 10 ** ((usual.headroom_db - usual.range_attenuator_db) / 10)
         top_over_mean = top / float(usual.played.mean())
-        window = FadeWindow(fades, period.interval_s, offset_s, table.duration_s)
-        for received_w in table.received_w:
+        window = FadeWindow(fades, interval_s, offset_s, table.duration_s)
+        for received_w in powers_w:
             point = _placed(received_w, table, window, top_over_mean, calibration, launch_span_w)
             points.append(replace(point, channel=number))
             shifts_db.append(10 * math.log10(point.unit_w * window.mean / received_w))
@@ -282,7 +282,7 @@ def plan_campaign(
 
 
 def _notes(table: ChannelTable, channel: Fading, played: PlayedChannel) -> Iterator[str]:
-    if not (isinstance(channel, Recording) and channel.interval_s):
+    if not is_timed(channel):
         if not table.coherence_s:
             usual = units.show(USUAL_COHERENCE_S, "s")
             yield f"The experiment gives no channel.coherence_time, so {usual} is played."
@@ -334,5 +334,5 @@ def playback_of(
     """The voltages that play a point."""
     top_db = 10 * math.log10(point.top_w / point.unit_w)
     placed = playback(Recording.in_time(fades, interval_s, 1.0), bench, calibration, top_db)
-    ranger_db = point.range_attenuator_db
-    return replace(placed, headroom_db=top_db + ranger_db, range_attenuator_db=ranger_db)
+    second_db = point.range_attenuator_db
+    return replace(placed, headroom_db=top_db + second_db, range_attenuator_db=second_db)

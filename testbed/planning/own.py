@@ -15,7 +15,8 @@ from ...core.outage.policy import OwnPolicy
 from ...core.outage.receivers import Probed, wrap_receiver
 from ...core.own import OwnCodec, instance, name_of
 from ...errors import InputError, Refused
-from ..settings.experiment import Experiment, ReceiverName
+from ..settings.experiment import Experiment
+from ..settings.experiment_tables import ReceiverName
 from ..settings.own import KINDS, plug_in
 
 OWN = cast(Method, "own")  # the method of a policy that was given as an argument

@@ -19,7 +19,7 @@ from ...core.outage.process import smooth_fades
 from ...errors import Fix, Refused
 from ..settings import units
 from ..settings.bench import Bench
-from ..settings.experiment import ExperimentTables
+from ..settings.experiment_tables import ExperimentTables
 from .detection import layout_of
 from .long_records import Depth, require_room
 from .own import labelled

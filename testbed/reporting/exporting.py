@@ -1,23 +1,24 @@
 """A run as CSV, with one row a round and a summary with one row a point; or as LaTeX or TOML."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from functools import lru_cache, partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+
+import tomlkit
 
 from ...core.output.files import check_output, replacing, write_csv
 from ...errors import InputError, typed
 from ..operations.trace_file import check_trace_path
 from ..planning.detection import detection_of
-from ..results.campaign import Campaign
+from ..results.campaign import PLAYBACK_COLUMNS, Campaign
 from ..results.point import PointResult
 from ..results.run import ROUND_CLIPPED, Run, RunSource, as_stored, reading, settings_rows
-from ..results.settings import experiment_text
+from ..results.settings import own_parts
 from ..results.table import COLUMNS, last_row, rows_of
-from .campaign import campaign_experiment, campaign_rows, campaign_summary, write_fades
-from .latex import campaign_latex, latex_table
+from .latex import latex_table
 
 _ROUNDS = """
 SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
@@ -116,29 +117,69 @@ def _rounds(run: Run) -> Iterator[Sequence[object]]:
         yield from (row + values[row[0]] for row in db.execute(query, (str(run.simulated),)))
 
 
-class _Exports(NamedTuple):
-    """What each kind of file gets."""
-
-    data: Callable[[], Iterator[Sequence[object]]]
-    summary: Callable[[], Iterator[Sequence[object]]]
-    latex: Callable[[], str]
-    experiment: Callable[[], str]
+_CAMPAIGN_SUMMARY = ("received_dbm", "sent", "lost", "loss", "low", "high", "theory", "relock_s")
+_ROWS_AT_ONCE = 100_000
 
 
-def _exports_of(run: Run | Campaign) -> _Exports:
-    if isinstance(run, Campaign):
-        return _Exports(
-            data=partial(campaign_rows, run),
-            summary=partial(campaign_summary, run),
-            latex=partial(campaign_latex, run),
-            experiment=partial(campaign_experiment, run),
-        )
-    return _Exports(
-        data=partial(_rounds, run),
-        summary=partial(_summary, run),
-        latex=partial(latex_table, run),
-        experiment=partial(experiment_text, run.header, run.stages, run.path.name),
+def _campaign_rows(campaign: Campaign) -> Iterator[Sequence[object]]:
+    """A heading, and every column and setting of each point."""
+    rows = [row | {"notes": "\n".join(campaign.notes)} for row in campaign.rows]
+    return _selected(rows, list(dict.fromkeys(name for row in rows for name in row)))
+
+
+def _campaign_summary(campaign: Campaign) -> Iterator[Sequence[object]]:
+    swept = dict.fromkeys(name for channel in campaign.plan.channels for name in channel.swept)
+    return _selected(campaign.rows, ["point", *swept, *_CAMPAIGN_SUMMARY, "status", "simulated"])
+
+
+def _selected(rows: list[dict[str, object]], names: list[str]) -> Iterator[Sequence[object]]:
+    yield [PLAYBACK_COLUMNS[name].title if name in PLAYBACK_COLUMNS else name for name in names]
+    for row in rows:
+        yield [row.get(name) for name in names]
+
+
+def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) -> None:
+    """One period of a point's fades, with its start time, as a table that `fit` reads."""
+    times_s, powers_w = campaign.fades(point)
+    played = campaign.points[point]
+    if played.count is None:
+        raise InputError(f"Point {point} has not been played, so its fades have no start time.")
+    start_s = played.count.fades_start_s
+    started = datetime.fromtimestamp(start_s, UTC).isoformat(timespec="milliseconds")
+    bench = " on a SIMULATED bench" if campaign.simulated else ""
+    comments = (
+        f"The fades that fsoharq played{bench} at point {point}: power by the calibration",
+        f"Start {started} (Unix time {start_s:.3f} s); they repeat every {played['period_s']:g} s",
+        f"Frames were counted for {played['duration_s']:.3f} s from {played['start_s']:.3f} s",
     )
+
+    def rows() -> Iterator[Sequence[object]]:
+        yield from ([f"# {comment}"] for comment in comments)
+        yield "time (s)", "power (W)"
+        for at in range(0, times_s.size, _ROWS_AT_ONCE):
+            some = slice(at, at + _ROWS_AT_ONCE)
+            yield from zip(times_s[some].round(12).tolist(), powers_w[some].tolist(), strict=True)
+
+    write_csv(out, rows(), overwrite=overwrite)
+
+
+def _tables(run: Run | Campaign) -> tuple[Iterator[Sequence[object]], Iterator[Sequence[object]]]:
+    """The data and the summary, each with a heading. Their rows are read as they are taken."""
+    if isinstance(run, Campaign):
+        return _campaign_rows(run), _campaign_summary(run)
+    return _rounds(run), _summary(run)
+
+
+def experiment_text(run: Run | Campaign) -> str:
+    """An experiment file that repeats the run."""
+    lines = [f"The settings of {run.path.name}, made with fsoharq {run.header.software}."]
+    if isinstance(run, Run):
+        lines += [
+            f"It used a {kind} of the user's own, which is not in this file: {name}."
+            for kind, name in own_parts(run.stages).items()
+        ]
+    comments = "".join(f"# {' '.join(line.split())}\n" for line in lines)
+    return f"{comments}\n{tomlkit.dumps(run.settings())}"
 
 
 def summary_beside(out: Path) -> Path:
@@ -175,19 +216,19 @@ def export(
         if not isinstance(run, Campaign):
             raise InputError("--fades is for a playback campaign. A run's CSV has every fade.")
         check_trace_path(out, overwrite=overwrite)
-        write_fades(run, fades, out, overwrite=overwrite)
+        _write_fades(run, fades, out, overwrite=overwrite)
         return (out,)
-    exports = _exports_of(run)
     if out.suffix.lower() in (".toml", ".tex"):
-        text = exports.latex() if out.suffix.lower() == ".tex" else exports.experiment()
+        text = latex_table(run) if out.suffix.lower() == ".tex" else experiment_text(run)
         with replacing(out, overwrite=overwrite) as draft:
             draft.write_text(text, encoding="utf-8", errors="replace")
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: expected a name that ends in .csv, .tex or .toml.")
-    summary, rows = summary_beside(out), list(exports.summary())
+    data, points = _tables(run)
+    summary, rows = summary_beside(out), list(points)
     check_output(summary, overwrite=overwrite)
-    write_csv(out, exports.data(), overwrite=overwrite)
+    write_csv(out, data, overwrite=overwrite)
     write_csv(summary, rows, overwrite=overwrite)
     return out, summary
 
@@ -210,7 +251,7 @@ def export_together(runs: Sequence[Run | Campaign], out: Path) -> tuple[Path, Pa
     if out.suffix.lower() != ".csv":
         raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
     check_output(summary := summary_beside(out), overwrite=True)
-    exports = list(map(_exports_of, runs))
-    write_csv(out, _joined(runs, [each.data() for each in exports]), overwrite=True)
-    write_csv(summary, _joined(runs, [each.summary() for each in exports]), overwrite=True)
+    data, points = zip(*map(_tables, runs), strict=True)
+    write_csv(out, _joined(runs, data), overwrite=True)
+    write_csv(summary, _joined(runs, points), overwrite=True)
     return out, summary

@@ -88,7 +88,11 @@ def _heading(title: str) -> str:
     return rf"\shortstack[r]{{{lines}}}" if len(title) > _HEADING_WIDTH else lines
 
 
-def latex_table(run: Run) -> str:
+def latex_table(run: Run | Campaign) -> str:
+    return _campaign_table(run) if isinstance(run, Campaign) else _run_table(run)
+
+
+def _run_table(run: Run) -> str:
     """One row a point, after its last round. Settings that all points share are in the caption."""
     rows = [last_row(point) for point in run.points]
     names, shared = point_names([row.result.plan for row in rows])
@@ -116,7 +120,7 @@ def latex_table(run: Run) -> str:
     return _environment(run, table, any(names), ". ".join(sentences) + ".")
 
 
-def campaign_latex(campaign: Campaign) -> str:
+def _campaign_table(campaign: Campaign) -> str:
     text = campaign_table(campaign.points)
     table = [[_heading(title[:1].upper() + title[1:]) for title in text.header]]
     table += [[_signs_and_powers(escape(cell)) for cell in row] for row in text.rows]

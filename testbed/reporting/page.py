@@ -27,10 +27,10 @@ from ..results import words
 from ..results.campaign import Campaign, campaign_chart, campaign_lines, campaign_table
 from ..results.run import Run, RunSource, as_stored, settings_rows
 from ..results.series import facts_of, labels_of
-from ..results.settings import experiment_text, law_of
+from ..results.settings import law_of
 from ..results.table import last_row
 from ..settings import units
-from .campaign import campaign_experiment, campaign_methods
+from .exporting import experiment_text
 from .plots import plot_bit_errors, plot_drift, plot_run
 
 _SCHEMES = {
@@ -75,9 +75,17 @@ def _values(rows: list[dict[str, Any]], key: str, scale: float = 1) -> str:
     return _listed((f"{value:.4g}" for value in values), "or")
 
 
+def _bench(run: Run | Campaign) -> str:
+    return "a SIMULATED bench" if run.simulated else "an optical bench"
+
+
+def _software(run: Run | Campaign) -> str:
+    return f"The software was fsoharq {_listed(run.software)}, with seed {run.seed}."
+
+
 def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
     scenario, show = run.stages[0].plan.scenario, units.show
-    where = "a SIMULATED bench" if run.simulated else "an optical bench"
+    where = _bench(run)
     yield (
         f"{_listed(_SCHEMES[row['scheme']] for row in rows)} "
         f"{'were' if len({row['scheme'] for row in rows}) > 1 else 'was'} run on {where}, with up "
@@ -208,13 +216,44 @@ def _estimates(run: Run) -> Iterator[str]:
         "Total 95% intervals combine the sampling error with the calibration's uncertainty of "
         f"±{run.calibration.uncertainty_db:.2g} dB{drift}."
     )
-    yield f"The software was fsoharq {_listed(run.software)}, with seed {run.seed}."
+    yield _software(run)
 
 
 def methods_text(run: Run) -> str:
     rows = settings_rows(run)
     parts = _protocol(run, rows), _channel(run, rows), _receiver(run, rows[0]), _estimates(run)
     return " ".join(sentence for part in parts for sentence in part)
+
+
+def _campaign_methods(campaign: Campaign) -> str:
+    plan, first = campaign.plan, campaign.points[0]
+    powers_dbm = sorted({point["received_dbm"] for point in campaign.points})
+    powers = f"{powers_dbm[0]:.1f}" + (f" to {powers_dbm[-1]:.1f}" if powers_dbm[1:] else "")
+    channels = list(dict.fromkeys(channel.description for channel in plan.channels))
+    source = f"this channel: {channels[0]}"
+    if len(channels) > 1:
+        source = f"{len(channels)} channels, from ({channels[0]}) to ({channels[-1]})"
+    sentences = [
+        f"On {_bench(campaign)}, a variable optical attenuator with a range of "
+        f"{first['top_dbm'] - first['floor_dbm']:.1f} dB played fades in real time from {source}.",
+        f"The fades were scaled so that their mean at the modem, after any clipping to that range, "
+        f"was {powers} dBm, and each point lasted {units.show(first.plan.duration_s, 's')}.",
+    ]
+    if plan.counter:
+        counter = "UDP datagrams were counted with iperf3"
+        if not plan.iperf3:
+            counter = f"Frames were counted with {plan.counter}"
+        sentences.append(
+            f"{counter}. The 95% intervals are Clopper-Pearson intervals on an effective number of "
+            "frames, which allows for the fades' correlation and the modem's time to lock again."
+        )
+    if first["sensitivity_dbm"] is not None:
+        sentences.append(
+            f"Theory is the share of the played time under {first['sensitivity_dbm']:.1f} dBm."
+        )
+    if campaign.status != "complete":
+        sentences.append("The campaign was not finished.")
+    return " ".join([*sentences, _software(campaign)])
 
 
 _FAULTS_LISTED = 100
@@ -236,7 +275,6 @@ def _run_contents(run: Run) -> dict[str, Any]:
         "channel": "; ".join(dict.fromkeys(catalogue.describe(law_of([s])) for s in run.stages)),
         "plots": _pictures(run),
         "methods": methods_text(run),
-        "experiment": experiment_text(run.header, run.stages, run.path.name),
         "labels": labels_of([facts_of(stage.plan) for stage in run.stages]),
         "designed": target_of(run.stages[0].plan.scenario),
         "words": words,
@@ -253,8 +291,7 @@ def _campaign_contents(campaign: Campaign) -> dict[str, Any]:
     return {
         "channel": "; ".join(channels),
         "plots": {"results": results, "calibration": calibration},
-        "methods": campaign_methods(campaign),
-        "experiment": campaign_experiment(campaign),
+        "methods": _campaign_methods(campaign),
         "points": campaign_table(campaign.points),
         "lines": campaign_lines(campaign),
     }
@@ -282,6 +319,7 @@ def _page(run: Run | Campaign) -> str:
         template, contents = "campaign.html", _campaign_contents(run)
     else:
         template, contents = "report.html", _run_contents(run)
+    contents["experiment"] = experiment_text(run)
     return environment.get_template(template).render(
         run=run, calibration=describe(run.calibration), faults_listed=_FAULTS_LISTED, **contents
     )

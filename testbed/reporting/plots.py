@@ -29,15 +29,17 @@ from ...core.output.files import check_picture
 from ...errors import InputError, typed
 from ..planning.points import condition_text, target_of
 from ..results.campaign import Campaign, campaign_chart
+from ..results.columns import METRICS
 from ..results.curves import QUANTITIES, TheoryCurve, curves_of, results_chart
 from ..results.plans import Planned, Plans
 from ..results.point import PointResult
 from ..results.run import Run, RunSource, as_stored, mark_of, settings_rows
 from ..results.series import Origin, SweepAxis, axes_of, facts_of, labels_of, sweep_axis
 from ..results.settings import law_of
-from ..results.table import METRICS, last_row
+from ..results.table import last_row
 from ..settings import units
-from ..settings.experiment import Experiment, ExperimentTables, column_of
+from ..settings.experiment import Experiment, column_of
+from ..settings.experiment_tables import ExperimentTables
 
 # Settings that move a curve, and that a plan does not show by itself.
 _OTHER_SETTINGS = {

@@ -24,14 +24,14 @@ from ..planning.campaign import (
 )
 from ..planning.points import condition_text, condition_title
 from ..settings import units
-from ..settings.experiment import PlaybackTable
+from ..settings.experiment_tables import PlaybackTable
 from ..settings.toml import parse_toml
 from ..storage import schema
 from ..storage.runfile import reading
+from .columns import ResultColumn
 from .series import AXIS_TITLES
 from .settings import locate_traces
 from .stored import Leg, StoredRun, mark_of, origin_of
-from .table import ResultColumn
 from .words import TextTable
 
 if TYPE_CHECKING:
@@ -288,19 +288,9 @@ class Campaign(StoredRun):
 
     def summary(self) -> dict[str, Any]:
         """What `fsoharq show --json` prints."""
-        return {
-            "run": str(self.path),
-            "name": self.name,
-            "software": self.header.software,
-            "status": self.status,
-            "reason": self.reason,
-            "simulated": self.simulated,
-            "seed": self.seed,
+        return self._summary() | {
             "counter": self.plan.counter,
-            "calibration_uncertainty_db": self.calibration.uncertainty_db,
-            "faults": len(self.faults),
             "warnings": self.warnings,
-            "notes": self.notes,
             "points": [point.row() for point in self.points],
         }
 
@@ -360,11 +350,8 @@ _SELECTION: dict[str, Callable[[CampaignPoint], str]] = {
 
 
 def campaign_table(points: Sequence[CampaignPoint]) -> TextTable:
-    """The selected cells, less the columns that are empty in every row."""
-    columns = {heading: list(map(cell, points)) for heading, cell in _SELECTION.items()}
-    kept = {heading: cells for heading, cells in columns.items() if any(cells)}
-    rows = [list(row) for row in zip(*kept.values(), strict=True)]
-    return TextTable(list(kept), rows, left=int("channel" in kept))
+    cells = {heading: list(map(cell, points)) for heading, cell in _SELECTION.items()}
+    return TextTable.of(cells, left=int(any(cells["channel"])))
 
 
 def campaign_lines(campaign: Campaign) -> list[str]:

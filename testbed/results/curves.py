@@ -12,9 +12,10 @@ from ...core.outage.theory import LEAST_OUTAGE
 from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...errors import InputError
 from ..planning.points import point_s
+from .columns import METRICS, Metric
 from .point import PointResult
 from .series import Origin, PointSeries, SweepAxis, axis_title, series_of
-from .table import COLUMNS, METRICS, Metric, ResultRow, last_row, rows_of
+from .table import COLUMNS, ResultRow, last_row, rows_of
 
 # For a column's unit: that of its axis, and how many of those it holds.
 _AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3), "bit/s": ("Mbit/s", 1e-6)}

@@ -356,22 +356,12 @@ class Run(StoredRun):
 
     def summary(self) -> dict[str, Any]:
         """What `fsoharq show --json` prints."""
-        return {
-            "run": str(self.path),
-            "name": self.name,
-            "software": self.header.software,
-            "status": self.status,
-            "reason": self.reason,
-            "simulated": self.simulated,
-            "seed": self.seed,
+        return self._summary() | {
             "sampling": self.header.sampling,
             "timing": self.header.timing,
             "faded_by": self.faded_by,
-            "calibration_uncertainty_db": self.calibration.uncertainty_db,
             "drift_db": self.drift_db(),
-            "faults": len(self.faults),
             "warnings": self.warnings,
-            "notes": self.notes,
             "points": [point_json(point) for point in self.points],
             **passes_json(self.points),
         }

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import tomlkit
-
 from ...core import Fading
 from ...core.channel import catalogue
 from ...core.channel.model import Model
@@ -19,7 +17,8 @@ from ..planning.points import place_of
 from ..planning.staging import Stage
 from ..settings import units
 from ..settings.channel import COMMON_KEYS, MODEL_KEYS
-from ..settings.experiment import ExperimentTables, column_name
+from ..settings.experiment import column_name
+from ..settings.experiment_tables import ExperimentTables
 from ..settings.own import KINDS
 from ..settings.toml import parse_toml
 from ..storage.schema import Header
@@ -110,14 +109,15 @@ def own_objects(stages: Sequence[Stage]) -> dict[str, str]:
     return {kind: name for stage in stages for kind, name in own_names(stage.plan).items()}
 
 
-def _own_of(stages: Sequence[Stage]) -> dict[str, str]:
+def own_parts(stages: Sequence[Stage]) -> dict[str, str]:
+    """The same, with a channel of the user's own whose fades were played in real timing."""
     law = law_of(stages)
     return own_objects(stages) | ({"channel": law.name} if isinstance(law, Tabulated) else {})
 
 
 def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
     """What `run` was given as an argument is not what the experiment's text says."""
-    own, law = _own_of(stages), law_of(stages)
+    own, law = own_parts(stages), law_of(stages)
     if stages[0].plan.method != OWN:
         own.pop("policy", None)
     for dotted, (kind, _) in KINDS.items():
@@ -137,17 +137,6 @@ def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
         )
 
 
-def experiment_text(header: Header, stages: Sequence[Stage], file_name: str) -> str:
-    """An experiment file that repeats the run."""
-    lines = [f"The settings of {file_name}, made with fsoharq {header.software}."]
-    lines += [
-        f"It used a {kind} of the user's own, which is not in this file: {name}."
-        for kind, name in _own_of(stages).items()
-    ]
-    comments = "".join(f"# {' '.join(line.split())}\n" for line in lines)
-    return f"{comments}\n{tomlkit.dumps(settings_of(header, stages))}"
-
-
 def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> list[dict[str, Any]]:
     """Each point's settings as one flat row of plain values, in SI."""
     tables = settings_of(header, stages)
@@ -163,7 +152,7 @@ def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> li
         else:
             shared[column_name(table, name)] = units.parse(value, unit) if typed else value
     shared |= {"name": run_name, "sampling": header.sampling}
-    shared |= {_OWN_COLUMNS[kind]: name for kind, name in _own_of(stages).items()}
+    shared |= {_OWN_COLUMNS[kind]: name for kind, name in own_parts(stages).items()}
     return [_with_own_settings(shared, stage) for stage in stages]
 
 

@@ -80,6 +80,20 @@ class StoredRun:
         bench = ", SIMULATED bench" if self.simulated else ""
         return f"{self.name}: {self.status}{bench}, seed {self.seed}"
 
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "run": str(self.path),
+            "name": self.name,
+            "software": self.header.software,
+            "status": self.status,
+            "reason": self.reason,
+            "simulated": self.simulated,
+            "seed": self.seed,
+            "calibration_uncertainty_db": self.calibration.uncertainty_db,
+            "faults": len(self.faults),
+            "notes": self.notes,
+        }
+
     def _software(self, legs: Sequence[Leg]) -> list[str]:
         return list(dict.fromkeys([self.header.software, *(leg.software for leg in legs)]))
 

@@ -1,7 +1,7 @@
 """The table of results as text, for the terminal, the report, Jupyter and the window alike."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +12,10 @@ from ..planning.detection import detection_of
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
+from .columns import Metric
 from .point import PointResult, budget_text
 from .series import passes_of, point_names
-from .table import COLUMNS, Metric, ResultRow, last_row, rows_of
+from .table import COLUMNS, ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
 _HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
@@ -149,6 +150,12 @@ class TextTable(NamedTuple):
     rows: list[list[str]]
     left: int = 0
 
+    @classmethod
+    def of(cls, columns: Mapping[str, Sequence[str]], left: int) -> "TextTable":
+        """From each heading's cells, less the columns that are empty in every row."""
+        kept = {heading: cells for heading, cells in columns.items() if any(cells)}
+        return cls(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
+
 
 # For each heading: a column's name, a function that gives a row's cell, or the cells themselves.
 Selection = dict[str, str | Callable[[ResultRow], str] | Sequence[str]]
@@ -169,13 +176,11 @@ def _sampling_alone(row: ResultRow) -> str:
 
 
 def _select(rows: Sequence[ResultRow], selection: Selection, left: int = 0) -> TextTable:
-    """The selected cells, less the columns that are empty in every row."""
     columns: dict[str, Sequence[str]] = {}
     for heading, source in selection.items():
         cell = partial(value_text, source) if isinstance(source, str) else source
         columns[heading] = [cell(row) for row in rows] if callable(cell) else cell
-    kept = {heading: cells for heading, cells in columns.items() if any(cells)}
-    return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
+    return TextTable.of(columns, left)
 
 
 def round_table(point: PointResult | Plan) -> TextTable:
@@ -265,13 +270,15 @@ def plan_lines(plan: Plan) -> list[str]:
     if replay := plan.theory.replay:
         lines.append(replay_line(plan, replay))
     if found := plan.lookup.bursts:
-        for name, spells in (
+        for name, durations in (
             ("Fades that stop round 1", found.fades),
             ("Runs of loss", found.losses),
         ):
-            mean, longest = (units.show(s, "s", 3) for s in (spells.mean_s, spells.longest_s))
-            details = f", {spells.per_second:.3g} a second, mean {mean}, longest {longest}"
-            lines.append(f"{name}, as replayed: {spells.count:,}{details if spells.count else ''}")
+            mean, longest = (units.show(s, "s", 3) for s in (durations.mean_s, durations.longest_s))
+            details = f", {durations.per_second:.3g} a second, mean {mean}, longest {longest}"
+            lines.append(
+                f"{name}, as replayed: {durations.count:,}{details if durations.count else ''}"
+            )
     return lines
 
 

@@ -23,7 +23,8 @@ from ..planning.streams import fade_repeats, played_fades, stream_stages
 from ..planning.vertical import vertical
 from ..results.run import Run
 from ..settings.bench import Bench
-from ..settings.experiment import Experiment, ExperimentTables
+from ..settings.experiment import Experiment
+from ..settings.experiment_tables import ExperimentTables
 from ..storage.schema import Header
 from .session import Sessions, StretchedSessions
 from .streaming import StreamSessions

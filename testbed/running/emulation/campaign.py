@@ -24,7 +24,8 @@ from ...results.campaign import Campaign, CampaignPoint, Count, count_of, read_f
 from ...results.run import as_stored
 from ...settings import units
 from ...settings.bench import Bench
-from ...settings.experiment import Experiment, PlaybackTable
+from ...settings.experiment import Experiment
+from ...settings.experiment_tables import PlaybackTable
 from ...settings.toml import parse_toml, validate
 from ...storage import runfile, schema
 from ..setup import bench_warnings, new_header, with_identities

@@ -7,7 +7,7 @@ import pytest
 from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.forms.entries import entries_of, option_entries
 from fsoharq.testbed import parse_experiment
-from fsoharq.testbed.settings.experiment import ExperimentTables
+from fsoharq.testbed.settings.experiment_tables import ExperimentTables
 from fsoharq.testbed.settings.presets import PRESETS
 
 ENTRIES = {

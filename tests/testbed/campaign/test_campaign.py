@@ -302,3 +302,9 @@ def test_a_campaign_of_several_recordings_and_models_exports_each_points_own(tmp
     assert done.settings()["channel"]["trace"] == list(map(str, channel["trace"]))
     with export(done, tmp_path / "night.csv")[1].open(encoding="utf-8-sig") as summary:
         assert [row["sigma"] for row in csv.DictReader(summary)] == ["", "", "0.3"]
+
+
+def test_a_campaign_keeps_the_warning_of_a_limit_that_no_instrument_enforces(tmp_path):
+    with served(tmp_path, laser="siglent-sdg", attenuator="keysight-33500b") as (_, path):
+        done = play(night("-5 dBm"), path, arm=True, out=tmp_path / "night.sqlite")
+    assert "external_limit" in " ".join(done.warnings)
