@@ -1,5 +1,6 @@
 """The terminal as a consumer of records: one progress bar, and the warnings and notices."""
 
+import logging
 import math
 import time
 from contextlib import suppress
@@ -42,11 +43,18 @@ class Terminal:
         self._drawn_at = self._began_at = time.monotonic()
         self._logged_at = self._began_at + _FIRST_LOG_S - _LOG_EVERY_S
         self._faults = 0
+        self._warned: set[str] = set()
 
     def __enter__(self) -> Self:
+        logging.getLogger("fsoharq").addFilter(self._is_new)
         return self
 
+    def _is_new(self, record: logging.LogRecord) -> bool:
+        """A caution that is logged before consent may already have come as the run's warning."""
+        return record.getMessage() not in self._warned
+
     def __exit__(self, *_: object) -> None:
+        logging.getLogger("fsoharq").removeFilter(self._is_new)
         self._clear()
 
     @property
@@ -102,6 +110,7 @@ class Terminal:
                 what = label(self.started.plans[record.point])
                 self.advance(what, record.done, record.total, left)
             case Event(kind="warning"):
+                self._warned.add(record.text)
                 self._print(f"warning: {record.text}")
             case Event(kind="notice", point=None):  # Advice on a point's plan is in the run file.
                 self._print(record.text)

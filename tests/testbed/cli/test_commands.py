@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from benches import experiment_text, running
+from benches import experiment_text, running, served
 
 from fsoharq import __version__
 from fsoharq.testbed.operations.simulated import write_bench
@@ -238,3 +238,10 @@ def test_closed_streams_and_odd_names_are_no_trouble(cli, finished, monkeypatch)
     assert cli("show", "missing", "--json").out == ""
     monkeypatch.setattr(sys, "stdout", None)
     assert cli("show", odd).status == 0
+
+
+def test_a_caution_is_printed_once(cli, tmp_path, caplog):
+    with served(tmp_path, laser="keithley-2400") as (_, path):
+        done = cli("run", written(experiment_text(2)), "--bench", path, "--arm")
+    assert (done.err + caplog.text).count("does not enforce") == 1
+    assert "not monitored" in caplog.text
