@@ -18,8 +18,8 @@ from ..errors import InputError
 from .checks import Floats
 from .heartbeat import heartbeat
 
-_SURE = 20.0  # the log-likelihood ratio of a bit without noise
-_VERSIONS = "decode_versions"
+_CERTAIN_LLR = 20.0  # the log-likelihood ratio of a bit without noise
+_VERSIONS = "decode_versions"  # the method that a codec needs for `ir`
 
 
 class Observation(NamedTuple):
@@ -173,16 +173,18 @@ def instance(kind: str, given: Any, argument: object) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class OwnReceiver:
-    """`model` is what theory asks in its place: a copy, unless it names another, or None.
+    """The receiver that a user has `given`, every answer of which is checked.
 
-    A stored run has only the name, and whether there was a model.
+    Theory asks its `model`: a copy, or the receiver's attribute `theory`. `steady` keeps that one's
+    ACKs over the SNR, by the ratios of the rounds' powers. A stored run has only the name, and
+    whether it was `modelled`.
     """
 
     name: str
     modelled: bool = False
     given: Any = field(default=None, repr=False)
     model: "OwnReceiver | None" = field(default=None, repr=False)
-    round_s: float = 0.0  # that the model took, when it was tried
+    round_s: float = 0.0  # that the model took to decide a round
     steady: dict[object, tuple[Floats, Floats]] = field(default_factory=dict, repr=False)
 
     def start(self) -> None:
@@ -245,7 +247,7 @@ class CheckedCodec:
         self._rows: set[str] = set()  # the methods that take many words at once
         words = np.random.default_rng(0).integers(0, 2, (3, k), np.uint8)
         sent = self._tried("encode", lambda: self.encode(words))
-        llr = _SURE * (1 - 2.0 * sent)
+        llr = _CERTAIN_LLR * (1 - 2.0 * sent)
         decoded = [self._tried("decode", lambda: self._ask("decode", k, llr))]
         if self.incremental:
             decoded += [self._tried(_VERSIONS, lambda: self._ask(_VERSIONS, k, {0: llr}))]
@@ -281,6 +283,7 @@ class CheckedCodec:
         return singly
 
     def _ask(self, method: str, count: int, given: Any, *more: int) -> NDArray[np.uint8]:
+        """Call a method on words, or on a dict of them by version. Each must give `count` bits."""
         parts = given if isinstance(given, dict) else {None: given}
         batch = next(iter(parts.values())).shape[:-1]
         # Copies, since a decoder may well work in place.

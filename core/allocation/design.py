@@ -15,7 +15,7 @@ from .correlated import least_power_near
 from .methods import solve
 from .plan import Method, Plan, with_replay
 
-_RATE_STEP = 1.15
+_RATE_STEP = 1.15  # the ratio between the rates that are scanned
 _LEAST_RATE = 1e-12
 _LEAST_BUDGET = 1e-100  # of the peak
 
@@ -89,7 +89,7 @@ def _least_correlated(scenario: Scenario, target: float, method: Method) -> Plan
 
     best = lowered(np.full(scenario.rounds, scenario.peak_w), scenario.peak_w)
     assert best is not None  # The peak in every round meets the target.
-    step = scenario.process.tolerance
+    step = scenario.process.tolerance  # in ln of the budget
     while True:
         budget_w = best.scenario.average_w * math.exp(-step)
         cheaper = solve(replace(scenario, average_w=budget_w), method)
@@ -174,7 +174,7 @@ def best_rate(
         plans[rate] = solve(replace(scenario, rate=rate), method, levels_w)
         return plans[rate].theory.throughput
 
-    ceilings: dict[float, float] = {}
+    ceilings: dict[float, float] = {}  # for each rate, the throughput with the peak in every round
     rate = MOST_RATE
     while rate > max(_LEAST_RATE, 1e-3 * max(ceilings.values(), default=0)):
         full = predict(replace(scenario, rate=rate), [scenario.peak_w] * scenario.rounds)
@@ -219,19 +219,19 @@ def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: fl
 
     reached = []
 
-    def miss(x: float) -> float:
+    def excess(x: float) -> float:
         outage = plan_at(x).theory.expected[-1]
         if outage <= target:
             reached.append(x)
         return math.log(max(outage, math.ulp(0.0))) - math.log(target)
 
-    miss(high)
+    excess(high)
     if not reached:
         best = plan_at(high)
         raise InputError(
             f'Method "{best.method}" cannot reach an outage of {target:g}: its best is '
             f"{best.theory.expected[-1]:.4g}, at {best.scenario.snr_db:g} dB."
         )
-    if miss(low) > 0:
-        brentq(miss, low, high, xtol=_tolerance(plan_at(high)), maxiter=200)
+    if excess(low) > 0:
+        brentq(excess, low, high, xtol=_tolerance(plan_at(high)), maxiter=200)
     return with_replay(plan_at(min(reached)))

@@ -28,7 +28,8 @@ _ONE_FADE: _Searches = {
     "constant": steady_constant,
     "coded": coded_optimum,
 }
-_CORRELATED: _Searches = {
+# These also try zero-power rounds within a packet, to wait for a new fade or a repeated ACK.
+_WITH_WAITS: _Searches = {
     "exact": lambda scenario: correlated_optimum(scenario, for_throughput=False),
     "throughput": lambda scenario: correlated_optimum(scenario, for_throughput=True),
     "constant": lambda scenario: highest_constant(scenario, scenario.process.model()),
@@ -97,8 +98,8 @@ def solve(
         raise InputError(f'Power levels go with method "fixed" alone, not with "{method}".')
     if method == "coded" and scenario.receiver.best_method != method:
         raise InputError('Method "coded" needs a code, and its decoder: set receiver = "ldpc".')
-    waiting_may_pay = 0 < scenario.ack_loss < 1 or not isinstance(scenario.process, OneFade)
-    searches = _CORRELATED if waiting_may_pay else _ONE_FADE
+    waiting_may_help = 0 < scenario.ack_loss < 1 or not isinstance(scenario.process, OneFade)
+    searches = _WITH_WAITS if waiting_may_help else _ONE_FADE
     if method == "feedback":
         return feedback_plan(scenario, searches[scenario.receiver.best_method](scenario))
     history = sca(scenario) if method == "sca" else ()

@@ -129,7 +129,7 @@ def derive(link: Link) -> Derived:
 
     v = math.sqrt(math.pi / 2) * link.aperture_m / 2 / link.beam_radius_m
     collected = math.erf(v) ** 2
-    xi = math.inf  # also where the aperture dwarfs the beam, and e^(v²) would overflow
+    xi = math.inf  # also where the beam is far narrower, and e^(v²) would overflow
     if link.jitter_m and v < 20:
         widening = math.sqrt(math.pi) * math.erf(v) * math.exp(v * v) / (2 * v)
         xi = link.beam_radius_m * math.sqrt(widening) / (2 * link.jitter_m)

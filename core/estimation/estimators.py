@@ -191,7 +191,7 @@ def _failed(counts: Integers) -> Integers:
 def _weighted_outage(drawn: Integers, failed: Integers, weight: Floats) -> Floats:
     """The mean of weight × failed, which is unbiased, corrected above one half to end at 1.
 
-    Within a block the weights' mean differs a little from 1, which would swamp the successes of a
+    Within a block the weights' mean differs a little from 1, which would hide the successes of a
     round that nearly always fails. Under 16 packets, all may fail at a small outage too.
     """
     n = int(drawn.sum())
@@ -290,7 +290,7 @@ class WeightedEstimator:
         total, square = self._sums[1:].sum(axis=1)
         largest = max(square / max(total, _TINY), 1.0)
         failing, passing = _gamma(lost, largest, n, miss), _gamma(kept, largest, n, miss)
-        # The weights' mean differs from 1, which would swamp a round that nearly always fails.
+        # The weights' mean differs from 1, so a round that mostly fails is read from its ACKs.
         likely = (failing[0] > 0.5) & (lost[0] > kept[0])
         outage, low, high = np.clip(np.where(likely, 1 - passing[[0, 2, 1]], failing), 0, 1)
         outage = np.minimum.accumulate(outage)

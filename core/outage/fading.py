@@ -39,7 +39,7 @@ OutageModel = Callable[..., Floats]
 _NEGLIGIBLE = 1e-6  # the chance of a fade above which clipping it changes nothing
 _FAINT = 0.02  # of the SNR needed: what all the rounds together may gain from clipping
 _LOG_ODDS = (-34.0, 14.0)  # of the quantiles that a quadrature spans
-_HALVINGS = 10
+_HALVINGS = 10  # of a quadrature's steps, at a jump
 
 Picker = Callable[[int, tuple[int, ...]], tuple[Floats, Floats]]
 """From a count and a random key to that many packets' fades (rounds, packets) and weights.
@@ -48,9 +48,9 @@ Making one takes theory. Calling it takes none. The mean of weight × failed is 
 whatever bench plays the packets. Run files rely on every number in the pickers and importance.py.
 """
 
-_CANDIDATES = 48
+_CANDIDATES = 48  # paths, among which one packet is picked
 PICKED_AT_ONCE = 128  # packets, so that their candidates stay in the processor's cache
-_PILOT_PATHS = 1 << 15
+_PILOT_PATHS = 1 << 15  # from which the importance of a path is tabulated
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,12 @@ class FadingProcess(ABC):
     name: ClassVar[str]
     integration: ClassVar[str]  # how `mean` works, for a theory's label
     tolerance: ClassVar[float]  # relative: how finely a search can use its theory
-    starts: ClassVar[int]  # that a search of lengths can afford to refine
+    starts: ClassVar[int]  # the starting points that a search of round lengths can afford
     closed_form: ClassVar[bool]  # whether an outage is a value of the channel's CDF
     on_any_path: ClassVar[bool] = False  # whether a path that fades by itself can stand for it
     in_order: ClassVar[bool] = True  # whether a recording's packets meet its fades as recorded
     model_name: ClassVar[str | None] = None  # what a replay of a recording puts to the test
-    remedy: ClassVar[str] = ""  # if that fails
+    remedy: ClassVar[str] = ""  # what to tell the user if the replay contradicts that model
     sca_assumption: ClassVar[str]  # what sca assumes, and may not hold
     margin_db: ClassVar[float]  # that the bench should play below `fade_range`
 
@@ -119,7 +119,7 @@ class FadingProcess(ABC):
 
         def outage(powers: Floats) -> Floats:
             failed = receiver.failing(powers, fades) @ weight
-            # The weights' sum differs from 1, which would swamp a round that nearly always fails.
+            # Normalise a round that mostly fails, as the weights' sum is not exactly 1.
             mean = failed / (1 + np.clip(4 * failed - 1, 0, 1) * (weight.sum() - 1))
             mean = self.with_exact_rounds(mean, powers)
             return np.minimum.accumulate(np.where(powers > 0, np.minimum(mean, 1), 1.0))

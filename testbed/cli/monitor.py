@@ -58,21 +58,21 @@ class _ReadingLine:
         self._quiet, self._live = quiet, sys.stderr.isatty()
         self._line_at = 0.0
 
-    def __call__(self, news: "AlignmentUpdate") -> None:
+    def __call__(self, update: "AlignmentUpdate") -> None:
         from ..operations.monitoring import View
         from ..operations.path_loss import Loss
         from ..operations.trace_file import Recorded
 
-        if isinstance(news, View):
-            self._show(news)
-        elif isinstance(news, Recorded):
-            self.summary |= {"recording": str(news.path), "samples": news.samples}
-            self.tell(str(news))
-        elif isinstance(news, Loss):
-            self.summary["path_loss_db"] = news.loss_db
-            self.tell(news.words)
-        elif isinstance(news, Exception):
-            self.tell(f"refused: {news}", result=False)
+        if isinstance(update, View):
+            self._show(update)
+        elif isinstance(update, Recorded):
+            self.summary |= {"recording": str(update.path), "samples": update.samples}
+            self.tell(str(update))
+        elif isinstance(update, Loss):
+            self.summary["path_loss_db"] = update.loss_db
+            self.tell(update.words)
+        elif isinstance(update, Exception):
+            self.tell(f"refused: {update}", result=False)
 
     def tell(self, text: str, *, result: bool = True) -> None:
         with suppress(OSError):

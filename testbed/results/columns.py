@@ -158,7 +158,7 @@ class Metric:
             return None
         narrow = self._range(result.plan, measured.low, measured.high)
         wide = self._range(result.plan, result.total_low, result.total_high)
-        return statistical + wide[end] - narrow[end]
+        return max(statistical + wide[end] - narrow[end], 0.0)
 
     def columns(self) -> Iterator[ResultColumn]:
         """Its estimate, the ends of both of its intervals, and its theory."""

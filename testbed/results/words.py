@@ -230,12 +230,12 @@ def metric_line(metric: Metric, row: ResultRow) -> str:
     if row[metric.name] is None:
         return f"{metric.title} {theory}{unit} in theory{budget}"
     value = value_text(metric.name, row)
-    interval = interval_text(metric.part("low"), metric.part("high"), row, digits=4)
+    interval = interval_text(metric.part("total_low"), metric.part("total_high"), row, digits=4)
     return f"{metric.title} {value}{unit} ({interval}){budget}; theory {theory}"
 
 
 def metric_lines(point: PointResult | Plan) -> list[str]:
-    """The throughput, power and so on, each with its interval and its theory."""
+    """The throughput, power and so on, each with its total interval and its theory."""
     row = last_row(point)
     return [metric_line(metric, row) for metric in row.metrics()]
 

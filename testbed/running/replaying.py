@@ -83,7 +83,8 @@ def replay(run: Run | str | PathLike[str], *, codec: object = None) -> Replayed:
     packets, rounds, differing = 0, 0, []
     with reading(run.path) as db:
         (sent,) = db.execute("SELECT count(*) FROM packets").fetchone()
-        # Versions that stored no impairments did not follow the gain, and nor may their replay.
+        # A release that stored no impairments did not track the gain within a frame, so its
+        # captures are decoded without that too.
         kept = itertools.groupby(db.execute(_CAPTURES), lambda row: row[:3])
         for (point, packet, follow), rows in kept:
             receiver = DecoderState(plans[point].scenario, 1, follow=bool(follow))

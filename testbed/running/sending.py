@@ -21,7 +21,7 @@ from ..records import Decoded, DecoderMetrics, Packet
 from ..settings.bench import Bench
 from .link import Observe
 
-_MOVED = 0.3  # of the signal: more than a poor extinction or a slow channel would explain
+_MOST_MEAN_ERROR = 0.3  # of the signal: more than a poor extinction or a slow channel would explain
 
 
 def steady_light(rig: Rig) -> Observe:
@@ -29,7 +29,7 @@ def steady_light(rig: Rig) -> Observe:
     return lambda packet, sent_before: Observation(rig.read())
 
 
-class Transmitter:
+class FrameSender:
     """Keeps the generator loaded with the set of payloads that the current packet is from."""
 
     def __init__(self, rig: Rig, calibration: Calibration, frames: Frames, seed: int) -> None:
@@ -57,12 +57,12 @@ class Transmitter:
 
 
 class BenchModem:
-    """`noise` is the deviation that a symbol should have. The bench's own counts towards it.
+    """Observes a round by sending its frame, capturing it and adding noise to the capture.
 
-    With None, nothing is added.
+    `noise` is the deviation that a symbol should have, with the bench's own. None adds nothing.
     """
 
-    def __init__(self, sender: Transmitter, noise: float | None, seed: int, point: int) -> None:
+    def __init__(self, sender: FrameSender, noise: float | None, seed: int, point: int) -> None:
         self._sender, self._form, self._noise = sender, sender.frames.form, noise
         self._seed, self._point = seed, point
         self._payload: Bits = np.empty(0, np.uint8)
@@ -85,7 +85,9 @@ class BenchModem:
         """
         mean_v, dark_v = float(capture.volts.mean(dtype=float)), self._sender.dark_v
         signal_v = noisy.impairments.signal if noisy.impairments else 0.0
-        moved = signal_v > noisy.own and abs(mean_v - dark_v - signal_v) > _MOVED * signal_v
+        moved = (
+            signal_v > noisy.own and abs(mean_v - dark_v - signal_v) > _MOST_MEAN_ERROR * signal_v
+        )
         return dark_v + signal_v if moved else mean_v
 
     def compare(self, packet: Packet, received: list[Reception]) -> Decoded:
@@ -99,7 +101,7 @@ def compared(
     received: list[Reception],
     rounds: list[tuple[Observation, Noisy]],
 ) -> Decoded:
-    """Hold what was received against what was sent, once the packet has ended."""
+    """Compare what was received with what was sent, once the packet has ended."""
     transmitted = [j for j, each in enumerate(packet.rounds, 1) if each.power_w]
     # The rounds that followed a lost ACK were not decoded.
     transmitted, rounds = transmitted[: len(received)], rounds[: len(received)]

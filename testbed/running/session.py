@@ -14,7 +14,7 @@ from ..results.run import Run
 from ..settings.bench import Bench
 from .link import Draw, OpticalLink
 from .loop import Loop, Sent
-from .sending import BenchModem, Transmitter, steady_light
+from .sending import BenchModem, FrameSender, steady_light
 
 
 class WatchedLink(Protocol):
@@ -57,7 +57,7 @@ class StretchedSessions:
 
     def __init__(self, run: Run, bench: Bench, rig: Rig) -> None:
         self._run, self._bench, self._rig = run, bench, rig
-        self._sender: Transmitter | None = None
+        self._sender: FrameSender | None = None
 
     def before_light(self, point: int) -> None:
         pass
@@ -89,7 +89,7 @@ class StretchedSessions:
         calibration, seed = self._run.calibration, self._run.seed
         frames = frames_of(stage.plan, calibration)
         if self._sender is None or self._sender.frames != frames:
-            self._sender = Transmitter(self._rig, calibration, frames, seed)
+            self._sender = FrameSender(self._rig, calibration, frames, seed)
         per_watt = round_per_watt(self._bench, calibration, stage)
         noise = detection_of(stage.plan).noise_to_add(per_watt)
         return BenchModem(self._sender, noise, seed, point)

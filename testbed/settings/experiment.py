@@ -268,7 +268,7 @@ def _keys_of_other_models(model: object, lists: Mapping[str, list[Any]]) -> set[
 
 
 def _require_few_enough(points: int, sizes: Mapping[str, int]) -> None:
-    """`sizes` are the lengths of the lists, of which the longest gets the blame."""
+    """`sizes` are the lengths of the lists, of which the error names the longest."""
     if points > MAX_POINTS:
         longest = max(sizes, key=lambda key: sizes[key])
         raise BadKey(longest, f"the lists make {points:,} points; the limit is {MAX_POINTS:,}")

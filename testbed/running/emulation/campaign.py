@@ -42,7 +42,7 @@ _BROKEN_SHARE, _BROKEN_S = 0.02, 0.1
 
 @dataclass(frozen=True)
 class Operator:
-    """Who consents to the light, may stop the work, and hears of it."""
+    """Who consents to the light, may stop the work, and is told of its progress."""
 
     arm: Arm
     stop: Stop

@@ -14,7 +14,7 @@ from fsoharq.testbed import parse_experiment, report, run
 from fsoharq.testbed.cli.tables import say_run
 from fsoharq.testbed.results.point import ErrorBudget, budget_text
 from fsoharq.testbed.results.table import last_row
-from fsoharq.testbed.results.words import agreement_text, ratio_text, result_lines
+from fsoharq.testbed.results.words import agreement_text, metric_lines, ratio_text, result_lines
 
 
 def floor_line(result, **fields):
@@ -106,3 +106,10 @@ def test_the_replay_reaches_the_plan_the_stored_run_and_the_report(bench, cli, t
         cell in each for each in (cli("plan", "e.toml").out, cli("show", bench.out).out, page)
     )
     assert cell in outcome_of(done.points[0]).sentence
+
+
+def test_the_throughputs_interval_is_the_total_one_as_the_outages_is(finished):
+    point = finished.points[0]
+    drifted = replace(point, total_high=tuple(min(2 * each, 1) for each in point.total_high))
+    lows = [float(re.search(r"\((\S+) to", metric_lines(each)[0])[1]) for each in (drifted, point)]
+    assert lows[0] < 0.99 * lows[1]
