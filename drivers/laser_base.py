@@ -32,6 +32,11 @@ class SwitchedDriver(Driver):
         cls.__init__(laser, connection)
         return laser
 
+    def is_named_model(self, introduction: str) -> bool:
+        """Another maker's unit may take the same commands in other units, so it drives no laser."""
+        allowed = self.connection.role != "laser" or self.is_from_maker(introduction)
+        return allowed and super().is_named_model(introduction)
+
     def _synchronise(self) -> None:
         if self._off_first:
             self._off_first = False
@@ -78,10 +83,6 @@ class LaserDriver(SwitchedDriver):
         A driver whose `status` reports an open interlock says so here, by leaving it out.
         """
         return ("interlock",)
-
-    def is_named_model(self, introduction: str) -> bool:
-        """Another maker may take the same commands in amperes where this one counts in mA."""
-        return super().is_named_model(introduction) and self.is_from_maker(introduction)
 
     def switch_on_delay_s(self) -> float:
         """Ask all that `switch_on` asks before it enables the output, and return the delay."""

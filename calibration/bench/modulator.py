@@ -323,7 +323,7 @@ def open_modulator(probe: Probe, threshold_a: float | None, *, open_at_limit: bo
         if end == max(signals) and end - beside > _STILL_RISING * end and not open_at_limit:
             raise Refused(
                 f"The modulator has no peak {span}: the light is still rising at the end. If it "
-                "can pass more, the laser would give more than is reckoned. Widen the voltages or "
+                "can pass more, the laser would give more than is assumed. Widen the voltages or "
                 "move the bias. If `path_loss` was measured at that end, set "
                 "`generator.open_at_limit = true`."
             )

@@ -31,7 +31,7 @@ from ..settings.bench_tables import (
 )
 from ..settings.toml import parse_toml, validate
 from .checks import rehearse_instrument
-from .findings import Finding, all_fixes, unreachable
+from .findings import Finding, all_fixes, toml_value, unreachable
 
 _UNKNOWN = cast(Role, "instrument")  # the role of one that has yet to say what it is
 _TABLES: dict[Role, type[InstrumentTable]] = {
@@ -86,8 +86,8 @@ def _ask_identity(connection: Connection) -> str:
 
 def _identity_in(lines: Sequence[str]) -> str:
     """Any greeting comes before it. A DD-100's is several lines, of which the model is enough."""
-    heard = [line for line in lines if line]
-    return next((line for line in heard if re.match("DD-?100", line)), heard[-1] if heard else "")
+    filled = [line for line in lines if line] or [""]
+    return next((line for line in filled if re.match("DD-?100", line)), filled[-1])
 
 
 def _identify(connection: Connection) -> tuple[Connection, str]:
@@ -129,11 +129,7 @@ def _table(role: Role, keys: Mapping[str, Any], blanks: Mapping[str, str]) -> st
     """A limit is left blank, since a figure that merely looks right would be taken on trust."""
     table = tomlkit.table()
     for key, value in keys.items():
-        if isinstance(value, dict):
-            table[key] = tomlkit.inline_table()
-            table[key].update(value)
-        else:
-            table[key] = value
+        table[key] = toml_value(value)
     fields = _TABLES[role].model_fields.items()
     needed = {
         each.alias or key: str(each.description) for key, each in fields if each.is_required()
@@ -203,9 +199,9 @@ def check_address(
     wavelength_m
         What an attenuator or a detector is set up for, in metres.
     agrees
-        Is told what a rehearsal does to the instrument. Without a yes, no more is sent.
+        Is called with what a rehearsal does to the instrument. Without a yes, no more is sent.
     transcriber
-        Is told of the instrument.
+        Gets a part for the instrument.
     stop
         Ends the rehearsal from another thread.
 
@@ -361,5 +357,5 @@ def check_replay(path: Path) -> list[Finding]:
 
 
 def _printable(finding: Finding) -> Finding:
-    """A transcript comes from someone else, and must not steer a terminal."""
+    """A transcript comes from someone else, and must send a terminal no control character."""
     return replace(finding, detail=re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", finding.detail))

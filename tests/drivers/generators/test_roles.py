@@ -15,7 +15,7 @@ from instruments import EXAMPLES, WAVELENGTH_M, install, tell
 from fsoharq.drivers import Guard, Limits
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.errors import InputError, LaserNotOff, LaserTripped, Refused
+from fsoharq.errors import InputError, LaserNotOff, LaserTripped, Refused, WrongInstrument
 from fsoharq.testbed import calibrate_bench, check, off, parse_bench, report, run
 from fsoharq.testbed.operations.loopback import check_loopback
 from fsoharq.testbed.operations.simulated import bench_text
@@ -241,6 +241,16 @@ def test_the_lasers_output_serves_no_other_role_under_another_address(tmp_path, 
             with pytest.raises(InputError, match="laser's too"):
                 work()
         assert sim.path.peak_launch_w == 0
+
+
+@pytest.mark.parametrize(("maker", "admitted"), [("Keysight", True), ("Rigol", False)])
+def test_the_key_model_admits_no_other_makers_generator_to_a_laser(maker, admitted):
+    with served("laser", KEYSIGHT) as (sim, connections, _):
+        sim.laser.identity = lambda: f"{maker},G9000,{sim.laser.serial},1.0"
+        laser = connections["laser"]
+        named = replace(laser, options={**laser.options, "model": "G9000"})
+        with nullcontext() if admitted else pytest.raises(WrongInstrument), Guard(named, LIMITS):
+            pass
 
 
 def test_the_guard_is_held_to_the_external_limit_and_to_what_ten_volts_can_set():

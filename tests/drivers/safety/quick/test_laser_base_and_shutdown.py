@@ -113,6 +113,8 @@ def test_off_does_not_wait_for_another_role_that_holds_the_link(laser, dead):
 def test_the_key_model_admits_only_that_model_of_the_same_maker(laser, named, same_maker):
     laser.options["model"], laser.is_from_maker = named, lambda _: same_maker
     assert laser.is_named_model("ACME,LD9,1") is (same_maker and named == "LD9")
+    laser.connection = GENERATOR  # On a modulator, any maker's will do.
+    assert laser.is_named_model("ACME,LD9,1") is (named == "LD9")
 
 
 def test_an_output_that_reads_on_is_never_taken_for_off(laser):
