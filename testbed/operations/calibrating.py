@@ -18,7 +18,7 @@ from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .arming import Arm, check_before_consent, require_armed
 from .findings import front_panel_advice
-from .relay import nobody, relayed
+from .relay import no_listener, relayed
 
 
 def measure_bench(
@@ -26,7 +26,7 @@ def measure_bench(
     li_table: LITable | None = None,
     *,
     stop: Stop | None = None,
-    listen: Callable[[Step | LaserStatus], None] = nobody,
+    listen: Callable[[Step | LaserStatus], None] = no_listener,
 ) -> Calibration:
     tables, stop = bench.tables, stop or Stop()
 
@@ -60,7 +60,7 @@ def calibrate_bench(
     arm: Arm = False,
     li_table: LITable | None = None,
     stop: Stop | None = None,
-    listen: Callable[[Step | LaserStatus], None] = nobody,
+    listen: Callable[[Step | LaserStatus], None] = no_listener,
 ) -> Calibration:
     """Calibrate a bench, and save the result beside its file.
 

@@ -18,7 +18,7 @@ from ..settings.toml import quantity
 from .arming import Arm, check_before_consent, require_armed
 from .lit_bench import DIMMING_S, Level, ManualLight, allowance, lit_bench
 from .path_loss import Loss
-from .relay import nobody, relayed
+from .relay import no_listener, relayed
 from .sensor import ScaledDetector, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
 
@@ -252,7 +252,7 @@ def monitor(
     duration_s: float | None = None,
     idle_s: float = IDLE_S,
     stop: Stop | None = None,
-    listen: Callable[[AlignmentUpdate], None] = nobody,
+    listen: Callable[[AlignmentUpdate], None] = no_listener,
 ) -> bool:
     """Read the detector until `stop`, or for `duration_s`. True if it ended for being left idle.
 

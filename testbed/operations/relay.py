@@ -31,7 +31,7 @@ _MOST_MESSAGES = 200_000
 _ENDED: Any = object()
 
 
-def nobody(_: object) -> None:
+def no_listener(_: object) -> None:
     """The listener of work that has none."""
 
 
@@ -47,7 +47,7 @@ class Relay(Generic[R]):
 
     def __init__(self, listen: Callable[[R], None]) -> None:
         self._listen = listen
-        self._ignored = object if listen is nobody else getattr(listen, "ignores", ())
+        self._ignored = object if listen is no_listener else getattr(listen, "ignores", ())
         self._records: SimpleQueue[tuple[R, threading.Lock | None]] = SimpleQueue()
         self._failure: BaseException | None = None
         self._sent_bytes = self._delivered_bytes = 0  # bytes; one thread writes each
@@ -163,4 +163,4 @@ def relayed(work: Callable[[Relay[R]], T], listen: Callable[[R], None], stop: St
     """
     relay = Relay(listen)
     with stop.on_signals(), _wire_log_on_thread():
-        return work(relay) if listen is nobody else relay.serve(work, stop)
+        return work(relay) if listen is no_listener else relay.serve(work, stop)

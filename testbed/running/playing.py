@@ -19,7 +19,7 @@ from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused, Stopped, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.lit_bench import Level, allowance
-from ..operations.relay import nobody, relayed
+from ..operations.relay import no_listener, relayed
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
 from ..planning.playback import (
     USUAL_COHERENCE_S,
@@ -121,7 +121,7 @@ def play(
     out: str | PathLike[str] | None = None,
     overwrite: bool = False,
     stop: Stop | None = None,
-    listen: Callable[[PlayUpdate], None] = nobody,
+    listen: Callable[[PlayUpdate], None] = no_listener,
     counter: Counter | None = None,
     iperf3: str | None = None,
 ) -> Played | Campaign:

@@ -18,7 +18,7 @@ from ...drivers.rig import Rig
 from ...errors import InputError, InstrumentError, Refused, typed
 from ..operations.arming import Arm, check_before_consent, require_armed
 from ..operations.findings import workaround_notices
-from ..operations.relay import Relay, nobody, relayed
+from ..operations.relay import Relay, no_listener, relayed
 from ..operations.simulated import pin_to_one_cpu, simulated_bench
 from ..planning.forecast import Forecast
 from ..planning.own import code_of, reattach_user_objects
@@ -62,7 +62,7 @@ def run(
     arm: Arm = False,
     notes: str = "",
     control: Control | None = None,
-    listen: RunListener = nobody,
+    listen: RunListener = no_listener,
     policy: object = None,
     receiver: object = None,
     codec: object = None,
@@ -168,7 +168,7 @@ def resume(
     *,
     arm: Arm = False,
     control: Control | None = None,
-    listen: RunListener = nobody,
+    listen: RunListener = no_listener,
     policy: object = None,
     receiver: object = None,
     codec: object = None,

@@ -17,7 +17,7 @@ from ....drivers.rig import Rig
 from ....drivers.roles import LaserStatus, LongRecorder
 from ....drivers.safety.monitor import LOST, InvalidReading
 from ....errors import InstrumentError
-from ...operations.relay import nobody
+from ...operations.relay import no_listener
 from ...operations.trace_file import MOST_ROWS, TraceFile
 from ...planning.playback import Playback
 from ...records import Event
@@ -123,7 +123,7 @@ class Emulator:
         self._seen = self._judged = False
         self.pauses = 0
         self.gain_db: float | None = None
-        self.tell: Callable[[PlayUpdate], None] = nobody
+        self.tell: Callable[[PlayUpdate], None] = no_listener
         self.arrival = Arrival(fades)
         self.file: TraceFile | None = None
         self.warnings: list[str] = []
