@@ -74,9 +74,11 @@ def _allowances(scenario: Scenario) -> Iterator[Allowances]:
     for share, error in (_WIDE,) if scenario.code else (_WIDE, _NARROW):
         least_w = min(share * scenario.peak_w, scenario.average_w / 7)
         snr_error, least_deficit = math.hypot(error, waterfall, loss / 2), max(error / 3, waterfall)
+        if scenario.code and scenario.combining.keeps_rounds:
+            # A packet that failed within the waterfall needs more than the waterfall's width.
+            least_deficit = min(3 * least_deficit, 0.5)
         if scenario.code and scenario.combining.incremental:
-            # A code's redundancy versions add up only roughly as the information rule has it.
-            snr_error, least_deficit = 2 * snr_error, min(3 * least_deficit, 0.5)
+            snr_error *= 2  # Redundancy versions add up only roughly as the information rule says.
         yield Allowances(least_w, snr_error, least_deficit)
 
 
