@@ -87,7 +87,7 @@ class Window(QWidget):
         self.recording = RecordingPage(session, self._use_channel)
         self.align = AlignPage(session, self._fit_recording)
         self.playback = PlaybackPage(session, runner, self.experiment, self._fit_recording)
-        self.runs = RunsPage(session, runner, self._use_settings)
+        self.runs = RunsPage(session, runner, self._use_settings, self._resume)
         self._arrange()
         session.began.connect(self._show_live)
         session.changed.connect(self._close_soon)
@@ -253,10 +253,17 @@ class Window(QWidget):
         self.tabs.setCurrentWidget(self.recording)
         self.recording.fit_file(path)
 
+    def _resume(self, run: browsing.Listing) -> None:
+        if run.campaign:
+            self.tabs.setCurrentWidget(self.playback)
+            self.playback.resume(run.path, run.name, run.bench_path)
+        else:
+            self.runner.resume(run.path, run.own_bench, run.bench_path)
+
     def _offer_to_resume(self, run: browsing.Listing) -> None:
         # One whose window was killed a moment ago may still be running.
         if (run.resumable or run.status == "running") and self.session.job is None:
-            resume = partial(self.runner.resume, run.path, run.own_bench, run.bench_path)
+            resume = partial(self._resume, run)
             text = f"The run “{run.name}” was left unfinished, after {run.packets:,} packets."
             self.banners.offer.post(Notice(text, actions=(("Resume run", resume),)))
 

@@ -57,10 +57,14 @@ class Runner(Child):
         return self._begin(bench_jobs.measure, experiment.text, experiment.folder, out, apply=apply)
 
     def resume(self, path: Path, own_bench: bool, bench_path: str | None) -> None:
-        """On the bench that the run was made on; if that file has gone, on the one in use."""
+        if self.use_bench_of_run(own_bench, bench_path):
+            self._begin(bench_jobs.resume, path)
+
+    def use_bench_of_run(self, own_bench: bool, bench_path: str | None) -> bool:
+        """Change to a run's bench, or keep this one if that file has gone. False if refused."""
         session = self._session
         if not session.idle:
-            return
+            return False
         try:
             bench = None if own_bench else session.bench
             if not own_bench and bench_path and Path(bench_path).exists():
@@ -71,10 +75,10 @@ class Runner(Child):
                 raise InputError("Switch this bench's laser off before going to another.")
         except InputError as error:
             session.fail(error)
-            return
+            return False
         if bench != session.bench or own_bench:
             session.use_bench(bench)
-        self._begin(bench_jobs.resume, path)
+        return True
 
     def _begin(
         self,

@@ -32,6 +32,7 @@ from ...testbed.storage import runfile
 from ..charts import signal
 from ..charts.point import MARKS, TOO_FEW, Outcome, headline, informative, outcome_of
 from ..forms.drafts import Draft
+from .playing import BUILT_IN_FILE
 from .worker import Port
 
 _POINTS_LISTED = 200
@@ -65,11 +66,13 @@ class Listing:
     notes: tuple[str, ...] = ()
     outage: Cell = _BLANK
     ratio: Cell = _BLANK
-    campaign: bool = False  # The window cannot finish one, since a file holds no counter.
+    campaign: bool = False
 
     @property
     def resumable(self) -> bool:
-        return self.status in ("stopped", "failed", "interrupted") and not self.campaign
+        if self.campaign and self.own_bench:  # Its file does not describe those instruments.
+            return False
+        return self.status in ("stopped", "failed", "interrupted")
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ def _campaign_listing(run: Campaign) -> Listing:
         started=_started(run),
         packets=sum(each["sent"] for each in counted),
         simulated=run.simulated,
+        own_bench=run.simulated and Path(run.header.bench_path or "").name == BUILT_IN_FILE,
+        bench_path=run.header.bench_path,
         notes=tuple(run.notes),
         outage=Cell(losses, counted[0]["loss"]) if counted else _BLANK,
         campaign=True,
@@ -214,8 +219,6 @@ def _summary(run: Run | Campaign) -> str:
     if run.faults:
         parts.append(f"{len(run.faults)} instrument fault(s). The last: {run.faults[-1].text}")
     if isinstance(run, Campaign):
-        if run.status not in ("complete", "running"):
-            parts.append("Finish it at a terminal, with fsoharq resume.")
         return "\n\n".join([*parts, *campaign_lines(run)])
     parts += map(str, passes_of(run.points))
     for each in run.points[:_POINTS_LISTED]:

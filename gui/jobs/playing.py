@@ -4,7 +4,7 @@ import math
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +26,7 @@ from ...testbed.running.emulation.emulator import (
     PointPlayed,
 )
 from ...testbed.running.playing import Played, play
+from ...testbed.running.start import resume
 from ...testbed.settings import units
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import parse_experiment
@@ -33,6 +34,7 @@ from .bench import consent
 from .worker import Port
 
 FADES = "Fades in time"
+BUILT_IN_FILE = "built-in.toml"
 _DRAWN = 1000  # samples
 
 
@@ -102,7 +104,7 @@ def _or_simulated(port: Port, bench: Bench | None) -> Iterator[Bench]:
         serial=secrets.token_hex(4).upper(),
     )
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "bench.toml"
+        path = Path(folder) / BUILT_IN_FILE
         with simulated_bench(config, path=path, stop=port.control, progress=port.tell) as made:
             made[1].save(made[0].calibration_path)
             yield made[0]
@@ -160,29 +162,35 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
     return PlaybackEnded(played.seconds, " ".join(words), rows, recorded.path if recorded else None)
 
 
-def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
-    """An experiment with [playback], whose losses are drawn as each point ends."""
+def _campaign_listener(port: Port, bench: Bench, path: Path) -> Callable[[object], None]:
+    """It has the losses drawn as each point ends."""
     total_s, began_s = 0.0, math.nan
 
-    def tell(news: PlayUpdate) -> None:
+    def tell(news: object) -> None:
         nonlocal total_s, began_s
+        seconds = time.monotonic() - began_s
         if isinstance(news, CampaignBriefing):
             total_s = news.seconds
-            port.tell(PlaybackReady(str(news), None, "", news.simulated, None, used, news.launch_w))
+            ready = PlaybackReady(str(news), None, "", news.simulated, None, bench, news.launch_w)
+            port.tell(ready)
         elif isinstance(news, CampaignStarted):
             began_s = time.monotonic()
+            port.tell(news)
         elif isinstance(news, PointPlayed):
-            assert request.out is not None
-            so_far = as_stored(request.out)
+            so_far = as_stored(path)
             assert isinstance(so_far, Campaign)
-            seconds = time.monotonic() - began_s
             port.tell(PlaybackProgress(seconds, total_s, math.nan, campaign_chart([so_far])))
         elif not isinstance(news, PlayProgress):
             port.tell(news)
         elif not port.backlogged:
-            seconds = time.monotonic() - began_s
             port.tell(PlaybackProgress(seconds, max(total_s, seconds), news.rms_error_db, None))
 
+    return tell
+
+
+def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> None:
+    """Play an experiment with [playback] into the run file `request.out`."""
+    assert request.out is not None
     experiment = parse_experiment(request.text, request.folder)
     with port.wire_log.listening(alone=True), _or_simulated(port, bench) as used:
         play(
@@ -190,11 +198,14 @@ def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             used,
             power_w=request.power_w,
             arm=bench is None or consent(port, bench),
-            duration_s=request.duration_s,
             out=request.out,
             stop=port.control,
-            listen=tell,
+            listen=_campaign_listener(port, used, request.out),
             iperf3=request.iperf3,
         )
-    words = f"The campaign is complete, and is under Runs, in {request.out}."
-    return PlaybackEnded(time.monotonic() - began_s, words, (), None)
+
+
+def resume_campaign(port: Port, bench: Bench, path: Path) -> None:
+    with port.wire_log.listening(alone=True):
+        listen = _campaign_listener(port, bench, path)
+        resume(path, bench, arm=consent(port, bench), control=port.control, listen=listen)

@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QCheckBox, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
@@ -13,6 +15,7 @@ from ...core.output.chart import Chart, scientific
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
+from ...testbed.running.emulation.emulator import CampaignStarted
 from ...testbed.running.start import default_path
 from ...testbed.settings import units
 from ...testbed.settings.experiment import parse_experiment
@@ -22,6 +25,7 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..forms.entries import Entry
 from ..jobs import playing
+from ..jobs.playing import PlaybackRequest
 from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
@@ -29,6 +33,7 @@ from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter
 from .experiment import ExperimentPage
 from .live import ValueDisplay, ValuesCard
 
+T = TypeVar("T")
 _POWER = Entry("power", "Laser power", "It stays steady.", unit="mW, dBm", default="10 mW")
 _DURATION = Entry("duration", "Play for", "Such as 30 s.", unit="s, min", default="until stopped")
 _IPERF3 = Entry(
@@ -61,7 +66,7 @@ class PlaybackPage(QWidget):
         super().__init__()
         self._session, self._experiment, self._fit = session, experiment, fit
         self._runner, self._name = runner, ""
-        self._campaign: Path | None = None  # the run file of the one in hand
+        self._campaign: Path | None = None  # its run file, once that exists
         self.form, self.keep = Form(self, Draft()), QCheckBox("Keep what arrives in a file")
         self.play = button("Play…", self._ask, "A real bench asks before light.", "primary")
         self.time, self.error = (
@@ -97,15 +102,13 @@ class PlaybackPage(QWidget):
         self._clear("Nothing is playing.")
 
     def showEvent(self, _: QShowEvent | None) -> None:
-        """Empty fields mean other things for a campaign, and a transmitter sets its own power."""
-        draft, fields, defaults = self._experiment.form.draft, self._experiment.form.fields, {}
-        if campaign := draft.get("playback.received") is not None:
-            each = draft.get("playback.duration") or fields["playback.duration"].entry.default
-            defaults = {"power": "as the points need", "duration": f"{each} a point"}
+        """A campaign has its own durations and powers, and a transmitter sets its own power."""
+        campaign = self._experiment.form.draft.get("playback.received") is not None
+        defaults = {"power": "as the points need"} if campaign else {}
         if self._session.has_transmitter:
             defaults["power"] = "the transmitter's"
         self.form.show_default(defaults)
-        self.form.hide_fields([] if campaign or self.form.draft.get("iperf3") else ["iperf3"])
+        self.form.hide_fields(["duration" if campaign else "iperf3"])
         self.keep.setHidden(campaign)
 
     def _clear(self, words: str) -> None:
@@ -131,47 +134,47 @@ class PlaybackPage(QWidget):
         return None if problems else (found.get("power"), found.get("duration"))
 
     def _ask(self) -> None:
-        if (settings := self._settings()) and (experiment := self._experiment.validated()):
-            power_w, duration_s = settings
-            if parse_experiment(experiment.text, experiment.folder).tables.playback.received_w:
-                out = default_path(self._runner.folder)
-                self._begin(playing.campaign, experiment, power_w, duration_s, out)
-                return
-            if not self._session.has_transmitter:
-                power_w = power_w or units.parse(_POWER.default, "W")
-            begin = partial(self._begin, playing.playback, experiment, power_w, duration_s)
-            if self.keep.isChecked():
-                start = Path.cwd() / time.strftime("played-%Y%m%d-%H%M%S.csv")
-                kinds = "Tables (*.csv)"
-                choose_output(self, self._session, "Keep what arrives", start, kinds, begin)
-            else:
-                begin(None)
+        if not ((settings := self._settings()) and (experiment := self._experiment.validated())):
+            return
+        power_w, duration_s = settings
+        if parse_experiment(experiment.text, experiment.folder).tables.playback.received_w:
+            self._begin_campaign(experiment, power_w)
+            return
+        if not self._session.has_transmitter:
+            power_w = power_w or units.parse(_POWER.default, "W")
+        begin = partial(self._begin_playback, experiment, power_w, duration_s)
+        if self.keep.isChecked():
+            start = Path.cwd() / time.strftime("played-%Y%m%d-%H%M%S.csv")
+            kinds = "Tables (*.csv)"
+            choose_output(self, self._session, "Keep what arrives", start, kinds, begin)
+        else:
+            begin(None)
+
+    def _begin_playback(
+        self, experiment: Queued, power_w: float | None, duration_s: float | None, out: Path | None
+    ) -> None:
+        request = PlaybackRequest(experiment.text, experiment.folder, power_w, duration_s, out)
+        self._begin(playing.playback, request, _title(experiment, power_w), self._ended)
+
+    def _begin_campaign(self, experiment: Queued, power_w: float | None) -> None:
+        iperf3, out = self.form.draft.shown(_IPERF3) or None, default_path(self._runner.folder)
+        request = PlaybackRequest(experiment.text, experiment.folder, power_w, None, out, iperf3)
+        began = self._begin(playing.campaign, request, _title(experiment, power_w), self._completed)
+        if began and not iperf3:
+            self.warnings.setText("With no iperf3 server, no frames are counted.")
+
+    def resume(self, path: Path, name: str, bench_path: str | None) -> None:
+        """Play the points that a campaign has left."""
+        if self._runner.use_bench_of_run(False, bench_path):
+            self._begin(playing.resume_campaign, path, name, self._completed)
 
     def _begin(
-        self,
-        job: Callable[..., playing.PlaybackEnded],
-        experiment: Queued,
-        power_w: float | None,
-        duration_s: float | None,
-        out: Path | None,
-    ) -> None:
-        iperf3 = self.form.draft.get("iperf3")
-        request = playing.PlaybackRequest(
-            experiment.text,
-            experiment.folder,
-            power_w,
-            duration_s,
-            out,
-            str(iperf3) if iperf3 else None,
-        )
-        begin = self._session.begin
-        if begin("playback", job, request, done=self._ended, failed=self._failed):
-            power = f"  ·  {units.show(power_w, 'W')}" if power_w else ""
-            self._name = experiment.name + power
+        self, job: Callable[..., T], request: object, name: str, done: Callable[[T], None]
+    ) -> bool:
+        if began := self._session.begin("playback", job, request, done=done, failed=self._failed):
+            self._name, self._campaign = name, None
             self._clear("Preparing the fades…")
-            self._campaign = out if job is playing.campaign else None
-            if self._campaign and not iperf3:
-                self.warnings.setText("With no iperf3 server, no frames are counted.")
+        return began
 
     def _hear(self, news: object) -> None:
         if self._session.job != "playback":
@@ -192,6 +195,8 @@ class PlaybackPage(QWidget):
                 self.error.say("—", "Nothing is recorded.")
             if news.chart:
                 self.chart.draw(news.chart)
+        elif isinstance(news, CampaignStarted):
+            self._campaign = news.path
         elif isinstance(news, Event):
             line = sentence(news.text)
             if news.kind == "warning":
@@ -204,19 +209,38 @@ class PlaybackPage(QWidget):
         self.table.addTopLevelItems(QTreeWidgetItem(each) for each in ended.rows)
         self.views.setTabVisible(1, bool(ended.rows))
         fit = (("Fit it", partial(self._fit, ended.recording)),) if ended.recording else ()
-        if self._campaign:
-            self.card.sentence.say("The campaign is complete. The Runs tab has its table.")
-            self._runner.stored.emit(self._campaign)
         self._session.log(ended.words)
         self._session.tell(Notice(sentence(ended.words), "good", fit))
 
+    def _completed(self, _: None) -> None:
+        words = "The campaign is complete. The Runs tab has its table."
+        self.time.say(self.time.value.text(), "It has ended.")
+        self.card.sentence.say(words)
+        if self._campaign:
+            self._runner.stored.emit(self._campaign)
+        self._session.log(words)
+        self._session.tell(Notice(words, "good"))
+
     def _failed(self, error: FsoharqError) -> None:
+        session = self._session
         self._clear("Nothing is playing.")
+        notice = failure(error, lambda fix: self._experiment.apply(fix, self._ask))
         if isinstance(error, Stopped):
-            self._session.tell(Notice(f"The playback was {error}."))
-        elif not self._session.laser.alarm:
-            self._session.tell(failure(error, lambda fix: self._experiment.apply(fix, self._ask)))
+            notice = Notice(f"The playback was {error}.")
+        if path := self._campaign:
+            self._runner.stored.emit(path)
+            notice = replace(notice, text=f"{notice.text} Its finished points are stored.")
+            if bench := session.bench:
+                resume = partial(self.resume, path, self._name, str(bench.path))
+                notice = replace(notice, actions=(("Resume run", resume),))
+        if isinstance(error, Stopped) or not session.laser.alarm:
+            session.tell(notice)
+
+
+def _title(experiment: Queued, power_w: float | None) -> str:
+    return f"{experiment.name}  ·  {units.show(power_w, 'W')}" if power_w else experiment.name
 
 
 def _clock(seconds: float) -> str:
-    return "{}:{:02}".format(*divmod(round(seconds), 60))
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}:{rest:02}"

@@ -158,11 +158,18 @@ def _reworded_summary(overlay: Overlay) -> str:
 
 
 class RunsPage(QWidget):
-    """`use` is given a run's settings and its name, for the Experiment tab."""
+    """`use` is given a run's settings and its name, and `resume` a run to finish."""
 
-    def __init__(self, session: Session, runner: Runner, use: Callable[[Draft, str], None]) -> None:
+    def __init__(
+        self,
+        session: Session,
+        runner: Runner,
+        use: Callable[[Draft, str], None],
+        resume: Callable[[Listing], None],
+    ) -> None:
         super().__init__()
         self._session, self._runner, self._use = session, runner, use
+        self._resume_run = resume
         self._others: set[Path] = set()
         self._wanted: Path | None = None  # to be selected when the list comes
         self._overlay: Overlay | None = None
@@ -375,7 +382,7 @@ class RunsPage(QWidget):
 
     def _resume_one(self) -> None:
         if one := self._one():
-            self._runner.resume(one.path, one.own_bench, one.bench_path)
+            self._resume_run(one)
 
     def _replay_one(self) -> None:
         if one := self._one():

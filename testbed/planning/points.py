@@ -21,6 +21,7 @@ from ...core import (
     advise,
     allocate,
     least_average_power,
+    predict,
 )
 from ...core.allocation.methods import allocate_held_out, held_out
 from ...core.channel.asymptote import power_law
@@ -304,8 +305,27 @@ def plan_points(
         try:
             plans.append(plan_point(experiment, scenario, method, solve))
         except InputError as error:
-            raise InputError(f"{point_label(scenario, method)}: {error}") from error.__cause__
+            message = f"{point_label(scenario, method)}: {error}"
+            if (target := target_of(scenario)) and _outage_at_peak(scenario) > target:
+                raise Refused(message, fixes=_reachable_targets(points)) from None
+            raise InputError(message) from error.__cause__
     return tuple(plans)
+
+
+def _outage_at_peak(scenario: Scenario) -> float:
+    return predict(scenario, [scenario.peak_w] * scenario.rounds).expected[-1]
+
+
+def _reachable_targets(points: Sequence[tuple[Scenario, Method]]) -> list[Fix]:
+    """Raise each target that is too low to the next round figure that every point reaches."""
+    worst = max(_outage_at_peak(scenario) for scenario, _ in points)
+    step = 10.0 ** math.floor(math.log10(worst))
+    least = float(f"{(math.floor(worst / step) + 1) * step:.1g}")
+    if least >= 1:
+        return []
+    targets = list(dict.fromkeys(max(target_of(scenario) or 0, least) for scenario, _ in points))
+    value = targets if len(targets) > 1 else least
+    return [Fix(f"Use a target outage of {least:g}", {"power.target_outage": value})]
 
 
 def advice_for(

@@ -11,7 +11,7 @@ from PyQt6.QtCore import QPoint
 from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
-from fsoharq.errors import Stopped
+from fsoharq.errors import Refused, Stopped
 from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.jobs.previewing import preview
 from fsoharq.testbed import Control, load_bench, load_experiment, parse_experiment, plan, run
@@ -161,6 +161,18 @@ def test_a_pass_is_designed_and_run_from_the_form(open_window):
     live.views.setCurrentIndex(1)
     wait(lambda: "Goodput" in live.throughput.chart.y_title)
     assert [each.theory.outage[-1] for each in live.run.plans] == pytest.approx([0.01] * 2, 0.02)
+
+
+def test_an_unreachable_target_offers_one_that_every_point_reaches():
+    draft = Draft("channel.snr_db = [70, 60]\nharq.rounds = 2\npower.target_outage = [1e-9, 0.5]")
+    with pytest.raises(Refused, match="No budget reaches") as refusal:
+        plan(parse_experiment(draft.text))
+    [fix] = refusal.value.fixes
+    least, kept = fix.keys["power.target_outage"]
+    draft.set("power.target_outage", least)
+    outages = [each.theory.outage[-1] for each in plan(parse_experiment(draft.text))]
+    assert outages == pytest.approx([least, least], rel=1e-3)
+    assert kept == 0.5
 
 
 def test_the_form_previews_marks_and_saves(open_window, tmp_path):

@@ -6,6 +6,7 @@ from benches import served
 from operating import plotted, wait
 
 from fsoharq.gui.forms.drafts import Draft
+from fsoharq.testbed.results.run import as_stored
 
 
 def test_fades_play_on_steady_light_until_the_off_button(open_window, tmp_path):
@@ -97,3 +98,23 @@ def test_a_campaign_on_a_transmitter_is_played_and_listed(open_window, tmp_path)
     wait(lambda: window.runs.table.topLevelItemCount() == 1)
     window.runs.table.setCurrentItem(window.runs.table.topLevelItem(0))
     wait(lambda: "-28.0 dBm" in window.runs.summary.toPlainText())
+
+
+def test_a_stopped_campaign_is_resumed_from_the_runs_tab(open_window, tmp_path):
+    night = '[playback]\nreceived = ["-20 dBm", "-25 dBm"]\nduration = "1 s"\nsettle = "0 s"\n'
+    with served(tmp_path, laser=None, attenuator="keysight-33500b") as (_, path):
+        person = open_window(night, bench=path)
+        window = person.window
+        person.fill(window.playback.form, {"duration": "5 s"})  # as a single playback left it
+        person.click("Play…", window.playback)
+        person.click("Let its light through")
+        wait(lambda: window.playback.time.value.text() != "—")
+        window.safety.stop.click()
+        assert "points are stored" in person.finish()
+        window.session.tell(None)
+        window.go("Runs")
+        person.click("Resume run")
+        person.click("Let its light through")
+        assert "complete" in person.finish()
+    [stored] = (tmp_path / "runs").glob("*.sqlite")
+    assert as_stored(stored).status == "complete"
