@@ -111,7 +111,7 @@ def outcome_of(result: PointResult, *, measuring: bool = False) -> Outcome:
         finding += f" within the errors of sampling and of the bench ({allowance})"
     weighted = ""
     if result.weighted and row["packets"] * outage < _FEW_LOSSES:
-        weighted = " So few packets suffice because deep fades are played often, and weighted."
+        weighted = " Deep fades are played often, and weighted, which saves packets."
     return Outcome(
         title,
         scientific(outage),

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ...errors import Fix, FsoharqError, InputError, LaserNotOff, Stopped
+from ...testbed.records import Event
 from ...testbed.running.start import default_path
 from ...testbed.settings.bench import load_bench
 from ..charts.live import Opened
@@ -43,6 +44,7 @@ class Runner(Child):
         self._allowed: dict[Queued, float] = {}  # launch watts that were confirmed in advance
         self._allowed_w = 0.0
         self._dequeued: Queued | None = None  # It goes back into the queue if it never begins.
+        self._logged: set[str] = set()  # the texts of the current run's events
         session.news.connect(self._hear)
         session.stopped.connect(self._halt)
 
@@ -151,7 +153,10 @@ class Runner(Child):
         if isinstance(news, Opened):
             self.path = self.unfinished = news.path
             self._dequeued = None
+            self._logged = {each.text for each in news.events}
             self.stored.emit(news.path)
+        elif isinstance(news, Event):
+            self._logged.add(news.text)
         elif isinstance(news, ConsentRequest) and news.launch_w <= self._allowed_w:
             self._session.answer(True)
 
@@ -159,6 +164,9 @@ class Runner(Child):
         self._allowed_w = 0.0
         if self.path:
             self.unfinished, text = None, "The run is complete."
+            for each in warnings:
+                if each not in self._logged:  # Some are found only once the run has ended.
+                    self._session.log(each, "warning")
             self._session.log(text)
             if warnings:
                 count = f"{len(warnings)} warnings; the last" if warnings[1:] else "a warning"

@@ -234,8 +234,10 @@ class LivePage(QWidget):
             tested = [found for each in results if (found := outcome_of(each).agreement)]
             if tested:
                 words += f"; {tested.count('agrees')} of {len(tested)} points agree"
-            if untested := len(results) - len(tested):
-                words += f"; {untested} cannot be tested"
+                if untested := len(results) - len(tested):
+                    words += f"; {untested} cannot be tested"
+            else:
+                words += "; no point can be tested"
         self.card.show_state(state, words, 1)
 
     def _measuring(self, point: int) -> bool:

@@ -110,6 +110,7 @@ class PlaybackPage(QWidget):
         self.form.show_default(defaults)
         self.form.hide_fields(["duration" if campaign else "iperf3"])
         self.keep.setHidden(campaign)
+        self.floor.setHidden(campaign)
 
     def _clear(self, words: str) -> None:
         for each in (self.time, self.error, self.floor):

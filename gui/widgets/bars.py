@@ -225,7 +225,7 @@ class Banners(QWidget):
         if session.has_transmitter:
             text, yes = f"The transmitter gives {power}. ", "Let its light through"
         if question.warning:
-            text += f"{question.warning} "
+            text += f"{reworded(question.warning)} "
         if session.job == "alignment":
             text += (
                 "A misaligned beam may leave the path unseen. It goes off when you leave this tab, "

@@ -139,6 +139,9 @@ def estimated_noise(form: Format, calibration: Calibration) -> float:
     return max(capture_model(calibration).scope.noise_v, 1e-300) / math.sqrt(samples)
 
 
+_MEASURED_SNR = Fix("Use the bench's own SNR", {"channel.snr_db": "measured"})
+
+
 def bench_noise_limit(
     plan: Plan, form: Format, calibration: Calibration, per_watt: float, dark_v: float | None
 ) -> NoiseLimit:
@@ -156,14 +159,23 @@ def bench_noise_limit(
         verb = "Lower" if change_db > 0 else "Raise"
         return f"{verb} power_scale by a factor of {10 ** (abs(change_db) / 10):.3g}"
 
+    def fixes_when_noisy() -> list[Fix]:
+        if calibration.attenuator is None:
+            return [_MEASURED_SNR]
+        # With no headroom left, the attenuator must still reach down to the deepest threshold.
+        deepest, _ = plan.policy.fade_range(plan.scenario, plan.powers_w)
+        if needed_db - 10 * math.log10(deepest) > calibration.attenuator.range_db:
+            return []
+        lower_db = math.floor(snr_db + 2 * needed_db)
+        return [Fix(f"Use an SNR of {lower_db} dB", {"channel.snr_db": lower_db})]
+
     def check(headroom_db: float) -> list[str]:
         if needed_db < -slack_db:
-            lower_db = math.floor(snr_db + 2 * needed_db)
             raise Refused(
                 f"the bench is too noisy. With no attenuation at all, its own noise ({noise}) "
                 f"gives an SNR of only {snr_db + 2 * needed_db:.1f} dB. {rescale(needed_db)}, or "
                 "lower snr_db.",
-                fixes=[Fix(f"Use an SNR of {lower_db} dB", {"channel.snr_db": lower_db})],
+                fixes=fixes_when_noisy(),
             )
         if abs(short_db := needed_db - headroom_db) <= slack_db + 1e-9:
             return []
@@ -173,7 +185,7 @@ def bench_noise_limit(
         raise Refused(
             f"the bench {cause}, so its own noise ({noise}) gives an SNR of "
             f'{snr_db + 2 * short_db:.1f} dB. {remedy}, or use snr_db = "measured".',
-            fixes=[Fix("Use the bench's own SNR", {"channel.snr_db": "measured"})],
+            fixes=[_MEASURED_SNR],
         )
 
     def out_of_range(short_db: float) -> str:

@@ -184,6 +184,7 @@ def test_no_figure_is_given_before_its_interval_allows_one(open_window, tmp_path
         wait(lambda: "too low for the precision" in window.banners.question.text.text())
         person.click("Switch on")
         assert "precision of 5% was not reached" in person.finish()
+    assert log.toPlainText().count("was not reached") == 1
     assert set(shown) == {"—", "Measuring…"}
     assert (card.outage.value.text(), card.ratio.value.text()) == ("Too few packets", "—")
     assert card.progress.value.text() != "Complete"

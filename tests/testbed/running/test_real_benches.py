@@ -80,6 +80,14 @@ def test_a_bench_that_cannot_reach_the_snr_is_refused_with_the_cause(
     assert sim.path.peak_launch_w == 0
 
 
+@pytest.mark.parametrize(("attenuator", "offered"), [(None, ["measured"]), ("keysight-33500b", [])])
+def test_a_lower_snr_is_not_offered_where_it_would_be_refused_too(tmp_path, attenuator, offered):
+    options = {"generator": "keysight-33500b", "detector": "rigol-dho", "attenuator": attenuator}
+    with served(tmp_path, **options) as bench, pytest.raises(Refused, match="too noisy") as refusal:
+        measure(bench, 150, sampling="plain")
+    assert [fix.keys["channel.snr_db"] for fix in refusal.value.fixes] == offered
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
