@@ -46,7 +46,7 @@ from PyQt6.QtWidgets import QApplication
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.gui.charts.live import Live
 from fsoharq.gui.forms.drafts import Draft
-from fsoharq.gui.jobs.wire_log import as_lines
+from fsoharq.gui.jobs.worker import as_lines
 from fsoharq.gui.memory import Memory
 from fsoharq.gui.window import Window
 from fsoharq.testbed import Packet, calibrate_bench, open_run, parse_experiment, run

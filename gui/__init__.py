@@ -56,7 +56,7 @@ def launch(
     if out is not None:
         refuse_existing(Path(out))
     require_qt()
-    from .application import run_window
+    from .window import run_window
 
     experiment, bench, out = (path and Path(path).absolute() for path in (experiment, bench, out))
     return run_window(experiment, bench, start=start, out=out)

@@ -41,7 +41,7 @@ class Memory:
         self.keep(key, json.dumps([str(draft.path or ""), draft.text, draft.saved]))
 
     def draft(self, key: str) -> Draft | None:
-        """If the file has changed meanwhile, the file wins."""
+        """If the file has changed meanwhile, it is loaded in place of the unsaved text."""
         try:
             path, text, saved = json.loads(self.text(key))
             if path and (current := Draft.load(Path(path))).text != saved:

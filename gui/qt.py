@@ -1,4 +1,4 @@
-"""Two corners of PyQt whose type stubs refuse correct use."""
+"""Two parts of PyQt whose type stubs refuse correct use."""
 
 from typing import Any, cast
 

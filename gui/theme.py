@@ -55,10 +55,10 @@ QCheckBox::indicator:unchecked, QRadioButton::indicator:unchecked {{
 QRadioButton::indicator:unchecked {{ border-radius: 7px; }}
 QFrame[tone] {{ border-radius: 6px; }}
 QLabel[tone] {{ border-radius: 3px; padding: 1px 7px; font-weight: bold; }}
-QLabel[look="lamp"] {{ font-size: 19pt; padding: 5px 14px; border-radius: 0; }}
-QLabel[look="lamp"][narrow="true"] {{ font-size: 15pt; padding: 5px 8px; }}
+QLabel[look="indicator"] {{ font-size: 19pt; padding: 5px 14px; border-radius: 0; }}
+QLabel[look="indicator"][narrow="true"] {{ font-size: 15pt; padding: 5px 8px; }}
 QLabel[tone="plain"] {{ color: {quiet}; }}
-QLabel[look="lamp"][tone="plain"] {{ background: {line}; color: {text}; }}
+QLabel[look="indicator"][tone="plain"] {{ background: {line}; color: {text}; }}
 QFrame[tone="info"] {{ background: {info}; }}
 QFrame[tone="good"] {{ background: {good}; }}
 QFrame[tone="warning"] {{ background: {warning}; }}

@@ -1,14 +1,18 @@
 """The main window: its parts, what it remembers, and closing with the laser off."""
 
+import gc
+import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtCore import QSettings, Qt, QTimer
 from PyQt6.QtGui import QAction, QActionGroup, QCloseEvent, QGuiApplication
 from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QSplitter, QWidget
 
 from ..core.output.chart import Chart
+from ..drivers.safety.stopping import Stop
+from ..errors import LaserNotOff
 from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
@@ -31,8 +35,9 @@ from .widgets.dialogs import Item, WireDialog, about, menu_bar
 from .widgets.guide import FIRST_PAGE, Guide
 from .widgets.parts import GAP, button, column, scrolling, tabs
 
-_PATIENCE_MS = 10_000  # for a job to end once the light is out; it then ends by itself
+_CLOSE_TIMEOUT_MS = 10_000  # for a job to end once the light is off; it then ends by itself
 _REMEMBER_MS = 2000  # so that a kill or a power cut loses next to nothing
+_SIGNAL_MS = 20  # Python runs a signal's handler only when Qt hands it control.
 SECTIONS = {
     "Experiment": "setting-up-an-experiment",
     "Live": "reading-the-result",
@@ -238,7 +243,7 @@ class Window(QWidget):
             self.runner.start(experiment, lambda fix: self.experiment.apply(fix, self._measure))
 
     def _show_live(self, job: str) -> None:
-        if job == "run" and not self.runner.queue_running:  # The queue must not steal the view.
+        if job == "run" and not self.runner.queue_running:  # The queue must not change the tab.
             self.tabs.setCurrentWidget(self.live)
 
     def _use_channel(self, values: dict[str, object]) -> None:
@@ -281,8 +286,11 @@ class Window(QWidget):
         self.runner.restore(memory.rows("queue"))
         self.bench.restore(memory.draft("bench"), in_use=same_bench and bool(memory.text("own")))
         if unfinished := memory.text("unfinished"):
-            self.session.instruments.submit(  # the one that is awake already
-                browsing.glance, Path(unfinished), done=self._offer_to_resume, failed=lambda _: None
+            self.session.instruments.submit(  # the worker that has started already
+                browsing.read_listing,
+                Path(unfinished),
+                done=self._offer_to_resume,
+                failed=lambda _: None,
             )
         self.recording.restore(memory.draft("recording"))
         self.playback.form.load(memory.draft("playback") or Draft())
@@ -317,7 +325,7 @@ class Window(QWidget):
         if not self._closing:
             self._closing, self._waited = True, False
             self.session.switch_off_if_lit(reason)
-            QTimer.singleShot(_PATIENCE_MS, self._stop_waiting)
+            QTimer.singleShot(_CLOSE_TIMEOUT_MS, self._stop_waiting)
 
     def _stop_waiting(self) -> None:
         self._waited = True
@@ -332,7 +340,7 @@ class Window(QWidget):
 
     def _close_soon(self) -> None:
         if self._closing:
-            QTimer.singleShot(0, self._close_if_asked)  # Once the change has run its course.
+            QTimer.singleShot(0, self._close_if_asked)  # After the change's other slots.
 
     def _close_if_asked(self) -> None:
         if self._closing:
@@ -376,3 +384,45 @@ class Window(QWidget):
             self.guide.close()
             event.accept()
             self.closed.emit()
+
+
+def run_window(
+    experiment: Path | None, bench: Path | None, *, start: bool, out: Path | None
+) -> int:
+    """The event loop, with the handling of signals and of the window's own bugs."""
+    running = QApplication.instance()
+    app = running if isinstance(running, QApplication) else QApplication(["fsoharq"])
+    scope = QSettings.Format.IniFormat, QSettings.Scope.UserScope
+    memory = Memory(QSettings(*scope, "fsoharq", "window"))
+    # A script that starts a run and names no bench means the simulated one.
+    window = Window(memory, experiment, bench, out, same_bench=not start)
+    window.session.instruments.ensure_started()  # so that the first Start does not wait for it
+    signalled = Stop()
+
+    def check_for_signal() -> None:
+        if signalled.cause:
+            timer.stop()
+            window.shut_down(signalled.cause.reason)
+
+    timer = QTimer(window)
+    timer.timeout.connect(check_for_signal)
+    timer.start(_SIGNAL_MS)
+    window.closed.connect(app.exit)
+    app.commitDataRequest.connect(lambda _: window.shut_down("stopped by signing out"))
+    # With no hook of ours, PyQt aborts at an exception in a slot.
+    hook = sys.excepthook
+    sys.excepthook = lambda _kind, error, _trace: window.session.crashed(error)
+    try:
+        with signalled.on_signals():
+            window.show()
+            if start:
+                QTimer.singleShot(0, window.start)
+            gc.freeze()  # A full collection of all that is imported would be a visible pause.
+            app.exec()
+    finally:
+        sys.excepthook = hook
+        window.session.close()
+    if alarm := window.session.laser.alarm:
+        raise LaserNotOff(alarm)
+    number = signalled.cause and signalled.cause.signal_number
+    return 128 + number if number else 0

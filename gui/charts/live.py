@@ -382,9 +382,20 @@ class Live:
             plans, unit = tuple(stage.plan for stage in run.stages), run.calibration.detector.unit
             self._drifts_db = [run.drifts_db(point) for point in range(len(plans))]
             axis = sweep_axis(plans)
-            curves = curves_of(plans, axis)
-            stored = run.points, run.events, run.name, parse_bench(run.header.bench), run.header
-            self._send(Opened(run.path, run.simulated, unit, plans, axis, curves, *stored))
+            opened = Opened(
+                run.path,
+                run.simulated,
+                unit,
+                plans,
+                axis,
+                curves_of(plans, axis),
+                run.points,
+                run.events,
+                run.name,
+                parse_bench(run.header.bench),
+                run.header,
+            )
+            self._send(opened)
             for point, counts in enumerate(record.counts):
                 if counts.tally.packets:
                     self._load_stored(point)

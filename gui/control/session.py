@@ -17,8 +17,7 @@ from ...testbed.records import Event
 from ...testbed.settings.bench import Bench, load_bench
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import ConsentRequest, LaserReport
-from ..jobs.wire_log import WireLogBuffer
-from ..jobs.worker import as_fsoharq_error
+from ..jobs.worker import WireLogBuffer, as_fsoharq_error
 from ..qt import Child, signal
 from .notices import Notice, failure
 from .worker import Worker, WorkerDied
@@ -157,11 +156,8 @@ class Session(Child):
     ) -> None:
         """`invalid_file` is a bench file with mistakes, whose laser the off button still tries."""
         before, laser = (self.bench, self.built_in), self._which_laser()
-        self.bench, self.not_ready_reason, self._invalid_file = (
-            bench,
-            not_ready_reason,
-            invalid_file,
-        )
+        self.bench, self.not_ready_reason = bench, not_ready_reason
+        self._invalid_file = invalid_file
         self.simulated = bench_jobs.known_simulated(bench) if bench else not not_ready_reason
         if self._which_laser() != laser:
             self.laser.unknown("It has not been read yet.")
@@ -341,7 +337,7 @@ class Session(Child):
             self.laser.switch_off(bench)
 
     def switch_off_if_lit(self, reason: str) -> None:
-        """As `laser_off`, but a laser that is dark, or is another program's, is left alone."""
+        """As `laser_off`, but a laser that is off, or is another program's, is left alone."""
         if self.laser.on or self.laser.alarm or (self.job and self._job_has_laser):
             self._switch_off(reason)
         else:

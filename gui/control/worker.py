@@ -1,7 +1,7 @@
 """The window's end of a worker process. Instruments and solvers run there, and never here.
 
-Processes and not threads: drawing would take the interpreter from the packet loop, and a solver
-would take it from the window.
+Processes and not threads: drawing would hold the GIL against the packet loop, and a solver would
+hold it against the window.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from PyQt6.QtCore import QObject
 from ...drivers.processes import cause_of_exit, start_child
 from ...errors import FsoharqError
 from ..jobs import worker
-from ..jobs.pipe import MessagePipe
+from ..jobs.worker import MessagePipe
 from ..qt import Child, signal
 
 T = TypeVar("T")

@@ -93,11 +93,8 @@ _BESIDE = {
     "keep_captures": "MB, GB",
     "symbol_rate": "MHz",
 }
-_OWN_UNITS = {
-    "s": "in s",
-    "ma": "in mA",
-    "db": "in dB",
-}  # of a driver's keys, which are bare numbers
+# Of a driver's keys, which are bare numbers.
+_OWN_UNITS = {"s": "in s", "ma": "in mA", "db": "in dB"}
 _TITLES = {
     "alpha": "Turbulence α",
     "beta": "Turbulence β",

@@ -30,13 +30,13 @@ from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
 from ..charts import signal
-from ..charts.point import MARKS, TOO_FEW, Outcome, headline, informative, outcome_of
+from ..charts.point import MARKS, TOO_FEW, headline, informative, outcome_of
 from ..forms.drafts import Draft
 from .playing import BUILT_IN_FILE
 from .worker import Port
 
 _POINTS_LISTED = 200
-_PATIENCE_S = 0.5
+_PARTIAL_LIST_AFTER_S = 0.5
 
 
 class Cell(NamedTuple):
@@ -125,13 +125,14 @@ def _listing(run: Run | Campaign) -> Listing:
     )
 
 
-def glance(_: Port, path: Path) -> Listing:
+def read_listing(_: Port, path: Path) -> Listing:
     return _listing(as_stored(path))
 
 
 def _results(run: Run) -> tuple[Cell, Cell]:
     """The last round's outage and its ratio to theory; of a sweep, their spans."""
-    found = sorted((outcome_of(each) for each in run.points if each.measured), key=_lowest_outage)
+    found = [outcome_of(each) for each in run.points if each.measured]
+    found.sort(key=lambda each: each.value)
     if not found:
         return _BLANK, _BLANK
     off = " ⚠" if any(each.agreement == "differs" for each in found) else ""
@@ -142,12 +143,8 @@ def _results(run: Run) -> tuple[Cell, Cell]:
     return Cell(outage, found[0].value), Cell(ratio + off, ratios[-1].times or math.inf)
 
 
-def _lowest_outage(outcome: Outcome) -> float:
-    return outcome.value
-
-
 @functools.lru_cache(1024)
-def _remembered(path: Path, _changed_ns: int) -> Run | Campaign:
+def _cached_run(path: Path, _changed_ns: int) -> Run | Campaign:
     return as_stored(path)
 
 
@@ -177,7 +174,7 @@ def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]
     stored, unreadable = [], []
     for path in filter(Path.is_file, {*folder.glob("*.sqlite"), *others}):
         try:
-            known = _remembered(path, path.stat().st_mtime_ns)
+            known = _cached_run(path, path.stat().st_mtime_ns)
             stored.append(known if known.status == "complete" else as_stored(path))
         except InputError as error:
             unreadable.append(Listing(path, "unreadable", path.stem, str(error)))
@@ -186,7 +183,7 @@ def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]
     runs = {at: run for at, run in enumerate(stored) if isinstance(run, Run)}
     for at, words in zip(runs, _differences([*runs.values()]) if runs else (), strict=True):
         found[at] = replace(found[at], differs=words)
-    tell_at = time.monotonic() + _PATIENCE_S
+    tell_at = time.monotonic() + _PARTIAL_LIST_AFTER_S
     for at, run in runs.items():
         if time.monotonic() > tell_at:
             port.tell(found + unreadable)
@@ -258,11 +255,14 @@ def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
         ]
 
 
+def _with_mark_in_title(chart: Chart) -> Chart:
+    return replace(chart, title=", ".join(filter(None, (chart.title, chart.mark))))
+
+
 def _campaign_overlay(runs: Sequence[Campaign]) -> Overlay:
     chart = campaign_chart(runs)
-    shown = replace(chart, title=", ".join(filter(None, (chart.title, chart.mark))))
     return Overlay(
-        charts={chart.title: shown},
+        charts={chart.title: _with_mark_in_title(chart)},
         printed={chart.title: chart},
         summary="\n\n".join(map(_summary, runs)),
         points=campaign_table([point for run in runs for point in run.points]),
@@ -283,8 +283,7 @@ def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
     if errors:
         charts["Bit errors"] = replace(signal.errors_chart(errors), mark=charts["Outage"].mark)
     printed = charts | {title: found.chart(name, brief=True) for name, title in titles.items()}
-    for key, each in charts.items():
-        charts[key] = replace(each, title=", ".join(filter(None, (each.title, each.mark))))
+    charts = {title: _with_mark_in_title(each) for title, each in charts.items()}
     warnings = tuple(text for run in runs for text in run.warnings)
     return Overlay(charts, printed, "\n\n".join(map(_summary, runs)), _points(runs), warnings)
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:  # They are slow to load, and the window's own process has no 
 TAIL = "Deep fades, recorded and fitted"
 _ENOUGH_FOR_1_PERCENT = 1000  # independent samples
 _MOVES_DIFFERENTLY = (
-    "The model fades as deeply as the recording, but not at the same pace. If the wait between "
+    "The model fades as deeply as the recording, but not at the same speed. If the wait between "
     "rounds matters, use the recording itself."
 )
 _READING = [f"channel.{key}" for key in MODEL_KEYS["recording"]]
@@ -52,10 +52,10 @@ def _link(values: Floats, found: "Fit") -> str:
     depth = "is lost in the detector's noise"
     if level > 0:
         depth = f"is {-10 * math.log10(level):.1f} dB or more below its mean"
-    pace = ""
+    timing = ""
     if found.coherence_time_s:
-        pace = f", and it changes within about {units.show(found.coherence_time_s, 's', 2)}"
-    return f"For {share:.0%} of the time the link's power {depth}{pace}."
+        timing = f", and it changes within about {units.show(found.coherence_time_s, 's', 2)}"
+    return f"For {share:.0%} of the time the link's power {depth}{timing}."
 
 
 def _next_step(best: "Recommendation") -> str:

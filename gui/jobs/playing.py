@@ -93,7 +93,7 @@ def _chart(interval_s: float, wanted: Floats, name: str, other: Floats, about: s
 
 
 @contextmanager
-def _or_simulated(port: Port, bench: Bench | None) -> Iterator[Bench]:
+def _playback_bench(port: Port, bench: Bench | None) -> Iterator[Bench]:
     """The built-in bench gets the fast attenuator and the oscilloscope that a playback needs."""
     if bench is not None:
         yield bench
@@ -141,7 +141,7 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
             port.tell(PlaybackProgress(news.seconds, request.duration_s, news.rms_error_db, drawn))
 
     experiment = parse_experiment(request.text, request.folder)
-    with port.wire_log.listening(alone=True), _or_simulated(port, bench) as used:
+    with port.wire_log.listening(alone=True), _playback_bench(port, bench) as used:
         played = play(
             experiment,
             used,
@@ -192,7 +192,7 @@ def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> None:
     """Play an experiment with [playback] into the run file `request.out`."""
     assert request.out is not None
     experiment = parse_experiment(request.text, request.folder)
-    with port.wire_log.listening(alone=True), _or_simulated(port, bench) as used:
+    with port.wire_log.listening(alone=True), _playback_bench(port, bench) as used:
         play(
             experiment,
             used,

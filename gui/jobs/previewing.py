@@ -83,8 +83,8 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
     scenario, method = points[point]
 
     if scenario.process.predict_s > _AT_ONCE_S or not scenario.receiver.closed_form:
-        blanks = Chart(POWERS, blank="Working… This takes a few seconds."), Chart(METHODS)
-        port.tell(Preview(labels, point, *blanks, Chart(STEPS), solving=method))
+        working = Chart(POWERS, blank="Working… This takes a few seconds.")
+        port.tell(Preview(labels, point, working, Chart(METHODS), Chart(STEPS), solving=method))
     require_affordable([(scenario, method)])
     with reporting_progress(port.control, lambda _: None):
         planned = _solved(experiment, scenario, method)

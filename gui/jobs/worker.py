@@ -6,20 +6,100 @@ bool), ("answer", bool), ("order", one for the monitor) and ("wire",). The worke
 whatever the job is doing.
 """
 
+import logging
 import os
 import pickle
 import queue
 import sys
 import threading
+import time
 import traceback
 from collections import deque
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from typing import IO, Any
 
+from ...drivers.transport.stream import wire
 from ...errors import FsoharqError, LaserNotOff
 from ...testbed.running.supervisor import Control
-from .pipe import MessagePipe
-from .wire_log import WireLogBuffer, as_lines
+
+
+class MessagePipe:
+    """Python objects over a pair of pipes. `send` never waits, so neither end blocks the other."""
+
+    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
+        self._incoming, self._outgoing = incoming, outgoing
+        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._writer = threading.Thread(target=self._write, name="pipe", daemon=True)
+        self._writer.start()
+
+    @property
+    def backlog(self) -> int:
+        return self._outbox.qsize()
+
+    def send(self, *message: object) -> None:
+        self._outbox.put(pickle.dumps(message))
+
+    def _write(self) -> None:
+        with suppress(OSError), self._outgoing:
+            while (data := self._outbox.get()) is not None:
+                self._outgoing.write(data)
+                self._outgoing.flush()
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        """Each message, until the other end closes or dies."""
+        with suppress(EOFError, OSError, pickle.UnpicklingError), self._incoming:
+            while True:
+                yield pickle.load(self._incoming)
+
+    def close(self, wait_s: float = 0.0) -> None:
+        """Close the outgoing pipe, once all that was sent has been written."""
+        self._outbox.put(None)
+        self._writer.join(wait_s)
+
+
+LINES = 2000
+_WIDTH = 300
+Message = tuple[float, str, tuple[object, ...]]  # Unix time, a format and its values
+
+
+class WireLogBuffer(logging.Handler):
+    """The newest messages to and from the instruments, in bounded memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.messages: deque[Message] = deque(maxlen=LINES)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._keep("%s", record.getMessage())
+
+    def _keep(self, form: str, *values: object, **_: object) -> None:
+        self.messages.append((time.time(), form, values))
+
+    @contextmanager
+    def listening(self, *, alone: bool = False) -> Iterator[None]:
+        """With `alone`, other handlers get nothing: making their records would slow a run."""
+        level = wire.level
+        wire.setLevel(logging.DEBUG)
+        wire.addHandler(self)
+        if alone:
+            vars(wire)["debug"] = self._keep
+        try:
+            yield
+        finally:
+            vars(wire).pop("debug", None)
+            wire.removeHandler(self)
+            wire.setLevel(level)
+
+
+def as_lines(messages: Iterable[Message]) -> list[str]:
+    """Each message as text, which sorts by time."""
+    return [
+        f"{datetime.fromtimestamp(time_s).isoformat(' ', 'microseconds')}  {form % values}"[:_WIDTH]
+        for time_s, form, values in messages
+    ]
+
 
 _BACKLOG = 20
 
@@ -46,7 +126,7 @@ class _Worker:
     def __init__(self, pipe: MessagePipe) -> None:
         self._pipe = pipe
         self._jobs: queue.SimpleQueue[tuple[Port, bytes] | None] = queue.SimpleQueue()
-        self._contexts: dict[int, Port] = {}
+        self._ports: dict[int, Port] = {}
         self._wire_log = WireLogBuffer()
         self._window_gone = False
 
@@ -54,7 +134,7 @@ class _Worker:
         try:
             for kind, *values in self._pipe:
                 if kind == "job":
-                    port = self._contexts[values[0]] = Port(self._pipe, values[0], self._wire_log)
+                    port = self._ports[values[0]] = Port(self._pipe, values[0], self._wire_log)
                     self._jobs.put((port, values[1]))
                 elif kind == "wire":
                     self._pipe.send(0, "wire", as_lines(self._wire_log.messages.copy()))
@@ -66,7 +146,7 @@ class _Worker:
             self._jobs.put(None)
 
     def _order(self, kind: str, value: object) -> None:
-        for port in self._contexts.copy().values():
+        for port in self._ports.copy().values():
             if kind == "stop":
                 port.control.request(str(value))
             elif kind == "pause":
@@ -87,7 +167,7 @@ class _Worker:
                     with suppress(OSError):
                         print(f"fsoharq: {error}", file=sys.stderr, flush=True)
                 self._pipe.send(port.number, "failed", as_fsoharq_error(error))
-            del self._contexts[port.number]
+            del self._ports[port.number]
 
 
 def as_fsoharq_error(error: BaseException) -> FsoharqError:

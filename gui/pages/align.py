@@ -28,6 +28,7 @@ from ..widgets.parts import (
     Readout,
     SliderField,
     button,
+    clock_text,
     column,
     label,
     panel,
@@ -65,8 +66,8 @@ class AlignPage(QWidget):
         self.level, self.attenuation = SliderField("Laser"), SliderField("Attenuation")
         self.level.chosen.connect(self._set_level)
         self.attenuation.chosen.connect(self._attenuate)
-        for dial in (self.level, self.attenuation):
-            dial.dropped.connect(
+        for slider in (self.level, self.attenuation):
+            slider.dropped.connect(
                 lambda text: session.tell(Notice(_DROPPED.format(text), "warning"))
             )
         begin = self.alignment.begin
@@ -189,8 +190,7 @@ class AlignPage(QWidget):
         if view and view.level and view.top:
             self.level.show_value(view.level.value, view.top.value, view.top.unit)
             self.attenuation.show_value(view.attenuation_db, view.range_db, "dB")
-            minutes, seconds = divmod(max(round(view.off_in_s), 0), 60)
-            state = f"Off in {minutes}:{seconds:02} if untouched."
+            state = f"Off in {clock_text(view.off_in_s)} if untouched."
         else:
             self.level.clear()
             self.attenuation.clear()

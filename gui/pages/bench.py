@@ -1,25 +1,91 @@
 """Choosing, describing, saving and checking the bench."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QMenu, QPushButton, QRadioButton, QWidget
 
+from ...drivers.options import WORKAROUNDS
 from ...drivers.transport.diagnosis import Attached
 from ...errors import FsoharqError, InputError
-from ...testbed.operations.findings import BenchKeys, Finding, front_panel_advice, toml_value
+from ...testbed.operations.findings import (
+    BenchKeys,
+    Finding,
+    all_fixes,
+    front_panel_advice,
+    toml_lines,
+    toml_value,
+)
 from ...testbed.settings.bench import load_bench, parse_bench
 from ..control.notices import Notice, reworded, sentence
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.parts import GAP, Elided, button, column, label, panel, row, scrolling
+from ..widgets.parts import GAP, Elided, button, column, label, panel, restyle, row, scrolling
 from .bench_form import PRESETS, BenchForm
-from .bench_keys import WorkaroundKeys
-from .bench_overview import BenchOverview
+from .bench_overview import TITLES, BenchOverview
+
+
+def _in_words(fixes: BenchKeys) -> str:
+    names = {str(role): title for role, title in TITLES.items()}
+    return "\n".join(
+        f"{names[role]}: {', '.join(toml_lines(keys))}" for role, keys in fixes.items()
+    )
+
+
+class WorkaroundKeys(QWidget):
+    """The keys that allow for a unit's differences: those that a check found, and those in use.
+
+    `change` is given keys to write into the bench file, with None for one to take out.
+    """
+
+    def __init__(self, change: Callable[[BenchKeys], None]) -> None:
+        super().__init__()
+        self._change = change
+        self._found: BenchKeys = {}
+        self._in_use: BenchKeys = {}
+        self.found, self.in_use = label(wrap=True), label("", "quiet", wrap=True)
+        apply = button(
+            "Apply the keys", lambda: change(self._found), "Write them into the bench file."
+        )
+        apply.setProperty("look", "primary")
+        remove = button("Remove the keys", self._remove, "Take them out of the bench file.")
+        self._offer = panel(row((self.found, 1), apply))
+        self._standing = panel(row((self.in_use, 1), remove))
+        for each in (self._offer, self._standing):
+            each.setContentsMargins(12, 4, 6, 4)
+        restyle(self._offer, "tone", "info")
+        self.setLayout(column(self._offer, self._standing))
+        self.offer(())
+
+    def offer(self, findings: Sequence[Finding]) -> None:
+        self._found = all_fixes(findings)
+        self.found.setText(f"These keys were tried, and work:\n{_in_words(self._found)}")
+        self._show()
+
+    def describe(self, draft: Draft | None) -> None:
+        """The keys of the bench in the form. A `scpi` device's `model` is its driver's own."""
+        self._in_use = {}
+        for role in TITLES:
+            table = draft.get(role) if draft else None
+            if isinstance(table, dict):
+                own = ("model",) if table.get("driver") == "scpi" else ()
+                if keys := {key: table[key] for key in WORKAROUNDS if key in table.keys() - own}:
+                    self._in_use[role] = keys
+        self.in_use.setText(_in_words(self._in_use))
+        self._show()
+
+    def _remove(self) -> None:
+        self._change({role: dict.fromkeys(keys) for role, keys in self._in_use.items()})
+
+    def _show(self) -> None:
+        self._offer.setVisible(bool(self._found))
+        self._standing.setVisible(bool(self._in_use))
+        self.setVisible(bool(self._found or self._in_use))
+
 
 _KINDS = "Bench files (*.toml)"
 _UNSAVED = "Save the bench on the Bench tab first, so that the limits shown are those in force."

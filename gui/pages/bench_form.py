@@ -8,12 +8,12 @@ from ...drivers.roles import Role
 from ...drivers.transport.diagnosis import Attached
 from ...testbed.settings import bench_tables as tables
 from ...testbed.settings.bench import parse_bench
-from ..charts.layout import TITLES
 from ..forms.drafts import Draft
 from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
 from ..qt import signal
 from ..widgets.form import Form
 from ..widgets.parts import column, panel, row, set_hint
+from .bench_overview import TITLES
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"
 _KEITHLEY_2400 = """\

@@ -120,7 +120,7 @@ class CalibrationPage(QWidget):
         now = None if self._made or not self._steps else self._steps[-1].stage
         extras = ("modulator", "range attenuator")
         had = [stage for stage in STAGE_TITLES if stage not in extras or self._instrument(stage)]
-        if self._session.bench and self._session.bench.tables.transmitter:
+        if self._session.has_transmitter:
             had.remove("laser")
         for stage in STAGE_TITLES:
             self.stages[stage].setHidden(stage not in had)

@@ -57,7 +57,7 @@ class ExperimentForm(QWidget):
     def __init__(self, draft: Draft) -> None:
         super().__init__()
         self.form = form = Form(self, draft)
-        self._text = draft.text  # as it was before the edit in hand
+        self._text = draft.text  # as it was before the current edit
         left = {
             entry.key: entry
             for name, field in ExperimentTables.model_fields.items()
@@ -370,6 +370,15 @@ class ExperimentPage(QWidget):
         self._stale = False
         self._asked = asked = self._asked + 1
         self.count.setText("working…")
+
+        def show(preview: previewing.Preview) -> None:
+            if asked == self._asked:
+                self._show(preview)
+
+        def failed(error: FsoharqError) -> None:
+            if asked == self._asked:
+                self._no_preview(str(error))
+
         session.solver.order("stop", "superseded")
         session.solver.submit(
             previewing.preview,
@@ -377,12 +386,12 @@ class ExperimentPage(QWidget):
             draft.folder,
             max(self.points.currentIndex(), 0),
             session.bench,
-            news=lambda early: asked == self._asked and self._show(early),
-            done=lambda whole: asked == self._asked and self._show(whole),
-            failed=lambda error: asked == self._asked and self._no_preview(str(error)),
+            news=show,
+            done=show,
+            failed=failed,
         )
 
-    def _show(self, preview: previewing.Preview) -> bool:
+    def _show(self, preview: previewing.Preview) -> None:
         if preview.labels != tuple(map(self.points.itemText, range(self.points.count()))):
             self.points.clear()
             self.points.addItems(preview.labels)
@@ -395,13 +404,11 @@ class ExperimentPage(QWidget):
         charts = preview.powers, preview.methods, preview.steps
         for view, chart in zip(self.charts, charts, strict=True):
             view.draw(chart)
-        return True
 
-    def _no_preview(self, why: str) -> bool:
+    def _no_preview(self, why: str) -> None:
         self.points.clear()
         self.count.clear()
         self.advice.clear()
         self.figures.clear()
         for view, title in zip(self.charts, _TITLES, strict=True):
             view.draw(Chart(title, blank=sentence(why) if view is self.powers else ""))
-        return True

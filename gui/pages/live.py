@@ -1,4 +1,4 @@
-"""The run in hand: its result first, in large type, and the details on demand."""
+"""The current run: its result first, in large type, and the details on demand."""
 
 import math
 from functools import partial
@@ -129,12 +129,14 @@ class ResultCard(ValuesCard):
         restyle(self.ratio.value, "look", look)
         self.sentence.say(outcome.sentence)
 
-    def show_pace(self, pace: RunProgress) -> None:
-        share = pace.done / max(pace.total, 1)
-        words = f"{pace.done:,} of {pace.total:,} packets"
-        if math.isfinite(pace.seconds_left):
-            words = f"About {units.duration(pace.seconds_left)} left; {words}"
-        self.show_state("Paused" if pace.paused else f"{math.floor(100 * share)}%", words, share)
+    def show_progress(self, progress: RunProgress) -> None:
+        share = progress.done / max(progress.total, 1)
+        words = f"{progress.done:,} of {progress.total:,} packets"
+        if math.isfinite(progress.seconds_left):
+            words = f"About {units.duration(progress.seconds_left)} left; {words}"
+        self.show_state(
+            "Paused" if progress.paused else f"{math.floor(100 * share)}%", words, share
+        )
 
     def show_state(self, state: str, below: str = "", share: float | None = None) -> None:
         self.progress.say(state, below)
@@ -191,7 +193,7 @@ class LivePage(QWidget):
         runner.stored.connect(self._follow)
         self._clear()
 
-    def _suit(self, run: Opened | None) -> None:
+    def _offer_charts(self, run: Opened | None) -> None:
         """Offer the charts that this kind of run has."""
         frames = bool(run and detection_of(run.plans[0]).form)
         self.views.setTabVisible(self.views.indexOf(self._signal), frames)
@@ -209,7 +211,7 @@ class LivePage(QWidget):
             self._clear()
 
     def _follow(self) -> None:
-        """How the run stands, whenever no packets flow."""
+        """Show the run's state before its first packet and after its last."""
         session, card, running = self._session, self.card, self._session.job == "run"
         if self.run is None:
             state = "Waiting" if session.question else "Preparing"
@@ -247,7 +249,7 @@ class LivePage(QWidget):
         self.run, self._results, self._snapshots, self._newest = None, [], {}, 0
         for view in (*self.charts, *self.signal):
             view.draw(Chart(view.chart.title, blank="It is drawn as the packets are measured."))
-        self._suit(None)
+        self._offer_charts(None)
         self.details.clear()
         self.card.name.say("")
         self.strip.set((), "W", 1.0)
@@ -257,7 +259,7 @@ class LivePage(QWidget):
         if isinstance(news, Opened):
             self._open(news)
         elif isinstance(news, RunProgress):
-            self.card.show_pace(news)
+            self.card.show_progress(news)
         elif isinstance(news, Snapshot) and self.run:
             news, self._newest = news.of(self.run), news.point
             self._snapshots[news.point], self._results[news.point] = news, news.result
@@ -269,7 +271,7 @@ class LivePage(QWidget):
         self.run, self._results = run, list(run.results)
         self.points.clear()
         self.points.addItems(["The newest point", *map(point_label, run.plans)])
-        self._suit(run)
+        self._offer_charts(run)
         self._show_results()
         self._show_point()
 
@@ -278,10 +280,10 @@ class LivePage(QWidget):
         return chosen - 1 if chosen > 0 else self._newest
 
     def _along(self, run: Opened, quantity: str) -> Chart:
-        results = {point: self._standing(point) for point in range(len(self._results))}
+        results = {point: self._result_to_show(point) for point in range(len(self._results))}
         return results_chart(run.curves, results, run.axis, quantity)
 
-    def _standing(self, point: int) -> PointResult:
+    def _result_to_show(self, point: int) -> PointResult:
         """The point's result, less the first estimates of one that is being measured."""
         result = self._results[point]
         if result.measured and self._measuring(point) and not informative(result):
@@ -316,7 +318,7 @@ class LivePage(QWidget):
         self.card.show_outcome(outcome_of(result, measuring=self._measuring(point)))
         first = f"{'SIMULATED. ' if run.simulated else ''}{name}. {headline(result)}"
         lines = [first, *metric_lines(result), *(snapshot.lines if snapshot else ())]
-        if self._standing(point) is not result:
+        if self._result_to_show(point) is not result:
             lines = [f"{name}. Its details follow once more packets have been measured"]
         self._write_details("\n\n".join(map(sentence, lines)))
         waiting = [Chart(title, blank=WAITING) for title in _SIGNAL]

@@ -29,7 +29,7 @@ from ..jobs.playing import PlaybackRequest
 from ..plotting.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
-from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter, tabs
+from ..widgets.parts import GAP, button, clock_text, column, label, row, scrolling, splitter, tabs
 from .experiment import ExperimentPage
 from .live import ValueDisplay, ValuesCard
 
@@ -189,7 +189,7 @@ class PlaybackPage(QWidget):
                 self.chart.draw(news.chart)
         elif isinstance(news, playing.PlaybackProgress):
             until = f"of {units.duration(news.duration_s)}" if news.duration_s else "until Stop"
-            self.time.say(_clock(news.seconds), until)
+            self.time.say(clock_text(news.seconds), until)
             if math.isfinite(news.rms_error_db):
                 self.error.say(f"{news.rms_error_db:.2f} dB", "rms, within the range")
             elif self.error.value.text() == "—":
@@ -205,7 +205,7 @@ class PlaybackPage(QWidget):
             self.warnings.setText(f"{self.warnings.text()}\n{line}".strip())
 
     def _ended(self, ended: playing.PlaybackEnded) -> None:
-        self.time.say(_clock(ended.seconds), "It has ended.")
+        self.time.say(clock_text(ended.seconds), "It has ended.")
         self.table.clear()
         self.table.addTopLevelItems(QTreeWidgetItem(each) for each in ended.rows)
         self.views.setTabVisible(1, bool(ended.rows))
@@ -240,8 +240,3 @@ class PlaybackPage(QWidget):
 
 def _title(experiment: Queued, power_w: float | None) -> str:
     return f"{experiment.name}  ·  {units.show(power_w, 'W')}" if power_w else experiment.name
-
-
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}:{rest:02}"

@@ -67,7 +67,7 @@ class Log(QPlainTextEdit):
         laser = self._session.laser
         state = "alarm" if laser.alarm else {True: "on", False: "off", None: ""}[laser.on]
         if state == "off" and self._session.has_transmitter:
-            return  # Only its attenuator has gone dark.
+            return  # Only its attenuator is at its highest attenuation.
         if state and state != self._laser:
             self._laser = state
             kind: Literal["fault", "notice"] = "fault" if laser.alarm else "notice"
@@ -77,7 +77,7 @@ class Log(QPlainTextEdit):
         if isinstance(news, Event):
             self._add(news)
         elif isinstance(news, Opened):
-            # A resumed run's file holds the events of its earlier legs.
+            # A resumed run's file holds the events of its earlier sessions.
             stored = (each for each in news.events if each.kind in _PREFIXES)
             events = sorted(dict.fromkeys((*stored, *self._events)), key=lambda each: each.time_s)
             self._show(events[-_LOG_LINES:])

@@ -1,15 +1,16 @@
 """A `Chart` on the screen, with the values under the pointer and its export."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QEvent, QObject, QPointF, Qt
+from PyQt6.QtCore import QEvent, QObject, QPointF, Qt, QTimer
 from PyQt6.QtGui import (
     QAction,
     QContextMenuEvent,
@@ -31,10 +32,31 @@ from ..widgets.dialogs import choose_output
 from ..widgets.parts import Wrapped, column, label, row, set_hint
 from .axes import AxisLimits, ChartAxis, Cursor, placed, view_of
 from .key import MARK, Key, mark_of, pen_of, pixel
-from .redraw import RedrawScheduler
+
+_INTERVAL_S = 0.08
+
+
+class RedrawScheduler:
+    """Live views redraw one at a time, so that the window never freezes or slows a run."""
+
+    _next_s: ClassVar[float] = 0.0
+
+    def __init__(self, view: QWidget, redraw: Callable[[], None]) -> None:
+        self._view, self._timer = view, QTimer(view)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(redraw)
+
+    def request(self) -> None:
+        """Schedule a redraw, unless the view is hidden or has one scheduled."""
+        if self._view.isVisible() and not self._timer.isActive():
+            now_s = time.monotonic()
+            due_s = max(now_s, RedrawScheduler._next_s)
+            RedrawScheduler._next_s = due_s + _INTERVAL_S
+            self._timer.start(round(1e3 * (due_s - now_s)))
+
 
 _REACH, _ASIDE = 40, 12  # pixels
-_PREFERRED = 6  # pixels: a measured mark wins over the line that runs through it
+_PREFERRED = 6  # pixels: a measured mark is preferred to the line that runs through it
 _MARKS = ("measured", "limit", "dots")
 
 
@@ -158,8 +180,7 @@ def _items(trace: DataSeries, chart: Chart) -> list[Any]:
 class ChartView(QFrame):
     saving = signal(object)  # a Chart, when its menu asks for a file
 
-    def __init__(self, chart: Chart, key_from: "ChartView | None" = None) -> None:
-        """While its chart has no key of its own, it follows that of the view `key_from`."""
+    def __init__(self, chart: Chart) -> None:
         super().__init__()
         self.setProperty("look", "card")
         self.setMinimumSize(195, 130)
@@ -185,16 +206,12 @@ class ChartView(QFrame):
         )
         self.caption, self.menu, self._more = Wrapped("quiet"), QMenu(self), QToolButton()
         self._xy = self._axes["bottom"], self._axes["left"]
-        self.crosshair, self._cursor_action = (
-            Cursor(self.plot.vb, self._xy),
-            QAction("Cursor", self),
-        )
+        self.crosshair = Cursor(self.plot.vb, self._xy)
+        self._cursor_action = QAction("Cursor", self)
         self.limits: AxisLimits | None = None
         self._make_menu()
-        self._shared_key = key_from.key if key_from else self.key
-        for key in {self.key, self._shared_key}:
-            key.toggled.connect(lambda: self._show(self.chart, afresh=False))
-            key.pointed.connect(self._highlight)
+        self.key.toggled.connect(lambda: self._show(self.chart, afresh=False))
+        self.key.pointed.connect(self._highlight)
         heading = row((self.key, 1), self._more)
         heading.setAlignment(self._more, Qt.AlignmentFlag.AlignTop)
         layout = column(heading, (self._widget, 1), (self._blank, 1), self.caption)
@@ -240,9 +257,9 @@ class ChartView(QFrame):
     @property
     def shown(self) -> Chart:
         """Less the series that are hidden."""
-        chart, hides = self.chart, self._active_key.hides
+        chart, hides = self.chart, self.key.hides
         traces = tuple(each for each in chart.traces if not hides(each))
-        key = tuple(each for each in chart.key if not self._active_key.is_hidden(each))
+        key = tuple(each for each in chart.key if not self.key.is_hidden(each))
         mark = chart.mark or ("SIMULATED" if self.simulated else "")
         return replace(chart, traces=traces, key=key, mark=mark)
 
@@ -259,10 +276,10 @@ class ChartView(QFrame):
         self.key.compact = self.height() < _CAPTIONED_HEIGHT
         self.key.resizeEvent(None)
         self.caption.setHidden(self.key.compact)
-        self._keep_room()
+        self._set_least_height()
 
-    def _keep_room(self) -> None:
-        """A long key must not squeeze the plot away. The page scrolls instead."""
+    def _set_least_height(self) -> None:
+        """A long key must not leave the plot too low. The page scrolls instead."""
         self.setMinimumHeight(self.key.height() + _LEAST_PLOT_HEIGHT)
 
     def draw(self, build: Chart | Callable[[], Chart]) -> None:
@@ -301,18 +318,12 @@ class ChartView(QFrame):
         self._show(self.chart, afresh=True)
         self.key.update()
 
-    @property
-    def _active_key(self) -> Key:
-        return self.key if self.chart.key else self._shared_key
-
     def _show(self, chart: Chart, *, afresh: bool) -> None:
         self.chart = chart
         self.key.set(chart.title, chart.key)
-        self._keep_room()
+        self._set_least_height()
         wanted = {
-            trace.name: trace
-            for trace in chart.traces
-            if trace.y and not self._active_key.hides(trace)
+            trace.name: trace for trace in chart.traces if trace.y and not self.key.hides(trace)
         }
         for name, (trace, items) in list(self.items.items()):
             if afresh or wanted.get(name) != trace:
@@ -342,7 +353,7 @@ class ChartView(QFrame):
         self.pointer.follow()
 
     def _highlight(self) -> None:
-        highlighted = self._active_key.highlighted
+        highlighted = self.key.highlighted
         for trace, items in self.items.values():
             for item in items:
                 item.setOpacity(

@@ -10,7 +10,7 @@ from ...testbed.records import Packet, Round
 from ...testbed.settings import units
 from ..theme import series_colour, shade
 from ..widgets.parts import set_hint
-from .redraw import RedrawScheduler
+from .chart_view import RedrawScheduler
 
 _ROWS = ("Power", "Reading", "Result")
 _PAD = 6

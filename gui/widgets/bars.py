@@ -25,7 +25,7 @@ from .banner import Banner, StoredAlarm
 from .parts import Elided, button, column, label, panel, restyle, row, set_hint, truncated
 
 OFF, OFF_KEYS = "SWITCH LASER OFF", ("F12", "Ctrl+L")
-_POLL_MS = 100  # sooner than a hand gets from a menu to the button
+_POLL_MS = 100  # less than it takes to move the mouse from a menu to the button
 
 
 class OffButtonAccess(Child):
@@ -69,15 +69,15 @@ class OffButtonAccess(Child):
 
 _STEPS = 1000
 _READY = "Ready. Start runs the experiment that is on the Experiment tab."
-_CHIP_CHARACTERS = 30
+_INDICATOR_CHARACTERS = 30
 _DOUBLE_CLICK_MS = 700
 _NARROW, _LEAST_WIDTH = 1150, 860  # pixels
 
 
-def _show(chip: QLabel, text: str, tone: str, hint: str = "") -> None:
-    chip.setText(truncated(text, _CHIP_CHARACTERS))
-    restyle(chip, "tone", tone)
-    set_hint(chip, hint)
+def _show(indicator: QLabel, text: str, tone: str, hint: str = "") -> None:
+    indicator.setText(truncated(text, _INDICATOR_CHARACTERS))
+    restyle(indicator, "tone", tone)
+    set_hint(indicator, hint)
 
 
 class SafetyBar(QWidget):
@@ -86,7 +86,7 @@ class SafetyBar(QWidget):
     def __init__(self, session: Session, start: Callable[[], None]) -> None:
         super().__init__()
         self._session = session
-        self.laser, self.bench, self.interlock = label(look="lamp"), label(), label()
+        self.laser, self.bench, self.interlock = label(look="indicator"), label(), label()
         self.laser.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.start = button("Start", start, "Run the Experiment tab's experiment: F5.", "primary")
         self.pause = button("Pause", self._pause_or_resume, "The light goes off meanwhile: F6.")

@@ -24,7 +24,7 @@ from ...core.output.files import replacing
 from ...errors import FsoharqError
 from ..control.notices import Notice
 from ..control.session import Session
-from ..jobs.wire_log import LINES, as_lines
+from ..jobs.worker import LINES, as_lines
 from .parts import GAP, Elided, button, column, label, place_low, row, text_box
 
 _Option = QFileDialog.Option

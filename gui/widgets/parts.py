@@ -115,7 +115,8 @@ class Wrapped(Elided):
     def resizeEvent(self, _: QResizeEvent | None) -> None:
         room = QRect(0, 0, self.width(), 0)
         height = self.fontMetrics().boundingRect(room, self._FLAGS, self._text).height()
-        if {height := height if self._text else 0} != {self.minimumHeight(), self.maximumHeight()}:
+        height = height if self._text else 0
+        if not self.minimumHeight() == self.maximumHeight() == height:
             self.setFixedHeight(height)
 
     def paintEvent(self, _: QPaintEvent | None) -> None:
@@ -125,6 +126,11 @@ class Wrapped(Elided):
 
 def truncated(text: str, characters: int) -> str:
     return text if len(text) <= characters else f"{text[:characters]}…"
+
+
+def clock_text(seconds: float) -> str:
+    minutes, rest = divmod(max(round(seconds), 0), 60)
+    return f"{minutes}:{rest:02}"
 
 
 def hint_of(text: str) -> str:

@@ -20,7 +20,6 @@ TWELVE = '[harq]\nrate = [1, 1.5, 2, 2.5]\nrounds = [1, 2, 3]\n[power]\nmethod =
 def test_each_of_twelve_series_can_be_told_from_the_rest(qtbot):
     curves = curves_of(plan(parse_experiment(TWELVE)), None)
     qtbot.addWidget(view := ChartView(results_chart(curves, {}, None, "outage")))
-    qtbot.addWidget(led := ChartView(replace(view.chart, key=()), view))
     view.resize(590, 330)
     view.show()
     places = {
@@ -34,9 +33,8 @@ def test_each_of_twelve_series_can_be_told_from_the_rest(qtbot):
 
     name = curves[9].series.label
     QTest.mouseMove(view.key, places[name])
-    for each in (view, led):
-        clear = {key for key, (_, items) in each.items.items() if items[0].opacity() == 1}
-        assert clear == {f"{name}: theory", f"{name}: asymptote"}
+    clear = {key for key, (_, items) in view.items.items() if items[0].opacity() == 1}
+    assert clear == {f"{name}: theory", f"{name}: asymptote"}
 
 
 def test_the_pointer_reads_a_mark_and_the_menu_copies_every_value(qtbot):
