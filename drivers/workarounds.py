@@ -181,6 +181,8 @@ class Workarounds:
         self.in_use = bool(skip or tolerance)
 
     def skips(self, command: str) -> bool:
+        if not self.in_use:
+            return False
         is_query = header_of(command).endswith("?")
         return _stem(command) in (self._queries if is_query else self._settings)
 

@@ -207,9 +207,10 @@ class Guard:
 
     def _store_status(self, status: LaserStatus) -> LaserStatus:
         """Called under the mutex, so that an old "on" never overwrites a newer "off"."""
-        if status.tec_faults and self.limits.needs_tec:
-            status = replace(status, trips=status.trips + status.tec_faults)
-        self.status = status = replace(status, unmonitored=self._unmonitored)
+        trips = status.trips + status.tec_faults if self.limits.needs_tec else status.trips
+        self.status = status = LaserStatus(
+            status.on, status.setpoint_a, trips, status.tec_faults, self._unmonitored
+        )
         self._may_be_on |= status.on
         self._notifier.queue(status)
         return status

@@ -33,6 +33,10 @@ class _InstrumentSocket(socket.socket):
 
     def recv(self, size: int, flags: int = 0, /) -> bytes:
         acknowledge_at_once(self)
+        return self.recv_first(size, flags)
+
+    def recv_first(self, size: int, flags: int = 0) -> bytes:
+        """A reply's first piece waits for nothing, since the query carried the acknowledgement."""
         if not (data := super().recv(size, flags)):
             raise ConnectionResetError("closed by the instrument")
         return data
@@ -53,7 +57,7 @@ def _interface_of(resource: Any) -> Any:
     return getattr(_session(resource), "interface", None)
 
 
-def _fix_socket(resource: Any) -> socket.socket | None:
+def _fix_socket(resource: Any) -> _InstrumentSocket | None:
     """Make the resource's socket notice a refusal and a hang-up, and return it.
 
     Also turn off Nagle's algorithm, which stalls a query that follows a write by 40 ms.
@@ -144,8 +148,9 @@ class VisaLink(BufferedLink):
         self._usb_read_bytes = usb_read_bytes or CHUNK_BYTES
         self._read_bytes = CHUNK_BYTES
         self._resource: Any = None
-        self._socket: socket.socket | None = None  # pyvisa-py's, under any protocol
-        self._stream: socket.socket | None = None  # the same, if there is no protocol on it
+        self._just_sent = False
+        self._socket: _InstrumentSocket | None = None  # pyvisa-py's, under any protocol
+        self._stream: _InstrumentSocket | None = None  # the same, if there is no protocol on it
         self._stops_at_lines = False
 
     def _apply_timeout(self) -> None:
@@ -223,6 +228,7 @@ class VisaLink(BufferedLink):
     def _transmit(self, data: bytes) -> None:
         if self._stream is not None:
             self._stream.sendall(data)
+            self._just_sent = True
         elif self.longest is not None and len(data) > self.longest:
             with _one_usb_transfer(self._open_resource(), len(data), _milliseconds(self.timeout_s)):
                 self._resource.write_raw(data)
@@ -231,7 +237,8 @@ class VisaLink(BufferedLink):
 
     def _receive(self, count: int | None) -> bytes:
         if self._stream is not None:
-            return self._stream.recv(CHUNK_BYTES)
+            first, self._just_sent = self._just_sent, False
+            return self._stream.recv_first(CHUNK_BYTES) if first else self._stream.recv(CHUNK_BYTES)
         # A framed reply is asked for whole: some scopes lose what a short read leaves.
         asked = self._read_bytes if self.framed else min(count or CHUNK_BYTES, CHUNK_BYTES)
         resource = self._open_resource()

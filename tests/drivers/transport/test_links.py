@@ -33,6 +33,7 @@ def test_nagle_is_off_on_a_visa_socket_and_after_reconnecting():
 )
 def test_a_reply_is_acknowledged_at_once(driver, transport, monkeypatch):
     """After a few queries and replies, Linux by itself goes over to delaying."""
+    monkeypatch.setattr("fsoharq.drivers.transport.visa.CHUNK_BYTES", 16)  # a reply in pieces
     if driver == "arroyo":
         monkeypatch.setattr("fsoharq.drivers.sim.bench.serve", TcpServer)
     with opened("laser", driver, transport=transport) as (_, _, laser):
