@@ -19,7 +19,7 @@ test: $(VENV)/.dev
 	@$(MAKE) --no-print-directory -j 2 types docs lint
 	@sh .ci/qt-libraries $(BIN)/python
 	@sh .ci/iperf3
-	$(BIN)/pytest -q -n 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 5 --dist loadfile --no-loadscope-reorder
 
 # The laser's guard, the released names and files, the theory's reference values, and other quick tests.
 QUICK := released test_arguments.py core/outage/test_theory.py core/outage/test_arq.py \

@@ -23,7 +23,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Slow files go first, so that no worker is left alone with one at the end.
-_SLOW = ("tests/test_tutorial", "tests/testbed/running", "tests/gui", "tests/testbed", "tests/core")
+_SLOW = (
+    "tests/testbed/running/test_measurement",
+    "tests/testbed/operations/test_rehearsal",
+    "tests/testbed/test_hazards",
+    "tests/test_tutorial",
+    "tests/testbed/running",
+    "tests/gui",
+    "tests/testbed",
+    "tests/core",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -173,6 +173,9 @@ def channels_of(
     said = [note for _, notes in loaded.values() for note in notes]
     if experiment.tables.power.holdout:
         said.append("Powers are chosen on the recording's first half, and judged on its second.")
+    harq = experiment.tables.harq
+    if harq.frame_bits and len(harq.rate) > 1:
+        said.append("Every rate has the same frame_bits and frame_time, so compare throughputs.")
     if experiment.tables.playback.given():
         said.append("[playback] is left out of HARQ. For that campaign, use `fsoharq play`.")
     return channels, tuple(dict.fromkeys(said))

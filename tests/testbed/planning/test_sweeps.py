@@ -200,6 +200,7 @@ def test_rounds_closer_than_their_acks_are_warned_of():
         ("link.altitude = '35786 km'\nlink.elevation = 40", "rotation"),
         ("channel.coherence_time = '1 ms'\nharq.frame_time = '50 ms'", "50 coherence times"),
         ("playback.received = '-20 dBm'", "fsoharq play"),
+        ("harq.rate = [1, 2]\nharq.frame_bits = 99\nharq.frame_time = '1 ms'", "same frame_bits"),
     ],
 )
 def test_a_plan_says_what_its_figures_would_hide(cli, tmp_path, text, said):
