@@ -72,7 +72,7 @@ class CampaignStarted:
 
 @dataclass(frozen=True)
 class PointPlayed:
-    """A campaign's point has been stored. `done` and `total` count the points of this session."""
+    """A campaign's point has been stored. `done` and `total` count those since it was started."""
 
     point: CampaignPoint
     done: int
