@@ -10,6 +10,7 @@ from typing import Any
 from ...core import Fading
 from ...core.channel import catalogue
 from ...core.channel.model import Model
+from ...core.channel.slant import SlantPath
 from ...core.channel.tabulated import Tabulated
 from ..planning.detection import detection_of
 from ..planning.own import OWN, own_names
@@ -38,6 +39,14 @@ _OWN_COLUMNS = {
 }
 _NOT_IN_ROWS = ("levels_w", "notes", "together")
 _SHAPES = {key for model in catalogue.MODELS for key in MODEL_KEYS[model]}
+
+
+# The defaults of a slant path are those of `SlantPath`, since a horizontal link has none.
+_SLANT_DEFAULTS = {
+    "wavelength": SlantPath.wavelength_m,
+    "cn2": SlantPath.ground_cn2,
+    "wind": SlantPath.wind_m_per_s,
+}
 
 
 def _fields() -> Iterator[tuple[str, str, str, Any]]:
@@ -81,6 +90,8 @@ def settings_of(header: Header, stages: Sequence[Stage]) -> Tables:
         "sampling": header.sampling,
         "seed": header.seed,
     }
+    if "altitude" in link:
+        found |= _SLANT_DEFAULTS
     tables: Tables = {}
     for table, key, name, default in _fields():
         value: Any = found.get(key, default)

@@ -182,6 +182,7 @@ def test_a_pass_is_measured_on_the_bench(bench, cli, tmp_path):
     assert low < found["theory_bits"] < high < 1.3 * found["measured_bits"]
     assert "A pass between 15° and 90°" in cli("show", bench.out).out
     assert "A pass between" in report(result, tmp_path / "page.html").read_text("utf-8")
+    assert result.settings()["link"]["cn2"] == 1.7e-14
     assert [each.scenario for each in plan(result.settings())] == [
         stage.plan.scenario for stage in result.stages
     ]
