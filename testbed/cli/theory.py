@@ -161,8 +161,8 @@ def plan(
         for each in plans if solve or (power.target_outage and not in_the_table) else ():
             scenario, half = each.scenario, " on the first half" if power.holdout else ""
             answer = f"Least power summed over rounds{half}: {units.show(scenario.average_w, 'W')}"
-            where = " at this elevation" if scenario.downlink else ""
-            answer = f"Least SNR{where}: {scenario.snr_db:.2f} dB" if least == "snr" else answer
+            place = " at this elevation" if scenario.downlink else ""
+            answer = f"Least SNR{place}: {scenario.snr_db:.2f} dB" if least == "snr" else answer
             answer = f"Best rate: {scenario.rate:.4g} bit/use" if best_rate else answer
             say(f"{answer} ({planning.label(each)})")
     for one in advice:
