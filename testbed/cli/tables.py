@@ -45,7 +45,7 @@ def say_plans(plans: Sequence[Plan], *, verbose: bool) -> None:
     for plan in plans:
         say(f"\n{label(plan)}")
         _say_table(words.round_table(plan))
-        say("\n".join(words.point_lines(plan)))
+        _say_lines(words.point_lines(plan))
     _say_lines(passes_of(plans))
 
 
@@ -95,7 +95,7 @@ def _say_answer(run: Run, row: ResultRow) -> None:
         lines.append(words.replay_line(plan, plan.theory.replay))
     if not row["untested"]:
         lines += words.loss_lines(row)
-    say("\n".join([*lines, *words.caveat_lines(row)]))
+    _say_lines([*lines, *words.caveat_lines(row)])
     _say_sources([row])
 
 
@@ -115,9 +115,9 @@ def _say_details(run: Run, rows: Sequence[ResultRow]) -> None:
     for row in rows:
         say(f"\n{_heading(row)}")
         if row["packets"]:
-            say("\n".join(_answer(row)))
+            _say_lines(_answer(row))
             _say_table(words.round_table(row.result))
-            say("\n".join(words.point_lines(row.result)))
+            _say_lines(words.point_lines(row.result))
     health = [f"{len(run.faults):,} faults retried"]
     if (drift_db := run.drift_db()) is not None:
         health.append(f"drift {drift_db:+.2f} dB")
@@ -127,8 +127,7 @@ def _say_details(run: Run, rows: Sequence[ResultRow]) -> None:
     elif run.header.coherence_s and not any(row["overran"] for row in rows):
         health.append("every packet fitted in one coherence time")
     say(f"\n{run.header.sampling.capitalize()} sampling, seed {run.seed}; {'; '.join(health)}")
-    for text in run.texts("notice"):
-        say(text)
+    _say_lines(run.texts("notice"))
 
 
 def say_run(run: Run, *, verbose: bool = False) -> None:
@@ -136,10 +135,12 @@ def say_run(run: Run, *, verbose: bool = False) -> None:
     rows = [last_row(result) for result in run.points]
     if verbose:
         _say_details(run, rows)
+    elif len(rows) == 1:
+        _say_answer(run, rows[0])
     else:
-        _say_answer(run, rows[0]) if len(rows) == 1 else _say_sweep(run, rows)
-        if run.faults:
-            say(f"Instrument faults that were retried: {len(run.faults):,}")
+        _say_sweep(run, rows)
+    if run.faults and not verbose:
+        say(f"Instrument faults that were retried: {len(run.faults):,}")
     if run.faded_by == "laser":
         say(NO_EMULATOR)
     _say_lines(passes_of(run.points))
