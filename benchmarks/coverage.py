@@ -17,9 +17,15 @@ import numpy as np
 from scipy import signal, stats
 
 from fsoharq.core import Channel, predict
-from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.design import effort, sampler_for
-from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval, precise
+from fsoharq.core.estimation.estimates import (
+    Tally,
+    compare,
+    disorder,
+    estimate,
+    outage_interval,
+    precise,
+)
 from fsoharq.core.estimation.sampling import is_checkpoint
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))

@@ -34,7 +34,7 @@ import pytest
 
 _ROOT = Path(__file__).parents[1]
 _TESTS = "tests/drivers/safety/quick"
-_TESTED_BY = dict.fromkeys(("announcing", "limits"), "guard")
+_TESTED_BY = {"announcing": "guard"}
 _OUTSIDE_SAFETY = ("drivers/laser_base.py", "drivers/lasers/voltage_driven.py")
 _CPU_S, _PATIENCE_S = 5, 60
 _LOADED_ONCE = (

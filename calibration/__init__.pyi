@@ -1,5 +1,5 @@
+from .bench.meter import Step
 from .bench.plot import plot_calibration
-from .bench.progress import Step
 from .fit.choice import Recommendation, recommend
 from .fit.fitted import Fit, channel_table, fit_trace
 from .fit.plot import plot_fit

@@ -4,12 +4,10 @@ from .allocation.lengths import Schedule, best_lengths
 from .allocation.methods import allocate, allocate_held_out
 from .allocation.plan import Iterate, Method, Plan
 from .channel.gamma_gamma import Channel, Fading, meijer_cdf, meijer_pdf, series_cdf
-from .channel.link import Derived, Link, derive
+from .channel.link import Derived, Downlink, Link, SlantPath, derive, downlink
 from .channel.recording import Recording
-from .channel.slant import Downlink, SlantPath, downlink
 from .channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
-from .estimation.agreement import Agreement
-from .estimation.estimates import Measured
+from .estimation.estimates import Agreement, Measured
 from .modem import Code, Ldpc
 from .outage.bursts import Bursts, bursts
 from .outage.montecarlo import Simulation, simulate

@@ -1,7 +1,7 @@
 from .registry import drivers
 from .roles import Attenuator, Connection, Detector, Generator, Identity, Laser, LaserStatus
 from .safety.guard import Guard
-from .safety.limits import Limits
+from .safety.monitor import Limits
 from .safety.stopping import Stop
 from .transport.diagnosis import attached
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import FsoharqError, InstrumentError, InUse, Refused
 from .attenuators.voltage_driven import VoltageDriven
-from .base import Driver
+from .base import Driver, sharing_links
 from .generators.base import refuse_lasers_output
 from .registry import check_connection, open_instrument
 from .roles import (
@@ -31,15 +31,12 @@ from .roles import (
     setter_of,
 )
 from .safety.guard import Guard
-from .safety.limits import Curve, Limits
 from .safety.locks import Claim
-from .safety.monitor import LightMonitor
+from .safety.monitor import Curve, LightMonitor, Limits
 from .safety.shutdown import Follower
 from .safety.stopping import Stop
 from .safety.transmitter import TransmitterGuard
-from .transport.retry import Retry
-from .transport.sharing import sharing_links
-from .transport.stream import idle
+from .transport.stream import Retry, idle
 
 _MODULATOR_SETTLING_S = 0.002
 _PEAK_SAMPLES = 16  # averaged, so that one sample's noise does not pass for too much light

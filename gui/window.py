@@ -27,12 +27,11 @@ from .pages.live import LivePage
 from .pages.playback import PlaybackPage
 from .pages.recording import RecordingPage
 from .pages.runs import RunsPage
-from .plotting.chart_view import ChartView, export_figure
 from .qt import signal
 from .theme import THEMES, apply_theme
 from .widgets.bars import OFF_KEYS, Banners, SafetyBar, StatusBar
-from .widgets.dialogs import Item, WireDialog, about, menu_bar
-from .widgets.guide import FIRST_PAGE, Guide
+from .widgets.chart_view import ChartView, export_figure
+from .widgets.dialogs import FIRST_PAGE, Guide, Item, WireDialog, about, menu_bar
 from .widgets.parts import GAP, button, column, scrolling, tabs
 
 _CLOSE_TIMEOUT_MS = 10_000  # for a job to end once the light is off; it then ends by itself

@@ -13,9 +13,8 @@ from ..stored.curves import AttenuatorCurve, in_tenths
 from ..stored.record import DB, Point
 from .knots import columns, refine, rising_knots
 from .li_curve import require_same
-from .meter import decibels, relative_error
+from .meter import CalibrationStage, decibels, relative_error
 from .probing import Probe
-from .progress import CalibrationStage
 
 VERIFIED_DB = 0.015  # the standard error at which the range ends
 _GRID_DB, _GRID_V = 1.0, 0.1

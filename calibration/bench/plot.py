@@ -9,9 +9,8 @@ from ...core.output.chart import Chart, DataSeries, KeyEntry, key_of, trace
 from ...errors import typed
 from ..stored.curves import AttenuatorCurve
 from ..stored.record import Calibration, split
-from .meter import decibels
+from .meter import CalibrationStage, Step, decibels
 from .procedure import FADE_TARGET_DB, POWER_TARGET_DB
-from .progress import CalibrationStage, Step
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -23,10 +23,9 @@ from ..stored.record import (
 )
 from .attenuation import measure_attenuator, worst_error_db
 from .li_curve import Sweep, curve_warnings, measure_curve
-from .meter import Meter, decibels, relative_error
+from .meter import Meter, ProgressReporter, Step, decibels, relative_error
 from .modulator import measure_response, measure_transfer, open_modulator, poor_extinction
 from .probing import Probe
-from .progress import ProgressReporter, Step
 from .scale import PowerScale
 from .threshold import Search, check_search
 

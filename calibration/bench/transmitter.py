@@ -12,10 +12,9 @@ from ...errors import Refused
 from ..stored.curves import AttenuatorCurve, DetectorModel, LaserCurve
 from ..stored.record import CHECK_POINTS, DB, USABLE, Calibration, Point, Residual, uncertainty_db
 from .attenuation import measure_attenuator, worst_error_db
-from .meter import Meter, decibels, relative_error
+from .meter import Meter, ProgressReporter, Step, decibels, relative_error
 from .probing import Probe
 from .procedure import check_warnings
-from .progress import ProgressReporter, Step
 from .scale import PowerScale
 
 _SETTLING_S = 0.05  # for a voltage-driven attenuator that has not been timed

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, typed
 from ..units import Role, Unit
-from .formats.files import read_table
+from .files import read_table
 from .headings import fold
 from .table import Column, DataTable, listed
 from .timebase import is_even

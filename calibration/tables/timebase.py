@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..units import Unit
-from .cells import Notation
 from .headings import unit_of
-from .table import Column, DataTable
+from .table import Column, DataTable, Notation
 
 _RATE = r"(sampl\w* ?(rate|freq\w*)|fs|rate)"
 _INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|tinc|dt|delta ?t)"

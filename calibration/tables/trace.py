@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError, typed
-from .cells import Notation, split_unit
-from .formats.files import read_table
+from .files import read_table
 from .headings import fold, read_heading, unit_of
-from .table import Column, DataTable, listed
+from .table import Column, DataTable, Notation, listed, split_unit
 from .timebase import interval_of, is_axis, is_even, time_column
 
 _SENT = re.compile(r"(?<![a-z])(set|target|tx|transmit|launch|laser|source|ref)")

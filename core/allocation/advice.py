@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError, typed
-from ..channel.asymptote import power_law
 from ..channel.correlation import ENOUGH_BURSTS
 from ..channel.quality import ENOUGH_FADES
 from ..channel.recording import Recording
+from ..channel.turbulence import power_law
 from ..outage.replay import round_offsets
 from ..outage.scenario import Scenario
 from ..outage.theory import LEAST_OUTAGE, ReplayOutage, outage_or_bound

@@ -13,8 +13,7 @@ from ..outage.parameters import checked_powers
 from ..outage.policy import OwnPolicy
 from ..outage.replay import halves
 from ..outage.scenario import Scenario, predict
-from .coded import coded_optimum, correlated_coded_optimum
-from .correlated import correlated_optimum
+from .correlated import coded_optimum, correlated_coded_optimum, correlated_optimum
 from .exact import optimum, steady_constant
 from .feedback import feedback_plan
 from .plan import Method, Plan, with_replay

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..channel.asymptote import PowerLaw, power_law, why_no_asymptote
+from ..channel.turbulence import PowerLaw, power_law, why_no_asymptote
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from ..outage.scenario import Scenario

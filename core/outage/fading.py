@@ -13,8 +13,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
-from ..channel.asymptote import power_law
 from ..channel.model import Model, is_built_in
+from ..channel.turbulence import power_law
 from ..checks import Floats
 from .coded import failure_paths
 from .importance import Importance, Mixture, uniforms

@@ -30,8 +30,7 @@ from .coded import (
     undecoded,
 )
 from .importance import Proposal
-from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters
-from .schemes import SCHEMES
+from .parameters import CAPACITY_FACTOR, SCHEMES, SNR_RANGE_DB, Parameters
 from .theory import Theory, exp, log_thresholds, theory_of, totals
 
 _REACH_DB = 60  # of SNR, either side of the information rule's threshold

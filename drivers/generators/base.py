@@ -13,8 +13,7 @@ from ..laser_base import SwitchedDriver
 from ..options import LinkKind, Option, choice, read_options, real, whole
 from ..roles import Connection, Generator, Identity, Instrument, Role
 from ..scpi import ScpiDriver
-from ..transport.retry import NeedsDark
-from ..transport.stream import Transport
+from ..transport.stream import NeedsDark, Transport
 from ..workarounds import Commands, check_keys
 
 MARGIN_V = 0.002  # between a signal and the bench file's limits, which must not touch

@@ -6,10 +6,9 @@ from functools import cache
 from typing import Any
 
 from ...errors import InputError
-from ..options import Option, baud, choice
+from ..options import USB_MESSAGE_BYTES, Option, baud, bus_of, choice
 from ..roles import Connection, Identity
 from ..scpi import NUMBER, ScpiDriver, messages
-from ..transport.addresses import USB_MESSAGE_BYTES, bus_of
 from ..workarounds import Command, Commands, entry_name
 
 

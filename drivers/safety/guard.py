@@ -11,12 +11,11 @@ from typing import Self, TypeVar, cast
 from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
 from ..registry import check_connection, open_instrument, unmonitored
 from ..roles import Connection, Identity, Laser, LaserStatus
-from ..transport.retry import Retry
+from ..transport.stream import Retry
 from . import alarms
 from .announcing import StatusNotifier
-from .limits import Curve, Limits
 from .locks import Claim
-from .monitor import LightMonitor
+from .monitor import Curve, LightMonitor, Limits
 from .shutdown import Follower, Followers, not_off
 from .stopping import Stop, off_on_stop_thread, signal_fd
 from .watchdog import Watchdog

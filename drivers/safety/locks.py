@@ -19,8 +19,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ...errors import InUse, StorageError
+from ..options import canonical
 from ..roles import Identity
-from ..transport.addresses import canonical
 
 _BASE = Path(os.getenv("PROGRAMDATA", "C:/ProgramData") if sys.platform == "win32" else "/tmp")
 

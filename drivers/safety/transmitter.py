@@ -10,11 +10,10 @@ from typing import Self, TypeVar
 from ...errors import FsoharqError, InstrumentError, Refused
 from ..attenuators.voltage_driven import VoltageDriven
 from ..roles import Connection, Identity, Instrument
-from ..transport.retry import Recoverable, Retry
+from ..transport.stream import Recoverable, Retry
 from . import alarms
-from .limits import Curve, Limits
 from .locks import Claim
-from .monitor import LightMonitor
+from .monitor import Curve, LightMonitor, Limits
 from .shutdown import Follower, not_off, switch_off
 from .stopping import Stop, off_on_stop_thread, signal_fd
 from .watchdog import Watchdog

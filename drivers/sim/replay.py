@@ -10,9 +10,9 @@ from typing import Any
 from unittest import mock
 
 from ..base import Driver
+from ..options import USB_MESSAGE_BYTES
 from ..roles import Connection
 from ..scpi import NUMBER
-from ..transport.addresses import USB_MESSAGE_BYTES
 from ..transport.stream import Transport
 from ..transport.transcript import TranscriptPart, Turn
 from .bench import SimBench

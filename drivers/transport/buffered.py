@@ -6,9 +6,8 @@ import sys
 import time
 from abc import abstractmethod
 
-from ..options import ENDINGS
+from ..options import ENDINGS, wired
 from ..roles import Connection
-from .addresses import wired
 from .stream import SHORT_WAIT_S, Transport
 
 _LONGEST_LINE = 1 << 22

@@ -11,8 +11,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from ..options import adapter_place, bus_of, canonical
 from ..roles import Connection
-from .addresses import adapter_place, bus_of, canonical
 
 USB_MAKERS = {
     0x0699: "Tektronix",

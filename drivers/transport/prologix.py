@@ -16,8 +16,8 @@ from contextlib import contextmanager, suppress
 
 import serial
 
+from ..options import adapter_place, gpib_address
 from ..roles import Connection
-from .addresses import adapter_place, gpib_address
 from .buffered import BufferedLink, acknowledge_at_once
 from .stream import idle
 

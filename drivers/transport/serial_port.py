@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import serial
 
+from ..options import canonical, wired
 from ..roles import Connection
-from .addresses import canonical, wired
 from .buffered import BufferedLink, acknowledge_at_once
 
 

@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ...errors import InputError, StorageError
+from ..options import bus_of
 from ..roles import Connection
-from .addresses import bus_of
 from .stream import MOST_BYTES, logging_to
 
 TITLE = "# fsoharq transcript, format 1"

@@ -16,9 +16,8 @@ from pyvisa.constants import InterfaceType, StatusCode
 from pyvisa.highlevel import VisaLibraryBase
 
 from ...errors import InstrumentError
-from ..options import visa_name
+from ..options import USB_MESSAGE_BYTES, bus_of, visa_name
 from ..roles import Connection
-from .addresses import USB_MESSAGE_BYTES, bus_of
 from .buffered import BufferedLink, acknowledge_at_once
 
 # Where a session keeps its sockets: VXI-11, and HiSLIP.

@@ -334,7 +334,7 @@ def unused_reading_keys(draft: Draft, file_key: str) -> set[str]:
     name = str(draft.get(file_key) or "")
     if not os.path.isfile(draft.folder / name):  # noqa: PTH113 - it never raises
         return set()
-    from ...calibration.tables.formats.files import unused_options  # The readers are slow to load.
+    from ...calibration.tables.files import unused_options  # The readers are slow to load.
 
     table = "".join(file_key.rpartition(".")[:2])
     keys = (table + option for option in unused_options(draft.folder / name))

@@ -5,8 +5,8 @@ from functools import partial
 from PyQt6.QtWidgets import QWidget
 
 from ...calibration import Calibration, Step
+from ...calibration.bench.meter import CalibrationStage
 from ...calibration.bench.plot import STAGE_TITLES, stage_chart, steps_of
-from ...calibration.bench.progress import CalibrationStage
 from ...core.output.chart import Chart
 from ...drivers.registry import detector_unit, find_driver
 from ...drivers.roles import Connection, Role
@@ -17,7 +17,7 @@ from ..control.session import Session
 from ..forms.drafts import Draft, unused_reading_keys
 from ..forms.entries import LI_TABLE
 from ..jobs import bench as bench_jobs
-from ..plotting.chart_view import ChartView
+from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter
 

@@ -30,9 +30,9 @@ from ..forms.drafts import (
 )
 from ..forms.entries import entries_of
 from ..jobs import previewing
-from ..jobs.fitting import RECORDING
-from ..plotting.chart_view import ChartView
+from ..jobs.previewing import RECORDING
 from ..qt import signal
+from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.form import Form
 from ..widgets.parts import (

@@ -26,7 +26,7 @@ from ..forms.drafts import Draft
 from ..forms.entries import Entry
 from ..jobs import playing
 from ..jobs.playing import PlaybackRequest
-from ..plotting.chart_view import ChartView
+from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
 from ..widgets.parts import GAP, button, clock_text, column, label, row, scrolling, splitter, tabs

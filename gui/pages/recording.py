@@ -11,8 +11,8 @@ from ...testbed.settings.experiment import parse_experiment
 from ..control.notices import sentence
 from ..control.session import Session
 from ..forms.drafts import Draft, unused_reading_keys
-from ..jobs import fitting
-from ..plotting.chart_view import ChartView
+from ..jobs import previewing
+from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.parts import (
     GAP,
@@ -29,7 +29,7 @@ from ..widgets.parts import (
     text_box,
 )
 
-_BLANK = Chart(fitting.TAIL, blank="The recording and the models are drawn here.")
+_BLANK = Chart(previewing.TAIL, blank="The recording and the models are drawn here.")
 _PART = ("channel.start", "channel.length", "channel.resample")
 _INVITATION = (
     "Choose a file of received power against time, and press Fit to find the channel model that "
@@ -46,13 +46,13 @@ class RecordingPage(QWidget):
         self.form, self.tail = Form(self, Draft()), ChartView(_BLANK)
         self.answer, self.support = Readout(scale=1.9), Wrapped(scale=1.25)
         self.warnings, self.details = label(look="caution", wrap=True), text_box()
-        self._fitted: fitting.Fitted | None = None
+        self._fitted: previewing.Fitted | None = None
         self._fit = button("Fit", self._start, "Compare the models, and name one.", "primary")
         self._use_fit = button("", self._give_fit, "Put it in the experiment.", "primary")
         self._use_trace = button(
             "Use the recording itself", self._give_trace, "Play its own fades, with no model."
         )
-        file, *options = fitting.RECORDING
+        file, *options = previewing.RECORDING
         part = [each for each in options if each.key in _PART]
         options = [each for each in options if each not in part]
         side = column(
@@ -99,7 +99,7 @@ class RecordingPage(QWidget):
     def _start(self) -> None:
         text = self.form.draft.text
 
-        def done(fitted: fitting.Fitted) -> None:
+        def done(fitted: previewing.Fitted) -> None:
             if text == self.form.draft.text:
                 self._show(fitted)
 
@@ -113,9 +113,9 @@ class RecordingPage(QWidget):
         self._session.tell(None)
         self.answer.say("Fitting…")
         self.support.say("Each model is compared with the recording's deep fades.")
-        self._session.files.submit(fitting.fit, text, done=done, failed=failed)
+        self._session.files.submit(previewing.fit, text, done=done, failed=failed)
 
-    def _show(self, fitted: fitting.Fitted | None) -> None:
+    def _show(self, fitted: previewing.Fitted | None) -> None:
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
         self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")

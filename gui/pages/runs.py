@@ -18,7 +18,7 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import browsing
 from ..jobs.browsing import Listing, Overlay
-from ..plotting.chart_view import ChartView, export_figure
+from ..widgets.chart_view import ChartView, export_figure
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import (
     GAP,

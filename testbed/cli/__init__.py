@@ -14,7 +14,7 @@ import typer
 
 from ... import __version__
 from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
-from . import bench, fit, measure, monitor, options, play, results, simulate, theory, window
+from . import bench, fit, measure, monitor, options, results, simulate, window
 from .output import SPELL, note, say, warn
 
 __all__ = ["main"]
@@ -28,7 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    theory.plan,
+    results.plan,
     measure.run,
     measure.resume,
     results.show,
@@ -42,10 +42,10 @@ for _command in (
     bench.off,
     bench.instruments,
     monitor.monitor,
-    play.play,
+    measure.play,
     results.replay,
     fit.fit,
-    theory.figures,
+    results.figures,
     window.shortcut,
 ):
     app.command()(_command)

@@ -54,9 +54,8 @@ def check(
 ) -> None:
     """Go through a bench or one instrument with the light off, and say what to fix."""
     from ..operations import one_instrument
-    from ..operations.bug_report import reporting, transcribing_check
     from ..operations.checks import check as check_bench
-    from ..operations.findings import lines_to_paste
+    from ..operations.findings import lines_to_paste, reporting, transcribing_check
     from ..operations.loopback import check_loopback
     from ..settings.bench import load_bench
 

@@ -60,7 +60,7 @@ class _ReadingLine:
 
     def __call__(self, update: "AlignmentUpdate") -> None:
         from ..operations.monitoring import View
-        from ..operations.path_loss import Loss
+        from ..operations.sensor import Loss
         from ..operations.trace_file import Recorded
 
         if isinstance(update, View):

@@ -17,13 +17,12 @@ from ...calibration import Calibration
 from ...calibration.bench.threshold import HC_OVER_E
 from ...drivers.rig import Rig
 from ...drivers.roles import Identity, LaserStatus
-from ...drivers.safety.limits import Curve
+from ...drivers.safety.monitor import Curve
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench, stored_calibration
-from .path_loss import Loss, loss_db, store_loss
-from .sensor import ScaledDetector
+from .sensor import Loss, ScaledDetector, loss_db, store_loss
 
 USUAL_W = 0.01  # from a calibrated laser, unless the operator names more
 _ABOVE_THRESHOLD_W = 0.02  # that a perfect diode would give at the ceiling

@@ -17,9 +17,8 @@ from ..settings.bench import BenchSource, load_bench
 from ..settings.toml import quantity
 from .arming import Arm, check_before_consent, require_armed
 from .lit_bench import DIMMING_S, Level, ManualLight, allowance, lit_bench
-from .path_loss import Loss
 from .relay import no_listener, relayed
-from .sensor import ScaledDetector, detector_alone
+from .sensor import Loss, ScaledDetector, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
 
 IDLE_S, SAMPLE_RATE_HZ = 300.0, 1000.0

@@ -12,13 +12,12 @@ import tomlkit
 
 from ...drivers.base import Driver
 from ...drivers.generic.device import PROMPTS
-from ...drivers.options import PORT_OPTIONS, WIRING
+from ...drivers.options import PORT_OPTIONS, WIRING, bus_of
 from ...drivers.registry import check_connection, drivers, find_driver
 from ...drivers.roles import Connection, Role
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
 from ...drivers.scpi import ScpiDriver
-from ...drivers.transport.addresses import bus_of
 from ...drivers.transport.transcript import Transcriber, TranscriptPart, read_transcript
 from ...errors import InputError, InstrumentError, InUse, positive
 from ..settings.bench import Bench

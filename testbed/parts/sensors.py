@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...calibration import Calibration
 from ...drivers.registry import detector_unit
 from ...drivers.roles import Connection
-from ...drivers.safety.limits import CutOff
+from ...drivers.safety.monitor import CutOff
 from ...errors import Refused
 
 

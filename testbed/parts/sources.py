@@ -12,7 +12,7 @@ from ...drivers.registry import unmonitored
 from ...drivers.rig import LightSource
 from ...drivers.roles import Connection, LaserStatus
 from ...drivers.safety.guard import Guard
-from ...drivers.safety.limits import CutOff, Limits
+from ...drivers.safety.monitor import CutOff, Limits
 from ...drivers.safety.stopping import Stop
 from ...drivers.safety.transmitter import TransmitterGuard
 from ...errors import InstrumentError, Refused

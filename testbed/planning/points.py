@@ -24,7 +24,7 @@ from ...core import (
     predict,
 )
 from ...core.allocation.methods import allocate_held_out, held_out
-from ...core.channel.asymptote import power_law
+from ...core.channel.turbulence import power_law
 from ...core.outage.parameters import MOST_ROUNDS, Conditions
 from ...errors import Fix, InputError, Refused
 from ..settings import units

@@ -11,8 +11,7 @@ import numpy as np
 from ...calibration.stored.record import Budget
 from ...core import Plan
 from ...core.checks import Floats
-from ...core.estimation.agreement import Agreement, compare
-from ...core.estimation.estimates import Measured, estimate
+from ...core.estimation.estimates import Agreement, Measured, compare, estimate
 from ...core.estimation.estimators import SeriesEstimator
 from ..planning.points import label
 from ..planning.staging import Stream

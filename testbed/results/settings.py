@@ -9,8 +9,8 @@ from typing import Any
 
 from ...core import Fading
 from ...core.channel import catalogue
+from ...core.channel.link import SlantPath
 from ...core.channel.model import Model
-from ...core.channel.slant import SlantPath
 from ...core.channel.tabulated import Tabulated
 from ..planning.detection import detection_of
 from ..planning.own import OWN, own_names

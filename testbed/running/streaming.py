@@ -30,8 +30,16 @@ from ...errors import InstrumentError, Refused
 from ..planning.detection import wanted_noise
 from ..planning.playback import Playback, upload
 from ..planning.staging import Stage, round_per_watt
-from ..planning.streams import PAYLOADS, SKIPPED_ROUND, launched_w, leak_w, played_fades, stream_of
-from ..planning.vertical import Vertical, vertical
+from ..planning.streams import (
+    PAYLOADS,
+    SKIPPED_ROUND,
+    Vertical,
+    launched_w,
+    leak_w,
+    played_fades,
+    stream_of,
+    vertical,
+)
 from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench

@@ -19,8 +19,7 @@ from ..planning.own import monotone
 from ..planning.playback import require_playable
 from ..planning.points import points_of
 from ..planning.staging import Stage, stage
-from ..planning.streams import fade_repeats, played_fades, stream_stages
-from ..planning.vertical import vertical
+from ..planning.streams import fade_repeats, played_fades, stream_stages, vertical
 from ..results.run import Run
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment

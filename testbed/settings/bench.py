@@ -12,8 +12,8 @@ from ...drivers.options import read_options
 from ...drivers.registry import check_connection, detector_unit, find_driver, most_current_a
 from ...drivers.rig import Rig, open_around
 from ...drivers.roles import Connection, LaserStatus, Role
-from ...drivers.safety.limits import CutOff, Limits
 from ...drivers.safety.locks import Claim
+from ...drivers.safety.monitor import CutOff, Limits
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, InstrumentError, Refused, typed
 from ..parts.attenuator import AttenuatorFader

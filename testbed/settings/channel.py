@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 from pydantic import Field, PlainValidator, StrictBool, StrictStr
 
-from ...core.channel.asymptote import power_law
 from ...core.channel.catalogue import MODELS, ModelName
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE, Fading
-from ...core.channel.turbulence import LEAST_B, SIGMA_RANGE
+from ...core.channel.turbulence import LEAST_B, SIGMA_RANGE, power_law
 from ...errors import InputError
 from .own import OWN, built_in_or_offered
 from .toml import BadKey, Check, Table, number, one_or_many, quantity, whole

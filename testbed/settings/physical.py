@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from ...core.channel.link import LIGHT_M_PER_S, Link, derive
-from ...core.channel.slant import RANGES, Downlink, SlantPath, downlink
+from ...core.channel.link import LIGHT_M_PER_S, RANGES, Downlink, Link, SlantPath, derive, downlink
 from ...core.outage.parameters import SNR_RANGE_DB
 from .toml import BadKey, Table, choice, number, quantity
 

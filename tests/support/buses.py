@@ -13,9 +13,9 @@ from pathlib import Path
 
 from usb_host.stand_in_libusb import FRAME, Backend
 
-from fsoharq.drivers.sim.wire.messages import Exchange
 from fsoharq.drivers.sim.wire.protocols import TcpServer, receive
 from fsoharq.drivers.sim.wire.scpi import block
+from fsoharq.drivers.sim.wire.twin import Exchange
 
 TRANSPORTS = ["vxi11", "hislip", "usb"]
 _TRANSFER = struct.Struct("<BBBxIB3x")  # USBTMC: kind, tag, its inverse, size, end of message

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config import SimConfig
-from ..optics.path import Path
+from ..optics.path import OnAttenuator, OnLaser, OnModulator, Path
 from ..wire.scpi import (
     CONFLICT,
     ILLEGAL_VALUE,
@@ -25,7 +25,6 @@ from ..wire.scpi import (
     number,
 )
 from ..wire.twin import READING, SETTING, Parsed
-from .loads import OnAttenuator, OnLaser, OnModulator
 
 _MODES = ("BURSt", "SWEep", "AM", "FM", "PM", "FSKey", "BPSK", "PWM", "SUM")
 _VOLTS = {"V": 1.0, "MV": 1e-3, "VPP": 1.0}

@@ -17,9 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..config import SimConfig
-from ..optics.path import Path
+from ..optics.path import OnAttenuator, OnLaser, OnModulator, Path
 from ..wire.twin import QUERY, SETTING, Parsed, Twin
-from .loads import OnAttenuator, OnLaser, OnModulator
 
 _MODES = ("MDWV", "SWWV", "BTWV")
 _COUPLINGS = ("TRACE", "FCOUP", "PCOUP", "ACOUP")

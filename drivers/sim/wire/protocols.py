@@ -13,8 +13,7 @@ import threading
 import time
 from contextlib import suppress
 
-from .messages import INTERRUPTED, Exchange, MessageBuffer
-from .twin import HangUp, Twin
+from .twin import INTERRUPTED, Exchange, HangUp, MessageBuffer, Twin
 
 _LARGEST_READ = 1 << 16
 

@@ -10,8 +10,7 @@ from typing import Any
 
 from ..config import SimConfig
 from ..optics.path import Path
-from .messages import split
-from .twin import QUERY, READING, SETTING, Parsed, Twin
+from .twin import QUERY, READING, SETTING, Parsed, Twin, split
 
 Handler = Callable[[str], str | bytes | None]
 

@@ -11,9 +11,8 @@ from calibration_bench import open_bench
 from instruments import WAVELENGTH_M, opened, shine
 
 from fsoharq.calibration.bench.li_curve import Verification
-from fsoharq.calibration.bench.meter import Meter
+from fsoharq.calibration.bench.meter import Meter, ProgressReporter
 from fsoharq.calibration.bench.modulator import measure_response
-from fsoharq.calibration.bench.progress import ProgressReporter
 from fsoharq.calibration.stored.record import Point
 from fsoharq.errors import Refused
 

@@ -13,8 +13,7 @@ from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat, wavfile
 
 from fsoharq.calibration import fit_trace
-from fsoharq.calibration.tables import read_li_table, read_trace, table
-from fsoharq.calibration.tables.formats import files
+from fsoharq.calibration.tables import files, read_li_table, read_trace, table
 from fsoharq.errors import InputError
 
 FADES = np.random.default_rng(0).lognormal(0, 0.3, 400) / 4

@@ -5,8 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from fsoharq.calibration.tables import read_trace, table
-from fsoharq.calibration.tables.formats import files
+from fsoharq.calibration.tables import files, read_trace, table
 from fsoharq.errors import InputError
 
 DOUBTS = [

@@ -11,7 +11,7 @@ from reference_values import MODERATE, channel_of, rows
 from scipy import stats
 
 from fsoharq.core import Channel, Fading, meijer_cdf, meijer_pdf, series_cdf
-from fsoharq.core.channel.asymptote import power_law
+from fsoharq.core.channel.turbulence import power_law
 from fsoharq.errors import InputError
 
 POLES = [Channel(3, 3, 2), Channel(4, 2), Channel(5.5, 2.25, 1.5), Channel(4, 4, 2)]

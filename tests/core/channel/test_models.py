@@ -10,10 +10,15 @@ import pytest
 from scipy import stats
 
 from fsoharq.core import Channel, Fading, Recording, meijer_cdf, meijer_pdf
-from fsoharq.core.channel.asymptote import power_law, why_no_asymptote
 from fsoharq.core.channel.catalogue import describe, from_plain, to_plain
 from fsoharq.core.channel.recording import PowerTail, TailedRecording
-from fsoharq.core.channel.turbulence import ExponentiatedWeibull, FisherSnedecor, Lognormal
+from fsoharq.core.channel.turbulence import (
+    ExponentiatedWeibull,
+    FisherSnedecor,
+    Lognormal,
+    power_law,
+    why_no_asymptote,
+)
 from fsoharq.errors import InputError
 
 INF = math.inf

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from fsoharq.core import Channel, SlantPath, downlink
-from fsoharq.core.channel.slant import lag_at
+from fsoharq.core.channel.link import lag_at
 from fsoharq.errors import InputError
 
 

@@ -6,9 +6,8 @@ from verdicts import MODERATE, Trial, aimed, recording
 
 from fsoharq.core import Recording, Scenario, predict
 from fsoharq.core.estimation.adaptive import SEGMENT
-from fsoharq.core.estimation.agreement import compare
 from fsoharq.core.estimation.design import effort, final_weights, new_tally, sampler_for
-from fsoharq.core.estimation.estimates import Tally, disorder, estimate, outage_interval
+from fsoharq.core.estimation.estimates import Tally, compare, disorder, estimate, outage_interval
 from fsoharq.errors import InputError
 
 QUIET = aimed(1e-6)

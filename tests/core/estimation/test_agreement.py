@@ -6,8 +6,7 @@ from scipy import stats
 from tallies import tally_of
 
 from fsoharq.core import Channel, Lognormal, Recording, Scenario, predict
-from fsoharq.core.estimation.agreement import compare
-from fsoharq.core.estimation.estimates import estimate
+from fsoharq.core.estimation.estimates import compare, estimate
 from fsoharq.errors import InputError
 
 PAPER = Scenario(Channel(2.296, 1.822, 4))

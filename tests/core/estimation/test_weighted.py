@@ -8,8 +8,7 @@ from moving_fades import waiting
 from verdicts import MODERATE, Trial
 
 from fsoharq.core import Scenario, predict
-from fsoharq.core.estimation.agreement import compare
-from fsoharq.core.estimation.estimates import Tally, estimate, outage_interval
+from fsoharq.core.estimation.estimates import Tally, compare, estimate, outage_interval
 from fsoharq.core.modem.code import Code
 from fsoharq.errors import InputError
 

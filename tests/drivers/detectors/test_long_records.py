@@ -11,7 +11,7 @@ from instruments import SCOPES, WAVELENGTH_M, opened, shine
 from fsoharq.calibration import LaserCurve
 from fsoharq.drivers import Limits, Stop
 from fsoharq.drivers.rig import open_rig
-from fsoharq.drivers.safety.limits import CutOff
+from fsoharq.drivers.safety.monitor import CutOff
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError, Refused, Stopped
 

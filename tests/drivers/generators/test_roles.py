@@ -288,7 +288,7 @@ def with_both_channels(sim):
 def test_the_examples_calibrate_true_and_run_and_the_report_names_the_limit(
     example, twins, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("fsoharq.drivers.sim.twins.loads._AMPERES_PER_VOLT", 0.02)
+    monkeypatch.setattr("fsoharq.drivers.sim.optics.path._AMPERES_PER_VOLT", 0.02)
     tables = tomlkit.parse((EXAMPLES / "benches" / f"{example}.toml").read_text("utf-8"))
     with SimBench(SimConfig(serial=f"ROLE{os.getpid()}", **twins)) as sim:
         for role, connection in sim.label.connections.items():

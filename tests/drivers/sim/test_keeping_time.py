@@ -10,8 +10,7 @@ from instruments import SCOPES, WAVELENGTH_M, opened, shine
 from scipy import stats
 
 from fsoharq.drivers.sim import SimConfig
-from fsoharq.drivers.sim.optics.fading import PathFading
-from fsoharq.drivers.sim.optics.signals import FirstOrderLag
+from fsoharq.drivers.sim.optics.signals import FirstOrderLag, PathFading
 
 
 @contextmanager

@@ -12,12 +12,12 @@ from buses import Prologix, keep_waveforms, plug_in_usb, prologix, terminal
 from instruments import WAVELENGTH_M, opened, shine
 from pyvisa import constants
 
+from fsoharq.drivers.options import adapter_place
 from fsoharq.drivers.registry import check_connection, open_instrument
 from fsoharq.drivers.roles import Connection
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.wire.protocols import ClientStream
 from fsoharq.drivers.transport import visa
-from fsoharq.drivers.transport.addresses import adapter_place
 from fsoharq.errors import InputError, InstrumentError
 
 needs_a_terminal = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")
@@ -50,7 +50,7 @@ def test_a_serial_driver_takes_a_visa_address_and_its_settings(monkeypatch, syst
         raise OSError("a test opens no real port")
 
     monkeypatch.setattr("serial.serial_for_url", refuse)
-    monkeypatch.setattr("fsoharq.drivers.transport.addresses.sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr("fsoharq.drivers.options.sys", SimpleNamespace(platform=system))
     options = {"data_bits": 7, "parity": "even", "flow_control": "rts-cts"}
     with pytest.raises(InstrumentError):
         open_instrument(Connection("laser", "arroyo", address, options=options))
@@ -115,7 +115,7 @@ def test_bad_wiring_is_refused_by_its_key(address, options, message):
 
 def test_an_adapter_on_windows_is_on_a_com_port(monkeypatch):
     windows = SimpleNamespace(platform="win32")
-    monkeypatch.setattr("fsoharq.drivers.transport.addresses.sys", windows)
+    monkeypatch.setattr("fsoharq.drivers.options.sys", windows)
     for device in ("COM4", "4"):
         assert adapter_place(f"prlgx-asrl0::{device}::intfc") == "COM4"
 

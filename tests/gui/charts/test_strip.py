@@ -1,7 +1,7 @@
 import pytest
 
 from fsoharq.gui.charts.live import Strip
-from fsoharq.gui.plotting.axes import view_of
+from fsoharq.gui.widgets.axes import view_of
 from fsoharq.testbed.operations.monitoring import View
 
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from fsoharq.gui.plotting.axes import ChartAxis
+from fsoharq.gui.widgets.axes import ChartAxis
 
 
 @pytest.mark.parametrize("span", [(-9.3, 0.2), (-1.45, -1.03), (-3.8, -2.6), (1.4, 6.1), (-320, 0)])

@@ -9,8 +9,8 @@ from PyQt6.QtGui import QGuiApplication
 from PyQt6.QtTest import QTest
 
 from fsoharq.core.output.chart import Chart, trace
-from fsoharq.gui.plotting.chart_view import ChartView
 from fsoharq.gui.theme import series_colour
+from fsoharq.gui.widgets.chart_view import ChartView
 from fsoharq.testbed import parse_experiment, plan
 from fsoharq.testbed.results.curves import curves_of, results_chart
 

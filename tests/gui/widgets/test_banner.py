@@ -6,7 +6,7 @@ from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QPushButton
 
 from fsoharq.gui.control.notices import Notice
-from fsoharq.gui.widgets.banner import Banner
+from fsoharq.gui.widgets.bars import Banner
 
 
 def test_a_click_aimed_at_something_else_gives_no_light(qtbot):

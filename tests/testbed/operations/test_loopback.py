@@ -8,7 +8,8 @@ import pytest
 
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import InputError
-from fsoharq.testbed.operations.loopback import check_loopback, measurements
+from fsoharq.testbed.operations import loopback
+from fsoharq.testbed.operations.loopback import check_loopback
 from fsoharq.testbed.operations.simulated import bench_text
 
 _GENERATOR = "keysight-33500b"
@@ -16,7 +17,7 @@ _GENERATOR = "keysight-33500b"
 
 @pytest.fixture(autouse=True)
 def _short_record(monkeypatch):
-    monkeypatch.setattr(measurements, "_STEPS_S", 0.15)
+    monkeypatch.setattr(loopback, "_STEPS_S", 0.15)
 
 
 @contextmanager

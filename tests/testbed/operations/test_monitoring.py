@@ -23,7 +23,7 @@ from fsoharq.testbed.operations.monitoring import (
     View,
     monitor,
 )
-from fsoharq.testbed.operations.path_loss import Loss, loss_db, store_loss
+from fsoharq.testbed.operations.sensor import Loss, loss_db, store_loss
 from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.operations.trace_file import Recorded
 

@@ -13,8 +13,8 @@ from stand_ins import GENERATOR, LASER, Diode, Dog, Output
 
 from fsoharq.drivers import Connection, Guard, Limits, Stop
 from fsoharq.drivers.safety import alarms, guard
-from fsoharq.drivers.safety.limits import CutOff
 from fsoharq.drivers.safety.locks import Claim
+from fsoharq.drivers.safety.monitor import CutOff
 from fsoharq.errors import (
     FsoharqError,
     InputError,

@@ -5,8 +5,13 @@ from contextlib import nullcontext
 
 import pytest
 
-from fsoharq.drivers.safety.limits import CutOff, Limits
-from fsoharq.drivers.safety.monitor import InvalidReading, LightMonitor, slow_reaction
+from fsoharq.drivers.safety.monitor import (
+    CutOff,
+    InvalidReading,
+    LightMonitor,
+    Limits,
+    slow_reaction,
+)
 from fsoharq.errors import InstrumentError, Refused
 
 

@@ -5,9 +5,9 @@ import struct
 
 import numpy as np
 
-from ....errors import InputError
-from ..table import DataTable, check_size
+from ...errors import InputError
 from .arrays import NamedArray, table_of_arrays
+from .table import DataTable, check_size
 
 # These start with text, so their first bytes do not look binary: Tektronix, Yokogawa, R&S.
 _TEXT_FIRST = re.compile(rb":CURVE? |NR_PT:|\$PublicInfo|SaveItemType=\"Data\"")

@@ -4,11 +4,10 @@ import math
 import re
 from collections.abc import Sequence
 
-from ....errors import InputError
-from ..cells import Kind, Notation, kind_of
-from ..headings import fold
-from .dialect import HEAD_ROWS, Row
-from .layout import Layout, cell_at
+from ...errors import InputError
+from .headings import fold
+from .layout import HEAD_ROWS, Layout, Row, cell_at
+from .table import Kind, Notation, kind_of
 
 # The tags that say what a column means, and so must hold for every segment.
 _NAMES, _UNITS, _STEP, _DIMENSION = "x_value", "y_unit_label", "delta_x", "x_dimension"

@@ -9,14 +9,25 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from ....errors import InputError
-from ...units import Unit
-from ..cells import MINUTES, OVER, UNDER, Notation, clock_seconds, kind_of, split_unit
-from ..headings import fold, read_heading, unit_of, unknown_unit
-from ..table import MAX_COLUMNS, OVERFLOW, Column, DataTable, check_size
-from .dialect import HEAD_ROWS, Row, find_notation
+from ...errors import InputError
+from ..units import Unit
 from .exports import Segments, instek_layout, is_labview, starlab_layout
-from .layout import Layout, cell_at, find_layout, is_data, quoted
+from .headings import fold, read_heading, unit_of, unknown_unit
+from .layout import HEAD_ROWS, Layout, Row, cell_at, find_layout, find_notation, is_data, quoted
+from .table import (
+    MAX_COLUMNS,
+    MINUTES,
+    OVER,
+    OVERFLOW,
+    UNDER,
+    Column,
+    DataTable,
+    Notation,
+    check_size,
+    clock_seconds,
+    kind_of,
+    split_unit,
+)
 
 
 @dataclass

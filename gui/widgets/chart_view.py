@@ -28,10 +28,9 @@ from ..control.session import Session
 from ..jobs import browsing
 from ..qt import signal
 from ..theme import series_colour, shade
-from ..widgets.dialogs import choose_output
-from ..widgets.parts import Wrapped, column, label, row, set_hint
-from .axes import AxisLimits, ChartAxis, Cursor, placed, view_of
-from .key import MARK, Key, mark_of, pen_of, pixel
+from .axes import MARK, AxisLimits, ChartAxis, Cursor, Key, mark_of, pen_of, pixel, placed, view_of
+from .dialogs import choose_output
+from .parts import Wrapped, column, label, row, set_hint
 
 _INTERVAL_S = 0.08
 

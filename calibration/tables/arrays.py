@@ -14,9 +14,9 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ....errors import InputError
-from ..headings import fold, read_heading, unit_of, unknown_unit
-from ..table import MAX_COLUMNS, OVERFLOW, Column, DataTable, check_size
+from ...errors import InputError
+from .headings import fold, read_heading, unit_of, unknown_unit
+from .table import MAX_COLUMNS, OVERFLOW, Column, DataTable, check_size
 
 _MAT_HEADER_BYTES, _MAT_MATRIX, _MAT_COMPRESSED = 128, 14, 15
 _MAT_ITEM_BYTES = {3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}  # by an element's type

@@ -11,15 +11,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ....errors import InputError
-from ..cells import kind_of
-from ..headings import fold
-from ..table import MAX_BYTES, DataTable, check_size
-from ..text import blocks_of, decode, is_binary, read_bytes
+from ...errors import InputError
 from .arrays import read_hdf5, read_matlab, read_numpy, read_tdms, read_wav
 from .body import table_of
-from .dialect import Row, split_text
+from .headings import fold
+from .layout import Row, split_text
 from .scopes import has_scope_header, read_scope
+from .table import MAX_BYTES, DataTable, check_size, kind_of
+from .text import blocks_of, decode, is_binary, read_bytes
 
 KINDS = "text or CSV, .xlsx, NumPy, MATLAB, HDF5, TDMS, WAV and oscilloscopes' binary files"
 

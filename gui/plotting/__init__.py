@@ -1,1 +1,0 @@
-"""Drawing charts on the screen."""
