@@ -3,16 +3,16 @@
 Each child begins by running this file as a script, so it imports little, and nothing of ours.
 """
 
+import gc
 import importlib.util
 import json
-import secrets
+import os
 import subprocess
 import sys
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-_TOKEN = secrets.token_hex(8)  # names the files in which our children leave their last error
+_TOKEN = os.urandom(8).hex()  # names the files in which our children leave their last error
 
 
 def python_command(module: str) -> list[str]:
@@ -85,6 +85,8 @@ def start_detached(
 
 def _error_file(token: str, module: str) -> Path:
     """Named by the module and not the process id, which a Windows venv's redirector hides."""
+    import tempfile
+
     return Path(tempfile.gettempdir(), f"fsoharq-{token}-{module}.txt")
 
 
@@ -108,13 +110,17 @@ def _run(settings: str, module: str) -> None:
     """In the child: import the parent's copy of the package, and keep any error for the parent."""
     parent = json.loads(settings)
     sys.path[:] = parent["paths"]
+    gc.disable()  # Imports make many lasting objects, which need never be searched for cycles.
     try:
         spec = importlib.util.spec_from_file_location("fsoharq", parent["package"])
         assert spec is not None
         assert spec.loader is not None
         package = sys.modules["fsoharq"] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(package)
-        importlib.import_module(module).main()
+        main = importlib.import_module(module).main
+        gc.freeze()
+        gc.enable()
+        main()
     except BaseException as error:
         path = _error_file(parent["token"], module)
         with suppress(OSError), path.open("x", encoding="utf-8", errors="replace") as file:

@@ -161,10 +161,11 @@ class _WatchdogLoop:
 
 def _load(laser: Connection) -> None:
     """Load the driver and its link before any light: that takes far longer than switching off."""
-    check_connection(laser)
-    sys.modules.setdefault("numpy", None)  # type: ignore[arg-type]  # pyvisa loads sooner without
+    links = find_driver(laser).links  # first, since a plug-in may import NumPy
+    # pyvisa imports NumPy if it can, which would take a third of this process's start-up.
+    sys.modules.setdefault("numpy", None)  # type: ignore[arg-type]
     with suppress(Exception):
-        if link_kind(laser, getattr(find_driver(laser), "links", ("visa",))) == "visa":
+        if link_kind(laser, links) == "visa":
             from ..transport.visa import manager_for
 
             manager_for(laser.address)
@@ -172,6 +173,7 @@ def _load(laser: Connection) -> None:
             from ..transport import serial_port  # noqa: F401
     if sys.modules["numpy"] is None:  # A plug-in may yet need it.
         del sys.modules["numpy"]
+    check_connection(laser)
 
 
 def _read_lines(pipe: IO[bytes], lines: "queue.SimpleQueue[bytes]") -> None:

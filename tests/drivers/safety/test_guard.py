@@ -8,6 +8,7 @@ import time
 import pytest
 from benches import eventually
 from stand_ins import Dog
+from watchdogs import watchdog_of
 
 from fsoharq.calibration import LaserCurve
 from fsoharq.drivers import Guard, Limits, Stop
@@ -186,6 +187,15 @@ def test_off_that_cannot_be_confirmed_is_an_alarm_and_the_watchdog_tries_on(sim,
     assert sim.laser.on
     sim.laser.replug()
     eventually(lambda: not sim.laser.on)
+
+
+def test_the_watchdog_starts_without_numpy(sim, monkeypatch):
+    monkeypatch.setattr(WATCHDOG, Watchdog)
+    with guard_of(sim) as guard:
+        guard.on(CURVE)
+        libraries = [each.path for each in watchdog_of(os.getpid()).memory_maps()]
+    assert any("psutil" in each for each in libraries)
+    assert not any("numpy" in each for each in libraries)
 
 
 def test_one_laser_has_one_holder_by_whatever_address(sim):
