@@ -30,7 +30,7 @@ from ...errors import Fix, InputError, Refused
 from ..settings import units
 from ..settings.channel import MODEL_KEYS
 from ..settings.experiment import Experiment, column_of
-from .own import OWN, code_of, labelled, own_channel, own_policy, with_receiver
+from .own import OWN, code_of, labelled, own_channel, own_names, own_policy, with_receiver
 
 MOST_S = 3600.0
 _RUN_PREDICTIONS = 6  # evaluations of the theory that a run adds, for its error bars
@@ -90,6 +90,7 @@ NOT_OF_THE_LAW = {"snr_db", "coherence_s", "quasi_hz"}  # among the fields of [c
 _KEYS_OF_MODELS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in ("model", *keys)}
 ELEVATION, TARGET = "link_elevation_deg", "target_outage"  # among a point's conditions
 _SCENARIO_FIELDS = ("snr_db", "rate", "rounds", "scheme", "round_interval_s", "ack_loss", "method")
+SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
 _TITLES = {
     "alpha": "α",
     "beta": "β",
@@ -132,9 +133,9 @@ def condition_text(name: str, value: float | str) -> str:
     return f"{condition_title(name)} = {value}"
 
 
-def point_label(scenario: Scenario, method: Method) -> str:
-    parts = [scenario.scheme, method, f"J = {scenario.rounds}", f"R = {scenario.rate:g}"]
-    parts.append(f"{scenario.snr_db:.4g} dB")
+def point_label(scenario: Scenario, method: str) -> str:
+    parts = [SCHEME_NAMES[scenario.scheme], method, f"J = {scenario.rounds}"]
+    parts += [f"R = {scenario.rate:g}", f"{scenario.snr_db:.4g} dB"]
     if scenario.round_interval_s is not None:
         parts.append(f"{units.show(scenario.round_interval_s, 's')} apart")
     if scenario.ack_loss:
@@ -143,7 +144,7 @@ def point_label(scenario: Scenario, method: Method) -> str:
 
 
 def label(plan: Plan) -> str:
-    return point_label(plan.scenario, plan.method)
+    return point_label(plan.scenario, own_names(plan).get("policy") or plan.method)
 
 
 def channel_of(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:

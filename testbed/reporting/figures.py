@@ -11,8 +11,9 @@ from ...core import Channel, Method, Scenario, Scheme, allocate, simulate
 from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...core.output.files import check_output, save_picture, write_csv
 from ...errors import typed
+from ..planning.points import SCHEME_NAMES
 from ..results.curves import QUANTITIES
-from ..results.series import AXIS_TITLES, SCHEME_NAMES
+from ..results.series import AXIS_TITLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

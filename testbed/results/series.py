@@ -10,7 +10,7 @@ from ...core import Plan
 from ...core.checks import Floats
 from ..planning.detection import detection_of
 from ..planning.own import own_names
-from ..planning.points import ELEVATION, TARGET, condition_text, condition_title
+from ..planning.points import ELEVATION, SCHEME_NAMES, TARGET, condition_text, condition_title
 from ..settings import units
 from .point import PointResult
 from .table import last_row
@@ -31,7 +31,6 @@ AXIS_TITLES = {
     "ack_loss": "Chance of losing an ACK",
     ELEVATION: "Elevation (degrees)",
 }
-SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
 _ALWAYS = ("scheme", "method")
 _IN_THOUSANDTHS = ("s", "W")  # the units whose axes are in ms and mW
 

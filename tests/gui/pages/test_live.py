@@ -92,7 +92,7 @@ def test_one_click_measures_against_theory(open_window, tmp_path):
     assert 90 not in plotted(live.outage, "HARQ-IR, equal: measured")[0]
     throughputs = [point.measured.throughput for point in points]
     assert plotted(live.throughput, "HARQ-IR, equal: measured")[1] == pytest.approx(throughputs)
-    pick(live.points, "ir, equal, J = 4, R = 2, 50 dB")
+    pick(live.points, "HARQ-IR, equal, J = 4, R = 2, 50 dB")
     assert plotted(live.convergence, "measured")[1][-1] == pytest.approx(
         points[0].measured.outage[-1]
     )
@@ -149,7 +149,9 @@ def test_a_coded_run_shows_its_signal_and_replays(open_window):
     assert person.notice.startswith(f"{len(got)} captures of 32 packets gave the stored ")
     wait(lambda: window.runs.quantity.findText("Bit errors") > 0)
     pick(window.runs.quantity, "Bit errors")
-    assert plotted(window.runs.chart, "cc, equal, J = 2, R = 0.5, 60 dB")[1] == pytest.approx(share)
+    assert plotted(window.runs.chart, "HARQ-CC, equal, J = 2, R = 0.5, 60 dB")[1] == pytest.approx(
+        share
+    )
 
 
 def test_the_cards_sentence_is_never_cut(qtbot):
