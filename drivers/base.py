@@ -321,18 +321,19 @@ class Driver(ABC):
 
     def begin(self, message: str) -> None:
         """Write a query. The link counts as out of step until `finish` accepts the reply."""
-        self._get_in_step()
-        self._in_step = False
-        self.link.write(message)
+        self._take_link().write(message)
 
-    def _get_in_step(self) -> None:
+    def _take_link(self) -> Transport:
+        """The link, brought into step, and then counted as out of step for the next message."""
         shared = self._shared
-        if not self._in_step:
+        if self._closed or not shared.in_step:
             self.recover()
         elif self._resets_seen != shared.resets:  # Another role has recovered the link.
             self._resets_seen = shared.resets
             self.resumed()
         shared.name_after(self.connection)
+        shared.in_step = False
+        return shared.link
 
     def finish(self, message: str, form: re.Pattern[str]) -> tuple[str, ...]:
         """The groups of the reply to `message`, the whole of which must match `form`."""
@@ -342,7 +343,7 @@ class Driver(ABC):
         )
         if match is None:
             raise self.fault(f"gave the unexpected reply {reply[:120]!a} to {message}")
-        self._in_step = True
+        self._shared.in_step = True
         return match.groups()
 
     def _respellings(self, reply: str) -> Iterable[str]:
@@ -404,7 +405,8 @@ class Driver(ABC):
 
     def read_reply(self) -> str:
         """One blank line is skipped: the end of a block may come later than was waited for."""
-        return self.link.read_line() or self.link.read_line()
+        link = self._shared.link
+        return link.read_line() or link.read_line()
 
     def identify(self, introduction: str) -> Identity:
         """As `parse_identity`, but free to ask the instrument more."""

@@ -189,7 +189,8 @@ class ScpiDriver(Driver):
             parts = [*self.commands_in(message), self.error_query]
             return self._in_turn(parts, (*fields, self.error_form))
         if self._fits(chain):
-            return self.exchange(chain, self.reply_form(*fields, self.error_form))
+            self.begin(chain)
+            return self.finish(chain, self.reply_form(*fields, self.error_form))
         replies: list[str] = []
         errors = []
         for piece in messages(message, self._most_characters() - len(self.error_query) - 1):
@@ -229,7 +230,7 @@ class ScpiDriver(Driver):
         return (self.link.longest or 0) - len(self.link.ending)
 
     def _fits(self, message: str) -> bool:
-        return self.link.longest is None or len(message) <= self._most_characters()
+        return self._shared.link.longest is None or len(message) <= self._most_characters()
 
     def send(self, message: str) -> None:
         if self.workarounds.in_use:
@@ -249,9 +250,7 @@ class ScpiDriver(Driver):
             self._upload(command, payload)
 
     def _upload(self, command: str, payload: bytes) -> None:
-        self._get_in_step()
-        self._in_step = False
-        link = self.link
+        link = self._take_link()
         reply: Future[str] = Future()
 
         def transfer() -> None:

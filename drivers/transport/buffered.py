@@ -71,6 +71,13 @@ class BufferedLink(Transport):
 
     def _line(self) -> bytes:
         end = time.monotonic() + self.timeout_s
+        if not (self._unread or self._ended):
+            piece = self._receive(None)
+            # Nearly every reply is one line in one piece, with no NUL or telnet command before it.
+            if piece and 0 < piece[0] < 0xFF and piece.find(self.terminator) == len(piece) - 1:
+                self._replied = True
+                return piece
+            self._unread += piece
         late = False
         while not self._unread or (at := self._line_end()) < 0:
             if self._ended and self._unread:

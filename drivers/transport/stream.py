@@ -150,7 +150,7 @@ class Transport(ABC):
             if not self._unechoed:
                 return line
             # A prompt, and the echoes of commands, come before it. The reply may follow a bare CR.
-            if f"{self._unechoed}\r" in f"{line}\r":
+            if self._unechoed in line and f"{self._unechoed}\r" in f"{line}\r":
                 reply = line.rpartition(self._unechoed)[2].strip()
                 self._echoes, self._unechoed = True, ""
                 return reply or self._text()

@@ -209,16 +209,17 @@ class _AttenuatorHolder(FadeHolder):
             tries, self._moving = iter([self._moving.result]), None
             self._rig.source.retry(self._attenuator, lambda: next(tries, self._move)())
 
-    def _start(self, exchange: Callable[[], None]) -> "Future[None]":
+    def _start(self, exchange: Callable[[], None]) -> "Future[None] | None":
+        """Returns None if the exchange has succeeded already."""
         if self._thread:
             return self._thread.submit(exchange)
-        done: Future[None] = Future()
         try:
             exchange()
-            done.set_result(None)
         except InstrumentError as error:
-            done.set_exception(error)
-        return done
+            failed: Future[None] = Future()
+            failed.set_exception(error)
+            return failed
+        return None
 
     def _move(self, command: Callable[[float], None] | None = None) -> None:
         before, self._at, setting = self._at, None, self._wanted

@@ -58,13 +58,17 @@ class Loop:
         pending: dict[int, list[PastRound]] = {packet: [] for packet in range(packets)}
         decoded: set[int] = set()
         for j in range(self._rounds):
-            powers_w = {packet: self._policy.power(past) for packet, past in pending.items()}
-            # A zero-power round sets and reads nothing.
-            lit_w = {packet: power_w for packet, power_w in powers_w.items() if power_w}
-            observations = transmit(j, lit_w) if lit_w else {}
-            if new := {key: seen for key, seen in observations.items() if key not in decoded}:
+            lit_w = {}  # A zero-power round sets and reads nothing.
+            for packet, past in pending.items():
+                if power_w := self._policy.power(past):
+                    lit_w[packet] = power_w
+            new = observations = transmit(j, lit_w) if lit_w else {}
+            if decoded:
+                new = {key: seen for key, seen in observations.items() if key not in decoded}
+            if new:
                 decoded.update(receiver.accepts(new))
-            for packet, power_w in powers_w.items():
+            for packet in list(pending):
+                power_w = lit_w.get(packet, 0.0)
                 observation, ack = observations.get(packet, _NOT_SENT), packet in decoded
                 rounds[packet].append(Round(power_w, observation.reading, ack))
                 if ack and not self._ack_lost(first + packet, j):
