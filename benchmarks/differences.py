@@ -193,7 +193,7 @@ class _Unit:
             ), after
 
         def parsed(message: str) -> Any:
-            self.twin._resolved.clear()
+            self.twin._clear_caches()
             self.headers = []
             whole = parse(message)
             if len(self.headers) < 2:

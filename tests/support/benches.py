@@ -8,9 +8,13 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 from fsoharq.core.output.files import drafting
+from fsoharq.drivers.base import Driver
 from fsoharq.drivers.sim import SimBench, SimConfig
+from fsoharq.drivers.sim.wire.protocols import ClientStream
+from fsoharq.drivers.transport.buffered import BufferedLink
 from fsoharq.testbed import parse_bench, parse_experiment
 from fsoharq.testbed.operations.calibrating import measure_bench
 from fsoharq.testbed.operations.simulated import bench_text
@@ -42,12 +46,60 @@ def experiment(*args, **kwargs):
     return parse_experiment(experiment_text(*args, **kwargs))
 
 
-def _calibration(config, text):
+class DirectLink(BufferedLink):
+    """In place of a socket: the same bytes reach the twin, and it answers on this thread."""
+
+    def __init__(self, connection, ending, twin):
+        super().__init__(connection, ending)
+        self._twin = twin
+
+    def _reset(self):
+        self._stream, self._replies = ClientStream(self._twin), b""
+
+    def _transmit(self, data):
+        self._replies += self._stream.answer(data)
+
+    def _receive(self, count):
+        if not self._replies:
+            raise TimeoutError
+        data, self._replies = self._replies, b""
+        return data
+
+    def _apply_timeout(self):
+        """A reply is there at once, or never."""
+
+    def close(self):
+        """It holds no port."""
+
+
+@contextmanager
+def without_sockets(sim):
+    """In this block, drivers in this process reach the bench's raw sockets by a `DirectLink`.
+
+    Waking a server's thread costs more than the rest of an exchange. This is for tests that take
+    thousands, and look at neither the link nor the time that an exchange takes.
+    """
+    twins = {}
+    for role, connection in sim.label.connections.items():
+        if connection.address.endswith("::SOCKET"):
+            twins.setdefault(connection.address, getattr(sim, role))
+    make_usual_link = Driver._make_link
+
+    def make_link(driver):
+        link, twin = make_usual_link(driver), twins.get(driver.connection.address)
+        return DirectLink(link.connection, link.ending, twin) if twin else link
+
+    with mock.patch.object(Driver, "_make_link", make_link):
+        yield
+
+
+def _calibration(sim, text):
     """As JSON. The workers of one test run share theirs."""
-    key = repr(dataclasses.replace(config, timeout_s=3.0)).replace(_SERIAL, "")
+    key = repr(dataclasses.replace(sim.config, timeout_s=3.0)).replace(_SERIAL, "")
     kept = Path(os.environ["FSOHARQ_TEST_FOLDER"], hashlib.sha1(key.encode()).hexdigest())
     if not kept.exists():
-        made = measure_bench(parse_bench(text.replace("timeout =", "# timeout =")))
+        with without_sockets(sim):
+            made = measure_bench(parse_bench(text.replace("timeout =", "# timeout =")))
         with drafting(kept) as draft:
             draft.write_text(made.to_json().replace(_SERIAL, "<serial>"), "utf-8")
     return kept.read_text("utf-8").replace("<serial>", _SERIAL)
@@ -61,7 +113,7 @@ def served(folder, edit=lambda text: text, **options):
         path = folder / "bench.toml"
         text = bench_text(sim.label, config)
         path.write_text(edit(text), encoding="utf-8")
-        path.with_suffix(".calibration.json").write_text(_calibration(config, text), "utf-8")
+        path.with_suffix(".calibration.json").write_text(_calibration(sim, text), "utf-8")
         for twin in (getattr(sim, role) for role in sim.label.connections):
             twin.received.clear()
             twin.received_at.clear()

@@ -1,10 +1,11 @@
 """One simulated bench and rig that many calibration tests can share, each with its own truth."""
 
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
+from benches import without_sockets
 
 from fsoharq.calibration import LITable
 from fsoharq.calibration.bench.procedure import calibrate
@@ -12,8 +13,6 @@ from fsoharq.drivers.rig import Rig, open_rig
 from fsoharq.drivers.safety.guard import Limits
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.optics.path import Truth
-from fsoharq.drivers.sim.wire.protocols import ClientStream
-from fsoharq.drivers.transport.visa import VisaLink
 
 
 @dataclass
@@ -84,37 +83,15 @@ class Bench:
         return np.abs([self.truth.attenuation_db(c) for c in commands_db] - asked_db).max()
 
 
-class DirectStream:
-    """In place of a socket: the same bytes reach the instrument, and it answers on this thread."""
-
-    def __init__(self, twin):
-        self._conversation, self._unread = ClientStream(twin), b""
-
-    def sendall(self, data):
-        self._unread += self._conversation.answer(data)
-
-    def recv(self, _):
-        if not self._unread:
-            raise TimeoutError
-        data, self._unread = self._unread, b""
-        return data
-
-    def settimeout(self, _):
-        pass
-
-
 @contextmanager
 def open_bench(direct=True, **config):
-    """A calibration takes thousands of exchanges, and waking a server's thread for each costs more
-    than all the rest. So if `direct`, the drivers' bytes bypass their sockets."""
-    with SimBench(SimConfig(serial=uuid.uuid4().hex[:12], **config)) as sim:
+    """If `direct`, the drivers' bytes bypass their sockets."""
+    with (
+        SimBench(SimConfig(serial=uuid.uuid4().hex[:12], **config)) as sim,
+        without_sockets(sim) if direct else nullcontext(),
+    ):
         label = sim.label
         limits = Limits(label.max_current_a, label.max_power_w)
         with open_rig(label.connections, limits, label.wavelength_m) as rig:
             rig.monitor.by_clock = False
-            if direct:
-                drivers = {"laser": rig.laser._laser, "detector": rig.detector, **rig._path}
-                for role, driver in drivers.items():
-                    if isinstance(driver.link, VisaLink) and driver.link._stream is not None:
-                        driver.link._stream = DirectStream(getattr(sim, role))
             yield Bench(sim, rig)

@@ -108,6 +108,8 @@ class Truth:
 
     def voltage_db(self, volts: float) -> float:
         """What a voltage-driven attenuator adds. It is electrostatic, so either sign will do."""
+        if not volts:  # as on every bench that has none
+            return 0.0
         share, bend = abs(volts) / 5, 0.0
         for coefficient in _CORRECTION_FIT:
             bend = bend * min(share, 1.0) + coefficient

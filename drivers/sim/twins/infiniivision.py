@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ..wire.twin import SETTING
 from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
@@ -80,8 +78,8 @@ class InfiniiVisionTwin(ScopeTwin):
     def _condition(self, _: str) -> str:
         return "+8" if self.running or self.waiting or self.acquiring_s else "+0"
 
-    def vertical(self, channel: int) -> VerticalSettings:
-        return VerticalSettings(self.state[f"scale{channel}"], self.state[f"offset{channel}"])
+    def vertical(self, state: Mapping[str, Any], channel: int) -> VerticalSettings:
+        return VerticalSettings(state[f"scale{channel}"], state[f"offset{channel}"])
 
     def _digitise(self, _: str) -> None:
         self.arm()
@@ -110,7 +108,7 @@ class InfiniiVisionTwin(ScopeTwin):
     def _data(self, _: str) -> bytes:
         state, vertical = self.state, self.captured(self.source)
         levels = self.levels(self.source, range(self.points), self._interval_s)
-        levels = np.clip(levels, -127, 127)  # code 0 would mean a hole
+        levels = levels.clip(-127, 127)  # code 0 would mean a hole
         if state["format"] == "ASC":
             volts = levels * vertical.scale_v / self.codes_per_division + vertical.centre_v
             return block(",".join(f"{each:.6e}" for each in volts).encode(), 8)

@@ -112,8 +112,8 @@ class RigolTwin(ScopeTwin):
         """What is sent for one step of the converter, for mid-screen, and at the most."""
         return 1, _MEMORY_REFERENCE if self._from_memory else 127, 255
 
-    def vertical(self, channel: int) -> VerticalSettings:
-        return VerticalSettings(self.state[f"scale{channel}"], -self.state[f"offset{channel}"])
+    def vertical(self, state: Mapping[str, Any], channel: int) -> VerticalSettings:
+        return VerticalSettings(state[f"scale{channel}"], -state[f"offset{channel}"])
 
     def _single(self, _: str) -> None:
         self.arm()
@@ -130,10 +130,11 @@ class RigolTwin(ScopeTwin):
 
     def _preamble(self, _: str) -> str:
         state, step_v = self.state, self._step_v()
+        points, interval_s = self.points, self._interval_s
         origin = round(-self.captured(self.source).centre_v / step_v)
         return (
-            f"{_FORMATS[state['format']]},{_MODES[state['mode']]},{self.points},1,"
-            f"{self._interval_s:.6e},{state['delay'] - self.points * self._interval_s / 2:.6e},0,"
+            f"{_FORMATS[state['format']]},{_MODES[state['mode']]},{points},1,"
+            f"{interval_s:.6e},{state['delay'] - points * interval_s / 2:.6e},0,"
             f"{step_v:.6e},{origin},{self._coding()[1]}"
         )
 
@@ -146,7 +147,7 @@ class RigolTwin(ScopeTwin):
         codes = self.levels(self.source, points, self._interval_s) * np.float32(per_step)
         codes += reference + 0.5  # so that dropping the fraction rounds
         kind = "u1" if top < 256 and state["format"] != "WORD" else "<u2"
-        sent = np.clip(codes, 0, top, out=codes).astype(kind)
+        sent = codes.clip(0, top, out=codes).astype(kind)
         if state["format"] == "ASC":
             volts = (sent - float(reference)) * self._step_v() + self.captured(self.source).centre_v
             return block(",".join(f"{each:.6e}" for each in volts).encode(), 9)

@@ -5,9 +5,8 @@ import random
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,8 +29,7 @@ _CHUNK = 1 << 15  # points of a record that are made at once, and so stay in the
 _POOL = 1 << 19
 
 
-@dataclass(frozen=True)
-class VerticalSettings:
+class VerticalSettings(NamedTuple):
     scale_v: float
     centre_v: float
     """The voltage at mid-screen."""
@@ -66,7 +64,7 @@ class ScopeTwin(ScpiTwin):
         self.capture()
 
     @abstractmethod
-    def vertical(self, channel: int) -> VerticalSettings: ...
+    def vertical(self, state: Mapping[str, Any], channel: int) -> VerticalSettings: ...
 
     @property
     def codes_per_division(self) -> float:
@@ -150,7 +148,7 @@ class ScopeTwin(ScpiTwin):
         if self._cabled:
             self._gain *= self._impairments.polarity  # which is the photodiode's
             self._signal_v, self._swing_v, self._white_v = 1.0, 1.0, 0.0
-        self._verticals = {channel: self.vertical(channel) for channel in CHANNELS}
+        self._captured_state = state.copy()
         self._traces = {}
         self.waiting = False
         self.busy_s = _ACQUISITION_S if self.config.realistic else 0.0
@@ -184,7 +182,7 @@ class ScopeTwin(ScpiTwin):
 
     def captured(self, channel: int) -> VerticalSettings:
         """The range on which the trace was taken."""
-        return self.vertical(channel) if self.running else self._verticals[channel]
+        return self.vertical(self.state if self.running else self._captured_state, channel)
 
     def levels(self, channel: int, points: range, interval_s: float) -> NDArray[np.float32]:
         """Those points in whole codes from mid-screen, before the converter's ends clip them."""
@@ -192,7 +190,7 @@ class ScopeTwin(ScpiTwin):
             self.capture()
         key = (channel, points, interval_s)
         if key not in self._traces:
-            scale_v, centre_v = self.captured(channel).scale_v, self.captured(channel).centre_v
+            scale_v, centre_v = self.captured(channel)
             gain_error, offset_error = _range_errors(self.config.serial, channel, scale_v)
             gain = self._gain * (1 + _GAIN_ERROR * gain_error) / scale_v
             if channel != 1:  # Only channel 1 has the photodiode.

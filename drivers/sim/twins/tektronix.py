@@ -1,20 +1,14 @@
 """A Tektronix MDO3024. Until told otherwise, it puts a header before each reply."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from ..wire.scpi import Handler, flag, long_form, number
 from ..wire.twin import READING, SETTING
 from .scope import CHANNELS, ScopeTwin, VerticalSettings, block
 
-_PREAMBLE = (  # noqa: SIM905
-    "BYT_Nr BIT_Nr ENCdg BN_Fmt BYT_Or WFId NR_Pt PT_Fmt XUNit XINcr XZEro PT_Off YUNit YMUlt YOFf "
-    "YZEro"
-).split()
 _LENGTHS_2000, _REDUCED = (125_000, 1_250_000), 6250  # as a real DPO2024B reported
 _LENGTHS: tuple[int, ...] = (1000, 10_000, 100_000, 1_000_000, 5_000_000, 10_000_000)
 _DIVISIONS_S = [step * 10.0**power for power in range(-9, 4) for step in (1, 2, 4)]
@@ -69,12 +63,11 @@ class TektronixTwin(ScopeTwin):
         self.numeric("DATa:STARt", "start", 1, 1, 1e7, form=".0f")
         self.numeric("DATa:STOP", "stop", 1000, 1, 1e9, form=".0f")
         self.add("CURVe?", self._curve)
+        fields = self._preamble_fields()
         for node in ("WFMOutpre", "WFMPre"):
-            self.add(f"{node}?", lambda _: ";".join(self._preamble().values()))
-            for name in _PREAMBLE:
-                self.add(
-                    f"{node}:{name}?", partial(self._field, name), READING if name == "YMUlt" else 0
-                )
+            self.add(f"{node}?", lambda text: ";".join(field(text) for field in fields.values()))
+            for name, field in fields.items():
+                self.add(f"{node}:{name}?", field, READING if name == "YMUlt" else 0)
 
     def add(self, pattern: str, handler: Handler, holds: int = 0) -> None:
         def with_header(text: str) -> str | bytes | None:
@@ -121,9 +114,9 @@ class TektronixTwin(ScopeTwin):
     def _interval_s(self) -> float:
         return float(10 * self.state["division"] / self._length)
 
-    def vertical(self, channel: int) -> VerticalSettings:
-        scale_v, position = self.state[f"scale{channel}"], self.state[f"position{channel}"]
-        return VerticalSettings(scale_v, self.state[f"offset{channel}"] - position * scale_v)
+    def vertical(self, state: Mapping[str, Any], channel: int) -> VerticalSettings:
+        scale_v, position = state[f"scale{channel}"], state[f"position{channel}"]
+        return VerticalSettings(scale_v, state[f"offset{channel}"] - position * scale_v)
 
     def _set_state(self, text: str) -> None:
         if text.upper() == "STOP" or (text.upper() != "RUN" and not flag(text)):
@@ -141,43 +134,47 @@ class TektronixTwin(ScopeTwin):
         listed = ",".join(f'{abs(code)},"{text}"' for code, text in errors)
         return listed or '0,"No events to report - queue empty"'
 
-    def _field(self, name: str, _: str) -> str:
-        return self._preamble()[name]
+    @property
+    def _codes_per_level(self) -> int:
+        return 256 if round(self.state["width"]) == 2 else 1
 
-    def _preamble(self) -> dict[str, str]:
-        state, vertical = self.state, self.captured(self.source)
-        encoding, width = state["encoding"], round(state["width"])
-        unsigned, per_code = "RP" in encoding, 256 ** (width - 1)
-        step_v = vertical.scale_v / self.codes_per_division / per_code
-        # The offset is reported in volts, and the position in codes.
-        zero_v = state[f"offset{self.source}"]
-        offset = (zero_v - vertical.centre_v) / step_v + (128 * per_code if unsigned else 0)
-        values = {
-            "BYT_Nr": width,
-            "BIT_Nr": 8 * width,
-            "ENCdg": "ASC" if encoding == "ASCI" else "BIN",
-            "BN_Fmt": "RP" if unsigned else "RI",
-            "BYT_Or": "LSB" if encoding[0] == "S" else "MSB",
-            "WFId": f'"Ch{self.source}"',
-            "NR_Pt": len(self._sent),
-            "PT_Fmt": "Y",
-            "XUNit": '"s"',
-            "XINcr": f"{self._interval_s:.4E}",
-            "XZEro": f"{-5 * state['division']:.4E}",
-            "PT_Off": 0,
-            "YUNit": '"V"',
-            "YMUlt": f"{step_v:.4E}",
-            "YOFf": f"{offset:.4f}",
-            "YZEro": f"{zero_v:.4E}",
+    @property
+    def _step_v(self) -> float:
+        return self.captured(self.source).scale_v / self.codes_per_division / self._codes_per_level
+
+    def _offset_codes(self) -> float:
+        """The offset is reported in volts, and the position in codes."""
+        above_v = self.state[f"offset{self.source}"] - self.captured(self.source).centre_v
+        middle = 128 * self._codes_per_level if "RP" in self.state["encoding"] else 0
+        return float(above_v / self._step_v + middle)
+
+    def _preamble_fields(self) -> dict[str, Callable[[str], str]]:
+        state = self.state
+        return {
+            "BYT_Nr": lambda _: str(round(state["width"])),
+            "BIT_Nr": lambda _: str(8 * round(state["width"])),
+            "ENCdg": lambda _: "ASC" if state["encoding"] == "ASCI" else "BIN",
+            "BN_Fmt": lambda _: "RP" if "RP" in state["encoding"] else "RI",
+            "BYT_Or": lambda _: "LSB" if state["encoding"][0] == "S" else "MSB",
+            "WFId": lambda _: f'"Ch{self.source}"',
+            "NR_Pt": lambda _: str(len(self._sent)),
+            "PT_Fmt": lambda _: "Y",
+            "XUNit": lambda _: '"s"',
+            "XINcr": lambda _: f"{self._interval_s:.4E}",
+            "XZEro": lambda _: f"{-5 * state['division']:.4E}",
+            "PT_Off": lambda _: "0",
+            "YUNit": lambda _: '"V"',
+            "YMUlt": lambda _: f"{self._step_v:.4E}",
+            "YOFf": lambda _: f"{self._offset_codes():.4f}",
+            "YZEro": lambda _: f"{state[f'offset{self.source}']:.4E}",
         }
-        return {name: str(value) for name, value in values.items()}
 
     def _curve(self, _: str) -> bytes:
         state = self.state
         encoding, width = state["encoding"], round(state["width"])
         levels = self.levels(self.source, self._sent, self._interval_s)
         unsigned = "RP" in encoding
-        codes = (np.clip(levels, -128, 127) + (128 if unsigned else 0)) * 256 ** (width - 1)
+        codes = (levels.clip(-128, 127) + (128 if unsigned else 0)) * self._codes_per_level
         if encoding == "ASCI":
             return ",".join(f"{code:.0f}" for code in codes).encode()
         kind = f"{'<' if encoding[0] == 'S' else '>'}{'u' if unsigned else 'i'}{width}"

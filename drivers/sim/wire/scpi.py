@@ -5,7 +5,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from ..config import SimConfig
@@ -24,7 +24,7 @@ INVALID_SUFFIX = (-131, "Invalid suffix")
 INVALID_BLOCK = (-161, "Invalid block data")
 
 _QUEUE_DEPTH = 10
-_MOST_CACHED = 512
+_MOST_CACHED, _LONGEST_CACHED = 512, 200  # entries, and characters of a message
 _EVENT_BITS = {1: 32, 4: 4}  # by the hundreds of an error's code: command and query errors
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
 
@@ -39,10 +39,17 @@ class _Command:
     holds: int
 
 
+@cache
 def _regex(pattern: str) -> str:
     """From the manuals' notation, such as "SOURce[1]:CURRent[:LEVel]"."""
     pattern = re.escape(pattern).replace(r"\[", "(?:").replace(r"\]", ")?")
     return re.sub("[a-z]+", lambda tail: f"(?:{tail[0].upper()})?", pattern)
+
+
+@cache
+def _compiled(regex: str) -> re.Pattern[str]:
+    """The twins have more headers than `re` keeps, and would push out every other pattern."""
+    return re.compile(regex)
 
 
 def long_form(pattern: str) -> str:
@@ -78,7 +85,7 @@ def flag(text: str) -> bool:
 def word(text: str, *choices: str) -> str:
     """The short form of the choice that `text` spells."""
     for choice in choices:
-        if re.fullmatch(_regex(choice), text.upper()):
+        if _compiled(_regex(choice)).fullmatch(text.upper()):
             return _short(choice)
     raise Rejected(*(ILLEGAL_VALUE if text else MISSING_PARAMETER))
 
@@ -120,6 +127,7 @@ class ScpiTwin(Twin):
         self._event_status = 0
         self._table: list[tuple[str, _Command]] = []
         self._resolved: dict[tuple[str, str], tuple[_Command | None, str]] = {}
+        self._parsed: dict[str, Parsed] = {}
         self.add("*IDN?", lambda _: self.identity())
         self.add("*RST", lambda _: self.reset())
         self.add("*CLS", self._clear)
@@ -152,15 +160,20 @@ class ScpiTwin(Twin):
         """The latest handler for a header wins."""
         holds |= QUERY if pattern.endswith("?") else 0
         self._table.insert(0, (self.spellings(pattern), _Command(handler, holds)))
+        self._clear_caches()
 
     def lack(self, header: str) -> None:
         """Forget a command and its query, as a model or firmware without them would."""
-        self._resolved.clear()
+        self._clear_caches()
         self._table = [
             (regex, command)
             for regex, command in self._table
-            if not (re.fullmatch(regex, header) or re.fullmatch(regex, f"{header}?"))
+            if not any(map(_compiled(regex).fullmatch, (header, f"{header}?")))
         ]
+
+    def _clear_caches(self) -> None:
+        self._resolved.clear()
+        self._parsed.clear()
 
     def spellings(self, pattern: str) -> str:
         """A regular expression for the headers that a pattern stands for."""
@@ -225,6 +238,16 @@ class ScpiTwin(Twin):
         return str(status)
 
     def parse(self, message: str) -> Parsed:
+        """A controller repeats a few messages thousands of times, so each is parsed once."""
+        if len(message) > _LONGEST_CACHED:
+            return self._parse(message)
+        if message not in self._parsed:
+            if len(self._parsed) > _MOST_CACHED:
+                self._parsed.clear()
+            self._parsed[message] = self._parse(message)
+        return self._parsed[message]
+
+    def _parse(self, message: str) -> Parsed:
         steps: list[tuple[_Command | None, str]] = []
         holds, branch = 0, ""
         for unit in _units(message):
@@ -244,7 +267,7 @@ class ScpiTwin(Twin):
         """The command, and the branch of the tree in which the next header of a chain starts."""
         for full in self.full_headers(branch, header):
             for regex, command in self._table:
-                if re.fullmatch(regex, full):
+                if _compiled(regex).fullmatch(full):
                     return command, branch if full[0] == "*" else full[: full.rfind(":") + 1]
         return None, branch
 

@@ -232,6 +232,9 @@ class MessageBuffer:
 
     def feed(self, data: bytes, end: bool = False) -> list[str]:
         """With `end`, the medium itself says that a message ends here."""
+        whole_lines = data.endswith((b"\n", b"\r")) and b"#" not in data
+        if whole_lines and not (self._partial or self._needs_end_mark):  # as nearly all data is
+            return [line.decode("latin-1") for line in data.splitlines() if line.strip()]
         self._partial += data
         lines, rest = ([], 0) if self._needs_end_mark else split(self._partial, b"\r\n")
         if end:
