@@ -389,7 +389,8 @@ class Scope(ScopeSettings):
         while (waited_s := time.monotonic() - start) < most_s:
             yield waited_s
             self.heartbeat()
-            time.sleep(pause_s)
+            if pause_s:  # Even a sleep of zero gives up the processor.
+                time.sleep(pause_s)
             pause_s = min(0.01, 2 * pause_s + 0.0005)
         raise self.fault(f"took no trace within {most_s:.3g} s")
 
