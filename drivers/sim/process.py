@@ -1,7 +1,6 @@
 """A simulated bench in a process of its own, which outlasts a controller that is killed."""
 
 import dataclasses
-import gc
 import json
 import subprocess
 import sys
@@ -84,7 +83,6 @@ def spawn(config: SimConfig | None = None) -> Iterator[SpawnedBench]:
 
 def main() -> None:
     """The child. It answers each line of its standard input with one line."""
-    gc.freeze()  # What was imported need not be searched for cycles, now or as the process ends.
     with SimBench(SimConfig(**json.loads(input())), recording=False) as bench:
         with suppress(OSError):
             print(json.dumps(dataclasses.asdict(bench.label)), flush=True)

@@ -79,10 +79,12 @@ def without_sockets(sim):
     Waking a server's thread costs more than the rest of an exchange. This is for tests that take
     thousands, and look at neither the link nor the time that an exchange takes.
     """
-    twins = {}
-    for role, connection in sim.label.connections.items():
-        if connection.address.endswith("::SOCKET"):
-            twins.setdefault(connection.address, getattr(sim, role))
+    # A generator comes after the attenuator that is its second channel, and answers for both.
+    twins = {
+        connection.address: getattr(sim, role)
+        for role, connection in sim.label.connections.items()
+        if connection.address.endswith("::SOCKET")
+    }
     make_usual_link = Driver._make_link
 
     def make_link(driver):
