@@ -109,6 +109,9 @@ class Decoded:
         return self.metrics
 
 
+EventKind = Literal["fault", "reference", "warning", "notice", "note", "name"]
+
+
 @dataclass(frozen=True)
 class Event:
     """Anything but a packet that belongs in the run's log.
@@ -126,7 +129,7 @@ class Event:
     """
 
     time_s: float
-    kind: Literal["fault", "reference", "warning", "notice", "note", "name"]
+    kind: EventKind
     text: str
     point: int | None = None
     drift_db: float | None = None

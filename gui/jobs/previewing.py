@@ -158,7 +158,7 @@ def _as_run(experiment: Experiment, plan: Plan, bench: Bench | None) -> Stage:
     if tables.run.timing != "real":
         return Stage(plan, 0.0)
     bench, calibration = (bench, bench.load_calibration()) if bench else _built_in_for_real_timing()
-    return Real().staged([plan], tables, bench, calibration, tables.run.seed or 0).stages[0]
+    return Real(bench, calibration).staged([plan], tables, tables.run.seed or 0).stages[0]
 
 
 def _powers(plan: Plan) -> Chart:

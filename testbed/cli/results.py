@@ -265,7 +265,7 @@ def plan(
 
         staging.check_power(plans, *on)
         settings = loaded.tables.run
-        staged = TIMINGS[settings.timing].staged(plans, loaded.tables, *on, settings.seed or 0)
+        staged = TIMINGS[settings.timing](*on).staged(plans, loaded.tables, settings.seed or 0)
         for stage in staged.stages:
             for text in stage.warnings:
                 warn(text)

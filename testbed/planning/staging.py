@@ -177,7 +177,6 @@ def stage(
     plan: Plan,
     bench: Bench,
     calibration: Calibration,
-    *,
     pinned: bool = False,
     dark_v: float | None = None,
 ) -> Stage:

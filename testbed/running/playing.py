@@ -1,9 +1,8 @@
 """`play`: the bench as a link emulator, for one playback or for a campaign."""
 
 import math
-import time
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -16,10 +15,10 @@ from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ...drivers.safety.locks import Claim
 from ...drivers.safety.stopping import Stop
-from ...errors import InputError, Refused, Stopped, typed
-from ..operations.arming import Arm, check_before_consent, require_armed
+from ...errors import InputError, InstrumentError, Refused, Stopped, typed
+from ..operations.arming import Arm
 from ..operations.lit_bench import Level, allowance
-from ..operations.relay import no_listener, relayed
+from ..operations.relay import no_listener
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
 from ..planning.playback import (
     USUAL_COHERENCE_S,
@@ -30,17 +29,16 @@ from ..planning.playback import (
     upload,
 )
 from ..planning.points import channel_of
-from ..records import Event
 from ..results.arrival import Fidelity
 from ..results.campaign import Campaign
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from ..settings.experiment import Experiment, ExperimentSource, load_experiment
-from .emulation.campaign import Operator, counter_of, start_campaign
+from .emulation.campaign import counter_of, start_campaign
 from .emulation.counters import Counter
 from .emulation.emulator import Emulator, PlayBriefing, PlayUpdate, cautions
 from .emulation.emulator import PlayProgress as PlayProgress
-from .setup import bench_warnings, seed_of
+from .session import BenchJob, BenchSession, seed_of
 from .start import default_path
 
 
@@ -166,15 +164,14 @@ def play(
     power_w = None if power_w is None else positive("power_w", power_w)
     seconds = math.inf if duration_s is None else positive("duration_s", duration_s)
     experiment, bench = load_experiment(experiment), load_bench(bench)
-    tables, operator = experiment.tables, Operator(arm, stop or Stop(), listen)
-    seed = seed_of(experiment)
+    tables, session = experiment.tables, BenchSession(arm, stop or Stop(), listen)
     if tables.playback.received_w:
         if duration_s is not None:
             raise InputError("--duration is for one playback. A campaign has playback.duration.")
         counter = counter_of(tables.playback, counter, iperf3)
         calibration, path = _calibration_of(bench), default_path() if out is None else Path(out)
         span_w = _launch_span_w(bench, calibration, power_w)
-        return start_campaign(experiment, bench, calibration, span_w, seed, path, counter, operator)
+        return start_campaign(experiment, bench, calibration, span_w, path, counter, session)
     if counter is not None or iperf3 is not None:
         raise InputError("Frames are counted in a campaign. Give the experiment playback.received.")
     calibration = _calibration_of(bench)
@@ -183,9 +180,10 @@ def play(
         raise InputError("Give the laser's power with --power, or the experiment a [playback].")
     if out is not None:
         check_trace_path(out := Path(out), overwrite=overwrite)
-    return _play_once(
-        experiment, bench, calibration, most_w, seed, seconds, out, overwrite, operator
-    )
+    seed = seed_of(experiment)
+    fades = _fades(experiment, bench, calibration, seed, session)
+    job = _PlaybackJob(session, bench, calibration, fades, most_w, seconds, out, overwrite)
+    return job.play(seed)
 
 
 def _launch_span_w(
@@ -213,98 +211,98 @@ def _calibration_of(bench: Bench) -> Calibration:
     return replace(calibration, identities=identities)
 
 
-def _play_once(
-    experiment: Experiment,
-    bench: Bench,
-    calibration: Calibration,
-    power_w: float,
-    seed: int,
-    seconds: float,
-    out: Path | None,
-    overwrite: bool,
-    operator: Operator,
-) -> Played:
-    tables, arm, control, listen = experiment.tables, operator.arm, operator.stop, operator.listen
+def _fades(
+    experiment: Experiment, bench: Bench, calibration: Calibration, seed: int, session: BenchSession
+) -> Playback:
+    table = experiment.tables.channel
     if listed := [key for key in experiment.listed if key.startswith(("channel.", "link."))]:
         raise InputError(
             f"{listed[0]} is a list. Give one value, or a [playback] table to sweep it."
         )
     channel, notes = channel_of(experiment)
-    vector = power_vector(tables.channel, channel, seed)
+    vector = power_vector(table, channel, seed)
     fades = playback(vector, bench, calibration)
-    if vector is not channel and not tables.channel.coherence_s:
+    if vector is not channel and not table.coherence_s:
         usual = units.show(USUAL_COHERENCE_S, "s")
         notes += (f"The experiment gives no channel.coherence_time, so {usual} is played.",)
     for note in notes:
-        listen(Event(time.time(), "notice", note))
-    emulator = Emulator(calibration, fades, power_w, seconds)
-    emulator.tell = listen
-    for text in bench_warnings(bench, calibration):
-        emulator.warn(text)
-    if power_w < (least_w := _launch_span_w(bench, calibration, None)[0]):
-        emulator.warn(
-            f"Under {units.show(least_w, 'W', 2)} the laser's power is not set truly, so the "
-            "received power may be far off. Give it more, and add a fixed attenuator."
+        session.log("notice", note)
+    return fades
+
+
+@dataclass
+class _PlaybackJob(BenchJob):
+    fades: Playback
+    power_w: float
+    duration_s: float
+    out: Path | None
+    overwrite: bool
+    recorded: Recorded | None = None
+
+    def __post_init__(self) -> None:
+        self._emulator = Emulator(self, self.fades, self.power_w, self.duration_s)
+
+    def play(self, seed: int) -> Played:
+        session, bench, calibration = self.session, self.bench, self.calibration
+        fades, power_w = self.fades, self.power_w
+        session.warn_of_bench(bench, calibration)
+        if power_w < (least_w := _launch_span_w(bench, calibration, None)[0]):
+            session.warn(
+                f"Under {units.show(least_w, 'W', 2)} the laser's power is not set truly, so the "
+                "received power may be far off. Give it more, and add a fixed attenuator."
+            )
+        loss_db = calibration.path_loss_db + fades.headroom_db
+        received_w = power_w * 10 ** (-loss_db / 10) * float(fades.played.mean())
+        briefing = PlayBriefing(fades, power_w, calibration.simulated, received_w)
+        self.ask_consent(briefing, power_w, cautions(bench))
+        stopped = None
+        try:
+            self.execute()
+        except Stopped as error:
+            stopped = error
+        return Played(
+            playback=fades,
+            launch_w=power_w,
+            seconds=self._emulator.seconds,
+            seed=seed,
+            simulated=calibration.simulated,
+            fidelity=self._emulator.arrival.fidelity(),
+            recorded=self.recorded,
+            warnings=tuple(each.text for each in session.unstored if each.kind == "warning"),
+            stopped=stopped,
+            received_w=received_w,
+            ended=bench.source.ended,
         )
 
-    def check(rig: Rig) -> None:
-        calibration.adopt(rig)
-        if out is not None and not isinstance(rig.sensor, LongRecorder):
+    def check(self, rig: Rig) -> list[str]:
+        if self.out is not None and not isinstance(rig.sensor, LongRecorder):
             raise Refused("--out needs an oscilloscope, as a power meter is too slow.")
-        require_playable(rig, fades)
+        require_playable(rig, self.fades)
+        return []
 
-    check_before_consent(arm, bench, calibration, control, check)
-    loss_db = calibration.path_loss_db + fades.headroom_db
-    received_w = power_w * 10 ** (-loss_db / 10) * float(fades.played.mean())
-    listen(PlayBriefing(fades, power_w, calibration.simulated, received_w))
-    require_armed(arm, power_w, bench, cautions(bench))
-    recorded: list[Recorded] = []
+    def fault(self, error: InstrumentError) -> None:
+        self.session.warn(f"A fault was retried, and may have broken the playback briefly: {error}")
 
-    def work(tell: Callable[[PlayUpdate], None]) -> None:
-        emulator.tell = tell
-        # The file is the outer block: the light does not wait for a slow disk.
-        with (
-            ExitStack() as files,
-            bench.open(calibration, control, on_fault=emulator.fault, on_status=tell) as rig,
-        ):
-            check(rig)
-            rig.source.require_ready()
-            upload(rig, calibration, fades)
-            if out is not None:
-                file = emulator.file = _trace_file(out, calibration, fades, power_w, overwrite)
-                files.callback(lambda: recorded.append(file.close()))
-            emulator.switch_on(rig)
-            emulator.play(rig)
+    def work(self, rig: Rig, files: ExitStack) -> None:
+        upload(rig, self.calibration, self.fades)
+        if self.out is not None:
+            self._emulator.file = files.enter_context(self._trace_file(self.out))
+        self._emulator.switch_on(rig)
+        self._emulator.play(rig)
 
-    stopped = None
-    try:
-        relayed(work, listen, control)
-    except Stopped as error:
-        stopped = error
-    return Played(
-        playback=fades,
-        launch_w=power_w,
-        seconds=emulator.seconds,
-        seed=seed,
-        simulated=calibration.simulated,
-        fidelity=emulator.arrival.fidelity(),
-        recorded=next(iter(recorded), None),
-        warnings=tuple(emulator.warnings),
-        stopped=stopped,
-        received_w=received_w,
-        ended=bench.source.ended,
-    )
-
-
-def _trace_file(
-    path: Path, calibration: Calibration, fades: Playback, power_w: float, overwrite: bool
-) -> TraceFile:
-    name = f"{calibration.identities['detector']}{' (SIMULATED)' if calibration.simulated else ''}"
-    notes = [
-        f"Detector {name}",
-        f"Fades played on {units.show(power_w, 'W')}. The calibration's dark level is taken off",
-        str(fades).removesuffix("."),
-        "Time jumps between the oscilloscope's records",
-    ]
-    unit = "W" if calibration.detector.volts_per_watt else "V"
-    return TraceFile(path, unit, notes, overwrite=overwrite)
+    @contextmanager
+    def _trace_file(self, path: Path) -> Iterator[TraceFile]:
+        calibration, power = self.calibration, units.show(self.power_w, "W")
+        mark = " (SIMULATED)" if calibration.simulated else ""
+        notes = [
+            f"Detector {calibration.identities['detector']}{mark}",
+            f"Fades played on {power}. The calibration's dark level is taken off",
+            str(self.fades).removesuffix("."),
+            "Time jumps between the oscilloscope's records",
+        ]
+        unit = "W" if calibration.detector.volts_per_watt else "V"
+        file = TraceFile(path, unit, notes, overwrite=self.overwrite)
+        try:
+            yield file
+        finally:
+            self.recorded = file.close()

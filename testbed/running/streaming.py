@@ -47,7 +47,6 @@ from .link import OpticalLink, shown_snr
 from .loop import Loop, PacketOutcome, Sent
 from .moving_fades import MovingFades, StreamEnvelope, short_record_s
 from .sending import compared, steady_light
-from .session import PointSession, TakeReference
 
 _BEAT_S = 0.02
 
@@ -67,7 +66,7 @@ class StreamLink:
         fades: Playback | None,
         vertical: Vertical,
         levels: Floats,
-        reference: TakeReference,
+        reference: Callable[["StreamLink"], None],
     ) -> None:
         plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._rig, self._bench, self._calibration, self._stage = rig, bench, calibration, stage
@@ -269,7 +268,7 @@ def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
     return np.resize(drawn, (count, drawn.shape[1]))
 
 
-class StreamSessions:
+class StreamLinks:
     def __init__(self, run: Run, bench: Bench, rig: Rig) -> None:
         self._run, self._bench, self._rig = run, bench, rig
         self._fades: Playback | None = None
@@ -293,8 +292,8 @@ class StreamSessions:
 
     @contextmanager
     def open(
-        self, point: int, sampler: Sampler, reference: TakeReference
-    ) -> Iterator[PointSession]:
+        self, point: int, sampler: Sampler, reference: Callable[[StreamLink], None]
+    ) -> Iterator[tuple[StreamLink, Iterator[Sent]]]:
         run, rig, stage = self._run, self._rig, self._run.stages[point]
         assert rig.modulator is not None
         plan, schedule, tally = stage.plan, stream_of(stage).schedule, run.counts[point].tally
@@ -310,6 +309,6 @@ class StreamSessions:
         link = StreamLink(
             rig, self._bench, run.calibration, stage, self._fades, vertical, levels, reference
         )
-        yield PointSession(link, link.packets(reader.read, run.header.packets - tally.packets))
+        yield link, link.packets(reader.read, run.header.packets - tally.packets)
         if self._fades:  # So that the next point has fades of its own.
             rig.laser.off()

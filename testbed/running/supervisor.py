@@ -9,22 +9,19 @@ from ...core.estimation.estimates import disorder, packets_at, precise
 from ...core.heartbeat import on_heartbeat
 from ...drivers.rig import Rig
 from ...drivers.safety.stopping import Stop
-from ...errors import InstrumentError
-from ..operations.relay import Relay
 from ..planning.forecast import Forecast
 from ..planning.own import monotone
 from ..planning.points import label
-from ..planning.staging import launch_w
-from ..records import Counts, Event, Packet, Progress, RunRecord
+from ..records import Counts, Packet, Progress
 from ..results.point import outage_factors
 from ..results.run import Run
 from ..results.stored import result_text
-from ..settings.bench import Bench
 from ..settings.experiment import parse_experiment
 from ..storage.runfile import Writer
 from ..storage.schema import Header
-from .session import PointSession, Sessions, WatchedLink
-from .timing import TIMINGS
+from .loop import Sent
+from .session import BenchSession
+from .timing import Links, WatchedLink
 
 _PROGRESS_S = 0.2
 _FORECAST_S = 2.0
@@ -64,10 +61,8 @@ def packets_left(
     forecasts: Sequence[Forecast], counts: Sequence[Counts], header: Header
 ) -> list[int]:
     """For each point, how many more packets it should need."""
-    return [
-        _left(expected.packets, each, header)
-        for expected, each in zip(forecasts, counts, strict=True)
-    ]
+    points = zip(forecasts, counts, strict=True)
+    return [_left(expected.packets, each, header) for expected, each in points]
 
 
 def _left(expected: int, counts: Counts, header: Header) -> int:
@@ -80,80 +75,63 @@ def _left(expected: int, counts: Counts, header: Header) -> int:
 
 
 class Measurement:
-    """Every record goes to the run file first, and to `listen` after."""
+    """Every record goes to the run file first, and to the listener after.
+
+    The guard's ceiling and the controller's own limit follow `launch_w`, which was consented to.
+    """
 
     def __init__(
         self,
         run: Run,
-        bench: Bench,
+        launch_w: float,
         writer: Writer,
-        control: Control,
-        listen: Relay[RunRecord],
+        session: BenchSession,
         forecasts: Sequence[Forecast],
     ) -> None:
-        self._run, self._bench, self._writer = run, bench, writer
-        self._control, self._listen, self._forecasts = control, listen, forecasts
+        self._run, self._launch_w, self._writer = run, launch_w, writer
+        self._session, self._listen, self._forecasts = session, session.listen, forecasts
         self._left = packets_left(forecasts, run.counts, run.header)
         self._keep_bytes = parse_experiment(run.header.experiment).tables.run.keep_bytes or 0.0
         self._drifts_db = [run.drifts_db(point) for point in range(len(run.stages))]
-        self._warned: set[tuple[int, str]] = set()
         self._done = sum(counts.tally.packets for counts in run.counts)
-        self._point: int | None = None
         self._sent, self._busy_s = 0, 0.0
         self._drift_told_db = 0.0
 
-    def event(self, event: Event) -> None:
-        self._writer.event(event)
-        self._listen(event)
-
-    def fault(self, error: InstrumentError) -> None:
-        self.event(Event(time.time(), "fault", str(error), self._point))
-
-    def measure(self, rig: Rig) -> None:
-        sessions = TIMINGS[self._run.header.timing].sessions(self._run, self._bench, rig)
+    def measure(self, rig: Rig, links: Links) -> None:
         for point, counts in enumerate(self._run.counts):
             if not finished(counts, self._run.header):
-                self._point, self._drift_told_db = point, 0.0
+                self._session.point, self._drift_told_db = point, 0.0
                 # The watchdog must not take drawing a block of fades for a hang.
                 with on_heartbeat(lambda: rig.laser.wait(0)):
-                    self._measure_point(rig, sessions, point)
+                    self._measure_point(rig, links, point)
             if point not in self._run.stored:
                 result = self._run.result(point, counts, self._drifts_db[point])
                 self._writer.result(point, result_text(result))
 
-    def _switch_on(self, rig: Rig) -> None:
-        """The guard's ceiling and the controller's own limit follow the power consented to."""
-        plans = [stage.plan for stage in self._run.stages]
-        rig.laser.on(self._run.calibration.laser, launch_w(plans, self._bench))
-
-    @property
-    def _paused(self) -> bool:
-        return self._control.paused or self._listen.backlogged
-
-    def _measure_point(self, rig: Rig, sessions: Sessions, point: int) -> None:
+    def _measure_point(self, rig: Rig, links: Links, point: int) -> None:
         header, counts = self._run.header, self._run.counts[point]
         while not finished(counts, header):
-            while self._paused:
+            while self._session.paused:
                 rig.laser.off()
                 self._progress(point)
                 rig.laser.wait(_PROGRESS_S)
             if not rig.laser.lit:
-                sessions.before_light(point)
-                self._switch_on(rig)
+                links.before_light(point)
+                rig.laser.on(self._run.calibration.laser, self._launch_w)
             reference = partial(self._reference, point=point)
-            with sessions.open(point, self._forecasts[point].sampler, reference) as session:
-                reference(session.link)
-                self._send(rig, session.link, self._stored(session, point), point)
+            with links.open(point, self._forecasts[point].sampler, reference) as (link, packets):
+                reference(link)
+                self._send(rig, link, self._stored(packets, point), point)
         self._save(point)
         self._progress(point)
 
-    def _stored(self, session: PointSession, point: int) -> Iterator[Packet]:
+    def _stored(self, packets: Iterator[Sent], point: int) -> Iterator[Packet]:
         """Commit, count and report each packet."""
         header, counts = self._run.header, self._run.counts[point]
         plan, coherence_s = self._run.stages[point].plan, header.coherence_s
         process = plan.scenario.process
         room_bytes = self._keep_bytes / len(self._run.stages) - self._writer.kept_bytes(point)
-        for packet, drawn, decoded in session.packets:
+        for packet, drawn, decoded in packets:
             fades = process.later_fades(drawn)
             room_bytes -= self._writer.packet(packet, fades, decoded, room_bytes)
             counts.add_packet(packet, plan, coherence_s)
@@ -176,10 +154,9 @@ class Measurement:
             self._warn_once(point, text)
 
     def _warn_once(self, point: int, text: str) -> None:
-        if (key := (point, text[:20])) not in self._warned:
-            self._warned.add(key)
-            name = label(self._run.stages[point].plan)
-            self.event(Event(time.time(), "warning", f"{name}: {text}", point))
+        """Its first words tell one warning from another, whatever its figures."""
+        name = label(self._run.stages[point].plan)
+        self._session.warn(f"{name}: {text}", key=(point, text[:20]))
 
     def _send(self, rig: Rig, link: WatchedLink, sent: Iterator[Packet], point: int) -> None:
         """Send packets until the point is finished or paused."""
@@ -195,7 +172,7 @@ class Measurement:
             if finished(counts, header):
                 self._reference(link, point)
                 return
-            if self._paused:
+            if self._session.paused:
                 return
             if now >= progress_at:
                 progress_at = now + _PROGRESS_S
@@ -210,7 +187,7 @@ class Measurement:
                 self._reference(link, point)
 
     def _progress(self, point: int) -> None:
-        counts, paused = self._run.counts[point].copy(), self._paused
+        counts, paused = self._run.counts[point].copy(), self._session.paused
         self._left[point] = _left(self._forecasts[point].packets, counts, self._run.header)
         left = sum(self._left)
         # The forecast counts for a few seconds, since a long record's packets come all at once.
@@ -226,7 +203,7 @@ class Measurement:
         try:
             link.require_within_limits()
         finally:  # The laser goes off first, but the packets before it still need this reading.
-            self.event(Event(time.time(), "reference", "", point, drift_db))
+            self._session.log("reference", "", drift_db=drift_db)
         # Told again only once it has doubled, so that a steady drift does not flood the log.
         if abs(drift_db) <= max(2 * self._drift_told_db, self._run.calibration.uncertainty_db):
             return
@@ -239,4 +216,4 @@ class Measurement:
                 f"calibration, which moves the outage by {change:+.0%}. The ACKs are not "
                 "corrected for it; calibrate again."
             )
-            self.event(Event(time.time(), "warning", text, point))
+            self._session.log("warning", text)

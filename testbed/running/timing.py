@@ -4,11 +4,14 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 from ...calibration import Calibration
 from ...core import Fading, Plan
+from ...core.estimation.design import Sampler
 from ...core.estimation.sampling import Sampling
 from ...core.modem.stream import samples_per_symbol, schedule
 from ...drivers.rig import Rig
@@ -25,8 +28,9 @@ from ..settings.bench import Bench
 from ..settings.experiment import Experiment
 from ..settings.experiment_tables import ExperimentTables
 from ..storage.schema import Header
-from .session import Sessions, StretchedSessions
-from .streaming import StreamSessions
+from .loop import Sent
+from .streaming import StreamLinks
+from .stretched import StretchedLinks
 
 _PLAIN_ON_OWN_FADES = "The path fades by itself, so the sampling is plain."
 _NOT_ADAPTIVE = (
@@ -44,69 +48,75 @@ class Staged(NamedTuple):
     coherence_s: float | None = None
 
 
+class WatchedLink(Protocol):
+    """What the supervisor asks of a link. See `OpticalLink`."""
+
+    reference_s: float
+
+    @property
+    def reference_due(self) -> bool: ...
+
+    def reference_db(self) -> float | None: ...
+
+    def require_within_limits(self) -> None: ...
+
+
+class Links(Protocol):
+    """Opens the links of a run's points in turn."""
+
+    def before_light(self, point: int) -> None:
+        """Do whatever needs the dark. It is called each time that the laser is to come on."""
+
+    def open(
+        self, point: int, sampler: Sampler, reference: Callable[[WatchedLink], None]
+    ) -> AbstractContextManager[tuple[WatchedLink, Iterator[Sent]]]:
+        """The link, and its packets without end. Count each one before taking the next.
+
+        `reference` takes and stores a reference reading, for a link that cannot wait for one.
+        """
+
+
+@dataclass(frozen=True)
 class BaseTiming(ABC):
+    """`dark_v` is one symbol's noise in the dark at each rate, where a run has measured it."""
+
+    bench: Bench
+    calibration: Calibration
+    dark_v: Mapping[float, float] = field(default_factory=dict)
+
     simulator: ClassVar[dict[str, Any]] = {}  # what a simulated bench needs for it
 
+    @staticmethod
     @abstractmethod
-    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+    def check_channel(experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         """Refuse fades that cannot be played, before any time goes into theory."""
 
     @abstractmethod
-    def staged(
-        self,
-        plans: Sequence[Plan],
-        tables: ExperimentTables,
-        bench: Bench,
-        calibration: Calibration,
-        seed: int,
-        dark_v: Mapping[float, float] | None = None,
-    ) -> Staged:
-        """The plans on this bench, or a refusal. It touches no instrument.
-
-        `dark_v` is one symbol's noise in the dark at each rate, where a run has measured it.
-        """
+    def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
+        """The plans on this bench, or a refusal. It touches no instrument."""
 
     @abstractmethod
-    def forecast(
-        self, stage: Stage, bench: Bench, calibration: Calibration, header: Header
-    ) -> Forecast: ...
+    def forecast(self, stage: Stage, header: Header) -> Forecast: ...
 
-    def check_rig(
-        self,
-        rig: Rig,
-        stages: Sequence[Stage],
-        bench: Bench,
-        calibration: Calibration,
-        header: Header,
-    ) -> list[str]:
+    def check_rig(self, rig: Rig, stages: Sequence[Stage], packets: int) -> list[str]:
         """Refuse, or warn of, what only the open instruments can tell. The laser is still off."""
         return []
 
     @abstractmethod
-    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions: ...
+    def links(self, run: Run, rig: Rig) -> Links: ...
 
 
 class Stretched(BaseTiming):
     """Each round is set, sent and decided before the next, on a fade that is held for it."""
 
-    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+    @staticmethod
+    def check_channel(experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         """Any fade can be held."""
 
-    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions:
-        return StretchedSessions(run, bench, rig)
-
-    def staged(
-        self,
-        plans: Sequence[Plan],
-        tables: ExperimentTables,
-        bench: Bench,
-        calibration: Calibration,
-        seed: int,
-        dark_v: Mapping[float, float] | None = None,
-    ) -> Staged:
-        pinned, dark_v = "measured" in tables.channel.snr_db, dark_v or {}
+    def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
+        bench, pinned = self.bench, "measured" in tables.channel.snr_db
         stages = tuple(
-            stage(plan, bench, calibration, pinned=pinned, dark_v=dark_v.get(plan.scenario.rate))
+            stage(plan, bench, self.calibration, pinned, self.dark_v.get(plan.scenario.rate))
             for plan in plans
         )
         sampling = tables.run.sampling
@@ -117,12 +127,13 @@ class Stretched(BaseTiming):
             return Staged(stages, "stratified", [_NOT_ADAPTIVE])
         return Staged(stages, sampling, [])
 
-    def forecast(
-        self, stage: Stage, bench: Bench, calibration: Calibration, header: Header
-    ) -> Forecast:
+    def forecast(self, stage: Stage, header: Header) -> Forecast:
         return forecast(
-            stage, bench, calibration, header.sampling, header.packets, header.precision
+            stage, self.bench, self.calibration, header.sampling, header.packets, header.precision
         )
+
+    def links(self, run: Run, rig: Rig) -> Links:
+        return StretchedLinks(run, self.bench, rig)
 
 
 class Real(BaseTiming):
@@ -130,10 +141,8 @@ class Real(BaseTiming):
 
     simulator: ClassVar = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
 
-    def sessions(self, run: Run, bench: Bench, rig: Rig) -> Sessions:
-        return StreamSessions(run, bench, rig)
-
-    def check_channel(self, experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
+    @staticmethod
+    def check_channel(experiment: Experiment, channel: Fading, bench: Bench | None) -> None:
         if bench is None or bench.fader.controlled:
             points = points_of(experiment, [channel])
             streams = [
@@ -141,34 +150,17 @@ class Real(BaseTiming):
             ]
             fade_repeats(experiment.tables, channel, streams)
 
-    def staged(
-        self,
-        plans: Sequence[Plan],
-        tables: ExperimentTables,
-        bench: Bench,
-        calibration: Calibration,
-        seed: int,
-        dark_v: Mapping[float, float] | None = None,
-    ) -> Staged:
-        stages, notices = stream_stages(plans, tables, bench, calibration, seed)
+    def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
+        stages, notices = stream_stages(plans, tables, self.bench, self.calibration, seed)
         if "sampling" in tables.run.given() and tables.run.sampling != "plain":
             notices.append("Real timing takes the fades as they come, so the sampling is plain.")
         stages = tuple(warn_if_too_few(each, tables.run.packets) for each in stages)
         return Staged(stages, "plain", notices)
 
-    def forecast(
-        self, stage: Stage, bench: Bench, calibration: Calibration, header: Header
-    ) -> Forecast:
-        return stream_forecast(stage, calibration, header.packets, header.precision)
+    def forecast(self, stage: Stage, header: Header) -> Forecast:
+        return stream_forecast(stage, self.calibration, header.packets, header.precision)
 
-    def check_rig(
-        self,
-        rig: Rig,
-        stages: Sequence[Stage],
-        bench: Bench,
-        calibration: Calibration,
-        header: Header,
-    ) -> list[str]:
+    def check_rig(self, rig: Rig, stages: Sequence[Stage], packets: int) -> list[str]:
         scope = cast(object, rig.detector)
         if not isinstance(scope, LongRecorder):
             raise Refused(
@@ -176,14 +168,17 @@ class Real(BaseTiming):
                 f'{rig.detector.connection.name} does not take. Use timing = "stretched".'
             )
         for distinct in {id(each.plan.scenario.channel): each for each in stages}.values():
-            if fades := played_fades(distinct, bench, calibration):
+            if fades := played_fades(distinct, self.bench, self.calibration):
                 require_playable(rig, fades)
         limits = scope.record_limits()
-        ranges = [vertical(each, bench, calibration, limits, header.packets) for each in stages]
+        ranges = [vertical(each, self.bench, self.calibration, limits, packets) for each in stages]
         for size in {each.size for each in ranges if each.size.may_be_too_coarse}:
             trial = rig.capture_on(limits.full_scales_v[-1], size.duration_s, size.interval_s)
             samples_per_symbol(stages[0].plan.scenario.form, trial.interval_s)
         return [each.warning for each in ranges if each.warning]
 
+    def links(self, run: Run, rig: Rig) -> Links:
+        return StreamLinks(run, self.bench, rig)
 
-TIMINGS: dict[str, BaseTiming] = {"stretched": Stretched(), "real": Real()}
+
+TIMINGS: dict[str, type[BaseTiming]] = {"stretched": Stretched, "real": Real}

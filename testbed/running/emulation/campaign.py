@@ -1,25 +1,20 @@
 """A playback campaign: each point is played, counted and stored, until all of them are."""
 
-import dataclasses
 import math
-import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 from ....calibration import Calibration
 from ....core.checks import Floats
 from ....drivers.rig import Rig
-from ....drivers.safety.stopping import Stop
 from ....errors import InputError, InstrumentError, Refused
-from ...operations.arming import Arm, check_before_consent, require_armed
-from ...operations.relay import relayed
 from ...planning.campaign import CampaignPlan, PlaybackPlan, plan_campaign, playback_of, unpack
 from ...planning.playback import Playback, require_playable, upload
-from ...records import Event
 from ...results.campaign import Campaign, CampaignPoint, Count, count_of, read_fades
 from ...results.run import as_stored
 from ...settings import units
@@ -28,25 +23,14 @@ from ...settings.experiment import Experiment
 from ...settings.experiment_tables import PlaybackTable
 from ...settings.toml import parse_toml, validate
 from ...storage import runfile, schema
-from ..setup import bench_warnings, new_header, with_identities
+from ..session import BenchJob, BenchSession, new_header, seed_of, with_identities
 from .counters import Counter, CounterFailed, Counting, Iperf3, require_counter
-from .emulator import CampaignBriefing, CampaignStarted, Emulator, PlayUpdate, PointPlayed, cautions
-
-Listener = Callable[[PlayUpdate], None]
+from .emulator import CampaignBriefing, CampaignStarted, Emulator, PointPlayed, cautions
 
 _MOST_FAILURES = 2  # of the counter, at points in a row
 _PAUSE_S = 0.1
 _TRIES = 2  # at a point whose fades were broken for more than this share of its time, and seconds
 _BROKEN_SHARE, _BROKEN_S = 0.02, 0.1
-
-
-@dataclass(frozen=True)
-class Operator:
-    """Who consents to the light, may stop the work, and is told of its progress."""
-
-    arm: Arm
-    stop: Stop
-    listen: Listener
 
 
 def counter_of(table: PlaybackTable, counter: Counter | None, iperf3: str | None) -> Counter | None:
@@ -68,47 +52,52 @@ def start_campaign(
     bench: Bench,
     calibration: Calibration,
     launch_span_w: tuple[float, float],
-    seed: int,
     path: Path,
     counter: Counter | None,
-    operator: Operator,
+    session: BenchSession,
 ) -> Campaign:
     """All that can refuse it comes before consent, and the file appears just before the light."""
-    table, settings = experiment.tables.playback, experiment.tables.run
+    table, seed = experiment.tables.playback, seed_of(experiment)
     if path.suffix.lower() in (".csv", ".txt", ".dat"):
         raise InputError(f"--out: a campaign goes into a run file, such as {path.stem}.sqlite.")
     runfile.refuse_existing(path)
     offset_s = 0.0 if _steady(counter) else table.settle_s
     planned = plan_campaign(
-        experiment, bench, calibration, launch_span_w, seed, offset_s, operator.stop.check
+        experiment, bench, calibration, launch_span_w, seed, offset_s, session.stop.check
     )
     plan = planned.plan
     if isinstance(counter, Iperf3):
-        plan = dataclasses.replace(plan, counter="iperf3", iperf3=counter.address)
+        plan = replace(plan, counter="iperf3", iperf3=counter.address)
     elif counter is not None:
-        plan = dataclasses.replace(plan, counter=type(counter).__name__)
-    warnings = [*bench_warnings(bench, calibration), *planned.warnings]
-    events = [Event(time.time(), "notice", text) for text in planned.notes]
-    events += [Event(time.time(), "warning", text) for text in warnings]
-    for event in events:
-        operator.listen(event)
-    if settings.notes:
-        events.append(Event(time.time(), "note", settings.notes))
+        plan = replace(plan, counter=type(counter).__name__)
+    for text in planned.notes:
+        session.log("notice", text)
+    session.warn_of_bench(bench, calibration)
+    for text in planned.warnings:
+        session.warn(text)
+    session.note(experiment.tables.run.notes)
 
     def create(rig: Rig) -> None:
         header = with_identities(new_header(experiment, bench, calibration, seed), rig)
-        runfile.create_campaign(path, header, plan, planned.fades, events)
+        runfile.create_campaign(path, header, plan, planned.fades, session.take_unstored())
 
-    session = _CampaignSession(path, plan, table, bench, calibration, counter, operator)
+    def fades_of(channel: int) -> Floats:
+        return unpack(planned.fades[channel])
+
+    left = range(len(plan.points))
+    job = _CampaignJob(
+        session, bench, calibration, path, plan, table, counter, left, fades_of, create
+    )
     with runfile.claim(path).held(f"run {path}", 1.0):
-        session.measure(
-            range(len(plan.points)), lambda number: unpack(planned.fades[number]), create
-        )
-    return _opened(path)
+        return job.measure()
 
 
 def resume_campaign(
-    before: Campaign, bench: Bench, counter: Counter | None, iperf3: str | None, operator: Operator
+    before: Campaign,
+    bench: Bench,
+    counter: Counter | None,
+    iperf3: str | None,
+    session: BenchSession,
 ) -> Campaign:
     """Play the points that have no count. The caller holds the file's claim."""
     path, plan = before.path, before.plan
@@ -125,157 +114,92 @@ def resume_campaign(
     if counter is not None and not plan.counter:
         raise Refused(f"{path} was started with no counter, so it is finished with none.")
     left = [at for at, point in enumerate(before.points) if point.count is None]
-    session = _CampaignSession(path, plan, table, bench, before.calibration, counter, operator)
-    session.measure(left, partial(read_fades, path), lambda rig: None)
-    return _opened(path)
+    calibration, fades_of = before.calibration, partial(read_fades, path)
+    job = _CampaignJob(session, bench, calibration, path, plan, table, counter, left, fades_of)
+    return job.measure()
 
 
-def _opened(path: Path) -> Campaign:
-    campaign = as_stored(path)
-    assert isinstance(campaign, Campaign)
-    return campaign
+@dataclass
+class _CampaignJob(BenchJob):
+    """Plays the points that are `left`. On the first leg, `create` makes the run file."""
 
+    path: Path
+    plan: CampaignPlan
+    table: PlaybackTable
+    counter: Counter | None
+    left: Sequence[int]
+    fades_of: Callable[[int], Floats]  # by the channel's number
+    create: Callable[[Rig], None] = lambda _: None
+    path_faults: int = 0
 
-class _CampaignSession:
-    """One session of a campaign, from its start or from a resume."""
-
-    def __init__(
-        self,
-        path: Path,
-        plan: CampaignPlan,
-        table: PlaybackTable,
-        bench: Bench,
-        calibration: Calibration,
-        counter: Counter | None,
-        operator: Operator,
-    ) -> None:
-        self._path, self._plan, self._table = path, plan, table
-        self._bench, self._calibration = bench, calibration
-        self._counter, self._operator = counter, operator
-        self._tell = operator.listen
-        self._writer: runfile.Writer | None = None
-        self._unstored: list[Event] = []
-        self._point: int | None = None
-        self._warned: set[str] = set()
-        self._path_faults = 0
-
-    def measure(
-        self, left: Sequence[int], fades_of: Callable[[int], Floats], create: Callable[[Rig], None]
-    ) -> None:
-        """Check in the dark, ask for consent, and play the points that are `left`."""
-        bench, calibration, operator = self._bench, self._calibration, self._operator
-        points = [self._plan.points[at] for at in left]
+    def measure(self) -> Campaign:
+        points = [self.plan.points[at] for at in self.left]
         launch_w = max((point.launch_w for point in points), default=0.0)
         self._require_allowed(points, launch_w)
-        channels = self._plan.channels
-        longest = max(points, key=lambda point: channels[point.channel].samples, default=None)
-        fastest = min(points, key=lambda point: channels[point.channel].interval_s, default=None)
-        most_demanding = [
-            self._playback(point, fades_of(point.channel)) for point in {longest, fastest} if point
-        ]
-
-        def check(rig: Rig) -> None:
-            calibration.adopt(rig)
-            for each in most_demanding:
-                require_playable(rig, each)
-
-        check_before_consent(operator.arm, bench, calibration, operator.stop, check)
-        seconds = len(points) * (self._table.duration_s + self._table.settle_s)
-        operator.listen(CampaignBriefing(len(points), seconds, launch_w, calibration.simulated))
-        require_armed(operator.arm, launch_w, bench, cautions(bench))
-
-        def work(tell: Listener) -> None:
-            self._tell = tell
-            with ExitStack() as files:  # The light is off before the file records the ending.
-                try:
-                    with bench.open(
-                        calibration, operator.stop, on_fault=self._fault, on_status=tell
-                    ) as rig:
-                        check(rig)
-                        rig.source.require_ready()
-                        create(rig)
-                        writer = files.enter_context(runfile.writing(self._path))
-                        self._begin(rig, writer)
-                        self._play_all(rig, writer, left, fades_of)
-                except BaseException as error:
-                    if self._writer is not None:
-                        self._writer.end_with(error)
-                    raise
-                writer.end("complete", "")
-
-        relayed(work, operator.listen, operator.stop)
+        seconds = len(points) * (self.table.duration_s + self.table.settle_s)
+        briefing = CampaignBriefing(len(points), seconds, launch_w, self.calibration.simulated)
+        self.ask_consent(briefing, launch_w, cautions(self.bench))
+        self.execute()
+        return cast(Campaign, as_stored(self.path))
 
     def _require_allowed(self, points: Sequence[PlaybackPlan], launch_w: float) -> None:
-        limits = self._bench.limits(self._calibration)
+        limits = self.bench.limits(self.calibration)
         if launch_w > limits.max_power_w * (1 + 1e-9):
             raise Refused(
                 f"The campaign needs a launch of {units.show(launch_w, 'W')}, and "
                 f"{limits.max_power_name} now allows {units.show(limits.max_power_w, 'W')}."
             )
         dark = [point for point in points if point.top_w < (point.sensitivity_w or 0.0)]
-        if dark and _steady(self._counter):
+        if dark and _steady(self.counter):
             raise Refused(
                 f"playback.received: at {units.show_dbm(dark[0].received_w)} even the highest peak "
                 "is under the sensitivity, so the counter could not begin. Leave that power out."
             )
 
-    def _begin(self, rig: Rig, writer: runfile.Writer) -> None:
-        self._writer = writer
-        writer.begin(self._bench.text)
-        for event in self._unstored:
-            writer.event(event)
-        rig.monitor.watch_storage(writer.require_writable)
-        self._tell(CampaignStarted(self._path))
+    def check(self, rig: Rig) -> list[str]:
+        points, channels = [self.plan.points[at] for at in self.left], self.plan.channels
+        longest = max(points, key=lambda point: channels[point.channel].samples, default=None)
+        fastest = min(points, key=lambda point: channels[point.channel].interval_s, default=None)
+        for point in filter(None, {longest, fastest}):
+            require_playable(rig, self._playback(point, self.fades_of(point.channel)))
+        return []
 
-    def _fault(self, error: InstrumentError) -> None:
-        detector = self._bench.connections.get("detector")
+    def fault(self, error: InstrumentError) -> None:
+        detector = self.bench.connections.get("detector")
         if detector is None or error.instrument != detector.name:
-            self._path_faults += 1
-        self._record(Event(time.time(), "fault", str(error)))
+            self.path_faults += 1
+        super().fault(error)
 
-    def _record(self, update: PlayUpdate) -> None:
-        """Store events, and pass all on. A warning that differs only in its figures comes once."""
-        if isinstance(update, Event):
-            if update.kind == "warning":
-                if (wording := re.sub(r"[-+]?[\d.]+", "", update.text)) in self._warned:
-                    return
-                self._warned.add(wording)
-            update = dataclasses.replace(update, point=self._point)
-            (self._writer.event if self._writer else self._unstored.append)(update)
-        self._tell(update)
-
-    def _play_all(
-        self,
-        rig: Rig,
-        writer: runfile.Writer,
-        left: Sequence[int],
-        fades_of: Callable[[int], Floats],
-    ) -> None:
+    def work(self, rig: Rig, files: ExitStack) -> None:
         """One failure of a counter that has worked leaves a point out, and the rest go on."""
+        session = self.session
+        self.create(rig)
+        writer = files.enter_context(session.leg(self.path, rig, self.bench))
+        session.listen(CampaignStarted(self.path))
         failures: list[CounterFailed] = []
         in_a_row = _MOST_FAILURES - 1
-        for done, at in enumerate(left, 1):
-            while getattr(self._operator.stop, "paused", False):
+        for done, at in enumerate(self.left, 1):
+            while session.paused:
                 rig.source.wait(_PAUSE_S)
-            self._point, plan = at, self._plan.points[at]
-            point = CampaignPoint(plan, self._plan.channels[plan.channel])
+            session.point, plan = at, self.plan.points[at]
+            point = CampaignPoint(plan, self.plan.channels[plan.channel])
             try:
-                count = self._play_whole(rig, point, fades_of(plan.channel))
+                count = self._play_whole(rig, point, self.fades_of(plan.channel))
             except CounterFailed as error:
                 failures.append(error)
                 if (in_a_row := in_a_row + 1) >= _MOST_FAILURES:
                     raise
-                self._record(Event(time.time(), "fault", f"{point.label} was left out. {error}"))
+                session.log("fault", f"{point.label} was left out. {error}")
                 continue
             in_a_row = 0
             writer.result(at, schema.to_json(count))
-            self._tell(PointPlayed(dataclasses.replace(point, count=count), done, len(left)))
+            session.listen(PointPlayed(replace(point, count=count), done, len(self.left)))
         if failures:
             raise CounterFailed(f"{len(failures)} of the points have no count. {failures[-1]}")
 
     def _playback(self, plan: PlaybackPlan, fades: Floats) -> Playback:
-        interval_s = self._plan.channels[plan.channel].interval_s
-        return playback_of(plan, fades, interval_s, self._bench, self._calibration)
+        interval_s = self.plan.channels[plan.channel].interval_s
+        return playback_of(plan, fades, interval_s, self.bench, self.calibration)
 
     def _play_whole(self, rig: Rig, point: CampaignPoint, fades: Floats) -> Count:
         """A count is of no use if the fades were not playing for much of it."""
@@ -284,9 +208,7 @@ class _CampaignSession:
             if broken_s <= _BROKEN_SHARE * point.plan.duration_s + _BROKEN_S:
                 return count
             problem = f"The fades may not have played for {broken_s:.2g} s of the count"
-            self._record(
-                Event(time.time(), "fault", f"{point.label}: {problem}, so it was dropped.")
-            )
+            self.session.log("fault", f"{point.label}: {problem}, so it was dropped.")
         raise CounterFailed(
             f"{problem}, even at another try. Check the generator's connection, or lengthen "
             "playback.duration."
@@ -294,13 +216,12 @@ class _CampaignSession:
 
     def _play(self, rig: Rig, point: CampaignPoint, fades: Floats) -> tuple[Count, float]:
         """Also returns the seconds of the count for which the fades may not have played."""
-        plan, channel, table = point.plan, point.channel, self._table
+        plan, channel, table = point.plan, point.channel, self.table
         played = self._playback(plan, fades)
-        emulator = Emulator(self._calibration, played, plan.launch_w, plan.duration_s)
-        emulator.tell = self._record
-        interruptions = _Interruptions(lambda: self._path_faults + emulator.pauses)
-        upload(rig, self._calibration, played)
-        with closing(Counting(self._counter, table.settle_s, plan.duration_s)) as counting:
+        emulator = Emulator(self, played, plan.launch_w, plan.duration_s)
+        interruptions = _Interruptions(lambda: self.path_faults + emulator.pauses)
+        upload(rig, self.calibration, played)
+        with closing(Counting(self.counter, table.settle_s, plan.duration_s)) as counting:
 
             def begin(*steps: Callable[[], None]) -> Callable[[], bool]:
                 since_s = counting.since_s
@@ -308,7 +229,7 @@ class _CampaignSession:
 
             try:
                 emulator.switch_on(rig)
-                if _steady(self._counter):
+                if _steady(self.counter):
                     emulator.hold_brightest(rig, counting.begin(counting.start))
                     emulator.play(rig, partial(begin, counting.wait))
                     emulator.hold_brightest(rig, counting.begin(counting.stop))
@@ -318,7 +239,7 @@ class _CampaignSession:
                 rig.source.off()
         times_s = emulator.started_s, counting.start_s, counting.seconds
         error_db = emulator.arrival.rms_error_db
-        count = dataclasses.replace(
+        count = replace(
             count_of(plan, channel, fades, times_s, counting.frames, table.relock_s),
             faults=interruptions.count,
             gain_db=emulator.gain_db,

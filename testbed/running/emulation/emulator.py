@@ -1,6 +1,7 @@
 """Steady light, and fades on the attenuator's own clock, checked as they play."""
 
 import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,14 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ....calibration import Calibration
 from ....core.checks import Floats
 from ....drivers.registry import find_driver
 from ....drivers.rig import Rig
 from ....drivers.roles import LaserStatus, LongRecorder
 from ....drivers.safety.monitor import LOST, InvalidReading
-from ....errors import InstrumentError
-from ...operations.relay import no_listener
 from ...operations.trace_file import MOST_ROWS, TraceFile
 from ...planning.playback import Playback
 from ...records import Event
@@ -26,6 +24,7 @@ from ...results.campaign import MEAN_TOLERANCE_DB, CampaignPoint
 from ...settings import units
 from ...settings.bench import Bench
 from ..moving_fades import MovingFades
+from ..session import BenchJob
 
 _CHECK_S = 0.25  # between checks of the laser and the generator, where no record sets the pace
 _READ_S = 0.005  # between the readings of a detector that takes no records
@@ -109,10 +108,9 @@ class Emulator:
     """`started_s` is the Unix time at which the fades began, and `gain_db` is the light over the
     calibration's, if the detector could tell."""
 
-    def __init__(
-        self, calibration: Calibration, fades: Playback, power_w: float, duration_s: float
-    ) -> None:
-        self._calibration, self._fades = calibration, fades
+    def __init__(self, job: BenchJob, fades: Playback, power_w: float, duration_s: float) -> None:
+        calibration = job.calibration
+        self._session, self._calibration, self._fades = job.session, calibration, fades
         self._power_w, self._duration_s = power_w, duration_s
         self._unit_signal = power_w * calibration.gain * 10 ** (-fades.headroom_db / 10)  # z = 1
         self._full_scale_v = _RANGE_MARGIN * self._unit_signal * float(fades.played.max())
@@ -120,25 +118,19 @@ class Emulator:
             np.argpartition(fades.played, fades.played.size // 2)[fades.played.size // 2]
         )
         self._began_s = self._ended_s = self.started_s = math.nan
-        self._seen = self._judged = False
+        self._seen = False
         self.pauses = 0
         self.gain_db: float | None = None
-        self.tell: Callable[[PlayUpdate], None] = no_listener
         self.arrival = Arrival(fades)
         self.file: TraceFile | None = None
-        self.warnings: list[str] = []
 
     @property
     def seconds(self) -> float:
         return 0.0 if math.isnan(self._began_s) else self._ended_s - self._began_s
 
-    def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-            self.tell(Event(time.time(), "warning", text))
-
-    def fault(self, error: InstrumentError) -> None:
-        self.warn(f"A fault was retried, and may have broken the playback briefly: {error}")
+    def _warn(self, text: str) -> None:
+        """A warning that differs only in its figures comes once."""
+        self._session.warn(text, key=re.sub(r"[-+]?[\d.]+", "", text))
 
     def play(self, rig: Rig, begin: Callable[[], Callable[[], bool]] | None = None) -> None:
         """After `switch_on`, keep the fades playing until the duration is over.
@@ -165,13 +157,13 @@ class Emulator:
                 with suppress(InvalidReading):  # A reference has shown that the light is back.
                     if record_s:
                         ends_s = self.seconds + record_s
-                        self.tell(self._record(rig, moving, record_s, heartbeat))
+                        self._session.listen(self._record(rig, moving, record_s, heartbeat))
                         heartbeat()
                         rig.source.wait(max(ends_s - self.seconds, 0))  # or records could overlap
                     else:
                         self._read(rig, moving if seen else None, heartbeat)
                         self._confirm(rig, moving)
-                        self.tell(PlayProgress(self.seconds))
+                        self._session.listen(PlayProgress(self.seconds))
 
     def hold_brightest(self, rig: Rig, over: Callable[[], bool]) -> None:
         """After `switch_on`, give the steady light of the highest peak until it is `over`."""
@@ -191,7 +183,7 @@ class Emulator:
         if mark_periods := getattr(rig.attenuator, "mark_periods", None):
             rig.source.retry(rig.attenuator, mark_periods)
         else:
-            self.warn("This generator's driver cannot mark each period on a sync output.")
+            self._warn("This generator's driver cannot mark each period on a sync output.")
         rig.set_attenuator(float(self._fades.volts[self._median]))
         rig.source.on(calibration.laser, self._power_w)
         rig.source.set_power(self._power_w)
@@ -200,7 +192,7 @@ class Emulator:
             return
         signal, expected, error = self._still_reading(rig, self._median)
         if signal < max(LOST * expected, error):
-            self.warn(
+            self._warn(
                 "The detector sees none of the light, so the playback is not checked, and neither "
                 "a lost beam nor a brighter one will end it."
             )
@@ -208,7 +200,7 @@ class Emulator:
         gain = rig.monitor.note_reference(signal, expected)
         rig.monitor.check_reference(error / expected, calibration.uncertainty_db)
         if abs(gain - 1) - error / expected > 10 ** (MEAN_TOLERANCE_DB / 10) - 1:
-            self.warn(
+            self._warn(
                 f"The light is {10 * math.log10(gain):+.2f} dB from the calibration. So is the "
                 "received power. If the path was not changed on purpose, calibrate again."
             )
@@ -237,7 +229,7 @@ class Emulator:
     def _interrupt_for_reference(self, rig: Rig) -> None:
         self.pauses += 1
         self._take_reference(rig, self._median)
-        self.warn("The light seemed lost or too bright, so the fades were paused and restarted.")
+        self._warn("The light seemed lost or too bright, so the fades were paused and restarted.")
 
     def _record_s(self, rig: Rig) -> float:
         """The length of a record to compare with the fades, or 0 if there is to be none."""
@@ -249,7 +241,7 @@ class Emulator:
         record_s = min(wanted_s, _LONGEST_RECORD_S, self._duration_s / 6)
         if record_s >= _FEWEST_SAMPLES * step_s:
             return record_s
-        self.warn(
+        self._warn(
             "The fades are too slow for a record in this time, so only their level is checked."
         )
         return 0.0
@@ -286,14 +278,13 @@ class Emulator:
         rig.source.confirm()
         if record.clipped.any():
             self._full_scale_v = 2 * record.full_scale_v
-            self.warn("A record went off the oscilloscope's range, and was left out.")
+            self._warn("A record went off the oscilloscope's range, and was left out.")
         if record.clipped.any() or rig.source.retry.faults != faults:
             return PlayProgress(self.seconds, self.arrival.rms_error_db)
         z = (record.volts.astype(float) - detector.dark) / self._unit_signal
         wanted, arrived = self.arrival.add(z, record.interval_s)
-        if self.arrival.rms_error_db > _RMS_MATTERS_DB and not self._judged:
-            self._judged = True
-            self.warn(
+        if self.arrival.rms_error_db > _RMS_MATTERS_DB:
+            self._warn(
                 f"The recorded light is {self.arrival.rms_error_db:.2g} dB rms off the fades. It "
                 "may be too faint for the oscilloscope, or the fades too fast for the attenuator."
             )
@@ -302,7 +293,7 @@ class Emulator:
             powers_w = arrived * (self._unit_signal / (detector.volts_per_watt or 1.0))
             self.file.extend(times_s.tolist(), powers_w.tolist())
         elif self.file:
-            self.warn(f"{self.file.path} is full, and keeps the first {self.file.samples:,} rows.")
+            self._warn(f"{self.file.path} is full, and keeps the first {self.file.samples:,} rows.")
         return PlayProgress(self.seconds, self.arrival.rms_error_db, step_s, wanted, arrived)
 
 
