@@ -14,6 +14,7 @@ from benches import served
 from fsoharq.core import Channel
 from fsoharq.errors import InputError, Refused, Stopped
 from fsoharq.testbed import Control, Packet, export, parse_experiment, replay, report, resume, run
+from fsoharq.testbed.records import Progress
 
 CODED = {"generator": "keysight-33500b", "detector": "keysight-infiniivision"}
 CHANNEL = Channel(2.296, 1.822, 4)
@@ -128,6 +129,17 @@ def test_a_cut_or_garbled_block_is_a_fault_and_never_a_nack(tmp_path):
     assert not due
     assert len(result.faults) >= 4
     assert result.packets()["acked"].all()
+
+
+def test_a_fault_in_switching_the_generator_off_is_in_the_run_file(bench):
+    def listen(record):
+        if isinstance(record, Progress) and record.done == record.total:
+            bench.sim.generator.inject("garbled")
+
+    asked = coded(2, snr_db=80, sampling="plain")
+    result = run(asked, bench.path, out=bench.out, arm=True, listen=listen)
+    assert not bench.sim.generator.on
+    assert [fault.text.split()[0] for fault in result.faults] == ["generator"]
 
 
 @pytest.mark.parametrize(
