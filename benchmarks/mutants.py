@@ -34,7 +34,6 @@ import pytest
 
 _ROOT = Path(__file__).parents[1]
 _TESTS = "tests/drivers/safety/quick"
-_TESTED_BY = {"announcing": "guard"}
 _OUTSIDE_SAFETY = ("drivers/laser_base.py", "drivers/lasers/voltage_driven.py")
 _CPU_S, _PATIENCE_S = 5, 60
 _LOADED_ONCE = (
@@ -151,7 +150,7 @@ def _mutate(node: ast.AST, where: str, line: ast.AST) -> Iterator[str]:
 def _passes(top: Path, module: str = "guard") -> bool:
     """Run the tests in a forked child, which has pytest loaded already."""
     files = sorted(map(str, (top / _TESTS).glob("test_*.py")))
-    own = [name for name in files if _TESTED_BY.get(module, module) in Path(name).name]
+    own = [name for name in files if module in Path(name).name]
     if not (child := os.fork()):
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)

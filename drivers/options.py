@@ -112,9 +112,10 @@ WORKAROUNDS: Mapping[str, Option] = {
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """ " Did you mean ...?", or nothing when no known word is close."""
-    close = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
-    return f' Did you mean "{close[0]}"?' if close else ""
+    """A sentence, after a space, that offers the closest known word; nothing if none is close."""
+    spellings = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(word.lower(), spellings, n=1, cutoff=0.5)
+    return f' Did you mean "{spellings[close[0]]}"?' if close else ""
 
 
 def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[str, Any]:

@@ -112,10 +112,9 @@ def check_keys(connection: Connection, commands: Commands) -> None:
     for key in ("skip", "tolerance"):
         for header in options.get(key, ()):
             if (entry := describe(commands, header)) is None:
-                close = suggestion(header, [each.lower() for each in commands]).upper()
                 raise InputError(
                     f"{role}.{key}: {header!r} is no command that the driver {connection.driver} "
-                    f"can work round.{close.replace('DID YOU MEAN', 'Did you mean')}"
+                    f"can work round.{suggestion(header, commands)}"
                 )
             if key == "skip" and not may_skip(commands, header):
                 raise InputError(f"{role}.skip cannot take {header}. {why_needed(entry)}")

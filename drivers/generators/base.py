@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import ClassVar, Self, cast
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 from ...errors import InputError, Refused
 from ..base import Driver
@@ -16,9 +16,15 @@ from ..scpi import ScpiDriver
 from ..transport.stream import NeedsDark, Transport
 from ..workarounds import Commands, check_keys
 
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
 MARGIN_V = 0.002  # between a signal and the bench file's limits, which must not touch
 MOST_V = 10.0  # into an open circuit
+LEAST_POINTS = 8
 _LEAST_SPAN_V = 0.05
+_FULL_SCALE = 32767
 
 
 def below_limit(limit_v: float) -> float:
@@ -53,6 +59,19 @@ def refuse_lasers_output(laser: Connection, identity: Identity, other: Instrumen
             f"The output of the {table.name} is the laser's too, since both addresses reach the "
             f"{found}. Give each its own instrument or channel."
         )
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """Signed 16-bit codes, whose full scale is `swing_v` peak to peak about `offset_v`."""
+
+    codes: bytes
+    offset_v: float
+    swing_v: float
+
+    @property
+    def points(self) -> int:
+        return len(self.codes) // 2
 
 
 class GeneratorDriver(SwitchedDriver, ScpiDriver):
@@ -95,6 +114,10 @@ class GeneratorDriver(SwitchedDriver, ScpiDriver):
         """Whether a lit laser depends on the output, which then may neither go off nor come on."""
         self._ready = False
         self._on: bool | None = False  # None while a command to switch on is in doubt
+        self._waveforms: list[Waveform] = []
+        self._stored = 0  # how many of them the instrument holds
+        self._rate_hz = 0.0
+        self._playing: int | None = None  # the waveform's index, once it is confirmed
 
     def _require_within(self, low_v: float, high_v: float) -> None:
         require_within(self.connection.name, self.span_v, low_v, high_v)
@@ -106,6 +129,30 @@ class GeneratorDriver(SwitchedDriver, ScpiDriver):
     def switch_off(self) -> None:
         self._require_dark()
         self._switch_off()
+
+    def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
+        waveforms = [self._encode(each) for each in waveforms_v]
+        # A retry carries on from where a fault stopped it, and a longer list from the last one.
+        if waveforms[: len(self._waveforms)] != self._waveforms:
+            self._stored = 0
+        self._waveforms, self._rate_hz, self._playing = waveforms, rate_hz, None
+        self._store()
+
+    def _encode(self, volts: "NDArray[np.float64]") -> Waveform:
+        low_v, high_v = float(volts.min()), float(volts.max())
+        self._require_within(low_v, high_v)
+        offset_v, swing_v = self._levels(low_v, high_v)
+        codes = ((volts - offset_v) * (2 * _FULL_SCALE / swing_v)).round()
+        payload = codes.clip(-_FULL_SCALE, _FULL_SCALE).astype("<i2").tobytes()
+        return Waveform(payload, round(offset_v, 4), round(swing_v, 4))
+
+    @abstractmethod
+    def _levels(self, low_v: float, high_v: float) -> tuple[float, float]:
+        """The offset and the swing with which to play a waveform that has these extremes."""
+
+    @abstractmethod
+    def _store(self) -> None:
+        """Upload each waveform that the instrument does not hold yet."""
 
     @abstractmethod
     def output_v(self) -> float | None:

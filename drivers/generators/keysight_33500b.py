@@ -2,33 +2,20 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from ...errors import WrongInstrument
 from ..roles import Identity, WaveformLimits
 from ..scpi import FLAG, INTEGER, NUMBER, WORD, Settings, Value, is_on, put, put_if_known, same
 from ..workarounds import Command, Commands
-from .base import MARGIN_V, GeneratorDriver
+from .base import LEAST_POINTS, MARGIN_V, GeneratorDriver
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
-_FULL_SCALE = 32767
 _MOST_RATE_HZ = 62.5e6  # of every model, with the filter off
-_LEAST_POINTS, _BLOCK_POINTS = 8, 128
+_BLOCK_POINTS = 128
 _NAMES = '"[ -:<-~]*"'  # one or more, each in quotes
+_STATE_FORMS = (FLAG, NUMBER, WORD, NUMBER)
 _MODES = ("BURS", "SWE", "AM", "FM", "PM", "FSK", "BPSK", "PWM", "SUM")
 _OPTIONAL = (":FEED", ":RATE:COUP", ":ARB:ADV")  # Not every model has these.
-
-
-@dataclass(frozen=True)
-class _Waveform:
-    codes: bytes
-    offset_v: float
-    swing_v: float
 
 
 class Keysight33500b(GeneratorDriver):
@@ -78,15 +65,13 @@ class Keysight33500b(GeneratorDriver):
 
     def configure(self) -> None:
         super().configure()
-        self._source = f":SOUR{self.options['channel']}"
-        self._output = f":OUTP{self.options['channel']}"
-        self.off_command = f"{self._output} 0"
+        self._source = source = f":SOUR{self.options['channel']}"
+        self._output = output = f":OUTP{self.options['channel']}"
+        self.off_command = f"{output} 0"
+        self._load = f"{output}:LOAD {50 if self.terminated else 'INF'}"
+        self._state = f"{output}?;{output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?"
         self._steps: list[tuple[str, Value]] = []  # those that a set-up has yet to take
         self._wanted: tuple[str, float] | None = None  # the function and its offset
-        self._waveforms: list[_Waveform] = []
-        self._stored = 0  # how many of them the instrument holds
-        self._rate_hz = 0.0
-        self._playing: int | None = None
 
     def identify(self, introduction: str) -> Identity:
         identity = self.parse_identity(introduction)
@@ -97,13 +82,17 @@ class Keysight33500b(GeneratorDriver):
         return identity
 
     def _switch_off(self) -> None:
-        self._on, self._wanted, self.holding_v = False, None, None
-        # An error left in the queue is no reason to doubt the read-back.
-        on, error = self.query_with_error(f"{self.off_command};{self._output}?", FLAG)
+        self._on = False
+        self._wanted = self._playing = self.holding_v = None
+        if is_on(self._query_despite_errors(f"{self.off_command};{self._output}?", FLAG)[0]):
+            raise self.fault("its output is still on")
+
+    def _query_despite_errors(self, message: str, *fields: str) -> list[str]:
+        """An error left in the queue is no reason to doubt a read-back."""
+        *replies, error = self.query_with_error(message, *fields)
         if self._ready and self._reports(error):
             self._pass_on(error)  # It may be the other channel's.
-        if is_on(on):
-            raise self.fault("its output is still on")
+        return replies
 
     def prepare(self) -> None:
         """With the output off, undo whatever the last user left, and program the limits."""
@@ -126,7 +115,8 @@ class Keysight33500b(GeneratorDriver):
         self._ready = True
 
     def _settings(self) -> list[tuple[str, Value]]:
-        source, (low_v, high_v) = self._source, self.span_v
+        source = self._source
+        low_v, high_v = self.span_v
         settings: Settings = {}
         if _channels(self.identity) == 2:
             settings |= {f"{source}:TRAC": "OFF", f"{source}:VOLT:COUP": 0}
@@ -152,7 +142,6 @@ class Keysight33500b(GeneratorDriver):
         ]
 
     def hold(self, volts: float) -> None:
-        """Give a steady voltage."""
         self._require_within(volts, volts)
         if not self._ready:
             self.prepare()
@@ -162,15 +151,11 @@ class Keysight33500b(GeneratorDriver):
         )
         self.holding_v = volts
 
-    @property
-    def _load(self) -> str:
-        return f"{self._output}:LOAD {50 if self.terminated else 'INF'}"
-
     def _set_output(self, function: str, offset_v: float, commands: str) -> None:
         """The output comes on only once all else has been read back."""
         if not self._on:
             self._require_dark()
-        self._wanted, self.holding_v = (function, offset_v), None
+        self._wanted, self._playing, self.holding_v = (function, offset_v), None, None
         limits = f"{self._source}:VOLT:LIM:STAT"  # The load cannot be set while they are on.
         self._confirm_after(f"{limits} 0;{self._load};{limits} 1;{commands}", on=self._on)
         if not self._on:
@@ -179,11 +164,7 @@ class Keysight33500b(GeneratorDriver):
             self._on = True
 
     def output_v(self) -> float | None:
-        source, output = self._source, self._output
-        state = f"{output}?;{output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?"
-        on, load, shape, offset, error = self.query_with_error(state, FLAG, NUMBER, WORD, NUMBER)
-        if self._ready and self._reports(error):
-            self._pass_on(error)  # It may be the other channel's.
+        on, load, shape, offset = self._query_despite_errors(self._state, *_STATE_FORMS)
         if not is_on(on):
             return None
         return self.number(offset) if shape.upper() == "DC" and self._is_load(load) else math.nan
@@ -205,14 +186,11 @@ class Keysight33500b(GeneratorDriver):
 
     def _confirm_after(self, commands: str, *, on: bool | None) -> None:
         assert self._wanted is not None
-        source, (function, offset_v) = self._source, self._wanted
+        function, offset_v = self._wanted
         holding_v, self.holding_v = self.holding_v, None
-        state = (
-            f"{self._output}?;{self._output}:LOAD?;{source}:FUNC?;{source}:VOLT:OFFS?;"
-            f"{source}:VOLT:RANG:AUTO?;*OPC?"
-        )
+        message = f"{commands}{self._state};{self._source}:VOLT:RANG:AUTO?;*OPC?"
         output, load, shape, offset, autorange, _, error = self.query_with_error(
-            commands + state, FLAG, NUMBER, WORD, NUMBER, FLAG, INTEGER
+            message, *_STATE_FORMS, FLAG, INTEGER
         )
         reported = f", and it reports the error {error}" if self._reports(error) else ""
         # Any of these may mean a reset or a front-panel change, so no other setting is trusted.
@@ -226,25 +204,17 @@ class Keysight33500b(GeneratorDriver):
             raise self.fault(f"its function reads back as {shape}, not {function}{reported}")
         self._ready = was_ready
         # With the state as it should be, an error is a fault to retry, but no reason to set up.
-        self.check_error(error, commands + state)
+        self.check_error(error, message)
         self.expect("the voltage", offset_v, offset, 0.0011, "V")
         self.holding_v = holding_v
 
     def waveform_limits(self) -> WaveformLimits:
         self._clear()
         (free,) = self.query(f"{self._source}:DATA:VOL:FREE?", INTEGER)
-        return WaveformLimits(int(free), _LEAST_POINTS, _BLOCK_POINTS, _MOST_RATE_HZ)
-
-    def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
-        waveforms = [self._encode(each) for each in waveforms_v]
-        # A retry carries on from where a fault stopped it, and a longer list from the last one.
-        if waveforms[: len(self._waveforms)] != self._waveforms:
-            self._stored = 0
-        self._waveforms, self._rate_hz, self._playing = waveforms, rate_hz, None
-        self._store()
+        return WaveformLimits(int(free), LEAST_POINTS, _BLOCK_POINTS, _MOST_RATE_HZ)
 
     def play(self, index: int) -> None:
-        if self._ready and self._wanted and self._wanted[0] == "ARB" and self._playing == index:
+        if self._ready and self._playing == index:
             return
         self._playing = None
         self._store()
@@ -264,7 +234,7 @@ class Keysight33500b(GeneratorDriver):
         playing, self._playing = self._playing, None
         if self._wanted is not None:
             self._confirm_after("", on=True)
-        if playing is not None and self._wanted and self._wanted[0] == "ARB":
+        if playing is not None:
             self._confirm_waveform(playing)
 
     def _confirm_waveform(self, index: int) -> None:
@@ -287,13 +257,9 @@ class Keysight33500b(GeneratorDriver):
         self.expect("the amplitude", swing_v, swing, 0.0011 if swing_v < 10 else 0.011, "V")
         self._playing = index
 
-    def _encode(self, volts: "NDArray[np.float64]") -> _Waveform:
-        """Each spans the whole converter, so that the amplitude has only one meaning."""
-        low_v, high_v = float(volts.min()), float(volts.max())
-        self._require_within(low_v, high_v)
-        offset_v, swing_v = (low_v + high_v) / 2, max(high_v - low_v, MARGIN_V)
-        codes = ((volts - offset_v) * (2 * _FULL_SCALE / swing_v)).round().astype("<i2")
-        return _Waveform(codes.tobytes(), round(offset_v, 4), round(swing_v, 4))
+    def _levels(self, low_v: float, high_v: float) -> tuple[float, float]:
+        """Each waveform spans the whole converter, so that the amplitude has only one meaning."""
+        return (low_v + high_v) / 2, max(high_v - low_v, MARGIN_V)
 
     def _clear(self) -> None:
         """A name cannot be used twice, and memory is freed only all at once."""
@@ -314,14 +280,14 @@ class Keysight33500b(GeneratorDriver):
             self._clear()
         data = f"{self._source}:DATA"
         while self._stored < len(self._waveforms):
-            name, codes = _name(self._stored), self._waveforms[self._stored].codes
+            name, waveform = _name(self._stored), self._waveforms[self._stored]
             if not self._holds(name):  # It may have arrived before a fault.
-                self.upload(f"{data}:ARB:DAC {name},", codes)
+                self.upload(f"{data}:ARB:DAC {name},", waveform.codes)
             if not self.workarounds.skips(query := f"{data}:ATTR:POIN? {name}"):
                 (points,) = self.query(query, INTEGER)
-                if int(points) != len(codes) // 2:
+                if int(points) != waveform.points:
                     self._stored = 0
-                    raise self.fault(f"holds {points} points of a waveform of {len(codes) // 2}")
+                    raise self.fault(f"holds {points} points of a waveform of {waveform.points}")
             self._stored += 1
 
 

@@ -7,22 +7,15 @@ setting is read back. A reply repeats its header, and then lists keys and values
 import math
 import re
 import zlib
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from ...errors import InputError, InstrumentError
 from ..options import read_options
 from ..roles import Connection, WaveformLimits
 from ..scpi import NUMBER
 from ..workarounds import Command, Commands
-from .base import GeneratorDriver
+from .base import LEAST_POINTS, GeneratorDriver
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
-_FULL_SCALE = 32767
-_LEAST_POINTS = 8
 _READ_BACK_V = 2e-4
 _FLAT = "fso_flat"
 # It has no command to hold its range, but takes the high one for any amplitude from 3.2 V. So an
@@ -72,14 +65,9 @@ class SiglentSdg(GeneratorDriver):
         self._load = "50" if self.terminated else "HZ"
         low_v, high_v = self.span_v
         self._holds_range = self.connection.role.endswith("attenuator")
-        # Every waveform has these two, so that choosing one changes no level.
         self._middle_v = round((low_v + high_v) / 2, 4)
         self._swing_v = round(max(high_v - low_v, _RANGE_SWING_V if self._holds_range else 0), 4)
-        self._waveforms: list[bytes] = []
-        self._stored = 0  # how many of them the instrument holds
-        self._rate_hz = 0.0
         self._wanted: tuple[int | None, float] | None = None  # any waveform's index, and the offset
-        self._playing: int | None = None  # the index, once it is confirmed
 
     def is_marker(self, reply: str) -> bool:
         return re.fullmatch(self.error_form, reply) is not None
@@ -158,7 +146,7 @@ class SiglentSdg(GeneratorDriver):
             self._ensure(f"{channel}:{mode}", "STATE", "OFF")
         self._confirm_levels(self._ask(f"{channel}:BSWV"), self._middle_v)
         if self._holds_range:
-            self._upload_waveform(_FLAT, bytes(2 * _LEAST_POINTS))
+            self._upload_waveform(_FLAT, bytes(2 * LEAST_POINTS))
         self._ready = True
 
     def _confirm_levels(self, reply: list[str], offset_v: float) -> None:
@@ -280,7 +268,7 @@ class SiglentSdg(GeneratorDriver):
         rate = self._amount(clock, "VALUE", "Sa/s")
         self.expect("the sample rate", rate_hz, rate, 1e-5 * rate_hz, "Sa/s")
         # It tells a waveform's length only by how often that repeats.
-        points, repeats = len(self._waveforms[index]) // 2, self._amount(reply, "FRQ", "HZ")
+        points, repeats = self._waveforms[index].points, self._amount(reply, "FRQ", "HZ")
         if not abs(self.number(repeats) * points / rate_hz - 1) < 1e-5:
             self._stored = 0
             raise self.fault(
@@ -290,21 +278,12 @@ class SiglentSdg(GeneratorDriver):
 
     def waveform_limits(self) -> WaveformLimits:
         if self.identity.model.upper().startswith("SDG1"):
-            return WaveformLimits(16_384, _LEAST_POINTS, 1, 30e6)
-        return WaveformLimits(8_000_000, _LEAST_POINTS, 1, 75e6)
+            return WaveformLimits(16_384, LEAST_POINTS, 1, 30e6)
+        return WaveformLimits(8_000_000, LEAST_POINTS, 1, 75e6)
 
-    def load(self, waveforms_v: "Sequence[NDArray[np.float64]]", rate_hz: float) -> None:
-        waveforms = [self._encode(each) for each in waveforms_v]
-        # A retry carries on from where a fault stopped it, and a longer list from the last one.
-        if waveforms[: len(self._waveforms)] != self._waveforms:
-            self._stored = 0
-        self._waveforms, self._rate_hz, self._playing = waveforms, rate_hz, None
-        self._store()
-
-    def _encode(self, volts: "NDArray[np.float64]") -> bytes:
-        self._require_within(float(volts.min()), float(volts.max()))
-        codes = (volts - self._middle_v) * (2 * _FULL_SCALE / self._swing_v)
-        return codes.round().clip(-_FULL_SCALE, _FULL_SCALE).astype("<i2").tobytes()
+    def _levels(self, low_v: float, high_v: float) -> tuple[float, float]:
+        """Every waveform has the same, so that choosing one changes no level."""
+        return self._middle_v, self._swing_v
 
     def _name(self, index: int) -> str:
         """Uploads cannot be deleted remotely, so names are used again. Both channels see them."""
@@ -315,7 +294,7 @@ class SiglentSdg(GeneratorDriver):
             self.prepare()
         while self._stored < len(self._waveforms):
             self.switch_off()
-            self._upload_waveform(self._name(self._stored), self._waveforms[self._stored])
+            self._upload_waveform(self._name(self._stored), self._waveforms[self._stored].codes)
             self._stored += 1
 
     def _upload_waveform(self, name: str, codes: bytes) -> None:

@@ -164,11 +164,7 @@ class _Rehearser:
             if failed is None:
                 return
             step, error = failed
-            if self.listener.messages:
-                cause = find_cause(connection, self.listener.messages, error)
-            else:
-                cause = Cause("", "", frozenset({""}), [])
-            self._note(step, error, cause)
+            self._note(step, error, find_cause(connection, self.listener.messages, error))
             if _OPENING.name in self.abandoned:
                 return
         raise InstrumentError(
@@ -189,12 +185,12 @@ class _Rehearser:
                         after.enter_context(claim.held(connection.name, 1.0))
                     script = script_for(instrument, self.needs)
                     after.callback(_leave, instrument, script.leave)
-                    steps = (
-                        script.steps if self.thorough or script.independent else script.steps[:1]
-                    )
-                    if steps[0].name in self.abandoned and not script.independent:
-                        self.untried = tuple(each.name for each in steps[1:])
-                        return None
+                    steps = script.steps
+                    if not script.independent:
+                        steps = steps if self.thorough else steps[:1]
+                        if steps[0].name in self.abandoned:
+                            self.untried = tuple(each.name for each in steps[1:])
+                            return None
                     for step in steps:
                         self.heartbeat()
                         if step.name not in self.abandoned:
@@ -259,24 +255,24 @@ def _leave(instrument: Any, leave: Callable[[], object]) -> None:
 def _advice(connection: Connection, failure: _Failure) -> str:
     cause = failure.cause
     commands = find_driver(connection).commands_for(connection)
+
+    def by_hand(keys: Keys) -> list[str]:
+        return list(filter(None, (front_panel(commands, each) for each in keys.get("skip", ()))))
+
     if connection.driver == "scpi" and cause.lacking and cause.entry and not cause.entry.instead:
-        by_hand = front_panel(commands, cause.command) if failure.cure else ""
-        return f"That command is from the bench file: compare it with the manual. {by_hand}".strip()
+        panel = front_panel(commands, cause.command) if failure.cure else ""
+        return f"That command is from the bench file: compare it with the manual. {panel}".strip()
     if failure.cure == {}:
         return "It did not fail again. If it does, check the cable, or raise the `gap`."
     if failure.cure is not None:
-        return " ".join(
-            front_panel(commands, each) for each in failure.cure.get("skip", ())
-        ).strip()
+        return " ".join(by_hand(failure.cure))
     if isinstance(failure.error, WrongInstrument):
         return ""
-    protective = cause.entry is not None and cause.entry.need == "protective"
     if cause.entry and (cause.lacking or "unexpected reply" in failure.error.problem):
         return why_needed(cause.entry) if cause.entry.need != "optional" else failure.step.hint
-    if cause.entry and protective:
+    if cause.entry and cause.entry.need == "protective":
         return f"{failure.step.hint} Otherwise: {why_needed(cause.entry)}"
-    advice = filter(None, (front_panel(commands, each) for each in cause.bypass.get("skip", ())))
-    return " ".join([failure.step.hint, *advice])
+    return " ".join([failure.step.hint, *by_hand(cause.bypass)])
 
 
 def _not_taken(connection: Connection, refused: dict[str, str]) -> tuple[tuple[str, str, str], ...]:
@@ -333,12 +329,12 @@ def rehearse(
         )
         for each in work.failures
     )
-    waits_s = work.listener.waits_s or [0.0]
+    cured, waits_s = work.keyed(bypassing=False), work.listener.waits_s or [0.0]
     return Rehearsal(
-        work.keyed(bypassing=False),
+        cured,
         work.identity,
         differences,
-        _not_taken(work.keyed(bypassing=False), work.refused),
+        _not_taken(cured, work.refused),
         tuple(work.passing),
         work.untried,
         len(work.listener.messages),

@@ -131,6 +131,8 @@ class _Trial:
 
 def find_cause(connection: Connection, messages: list[Message], error: InstrumentError) -> Cause:
     """The instrument must be closed. Only commands that have just been sent are sent again."""
+    if not messages:  # The link could not be opened.
+        return Cause("", "", frozenset({""}), [])
     kind, last = find_driver(connection), messages[-1]
     commands, reply = kind.commands_for(connection), " ".join(last.replies) or NO_REPLY
     paced = replace(connection, gap_s=max(connection.gap_s, _GAPS_S[0]))
@@ -143,7 +145,7 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
             return Cause(last.text, reply, frozenset({"model"}), _model(driver, last))
         if last.text == driver.identity_query:
             return Cause(last.text, reply, frozenset({last.text}), [{}, *slower])
-        sent = _unconfirmed(driver, messages)
+        sent, error_query = _unconfirmed(driver, messages), getattr(driver, "error_query", "")
         trials = _each_alone(driver, sent) if _has_error_queue(driver) else []
         passed_over = refused_settings(driver, messages)
     if failed := next((each for each in trials if each.failed), None):
@@ -153,24 +155,24 @@ def find_cause(connection: Connection, messages: list[Message], error: Instrumen
     suspects = sent
     if "reads back" in error.problem:
         widths = ((each, most_tolerance(commands, connection, each)) for each in sent)
-        named = {_name(commands, each).removesuffix("?"): most for each, most in widths if most}
+        named = {_name(each).removesuffix("?"): most for each, most in widths if most}
         cures += [{"tolerance": {name: most}} for name, most in named.items()]
     if any(";" in each.text for each in messages[-len(sent) - 1 :]):
         cures.append({"chain": False})
     if "unexpected reply" in error.problem:
         suspects = [each for each in sent if "?" in each or not trials]
-        asked = [*suspects, getattr(driver, "error_query", "")]
-        cures += [{"skip": [_name(commands, each)]} for each in asked if may_skip(commands, each)]
+        asked = [*suspects, error_query]
+        cures += [{"skip": [_name(each)]} for each in asked if may_skip(commands, each)]
     cures += slower if "no reply" in error.problem else slower[1:2]
     cures += [{"skip": [header_of(each)]} for each in passed_over if may_skip(commands, each)]
     if "no reply" in error.problem and not trials and may_skip(commands, last.text):
-        cures.append({"skip": [_name(commands, last.text).removesuffix("?")]})
+        cures.append({"skip": [_name(last.text).removesuffix("?")]})
     entries = list(filter(None, (describe(commands, each) for each in suspects)))
     entry = max(entries, key=lambda each: each.need == "protective", default=None)
     optional = [each for each in sent if (it := describe(commands, each)) and it.need == "optional"]
-    bypass = {"skip": [_name(commands, each) for each in optional]} if optional else {}
+    bypass = {"skip": [_name(each) for each in optional]} if optional else {}
     headers = frozenset(entry_name(each).removesuffix("?") for each in sent or [last.text])
-    shown = sent[-1] if sent and last.text == getattr(driver, "error_query", "") else last.text
+    shown = sent[-1] if sent and last.text == error_query else last.text
     return Cause(shown, reply, headers, cures, entry, bypass=bypass)
 
 
@@ -190,7 +192,7 @@ def refused_settings(driver: Driver, messages: list[Message]) -> dict[str, str]:
 
 
 def _cause_in(failed: _Trial, trials: list[_Trial], commands: Commands, longer: Keys) -> Cause:
-    name, entry = _name(commands, failed.command), describe(commands, failed.command)
+    name, entry = _name(failed.command), describe(commands, failed.command)
     skip: Keys = {"skip": [name]} if may_skip(commands, name) else {}
     cures = [skip] if skip else []
     if failed.silent and (not failed.error or failed.error.startswith(_INTERRUPTED)):
@@ -206,7 +208,7 @@ def _cause_in(failed: _Trial, trials: list[_Trial], commands: Commands, longer: 
     return Cause(failed.command, reply, headers, cures if right else [], entry, bypass=skip)
 
 
-def _name(commands: Commands, command: str) -> str:
+def _name(command: str) -> str:
     """Its header as a bench file would have it. A DD-100 puts no space before an argument."""
     return entry_name(command) if "." in header_of(command) else header_of(command)
 

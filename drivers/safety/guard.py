@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
@@ -13,7 +14,6 @@ from ..registry import check_connection, open_instrument, unmonitored
 from ..roles import Connection, Identity, Laser, LaserStatus
 from ..transport.stream import Retry
 from . import alarms
-from .announcing import StatusNotifier
 from .locks import Claim
 from .monitor import Curve, LightMonitor, Limits
 from .shutdown import Follower, Followers, not_off
@@ -30,6 +30,30 @@ _OFF_TRIES = 4
 _REHEARSAL_A = 1.4545e-3
 _SAME_SETPOINT = 1e-4  # relative, between two read-backs
 _MOVED = "its current changed unasked: is someone at the front panel?"
+
+
+class _StatusNotifier:
+    """Cannot delay the guard, which calls `queue` under its mutex, and `notify` after it."""
+
+    def __init__(self, listen: Callable[[LaserStatus], None]) -> None:
+        self._listen = listen
+        self._last: tuple[bool, tuple[str, ...]] | None = None
+        self._pending: deque[LaserStatus] = deque()
+        self._notifying = threading.Lock()
+
+    def queue(self, status: LaserStatus) -> None:
+        if self._last != (status.on, status.trips):
+            self._last = (status.on, status.trips)
+            self._pending.append(status)
+
+    def notify(self) -> None:
+        """If another thread is in the listener, that thread delivers the rest, in order."""
+        while self._pending and self._notifying.acquire(blocking=False):
+            try:
+                with suppress(Exception):  # A display's failure must not get in the way of `off`.
+                    self._listen(self._pending.popleft())
+            finally:
+                self._notifying.release()
 
 
 class Guard:
@@ -70,7 +94,7 @@ class Guard:
         self.stop = stop or Stop()
         self.retry = Retry(self.wait, on_fault, in_the_dark=self._in_the_dark)
         self.found_on = False
-        self._notifier = StatusNotifier(on_status)
+        self._notifier = _StatusNotifier(on_status)
         self._followers = Followers(on_fault)
         self._owns_stop = stop is None
         self._mutex = threading.RLock()

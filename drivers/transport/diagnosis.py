@@ -56,17 +56,11 @@ def attached(network: bool = False) -> list[Attached]:
 def _visa_addresses(network: bool) -> list[str]:
     interfaces = ("USB", "GPIB", "TCPIP") if network else ("USB", "GPIB")
     found: set[str] = set()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about optional packages for buses that nobody has
-        try:
-            searches = _searches(interfaces)
-        except Exception:  # `diagnosis` says why, here and below
-            searches = []
-        for search in searches:
-            try:
+    # The warnings are of packages for buses that nobody has. `obstacles` explains any failure.
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
+        for search in _searches(interfaces):
+            with suppress(Exception):  # a bus with no adapter, library or device
                 found.update(search())
-            except Exception:  # a bus with no adapter, library or device has nothing to list
-                continue
     return sorted(found)
 
 
@@ -90,10 +84,8 @@ def _describe(address: str) -> str:
     bus, *parts = address.split("::")
     bus = bus.rstrip("0123456789")
     if bus == "USB" and len(parts) > 2:
-        try:
-            maker = USB_MAKERS.get(int(parts[0], 0), "USB")
-        except ValueError:
-            maker = "USB"
+        ids = _usb_ids(address)
+        maker = USB_MAKERS.get(ids[0], "USB") if ids else "USB"
         return f"{maker} instrument, serial number {parts[2]}"
     return "network instrument" if bus == "TCPIP" else f"{bus} instrument"
 
@@ -183,8 +175,7 @@ def likely_causes(connection: Connection, problem: str) -> list[str]:
 def _vendors_visa() -> bool:
     from . import visa
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about optional packages for buses that nobody has
+    with warnings.catch_warnings(action="ignore"):
         return not visa.is_pyvisa_py(visa.manager())
 
 

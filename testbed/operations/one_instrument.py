@@ -11,7 +11,7 @@ from typing import Any, cast, get_args
 import tomlkit
 
 from ...drivers.base import Driver
-from ...drivers.generic.device import PROMPTS
+from ...drivers.generic import PROMPTS
 from ...drivers.options import PORT_OPTIONS, WIRING, bus_of
 from ...drivers.registry import check_connection, drivers, find_driver
 from ...drivers.roles import Connection, Role

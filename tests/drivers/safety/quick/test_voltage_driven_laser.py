@@ -45,7 +45,7 @@ class PlugIn:
 class BuiltIn(PlugIn, GeneratorDriver):
     _switch_off = switch_off_on_any_link = PlugIn.switch_off
     switch_off = GeneratorDriver.switch_off
-    must_stay_on = None
+    must_stay_on = _levels = _store = None
 
     @classmethod
     def open_with_off(cls, connection):
