@@ -41,8 +41,8 @@ from fsoharq.errors import FsoharqError
 try:
     from fsoharq.drivers.detectors import rigol
     from fsoharq.drivers.rehearsal import causes, steps
-    from fsoharq.testbed.operations.checks import rehearse_instrument
     from fsoharq.testbed.operations.findings import lines_to_paste
+    from fsoharq.testbed.operations.one_instrument import rehearse_instrument
 except ImportError:
     causes = None
 

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -20,7 +20,7 @@ from filelock import FileLock, Timeout
 
 from ...errors import InUse, StorageError
 from ..options import canonical
-from ..roles import Identity
+from ..roles import Connection, Identity
 
 _BASE = Path(os.getenv("PROGRAMDATA", "C:/ProgramData") if sys.platform == "win32" else "/tmp")
 
@@ -135,3 +135,8 @@ class Claim:
         """
         now_s = time.time()
         self._ignored.update(n for n in self._stop_files() if not before_s <= n[1] <= now_s + 1)
+
+
+def locked(connection: Connection) -> AbstractContextManager[None]:
+    """Hold an instrument by its address, or raise `InUse` after a second."""
+    return Claim.of_address(connection.address).held(connection.name, 1.0)

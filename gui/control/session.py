@@ -173,7 +173,7 @@ class Session(Child):
     @property
     def has_transmitter(self) -> bool:
         """Whether the light is a transmitter's, which the window can neither set nor switch off."""
-        return bool(self.bench and self.bench.tables.transmitter)
+        return bool(self.bench and not self.bench.source.controlled)
 
     def _which_laser(self) -> object:
         return self.bench.source.connection if self.bench else self.built_in

@@ -22,7 +22,6 @@ from typing import Any
 from ...calibration import Calibration
 from ...drivers.registry import open_instrument
 from ...drivers.roles import LaserStatus
-from ...drivers.safety.guard import peek
 from ...drivers.sim import SimConfig, spawn
 from ...drivers.transport.diagnosis import Attached, attached, obstacles
 from ...errors import FsoharqError, InputError
@@ -68,10 +67,8 @@ def known_simulated(bench: Bench) -> bool:
 
 
 def poll_laser(_: Port, bench: Bench) -> LaserReport:
-    if bench.tables.transmitter:
-        return LaserReport(None, "A transmitter has no state to read.")
     try:
-        return LaserReport(peek(bench.connections["laser"]))
+        return LaserReport(bench.source.status())
     except FsoharqError as error:
         return LaserReport(None, str(error))
 

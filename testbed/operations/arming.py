@@ -48,7 +48,7 @@ def check_before_consent(
     The caller checks again before light, so nothing is done here unless there is a question.
     Nor is anything where opening the bench would let a transmitter's light through.
     """
-    if not (callable(arm) and bench.source.dark_when_opened):
+    if not (callable(arm) and bench.source.controlled):
         return
     with stop.on_signals(), bench.open(calibration, stop) as rig:
         if not isinstance(arm, ConsentDialog):

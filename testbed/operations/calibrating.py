@@ -3,22 +3,28 @@
 from collections.abc import Callable
 
 from ...calibration import Calibration, Step
-from ...calibration.bench.procedure import calibrate
-from ...calibration.bench.scale import PowerScale
-from ...calibration.bench.threshold import check_search
-from ...calibration.bench.transmitter import calibrate_transmitter
 from ...calibration.tables import LITable
 from ...core.output.files import refuse_unwritable
-from ...drivers.registry import detector_unit
-from ...drivers.rig import Rig
 from ...drivers.roles import LaserStatus
 from ...drivers.safety.stopping import Stop
 from ...errors import Refused, typed
+from ..parts.sources import CalibrationInputs
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .arming import Arm, check_before_consent, require_armed
 from .findings import front_panel_advice
 from .relay import no_listener, relayed
+
+
+def _inputs(bench: Bench, li_table: LITable | None) -> CalibrationInputs:
+    tables = bench.tables
+    return CalibrationInputs(
+        path_loss_db=tables.path_loss_db,
+        volts_per_watt=bench.detector.volts_per_watt,
+        dark_w=tables.detector.dark_w if tables.detector else None,
+        open_at_limit=bool(tables.generator and tables.generator.open_at_limit),
+        li_table=li_table,
+    )
 
 
 def measure_bench(
@@ -28,27 +34,11 @@ def measure_bench(
     stop: Stop | None = None,
     listen: Callable[[Step | LaserStatus], None] = no_listener,
 ) -> Calibration:
-    tables, stop = bench.tables, stop or Stop()
+    inputs, stop = _inputs(bench, li_table), stop or Stop()
 
     def work(notify: Callable[[Step | LaserStatus], None]) -> Calibration:
         with bench.open(None, stop, on_status=notify) as rig:
-            if tables.transmitter:
-                return calibrate_transmitter(
-                    rig,
-                    tables.transmitter.power_w,
-                    path_loss_db=tables.path_loss_db,
-                    dark_w=tables.detector.dark_w if tables.detector else None,
-                    progress=notify,
-                )
-            return calibrate(
-                rig,
-                path_loss_db=tables.path_loss_db,
-                volts_per_watt=bench.detector.volts_per_watt,
-                li_table=li_table,
-                threshold_a=bench.laser.threshold_a,
-                progress=notify,
-                open_at_limit=bool(tables.generator and tables.generator.open_at_limit),
-            )
+            return bench.source.calibrate(rig, inputs, notify)
 
     return relayed(work, listen, stop)
 
@@ -84,38 +74,18 @@ def calibrate_bench(
     """
     bench = load_bench(bench)
     refuse_unwritable(bench.calibration_path)
-    if transmitter := bench.tables.transmitter:
-        _check_transmitter(bench, li_table)
-        launch_w = transmitter.power_w
-    else:
-        _check_laser(bench, li_table, arm, stop or Stop())
-        launch_w = bench.limits().max_power_w
-    by_hand = front_panel_advice(*bench.connections.values())
-    require_armed(arm, launch_w, bench, [*_cautions(bench), *by_hand])
-    calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
-    calibration.save(bench.calibration_path)
-    return calibration
-
-
-def _check_laser(bench: Bench, li_table: LITable | None, arm: Arm, stop: Stop) -> None:
-    unit = detector_unit(bench.detector.connection)
-    scale = PowerScale(unit, bench.tables.path_loss_db, bench.detector.volts_per_watt, li_table)
-
-    def check(rig: Rig) -> None:
-        check_search(rig, scale, bench.laser.threshold_a)
-        rig.laser.program_limit(rig.laser.limits.max_current_a)
-
-    check_before_consent(arm, bench, None, stop, check)
-
-
-def _check_transmitter(bench: Bench, li_table: LITable | None) -> None:
-    if li_table is not None:
-        raise Refused("--li-table is for a [laser]. A transmitter's current is not set.")
     if bench.tables.attenuator and bench.tables.attenuator.curve:
         raise Refused(
             "attenuator.curve stands in place of a calibration. To measure the curve, remove "
             "that key, and give the bench a [detector]."
         )
+    check = bench.source.calibration_check(_inputs(bench, li_table), bench.detector.connection)
+    check_before_consent(arm, bench, None, stop or Stop(), check)
+    by_hand = front_panel_advice(*bench.connections.values())
+    require_armed(arm, bench.highest_w(), bench, [*_cautions(bench), *by_hand])
+    calibration = measure_bench(bench, li_table, stop=stop, listen=listen)
+    calibration.save(bench.calibration_path)
+    return calibration
 
 
 def _cautions(bench: Bench) -> list[str]:

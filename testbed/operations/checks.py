@@ -13,7 +13,7 @@ from ...drivers.rehearsal import Needs, Rehearsal
 from ...drivers.rehearsal import rehearse as rehearse_one
 from ...drivers.roles import Attenuator, Connection, Detector, Generator, Identity, Role
 from ...drivers.safety.guard import Guard
-from ...drivers.safety.locks import Claim
+from ...drivers.safety.locks import Claim, locked
 from ...drivers.safety.shutdown import not_off
 from ...drivers.safety.stopping import Stop
 from ...drivers.safety.transmitter import TransmitterGuard
@@ -26,7 +26,6 @@ from .findings import Finding as Finding
 from .findings import differences, timing, unreachable, workaround_notices
 
 _DARK_DEVIATIONS = 10
-_LOW_LIMIT_A = 0.01
 _LONGEST_REHEARSAL_S = 3600.0
 
 
@@ -130,11 +129,6 @@ def _calibration(bench: Bench, found: dict[Role, Identity]) -> Finding:
     return Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
 
 
-def _lock(connection: Connection, needed: bool = True) -> AbstractContextManager[None]:
-    claim = Claim.of_address(connection.address)
-    return claim.held(connection.name, 1.0) if needed else nullcontext()
-
-
 class _BenchCheck:
     """Checks a bench's instruments one at a time. Its source must come first.
 
@@ -148,14 +142,21 @@ class _BenchCheck:
         self.obstacle = "The laser is not confirmed off."
         self.alarms: list[Finding] = []
 
+    def ask_to_open(self, arm: Arm) -> None:
+        """A transmitter cannot be switched off, so its path opens only with consent."""
+        try:
+            require_armed(arm, self._bench.highest_w(), self._bench)
+            self.obstacle = ""
+        except Refused as refusal:
+            self.obstacle = str(refusal)
+
     def _is_transmitters(self, connection: Connection) -> bool:
         return connection.role == self._bench.source.connection.role == "attenuator"
 
     def _lock(self, connection: Connection) -> AbstractContextManager[None]:
         """`monitor` can hold a detector alone. The rest are locked by way of the source."""
-        return _lock(
-            connection, connection.role in ("detector", self._bench.source.connection.role)
-        )
+        own_lock = connection.role in ("detector", self._bench.source.connection.role)
+        return locked(connection) if own_lock else nullcontext()
 
     def _set_up(self, connection: Connection) -> list[Finding]:
         """The brief check: open the instrument, and set it up as a job would."""
@@ -190,9 +191,8 @@ class _BenchCheck:
             return [Finding(role, "failed", str(error), remedy)]
 
     def _rehearse(self, connection: Connection, thorough: bool) -> Rehearsal:
-        bench, stop, laser = self._bench, self._stop, self._bench.tables.laser
-        limits = bench.limits()
-        needs = Needs(bench.source.wavelength_m, limits.max_current_a, bool(laser and laser.tec))
+        limits, stop = self._bench.limits(), self._stop
+        needs = Needs(self._bench.source.wavelength_m, limits.max_current_a, limits.needs_tec)
         if not self._is_transmitters(connection):
             with self._lock(connection):
                 return rehearse_one(connection, needs, thorough=thorough, heartbeat=stop.check)
@@ -236,58 +236,6 @@ class _BenchCheck:
         return [*failed, *findings, *([timing(rehearsal)] if thorough else [])]
 
 
-def _without_consent(bench: Bench, power_w: float, arm: Arm) -> str:
-    """Why the attenuator may not be opened to a transmitter's light; nothing if it may."""
-    try:
-        require_armed(arm, power_w, bench)
-    except Refused as refusal:
-        return str(refusal)
-    return ""
-
-
-def rehearse_instrument(
-    connection: Connection,
-    *,
-    wavelength_m: float = 1550e-9,
-    limit_a: float | None = None,
-    stop: Stop | None = None,
-    rehearse: bool = True,
-) -> list[Finding]:
-    """Rehearse one instrument, with no bench file. A laser's output is never enabled.
-
-    An attenuator is opened and a generator gives its span of voltage, so any light must be off.
-
-    Parameters
-    ----------
-    connection
-        The role, the driver, the address and the driver's own keys.
-    wavelength_m
-        What an attenuator or a detector is set up for, in metres.
-    limit_a
-        The current limit that a laser's controller is left with, in amperes. By default 10 mA.
-    stop
-        Ends the rehearsal from another thread.
-    rehearse
-        With False, only what setting the instrument up sends.
-
-    Returns
-    -------
-    list of Finding
-        Each failure with its cure, and then the replies' times.
-    """
-    needs = Needs(wavelength_m, limit_a or _LOW_LIMIT_A)
-    heartbeat = (stop or Stop()).check
-    try:
-        with _lock(connection, connection.role in ("laser", "detector")):
-            rehearsal = rehearse_one(connection, needs, thorough=rehearse, heartbeat=heartbeat)
-    except InUse as error:
-        return [unreachable(connection, error)]
-    findings = list(differences(connection, rehearsal))
-    if rehearsal.identity is not None:
-        findings.insert(0, Finding(connection.role, "ok", str(rehearsal.identity)))
-    return [*findings, timing(rehearsal)] if rehearsal.cured else findings
-
-
 @typed
 def check(
     bench: BenchSource, *, rehearse: bool = False, arm: Arm = False, stop: Stop | None = None
@@ -313,19 +261,20 @@ def check(
     bench, stop = load_bench(bench), stop or Stop()
     work, connections = _BenchCheck(bench, stop), bench.connections
     findings: list[Finding] = []
-    if transmitter := bench.tables.transmitter:
-        cautions = bench.source.cautions(None)
-        findings += (Finding("transmitter", "warning", each) for each in cautions)
+    if not bench.source.controlled:
+        findings += (
+            Finding("transmitter", "warning", each) for each in bench.source.cautions(None)
+        )
         if rehearse:
-            work.obstacle = _without_consent(bench, transmitter.power_w, arm)
+            work.ask_to_open(arm)
     with ExitStack() as locks:
         for role, connection in connections.items():
             try:
                 findings += work.findings(connection, rehearse)
                 if rehearse and role == "laser":  # so that no run starts while the path is open
                     detector = Claim.of_address(connections["detector"].address)
-                    apart = Claim.of_address(connection.address) != detector
-                    locks.enter_context(_lock(connection, apart))
+                    if Claim.of_address(connection.address) != detector:
+                        locks.enter_context(locked(connection))
             except InUse as error:
                 # The other instruments are that run's too, and must not be moved under it.
                 return [unreachable(connection, error)]

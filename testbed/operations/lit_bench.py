@@ -5,8 +5,6 @@ one. A calibrated laser is set by power. Any other is set by current, up to a lo
 """
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from statistics import fmean, pstdev
 from typing import Literal, NamedTuple
@@ -16,9 +14,8 @@ import numpy as np
 from ...calibration import Calibration
 from ...calibration.bench.threshold import HC_OVER_E
 from ...drivers.rig import Rig
-from ...drivers.roles import Identity, LaserStatus
+from ...drivers.roles import Identity
 from ...drivers.safety.monitor import Curve
-from ...drivers.safety.stopping import Stop
 from ...errors import InputError, Refused
 from ..settings import units
 from ..settings.bench import Bench, stored_calibration
@@ -260,11 +257,3 @@ class ManualLight:
         expected_w = self.level.value if self.level.unit == "W" else None
         found_db = loss_db(launch_w, readings, self._noise, most_w=most_w, expected_w=expected_w)
         return store_loss(self._bench, found_db)
-
-
-@contextmanager
-def lit_bench(
-    bench: Bench, allowed: Allowance, stop: Stop, on_status: Callable[[LaserStatus], None]
-) -> Iterator[ManualLight]:
-    with bench.open(allowed.calibration, stop, on_status=on_status) as rig:
-        yield ManualLight(bench, rig, allowed)

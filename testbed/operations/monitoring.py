@@ -16,7 +16,7 @@ from ..settings import units
 from ..settings.bench import BenchSource, load_bench
 from ..settings.toml import quantity
 from .arming import Arm, check_before_consent, require_armed
-from .lit_bench import DIMMING_S, Level, ManualLight, allowance, lit_bench
+from .lit_bench import DIMMING_S, Level, ManualLight, allowance
 from .relay import no_listener, relayed
 from .sensor import Loss, ScaledDetector, detector_alone
 from .trace_file import MOST_ROWS, Recorded, TraceFile
@@ -262,12 +262,13 @@ def monitor(
     _require_times(duration_s=duration_s, idle_s=idle_s)
     stop, allowed = stop or Stop(), None
     if arm is not False:
-        allowed = allowance(bench := load_bench(bench), top)
+        loaded = load_bench(bench)
+        allowed = allowance(loaded, top)
         require_laser = allowed.require_laser
         check_before_consent(
-            arm, bench, allowed.calibration, stop, lambda rig: require_laser(rig.laser.identity)
+            arm, loaded, allowed.calibration, stop, lambda rig: require_laser(rig.laser.identity)
         )
-        require_armed(arm, allowed.launch_w, bench, [_MISALIGNED])
+        require_armed(arm, allowed.launch_w, loaded, [_MISALIGNED])
 
     def work(notify: Callable[[AlignmentUpdate], None]) -> bool:
         doubt = False
@@ -277,9 +278,8 @@ def monitor(
             if allowed is None:
                 sensor = instruments.enter_context(detector_alone(bench, stop))
             else:
-                light = instruments.enter_context(
-                    lit_bench(load_bench(bench), allowed, stop, notify)
-                )
+                opening = loaded.open(allowed.calibration, stop, on_status=notify)
+                light = ManualLight(loaded, instruments.enter_context(opening), allowed)
                 sensor = light.sensor
             watcher = _ReadingLoop(sensor, light, stop, notify)
             files.callback(lambda: watcher.close_file(doubt=doubt))

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast, get_args
@@ -14,8 +14,9 @@ from ...drivers.base import Driver
 from ...drivers.generic import PROMPTS
 from ...drivers.options import PORT_OPTIONS, WIRING, bus_of
 from ...drivers.registry import check_connection, drivers, find_driver
+from ...drivers.rehearsal import Needs, rehearse
 from ...drivers.roles import Connection, Role
-from ...drivers.safety.locks import Claim
+from ...drivers.safety.locks import locked
 from ...drivers.safety.stopping import Stop
 from ...drivers.scpi import ScpiDriver
 from ...drivers.transport.transcript import Transcriber, TranscriptPart, read_transcript
@@ -29,8 +30,7 @@ from ..settings.bench_tables import (
     LaserTable,
 )
 from ..settings.toml import parse_toml, validate
-from .checks import rehearse_instrument
-from .findings import Finding, all_fixes, toml_value, unreachable
+from .findings import Finding, all_fixes, differences, timing, toml_value, unreachable
 
 _UNKNOWN = cast(Role, "instrument")  # the role of one that has yet to say what it is
 _TABLES: dict[Role, type[InstrumentTable]] = {
@@ -39,6 +39,7 @@ _TABLES: dict[Role, type[InstrumentTable]] = {
     "detector": DetectorTable,
     "generator": GeneratorTable,
 }
+_LOW_LIMIT_A = 0.01
 _BAUDS = (9600, 38400)
 _MOST_GREETINGS = 8
 _MOST_UNRECORDED = 3  # that a replay lists
@@ -89,10 +90,10 @@ def _identity_in(lines: Sequence[str]) -> str:
     return next((line for line in filled if re.match("DD-?100", line)), filled[-1])
 
 
-def _identify(connection: Connection) -> tuple[Connection, str]:
-    """The connection with the keys of the link that worked, and the identity."""
+def _identify(connection: Connection) -> tuple[dict[str, int], str]:
+    """The speed that worked, as a key if one had to be found, and the identity."""
     if bus_of(connection.address) != "serial":
-        return connection, _ask_identity(connection)
+        return {}, _ask_identity(connection)
     options = {"send_ending": "CRLF", **connection.options}
     has_a_speed = not connection.address.lower().startswith("socket://")
     speeds = [{"baud": each} for each in _BAUDS] if has_a_speed and "baud" not in options else [{}]
@@ -100,9 +101,8 @@ def _identify(connection: Connection) -> tuple[Connection, str]:
         with suppress(InstrumentError):
             identity = _ask_identity(replace(connection, options=options | speed))
             if identity.isascii() and identity.isprintable():  # Another speed gives noise.
-                return replace(connection, options={**connection.options, **speed}), identity
-    identity = _ask_identity(replace(connection, options=options | speeds[-1]))
-    return replace(connection, options={**connection.options, **speeds[-1]}), identity
+                return speed, identity
+    return speeds[-1], _ask_identity(replace(connection, options=options | speeds[-1]))
 
 
 def _own_drivers() -> Iterator[tuple[str, type[Driver]]]:
@@ -167,6 +167,31 @@ def parse_keys(pairs: Sequence[str]) -> dict[str, Any]:
     return keys
 
 
+def rehearse_instrument(
+    connection: Connection,
+    *,
+    wavelength_m: float = 1550e-9,
+    limit_a: float | None = None,
+    stop: Stop | None = None,
+    thorough: bool = True,
+) -> list[Finding]:
+    """Each failure with its cure, and then the replies' times.
+
+    A laser is never enabled, and is left with a limit of `limit_a`. An attenuator is opened and a
+    generator gives its span of voltage, so any light must be off.
+    """
+    needs, stop = Needs(wavelength_m, limit_a or _LOW_LIMIT_A), stop or Stop()
+    try:
+        with locked(connection):
+            rehearsal = rehearse(connection, needs, thorough=thorough, heartbeat=stop.check)
+    except InUse as error:
+        return [unreachable(connection, error)]
+    findings = list(differences(connection, rehearsal))
+    if rehearsal.identity is not None:
+        findings.insert(0, Finding(connection.role, "ok", str(rehearsal.identity)))
+    return [*findings, timing(rehearsal)] if rehearsal.cured else findings
+
+
 @dataclass(frozen=True)
 class AddressCheck:
     """`table` is TOML for a bench file. `driver` is None for a model that no driver knows."""
@@ -189,25 +214,8 @@ def check_address(
 ) -> AddressCheck:
     """Ask who is at an address, choose its driver, and rehearse it if the user agrees.
 
-    Parameters
-    ----------
-    address
-        As in a bench file.
-    keys
-        Further keys of its table, such as `baud`, or a `driver` that is to be used.
-    wavelength_m
-        What an attenuator or a detector is set up for, in metres.
-    agrees
-        Is called with what a rehearsal does to the instrument. Without a yes, no more is sent.
-    transcriber
-        Gets a part for the instrument.
-    stop
-        Ends the rehearsal from another thread.
-
-    Returns
-    -------
-    AddressCheck
-        What was found, and the instrument's table.
+    `keys` are further keys of its table, such as `baud` or `driver`. `agrees` is called with what a
+    rehearsal does to the instrument, and without a yes no more is sent.
     """
     keys = {"address": address.strip(), **keys}
     roles = {name: kind.role for name, kind in _own_drivers()}
@@ -218,10 +226,9 @@ def check_address(
     _Unidentified.check(unknown := replace(given, options=wiring))
     if transcriber:
         transcriber.describe(unknown, {})
-    claim = Claim.of_address(unknown.address)
     try:
-        with claim.held(unknown.name, 1.0):
-            reached, identity = _identify(unknown)
+        with locked(unknown):
+            speed, identity = _identify(unknown)
     except (InstrumentError, InUse) as error:
         return AddressCheck([unreachable(unknown, error)])
     if (chosen := (roles[named], named) if named else driver_for(identity)) is None:
@@ -230,17 +237,12 @@ def check_address(
             "try that with --key driver=NAME --rehearse."
         )
         found = Finding(_UNKNOWN, "warning", f"no driver knows {identity[:120]!a}", remedy)
-        return AddressCheck(
-            [found], identity, table=_scpi_tables(keys | dict(reached.options), identity)
-        )
+        return AddressCheck([found], identity, table=_scpi_tables(keys | speed, identity))
 
     role, name = chosen
-    keys = {"driver": name, **keys, **reached.options}
-    connection = replace(
-        given, role=role, driver=name, options={**given.options, **reached.options}
-    )
-    if role == "generator":
-        connection = replace(connection, options={**connection.options, **_FAINT_SPAN})
+    keys = {"driver": name, **keys, **speed}
+    options = {**given.options, **speed, **(_FAINT_SPAN if role == "generator" else {})}
+    connection = replace(given, role=role, driver=name, options=options)
     check_connection(connection)
     findings = [Finding(role, "ok", f"{identity[:120]!a} is served by the driver {name}")]
     if chosen != driver_for(identity):
@@ -249,26 +251,19 @@ def check_address(
     if agrees(f"A rehearsal {_EFFECTS[role]}."):
         if transcriber:
             transcriber.describe(connection, {"wavelength_m": wavelength_m, "rehearse": True})
-        # The rehearsal itself locks a laser or a detector.
-        lock = (
-            claim.held(connection.name, 1.0)
-            if role in ("attenuator", "generator")
-            else nullcontext()
-        )
-        with lock:
-            findings = rehearse_instrument(connection, wavelength_m=wavelength_m, stop=stop)
+        findings = rehearse_instrument(connection, wavelength_m=wavelength_m, stop=stop)
     table = _table(role, keys | all_fixes(findings).get(role, {}), {})
     if role == "generator":
         table = f"# This is a modulator's. It can also drive an [attenuator] or a [laser].\n{table}"
     return AddressCheck(findings, identity, role, name, table)
 
 
-def describe_bench(transcriber: Transcriber, bench: Bench, rehearse: bool) -> None:
+def describe_bench(transcriber: Transcriber, bench: Bench, thorough: bool) -> None:
     """Start a part of the transcript for each instrument of a bench that is to be checked."""
     job = {
         "wavelength_m": bench.source.wavelength_m,
         "limit_a": bench.limits().max_current_a if "laser" in bench.connections else None,
-        "rehearse": rehearse,
+        "rehearse": thorough,
     }
     for connection in bench.connections.values():
         transcriber.describe(connection, job)
@@ -296,7 +291,7 @@ def _against_the_driver(part: TranscriptPart) -> Iterator[Finding]:
             _replayed(part),
             wavelength_m=wavelength_m,
             limit_a=limit_a,
-            rehearse=bool(job.get("rehearse")),
+            thorough=bool(job.get("rehearse")),
         )
     unrecorded = [message for message, link in recording.unknown.items() if link == 1]
     for message in unrecorded[:_MOST_UNRECORDED]:
@@ -332,15 +327,7 @@ def _against_the_twin(part: TranscriptPart) -> Iterator[Finding]:
 def check_replay(path: Path) -> list[Finding]:
     """Hold a transcript against today's drivers and twins. No instrument is reached.
 
-    Parameters
-    ----------
-    path
-        What `check --transcript` wrote.
-
-    Returns
-    -------
-    list of Finding
-        A reply that a driver refuses is a failure, and one that a twin gives otherwise a warning.
+    A reply that a driver refuses is a failure, and one that a twin gives otherwise a warning.
     """
     if not (parts := read_transcript(path)):
         raise InputError(f"The transcript {path} holds no message.")

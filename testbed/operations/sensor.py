@@ -14,13 +14,13 @@ from ...core.output.files import replacing
 from ...drivers.detectors.scope import Scope
 from ...drivers.registry import check_connection, open_instrument
 from ...drivers.roles import Detector
-from ...drivers.safety.locks import Claim
+from ...drivers.safety.locks import locked
 from ...drivers.safety.stopping import Stop
 from ...drivers.transport.stream import Retry
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, parse_bench, stored_calibration
-from ..settings.bench_tables import DetectorTable
+from ..settings.bench_tables import WAVELENGTHS_M, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
 _NO_DETECTOR = "This needs a [detector], and the bench has none."
@@ -53,7 +53,7 @@ def _detector_of(source: BenchSource) -> tuple[DetectorTable, float]:
     laser = tables.get("laser", tables.get("transmitter"))
     try:
         wavelength = laser.get("wavelength", "") if isinstance(laser, dict) else ""
-        return table, quantity("m", 200e-9, 20e-6)(wavelength)
+        return table, quantity("m", *WAVELENGTHS_M)(wavelength)
     except ValueError as error:
         why = f"the detector needs it; {error}"
         raise SettingsError(str(source), {"laser.wavelength": why}) from None
@@ -66,7 +66,7 @@ def detector_alone(source: BenchSource, stop: Stop) -> Iterator[ScaledDetector]:
     check_connection(connection := table.connection("detector"))
     retry = Retry(stop.sleep, lambda _: None)
     with (
-        Claim.of_address(connection.address).held(connection.name, 1.0),
+        locked(connection),
         closing(cast(Detector, retry(None, lambda: open_instrument(connection)))) as detector,
     ):
         if not isinstance(detector, Scope):  # It would take the fades for its ranges' offsets.

@@ -5,20 +5,33 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
-from ...calibration import Calibration
-from ...drivers.registry import unmonitored
-from ...drivers.rig import LightSource
+from ...calibration import Calibration, Step
+from ...drivers.registry import detector_unit, unmonitored
+from ...drivers.rig import LightSource, Rig
 from ...drivers.roles import Connection, LaserStatus
-from ...drivers.safety.guard import Guard
+from ...drivers.safety.guard import Guard, peek
 from ...drivers.safety.monitor import CutOff, Limits
 from ...drivers.safety.stopping import Stop
 from ...drivers.safety.transmitter import TransmitterGuard
 from ...errors import InstrumentError, Refused
 from .sensors import require_as_calibrated
 
+if TYPE_CHECKING:
+    from ...calibration.tables import LITable
+
 _NO_CURRENT_A = 1e-12  # Limits must be positive, and a transmitter's current is never set.
+
+
+class CalibrationInputs(NamedTuple):
+    """What a calibration takes on the user's word, beside the source's own figures."""
+
+    path_loss_db: float | None
+    volts_per_watt: float | None
+    dark_w: float | None
+    open_at_limit: bool
+    li_table: "LITable | None"
 
 
 @dataclass(frozen=True)
@@ -30,11 +43,15 @@ class Source(ABC):
     question: ClassVar[str]
     refusal: ClassVar[str]
     ended: ClassVar[str]
-    dark_when_opened: ClassVar[bool]  # whether the bench's instruments can be set up with no light
+    controlled: ClassVar[bool]  # whether fsoharq sets its power, and can switch it off
 
     wavelength_m: float
     settle_s: float
     connection: Connection
+
+    @abstractmethod
+    def highest_w(self, most_w: float) -> float:
+        """The launch power that needs consent, where the bench allows `most_w`."""
 
     @abstractmethod
     def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
@@ -66,6 +83,22 @@ class Source(ABC):
     def cautions(self, calibration: Calibration | None) -> list[str]:
         """What the operator must know before consenting. It touches no instrument."""
 
+    @abstractmethod
+    def status(self) -> LaserStatus:
+        """Its state while no job holds it, or an error that says why that is not known."""
+
+    @abstractmethod
+    def calibration_check(
+        self, inputs: CalibrationInputs, detector: Connection
+    ) -> Callable[[Rig], None]:
+        """Refuse inputs that cannot do. Returns the rest of the check, which needs the open rig."""
+
+    @abstractmethod
+    def calibrate(
+        self, rig: Rig, inputs: CalibrationInputs, progress: Callable[[Step], None]
+    ) -> Calibration:
+        """Measure the open bench, and end its light."""
+
 
 @dataclass(frozen=True)
 class LaserSource(Source):
@@ -74,13 +107,16 @@ class LaserSource(Source):
     question: ClassVar = "The laser will give up to {}. Switch it on?"
     refusal: ClassVar = "The laser stays off: light of up to {} was not confirmed."
     ended: ClassVar = "The laser is off."
-    dark_when_opened: ClassVar = True
+    controlled: ClassVar = True
 
     max_power_w: float
     max_current_a: float
     threshold_a: float | None
     tec: bool
     hang_timeout_s: float | None
+
+    def highest_w(self, most_w: float) -> float:
+        return most_w
 
     def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
         most_w = min(most_w, calibration.laser.max_power_w)
@@ -114,6 +150,39 @@ class LaserSource(Source):
         unseen = f"The laser's {' and '.join(parts)} {verb} not monitored: check by hand."
         return [*limit_cautions(self.connection), *([unseen] if parts else [])]
 
+    def status(self) -> LaserStatus:
+        return peek(self.connection)
+
+    def calibration_check(
+        self, inputs: CalibrationInputs, detector: Connection
+    ) -> Callable[[Rig], None]:
+        from ...calibration.bench.scale import PowerScale
+        from ...calibration.bench.threshold import check_search
+
+        unit = detector_unit(detector)
+        scale = PowerScale(unit, inputs.path_loss_db, inputs.volts_per_watt, inputs.li_table)
+
+        def check(rig: Rig) -> None:
+            check_search(rig, scale, self.threshold_a)
+            rig.laser.program_limit(rig.laser.limits.max_current_a)
+
+        return check
+
+    def calibrate(
+        self, rig: Rig, inputs: CalibrationInputs, progress: Callable[[Step], None]
+    ) -> Calibration:
+        from ...calibration.bench.procedure import calibrate
+
+        return calibrate(
+            rig,
+            path_loss_db=inputs.path_loss_db,
+            volts_per_watt=inputs.volts_per_watt,
+            li_table=inputs.li_table,
+            threshold_a=self.threshold_a,
+            progress=progress,
+            open_at_limit=inputs.open_at_limit,
+        )
+
 
 @dataclass(frozen=True)
 class TransmitterSource(Source):
@@ -122,10 +191,13 @@ class TransmitterSource(Source):
     question: ClassVar = "The attenuator will pass up to all of the transmitter's {}. Open it?"
     refusal: ClassVar = "The attenuator was left alone: light of up to {} was not confirmed."
     ended: ClassVar = "The attenuator is at its darkest. The transmitter is still on."
-    dark_when_opened: ClassVar = False
+    controlled: ClassVar = False
 
     power_w: float
     has_sensor: bool
+
+    def highest_w(self, most_w: float) -> float:
+        return self.power_w
 
     def launch_span_w(self, calibration: Calibration, most_w: float) -> tuple[float, float]:
         return self.power_w, self.power_w
@@ -162,6 +234,26 @@ class TransmitterSource(Source):
                 "beam nor a brighter one will be seen."
             )
         return found
+
+    def status(self) -> LaserStatus:
+        raise Refused("A transmitter has no state to read.")
+
+    def calibration_check(
+        self, inputs: CalibrationInputs, detector: Connection
+    ) -> Callable[[Rig], None]:
+        if inputs.li_table is not None:
+            raise Refused("--li-table is for a [laser]. A transmitter's current is not set.")
+        return lambda rig: None
+
+    def calibrate(
+        self, rig: Rig, inputs: CalibrationInputs, progress: Callable[[Step], None]
+    ) -> Calibration:
+        from ...calibration.bench.transmitter import calibrate_transmitter
+
+        loss_db, dark_w = inputs.path_loss_db, inputs.dark_w
+        return calibrate_transmitter(
+            rig, self.power_w, path_loss_db=loss_db, dark_w=dark_w, progress=progress
+        )
 
 
 def limit_cautions(laser: Connection) -> list[str]:

@@ -146,7 +146,7 @@ class Bench:
             rig.monitor.by_clock = self.path is not None
             yield rig
 
-    @property
+    @cached_property
     def connections(self) -> dict[Role, Connection]:
         tables: dict[Role, InstrumentTable | None] = {
             "laser": self.tables.laser,
@@ -178,6 +178,10 @@ class Bench:
         if tables.range_attenuator:
             limits_w["range_attenuator.max_input"] = tables.range_attenuator.max_input_w
         return limits_w | self.sensor.limits_w(loss_db)
+
+    def highest_w(self, calibration: Calibration | None = None) -> float:
+        """The most that may be launched."""
+        return self.source.highest_w(min(self.launch_limits_w(calibration).values()))
 
     def limits(self, calibration: Calibration | None = None) -> Limits:
         # Long enough that an instrument's timeouts and recovery are not taken for a hang.

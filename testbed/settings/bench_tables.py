@@ -8,6 +8,8 @@ from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
 from ...drivers.roles import Connection, Role
 from .toml import BadKey, Table, number, quantity
 
+WAVELENGTHS_M = (200e-9, 20e-6)
+_Wavelength = Annotated[float, PlainValidator(quantity("m", *WAVELENGTHS_M))]
 _Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
 _Current = PlainValidator(quantity("A", 1e-4, 100))
 _Seconds = PlainValidator(quantity("s", 0, 3600))
@@ -43,9 +45,7 @@ class InstrumentTable(Table):
 
 
 class LaserTable(InstrumentTable):
-    wavelength_m: Annotated[float, PlainValidator(quantity("m", 200e-9, 20e-6))] = Field(
-        alias="wavelength", description="The diode's wavelength."
-    )
+    wavelength_m: _Wavelength = Field(alias="wavelength", description="The diode's wavelength.")
     max_power_w: _Power = Field(alias="max_power", description="The most light it may give.")
     max_current_a: Annotated[float, _Current] = Field(
         alias="max_current", description="The most current it may take, from its data sheet."
@@ -83,7 +83,7 @@ class LaserTable(InstrumentTable):
 
 
 class TransmitterTable(Table):
-    wavelength_m: Annotated[float, PlainValidator(quantity("m", 200e-9, 20e-6))] = Field(
+    wavelength_m: _Wavelength = Field(
         alias="wavelength", description="That of the modem's own light."
     )
     power_w: _Power = Field(alias="power", description="Its mean power, into the attenuator.")
@@ -236,8 +236,8 @@ class BenchTables(Table):
             raise BadKey("detector.dark", "applies only with a [transmitter]; it is calibrated")
 
     def _check_transmitter(self) -> None:
-        for key in sorted(self.given() & {"laser", "generator", "fading"}):
-            raise BadKey(key, "does not go with a [transmitter], which has its own light")
+        if unsuited := self.given() & {"laser", "generator", "fading"}:
+            raise BadKey(min(unsuited), "does not go with a [transmitter], which has its own light")
         if not (self.attenuator and self.attenuator.max_voltage_v):
             key = "attenuator.max_voltage" if self.attenuator else "attenuator"
             raise BadKey(key, "missing; a [transmitter] needs a voltage-driven attenuator")
@@ -249,7 +249,10 @@ class BenchTables(Table):
             raise BadKey("range_attenuator", "must be calibrated, so remove attenuator.curve")
 
     def check(self) -> None:
-        self._check_transmitter() if self.transmitter else self._check_laser()
+        if self.transmitter:
+            self._check_transmitter()
+        else:
+            self._check_laser()
         if self.range_attenuator and not self.attenuator:
             raise BadKey("range_attenuator", "goes in series with an [attenuator]; there is none")
         if self.attenuator and self.fading:

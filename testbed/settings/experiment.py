@@ -20,7 +20,7 @@ from ...errors import InputError, typed
 from .channel import MODEL_KEYS
 from .experiment_tables import MAX_POINTS, OWN_LISTS, ExperimentTables
 from .own import Own
-from .toml import BadKey, SettingsError, parse_toml, read_settings, validate
+from .toml import BadKey, SettingsError, parse_toml, plain_name, read_settings, validate
 
 _ORDER = ("channel", "link", "harq", "power")  # from the slowest to change
 
@@ -262,7 +262,7 @@ def _keys_of_other_models(model: object, lists: Mapping[str, list[Any]]) -> set[
     """Where `model` is a list, each model takes its own keys of [channel]."""
 
     def keys_of(name: object) -> set[str]:
-        return set(MODEL_KEYS.get(str(name).strip().lower(), ()))
+        return set(MODEL_KEYS.get(plain_name(name), ()))
 
     return set().union(*map(keys_of, lists.get("channel.model", ()))) - keys_of(model)
 

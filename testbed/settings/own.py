@@ -3,7 +3,7 @@
 A file holds only the name of an installed entry point, and never a module, a path or code.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ...core.own import describe_error
@@ -38,12 +38,11 @@ class Own:
         return replace(self, **{kind: each for kind, each in given.items() if each is not None})
 
     def __post_init__(self) -> None:
-        keys = {kind: key for key, (kind, _) in KINDS.items()}
-        for kind in (each.name for each in fields(self)):
+        for key, (kind, _) in KINDS.items():
             if isinstance(name := getattr(self, kind), str):
                 raise InputError(
                     f"{kind}= takes an object, not the name {name!r}. A name goes in the "
-                    f"experiment, as {keys[kind]}."
+                    f"experiment, as {key}."
                 )
 
 

@@ -75,9 +75,11 @@ class Table(BaseModel):
         for key, value in data.items() if isinstance(data, dict) else ():
             if isinstance(value, dict):
                 cls._require_in_place(key, value)
+            if key in keys:
+                continue
             close = difflib.get_close_matches(key.lower(), keys, 1, 0.75)
             # Where extra keys go to a driver, only a misspelling of ours is refused here.
-            if key not in keys and (close or cls.model_config.get("extra") == "forbid"):
+            if close or cls.model_config.get("extra") == "forbid":
                 hint = f"did you mean {close[0]}?" if close else f"expected {', '.join(keys)}"
                 raise BadKey(key, f"unknown key; {hint}")
         return data
@@ -124,12 +126,13 @@ def whole(low: int, high: int) -> Check:
     return check
 
 
-def choice(*names: str) -> Check:
-    def check(value: object) -> Any:
-        name = unicodedata.normalize("NFKC", value) if isinstance(value, str) else ""
-        return _checked(errors.one_of(*names), name.strip().lower(), value)
+def plain_name(typed: object) -> str:
+    """The name that a typed choice stands for, in capitals or full-width letters too."""
+    return unicodedata.normalize("NFKC", typed).strip().lower() if isinstance(typed, str) else ""
 
-    return check
+
+def choice(*names: str) -> Check:
+    return lambda value: _checked(errors.one_of(*names), plain_name(value), value)
 
 
 def quantity(unit: str, low: float, high: float = math.inf) -> Check:

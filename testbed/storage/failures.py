@@ -21,11 +21,7 @@ def _code(error: Exception) -> int:
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 
 
-def is_locked(error: Exception) -> bool:
-    return _code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
-
-
-def is_full(path: Path, error: Exception) -> bool:
+def _is_full(path: Path, error: Exception) -> bool:
     if _code(error) in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN):
         # These are all that SQLite says when there is no space for its -wal or -shm file.
         with suppress(OSError):
@@ -36,9 +32,9 @@ def is_full(path: Path, error: Exception) -> bool:
 
 def external_cause(path: Path, error: Exception) -> str | None:
     """Why an undamaged file cannot be used, and what to do about it."""
-    if is_locked(error):
+    if _code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
         return "another program has locked it, such as a database browser. Close that program"
-    return "the disk is full. Make room" if is_full(path, error) else None
+    return "the disk is full. Make room" if _is_full(path, error) else None
 
 
 def unwritable(path: Path, error: Exception) -> StorageError:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pydantic_core
+from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from ...core import Channel, Code, Fading, Iterate, Plan, Scenario, Theory
@@ -26,7 +27,7 @@ from ...core.own import OwnReceiver
 from ..planning.campaign import CampaignPlan, PlaybackPlan, PlayedChannel
 from ..planning.staging import Stage, Stream
 from ..records import Counts
-from ..settings.toml import parse_toml
+from ..settings.toml import parse_toml, plain_name
 
 _Value = TypeVar("_Value")
 
@@ -154,7 +155,7 @@ class Header:
     def timing(self) -> str:
         """The experiment's `run.timing`. It is read without the plug-ins that the rest may name."""
         given = parse_toml(self.experiment, "experiment").get("run", {}).get("timing", "stretched")
-        return str(given).strip().lower()
+        return plain_name(given)
 
 
 def insert(db: sqlite3.Connection, table: str, *values: object) -> None:
@@ -175,50 +176,47 @@ def from_json(kind: type[_Value], text: str) -> _Value:
 _adapter: Any = cache(TypeAdapter)
 
 
-def _write_channel(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
+def _packed(fades: NDArray[np.float64] | None) -> bytes | None:
+    return None if fades is None else fades.astype("<f8").tobytes()
+
+
+def _channel_from(text: str, packed: bytes | None = None) -> Fading:
+    return from_plain(json.loads(text), None if packed is None else np.frombuffer(packed, "<f8"))
+
+
+def _write_channels(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
+    """The first point's goes in the tables of the earlier versions."""
     channel = stages[0].plan.scenario.channel
     values, fades = to_plain(channel)
-    in_order = (
-        fades.astype("<f8").tobytes() if values.get("interval_s") and fades is not None else None
-    )
     if law := stages[0].law:
         insert(db, "law", json.dumps(to_plain(law)[0]))
-    insert(db, "model", json.dumps(values), in_order)
+    insert(db, "model", json.dumps(values), _packed(fades) if values.get("interval_s") else None)
     if isinstance(channel, Recording):
-        ordered = channel.samples.astype("<f8").tobytes()
-        insert(db, "channel", None, None, None, ordered, channel.effective_samples)
+        insert(db, "channel", None, None, None, _packed(channel.samples), channel.effective_samples)
     else:
         shapes = values if isinstance(channel, Channel) else {}
-        insert(db, "channel", *map(shapes.get, ("alpha", "beta", "xi")), None, None)
-
-
-def _write_later_channels(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
+        insert(db, "channel", shapes.get("alpha"), shapes.get("beta"), shapes.get("xi"), None, None)
     for point, (before, stage) in enumerate(pairwise(stages), 1):
         if stage.plan.scenario.channel is not before.plan.scenario.channel:
             values, fades = to_plain(stage.plan.scenario.channel)
-            packed = None if fades is None else fades.astype("<f8").tobytes()
-            law = json.dumps(to_plain(stage.law)[0]) if stage.law else None
-            insert(db, "point_channels", point, json.dumps(values), packed, law)
+            played_from = json.dumps(to_plain(stage.law)[0]) if stage.law else None
+            insert(db, "point_channels", point, json.dumps(values), _packed(fades), played_from)
 
 
-def _later_channel(db: sqlite3.Connection, point: int) -> tuple[Fading, Fading | None] | None:
-    """A point's channel and law, if they are not those of the point before it."""
-    query = "SELECT channel, fades, law FROM point_channels WHERE point = ?"
-    if (row := db.execute(query, (point,)).fetchone()) is None:
-        return None
-    values, packed, law = row
-    fades = None if packed is None else np.frombuffer(packed, "<f8")
-    return from_plain(json.loads(values), fades), from_plain(json.loads(law)) if law else None
-
-
-def _read_channel(db: sqlite3.Connection) -> Fading:
+def _first_channel(db: sqlite3.Connection) -> Fading:
     alpha, beta, xi, fades, effective = db.execute("SELECT * FROM channel").fetchone()
-    values = {"model": "recording", "effective_samples": effective}
-    if fades is None:
-        values = {"model": "gamma-gamma", "alpha": alpha, "beta": beta, "xi": xi}
     if row := db.execute("SELECT * FROM model").fetchone():
-        values, fades = json.loads(row[0]), row[1] or fades
-    return from_plain(values, None if fades is None else np.frombuffer(fades, "<f8"))
+        return _channel_from(row[0], row[1] or fades)
+    if fades is None:
+        return from_plain({"model": "gamma-gamma", "alpha": alpha, "beta": beta, "xi": xi})
+    recording = {"model": "recording", "effective_samples": effective}
+    return from_plain(recording, np.frombuffer(fades, "<f8"))
+
+
+def _row(db: sqlite3.Connection, table: str, point: int) -> Any:
+    """A point's values in a table that has at most one row for each, or None."""
+    row = db.execute(f"SELECT * FROM {table} WHERE point = ?", (point,)).fetchone()
+    return row and row[1:]
 
 
 def _code_fields(code: Code) -> dict[str, Any]:
@@ -231,7 +229,7 @@ _OTHER_FIELDS = {each.name: each.type for each in dataclasses.fields(Scenario) i
 
 
 def _other_fields(db: sqlite3.Connection, point: int) -> dict[str, Any]:
-    row = db.execute("SELECT fields FROM scenario_fields WHERE point = ?", (point,)).fetchone()
+    row = _row(db, "scenario_fields", point)
     stored = json.loads(row[0]) if row else {}
     return {
         name: _adapter(kind).validate_python(stored[name])
@@ -269,8 +267,7 @@ def read_packed_fades(db: sqlite3.Connection, channel: int) -> bytes:
 
 
 def write_stages(db: sqlite3.Connection, stages: tuple[Stage, ...]) -> None:
-    _write_channel(db, stages)
-    _write_later_channels(db, stages)
+    _write_channels(db, stages)
     write_lookups(db, stages)
     for point, stage in enumerate(stages):
         plan, scenario = stage.plan, stage.plan.scenario
@@ -345,18 +342,16 @@ def read_header(db: sqlite3.Connection) -> Header:
 
 
 def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
-    channel, stages = _read_channel(db), []
-    law = next((from_plain(json.loads(text)) for (text,) in db.execute("SELECT * FROM law")), None)
-    lookups, policies = (dict(db.execute(f"SELECT * FROM {t}")) for t in ("lookups", "policies"))
+    channel, stages = _first_channel(db), []
+    law = next((_channel_from(text) for (text,) in db.execute("SELECT * FROM law")), None)
     for row in db.execute("SELECT * FROM points LEFT JOIN scenarios USING (point) ORDER BY point"):
         point, snr_db, rate, rounds, scheme, method, average_w, peak_w, headroom_db = row[:9]
         powers_w, theory, history = row[9:12]
         coherence_s, interval_s, code_text, range_db = row[12:]
-        channel, law = _later_channel(db, point) or (channel, law)
+        if later := _row(db, "point_channels", point):
+            channel, law = _channel_from(*later[:2]), later[2] and _channel_from(later[2])
         code = from_json(Code, code_text) if code_text else None
-        own = db.execute(
-            "SELECT name, modelled FROM receivers WHERE point = ?", (point,)
-        ).fetchone()
+        own, feedback = _row(db, "receivers", point), _row(db, "policies", point)
         plan = Plan(
             Scenario(
                 channel,
@@ -376,14 +371,14 @@ def read_stages(db: sqlite3.Connection) -> tuple[Stage, ...]:
             tuple(json.loads(powers_w)),
             from_json(Theory, theory),
             from_json(tuple[Iterate, ...], history),
-            policy.from_plain(json.loads(policies[point])) if point in policies else None,
+            feedback and policy.from_plain(json.loads(feedback[0])),
         )
-        if point in lookups:
-            plan.lookup.restore(json.loads(lookups[point]))
+        if lookup := _row(db, "lookups", point):
+            plan.lookup.restore(json.loads(lookup[0]))
         elif plan.theory.replay is None:  # Formats 1 and 2 did not hold it.
             plan = with_replay(plan)
-        sent = db.execute("SELECT * FROM streams WHERE point = ?", (point,)).fetchone()
-        stream = sent and Stream(SlotSchedule(plan.scenario.form, rounds, *sent[1:4]), *sent[4:])
+        sent = _row(db, "streams", point)
+        stream = sent and Stream(SlotSchedule(plan.scenario.form, rounds, *sent[:3]), *sent[3:])
         stages.append(Stage(plan, headroom_db, range_db=range_db or 0.0, stream=stream, law=law))
     if not stages:
         raise ValueError("it has no points.")
@@ -396,12 +391,10 @@ _NEEDLESS = "(SELECT sum(ack) - acked FROM rounds WHERE point = p.point AND pack
 
 def read_counts(db: sqlite3.Connection, header: Header, point: int, plan: Plan) -> Counts:
     """The point's last saved tally, brought up to date from the few packets after it."""
-    row = db.execute("SELECT * FROM tallies WHERE point = ?", (point,)).fetchone()
-    counts = (
-        Counts(Tally.from_json(row[1]), *row[2:])
-        if row
-        else Counts(new_tally(header.sampling, plan.scenario))
-    )
+    if row := _row(db, "tallies", point):
+        counts = Counts(Tally.from_json(row[0]), *row[1:])
+    else:
+        counts = Counts(new_tally(header.sampling, plan.scenario))
     spent_w = "NULL" if plan.policy.ack_only else _SPENT
     needless = _NEEDLESS if plan.scenario.ack_loss else "0"
     later = db.execute(

@@ -10,7 +10,7 @@ from instruments import WAVELENGTH_M, opened, scripted, tell
 from fsoharq.drivers.generators.siglent_sdg import SiglentSdg
 from fsoharq.drivers.transport.stream import Retry
 from fsoharq.errors import InputError, InstrumentError
-from fsoharq.testbed.operations.checks import rehearse_instrument
+from fsoharq.testbed.operations.one_instrument import rehearse_instrument
 
 DRIVER = "siglent-sdg"
 # The first has line feeds among its bytes, and its last byte is one.

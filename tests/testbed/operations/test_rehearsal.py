@@ -25,8 +25,8 @@ from fsoharq.testbed import (
     resume,
     run,
 )
-from fsoharq.testbed.operations.checks import rehearse_instrument
 from fsoharq.testbed.operations.findings import all_fixes
+from fsoharq.testbed.operations.one_instrument import rehearse_instrument
 from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.running.playing import PlayProgress
 

@@ -223,6 +223,10 @@ def test_a_slip_in_typing_is_named_briefly(text, cause):
 
 def test_a_keyword_may_be_typed_in_full_width_letters():
     assert parse_experiment('harq.scheme = "ＩＲ"').tables.harq.scheme == ("ir",)
+    listed = load_experiment(
+        {"channel": {"model": ["ｌｏｇｎｏｒｍａｌ", "gamma-gamma"], "sigma": 1}}
+    )
+    assert [each.tables.channel.sigma for each in listed.variants()] == [1, None]
 
 
 @pytest.mark.parametrize(

@@ -205,3 +205,8 @@ def test_names_and_infinities_come_back_as_they_went_in(bench):
     value = ("Infinity", math.inf, -math.inf, 0.1)
     json.loads(text := schema.to_json(value), parse_constant=pytest.fail)
     assert schema.from_json(tuple[str, float, float | None, float], text) == value
+
+
+def test_a_timing_typed_in_full_width_letters_is_run_and_read_back(bench):
+    typed = experiment(2, run='timing = "Ｓｔｒｅｔｃｈｅｄ"')
+    assert run(typed, bench.path, out=bench.out, arm=True).summary()["timing"] == "stretched"
