@@ -23,7 +23,14 @@ from ..settings.bench import Bench
 from ..settings.channel import ChannelTable
 from ..settings.experiment import Experiment
 from ..settings.experiment_tables import MAX_POINTS, PlaybackTable
-from .playback import MODEL_SAMPLES, USUAL_COHERENCE_S, Playback, playback, power_vector
+from .playback import (
+    MODEL_SAMPLES,
+    USUAL_COHERENCE_S,
+    Playback,
+    coherence_notes,
+    playback,
+    power_vector,
+)
 from .points import channel_of
 
 _STEP_DB, _DEEPEST_DB = 0.01, -100.0  # to which fades are rounded, both to store and to play
@@ -267,7 +274,10 @@ def plan_campaign(
                 independent_s=independent_time_s(period),
             )
         )
-        notes += [*said, *_notes(variant.tables.channel, channel, channels[-1])]
+        notes += [*said, *coherence_notes(variant.tables.channel, channel)]
+        if is_timed(channel) and fades.size < channel.samples.size:
+            first = units.show(channels[-1].period_s, "s")
+            notes.append(f"Each point plays the recording's first {first}.")
         usual = playback(period, bench, calibration)
         top = 10 ** ((usual.headroom_db - usual.range_attenuator_db) / 10)
         top_over_mean = top / float(usual.played.mean())
@@ -279,15 +289,6 @@ def plan_campaign(
     plan = CampaignPlan(tuple(channels), tuple(points))
     warnings = [*_warnings(points, shifts_db), *_speed_warnings(channels)]
     return PlannedCampaign(plan, packed, [*dict.fromkeys(notes)], warnings)
-
-
-def _notes(table: ChannelTable, channel: Fading, played: PlayedChannel) -> Iterator[str]:
-    if not is_timed(channel):
-        if not table.coherence_s:
-            usual = units.show(USUAL_COHERENCE_S, "s")
-            yield f"The experiment gives no channel.coherence_time, so {usual} is played."
-    elif played.samples < channel.samples.size:
-        yield f"Each point plays the recording's first {units.show(played.period_s, 's')}."
 
 
 def _powers_text(points: Sequence[PlaybackPlan]) -> str:

@@ -15,8 +15,7 @@ from ..settings.bench import Bench
 from .detection import detection_of
 from .long_records import Depth, record_sizes
 from .points import label
-from .staging import Stage, playable, round_per_watt
-from .streams import stream_of
+from .staging import Stage, playable, round_per_watt, stream_of
 
 _EXCHANGE_S = 0.005  # the most of a reading's time that is taken to be communication
 _STORING_S = 5e-4  # for a packet
@@ -116,9 +115,9 @@ def stream_forecast(
         packets = math.ceil(min(max(needed, 128), cap))
     size = record_sizes(stream, Depth.likely(model.scope), model.sample_s)[0]
     record_s = size.duration_s * (1 + model.sample_s / size.interval_s) + model.fixed_s
-    whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
     decoding_s = (1 + sum(outages[:-1])) * _BATCH_DECODING_S * stream.form.k / 1024
-    packet_s = max(record_s / whole, decoding_s) + _STORING_S  # It decodes while it records.
+    # It decodes while it records.
+    packet_s = max(record_s / size.whole_packets(stream), decoding_s) + _STORING_S
     sampler = Sampler("plain", plan.scenario, plan.powers_w)
     slow = slow_reaction(
         2 * record_s - size.duration_s / 2, f"A record takes {units.show(record_s, 's', 2)}"

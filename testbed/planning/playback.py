@@ -37,6 +37,14 @@ def power_vector(
     return smooth_fades(channel, coherence_s, samples, seed, table.quasi_hz)
 
 
+def coherence_notes(table: ChannelTable, channel: Fading) -> list[str]:
+    """What to say where `power_vector` must choose the coherence time."""
+    if is_timed(channel) or table.coherence_s:
+        return []
+    usual = units.show(USUAL_COHERENCE_S, "s")
+    return [f"The experiment gives no channel.coherence_time, so {usual} is played."]
+
+
 @dataclass(frozen=True, eq=False)
 class Playback:
     """Fades, and the voltages that play them. `played` is `wanted` within the attenuator's range.

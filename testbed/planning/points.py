@@ -1,9 +1,5 @@
-"""From an experiment to its points, each with powers and theory, and how long that will take.
+"""From an experiment to its points, each with a label, powers and theory."""
 
-The figures are seconds of one laptop core. They need only be right to a factor of two or three.
-"""
-
-import dataclasses
 import itertools
 import math
 from bisect import bisect_left
@@ -35,11 +31,31 @@ from .own import OWN, code_of, labelled, own_channel, own_names, own_policy, wit
 MOST_S = 3600.0
 _RUN_PREDICTIONS = 6  # evaluations of the theory that a run adds, for its error bars
 _SEARCH_PREDICTIONS = 12  # and that a search for the powers makes
+_SOLVES = 15  # allocations, in a search for a target or a rate
 _WITHOUT_SEARCH = ("equal", "fixed")
+
+NOT_OF_THE_LAW = {"snr_db", "coherence_s", "quasi_hz"}  # among the fields of [channel]
+_KEYS_OF_MODELS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in ("model", *keys)}
+ELEVATION, TARGET = "link_elevation_deg", "target_outage"  # among a point's conditions
+_SCENARIO_FIELDS = ("snr_db", "rate", "rounds", "scheme", "round_interval_s", "ack_loss", "method")
+SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
+_TITLES = {
+    "alpha": "α",
+    "beta": "β",
+    "sigma": "σ",
+    "xi": "ξ",
+    "link_cn2": "Cn²",
+    "ack_loss": "ACK loss",
+    "coherence_s": "coherence time",
+    "quasi_hz": "quasi-frequency",
+    ELEVATION: "elevation",
+}
+
+Solver = Callable[[Scenario, Method, Sequence[float] | None], Plan]
 
 
 def point_s(scenario: Scenario, method: Method, solves: int = 1, run: bool = False) -> float:
-    """An estimate of the seconds that planning one point takes."""
+    """The seconds that planning a point takes on a laptop's core, to a factor of two or three."""
     predict_s = scenario.process.predict_s
     search_s = 0.0 if method in _WITHOUT_SEARCH else 0.05 + _SEARCH_PREDICTIONS * predict_s
     if method == "feedback":
@@ -80,28 +96,6 @@ def require_affordable(
         f"limit is an hour. What would fit: {', or '.join(fits) or 'a quicker receiver'}.",
         fixes=fixes,
     )
-
-
-Solver = Callable[[Scenario, Method, Sequence[float] | None], Plan]
-_SOLVES = 15  # allocations, in a search for a target or a rate
-
-
-NOT_OF_THE_LAW = {"snr_db", "coherence_s", "quasi_hz"}  # among the fields of [channel]
-_KEYS_OF_MODELS = {f"channel.{key}" for keys in MODEL_KEYS.values() for key in ("model", *keys)}
-ELEVATION, TARGET = "link_elevation_deg", "target_outage"  # among a point's conditions
-_SCENARIO_FIELDS = ("snr_db", "rate", "rounds", "scheme", "round_interval_s", "ack_loss", "method")
-SCHEME_NAMES = {"cc": "HARQ-CC", "ir": "HARQ-IR", "arq": "ARQ"}
-_TITLES = {
-    "alpha": "α",
-    "beta": "β",
-    "sigma": "σ",
-    "xi": "ξ",
-    "link_cn2": "Cn²",
-    "ack_loss": "ACK loss",
-    "coherence_s": "coherence time",
-    "quasi_hz": "quasi-frequency",
-    ELEVATION: "elevation",
-}
 
 
 def place_of(scenario: Scenario) -> dict[str, float | int | str]:
@@ -264,13 +258,6 @@ def _conditions(variant: Experiment) -> Conditions:
     return Conditions(pairs, tuple(derived), tuple(map(column_of, tables.run.together or ())))
 
 
-def levels_for(
-    experiment: Experiment, scenario: Scenario, method: Method
-) -> Sequence[float] | None:
-    levels_w = experiment.tables.power.levels_w
-    return levels_w[: scenario.rounds] if levels_w and method == "fixed" else None
-
-
 def _least_power(scenario: Scenario, method: Method, _: Sequence[float] | None) -> Plan:
     return least_average_power(scenario, cast(float, target_of(scenario)), method)
 
@@ -279,18 +266,16 @@ def plan_point(
     experiment: Experiment, scenario: Scenario, method: Method, solve: Solver | None = None
 ) -> Plan:
     """One point's plan. `solve` answers another question than `allocate` does."""
-    levels_w, policy = levels_for(experiment, scenario, method), own_policy(experiment, method)
-    holdout = experiment.tables.power.holdout
+    power, policy = experiment.tables.power, own_policy(experiment, method)
+    levels_w = power.levels_w[: scenario.rounds] if power.levels_w and method == "fixed" else None
     if solve := solve or (_least_power if target_of(scenario) else None):
         if policy is not None:
             raise InputError("A target outage, or the best rate, needs a built-in method.")
-        if holdout:
+        if power.holdout:
             return labelled(held_out(scenario, lambda half: solve(half, method, levels_w)))
         return labelled(solve(scenario, method, levels_w))
-    made = allocate_held_out if holdout else allocate
-    return labelled(
-        dataclasses.replace(made(scenario, method, levels_w, policy=policy), method=method)
-    )
+    made = allocate_held_out if power.holdout else allocate
+    return labelled(replace(made(scenario, method, levels_w, policy=policy), method=method))
 
 
 def plan_points(
@@ -341,7 +326,7 @@ def advice_for(
         progress(point, len(plans))
         prefix = f"{label(each)}: " if len(plans) > 1 else ""
         said = (*advise(each), *_missed_target(each))
-        found += [(point, dataclasses.replace(one, text=prefix + one.text)) for one in said]
+        found += [(point, replace(one, text=prefix + one.text)) for one in said]
     return found
 
 

@@ -63,6 +63,23 @@ class Stage:
         return self.stream is not None and not self.plan.policy.ack_only
 
 
+def stream_of(stage: Stage) -> Stream:
+    """What a stage of real timing sends."""
+    assert stage.stream is not None
+    return stage.stream
+
+
+def stream_powers_w(plan: Plan) -> tuple[float, ...]:
+    """Each round's power on the light, in real timing.
+
+    All rounds are sent before any is decoded, so a policy that needs feedback has its highest
+    power in each, and the link scales the recorded frame to the power that it then asks for.
+    """
+    if plan.policy.ack_only:
+        return plan.powers_w
+    return (plan.policy.highest_w,) * plan.scenario.rounds
+
+
 def reading_per_watt(bench: Bench, calibration: Calibration, headroom_db: float) -> float:
     """The reading above dark for one of the experiment's watts, at z = 1."""
     return float(calibration.gain * 10 ** (-headroom_db / 10) * bench.tables.power_scale)
@@ -173,12 +190,13 @@ def check_power(plans: Sequence[Plan], bench: Bench, calibration: Calibration | 
     raise Refused(message, fixes=fixes)
 
 
+def require_light(plan: Plan) -> None:
+    if not any(plan.powers_w):
+        raise Refused("every round has zero power, so there is nothing to measure.")
+
+
 def stage(
-    plan: Plan,
-    bench: Bench,
-    calibration: Calibration,
-    pinned: bool = False,
-    dark_v: float | None = None,
+    plan: Plan, bench: Bench, calibration: Calibration, pinned: bool = False, dark_v: float = 0.0
 ) -> Stage:
     """Place z = 1 so that every round's threshold is inside the range and clear of the noise.
 
@@ -196,11 +214,10 @@ def stage(
 
 
 def _choose_headroom(
-    plan: Plan, bench: Bench, calibration: Calibration, pinned: bool, dark_v: float | None
+    plan: Plan, bench: Bench, calibration: Calibration, pinned: bool, dark_v: float
 ) -> Stage:
     scenario = plan.scenario
-    if not any(plan.powers_w):
-        raise Refused("every round has zero power, so there is nothing to measure.")
+    require_light(plan)
     if not (bench.fader.controlled or scenario.process.on_any_path):
         raise Refused(
             "round_interval needs an attenuator to play the fades. Leave it out, or send coded "

@@ -1,10 +1,10 @@
-"""Fitting plans onto a bench for real timing: each point's stream, fades, records and range."""
+"""Fitting plans onto a bench for real timing: each point's stream, and the fades that it meets."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,23 +13,27 @@ from ...calibration.bench.modulator import capture_model, modulator_of
 from ...core import Fading, Plan, Recording, Scenario
 from ...core.channel.correlation import coherence_lag
 from ...core.channel.recording import is_timed, time_series
-from ...core.checks import Floats
 from ...core.heartbeat import heartbeat
-from ...core.modem.ldpc import Indices
 from ...core.modem.stream import SlotSchedule, schedule
 from ...core.outage.process import smooth_fades
-from ...core.outage.scenario import equivalent_scenario
-from ...drivers.roles import RecordLimits
 from ...errors import Fix, Refused
 from ..settings import units
 from ..settings.bench import Bench
+from ..settings.channel import ChannelTable
 from ..settings.experiment_tables import ExperimentTables
-from .detection import layout_of, wanted_noise
-from .long_records import Depth, RecordSize, record_sizes, require_room
+from .detection import layout_of
+from .long_records import Depth, require_room
 from .own import labelled
 from .playback import MODEL_SAMPLES, USUAL_COHERENCE_S, Playback, playback, power_vector
 from .points import label
-from .staging import POWER_STEP_IN_SOFTWARE, Stage, Stream, laser_warnings, playable, round_per_watt
+from .staging import (
+    POWER_STEP_IN_SOFTWARE,
+    Stage,
+    Stream,
+    laser_warnings,
+    require_light,
+    stream_powers_w,
+)
 
 PAYLOADS = 32  # different ones in a stream, where the generator has room for them
 _LEAST_MARGIN_DB, _MOST_MARGIN_DB = 0.5, 2.0  # above the fade on which any round decodes
@@ -51,21 +55,10 @@ _MOVEMENT_MATTERS_DB = 0.15
 _FRAMES_TRIED, _FRAMES_KEPT, _TIMES_IN_FRAME = 20_000, 500, 16
 
 
-def launched_w(plan: Plan) -> tuple[float, ...]:
-    """Each round's power on the light.
-
-    All rounds are sent before any is decoded, so a policy that needs feedback has its highest
-    power in each, and the link scales the recorded frame to the power that it then asks for.
-    """
-    if plan.policy.ack_only:
-        return plan.powers_w
-    return (plan.policy.highest_w,) * plan.scenario.rounds
-
-
 def leak_w(plan: Plan, calibration: Calibration) -> float:
     """The light that the modulator passes at a level of 0, as a round's power. It has no signal."""
     least, *_, most = modulator_of(calibration).transmissions
-    return max(launched_w(plan)) * 2 * least / (most - least)
+    return max(stream_powers_w(plan)) * 2 * least / (most - least)
 
 
 def _require_no_skipped_round(plan: Plan) -> None:
@@ -80,12 +73,11 @@ def _require_no_skipped_round(plan: Plan) -> None:
 def _schedule_on_bench(plan: Plan, calibration: Calibration) -> SlotSchedule:
     """The stream, with as many payloads as fit. Refuses one that this bench cannot carry."""
     scenario = plan.scenario
-    if not any(plan.powers_w):
-        raise Refused("every round has zero power, so there is nothing to measure.")
+    require_light(plan)
     _require_no_skipped_round(plan)
     stream = schedule(scenario.form, scenario.rounds, scenario.round_interval_s)
     layout_of(scenario.form, calibration)
-    model, lit_w = capture_model(calibration), [power_w for power_w in launched_w(plan) if power_w]
+    model, lit_w = capture_model(calibration), list(filter(None, stream_powers_w(plan)))
     apart_db = 10 * math.log10(max(lit_w) / min(lit_w))
     if apart_db > (extinction_db := modulator_of(calibration).extinction_db):
         least_w = 1.006 * max(lit_w) * 10 ** (-extinction_db / 10)  # so that it fits as rounded
@@ -114,6 +106,7 @@ def stream_stages(
     """
     stages: list[Stage] = []
     notes: list[str] = []
+    packets = tables.run.packets
 
     def fades_of(plan: Plan) -> tuple[Fading, float | None, object]:
         scenario = plan.scenario
@@ -121,9 +114,8 @@ def stream_stages(
         return scenario.channel, scenario.coherence_time_s, quasi_hz
 
     for (_, coherence_s, quasi_hz), alike in itertools.groupby(plans, fades_of):
-        times = {"coherence_s": coherence_s, "quasi_hz": quasi_hz}
-        own = tables.model_copy(update={"channel": tables.channel.model_copy(update=times)})
-        found, said = _stages_on_one_channel(list(alike), own, bench, calibration, seed)
+        table = tables.channel.model_copy(update={"coherence_s": coherence_s, "quasi_hz": quasi_hz})
+        found, said = _stages_on_one_channel(list(alike), table, packets, bench, calibration, seed)
         stages += found
         notes += said
     return tuple(stages), list(dict.fromkeys(notes))
@@ -131,7 +123,8 @@ def stream_stages(
 
 def _stages_on_one_channel(
     plans: Sequence[Plan],
-    tables: ExperimentTables,
+    table: ChannelTable,
+    packets: int,
     bench: Bench,
     calibration: Calibration,
     seed: int,
@@ -153,7 +146,7 @@ def _stages_on_one_channel(
         moving = channel if timed else smooth_fades(channel, own_s, _MODEL_STEP, seed)
         notes = ["The path fades by itself. Theory is that of the experiment's channel."]
     else:
-        channel, coherence_s = _fades_to_play(tables, channel, streams, seed), None
+        channel, coherence_s = _fades_to_play(table, channel, streams, packets, seed), None
         fades = _playback_in_range(channel, plans, bench, calibration)
         headroom_db, range_db = fades.headroom_db, fades.range_attenuator_db
         memory_s = _coherence_s(channel)
@@ -172,7 +165,7 @@ def _stages_on_one_channel(
             plan.scenario, channel=channel, round_interval_s=wait_s, coherence_time_s=coherence_s
         )
         on_bench = _with_theory_of(plan, scenario)
-        texts = [*laser_warnings([max(launched_w(plan))], bench, calibration)]
+        texts = [*laser_warnings([max(stream_powers_w(plan))], bench, calibration)]
         texts += _movement_warnings(plan, moving)
         if played:
             unclipped, on_bench = on_bench, _as_played(on_bench, played)
@@ -184,12 +177,6 @@ def _stages_on_one_channel(
     if any(each.power_step_in_software for each in stages):
         notes.append(f"{POWER_STEP_IN_SOFTWARE}.")
     return tuple(stages), notes
-
-
-def stream_of(stage: Stage) -> Stream:
-    """What a stage from `stream_stages` sends."""
-    assert stage.stream is not None
-    return stage.stream
 
 
 def _with_theory_of(plan: Plan, scenario: Scenario) -> Plan:
@@ -214,37 +201,37 @@ def _as_played(plan: Plan, played: Recording) -> Plan:
 
 
 def _fades_to_play(
-    tables: ExperimentTables, channel: Fading, streams: Sequence[SlotSchedule], seed: int
+    table: ChannelTable, channel: Fading, streams: Sequence[SlotSchedule], packets: int, seed: int
 ) -> Recording:
     """A recording as it is, or a model for twice as long as a point is on the light.
 
     A short period is quicker to predict and to upload.
     """
-    fades = power_vector(tables.channel, channel, seed, _MODEL_STEP)
+    fades = power_vector(table, channel, seed, _MODEL_STEP)
     if fades is channel:
         return fades
-    step_s, coherence_s = time_series(fades)[1], tables.channel.coherence_s or USUAL_COHERENCE_S
-    lit_s = tables.run.packets * max(each.rounds * each.slot_s for each in streams)
+    step_s, coherence_s = time_series(fades)[1], table.coherence_s or USUAL_COHERENCE_S
+    lit_s = packets * max(each.rounds * each.slot_s for each in streams)
     steps = math.ceil(max(2 * lit_s, _LEAST_FADES * coherence_s) / step_s / _MODEL_STEP)
-    times = fade_repeats(tables, channel, streams)
+    times = fade_repeats(table, channel, streams)
     samples = max(min(steps * _MODEL_STEP, MODEL_SAMPLES // times), _LEAST_FADES)
-    fades = power_vector(tables.channel, channel, seed, samples)
+    fades = power_vector(table, channel, seed, samples)
     repeated = time_series(fades)[0].repeat(times)
     return Recording.in_time(repeated, step_s / times, fades.effective_samples)
 
 
-def fade_repeats(tables: ExperimentTables, channel: Fading, streams: Sequence[SlotSchedule]) -> int:
+def fade_repeats(table: ChannelTable, channel: Fading, streams: Sequence[SlotSchedule]) -> int:
     """How often each sample of a model's fades is repeated, so that every round has its own.
 
     Refuses fades so slow that the generator would hold too few of them.
     """
-    fades = power_vector(tables.channel, channel, 0, _LEAST_FADES)
+    fades = power_vector(table, channel, 0, _LEAST_FADES)
     if fades is channel:
         return 1
     interval_s = min(each.interval_s for each in streams)
     times = math.ceil(time_series(fades)[1] / interval_s)
     if times * _LEAST_FADES > MODEL_SAMPLES:
-        coherence_s = tables.channel.coherence_s or USUAL_COHERENCE_S
+        coherence_s = table.coherence_s or USUAL_COHERENCE_S
         raise Refused(
             f"A channel.coherence_time of {coherence_s:,.7g} s is too long to play with "
             f"rounds {units.show(interval_s, 's', 3)} apart: the fades would take "
@@ -325,100 +312,3 @@ def _clipping_warnings(unclipped: float, played: float) -> Iterator[str]:
             f"as played, and would be {unclipped:.2g}. Narrow the sweep, or the spread of the "
             "powers."
         )
-
-
-_RANGE_PACKETS = 100_000
-_CREST = 1.1  # over a round's top level: overshoot, the calibration's error and a rising fade
-_NOISE_PEAKS = 5.0
-# The scope's noise over all that the SNR allows. It is only estimated, so less is better.
-_PREFERRED_NOISE, _MOST_NOISE = 0.5, 0.95
-# The packets with a clipped round, over the least outage that the point can show.
-_NEGLIGIBLE_CLIPPED, _WARNING_CLIPPED, _MOST_CLIPPED = 0.05, 0.2, 1.0
-
-
-class Vertical(NamedTuple):
-    """`clipped` is the share of packets that should have a clipped round."""
-
-    full_scale_v: float
-    size: RecordSize
-    clipped: float
-    warning: str | None = None
-
-
-def vertical(
-    stage: Stage, bench: Bench, calibration: Calibration, limits: RecordLimits, packets: int
-) -> Vertical:
-    """The quickest record on which clipping hardly matters, or else the one that clips least."""
-    try:
-        best = _best_range(stage, bench, calibration, limits, packets)
-    except Refused as error:
-        raise Refused(f"{label(stage.plan)}: {error}") from None
-    return best._replace(warning=best.warning and f"{label(stage.plan)}: {best.warning}")
-
-
-def _best_range(
-    stage: Stage, bench: Bench, calibration: Calibration, limits: RecordLimits, packets: int
-) -> Vertical:
-    stream, depth = stream_of(stage).schedule, Depth.reported(limits)
-    require_room(stream, capture_model(calibration).generator.memory, depth)
-    plan, per_watt = stage.plan, round_per_watt(bench, calibration, stage)
-    wanted_v, peaks_v = wanted_noise(plan, per_watt), _peaks_w(stage, calibration) * per_watt
-    outage = max(plan.theory.expected[-1], 3 / packets)
-    tops_v, noises_v = np.array(limits.full_scales_v), np.array(limits.noises_v)
-    usable_v = tops_v - _NOISE_PEAKS * noises_v - calibration.detector.dark
-    shares = np.array([np.mean(peaks_v > each) for each in usable_v])
-    # Played fades have a known top, and the markers are at full power.
-    brightest_v = 2 * _CREST * max(launched_w(plan)) * per_watt * playable(stage, calibration)[1]
-    unclipping = np.flatnonzero(usable_v >= brightest_v)
-
-    found = []
-    for size in record_sizes(stream, depth, capture_model(calibration).sample_s):
-        excess = noises_v / math.sqrt(size.samples_per_symbol) / wanted_v
-        if (usable := np.flatnonzero(excess <= _MOST_NOISE)).size:
-            preferred = max(np.flatnonzero(excess <= _PREFERRED_NOISE), default=usable[0])
-            start = min([preferred, *unclipping[:1]])
-            found += [Vertical(tops_v[i], size, shares[i]) for i in usable[usable >= start]]
-    best = min(
-        found, key=lambda each: max(each.clipped, _NEGLIGIBLE_CLIPPED * outage), default=None
-    )
-    if best is None or best.clipped > _MOST_CLIPPED * outage:
-        enough = np.flatnonzero(shares <= _MOST_CLIPPED * outage)
-        raise Refused(_refusal(limits, excess, enough, best and best.clipped))
-    if best.clipped <= _WARNING_CLIPPED * outage:
-        return best
-    return best._replace(
-        warning="the oscilloscope's range should clip a round in "
-        f"{100 * best.clipped:.2g}% of the packets. These will widen the intervals."
-    )
-
-
-def _peaks_w(stage: Stage, calibration: Calibration) -> Floats:
-    """For typical packets, the highest P·z of the rounds up to the ACK, at the top level."""
-    scenario, powers = stage.plan.scenario, np.array(stage.plan.powers_w)
-    fades = np.array(scenario.process.sample(_RANGE_PACKETS, np.random.default_rng(0)))
-    fades = fades.clip(*playable(stage, calibration))
-    failed = equivalent_scenario(scenario).receiver.failing(powers, fades)
-    sent = np.vstack([np.ones(_RANGE_PACKETS), failed[:-1]]) * (powers > 0)[:, None]
-    launched = np.array(launched_w(stage.plan))
-    leak_w = launched.max() * 10 ** (-modulator_of(calibration).extinction_db / 10)
-    return np.asarray(2 * _CREST * (sent * fades * (launched + leak_w)[:, None]).max(axis=0))
-
-
-def _refusal(limits: RecordLimits, excess: Floats, enough: Indices, clipped: float | None) -> str:
-    """`excess` is each range's noise over what is allowed, and `enough` those that clip little."""
-    if not enough.size:
-        return (
-            "the brightest rounds would be clipped even on the oscilloscope's coarsest range, "
-            f"{limits.full_scales_v[-1]:.3g} V. Lower power_scale."
-        )
-    over_db = math.ceil(20 * math.log10(excess[enough[0]] / _MOST_NOISE))
-    remedy = f"An snr_db about {over_db} dB lower would fit"
-    if excess[enough[0]] < 1.5 * excess.min():
-        return f"the bench is too noisy for this snr_db. {remedy}, or a higher power_scale."
-    finer = " a 12-bit oscilloscope such as rigol-dho," if limits.bits < 12 else ""
-    share = "most" if clipped is None else f"{100 * clipped:.2g}%"
-    return (
-        f"the oscilloscope's {limits.bits} bits cannot span this point on one range. Where its "
-        f"noise is low enough, a round would be clipped in {share} of the packets. {remedy}, "
-        f'or{finer} a lower symbol_rate, or timing = "stretched".'
-    )

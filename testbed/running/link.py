@@ -43,6 +43,11 @@ class Draw(NamedTuple):
     following: Sequence[float] | None = None
 
 
+def steady_light(rig: Rig) -> Observe:
+    """With no modem, a round is one reading."""
+    return lambda packet, sent_before: Observation(rig.read())
+
+
 def shown_snr(reading: float, dark: float, gain: float) -> float:
     """The γ that a reading shows. `gain` is γ for one unit over the dark level."""
     # Noise can take a reading below dark; squaring that would make information of it.

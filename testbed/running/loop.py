@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Plan
-from ...core.modem import Reception
+from ...core.modem import Format, Noisy, Reception, bit_errors
+from ...core.modem.ldpc import Bits
 from ...core.own import Observation, PastRound
-from ..records import Decoded, Packet, Round
+from ..records import Decoded, DecoderMetrics, Packet, Round
 
 Transmit = Callable[[int, Mapping[int, float]], Mapping[int, Observation]]
 """Sends round j, from 0, of some packets at these powers, and gives what the detector saw of it."""
@@ -85,3 +86,37 @@ class Loop:
             return False
         key = np.random.SeedSequence(self._seed, spawn_key=(self._point, packet, j, _ACK_STREAM))
         return int(key.generate_state(1)[0]) < self._ack_loss * 2**32
+
+
+def compared(
+    form: Format,
+    payload: Bits,
+    packet: Packet,
+    received: list[Reception],
+    rounds: list[tuple[Observation, Noisy]],
+) -> Decoded:
+    """Compare what was received with what was sent, once the packet has ended."""
+    transmitted = [j for j, each in enumerate(packet.rounds, 1) if each.power_w]
+    # The rounds that followed a lost ACK were not decoded.
+    transmitted, rounds = transmitted[: len(received)], rounds[: len(received)]
+    metrics = tuple(
+        DecoderMetrics(
+            round=j,
+            version=got.version,
+            snr_db=got.snr_db,
+            clock_ppm=got.clock_ppm,
+            bit_errors=bit_errors(form, payload, got),
+            bits=form.n,
+            iterations=got.iterations,
+            crc=got.ack,
+            undetected=got.ack and not np.array_equal(np.asarray(got.payload), payload),
+            own_noise=noisy.own,
+            added_noise=noisy.added,
+        )
+        for j, got, (_, noisy) in zip(transmitted, received, rounds, strict=True)
+    )
+    captures = tuple(
+        (seen.samples, seen.interval_s) for seen, _ in rounds if seen.samples is not None
+    )
+    shown = tuple(noisy.impairments for _, noisy in rounds)
+    return Decoded(packet.point, packet.number, metrics, captures, received[-1].symbols, shown)

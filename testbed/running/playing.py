@@ -21,8 +21,8 @@ from ..operations.lit_bench import Level, allowance
 from ..operations.relay import no_listener
 from ..operations.trace_file import Recorded, TraceFile, check_trace_path
 from ..planning.playback import (
-    USUAL_COHERENCE_S,
     Playback,
+    coherence_notes,
     playback,
     power_vector,
     require_playable,
@@ -220,12 +220,8 @@ def _fades(
             f"{listed[0]} is a list. Give one value, or a [playback] table to sweep it."
         )
     channel, notes = channel_of(experiment)
-    vector = power_vector(table, channel, seed)
-    fades = playback(vector, bench, calibration)
-    if vector is not channel and not table.coherence_s:
-        usual = units.show(USUAL_COHERENCE_S, "s")
-        notes += (f"The experiment gives no channel.coherence_time, so {usual} is played.",)
-    for note in notes:
+    fades = playback(power_vector(table, channel, seed), bench, calibration)
+    for note in (*notes, *coherence_notes(table, channel)):
         session.log("notice", note)
     return fades
 

@@ -38,8 +38,8 @@ from ..settings.bench import Bench
 from ..settings.experiment import Experiment
 from ..storage import runfile
 from ..storage.schema import Header
-from .sending import dark_noise
 from .session import BenchJob, BenchSession, new_header, seed_of, with_identities
+from .stretched import dark_noise
 from .supervisor import Measurement, packets_left
 from .timing import TIMINGS, BaseTiming
 

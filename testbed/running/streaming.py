@@ -28,25 +28,16 @@ from ...drivers.rig import Rig
 from ...drivers.safety.monitor import UNCHECKED_S, InvalidReading
 from ...errors import InstrumentError, Refused
 from ..planning.detection import wanted_noise
+from ..planning.long_records import Vertical, vertical
 from ..planning.playback import Playback, upload
-from ..planning.staging import Stage, round_per_watt
-from ..planning.streams import (
-    PAYLOADS,
-    SKIPPED_ROUND,
-    Vertical,
-    launched_w,
-    leak_w,
-    played_fades,
-    stream_of,
-    vertical,
-)
+from ..planning.staging import Stage, round_per_watt, stream_of, stream_powers_w
+from ..planning.streams import PAYLOADS, SKIPPED_ROUND, leak_w, played_fades
 from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
-from .link import OpticalLink, shown_snr
-from .loop import Loop, PacketOutcome, Sent
+from .link import OpticalLink, shown_snr, steady_light
+from .loop import Loop, PacketOutcome, Sent, compared
 from .moving_fades import MovingFades, StreamEnvelope, short_record_s
-from .sending import compared, steady_light
 
 _BEAT_S = 0.02
 
@@ -71,7 +62,10 @@ class StreamLink:
         plan, self._schedule = stage.plan, stream_of(stage).schedule
         self._rig, self._bench, self._calibration, self._stage = rig, bench, calibration, stage
         self._vertical, self._period_s = vertical, self._schedule.rounds * self._schedule.interval_s
-        self._highest_w, per_watt = max(launched_w(plan)), round_per_watt(bench, calibration, stage)
+        self._highest_w, per_watt = (
+            max(stream_powers_w(plan)),
+            round_per_watt(bench, calibration, stage),
+        )
         unfaded_v = per_watt * (self._highest_w * levels + leak_w(plan, calibration))
         half_slot, mean_v = self._schedule.slot_symbols // 2, float(unfaded_v.mean())
         peak_v = float(uniform_filter1d(unfaded_v, half_slot, mode="wrap").max())
@@ -109,9 +103,7 @@ class StreamLink:
         A second thread reads one record while this one takes the next, unless the `left` packets
         that the point may still need should be in hand already.
         """
-        size, stream = self._vertical.size, self._schedule
-        whole = (size.duration_s - stream.packet_s) / (stream.rounds * stream.slot_s)
-        following = None
+        whole, following = self._vertical.size.whole_packets(self._schedule), None
         while True:
             began_s, taken = following or self._next_record()
             thread = ThreadPoolExecutor(1)
@@ -176,7 +168,7 @@ class RecordReader:
         self._point, self._payloads, self._random = point, payloads, random
         stage = run.stages[point]
         plan, self._schedule = stage.plan, stream_of(stage).schedule
-        self._loop, self._launched_w = Loop(plan, run.seed, point), launched_w(plan)
+        self._loop, self._launched_w = Loop(plan, run.seed, point), stream_powers_w(plan)
         self._numbers = itertools.count(run.counts[point].tally.packets)
         self._versions = versions(plan.scenario.scheme, self._launched_w)
         self._must_not_skip = stage.power_step_in_software and plan.scenario.combining.incremental
@@ -261,7 +253,9 @@ class RecordReader:
 
 def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:
     """One for each of the stream's packets, in sets that use the levels evenly."""
-    sent = {each for each in versions(plan.scenario.scheme, launched_w(plan)) if each is not None}
+    sent = {
+        each for each in versions(plan.scenario.scheme, stream_powers_w(plan)) if each is not None
+    }
     sets = Payloads(schedule.form, tuple(sorted(sent)), seed)
     count = schedule.lanes * schedule.cycles
     drawn = np.concatenate([sets.draw(number) for number in range(PAYLOADS // sets.size)])
@@ -300,7 +294,7 @@ class StreamLinks:
         form, generator = schedule.form, rig.modulator.generator
         random = np.random.default_rng([run.seed, point, tally.packets])
         payloads = _payloads(plan, schedule, int(random.integers(1 << 32)))
-        levels = schedule.levels(plan.scenario.scheme, launched_w(plan), payloads)
+        levels = schedule.levels(plan.scenario.scheme, stream_powers_w(plan), payloads)
         volts = modulator_of(run.calibration).drive_v(levels)
         rig.laser.retry(generator, partial(generator.load, [volts], form.symbol_rate))
 

@@ -18,11 +18,12 @@ from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
 from ...errors import Refused
 from ..planning.forecast import Forecast, forecast, stream_forecast, warn_if_too_few
+from ..planning.long_records import vertical
 from ..planning.own import monotone
 from ..planning.playback import require_playable
 from ..planning.points import points_of
 from ..planning.staging import Stage, stage
-from ..planning.streams import fade_repeats, played_fades, stream_stages, vertical
+from ..planning.streams import fade_repeats, played_fades, stream_stages
 from ..results.run import Run
 from ..settings.bench import Bench
 from ..settings.experiment import Experiment
@@ -116,7 +117,7 @@ class Stretched(BaseTiming):
     def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
         bench, pinned = self.bench, "measured" in tables.channel.snr_db
         stages = tuple(
-            stage(plan, bench, self.calibration, pinned, self.dark_v.get(plan.scenario.rate))
+            stage(plan, bench, self.calibration, pinned, self.dark_v.get(plan.scenario.rate, 0.0))
             for plan in plans
         )
         sampling = tables.run.sampling
@@ -148,7 +149,7 @@ class Real(BaseTiming):
             streams = [
                 schedule(each.form, each.rounds, each.round_interval_s) for each, _ in points
             ]
-            fade_repeats(experiment.tables, channel, streams)
+            fade_repeats(experiment.tables.channel, channel, streams)
 
     def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
         stages, notices = stream_stages(plans, tables, self.bench, self.calibration, seed)

@@ -13,7 +13,7 @@ from fsoharq.core import modem
 from fsoharq.errors import InputError, Refused
 from fsoharq.testbed import parse_experiment, replay, report, run
 from fsoharq.testbed.planning import detection
-from fsoharq.testbed.running import sending
+from fsoharq.testbed.running import stretched
 
 
 @pytest.fixture
@@ -105,7 +105,7 @@ def test_too_little_noise_is_a_fault_and_never_agreement(bench, monkeypatch, cli
     def too_little(form, samples, interval_s, wanted, generator):
         return modem.add_noise(form, samples, interval_s, wanted * 10 ** (-1.1 / 20), generator)
 
-    monkeypatch.setattr(sending, "add_noise", too_little)
+    monkeypatch.setattr(stretched, "add_noise", too_little)
     result = measure(bench, noise="added", packets=80)
     shown = json.loads(cli("show", result.path, "--json").out)
     (point,) = shown["points"]
