@@ -60,13 +60,16 @@ def describe(channel: Fading, unbounded: Collection[str] = ()) -> str:
     """
     if not isinstance(channel, Model):
         return repr(channel).strip("<>")
-    parts = [
-        f"{_SYMBOLS.get(key, key)} = {math.inf if key in unbounded else value:.5g}"
-        for key, value in parameters_of(channel).items()
-    ]
-    if math.isinf(channel.xi):
-        parts[-1] = "no pointing error"
-    return ", ".join([_TITLES[name_of(channel)], *parts]).replace("= inf", "= ∞")
+    return ", ".join(facts_of(channel, unbounded).values())
+
+
+def facts_of(model: Model, unbounded: Collection[str] = ()) -> dict[str, str]:
+    """The parts of a model's description, under their keys."""
+    facts = {"model": _TITLES[name_of(model)]}
+    for key, value in parameters_of(model).items():
+        text = "∞" if key in unbounded or math.isinf(value) else f"{value:.5g}"
+        facts[key] = f"{_SYMBOLS.get(key, key)} = {text}"
+    return facts | ({"xi": "no pointing error"} if math.isinf(model.xi) else {})
 
 
 def to_plain(channel: Fading) -> tuple[dict[str, Any], Floats | None]:

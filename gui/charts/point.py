@@ -78,7 +78,7 @@ def outcome_of(result: PointResult, *, measuring: bool = False) -> Outcome:
     """`measuring` says that more of the point's packets are to come."""
     row = last_row(result)
     title, theory = f"Outage after round {row['rounds']}", f"theory {scientific(row['theory'])}"
-    if bound := words.theory_bound("theory", row):
+    if bound := row.bound():
         theory = f"theory < {scientific(bound, 2)}"
     if not row["packets"]:
         return Outcome(title, MEASURING if measuring else "—", theory=theory, sentence=WAITING)
@@ -184,11 +184,11 @@ def fades_chart(snapshot: Snapshot | None) -> Chart:
 def headline(result: PointResult) -> str:
     """A point's outage in a line."""
     row = last_row(result)
-    theory = words.value_text("theory", row)
+    theory = row.text("theory")
     if not row["packets"]:
         return f"No packets yet. Theory gives an outage of {theory}."
     text = words.answer_text(row)
-    if ideal := words.value_text("paper_outage", row):
+    if ideal := row.text("paper_outage"):
         text += f" ({ideal} for the information receiver)"
     text += f"; {words.agreement_text(row)}; {row['packets']:,} packets"
     if row["overran"]:

@@ -12,8 +12,8 @@ from ...core.output.chart import Chart
 from ...errors import InputError
 from ...testbed.planning.detection import detection_of
 from ...testbed.planning.points import label
+from ...testbed.reporting.comparison import Comparison, campaigns_among, differences
 from ...testbed.reporting.exporting import export, export_together, summary_beside
-from ...testbed.reporting.plots import Comparison, campaigns_among, differences
 from ...testbed.results.campaign import (
     Campaign,
     campaign_chart,
@@ -25,7 +25,7 @@ from ...testbed.results.curves import QUANTITIES
 from ...testbed.results.run import Run, as_stored, reading
 from ...testbed.results.series import facts_of, labels_of, passes_of
 from ...testbed.results.table import last_row
-from ...testbed.results.words import TextTable, interval_text, outage_text, point_lines, value_text
+from ...testbed.results.words import TextTable, interval_text, outage_text, point_lines
 from ...testbed.running.replaying import replay
 from ...testbed.settings.own import KINDS
 from ...testbed.storage import runfile
@@ -237,11 +237,11 @@ def _points(runs: Sequence[Run]) -> TextTable:
             "Point": f"{run.name}: {name}" if len(runs) > 1 else name,
             "Outage": outage_text(row) if informative(result) else outcome.outage,
             "Total 95% interval": interval_text("total_low", "total_high", row),
-            "Theory": value_text("theory", row, 3),
+            "Theory": row.text("theory", 3),
             "Ratio": outcome.ratio + MARKS[outcome.agreement],
-            "Packets": value_text("packets", row),
+            "Packets": row.text("packets"),
         }
-        rows.append(cells | {each.title: value_text(each.name, row) for each in row.metrics()})
+        rows.append(cells | {each.title: row.text(each.name) for each in row.metrics()})
     header = list(dict.fromkeys(title for cells in rows for title in cells))
     return TextTable(header, [[cells.get(title, "") for title in header] for cells in rows], 1)
 

@@ -31,7 +31,7 @@ from ...testbed.planning.points import (
 )
 from ...testbed.planning.staging import Stage, advice_on, expected_snr_db
 from ...testbed.results.table import last_row, rows_of
-from ...testbed.results.words import point_lines, theory_bound, value_text
+from ...testbed.results.words import point_lines
 from ...testbed.running.setup import reporting_progress
 from ...testbed.running.timing import Real
 from ...testbed.settings import units
@@ -186,7 +186,7 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
         [each for each in dict.fromkeys((*get_args(Method), chosen)) if each in plans],
     )
     last = [last_row(plans[name]) for name in solved]
-    heights = [theory_bound("theory", row) or row["theory"] for row in last]
+    heights = [row.bound() or row["theory"] for row in last]
     rows = {name: (float(x), heights[x]) for x, name in enumerate(solved)}
     paper = [(float(x), row["paper_outage"]) for x, row in enumerate(last) if row["paper_outage"]]
     traces = (
@@ -194,7 +194,7 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
         trace("other methods", "bars", 6, [row for name, row in rows.items() if name != chosen]),
         trace("information receiver", "dots", 1, paper),
     )
-    names = tuple(f"{name}\n{value_text('theory', last[x], 3)}" for x, name in enumerate(solved))
+    names = tuple(f"{name}\n{last[x].text('theory', 3)}" for x, name in enumerate(solved))
     about = "The share of packets that each way of choosing the powers would lose, in theory."
     title = f"{METHODS} after round {scenario.rounds}"
     return Chart(

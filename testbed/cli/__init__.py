@@ -14,7 +14,7 @@ import typer
 
 from ... import __version__
 from ...errors import FsoharqError, InputError, LaserNotOff, Stopped
-from . import bench, fit, measure, monitor, options, results, simulate, window
+from . import bench, fit, measure, monitor, options, results, simulate
 from .output import SPELL, note, say, warn
 
 __all__ = ["main"]
@@ -35,7 +35,7 @@ for _command in (
     results.export,
     results.report,
     results.plot,
-    window.gui,
+    measure.gui,
     simulate.sim,
     bench.check,
     bench.calibrate,
@@ -46,7 +46,7 @@ for _command in (
     results.replay,
     fit.fit,
     results.figures,
-    window.shortcut,
+    measure.shortcut,
 ):
     app.command()(_command)
 

@@ -1,6 +1,5 @@
 """`check`, `calibrate`, `off` and `instruments`."""
 
-import sys
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -8,9 +7,11 @@ from typing import Annotated, Any
 
 import typer
 
+from ... import calibration, testbed
+from ...core.output.files import check_picture, save_picture
 from ...errors import InputError
 from . import options
-from .output import JsonFlag, note, print_json, say, say_table, warn
+from .output import JsonFlag, note, print_json, say, say_result, say_table, warn
 
 _Name = Annotated[str | None, typer.Option(metavar="NAME", help="For an ambiguous L-I table.")]
 
@@ -57,7 +58,6 @@ def check(
     from ..operations.checks import check as check_bench
     from ..operations.findings import lines_to_paste, reporting, transcribing_check
     from ..operations.loopback import check_loopback
-    from ..settings.bench import load_bench
 
     if sum(each is not None for each in (bench, address, replay)) != 1:
         raise InputError("Give one of --bench FILE, --address ADDRESS and --replay FILE.")
@@ -81,7 +81,7 @@ def check(
     with ExitStack() as files:
         if report and bench:
             lines = files.enter_context(reporting(report, bench))
-        loaded = load_bench(bench) if bench else None
+        loaded = testbed.load_bench(bench) if bench else None
         transcriber = files.enter_context(transcribing_check(transcript)) if transcript else None
         with options.logging_wire(wire_log), options.stoppable() as control:
             if loaded and loopback:
@@ -113,10 +113,8 @@ def check(
         if to_paste := more.get("table", "").splitlines() or lines_to_paste(findings):
             lines += ["", *to_paste]
         ok = all(finding.level != "failed" for finding in findings)
-        if json:
-            print_json({"ok": ok, "checks": [each.summary() for each in findings], **more})
-        else:
-            say("\n".join(lines))
+        fields = {"ok": ok, "checks": [each.summary() for each in findings], **more}
+        say_result(fields, "\n".join(lines), json=json)
     if report:
         note(f"Wrote {report}. It holds the bench's addresses and serial numbers.")
     if transcript:
@@ -129,7 +127,7 @@ def _agrees_to_rehearsal(asked_for: bool, effects: str) -> bool:
     note(effects)
     if asked_for:
         return True
-    if not (sys.stdin and sys.stdin.isatty()):
+    if not options.at_terminal():
         note("Only its identity was asked for. Add --rehearse to try every command.")
         return False
     return options.ask("Rehearse it now?")
@@ -159,11 +157,7 @@ def calibrate(
     json: JsonFlag = False,
 ) -> None:
     """Measure the detector, the L-I curve and the attenuator."""
-    from ...calibration import plot_calibration
-    from ...calibration.tables import read_li_table
-    from ...core.output.files import check_picture, save_picture
     from ..operations.calibrating import calibrate_bench, describe
-    from ..settings.bench import load_bench
     from .terminal import Terminal
 
     reading: dict[str, Any] = {
@@ -179,8 +173,8 @@ def calibrate(
     }
     if li_table is None and any(reading.values()):
         raise InputError("The options for reading a table need --li-table.")
-    loaded = load_bench(bench)
-    table = None if li_table is None else read_li_table(li_table, **reading)
+    loaded = testbed.load_bench(bench)
+    table = None if li_table is None else calibration.read_li_table(li_table, **reading)
     for text in table.notes if table else ():
         note(text)
     if plot:
@@ -192,7 +186,7 @@ def calibrate(
     for text in made.warnings:
         warn(text)
     if plot:
-        save_picture(plot_calibration(made), plot, overwrite=True)
+        save_picture(calibration.plot_calibration(made), plot, overwrite=True)
     if json:
         print_json({"calibration": str(loaded.calibration_path)} | made.summary())
     else:
@@ -215,12 +209,11 @@ def off(
         identity = switch_off(bench, warn=warn)
     if has_transmitter(bench):
         found = {"off": False, "darkest": True, "attenuator": str(identity)}
-        words = f"The attenuator is at its darkest, confirmed by {identity}."
-        print_json(found | {"simulated": identity.simulated}) if json else say(words)
-    elif json:
-        print_json({"off": True, "laser": str(identity), "simulated": identity.simulated})
+        text = f"The attenuator is at its darkest, confirmed by {identity}."
     else:
-        say(f"The laser is off, confirmed by {identity}.")
+        found = {"off": True, "laser": str(identity)}
+        text = f"The laser is off, confirmed by {identity}."
+    say_result(found | {"simulated": identity.simulated}, text, json=json)
 
 
 def instruments(
@@ -235,16 +228,12 @@ def instruments(
     """List the drivers, and attached VISA and serial devices."""
     from ...drivers.registry import drivers
     from ...drivers.transport import diagnosis
-    from ...drivers.transport.diagnosis import attached
 
     if udev_rule:
         rule = diagnosis.udev_rule()
-        if json:
-            print_json({"udev_rule": rule})
-        else:
-            say(rule.rstrip())
+        say_result({"udev_rule": rule}, rule.rstrip(), json=json)
         return
-    known, found = drivers(), attached(network)
+    known, found = drivers(), diagnosis.attached(network)
     hints = diagnosis.obstacles(found)
     if json:
         listed = {"drivers": list(map(vars, known)), "attached": list(map(vars, found))}

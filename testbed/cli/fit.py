@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ... import calibration
+from ...core.output.files import check_picture
 from ...errors import InputError
+from ..settings.units import parse, show
+from .options import naming
 from .output import JsonFlag, print_json, say, say_table, warn
 
 if TYPE_CHECKING:
@@ -56,12 +60,6 @@ def fit(
     json: JsonFlag = False,
 ) -> None:
     """Fit the channel models to a recording of received power, and name the one to use."""
-    from ...calibration.fit.choice import recommend
-    from ...calibration.fit.fitted import fit_trace
-    from ...calibration.fit.plot import plot_fit
-    from ...calibration.tables import read_trace
-    from ...core.output.files import check_picture
-
     if plot:
         check_picture(plot, overwrite=True)
         if not plot.parent.is_dir():
@@ -69,7 +67,7 @@ def fit(
     options: dict[str, Any] = {
         "column": column,
         "unit": unit,
-        "sample_rate_hz": _hertz(sample_rate),
+        "sample_rate_hz": None if sample_rate is None else _hertz(sample_rate),
         "dark": dark,
         "invert": invert,
         "decimal": decimal,
@@ -78,11 +76,11 @@ def fit(
         "skip_bad_rows": skip_bad_rows,
         "encoding": encoding,
     }
-    recorded = read_trace(trace, **options)
+    recorded = calibration.read_trace(trace, **options)
     for note in recorded.notes:  # before the fit, as they may explain its failure
         warn(note)
-    fitted = fit_trace(recorded)
-    best = recommend(recorded, fitted, trace, options)
+    fitted = calibration.fit_trace(recorded)
+    best = calibration.recommend(recorded, fitted, trace, options)
     if json:
         print_json(_fit_json(fitted, best))
     else:
@@ -91,18 +89,12 @@ def fit(
     for warning in fitted.warnings[len(recorded.notes) :]:
         warn(warning)
     if plot:
-        plot_fit(fitted, plot, best)
+        calibration.plot_fit(fitted, plot, best)
 
 
-def _hertz(text: str | None) -> float | None:
-    from ..settings.units import parse
-
-    if text is None:
-        return None
-    try:
+def _hertz(text: str) -> float:
+    with naming("--sample-rate"):
         return parse(f"{text} Hz" if text[-1:].isdigit() else text, "Hz")
-    except InputError as error:
-        raise InputError(f"--sample-rate: {error}.") from None
 
 
 def _fit_json(fitted: "Fit", best: "Recommendation") -> dict[str, object]:
@@ -153,7 +145,6 @@ def _extrapolated(best: "Recommendation") -> list[tuple[float, ...]]:
 
 def _say_estimates(fitted: "Fit", timed: bool) -> None:
     from ...calibration.fit.fitted import estimates
-    from ..settings.units import show
 
     mean = show(fitted.mean, fitted.unit) if fitted.unit else f"{fitted.mean:.4g}"
     say(
@@ -219,7 +210,6 @@ def _fitted_cell(tail: "Tail", at: int) -> str:
 
 
 def _say_time_statistics(dynamics: "Dynamics") -> None:
-    from ..settings.units import show
 
     seen, model = dynamics.recording, dynamics.markov
     curves = zip(seen.lags_s, seen.autocorrelation, model.autocorrelation, strict=True)

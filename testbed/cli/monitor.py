@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ... import testbed
 from ...errors import InputError, Stopped
+from ..settings import units
 from . import options
 from .fit import fit as fit_file
 from .output import JsonFlag, note, print_json, say, warn
@@ -28,13 +30,12 @@ _TYPING_HELP = (
 def typed_order(line: str) -> "Order":
     from ..operations.lit_bench import Level
     from ..operations.monitoring import Attenuate, TakeLoss
-    from ..settings.units import parse
 
     line = line.strip()
     if line.startswith("loss"):
-        return TakeLoss(parse(line.removeprefix("loss"), "W"))
+        return TakeLoss(units.parse(line.removeprefix("loss"), "W"))
     if line.endswith("dB"):
-        return Attenuate(parse(line, "dB"))
+        return Attenuate(units.parse(line, "dB"))
     return Level.parse(line) if line else None
 
 
@@ -81,7 +82,6 @@ class _ReadingLine:
 
     def _show(self, view: "View") -> None:
         from ..operations.monitoring import shown
-        from ..settings.units import duration
 
         self.last = view
         self.summary |= {"simulated": view.simulated, "unit": view.unit}
@@ -92,7 +92,7 @@ class _ReadingLine:
             attenuation = f", {view.attenuation_db:g} dB" if view.range_db else ""
             parts.append(f"at {view.level}{attenuation}")
             if math.isfinite(view.off_in_s):
-                parts.append(f"off in {duration(view.off_in_s)}")
+                parts.append(f"off in {units.duration(view.off_in_s)}")
         if view.recorded is not None:
             parts.append(f"{view.recorded:,} kept")
         text = "  ".join(["SIMULATED", *parts] if view.simulated else parts)
@@ -106,9 +106,7 @@ class _ReadingLine:
 
 def monitor(
     bench: options.BenchFile,
-    duration: Annotated[
-        str | None, typer.Option(metavar="TIME", help='Such as "30 s"; without it, until Ctrl-C.')
-    ] = None,
+    duration: options.Duration = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Record every reading as CSV, for `fit`.")
     ] = None,
@@ -144,8 +142,6 @@ def monitor(
     from ..operations import monitoring
     from ..operations.lit_bench import Level, allowance
     from ..operations.trace_file import check_trace_path
-    from ..settings import units
-    from ..settings.bench import load_bench
 
     duration_s = options.amount("--duration", duration, "s", 1e-3, 1e6)
     idle_s = options.amount("--idle", idle, "s", 1, 3600) or 0.0
@@ -167,7 +163,7 @@ def monitor(
     first: list[Order] = []
     orders: deque[Order] = deque()
     if arm:
-        allowed = allowance(load_bench(bench), top)
+        allowed = allowance(testbed.load_bench(bench), top)
         first += [monitoring.Attenuate(extra_db or 0.0), top := allowed.top]
         first += [monitoring.TakeLoss(launch_w)] if launch_w else []
         launch = units.show(allowed.launch_w, "W")
@@ -175,7 +171,7 @@ def monitor(
         note(f"The laser comes on at {top}{most}. A misaligned beam may leave the path unseen.")
         if launch_w and not out:
             duration_s = duration_s or 1e-3
-        elif sys.stdin and sys.stdin.isatty():
+        elif options.at_terminal():
             note(_TYPING_HELP)
             threading.Thread(target=_read_typed_orders, args=(orders,), daemon=True).start()
     first += [monitoring.StartRecording(out, None, rate_hz, force)] if out else []

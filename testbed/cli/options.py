@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...core.output.files import check_output
 from ...errors import InputError, Stopped
 
 if TYPE_CHECKING:
@@ -27,6 +28,13 @@ ExperimentFile = Annotated[
 ]
 RunFile = Annotated[Path, typer.Argument(metavar="RUN", help="A run file.")]
 BenchFile = Annotated[Path, typer.Option("--bench", metavar="FILE", help="The bench file.")]
+OptionalBenchFile = Annotated[
+    Path | None,
+    typer.Option("--bench", metavar="FILE", help="The bench file; without one, a simulated bench."),
+]
+Duration = Annotated[
+    str | None, typer.Option(metavar="TIME", help='Such as "30 s"; without it, until Ctrl-C.')
+]
 ArmFlag = Annotated[bool, typer.Option("--arm", help="Allow light without asking.")]
 VerboseFlag = Annotated[
     bool, typer.Option("--verbose", "--full", help="Every round of every point, with diagnostics.")
@@ -38,13 +46,24 @@ WireLogFile = Annotated[
 ]
 
 
+@contextmanager
+def naming(option: str) -> Iterator[None]:
+    """Put an option's name before the error of reading its value."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{option}: {error}.") from None
+
+
 def amount(option: str, text: str | None, unit: str, low: float, high: float) -> float | None:
     from ..operations import monitoring
 
-    try:
+    with naming(option):
         return None if text is None else monitoring.amount(text, unit, low, high)
-    except InputError as error:
-        raise InputError(f"{option}: {error}.") from None
+
+
+def at_terminal() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty())
 
 
 def ask(question: str) -> bool:
@@ -56,7 +75,7 @@ def consent(arm: bool) -> "Arm":
     """--arm, or a question. Only a person at a terminal can answer it."""
     from ..operations.arming import ConsentQuestion
 
-    return ConsentQuestion(ask) if not arm and sys.stdin and sys.stdin.isatty() else arm
+    return ConsentQuestion(ask) if not arm and at_terminal() else arm
 
 
 def note_start() -> None:
@@ -93,8 +112,6 @@ def logging_wire(path: Path | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    from ...core.output.files import check_output
-
     check_output(path, overwrite=True)
     try:
         if path.exists():

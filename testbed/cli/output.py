@@ -44,6 +44,13 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
+def say_result(fields: object, text: str, *, json: bool) -> None:
+    if json:
+        print_json(fields)
+    else:
+        say(text)
+
+
 def note(text: str) -> None:
     # A terminal that has hung up must not get in the way of closing the run.
     with suppress(OSError):

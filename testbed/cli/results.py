@@ -2,26 +2,28 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from ... import core, testbed
+from ...core.output.files import check_picture
 from ...errors import InputError
+from ..settings import units
 from . import options
-from .output import JsonFlag, note, print_json, say, warn
+from .output import JsonFlag, note, print_json, say, say_result, warn
 
 if TYPE_CHECKING:
-    from ...core import Method, Plan, Scenario
+    from ..planning.points import Solver
 
 
 def say_written(paths: Sequence[Path], json: bool) -> None:
-    if json:
-        print_json({"files": list(map(str, paths))})
-    else:
-        say("\n".join(f"Wrote {path}" for path in paths))
+    text = "\n".join(f"Wrote {path}" for path in paths)
+    say_result({"files": list(map(str, paths))}, text, json=json)
 
 
 def show(
@@ -30,10 +32,9 @@ def show(
     json: JsonFlag = False,
 ) -> None:
     """Print a run's results, also while it is running."""
-    from ..results.run import as_stored
     from .tables import show_stored
 
-    show_stored(as_stored(run), json=json, verbose=verbose, live=False)
+    show_stored(testbed.open_run(run), json=json, verbose=verbose, live=False)
 
 
 def export(
@@ -52,11 +53,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a run as CSV with a summary, as a LaTeX table, or as an experiment file."""
-    from ..reporting.exporting import export as write
-    from ..results.run import as_stored
-
-    opened = as_stored(run)
-    written = write(opened, out, fades=fades, overwrite=force)
+    opened = testbed.open_run(run)
+    written = testbed.export(opened, out, fades=fades, overwrite=force)
     if opened.status != "complete":
         warn(f"This run is not complete ({opened.state}). {opened.missing or ''}".strip())
     say_written(written, json)
@@ -71,9 +69,7 @@ def report(
     json: JsonFlag = False,
 ) -> None:
     """Write a self-contained page for the lab book."""
-    from ..reporting.page import report as write
-
-    say_written([write(run, out, overwrite=force)], json)
+    say_written([testbed.report(run, out, overwrite=force)], json)
 
 
 def plot(
@@ -114,8 +110,7 @@ def plot(
 ) -> None:
     """Draw one chart of any runs and experiments, for a paper."""
     from ...core.output.drawing import save_chart
-    from ...core.output.files import check_picture
-    from ..reporting.plots import chart_of
+    from ..reporting.comparison import chart_of
 
     width_in = _inches(width)
     check_picture(out, overwrite=force)
@@ -126,7 +121,6 @@ def plot(
 
 
 def _inches(text: str) -> float:
-    from ..settings import units
 
     with suppress(ValueError):
         return float(re.sub(r"in(ch(es)?)?$", "", text.strip()))
@@ -139,12 +133,10 @@ def _inches(text: str) -> float:
 
 def replay(run: options.RunFile, json: JsonFlag = False) -> None:
     """Decode a coded run's stored captures again, and compare the ACKs and NACKs."""
-    from ..running.replaying import replay as decode
-
-    found = decode(run)
+    found = testbed.replay(run)
     if json:
         print_json({"run": str(run), **vars(found)})
-    words = found.words()
+    words = found.words()  # It raises an error if any verdict differs.
     if not json:
         say(words)
 
@@ -152,11 +144,7 @@ def replay(run: options.RunFile, json: JsonFlag = False) -> None:
 Least = Literal["power", "snr"]
 
 
-def _solver(
-    target: float | None, least: Least | None, best_rate: bool
-) -> "Callable[[Scenario, Method, Sequence[float] | None], Plan] | None":
-    from ... import core
-
+def _solver(target: float | None, least: Least | None, best_rate: bool) -> "Solver | None":
     if best_rate and target is not None:
         raise InputError("Give --best-rate or --target-outage, not both.")
     if target is None:
@@ -170,13 +158,12 @@ def _solver(
     return lambda scenario, method, _: core.least_average_power(scenario, target, method)
 
 
-def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> None:
-    from ...core import best_lengths
+def _say_lengths(scenarios: "Sequence[core.Scenario]", limit: float, json: bool) -> None:
     from ...core.allocation.advice import support_warnings
     from ...drivers.safety.stopping import Stop
-    from ..planning.points import place_of, point_label, require_affordable
+    from ..planning.points import require_affordable
     from ..running.setup import reporting_progress
-    from .tables import say_schedule
+    from .tables import show_schedules
     from .terminal import Terminal
 
     scenarios, schedules = list(dict.fromkeys(scenarios)), []
@@ -184,19 +171,11 @@ def _say_lengths(scenarios: "Sequence[Scenario]", limit: float, json: bool) -> N
     with Terminal() as terminal, reporting_progress(Stop(), terminal) as progress:
         for done, scenario in enumerate(scenarios):
             progress(done, len(scenarios))
-            schedules.append(best_lengths(scenario, limit))
+            schedules.append(core.best_lengths(scenario, limit))
     for each in schedules:
         for text in support_warnings(each.scenario, each.outage, each.replay):
             warn(text)
-    if json:
-        found: list[dict[str, Any]] = [place_of(each.scenario) | vars(each) for each in schedules]
-        for fields in found:
-            if replay := fields.pop("replay"):
-                fields["replay"] = dataclasses.asdict(replay)
-        print_json({"points": [{k: v for k, v in f.items() if k != "scenario"} for f in found]})
-        return
-    for each in schedules:
-        say_schedule(each, point_label(each.scenario, "throughput"))
+    show_schedules(schedules, json=json)
 
 
 def plan(
@@ -229,16 +208,13 @@ def plan(
     from ..results.series import passes_json
     from ..results.table import point_json
     from ..running.setup import reporting_progress
-    from ..settings import units
-    from ..settings.bench import load_bench
-    from ..settings.experiment import load_experiment
     from .tables import say_plans
     from .terminal import Terminal
 
     solve = _solver(target_outage, least, best_rate)
-    loaded = load_experiment(experiment)
+    loaded = testbed.load_experiment(experiment)
     measured = "measured" in loaded.tables.channel.snr_db
-    on = (where := load_bench(bench), where.load_calibration()) if bench else None
+    on = (where := testbed.load_bench(bench), where.load_calibration()) if bench else None
     channels, notes = planning.channels_of(loaded)
     snr_db = staging.expected_snr_db(loaded, *on) if on and measured else None
     points = planning.points_of(loaded, channels, snr_db)
@@ -255,7 +231,7 @@ def plan(
         return
     if "method" not in loaded.tables.power.given() and (best_rate or target_outage):
         # The question asks for the best there is, unless the file names a method.
-        best: Method = "throughput" if best_rate else loaded.tables.best_method
+        best: core.Method = "throughput" if best_rate else loaded.tables.best_method
         points = [(scenario, best) for scenario, _ in points]
     with Terminal() as terminal, reporting_progress(Stop(), terminal) as progress:
         plans = planning.plan_points(loaded, points, progress, solve)
@@ -308,9 +284,8 @@ def figures(
     json: JsonFlag = False,
 ) -> None:
     """Draw the paper's figures 2 to 4, and outage against the wait between rounds."""
-    from ..reporting.figures import draw_figures
     from .terminal import Terminal
 
     with Terminal() as terminal:
-        paths = draw_figures(out, lambda done, total: terminal.advance("Drawing", done, total))
+        paths = testbed.draw_figures(out, partial(terminal.advance, "Drawing"))
     say_written(paths, json)

@@ -1,6 +1,7 @@
 """`sim`."""
 
 import hashlib
+import json as encoder
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from ...errors import InputError
+from ..settings import units
+from . import options
 from .output import JsonFlag, note, say
 
 _PHOTON_J = 1.282e-19  # at the simulated laser's 1550 nm
@@ -99,18 +102,13 @@ def sim(
 
     Writes its bench file and calibration, then prints `ready`.
     """
-    import json as encoder
-
     from ...calibration import Calibration
     from ...drivers.sim import SimBench, SimConfig
     from ..operations import simulated
-    from ..settings import units
 
     def amount(flag: str, text: str, unit: str) -> float:
-        try:
+        with options.naming(flag):
             return units.parse(text, unit)
-        except InputError as error:
-            raise InputError(f"{flag}: {error}") from None
 
     impairments: dict[str, Any] = {
         "hum_v": amount("--hum", hum, "V"),

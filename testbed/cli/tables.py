@@ -1,15 +1,16 @@
 """Plans and runs, set out for people."""
 
+import dataclasses
 import shlex
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from ...core import Plan, Schedule
 from ...core.allocation.advice import replay_text
 from ...errors import FsoharqError, LaserNotOff
 from ..parts.faders import NO_EMULATOR
-from ..planning.points import label
+from ..planning.points import label, place_of, point_label
 from ..results import words
 from ..results.campaign import Campaign, campaign_lines, campaign_table
 from ..results.run import Run, as_stored
@@ -18,6 +19,10 @@ from ..results.table import ResultRow, last_row
 from ..settings import units
 from ..storage.failures import Displaced
 from .output import note, print_json, say, say_table, warn
+from .terminal import PlaybackLines, Terminal
+
+if TYPE_CHECKING:
+    from ..running.playing import Played
 
 
 def _say_table(table: words.TextTable) -> None:
@@ -49,7 +54,21 @@ def say_plans(plans: Sequence[Plan], *, verbose: bool) -> None:
     _say_lines(passes_of(plans))
 
 
-def say_schedule(schedule: Schedule, name: str) -> None:
+def show_schedules(schedules: Sequence[Schedule], *, json: bool) -> None:
+    if json:
+        print_json({"points": list(map(_schedule_json, schedules))})
+        return
+    for schedule in schedules:
+        _say_schedule(schedule)
+
+
+def _schedule_json(schedule: Schedule) -> dict[str, object]:
+    fields = {k: v for k, v in vars(schedule).items() if k not in ("scenario", "replay")}
+    replay = {"replay": dataclasses.asdict(schedule.replay)} if schedule.replay else {}
+    return {**place_of(schedule.scenario), **fields, **replay}
+
+
+def _say_schedule(schedule: Schedule) -> None:
     header = ["round", "power", "length (slots)", "outage"]
     rounds = zip(schedule.powers_w, schedule.lengths, schedule.outage, strict=True)
     rows = [
@@ -60,7 +79,7 @@ def say_schedule(schedule: Schedule, name: str) -> None:
         header.append("replay (95%)")
         for index, row in enumerate(rows):
             row.append(replay_text(schedule.replay, index))
-    say(f"\n{name}")
+    say(f"\n{point_label(schedule.scenario, 'throughput')}")
     say_table(header, rows)
     say(f"Energy of a packet {units.show(schedule.average_power_w, 'W')} × one slot")
     uniform = schedule.uniform_throughput
@@ -74,7 +93,7 @@ def _bench(run: Run | Campaign) -> str:
 
 def _heading(row: ResultRow) -> str:
     packets = f"{row['packets']:,} packets" if row["packets"] else "no packets yet"
-    return f"{label(row.result.plan)}: {packets}"
+    return f"{label(row.plan)}: {packets}"
 
 
 def _answer(row: ResultRow) -> list[str]:
@@ -87,12 +106,11 @@ def _say_answer(run: Run, row: ResultRow) -> None:
     say(f"{_bench(run)}; {_heading(row)}")
     if not row["packets"]:
         return
-    plan = row.result.plan
+    plan = row.plan
     powers = "Powers" if plan.policy.ack_only else "Highest powers"
     lines = [*_answer(row), f"{powers} of the rounds: {words.powers_mw(row)} mW"]
     lines += [words.metric_line(metric, row) for metric in words.sweep_metrics(row).values()]
-    if plan.theory.replay:
-        lines.append(words.replay_line(plan, plan.theory.replay))
+    lines += words.replay_lines(plan)
     if not row["untested"]:
         lines += words.loss_lines(row)
     _say_lines([*lines, *words.caveat_lines(row)])
@@ -100,7 +118,7 @@ def _say_answer(run: Run, row: ResultRow) -> None:
 
 
 def _say_sweep(run: Run, rows: Sequence[ResultRow]) -> None:
-    names, shared = point_names([row.result.plan for row in rows])
+    names, shared = point_names([row.plan for row in rows])
     say(f"{_bench(run)}; {shared}")
     _say_table(words.sweep_table(run.points, names))
     _say_sources(rows)
@@ -178,11 +196,32 @@ def show_stored(run: Run | Campaign, *, json: bool, verbose: bool = False, live:
         _say_campaign(run)
 
 
-def show_unfinished(
-    path: Path | None, error: FsoharqError, advice: str, *, json: bool, verbose: bool = False
-) -> None:
-    """After an error, print what the run file holds, and how to resume it."""
-    if path and not isinstance(error, LaserNotOff | Displaced):
-        with suppress(FsoharqError, OSError):
-            show_stored(as_stored(path), json=json, verbose=verbose, live=True)
-        note(f"{advice}: fsoharq resume {shlex.quote(str(path))}")
+@contextmanager
+def showing_if_unfinished(
+    listener: Terminal | PlaybackLines, advice: str, *, json: bool, verbose: bool = False
+) -> Iterator[None]:
+    """After an error, print what the listener's run file holds, and how to resume it."""
+    try:
+        yield
+    except FsoharqError as error:
+        if listener.path and not isinstance(error, LaserNotOff | Displaced):
+            with suppress(FsoharqError, OSError):
+                show_stored(as_stored(listener.path), json=json, verbose=verbose, live=True)
+            note(f"{advice}: fsoharq resume {shlex.quote(str(listener.path))}")
+        raise
+
+
+def show_played(played: "Played", *, json: bool) -> None:
+    if json:
+        print_json(played.summary())
+        return
+    marked = " on a SIMULATED bench" if played.simulated else ""
+    say(
+        f"Played for {played.seconds:.1f} s{marked}, at a mean of "
+        f"{units.show_dbm(played.received_w)}, with seed {played.seed}. {played.ended}"
+    )
+    if played.fidelity:
+        say(str(played.fidelity))
+        say_table(("", "wanted", "arrived"), played.fidelity.rows(), left=1)
+    if played.recorded:
+        say(str(played.recorded))

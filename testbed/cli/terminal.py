@@ -1,4 +1,4 @@
-"""The terminal as a consumer of records: one progress bar, and the warnings and notices."""
+"""The terminal as a consumer of records: progress, warnings and notices."""
 
 import logging
 import math
@@ -14,7 +14,10 @@ from rich.text import Text
 from ...calibration import Step
 from ..planning.points import label
 from ..records import Briefing, Decoded, Event, Packet, Planning, Progress, RunRecord, Started
+from ..results.campaign import loss_text
+from ..running.emulation import emulator
 from ..settings import units
+from .output import note, warn
 
 _LOG_EVERY_S = 10.0  # between lines of progress, where standard error is a file
 _FIRST_LOG_S = 3.0
@@ -120,3 +123,36 @@ class Terminal:
                     last = self._faults == _FAULTS_SHOWN
                     later = "; later faults go to the run file" if last else ""
                     self._print(f"fault, trying again{later}: {record.text}")
+
+
+class PlaybackLines:
+    """A playback's progress, as lines. `path` is a campaign's run file, once that exists."""
+
+    def __init__(self) -> None:
+        self._line_at = 0.0
+        self.path: Path | None = None
+
+    def __call__(self, update: emulator.PlayUpdate) -> None:
+        match update:
+            case Event(kind="warning" | "fault"):
+                warn(update.text)
+            case Event():
+                note(update.text)
+            case emulator.PlayBriefing():
+                note(f"{'SIMULATED bench. ' if update.simulated else ''}{update.playback}")
+                note(
+                    f"A steady launch of {units.show(update.launch_w, 'W')} gives a mean received "
+                    f"power of {units.show_dbm(update.received_w)}."
+                )
+            case emulator.CampaignBriefing():
+                note(f"{'SIMULATED bench. ' if update.simulated else ''}{update}")
+            case emulator.CampaignStarted():
+                self.path = update.path
+            case emulator.PointPlayed(point, done, total):
+                found = f"loss {loss_text(point)}" if point["sent"] else "played"
+                note(f"Point {done} of {total}, {point.label}: {found}")
+            case emulator.PlayProgress() if not self.path and update.seconds >= self._line_at:
+                self._line_at = update.seconds + _LOG_EVERY_S
+                error_db = update.rms_error_db
+                error = f", {error_db:.2g} dB rms off" if math.isfinite(error_db) else ""
+                note(f"Playing for {units.duration(update.seconds)}{error}. Ctrl-C ends it.")

@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from itertools import chain
@@ -22,9 +22,8 @@ from ..results.curves import QUANTITIES, Plotted
 from ..results.point import PointResult
 from ..results.run import ROUND_CLIPPED, Run, RunSource, as_stored, reading, settings_rows
 from ..results.series import point_names
-from ..results.settings import own_parts
 from ..results.table import COLUMNS, ResultRow, last_row, rows_of
-from ..results.words import sweep_caveats, theory_bound
+from ..results.words import Selection, TextTable, sweep_caveats
 
 _ESCAPES = str.maketrans(
     {
@@ -52,6 +51,7 @@ _ESCAPES = str.maketrans(
         },
     }
 )
+Table = Iterator[Sequence[object]]  # a heading, and then rows that are read as they are taken
 _HEADING_WIDTH = 15
 # One column for each group: the first of its quantities that every point has.
 _QUANTITIES = (("goodput", "throughput"), ("mean_power",), ("latency", "delay"))
@@ -86,8 +86,7 @@ def _interval(row: ResultRow) -> str:
 
 
 def _theory(row: ResultRow) -> str:
-    bound = theory_bound("theory", row)
-    return f"$<{_number(bound, 2)}$" if bound else f"${_number(row['theory'])}$"
+    return f"$<{_number(bound, 2)}$" if (bound := row.bound()) else f"${_number(row['theory'])}$"
 
 
 def _measured(quantity: Plotted, row: ResultRow) -> str:
@@ -96,48 +95,34 @@ def _measured(quantity: Plotted, row: ResultRow) -> str:
 
 def _heading(title: str) -> str:
     """On several lines, to keep the column narrow."""
-    lines = r"\\".join(map(escape, textwrap.wrap(title, _HEADING_WIDTH)))
+    lines = r"\\".join(map(escape, textwrap.wrap(title[:1].upper() + title[1:], _HEADING_WIDTH)))
     return rf"\shortstack[r]{{{lines}}}" if len(title) > _HEADING_WIDTH else lines
 
 
-def latex_table(run: Run | Campaign) -> str:
-    return _campaign_table(run) if isinstance(run, Campaign) else _run_table(run)
-
-
-def _run_table(run: Run) -> str:
+def _run_table(run: Run) -> tuple[TextTable, str]:
     """One row a point, after its last round. Settings that all points share are in the caption."""
     rows = [last_row(point) for point in run.points]
-    names, shared = point_names([row.result.plan for row in rows])
-    columns: dict[str, Callable[[ResultRow], str]] = {
-        "Packets": lambda row: f"{row['packets']:,}",
-        "Outage": _outage,
-        "95% interval": _interval,
-        "Theory": _theory,
-    }
+    names, shared = point_names([row.plan for row in rows])
+    selection: Selection = {"Point": list(map(escape, names)), "Packets": "packets"}
+    selection |= {"Outage": _outage, "95% interval": _interval, "Theory": _theory}
     designed = [("power",)] if rows[0]["target_outage"] else []  # It is a design's answer.
     for group in (*designed, *_QUANTITIES):
         for quantity in map(QUANTITIES.__getitem__, group):
             if all(quantity.metric in row.metrics() for row in rows):
-                columns[quantity.axis_title] = partial(_measured, quantity)
+                selection[quantity.axis_title] = partial(_measured, quantity)
                 break
-    table = [["Point", *map(_heading, columns)]]
-    for row, name in zip(rows, names, strict=True):
-        table.append([escape(name), *(cell(row) for cell in columns.values())])
-    if not any(names):
-        table = [cells[1:] for cells in table]
     sentences = [f"{run.name}: {shared}", "Intervals include the calibration and drift"]
     sentences += sweep_caveats(run.points)
     if run.faded_by == "laser":
         sentences.append(NO_EMULATOR)
-    return _environment(run, table, any(names), ". ".join(sentences) + ".")
+    return TextTable.of(rows, selection, left=1), ". ".join(sentences) + "."
 
 
-def _campaign_table(campaign: Campaign) -> str:
-    text = campaign_table(campaign.points)
-    table = [[_heading(title[:1].upper() + title[1:]) for title in text.header]]
-    table += [[_signs_and_powers(escape(cell)) for cell in row] for row in text.rows]
+def _campaign_table(campaign: Campaign) -> tuple[TextTable, str]:
+    table = campaign_table(campaign.points)
+    rows = [[_signs_and_powers(escape(cell)) for cell in row] for row in table.rows]
     caption = " ".join([f"{campaign.name}: frame loss.", *campaign_lines(campaign)])
-    return _environment(campaign, table, bool(text.left), caption)
+    return table._replace(rows=rows), caption
 
 
 def _signs_and_powers(cell: str) -> str:
@@ -146,10 +131,11 @@ def _signs_and_powers(cell: str) -> str:
     return re.sub(r"^-(?=\d)", "$-$", cell)
 
 
-def _environment(run: Run | Campaign, table: list[list[str]], labelled: bool, caption: str) -> str:
-    """The first row is the heading. If it is `labelled`, the first column is text."""
-    header, *body = (" & ".join(cells) + r" \\" for cells in table)
-    alignment = ("l" if labelled else "r") + "r" * (len(table[0]) - 1)
+def latex_table(run: Run | Campaign) -> str:
+    table, caption = _campaign_table(run) if isinstance(run, Campaign) else _run_table(run)
+    headings = list(map(_heading, table.header))
+    header, *body = (" & ".join(cells) + r" \\" for cells in [headings, *table.rows])
+    alignment = ("l" * table.left).ljust(len(headings), "r")
     if run.simulated:
         caption += " SIMULATED bench."
     if run.status != "complete":
@@ -224,7 +210,7 @@ def _round_cells(result: PointResult, names: Sequence[str]) -> dict[str, object]
     }
 
 
-def _summary(run: Run) -> Iterator[Sequence[object]]:
+def _summary(run: Run) -> Table:
     rounds = [_round_cells(result, _EACH_ROUND) for result in run.points]
     settings = [
         {key: value for key, value in each.items() if not (key in COLUMNS and COLUMNS[key].flat)}
@@ -233,13 +219,16 @@ def _summary(run: Run) -> Iterator[Sequence[object]]:
     rows = [_summary_cells(run, at) | rounds[at] | settings[at] for at in range(len(rounds))]
     present = dict.fromkeys(chain(*rows))
     order = dict.fromkeys(chain(_FIRST, *rounds, _SECOND, *settings, present))
-    titles = [title for title in order if title in present]
+    return _selected(rows, [title for title in order if title in present])
+
+
+def _selected(rows: Iterable[dict[str, object]], titles: Sequence[str]) -> Table:
     yield titles
     for row in rows:
         yield [row.get(title) for title in titles]
 
 
-def _rounds(run: Run) -> Iterator[Sequence[object]]:
+def _rounds(run: Run) -> Table:
     plan = run.stages[0].plan
     more = detection_of(plan).columns
     if plan.scenario.round_interval_s is not None:
@@ -271,21 +260,17 @@ _CAMPAIGN_SUMMARY = ("received_dbm", "sent", "lost", "loss", "low", "high", "the
 _ROWS_AT_ONCE = 100_000
 
 
-def _campaign_rows(campaign: Campaign) -> Iterator[Sequence[object]]:
-    """A heading, and every column and setting of each point."""
-    rows = [row | {"notes": "\n".join(campaign.notes)} for row in campaign.rows]
-    return _selected(rows, list(dict.fromkeys(name for row in rows for name in row)))
+def _campaign_tables(campaign: Campaign) -> tuple[Table, Table]:
+    """Every column and setting of each point, and the main ones."""
 
+    def title(name: str) -> str:
+        return PLAYBACK_COLUMNS[name].title if name in PLAYBACK_COLUMNS else name
 
-def _campaign_summary(campaign: Campaign) -> Iterator[Sequence[object]]:
+    notes = {"notes": "\n".join(campaign.notes)}
+    rows = [{title(name): value for name, value in row.items()} | notes for row in campaign.rows]
     swept = dict.fromkeys(name for channel in campaign.plan.channels for name in channel.swept)
-    return _selected(campaign.rows, ["point", *swept, *_CAMPAIGN_SUMMARY, "status", "simulated"])
-
-
-def _selected(rows: list[dict[str, object]], names: list[str]) -> Iterator[Sequence[object]]:
-    yield [PLAYBACK_COLUMNS[name].title if name in PLAYBACK_COLUMNS else name for name in names]
-    for row in rows:
-        yield [row.get(name) for name in names]
+    main = ["point", *swept, *map(title, _CAMPAIGN_SUMMARY), "status", "simulated"]
+    return _selected(rows, list(dict.fromkeys(chain(*rows)))), _selected(rows, main)
 
 
 def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) -> None:
@@ -303,7 +288,7 @@ def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) 
         f"Frames were counted for {played['duration_s']:.3f} s from {played['start_s']:.3f} s",
     )
 
-    def rows() -> Iterator[Sequence[object]]:
+    def rows() -> Table:
         yield from ([f"# {comment}"] for comment in comments)
         yield "time (s)", "power (W)"
         for at in range(0, times_s.size, _ROWS_AT_ONCE):
@@ -313,11 +298,9 @@ def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) 
     write_csv(out, rows(), overwrite=overwrite)
 
 
-def _tables(run: Run | Campaign) -> tuple[Iterator[Sequence[object]], Iterator[Sequence[object]]]:
-    """The data and the summary, each with a heading. Their rows are read as they are taken."""
-    if isinstance(run, Campaign):
-        return _campaign_rows(run), _campaign_summary(run)
-    return _rounds(run), _summary(run)
+def _tables(run: Run | Campaign) -> tuple[Table, Table]:
+    """The data and the summary."""
+    return _campaign_tables(run) if isinstance(run, Campaign) else (_rounds(run), _summary(run))
 
 
 def experiment_text(run: Run | Campaign) -> str:
@@ -326,7 +309,7 @@ def experiment_text(run: Run | Campaign) -> str:
     if isinstance(run, Run):
         lines += [
             f"It used a {kind} of the user's own, which is not in this file: {name}."
-            for kind, name in own_parts(run.stages).items()
+            for kind, name in run.own.items()
         ]
     comments = "".join(f"# {' '.join(line.split())}\n" for line in lines)
     return f"{comments}\n{tomlkit.dumps(run.settings())}"
@@ -375,7 +358,10 @@ def export(
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: expected a name that ends in .csv, .tex or .toml.")
-    data, points = _tables(run)
+    return _write_pair(*_tables(run), out, overwrite=overwrite)
+
+
+def _write_pair(data: Table, points: Table, out: Path, *, overwrite: bool) -> tuple[Path, Path]:
     summary, rows = summary_beside(out), list(points)
     check_output(summary, overwrite=overwrite)
     write_csv(out, data, overwrite=overwrite)
@@ -383,9 +369,7 @@ def export(
     return out, summary
 
 
-def _joined(
-    runs: Sequence[Run | Campaign], tables: Sequence[Iterator[Sequence[object]]]
-) -> Iterator[Sequence[object]]:
+def _joined(runs: Sequence[Run | Campaign], tables: Sequence[Table]) -> Table:
     """One table with the columns of all, in which each row names its run."""
     headings = [next(table) for table in tables]
     titles = list(dict.fromkeys(title for heading in headings for title in heading))
@@ -400,8 +384,5 @@ def export_together(runs: Sequence[Run | Campaign], out: Path) -> tuple[Path, Pa
     """`export` for several runs, into one pair of files. Existing files are replaced."""
     if out.suffix.lower() != ".csv":
         raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
-    check_output(summary := summary_beside(out), overwrite=True)
     data, points = zip(*map(_tables, runs), strict=True)
-    write_csv(out, _joined(runs, data), overwrite=True)
-    write_csv(summary, _joined(runs, points), overwrite=True)
-    return out, summary
+    return _write_pair(_joined(runs, data), _joined(runs, points), out, overwrite=True)

@@ -3,21 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ...core import Channel, Method, Scenario, Scheme, allocate, simulate
 from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
+from ...core.output.drawing import TWO_COLUMNS_IN, set_title, sheet
 from ...core.output.files import check_output, save_picture, write_csv
+from ...core.output.style import styled
 from ...errors import typed
 from ..planning.points import SCHEME_NAMES
 from ..results.curves import QUANTITIES
 from ..results.series import AXIS_TITLES
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 TURBULENCE = {"moderate": Channel(2.296, 1.822, 4), "strong": Channel(2.064, 1.342, 4)}
 SCHEMES: tuple[Scheme, ...] = ("cc", "ir")
@@ -179,19 +177,11 @@ def draw_figures(out: Path, progress: Callable[[int, int], None] | None = None) 
                 progress(done, total)
         table: list[Sequence[object]] = [list(rows[0]), *(list(row.values()) for row in rows)]
         write_csv(Path(out, f"{name}.csv"), table, overwrite=True)
-        _write_pictures(Path(out, name), rows, draw)
+        with styled():
+            figure = draw(rows)
+        for kind in ("pdf", "png"):
+            save_picture(figure, out / f"{name}.{kind}", overwrite=True)
     return paths
-
-
-def _write_pictures(
-    stem: Path, rows: list[FigureRow], draw: Callable[[list[FigureRow]], "Figure"]
-) -> None:
-    from ...core.output.style import styled
-
-    with styled():
-        figure = draw(rows)
-        for suffix in (".pdf", ".png"):
-            save_picture(figure, stem.with_suffix(suffix), overwrite=True)
 
 
 def _where(rows: list[FigureRow], **where: object) -> list[FigureRow]:
@@ -227,10 +217,8 @@ def _panel(
     )
 
 
-def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> "Figure":
+def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> Figure:
     """`least` is the bottom of a y axis that the panels share."""
-    from ...core.output.drawing import TWO_COLUMNS_IN, set_title, sheet
-
     figure = sheet(charts, (TWO_COLUMNS_IN, _HEIGHT_IN), sharey=least is not None)
     for axes, letter, chart in zip(figure.axes, "ab", charts, strict=True):
         set_title(axes, f"({letter}) {chart.title}")
@@ -240,7 +228,7 @@ def _side_by_side(charts: Sequence[Chart], least: float | None = None) -> "Figur
     return figure
 
 
-def _draw_outage_against_snr(rows: list[FigureRow]) -> "Figure":
+def _draw_outage_against_snr(rows: list[FigureRow]) -> Figure:
     charts = []
     for name, channel in TURBULENCE.items():
         own = _where(rows, turbulence=name)
@@ -272,15 +260,15 @@ def _against_rate(rows: list[FigureRow], quantity: str) -> list[Chart]:
     ]
 
 
-def _draw_outage_against_rate(rows: list[FigureRow]) -> "Figure":
+def _draw_outage_against_rate(rows: list[FigureRow]) -> Figure:
     return _side_by_side(_against_rate(rows, "outage"), 1e-4)
 
 
-def _draw_throughput_against_rate(rows: list[FigureRow]) -> "Figure":
+def _draw_throughput_against_rate(rows: list[FigureRow]) -> Figure:
     return _side_by_side(_against_rate(rows, "throughput"), 0)
 
 
-def _draw_against_wait(rows: list[FigureRow]) -> "Figure":
+def _draw_against_wait(rows: list[FigureRow]) -> Figure:
     series = {
         f"{SCHEME_NAMES[scheme]}, {method}": _where(rows, scheme=scheme, method=method)
         for scheme in SCHEMES

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from importlib.resources import files
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
 from ...calibration import plot_calibration
-from ...core import Recording, SlantPath
+from ...core import Fading, Recording
 from ...core.channel import catalogue
 from ...core.channel.recording import TailedRecording
 from ...core.output.drawing import figure_of, inline
@@ -24,7 +22,13 @@ from ..planning.detection import detection_of
 from ..planning.points import target_of
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..results import words
-from ..results.campaign import Campaign, campaign_chart, campaign_lines, campaign_table
+from ..results.campaign import (
+    Campaign,
+    campaign_chart,
+    campaign_lines,
+    campaign_table,
+    theory_lines,
+)
 from ..results.run import Run, RunSource, as_stored, settings_rows
 from ..results.series import facts_of, labels_of
 from ..results.settings import law_of
@@ -56,11 +60,6 @@ _SAMPLING = {
     "adaptive": "by adaptive importance sampling, and weighted by the channel's distribution",
     "stratified": "by stratified importance sampling, and weighted by the channel's distribution",
 }
-_USUAL_DOWNLINK = {
-    "link_wavelength_m": SlantPath.wavelength_m,
-    "link_cn2": SlantPath.ground_cn2,
-    "link_wind_m_per_s": SlantPath.wind_m_per_s,
-}
 
 
 def _listed(texts: Iterable[str], word: str = "and") -> str:
@@ -85,10 +84,9 @@ def _software(run: Run | Campaign) -> str:
 
 def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
     scenario, show = run.stages[0].plan.scenario, units.show
-    where = _bench(run)
+    schemes = dict.fromkeys(_SCHEMES[row["scheme"]] for row in rows)
     yield (
-        f"{_listed(_SCHEMES[row['scheme']] for row in rows)} "
-        f"{'were' if len({row['scheme'] for row in rows}) > 1 else 'was'} run on {where}, with up "
+        f"{_listed(schemes)} {'were' if len(schemes) > 1 else 'was'} run on {_bench(run)}, with up "
         f"to J = {_values(rows, 'rounds')} rounds at R = {_values(rows, 'rate')} bit per channel "
         f"use and an SNR at 1 W of {_values(rows, 'snr_db')} dB."
     )
@@ -116,7 +114,7 @@ def _protocol(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
             "rounds that followed count in the power and the throughput."
         )
     if scenario.downlink:
-        yield _downlink([_USUAL_DOWNLINK | row for row in rows])
+        yield _downlink(rows)
 
 
 def _downlink(rows: list[dict[str, Any]]) -> str:
@@ -134,21 +132,17 @@ def _downlink(rows: list[dict[str, Any]]) -> str:
 
 def _laws(run: Run) -> str:
     """The run's channel in words, or the first and last of many."""
-    laws = []
-    for stage in run.stages:
-        channel = law_of([stage])
-        laws.append(catalogue.describe(channel))
-        if isinstance(channel, Recording):
-            tail = (
-                ", with a power-law tail fitted to it"
-                if isinstance(channel, TailedRecording)
-                else ""
-            )
-            laws[-1] = f"a recording of {channel.samples.size:,} samples{tail}"
-    laws = list(dict.fromkeys(laws))
-    return (
-        "; or ".join(laws) if len(laws) <= 4 else f"{len(laws)} laws, from {laws[0]} to {laws[-1]}"
-    )
+    laws = list(dict.fromkeys(_law(law_of([stage])) for stage in run.stages))
+    if len(laws) > 4:
+        return f"{len(laws)} laws, from {laws[0]} to {laws[-1]}"
+    return "; or ".join(laws)
+
+
+def _law(channel: Fading) -> str:
+    if not isinstance(channel, Recording):
+        return catalogue.describe(channel)
+    tail = ", with a power-law tail fitted to it" if isinstance(channel, TailedRecording) else ""
+    return f"a recording of {channel.samples.size:,} samples{tail}"
 
 
 def _channel(run: Run, rows: list[dict[str, Any]]) -> Iterator[str]:
@@ -247,81 +241,63 @@ def _campaign_methods(campaign: Campaign) -> str:
             f"{counter}. The 95% intervals are Clopper-Pearson intervals on an effective number of "
             "frames, which allows for the fades' correlation and the modem's time to lock again."
         )
-    if first["sensitivity_dbm"] is not None:
-        sentences.append(
-            f"Theory is the share of the played time under {first['sensitivity_dbm']:.1f} dBm."
-        )
+    sentences += theory_lines(campaign)
     if campaign.status != "complete":
         sentences.append("The campaign was not finished.")
     return " ".join([*sentences, _software(campaign)])
 
 
+def _local_time(time_s: float) -> str:
+    return f"{datetime.fromtimestamp(time_s).astimezone():%Y-%m-%d %H:%M:%S %z}"
+
+
 _FAULTS_LISTED = 100
 _CAMPAIGN_WIDTH_IN = 5.0
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["when"] = _local_time
 
 
-def _pictures(run: Run) -> dict[str, str | None]:
-    def shown(figure: Figure | None) -> str | None:
-        return inline(figure) if figure else None
-
+def _pictures(run: Run | Campaign) -> dict[str, str | None]:
     with styled():
-        plots = {"results": plot_run, "bit_errors": plot_bit_errors, "drift": plot_drift}
-        drawn = {name: shown(plot(run)) for name, plot in plots.items()}
-    return drawn | {"calibration": shown(plot_calibration(run.calibration))}
-
-
-def _run_contents(run: Run) -> dict[str, Any]:
-    return {
-        "channel": "; ".join(dict.fromkeys(catalogue.describe(law_of([s])) for s in run.stages)),
-        "plots": _pictures(run),
-        "methods": methods_text(run),
-        "labels": labels_of([facts_of(stage.plan) for stage in run.stages]),
-        "designed": target_of(run.stages[0].plan.scenario),
-        "words": words,
-        "last_row": last_row,
-    }
-
-
-def _campaign_contents(campaign: Campaign) -> dict[str, Any]:
-    chart = campaign_chart([campaign])
-    with styled():
-        results = inline(figure_of(chart, _CAMPAIGN_WIDTH_IN)) if chart.traces else None
-    calibration = inline(plot_calibration(campaign.calibration))
-    channels = dict.fromkeys(channel.description for channel in campaign.plan.channels)
-    return {
-        "channel": "; ".join(channels),
-        "plots": {"results": results, "calibration": calibration},
-        "methods": _campaign_methods(campaign),
-        "points": campaign_table(campaign.points),
-        "lines": campaign_lines(campaign),
-    }
+        if isinstance(run, Campaign):
+            chart = campaign_chart([run])
+            figures = {"results": figure_of(chart, _CAMPAIGN_WIDTH_IN) if chart.traces else None}
+        else:
+            plots = {"results": plot_run, "bit_errors": plot_bit_errors, "drift": plot_drift}
+            figures = {name: plot(run) for name, plot in plots.items()}
+        shown = {name: inline(figure) if figure else None for name, figure in figures.items()}
+    return shown | {"calibration": inline(plot_calibration(run.calibration))}
 
 
 def _page(run: Run | Campaign) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(
-            lambda name: files(__package__).joinpath(name).read_text(encoding="utf-8")
-        ),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    filters: dict[str, Any] = {
-        "watts": lambda power_w: units.show(power_w, "W"),
-        "g": lambda value, digits=4: f"{value:.{digits}g}",
-        "when": lambda time_s: (
-            f"{datetime.fromtimestamp(time_s).astimezone():%Y-%m-%d %H:%M:%S %z}"
-        ),
+    contents = {
+        "run": run,
+        "plots": _pictures(run),
+        "calibration": describe(run.calibration),
+        "experiment": experiment_text(run),
+        "faults_listed": _FAULTS_LISTED,
     }
-    environment.filters |= filters
     if isinstance(run, Campaign):
-        template, contents = "campaign.html", _campaign_contents(run)
-    else:
-        template, contents = "report.html", _run_contents(run)
-    contents["experiment"] = experiment_text(run)
-    return environment.get_template(template).render(
-        run=run, calibration=describe(run.calibration), faults_listed=_FAULTS_LISTED, **contents
+        return _TEMPLATES.get_template("campaign.html").render(
+            contents,
+            channels=[channel.description for channel in run.plan.channels],
+            methods=_campaign_methods(run),
+            points=campaign_table(run.points),
+            lines=campaign_lines(run),
+        )
+    return _TEMPLATES.get_template("report.html").render(
+        contents,
+        channels=[catalogue.describe(law_of([stage])) for stage in run.stages],
+        methods=methods_text(run),
+        labels=labels_of([facts_of(stage.plan) for stage in run.stages]),
+        rows=[last_row(point) for point in run.points],
+        words=words,
     )
 
 

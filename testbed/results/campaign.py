@@ -1,10 +1,11 @@
 """A playback campaign's results: a row for each point, from which every output selects."""
 
-import math
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import filterfalse
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ...core.checks import Floats
 from ...core.outage.bursts import burst_loss_interval, relock_time_s
 from ...core.output.chart import Chart, DataSeries, KeyEntry, trace
-from ...errors import InputError, whole
+from ...errors import InputError
 from ..planning.campaign import (
     CampaignPlan,
     FadeWindow,
@@ -28,11 +29,12 @@ from ..settings.experiment_tables import PlaybackTable
 from ..settings.toml import parse_toml
 from ..storage import schema
 from ..storage.runfile import reading
-from .columns import ResultColumn
-from .series import AXIS_TITLES
+from .columns import Getter, ResultColumn, value_of
+from .curves import Placed, Plotted, marks
+from .series import AXIS_TITLES, chosen_labels, numbered
 from .settings import locate_traces
-from .stored import Leg, StoredRun, mark_of, origin_of
-from .words import TextTable
+from .stored import Leg, StoredRun, mark_of, origin_of, require_point
+from .words import Selection, TextTable, interval_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -112,7 +114,11 @@ class CampaignPoint:
     count: Count | None = None
 
     def __getitem__(self, name: str) -> Any:
-        return PLAYBACK_COLUMNS[name].value(self)
+        return value_of(PLAYBACK_COLUMNS[name].getter, self)
+
+    def text(self, name: str, digits: int = 4) -> str:
+        """A column's value for people, or "" if it has none."""
+        return PLAYBACK_COLUMNS[name].text(self[name], digits)
 
     @property
     def played(self) -> Stretch:
@@ -130,21 +136,20 @@ class CampaignPoint:
         return {name: self[name] for name in PLAYBACK_COLUMNS} | self.channel.settings
 
 
-def _dbm(name: str) -> Callable[[Any], float | None]:
-    power_w = ResultColumn(name, "W", "", name)
-    return lambda point: power_w.value(point) and round(units.dbm(power_w.value(point)), 9)
+def _dbm(path: str) -> Getter:
+    return lambda point: (power_w := value_of(path, point)) and round(units.dbm(power_w), 9)
 
 
-def _loss(point: Any) -> float | None:
+def _loss(point: CampaignPoint) -> float | None:
     return float(point["lost"] / point["sent"]) if point["sent"] else None
 
 
-def _excess(point: Any) -> float | None:
+def _excess(point: CampaignPoint) -> float | None:
     return None if None in (point["loss"], point["theory"]) else point["loss"] - point["theory"]
 
 
-def _measured_dbm(point: Any) -> float | None:
-    gain_db = point.count and point.count.gain_db
+def _measured_dbm(point: CampaignPoint) -> float | None:
+    gain_db = point.count.gain_db if point.count else None
     return None if gain_db is None else point["played_dbm"] + gain_db
 
 
@@ -156,26 +161,27 @@ def _mean_error_db(point: CampaignPoint) -> float:
 _C = ResultColumn
 # fmt: off
 _DECLARED = (
-    _C("received_dbm", "dBm", "The mean power at the modem, as stated", _dbm("plan.received_w")),
+    _C("received_dbm", "dBm", "The mean power at the modem, as stated", _dbm("plan.received_w"),
+       form=".1f"),
     _C("sent", "", "The frames that were sent", "count.sent"),
     _C("lost", "", "Those that were lost", "count.lost"),
-    _C("loss", "", "`lost` over `sent`", _loss),
-    _C("low", "", "The low end of its 95% interval, which allows for bursts", "count.low"),
-    _C("high", "", "The high end; with none lost, an upper limit", "count.high"),
+    _C("loss", "", "`lost` over `sent`", _loss, form=".3g"),
+    _C("low", "", "The low end of its 95% interval, allowing for bursts", "count.low", form=".2g"),
+    _C("high", "", "The high end; with none lost, an upper limit", "count.high", form=".2g"),
     _C("theory", "", "The share of the played time under the sensitivity",
-       "played.below_sensitivity"),
+       "played.below_sensitivity", form=".3g"),
     _C("excess_loss", "", "`loss` less `theory`", _excess),
     _C("relock_s", "s", "The time to lock again after each fade that would explain the excess",
        "count.relock_s"),
     _C("relock_allowed_s", "s", "The one that the interval allows for", "count.relock_allowed_s"),
-    _C("sensitivity_dbm", "dBm", "The modem's, as stated", _dbm("plan.sensitivity_w")),
+    _C("sensitivity_dbm", "dBm", "The modem's, as stated", _dbm("plan.sensitivity_w"), form=".1f"),
     _C("played_dbm", "dBm", "The mean of the played fades, by the calibration",
        _dbm("played.mean_w")),
     _C("measured_dbm", "dBm", "That mean, by the detector's reading of steady light",
-       _measured_dbm),
+       _measured_dbm, form=".2f"),
     _C("rms_error_db", "dB", "Of the light that an oscilloscope recorded", "count.rms_error_db"),
-    _C("floor_dbm", "dBm", "The low end of the attenuator's range", _dbm("plan.floor_w")),
-    _C("top_dbm", "dBm", "Its high end", _dbm("plan.top_w")),
+    _C("floor_dbm", "dBm", "The attenuator's lowest power", _dbm("plan.floor_w"), form=".1f"),
+    _C("top_dbm", "dBm", "Its highest", _dbm("plan.top_w"), form=".1f"),
     _C("time_above_range", "", "The share of time in which it clipped peaks", "played.above_range"),
     _C("time_below_range", "", "The share in which it clipped deep fades", "played.below_range"),
     _C("launch_w", "W", "The source's steady power", "plan.launch_w"),
@@ -262,10 +268,9 @@ class Campaign(StoredRun):
             `received_dbm`, `sent`, `lost`, `loss` with its `low` and `high`, `theory`, and the
             settings. What is unknown is NaN.
         """
-        import pandas as pd  # It is slow to load.
+        from .notebook import frame_of  # pandas is slow to load
 
-        rows = [{k: math.nan if v is None else v for k, v in row.items()} for row in self.rows]
-        return pd.DataFrame(rows)
+        return frame_of(self.rows)
 
     def fades(self, point: int) -> tuple[Floats, Floats]:
         """Read one period of a point's fades, as the attenuator played them.
@@ -280,8 +285,7 @@ class Campaign(StoredRun):
         times_s, powers_w : ndarray
             Seconds from the point's `fades_start_s`, and the power at the modem in watts.
         """
-        if not whole(0, len(self.points) - 1).accepts(point):
-            raise InputError(f"point must be from 0 to {len(self.points) - 1}, not {point!r}.")
+        require_point(point, len(self.points))
         plan, channel = self.points[point].plan, self.points[point].channel
         powers_w = plan.powers_w(read_fades(self.path, plan.channel))
         return np.arange(powers_w.size, dtype=np.float64) * channel.interval_s, powers_w
@@ -324,41 +328,38 @@ def _swept_texts(channel: PlayedChannel) -> list[str]:
 
 def loss_text(point: CampaignPoint) -> str:
     """With none lost there is only an upper limit."""
-    return f"{point['loss']:.3g}" if point["lost"] else f"< {point['high']:.2g}"
-
-
-def _cell(name: str, form: str) -> Callable[[CampaignPoint], str]:
-    return lambda point: "" if point[name] is None else format(point[name], form)
+    return f"< {point.text('high')}" if point["lost"] == 0 else point.text("loss")
 
 
 def _relock_cell(point: CampaignPoint) -> str:
     return "" if point["relock_s"] is None else f"{1e3 * point['relock_s']:.1f} ms"
 
 
-_SELECTION: dict[str, Callable[[CampaignPoint], str]] = {
-    "channel": lambda point: ", ".join(_swept_texts(point.channel)),
-    "received (dBm)": _cell("received_dbm", ".1f"),
-    "measured (dBm)": _cell("measured_dbm", ".2f"),
-    "sent": _cell("sent", ","),
-    "lost": _cell("lost", ","),
-    "loss": lambda point: loss_text(point) if point["sent"] else "",
-    "95% interval": lambda p: f"{p['low']:.2g} to {p['high']:.2g}" if p["lost"] else "",
-    "theory": _cell("theory", ".3g"),
-    "relock": _relock_cell,
-    "": lambda point: "" if point.count else "not played",
-}
-
-
 def campaign_table(points: Sequence[CampaignPoint]) -> TextTable:
-    cells = {heading: list(map(cell, points)) for heading, cell in _SELECTION.items()}
-    return TextTable.of(cells, left=int(any(cells["channel"])))
+    selection: Selection = {
+        "channel": lambda point: ", ".join(_swept_texts(point.channel)),
+        "received (dBm)": "received_dbm",
+        "measured (dBm)": "measured_dbm",
+        "sent": "sent",
+        "lost": "lost",
+        "loss": loss_text,
+        "95% interval": lambda point: interval_text("low", "high", point) if point["lost"] else "",
+        "theory": "theory",
+        "relock": _relock_cell,
+        "": lambda point: "" if point.count else "not played",
+    }
+    return TextTable.of(points, selection, left=1)
+
+
+def theory_lines(campaign: Campaign) -> list[str]:
+    """What its theory means, if it has one."""
+    level = campaign.points[0].text("sensitivity_dbm")
+    return [f"Theory is the share of the played time under {level} dBm."] if level else []
 
 
 def campaign_lines(campaign: Campaign) -> list[str]:
     """What a reader needs beside the table."""
-    points, lines = campaign.points, []
-    if (sensitivity_dbm := points[0]["sensitivity_dbm"]) is not None:
-        lines.append(f"Theory is the share of the played time under {sensitivity_dbm:.1f} dBm.")
+    points, lines = campaign.points, theory_lines(campaign)
     if explained := any(point["relock_s"] is not None for point in points):
         lines.append("Relock is the time lost after each such fade that would explain the rest.")
     assumed_s = [p["relock_allowed_s"] for p in points if p["sent"] and p["relock_s"] is None]
@@ -373,88 +374,87 @@ def campaign_lines(campaign: Campaign) -> list[str]:
     return lines
 
 
-def _axis_of(points: Sequence[CampaignPoint]) -> str:
-    """The received power, unless it has one value and a number of the channel's has several."""
-    first = points[0].channel
-    numbers = [name for name in first.swept if isinstance(first.settings[name], int | float)]
-    shared = [name for name in numbers if all(name in p.channel.settings for p in points)]
-    one_power = len({point.plan.received_w for point in points}) == 1
-    return shared[0] if one_power and shared else "received_dbm"
+_RECEIVED = "received_dbm"
+_LOSS = Plotted(
+    "loss",
+    "Frame loss",
+    "Frame loss",
+    "The share of frames that the modem lost, against the time under its sensitivity.",
+)
 
 
-def _series(campaigns: Sequence[Campaign], axis: str) -> dict[str, list[CampaignPoint]]:
-    """The points that differ only along the axis, by a label of what sets them apart."""
-    names = [each.name for each in campaigns]
-    placed = [(at, point) for at, each in enumerate(campaigns) for point in each.points]
-    rows = [point.row() for _, point in placed]
+def _axis_of(points: Sequence[CampaignPoint], asked: str) -> str:
+    """By default the received power, unless it has one value and the channel sweeps a number."""
+    axes, rows = [_RECEIVED, *points[0].channel.swept], [point.row() for point in points]
+
+    def numeric(name: str) -> bool:
+        return all(isinstance(row.get(name), int | float) for row in rows)
+
+    if asked == "auto":
+        one_power = len({row[_RECEIVED] for row in rows}) == 1
+        return next(filter(numeric, axes[1:]), _RECEIVED) if one_power else _RECEIVED
+    axis = next((name for name in axes if asked in (name, name.rpartition("_")[0])), asked)
+    if not numeric(axis):
+        raise InputError(f"axis must be one of {', '.join(axes)}, not {axis!r}.")
+    return axis
+
+
+def _series(campaigns: Sequence[Campaign], axis: str) -> dict[tuple[str, bool], Placed]:
+    """The points that differ only along the axis, by their label and whether they are simulated."""
+    rows = [point.row() for campaign in campaigns for point in campaign.points]
     places = {row[axis] for row in rows}
 
+    @cache
     def follows_the_axis(name: str) -> bool:
         """As a list does that changes in step with it."""
         pairs = {(row[axis], row.get(name)) for row in rows}
-        return name == axis or len(pairs) == len(places) > 1
+        return name == axis or (axis != _RECEIVED and len(pairs) == len(places) > 1)
 
-    apart = {name for _, point in placed for name in point.channel.swept}
-    apart = {name for name in apart if axis == "received_dbm" or not follows_the_axis(name)}
-    found: dict[str, list[CampaignPoint]] = {}
-    for at, point in placed:
-        channel = point.channel
-        facts = [condition_text(k, channel.settings[k]) for k in channel.swept if k in apart]
-        if axis != "received_dbm":
-            facts.append(units.show_dbm(point.plan.received_w))
-        if len(campaigns) > 1:
-            facts.insert(0, names[at] if names.count(names[at]) == 1 else f"{names[at]} ({at + 1})")
-        found.setdefault(", ".join(facts) or channel.description, []).append(point)
-    return found
+    found: dict[tuple[str, bool], list[tuple[float, CampaignPoint]]] = {}
+    for name, campaign in zip(numbered([each.name for each in campaigns]), campaigns, strict=True):
+        for point in campaign.points:
+            channel, facts = point.channel, [name] if len(campaigns) > 1 else []
+            apart = filterfalse(follows_the_axis, channel.swept)
+            facts += [condition_text(key, channel.settings[key]) for key in apart]
+            if axis != _RECEIVED:
+                facts.append(units.show_dbm(point.plan.received_w))
+            label = ", ".join(facts) or channel.description
+            found.setdefault((label, campaign.simulated), []).append((point.row()[axis], point))
+    return {key: sorted(placed, key=itemgetter(0)) for key, placed in found.items()}
 
 
 def campaign_chart(
     campaigns: Sequence[Campaign], axis: str = "auto", labels: Sequence[str] = ()
 ) -> Chart:
     """The frame loss with its interval, over the share of time under the sensitivity."""
-    points = [point for each in campaigns for point in each.points]
-    axis = {"auto": _axis_of(points), "received": "received_dbm"}.get(axis, axis)
-    axes = ["received_dbm", *points[0].channel.swept]
-    axis = next((name for name in axes if axis in (name, name.rpartition("_")[0])), axis)
-    if not all(isinstance(point.row().get(axis), int | float) for point in points):
-        raise InputError(f"axis must be one of {', '.join(axes)}, not {axis!r}.")
+    axis = _axis_of([point for each in campaigns for point in each.points], axis)
     series = _series(campaigns, axis)
-    if labels and (not isinstance(labels, list | tuple) or len(labels) != len(series)):
-        raise InputError(f"Give a list of {len(series)} labels, in place of: {'; '.join(series)}.")
+    labels = chosen_labels([label for label, _ in series], labels)
     traces: list[DataSeries] = []
-    key: list[KeyEntry] = []
-    for colour, (usual, own) in enumerate(series.items()):
-        label = str(labels[colour]) if labels else usual
-        rows = sorted((point.row() for point in own), key=lambda row: row[axis])
-        theory = [(row[axis], row["theory"]) for row in rows if row["theory"]]
-        bars = [(row[axis], row["loss"], row["low"], row["high"]) for row in rows if row["lost"]]
-        limits = [(row[axis], row["high"]) for row in rows if row["lost"] == 0]
-        simulated = any(c.simulated for c in campaigns if any(p is own[0] for p in c.points))
-        for each in (
-            trace(f"{label}: theory", "solid", colour, theory),
-            trace(f"{label}: measured", "measured", colour, bars),
-            trace(f"{label}: upper limit", "limit", colour, limits),
-        ):
-            traces.append(replace(each, simulated=simulated, interpolated=each.style == "solid"))
-        key.append(KeyEntry(label, "dots", colour))
+    for colour, ((_, simulated), placed) in enumerate(series.items()):
+        label, theory = labels[colour], [(x, p["theory"]) for x, p in placed if p["theory"]]
+        line = replace(trace(f"{label}: theory", "solid", colour, theory), interpolated=True)
+        own = [line, *marks(f"{label}: ", colour, _LOSS, placed)]
+        traces += [replace(each, simulated=simulated) for each in own]
     if not any(each.y for each in traces):
         traces = []
     meanings = {"solid": "time under the sensitivity", "limit": "upper limit"}
     styles = dict.fromkeys(each.style for each in traces if each.y and each.style in meanings)
+    key = [KeyEntry(label, "dots", colour) for colour, label in enumerate(labels)]
     key += [KeyEntry(meanings[style], style, None) for style in styles]
     x_title = "Mean received power (dBm)"
-    if axis != "received_dbm":
+    if axis != _RECEIVED:
         title, unit = condition_title(axis), units.unit_of(axis)
         x_title = AXIS_TITLES.get(axis) or (f"{title.capitalize()} ({unit})" if unit else title)
     return Chart(
-        "Frame loss",
+        _LOSS.title,
         x_title,
-        "Frame loss",
+        _LOSS.axis_title,
         tuple(traces),
         tuple(key),
         log_y=True,
         blank="No frames were counted, and there is no sensitivity to give a theory.",
-        about="The share of frames that the modem lost, against the time under its sensitivity.",
+        about=_LOSS.about,
         caption="Bars are 95% intervals that allow for bursts of loss.",
         mark=mark_of(campaigns),
     )

@@ -21,19 +21,21 @@ from ...core.outage.theory import (
     mean_rounds,
     throughput,
 )
+from ..settings import units
 from .point import PointResult
 
-# A function of a point's result, or the path of its attributes, such as "measured.outage".
-Getter = str | Callable[[PointResult], Any]
+# A function of a point, or the path of its attributes, such as "measured.outage".
+Getter = str | Callable[[Any], Any]
+PREFIXED = ("W", "s", "bit/s")  # the units that are shown with an SI prefix
 # What a name ends in, for each unit that names show.
 SUFFIXES = {"W": "_w", "s": "_s", "dB": "_db", "m": "_m", "dBm": "_dbm", "bit/s": "_bps"}
 
 
-def value_of(getter: Getter, result: PointResult) -> Any:
+def value_of(getter: Getter, point: object) -> Any:
     """The value, or None if any attribute along the path is None."""
     if callable(getter):
-        return getter(result)
-    value: Any = result
+        return getter(point)
+    value: Any = point
     for name in getter.split("."):
         value = None if value is None else getattr(value, name)
     return value
@@ -59,6 +61,8 @@ class ResultColumn:
         A point has the column only if this is not None.
     flat
         False for what only JSON holds, such as a record with fields of its own.
+    form
+        Its format for people, if that is not so many significant digits.
     """
 
     name: str
@@ -70,10 +74,15 @@ class ResultColumn:
     by_round: bool = False
     needs: Getter = "plan"
     flat: bool = True
+    form: str = ""
 
-    def value(self, result: Any) -> Any:
-        """Its value for a point, or None where the point has none."""
-        return value_of(self.getter, result)
+    def text(self, value: Any, digits: int = 4) -> str:
+        """A value for people, or "" for None. Only a unit that takes a prefix is shown."""
+        if value is None:
+            return ""
+        if self.unit in PREFIXED:
+            return units.show(value, self.unit, digits)
+        return format(value, self.form or ("," if isinstance(value, int) else f".{digits}g"))
 
     @property
     def title(self) -> str:

@@ -14,8 +14,9 @@ from ...errors import InputError
 from ..planning.points import point_s
 from .columns import METRICS, Metric
 from .point import PointResult
-from .series import Origin, PointSeries, SweepAxis, axis_title, series_of
-from .table import COLUMNS, ResultRow, last_row, rows_of
+from .series import Origin, PointSeries, SweepAxis, axis_title, chosen_labels, series_of
+from .table import COLUMNS, last_row, rows_of
+from .words import Row
 
 # For a column's unit: that of its axis, and how many of those it holds.
 _AXIS_UNITS = {"W": ("mW", 1e3), "s": ("ms", 1e3), "bit/s": ("Mbit/s", 1e-6)}
@@ -41,8 +42,9 @@ _THEORIES: dict[str, tuple[str, Style]] = {
 
 @dataclass(frozen=True)
 class Plotted:
-    """What a chart's y axis can show: a metric, or else the outage."""
+    """What a chart's y axis can show: a metric, or else a chance of loss."""
 
+    column: str
     title: str
     axis_title: str
     about: str
@@ -52,18 +54,17 @@ class Plotted:
     @classmethod
     def of(cls, metric: Metric) -> "Plotted":
         unit, scale = _AXIS_UNITS.get(metric.unit, (metric.unit, 1.0))
-        return cls(metric.title, f"{metric.title} ({unit})", metric.meaning, metric, scale)
+        title = metric.title
+        return cls(metric.name, title, f"{title} ({unit})", metric.meaning, metric, scale)
 
-    def read(self, row: ResultRow, part: str = "") -> float:
+    def read(self, row: Row, part: str = "") -> float:
         """The measured value, or a part such as "low" or "theory", in the axis's unit; or NaN."""
-        name = part or "outage"
-        if self.metric:
-            name = self.metric.part(part) if part else self.metric.name
+        name = self.metric.part(part) if self.metric and part else part or self.column
         return np.nan if row[name] is None else float(self.scale * row[name])
 
 
 QUANTITIES = {
-    "outage": Plotted("Outage", "Outage probability", f"{COLUMNS['outage'].meaning}."),
+    "outage": Plotted("outage", "Outage", "Outage probability", f"{COLUMNS['outage'].meaning}."),
     **{metric.option: Plotted.of(metric) for metric in METRICS},
 }
 
@@ -79,7 +80,7 @@ class TheoryCurve:
 
 
 Results = Mapping[int, PointResult]  # by point
-Placed = Sequence[tuple[float, ResultRow]]  # rows, each with its x
+Placed = Sequence[tuple[float, Row]]  # rows, each with its x
 
 
 def _planned_along(
@@ -136,15 +137,17 @@ def curves_of(
     origins: Sequence[Origin] = (),
     *,
     replan: bool = False,
+    labels: Sequence[str] = (),
 ) -> tuple[TheoryCurve, ...]:
     """With `replan`, each curve may take a few seconds to plan between its points."""
-    curves = []
-    for series in series_of(plans, axis, origins):
+    curves, found = [], series_of(plans, axis, origins)
+    labels = chosen_labels([series.label for series in found], labels)
+    for series, label in zip(found, labels, strict=True):
         own = [plans[point] for point in series.points]
         dense = _planned_along(own, series, axis, replan) if axis and len(own) > 1 else None
         x, along = (tuple(dense), tuple(dense.values())) if dense else (series.x, tuple(own))
         simulated = bool(origins and origins[series.points[0]].facts["simulated"])
-        curves.append(TheoryCurve(series, x, along, simulated))
+        curves.append(TheoryCurve(dataclasses.replace(series, label=label), x, along, simulated))
     return tuple(curves)
 
 

@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +31,7 @@ def html_of(
         table, lines = round_table(points[0]), point_lines(points[0])
     else:
         table, lines = sweep_table(points), [*sweep_caveats(points), *slant_lines(points)]
-    plans = [last_row(point).result.plan for point in points]
+    plans = [last_row(point).plan for point in points]
     results = {at: point for at, point in enumerate(points) if isinstance(point, PointResult)}
     axis = sweep_axis(plans)
     chart = results_chart(curves_of(plans, axis), results, axis, "outage", brief=True)
@@ -59,22 +59,25 @@ def page_of(
 Settings = Sequence[dict[str, Any]]  # one for each point
 
 
-def results_frame(results: Sequence[PointResult], settings: Settings) -> pd.DataFrame:
-    """The table of results, with NaN for what is unknown."""
+def frame_of(rows: Iterable[dict[str, Any]]) -> pd.DataFrame:
+    """What is unknown becomes NaN."""
+    return pd.DataFrame({k: math.nan if v is None else v for k, v in row.items()} for row in rows)
+
+
+def results_frame(results: Sequence[PointResult | Plan], settings: Settings) -> pd.DataFrame:
     records = []
     for point, result in enumerate(results):
         rows = rows_of(result)
         names = [column.name for column in rows[0].columns() if column.flat]
         for row in rows:
-            values = {name: math.nan if row[name] is None else row[name] for name in names}
+            values = {name: row[name] for name in names}
             records.append({"point": point, "round": row.index + 1} | values | settings[point])
-    return pd.DataFrame(records)
+    return frame_of(records)
 
 
 def plans_frame(plans: Sequence[Plan]) -> pd.DataFrame:
     """The table of results, less what only a run has."""
-    settings = [dict(plan.scenario.conditions.given) for plan in plans]
-    table = results_frame([PointResult(plan, None, None) for plan in plans], settings)
+    table = results_frame(plans, [dict(plan.scenario.conditions.given) for plan in plans])
     measured = [name for name, column in COLUMNS.items() if column.json.startswith("measured.")]
     return table.drop(columns=measured, errors="ignore").dropna(axis="columns", how="all")
 

@@ -1,14 +1,11 @@
 """`plan`: an experiment's results in theory."""
 
-from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ...core import Plan
 from ...errors import typed
 from ..planning.points import channels_of, plan_points, points_of
-from ..settings.experiment import ExperimentSource, column_name, load_experiment
+from ..settings.experiment import ExperimentSource, load_experiment
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,32 +35,6 @@ class Plans(tuple[Plan, ...]):
 
 # `core` cannot draw, so a single plan gets its display method here.
 Plan._repr_html_ = lambda self: Plans([self])._repr_html_()  # type: ignore[attr-defined]
-
-
-@dataclass(frozen=True)
-class Planned:
-    """An experiment in theory, to be drawn beside runs. `settings` are flat, and in SI."""
-
-    name: str
-    named: bool  # by the user, and not after its file
-    plans: tuple[Plan, ...]
-    settings: dict[str, Any]
-
-    @classmethod
-    def of(cls, source: ExperimentSource | Plans) -> "Planned":
-        if isinstance(source, Plans):
-            return cls("plan", False, source, {})
-        experiment = load_experiment(source)
-        tables = experiment.tables
-        settings = {"holdout": tables.power.holdout}
-        for table in ("channel", "link", "code"):
-            values = getattr(tables, table)
-            settings |= {
-                column_name(table, key): getattr(values, key) for key in values.model_fields_set
-            }
-        name = " ".join(tables.run.name.split())
-        usual = Path(source).stem if isinstance(source, str | PathLike) else "experiment"
-        return cls(name or usual, bool(name), plan(experiment), settings)
 
 
 @typed

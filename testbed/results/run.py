@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ...core.checks import one_of
 from ...core.estimation.design import final_weights
-from ...errors import InputError, typed, whole
+from ...errors import InputError, typed
 from ..planning.staging import Stage, error_budget
 from ..records import NO_LIGHT, Counts, DecoderMetrics
 from ..settings.toml import parse_toml
@@ -25,8 +25,7 @@ from .decoding import Decoding, read_decodings
 from .point import PointResult, measurement_fault, overspent, point_result
 from .series import passes_json
 from .settings import own_objects, point_settings, settings_of
-from .stored import Leg, StoredRun, origin_of, read_results, read_shared
-from .stored import mark_of as mark_of
+from .stored import Leg, StoredRun, mark_of, origin_of, read_results, read_shared, require_point
 from .table import point_json
 
 if TYPE_CHECKING:
@@ -259,8 +258,8 @@ class Run(StoredRun):
     def _array(
         self, table: str, dtype: np.dtype[Any], point: int | None, clipped: str = _PACKET_CLIPPED
     ) -> NDArray[Any]:
-        if point is not None and not whole(0, len(self.stages) - 1).accepts(point):
-            raise InputError(f"point must be from 0 to {len(self.stages) - 1}, not {point!r}.")
+        if point is not None:
+            require_point(point, len(self.stages))
         names = [clipped if name == "clipped" else name for name in dtype.names or ()]
         query = f"SELECT {', '.join(names)} FROM {table} WHERE point BETWEEN ? AND ?"
         span = (0, len(self.stages)) if point is None else (int(point), int(point))

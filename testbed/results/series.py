@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core import Plan
 from ...core.checks import Floats
+from ...errors import InputError
 from ..planning.detection import detection_of
 from ..planning.own import own_names
 from ..planning.points import ELEVATION, SCHEME_NAMES, TARGET, condition_text, condition_title
@@ -81,7 +82,7 @@ def facts_of(plan: Plan, axis: SweepAxis | None = None) -> dict[str, str]:
     fixed = "/".join(f"{1e3 * each:.4g}" for each in plan.powers_w) + " mW"
     code = f"{form.title}, {form.modulation.upper()}" if form else ""
     if form and "rate" in moving:  # The code's length and its modulation follow the rate.
-        code = f"{form.title.rpartition(' (')[0]}, k = {form.k}"
+        code = f"{own.get('codec', 'NR LDPC')}, k = {form.k}"
     facts = {
         "scheme": SCHEME_NAMES[scenario.scheme],
         "method": own.get("policy") or plan.method,
@@ -150,6 +151,18 @@ def point_names(plans: Sequence[Plan]) -> tuple[list[str], str]:
         for each in facts
     ]
     return names, ", ".join(filter(None, map(facts[0].get, shared)))
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """A name that is repeated gets its position after it."""
+    return [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, 1)]
+
+
+def chosen_labels(usual: Sequence[str], given: Sequence[str]) -> Sequence[str]:
+    """The user's labels, if there are any, in place of the usual ones."""
+    if given and (not isinstance(given, list | tuple) or len(given) != len(usual)):
+        raise InputError(f"Give a list of {len(usual)} labels, in place of: {'; '.join(usual)}.")
+    return [str(label) for label in given] if given else usual
 
 
 def _groups(
@@ -240,7 +253,7 @@ class SatellitePass:
 def passes_of(points: Sequence[PointResult | Plan]) -> list[SatellitePass]:
     """One for each series of elevations."""
     rows = [last_row(point) for point in points]
-    plans = [row.result.plan for row in rows]
+    plans = [row.plan for row in rows]
     # Elevations whose altitudes change in step lie on different orbits.
     if ELEVATION not in axes_of(plans) or "link_altitude_m" in _moving(plans[0], ELEVATION):
         return []

@@ -116,19 +116,15 @@ def locate_traces(header: Header, channel: dict[str, Any]) -> None:
 
 
 def own_objects(stages: Sequence[Stage]) -> dict[str, str]:
-    """The names of the user's own objects that the plans hold, by kind."""
-    return {kind: name for stage in stages for kind, name in own_names(stage.plan).items()}
-
-
-def own_parts(stages: Sequence[Stage]) -> dict[str, str]:
-    """The same, with a channel of the user's own whose fades were played in real timing."""
-    law = law_of(stages)
-    return own_objects(stages) | ({"channel": law.name} if isinstance(law, Tabulated) else {})
+    """The names of the user's own objects, by kind."""
+    own = {kind: name for stage in stages for kind, name in own_names(stage.plan).items()}
+    law = law_of(stages)  # In real timing, a plan has only the fades that were played from it.
+    return own | ({"channel": law.name} if isinstance(law, Tabulated) else {})
 
 
 def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
     """What `run` was given as an argument is not what the experiment's text says."""
-    own, law = own_parts(stages), law_of(stages)
+    own, law = own_objects(stages), law_of(stages)
     if stages[0].plan.method != OWN:
         own.pop("policy", None)
     for dotted, (kind, _) in KINDS.items():
@@ -163,7 +159,7 @@ def point_settings(header: Header, stages: Sequence[Stage], run_name: str) -> li
         else:
             shared[column_name(table, name)] = units.parse(value, unit) if typed else value
     shared |= {"name": run_name, "sampling": header.sampling}
-    shared |= {_OWN_COLUMNS[kind]: name for kind, name in own_parts(stages).items()}
+    shared |= {_OWN_COLUMNS[kind]: name for kind, name in own_objects(stages).items()}
     return [_with_own_settings(shared, stage) for stage in stages]
 
 

@@ -13,6 +13,7 @@ from ...calibration import Calibration
 from ...core import Plan
 from ...drivers.roles import Identity
 from ...drivers.sim import SimConfig
+from ...errors import InputError, whole
 from ..records import Event
 from ..settings.toml import parse_toml
 from ..storage.schema import Header, from_json, read_header, to_json
@@ -121,6 +122,11 @@ class StoredRun:
     def faults(self) -> list[Event]:
         """The instruments' faults that were retried."""
         return [event for event in self.events if event.kind == "fault"]
+
+
+def require_point(point: int, points: int) -> None:
+    if not whole(0, points - 1).accepts(point):
+        raise InputError(f"point must be from 0 to {points - 1}, not {point!r}.")
 
 
 def origin_of(run: StoredRun, software: Sequence[str], **bench: object) -> dict[str, Any]:

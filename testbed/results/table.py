@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...core import Plan
+from ...core import Plan, Recording
+from ...core.outage.theory import LEAST_OUTAGE
 from ..planning.detection import detection_of
 from ..planning.points import target_of
 from .columns import METRICS, Getter, Metric, ResultColumn, value_of
@@ -204,6 +205,7 @@ _DECLARED = (
 )
 # fmt: on
 COLUMNS = {column.name: column for column in _DECLARED}
+_THEORY_OUTAGES = ("theory", "paper_outage", "bound", "asymptote")
 
 
 @dataclass(frozen=True)
@@ -217,11 +219,31 @@ class ResultRow:
     def __getitem__(self, name: str) -> Any:
         column = COLUMNS[name]
         if name not in self._values:
-            self._values[name] = column.value(self.result)
+            self._values[name] = value_of(column.getter, self.result)
         value = self._values[name]
         if column.by_round:
             return value[self.index] if value else None
         return value
+
+    @property
+    def plan(self) -> Plan:
+        return self.result.plan
+
+    def text(self, name: str, digits: int = 4) -> str:
+        """A column's value for people, or "" if it has none."""
+        if name in _THEORY_OUTAGES and self[name] is not None and (bound := self.bound(name)):
+            return f"< {bound:.2g}"
+        return COLUMNS[name].text(self[name], digits)
+
+    def bound(self, name: str = "theory") -> float | None:
+        """What to quote in place of an outage in theory that is too small to vouch for."""
+        if self[name]:
+            return LEAST_OUTAGE if self[name] < LEAST_OUTAGE else None
+        if self["replay"]:
+            return float(self["replay_high"])
+        if type(channel := self.plan.scenario.channel) is Recording:
+            return min(3 / channel.effective_samples, 1)  # 95%, of a fade never seen
+        return None if self["theory_source"] else LEAST_OUTAGE  # 0 may be a count
 
     def columns(self) -> list[ResultColumn]:
         """Those that this kind of point has."""
@@ -247,7 +269,7 @@ def point_json(point: PointResult | Plan) -> dict[str, Any]:
     rows = rows_of(point)
     paths: dict[str, list[Any]] = {}
     for column in rows[0].columns():
-        value = column.value(rows[0].result)
+        value = value_of(column.getter, rows[0].result)
         if column.by_round and not value:
             value = [None] * len(rows)
         if dataclasses.is_dataclass(value) and not isinstance(value, type):

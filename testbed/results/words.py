@@ -1,64 +1,68 @@
 """The table of results as text, for the terminal, the report, Jupyter and the window alike."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from operator import methodcaller
+from typing import Any, NamedTuple, Protocol
 
-from ...core import Measured, Plan, Recording, ReplayOutage
+from ...core import Plan
 from ...core.allocation.advice import replay_text
-from ...core.outage.theory import LEAST_OUTAGE, outage_or_bound
+from ...core.outage.theory import outage_or_bound
 from ..planning.detection import detection_of
 from ..planning.points import label
 from ..planning.staging import POWER_STEP_IN_SOFTWARE
 from ..settings import units
-from .columns import Metric
+from .columns import PREFIXED, Metric
 from .point import PointResult, budget_text
 from .series import passes_of, point_names
-from .table import COLUMNS, ResultRow, last_row, rows_of
+from .table import ResultRow, last_row, rows_of
 
 _HIGHEST_USEFUL_FLOOR = 0.01  # A higher limit says nothing of a link, and reads as a measured loss.
 _HIGHEST_USEFUL_RATIO = 10  # An upper limit further above theory tests nothing.
 _LEAST_ALLOWANCE = 1.05  # A smaller factor explains no difference that a reader would notice.
-_PREFIXED = ("W", "s", "bit/s")  # the units that are shown with an SI prefix
-_THEORY_OUTAGES = ("theory", "paper_outage", "bound", "asymptote")
 
 
-def theory_bound(name: str, row: ResultRow) -> float | None:
-    """What to quote in place of an outage in theory that is too small to vouch for."""
-    plan = row.result.plan
-    if row[name] >= LEAST_OUTAGE:
-        return None
-    if not row[name] and row["replay"]:
-        return float(row["replay_high"])
-    if not row[name] and type(plan.scenario.channel) is Recording:
-        return min(3 / plan.scenario.channel.effective_samples, 1)  # 95%, of a fade never seen
-    return None if not row[name] and plan.theory.source else LEAST_OUTAGE  # 0 may be a count
+class Row(Protocol):
+    """A row of a run's table of results, or of a campaign's."""
+
+    def __getitem__(self, name: str) -> Any: ...
+
+    def text(self, name: str, digits: int = 4) -> str: ...
 
 
-def value_text(name: str, row: ResultRow, digits: int = 4) -> str:
-    """A column's value, or "" if it has none. Only a unit that takes a prefix is shown."""
-    value, unit = row[name], COLUMNS[name].unit
-    if value is None:
-        return ""
-    if name in _THEORY_OUTAGES and (bound := theory_bound(name, row)):
-        return f"< {bound:.2g}"
-    if unit in _PREFIXED:
-        return units.show(value, unit, digits)
-    return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+# For each heading: a column's name, a function that gives a row's cell, or the cells themselves.
+Selection = dict[str, str | Callable[[Any], str] | Sequence[str]]
 
 
-def interval_text(low: str, high: str, row: ResultRow, digits: int = 3) -> str:
-    if row[low] is None:
-        return ""
-    return f"{value_text(low, row, digits)} to {value_text(high, row, digits)}"
+class TextTable(NamedTuple):
+    """The first `left` columns are text, and the rest are numbers."""
+
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 0
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], selection: Selection, left: int = 0) -> "TextTable":
+        """The selected columns, less those that are empty in every row."""
+        kept = {}
+        for heading, source in selection.items():
+            cell = methodcaller("text", source) if isinstance(source, str) else source
+            if any(cells := [cell(row) for row in rows] if callable(cell) else cell):
+                kept[heading] = cells
+        left = len(kept.keys() & list(selection)[:left])
+        return cls(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
+
+
+def interval_text(low: str, high: str, row: Row, digits: int = 3) -> str:
+    return "" if row[low] is None else f"{row.text(low, digits)} to {row.text(high, digits)}"
 
 
 def outage_text(row: ResultRow) -> str:
     """With no failures there is only an upper limit."""
     if row["failures"] == 0:
-        return f"< {value_text('total_high', row, 3)}"
-    return value_text("outage", row)
+        return f"< {row.text('total_high', 3)}"
+    return row.text("outage")
 
 
 def factor_text(factor: float) -> str:
@@ -128,11 +132,11 @@ def _short_agreement(row: ResultRow) -> str:
 
 def answer_text(row: ResultRow) -> str:
     """The outage with its total interval, beside theory."""
-    theory = f"theory {value_text('theory', row)}"
+    theory = f"theory {row.text('theory')}"
     if not row["failures"]:
         return f"No packet was lost: the outage is under {row['total_high']:.3g} (95%); {theory}"
     interval = interval_text("total_low", "total_high", row)
-    return f"Outage {value_text('outage', row, 3)} (95% interval {interval}); {theory}"
+    return f"Outage {row.text('outage', 3)} (95% interval {interval}); {theory}"
 
 
 def replay_cell(row: ResultRow) -> str:
@@ -143,22 +147,6 @@ def powers_mw(row: ResultRow) -> str:
     return ", ".join(f"{1e3 * each['power_w']:.4g}" for each in rows_of(row.result))
 
 
-class TextTable(NamedTuple):
-    """The first `left` columns are text, and the rest are numbers."""
-
-    header: list[str]
-    rows: list[list[str]]
-    left: int = 0
-
-    @classmethod
-    def of(cls, columns: Mapping[str, Sequence[str]], left: int) -> "TextTable":
-        """From each heading's cells, less the columns that are empty in every row."""
-        kept = {heading: cells for heading, cells in columns.items() if any(cells)}
-        return cls(list(kept), [list(row) for row in zip(*kept.values(), strict=True)], left)
-
-
-# For each heading: a column's name, a function that gives a row's cell, or the cells themselves.
-Selection = dict[str, str | Callable[[ResultRow], str] | Sequence[str]]
 _MEASURED: Selection = {
     "outage": outage_text,
     "95% interval": partial(interval_text, "total_low", "total_high"),
@@ -168,19 +156,10 @@ _MEASURED: Selection = {
 
 def _sampling_alone(row: ResultRow) -> str:
     """The interval without calibration and drift, where that is narrower by a twentieth."""
-    if row["low"] is None or row["high"] - row["low"] > 0.95 * (
-        row["total_high"] - row["total_low"]
-    ):
+    if row["low"] is None:
         return ""
-    return interval_text("low", "high", row)
-
-
-def _select(rows: Sequence[ResultRow], selection: Selection, left: int = 0) -> TextTable:
-    columns: dict[str, Sequence[str]] = {}
-    for heading, source in selection.items():
-        cell = partial(value_text, source) if isinstance(source, str) else source
-        columns[heading] = [cell(row) for row in rows] if callable(cell) else cell
-    return TextTable.of(columns, left)
+    narrower = row["high"] - row["low"] <= 0.95 * (row["total_high"] - row["total_low"])
+    return interval_text("low", "high", row) if narrower else ""
 
 
 def round_table(point: PointResult | Plan) -> TextTable:
@@ -191,7 +170,7 @@ def round_table(point: PointResult | Plan) -> TextTable:
         selection |= {"bound": "bound", "asymptote": "asymptote"}
     else:
         selection |= {**_MEASURED, "sampling alone": _sampling_alone, "paper's": "paper_outage"}
-    return _select(rows_of(point), {**selection, "replay (95%)": replay_cell})
+    return TextTable.of(rows_of(point), {**selection, "replay (95%)": replay_cell})
 
 
 def sweep_metrics(row: ResultRow) -> dict[str, Metric]:
@@ -208,28 +187,28 @@ def sweep_table(
 ) -> TextTable:
     """The last round of each point, under its name or else its whole label."""
     rows = [last_row(point) for point in points]
-    names = names or [label(row.result.plan) for row in rows]
+    names = names or [label(row.plan) for row in rows]
     selection: Selection = {"point": names}
     metrics = sweep_metrics(rows[0]).items()
     if isinstance(points[0], Plan):
         selection |= {"powers (mW)": powers_mw, "outage": "theory", "replay (95%)": replay_cell}
         selection |= {heading: metric.part("theory") for heading, metric in metrics}
         selection["mean power"] = "theory_mean_power_w"
-        return _select(rows, selection, left=2)
+        return TextTable.of(rows, selection, left=2)
     selection |= {"packets": "packets", **_MEASURED, "replay (95%)": replay_cell}
     selection["ratio"] = lambda row: factor_text(row["ratio"]) if row["ratio"] else ""
     selection |= {heading: metric.name for heading, metric in metrics}
     selection |= {"clipped rounds": "clipped_rounds", "against theory": _short_agreement}
-    return _select(rows, selection, left=1)
+    return TextTable.of(rows, selection, left=1)
 
 
 def metric_line(metric: Metric, row: ResultRow) -> str:
-    unit = "" if metric.unit in _PREFIXED else f" {metric.unit}"
-    budget = f", of P0 = {value_text('average_w', row)}" if metric.option == "power" else ""
-    theory = value_text(metric.part("theory"), row)
+    unit = "" if metric.unit in PREFIXED else f" {metric.unit}"
+    budget = f", of P0 = {row.text('average_w')}" if metric.option == "power" else ""
+    theory = row.text(metric.part("theory"))
     if row[metric.name] is None:
         return f"{metric.title} {theory}{unit} in theory{budget}"
-    value = value_text(metric.name, row)
+    value = row.text(metric.name)
     interval = interval_text(metric.part("total_low"), metric.part("total_high"), row, digits=4)
     return f"{metric.title} {value}{unit} ({interval}){budget}; theory {theory}"
 
@@ -250,10 +229,10 @@ def slant_lines(points: Sequence[PointResult | Plan]) -> list[str]:
     """What the path is like at each elevation, and what each pass delivers."""
     lines = [
         f"At {row['elevation_deg']:g}°: range {row['range_m'] / 1e3:,.0f} km, round trip "
-        f"{value_text('round_trip_s', row, 3)}, {row['slant_loss_db']:.2f} dB less light than "
+        f"{row.text('round_trip_s', 3)}, {row['slant_loss_db']:.2f} dB less light than "
         f"at the zenith, Rytov variance {row['rytov_variance']:.3g}, scintillation index "
         f"{row['scintillation_index']:.2g}, coherence time "
-        f"{value_text('scintillation_time_s', row, 2)}"
+        f"{row.text('scintillation_time_s', 2)}"
         for row in map(last_row, points)
         if row["elevation_deg"]
     ]
@@ -267,8 +246,7 @@ def plan_lines(plan: Plan) -> list[str]:
         lines.append("Powers may vary with what is fed back; each round's highest is shown")
     if plan.theory.source:
         lines.append(f"Theory: {plan.theory.source}")
-    if replay := plan.theory.replay:
-        lines.append(replay_line(plan, replay))
+    lines += replay_lines(plan)
     if found := plan.lookup.bursts:
         for name, durations in (
             ("Fades that stop round 1", found.fades),
@@ -282,8 +260,10 @@ def plan_lines(plan: Plan) -> list[str]:
     return lines
 
 
-def replay_line(plan: Plan, replay: ReplayOutage) -> str:
-    """The last round's replayed outage, beside the model's where that is another."""
+def replay_lines(plan: Plan) -> list[str]:
+    """The last round's replayed outage, if there is one, beside the model's if that is another."""
+    if (replay := plan.theory.replay) is None:
+        return []
     bursts = f"{replay.bursts:,} separate burst{'' if replay.bursts == 1 else 's'} of loss"
     basis = f"a 95% interval from {bursts}"
     if not replay.has_interval():
@@ -291,26 +271,31 @@ def replay_line(plan: Plan, replay: ReplayOutage) -> str:
     line = f"Outage in a replay of the recording: {replay_text(replay)}, {basis}"
     if name := plan.scenario.process.model_name:
         line += f"; the {name} gives {outage_or_bound(plan.theory.expected[-1])}"
-    return line
+    return [line]
 
 
-def _floor(measured: Measured) -> str:
-    if not measured.floor:
-        return "not tested, and not in these intervals. Plain sampling would include it"
-    limit, lost = measured.floor[-1], sum(measured.floor_failures[-1:])
+def _floor_line(row: ResultRow) -> str:
+    title = "Error floor (packets lost whatever the fade)"
+    if not row["floor"]:
+        return f"{title}: not tested, and not in these intervals. Plain sampling would include it"
+    limit, lost = row["floor"][-1], sum(row["floor_failures"][-1:])
     if lost:
-        return f"{lost:,} seen on strong fades, so it may be as high as {limit:.2g}"
+        return f"{title}: {lost:,} seen on strong fades, so it may be as high as {limit:.2g}"
     if limit > _HIGHEST_USEFUL_FLOOR:
-        return "none seen, but too few packets to rule one out. The intervals assume none"
+        return f"{title}: none seen, but too few packets to rule one out. The intervals assume none"
     one_in = float(f"{1 / limit:.2g}")
     rarer = f"rarer than 1 packet in {one_in:,.0f} (95%)"
-    return f"none seen, so any is {rarer}. The intervals assume none"
+    return f"{title}: none seen, so any is {rarer}. The intervals assume none"
+
+
+def _no_floor_seen(row: ResultRow) -> bool:
+    return bool(row["floor"]) and not any(row["floor_failures"][-1:])
 
 
 def _stream_lines(row: ResultRow) -> list[str]:
-    line = f"Real timing: a frame every {value_text('slot_s', row)}"
+    line = f"Real timing: a frame every {row.text('slot_s')}"
     if row["rounds"] > 1:
-        line += f", rounds {value_text('sent_interval_s', row)} apart"
+        line += f", rounds {row.text('sent_interval_s')} apart"
     if row["interleaved"] > 1:
         line += f", {row['interleaved']:,} packets interleaved"
     lines = [f"{line}. The intervals allow for packets that share a fade"]
@@ -336,13 +321,9 @@ def loss_lines(row: ResultRow) -> list[str]:
     return [line]
 
 
-def _floor_line(measured: Measured) -> str:
-    return f"Error floor (packets lost whatever the fade): {_floor(measured)}"
-
-
 def caveat_lines(row: ResultRow) -> list[str]:
     """What changes how the outage must be read. A sound point has none."""
-    lines, measured = [], row.result.measured
+    lines = []
     if row["clipped_rounds"]:
         lines.append(
             f"Rounds that the oscilloscope clipped: {row['clipped_rounds']:,}. The outage leaves "
@@ -350,29 +331,25 @@ def caveat_lines(row: ResultRow) -> list[str]:
         )
     sent_s, asked_s = row["sent_interval_s"], row["round_interval_s"]
     if sent_s and row["rounds"] > 1 and not math.isclose(sent_s, asked_s or 0, rel_tol=0.01):
-        lines.append(f"Rounds were sent {value_text('sent_interval_s', row)} apart")
+        lines.append(f"Rounds were sent {row.text('sent_interval_s')} apart")
     if row["power_step_in_software"]:
         lines.append(POWER_STEP_IN_SOFTWARE)
     if row["undetected_errors"]:
         lines.append(f"Packets acknowledged with a wrong payload: {row['undetected_errors']:,}")
-    if measured and row.result.weighted and not _no_floor_seen(measured):
-        lines.append(_floor_line(measured))
+    if row.result.weighted and not _no_floor_seen(row):
+        lines.append(_floor_line(row))
     return lines
 
 
 def sweep_caveats(points: Sequence[PointResult | Plan]) -> list[str]:
     """Each point's `caveat_lines` after its name, and then those that all points share."""
     rows = [last_row(point) for point in points]
-    names, _ = point_names([row.result.plan for row in rows])
+    names, _ = point_names([row.plan for row in rows])
     caveats = [caveat_lines(row) for row in rows]
     shared = [line for line in caveats[0] if all(line in each for each in caveats)]
     named = zip(names, caveats, strict=True)
     own = [f"{name}: {line}" for name, lines in named for line in lines if line not in shared]
     return own + shared
-
-
-def _no_floor_seen(measured: Measured) -> bool:
-    return bool(measured.floor) and not any(measured.floor_failures[-1:])
 
 
 def result_lines(result: PointResult) -> list[str]:
@@ -385,6 +362,6 @@ def result_lines(result: PointResult) -> list[str]:
     if row["budget"] and row["outage"]:
         parts = budget_text(row["budget"], result.referenced)
         lines.append(f"Error budget of the last round: {parts}")
-    if result.measured and result.weighted and _no_floor_seen(result.measured):
-        lines.append(_floor_line(result.measured))
+    if result.weighted and _no_floor_seen(row):
+        lines.append(_floor_line(row))
     return lines + loss_lines(row) + (row["decoding"].lines() if row["decoding"] else [])

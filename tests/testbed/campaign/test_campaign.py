@@ -15,7 +15,7 @@ from scipy import stats
 from fsoharq.calibration.tables import read_trace
 from fsoharq.errors import FsoharqError, InputError, Refused, Stopped
 from fsoharq.testbed import Control, export, open_run, play, plot, report, resume
-from fsoharq.testbed.reporting.plots import chart_of
+from fsoharq.testbed.reporting.comparison import chart_of
 from fsoharq.testbed.running.emulation.emulator import PointPlayed
 
 OWN_LIGHT = {"laser": None, "attenuator": "keysight-33500b"}

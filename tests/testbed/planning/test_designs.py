@@ -11,8 +11,8 @@ from fsoharq.core import Channel
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, plan, report, run
 from fsoharq.testbed.planning.points import advice_for
+from fsoharq.testbed.reporting.comparison import chart_of
 from fsoharq.testbed.reporting.page import methods_text
-from fsoharq.testbed.reporting.plots import chart_of
 
 CHANNEL = Channel(2.296, 1.822, 4)
 

@@ -12,7 +12,7 @@ from event_link import simulate_link
 from fsoharq.core import Channel, Lognormal, advise
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, open_run, plan, report, run
-from fsoharq.testbed.reporting.plots import chart_of
+from fsoharq.testbed.reporting.comparison import chart_of
 from fsoharq.testbed.results.series import passes_of
 from fsoharq.testbed.results.table import point_json
 

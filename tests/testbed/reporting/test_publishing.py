@@ -24,8 +24,8 @@ from fsoharq.core.output.files import save_picture
 from fsoharq.core.output.style import styled
 from fsoharq.errors import InputError
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
+from fsoharq.testbed.reporting.comparison import chart_of, differences
 from fsoharq.testbed.reporting.exporting import escape
-from fsoharq.testbed.reporting.plots import chart_of, differences
 from fsoharq.testbed.results.curves import curves_of, results_chart
 from fsoharq.testbed.results.series import Origin, series_of, sweep_axis
 from fsoharq.testbed.results.words import round_table

@@ -21,7 +21,7 @@ from fsoharq.gui.jobs import browsing
 from fsoharq.gui.jobs import browsing as exporting
 from fsoharq.testbed import export, open_run, report
 from fsoharq.testbed.cli import tables
-from fsoharq.testbed.reporting.plots import chart_of
+from fsoharq.testbed.reporting.comparison import chart_of
 from fsoharq.testbed.results.point import Streamed
 from fsoharq.testbed.results.table import COLUMNS, last_row, point_json, rows_of
 from fsoharq.testbed.results.words import sweep_metrics
