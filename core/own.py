@@ -151,8 +151,8 @@ def name_of(given: object) -> str:
 
 def describe_error(error: BaseException) -> str:
     """An exception and where it came from, since the user is shown no traceback."""
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+    return f"{type(error).__name__}: {error} ({frame.f_code.co_filename}, line {line})"
 
 
 def instance(kind: str, given: Any, argument: object) -> Any:

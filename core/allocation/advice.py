@@ -55,37 +55,42 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
     tuple of Advice
         Empty if there is nothing to say.
     """
-    scenario, spent = plan.scenario, plan.theory.average_power_w
-    advice = []
+    scenario, notes, warnings = plan.scenario, [], []
     if plan.method == "sca":
         best = scenario.receiver.best_method
-        gain = _gain(plan, solve(scenario, best))
+        if gain := _gain(plan, solve(scenario, best)):
+            notes = [f'Method "{best}" would cut the outage {gain}.']
+        else:
+            notes = [
+                f'Method "{best}" would gain nothing here: it finds no powers with less outage.'
+            ]
         remedy = f' Use method "{best}".' if gain else ""
-        advice = [Advice(_to_gain(best, gain), warning=False)]
-        advice += [Advice(text + remedy, warning=True) for text in _asymptote_warnings(plan)]
+        warnings = [text + remedy for text in _asymptote_warnings(plan)]
     elif plan.method == "coded" and power_law(scenario.channel):
         gain = _gain(solve(scenario, "sca"), plan)
         text = f"cut the outage {gain}" if gain else "gain nothing"
-        advice = [Advice(f'Against "sca" on the same modem, these powers {text}.', warning=False)]
+        notes = [f'Against "sca" on the same modem, these powers {text}.']
     elif plan.method == "feedback":
-        advice = [Advice(_against_acks(plan), warning=False)]
-    advice += [Advice(text, warning=True) for text in plan.policy.warnings()]
-    if step := plan.policy.ack_only and _quantisation_warning(plan):
-        advice.append(Advice(step, warning=True))
+        notes = [_against_acks(plan)]
+    warnings += [
+        *plan.policy.warnings(),
+        *_quantisation_warnings(plan),
+        *_limit_warnings(plan),
+        *support_warnings(scenario, plan.theory.expected, plan.theory.replay),
+    ]
+    return (*(Advice(text, False) for text in notes), *(Advice(text, True) for text in warnings))
+
+
+def _limit_warnings(plan: Plan) -> Iterator[str]:
+    """Where the plan passes its budget, or its link lies beyond what theory assumes."""
+    scenario, spent_w = plan.scenario, plan.theory.average_power_w
     # Powers that were made for other fades than they meet can overspend, as fixed ones can.
-    if spent > scenario.average_w * (1 + 1e-9):
+    if spent_w > scenario.average_w * (1 + 1e-9):
         what = "levels" if plan.method == "fixed" else "powers"
-        text = (
-            f"These {what} spend {spent * 1e3:.4g} mW summed over a packet's rounds, "
+        yield (
+            f"These {what} spend {spent_w * 1e3:.4g} mW summed over a packet's rounds, "
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
-        advice.append(Advice(text, warning=True))
-    advice += [Advice(text, warning=True) for text in _link_warnings(scenario)]
-    unsupported = support_warnings(scenario, plan.theory.expected, plan.theory.replay)
-    return (*advice, *(Advice(text, warning=True) for text in unsupported))
-
-
-def _link_warnings(scenario: Scenario) -> Iterator[str]:
     if scenario.downlink and scenario.downlink.strain:
         yield scenario.downlink.strain
     frame_s, coherence_s = scenario.frame_time_s, scenario.coherence_time_s
@@ -103,26 +108,25 @@ def _link_warnings(scenario: Scenario) -> Iterator[str]:
         )
 
 
-def _quantisation_warning(plan: Plan) -> str | None:
+def _quantisation_warnings(plan: Plan) -> Iterator[str]:
     """An optimal threshold lies just under a sample's value, which an ADC may repeat many times."""
     scenario, channel = plan.scenario, plan.scenario.channel
-    if not (scenario.receiver.closed_form and isinstance(channel, Recording)):
-        return None
-    z, limits = (
-        channel.samples,
-        plan.lookup.deciding_fades[scenario.process.first_fade(plan.powers_w)],
-    )
+    by_threshold = plan.policy.ack_only and scenario.receiver.closed_form
+    if not (by_threshold and isinstance(channel, Recording)):
+        return
+    z = channel.samples
+    limits = plan.lookup.deciding_fades[scenario.process.first_fade(plan.powers_w)]
     for j, limit in enumerate(limits, start=1):
         near = z[slice(*z.searchsorted([limit / _CLOSE, limit * _CLOSE]))]
         alike = np.unique(near, return_counts=True)[1].max(initial=0)
         if alike > max(ENOUGH_FADES, _STEP * z.searchsorted(limit)):
-            return (
+            yield (
                 f"The recording moves in coarse steps, and {alike / z.size:.2g} of its samples are "
                 f"on the one at round {j}'s threshold. The least error in the light moves the "
                 "outage by that much, and the power spent with it. Record with more resolution, "
                 "or use a fitted model."
             )
-    return None
+            return
 
 
 def _against_acks(plan: Plan) -> str:
@@ -130,12 +134,6 @@ def _against_acks(plan: Plan) -> str:
     gain = _gain(solve(replace(plan.scenario, average_w=spent_w), method), plan)
     text = f"cuts the outage {gain}" if gain else "gains nothing"
     return f'Against "{method}" on the same {spent_w * 1e3:.3g} mW, feedback {text}.'
-
-
-def _to_gain(method: str, gain: str | None) -> str:
-    if gain:
-        return f'Method "{method}" would cut the outage {gain}.'
-    return f'Method "{method}" would gain nothing here: it finds no powers with less outage.'
 
 
 def _gain(worse: Plan, better: Plan) -> str | None:
@@ -159,11 +157,8 @@ def _asymptote_warnings(plan: Plan) -> list[str]:
     """The signs that the asymptote was inaccurate at this SNR."""
     scenario, outage = plan.scenario, plan.theory.expected[-1]
     signs = []
-    worst = max(
-        (value for value, power in zip(plan.theory.asymptote or (), plan.powers_w, strict=False)
-         if power > 0),
-        default=0.0,
-    )  # fmt: skip
+    asymptotes = zip(plan.theory.asymptote or (), plan.powers_w, strict=False)
+    worst = max((value for value, power in asymptotes if power > 0), default=0.0)
     if worst > 1:
         signs.append(f"it puts an outage probability at {worst:.3g}, above 1")
     if scenario.combining.incremental and 0 in plan.powers_w:
@@ -240,9 +235,9 @@ def _too_few(replay: ReplayOutage) -> str | None:
     few = {0: "no burst", 1: "only 1 separate burst"}
     met = few.get(replay.bursts, f"only {replay.bursts} separate bursts")
     return (
-        f"The recording is too short for this outage: its replay meets "
-        f"{met} of loss, and an interval needs {ENOUGH_BURSTS}. "
-        f"It shows only that the link's outage is under {replay.high[-1]:.2g}."
+        f"The recording is too short for this outage: its replay meets {met} of loss, and an "
+        f"interval needs {ENOUGH_BURSTS}. It shows only that the link's outage is under "
+        f"{replay.high[-1]:.2g}."
     )
 
 

@@ -1,4 +1,4 @@
-"""The best powers where no one threshold describes an allocation: moving fades, or a real code.
+"""The best powers where no one threshold describes an allocation: correlated fades, or a code.
 
 A zero-power round can be worth having in the middle of a packet, as a wait for the fade to pass.
 So it can even on one fade, where ACKs get lost, as a wait for the ACK to be repeated.
@@ -28,8 +28,16 @@ Mask = NDArray[np.bool_]
 
 _SHARES = (0.1, 0.3, 0.6, 0.9)  # of the budget that is left, for each round of a start
 _MARGIN = 1.0  # a start this far behind the best, in score, may still win once refined
-_FAINT = 0.03  # of an earlier round's power
+# Of an earlier round's power. A fainter round carries nothing. With a code it would serve only to
+# skip a version, for a gain as small as the error of the curve.
+_FAINT = 0.03
 _EVERY_CHOICE = 5  # up to so many rounds, every choice of transmitted rounds is tried
+
+_STEP = 1e-5  # in ln P, for a slope
+_PATHS = 1 << 11
+_PATH_STEP = 0.15  # in ln P: wide enough that many paths cross the code's narrow waterfall
+# Choices of transmitted rounds: which versions meet which fades matters to a code.
+_MOST_CANDIDATES = 6
 
 
 def log_odds(outage: Floats) -> Floats:
@@ -38,15 +46,15 @@ def log_odds(outage: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class ModelledGoal:
+class _ModelledGoal:
     """A goal, on a model of the outage that holds within `reach` of a start, in ln P."""
 
     goal: Goal
     outage: OutageModel
     reach: float = 6.0
 
-    def rate(self, powers: Floats) -> Floats:
-        return score_and_overspend(self.goal, powers, self.outage(powers))
+    def evaluate(self, powers: Floats) -> Floats:
+        return _score_and_overspend(self.goal, powers, self.outage(powers))
 
     def optimise(self, start: Floats, margin: float = 0.0) -> tuple[float, Floats]:
         """The best powers nearby with the same rounds transmitted, `margin` inside the budget."""
@@ -57,11 +65,12 @@ class ModelledGoal:
             powers[transmitted] = peak_w * np.exp(x)
             return powers
 
-        def evaluate(x: Floats) -> Floats:
-            return np.add(self.rate(powers_at(x)), [0, margin], dtype=np.float64)
+        def with_margin(x: Floats) -> Floats:
+            return np.add(self.evaluate(powers_at(x)), [0, margin], dtype=np.float64)
 
         x = np.log(start[transmitted] / peak_w)
-        score, x = local_minimum(evaluate, x, x - self.reach, np.minimum(x + self.reach, 0), 1e-5)
+        highest = np.minimum(x + self.reach, 0)
+        score, x = local_minimum(with_margin, x, x - self.reach, highest, 1e-5)
         powers = powers_at(np.where(x > -NEGLIGIBLE_POWER, 0, x))
         # A faint round costs in proportion to P and gains as P², so it is on its way to zero.
         if (faint := transmitted & (powers < _FAINT * np.maximum.accumulate(powers))).any():
@@ -69,55 +78,55 @@ class ModelledGoal:
         return score, powers
 
 
-def score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
+def _score_and_overspend(goal: Goal, powers: Floats, outage: Floats) -> Floats:
     """The score, and ln of the budget's share."""
     score = goal.score(log_odds(outage[-1]), outage[-1], goal.wasted_rounds(outage))
     spent_w = average_power(powers, outage, goal.scenario.ack_loss)
     return np.array([score, math.log(spent_w / goal.scenario.average_w)])
 
 
-def peak_is_affordable(goal: Goal, outage: OutageModel) -> bool:
+def _peak_is_affordable(goal: Goal, outage: OutageModel) -> bool:
     """Whether the peak in every round keeps the budget, which leaves nothing to search for."""
     scenario, full = goal.scenario, np.full(goal.scenario.rounds, goal.scenario.peak_w)
     if scenario.peak_w > scenario.average_w:
         return False
-    return bool(score_and_overspend(goal, full, outage(full))[1] <= 0)
+    return bool(_score_and_overspend(goal, full, outage(full))[1] <= 0)
 
 
 def correlated_optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     """The powers with the least outage, or the most throughput, under the information rule."""
     goal, true = Goal(scenario, for_throughput), scenario.process.model()
-    if peak_is_affordable(goal, true):
+    if _peak_is_affordable(goal, true):
         return np.full(scenario.rounds, scenario.peak_w)
     steady = optimum(replace(scenario, round_interval_s=None), for_throughput)
-    rough_goal = ModelledGoal(goal, scenario.process.model(rough=True))
-    promising = starting_points(rough_goal, steady)[: 24 // scenario.rounds + 1]
+    rough_goal = _ModelledGoal(goal, scenario.process.model(rough=True))
+    promising = _starting_points(rough_goal, steady)[: 24 // scenario.rounds + 1]
     # One more round must improve the score, or rounding would leave faint rounds.
     best = min(
         map(rough_goal.optimise, promising),
         key=lambda end: end[0] + 1e-4 * np.count_nonzero(end[1]),
     )
-    powers = corrected_optimum(rough_goal, true, best[1], steady, 2e-5)
+    powers = _corrected_optimum(rough_goal, true, best[1], steady, 2e-5)
     if scenario.correlated or scenario.combining.keeps_rounds:
         return powers
     # On one fade, a round that is decoded alone is of no use unless it is the strongest so far.
     return np.where(powers > np.maximum.accumulate(np.append(0, powers[:-1])), powers, 0.0)
 
 
-def starting_points(rough_goal: ModelledGoal, steady: Floats) -> list[Floats]:
+def _starting_points(rough_goal: _ModelledGoal, steady: Floats) -> list[Floats]:
     """The promising allocations, the best first. `steady` is the optimum for one fade."""
-    score, overspend = rough_goal.rate(steady)
+    score, overspend = rough_goal.evaluate(steady)
     found = [(float(score + 3 * max(overspend, 0)), steady)]
     for transmitted in _choices(len(steady)):
         tries = (_shared_out(rough_goal, transmitted, share) for share in _SHARES)
         found.append(
-            min(((float(rough_goal.rate(p)[0]), p) for p in tries), key=lambda one: one[0])
+            min(((float(rough_goal.evaluate(p)[0]), p) for p in tries), key=lambda one: one[0])
         )
     found.sort(key=lambda one: one[0])
     return [powers for score, powers in found if score < found[0][0] + _MARGIN]
 
 
-def _shared_out(rough_goal: ModelledGoal, transmitted: Mask, share: float) -> Floats:
+def _shared_out(rough_goal: _ModelledGoal, transmitted: Mask, share: float) -> Floats:
     """Each transmitted round takes this share of what budget is left, and the last takes all."""
     scenario = rough_goal.goal.scenario
     powers, left = np.zeros(scenario.rounds), scenario.average_w
@@ -135,9 +144,8 @@ def _shared_out(rough_goal: ModelledGoal, transmitted: Mask, share: float) -> Fl
 def _choices(rounds: int) -> Iterator[Mask]:
     """Which rounds to transmit. The first always is, since a wait before it gains nothing."""
     if rounds <= _EVERY_CHOICE:
-        yield from (
-            np.array([True, *rest]) for rest in itertools.product((True, False), repeat=rounds - 1)
-        )
+        for rest in itertools.product((True, False), repeat=rounds - 1):
+            yield np.array([True, *rest])
         return
     numbers = np.arange(rounds)
     for count in np.unique(np.geomspace(1, rounds, 9).round().astype(int)):
@@ -146,8 +154,8 @@ def _choices(rounds: int) -> Iterator[Mask]:
             yield np.isin(numbers, np.linspace(0, rounds - 1, count).round())
 
 
-def corrected_optimum(
-    rough_goal: ModelledGoal, true: OutageModel, powers: Floats, steady: Floats, margin: float
+def _corrected_optimum(
+    rough_goal: _ModelledGoal, true: OutageModel, powers: Floats, steady: Floats, margin: float
 ) -> Floats:
     """From the rough model's optimum to one nearby that keeps the budget by the true outage.
 
@@ -159,28 +167,27 @@ def corrected_optimum(
     least, near = math.inf, 10 * margin + 1e-3
     for attempt in range(10):
         outage = true(powers)
-        score, overspend = score_and_overspend(rough_goal.goal, powers, outage)
+        score, overspend = _score_and_overspend(rough_goal.goal, powers, outage)
         if overspend <= 0 and score < least:
             best, least = powers, score
         if attempt and overspend <= 0 and (overspend > -near or attempt > 2):
             break
         if attempt > 1 and overspend > 0:
             margin = 2 * margin + overspend
-        powers = replace(rough_goal, outage=shifted(rough, outage, powers)).optimise(
-            powers, margin
-        )[1]
+        shifted_goal = replace(rough_goal, outage=shifted(rough, outage, powers))
+        powers = shifted_goal.optimise(powers, margin)[1]
     # The optimum for one fade decides the cases where the outage is 0 or 1 to rounding.
-    score, overspend = score_and_overspend(rough_goal.goal, steady, true(steady))
+    score, overspend = _score_and_overspend(rough_goal.goal, steady, true(steady))
     return steady if overspend <= 0 and score <= least else best
 
 
 @dataclass(frozen=True)
-class _LeastPower(ModelledGoal):
+class _LeastPower(_ModelledGoal):
     """The goal turned round: the average power is the score, and the outage is the constraint."""
 
     target: float = 1.0
 
-    def rate(self, powers: Floats) -> Floats:
+    def evaluate(self, powers: Floats) -> Floats:
         outage = self.outage(powers)
         spent_w = average_power(powers, outage, self.goal.scenario.ack_loss)
         return np.array([math.log(spent_w), log_odds(outage[-1]) - logit(self.target)])
@@ -211,16 +218,6 @@ def shifted(rough: OutageModel, outage: Floats, *allocation: Floats) -> OutageMo
     """The rough model, moved so that it gives this outage at this allocation."""
     shift = np.where(outage > 0, log_odds(outage) - log_odds(rough(*allocation)), 0)
     return lambda *other: expit(log_odds(rough(*other)) + shift)
-
-
-_STEP = 1e-5  # in ln P, for a slope
-# Of an earlier round's power. A fainter round carries nothing, and would serve only to skip a
-# version, for a gain as small as the error of the curve.
-
-_PATHS = 1 << 11
-_PATH_STEP = 0.15  # in ln P: wide enough that many paths cross the code's narrow waterfall
-# Choices of transmitted rounds: which versions meet which fades matters to a code.
-_MOST_CANDIDATES = 6
 
 
 @dataclass(frozen=True)
@@ -264,12 +261,12 @@ def correlated_coded_optimum(scenario: Scenario) -> Floats:
     The search runs on the nearest information rule, corrected to match the code near each answer.
     """
     goal, true = Goal(scenario, False), scenario.process.outage
-    if peak_is_affordable(goal, true):
+    if _peak_is_affordable(goal, true):
         return np.full(scenario.rounds, scenario.peak_w)
     rough = equivalent_scenario(scenario).process.model(rough=True)
     steady = coded_optimum(replace(scenario, round_interval_s=None))
-    rough_goal, ends = ModelledGoal(goal, rough), []
-    for start in starting_points(rough_goal, steady)[:_MOST_CANDIDATES]:
+    rough_goal, ends = _ModelledGoal(goal, rough), []
+    for start in _starting_points(rough_goal, steady)[:_MOST_CANDIDATES]:
         # The information rule may drop a round that the code has a use for.
         refined = rough_goal.optimise(start)[1]
         near = refined if np.array_equal(refined > 0, start > 0) else start
@@ -278,31 +275,27 @@ def correlated_coded_optimum(scenario: Scenario) -> Floats:
     ends.sort(key=lambda end: end[0], reverse=True)
     close = {(p > 0).tobytes(): p for score, p in ends if score <= ends[-1][0] + 0.05}
     found = [
-        corrected_optimum(_matched_to_code(rough_goal, p, 0.15), true, p, steady, 1e-3)
+        _corrected_optimum(_matched_to_code(rough_goal, p, 0.15), true, p, steady, 1e-3)
         for p in close.values()
     ]
-    return min(found, key=lambda powers: true(powers)[-1]) if found[1:] else found[0]
+    return min(found, key=lambda powers: true(powers)[-1]) if len(found) > 1 else found[0]
 
 
-def _matched_to_code(rough_goal: ModelledGoal, powers: Floats, reach: float) -> ModelledGoal:
+def _matched_to_code(rough_goal: _ModelledGoal, powers: Floats, reach: float) -> _ModelledGoal:
     """The rough model, given the code's outage and its slopes at these powers."""
-    coded, rough, transmitted = (
-        rough_goal.goal.scenario.process.outage_near(powers, _PATHS),
-        rough_goal.outage,
-        powers > 0,
-    )
+    coded = rough_goal.goal.scenario.process.outage_near(powers, _PATHS)
+    rough, transmitted = rough_goal.outage, powers > 0
 
     def gap(at: Floats) -> Floats:
         outage = coded(at)
         return np.where(outage > 0, log_odds(outage) - log_odds(rough(at)), 0)
 
     shift, steps = gap(powers), np.exp(_PATH_STEP * np.eye(len(powers))[transmitted])
-    slopes = np.array([gap(powers * step) - gap(powers / step) for step in steps]) / (
-        2 * _PATH_STEP
-    )
+    changes = np.array([gap(powers * step) - gap(powers / step) for step in steps])
+    slopes = changes / (2 * _PATH_STEP)
 
     def outage(other: Floats) -> Floats:
         away = np.log(np.maximum(other[transmitted] / powers[transmitted], 0.1))
         return np.asarray(expit(log_odds(rough(other)) + shift + away @ slopes))
 
-    return ModelledGoal(rough_goal.goal, outage, reach)
+    return _ModelledGoal(rough_goal.goal, outage, reach)

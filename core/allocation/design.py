@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import scipy
 
 from ...errors import InputError, typed
 from ..checks import Floats, positive
@@ -64,11 +65,8 @@ def least_average_power(scenario: Scenario, target_outage: float, method: Method
             f"No budget reaches an outage of {target:g}: the peak in every round gives "
             f"{full.expected[-1]:.4g}. Raise the peak, the SNR or the rounds, or lower the rate."
         )
-    if (
-        scenario.correlated
-        and method == scenario.receiver.best_method
-        and not scenario.own_receiver
-    ):
+    slow = not (scenario.process.closed_form or scenario.own_receiver)
+    if slow and method == scenario.receiver.best_method:
         return with_replay(_least_correlated(scenario, target, method))
     return _least(plan_at, math.log(scenario.peak_w * _LEAST_BUDGET), high, target)
 
@@ -163,8 +161,6 @@ def best_rate(
     Plan
         The powers in watts, with the answer in `scenario.rate`, in bits per channel use.
     """
-    from scipy.optimize import minimize_scalar
-
     scenario.receiver.require_rule(
         "The best rate is", ", since another must be measured at each. Sweep a few rates instead"
     )
@@ -192,7 +188,7 @@ def best_rate(
         low, high = rate / _RATE_STEP, min(rate * _RATE_STEP, MOST_RATE)
         nearby = max(other for at, other in scan.items() if low * 0.99 < at < high * 1.01)
         if value == nearby and value * _RATE_STEP > max(scan.values()):
-            minimize_scalar(
+            scipy.optimize.minimize_scalar(
                 lambda rate: -throughput_at(rate),
                 bounds=(low, high),
                 method="bounded",
@@ -215,8 +211,6 @@ def _tolerance(plan: Plan) -> float:
 
 def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: float) -> Plan:
     """The plan where the outage falls through the target, on the side that meets it."""
-    from scipy.optimize import brentq
-
     reached = []
 
     def excess(x: float) -> float:
@@ -233,5 +227,5 @@ def _least(plan_at: Callable[[float], Plan], low: float, high: float, target: fl
             f"{best.theory.expected[-1]:.4g}, at {best.scenario.snr_db:g} dB."
         )
     if excess(low) > 0:
-        brentq(excess, low, high, xtol=_tolerance(plan_at(high)), maxiter=200)
+        scipy.optimize.brentq(excess, low, high, xtol=_tolerance(plan_at(high)), maxiter=200)
     return with_replay(plan_at(min(reached)))

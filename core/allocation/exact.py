@@ -48,7 +48,7 @@ def optimum(scenario: Scenario, for_throughput: bool) -> Floats:
     the starts, and each is refined to its local optimum.
     """
     goal = Goal(scenario, for_throughput)
-    best = steady_constant(scenario)
+    best = highest_constant(scenario, scenario.process.model(), 1e-13)
     if best[0] == scenario.peak_w:
         return best
     return refine(goal, coarse_search(goal), best)
@@ -74,11 +74,6 @@ def refine(goal: Goal, candidates: list[tuple[float, Floats]], best: Floats) -> 
             if reached < score + 1e-7:
                 break
     return best
-
-
-def steady_constant(scenario: Scenario) -> Floats:
-    """`highest_constant` under one fade, to the last digits."""
-    return highest_constant(scenario, scenario.process.model(), 1e-13)
 
 
 def _local_optimum(goal: Goal, start: Floats) -> tuple[float, Floats]:

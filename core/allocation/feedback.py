@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ..checks import Floats
 from ..outage.policy import TabulatedFeedback, outcomes
@@ -69,15 +70,15 @@ def _score(outage: float, spent_w: float) -> float:
 
 def _allowances(scenario: Scenario) -> Iterator[Allowances]:
     """Those to try, the safest first."""
+    combining, waterfall = scenario.combining, scenario.receiver.waterfall_width
     loss = scenario.receiver.allowed_loss_db * math.log(10) / 10
-    waterfall = 2 / math.sqrt(scenario.form.k) if scenario.code else 0.0
-    for share, error in (_WIDE,) if scenario.code else (_WIDE, _NARROW):
+    for share, error in (_WIDE,) if waterfall else (_WIDE, _NARROW):
         least_w = min(share * scenario.peak_w, scenario.average_w / 7)
         snr_error, least_deficit = math.hypot(error, waterfall, loss / 2), max(error / 3, waterfall)
-        if scenario.code and scenario.combining.keeps_rounds:
+        if waterfall and combining.keeps_rounds:
             # A packet that failed within the waterfall needs more than the waterfall's width.
             least_deficit = min(3 * least_deficit, 0.5)
-        if scenario.code and scenario.combining.incremental:
+        if waterfall and combining.incremental:
             snr_error *= 2  # Redundancy versions add up only roughly as the information rule says.
         yield Allowances(least_w, snr_error, least_deficit)
 
@@ -143,7 +144,7 @@ class _Search:
         firsts_w = [each.policy.most_w[0] for each in brackets[0]]
         if max(firsts_w) > _JUMP * min(firsts_w):  # There are two optima, so follow each.
             brackets += [self._bracket(budget_w, first_w) for first_w in firsts_w]
-        if scenario.code and scenario.combining.incremental:
+        if scenario.receiver.waterfall_width and scenario.combining.incremental:
             # The programme's state does not say how much of the first version is held.
             most_w = min(budget_w, scenario.peak_w)
             brackets += [self._bracket(budget_w, share * most_w) for share in _FIRST_SHARES]
@@ -194,8 +195,6 @@ class _Search:
 
     def _bracket(self, budget_w: float, first_w: float | None) -> tuple[_Trial, _Trial]:
         """The policies just below and above the least multiplier that does not overspend."""
-        from scipy.optimize import brentq
-
         overspends: dict[float, float] = {}
 
         def overspend(log_multiplier: float) -> float:
@@ -214,7 +213,7 @@ class _Search:
             if at == last:
                 break
             if overspend(at) * step < 0:
-                brentq(overspend, last, at, xtol=0.02)
+                scipy.optimize.brentq(overspend, last, at, xtol=0.02)
             step *= 2
         self._start = min((x for x, over in overspends.items() if over <= 0), default=at)
         below = max((x for x in overspends if x < self._start), default=self._start)

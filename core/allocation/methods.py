@@ -8,32 +8,16 @@ import numpy as np
 
 from ...errors import InputError, typed
 from ..checks import Floats, one_of
-from ..outage.fading import OneFade
 from ..outage.parameters import checked_powers
 from ..outage.policy import OwnPolicy
 from ..outage.replay import halves
 from ..outage.scenario import Scenario, predict
 from .correlated import coded_optimum, correlated_coded_optimum, correlated_optimum
-from .exact import optimum, steady_constant
+from .exact import optimum
 from .feedback import feedback_plan
-from .plan import Method, Plan, with_replay
+from .plan import Iterate, Method, Plan, with_replay
 from .sca import sca
 from .search import highest_constant
-
-_Searches = dict[str, Callable[[Scenario], Floats]]
-_ONE_FADE: _Searches = {
-    "exact": lambda scenario: optimum(scenario, for_throughput=False),
-    "throughput": lambda scenario: optimum(scenario, for_throughput=True),
-    "constant": steady_constant,
-    "coded": coded_optimum,
-}
-# These also try zero-power rounds within a packet, to wait for a new fade or a repeated ACK.
-_WITH_WAITS: _Searches = {
-    "exact": lambda scenario: correlated_optimum(scenario, for_throughput=False),
-    "throughput": lambda scenario: correlated_optimum(scenario, for_throughput=True),
-    "constant": lambda scenario: highest_constant(scenario, scenario.process.model()),
-    "coded": correlated_coded_optimum,
-}
 
 
 @typed
@@ -97,12 +81,11 @@ def solve(
         raise InputError(f'Power levels go with method "fixed" alone, not with "{method}".')
     if method == "coded" and scenario.receiver.best_method != method:
         raise InputError('Method "coded" needs a code, and its decoder: set receiver = "ldpc".')
-    waiting_may_help = 0 < scenario.ack_loss < 1 or not isinstance(scenario.process, OneFade)
-    searches = _WITH_WAITS if waiting_may_help else _ONE_FADE
     if method == "feedback":
-        return feedback_plan(scenario, searches[scenario.receiver.best_method](scenario))
-    history = sca(scenario) if method == "sca" else ()
-    if history:
+        return feedback_plan(scenario, _search(scenario, scenario.receiver.best_method))
+    history: tuple[Iterate, ...] = ()
+    if method == "sca":
+        history = sca(scenario)
         powers = np.array(history[-1].powers_w)
     elif method == "fixed":
         powers = _fixed(scenario, levels_w)
@@ -110,8 +93,19 @@ def solve(
         rounds = scenario.rounds
         powers = np.full(rounds, min(scenario.average_w / rounds, scenario.peak_w))
     else:
-        powers = searches[method](scenario)
+        powers = _search(scenario, method)
     return Plan(scenario, method, tuple(powers.tolist()), predict(scenario, powers), history)
+
+
+def _search(scenario: Scenario, method: Method) -> Floats:
+    # A zero-power round within a packet can wait for a new fade, or for a repeated ACK.
+    waits = 0 < scenario.ack_loss < 1 or not scenario.process.closed_form
+    if method == "coded":
+        return correlated_coded_optimum(scenario) if waits else coded_optimum(scenario)
+    if method == "constant":
+        return highest_constant(scenario, scenario.process.model(), 1e-7 if waits else 1e-13)
+    search = correlated_optimum if waits else optimum
+    return search(scenario, for_throughput=method == "throughput")
 
 
 @typed

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from ..checks import Floats
@@ -96,7 +96,7 @@ class _Round(NamedTuple):
 
     powers_w: Floats
     failing: Floats
-    interpolation: sparse.csr_matrix
+    interpolation: "scipy.sparse.csr_matrix"
     weights: Floats
 
     def costs(self, multiplier: float, later: Floats) -> Floats:
@@ -152,7 +152,7 @@ class Programme:
             sending = np.take_along_axis(costs, best, 1).reshape(shape)
             power_w = np.take_along_axis(choices.powers_w, best, 1).reshape(shape)
             aims.append(self._aims(power_w))
-            cutoffs.append(list(map(self._cut_off, sending, aims[-1])))
+            cutoffs.append(list(map(self._cutoff, sending, aims[-1])))
             later = np.minimum(sending, 1)
         if first_w is None:
             first_w = self._first.powers_w[0, self._first.costs(multiplier, later).argmin()]
@@ -165,7 +165,7 @@ class Programme:
             scale=math.exp(rule.log_gain) / 10 ** (scenario.snr_db / 10),
             needed=math.expm1(rule.nats),
             least_w=self._least_w,
-            knows_ack=scenario.code is None and scenario.own_receiver is None,
+            knows_ack=scenario.receiver.decides_by_rule,
             log_deficits=tuple(self._log_deficits.tolist()),
             log_needed_w=tuple(self._log_needed_w.tolist()),
             aims=tuple(np.ravel(aims[::-1]).round(4).tolist()),
@@ -177,7 +177,7 @@ class Programme:
         beyond = np.where(power_w > self._rule.peak_w * (1 - 1e-9), 1.0, 0.0)
         return np.asarray(np.log(power_w) - self._log_needed_w + beyond)
 
-    def _cut_off(self, sending: Floats, aims: Floats) -> float:
+    def _cutoff(self, sending: Floats, aims: Floats) -> float:
         """ln of the needed power above which to send costs more than the packet is worth.
 
         It lies between two nodes. The upper one would only wait, so it takes the lower one's aim.
@@ -231,7 +231,7 @@ class Programme:
             (weights / weights.sum()).astype(np.float32),
         )
 
-    def _bilinear(self, log_deficit: Floats, log_needed_w: Floats) -> sparse.csr_matrix:
+    def _bilinear(self, log_deficit: Floats, log_needed_w: Floats) -> "scipy.sparse.csr_matrix":
         """The matrix that takes values on the grid to these states."""
         (row, down), (column, right) = (
             _cell(log_deficit, self._log_deficits),
@@ -241,7 +241,7 @@ class Programme:
         corners = row * width + column + np.array([[0], [1], [width], [width + 1]], np.int32)
         weights = [(1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right]
         starts = np.arange(0, corners.size + 1, 4, dtype=np.int32)
-        return sparse.csr_matrix(
+        return scipy.sparse.csr_matrix(
             (np.ravel(weights, "F"), corners.ravel("F"), starts),
             (len(row), len(self._log_deficits) * width),
         )

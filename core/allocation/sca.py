@@ -4,8 +4,10 @@ The asymptote never lies below the outage, so these powers also keep the true bu
 """
 
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from ...errors import InputError
 from ..channel.turbulence import PowerLaw, power_law, why_no_asymptote
 from ..checks import Floats
 from ..heartbeat import heartbeat
-from ..outage.scenario import Scenario
+from ..outage.parameters import Parameters
 from ..outage.theory import exp, paper_log_thresholds
 from .plan import Iterate
 from .search import NEGLIGIBLE_POWER, make_feasible
@@ -24,7 +26,7 @@ _TOLERANCE = 1e-5  # the paper's ε, here on the change in each power relative t
 _MOST_GROWTH = 1e4  # of P² in one iteration, which keeps each subproblem well scaled
 
 
-def sca(scenario: Scenario) -> tuple[Iterate, ...]:
+def sca(scenario: Parameters) -> tuple[Iterate, ...]:
     """The iterates from the best start. The last one is the allocation."""
     law = power_law(scenario.channel)
     if law is None:
@@ -33,14 +35,33 @@ def sca(scenario: Scenario) -> tuple[Iterate, ...]:
             f'Method "sca" needs the high-SNR asymptote, and this channel has none: {why}. '
             'Use method "exact", which needs no asymptote.'
         )
+    papers = Parameters(
+        scenario.channel,
+        scenario.snr_db,
+        scenario.rate,
+        scenario.rounds,
+        scenario.scheme,
+        scenario.average_w,
+        scenario.peak_w,
+        ack_loss=scenario.ack_loss,
+    )
+    return _iterates(papers, law)
+
+
+@lru_cache(maxsize=256)  # Points that differ only in their times or their code share one solution.
+def _iterates(scenario: Parameters, law: PowerLaw) -> tuple[Iterate, ...]:
     problem = _AsymptoticProblem(scenario, law)
     full = np.full(scenario.rounds, scenario.peak_w)
     if problem.costs(full).sum() <= 1:
         path = [full]
     elif scenario.rounds == 1:
         path = [problem.start(1)]
-    else:
-        path = _SOLVERS[scenario.scheme](problem)
+    elif scenario.scheme == "cc":
+        path = _algorithm_1(problem)
+    elif scenario.scheme == "ir":
+        path = [next(_geometric_programme(problem, np.tri))]
+    else:  # In `arq` a round counts only by being the strongest so far.
+        path = [max(_geometric_programme(problem, np.eye), key=np.max)]
     return tuple(
         Iterate(tuple(powers.tolist()), float(exp(problem.log_outage(powers))[-1]))
         for powers in path
@@ -54,7 +75,7 @@ class _AsymptoticProblem:
     after the first `failed` rounds, which is 1 for none. With no lost ACKs, a round has one term.
     """
 
-    def __init__(self, scenario: Scenario, law: PowerLaw) -> None:
+    def __init__(self, scenario: Parameters, law: PowerLaw) -> None:
         self.scenario = scenario
         self.law = law
         failed, later = np.triu_indices(scenario.rounds)
@@ -102,13 +123,13 @@ class _AsymptoticProblem:
 def _algorithm_1(problem: _AsymptoticProblem) -> list[Floats]:
     """Successive convex approximation from one start for each number of rounds in use."""
     rounds = problem.scenario.rounds
-    step = _convex_step(problem)
+    subproblem = _subproblem(problem.law.diversity, tuple(problem.failed), tuple(problem.round))
     counts = sorted({min(count, rounds) for count in (1, 2, 3, 4, 5, 6, 7, 8, 10, 14, 20, 32)})
     paths = []
     for count in counts:
         path = [problem.start(count)]
         for _ in range(_MOST_ITERATIONS):
-            powers = step(path[-1])
+            powers = subproblem.step(problem, path[-1])
             if powers is None or math.hypot(*powers) <= math.hypot(*path[-1]):
                 break
             path.append(powers)
@@ -120,44 +141,50 @@ def _algorithm_1(problem: _AsymptoticProblem) -> list[Floats]:
     return max(paths, key=lambda path: math.hypot(*path[-1]))
 
 
-def _convex_step(problem: _AsymptoticProblem) -> Callable[[Floats], Floats | None]:
-    """Compile Algorithm 1's subproblem once, and return the step from one point to the next.
+class _Subproblem:
+    """Algorithm 1's convex subproblem, for a budget whose terms have these `failed` and `rounds`.
 
     The variables are u_j = P_j²/P_j,0² and each t_j over its present value, so u = 1 is always
     feasible and the scale is the same at any SNR. √u and ln u are replaced by their tangents.
     """
-    import cvxpy as cp
 
-    rounds, peak = problem.scenario.rounds, problem.scenario.peak_w
-    terms, linear = problem.round.size, np.count_nonzero(problem.failed == 0)  # which come first
-    u, t = cp.Variable(rounds, nonneg=True), cp.Variable(terms - linear)
-    shares = cp.Parameter((rounds, rounds), nonneg=True)  # of round i in ΣP² up to round j
-    costs, most = cp.Parameter(terms, nonneg=True), cp.Parameter(rounds, nonneg=True)
-    energy = shares @ u
-    log_energy = cp.log(energy[:-1])[problem.failed[linear:] - 1]
-    subproblem = cp.Problem(
-        cp.Maximize(energy[-1]),  # the same optimum as the paper's −(d/2)·ln ΣP²
-        [
-            costs[:linear] @ (1 + u[:linear]) / 2 + costs[linear:] @ t <= 1,
-            (u[problem.round[linear:]] - 1) / 2 - problem.law.diversity / 2 * log_energy
-            <= cp.log(t),
-            u <= most,
-        ],
-    )
+    def __init__(self, diversity: float, failed: tuple[int, ...], rounds: tuple[int, ...]) -> None:
+        import cvxpy as cp
 
-    def step(powers: Floats) -> Floats | None:
-        ratios = np.tril(powers / np.hypot.accumulate(powers)[:, None])
-        shares.value = ratios**2
-        costs.value = problem.costs(powers)
-        most.value = (peak / np.maximum(powers, peak / math.sqrt(_MOST_GROWTH))) ** 2
-        most.value = np.where(powers > 0, most.value, 1.0)
-        if not _solve(subproblem):
-            return None
-        return problem.feasible(
-            powers * np.sqrt(np.where(u.value > NEGLIGIBLE_POWER, u.value, 0.0))
+        count, terms, linear = max(rounds) + 1, len(rounds), failed.count(0)  # which come first
+        u, t = cp.Variable(count, nonneg=True), cp.Variable(terms - linear)
+        shares = cp.Parameter((count, count), nonneg=True)  # of round i in ΣP² up to round j
+        costs, most = cp.Parameter(terms, nonneg=True), cp.Parameter(count, nonneg=True)
+        energy = shares @ u
+        log_energy = cp.log(energy[:-1])[np.array(failed[linear:], int) - 1]
+        self._programme = cp.Problem(
+            cp.Maximize(energy[-1]),  # the same optimum as the paper's −(d/2)·ln ΣP²
+            [
+                costs[:linear] @ (1 + u[:linear]) / 2 + costs[linear:] @ t <= 1,
+                (u[np.array(rounds[linear:], int)] - 1) / 2 - diversity / 2 * log_energy
+                <= cp.log(t),
+                u <= most,
+            ],
         )
+        self._u, self._shares, self._costs, self._most = u, shares, costs, most
+        self._lock = threading.Lock()
 
-    return step
+    def step(self, problem: _AsymptoticProblem, powers: Floats) -> Floats | None:
+        """The next feasible powers, or None if the solver finds none."""
+        heartbeat()
+        peak = problem.scenario.peak_w
+        most = (peak / np.maximum(powers, peak / math.sqrt(_MOST_GROWTH))) ** 2
+        with self._lock:
+            self._shares.value = np.tril(powers / np.hypot.accumulate(powers)[:, None]) ** 2
+            self._costs.value = problem.costs(powers)
+            self._most.value = np.where(powers > 0, most, 1.0)
+            if not _solve(self._programme):
+                return None
+            u = self._u.value
+        return problem.feasible(powers * np.sqrt(np.where(u > NEGLIGIBLE_POWER, u, 0.0)))
+
+
+_subproblem = lru_cache(maxsize=16)(_Subproblem)  # To compile one takes as long as 30 solutions.
 
 
 def _geometric_programme(
@@ -175,6 +202,7 @@ def _geometric_programme(
     scenario = problem.scenario
     log_theta = np.append(0.0, problem.log_outage(np.full(scenario.rounds, scenario.average_w)))
     for active in range(scenario.rounds, 1, -1):
+        heartbeat()
         weights = weights_for(active)
         means = np.eye(active, k=-1) @ (weights / weights.sum(axis=1, keepdims=True))
         terms = (problem.round < active) & (problem.weights > 0)
@@ -197,23 +225,10 @@ def _geometric_programme(
     yield problem.start(1)
 
 
-def _solve_arq(problem: _AsymptoticProblem) -> list[Floats]:
-    """`arq`, where a round counts only by being the strongest so far."""
-    return [max(_geometric_programme(problem, np.eye), key=np.max)]
-
-
-_SOLVERS: dict[str, Callable[[_AsymptoticProblem], list[Floats]]] = {
-    "cc": _algorithm_1,
-    "ir": lambda problem: [next(_geometric_programme(problem, np.tri))],
-    "arq": _solve_arq,
-}
-
-
 def _solve(problem: Any) -> bool:
     """Whether Clarabel found a solution. A rough one will do, since it is then made feasible."""
     import cvxpy as cp
 
-    heartbeat()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         try:

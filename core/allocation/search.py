@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 
 from ..checks import Floats
 from ..heartbeat import heartbeat
@@ -50,7 +51,7 @@ class Goal:
 
     def wasted_rounds(self, outage: Floats) -> Floats:
         """The mean number that fail or are needless, over the last axis."""
-        if not self.scenario.ack_loss:
+        if not self.scenario.ack_loss:  # the usual case, which is kept quick
             return np.asarray(outage.sum(axis=-1))
         return np.asarray((outage + needless_chances(outage, self.scenario.ack_loss)).sum(axis=-1))
 
@@ -113,8 +114,6 @@ def highest_constant(
     The average power need not rise with the level, as stronger rounds are repeated less. So the
     range is scanned from the top before it is narrowed, and more finely for a finer `tolerance`.
     """
-    from scipy.optimize import brentq
-
     ones, feasible = np.ones(scenario.rounds), []
     budget = scenario.average_w
     if scenario.rounds > 1:
@@ -132,7 +131,9 @@ def highest_constant(
     for level in np.geomspace(high, low, 12 if tolerance > 1e-9 else 65):
         if overspend(level) <= 0:
             if level < high:
-                brentq(overspend, level, high, xtol=1e-300, rtol=tolerance, disp=False)
+                scipy.optimize.brentq(
+                    overspend, level, high, xtol=1e-300, rtol=tolerance, disp=False
+                )
             break
         high = level
     return max(feasible, default=low) * ones
@@ -151,11 +152,8 @@ def local_minimum(
 
     `evaluate` returns the score, and then the constraints, which must be at most 0. `slopes`
     returns their gradients; without it they are finite differences. SLSQP can diverge where the
-    score
-    jumps, so the best point visited is kept.
+    score jumps, so the best point visited is kept.
     """
-    from scipy.optimize import minimize
-
     visited: list[Floats] = []
 
     @cache  # SLSQP asks for the parts of each point one at a time
@@ -185,7 +183,7 @@ def local_minimum(
         path.append(x.copy())
 
     with suppress(StopIteration):
-        minimize(
+        scipy.optimize.minimize(
             lambda x: at(x)[0],
             path[0],
             jac=lambda x: gradients_at(x.tobytes())[0].copy(),

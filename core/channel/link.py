@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+import scipy
 from scipy.special import j0, j1
 
 from ...errors import InputError, typed
@@ -333,8 +334,6 @@ def lag_at(path: SlantPath, correlation: float) -> float:
     Each layer's Kolmogorov spectrum is filtered by its distance and by the aperture. It crosses
     the beam with the wind, and with the telescope's slew at right angles to that.
     """
-    from scipy.optimize import brentq
-
     heights_m, strengths = _layers(path, _COARSE_LAYERS)
     distances_m, range_m = heights_m[:, None] / _sine(path), _range_m(path)
     slew = _orbital_rate(path) * (range_m + EARTH_RADIUS_M * _sine(path)) / range_m  # rad/s
@@ -353,7 +352,7 @@ def lag_at(path: SlantPath, correlation: float) -> float:
     longest_s = 1e-4
     while excess(longest_s) > 0:
         longest_s *= 3
-    return float(brentq(excess, 0, longest_s, rtol=1e-4))
+    return float(scipy.optimize.brentq(excess, 0, longest_s, rtol=1e-4))
 
 
 def _layers(path: SlantPath, count: int) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
@@ -313,8 +314,6 @@ def _offsets_by_theory_db(
     lookup: Lookup, outages: Floats, transmitted: NDArray[np.bool_]
 ) -> Floats:
     """The same where no threshold decides, from the theory at gains that enclose the outages."""
-    from scipy.interpolate import PchipInterpolator  # slow to load
-
     wanted = logit(outages[:, transmitted])
     inside = np.isfinite(wanted)
 
@@ -338,7 +337,7 @@ def _offsets_by_theory_db(
         odds = np.maximum.accumulate(odds) + 1e-9 * np.arange(odds.size)
         offsets[:, j] = np.where(wanted[:, j] > min(odds[-1], _CERTAIN - 1), -np.inf, np.inf)
         within = (odds[0] <= wanted[:, j]) & (wanted[:, j] <= odds[-1])
-        offsets[within, j] = PchipInterpolator(odds, gains_db)(wanted[within, j])
+        offsets[within, j] = scipy.interpolate.PchipInterpolator(odds, gains_db)(wanted[within, j])
     # An outage beyond the known gains still says that the offset is past the last of them,
     # unless the gain has ceased to matter there, as with a recording's dropouts.
     inside[1] &= table[1] > table[0]

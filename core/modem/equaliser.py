@@ -14,10 +14,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
 from numpy.polynomial.polynomial import polyvander
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from ..checks import Floats
 from .code import GUARD, Format
@@ -195,7 +195,7 @@ def _design(form: Format) -> _TrackingDesign:
     sent = np.zeros(form.frame_symbols)
     sent[places] = preamble(form, 0) - 1
     each_half = legvander(np.linspace(-1, 1, places.shape[1]), 2)
-    baselines, at = block_diag(each_half, each_half), places.ravel()
+    baselines, at = scipy.linalg.block_diag(each_half, each_half), places.ravel()
     neighbours = np.column_stack([sent[at - lag] for lag in _ISI_LAGS])
     regressors = np.hstack([baselines, neighbours, sent[at, None] * curves[at, :3]])
     basis, triangle = np.linalg.qr(regressors)

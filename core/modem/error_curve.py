@@ -24,9 +24,9 @@ from typing import Any
 
 import numpy as np
 import platformdirs
+import scipy
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
-from scipy.ndimage import map_coordinates, spline_filter
 from scipy.special import log_ndtr, ndtr
 
 from ... import __version__
@@ -194,7 +194,7 @@ def _spline_at(spline: Floats, at: Floats) -> Floats:
     """
     on_face = at[-1] == 0
     if np.count_nonzero(on_face) < _LEAST_TO_SPLIT:
-        return np.asarray(map_coordinates(spline, at, mode="mirror", prefilter=False))
+        return np.asarray(scipy.ndimage.map_coordinates(spline, at, mode="mirror", prefilter=False))
     face, values = (2 * spline[..., 0] + spline[..., 1]) / 3, np.empty(len(on_face))
     values[on_face] = _spline_at(face, at[:-1, on_face]) if face.ndim else face
     values[~on_face] = _spline_at(spline, at[:, ~on_face])
@@ -348,7 +348,9 @@ def _spline(
         efficiency += step * converges(blank.snrs(information))
     efficiency = efficiency.reshape(-1, repeats).mean(axis=1)
     return np.asarray(
-        spline_filter((efficiency / efficiency[0]).reshape(blank.spline.shape), mode="mirror")
+        scipy.ndimage.spline_filter(
+            (efficiency / efficiency[0]).reshape(blank.spline.shape), mode="mirror"
+        )
     )
 
 

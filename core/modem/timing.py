@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.ndimage import uniform_filter1d
 
 from ...errors import InputError
 from ..checks import Floats, positive
@@ -127,7 +127,7 @@ def _search(form: Format, trace: MatchedFilter, follow: bool) -> tuple[Floats, i
     integral = trace.integral(np.arange(int(trace.symbols * _PHASES) + 1) / _PHASES)
     filtered = integral[_PHASES:] - integral[:-_PHASES]
     if follow:  # Hum would otherwise count as noise, and hide a faint frame.
-        filtered -= uniform_filter1d(filtered, _PHASES * _BASELINE_SYMBOLS)
+        filtered -= scipy.ndimage.uniform_filter1d(filtered, _PHASES * _BASELINE_SYMBOLS)
     if not filtered.std():
         return None
     filtered /= filtered.std()

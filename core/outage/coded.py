@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import logit, logsumexp, ndtr
@@ -141,8 +142,6 @@ def equivalent(scenario: Parameters) -> Parameters:
     Its SNR and rate are set so that both need the same fade after one round, and after one round of
     each version at equal powers. For `cc` they then agree at any powers.
     """
-    from scipy.optimize import brentq
-
     curve = _curve(scenario)
     factor = curve.variance
     if curve.versions > 1:
@@ -153,7 +152,9 @@ def equivalent(scenario: Parameters) -> Parameters:
             return float(curve.versions * shared / one - 1)
 
         # Versions that only repeat each other add as SNRs, which is the limit of a small factor.
-        factor = math.exp(brentq(excess, -7, 7) if excess(-7) < 0 < excess(7) else -7)
+        factor = math.exp(
+            scipy.optimize.brentq(excess, -7, 7) if excess(-7) < 0 < excess(7) else -7
+        )
     snr_db = np.clip(scenario.snr_db + 10 * math.log10(factor / CAPACITY_FACTOR), *SNR_RANGE_DB)
     factor = CAPACITY_FACTOR * 10 ** ((snr_db - scenario.snr_db) / 10)
     rate = math.log1p(factor * curve.threshold) / math.log(4)
@@ -238,10 +239,8 @@ def _fitted(x: Floats, weight: Floats, rounds: int) -> Logistic:
 
 def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
     """Innovations, `count` evenly spread for each of these, and weights that add up to about 1."""
-    from scipy.stats import qmc
-
     rounds = len(logistics[0][0])
-    base = logit(qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
+    base = logit(scipy.stats.qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
     x = np.hstack([mean + scale @ base for mean, scale in logistics])
     densities = []
     for mean, scale in logistics:

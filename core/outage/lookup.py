@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
+import scipy
 from scipy.special import expit, logit
 
 from ..checks import Floats
@@ -108,11 +109,11 @@ class Lookup:
     @cached_property
     def _log_odds(self) -> Callable[[float], Floats]:
         """ln(p/(1 − p)) is nearly straight in dB."""
-        from scipy.interpolate import PchipInterpolator  # slow to load
-
         gains_db = sorted(self._outages)
         odds = logit(np.clip([self._outages[gain_db] for gain_db in gains_db], 0, 1))
-        curve: Callable[[float], Floats] = PchipInterpolator(gains_db, odds.clip(*_LOG_ODDS))
+        curve: Callable[[float], Floats] = scipy.interpolate.PchipInterpolator(
+            gains_db, odds.clip(*_LOG_ODDS)
+        )
         return curve
 
     def precompute(self, exact_db: Iterable[float] = ()) -> None:

@@ -16,6 +16,7 @@ from functools import lru_cache, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 from scipy import fft
 from scipy.special import ndtr, ndtri
 
@@ -98,12 +99,12 @@ def correlation(channel: Fading, coherence_time_s: float, interval_s: float) -> 
 @cached_by_channel(16)
 def _correlation_at_coherence(channel: Fading) -> float:
     """The correlation of g at which that of z is 1/e. A nonlinear map can only lower it."""
-    from scipy.optimize import brentq
-
     if not _centred(channel)[2].any():
         return 1 / math.e
     return float(
-        brentq(lambda rho: fade_correlation(channel, rho) - 1 / math.e, 0.3, 0.9999, xtol=1e-10)
+        scipy.optimize.brentq(
+            lambda rho: fade_correlation(channel, rho) - 1 / math.e, 0.3, 0.9999, xtol=1e-10
+        )
     )
 
 

@@ -135,6 +135,16 @@ class BaseReceiver(ABC):
             raise InputError(f"{what} sought for the information receiver alone{why}.")
 
     @property
+    def decides_by_rule(self) -> bool:
+        """Whether the rounds' SNRs alone tell that a packet has its ACK on the bench."""
+        return self.state is InformationState
+
+    @property
+    def waterfall_width(self) -> float:
+        """About the deviation of the ln SNR at which a frame decodes; 0 without frames."""
+        return 2 / math.sqrt(self.scenario.form.k) if self.scenario.code else 0.0
+
+    @property
     def paths(self) -> int:
         """How many packets, for each round, a Monte Carlo sum puts through it."""
         return max(self.most_paths >> 4, 64) if self.scenario.rough else self.most_paths

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -60,8 +61,6 @@ def _line_properties(kind: Style, colour: int | None, dashing: bool) -> dict[str
 
 def _interpolated(axes: Axes, x: Sequence[float], y: Sequence[float]) -> tuple[Any, Any]:
     """A curve through the points on the axes' scales. It rises and falls only where they do."""
-    from scipy.interpolate import PchipInterpolator  # slow to load
-
     across, up = axes.xaxis.get_transform(), axes.yaxis.get_transform()
     places, heights = across.transform(np.array(x)), up.transform(np.array(y))
     if len(x) < 3 or not np.isfinite(heights).all() or min(np.diff(places)) <= 0:
@@ -71,7 +70,7 @@ def _interpolated(axes: Axes, x: Sequence[float], y: Sequence[float]) -> tuple[A
         range(len(x)),
         places,
     )
-    curve = PchipInterpolator(places, heights)(fine)
+    curve = scipy.interpolate.PchipInterpolator(places, heights)(fine)
     return across.inverted().transform(fine), up.inverted().transform(curve)
 
 

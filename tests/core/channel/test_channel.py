@@ -110,7 +110,7 @@ def test_bad_parameters_are_named(name, bad):
 
 
 def test_importing_core_leaves_the_slow_libraries_alone():
-    slow = {"cvxpy", "mpmath", "scipy.stats", "scipy.optimize", "matplotlib"}
-    code = "import sys, fsoharq.core; print(*sys.modules)"
+    slow = {"cvxpy", "mpmath", "scipy.stats", "scipy.optimize", "scipy.ndimage", "matplotlib"}
+    code = "import sys; from fsoharq.core import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not slow & set(loaded)
