@@ -59,13 +59,11 @@ def advise(plan: Plan) -> tuple[Advice, ...]:
     if plan.method == "sca":
         best = scenario.receiver.best_method
         if gain := _gain(plan, solve(scenario, best)):
-            notes = [f'Method "{best}" would cut the outage {gain}.']
+            text, remedy = f"cut the outage {gain}", f' Use method "{best}".'
         else:
-            notes = [
-                f'Method "{best}" would gain nothing here: it finds no powers with less outage.'
-            ]
-        remedy = f' Use method "{best}".' if gain else ""
-        warnings = [text + remedy for text in _asymptote_warnings(plan)]
+            text, remedy = "gain nothing here: it finds no powers with less outage", ""
+        notes = [f'Method "{best}" would {text}.']
+        warnings = [each + remedy for each in _asymptote_warnings(plan)]
     elif plan.method == "coded" and power_law(scenario.channel):
         gain = _gain(solve(scenario, "sca"), plan)
         text = f"cut the outage {gain}" if gain else "gain nothing"
@@ -245,7 +243,7 @@ def _unchecked(scenario: Scenario, channel: Recording) -> str:
     why = "Give the recording's sample_rate to replay it."
     if channel.interval_s:
         try:
-            round_offsets(channel, scenario.rounds, scenario.round_interval_s or 0)
+            round_offsets(scenario)
         except InputError as error:
             why = f"{str(error).partition('. ')[0]}."
     return (

@@ -151,18 +151,19 @@ class _Subproblem:
     def __init__(self, diversity: float, failed: tuple[int, ...], rounds: tuple[int, ...]) -> None:
         import cvxpy as cp
 
-        count, terms, linear = max(rounds) + 1, len(rounds), failed.count(0)  # which come first
+        count, terms = max(rounds) + 1, len(rounds)
+        linear = failed.count(0)  # These terms come first.
         u, t = cp.Variable(count, nonneg=True), cp.Variable(terms - linear)
         shares = cp.Parameter((count, count), nonneg=True)  # of round i in ΣP² up to round j
         costs, most = cp.Parameter(terms, nonneg=True), cp.Parameter(count, nonneg=True)
         energy = shares @ u
+        log_root = (u[np.array(rounds[linear:], int)] - 1) / 2
         log_energy = cp.log(energy[:-1])[np.array(failed[linear:], int) - 1]
         self._programme = cp.Problem(
             cp.Maximize(energy[-1]),  # the same optimum as the paper's −(d/2)·ln ΣP²
             [
                 costs[:linear] @ (1 + u[:linear]) / 2 + costs[linear:] @ t <= 1,
-                (u[np.array(rounds[linear:], int)] - 1) / 2 - diversity / 2 * log_energy
-                <= cp.log(t),
+                log_root - diversity / 2 * log_energy <= cp.log(t),
                 u <= most,
             ],
         )

@@ -12,7 +12,7 @@ from scipy.special import betainccinv, betaincinv, gammaincinv, ndtri, stdtrit
 from ...errors import InputError
 from ..checks import Floats, positive
 
-SampleSeries = NDArray[np.float64] | NDArray[np.bool_]
+SampleSeries = Floats | NDArray[np.bool_]
 
 _MOST_BLOCKS = 1 << 15
 _STRETCHES = 10
@@ -45,7 +45,7 @@ def correlation_length(series: SampleSeries) -> float:
     return max(1.0, float(block * total / variance))
 
 
-def coherence_lag(values: NDArray[np.float64]) -> tuple[float, float, float] | None:
+def coherence_lag(values: Floats) -> tuple[float, float, float] | None:
     """The lag, in samples, at which the autocovariance falls to 1/e, and its 95% interval.
 
     The interval is a jackknife over ten stretches. None means that it does not fall so far
@@ -67,13 +67,13 @@ def coherence_lag(values: NDArray[np.float64]) -> tuple[float, float, float] | N
     return lag, lag / factor, lag * factor
 
 
-def autocorrelation(values: NDArray[np.float64], lags: int) -> NDArray[np.float64]:
+def autocorrelation(values: Floats, lags: int) -> Floats:
     """The normalised autocovariance at lags of 0 to `lags` − 1 samples. NaN if nothing varies."""
     covariance = _lagged_products(values - values.mean(), lags) / (values.size - np.arange(lags))
     return covariance / covariance[0] if covariance[0] > 0 else np.full(lags, np.nan)
 
 
-def _crossing(covariance: NDArray[np.float64]) -> float:
+def _crossing(covariance: Floats) -> float:
     level = covariance[0] / math.e
     after = int(np.argmax(covariance < level))
     if after == 0:
@@ -82,10 +82,10 @@ def _crossing(covariance: NDArray[np.float64]) -> float:
     return after - 1 + float((high - level) / (high - low))
 
 
-def _lagged_products(centred: NDArray[np.float64], lags: int) -> NDArray[np.float64]:
+def _lagged_products(centred: Floats, lags: int) -> Floats:
     """Σ x(t)·x(t + k) for k below `lags`."""
     size = fft.next_fast_len(centred.size + lags, real=True)
-    products: NDArray[np.float64] = fft.irfft(np.abs(fft.rfft(centred, size)) ** 2, size)
+    products: Floats = fft.irfft(np.abs(fft.rfft(centred, size)) ** 2, size)
     return products[:lags].copy()
 
 
@@ -173,9 +173,8 @@ def _crossings(values: Floats, interval_s: float, cdf: float) -> LevelCrossings:
     level = float(np.quantile(values, cdf))
     starts, ends = runs(values <= level)
     duration_s = float((ends - starts).mean()) * interval_s if starts.size else 0.0
-    return LevelCrossings(
-        cdf, level, starts.size, starts.size / (values.size * interval_s), duration_s
-    )
+    rate_hz = starts.size / (values.size * interval_s)
+    return LevelCrossings(cdf, level, starts.size, rate_hz, duration_s)
 
 
 def clopper_pearson(
@@ -222,12 +221,13 @@ def loss_rate(lost: ArrayLike, memory: float = 1.0, miss: float = 0.05) -> LossR
     if series.ndim != 1 or not series.size or not 0 <= series.min() <= series.max() <= 1:
         raise InputError("A series of losses needs 1 or more values, each from 0 to 1.")
     mean, memory = float(series.mean()), max(1.0, memory)
-    sizes = _burst_sizes(series, memory)
-    if mean <= 0.5:
-        low, high = _ends(series, sizes, memory, miss)
-    else:  # the successes are then the rare ones
-        rare = 1 - series
-        high, low = (1 - end for end in _ends(rare, _burst_sizes(rare, memory), memory, miss))
+    mostly = mean > 0.5  # The successes are then the rare ones.
+    rare = 1 - series if mostly else series
+    sizes = _burst_sizes(rare, memory)
+    typical = float(sizes @ sizes / sizes.sum()) if sizes.size else 0.0
+    low, high = loss_rate_limits(rare, sizes.size, typical, memory, miss)
+    if mostly:
+        low, high, sizes = 1 - high, 1 - low, _burst_sizes(series, memory)
     return LossRate(mean, min(low, mean), max(high, mean), sizes.size)
 
 
@@ -238,11 +238,6 @@ def _burst_sizes(series: Floats, memory: float) -> Floats:
         return np.empty(0)
     first = np.flatnonzero(np.append(True, starts[1:] - ends[:-1] >= memory))
     return np.add.reduceat((ends - starts).astype(float), first)
-
-
-def _ends(series: Floats, sizes: Floats, memory: float, miss: float) -> tuple[float, float]:
-    typical = float(sizes @ sizes / sizes.sum()) if sizes.size else 0.0
-    return loss_rate_limits(series, sizes.size, typical, memory, miss)
 
 
 def loss_rate_limits(

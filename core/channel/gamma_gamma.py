@@ -144,8 +144,8 @@ def _tabulate(shapes: tuple[float, ...], xi: float) -> CdfTable:
     edges = np.unique(np.clip([first, *guess, last], first, last))
 
     def exact(t: Floats, centre: Floats) -> Floats:
-        saddle = np.where(centre < middle, *(np.interp(centre, *side) for side in saddles))
-        return _integrate(moments, t, saddle)
+        lower, upper = (np.interp(centre, means, s) for means, s in saddles)
+        return _integrate(moments, t, np.where(centre < middle, lower, upper))
 
     # The tolerance grows with the shapes, as does the rounding error of their ln Γ.
     return build_table(edges, exact, 2e-12 + 1e-16 * sum(shapes))

@@ -1,7 +1,7 @@
 """From a physical link, level or from a satellite, to the channel's α, β and ξ, and its SNR.
 
-The turbulence is that of weak-fluctuation theory for a plane wave, through the Hufnagel-Valley
-profile. The Earth's rotation and refraction are left out.
+On a slant path the turbulence is that of weak-fluctuation theory for a plane wave, through the
+Hufnagel-Valley profile. The Earth's rotation and refraction are left out.
 """
 
 import math
@@ -135,7 +135,7 @@ def derive(link: Link) -> Derived:
     k = 2 * math.pi / link.wavelength_m
     rytov = strength * link.cn2 * k ** (7 / 6) * link.distance_m ** (11 / 6)
     g = k * link.aperture_m**2 / (4 * link.distance_m)
-    large_scale, small_scale = log_variances(link.wave, rytov, g)
+    large_scale, small_scale = _log_variances(link.wave, rytov, g)
 
     v = math.sqrt(math.pi / 2) * link.aperture_m / 2 / link.beam_radius_m
     collected = math.erf(v) ** 2
@@ -157,7 +157,7 @@ def derive(link: Link) -> Derived:
     )
 
 
-def log_variances(wave: str, rytov: float, g: float) -> tuple[float, float]:
+def _log_variances(wave: str, rytov: float, g: float) -> tuple[float, float]:
     """ln(1 + 1/α) and ln(1 + 1/β). g is kD²/(4L), which is 0 for a point receiver."""
     (_, of_g, of_p), p = _WAVES[wave], rytov ** (6 / 5)
     large_scale = 0.49 * rytov / (1 + of_g * g + of_p * p) ** (7 / 6)
@@ -276,6 +276,7 @@ class Downlink:
 
 
 @typed
+@lru_cache(maxsize=4096)
 def downlink(path: SlantPath) -> Downlink:
     """Work out the range, loss, turbulence and times of a slant path.
 
@@ -296,18 +297,13 @@ def downlink(path: SlantPath) -> Downlink:
     >>> round(found.range_m / 1e3), round(found.scintillation_index, 3)
     (909, 0.02)
     """
-    return _downlink(path)
-
-
-@lru_cache(maxsize=4096)
-def _downlink(path: SlantPath) -> Downlink:
     sine, range_m = _sine(path), _range_m(path)
     heights_m, strengths = _layers(path, _LAYERS)
     moment = float(strengths @ heights_m ** (5 / 6))
     rytov = 2.253 * (2 * math.pi / path.wavelength_m) ** (7 / 6) * sine ** (-11 / 6) * moment
     scale_height_m = (float(strengths @ heights_m**2) / moment) ** (6 / 7)
     fresnel = path.aperture_m**2 * sine / (scale_height_m * path.wavelength_m)
-    large, small = log_variances("plane", rytov, 0.0)
+    large, small = _log_variances("plane", rytov, 0.0)
     # The Rytov variance never saturates, but an aperture sees no more than a point does.
     index = min(rytov / (1 + 1.1 * fresnel ** (7 / 6)), math.expm1(large + small))
     kept = math.log1p(index) / (large + small)  # of each scale, so that α and β give that index
@@ -372,9 +368,8 @@ def _sine(path: SlantPath) -> float:
 
 def _range_m(path: SlantPath) -> float:
     below_m = EARTH_RADIUS_M * _sine(path)
-    return (
-        math.sqrt(below_m**2 + path.altitude_m * (2 * EARTH_RADIUS_M + path.altitude_m)) - below_m
-    )
+    square = below_m**2 + path.altitude_m * (2 * EARTH_RADIUS_M + path.altitude_m)
+    return math.sqrt(square) - below_m
 
 
 def _orbital_rate(path: SlantPath) -> float:

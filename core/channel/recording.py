@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self, TypeGuard
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from ...errors import InputError
@@ -109,7 +109,7 @@ class Recording:
         self._in_order = z.copy()
         self._in_order.flags.writeable = False
 
-    def _hold(self, z: NDArray[np.float64], effective_samples: float | None) -> None:
+    def _hold(self, z: Floats, effective_samples: float | None) -> None:
         effective = z.size if effective_samples is None else effective_samples
         if not 0 < effective <= z.size:
             raise InputError(
@@ -120,7 +120,7 @@ class Recording:
         self._effective = float(effective)
 
     @property
-    def samples(self) -> NDArray[np.float64]:
+    def samples(self) -> Floats:
         """Every fade z, in rising order. Read-only."""
         return self._z
 
@@ -155,7 +155,7 @@ class Recording:
         supported = shares_of(in_order, self._z, self._noise_floor).supported
         return supported[0] if supported else 1.0
 
-    def cdf(self, z: ArrayLike) -> NDArray[np.float64]:
+    def cdf(self, z: ArrayLike) -> Floats:
         """Give the empirical CDF.
 
         Parameters
@@ -172,7 +172,7 @@ class Recording:
         share = np.searchsorted(self._z, z, side="right") / self._z.size
         return np.where(np.isnan(z), np.nan, share)[()]
 
-    def ppf(self, q: ArrayLike) -> NDArray[np.float64]:
+    def ppf(self, q: ArrayLike) -> Floats:
         """Give the least recorded fade z with cdf(z) ≥ q.
 
         Parameters
@@ -193,7 +193,7 @@ class Recording:
         rank = rank - ((rank - 1) / n >= q) + (rank / n < q)
         return np.where(valid, self._z[np.clip(rank, 1, n).astype(np.intp) - 1], np.nan)[()]
 
-    def rvs(self, size: Size = 1, random_state: RandomState = None) -> NDArray[np.float64]:
+    def rvs(self, size: Size = 1, random_state: RandomState = None) -> Floats:
         """Draw independently from the recorded fades.
 
         Parameters
@@ -280,7 +280,7 @@ def recording_in_order(values: Floats, effective: float, interval_s: float | Non
     return recording
 
 
-def _vector(samples: ArrayLike) -> NDArray[np.float64]:
+def _vector(samples: ArrayLike) -> Floats:
     try:
         values = np.asarray(samples, dtype=np.float64)
     except (TypeError, ValueError):

@@ -80,11 +80,8 @@ class Tabulated:
 def _title(distribution: Any) -> str:
     if (family := getattr(getattr(distribution, "dist", None), "name", None)) is None:
         return name_of(distribution)
-    given = [
-        *map(str, distribution.args),
-        *(f"{key}={value}" for key, value in distribution.kwds.items()),
-    ]
-    return f"{family}({', '.join(given)})"
+    named = [f"{key}={value}" for key, value in distribution.kwds.items()]
+    return f"{family}({', '.join([*map(str, distribution.args), *named])})"
 
 
 def _step(log_odds: Floats) -> Floats:
@@ -101,9 +98,8 @@ def _rising(y: Floats, name: str) -> Floats:
 
 def _log_odds(distribution: Any, name: str, t: Floats) -> Floats:
     parts = np.split(np.exp(t), range(_AT_ONCE, t.size, _AT_ONCE))
-    return np.asarray(
-        logit(np.concatenate([_cdf(distribution, name, z) for z in parts])).clip(*_LOG_ODDS)
-    )
+    shares = np.concatenate([_cdf(distribution, name, z) for z in parts])
+    return np.asarray(logit(shares).clip(*_LOG_ODDS))
 
 
 def _cdf(distribution: Any, name: str, z: Floats) -> Floats:
@@ -113,9 +109,8 @@ def _cdf(distribution: Any, name: str, z: Floats) -> Floats:
             try:
                 shares = np.asarray(distribution.cdf(z), float).reshape(z.shape)
             except (TypeError, ValueError):  # It may take only one fade at a time.
-                shares = np.array([distribution.cdf(each) for each in z.tolist()], float).reshape(
-                    z.shape
-                )
+                shares = np.array([distribution.cdf(each) for each in z.tolist()], float)
+                shares = shares.reshape(z.shape)
     except Exception as error:
         raise InputError(
             f"The cdf of the channel {name} raised {describe_error(error)}."

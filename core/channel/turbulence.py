@@ -70,11 +70,6 @@ class DensityModel(Model):
         return _tabulate(self, np.append(density, [self.width, self.shift]).tobytes())
 
 
-@lru_cache(maxsize=64)
-def _tabulate(model: DensityModel, values: bytes) -> CdfTable:
-    return _tabulate_density(model.log_density, model.width, model.shift, model.xi)
-
-
 @dataclass(frozen=True)
 class Lognormal(DensityModel):
     """Lognormal turbulence with pointing error.
@@ -245,9 +240,8 @@ class Tails:
         lowered, kept = self._split(edges[:-1], widths)
         self._lowered = np.full(edges.size, -np.inf)
         for k in reversed(range(widths.size)):
-            self._lowered[k] = np.logaddexp(
-                lowered[k], self._lowered[k + 1] - self._rate * widths[k]
-            )
+            beyond = self._lowered[k + 1] - self._rate * widths[k]
+            self._lowered[k] = np.logaddexp(lowered[k], beyond)
         kept = np.logaddexp(kept, self._lowered[1:] + self._log_within(widths))
         self._kept = np.append(np.logaddexp.accumulate(kept[::-1])[::-1], -np.inf)
 
@@ -285,9 +279,11 @@ def _density_log_moment(density: LogDensity, width: float, order: float) -> floa
     return log_integral(lambda s: density(s) + order * s) - log_integral(density)
 
 
-def _tabulate_density(density: LogDensity, width: float, shift: float, xi: float) -> CdfTable:
-    """The table of a fade whose turbulence is e^(shift + s), where s has this density."""
-    tails = Tails(density, width, xi, UNDERFLOW + _REACH)
+@lru_cache(maxsize=64)
+def _tabulate(model: DensityModel, values: bytes) -> CdfTable:
+    """The table for one channel. `values` only serve as a part of its key."""
+    width, shift = model.width, model.shift
+    tails = Tails(model.log_density, width, model.xi, UNDERFLOW + _REACH)
     lower, upper = tails(tails.edges)
     first = max(-UNDERFLOW, shift + np.interp(-UNDERFLOW, lower, tails.edges))
     last = shift + np.interp(UNDERFLOW, -upper, tails.edges)

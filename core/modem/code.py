@@ -168,12 +168,9 @@ class Code:
             Whether the scheme needs redundancy versions.
         """
         form = self.format(rate)
-        if (
-            self.codec
-            and self.codec.make
-            and incremental
-            and not getattr(form.fec, "incremental", True)
-        ):
+        if not (self.codec and self.codec.make and incremental):
+            return
+        if not getattr(form.fec, "incremental", True):
             raise Refused(
                 f'Scheme "ir" needs a method decode_versions(llrs), which the codec '
                 f'{self.codec.name} has not. Add it, or use "cc" or "arq".'

@@ -137,9 +137,8 @@ def _remove_gain_and_baseline(
     corrected = filtered[:, places] * polarity
     parts = corrected @ design.basis
     residual = np.square(corrected).sum(axis=1) - np.square(parts).sum(axis=1)
-    noise = np.maximum(
-        residual / (len(places) - parts.shape[1]), 1e-12 * corrected.var(axis=1) + 1e-300
-    )
+    least_noise = 1e-12 * corrected.var(axis=1) + 1e-300
+    noise = np.maximum(residual / (len(places) - parts.shape[1]), least_noise)
 
     slope, curvature = np.square(parts[:, -2:].T) / noise
     seen = parts[:, -2:].copy()
@@ -175,9 +174,8 @@ def _baselines(form: Format, level: Floats, noise: Floats, spread: Floats) -> Fl
     curves = _design(form).curves
     known, data = preamble_places(form).ravel(), data_places(form)
     data_weight = np.maximum(noise / (noise + spread), 1e-6)[:, None]  # of a data symbol
-    gram = curves[known].T @ curves[known] + data_weight[..., None] * (
-        curves[data].T @ curves[data]
-    )
+    known_gram, data_gram = curves[known].T @ curves[known], curves[data].T @ curves[data]
+    gram = known_gram + data_weight[..., None] * data_gram
     moments = level[:, known] @ curves[known] + data_weight * (level[:, data] @ curves[data])
     inverse = np.linalg.inv(np.linalg.cholesky(gram))
     parts = np.einsum("fij,fj->fi", inverse, moments)

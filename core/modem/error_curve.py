@@ -20,7 +20,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import platformdirs
@@ -37,41 +36,6 @@ from ..output.files import drafting
 from .code import Format
 from .frame import VERSIONS, bit_llrs, levels, likelihoods, modulate
 from .ldpc import MOST_ITERATIONS, Singles
-
-
-def folder() -> Path:
-    """FSOHARQ_CACHE, or the system's place for the user's caches."""
-    return Path(os.environ.get("FSOHARQ_CACHE") or platformdirs.user_cache_dir("fsoharq", False))
-
-
-def cached(name: str, source: Path, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """The JSON values that `work` gives, or gave with the code that is now in the folder `source`.
-
-    A file that is damaged, or cannot be written, only costs the time to do the work again.
-    """
-    path = folder() / f"{name}-{_fingerprint(source)}.json"
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        kept = json.loads(path.read_bytes())
-        if kept["check"] == _digest(path.name + json.dumps(kept["values"])):
-            return dict(kept["values"])
-    values = work()
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with drafting(path) as draft:
-            check = _digest(path.name + json.dumps(values))
-            draft.write_text(json.dumps({"values": values, "check": check}))
-    return values
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-@cache
-def _fingerprint(source: Path) -> str:
-    texts = (path.read_text("utf-8") for path in sorted(source.rglob("*.py")))
-    return _digest("".join([__version__, np.__version__, *texts]))
-
 
 _SATURATION = 10.0  # times version 0's threshold: beyond it, a later version has no more to give
 _KNOTS = (17, 13, 11)  # for the share of each later version
@@ -132,7 +96,7 @@ class ErrorCurve:
         information = self.information(snrs)
         total = information.sum(axis=-1)
         efficiency = np.maximum(self.terms(information / total[..., None]) @ self.correction, 1e-3)
-        return np.asarray(np.log(efficiency * total / self.needed) / growth(information))
+        return np.asarray(np.log(efficiency * total / self.needed) / _growth(information))
 
     def terms(self, mixtures: Floats) -> Floats:
         """The parts of h: the table times a quadratic, and times a term for where it is low.
@@ -201,7 +165,7 @@ def _spline_at(spline: Floats, at: Floats) -> Floats:
     return values
 
 
-def growth(information: Floats) -> Floats:
+def _growth(information: Floats) -> Floats:
     """d ln Σu / d ln γ, leaving saturation aside. It turns a margin in u into one in SNR."""
     return np.asarray(-np.expm1(-information).sum(axis=-1) / information.sum(axis=-1))
 
@@ -243,15 +207,40 @@ def decodes(form: Format, snrs: Floats, generator: np.random.Generator) -> _Flag
 
 @lru_cache(maxsize=1024)
 def _measure(form: Format, versions: int) -> ErrorCurve:
+    """A file that is damaged, or cannot be written, only costs the time to measure it again."""
     if form.codec:  # A user may edit it, so it is never kept on disk.
         return _decoded(form, versions)
+    path = folder() / f"bler-{form.k}-{form.n}-{form.order}-{versions}-{_fingerprint()}.json"
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        kept = json.loads(path.read_bytes())
+        values = kept["values"]
+        if kept["check"] == _digest(path.name + json.dumps(values)):
+            arrays = {key: np.array(values[key]) for key in ("spline", "correction")}
+            return ErrorCurve(**values | arrays)
+    curve = _decoded(form, versions)
+    values = {key: np.asarray(value).tolist() for key, value in vars(curve).items()}
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with drafting(path) as draft:
+            check = _digest(path.name + json.dumps(values))
+            draft.write_text(json.dumps({"values": values, "check": check}))
+    return curve
 
-    def work() -> dict[str, Any]:
-        return {key: np.asarray(x).tolist() for key, x in vars(_decoded(form, versions)).items()}
 
-    found = cached(f"bler-{form.k}-{form.n}-{form.order}-{versions}", Path(__file__).parent, work)
-    found |= {key: np.array(found[key]) for key in ("spline", "correction")}
-    return ErrorCurve(**found)
+def folder() -> Path:
+    """FSOHARQ_CACHE, or the system's place for the user's caches."""
+    return Path(os.environ.get("FSOHARQ_CACHE") or platformdirs.user_cache_dir("fsoharq", False))
+
+
+@cache
+def _fingerprint() -> str:
+    """Of the modem's code, so that a curve is measured again once that changes."""
+    texts = (path.read_text("utf-8") for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return _digest("".join([__version__, np.__version__, *texts]))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _decoded(form: Format, versions: int) -> ErrorCurve:
@@ -274,18 +263,14 @@ def _first(form: Format, batch: int, generator: np.random.Generator) -> ErrorCur
             f"{form.title} still fails 15 dB above Shannon's limit, so it has no curve."
         )
     threshold = shannon * math.exp(step * failed.sum())
-    curve = ErrorCurve(
-        variance, threshold, 2 / math.sqrt(form.k), np.ones(()), np.array([1.0, 0.0])
-    )
-    rough = curve
+    width = 2 / math.sqrt(form.k)
+    curve = rough = ErrorCurve(variance, threshold, width, np.ones(()), np.array([1.0, 0.0]))
     regressors, decoded = np.empty((0, 2)), np.empty(0, bool)
     for spread in _SPREADS:
         shifts = generator.normal(0, max(spread, 1.5 * curve.width), (3 * batch // 2, 1))
         snrs = curve.threshold * np.exp(shifts)
-        new = (
-            np.column_stack([rough.margin(snrs), 1 / growth(rough.information(snrs))]) / rough.width
-        )
-        regressors = np.vstack([regressors, new])
+        new = np.column_stack([rough.margin(snrs), 1 / _growth(rough.information(snrs))])
+        regressors = np.vstack([regressors, new / rough.width])
         decoded = np.append(decoded, decodes(form, snrs, generator))
         steepness, shift = _probit(regressors, 0.0, decoded, np.array([1.0, 0.0]))
         threshold = math.expm1(rough.needed * math.exp(-shift / steepness)) / variance
@@ -312,7 +297,7 @@ def _extend(
         mixtures /= mixtures.sum(axis=1, keepdims=True)
         efficiency = np.maximum(curve.terms(mixtures) @ curve.correction, 0.1)
         information = mixtures * (curve.needed / efficiency)[:, None]
-        shifts = generator.normal(0, max(spread, curve.width), batch) * growth(information)
+        shifts = generator.normal(0, max(spread, curve.width), batch) * _growth(information)
         new = curve.snrs(information * np.exp(shifts)[:, None])
         snrs, decoded = np.vstack([snrs, new]), np.append(decoded, decodes(form, new, generator))
 
@@ -321,7 +306,7 @@ def _extend(
         total = information.sum(axis=1, keepdims=True)
         parts = curve.terms(information / total) * total / curve.needed
         imbalance = np.square(count * information / total - 1).mean(axis=1)
-        scale = growth(information) * np.hypot(curve.width, _MISFIT * imbalance)
+        scale = _growth(information) * np.hypot(curve.width, _MISFIT * imbalance)
         known_part = (parts[:, :old] @ known.correction - 1) / scale
         fitted = _probit(parts[:, old:] / scale[:, None], known_part, decoded, prior)
         curve = replace(curve, correction=np.append(known.correction, fitted))
@@ -338,7 +323,7 @@ def _spline(
         converges: Callable[[Floats], _Flags] = partial(decodes, form, generator=generator)
     else:
         mixtures, halvings, repeats = lattice(versions), 11, 1
-        converges = convergence(form, versions)
+        converges = _convergence(form, versions)
     blank = replace(known, spline=np.zeros(mixtures.shape[:-1]))
     directions = known.needed * mixtures.reshape(-1, versions).repeat(repeats, axis=0)
     efficiency = np.zeros(len(directions))
@@ -347,11 +332,8 @@ def _spline(
         information = np.clip(directions / (efficiency + step)[:, None], 1e-30, 50)
         efficiency += step * converges(blank.snrs(information))
     efficiency = efficiency.reshape(-1, repeats).mean(axis=1)
-    return np.asarray(
-        scipy.ndimage.spline_filter(
-            (efficiency / efficiency[0]).reshape(blank.spline.shape), mode="mirror"
-        )
-    )
+    table = (efficiency / efficiency[0]).reshape(blank.spline.shape)
+    return np.asarray(scipy.ndimage.spline_filter(table, mode="mirror"))
 
 
 def _probit(regressors: Floats, offset: Floats | float, decoded: _Flags, prior: Floats) -> Floats:
@@ -373,7 +355,7 @@ def _probit(regressors: Floats, offset: Floats | float, decoded: _Flags, prior: 
     return x
 
 
-def convergence(form: Format, versions: int) -> Callable[[Floats], NDArray[np.bool_]]:
+def _convergence(form: Format, versions: int) -> Callable[[Floats], _Flags]:
     """A function that says, for each row of SNRs (cases, versions), if the decoder converges."""
     graph, log_means = form.ldpc.graph, _log_means(form.order)
     # How often each bit is sent in each version, at each place in a symbol.
@@ -387,7 +369,7 @@ def convergence(form: Format, versions: int) -> Callable[[Floats], NDArray[np.bo
     sampled = counts[bits].reshape(*bits.shape, -1)
     rows = [row[:, 0] // graph.z for row in graph.rows]
 
-    def converges(snrs: Floats) -> NDArray[np.bool_]:
+    def converges(snrs: Floats) -> _Flags:
         means = [np.interp(x, _LOG_SNRS, y, -99) for x in np.log(snrs.T) for y in log_means]
         channel = np.where(filler, _KNOWN, sampled @ np.exp(means, dtype=np.float32))
         beliefs = _phi_inverse(_phi(channel).mean(axis=1))

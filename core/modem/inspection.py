@@ -59,14 +59,6 @@ class Impairments(NamedTuple):
     fade_db: float
 
 
-@dataclass(frozen=True, eq=False)
-class Inspection:
-    """For each frame: one symbol's deviation of `noise`, and a row of `Impairments`."""
-
-    noise: Floats
-    impairments: Floats
-
-
 class _InspectionDesign(NamedTuple):
     places: slice  # within a half: the symbols whose neighbours are known
     basis: Floats  # (2, symbols, regressors), orthonormal
@@ -80,8 +72,8 @@ def inspect(
     versions: ArrayLike,
     kept: Floats | float = 1.0,
     faint: Floats | float = 0.0,
-) -> Inspection:
-    """From the matched filter's output (frames, symbols), and each frame's version.
+) -> tuple[Floats, Floats]:
+    """Each frame's noise and row of `Impairments`, from the matched filter's (frames, symbols).
 
     `kept` is the share of white noise that the filter keeps: see `MatchedFilter.kept`. The noise
     holds as well where there is no frame. Tones with an rms under `faint` are left in the noise.
@@ -93,16 +85,15 @@ def inspect(
     free = np.full(len(filtered), 2.0 * (left.shape[2] - parts.shape[2]))
     tones = np.zeros(len(filtered))
     height, variance = _peaks(left)[1], np.square(left).mean(axis=(0, 2))
-    for frame in np.flatnonzero(
-        (height > _TONE) & (2 * height * variance > faint**2 * left.shape[2])
-    ):
+    has_tone = (height > _TONE) & (2 * height * variance > faint**2 * left.shape[2])
+    for frame in np.flatnonzero(has_tone):
         found, left[:, frame] = _without_tones(design.basis, left[:, frame])
         parts[:, frame] -= (found.sum(axis=0)[:, None] @ design.basis)[:, 0]
         free[frame] -= 8 * len(found)
         tones[frame] = np.square(found.sum(axis=0)).mean()
     variance = np.square(left).sum(axis=(0, 2)) / free
     shown = _impairments(form, parts @ design.weights, polarity, variance, tones)
-    return Inspection(np.sqrt(variance / kept), shown)
+    return np.sqrt(variance / kept), shown
 
 
 def bandwidth(symbol_rate: float, spill: float) -> float | None:
@@ -129,10 +120,8 @@ def _impairments(
         return np.asarray(value * clear.T)
 
     main, beside = fitted[..., _GAIN.start], fitted[..., _NEIGHBOURS].sum(axis=-1)
-    gains, gain_variance = (
-        main + beside,
-        unit_variances[_GAIN.start] + unit_variances[_NEIGHBOURS].sum(),
-    )
+    gains = main + beside
+    gain_variance = unit_variances[_GAIN.start] + unit_variances[_NEIGHBOURS].sum()
     signal, both = np.maximum(gains.mean(axis=0), 1e-150), fitted.mean(axis=0)
     echo = np.abs(shown(both[:, _ECHOES], unit_variances[_ECHOES] / 2)).max(axis=1)
     nonlinear = slice(_NONLINEAR, _NONLINEAR + min(2, form.order - 2))
@@ -207,9 +196,8 @@ def _design(form: Format) -> _InspectionDesign:
     ]
     basis, triangle = np.linalg.qr(np.stack(columns, axis=-1))
     inverse = np.linalg.inv(triangle)
-    return _InspectionDesign(
-        places, basis, inverse.mT, np.square(inverse).sum(axis=-1).mean(axis=0)
-    )
+    unit_variances = np.square(inverse).sum(axis=-1).mean(axis=0)
+    return _InspectionDesign(places, basis, inverse.mT, unit_variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,9 +280,9 @@ def add_noise(
 def _own(form: Format, trace: MatchedFilter) -> tuple[float, Impairments | None]:
     lock = find(form, trace)
     edges = (lock or Lock(0.0, 1.0, 0)).edges(form)[None]
-    seen = inspect(form, trace.means(edges), [lock.version if lock else 0], trace.kept(edges))
-    shown = of_the_path(seen.impairments[0], trace.per_symbol) if lock else None
-    return float(seen.noise[0]), shown
+    versions = [lock.version if lock else 0]
+    (noise,), (shown,) = inspect(form, trace.means(edges), versions, trace.kept(edges))
+    return float(noise), of_the_path(shown, trace.per_symbol) if lock else None
 
 
 def of_the_path(row: Floats, samples_per_symbol: float) -> Impairments:

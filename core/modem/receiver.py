@@ -137,9 +137,8 @@ class Combiner:
         likelihoods = frames.likelihoods()
         for version in np.unique(versions).tolist():
             if version not in self._received:
-                self._received[version] = np.zeros(
-                    (form.order, len(self._first), form.data_symbols)
-                )
+                shape = form.order, len(self._first), form.data_symbols
+                self._received[version] = np.zeros(shape)
             these = versions == version
             self._received[version][:, packets[these]] += likelihoods[:, these]
         self._first[packets] = np.where(self._first[packets] < 0, versions, self._first[packets])
@@ -149,7 +148,7 @@ class Combiner:
         return [
             Reception(
                 ack=bool(decided.acks[i]),
-                version=int(versions[i] ^ _BOTH_HALVES * turned),
+                version=int(versions[i] ^ _BOTH_HALVES if turned else versions[i]),
                 snr_db=10 * math.log10(frames.snr[i]),
                 iterations=int(decided.iterations[i]),
                 hard_bits=hard[i],
@@ -175,8 +174,8 @@ class Combiner:
             }
             again = decode(self._form, turned)
             inverted[ambiguous] = again.acks
-            for name in decided._fields:
-                getattr(decided, name)[inverted] = getattr(again, name)[again.acks]
+            for values, better in zip(decided, again, strict=True):
+                values[inverted] = better[again.acks]
         return decided, inverted
 
 

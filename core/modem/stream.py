@@ -30,6 +30,19 @@ from .inspection import Noisy, inspect, of_the_path
 from .ldpc import Bits, Indices
 from .timing import LEAST_SAMPLES_PER_SYMBOL, MOST_CLOCK_ERROR
 
+Samples = NDArray[np.float32]
+
+_PHASES = 4  # starts tried in each symbol by the coarse search
+_SEARCHED_SLOTS, _SEARCHED_SYMBOLS = 12, 40_000  # at most, of either
+# A marker of 64 symbols stands 8 deviations out of frames as bright as itself, and chance about 4.
+_FIRST_SEARCH_SLOTS, _CLEAR = 3, 10.0
+_CLEAR_MARKERS = 24  # enough for a step of the fit, or to number the slots, where they are clear
+_GROWTH = 3  # of the slots that are fitted, from one step to the next
+_LABELLED_SLOTS = 64
+_SAMPLES_AT_ONCE = 1 << 17  # few enough to stay in the processor's cache
+_SYMBOLS_AT_ONCE = 1 << 18  # of one round, over a batch's packets
+_FAINT_NOISE, _FAINT_SWING = 0.1, 0.03  # A tone under either share is not worth fitting.
+
 
 @dataclass(frozen=True)
 class SlotSchedule:
@@ -93,9 +106,8 @@ class SlotSchedule:
         stream[:, : len(self.sync)] = 1 + self.sync
         stream[:, len(self.sync) : marker] = 1 + self.labels
         stream[:, marker:] = 1
-        for slot, j, packet in zip(
-            stream, self.round_of(every), self.packet_of(every), strict=True
-        ):
+        rounds, packets = self.round_of(every), self.packet_of(every)
+        for slot, j, packet in zip(stream, rounds, packets, strict=True):
             if (version := sent[j]) is not None:
                 frame = transmit(self.form, payloads[packet], version)
                 slot[marker : marker + len(frame)] = frame
@@ -128,18 +140,6 @@ def schedule(form: Format, rounds: int, interval_s: float | None) -> SlotSchedul
             f"{least:,} symbols with its marker. {remedy}."
         )
     return SlotSchedule(form, rounds, lanes, round(symbols / lanes))
-
-
-Samples = NDArray[np.float32]
-
-_PHASES = 4  # starts tried in each symbol by the coarse search
-_SEARCHED_SLOTS, _SEARCHED_SYMBOLS = 12, 40_000  # at most, of either
-# A marker of 64 symbols stands 8 deviations out of frames as bright as itself, and chance about 4.
-_FIRST_SEARCH_SLOTS, _CLEAR = 3, 10.0
-_CLEAR_MARKERS = 24  # enough for a step of the fit, or to number the slots, where they are clear
-_GROWTH = 3  # of the slots that are fitted, from one step to the next
-_LABELLED_SLOTS = 64
-_SAMPLES_AT_ONCE = 1 << 17  # few enough to stay in the processor's cache
 
 
 def samples_per_symbol(form: Format, interval_s: float) -> float:
@@ -195,9 +195,8 @@ class Slots:
     def spans(self, slots: Indices, inset: int = 0) -> list[slice]:
         """The samples of these slots' frames, less `inset` symbols at each end."""
         schedule = self.schedule
-        starts = (
-            self._start + slots * self._slot + (schedule.marker_symbols + inset) * self.per_symbol
-        )
+        offset = (schedule.marker_symbols + inset) * self.per_symbol
+        starts = self._start + slots * self._slot + offset
         length = math.ceil((schedule.form.frame_symbols - 2 * inset) * self.per_symbol)
         return [slice(start, start + length) for start in starts.astype(int).tolist()]
 
@@ -312,10 +311,6 @@ def _integrals(samples: Samples, starts: Floats, times: Floats) -> Floats:
     return result
 
 
-_SYMBOLS_AT_ONCE = 1 << 18  # of one round, over a batch's packets
-_FAINT_NOISE, _FAINT_SWING = 0.1, 0.03  # A tone under either share is not worth fitting.
-
-
 class Frame(NamedTuple):
     """One round as the record shows it, in the samples' unit."""
 
@@ -344,9 +339,8 @@ class StreamRecord:
         """Every packet that the record holds whole, in the order of time."""
         firsts, symbols = self.slots.packets(), self.slots.schedule.form.frame_symbols
         count = math.ceil(len(firsts) * symbols / _SYMBOLS_AT_ONCE)
-        return (
-            RecordBatch(self, part) for part in np.array_split(firsts, max(count, 1)) if len(part)
-        )
+        parts = np.array_split(firsts, max(count, 1))
+        return (RecordBatch(self, part) for part in parts if len(part))
 
 
 class RecordBatch:
@@ -375,8 +369,9 @@ class RecordBatch:
         # White noise at the scope's input loses this much to the samples that two symbols share.
         kept = 1 - 1 / (3 * slots.per_symbol)
         faint = np.maximum(_FAINT_NOISE * record.noise, _FAINT_SWING * filtered[:, ::8].std(axis=1))
-        seen = inspect(slots.schedule.form, filtered, np.full(len(packets), version), kept, faint)
-        own, shown = seen.noise, (of_the_path(row, slots.per_symbol) for row in seen.impairments)
+        sent = np.full(len(packets), version)
+        own, rows = inspect(slots.schedule.form, filtered, sent, kept, faint)
+        shown = (of_the_path(row, slots.per_symbol) for row in rows)
         added = np.sqrt(np.maximum(record.noise**2 - own**2, 0))
         # In the precision that is stored, so that a replay decodes the very same numbers.
         symbols = record.random.standard_normal(filtered.shape, np.float32)

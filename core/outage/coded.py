@@ -5,7 +5,6 @@ Under time-correlated fading the average is therefore over weighted paths, drawn
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -13,25 +12,18 @@ import numpy as np
 import scipy
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import logit, logsumexp, ndtr
+from scipy.special import ndtr
 
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from ..modem.error_curve import ErrorCurve, error_curve
 from ..modem.frame import VERSIONS
-from .importance import Mixture, Proposal, representative_rounds, uniforms
 from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters, checked_powers
-from .process import process_fades, process_outage
 
 _NODES, _WEIGHTS = hermegauss(24)
 _AT_ONCE = 8192  # packets: few enough to stay in the processor's cache
 _UNDECODABLE = 5.5  # widths below the waterfall, where the chance of decoding is 2e-8
 _DECODED = 1e-16  # a chance of failing that later rounds need not carry
-
-_LOGISTIC_SCALE = 0.58  # for a variance a little over 1
-
-Logistic = tuple[Floats, Floats]
-"""The mean (rounds, 1) and lower triangular scale of logistic innovations."""
 
 
 def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
@@ -42,9 +34,10 @@ def undecoded(scenario: Parameters, powers: Floats, fades: Floats) -> Floats:
     shape = np.broadcast_shapes(np.shape(powers), np.shape(fades))
     powers, fades = (np.broadcast_to(x, shape).reshape(-1, shape[-1]) for x in (powers, fades))
     failure = np.empty(fades.shape[::-1]).T
-    for part in (slice(first, first + _AT_ONCE) for first in range(0, len(fades), _AT_ONCE)):
+    gain = 10 ** (scenario.snr_db / 10)
+    for first in range(0, len(fades), _AT_ONCE):
         heartbeat()
-        gain = 10 ** (scenario.snr_db / 10)
+        part = slice(first, first + _AT_ONCE)
         snrs = np.square(powers[part] * np.minimum(fades[part], 1e100)) * gain
         sent = powers[part] > 0
         if snrs.size > _AT_ONCE:
@@ -152,9 +145,8 @@ def equivalent(scenario: Parameters) -> Parameters:
             return float(curve.versions * shared / one - 1)
 
         # Versions that only repeat each other add as SNRs, which is the limit of a small factor.
-        factor = math.exp(
-            scipy.optimize.brentq(excess, -7, 7) if excess(-7) < 0 < excess(7) else -7
-        )
+        crosses = excess(-7) < 0 < excess(7)
+        factor = math.exp(scipy.optimize.brentq(excess, -7, 7) if crosses else -7)
     snr_db = np.clip(scenario.snr_db + 10 * math.log10(factor / CAPACITY_FACTOR), *SNR_RANGE_DB)
     factor = CAPACITY_FACTOR * 10 ** ((snr_db - scenario.snr_db) / 10)
     rate = math.log1p(factor * curve.threshold) / math.log(4)
@@ -178,77 +170,3 @@ def _by_version(scenario: Parameters, snrs: Floats, sent: NDArray[np.bool_]) -> 
     turn = (sent.cumsum(axis=-1) - 1) % versions
     each = snrs[..., None] * (turn[..., None] == np.arange(versions))
     return np.asarray(each.cumsum(axis=-2) if scenario.combining.keeps_rounds else each)
-
-
-def failure_paths(
-    scenario: Parameters, logistics: list[Logistic], count: int, typical: bool
-) -> tuple[Floats, Floats]:
-    """Weighted Markov paths, from `logistics` and, if `typical`, the process's own."""
-    if typical:
-        logistics = [
-            *logistics,
-            (np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE),
-        ]
-    x, weight = _draw_from(logistics, count)
-    for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
-        x[:, first : first + 1024] = process_fades(scenario, x[:, first : first + 1024])
-    return x, weight
-
-
-def failure_proposals(logistics: list[Logistic]) -> list[Proposal]:
-    """The same distributions as Gaussian ones, for a `Mixture`."""
-    variances = [
-        ((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True) for _, scale in logistics
-    ]
-    return [
-        Proposal(mean, np.sqrt((1 + v) / 2), 0.0)
-        for (mean, _), v in zip(logistics, variances, strict=True)
-    ]
-
-
-def failure_distributions(
-    scenario: Parameters, powers: Floats, failing: Callable[[Floats, Floats], Floats], paths: int
-) -> list[Logistic]:
-    """For each transmitted round, a distribution fitted to the innovations at which it fails.
-
-    `failing` is the receiver's, and `scenario` has the information rule that is nearest to it.
-    """
-    transmitted = representative_rounds(powers)
-    mixture = Mixture.of(scenario, powers, process_outage(scenario, rough=True)(powers))
-    count = max(paths, 512)
-    x, weight = mixture.draw(uniforms((scenario.rounds + 1, count // 2), 0))
-    for fit in range(3):
-        lost = failing(powers, process_fades(scenario, x)).T
-        logistics = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
-        if fit < 2:
-            x, weight = _draw_from(logistics, count // 16)
-    return logistics
-
-
-def _fitted(x: Floats, weight: Floats, rounds: int) -> Logistic:
-    """The weighted mean and covariance of the first rounds. Few paths count for little."""
-    mean, covariance, known = np.zeros((rounds, 1)), np.eye(rounds), len(x)
-    if weight.sum() > 0:
-        weight = weight / weight.sum()
-        mean[:known, 0] = x @ weight
-        centred, shrinkage = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
-        covariance[:known, :known] *= 1 - shrinkage
-        covariance[:known, :known] += shrinkage * (centred * weight) @ centred.T
-    return mean, np.linalg.cholesky(covariance) * _LOGISTIC_SCALE
-
-
-def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
-    """Innovations, `count` evenly spread for each of these, and weights that add up to about 1."""
-    rounds = len(logistics[0][0])
-    base = logit(scipy.stats.qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
-    x = np.hstack([mean + scale @ base for mean, scale in logistics])
-    densities = []
-    for mean, scale in logistics:
-        heartbeat()
-        inverse, parts = np.linalg.inv(scale), []
-        for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
-            y = np.abs(inverse @ (x[:, first : first + 1024] - mean))
-            parts.append(y.sum(axis=0) + 2 * np.log((1 + np.exp(-y)).prod(axis=0)))
-        densities.append(-np.concatenate(parts) - np.log(scale.diagonal()).sum())
-    normal = -np.einsum("ij,ij->j", x, x) / 2 - rounds * math.log(2 * math.pi) / 2
-    return x, np.exp(normal - logsumexp(densities, axis=0)) / count

@@ -16,8 +16,7 @@ from scipy.special import expit, ndtr, ndtri
 from ..channel.model import Model, is_built_in
 from ..channel.turbulence import power_law
 from ..checks import Floats
-from .coded import failure_paths
-from .importance import Importance, Mixture, uniforms
+from .importance import Importance, Mixture, failure_paths, uniforms
 from .parameters import Parameters
 from .process import chain, fades_at, process_fades, process_outage, round_correlation
 from .receivers import BaseReceiver, receiver_of
@@ -282,9 +281,7 @@ class Correlated(FadingProcess):
 
     def outage(self, powers: Floats) -> Floats:
         """To about 1%. The same arguments always give the same result."""
-        if not powers.any():
-            return np.ones_like(powers)
-        return self.outage_at_gain(powers, 0.0)
+        return self.outage_at_gain(powers, 0.0) if powers.any() else np.ones_like(powers)
 
     def outage_at_gain(self, powers: Floats, gain_db: float) -> Floats:
         """`outage` if the link gains a little light, from the same packets as without the gain."""
@@ -335,12 +332,48 @@ class Markov(Correlated):
         return process_outage(self.scenario, rough or self.scenario.rough)
 
     def paths(self, powers: Floats, count: int, *, typical: bool = False) -> tuple[Floats, Floats]:
-        return failure_paths(
-            self.scenario, self.receiver.failure_distributions(powers), count, typical
-        )
+        distributions = self.receiver.failure_distributions(powers)
+        return failure_paths(self.scenario, distributions, count, typical)
 
     def picker(self, powers: Floats | None) -> Picker:
-        return _markov_picker(self, powers)
+        """Picks each packet from a few dozen candidate paths, by resampled importance sampling."""
+        scenario = self.scenario
+        rho = round_correlation(scenario)
+        resampled = None if powers is None else self._resampler(powers)
+
+        def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
+            if resampled is None:
+                x, weight = ndtri(uniforms((scenario.rounds, count), *key)), np.ones(count)
+            else:
+                parts = [resampled((*key, part)) for part in range(count // PICKED_AT_ONCE)]
+                x, weight = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+            return fades_at(scenario.channel, chain(x, rho)), weight
+
+        return pick
+
+    def _resampler(self, powers: Floats) -> Callable[[tuple[int, ...]], tuple[Floats, Floats]]:
+        """From a key to the innovations of `PICKED_AT_ONCE` packets, and their weights."""
+        scenario, receiver = self.scenario, self.receiver
+        rule = receiver.equivalent_scenario
+        outage = process_outage(rule)(powers)
+        mixture = Mixture.of(rule, powers, outage, receiver.proposals(powers))
+        x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOT_PATHS), 0))
+        sums = totals(rule, powers, process_fades(scenario, x))
+        importance = Importance.of(powers, outage, sums, weight / _PILOT_PATHS)
+        more = receiver.importance(powers, self)
+
+        def resampled(key: tuple[int, ...]) -> tuple[Floats, Floats]:
+            u = uniforms((scenario.rounds + 2, PICKED_AT_ONCE * _CANDIDATES), *key)
+            x, weight = mixture.draw(u[1:])
+            fades = process_fades(scenario, x)
+            wanted = importance(totals(rule, powers, fades)) + more(fades)
+            cumulative = (weight * wanted).reshape(PICKED_AT_ONCE, _CANDIDATES).cumsum(axis=1)
+            total = cumulative[:, -1]
+            picked = (cumulative[:, :-1] < (u[0, :PICKED_AT_ONCE] * total)[:, None]).sum(axis=1)
+            picked += np.arange(PICKED_AT_ONCE) * _CANDIDATES
+            return x[:, picked], total / (_CANDIDATES * wanted[picked])
+
+        return resampled
 
     def with_exact_rounds(self, outage: Floats, powers: Floats) -> Floats:
         first = np.argmax(powers > 0) + 1  # The first transmitted round sees one fade.
@@ -361,8 +394,7 @@ class Replay(Correlated):
     name = "replay"
 
     def check(self) -> None:
-        scenario = self.scenario
-        round_offsets(scenario.channel, scenario.rounds, scenario.round_interval_s or 0)
+        round_offsets(self.scenario)
 
     def model(self, rough: bool = False) -> OutageModel:
         scenario = self.scenario
@@ -373,7 +405,26 @@ class Replay(Correlated):
         return fades, weight / weight.sum()
 
     def picker(self, powers: Floats | None) -> Picker:
-        return _replay_picker(self, powers)
+        """Picks directly among the recording's starts, which are few enough."""
+        scenario = self.scenario
+        rounds = columns(scenario)
+        size, edges = rounds[0].size, None
+        if powers is not None:
+            more = self.receiver.importance(powers, self)
+            wanted = start_importance(self.receiver.equivalent_scenario, powers)
+            wanted += np.hstack([np.broadcast_to(more(z), z.shape[1]) for z in chunks(scenario)])
+            edges = np.append(0.0, wanted.cumsum() / wanted.sum())
+
+        def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
+            u = uniforms((count,), *key)
+            if edges is None:
+                starts, weight = np.minimum(u * size, size - 1).astype(np.intp), np.ones(count)
+            else:
+                starts = np.searchsorted(edges[1:-1], u, side="right")
+                weight = 1 / (size * (edges[starts + 1] - edges[starts]))
+            return np.array([fades[starts] for fades in rounds]), weight
+
+        return pick
 
     def next_score(self, score: Floats) -> tuple[Floats, Floats]:
         return recorded_next_score(self.scenario, score)
@@ -389,70 +440,3 @@ def process_of(scenario: Parameters) -> FadingProcess:
     if scenario.replayed:
         return Replay(scenario)
     return Markov(scenario) if scenario.correlated else OneFade(scenario)
-
-
-def _markov_picker(process: FadingProcess, powers: Floats | None) -> Picker:
-    """Picks each packet from a few dozen candidate paths, by resampled importance sampling."""
-    scenario = process.scenario
-    rho = round_correlation(scenario)
-    resampled = None if powers is None else _resampler(process, powers)
-
-    def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
-        if resampled is None:
-            x, weight = ndtri(uniforms((scenario.rounds, count), *key)), np.ones(count)
-        else:
-            parts = [resampled((*key, part)) for part in range(count // PICKED_AT_ONCE)]
-            x, weight = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-        return fades_at(scenario.channel, chain(x, rho)), weight
-
-    return pick
-
-
-def _resampler(
-    process: FadingProcess, powers: Floats
-) -> Callable[[tuple[int, ...]], tuple[Floats, Floats]]:
-    """From a key to the innovations of `PICKED_AT_ONCE` packets, and their weights."""
-    scenario, receiver = process.scenario, process.receiver
-    rule = receiver.equivalent_scenario
-    outage = process_outage(rule)(powers)
-    mixture = Mixture.of(rule, powers, outage, receiver.proposals(powers))
-    x, weight = mixture.draw(uniforms((scenario.rounds + 1, _PILOT_PATHS), 0))
-    sums = totals(rule, powers, process_fades(scenario, x))
-    importance = Importance.of(powers, outage, sums, weight / _PILOT_PATHS)
-    more = receiver.importance(powers, process)
-
-    def resampled(key: tuple[int, ...]) -> tuple[Floats, Floats]:
-        u = uniforms((scenario.rounds + 2, PICKED_AT_ONCE * _CANDIDATES), *key)
-        x, weight = mixture.draw(u[1:])
-        fades = process_fades(scenario, x)
-        wanted = importance(totals(rule, powers, fades)) + more(fades)
-        cumulative = (weight * wanted).reshape(PICKED_AT_ONCE, _CANDIDATES).cumsum(axis=1)
-        total = cumulative[:, -1]
-        picked = (cumulative[:, :-1] < (u[0, :PICKED_AT_ONCE] * total)[:, None]).sum(axis=1)
-        picked += np.arange(PICKED_AT_ONCE) * _CANDIDATES
-        return x[:, picked], total / (_CANDIDATES * wanted[picked])
-
-    return resampled
-
-
-def _replay_picker(process: FadingProcess, powers: Floats | None) -> Picker:
-    """Picks directly among the recording's starts, which are few enough."""
-    scenario = process.scenario
-    rounds = columns(scenario)
-    size, edges = rounds[0].size, None
-    if powers is not None:
-        more = process.receiver.importance(powers, process)
-        wanted = start_importance(process.receiver.equivalent_scenario, powers)
-        wanted += np.hstack([np.broadcast_to(more(z), z.shape[1]) for z in chunks(scenario)])
-        edges = np.append(0.0, wanted.cumsum() / wanted.sum())
-
-    def pick(count: int, key: tuple[int, ...]) -> tuple[Floats, Floats]:
-        u = uniforms((count,), *key)
-        if edges is None:
-            starts, weight = np.minimum(u * size, size - 1).astype(np.intp), np.ones(count)
-        else:
-            starts = np.searchsorted(edges[1:-1], u, side="right")
-            weight = 1 / (size * (edges[starts + 1] - edges[starts]))
-        return np.array([fades[starts] for fades in rounds]), weight
-
-    return pick

@@ -5,17 +5,18 @@ exact ratio of its true density to the one that it was drawn from.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
+from scipy.special import logit, logsumexp, ndtri
 
 from ..checks import Floats
 from ..heartbeat import heartbeat
 from .parameters import Parameters
-from .process import process_fades
+from .process import process_fades, process_outage
 from .theory import totals
 
 _DEEPEST = 1e-13  # the least outage that is aimed at
@@ -23,6 +24,10 @@ _BEYOND = 1e-4  # a bench may have this share of the planned outage, and still b
 _KNOTS = np.geomspace(_DEEPEST * _BEYOND / 10, 1, 160)
 _SAMPLES, _ELITE, _MOST_PROPOSALS = 2048, 0.15, 30
 _MOST_ROUNDS = 6
+_LOGISTIC_SCALE = 0.58  # for a variance a little over 1
+
+Logistic = tuple[Floats, Floats]
+"""The mean (rounds, 1) and lower triangular scale of logistic innovations."""
 
 
 def uniforms(shape: tuple[int, ...], seed: int, *key: int) -> Floats:
@@ -77,13 +82,12 @@ class Proposal:
     level: float
 
 
-def representative_rounds(powers: Floats) -> list[int]:
+def _representative_rounds(powers: Floats) -> list[int]:
     """The transmitted rounds, thinned if many, since late rounds are like their neighbours."""
     transmitted = np.flatnonzero(powers)
     if transmitted.size > _MOST_ROUNDS:
-        transmitted = transmitted[
-            np.unique(np.geomspace(1, transmitted.size, _MOST_ROUNDS).round().astype(int)) - 1
-        ]
+        numbers = np.geomspace(1, transmitted.size, _MOST_ROUNDS).round().astype(int)
+        transmitted = transmitted[np.unique(numbers) - 1]
     return [int(j) for j in transmitted]
 
 
@@ -124,7 +128,7 @@ class Mixture:
     ) -> Self:
         """For the planned `outage`. `more` are the caller's own proposals, aimed at failures."""
         proposals, chances = list(more), [5.0] * len(more)
-        for j in representative_rounds(powers):
+        for j in _representative_rounds(powers):
             planned = max(float(outage[j]), _DEEPEST)
             for proposal in _cross_entropy(scenario, powers, j, planned * _BEYOND * 10)[1:]:
                 proposals.append(proposal)
@@ -147,3 +151,73 @@ class Mixture:
         log_ratio = (self.mean * precision).T @ x + ((1 - precision) / 2).T @ x**2
         log_ratio += level[:, None]
         return x, 1 / np.exp(log_ratio, out=log_ratio).sum(axis=0)
+
+
+def failure_paths(
+    scenario: Parameters, logistics: list[Logistic], count: int, typical: bool
+) -> tuple[Floats, Floats]:
+    """Weighted Markov paths, from `logistics` and, if `typical`, the process's own."""
+    if typical:
+        own = np.zeros((scenario.rounds, 1)), np.eye(scenario.rounds) * _LOGISTIC_SCALE
+        logistics = [*logistics, own]
+    x, weight = _draw_from(logistics, count)
+    for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
+        x[:, first : first + 1024] = process_fades(scenario, x[:, first : first + 1024])
+    return x, weight
+
+
+def failure_proposals(logistics: list[Logistic]) -> list[Proposal]:
+    """The same distributions as Gaussian ones, for a `Mixture`."""
+    proposals = []
+    for mean, scale in logistics:
+        variance = ((scale / _LOGISTIC_SCALE) ** 2).sum(axis=1, keepdims=True)
+        proposals.append(Proposal(mean, np.sqrt((1 + variance) / 2), 0.0))
+    return proposals
+
+
+def failure_distributions(
+    scenario: Parameters, powers: Floats, failing: Callable[[Floats, Floats], Floats], paths: int
+) -> list[Logistic]:
+    """For each transmitted round, a distribution fitted to the innovations at which it fails.
+
+    `failing` is the receiver's, and `scenario` has the information rule that is nearest to it.
+    """
+    transmitted = _representative_rounds(powers)
+    mixture = Mixture.of(scenario, powers, process_outage(scenario, rough=True)(powers))
+    count = max(paths, 512)
+    x, weight = mixture.draw(uniforms((scenario.rounds + 1, count // 2), 0))
+    for fit in range(3):
+        lost = failing(powers, process_fades(scenario, x)).T
+        logistics = [_fitted(x[: j + 1], weight * lost[:, j], scenario.rounds) for j in transmitted]
+        if fit < 2:
+            x, weight = _draw_from(logistics, count // 16)
+    return logistics
+
+
+def _fitted(x: Floats, weight: Floats, rounds: int) -> Logistic:
+    """The weighted mean and covariance of the first rounds. Few paths count for little."""
+    mean, covariance, known = np.zeros((rounds, 1)), np.eye(rounds), len(x)
+    if weight.sum() > 0:
+        weight = weight / weight.sum()
+        mean[:known, 0] = x @ weight
+        centred, shrinkage = x - mean[:known], 1 / (1 + 3 * known * (weight @ weight))
+        covariance[:known, :known] *= 1 - shrinkage
+        covariance[:known, :known] += shrinkage * (centred * weight) @ centred.T
+    return mean, np.linalg.cholesky(covariance) * _LOGISTIC_SCALE
+
+
+def _draw_from(logistics: list[Logistic], count: int) -> tuple[Floats, Floats]:
+    """Innovations, `count` evenly spread for each of these, and weights that add up to about 1."""
+    rounds = len(logistics[0][0])
+    base = logit(scipy.stats.qmc.Sobol(rounds, scramble=False).random(count).T + 0.5 / count)
+    x = np.hstack([mean + scale @ base for mean, scale in logistics])
+    densities = []
+    for mean, scale in logistics:
+        heartbeat()
+        inverse, parts = np.linalg.inv(scale), []
+        for first in range(0, x.shape[1], 1024):  # These stay in the processor's cache.
+            y = np.abs(inverse @ (x[:, first : first + 1024] - mean))
+            parts.append(y.sum(axis=0) + 2 * np.log((1 + np.exp(-y)).prod(axis=0)))
+        densities.append(-np.concatenate(parts) - np.log(scale.diagonal()).sum())
+    normal = -np.einsum("ij,ij->j", x, x) / 2 - rounds * math.log(2 * math.pi) / 2
+    return x, np.exp(normal - logsumexp(densities, axis=0)) / count

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -96,10 +96,9 @@ class Lookup:
         They serve as long as the gain changes no round's outage by much.
         """
         scenario, planned = self._scenario, self._outages[0.0]
-        sampled = scenario.correlated and not scenario.receiver.closed_form
-        if not (
-            sampled and self._policy.ack_only and self._powers.any() and abs(gain_db) < _FAR_DB
-        ):
+        sampled = not (scenario.process.closed_form or scenario.receiver.closed_form)
+        fixed = self._policy.ack_only and self._powers.any()
+        if not (sampled and fixed and abs(gain_db) < _FAR_DB):
             return False
         outage = cast(Correlated, scenario.process).outage_at_gain(self._powers, gain_db)
         if near := bool(((outage <= _NEAR * planned) & (planned <= _NEAR * outage)).all()):
@@ -107,14 +106,11 @@ class Lookup:
         return near
 
     @cached_property
-    def _log_odds(self) -> Callable[[float], Floats]:
+    def _log_odds(self) -> Any:
         """ln(p/(1 − p)) is nearly straight in dB."""
         gains_db = sorted(self._outages)
         odds = logit(np.clip([self._outages[gain_db] for gain_db in gains_db], 0, 1))
-        curve: Callable[[float], Floats] = scipy.interpolate.PchipInterpolator(
-            gains_db, odds.clip(*_LOG_ODDS)
-        )
-        return curve
+        return scipy.interpolate.PchipInterpolator(gains_db, odds.clip(*_LOG_ODDS))
 
     def precompute(self, exact_db: Iterable[float] = ()) -> None:
         """Work out everything. `exact_db` are small gains at which results will ask."""

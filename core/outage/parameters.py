@@ -141,7 +141,7 @@ class _PlainArq(Combining):
     keeps_rounds = False
 
     def combined(self, held: Snr, snr: Snr) -> Snr:
-        return held + (snr - held) * (snr > held)
+        return held + (snr - held) * (snr > held)  # the greater, for floats and arrays alike
 
     def deficit(self, held: Snr, needed: float) -> float:
         return needed

@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -75,6 +75,20 @@ class PowerPolicy(ABC):
         """What results show of it."""
         return self.to_plain()
 
+    def _averaged(self, scenario: Scenario, usual_w: Sequence[float], count: int) -> Theory:
+        """Its theory as a mean over `count` packets, placed where rounds at `usual_w` fail."""
+        process, rounds = scenario.process, scenario.rounds
+        placing = np.array(usual_w) if any(usual_w) else np.full(rounds, scenario.peak_w)
+        mean = process.mean(
+            lambda fades: outcomes(scenario, self.powers_on(scenario, fades), fades), placing, count
+        )
+        outage = np.minimum.accumulate(np.clip(mean[:rounds], 0, 1))
+        return replace(
+            scenario.receiver.with_coded_outage(theory_of(scenario, placing, outage)),
+            average_power_w=float(mean[-1]),
+            source=f"{process.integration} through the policy",
+        )
+
 
 @dataclass(frozen=True)
 class FixedPowers(PowerPolicy):
@@ -125,8 +139,8 @@ class SnrFeedback(PowerPolicy):
                 held, gain = self._combined(held, snr), snr / power_w**2
         return float(self._next(len(past), held, gain))
 
-    def powers(self, gains: Floats) -> Floats:
-        """The powers (rounds, packets) while no ACK comes, where the rounds have these γ/P²."""
+    def powers_on(self, scenario: Scenario, fades: Floats) -> Floats:
+        gains = _gains(scenario, fades)
         powers, held, gain = np.full(gains.shape, self.most_w[0]), 0.0, gains[0]
         for j in range(1, len(gains)):
             held = self._combined(held, gains[j - 1] * powers[j - 1] ** 2)
@@ -134,12 +148,8 @@ class SnrFeedback(PowerPolicy):
             powers[j] = self._next(j, held, gain)
         return powers
 
-    def powers_on(self, scenario: Scenario, fades: Floats) -> Floats:
-        return self.powers(_gains(scenario, fades))
-
     def predict(self, scenario: Scenario) -> Theory:
-        typical_w = self.typical_w(self.most_w)
-        return _theory_through(scenario, partial(self.powers_on, scenario), typical_w, 1 << 14)
+        return self._averaged(scenario, self.typical_w(self.most_w), 1 << 14)
 
     def _combined(self, held: Any, snr: Any) -> Any:
         """The limit keeps a product of many rounds finite."""
@@ -225,7 +235,7 @@ class MarginFeedback(SnrFeedback):
         expected = self.usual_gain * (gain / self.usual_gain + 1e-100) ** self.trust
         wanted_w = np.sqrt(self.margins[j] * deficit / (self.scale * expected))
         wanted_w = np.maximum(wanted_w, self.most_w[0] / 4)
-        return np.minimum(wanted_w, self.most_w[j]) * (gain >= self.cutoff)
+        return np.where(gain >= self.cutoff, np.minimum(wanted_w, self.most_w[j]), 0.0)
 
 
 @dataclass(frozen=True)
@@ -288,7 +298,7 @@ class OwnPolicy(PowerPolicy):
         return watts + 0.0  # turns −0.0 into 0.0
 
     def predict(self, scenario: Scenario) -> Theory:
-        return _theory_through(scenario, partial(self.powers_on, scenario), self.usual_w, 1 << 11)
+        return self._averaged(scenario, self.usual_w, 1 << 11)
 
     def fade_range(self, scenario: Scenario, usual_w: Sequence[float]) -> tuple[float, float]:
         lowest, highest = super().fade_range(scenario, usual_w)
@@ -342,14 +352,17 @@ class OwnPolicy(PowerPolicy):
             return self
 
     def _packet(self, gains: list[float]) -> tuple[list[float], InputError | None]:
+        """Its powers through these γ/P², as far as any error."""
         past: list[PastRound] = []
-        try:
-            for gain in gains:
+        sent_w: list[float] = []
+        for gain in gains:
+            try:
                 power_w = self.power(past)
-                past.append(PastRound(power_w, gain * power_w * power_w, False))
-        except InputError as error:
-            return [each.power_w for each in past], error
-        return [each.power_w for each in past], None
+            except InputError as error:
+                return sent_w, error
+            sent_w.append(power_w)
+            past.append(PastRound(power_w, gain * power_w * power_w, False))
+        return sent_w, None
 
 
 def from_plain(values: dict[str, Any]) -> PowerPolicy:
@@ -359,22 +372,6 @@ def from_plain(values: dict[str, Any]) -> PowerPolicy:
     }
     given = {key: tuple(item) if isinstance(item, list) else item for key, item in values.items()}
     return kinds[str(given.pop("kind"))](**given)
-
-
-def _theory_through(
-    scenario: Scenario, powers_on: Callable[[Floats], Floats], usual_w: Sequence[float], count: int
-) -> Theory:
-    """The theory of whatever gives powers for fades, as a mean over the fading process."""
-    rounds = scenario.rounds
-
-    placing = np.array(usual_w) if any(usual_w) else np.full(rounds, scenario.peak_w)
-    mean = scenario.process.mean(lambda z: outcomes(scenario, powers_on(z), z), placing, count)
-    outage = np.minimum.accumulate(np.clip(mean[:rounds], 0, 1))
-    return replace(
-        scenario.receiver.with_coded_outage(theory_of(scenario, placing, outage)),
-        average_power_w=float(mean[-1]),
-        source=f"{scenario.process.integration} through the policy",
-    )
 
 
 def outcomes(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:

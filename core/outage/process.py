@@ -3,17 +3,17 @@
 The process is z(t) = F⁻¹(Φ(g(t))), where g is a stationary unit Gaussian process with correlation
 exp(−|τ|/τ_g). At evenly spaced rounds g is a Markov chain.
 
-`process_outage` carries the undecoded packets from round to round.
-They are held as probability on a lattice: cells of the process g, by bins of the total share so
-far. Between rounds the cells mix, by the chain's transition matrix. In a round each cell's row is
-convolved with the shares that its fades bring, and what passes 1 is decoded and leaves. No random
-number is drawn, so the result is smooth in the powers, and as good at 1e-12 as at 0.1.
+`process_outage` follows the undecoded packets from round to round, as probability on a lattice:
+cells of the process g, by bins of the total share so far. Between rounds the cells mix, by the
+chain's transition matrix. In a round each cell's row is convolved with the shares that its fades
+bring, and what passes 1 is decoded and leaves. No random number is drawn, so the result is smooth
+in the powers, and as good at 1e-12 as at 0.1.
 """
 
 import math
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -30,8 +30,6 @@ from .parameters import Parameters
 from .theory import share
 
 _LOWEST, _HIGHEST = -12.0, 7.0  # of g; above 8.2, Φ rounds to 1 and the fade would be infinite
-
-
 _KEY_POINTS = np.linspace(-_HIGHEST, _HIGHEST, 57)
 _Cached = TypeVar("_Cached")
 
@@ -101,11 +99,11 @@ def _correlation_at_coherence(channel: Fading) -> float:
     """The correlation of g at which that of z is 1/e. A nonlinear map can only lower it."""
     if not _centred(channel)[2].any():
         return 1 / math.e
-    return float(
-        scipy.optimize.brentq(
-            lambda rho: fade_correlation(channel, rho) - 1 / math.e, 0.3, 0.9999, xtol=1e-10
-        )
-    )
+
+    def excess(rho: float) -> float:
+        return fade_correlation(channel, rho) - 1 / math.e
+
+    return float(scipy.optimize.brentq(excess, 0.3, 0.9999, xtol=1e-10))
 
 
 def fade_correlation(channel: Fading, rho: float) -> float:
@@ -144,16 +142,11 @@ def process_fades(scenario: Parameters, innovations: Floats) -> Floats:
     return rough_fades_at(scenario.channel, chain(innovations, round_correlation(scenario)))
 
 
-def tail_spread(scenario: Parameters) -> float:
-    """How much ln z changes for one deviation of the Gaussian process, among the deep fades."""
-    deep, shallow = np.maximum(fades_at(scenario.channel, np.array([-2.5, -0.5])), 1e-150)
-    return min(max(math.log(shallow / deep) / 2, 1e-3), 3.0)
-
-
 def share_spread(scenario: Parameters) -> float:
-    """`tail_spread` as a relative change of a round's share, at most 1."""
-    slope = scenario.combining.share_slope(scenario.nats / scenario.rounds)
-    return min(slope * tail_spread(scenario), 1.0)
+    """A share's relative change for one deviation of g, among the deep fades. At most 1."""
+    deep, shallow = np.maximum(fades_at(scenario.channel, np.array([-2.5, -0.5])), 1e-150)
+    log_z_spread = min(max(math.log(shallow / deep) / 2, 1e-3), 3.0)
+    return min(scenario.combining.share_slope(scenario.nats / scenario.rounds) * log_z_spread, 1.0)
 
 
 def usual_quasi_frequency_hz(channel: Fading, coherence_time_s: float) -> float:
@@ -224,20 +217,18 @@ def process_outage(scenario: Parameters, rough: bool = False) -> Callable[..., F
     # lattices cancel them.
     slow = math.sqrt(1 - rho**2) < (_HIGHEST_CELL - _LOWEST_CELL) / cells
     shifts = ((0, 1 / 2) if rough else (0, 1 / 3, 2 / 3)) if slow else (0,)
-    lattices = [_Lattice(scenario, _grid(cells, shift, rho), bins, rough) for shift in shifts]
+    lattices = [_Lattice(scenario, cells, shift, bins, rough) for shift in shifts]
 
     def outage(powers: Floats, lengths: Floats | None = None) -> Floats:
         lengths = np.ones_like(powers) if lengths is None else lengths
         result = np.ones(len(powers))
         if (transmitted := np.flatnonzero(powers * lengths)).size:
             # The process is stationary, so zero-power rounds before the first light change nothing.
-            sent = list(zip(powers.tolist(), lengths.tolist(), strict=True))[
-                transmitted[0] : transmitted[-1] + 1
-            ]
-            result[transmitted] = np.mean([each.carry(sent) for each in lattices], axis=0)[
-                transmitted - transmitted[0]
-            ]
-            result[transmitted[0]] = _alone(scenario, *sent[0])
+            first, end = transmitted[0], transmitted[-1] + 1
+            sent = list(zip(powers[first:end].tolist(), lengths[first:end].tolist(), strict=True))
+            undecoded = np.mean([each.undecoded(sent) for each in lattices], axis=0)
+            result[transmitted] = undecoded[transmitted - first]
+            result[first] = _alone(scenario, *sent[0])
         return np.minimum.accumulate(np.minimum(result, 1))
 
     return outage
@@ -249,25 +240,19 @@ def _alone(scenario: Parameters, power: float, length: float) -> float:
     return float(scenario.channel.cdf(math.sqrt(needed) / power))
 
 
-class _Grid(NamedTuple):
-    """Cells of g: their edges, their chances, and the chance of going to each (row) from each."""
-
-    edges: Floats
-    chances: Floats
-    mixing: Floats
-
-
 class _Lattice:
     """If it `caches`, it reuses the rounds with which the last allocation began."""
 
-    def __init__(self, scenario: Parameters, grid: _Grid, bins: int, caches: bool) -> None:
+    def __init__(
+        self, scenario: Parameters, cells: int, shift: float, bins: int, caches: bool
+    ) -> None:
         self._scenario, self._bins, self._caches = scenario, bins, caches
-        edges, self._start, self._mixing = grid
+        edges, self._start, self._mixing = _grid(cells, shift, round_correlation(scenario))
         self._fades = np.maximum.accumulate(fades_at(scenario.channel, edges))
         self._path: list[tuple[tuple[float, float], Floats]] = []
         self._last_kernel: tuple[object, Floats, Any] = None, np.empty(0), None
 
-    def carry(self, rounds: list[tuple[float, float]]) -> list[float]:
+    def undecoded(self, rounds: list[tuple[float, float]]) -> list[float]:
         """The undecoded probability after each of these rounds, given as power and length."""
         heartbeat()
         mass, left = None, []
@@ -322,8 +307,9 @@ def _binned(edges: Floats, bins: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _grid(cells: int, shift: float, rho: float) -> _Grid:
-    """The cells, moved up by `shift` of one. They mix by Mehler's kernel."""
+def _grid(cells: int, shift: float, rho: float) -> tuple[Floats, Floats, Floats]:
+    """The edges of cells of g, moved up by `shift` of one, their chances, and the chance of going
+    to each (row) from each, by Mehler's kernel."""
     step = (_HIGHEST_CELL - _LOWEST_CELL) / cells
     edges = _LOWEST_CELL + step * (np.arange(cells + 1) + shift)
     chances = np.diff(ndtr(edges[1:-1]), prepend=0.0, append=1.0)
@@ -333,4 +319,4 @@ def _grid(cells: int, shift: float, rho: float) -> _Grid:
     g, apart = edges[1:] - step / 2, np.subtract.outer(np.arange(cells), np.arange(cells))
     log_odds = (np.log(chances) + rho * g**2 / (2 * (1 + rho)))[:, None] - decay * apart**2
     odds = np.exp(np.where(log_odds > -150, log_odds, -np.inf))  # subnormal numbers are slow
-    return _Grid(edges, chances, odds / odds.sum(axis=0))
+    return edges, chances, odds / odds.sum(axis=0)

@@ -20,16 +20,8 @@ from ..heartbeat import heartbeat
 from ..modem.frame import transmit, versions
 from ..modem.receiver import Combiner, Reception
 from ..own import Observation, OwnReceiver, instance, name_of
-from .coded import (
-    Logistic,
-    coded_outage,
-    equivalent,
-    failure_distributions,
-    failure_proposals,
-    half_fades,
-    undecoded,
-)
-from .importance import Proposal
+from .coded import coded_outage, equivalent, half_fades, undecoded
+from .importance import Logistic, Proposal, failure_distributions, failure_proposals
 from .parameters import CAPACITY_FACTOR, SCHEMES, SNR_RANGE_DB, Parameters
 from .theory import Theory, exp, log_thresholds, theory_of, totals
 
@@ -324,9 +316,8 @@ class Probed(BaseReceiver):
         for j, row in enumerate(failed):
             first = int(np.argmin(row))
             level = (1 + np.average(row[first:], weights=widths[first:])) / 2
-            steps[j] = (
-                np.inf if row.all() else edges[np.argmax(((row - level) * widths).cumsum()) + 1]
-            )
+            step = edges[np.argmax(((row - level) * widths).cumsum()) + 1]
+            steps[j] = np.inf if row.all() else step
         return steps if np.isfinite(steps).any() else rule
 
     def steady_outage(self, powers: Floats) -> Floats:
@@ -412,15 +403,15 @@ class ProbedCaptures(Probed):
         self, sent: list[bool], snrs: list[float], generator: np.random.Generator
     ) -> Iterator[tuple[int, Observation]]:
         form = self.scenario.form
-        payload, many = generator.integers(0, 2, form.payload_bits), form.samples_per_symbol
+        payload, per_symbol = generator.integers(0, 2, form.payload_bits), form.samples_per_symbol
+        interval_s = 1 / (per_symbol * form.symbol_rate)
         for j, version in enumerate(versions(self.scenario.scheme, sent)):
             if version is not None:
-                levels = np.pad(transmit(form, payload, version), 16, constant_values=1).repeat(
-                    many
-                )
-                noise = math.sqrt(many) * generator.standard_normal(levels.size)
+                levels = np.pad(transmit(form, payload, version), 16, constant_values=1)
+                levels = levels.repeat(per_symbol)
+                noise = math.sqrt(per_symbol) * generator.standard_normal(levels.size)
                 samples = (_NOISE_V * (math.sqrt(min(snrs[j], 1e12)) * levels + noise)).astype("f4")
-                yield j, Observation(math.nan, samples, 1 / (many * form.symbol_rate), snrs[j])
+                yield j, Observation(math.nan, samples, interval_s, snrs[j])
 
 
 def receiver_of(scenario: Parameters) -> BaseReceiver:

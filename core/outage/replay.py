@@ -41,9 +41,10 @@ def halves(channel: Fading) -> tuple[Recording, Recording]:
     return first, second
 
 
-def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np.intp]:
+def round_offsets(scenario: Parameters) -> NDArray[np.intp]:
     """How many samples of a recording each round comes after the first, to the nearest."""
-    z, step_s = time_series(channel)
+    z, step_s = time_series(scenario.channel)
+    rounds, interval_s = scenario.rounds, scenario.round_interval_s or 0
     span_s, length_s = (rounds - 1) * interval_s, z.size * step_s
     if span_s > length_s / 2:
         raise InputError(
@@ -61,7 +62,7 @@ def round_offsets(channel: Fading, rounds: int, interval_s: float) -> NDArray[np
 def columns(scenario: Parameters) -> list[Floats]:
     """For each round, its fade in the packet that begins at each start. These are views."""
     z, _ = time_series(scenario.channel)
-    offsets = round_offsets(scenario.channel, scenario.rounds, scenario.round_interval_s or 0)
+    offsets = round_offsets(scenario)
     return [z[offset : z.size - offsets[-1] + offset] for offset in offsets]
 
 

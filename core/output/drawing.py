@@ -65,11 +65,8 @@ def _interpolated(axes: Axes, x: Sequence[float], y: Sequence[float]) -> tuple[A
     places, heights = across.transform(np.array(x)), up.transform(np.array(y))
     if len(x) < 3 or not np.isfinite(heights).all() or min(np.diff(places)) <= 0:
         return x, y
-    fine = np.interp(
-        np.arange((len(x) - 1) * _STEPS_BETWEEN_POINTS + 1) / _STEPS_BETWEEN_POINTS,
-        range(len(x)),
-        places,
-    )
+    steps = np.arange((len(x) - 1) * _STEPS_BETWEEN_POINTS + 1) / _STEPS_BETWEEN_POINTS
+    fine = np.interp(steps, range(len(x)), places)
     curve = scipy.interpolate.PchipInterpolator(places, heights)(fine)
     return across.inverted().transform(fine), up.inverted().transform(curve)
 
@@ -215,13 +212,12 @@ def _legend(
 
 def _dashing(charts: Sequence[Chart]) -> bool:
     """Whether dashes can tell the series apart: not if they tell kinds of theory apart."""
-    drawn = (
-        each
+    return not any(
+        each.style in ("dashed", "dotted", "dashdot") and not _hidden_by_theory(chart, each)
         for chart in charts
         for each in chart.traces
-        if each.y and not _hidden_by_theory(chart, each)
+        if each.y
     )
-    return not {each.style for each in drawn} & {"dashed", "dotted", "dashdot"}
 
 
 def _add_mark(axes: Axes, chart: Chart) -> None:

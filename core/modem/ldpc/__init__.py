@@ -210,9 +210,8 @@ class Ldpc:
         for rv, llr in checked.items():
             places, values = self.places(rv), np.clip(llr, -1e30, 1e30).reshape(-1, self.n).T
             for start in range(0, self.n, buffer_length):  # no bit comes twice in one pass
-                total[places[start : start + buffer_length]] += values[
-                    start : start + buffer_length
-                ]
+                one_pass = slice(start, start + buffer_length)
+                total[places[one_pass]] += values[one_pass]
         bits, iterations = _decode(self.graph, total)
         return bits.T.reshape(*batch, self.k), iterations.reshape(batch)
 
@@ -305,11 +304,8 @@ def _iterate(rows: list[Indices], beliefs: Singles, bits: Bits, iterations: Indi
                 return
             if active.mean() <= 2 / 3:
                 messages = [message.compress(active, axis=2) for message in messages]
-                words, beliefs, active = (
-                    words[active],
-                    beliefs.compress(active, axis=1),
-                    active[active],
-                )
+                beliefs = beliefs.compress(active, axis=1)
+                words, active = words[active], active[active]
 
 
 def _update(beliefs: Singles, message: Singles) -> Singles:

@@ -110,7 +110,7 @@ def test_a_batch_of_frames_at_known_places():
     versions, found = read_versions(FORM, filtered)
     assert found.tolist() == [True] * 5 + [False]
     assert np.array_equal(versions[:5], sent[:5])
-    assert inspect(FORM, filtered, versions).noise == pytest.approx(0.1, rel=0.12)
+    assert inspect(FORM, filtered, versions)[0] == pytest.approx(0.1, rel=0.12)
     equalised = equalise(FORM, filtered, versions)
     assert equalised.snr[:5] == pytest.approx(100 * gains[:5, 0] ** 2, rel=0.25)
 
