@@ -42,9 +42,9 @@ def simulated(plan: Plan, age: float) -> tuple[float, float]:
     g = generator.standard_normal((4, PACKETS))
     for j in range(1, 4):
         g[j] = rho * g[j - 1] + np.sqrt(1 - rho**2) * g[j]
-    gains = 1e6 * quantiles[(ndtr(g) * (PACKETS - 1)).astype(int)] ** 2
-    powers = plan.policy.powers(gains)
-    snrs = gains * powers**2 / (2 * np.pi * np.e)
+    fades = quantiles[(ndtr(g) * (PACKETS - 1)).astype(int)]
+    powers = plan.policy.powers_on(plan.scenario, fades)
+    snrs = 1e6 * fades**2 * powers**2 / (2 * np.pi * np.e)
     if plan.scenario.scheme == "ir":
         bits = np.log2(1 + snrs).cumsum(axis=0) / 2
     else:
@@ -77,7 +77,7 @@ def _held(plan: Plan, sampler: Sampler, packets: int, seed: int) -> tuple[bool, 
     while tally.packets < packets:
         batch = sampler.next_packets(tally, seed, 0)
         fades = batch.fades[: packets - tally.packets].T
-        powers = plan.policy.powers(10 ** (scenario.snr_db / 10) * fades**2)
+        powers = plan.policy.powers_on(scenario, fades)
         failed = scenario.receiver.failing(powers, fades)
         spent_w = powers[0] + (powers[1:] * failed[:-1]).sum(axis=0)
         sent = 1 + failed[:-1].sum(axis=0).astype(int)

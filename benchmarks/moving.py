@@ -174,7 +174,7 @@ def runs(weight: Floats, failed: Floats, truth: Floats) -> tuple[list[int], Floa
         for n in looks:
             w, k = weight[taken[:n]], failed[taken[:n]]
             sums = np.array([np.bincount(k, w**power, 5) for power in range(3)])
-            tally.packets = tally.estimator.restore({"sums": sums.view(np.int64)})
+            tally.estimator.restore({"sums": sums.view(np.int64)})
             if precise(tally, 0.2):
                 break
         _, low, high = outage_interval(tally)

@@ -25,7 +25,7 @@ from scipy.special import expit, logit, ndtri
 
 from ...errors import InputError
 from ..checks import Floats
-from .estimators import StrongFades, strong_fades
+from .estimators import Estimator, StrongFades, strong_fades
 from .sampling import Draws, Integers, random_bits
 
 _MOST_DEVIATION = 1.5
@@ -50,7 +50,7 @@ _DRIFT_ERROR = 0.1
 _WIDER = 1.03  # for the skew of the error; benchmarks/coverage.py checks it
 
 
-class ThresholdFit(NamedTuple):
+class _ThresholdFit(NamedTuple):
     """Packets sorted by `x`. `failed` is (rounds, packets), and the next four are by round.
 
     `centre` is the x of the outage, within the packets' own range. `misplaced` counts the failures
@@ -75,7 +75,7 @@ def _shares(x: Floats) -> Floats:
     return np.asarray(bounds[1:] - bounds[:-1])
 
 
-def fit_thresholds(x: Floats, failed_rounds: Integers, rounds: int) -> ThresholdFit:
+def _fit_thresholds(x: Floats, failed_rounds: Integers, rounds: int) -> _ThresholdFit:
     order = x.argsort(kind="stable")
     x, failed = x[order], failed_rounds[order] > np.arange(rounds)[:, None]
     share = _shares(x)
@@ -97,10 +97,9 @@ def fit_thresholds(x: Floats, failed_rounds: Integers, rounds: int) -> Threshold
     drift = _drift(order / x.size, high[distinct], low[distinct]) * alike.max(initial=0)
     if alike.size > 1:
         typical = (alike[alike.size // 2] + alike[(alike.size - 1) // 2]) / 2
-        deviation *= (typical / deviation) ** (
-            _POOLING_WEIGHT / (_POOLING_WEIGHT + misplaced + _UNSEEN_MISPLACED)
-        )
-    return ThresholdFit(x, share, failed, outage, centre, misplaced, deviation, drift)
+        pooling = _POOLING_WEIGHT / (_POOLING_WEIGHT + misplaced + _UNSEEN_MISPLACED)
+        deviation *= (typical / deviation) ** pooling
+    return _ThresholdFit(x, share, failed, outage, centre, misplaced, deviation, drift)
 
 
 def _distinct(failed: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -109,7 +108,7 @@ def _distinct(failed: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.asarray((counts[1:] > 0) & (counts[1:] < counts[:-1]))
 
 
-def _variance(fit: ThresholdFit, excess_weight: float) -> Floats:
+def _variance(fit: _ThresholdFit, excess_weight: float) -> Floats:
     """Σ share²·q(1 − q), with q each packet's chance of failing.
 
     The decisions' differences from their neighbours' measure q(1 − q) for any distribution of
@@ -127,9 +126,8 @@ def _variance(fit: ThresholdFit, excess_weight: float) -> Floats:
     # misplaced decisions, and when there are few rounds.
     evidence = fit.misplaced[_distinct(fit.failed)]
     inflation = 1 + 2 * evidence.sum() ** 0.5 / (evidence.sum() + 3) / max(evidence.size, 1)
-    return np.asarray(
-        mixed * inflation * (gaussian + excess_weight * np.maximum(observed - gaussian, 0))
-    )
+    excess = excess_weight * np.maximum(observed - gaussian, 0)
+    return np.where(mixed, inflation * (gaussian + excess), 0.0)
 
 
 def _drift(times: Floats, high: NDArray[np.bool_], low: NDArray[np.bool_]) -> float:
@@ -145,7 +143,7 @@ def _drift(times: Floats, high: NDArray[np.bool_], low: NDArray[np.bool_]) -> fl
     return float(5 * apart) if apart**2 > 16 * (1 / first.size + 1 / second.size) / 12 else 0.0
 
 
-def _unobserved_range(fit: ThresholdFit) -> tuple[Floats, Floats]:
+def _unobserved_range(fit: _ThresholdFit) -> tuple[Floats, Floats]:
     """How far below and above the estimate each outage could lie, where no packet was sent.
 
     That is beyond the outermost packets, unless the last few agree, and between the two
@@ -163,7 +161,7 @@ def _unobserved_range(fit: ThresholdFit) -> tuple[Floats, Floats]:
 
 
 def _place(
-    fit: ThresholdFit | None,
+    fit: _ThresholdFit | None,
     taken: Floats,
     count: int,
     limits: tuple[float, float],
@@ -187,7 +185,7 @@ def _place(
 
 
 def _mass(
-    fit: ThresholdFit, x: Floats, lengths: Floats, limits: tuple[float, float], unweighted: float
+    fit: _ThresholdFit, x: Floats, lengths: Floats, limits: tuple[float, float], unweighted: float
 ) -> Floats:
     """The share of the packets that each short stretch about `x` should hold."""
     bounds = np.clip(np.concatenate([[-np.inf], fit.x, [np.inf]]), *limits)
@@ -202,9 +200,8 @@ def _mass(
         farthest = np.where(fit.failed, fit.x, -np.inf).max(axis=1) - fit.centre
         # A drift moves every round, even one that has had too few packets of late to show it.
         least = max(_LEAST_DEVIATION, fit.drift / 2.5)
-        deviation = np.clip(
-            np.maximum(fit.deviation, farthest / 2.5)[~bisecting], least, _MOST_DEVIATION
-        )
+        deviation = np.maximum(fit.deviation, farthest / 2.5)[~bisecting]
+        deviation = np.clip(deviation, least, _MOST_DEVIATION)
         centre = np.clip(fit.centre[~bisecting], *limits)
         u = expit(centre)
         # Errors count in u, so the likelier side of a wide threshold needs more of the packets.
@@ -280,7 +277,7 @@ def adaptive_weights(strata: Integers) -> Floats:
     return result
 
 
-def _strong_fades(fit: ThresholdFit) -> StrongFades:
+def _strong_fades(fit: _ThresholdFit) -> StrongFades:
     return strong_fades(fit.x, np.ones(fit.x.size, np.int64), fit.failed.astype(np.int64))
 
 
@@ -297,7 +294,7 @@ class _Sums(NamedTuple):
     threshold: Floats
     highest: Floats
 
-    def plus(self, fit: ThresholdFit) -> "_Sums":
+    def plus(self, fit: _ThresholdFit) -> "_Sums":
         n, strong = fit.x.size, _strong_fades(fit)
         below, above = _unobserved_range(fit)
         # In under a segment, an excess of variance is as often one chance decision as a heavy tail.
@@ -318,14 +315,14 @@ class _Sums(NamedTuple):
         )
 
 
-class AdaptiveEstimator:
+class AdaptiveEstimator(Estimator):
     """The last one or two segments packet by packet, and the sums of those before."""
 
     def __init__(self, rounds: int) -> None:
-        self._rounds, self._packets = rounds, 0
+        self._rounds = rounds
         self._strata, self._failed = array("q"), array("q")
         self._sums = _Sums(*np.zeros((7, rounds)), *np.full((2, rounds), float(_LOWEST)))
-        self._last_read: tuple[tuple[int, int, int], ThresholdFit] | None = None
+        self._last_read: tuple[tuple[int, int, int], _ThresholdFit] | None = None
 
     def add(self, stratum: int, weight: float, failed: int) -> None:
         if weight or not 0 <= stratum <= (_HIGHEST - _LOWEST) * _PER_UNIT:
@@ -338,14 +335,14 @@ class AdaptiveEstimator:
         if len(self._strata) == 2 * SEGMENT:
             self._sums = self._sums.plus(self._read(0, SEGMENT))
             del self._strata[:SEGMENT], self._failed[:SEGMENT]
-        self._packets += 1
+        self.packets += 1
 
-    def _read(self, start: int, end: int) -> ThresholdFit:
+    def _read(self, start: int, end: int) -> _ThresholdFit:
         """The thresholds from these open packets. A checkpoint and the next batch share them."""
-        key = (_closed(self._packets), start, end)
+        key = (_closed(self.packets), start, end)
         if self._last_read is None or self._last_read[0] != key:
             x, failed = _x(np.array(self._strata[start:end])), np.array(self._failed[start:end])
-            self._last_read = key, fit_thresholds(x, failed, self._rounds)
+            self._last_read = key, _fit_thresholds(x, failed, self._rounds)
         return self._last_read[1]
 
     def _totals(self) -> _Sums:
@@ -363,8 +360,8 @@ class AdaptiveEstimator:
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
         sums = self._totals()
-        outage, spread, below, above = np.array(sums[:4]) / self._packets
-        reach = -_WIDER * ndtri(miss / 2) * np.sqrt(spread / self._packets)
+        outage, spread, below, above = np.array(sums[:4]) / self.packets
+        reach = -_WIDER * ndtri(miss / 2) * np.sqrt(spread / self.packets)
         # An error in x is nearer to Gaussian, but that of one large weight is in u: allow for both.
         x, reach_x = logit(outage), reach / np.maximum(outage * (1 - outage), 1e-300)
         reach = np.maximum(reach, abs(expit([x - reach_x, x + reach_x]) - outage).max(axis=0))
@@ -378,11 +375,11 @@ class AdaptiveEstimator:
         return outage, np.maximum(low, 0), np.minimum(high, 1)
 
     def at_checkpoint(self) -> bool:
-        return self._packets >= _FIRST_CHECKPOINT and self._packets % _batch(self._packets) == 0
+        return self.packets >= _FIRST_CHECKPOINT and self.packets % _batch(self.packets) == 0
 
     def draw(self, seed: int, point: int, playable: tuple[float, float] = (0, 1)) -> Draws:
         """The rest of the batch in hand, within the quantiles `playable`. The weights are 0."""
-        n = self._packets
+        n = self.packets
         size = _batch(n) if n < SEGMENT else SEGMENT
         start = n - n % size
         fit = self._read(0, min(start, SEGMENT)) if start else None
@@ -392,9 +389,8 @@ class AdaptiveEstimator:
             fit is not None and fit.misplaced.any() and _strong_fades(fit).failures.any()
         )
         taken = fit.x if fit is not None and n < SEGMENT else np.empty(0)
-        x = _place(
-            fit, taken, size, (low, high), bool(floor_failures), random_bits(seed, point, start)
-        )
+        bits = random_bits(seed, point, start)
+        x = _place(fit, taken, size, (low, high), bool(floor_failures), bits)
         x = x[_sweep_order(size, start // size % 2 == 1)][n - start :]
         strata = np.rint((x - _LOWEST) * _PER_UNIT).astype(np.int64)
         return Draws(expit(_x(strata)), np.zeros(x.size), strata)
@@ -404,14 +400,13 @@ class AdaptiveEstimator:
             "strata": np.array(self._strata, np.int64),
             "failed": np.array(self._failed, np.int64),
             "sums": np.array(self._sums).view(np.int64),
-            "packets": np.array([self._packets]),
+            "packets": np.array([self.packets]),
         }
 
-    def restore(self, state: dict[str, Integers]) -> int:
+    def restore(self, state: dict[str, Integers]) -> None:
         n, strata, failed = int(state["packets"].item()), state["strata"], state["failed"]
         if not strata.size == failed.size == n - _closed(n):
             raise ValueError("it holds the wrong number of packets")
-        self._packets = n
+        self.packets = n
         self._strata, self._failed = array("q", strata.tobytes()), array("q", failed.tobytes())
         self._sums = _Sums(*state["sums"].view(float).reshape(len(self._sums), self._rounds))
-        return n

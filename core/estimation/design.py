@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..outage.theory import sending_chances
 from .adaptive import SEGMENT, AdaptiveEstimator, adaptive_weights
 from .estimates import packets_at, precise
 from .estimators import packets_for
-from .sampling import BLOCK, Integers, Sampling, draw, shares_sent
+from .sampling import BLOCK, Draws, Integers, Sampling, draw, shares_sent
 from .tally import Tally
 
 ANY_FADE = (0.0, np.inf)
@@ -51,7 +51,7 @@ class Sampler:
 
     def block(self, seed: int, point: int, number: int) -> PacketBatch:
         """Packets `number * BLOCK` onward, for any sampling that does not depend on ACKs."""
-        return self._one_fade(*draw(self.sampling, seed, point, number))
+        return self._one_fade(draw(self.sampling, seed, point, number))
 
     def next_packets(
         self, tally: Tally, seed: int, point: int, playable: tuple[float, float] = ANY_FADE
@@ -64,14 +64,14 @@ class Sampler:
         """
         if isinstance(tally.estimator, AdaptiveEstimator):
             within = _quantiles(self.scenario.channel, playable)
-            return self._one_fade(*tally.estimator.draw(seed, point, within))
+            return self._one_fade(tally.estimator.draw(seed, point, within))
         number, done = divmod(tally.packets, BLOCK)
         fades, weight, stratum = self.block(seed, point, number)
         return PacketBatch(fades[done:], weight[done:], stratum[done:])
 
-    def _one_fade(self, u: Floats, weight: Floats, stratum: Integers) -> PacketBatch:
-        fades = self.scenario.channel.ppf(u)[:, None].repeat(self.scenario.rounds, axis=1)
-        return PacketBatch(fades, weight, stratum)
+    def _one_fade(self, draws: Draws) -> PacketBatch:
+        fades = self.scenario.channel.ppf(draws.u)[:, None].repeat(self.scenario.rounds, axis=1)
+        return PacketBatch(fades, draws.weight, draws.stratum)
 
 
 class PathSampler(Sampler):
@@ -109,7 +109,8 @@ class PathSampler(Sampler):
         if self.sampling == "plain":  # These are quick, and depend on how many are drawn.
             count = BLOCK
         named = {"seed": seed, "point": point, "block": number}
-        fades, weight = self._pick(count, tuple(whole(*each, 0, 2**128) for each in named.items()))
+        key = tuple(whole(name, value, 0, 2**128) for name, value in named.items())
+        fades, weight = self._pick(count, key)
         return PacketBatch(fades.T, weight, np.zeros(count, np.int64))
 
 
@@ -172,35 +173,24 @@ def effort(
     """
     if precision is not None:
         positive("precision", precision)
-    work = _effort_to_decode(sampler, outages, cap, precision, spread_db, playable)
-    failing = np.append(work.sent[1:], 0.0)  # The last round's plays no part.
-    return replace(work, sent=tuple(sending_chances(failing, sampler.scenario.ack_loss).tolist()))
-
-
-def _effort_to_decode(
-    sampler: Sampler,
-    outages: Sequence[float],
-    cap: int,
-    precision: float | None,
-    spread_db: float,
-    playable: tuple[float, float],
-) -> Effort:
-    if isinstance(sampler, PathSampler):
-        return _path_effort(sampler, np.array(outages), cap, precision)
     sampling, scenario = sampler.sampling, sampler.scenario
-    if sampling != "adaptive":
+    if isinstance(sampler, PathSampler):
+        work = _path_effort(sampler, np.array(outages), cap, precision)
+    elif sampling == "adaptive":
+        run_of = partial(_simulate_adaptive, sampler, outages, cap, precision, spread_db, playable)
+        runs = [run_of(seed=0)]
+        # Under noise a short run's length varies much by chance.
+        while precision and spread_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
+            runs.append(run_of(seed=len(runs)))
+        work = replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
+    else:
         packets, deviation = cap, _log_quantile_deviation(scenario, outages[-1], spread_db)
         if precision:
             packets = min(packets_for(sampling, outages[-1], precision, deviation), cap)
-        fades = sampler.block(0, 0, 0).fades
-        return Effort(packets, shares_sent(sampling, outages), _steps_db([fades], playable))
-    runs = [_simulate_adaptive(sampler, outages, cap, precision, spread_db, playable, 0)]
-    # Under noise a short run's length varies much by chance.
-    while precision and spread_db > _QUIET_DB and len(runs) < min(10, 2000 / runs[0].packets):
-        runs.append(
-            _simulate_adaptive(sampler, outages, cap, precision, spread_db, playable, len(runs))
-        )
-    return replace(runs[0], packets=round(sum(run.packets for run in runs) / len(runs)))
+        steps_db = _steps_db([sampler.block(0, 0, 0).fades], playable)
+        work = Effort(packets, shares_sent(sampling, outages), steps_db)
+    failing = np.append(work.sent[1:], 0.0)  # The last round's plays no part.
+    return replace(work, sent=tuple(sending_chances(failing, scenario.ack_loss).tolist()))
 
 
 def _path_effort(sampler: PathSampler, outage: Floats, cap: int, precision: float | None) -> Effort:

@@ -27,6 +27,9 @@ from .tally import Tally
 __all__ = ["Measured", "Tally", "disorder", "estimate", "outage_interval", "packets_for", "precise"]
 
 _FLOOR_ABOVE_DB = 1.0
+_FALSE_ALARMS = 0.01
+_CERTAIN = 36.0  # the log odds at which a float reaches 1
+_NO_TEST_DB = 10.0  # of link gain, between the ends of its interval
 
 
 @dataclass(frozen=True)
@@ -201,11 +204,6 @@ def disorder(tally: Tally, channel: Fading) -> str | None:
     )
 
 
-_FALSE_ALARMS = 0.01
-_CERTAIN = 36.0  # the log odds at which a float reaches 1
-_NO_TEST_DB = 10.0  # of link gain, between the ends of its interval
-
-
 @dataclass(frozen=True)
 class Agreement:
     """Whether a point agrees with theory, by how much it differs, and how much was allowed.
@@ -319,9 +317,8 @@ def _offsets_by_theory_db(
 
     def odds_at(gain_db: float) -> Floats:
         """ln(p/(1 − p)) of each round is nearly straight in dB."""
-        return np.asarray(
-            np.clip(logit(np.clip(lookup.outage(gain_db)[transmitted], 0, 1)), -100, _CERTAIN)
-        )
+        odds = logit(np.clip(lookup.outage(gain_db)[transmitted], 0, 1))
+        return np.asarray(np.clip(odds, -100, _CERTAIN))
 
     curve = {0.0: odds_at(0.0)}
     for sign in (1, -1):

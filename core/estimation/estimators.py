@@ -1,9 +1,10 @@
 """The estimators of outage: for stratified or plain, weighted and consecutive packets."""
 
 import math
+from abc import ABC, abstractmethod
 from array import array
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, logit, ndtri
@@ -75,37 +76,51 @@ def strong_fades(x: Floats, drawn: Integers, failed: Integers) -> StrongFades:
     return StrongFades(packets.astype(float), failures.astype(float), threshold, highest)
 
 
-class Estimator(Protocol):
+class Estimator(ABC):
     """One design's way of keeping packets, and of reading outages from them."""
 
+    packets = 0
+
+    @property
+    def correlated_packets(self) -> int:
+        """How many packets are worth one independent one."""
+        return 1
+
+    @abstractmethod
     def add(self, stratum: int, weight: float, failed: int) -> None:
         """Count a packet that failed this many rounds."""
 
+    @abstractmethod
     def failures(self) -> Integers:
         """The packets that failed each round, unweighted."""
 
     def strong_fades(self) -> StrongFades | None:
         """None if the packets' fades have no order."""
+        return None
 
+    @abstractmethod
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
         """Each round's outage, low end and high end."""
 
     def at_checkpoint(self) -> bool:
         """Whether a point may end on precision at this many packets."""
+        return is_checkpoint(self.packets)
 
+    @abstractmethod
     def state(self) -> dict[str, Integers]:
         """An exact record, with floats viewed as integers."""
 
-    def restore(self, state: dict[str, Integers]) -> int:
-        """Take over a `state`, whose arrays may be flat, and return its number of packets."""
+    @abstractmethod
+    def restore(self, state: dict[str, Integers]) -> None:
+        """Take over a `state`, whose arrays may be flat."""
 
 
-class StratifiedEstimator:
+class StratifiedEstimator(Estimator):
     """For stratified or plain sampling: the packets of each stratum with 0, 1, … failed rounds."""
 
     def __init__(self, sampling: Sampling, rounds: int) -> None:
         self._sampling: Sampling = sampling
-        self._columns, self._packets = rounds + 1, 0
+        self._columns = rounds + 1
         self._weights = _weight_by_stratum(sampling)
         self._counts = array("q", [0]) * (len(self._weights) * self._columns)
 
@@ -116,13 +131,13 @@ class StratifiedEstimator:
                 "pass both as they were drawn."
             )
         self._counts[stratum * self._columns + failed] += 1
-        self._packets += 1
+        self.packets += 1
 
     def _table(self) -> Integers:
         return np.array(self._counts, np.int64).reshape(-1, self._columns)
 
     def failures(self) -> Integers:
-        return np.asarray(_failed(self._table()).sum(axis=0))
+        return _failed(self._table().sum(axis=0))
 
     def strong_fades(self) -> StrongFades | None:
         if self._sampling == "plain":
@@ -130,27 +145,24 @@ class StratifiedEstimator:
         counts, at = self._table(), edges("stratified")
         drawn = counts.sum(axis=1)
         seen = drawn > 0
-        return strong_fades(
-            logit((at[1:] + at[:-1]) / 2)[seen], drawn[seen], _failed(counts)[seen].T
-        )
+        x = logit((at[1:] + at[:-1]) / 2)
+        return strong_fades(x[seen], drawn[seen], _failed(counts[seen]).T)
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
-        interval = _plain_interval if self._sampling == "plain" else _stratified_interval
-        return interval(self._table(), self._packets, miss)
-
-    def at_checkpoint(self) -> bool:
-        return is_checkpoint(self._packets)
+        if self._sampling != "plain":
+            return _stratified_interval(self._table(), self.packets, miss)
+        failures = self.failures()
+        return failures / self.packets, *clopper_pearson(failures, self.packets, miss)
 
     def state(self) -> dict[str, Integers]:
         return {"counts": self._table()}
 
-    def restore(self, state: dict[str, Integers]) -> int:
+    def restore(self, state: dict[str, Integers]) -> None:
         counts = state["counts"]
         if counts.size != len(self._counts) or counts.min() < 0:
             raise InputError(f"These are not the counts of a {self._sampling} tally.")
         self._counts = array("q", counts.astype(np.int64).tobytes())
-        self._packets = int(counts.sum())
-        return self._packets
+        self.packets = int(counts.sum())
 
 
 @cache
@@ -158,16 +170,10 @@ def _weight_by_stratum(sampling: Sampling) -> dict[int, float]:
     return dict(enumerate(weights(sampling).tolist()))
 
 
-def _plain_interval(counts: Integers, n: int, miss: float) -> tuple[Floats, Floats, Floats]:
-    failures = _failed(counts)[0]
-    return failures / n, *clopper_pearson(failures, n, miss)
-
-
 def _stratified_interval(counts: Integers, n: int, miss: float) -> tuple[Floats, Floats, Floats]:
-    failed = _failed(counts)
-    drawn = counts.sum(axis=1)
-    seen = drawn > 0
-    drawn, failed, weight = drawn[seen, None], failed[seen], weights("stratified")[seen, None]
+    seen = np.flatnonzero(counts.any(axis=1))
+    counts, weight = counts[seen], weights("stratified")[seen, None]
+    drawn, failed = counts.sum(axis=1, keepdims=True), _failed(counts)
     outage = _weighted_outage(drawn, failed, weight)
     # The interval is symmetric in packets, not in outage: one more failure moves the estimate by
     # the local weight over n, and with few packets that weight changes manyfold within it.
@@ -176,16 +182,13 @@ def _stratified_interval(counts: Integers, n: int, miss: float) -> tuple[Floats,
     failures = failed.sum(axis=0)
     reach = _half_width(scatter + 2 * (np.minimum(failures, n - failures) < 4), n, miss)
     share = proposal_cdf("stratified", outage)
-    return (
-        outage,
-        quantile_at("stratified", share - reach),
-        quantile_at("stratified", share + reach),
-    )
+    low, high = quantile_at("stratified", [share - reach, share + reach])
+    return outage, low, high
 
 
 def _failed(counts: Integers) -> Integers:
-    """Shape (strata, rounds): the packets that failed each round."""
-    return counts[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    """The packets that failed each round, from those with 0, 1, … failed rounds (last axis)."""
+    return counts[..., :0:-1].cumsum(axis=-1)[..., ::-1]
 
 
 def _weighted_outage(drawn: Integers, failed: Integers, weight: Floats) -> Floats:
@@ -261,29 +264,26 @@ def packets_for(sampling: Sampling, outage: float, relative: float, blur: float 
     return n
 
 
-class WeightedEstimator:
+class WeightedEstimator(Estimator):
     """For independent packets of any weight w, as under time-correlated fading.
 
     It keeps the count, Σw and Σw² of the packets with 0, 1, … failed rounds.
     """
 
     def __init__(self, rounds: int) -> None:
-        self._sums, self._packets = np.zeros((3, rounds + 1)), 0
+        self._sums = np.zeros((3, rounds + 1))
 
     def add(self, stratum: int, weight: float, failed: int) -> None:
         if not 0 <= weight < math.inf:
             raise InputError(f"A packet's weight must be finite and at least 0, not {weight}.")
         self._sums[:, failed] += (1, weight, weight * weight)
-        self._packets += 1
+        self.packets += 1
 
     def failures(self) -> Integers:
-        return self._sums[0, :0:-1].cumsum()[::-1].astype(np.int64)
-
-    def strong_fades(self) -> None:
-        return None
+        return _failed(self._sums[0].astype(np.int64))
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
-        n = self._packets
+        n = self.packets
         lost = self._sums[1:, :0:-1].cumsum(axis=1)[:, ::-1]
         kept = self._sums[1:, :-1].cumsum(axis=1)
         # With no failure to go by, the next might weigh as much as any packet so far.
@@ -298,16 +298,12 @@ class WeightedEstimator:
         high = np.where(lost[0] > 0, high, np.minimum.accumulate(high))
         return outage, np.minimum(low, outage), high
 
-    def at_checkpoint(self) -> bool:
-        return is_checkpoint(self._packets)
-
     def state(self) -> dict[str, Integers]:
         return {"sums": self._sums.view(np.int64)}
 
-    def restore(self, state: dict[str, Integers]) -> int:
+    def restore(self, state: dict[str, Integers]) -> None:
         self._sums = state["sums"].view(float).reshape(self._sums.shape).copy()
-        self._packets = int(self._sums[0].sum())
-        return self._packets
+        self.packets = int(self._sums[0].sum())
 
 
 def _gamma(sums: Floats, largest: float, n: int, miss: float) -> Floats:
@@ -324,7 +320,7 @@ def _gamma(sums: Floats, largest: float, n: int, miss: float) -> Floats:
     return np.array([total / n, low / np.maximum(total, _TINY) / n, high / n])
 
 
-class SeriesEstimator:
+class SeriesEstimator(Estimator):
     """For consecutive packets, of which those closer than `memory` see much the same fade.
 
     Failures are kept in the order of time, in a fixed number of bins that double in width as they
@@ -336,45 +332,43 @@ class SeriesEstimator:
 
     def __init__(self, rounds: int, memory: int = 1) -> None:
         self._rounds, self.memory = rounds, max(memory, 1)
-        self._packets, self._width, self.clipped_rounds = 0, 1, 0
+        self._width, self.clipped_rounds = 1, 0
         self._bins = np.zeros((_BINS, rounds + 1), np.int64)  # packets with 0, 1, … failed rounds
         self._bursts = [[[0] * 4 for _ in range(rounds)] for _ in ("failures", "successes")]
         self._unknown = np.zeros(rounds, np.int64)
+
+    @property
+    def correlated_packets(self) -> int:
+        """A mean of fades that are correlated over m packets scatters as one of 1 in 2m would."""
+        return 2 * self.memory
 
     def add(self, stratum: int, weight: float, failed: int, clip_mask: int = 0) -> None:
         """A series has no strata. Bit j of `clip_mask` is set if round j + 1 was clipped."""
         if weight != 1 or not 0 <= clip_mask < 1 << self._rounds:
             raise InputError(f"No packet of a series has weight {weight} and mask {clip_mask}.")
-        if self._packets == _BINS * self._width:
+        if self.packets == _BINS * self._width:
             self._bins[: _BINS // 2] = self._bins[::2] + self._bins[1::2]
             self._bins[_BINS // 2 :], self._width = 0, 2 * self._width
         if clip_mask:  # The bins hold the failures that are certain.
             first = int(clip_mask & -clip_mask).bit_length() - 1
             failed = min(failed, first)
             self._unknown[first:] += 1
-        self._bins[self._packets // self._width, failed] += 1
+        self._bins[self.packets // self._width, failed] += 1
         for j in range(self._rounds):
             burst = self._bursts[j >= failed][j]
-            if not burst[_BURSTS] or self._packets - burst[_LAST] > self.memory:
+            if not burst[_BURSTS] or self.packets - burst[_LAST] > self.memory:
                 burst[_BURSTS], burst[_SIZE] = burst[_BURSTS] + 1, 0
             burst[_SQUARES] += 2 * burst[_SIZE] + 1
-            burst[_SIZE], burst[_LAST] = burst[_SIZE] + 1, self._packets
-        self._packets += 1
+            burst[_SIZE], burst[_LAST] = burst[_SIZE] + 1, self.packets
+        self.packets += 1
         self.clipped_rounds += int(clip_mask).bit_count()
 
-    def _failed(self) -> Integers:
-        """(bins in use, rounds)"""
-        return self._bins[: -(-self._packets // self._width), :0:-1].cumsum(axis=1)[:, ::-1]
-
     def failures(self) -> Integers:
-        return np.asarray(self._failed().sum(axis=0))
-
-    def strong_fades(self) -> None:
-        return None
+        return _failed(self._bins.sum(axis=0))
 
     def interval(self, miss: float) -> tuple[Floats, Floats, Floats]:
-        n, width = self._packets, self._width
-        outage, series = self.failures() / n, self._failed() / width
+        n, width = self.packets, self._width
+        outage, series = self.failures() / n, _failed(self._bins[: -(-n // width)]) / width
         series[-1] += -n % width / width * outage  # The last bin is filled up with the mean.
         low, high = np.empty((2, self._rounds))
         for j, share in enumerate(outage.tolist()):
@@ -388,20 +382,16 @@ class SeriesEstimator:
         outage = np.where(known > 0, self.failures() / np.maximum(known, 1), 0.5)
         return outage, np.maximum(low, 0), np.minimum(high, 1)
 
-    def at_checkpoint(self) -> bool:
-        return is_checkpoint(self._packets)
-
     def state(self) -> dict[str, Integers]:
         return {
-            "sizes": np.array([self._packets, self._width, self.memory, self.clipped_rounds]),
+            "sizes": np.array([self.packets, self._width, self.memory, self.clipped_rounds]),
             "bins": self._bins,
             "bursts": np.array(self._bursts),
             "unknown": self._unknown,
         }
 
-    def restore(self, state: dict[str, Integers]) -> int:
-        self._packets, self._width, self.memory, self.clipped_rounds = state["sizes"].tolist()
+    def restore(self, state: dict[str, Integers]) -> None:
+        self.packets, self._width, self.memory, self.clipped_rounds = state["sizes"].tolist()
         self._bins = state["bins"].reshape(self._bins.shape).copy()
         self._bursts = state["bursts"].reshape(2, self._rounds, 4).tolist()
         self._unknown = state["unknown"].copy()
-        return int(self._packets)

@@ -35,7 +35,6 @@ class Tally:
             raise InputError(f"A packet needs at least 1 round, not {rounds}.")
         self.sampling: TallyKind = sampling
         self.rounds = rounds
-        self.packets = 0
         self.spending: PowerSums | None = None
         self.needless = np.zeros(rounds, np.int64)  # the packets sent each round after a lost ACK
         self.estimator: Estimator
@@ -47,6 +46,11 @@ class Tally:
             self.estimator = SeriesEstimator(rounds)
         else:
             self.estimator = StratifiedEstimator(sampling, rounds)
+
+    @property
+    def packets(self) -> int:
+        """How many have been added."""
+        return self.estimator.packets
 
     def add(
         self,
@@ -60,10 +64,8 @@ class Tally:
     ) -> None:
         """Count a packet that used `sent` rounds, the last of which was an ACK if `acked`.
 
-        The last `needless` of them followed a lost ACK.
-
-        Give `spent_w`, the sum of its powers, for all packets or none: where ACKs do not tell it.
-        Only the packets of a series have a `clip_mask`.
+        The last `needless` of them followed a lost ACK. Give `spent_w`, the sum of its powers, for
+        all packets or none: where ACKs do not tell it. Only a series has a `clip_mask`.
         """
         if not (0 < sent <= self.rounds if acked else sent == self.rounds):
             raise InputError(
@@ -78,15 +80,13 @@ class Tally:
             cast(SeriesEstimator, self.estimator).add(stratum, weight, failed, clip_mask)
         else:
             self.estimator.add(stratum, weight, failed)
-        self.packets += 1
         if spent_w is not None:
             self.spending = self.spending or PowerSums()
             self.spending.add(stratum, weight, spent_w)
 
     def spent_w(self, most_w: float) -> tuple[float, float, float] | None:
         """The mean of the packets' `spent_w` and its 95% interval; None if they had none."""
-        # A mean of fades that are correlated over m packets scatters as one of 1 in 2m would.
-        shared = 2 * self.estimator.memory if isinstance(self.estimator, SeriesEstimator) else 1
+        shared = self.estimator.correlated_packets
         return self.spending.interval(most_w, shared) if self.spending else None
 
     def _state(self) -> dict[str, Integers]:
@@ -103,7 +103,7 @@ class Tally:
         if "spending" in state:
             tally.spending = PowerSums(state.pop("spending"))
         tally.needless[:] = state.pop("needless", 0)
-        tally.packets = tally.estimator.restore(state)
+        tally.estimator.restore(state)
         return tally
 
     @classmethod

@@ -174,8 +174,9 @@ class Combiner:
             }
             again = decode(self._form, turned)
             inverted[ambiguous] = again.acks
-            for values, better in zip(decided, again, strict=True):
-                values[inverted] = better[again.acks]
+            decided.payloads[inverted] = again.payloads[again.acks]
+            decided.iterations[inverted] = again.iterations[again.acks]
+            decided.acks[inverted] = True
         return decided, inverted
 
 

@@ -217,7 +217,7 @@ def process_outage(scenario: Parameters, rough: bool = False) -> Callable[..., F
     # lattices cancel them.
     slow = math.sqrt(1 - rho**2) < (_HIGHEST_CELL - _LOWEST_CELL) / cells
     shifts = ((0, 1 / 2) if rough else (0, 1 / 3, 2 / 3)) if slow else (0,)
-    lattices = [_Lattice(scenario, cells, shift, bins, rough) for shift in shifts]
+    lattices = [_Lattice(scenario, _grid(cells, shift, rho), bins, rough) for shift in shifts]
 
     def outage(powers: Floats, lengths: Floats | None = None) -> Floats:
         lengths = np.ones_like(powers) if lengths is None else lengths
@@ -240,14 +240,16 @@ def _alone(scenario: Parameters, power: float, length: float) -> float:
     return float(scenario.channel.cdf(math.sqrt(needed) / power))
 
 
+_Grid = tuple[Floats, Floats, Floats]
+"""Cells of g: their edges, their chances, and the chance of going to each (row) from each."""
+
+
 class _Lattice:
     """If it `caches`, it reuses the rounds with which the last allocation began."""
 
-    def __init__(
-        self, scenario: Parameters, cells: int, shift: float, bins: int, caches: bool
-    ) -> None:
+    def __init__(self, scenario: Parameters, grid: _Grid, bins: int, caches: bool) -> None:
         self._scenario, self._bins, self._caches = scenario, bins, caches
-        edges, self._start, self._mixing = _grid(cells, shift, round_correlation(scenario))
+        edges, self._start, self._mixing = grid
         self._fades = np.maximum.accumulate(fades_at(scenario.channel, edges))
         self._path: list[tuple[tuple[float, float], Floats]] = []
         self._last_kernel: tuple[object, Floats, Any] = None, np.empty(0), None
@@ -307,9 +309,8 @@ def _binned(edges: Floats, bins: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _grid(cells: int, shift: float, rho: float) -> tuple[Floats, Floats, Floats]:
-    """The edges of cells of g, moved up by `shift` of one, their chances, and the chance of going
-    to each (row) from each, by Mehler's kernel."""
+def _grid(cells: int, shift: float, rho: float) -> _Grid:
+    """The cells, moved up by `shift` of one. They mix by Mehler's kernel."""
     step = (_HIGHEST_CELL - _LOWEST_CELL) / cells
     edges = _LOWEST_CELL + step * (np.arange(cells + 1) + shift)
     chances = np.diff(ndtr(edges[1:-1]), prepend=0.0, append=1.0)
