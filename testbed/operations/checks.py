@@ -129,6 +129,12 @@ def _calibration(bench: Bench, found: dict[Role, Identity]) -> Finding:
     return Finding("calibration", "ok", f"made {stored.created:%Y-%m-%d %H:%M %Z}")
 
 
+def _is_silence(fault: Finding, connection: Connection) -> bool:
+    """Whether the instrument never answered, so that a search for a cure would only wait."""
+    query = getattr(find_driver(connection), "identity_query", "*IDN?")
+    return f"after {query}" in fault.detail or "cannot be opened" in fault.detail
+
+
 class _BenchCheck:
     """Checks a bench's instruments one at a time. Its source must come first.
 
@@ -222,9 +228,7 @@ class _BenchCheck:
             return findings
         thorough, subjects = rehearse and not blocked, (role, "current limit")
         faults = [each for each in findings if each.level == "failed" and each.subject in subjects]
-        query = getattr(find_driver(connection), "identity_query", "*IDN?")
-        silent = f"after {query}", "cannot be opened"
-        if not thorough and all(any(text in each.detail for text in silent) for each in faults):
+        if not thorough and all(_is_silence(each, connection) for each in faults):
             return findings
         rehearsal = self._rehearse(connection, thorough)
         failed = list(differences(connection, rehearsal))

@@ -97,7 +97,7 @@ def amount(text: str, unit: str, low: float, high: float) -> float:
 
 def shown(reading: float, unit: str) -> tuple[str, str]:
     """A reading for people, and its dBm if it has any."""
-    dbm = f"{10 * math.log10(reading / 1e-3):.2f} dBm" if unit == "W" and reading > 0 else ""
+    dbm = f"{units.dbm(reading):.2f} dBm" if unit == "W" and reading > 0 else ""
     return units.show(reading, unit), dbm
 
 

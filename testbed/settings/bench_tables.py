@@ -3,17 +3,17 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, PlainValidator, StrictBool, StrictStr
+from pydantic import ConfigDict, Field, StrictBool, StrictStr
 
 from ...drivers.roles import Connection, Role
-from .toml import BadKey, Table, number, quantity
+from .toml import BadKey, Check, Table, number, quantity
 
 WAVELENGTHS_M = (200e-9, 20e-6)
-_Wavelength = Annotated[float, PlainValidator(quantity("m", *WAVELENGTHS_M))]
-_Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
-_Current = PlainValidator(quantity("A", 1e-4, 100))
-_Seconds = PlainValidator(quantity("s", 0, 3600))
-_Volts = Annotated[float | None, PlainValidator(quantity("V", -10, 10))]
+_Wavelength = Annotated[float, quantity("m", *WAVELENGTHS_M)]
+_Power = Annotated[float, quantity("W", 1e-9, 1000)]
+_Current = quantity("A", 1e-4, 100)
+_Seconds = quantity("s", 0, 3600)
+_Volts = Annotated[float | None, quantity("V", -10, 10)]
 _IDLE_COHERENCE_TIMES = 5
 VOLTAGE_MARGIN_V = 0.004  # A generator keeps a little below max_voltage.
 
@@ -25,11 +25,11 @@ class InstrumentTable(Table):
 
     driver: StrictStr = Field(description="The instrument's family.")
     address: StrictStr = Field(description="A VISA resource or a serial port.")
-    timeout_s: Annotated[float, PlainValidator(quantity("s", 0.01, 120))] = Field(
-        default=3.0, alias="timeout", description="How long to wait for a reply."
+    timeout_s: Annotated[float, quantity("s", 0.01, 120)] = Field(
+        default=3.0, description="How long to wait for a reply."
     )
-    gap_s: Annotated[float, PlainValidator(quantity("s", 0, 2))] = Field(
-        default=0.0, alias="gap", description="The least time between messages."
+    gap_s: Annotated[float, quantity("s", 0, 2)] = Field(
+        default=0.0, description="The least time between messages."
     )
 
     def connection(self, role: Role) -> Connection:
@@ -45,28 +45,24 @@ class InstrumentTable(Table):
 
 
 class LaserTable(InstrumentTable):
-    wavelength_m: _Wavelength = Field(alias="wavelength", description="The diode's wavelength.")
-    max_power_w: _Power = Field(alias="max_power", description="The most light it may give.")
+    wavelength_m: _Wavelength = Field(description="The diode's wavelength.")
+    max_power_w: _Power = Field(description="The most light it may give.")
     max_current_a: Annotated[float, _Current] = Field(
-        alias="max_current", description="The most current it may take, from its data sheet."
+        description="The most current it may take, from its data sheet."
     )
     external_limit_a: Annotated[float | None, _Current] = Field(
         default=None,
-        alias="external_limit",
         description="The hardware's own current limit, where the instrument has none to program.",
     )
     threshold_a: Annotated[float | None, _Current] = Field(
-        default=None,
-        alias="threshold",
-        description="The data sheet's threshold current, for calibration.",
+        default=None, description="The data sheet's threshold current, for calibration."
     )
     tec: StrictBool = Field(default=True, description="Whether the controller's TEC must be on.")
     settle_s: Annotated[float, _Seconds] = Field(
-        default=0.0, alias="settle", description="The least wait after a change of power."
+        default=0.0, description="The least wait after a change of power."
     )
-    hang_timeout_s: Annotated[float | None, PlainValidator(quantity("s", 1, 3600))] = Field(
+    hang_timeout_s: Annotated[float | None, quantity("s", 1, 3600)] = Field(
         default=None,
-        alias="hang_timeout",
         description="How long the watchdog waits for a heartbeat before it switches off.",
     )
 
@@ -83,10 +79,8 @@ class LaserTable(InstrumentTable):
 
 
 class TransmitterTable(Table):
-    wavelength_m: _Wavelength = Field(
-        alias="wavelength", description="That of the modem's own light."
-    )
-    power_w: _Power = Field(alias="power", description="Its mean power, into the attenuator.")
+    wavelength_m: _Wavelength = Field(description="That of the modem's own light.")
+    power_w: _Power = Field(description="Its mean power, into the attenuator.")
 
 
 def _curve(value: object) -> tuple[tuple[float, float], ...]:
@@ -106,17 +100,17 @@ def _curve(value: object) -> tuple[tuple[float, float], ...]:
 
 
 class AttenuatorTable(InstrumentTable):
-    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
-    headroom_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 60))] = Field(
-        default=None, alias="headroom", description="The attenuation when there is no fade."
+    max_input_w: _Power = Field(description="The most light it can take.")
+    headroom_db: Annotated[float | None, quantity("dB", 0, 60)] = Field(
+        default=None, description="The attenuation when there is no fade."
     )
     settle_s: Annotated[float, _Seconds] = Field(
-        default=0.0, alias="settle", description="The least wait after a move."
+        default=0.0, description="The least wait after a move."
     )
     max_voltage_v: _Volts = Field(
-        default=None, alias="max_voltage", description="The most that a voltage-driven one takes."
+        default=None, description="The most that a voltage-driven one takes."
     )
-    curve: Annotated[tuple[tuple[float, float], ...] | None, PlainValidator(_curve)] = Field(
+    curve: Annotated[tuple[tuple[float, float], ...] | None, Check(_curve)] = Field(
         default=None, description="In place of a calibration: volts, dB, volts, dB and so on."
     )
 
@@ -133,18 +127,18 @@ class AttenuatorTable(InstrumentTable):
 
 
 class RangeAttenuatorTable(InstrumentTable):
-    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
+    max_input_w: _Power = Field(description="The most light it can take.")
 
 
 class GeneratorTable(InstrumentTable):
     min_voltage_v: _Volts = Field(
-        default=None, alias="min_voltage", description="The least for the modulator; 0 V if absent."
+        default=None, description="The least for the modulator; 0 V if absent."
     )
     max_voltage_v: _Volts = Field(
-        default=None, alias="max_voltage", description="The most for the modulator; 1 V if absent."
+        default=None, description="The most for the modulator; 1 V if absent."
     )
-    max_input_w: Annotated[float | None, PlainValidator(quantity("W", 1e-9, 1000))] = Field(
-        default=None, alias="max_input", description="The most light that the modulator can take."
+    max_input_w: Annotated[float | None, quantity("W", 1e-9, 1000)] = Field(
+        default=None, description="The most light that the modulator can take."
     )
     open_at_limit: StrictBool = Field(
         default=False, description="The modulator has no peak, and passes the most at a limit."
@@ -161,16 +155,14 @@ def _responsivity(value: object) -> float:
 
 
 class DetectorTable(InstrumentTable):
-    max_input_w: _Power = Field(alias="max_input", description="The most light it can take.")
-    volts_per_watt: Annotated[float | None, PlainValidator(_responsivity)] = Field(
+    max_input_w: _Power = Field(description="The most light it can take.")
+    volts_per_watt: Annotated[float | None, Check(_responsivity)] = Field(
         default=None,
         alias="responsivity",
         description="Of a photodiode on a scope, with its load. Negative for one that inverts.",
     )
-    dark_w: Annotated[float | None, PlainValidator(quantity("W", -1, 1))] = Field(
-        default=None,
-        alias="dark",
-        description="With a transmitter: what it reads with the light blocked.",
+    dark_w: Annotated[float | None, quantity("W", -1, 1)] = Field(
+        default=None, description="With a transmitter: what it reads with the light blocked."
     )
 
     def _with_units(self) -> dict[str, Any]:
@@ -184,7 +176,7 @@ class DetectorTable(InstrumentTable):
 
 class FadingTable(Table):
     by: Literal["path", "laser"] = Field(default="path", description="What fades the light.")
-    coherence_s: Annotated[float | None, PlainValidator(quantity("s", 1e-6, 3600))] = Field(
+    coherence_s: Annotated[float | None, quantity("s", 1e-6, 3600)] = Field(
         default=None,
         alias="coherence_time",
         description="How long a fade of the path itself lasts.",
@@ -209,12 +201,11 @@ class FadingTable(Table):
 
 
 class BenchTables(Table):
-    power_scale: Annotated[float, PlainValidator(number(1e-9, 1e9))] = Field(
+    power_scale: Annotated[float, number(1e-9, 1e9)] = Field(
         default=1.0, description="Launch power as a share of the experiment's power."
     )
-    path_loss_db: Annotated[float | None, PlainValidator(quantity("dB", 0, 100))] = Field(
+    path_loss_db: Annotated[float | None, quantity("dB", 0, 100)] = Field(
         default=None,
-        alias="path_loss",
         description="Laser to detector, with the attenuator at its least and any modulator open.",
     )
     laser: LaserTable | None = None

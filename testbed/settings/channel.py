@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
-from pydantic import Field, PlainValidator, StrictBool, StrictStr
+from pydantic import Field, StrictBool, StrictStr
 
 from ...core.channel.catalogue import MODELS, ModelName
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE, Fading
@@ -47,7 +47,7 @@ def _shape(low: float = LEAST_PARAMETER) -> Check:
     def check(value: object) -> float:
         return math.inf if value in ("inf", math.inf) else float(number(low, MOST_SHAPE)(value))
 
-    return check
+    return Check(check)
 
 
 def _xi(value: object) -> float:
@@ -70,27 +70,25 @@ def _column(value: object) -> str:
 class ChannelTable(Table):
     """Only Gamma-Gamma has default shapes and a default ξ, which are the paper's."""
 
-    model: Annotated[
-        ModelName, PlainValidator(built_in_or_offered("channel.model", *get_args(ModelName)))
-    ] = Field(
+    model: Annotated[ModelName, built_in_or_offered("channel.model", *get_args(ModelName))] = Field(
         default="gamma-gamma", description="The fades' distribution. With a trace, it is recording."
     )
-    alpha: Annotated[float, PlainValidator(_shape())] = Field(
+    alpha: Annotated[float, _shape()] = Field(
         default=2.296, description="Large-scale turbulence α, or Weibull's. Smaller is stronger."
     )
-    beta: Annotated[float, PlainValidator(_shape())] = Field(
+    beta: Annotated[float, _shape()] = Field(
         default=1.822, description="Small-scale turbulence β, or Weibull's. Smaller is stronger."
     )
-    sigma: Annotated[float | None, PlainValidator(number(*SIGMA_RANGE))] = Field(
+    sigma: Annotated[float | None, number(*SIGMA_RANGE)] = Field(
         default=None, description="Lognormal: the deviation σ of the power's natural logarithm."
     )
-    a: Annotated[float | None, PlainValidator(_shape())] = Field(
+    a: Annotated[float | None, _shape()] = Field(
         default=None, description="Fisher-Snedecor: the small scale's shape. Smaller is stronger."
     )
-    b: Annotated[float | None, PlainValidator(_shape(LEAST_B))] = Field(
+    b: Annotated[float | None, _shape(LEAST_B)] = Field(
         default=None, description="Fisher-Snedecor: the large scale's shape, above 1."
     )
-    xi: Annotated[float, PlainValidator(_xi)] = Field(
+    xi: Annotated[float, Check(_xi)] = Field(
         default=4.0,
         description="Equivalent beam radius over twice the jitter; inf for no pointing error.",
     )
@@ -98,12 +96,12 @@ class ChannelTable(Table):
         default=(60.0,),
         description='SNR at 1 W with no fade, in dB; "measured" takes the receiver\'s own.',
     )
-    coherence_s: Annotated[float | None, PlainValidator(quantity("s", 1e-9, 1e6))] = Field(
+    coherence_s: Annotated[float | None, quantity("s", 1e-9, 1e6)] = Field(
         default=None,
         alias="coherence_time",
         description="The lag at which the fades' autocovariance falls to 1/e.",
     )
-    quasi_hz: Annotated[float | None, PlainValidator(quantity("Hz", 1e-6, 1e5))] = Field(
+    quasi_hz: Annotated[float | None, quantity("Hz", 1e-6, 1e5)] = Field(
         default=None,
         alias="quasi_frequency",
         description="How often a fade played in real time falls through its median.",
@@ -111,16 +109,16 @@ class ChannelTable(Table):
     trace: StrictStr | None = Field(
         default=None, description="A recording to use in place of a model."
     )
-    column: Annotated[str | None, PlainValidator(_column)] = Field(
+    column: Annotated[str | None, Check(_column)] = Field(
         default=None, description="The recording's signal column."
     )
     unit: StrictStr | None = Field(
         default=None, description="The recording's unit, if it states none."
     )
-    sample_rate_hz: Annotated[float | None, PlainValidator(quantity("Hz", 1e-6, 1e12))] = Field(
-        default=None, alias="sample_rate", description="For a recording with no time column."
+    sample_rate_hz: Annotated[float | None, quantity("Hz", 1e-6, 1e12)] = Field(
+        default=None, description="For a recording with no time column."
     )
-    dark: Annotated[float, PlainValidator(number(-1e9, 1e9))] = Field(
+    dark: Annotated[float, number(-1e9, 1e9)] = Field(
         default=0.0, description="The recording's level with no light, in its own unit."
     )
     invert: StrictBool = Field(
@@ -128,7 +126,7 @@ class ChannelTable(Table):
     )
     decimal: StrictStr | None = Field(default=None, description="The recording's decimal mark.")
     sheet: StrictStr | None = Field(default=None, description="The sheet of a workbook.")
-    skip_lines: Annotated[int, PlainValidator(whole(0, 1_000_000))] = Field(
+    skip_lines: Annotated[int, whole(0, 1_000_000)] = Field(
         default=0, description="Lines to skip at the top of the recording."
     )
     skip_bad_rows: StrictBool = Field(
@@ -137,14 +135,14 @@ class ChannelTable(Table):
     encoding: StrictStr | None = Field(
         default=None, description="The text's encoding, such as cp932, if it is misread."
     )
-    start_s: Annotated[float | None, PlainValidator(quantity("s", 0, 1e9))] = Field(
-        default=None, alias="start", description="Leave out the recording before this time."
+    start_s: Annotated[float | None, quantity("s", 0, 1e9)] = Field(
+        default=None, description="Leave out the recording before this time."
     )
-    length_s: Annotated[float | None, PlainValidator(quantity("s", 1e-9, 1e9))] = Field(
-        default=None, alias="length", description="Use only this much of the recording."
+    length_s: Annotated[float | None, quantity("s", 1e-9, 1e9)] = Field(
+        default=None, description="Use only this much of the recording."
     )
-    resample_hz: Annotated[float | None, PlainValidator(quantity("Hz", 1e-6, 1e12))] = Field(
-        default=None, alias="resample", description="Keep the recording's samples at a lower rate."
+    resample_hz: Annotated[float | None, quantity("Hz", 1e-6, 1e12)] = Field(
+        default=None, description="Keep the recording's samples at a lower rate."
     )
 
     @property

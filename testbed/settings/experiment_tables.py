@@ -3,7 +3,7 @@
 import itertools
 from typing import Annotated, Literal, get_args
 
-from pydantic import Field, PlainValidator, StrictBool, StrictStr
+from pydantic import Field, StrictBool, StrictStr
 
 from ...core import Method, Scheme
 from ...core.estimation.sampling import Sampling
@@ -31,22 +31,22 @@ OWN_LISTS = (
 
 
 class CodeTable(Table):
-    bits: Annotated[int, PlainValidator(whole(LEAST_BITS, MOST_BITS))] = Field(
+    bits: Annotated[int, whole(LEAST_BITS, MOST_BITS)] = Field(
         default=1024, description="Bits into the encoder, the CRC's 24 among them."
     )
-    modulation: Annotated[Modulation, PlainValidator(choice(*get_args(Modulation)))] = Field(
+    modulation: Annotated[Modulation, choice(*get_args(Modulation))] = Field(
         default="auto", description="auto takes the fewest levels whose code rate is at most 3/4."
     )
-    symbol_rate_hz: Annotated[float, PlainValidator(quantity("Hz", 1, 1e11))] = Field(
-        default=1e6, alias="symbol_rate", description="Symbols a second at the modulator."
+    symbol_rate_hz: Annotated[float, quantity("Hz", 1, 1e11)] = Field(
+        default=1e6, description="Symbols a second at the modulator."
     )
-    noise: Annotated[Noise, PlainValidator(choice(*get_args(Noise)))] = Field(
+    noise: Annotated[Noise, choice(*get_args(Noise))] = Field(
         default="added",
         description="added adds noise to each capture to reach the SNR. bench adds none, and "
         "attenuates the light until the bench's own noise gives that SNR.",
     )
-    codec: Annotated[Literal["ldpc"], PlainValidator(built_in_or_offered("code.codec", "ldpc"))] = (
-        Field(default="ldpc", description="The error-correcting code: 5G NR LDPC, or a plug-in's.")
+    codec: Annotated[Literal["ldpc"], built_in_or_offered("code.codec", "ldpc")] = Field(
+        default="ldpc", description="The error-correcting code: 5G NR LDPC, or a plug-in's."
     )
 
     @property
@@ -54,7 +54,7 @@ class CodeTable(Table):
         return Code(self.bits, self.modulation, self.symbol_rate_hz, noise=self.noise)
 
 
-_Power = Annotated[float, PlainValidator(quantity("W", 1e-9, 1000))]
+_Power = Annotated[float, quantity("W", 1e-9, 1000)]
 ReceiverName = Literal["information", "ldpc"]
 Timing = Literal["stretched", "real"]
 
@@ -71,29 +71,24 @@ class HarqTable(Table):
         default=(2.0,), description="Rate R, in bits per channel use."
     )
     receiver: Annotated[
-        ReceiverName, PlainValidator(built_in_or_offered("harq.receiver", *get_args(ReceiverName)))
+        ReceiverName, built_in_or_offered("harq.receiver", *get_args(ReceiverName))
     ] = Field(
         default="information",
         description="information judges a power reading by a formula. ldpc sends and decodes bits.",
     )
     round_interval_s: Annotated[tuple[float, ...] | None, one_or_many(quantity("s", 0, 1e6))] = (
-        Field(
-            default=None,
-            alias="round_interval",
-            description="From one round to the next, for time-correlated fading.",
-        )
+        Field(default=None, description="From one round to the next, for time-correlated fading.")
     )
-    ack_loss: Annotated[float, PlainValidator(number(0, 1))] = Field(
+    ack_loss: Annotated[float, number(0, 1)] = Field(
         default=0.0,
         description="The chance that an ACK is lost, which costs a needless round. At 1, every "
         "round is sent.",
     )
-    frame_time_s: Annotated[float | None, PlainValidator(quantity("s", *FRAME_RANGE_S))] = Field(
+    frame_time_s: Annotated[float | None, quantity("s", *FRAME_RANGE_S)] = Field(
         default=None,
-        alias="frame_time",
         description="How long a round lasts, for latency and goodput. A code has its own.",
     )
-    frame_bits: Annotated[int | None, PlainValidator(whole(1, MOST_FRAME_BITS))] = Field(
+    frame_bits: Annotated[int | None, whole(1, MOST_FRAME_BITS)] = Field(
         default=None, description="The payload of a packet, for goodput. A code has its own."
     )
 
@@ -110,18 +105,13 @@ class PowerTable(Table):
     ] = Field(default=("sca",), description="How the power of each round is chosen.")
     average_w: _Power = Field(
         default=0.2,
-        alias="average",
         description="The budget P0 for the sum over a packet's rounds, averaged over packets.",
     )
-    peak_w: _Power = Field(
-        default=0.35, alias="peak", description="Highest power of any round, Pmax."
-    )
+    peak_w: _Power = Field(default=0.35, description="Highest power of any round, Pmax.")
     levels_w: Annotated[
         tuple[float, ...] | None, one_or_many(quantity("W", 0, 1000), distinct=False)
-    ] = Field(
-        default=None, alias="levels", description='The power of each round, for method "fixed".'
-    )
-    target_outage: Annotated[float | None, PlainValidator(number(1e-30, 0.999999))] = Field(
+    ] = Field(default=None, description='The power of each round, for method "fixed".')
+    target_outage: Annotated[float | None, number(1e-30, 0.999999)] = Field(
         default=None,
         description="In place of a budget: each point gets the least that reaches this outage.",
     )
@@ -159,29 +149,27 @@ def _dotted_key(value: object) -> str:
 
 class RunTable(Table):
     name: StrictStr = Field(default="", description="What to call the run in lists and figures.")
-    packets: Annotated[int, PlainValidator(whole(1, MAX_PACKETS))] = Field(
+    packets: Annotated[int, whole(1, MAX_PACKETS)] = Field(
         default=2000, description="Packets for each point; the cap when a precision is set."
     )
-    sampling: Annotated[Sampling, PlainValidator(choice(*get_args(Sampling)))] = Field(
+    sampling: Annotated[Sampling, choice(*get_args(Sampling))] = Field(
         default="stratified",
         description="adaptive plays fades where NACKs turn to ACKs, stratified at every depth, and "
         "plain as the channel gives them.",
     )
-    timing: Annotated[Timing, PlainValidator(choice(*get_args(Timing)))] = Field(
+    timing: Annotated[Timing, choice(*get_args(Timing))] = Field(
         default="stretched",
         description="stretched holds each fade for its round. real sends coded rounds at their "
         "true interval, through fades that move with the clock.",
     )
-    precision_percent: Annotated[float | None, PlainValidator(quantity("%", 0.1, 50))] = Field(
-        default=None,
-        alias="precision",
-        description="End a point once every interval is this narrow.",
+    precision_percent: Annotated[float | None, quantity("%", 0.1, 50)] = Field(
+        default=None, description="End a point once every interval is this narrow."
     )
-    seed: Annotated[int | None, PlainValidator(whole(0, 2**63 - 1))] = Field(
+    seed: Annotated[int | None, whole(0, 2**63 - 1)] = Field(
         default=None, description="Fixes the fades. Drawn and recorded when absent."
     )
     notes: StrictStr = Field(default="", description="The operator's notes, kept with the run.")
-    keep_bytes: Annotated[float | None, PlainValidator(quantity("B", 1e5, 1e12))] = Field(
+    keep_bytes: Annotated[float | None, quantity("B", 1e5, 1e12)] = Field(
         default=None,
         alias="keep_captures",
         description="Room in the run file for a coded run's captures, which `replay` decodes.",
@@ -201,29 +189,27 @@ _Received = quantity("W", 1e-15, 1000)
 
 class PlaybackTable(Table):
     received_w: Annotated[tuple[float, ...] | None, one_or_many(_Received)] = Field(
-        default=None, alias="received", description="The mean power at the modem under test."
+        default=None, description="The mean power at the modem under test."
     )
-    duration_s: Annotated[float, PlainValidator(quantity("s", 0.01, 86400))] = Field(
-        default=60.0, alias="duration", description="How long each point's frames are counted."
+    duration_s: Annotated[float, quantity("s", 0.01, 86400)] = Field(
+        default=60.0, description="How long each point's frames are counted."
     )
-    sensitivity_w: Annotated[float | None, PlainValidator(_Received)] = Field(
+    sensitivity_w: Annotated[float | None, _Received] = Field(
         default=None,
-        alias="sensitivity",
         description="The least power at which the modem works. Theory is the time below it.",
     )
-    relock_s: Annotated[float | None, PlainValidator(quantity("s", 0, 3600))] = Field(
+    relock_s: Annotated[float | None, quantity("s", 0, 3600)] = Field(
         default=None,
-        alias="relock",
         description="The modem's time to lock again, which the loss's interval allows for.",
     )
-    settle_s: Annotated[float, PlainValidator(quantity("s", 0, 3600))] = Field(
-        default=0.5, alias="settle", description="The modem's time to lock before each count."
+    settle_s: Annotated[float, quantity("s", 0, 3600)] = Field(
+        default=0.5, description="The modem's time to lock before each count."
     )
-    bitrate_bps: Annotated[float, PlainValidator(quantity("bit/s", 1e3, 1e11))] = Field(
-        default=1e7, alias="bitrate", description="Of iperf3's datagrams."
+    bitrate_bps: Annotated[float, quantity("bit/s", 1e3, 1e11)] = Field(
+        default=1e7, description="Of iperf3's datagrams."
     )
-    datagram_bytes: Annotated[float, PlainValidator(quantity("B", 16, 65507))] = Field(
-        default=1250.0, alias="datagram", description="The size of each of iperf3's datagrams."
+    datagram_bytes: Annotated[float, quantity("B", 16, 65507)] = Field(
+        default=1250.0, description="The size of each of iperf3's datagrams."
     )
 
     def check(self) -> None:

@@ -85,4 +85,4 @@ def built_in_or_offered(key: str, *built_in: str) -> Check:
         except ValueError:
             return choice(*dict.fromkeys((*built_in, *offered(key))))(value)
 
-    return check
+    return Check(check)

@@ -5,13 +5,13 @@ import math
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
 from ...core.channel.link import LIGHT_M_PER_S, RANGES, Downlink, Link, SlantPath, derive, downlink
 from ...core.outage.parameters import SNR_RANGE_DB
-from .toml import BadKey, Table, choice, number, quantity
+from .toml import BadKey, Check, Table, choice, number, quantity
 
-_Length = Annotated[float | None, PlainValidator(quantity("m", 1e-6, 1e9))]
+_Length = Annotated[float | None, quantity("m", 1e-6, 1e9)]
 
 # For each of these keys: the quantities that it derives, the keys that it needs, and optional ones.
 _Parts = dict[str, tuple[tuple[str, ...], ...]]
@@ -57,68 +57,53 @@ def _degrees(value: object) -> float:
 
 
 class LinkTable(Table):
-    distance_m: _Length = Field(default=None, alias="distance", description="Length of the path.")
-    wavelength_m: Annotated[float | None, PlainValidator(quantity("m", 2e-7, 2e-5))] = Field(
-        default=None, alias="wavelength", description="Of the link that is modelled."
+    distance_m: _Length = Field(default=None, description="Length of the path.")
+    wavelength_m: Annotated[float | None, quantity("m", 2e-7, 2e-5)] = Field(
+        default=None, description="Of the link that is modelled."
     )
-    cn2: Annotated[float | None, PlainValidator(number(1e-20, 1e-10))] = Field(
+    cn2: Annotated[float | None, number(1e-20, 1e-10)] = Field(
         default=None,
         description="Refractive-index structure constant Cn², in m^(−2/3). Sets α and β. On a "
         "slant path it is the profile's value at the ground.",
     )
-    wave: Annotated[Literal["plane", "spherical"], PlainValidator(choice("plane", "spherical"))] = (
-        Field(default="plane", description="The wave's shape.")
+    wave: Annotated[Literal["plane", "spherical"], choice("plane", "spherical")] = Field(
+        default="plane", description="The wave's shape."
     )
-    aperture_m: _Length = Field(
-        default=None, alias="aperture", description="The receiver's diameter."
-    )
+    aperture_m: _Length = Field(default=None, description="The receiver's diameter.")
     beam_radius_m: _Length = Field(
-        default=None, alias="beam_radius", description="The beam's 1/e² radius at the receiver."
+        default=None, description="The beam's 1/e² radius at the receiver."
     )
-    jitter_m: Annotated[float | None, PlainValidator(quantity("m", 0, 1e6))] = Field(
+    jitter_m: Annotated[float | None, quantity("m", 0, 1e6)] = Field(
+        default=None, description="Standard deviation of the beam's offset on each axis. Sets ξ."
+    )
+    attenuation_db_per_km: Annotated[float | None, quantity("dB/km", 0, 1000)] = Field(
+        default=None, description="Atmospheric attenuation."
+    )
+    visibility_m: _Length = Field(default=None, description="In place of attenuation.")
+    responsivity_a_per_w: Annotated[float | None, quantity("A/W", 1e-6, 1e9)] = Field(
+        default=None, description="Of the link's photodiode."
+    )
+    noise_a: Annotated[float | None, quantity("A", 1e-24, 1)] = Field(
+        default=None, description="Standard deviation of the noise current. Sets the SNR."
+    )
+    altitude_m: Annotated[float | None, quantity("m", *RANGES["altitude_m"])] = Field(
         default=None,
-        alias="jitter",
-        description="Standard deviation of the beam's offset on each axis. Sets ξ.",
+        description="A satellite's, in place of distance. The SNR is then that at the zenith.",
     )
-    attenuation_db_per_km: Annotated[float | None, PlainValidator(quantity("dB/km", 0, 1000))] = (
-        Field(default=None, alias="attenuation", description="Atmospheric attenuation.")
-    )
-    visibility_m: _Length = Field(
-        default=None, alias="visibility", description="In place of attenuation."
-    )
-    responsivity_a_per_w: Annotated[float | None, PlainValidator(quantity("A/W", 1e-6, 1e9))] = (
-        Field(default=None, alias="responsivity", description="Of the link's photodiode.")
-    )
-    noise_a: Annotated[float | None, PlainValidator(quantity("A", 1e-24, 1))] = Field(
-        default=None,
-        alias="noise",
-        description="Standard deviation of the noise current. Sets the SNR.",
-    )
-    altitude_m: Annotated[float | None, PlainValidator(quantity("m", *RANGES["altitude_m"]))] = (
-        Field(
-            default=None,
-            alias="altitude",
-            description="A satellite's, in place of distance. The SNR is then that at the zenith.",
-        )
-    )
-    elevation_deg: Annotated[float | None, PlainValidator(_degrees)] = Field(
+    elevation_deg: Annotated[float | None, Check(_degrees)] = Field(
         default=None,
         alias="elevation",
         description="The satellite's angle above the horizon, in degrees. A list is a pass.",
     )
-    wind_m_per_s: Annotated[
-        float | None, PlainValidator(quantity("m/s", *RANGES["wind_m_per_s"]))
-    ] = Field(default=None, alias="wind", description="The Hufnagel-Valley profile's rms wind.")
-    station_height_m: Annotated[
-        float | None, PlainValidator(quantity("m", *RANGES["station_height_m"]))
-    ] = Field(default=None, alias="station_height", description="The receiver's, above the ground.")
-    zenith_extinction_db: Annotated[
-        float | None, PlainValidator(quantity("dB", *RANGES["zenith_extinction_db"]))
-    ] = Field(
-        default=None,
-        alias="zenith_extinction",
-        description="The light that the air takes straight overhead.",
+    wind_m_per_s: Annotated[float | None, quantity("m/s", *RANGES["wind_m_per_s"])] = Field(
+        default=None, description="The Hufnagel-Valley profile's rms wind."
     )
+    station_height_m: Annotated[float | None, quantity("m", *RANGES["station_height_m"])] = Field(
+        default=None, description="The receiver's, above the ground."
+    )
+    zenith_extinction_db: Annotated[
+        float | None, quantity("dB", *RANGES["zenith_extinction_db"])
+    ] = Field(default=None, description="The light that the air takes straight overhead.")
 
     @property
     def _parts(self) -> _Parts:

@@ -7,7 +7,7 @@ import tomllib
 import unicodedata
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
@@ -29,7 +29,6 @@ _WORDING = {  # for pydantic's own errors
     "literal_error": "expected {expected}, not {value!r}",
 }
 M = TypeVar("M", bound=BaseModel)
-Check = Callable[[object], Any]
 
 
 class SettingsError(InputError):
@@ -52,10 +51,17 @@ class BadKey(ValueError):
         self.key = key
 
 
-class Table(BaseModel):
-    """A TOML table. Fields are named in SI, and their aliases are the file's keys."""
+class Check(PlainValidator):
+    """Takes a value as a file has it, and gives it in SI. It can annotate a field, or be called."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    def __call__(self, value: object) -> Any:
+        return cast(Callable[[object], Any], self.func)(value)
+
+
+class Table(BaseModel):
+    """A TOML table. A field's key is its name less the SI unit, unless it has an alias."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", alias_generator=units.key_of)
 
     @classmethod
     def file_keys(cls) -> list[str]:
@@ -115,7 +121,7 @@ def _checked(rule: errors.Rule, value: object, written: object) -> Any:
 
 
 def number(low: float, high: float) -> Check:
-    return lambda value: float(_checked(errors.number(low, high), value, value))
+    return Check(lambda value: float(_checked(errors.number(low, high), value, value)))
 
 
 def whole(low: int, high: int) -> Check:
@@ -123,7 +129,7 @@ def whole(low: int, high: int) -> Check:
         integer = int(value) if isinstance(value, float) and value.is_integer() else value
         return _checked(errors.whole(low, high), integer, value)  # 1e6 is a float in TOML.
 
-    return check
+    return Check(check)
 
 
 def plain_name(typed: object) -> str:
@@ -132,7 +138,7 @@ def plain_name(typed: object) -> str:
 
 
 def choice(*names: str) -> Check:
-    return lambda value: _checked(errors.one_of(*names), plain_name(value), value)
+    return Check(lambda value: _checked(errors.one_of(*names), plain_name(value), value))
 
 
 def quantity(unit: str, low: float, high: float = math.inf) -> Check:
@@ -144,10 +150,10 @@ def quantity(unit: str, low: float, high: float = math.inf) -> Check:
             raise ValueError(f"expected {span}, not {value!r}")
         return amount
 
-    return check
+    return Check(check)
 
 
-def one_or_many(check: Check, *, distinct: bool = True) -> PlainValidator:
+def one_or_many(check: Callable[[object], Any], *, distinct: bool = True) -> Check:
     def check_all(value: object) -> tuple[Any, ...]:
         values = tuple(map(check, value if isinstance(value, list | tuple) else [value]))
         if not values:
@@ -156,7 +162,7 @@ def one_or_many(check: Check, *, distinct: bool = True) -> PlainValidator:
             raise ValueError("the list holds a value twice")
         return values
 
-    return PlainValidator(check_all)
+    return Check(check_all)
 
 
 def read_settings(path: Path) -> str:

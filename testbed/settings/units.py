@@ -29,9 +29,18 @@ class _Quantity(Quantity):
 _Quantity.set_prefs(output_sf="GMkmunpf", map_sf={"u": "µ"})
 
 
+def _ending(name: str) -> str:
+    return next((ending for ending in _ENDINGS if name.endswith(ending)), "")
+
+
 def unit_of(name: str) -> str:
     """The unit that a file gives a setting in, from the ending of its field's name."""
-    return next((unit for ending, unit in _ENDINGS.items() if name.endswith(ending)), "")
+    return _ENDINGS.get(_ending(name), "")
+
+
+def key_of(name: str) -> str:
+    """The key that a file gives a setting by, which is its field's name less the unit."""
+    return name.removesuffix(_ending(name)) if unit_of(name) else name
 
 
 def show(value: float, unit: str, digits: int = 4) -> str:
