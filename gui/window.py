@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import ParamSpec
 
 from PyQt6.QtCore import QSettings, Qt, QTimer
 from PyQt6.QtGui import QAction, QActionGroup, QCloseEvent, QGuiApplication
@@ -16,6 +17,7 @@ from ..errors import LaserNotOff
 from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
+from .control.worker import ignore
 from .forms.drafts import Draft
 from .jobs import browsing
 from .memory import Memory
@@ -27,13 +29,14 @@ from .pages.live import LivePage
 from .pages.playback import PlaybackPage
 from .pages.recording import RecordingPage
 from .pages.runs import RunsPage
-from .qt import signal
+from .qt import repeating, signal
 from .theme import THEMES, apply_theme
 from .widgets.bars import OFF_KEYS, Banners, SafetyBar, StatusBar
 from .widgets.chart_view import ChartView, export_figure
 from .widgets.dialogs import FIRST_PAGE, Guide, Item, WireDialog, about, menu_bar
 from .widgets.parts import GAP, button, column, scrolling, tabs
 
+P = ParamSpec("P")
 _CLOSE_TIMEOUT_MS = 10_000  # for a job to end once the light is off; it then ends by itself
 _REMEMBER_MS = 2000  # so that a kill or a power cut loses next to nothing
 _SIGNAL_MS = 20  # Python runs a signal's handler only when Qt hands it control.
@@ -84,14 +87,16 @@ class Window(QWidget):
         self.wire = WireDialog(self, session)
         self.safety = SafetyBar(session, self.start)
         self.banners = Banners(session, runner, self.wire.show_log)
-        self.guide, self.themes, self.tabs = Guide(self), QActionGroup(self), tabs()
+        self.guide, self.themes, self.tabs = Guide(self), QActionGroup(self), tabs({}, look="")
         self.status_bar = StatusBar(session, self.wire.show_log, self.tabs)
         self.experiment, self.live = ExperimentPage(session, runner), LivePage(session, runner)
         self.bench, self.calibration = BenchPage(session, self.go), CalibrationPage(session)
-        self.recording = RecordingPage(session, self._use_channel)
-        self.align = AlignPage(session, self._fit_recording)
-        self.playback = PlaybackPage(session, runner, self.experiment, self._fit_recording)
-        self.runs = RunsPage(session, runner, self._use_settings, self._resume)
+        self.recording = RecordingPage(session, self._on("Experiment", self.experiment.use_channel))
+        fit = self._on("Recording", self.recording.fit_file)
+        self.align = AlignPage(session, fit)
+        self.playback = PlaybackPage(session, runner, self.experiment, fit)
+        use_settings = self._on("Experiment", self.experiment.use_settings)
+        self.runs = RunsPage(session, runner, use_settings, self._resume)
         self._arrange()
         session.began.connect(self._show_live)
         session.changed.connect(self._close_soon)
@@ -101,28 +106,21 @@ class Window(QWidget):
             self.experiment.open(experiment)
         if bench:
             self.bench.open(bench)
-        if runner.queue and (experiment or not unfinished):
-            queued = f"The queue from last time holds {len(runner.queue)}, halted, on the Live tab."
-            session.tell(Notice(queued))
-        elif unfinished and not experiment:
-            session.tell(unfinished)
-        elif runner.folder != here and any(here.glob("*.sqlite")):
-            use = (("Use that folder", partial(self.runs.use_folder, here)),)
-            session.tell(
-                Notice(
-                    f"Runs are kept in {runner.folder}. {here} has some too.",
-                    actions=use,
-                    tab="Runs",
-                )
-            )
-        else:
-            session.tell(None)
-        self._remembering = QTimer(self)
-        self._remembering.timeout.connect(self._remember)
-        self._remembering.start(_REMEMBER_MS)
+        session.tell(unfinished if unfinished and not experiment else self._opening_notice(here))
+        self._remembering = repeating(self, self._remember, _REMEMBER_MS)
         session.began.connect(self._remember)
         runner.changed.connect(self._remember)
         runner.stored.connect(self._remember)  # Or a kill would leave a begun run in the queue.
+
+    def _opening_notice(self, here: Path) -> Notice | None:
+        queue, folder = self.runner.queue, self.runner.folder
+        if queue:
+            return Notice(f"The queue from last time holds {len(queue)}, halted, on the Live tab.")
+        if folder != here and any(here.glob("*.sqlite")):
+            text = f"Runs are kept in {folder}. {here} has some too."
+            use = (("Use that folder", partial(self.runs.use_folder, here)),)
+            return Notice(text, actions=use, tab="Runs")
+        return None
 
     def _arrange(self) -> None:
         pages = {
@@ -146,61 +144,57 @@ class Window(QWidget):
         self.tabs.setCornerWidget(guide)
         # On a small screen the pages scroll, and never push the off button past its edge.
         pages_area = scrolling(column(self.tabs))
-        layout = column(self.safety, self.banners, (pages_area, 1), self.status_bar, margin=GAP)
-        layout.setSpacing(4)
-        layout.setContentsMargins(GAP, 2, GAP, 4)
+        parts = self.safety, self.banners, (pages_area, 1), self.status_bar
+        layout = column(*parts, margin=(GAP, 2, GAP, 4), gap=4)
         layout.setMenuBar(self._menus(list(pages)))
         self.setLayout(layout)
 
     def _menus(self, titles: list[str]) -> QMenuBar:
-        themes, safety = QMenu("&Theme", self), self.safety
+        themes, safety, on = QMenu("&Theme", self), self.safety, self._on
         for name in THEMES:
             themes.addAction(action := QAction(name, self.themes))
             action.setCheckable(True)
         self.themes.triggered.connect(self._retheme)
         pages = (Item(t, partial(self.go, t), f"Ctrl+{n}") for n, t in enumerate(titles, 1))
+        menus = {
+            "&File": (
+                Item("&Open experiment…", on("Experiment", self.experiment.choose_file), "Ctrl+O"),
+                Item("Open &bench…", on("Bench", self.bench.choose_file), "Ctrl+B"),
+                Item("Open &run…", on("Runs", self.runs.choose_file), "Ctrl+R"),
+                None,
+                Item("&Save", lambda: self._edited_here().save(), "Ctrl+S"),
+                Item("Save &as…", lambda: self._edited_here().save_as(), "Ctrl+Shift+S"),
+                None,
+                Item("&Quit", self.close, "Ctrl+Q"),
+            ),
+            "&Run": (
+                Item("&Start", safety.start, "F5"),
+                Item("&Pause or resume", safety.pause, "F6"),
+                Item("S&top", safety.stop, "Shift+F5"),
+                Item("Add to &queue", self.experiment.enqueue),
+                None,
+                # Its keys are bound elsewhere, so that they work in every dialog too.
+                Item(f"Switch laser &off\t{OFF_KEYS[0]}", self.session.laser_off),
+            ),
+            "&View": (*pages, None, Item("&Wire log", self.wire.show_log), themes),
+            "&Help": (
+                Item("&Help on this tab", self.help, "F1"),
+                Item("&Operator's guide", partial(self.guide.open_at, FIRST_PAGE)),
+                Item("Laser &safety", partial(self.guide.open_at, "safety.md")),
+                None,
+                Item("&About fsoharq", partial(about, self)),
+            ),
+        }
+        return menu_bar(self, menus)
 
-        def on(title: str, action: Callable[[], object]) -> Callable[[], object]:
-            def there() -> None:
-                self.go(title)
-                action()
+    def _on(self, title: str, action: Callable[P, object]) -> Callable[P, None]:
+        """An action that first shows the tab of this title."""
 
-            return there
+        def there(*arguments: P.args, **named: P.kwargs) -> None:
+            self.go(title)
+            action(*arguments, **named)
 
-        return menu_bar(
-            self,
-            {
-                "&File": (
-                    Item(
-                        "&Open experiment…", on("Experiment", self.experiment.choose_file), "Ctrl+O"
-                    ),
-                    Item("Open &bench…", on("Bench", self.bench.choose_file), "Ctrl+B"),
-                    Item("Open &run…", on("Runs", self.runs.choose_file), "Ctrl+R"),
-                    None,
-                    Item("&Save", lambda: self._edited_here().save(), "Ctrl+S"),
-                    Item("Save &as…", lambda: self._edited_here().save_as(), "Ctrl+Shift+S"),
-                    None,
-                    Item("&Quit", self.close, "Ctrl+Q"),
-                ),
-                "&Run": (
-                    Item("&Start", safety.start, "F5"),
-                    Item("&Pause or resume", safety.pause, "F6"),
-                    Item("S&top", safety.stop, "Shift+F5"),
-                    Item("Add to &queue", self.experiment.enqueue),
-                    None,
-                    # Its keys are bound elsewhere, so that they work in every dialog too.
-                    Item(f"Switch laser &off\t{OFF_KEYS[0]}", self.session.laser_off),
-                ),
-                "&View": (*pages, None, Item("&Wire log", self.wire.show_log), themes),
-                "&Help": (
-                    Item("&Help on this tab", self.help, "F1"),
-                    Item("&Operator's guide", partial(self.guide.open_at, FIRST_PAGE)),
-                    Item("Laser &safety", partial(self.guide.open_at, "safety.md")),
-                    None,
-                    Item("&About fsoharq", partial(about, self)),
-                ),
-            },
-        )
+        return there
 
     def _export(self, chart: Chart) -> None:
         export_figure(self, self.session, self.runner.folder, chart)
@@ -229,11 +223,7 @@ class Window(QWidget):
         if self._scripted or self.experiment.form.draft.get("playback.received") is None:
             self._measure()
             return
-
-        def play() -> None:
-            self.go("Playback")
-            self.playback.play.click()
-
+        play = self._on("Playback", self.playback.play.click)
         ways = ("Play the campaign", play), ("Measure HARQ", self._measure)
         self.session.tell(Notice("This experiment has a playback campaign.", actions=ways))
 
@@ -244,18 +234,6 @@ class Window(QWidget):
     def _show_live(self, job: str) -> None:
         if job == "run" and not self.runner.queue_running:  # The queue must not change the tab.
             self.tabs.setCurrentWidget(self.live)
-
-    def _use_channel(self, values: dict[str, object]) -> None:
-        self.tabs.setCurrentWidget(self.experiment)
-        self.experiment.use_channel(values)
-
-    def _use_settings(self, draft: Draft, name: str) -> None:
-        self.tabs.setCurrentWidget(self.experiment)
-        self.experiment.replace(draft, name, f"These are the settings of the run “{name}”.")
-
-    def _fit_recording(self, path: Path) -> None:
-        self.tabs.setCurrentWidget(self.recording)
-        self.recording.fit_file(path)
 
     def _resume(self, run: browsing.Listing) -> None:
         if run.campaign:
@@ -286,10 +264,7 @@ class Window(QWidget):
         self.bench.restore(memory.draft("bench"), in_use=same_bench and bool(memory.text("own")))
         if unfinished := memory.text("unfinished"):
             self.session.instruments.submit(  # the worker that has started already
-                browsing.read_listing,
-                Path(unfinished),
-                done=self._offer_to_resume,
-                failed=lambda _: None,
+                browsing.read_listing, Path(unfinished), done=self._offer_to_resume, failed=ignore
             )
         self.recording.restore(memory.draft("recording"))
         self.playback.form.load(memory.draft("playback") or Draft())
@@ -403,9 +378,7 @@ def run_window(
             timer.stop()
             window.shut_down(signalled.cause.reason)
 
-    timer = QTimer(window)
-    timer.timeout.connect(check_for_signal)
-    timer.start(_SIGNAL_MS)
+    timer = repeating(window, check_for_signal, _SIGNAL_MS)
     window.closed.connect(app.exit)
     app.commitDataRequest.connect(lambda _: window.shut_down("stopped by signing out"))
     # With no hook of ours, PyQt aborts at an exception in a slot.

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
-from ...errors import Fix, FsoharqError, InstrumentError, LaserTripped, Refused, WrongInstrument
+from ...errors import (
+    Fix,
+    FsoharqError,
+    InstrumentError,
+    LaserTripped,
+    Refused,
+    Stopped,
+    WrongInstrument,
+)
 from ...testbed.settings.bench_tables import BenchTables
 from ...testbed.settings.experiment_tables import ExperimentTables
 from ...testbed.settings.toml import Table
@@ -99,8 +107,7 @@ def sentence(text: str) -> str:
     text = reworded(text).strip()
     # A file's name or a key keeps its case.
     opening = text[:1].upper() if re.match(r"[a-z]+ |[a-z]{3,}[,;]", text) else text[:1]
-    ending = "" if text.endswith((".", "?", "!")) else "."
-    return opening + text[1:] + ending
+    return opening + text[1:] + ("" if text.endswith((".", "?", "!")) else ".")
 
 
 def failure(error: FsoharqError, apply: Callable[[Fix], object] | None = None) -> Notice:
@@ -117,3 +124,10 @@ def failure(error: FsoharqError, apply: Callable[[Fix], object] | None = None) -
     elif isinstance(error, InstrumentError) and not isinstance(error, LaserTripped):
         text += " Check its power, cable and address, then use Check on the Bench tab."
     return Notice(text, "warning", wire=isinstance(error, InstrumentError))
+
+
+def ending(job: str, error: FsoharqError, apply: Callable[[Fix], object] | None = None) -> Notice:
+    """Of a job that was stopped, or failed."""
+    if isinstance(error, Stopped):
+        return Notice(f"The {job} was {error}.")
+    return failure(error, apply)

@@ -1,8 +1,7 @@
 """Starting and resuming runs, and the queue of experiments."""
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from ..charts.live import Opened
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import ConsentRequest
 from ..qt import Child, signal
-from .notices import Notice, failure, sentence
+from .notices import Notice, ending, sentence
 from .session import Session
 
 
@@ -99,7 +98,7 @@ class Runner(Child):
         session = self._session
         if not self.queue:
             self.queue_running = session.job == "run" and not session.stopping
-        self.queue.append(dataclasses.replace(experiment, bench=self._bench_file()))
+        self.queue.append(replace(experiment, bench=self._bench_file()))
         self.changed.emit()
 
     def _bench_file(self) -> str:
@@ -183,10 +182,8 @@ class Runner(Child):
             self.queue.insert(0, self._dequeued)
         self._dequeued = None
         self._halt()
-        notice = failure(error, apply)
-        if isinstance(error, Stopped):
-            notice = Notice(f"The run was {error}.")
-        elif isinstance(error, LaserNotOff) and self._session.laser.alarm:
+        notice = ending("run", error, apply)
+        if isinstance(error, LaserNotOff) and self._session.laser.alarm:
             notice = Notice("The run has ended, as the laser did not answer.", "warning", wire=True)
         if isinstance(error, Stopped):
             self._session.log(notice.text)
@@ -196,11 +193,8 @@ class Runner(Child):
         refused = isinstance(error, InputError) and not self.path and " tab" not in notice.text
         if path := self.path:
             bench = self._session.bench
-            where = bench is None, str(bench.path) if bench else None
-            notice = dataclasses.replace(
-                notice,
-                text=f"{notice.text} Its packets so far are stored.",
-                actions=(("Resume run", lambda: self.resume(path, *where)),),
-            )
+            resume = partial(self.resume, path, bench is None, str(bench.path) if bench else None)
+            text = f"{notice.text} Its packets so far are stored."
+            notice = replace(notice, text=text, actions=(("Resume run", resume),))
             self.stored.emit(path)
-        self._session.tell(dataclasses.replace(notice, tab="Experiment" if refused else "Live"))
+        self._session.tell(replace(notice, tab="Experiment" if refused else "Live"))

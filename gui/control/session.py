@@ -2,12 +2,12 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from PyQt6.QtCore import QObject, QTimer
+from PyQt6.QtCore import QObject
 
 from ...calibration import Step
 from ...drivers.roles import LaserStatus
@@ -18,9 +18,9 @@ from ...testbed.settings.bench import Bench, load_bench
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import ConsentRequest, LaserReport
 from ..jobs.worker import WireLogBuffer, as_fsoharq_error
-from ..qt import Child, signal
-from .notices import Notice, failure
-from .worker import Worker, WorkerDied
+from ..qt import Child, one_shot, repeating, signal
+from .notices import Notice, ending, failure
+from .worker import Worker, WorkerDied, ignore
 
 
 class LaserState(Child):
@@ -119,12 +119,8 @@ class Session(Child):
         self.stopping = self.paused = False
         self._job_has_laser = self._off_pending = self._resuming = False
         self._last_question = ConsentRequest(0.0)
-        self._guard_timeout = QTimer(self)
-        self._guard_timeout.setSingleShot(True)
-        self._guard_timeout.timeout.connect(self._switch_off_directly)
-        self._poll_timer = QTimer(self)
-        self._poll_timer.timeout.connect(self._poll)
-        self._poll_timer.start(round(1e3 * bench_jobs.POLL_S))
+        self._guard_timeout = one_shot(self, self._switch_off_directly)
+        self._poll_timer = repeating(self, self._poll, round(1e3 * bench_jobs.POLL_S))
         self.laser.changed.connect(self.changed)
 
     @property
@@ -141,6 +137,16 @@ class Session(Child):
 
     def fail(self, error: FsoharqError) -> None:
         self.tell(failure(error))
+
+    def warn(self, text: str) -> None:
+        self.fail(InputError(text))
+
+    @contextmanager
+    def showing_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except FsoharqError as error:
+            self.fail(error)
 
     def write(self, job: Callable[..., Sequence[Path]], what: object, out: Path) -> None:
         """Have `job(port, what, out)` write its files, and say which they were."""
@@ -186,7 +192,7 @@ class Session(Child):
                 if bench == self.bench:
                     self._on_laser_report(report)
 
-            self.instruments.submit(bench_jobs.poll_laser, bench, done=seen, failed=lambda _: None)
+            self.instruments.submit(bench_jobs.poll_laser, bench, done=seen, failed=ignore)
 
     def _on_laser_report(self, report: LaserReport) -> None:
         if self.laser.switching:
@@ -230,10 +236,8 @@ class Session(Child):
             self._ended(error)
             if failed:
                 failed(error)
-            elif isinstance(error, Stopped):
-                self.tell(Notice(f"The {job} was {error}."))
-            elif not self.laser.alarm:
-                self.fail(error)
+            elif isinstance(error, Stopped) or not self.laser.alarm:
+                self.tell(ending(job, error))
 
         self.instruments.submit(
             work, self.bench, *arguments, done=succeeded, failed=ended_in_error, news=self._hear

@@ -28,10 +28,15 @@ class WorkerDied(FsoharqError):
     """The process ended during a job."""
 
 
+def ignore(_: object) -> None:
+    pass
+
+
 class _Listeners(NamedTuple):
-    done: Callable[[Any], object]
-    failed: Callable[[FsoharqError], object]
-    news: Callable[[Any], object]
+    job: Callable[..., object]
+    done: Callable[[Any], object] = ignore
+    failed: Callable[[FsoharqError], object] = ignore
+    news: Callable[[Any], object] = ignore
 
 
 class Worker(Child):
@@ -86,13 +91,19 @@ class Worker(Child):
         *arguments: object,
         done: Callable[[T], object],
         failed: Callable[[FsoharqError], object],
-        news: Callable[[Any], object] = lambda _: None,
+        news: Callable[[Any], object] = ignore,
     ) -> None:
         """Queue `job(port, *arguments)`. The listeners are called on the window's thread."""
         self.ensure_started()
         number, call = next(self._numbers), pickle.dumps((job, arguments))
-        self._jobs[number] = _Listeners(done, failed, news)
+        self._jobs[number] = _Listeners(job, done, failed, news)
         self.order("job", number, call)
+
+    def discard(self, job: Callable[..., object]) -> None:
+        """Ignore whatever still comes from the calls of this job that were submitted so far."""
+        for number, listeners in self._jobs.items():
+            if listeners.job is job:
+                self._jobs[number] = _Listeners(job)
 
     def order(self, *message: object) -> None:
         if self._pipe:

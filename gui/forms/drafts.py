@@ -171,6 +171,7 @@ class Draft:
     def __init__(self, text: str = "", path: Path | None = None) -> None:
         parse_toml(text, str(path or "The text"))
         self._document = tomlkit.parse(text)
+        self._values = self._document.unwrap()  # It is slow, and a form reads every key often.
         self.path, self.saved = path, self.text
 
     @classmethod
@@ -190,7 +191,7 @@ class Draft:
         return self.path.parent if self.path else Path.cwd()
 
     def get(self, key: str) -> Any:
-        found: Any = self._document.unwrap()
+        found: Any = self._values
         for part in filter(None, key.split(".")):
             found = found.get(part) if isinstance(found, dict) else None
         return found
@@ -205,6 +206,7 @@ class Draft:
             del table[leaf]
         else:
             table[leaf] = value
+        self._values = self._document.unwrap()
 
     def shown(self, entry: Entry) -> str:
         value = self.get(entry.key)

@@ -179,9 +179,9 @@ def _repeating(step: Callable[[], None], every_s: float) -> Iterator[None]:
 
 def _polling_laser(port: Port, bench: Bench | None) -> AbstractContextManager[None]:
     """Keep the laser's state in the top bar up to date while no guard holds the laser."""
-    return (
-        _repeating(lambda: port.tell(poll_laser(port, bench)), POLL_S) if bench else nullcontext()
-    )
+    if bench is None:
+        return nullcontext()
+    return _repeating(lambda: port.tell(poll_laser(port, bench)), POLL_S)
 
 
 @contextmanager
@@ -201,7 +201,7 @@ def _reading_laser_meter(port: Port, bench: Bench) -> Iterator[None]:
         yield
 
 
-def align(port: Port, bench: Bench | None, light: bool, top: Level | None, idle_s: float) -> bool:
+def align(port: Port, bench: Bench | None, light: bool, top: Level | None) -> bool:
     """As `monitor`, whose orders the window sends."""
 
     def tell(news: AlignmentUpdate) -> None:
@@ -214,12 +214,4 @@ def align(port: Port, bench: Bench | None, light: bool, top: Level | None, idle_
         _reading_laser_meter(port, used) if light else _polling_laser(port, bench),
     ):
         arm = light and (bench is None or consent(port, bench))
-        return monitor(
-            used,
-            arm=arm,
-            top=top,
-            orders=port.orders,
-            idle_s=idle_s,
-            stop=port.control,
-            listen=tell,
-        )
+        return monitor(used, arm=arm, top=top, orders=port.orders, stop=port.control, listen=tell)

@@ -3,7 +3,9 @@
 import math
 import re
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QLineEdit, QWidget
 
+from ...core.output.chart import Chart, key_of, trace
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations import monitoring
 from ...testbed.operations.lit_bench import Level, allowance
@@ -18,7 +21,6 @@ from ...testbed.operations.monitoring import IDLE_S, Order, View, amount, shown
 from ...testbed.operations.sensor import Loss
 from ...testbed.operations.trace_file import Recorded
 from ...testbed.settings import units
-from ..charts.live import Strip
 from ..control.notices import Notice, failure, sentence
 from ..control.session import Session
 from ..jobs import bench as bench_jobs
@@ -37,8 +39,8 @@ from ..widgets.parts import (
     label,
     panel,
     row,
-    scrolling,
     set_hint,
+    sidebar,
     splitter,
 )
 
@@ -78,15 +80,8 @@ class Alignment(Child):
             self._next = lambda: self.begin(light=light, top=top)
             return
         self.with_light, self._recorded = light, None
-        self._session.begin(
-            "alignment",
-            bench_jobs.align,
-            light,
-            top,
-            IDLE_S,
-            done=self._timed_out,
-            failed=self._ended,
-        )
+        job = partial(bench_jobs.align, light=light, top=top)
+        self._session.begin("alignment", job, done=self._timed_out, failed=self._ended)
 
     def order(self, order: Order) -> None:
         self._recorded = None
@@ -152,6 +147,57 @@ class Alignment(Child):
             self._finish(Notice(sentence(f"the light was {error}")) if self.with_light else None)
 
 
+_TITLE = "Received light"
+_SPAN_S = 30.0
+_LEAST_DB, _LEAST_SHARE = 2.0, 0.4  # so that a steady beam looks steady
+
+
+class Strip:
+    """A strip chart of the detector's newest readings."""
+
+    def __init__(self) -> None:
+        self._views: deque[View] = deque()
+        self._mixed = False  # The first view after a change holds readings from before it.
+
+    def reset(self) -> None:
+        self._views.clear()
+
+    def add(self, view: View) -> None:
+        last = self._views[-1] if self._views else view
+        changed = (last.level, last.attenuation_db) != (view.level, view.attenuation_db)
+        if changed or self._mixed:
+            self.reset()
+        self._mixed = changed
+        self._views.append(view)
+        # Light above the peak is left from the setting before, and would compress the scale.
+        while (first := self._views[0]).reading > view.peak or view.time_s - first.time_s > _SPAN_S:
+            self._views.popleft()
+
+    def chart(self) -> Chart:
+        if not self._views:
+            return Chart(_TITLE, blank="Press Read detector, or Light on.")
+        now = self._views[-1]
+
+        def height(reading: float) -> float:
+            if now.unit == "W" and reading <= 0:
+                return math.nan
+            return 10 * math.log10(reading / 1e-3) if now.unit == "W" else reading
+
+        rows = [(view.time_s - now.time_s, height(view.reading)) for view in self._views]
+        peak = [(at_s, height(now.peak)) for at_s in (-_SPAN_S, 0.0)]
+        traces = trace("reading", "solid", 0, rows), trace("peak", "dashed", 1, peak)
+        return Chart(
+            _TITLE,
+            "Time (s)",
+            "dBm" if now.unit == "W" else "V",
+            traces,
+            key_of(traces),
+            blank="No light.",
+            about="The detector's last 30 s. Move the optics until the reading is at its highest.",
+            least_span=_LEAST_DB if now.unit == "W" else _LEAST_SHARE * abs(now.peak),
+        )
+
+
 _DROPPED = "“{}” was not applied. Type it again, and press Enter."
 _EXAMPLES = re.compile(r'"\d+ (mW|mA)"(, "[^"]*")? or "[^"]*"')  # which are far too bright here
 
@@ -205,7 +251,7 @@ class AlignPage(QWidget):
             (name := label(title)).setMinimumWidth(self.level.title_width)
             return panel(row(name, (line, 1), beside))
 
-        side = column(
+        side = sidebar(
             row(label("Light", "heading"), None, self._read),
             named("Up to", self.top, self._on),
             self._bound,
@@ -220,15 +266,12 @@ class AlignPage(QWidget):
             label(),
             label("Fades", "heading"),
             named("Record for", self.span, self._record),
-            None,
+            least_width=350,
         )
-        side.setContentsMargins(4, 0, GAP, 0)
         held = row((self.peak, 1), button("Reset peak", self._reset_peak))
         reading = column(row((self.linear, 1), (self.dbm, 1)), held, margin=GAP + 4)
         right = column(panel(reading, "card"), (self.chart, 1))
-        self.setLayout(
-            column(splitter("align", (scrolling(side, 350), 420), (right, 900)), margin=GAP)
-        )
+        self.setLayout(column(splitter("align", (side, 420), (right, 900)), margin=GAP))
 
     def hideEvent(self, _: QHideEvent | None) -> None:
         self.alignment.leave()
@@ -311,34 +354,35 @@ class AlignPage(QWidget):
         self.state.say(state)
         self.chart.draw(self._strip.chart)
 
-    def _try(self, title: str, action: Callable[[], object]) -> None:
+    @contextmanager
+    def _errors_of(self, title: str) -> Iterator[None]:
+        """Show an error in what was typed, under the title of its field."""
         try:
-            action()
+            yield
         except InputError as error:
             text = _EXAMPLES.sub(r'"5 \1"', sentence(str(error)))
             self._session.fail(InputError(f"“{title}”: {text}"))
 
     def _light_on(self) -> None:
-        def begin() -> None:
+        with self._errors_of("Up to"):
             top = Level.parse(text) if (text := self.top.text().strip()) else None
             if bench := self._session.bench:
                 allowance(bench, top)  # so that a typing error does not end the alignment
             self.alignment.begin(light=True, top=top)
 
-        self._try("Up to", begin)
-
     def _set_level(self, text: str) -> None:
         self.at_laser.clear()  # A power measured at another level would give a wrong loss.
         unit = view.top.unit if (view := self.alignment.view) and view.top else "W"
-        self._try("Laser", lambda: self.alignment.order(Level.parse(text, unit)))
+        with self._errors_of("Laser"):
+            self.alignment.order(Level.parse(text, unit))
 
     def _attenuate(self, text: str) -> None:
-        order = self.alignment.order
-        self._try("Attenuation", lambda: order(monitoring.Attenuate(amount(text, "dB", 0, 200))))
+        with self._errors_of("Attenuation"):
+            self.alignment.order(monitoring.Attenuate(amount(text, "dB", 0, 200)))
 
     def _take_loss(self) -> None:
-        order, text = self.alignment.order, self.at_laser.text()
-        self._try("At the laser", lambda: order(monitoring.TakeLoss(units.parse(text, "W"))))
+        with self._errors_of("At the laser"):
+            self.alignment.order(monitoring.TakeLoss(units.parse(self.at_laser.text(), "W")))
 
     def _record_or_end(self) -> None:
         def record(span_s: float | None, path: Path) -> None:
@@ -346,13 +390,11 @@ class AlignPage(QWidget):
                 raise InputError("Nothing was recorded, as the detector is no longer being read.")
             self.alignment.order(monitoring.StartRecording(path, span_s, overwrite=True))
 
-        def ask() -> None:
+        if self.alignment.recording:
+            self.alignment.order(monitoring.EndRecording())
+            return
+        with self._errors_of("Record for"):
             text = self.span.text().strip()
             write = partial(record, amount(text, "s", 0.1, 18_000) if text else None)
             start = Path.cwd() / time.strftime("fades-%Y%m%d-%H%M%S.csv")
             choose_output(self, self._session, "Record the fades", start, "Tables (*.csv)", write)
-
-        if self.alignment.recording:
-            self.alignment.order(monitoring.EndRecording())
-        else:
-            self._try("Record for", ask)

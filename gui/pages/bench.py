@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import QTimer
+from PyQt6.QtCore import QSignalBlocker, QTimer
 from PyQt6.QtWidgets import QMenu, QPushButton, QRadioButton, QWidget
 
 from ...drivers.options import WORKAROUNDS
 from ...drivers.transport.diagnosis import Attached
-from ...errors import FsoharqError, InputError
+from ...errors import InputError
 from ...testbed.operations.findings import (
     BenchKeys,
     Finding,
@@ -24,7 +24,18 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.parts import GAP, Elided, button, column, label, panel, restyle, row, scrolling
+from ..widgets.parts import (
+    GAP,
+    Elided,
+    banner_row,
+    button,
+    column,
+    label,
+    panel,
+    restyle,
+    row,
+    scrolling,
+)
 from .bench_form import PRESETS, BenchForm
 from .bench_overview import TITLES, BenchOverview
 
@@ -48,15 +59,11 @@ class WorkaroundKeys(QWidget):
         self._found: BenchKeys = {}
         self._in_use: BenchKeys = {}
         self.found, self.in_use = label(wrap=True), label("", "quiet", wrap=True)
-        apply = button(
-            "Apply the keys", lambda: change(self._found), "Write them into the bench file."
-        )
-        apply.setProperty("look", "primary")
+        hint = "Write them into the bench file."
+        apply = button("Apply the keys", lambda: change(self._found), hint, "primary")
         remove = button("Remove the keys", self._remove, "Take them out of the bench file.")
-        self._offer = panel(row((self.found, 1), apply))
-        self._standing = panel(row((self.in_use, 1), remove))
-        for each in (self._offer, self._standing):
-            each.setContentsMargins(12, 4, 6, 4)
+        self._offer = panel(banner_row(self.found, apply))
+        self._standing = panel(banner_row(self.in_use, remove))
         restyle(self._offer, "tone", "info")
         self.setLayout(column(self._offer, self._standing))
         self.offer(())
@@ -110,8 +117,8 @@ class BenchPage(QWidget):
         self.overview, self.attached = BenchOverview(session, go), label(wrap=True)
         self._practice = label(_PRACTICE, "quiet", wrap=True)
         self.attached.hide()
-        self._check = button("Check", self._run_check, "Try each instrument, with no light.")
-        self._check.setProperty("look", "primary")
+        hint = "Try each instrument, with no light."
+        self._check = button("Check", self._run_check, hint, "primary")
         self._rehearse = button(
             "Rehearse",
             partial(self._run_check, rehearse=True),
@@ -161,9 +168,7 @@ class BenchPage(QWidget):
 
     def _replace(self, draft: Draft) -> None:
         if self._locked():
-            self._session.fail(
-                InputError("The bench can be changed once its laser is off and idle.")
-            )
+            self._session.warn("The bench can be changed once its laser is off and idle.")
             return
         before, self._strict = self.draft, draft.path is not None
         self.editor.load(draft)
@@ -177,18 +182,14 @@ class BenchPage(QWidget):
             self._session.tell(Notice("The bench had unsaved changes.", actions=undo))
 
     def _select(self, *, own: bool) -> None:
-        self.own.blockSignals(True)
-        (self.own if own else self.built_in).setChecked(True)
-        self.own.blockSignals(False)
+        with QSignalBlocker(self.own):
+            (self.own if own else self.built_in).setChecked(True)
 
     def open(self, path: Path) -> None:
-        try:
+        with self._session.showing_errors():
             draft = Draft.load(path)
             if not self.editor.can_correct(draft):
                 load_bench(path)
-        except InputError as error:
-            self._session.fail(error)
-        else:
             self._replace(draft)
 
     def choose_file(self) -> None:
@@ -197,9 +198,9 @@ class BenchPage(QWidget):
     def _savable(self) -> bool:
         self._strict = True
         if self._locked():
-            self._session.fail(InputError("The bench can be saved once its laser is off and idle."))
+            self._session.warn("The bench can be saved once its laser is off and idle.")
         elif not self.editor.mark(missing_too=True):
-            self._session.fail(InputError("Correct the outlined fields, then save the bench."))
+            self._session.warn("Correct the outlined fields, then save the bench.")
             if field := self.editor.form.first_wrong():
                 self._body.ensureWidgetVisible(field.editor)
         else:
@@ -214,13 +215,11 @@ class BenchPage(QWidget):
             self._apply()
 
     def save(self) -> None:
-        try:
+        with self._session.showing_errors():
             if self.draft.path:
                 self._write(self.draft.path)
             else:
                 self.save_as()
-        except FsoharqError as error:
-            self._session.fail(error)
 
     def save_as(self) -> None:
         if self._savable():
@@ -253,22 +252,22 @@ class BenchPage(QWidget):
             QTimer.singleShot(0, partial(self._offer_back, draft))
             self.editor.load(draft := Draft(bench.text, bench.path))
             self.editor.mark(missing_too=True)
-        self._select(own=not session.built_in)
+        own = not session.built_in
+        self._select(own=own)
         name = draft.path.name if draft.path else "New bench"
         if draft.changed:
             name += " (not saved)"
-        self.name.say(name if self.own.isChecked() else "", str(draft.path or ""))
-        self._choosing.setEnabled(not self._locked())
-        self.editor.setVisible(self.own.isChecked())
-        self._remarks.setVisible(self.own.isChecked())
-        self._practice.setHidden(self.own.isChecked())
-        self.editor.setEnabled(not self._locked())
-        self._saving.setEnabled(self.own.isChecked())
+        self.name.say(name if own else "", str(draft.path or ""))
+        self.editor.setVisible(own)
+        self._remarks.setVisible(own)
+        self._practice.setHidden(own)
+        self.keys.describe(draft if own else None)
+        for each in (self._choosing, self.editor, self.keys):
+            each.setEnabled(not self._locked())
+        self._saving.setEnabled(own)
         self._check.setEnabled(session.idle)
         self._rehearse.setEnabled(session.idle)
-        self.keys.describe(draft if self.own.isChecked() else None)
-        self.keys.setEnabled(not self._locked())
-        self._find.setEnabled(session.idle and self.own.isChecked())
+        self._find.setEnabled(session.idle and own)
 
     def _change_keys(self, fixes: BenchKeys) -> None:
         """Saving clears the findings, so what they ask of the front panel goes into a notice."""

@@ -1,5 +1,6 @@
 """The fields of a bench file: one card for each instrument, with its driver's own keys."""
 
+from collections.abc import Callable
 from functools import partial
 
 from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
@@ -8,11 +9,12 @@ from ...drivers.roles import Role
 from ...drivers.transport.diagnosis import Attached
 from ...testbed.settings import bench_tables as tables
 from ...testbed.settings.bench import parse_bench
+from ...testbed.settings.toml import Table
 from ..forms.drafts import Draft
 from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
 from ..qt import signal
 from ..widgets.form import Form
-from ..widgets.parts import column, panel, row, set_hint
+from ..widgets.parts import column, delete_widgets, panel, row, set_hint
 from .bench_overview import TITLES
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"
@@ -64,24 +66,36 @@ _OF_A_TRANSMITTER = ("attenuator.curve", "detector.dark")
 _OF_SOME_DRIVERS = ("attenuator.max_voltage", "laser.external_limit")
 
 
+def _driver_defaults(draft: Draft) -> dict[str, str]:
+    """Each key of the chosen drivers, with its default."""
+    own = (option_entries(role, draft.get(f"{role}.driver")) for role in _TABLES)
+    return {entry.key: entry.default for entries in own for entry in entries}
+
+
+def _box(title: str, hint: str, clicked: Callable[[bool], None]) -> QCheckBox:
+    box = QCheckBox(title)
+    set_hint(box, hint)
+    box.clicked.connect(clicked)
+    return box
+
+
 class BenchForm(QWidget):
     edited = signal()
 
     def __init__(self) -> None:
         super().__init__()
         self.form = form = Form(self, Draft(BLANK))
-        self.fades_itself = QCheckBox("No attenuator: the laser or the path fades")
-        set_hint(
-            self.fades_itself, "By the laser's own power, a turbulence chamber or a real link."
+        self.fades_itself = _box(
+            "No attenuator: the laser or the path fades",
+            "By the laser's own power, a turbulence chamber or a real link.",
+            self._swap_fading,
         )
-        self.fades_itself.clicked.connect(self._swap_fading)
-        self.extras = {role: QCheckBox(title) for role, (title, _) in _EXTRAS.items()}
-        for role, box in self.extras.items():
-            set_hint(box, _EXTRAS[role][1])
-            box.clicked.connect(partial(self._toggle, role))
-        self.has_detector = QCheckBox("A detector")
-        set_hint(self.has_detector, "Without one, the attenuator needs its curve typed in.")
-        self.has_detector.clicked.connect(partial(self._toggle, "detector"))
+        self.extras = {
+            role: _box(title, hint, partial(self._toggle, role))
+            for role, (title, hint) in _EXTRAS.items()
+        }
+        hint = "Without one, the attenuator needs its curve typed in."
+        self.has_detector = _box("A detector", hint, partial(self._toggle, "detector"))
         self._set_aside: dict[str, object] = {}
         self._options = {role: column() for role in _TABLES}
         self._option_keys: dict[Role, list[str]] = {role: [] for role in _TABLES}
@@ -94,20 +108,19 @@ class BenchForm(QWidget):
             title = f"{TITLES[role]}'s generator" if role == "generator" else TITLES[role]
             own = form.section(title, usual)
             wiring = form.section("Wiring", [*rare, *wiring_entries(role)], folded=True)
-            layout = column(own, self._options[role], wiring)
-            layout.setSpacing(4)
-            layout.setContentsMargins(10, 8, 10, 8)
+            layout = column(own, self._options[role], wiring, margin=(10, 8, 10, 8), gap=4)
             self._cards[role] = panel(layout, "card")
-        fading = form.section("Fading", entries_of(tables.FadingTable, "fading"))
-        self._fading = panel(column(fading, margin=10), "card")
-        own_light = form.section("Transmitter", entries_of(tables.TransmitterTable, "transmitter"))
-        self._transmitter = panel(column(own_light, margin=10), "card")
-        path = form.section("Path", entries_of(tables.BenchTables))
+
+        def card(title: str, table: type[Table], name: str = "") -> QWidget:
+            return panel(column(form.section(title, entries_of(table, name)), margin=10), "card")
+
+        self._fading = card("Fading", tables.FadingTable, "fading")
+        self._transmitter = card("Transmitter", tables.TransmitterTable, "transmitter")
         laser, attenuator, detector, generator, range_card = self._cards.values()
         has_generator, has_range = self.extras.values()
         left = column(laser, self._transmitter, has_generator, generator, None)
         middle = column(attenuator, self._fading, self.fades_itself, has_range, range_card, None)
-        right = column(detector, self.has_detector, panel(column(path, margin=10), "card"), None)
+        right = column(detector, self.has_detector, card("Path", tables.BenchTables), None)
         self.setLayout(row((left, 1), (middle, 1), (right, 1)))
         form.edited.connect(self._edited)
         self.load(form.draft)
@@ -144,14 +157,8 @@ class BenchForm(QWidget):
         self.has_detector.setChecked(draft.get("detector") is not None)
         self._cards["detector"].setVisible(not own_light or self.has_detector.isChecked())
 
-    def _defaults(self) -> dict[str, str]:
-        """Each key of the chosen drivers, with its default."""
-        draft = self.form.draft
-        own = (option_entries(role, draft.get(f"{role}.driver")) for role in _TABLES)
-        return {entry.key: entry.default for entries in own for entry in entries}
-
     def _follow_drivers(self) -> None:
-        form, defaults = self.form, self._defaults()
+        form, defaults = self.form, _driver_defaults(self.form.draft)
         for key in defaults.keys() & {"generator.min_voltage", "generator.max_voltage"}:
             defaults[key] += " V"
         form.show_default(defaults)
@@ -163,9 +170,7 @@ class BenchForm(QWidget):
     def _make_options(self, role: Role) -> None:
         for key in self._option_keys[role]:
             del self.form.fields[key]
-        if (item := self._options[role].takeAt(0)) and (old := item.widget()):
-            old.hide()
-            old.deleteLater()
+        delete_widgets(self._options[role])
         entries = option_entries(role, self.form.draft.get(f"{role}.driver"))
         entries = [each for each in entries if each.key not in self.form.fields]  # the table's own
         self._option_keys[role] = [entry.key for entry in entries]
@@ -196,7 +201,7 @@ class BenchForm(QWidget):
                 self._make_options(role)
                 for unwanted in set(before) - set(self._option_keys[role]):
                     self.form.draft.set(unwanted, None)
-                for unused in set(_OF_SOME_DRIVERS) - self._defaults().keys():
+                for unused in _OF_SOME_DRIVERS - _driver_defaults(self.form.draft).keys():
                     if unused.startswith(f"{role}."):
                         self.form.draft.set(unused, None)
                         self.form.fields[unused].show_text("")
@@ -205,10 +210,8 @@ class BenchForm(QWidget):
 
     def can_correct(self, draft: Draft) -> bool:
         """Whether each thing that is wrong with a file has a field here."""
-        own = [option_entries(role, draft.get(f"{role}.driver")) for role in _TABLES]
         keys = self.form.fields.keys() - {key for old in self._option_keys.values() for key in old}
-        keys |= {entry.key for entries in own for entry in entries}
-        return draft.problems(parse_bench).keys() <= keys
+        return draft.problems(parse_bench).keys() <= keys | _driver_defaults(draft).keys()
 
     def mark(self, *, missing_too: bool) -> bool:
         """Mark the problems, and return whether there are none. A new form hides missing keys."""

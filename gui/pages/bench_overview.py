@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from PyQt6.QtCore import QPointF, QRectF, Qt, QTimer
+from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QPainter, QPainterPath, QPaintEvent, QPen, QPolygonF, QShowEvent
 from PyQt6.QtWidgets import QFrame, QWidget
 
@@ -24,11 +24,13 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..jobs.playing import PlaybackReady
+from ..qt import one_shot
 from ..theme import shade
 from ..widgets.parts import (
     GAP,
     Elided,
     Readout,
+    banner_row,
     button,
     column,
     label,
@@ -170,12 +172,10 @@ class InstrumentCard(QWidget):
             self.limit,
             self.findings,
             None,
+            margin=(_LEFT, 0, GAP, 0),
+            gap=2,
         )
-        words.setSpacing(2)
-        words.setContentsMargins(_LEFT, 0, GAP, 0)
-        layout = column(self.symbol, (words, 1))
-        layout.setSpacing(4)
-        self.setLayout(layout)
+        self.setLayout(column(self.symbol, (words, 1), gap=4))
         self.show_findings(())
 
     def show_findings(self, findings: Sequence[Finding]) -> None:
@@ -210,10 +210,8 @@ class OpticalPath(QFrame):
         super().__init__()
         self.setProperty("look", "card")
         self.instruments = {role: InstrumentCard(role) for role in TITLES}
-        layout = row(*((each, 1) for each in self.instruments.values()))
-        layout.setSpacing(0)
-        layout.setContentsMargins(2, 10, 2, 8)
-        self.setLayout(layout)
+        cards = ((each, 1) for each in self.instruments.values())
+        self.setLayout(row(*cards, margin=(2, 10, 2, 8), gap=0))
 
     def show_elements(self, elements: Sequence[PathElement], path: str) -> None:
         """`path` is written over the beam that reaches the detector."""
@@ -260,13 +258,10 @@ class BenchOverview(QWidget):
         self._unit, self._scale = "W", 1.0
         self.path, self.advice = OpticalPath(), label(wrap=True)
         self._go = button("", lambda: go(self._tab))
-        self._next = panel(row((self.advice, 1), self._go))
-        self._next.setContentsMargins(12, 4, 6, 4)
+        self._next = panel(banner_row(self.advice, self._go))
         self._next.setMinimumHeight(self._go.sizeHint().height() + 8)
         self.setLayout(column(self.path, self._next))
-        self._label_timer = QTimer(self)
-        self._label_timer.setSingleShot(True)
-        self._label_timer.timeout.connect(self._read_labels)
+        self._label_timer = one_shot(self, self._read_labels)
         session.bench_changed.connect(self.show_findings)
         session.changed.connect(self._show_light)
         session.changed.connect(self._advise)
@@ -327,11 +322,8 @@ class BenchOverview(QWidget):
         if bench is None or session.not_ready_reason:
             return "Next: fill in each instrument below, and press Save.", "info", ""
         if any(each.level == "failed" and each.subject != "calibration" for each in wrong):
-            return (
-                "Next: do what is said under the instrument, and press Check again.",
-                "warning",
-                "",
-            )
+            text = "Next: do what is said under the instrument, and press Check again."
+            return text, "warning", ""
         if self._calibration is None and not self._findings:
             return "Next: press Check, which tries each instrument with the light off.", "info", ""
         has_curve = bench.tables.attenuator and bench.tables.attenuator.curve
@@ -346,11 +338,8 @@ class BenchOverview(QWidget):
             return f"Next: calibrate again. {sentence(doubts[0].detail)}", "warning", "Calibration"
         if session.has_transmitter:
             return "The bench is ready. Next: play fades into the modem.", "good", "Playback"
-        return (
-            "The bench is calibrated. Next: choose an experiment, and press Start.",
-            "good",
-            "Experiment",
-        )
+        text = "The bench is calibrated. Next: choose an experiment, and press Start."
+        return text, "good", "Experiment"
 
     def _advise(self) -> None:
         text, tone, self._tab = self._step()

@@ -19,7 +19,7 @@ from ..forms.entries import LI_TABLE
 from ..jobs import bench as bench_jobs
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
-from ..widgets.parts import GAP, button, column, label, row, scrolling, splitter
+from ..widgets.parts import GAP, button, column, label, row, sidebar, splitter
 
 _BUILT_IN = (
     "The built-in bench calibrates itself before each run. Calibrate it here to see the steps; "
@@ -48,19 +48,16 @@ class CalibrationPage(QWidget):
         self.summary = label(wrap=True)
         self.li = Form(self, Draft())
         self._start = button("Calibrate", self._calibrate, "This needs light.", "primary")
-        side = column(
+        side = sidebar(
             row(self._start, None),
             *self.stages.values(),
             self.li.section("Take the L-I curve from a table", LI_TABLE, folded=True),
             self.li.remarks,
             self.summary,
-            None,
         )
-        side.setContentsMargins(4, 0, GAP, 0)
         views = list(self.charts.values())
         charts = column(row(*views[:3]), row(*views[3:]))
-        body = splitter("calibration", (scrolling(side), 380), (charts, 950))
-        self.setLayout(column(body, margin=GAP))
+        self.setLayout(column(splitter("calibration", (side, 380), (charts, 950)), margin=GAP))
         self.li.edited.connect(
             lambda: self.li.hide_fields(unused_reading_keys(self.li.draft, "path"))
         )
@@ -98,22 +95,21 @@ class CalibrationPage(QWidget):
         self.summary.setText(otherwise)
         self._list_stages()
         for stage in STAGE_TITLES:
-            self._draw(Step(stage, 0, 0, 0, 0))
+            self._draw(stage)
 
     def _instrument(self, stage: CalibrationStage) -> Connection | None:
         bench = self._session.bench
         return bench.connections.get(_ROLES[stage]) if bench and stage in _ROLES else None
 
-    def _draw(self, step: Step) -> None:
+    def _draw(self, stage: CalibrationStage) -> None:
         bench = self._session.bench
         detector = bench.connections.get("detector") if bench else None
         unit = detector_unit(detector) if detector else "W"
-        where = self._instrument(step.stage)
+        where = self._instrument(stage)
         by_voltage = bool(where and getattr(find_driver(where), "by_voltage", False))
-        self.charts[step.stage].simulated = self._session.simulated
-        self.charts[step.stage].draw(
-            partial(stage_chart, step.stage, self._steps, self._made, unit, by_voltage)
-        )
+        view = self.charts[stage]
+        view.simulated = self._session.simulated
+        view.draw(partial(stage_chart, stage, self._steps, self._made, unit, by_voltage))
 
     def _list_stages(self) -> None:
         reached = {step.stage for step in self._steps}
@@ -144,7 +140,7 @@ class CalibrationPage(QWidget):
         if self._working and isinstance(news, Step) and news.stage in STAGE_TITLES:
             self._steps.append(news)
             self._list_stages()
-            self._draw(news)
+            self._draw(news.stage)
 
     def _done(self, made: Calibration) -> None:
         session = self._session

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QComboBox, QWidget
 
 from ...core.output.chart import Chart
-from ...errors import Fix, FsoharqError, InputError
+from ...errors import Fix
 from ...testbed.settings import experiment as tables
 from ...testbed.settings.experiment_tables import ExperimentTables
 from ...testbed.settings.presets import PRESETS
@@ -31,7 +30,7 @@ from ..forms.drafts import (
 from ..forms.entries import entries_of
 from ..jobs import previewing
 from ..jobs.previewing import RECORDING
-from ..qt import signal
+from ..qt import one_shot, signal
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.form import Form
@@ -92,18 +91,14 @@ class ExperimentForm(QWidget):
         )
         frames = section("Goodput, latency and lost ACKs", "harq.frame_", "harq.ack_")
         groups = (
-            column(form.grid([left.pop("run.name")])),
-            column(section("Channel", "channel.", folded=False), *others),
-            column(section("HARQ", "harq.", folded=False), correlated, coded, frames),
-            column(section("Power", "power.", folded=False)),
-            column(section("Run", "run.", folded=False)),
-            column(section("Playback campaign", "playback.")),
+            form.grid([left.pop("run.name")]),
+            column(section("Channel", "channel.", folded=False), *others, gap=2),
+            column(section("HARQ", "harq.", folded=False), correlated, coded, frames, gap=2),
+            section("Power", "power.", folded=False),
+            section("Run", "run.", folded=False),
+            section("Playback campaign", "playback."),
         )
-        for each in groups:
-            each.setSpacing(2)
-        layout = column(*groups, None)
-        layout.setContentsMargins(4, 0, GAP, 0)
-        self.setLayout(layout)
+        self.setLayout(column(*groups, None, margin=(4, 0, GAP, 0)))
         form.edited.connect(self._edited)
 
     def _edited(self, key: str) -> None:
@@ -138,7 +133,7 @@ class ExperimentPage(QWidget):
         self._title = next(iter(PRESETS))
         self._editor = ExperimentForm(Draft(PRESETS[self._title]))
         self.form = self._editor.form
-        self._asked, self._stale, self._seed = 0, True, secrets.randbits(32)
+        self._stale, self._seed = True, secrets.randbits(32)
         self._kept_budget = ""  # the question about the budget that was answered with Keep
         self._problem_shown = False  # The notice on show asks for a field to be corrected.
         self.presets, self.points, self.name = QComboBox(), QComboBox(), Elided("heading")
@@ -151,12 +146,16 @@ class ExperimentPage(QWidget):
         self.points.activated.connect(self._preview)
         self.count, self.advice = label(look="quiet"), label(wrap=True)
         self.charts = self.powers, self.methods, self.steps = [ChartView(Chart(t)) for t in _TITLES]
-        self.views, self.figures = tabs("minor"), text_box()
+        self.figures = text_box()
+        self.views = tabs(
+            {
+                "Methods compared": self.methods,
+                "Figures in theory": self.figures,
+                "How sca converges": self.steps,
+            }
+        )
         self.views.setSizePolicy(self.powers.sizePolicy())
         self.views.setMinimumHeight(220)
-        self.views.addTab(self.methods, "Methods compared")
-        self.views.addTab(self.figures, "Figures in theory")
-        self.views.addTab(self.steps, "How sca converges")
         self._scroll = scrolling(column(self._editor))
         bar = self._scroll.verticalScrollBar()
         beside = bar.sizeHint().width() if bar else 0
@@ -178,9 +177,7 @@ class ExperimentPage(QWidget):
         fields = column((self._scroll, 1), self.form.remarks)
         body = splitter("experiment", (fields, 440), (scrolling(preview), 880))
         self.setLayout(column(files, (body, 1), margin=GAP))
-        self._typing = QTimer(self)
-        self._typing.setSingleShot(True)
-        self._typing.timeout.connect(self._preview)
+        self._typing = one_shot(self, self._preview)
         self._editor.edited.connect(self._changed)
         self._editor.adjusted.connect(
             lambda before, edited: self._announce("", before, lambda key: key == edited)
@@ -241,19 +238,19 @@ class ExperimentPage(QWidget):
         elif words:
             self._session.tell(Notice(words))
 
+    def use_settings(self, draft: Draft, name: str) -> None:
+        self.replace(draft, name, f"These are the settings of the run “{name}”.")
+
     def _preset(self, title: str) -> None:
         self.presets.setCurrentIndex(-1)
         self.replace(Draft(PRESETS[title]), title)
 
     def open(self, path: Path) -> None:
         """A file with bad values opens if the form has a field for each."""
-        try:
+        with self._session.showing_errors():
             draft = Draft.load(path)
             if not self._problems(draft).keys() <= self.form.fields.keys():
                 tables.load_experiment(path)
-        except InputError as error:
-            self._session.fail(error)
-        else:
             self.replace(draft, "")
 
     def choose_file(self) -> None:
@@ -267,10 +264,8 @@ class ExperimentPage(QWidget):
         if (path := self.form.draft.path) is None:
             self.save_as()
         elif self.validated():
-            try:
+            with self._session.showing_errors():
                 self._write(path)
-            except FsoharqError as error:
-                self._session.fail(error)
 
     def save_as(self) -> None:
         if self.validated():
@@ -311,7 +306,7 @@ class ExperimentPage(QWidget):
         if field := self.form.fields.get(key):
             self._scroll.ensureWidgetVisible(field.editor)
             why = f"Correct {field.name} on the Experiment tab. {field.problem}"
-        self._session.fail(InputError(why))
+        self._session.warn(why)
         self._problem_shown = True
         return None
 
@@ -350,9 +345,8 @@ class ExperimentPage(QWidget):
         unplaced = self._editor.mark(problems, answers, self._usual_name())
         if self._problem_shown and not problems:
             self._session.tell(None)
-        self._asked += 1
         self._stale = not problems
-        self._session.solver.order("stop", "superseded")
+        self._stop_preview()
         self._typing.start(_TYPING_MS)
         if problems:
             self._no_preview(
@@ -363,32 +357,25 @@ class ExperimentPage(QWidget):
     def showEvent(self, _: QShowEvent | None) -> None:
         self._typing.start(0)
 
+    def _stop_preview(self) -> None:
+        self._session.solver.order("stop", "superseded")
+        self._session.solver.discard(previewing.preview)
+
     def _preview(self, point: int | None = None) -> None:
-        draft, session = self.form.draft, self._session
         if point is None and not (self._stale and self.isVisible()):
             return
         self._stale = False
-        self._asked = asked = self._asked + 1
         self.count.setText("working…")
-
-        def show(preview: previewing.Preview) -> None:
-            if asked == self._asked:
-                self._show(preview)
-
-        def failed(error: FsoharqError) -> None:
-            if asked == self._asked:
-                self._no_preview(str(error))
-
-        session.solver.order("stop", "superseded")
-        session.solver.submit(
+        self._stop_preview()
+        self._session.solver.submit(
             previewing.preview,
             self._seeded().text,
-            draft.folder,
+            self.form.draft.folder,
             max(self.points.currentIndex(), 0),
-            session.bench,
-            news=show,
-            done=show,
-            failed=failed,
+            self._session.bench,
+            news=self._show,
+            done=self._show,
+            failed=lambda error: self._no_preview(str(error)),
         )
 
     def _show(self, preview: previewing.Preview) -> None:

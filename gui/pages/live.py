@@ -127,9 +127,7 @@ class ValueDisplay(QWidget):
         self.title, self.value, self.below = Readout("quiet"), Readout(), Readout()
         self._hint = hint
         self.title.say(title)
-        layout = column(self.title, self.value, self.below)
-        layout.setSpacing(0)
-        self.setLayout(layout)
+        self.setLayout(column(self.title, self.value, self.below, gap=0))
 
     def say(self, value: str, below: str = "") -> None:
         self.value.say(value, self._hint)
@@ -146,12 +144,8 @@ class ValuesCard(QFrame):
         self.name, self.simulated, self.sentence = Elided("heading"), label("SIMULATED"), Wrapped()
         self.simulated.setProperty("tone", "info")
         self.heading = row(self.simulated, (self.name, 1))
-        beside = row(*((each, 1) for each in figures))
-        beside.setSpacing(24)
-        layout = column(self.heading, beside, self.sentence)
-        layout.setContentsMargins(14, 7, 14, 8)
-        layout.setSpacing(4)
-        self.setLayout(layout)
+        beside = row(*((each, 1) for each in figures), gap=24)
+        self.setLayout(column(self.heading, beside, self.sentence, margin=(14, 7, 14, 8), gap=4))
 
     def resizeEvent(self, _: QResizeEvent | None) -> None:
         narrow = self.width() < _NARROW
@@ -229,26 +223,24 @@ class LivePage(QWidget):
             self.charts
         )
         self.signal = self.eye, self.frame, self.errors = [ChartView(Chart(t)) for t in _SIGNAL]
-        self.card, self.strip, self.views = ResultCard(), RoundsStrip(), tabs("minor")
+        self.card, self.strip = ResultCard(), RoundsStrip()
         self.points = self.card.points
         self.points.activated.connect(self._show_point)
         self._signal = panel(column((row(self.eye, self.errors), 3), (self.frame, 2)))
-        for title, view in {
+        views = {
             "Outage": self.outage,
             "Throughput and power": panel(row(self.throughput, self.delay, self.power)),
             "Packets and fades": panel(column((row(self.convergence, self.fades), 1), self.strip)),
             "Signal": self._signal,
-        }.items():
-            self.views.addTab(view, title)
+        }
+        self.views = tabs(views)
         self.log, self.details = Log(session), text_box("A point's error budget appears here.")
         self.note = NoteField(session, lambda: self.run.path if self.run else None)
-        self.queue, self.side = QueuePanel(session, runner), tabs("minor")
-        self.side.addTab(panel(column((self.log, 1), self.note)), "Log")
+        self.queue, log = QueuePanel(session, runner), panel(column((self.log, 1), self.note))
+        self.side = tabs({"Log": log, "Details": self.details, "Queue": self.queue})
         self.log.counted.connect(
             lambda count: self.side.setTabText(0, f"Log ({count})" if count else "Log")
         )
-        self.side.addTab(self.details, "Details")
-        self.side.addTab(self.queue, "Queue")
         self.side.setUsesScrollButtons(False)
         runner.changed.connect(lambda: self.side.setTabText(2, f"Queue ({len(runner.queue)})"))
         body = splitter("live-body", (self.views, 950), (self.side, 380))

@@ -19,7 +19,7 @@ from ...testbed.running.emulation.emulator import CampaignStarted
 from ...testbed.running.start import default_path
 from ...testbed.settings import units
 from ...testbed.settings.experiment import parse_experiment
-from ..control.notices import Notice, failure, sentence
+from ..control.notices import Notice, ending, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
 from ..forms.drafts import Draft
@@ -29,7 +29,7 @@ from ..jobs.playing import PlaybackRequest
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
-from ..widgets.parts import GAP, button, clock_text, column, label, row, scrolling, splitter, tabs
+from ..widgets.parts import GAP, button, clock_text, column, label, row, sidebar, splitter, tabs
 from .experiment import ExperimentPage
 from .live import ValueDisplay, ValuesCard
 
@@ -69,33 +69,28 @@ class PlaybackPage(QWidget):
         self._campaign: Path | None = None  # its run file, once that exists
         self.form, self.keep = Form(self, Draft()), QCheckBox("Keep what arrives in a file")
         self.play = button("Play…", self._ask, "A real bench asks before light.", "primary")
-        self.time, self.error = (
-            ValueDisplay("Played for"),
-            ValueDisplay("Error, arrived against wanted"),
-        )
+        self.time = ValueDisplay("Played for")
+        self.error = ValueDisplay("Error, arrived against wanted")
         self.floor = ValueDisplay("Valid down to an outage of")
         self.card = ValuesCard(self.time, self.error, self.floor)
-        self.chart, self.table, self.views = ChartView(_BLANK), QTreeWidget(), tabs("minor")
+        self.chart, self.table = ChartView(_BLANK), QTreeWidget()
         self.table.setHeaderLabels(("", "Wanted", "Arrived"))
         self.table.setRootIsDecorated(False)
         if header := self.table.header():
             header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.views.addTab(self.chart, "Fades")
-        self.views.addTab(self.table, "Statistics")
+        self.views = tabs({"Fades": self.chart, "Statistics": self.table})
         self.warnings = label(look="caution", wrap=True)
-        side = column(
+        side = sidebar(
             self.form.section("Playback", (_POWER, _DURATION, _IPERF3)),
             self.keep,
             row(self.play, None),
             self.form.remarks,
             self.warnings,
             label(_WHAT, "quiet", wrap=True),
-            None,
+            least_width=320,
         )
-        side.setContentsMargins(4, 0, GAP, 0)
         right = column(self.card, (self.views, 1))
-        body = splitter("playback", (scrolling(side, 320), 350), (right, 980))
-        self.setLayout(column(body, margin=GAP))
+        self.setLayout(column(splitter("playback", (side, 350), (right, 980)), margin=GAP))
         self.form.edited.connect(self._settings)
         session.changed.connect(lambda: self.play.setEnabled(session.idle))
         session.news.connect(self._hear)
@@ -225,9 +220,7 @@ class PlaybackPage(QWidget):
     def _failed(self, error: FsoharqError) -> None:
         session = self._session
         self._clear("Nothing is playing.")
-        notice = failure(error, lambda fix: self._experiment.apply(fix, self._ask))
-        if isinstance(error, Stopped):
-            notice = Notice(f"The playback was {error}.")
+        notice = ending("playback", error, lambda fix: self._experiment.apply(fix, self._ask))
         if path := self._campaign:
             self._runner.stored.emit(path)
             notice = replace(notice, text=f"{notice.text} Its finished points are stored.")

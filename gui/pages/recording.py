@@ -23,7 +23,7 @@ from ..widgets.parts import (
     label,
     panel,
     row,
-    scrolling,
+    sidebar,
     splitter,
     tabs,
     text_box,
@@ -55,23 +55,20 @@ class RecordingPage(QWidget):
         file, *options = previewing.RECORDING
         part = [each for each in options if each.key in _PART]
         options = [each for each in options if each not in part]
-        side = column(
+        side = sidebar(
             self.form.section("Recording", [file]),
             self.form.section("How to read the file, if it does not say", options, folded=True),
             self.form.section("Use only a part, or resample", part, folded=True),
             row(self._fit, None),
             self.form.remarks,
             self.warnings,
-            None,
+            least_width=330,
         )
-        side.setContentsMargins(4, 0, GAP, 0)
-        uses, views = row(self._use_fit, self._use_trace, None), tabs("minor")
-        views.addTab(self.tail, "Deep fades")
-        views.addTab(self.details, "Details")
+        uses = row(self._use_fit, self._use_trace, None)
+        views = tabs({"Deep fades": self.tail, "Details": self.details})
         card = column(self.answer, self.support, uses, margin=GAP + 4)
         right = column(panel(card, "card"), (views, 1))
-        body = splitter("recording", (scrolling(side, 330), 400), (right, 920))
-        self.setLayout(column(body, margin=GAP))
+        self.setLayout(column(splitter("recording", (side, 400), (right, 920)), margin=GAP))
         self.form.edited.connect(self._edited)
         self._edited()
 
@@ -97,25 +94,21 @@ class RecordingPage(QWidget):
         self._show(None)
 
     def _start(self) -> None:
-        text = self.form.draft.text
-
-        def done(fitted: previewing.Fitted) -> None:
-            if text == self.form.draft.text:
-                self._show(fitted)
-
-        def failed(error: FsoharqError) -> None:
-            if text == self.form.draft.text:
-                self.answer.say("The file could not be fitted")
-                self.support.say(sentence(str(error)))
-                self.form.unfold()
-
         self._show(None)
         self._session.tell(None)
         self.answer.say("Fitting…")
         self.support.say("Each model is compared with the recording's deep fades.")
-        self._session.files.submit(previewing.fit, text, done=done, failed=failed)
+        text = self.form.draft.text
+        self._session.files.submit(previewing.fit, text, done=self._show, failed=self._failed)
+
+    def _failed(self, error: FsoharqError) -> None:
+        self.answer.say("The file could not be fitted")
+        self.support.say(sentence(str(error)))
+        self.form.unfold()
 
     def _show(self, fitted: previewing.Fitted | None) -> None:
+        if fitted is None:
+            self._session.files.discard(previewing.fit)
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
         self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")

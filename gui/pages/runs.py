@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import QFile, Qt, QTimer
+from PyQt6.QtCore import QFile, QSignalBlocker, Qt
 from PyQt6.QtGui import QResizeEvent, QShowEvent
 from PyQt6.QtWidgets import QComboBox, QLineEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
@@ -18,6 +19,7 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import browsing
 from ..jobs.browsing import Listing, Overlay
+from ..qt import one_shot
 from ..widgets.chart_view import ChartView, export_figure
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.parts import (
@@ -104,13 +106,12 @@ class RunList(QTreeWidget):
 
     def fill(self, runs: Sequence[Listing], chosen: Collection[Path]) -> None:
         """It sends no signal of the selection."""
-        self.blockSignals(True)
-        self.clear()
-        self.addTopLevelItems(rows := [_Row(each) for each in reversed(runs)])
-        for each in rows:
-            each.setSelected(each.run.path in chosen)
-        self._hide_others()
-        self.blockSignals(False)
+        with QSignalBlocker(self):
+            self.clear()
+            self.addTopLevelItems(rows := [_Row(each) for each in reversed(runs)])
+            for each in rows:
+                each.setSelected(each.run.path in chosen)
+            self._hide_others()
         for index in set(range(len(COLUMNS))) - set(_STRETCHED):
             self.resizeColumnToContents(index)
         widest = min(self.fontMetrics().averageCharWidth() * _NAME_CHARACTERS, self.width() // 4)
@@ -152,11 +153,6 @@ _HINT = "Select a run. Hold Ctrl or Shift to overlay several."
 _NONE = "No runs are in this folder yet. Press Start to make one."
 
 
-def _reworded_summary(overlay: Overlay) -> str:
-    lines = overlay.summary.splitlines()
-    return "\n".join(each if each.startswith("Note: ") else reworded(each) for each in lines)
-
-
 class RunsPage(QWidget):
     """`use` is given a run's settings and its name, and `resume` a run to finish."""
 
@@ -173,19 +169,15 @@ class RunsPage(QWidget):
         self._others: set[Path] = set()
         self._wanted: Path | None = None  # to be selected when the list comes
         self._overlay: Overlay | None = None
-        self._asked = 0
         self.table, self.folder, self.filter = RunList(), Elided("quiet"), QLineEdit()
         self.table.itemSelectionChanged.connect(self._selected)
         self.filter.setPlaceholderText("Filter by name, setting, date or note")
         self.filter.setClearButtonEnabled(True)
         self.filter.textChanged.connect(self.table.keep_only)
-        self._choosing = QTimer(self)
-        self._choosing.setSingleShot(True)
-        self._choosing.timeout.connect(self._load)
+        self._choosing = one_shot(self, self._load)
         self.chart, self.summary = ChartView(Chart("Outage", blank=_HINT)), text_box()
-        self.points, self.warnings, self.views = PointTable(), Elided("caution"), tabs("minor")
-        self.views.addTab(self.points, "Points")
-        self.views.addTab(self.summary, "Details")
+        self.points, self.warnings = PointTable(), Elided("caution")
+        self.views = tabs({"Points": self.points, "Details": self.summary})
         self.table.itemChanged.connect(self._renamed)
         self._rename = button("Rename", self._edit_name, "Type its new name in the list: F2.")
         self._rename.setShortcut("F2")
@@ -286,30 +278,33 @@ class RunsPage(QWidget):
 
     def _selected(self) -> None:
         self._overlay = None  # or Figure would export the selection before
-        self._asked += 1
+        self._session.files.discard(browsing.overlay)
         self._enable()
         self._choosing.start(60)  # A drag over many rows loads once.
 
     def _load(self) -> None:
-        asked = self._asked
-
-        def show(overlay: Overlay | FsoharqError | str) -> None:
-            if asked == self._asked:
-                self._overlay = overlay if isinstance(overlay, Overlay) else None
-                self.summary.setPlainText(_reworded_summary(self._overlay) if self._overlay else "")
-                self.points.fill(self._overlay.points if self._overlay else None)
-                self._warn(self._overlay.warnings if self._overlay else ())
-                if not self._overlay:
-                    self.chart.draw(Chart("Outage", blank=sentence(str(overlay))))
-                self._draw()
-                self._enable()
-
-        if paths := [each.path for each in self._readable() or self.table.chosen]:
-            self.summary.setPlaceholderText("Loading…")
-            self._session.files.submit(browsing.overlay, paths, done=show, failed=show)
+        paths = [each.path for each in self._readable() or self.table.chosen]
+        self.summary.setPlaceholderText("Loading…" if paths else "")
+        if paths:
+            self._session.files.submit(browsing.overlay, paths, done=self._show, failed=self._clear)
         else:
-            self.summary.setPlaceholderText("")
-            show(_HINT if self.table.rows else _NONE)
+            self._clear(_HINT if self.table.rows else _NONE)
+
+    def _show(self, overlay: Overlay) -> None:
+        self._overlay = overlay
+        lines = overlay.summary.splitlines()
+        lines = [each if each.startswith("Note: ") else reworded(each) for each in lines]
+        self.summary.setPlainText("\n".join(lines))
+        self.points.fill(overlay.points)
+        self._warn(overlay.warnings)
+        self._draw()
+        self._enable()
+
+    def _clear(self, why: FsoharqError | str) -> None:
+        self.summary.clear()
+        self.points.fill(None)
+        self._warn(())
+        self.chart.draw(Chart("Outage", blank=sentence(str(why))))
 
     def _warn(self, warnings: Sequence[str]) -> None:
         texts = [sentence(each) for each in warnings]
@@ -416,7 +411,5 @@ class RunsPage(QWidget):
         session, paths = self._session, [each.path for each in self._readable()]
         start = self._runner.folder / f"runs{ending}" if paths[1:] else paths[0].with_suffix(ending)
 
-        def write(out: Path) -> None:
-            session.write(job, paths, out)
-
+        write = partial(session.write, job, paths)
         choose_output(self, session, "Export", start, kinds, write, writes)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import pyqtgraph as pg
-from PyQt6.QtCore import QEvent, QLineF, QRectF, Qt
+from PyQt6.QtCore import QEvent, QLineF, QRectF, QSignalBlocker, Qt
 from PyQt6.QtGui import (
     QBrush,
     QFont,
@@ -164,9 +164,8 @@ class AxisLimits(QWidget):
     def read_plot(self) -> None:
         for fields, ends, axis in zip(self.fields, self._box.viewRange(), self._axes, strict=True):
             for field, end in zip(fields, ends, strict=True):
-                field.blockSignals(True)
-                field.setValue(float(f"{_value(end, axis):.4g}"))
-                field.blockSignals(False)
+                with QSignalBlocker(field):
+                    field.setValue(float(f"{_value(end, axis):.4g}"))
 
     def _apply(self, at: int, _: object) -> None:
         """Ends that are not in order, or not above zero on a logarithmic axis, are left to wait."""
@@ -273,9 +272,9 @@ class Key(QWidget):
 
     def _under(self, event: QMouseEvent | None) -> KeyEntry | None:
         assert event is not None
-        at, height = event.position(), self.fontMetrics().height() + 3
+        at = event.position()
         for x, line, entry in self._places():
-            if 0 <= at.x() - x <= self._width(entry) and at.y() // height == line:
+            if 0 <= at.x() - x <= self._width(entry) and at.y() // self._line_height == line:
                 return entry
         return None
 
@@ -304,6 +303,10 @@ class Key(QWidget):
             self.resizeEvent(None)
             self.update()
 
+    @property
+    def _line_height(self) -> int:
+        return self.fontMetrics().height() + 3
+
     def _bold(self) -> QFont:
         font = self.font()
         font.setBold(True)
@@ -331,10 +334,10 @@ class Key(QWidget):
 
     def resizeEvent(self, _: QResizeEvent | None) -> None:
         lines = 1 + max((line for _x, line, _entry in self._places()), default=0)
-        self.setFixedHeight(lines * (self.fontMetrics().height() + 3))
+        self.setFixedHeight(lines * self._line_height)
 
     def paintEvent(self, _: QPaintEvent | None) -> None:
-        height, centred = self.fontMetrics().height() + 3, Qt.AlignmentFlag.AlignVCenter
+        height, centred = self._line_height, Qt.AlignmentFlag.AlignVCenter
         with QPainter(self) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setFont(self._bold())

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import cast
 
-from PyQt6.QtCore import QEvent, QObject, Qt, QTimer
+from PyQt6.QtCore import QEvent, QObject, Qt
 from PyQt6.QtGui import QKeySequence, QMouseEvent, QResizeEvent, QShortcut
 from PyQt6.QtWidgets import (
     QApplication,
@@ -30,8 +30,20 @@ from ..control.runner import Runner
 from ..control.session import Session
 from ..jobs.bench import ConsentRequest
 from ..jobs.playing import PlaybackProgress, PlaybackReady
-from ..qt import Child, signal
-from .parts import Elided, button, column, label, panel, restyle, row, set_hint, truncated
+from ..qt import Child, one_shot, repeating, signal
+from .parts import (
+    Elided,
+    banner_row,
+    button,
+    column,
+    delete_widgets,
+    label,
+    panel,
+    restyle,
+    row,
+    set_hint,
+    truncated,
+)
 
 _LONGEST = 700  # characters
 _CLICK_DELAY_MS = 500
@@ -52,12 +64,9 @@ class Banner(QFrame):
         self.text = label(wrap=True)
         self._show_wire, self._dismissable = show_wire, dismissable
         self._buttons = row()
-        layout = row((self.text, 1), self._buttons)
-        layout.setContentsMargins(12, 4, 6, 4)
-        self.setLayout(layout)
+        self.setLayout(banner_row(self.text, self._buttons))
         self.notice: Notice | None = None
-        self.click_delay = QTimer(self)
-        self.click_delay.setSingleShot(True)
+        self.click_delay = one_shot(self)
         self.hide()
 
     def eventFilter(self, _: QObject | None, event: QEvent | None) -> bool:
@@ -67,9 +76,7 @@ class Banner(QFrame):
         if notice == self.notice:
             return
         self.notice = notice
-        while (item := self._buttons.takeAt(0)) and (old := item.widget()):
-            old.hide()
-            old.deleteLater()
+        delete_widgets(self._buttons)
         self.setVisible(notice is not None)
         self.posted.emit()
         if notice is None:
@@ -151,9 +158,7 @@ class OffButtonAccess(Child):
         super().__init__(off_button)
         self._button, self._laser_off = off_button, laser_off
         self._bind_keys(off_button, Qt.ShortcutContext.ApplicationShortcut)
-        timer = QTimer(self)
-        timer.timeout.connect(self._poll)
-        timer.start(_POLL_MS)
+        repeating(self, self._poll, _POLL_MS)
 
     def _bind_keys(self, widget: QWidget, context: Qt.ShortcutContext) -> None:
         shortcut = QShortcut(widget)
@@ -213,11 +218,8 @@ class SafetyBar(QWidget):
         self.off.pressed.connect(session.laser_off)  # not `clicked`, which waits for the release
         self.off.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         OffButtonAccess(self.off, session.laser_off)
-        self._just_paused = QTimer(self)
-        self._just_paused.setSingleShot(True)
-        self._just_paused.timeout.connect(self._refresh)
-        states = column(row(self.bench, None), row(self.interlock, None))
-        states.setSpacing(2)
+        self._just_paused = one_shot(self, self._refresh)
+        states = column(row(self.bench, None), row(self.interlock, None), gap=2)
         for each in (self.bench, self.interlock):
             each.setMinimumWidth(1)
         for control in (self.start, self.pause, self.stop):
@@ -240,7 +242,7 @@ class SafetyBar(QWidget):
         self.laser.setMinimumWidth(250 if narrow else 330)
 
     def _refresh(self) -> None:
-        session, laser = self._session, self._session.laser
+        session = self._session
         self.start.setEnabled(session.idle)
         busy = session.stopping or session.question or self._just_paused.isActive()
         self.pause.setEnabled(session.job == "run" and not busy)
@@ -252,6 +254,11 @@ class SafetyBar(QWidget):
             _show(self.bench, name, "info", f"No real light. {path or 'Built in.'}")
         else:
             _show(self.bench, f"Bench: {path.stem if path else 'none'}", "warning", str(path or ""))
+        self._show_laser()
+        self._show_interlock()
+
+    def _show_laser(self) -> None:
+        session, laser = self._session, self._session.laser
         if laser.alarm:
             _show(self.laser, "⚠ Laser MAY BE ON", "hazard", laser.alarm)
         elif session.has_transmitter:
@@ -267,7 +274,10 @@ class SafetyBar(QWidget):
             _show(self.laser, "Laser not in use", "plain", "The simulated one starts with a job.")
         else:
             _show(self.laser, "Laser state unknown", "warning", reworded(laser.unknown_reason))
-        table = session.bench.tables.laser if session.bench else None
+
+    def _show_interlock(self) -> None:
+        bench, laser = self._session.bench, self._session.laser
+        table = bench.tables.laser if bench else None
         needs_tec = table is None or table.tec
         unmonitored = [part for part in laser.unmonitored or () if needs_tec or part != "TEC"]
         if laser.trips:
@@ -374,9 +384,7 @@ class StatusBar(QWidget):
         self.bar.setTextVisible(False)
         self.notice = Banner(show_wire, dismissable=True)
         self._progress = panel(row((self.text, 1), self.bar, margin=4))
-        layout = column(self.notice, self._progress)
-        layout.setSpacing(0)
-        self.setLayout(layout)
+        self.setLayout(column(self.notice, self._progress, gap=0))
         session.told.connect(self._post)
         tabs.currentChanged.connect(lambda _: self._place(self.notice.notice))
         self.notice.posted.connect(self._refresh)

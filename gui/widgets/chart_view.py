@@ -10,7 +10,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QEvent, QObject, QPointF, Qt, QTimer
+from PyQt6.QtCore import QEvent, QObject, QPointF, Qt
 from PyQt6.QtGui import (
     QAction,
     QContextMenuEvent,
@@ -26,7 +26,7 @@ from ...core.output.chart import Chart, DataSeries, scientific, values_of, x_tex
 from ...core.output.files import csv_text
 from ..control.session import Session
 from ..jobs import browsing
-from ..qt import signal
+from ..qt import one_shot, signal
 from ..theme import series_colour, shade
 from .axes import MARK, AxisLimits, ChartAxis, Cursor, Key, mark_of, pen_of, pixel, placed, view_of
 from .dialogs import choose_output
@@ -41,9 +41,7 @@ class RedrawScheduler:
     _next_s: ClassVar[float] = 0.0
 
     def __init__(self, view: QWidget, redraw: Callable[[], None]) -> None:
-        self._view, self._timer = view, QTimer(view)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(redraw)
+        self._view, self._timer = view, one_shot(view, redraw)
 
     def request(self) -> None:
         """Schedule a redraw, unless the view is hidden or has one scheduled."""
@@ -125,11 +123,8 @@ class Pointer(QLabel):
         text, x, y = found
         self.setText(text)
         self.adjustSize()
-        left = (
-            x + _ASIDE
-            if x + _ASIDE + self.width() < self._plot.width()
-            else x - _ASIDE - self.width()
-        )
+        fits_at_right = x + _ASIDE + self.width() < self._plot.width()
+        left = x + _ASIDE if fits_at_right else x - _ASIDE - self.width()
         top = y - _ASIDE - self.height() if y > _ASIDE + self.height() else y + _ASIDE
         self.move(max(round(left), 0), max(min(round(top), self._plot.height() - self.height()), 0))
         self.show()
@@ -189,8 +184,8 @@ class ChartView(QFrame):
         self.items: dict[str, tuple[DataSeries, list[Any]]] = {}  # by the trace's name
         self.key, self._blank = Key(), label(look="quiet", wrap=True)
         self._blank.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self._axes = {side: ChartAxis(side) for side in ("left", "bottom")}
-        self._widget = pg.PlotWidget(axisItems=self._axes, enableMenu=False)
+        self._axes = bottom, left = ChartAxis("bottom"), ChartAxis("left")
+        self._widget = pg.PlotWidget(axisItems={"left": left, "bottom": bottom}, enableMenu=False)
         self.plot = self._widget.getPlotItem()
         self.plot.hideButtons()
         self.plot.disableAutoRange()
@@ -204,8 +199,7 @@ class ChartView(QFrame):
             self._widget, lambda: (self.chart, [t for t, _ in self.items.values()])
         )
         self.caption, self.menu, self._more = Wrapped("quiet"), QMenu(self), QToolButton()
-        self._xy = self._axes["bottom"], self._axes["left"]
-        self.crosshair = Cursor(self.plot.vb, self._xy)
+        self.crosshair = Cursor(self.plot.vb, self._axes)
         self._cursor_action = QAction("Cursor", self)
         self.limits: AxisLimits | None = None
         self._make_menu()
@@ -213,10 +207,8 @@ class ChartView(QFrame):
         self.key.pointed.connect(self._highlight)
         heading = row((self.key, 1), self._more)
         heading.setAlignment(self._more, Qt.AlignmentFlag.AlignTop)
-        layout = column(heading, (self._widget, 1), (self._blank, 1), self.caption)
-        layout.setContentsMargins(10, 6, 4, 4)
-        layout.setSpacing(0)
-        self.setLayout(layout)
+        parts = heading, (self._widget, 1), (self._blank, 1), self.caption
+        self.setLayout(column(*parts, margin=(10, 6, 4, 4), gap=0))
         self._zoomed = False
         self._build: Callable[[], Chart] | None = None
         self._redraw = RedrawScheduler(self, self.draw_now)
@@ -244,7 +236,7 @@ class ChartView(QFrame):
     def _fill_limits(self, menu: QMenu) -> None:
         """The fields are made at first use, as the window has twenty charts."""
         if self.limits is None:
-            self.limits, holder = AxisLimits(self.plot.vb, self._xy), QWidgetAction(menu)
+            self.limits, holder = AxisLimits(self.plot.vb, self._axes), QWidgetAction(menu)
             holder.setDefaultWidget(self.limits)
             menu.addAction(holder)
         self.limits.read_plot()
@@ -311,7 +303,7 @@ class ChartView(QFrame):
 
     def retheme(self) -> None:
         self._widget.setBackground(shade("base"))
-        for axis in self._axes.values():
+        for axis in self._axes:
             axis.setPen(shade("faint"), width=pixel())
             axis.setTextPen(shade("quiet"))
         self._show(self.chart, afresh=True)
@@ -354,19 +346,17 @@ class ChartView(QFrame):
     def _highlight(self) -> None:
         highlighted = self.key.highlighted
         for trace, items in self.items.values():
+            faded = highlighted is not None and trace.colour not in (None, highlighted)
             for item in items:
-                item.setOpacity(
-                    1.0 if highlighted is None or trace.colour in (None, highlighted) else 0.12
-                )
+                item.setOpacity(0.12 if faded else 1.0)
 
     def _label(self, chart: Chart) -> None:
-        left, bottom = self._axes["left"], self._axes["bottom"]
+        bottom, left = self._axes
         left.logarithmic, bottom.logarithmic = chart.log_y, chart.log_x
         bottom.whole, bottom.names = chart.whole_x, chart.x_names
-        line = self.fontMetrics().height()
         widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
         left.ticks_room = self.fontMetrics().horizontalAdvance(widest) + 12
-        bottom.ticks_room = line + 8
+        bottom.ticks_room = self.fontMetrics().height() + 8
         for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
             axis.setLabel(title, color=shade("quiet").name())
             axis.fit_title()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from PyQt6.QtCore import Qt, QTimer, QUrl, qVersion
+from PyQt6.QtCore import Qt, QUrl, qVersion
 from PyQt6.QtGui import (
     QAction,
     QDesktopServices,
@@ -38,10 +38,10 @@ from PyQt6.QtWidgets import (
 
 from ... import __version__
 from ...core.output.files import replacing
-from ...errors import FsoharqError
 from ..control.notices import Notice
 from ..control.session import Session
 from ..jobs.worker import LINES, as_lines
+from ..qt import repeating
 from ..theme import shade
 from .parts import GAP, Elided, button, column, label, place_low, row, splitter, text_box
 
@@ -96,10 +96,8 @@ def choose_output(
     """Ask where to save, and ask again before replacing any file that `writes` names."""
 
     def attempt(path: Path) -> None:
-        try:
+        with session.showing_errors():
             write(path)
-        except FsoharqError as error:
-            session.fail(error)
 
     def chosen(path: Path) -> None:
         if taken := [each.name for each in writes(path) if each.exists()]:
@@ -132,9 +130,7 @@ class WireDialog(QDialog):
         self.setLayout(column(self.lines, row(legend, None, self._follow, save, close), margin=GAP))
         self._shown: list[str] = []
         session.instruments.wire.connect(self._show)
-        timer = QTimer(self)
-        timer.timeout.connect(self._ask)
-        timer.start(1000)
+        repeating(self, self._ask, 1000)
 
     def show_log(self) -> None:
         if not self.isVisible():
@@ -337,11 +333,10 @@ class Guide(QDialog):
         self.contents.setCurrentRow(anchors.index(anchor) if anchor in anchors else 0)
 
     def _scroll_to(self, at: int) -> None:
-        layout, bar = self.page.text_document.documentLayout(), self.page.verticalScrollBar()
+        document = self.page.text_document
+        layout, bar = document.documentLayout(), self.page.verticalScrollBar()
         if at >= 0 and layout and bar:
-            layout.blockBoundingRect(
-                self.page.text_document.lastBlock()
-            )  # so that the bar has its range
+            layout.blockBoundingRect(document.lastBlock())  # so that the bar has its range
             bar.setValue(round(layout.blockBoundingRect(self._headings[at]).top()) - 2 * GAP)
 
     def _follow(self, url: QUrl) -> None:

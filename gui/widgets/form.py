@@ -23,7 +23,19 @@ from ..forms.drafts import Draft, interpretations, spelt_out
 from ..forms.entries import Entry, meanings_of
 from ..qt import Child, signal
 from .dialogs import choose
-from .parts import GAP, Wrapped, button, column, label, panel, restyle, row, set_hint, truncated
+from .parts import (
+    GAP,
+    Wrapped,
+    button,
+    column,
+    delete_widgets,
+    label,
+    panel,
+    restyle,
+    row,
+    set_hint,
+    truncated,
+)
 
 _WIDEST_UNIT = "mW, dBm"
 _WHEN_EMPTY = {
@@ -55,7 +67,7 @@ class Field(Child):
         self.title, self.note = label(entry.title), label(look="quiet", wrap=True)
         self.problem = ""
         self.offers: list[Action] = []
-        self._meanings = meanings_of(entry.key)
+        self._meanings, self._hint = meanings_of(entry.key), reworded(entry.hint)
         self.note.hide()
         self.boxes: dict[str, QCheckBox] = {}
         self._ticks = QGridLayout()
@@ -70,7 +82,7 @@ class Field(Child):
             self.beside.setFixedWidth(self.beside.fontMetrics().horizontalAdvance(_WIDEST_UNIT))
         self.editor.setAccessibleName(entry.title)
         for part in (self.title, self.editor):
-            set_hint(part, reworded(entry.hint))
+            set_hint(part, self._hint)
 
     def _editor(self) -> QWidget:
         entry = self.entry
@@ -172,14 +184,14 @@ class Field(Child):
 
     def mark(self, problem: str) -> None:
         """Outline it if it has a problem, and work out what its text may have meant."""
-        meant = interpretations(self.entry, self.line.text().strip()) if self.line else []
-        meant = meant if problem else []
+        typed = self.line.text().strip() if self.line and problem else ""
+        meant = interpretations(self.entry, typed) if typed else []
         self.problem = problem and sentence(meant[0].doubt if meant else problem)
         self.offers = [(f"Use {each.words}", partial(self.enter, each.text)) for each in meant]
         self.note.setText(self._meaning())
         self.note.setVisible(bool(self.note.text()) and not self.title.isHidden())
         restyle(self.title, "look", "problem" if problem else "")
-        set_hint(self.editor, self.problem or reworded(self.entry.hint))
+        set_hint(self.editor, self.problem or self._hint)
         if self.line:
             restyle(self.editor, "bad", bool(problem))
 
@@ -207,30 +219,22 @@ class Remarks(QFrame):
 
     def __init__(self) -> None:
         super().__init__()
-        self._layout, self._said = column(), ("", [""])
-        self._buttons: QWidget | None = None
-        self.text = Wrapped()
-        self._layout.addWidget(self.text)
-        self._layout.setContentsMargins(GAP, 4, GAP, 4)
-        self._layout.setSpacing(4)
-        self.setLayout(self._layout)
+        self.text, self._buttons, self._shown = Wrapped(), column(), ("", [""])
+        self.setLayout(column(self.text, self._buttons, margin=(GAP, 4, GAP, 4), gap=4))
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
         self.hide()
 
     def say(self, text: str, tone: str, offers: Sequence[Action] = ()) -> None:
-        if (said := (text, [words for words, _ in offers])) == self._said:
+        if (shown := (text, [words for words, _ in offers])) == self._shown:
             return
-        self._said = said
+        self._shown = shown
         self.text.say(text)
         restyle(self, "tone", tone)
         self.setVisible(bool(text))
-        if self._buttons:
-            self._buttons.hide()
-            self._buttons.deleteLater()
-        self._buttons = panel(row(*(button(*each) for each in offers), None)) if offers else None
-        if self._buttons:
-            self._layout.addWidget(self._buttons)
-            self._buttons.show()
+        delete_widgets(self._buttons)
+        if offers:
+            self._buttons.addWidget(buttons := panel(row(*(button(*o) for o in offers), None)))
+            buttons.show()
 
 
 class Form(Child):
@@ -254,8 +258,7 @@ class Form(Child):
         grid.setColumnStretch(1, 1)
         grid.setColumnMinimumWidth(0, metrics.horizontalAdvance("Coherence time "))
         grid.setColumnMinimumWidth(2, metrics.horizontalAdvance(_WIDEST_UNIT))
-        holder = QWidget()
-        holder.setLayout(grid)
+        holder = panel(grid)
         for at, entry in enumerate(entries):
             self.fields[entry.key] = field = Field(holder, entry)
             field.show_text(self.draft.shown(entry))
@@ -273,7 +276,7 @@ class Form(Child):
     def section(self, title: str, entries: Iterable[Entry], *, folded: bool = False) -> QFrame:
         """A folded one opens by itself when one of its fields is set or wrong."""
         entries = list(entries)
-        body, card = self.grid(entries), QFrame()
+        body = self.grid(entries)
         heading: QWidget = label(title, "heading")
         if folded:
             heading = fold = QToolButton()
@@ -286,10 +289,7 @@ class Form(Child):
             fold.toggled.connect(lambda shown: fold.setText(f"{'▾' if shown else '▸'} {title}"))
             self._folds[fold] = [entry.key for entry in entries]
             body.hide()
-        layout = column(heading, body)
-        layout.setSpacing(4)
-        card.setLayout(layout)
-        return card
+        return panel(column(heading, body, gap=4))
 
     def _edit(self, entry: Entry, text: str) -> None:
         self.draft.type(entry, text)

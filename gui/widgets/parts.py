@@ -1,9 +1,9 @@
 """Small parts that every page uses. None of them takes its text for markup."""
 
 import html
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from PyQt6.QtCore import QPoint, QRect, Qt
+from PyQt6.QtCore import QPoint, QRect, QSignalBlocker, Qt
 from PyQt6.QtGui import (
     QFont,
     QFontMetrics,
@@ -36,6 +36,7 @@ from ..qt import signal
 
 Part = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
 """A tuple adds a share of the spare room, and None is spare room."""
+Margin = int | tuple[int, int, int, int]  # left, top, right, bottom
 GAP = 8
 
 
@@ -168,9 +169,9 @@ def text_box(placeholder: str = "") -> QPlainTextEdit:
     return box
 
 
-def _filled(layout: QBoxLayout, parts: tuple[Part, ...], margin: int) -> QBoxLayout:
-    layout.setContentsMargins(margin, margin, margin, margin)
-    layout.setSpacing(GAP)
+def _filled(layout: QBoxLayout, parts: tuple[Part, ...], margin: Margin, gap: int) -> QBoxLayout:
+    layout.setContentsMargins(*(margin if isinstance(margin, tuple) else (margin,) * 4))
+    layout.setSpacing(gap)
     for part in parts:
         item, share = part if isinstance(part, tuple) else (part, 0)
         if item is None:
@@ -182,12 +183,22 @@ def _filled(layout: QBoxLayout, parts: tuple[Part, ...], margin: int) -> QBoxLay
     return layout
 
 
-def row(*parts: Part, margin: int = 0) -> QBoxLayout:
-    return _filled(QHBoxLayout(), parts, margin)
+def row(*parts: Part, margin: Margin = 0, gap: int = GAP) -> QBoxLayout:
+    return _filled(QHBoxLayout(), parts, margin, gap)
 
 
-def column(*parts: Part, margin: int = 0) -> QBoxLayout:
-    return _filled(QVBoxLayout(), parts, margin)
+def column(*parts: Part, margin: Margin = 0, gap: int = GAP) -> QBoxLayout:
+    return _filled(QVBoxLayout(), parts, margin, gap)
+
+
+def banner_row(text: QLabel, buttons: Part) -> QBoxLayout:
+    return row((text, 1), buttons, margin=(12, 4, 6, 4))
+
+
+def delete_widgets(layout: QLayout) -> None:
+    while (item := layout.takeAt(0)) and (old := item.widget()):
+        old.hide()
+        old.deleteLater()
 
 
 def panel(layout: QLayout, look: str = "") -> QFrame:
@@ -211,12 +222,14 @@ class _Tabs(QTabWidget):
             page.setSizePolicy(policy, policy)
 
 
-def tabs(look: str = "") -> QTabWidget:
+def tabs(pages: Mapping[str, QWidget], look: str = "minor") -> QTabWidget:
     made = _Tabs()
     made.setDocumentMode(True)
     if bar := made.tabBar():
         bar.setDrawBase(False)
         bar.setProperty("look", look)
+    for title, page in pages.items():
+        made.addTab(page, title)
     return made
 
 
@@ -235,6 +248,11 @@ def scrolling(layout: QLayout, least_width: int = 0) -> QScrollArea:
     area.setFrameShape(QFrame.Shape.NoFrame)
     area.setWidget(panel(layout))
     return area
+
+
+def sidebar(*parts: Part, least_width: int = 0) -> QScrollArea:
+    """The controls at the left of a page."""
+    return scrolling(column(*parts, None, margin=(4, 0, GAP, 0)), least_width)
 
 
 def splitter(name: str, *parts: tuple[QWidget | QLayout, int], upright: bool = False) -> QSplitter:
@@ -309,9 +327,8 @@ class SliderField(QWidget):
             self.dropped.emit(self.line.text())
 
     def _place(self, step: int) -> None:
-        self.slider.blockSignals(True)
-        self.slider.setValue(step)
-        self.slider.blockSignals(False)
+        with QSignalBlocker(self.slider):
+            self.slider.setValue(step)
 
     def show_value(self, value: float, most: float, unit: str) -> None:
         self._most, self._unit = most, unit

@@ -1,6 +1,6 @@
 import pytest
 
-from fsoharq.gui.charts.live import Strip
+from fsoharq.gui.pages.align import Strip
 from fsoharq.gui.widgets.axes import view_of
 from fsoharq.testbed.operations.monitoring import View
 
