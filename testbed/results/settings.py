@@ -21,7 +21,7 @@ from ..settings.channel import COMMON_KEYS, MODEL_KEYS
 from ..settings.experiment import column_name
 from ..settings.experiment_tables import ExperimentTables
 from ..settings.own import KINDS
-from ..settings.toml import parse_toml
+from ..settings.toml import parse_toml, plain_name
 from ..storage.schema import Header
 
 Tables = dict[str, dict[str, Any]]
@@ -129,7 +129,7 @@ def _name_arguments(stages: Sequence[Stage], tables: Tables) -> None:
         own.pop("policy", None)
     for dotted, (kind, _) in KINDS.items():
         table, key = dotted.split(".")
-        if kind in own and str(tables[table].get(key)).strip().lower() != own[kind]:
+        if kind in own and plain_name(tables[table].get(key)) != own[kind]:
             tables[table][key] = OWN
     if tables["power"].get("method") == OWN:
         tables["power"].pop("levels", None)

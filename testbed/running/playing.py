@@ -13,7 +13,7 @@ from ...core.checks import positive
 from ...drivers.registry import open_instrument
 from ...drivers.rig import Rig
 from ...drivers.roles import LongRecorder
-from ...drivers.safety.locks import Claim
+from ...drivers.safety.locks import locked
 from ...drivers.safety.stopping import Stop
 from ...errors import InputError, InstrumentError, Refused, Stopped, typed
 from ..operations.arming import Arm
@@ -192,7 +192,7 @@ def _launch_span_w(
     """The least and the most that may be launched. Both are `power_w`, if that is given."""
     if power_w is None:
         return bench.source.launch_span_w(calibration, bench.limits(calibration).max_power_w)
-    if bench.tables.transmitter:
+    if not bench.source.controlled:
         raise Refused("--power is for a [laser]. With a transmitter, give playback.received.")
     allowance(bench, Level(power_w, "W"))
     return power_w, power_w
@@ -204,7 +204,7 @@ def _calibration_of(bench: Bench) -> Calibration:
     if not calibration.from_table:
         return calibration
     identities = {}
-    with Claim.of_address(bench.source.connection.address).held(bench.source.connection.name, 1.0):
+    with locked(bench.source.connection):
         for role, connection in bench.connections.items():
             with closing(open_instrument(connection)) as instrument:
                 identities[role] = instrument.identity
