@@ -25,6 +25,8 @@ import numpy as np
 from fsoharq.core import thresholds
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.config import TWINS
+from fsoharq.drivers.sim.twins.attenuators import Keysight8157xTwin
+from fsoharq.drivers.sim.twins.lasers import Itc4000Twin
 from fsoharq.errors import FsoharqError
 from fsoharq.testbed import Run, calibrate_bench, parse_experiment, run
 from fsoharq.testbed.operations.simulated import bench_text
@@ -39,19 +41,17 @@ levels = ["100 mW", "200 mW", "300 mW"]
 seed = {}
 packets = 32
 """
-_TWINS = "fsoharq.drivers.sim.twins"
-_KEYSIGHT = f"{_TWINS}.keysight_8157x.Keysight8157xTwin"
 _GENERATOR = "keysight-33500b"
 # Each part of a bench: its fields in SimConfig, and any other model that its twin is to be.
 _LASERS = [
     ({}, {}),
     ({"laser": "arroyo"}, {}),
-    ({}, {f"{_TWINS}.itc4000.Itc4000Twin.model": "CLD1015"}),
+    ({}, {(Itc4000Twin, "model"): "CLD1015"}),
 ]
 _PATHS = [
-    ({}, {f"{_KEYSIGHT}.module": "81576A"}),
+    ({}, {(Keysight8157xTwin, "module"): "81576A"}),
     ({"attenuator": "oz-dd100"}, {}),
-    ({}, {f"{_KEYSIGHT}.model": "N7764A"}),
+    ({}, {(Keysight8157xTwin, "model"): "N7764A"}),
     ({"generator": _GENERATOR}, {}),
     ({"attenuator": _GENERATOR, "range_attenuator": "keysight-8157x"}, {}),
 ]
@@ -144,8 +144,8 @@ def _on_one_bench(number: int, count: int) -> list[str]:
     outcomes = []
     with ExitStack() as stack:
         bench = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "bench.toml"
-        for name, model in (models | more).items():
-            stack.enter_context(patch(name, model))
+        for (twin, name), model in (models | more).items():
+            stack.enter_context(patch.object(twin, name, model))
         calibration = calibrated(tidy, bench)
         for turn, seed in enumerate(range(number, count, _BENCHES), start=number):
             bench.with_suffix(".calibration.json").write_bytes(calibration)

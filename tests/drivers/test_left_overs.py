@@ -1,14 +1,14 @@
 """Instruments as their last user left them."""
 
 import dataclasses
-import os
 import runpy
 from pathlib import Path
 
 import pytest
+from benches import served
 from instruments import WAVELENGTH_M, opened, shine, tell
+from watchdogs import without_watchdog
 
-from fsoharq.drivers.sim import SimConfig
 from fsoharq.errors import InstrumentError
 
 STARTS = Path(__file__).parents[2] / "benchmarks" / "starts.py"
@@ -78,10 +78,11 @@ def test_each_message_to_a_usb_instrument_fits_one_packet_unsplit():
     assert max(len(message + "\n") for message in sent) <= 64
 
 
+@without_watchdog()
 def test_whole_runs_are_right_or_refused_and_the_judge_can_tell(tmp_path):
-    starts, bench = runpy.run_path(str(STARTS)), tmp_path / "bench.toml"
-    tidy = SimConfig(serial=f"O{os.getpid()}")
-    starts["calibrated"](tidy, bench)
+    starts = runpy.run_path(str(STARTS))
+    with served(tmp_path) as (sim, bench):
+        tidy = sim.config
 
     def start(seed, **more):
         return starts["start"](dataclasses.replace(tidy, seed=seed, **more), bench)

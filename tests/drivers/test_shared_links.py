@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from benches import eventually, served
 from instruments import WAVELENGTH_M, tell
+from watchdogs import without_watchdog
 
 from fsoharq.drivers import Limits, Stop
 from fsoharq.drivers.rig import open_rig
@@ -19,6 +20,12 @@ from fsoharq.testbed import run
 
 DRIVER, LIMITS = "keysight-33500b", Limits(0.5, 0.1)
 SERIAL = f"SHARED{os.getpid()}"
+
+
+@pytest.fixture(autouse=True)
+def _no_watchdog():
+    with without_watchdog():
+        yield
 
 
 @contextmanager

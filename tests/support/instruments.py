@@ -3,8 +3,10 @@
 import dataclasses
 import socket
 import tomllib
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
+
+from benches import without_sockets
 
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.roles import Connection
@@ -26,15 +28,20 @@ def example_options(role):
 
 
 @contextmanager
-def opened(role, driver, options=None, **config):
-    """The bench, the twin and the open driver. `scpi` is the example's, on the default twin."""
+def opened(role, driver, options=None, *, direct=False, **config):
+    """The bench, the twin and the open driver. `scpi` is the example's, on the default twin.
+
+    With `direct`, the driver is opened `without_sockets`.
+    """
     twin = {} if driver == "scpi" else {role: driver}
     with SimBench(SimConfig(**{"timeout_s": 10} | twin | config)) as bench:
         options = (example_options(role) if driver == "scpi" else {}) | (options or {})
         connection = dataclasses.replace(
             bench.label.connections[role], driver=driver, options=options
         )
-        with closing(open_instrument(connection)) as instrument:
+        with without_sockets(bench) if direct else nullcontext():
+            instrument = open_instrument(connection)
+        with closing(instrument):
             yield bench, getattr(bench, role), instrument
 
 

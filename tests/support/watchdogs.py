@@ -1,10 +1,21 @@
-"""Finding a process's watchdog, which is not among its descendants, and killing a tree."""
+"""Finding a process's watchdog, which is not among its descendants; doing without; a tree kill."""
 
+import time
 from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
+from stand_ins import Dog
+
+
+def without_watchdog():
+    """A block, or a decorator, in which a laser's guard starts no process.
+
+    For tests in which the controller neither dies nor hangs, so that it has no part to play.
+    """
+    return mock.patch("fsoharq.drivers.safety.guard.Watchdog", Dog([], time).start)
 
 
 def _pipes(pid):

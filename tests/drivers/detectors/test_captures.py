@@ -15,9 +15,10 @@ SQUARE_HZ = 1e5
 
 
 @contextmanager
-def modulated(driver, options=None, **config):
+def modulated(driver, options=None, direct=True, **config):
     """A prepared scope, with a square wave from null to peak on the light."""
-    with opened("detector", driver, options, generator="keysight-33500b", **config) as each:
+    config["generator"] = "keysight-33500b"
+    with opened("detector", driver, options, direct=direct, **config) as each:
         bench, _, scope = each
         scope.prepare(WAVELENGTH_M)
         bench.path.modulator.drive(np.array([0.12, 0.86]), 2 * SQUARE_HZ)
@@ -67,7 +68,7 @@ def test_darkness_is_an_ordinary_capture_and_too_much_light_is_not(driver):
 
 @pytest.mark.parametrize("driver", SCOPES)
 def test_a_short_cut_or_garbled_block_is_a_fault(driver):
-    with modulated(driver, timeout_s=2) as (bench, twin, scope):
+    with modulated(driver, direct=False) as (bench, twin, scope):
         scope.capture(1e-3, 1e-7)
         handle = twin.handle
         for spoil in (
@@ -82,7 +83,7 @@ def test_a_short_cut_or_garbled_block_is_a_fault(driver):
                 return spoil(reply) if reply.startswith(b"#") else reply, late
 
             twin.handle = spoilt
-            with pytest.raises(InstrumentError):
+            with pytest.raises(InstrumentError), scope.link.waiting(0.5):
                 scope.capture(1e-3, 1e-7)
             twin.handle = handle
             _, amplitude_v = fundamental(scope.capture(1e-3, 1e-7))

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from instruments import SCOPES, WAVELENGTH_M, opened, shine
+from watchdogs import without_watchdog
 
 from fsoharq.calibration import LaserCurve
 from fsoharq.drivers import Limits, Stop
@@ -99,7 +100,7 @@ def test_a_dho_is_asked_for_its_sample_rates(steps):
 @contextmanager
 def lit_rig(driver, stop=None, most_w=1.0, **config):
     serial = f"L{os.getpid()}"
-    with SimBench(SimConfig(detector=driver, serial=serial, **config)) as bench:
+    with without_watchdog(), SimBench(SimConfig(detector=driver, serial=serial, **config)) as bench:
         cut_off = CutOff(most_w, "detector.max_input", bench.label.volts_per_watt)
         limits = Limits(0.9, 0.4, cut_off=cut_off)
         with open_rig(bench.label.connections, limits, WAVELENGTH_M, stop=stop) as rig:

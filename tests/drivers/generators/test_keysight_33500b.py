@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from instruments import WAVELENGTH_M, greeting, opened, scripted, tell
+from watchdogs import without_watchdog
 
 from fsoharq.drivers import Limits, Stop
 from fsoharq.drivers.generators.keysight_33500b import Keysight33500b
@@ -49,7 +50,7 @@ def test_waveforms_reach_the_modulator_whatever_state_it_was_left_in(seed):
 
 
 def test_passing_faults_never_leave_the_wrong_waveform_playing():
-    with opened("generator", DRIVER, timeout_s=0.5) as (bench, twin, generator):
+    with opened("generator", DRIVER, direct=True) as (bench, twin, generator):
         retry, draw = Retry(lambda _: None, lambda _: None), random.Random(0)
         for turn in range(60):
             waveforms_v = [np.roll(each, turn) for each in WAVEFORMS_V]
@@ -181,6 +182,7 @@ def rig_of_twins():
     config = SimConfig(attenuator=DRIVER, serial=f"DRIVE{os.getpid()}")
     stop, limits = Stop(), Limits(0.5, 0.1)
     with (
+        without_watchdog(),
         SimBench(config) as sim,
         open_rig(sim.label.connections, limits, WAVELENGTH_M, stop=stop) as rig,
     ):

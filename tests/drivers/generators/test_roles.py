@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import defaultdict
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,8 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import tomlkit
-from benches import experiment
+from benches import experiment, without_sockets
 from instruments import EXAMPLES, WAVELENGTH_M, install, tell
+from watchdogs import without_watchdog
 
 from fsoharq.drivers import Guard, Limits
 from fsoharq.drivers.rig import open_rig
@@ -40,6 +42,13 @@ def _plug_in(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "plugin")
     install(tmp_path, monkeypatch, {PLUG_IN: "lab_templates:TemplateGenerator"})
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), str(EXAMPLES / "plugin")]))
+
+
+@pytest.fixture(autouse=True)
+def _watchdog(request):
+    """Only a test that names it starts its process."""
+    with nullcontext() if "watchdog" in request.node.name else without_watchdog():
+        yield
 
 
 @contextmanager
@@ -290,7 +299,8 @@ def test_the_examples_calibrate_true_and_run_and_the_report_names_the_limit(
 ):
     monkeypatch.setattr("fsoharq.drivers.sim.optics.path._AMPERES_PER_VOLT", 0.02)
     tables = tomlkit.parse((EXAMPLES / "benches" / f"{example}.toml").read_text("utf-8"))
-    with SimBench(SimConfig(serial=f"ROLE{os.getpid()}", **twins)) as sim:
+    monkeypatch.setattr("fsoharq.testbed.reporting.page._pictures", lambda _: defaultdict(str))
+    with SimBench(SimConfig(serial=f"ROLE{os.getpid()}", **twins)) as sim, without_sockets(sim):
         for role, connection in sim.label.connections.items():
             tables[role]["address"] = connection.address
         if "channel" in tables["attenuator"]:

@@ -3,12 +3,10 @@
 import math
 import os
 import threading
-import time
 
 import pytest
 from benches import eventually
-from stand_ins import Dog
-from watchdogs import watchdog_of
+from watchdogs import watchdog_of, without_watchdog
 
 from fsoharq.calibration import LaserCurve
 from fsoharq.drivers import Guard, Limits, Stop
@@ -25,10 +23,9 @@ WATCHDOG = "fsoharq.drivers.safety.guard.Watchdog"
 
 
 @pytest.fixture
-def sim(monkeypatch):
+def sim():
     """The watchdog's process is started only where it has a part to play."""
-    monkeypatch.setattr(WATCHDOG, lambda *_: Dog([], time))
-    with SimBench(SimConfig(serial=f"G{os.getpid()}", timeout_s=1)) as bench:
+    with without_watchdog(), SimBench(SimConfig(serial=f"G{os.getpid()}", timeout_s=1)) as bench:
         yield bench
 
 

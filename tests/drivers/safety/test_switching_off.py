@@ -9,7 +9,7 @@ from contextlib import closing, suppress
 import pytest
 from benches import eventually
 from instruments import tell
-from watchdogs import kill_tree
+from watchdogs import kill_tree, without_watchdog
 
 from fsoharq.drivers import Guard, Limits
 from fsoharq.drivers.registry import open_instrument
@@ -45,7 +45,7 @@ def test_no_reply_keeps_a_laser_on_or_passes_for_a_confirmation(laser, odd):
 def sim():
     """Both generators are on: the modulator's, and the one that drives the attenuator."""
     both = {"generator": "keysight-33500b", "attenuator": "keysight-33500b"}
-    with SimBench(SimConfig(serial=f"F{os.getpid()}", **both)) as bench:
+    with without_watchdog(), SimBench(SimConfig(serial=f"F{os.getpid()}", **both)) as bench:
         tell(bench.generator, "OUTP 1")
         tell(bench.attenuator, "OUTP 1")
         bench.generator.received_at.clear()

@@ -7,10 +7,11 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import eventually, experiment_text, running, served
+from benches import eventually, experiment_text, running, served, without_sockets
 from watchdogs import kill_tree, watchdog_of
 
 from fsoharq.errors import InUse
@@ -64,7 +65,8 @@ def test_after_a_kill_the_watchdog_ends_the_light_and_the_run_resumes(tmp_path, 
         before = open_run(out)
         assert before.status == "interrupted"
         kept = before.packets()
-        whole = resume(out, arm=True)
+        with without_sockets(sim):
+            whole = resume(out, arm=True)
     assert 0 < len(kept) < 700
     assert np.array_equal(whole.packets()[: len(kept)], kept)
     assert whole.packets()["packet"].tolist() == list(range(700))
@@ -112,6 +114,8 @@ def test_a_run_does_not_go_on_without_its_watchdog(tmp_path):
 @pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
 def test_off_stops_someone_elses_run_which_nothing_else_may_touch(tmp_path, laser):
     with mid_run(tmp_path, laser=laser) as (sim, process, path, out):
+        # Slow replies leave the run idle, while each of the next two waits a second for its lock.
+        sim.detector.config = replace(sim.config, latency_s=0.02)
         with pytest.raises(InUse):
             resume(out, arm=True)
         (finding,) = check(path)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from benches import eventually, experiment_text, running
 from buses import TRANSPORTS, on, prologix
-from watchdogs import kill_tree
+from watchdogs import kill_tree, without_watchdog
 
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.testbed import calibrate_bench, check, open_run, resume
@@ -39,7 +39,8 @@ def test_calibrate_run_kill_and_resume(transport, tmp_path, monkeypatch):
         for twin in twins:
             monkeypatch.setattr(twin, "queue_error", lambda *error: errors.append(error))
 
-        calibration = calibrate_bench(path, arm=True)
+        with without_watchdog():
+            calibration = calibrate_bench(path, arm=True)
         assert calibration.path_loss_db == pytest.approx(sim.label.path_loss_db, abs=0.1)
         assert not errors
 
