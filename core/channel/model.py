@@ -12,7 +12,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..checks import Floats, number
 
@@ -94,28 +94,38 @@ class CdfTable:
     knots_y: Floats
 
     def value(self, t: Floats) -> Floats:
-        return self._evaluate(self.values, t)
+        panel, x = self._locate(t)
+        return _polynomial(self.values, panel, x)
 
-    def slope(self, t: Floats) -> Floats:
-        return self._evaluate(self.slopes, t)
+    def value_and_slope(self, t: Floats) -> tuple[Floats, Floats]:
+        panel, x = self._locate(t)
+        return _polynomial(self.values, panel, x), _polynomial(self.slopes, panel, x)
 
     def invert(self, y: Floats) -> Floats:
         """The t at which the table takes the value y, by Newton's method from the knots."""
         t: Floats = np.interp(y, self.knots_y, self.knots_t)
         for _ in range(3):
-            t = np.clip(t - (self.value(t) - y) / self.slope(t), self.edges[0], self.edges[-1])
+            value, slope = self.value_and_slope(t)
+            t = self._within(t - (value - y) / slope)
         return t
 
-    def _evaluate(self, coefficients: Floats, t: Floats) -> Floats:
-        t = np.minimum(np.maximum(t, self.edges[0]), self.edges[-1])
+    def _within(self, t: Floats) -> Floats:
+        return np.asarray(np.minimum(np.maximum(t, self.edges[0]), self.edges[-1]))
+
+    def _locate(self, t: Floats) -> tuple[NDArray[np.intp], Floats]:
+        """Each t's panel, and its position within that."""
+        t = self._within(t)
         panel = self.edges[1:-1].searchsorted(t)
         left = self.edges[panel]
-        x = 2 * (t - left) / (self.edges[panel + 1] - left) - 1
-        total: Floats = coefficients[-1][panel]
-        for row in coefficients[-2::-1]:
-            total *= x
-            total += row[panel]
-        return total
+        return panel, 2 * (t - left) / (self.edges[panel + 1] - left) - 1
+
+
+def _polynomial(coefficients: Floats, panel: NDArray[np.intp], x: Floats) -> Floats:
+    total: Floats = coefficients[-1].take(panel)
+    for row in coefficients[-2::-1]:
+        total *= x
+        total += row.take(panel)
+    return total
 
 
 def y_of(log_cdf: Floats) -> Floats:
@@ -226,9 +236,9 @@ class Model(ABC):
         """
         z = np.asarray(z, dtype=float)
         t, table = _log(z), self._table
-        y = table.value(t)
+        y, slope = table.value_and_slope(t)
         with np.errstate(over="ignore"):
-            density = np.exp(y - np.exp(y) - t) * table.slope(t)
+            density = np.exp(y - np.exp(y) - t) * slope
         return np.where((z <= 0) | (t < table.edges[0]), 0.0, density)[()]
 
     def ppf(self, u: ArrayLike) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -27,6 +28,7 @@ def crude(past):
     return min(past[0].power_w * math.sqrt(lacking / past[0].snr), 0.35)
 
 
+@cache
 def markov_fades(age, packets):
     """The paper's fades (packets, rounds), this many coherence times apart, by none of our code."""
     generator = np.random.default_rng(1)
