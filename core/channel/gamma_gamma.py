@@ -13,7 +13,6 @@ cancellation, and does not care whether poles coincide, which is where series fa
 """
 
 import math
-import threading
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -245,17 +244,11 @@ def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
         working *= 2
 
 
-@lru_cache(maxsize=16)  # A context is slow to make, and to sum its first series of each kind.
-def _context(thread: int) -> Any:
-    """A thread's private mpmath context, so that the caller's precision stands."""
+def _arguments(channel: Channel, z: float, digits: int) -> tuple[Any, list[Any], Any, Any]:
+    """A private mpmath context, so the caller's precision stands, and in it α, β, ξ² and αβz."""
     import mpmath
 
-    return mpmath.mp.clone()
-
-
-def _arguments(channel: Channel, z: float, digits: int) -> tuple[Any, list[Any], Any, Any]:
-    """An mpmath context of this precision, and in it α, β, ξ² and αβz."""
-    mp = _context(threading.get_ident())
+    mp = mpmath.mp.clone()
     mp.dps = digits
     shapes = [mp.mpf(shape) for shape in channel.shapes]
     return mp, shapes, mp.mpf(channel.xi) ** 2, mp.fprod(shapes) * positive("z", z)

@@ -110,7 +110,9 @@ class CdfTable:
         return t
 
     def _within(self, t: Floats) -> Floats:
-        return np.asarray(np.minimum(np.maximum(t, self.edges[0]), self.edges[-1]))
+        """As np.clip, which takes several times as long on a few values."""
+        within: Floats = np.minimum(np.maximum(t, self.edges[0]), self.edges[-1])
+        return within
 
     def _locate(self, t: Floats) -> tuple[NDArray[np.intp], Floats]:
         """Each t's panel, and its position within that."""
@@ -121,10 +123,10 @@ class CdfTable:
 
 
 def _polynomial(coefficients: Floats, panel: NDArray[np.intp], x: Floats) -> Floats:
-    total: Floats = coefficients[-1].take(panel)
+    total: Floats = coefficients[-1][panel]
     for row in coefficients[-2::-1]:
         total *= x
-        total += row.take(panel)
+        total += row[panel]
     return total
 
 

@@ -48,13 +48,17 @@ class Importance:
     outage: Floats
 
     @classmethod
-    def of(cls, powers: Floats, outage: Floats, sums: Floats, weight: Floats) -> Self:
-        """From the `totals` of some paths, whose weights add up to about 1."""
+    def of(cls, powers: Floats, outage: Floats, sums: Floats, weight: Floats | None = None) -> Self:
+        """From the `totals` of some paths, whose weights are equal or add up to about 1."""
         knots = {}
         for j in np.flatnonzero(powers).tolist():
-            order = sums[j].argsort()
-            at = np.searchsorted(weight[order].cumsum(), _KNOTS).clip(max=order.size - 1)
-            knots[j] = _log(sums[j, order[at]])
+            if weight is None:  # To sort the values alone is much quicker.
+                ranked, shares = np.sort(sums[j]), np.full(sums.shape[1], 1 / sums.shape[1])
+            else:
+                order = sums[j].argsort()
+                ranked, shares = sums[j, order], weight[order]
+            at = np.searchsorted(shares.cumsum(), _KNOTS).clip(max=ranked.size - 1)
+            knots[j] = _log(ranked[at])
         return cls(knots, np.maximum(outage, _DEEPEST))
 
     def __call__(self, sums: Floats) -> Floats:

@@ -330,19 +330,21 @@ class OwnPolicy(PowerPolicy):
         """
         policy, powers, errors = self._copy(), np.zeros(fades.shape[::-1]), {}
         with np.errstate(all="ignore"):
-            for packet, gains in enumerate(_gains(scenario, fades).T.tolist()):
+            gains = _gains(scenario, fades).T
+            for packet, row in enumerate(gains):
                 heartbeat()
-                sent_w, error = policy._packet(gains)
+                sent_w, error = policy._packet(row)
                 if error:
                     policy = self._copy()
-                    sent_w, error = policy._packet(gains)
-                if error:
-                    errors[len(sent_w), packet] = error
+                    sent_w, error = policy._packet(row)
+                if error:  # Thousands of tracebacks would keep the garbage collector busy.
+                    errors[len(sent_w), packet] = type(error)(str(error))
                 powers[packet, : len(sent_w)] = sent_w
         reached = _reached(scenario, scenario.receiver.failing(powers.T, fades)) > _POSSIBLE
-        for place, failure in errors.items():
-            if reached[place]:
-                raise failure
+        for (j, packet), failure in errors.items():
+            if reached[j, packet]:
+                _, with_cause = self._copy()._packet(gains[packet])
+                raise with_cause or failure
         return np.asarray(powers.T * reached)
 
     def _copy(self) -> "OwnPolicy":
@@ -351,11 +353,11 @@ class OwnPolicy(PowerPolicy):
         except Exception:  # It holds a lock or a connection.
             return self
 
-    def _packet(self, gains: list[float]) -> tuple[list[float], InputError | None]:
+    def _packet(self, gains: Floats) -> tuple[list[float], InputError | None]:
         """Its powers through these γ/P², as far as any error."""
         past: list[PastRound] = []
         sent_w: list[float] = []
-        for gain in gains:
+        for gain in gains.tolist():
             try:
                 power_w = self.power(past)
             except InputError as error:

@@ -367,10 +367,10 @@ class Probed(BaseReceiver):
     def _asked(self, sent: Any, snrs: Floats) -> Floats:
         model, failed = self._own.model or OwnReceiver(self._own.name), np.ones(snrs.shape[::-1])
         generator = np.random.default_rng(0)
-        for row, transmitted, each in zip(failed, sent.T.tolist(), snrs.T.tolist(), strict=True):
+        for row, transmitted, each in zip(failed, sent.T, snrs.T, strict=True):
             heartbeat()
             model.start()
-            for j, observation in self._rounds(transmitted, each, generator):
+            for j, observation in self._rounds(transmitted.tolist(), each.tolist(), generator):
                 if model.accepts(observation):
                     row[j:] = 0
                     break

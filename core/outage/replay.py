@@ -111,7 +111,7 @@ def start_importance(scenario: Parameters, powers: Floats) -> Floats:
     """The `Importance` of each start."""
     rounds, outage = columns(scenario), replayed_outage(scenario, powers)
     sums = totals(scenario, powers, np.array([z[:: z.size // _RANKED + 1] for z in rounds]))
-    importance = Importance.of(powers, outage, sums, np.full(sums.shape[1], 1 / sums.shape[1]))
+    importance = Importance.of(powers, outage, sums)
     return np.concatenate([importance(totals(scenario, powers, z)) for z in chunks(scenario)])
 
 
