@@ -179,6 +179,10 @@ class Code:
 
 @lru_cache(maxsize=256)
 def _format(code: Code, rate: float) -> Format:
+    # The receiver needs these. Load them now, and not at its first capture with the laser on.
+    import scipy.linalg
+    import scipy.ndimage  # noqa: F401
+
     if rate < LEAST_RATE:
         raise Refused(f"The modem needs a rate of {LEAST_RATE:g} or more, not {rate:g}.")
     symbols = math.ceil(code.bits / rate - 1e-9)

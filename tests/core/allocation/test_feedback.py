@@ -196,6 +196,12 @@ def test_a_policy_that_is_sure_to_fail_is_refused_in_planning(policy, error, cau
         allocate(PAPER, policy=policy)
 
 
+def test_a_policys_own_exception_is_kept_as_the_cause():
+    with pytest.raises(InputError) as refusal:
+        allocate(PAPER, policy=lambda past: past[-1].power_w)
+    assert isinstance(refusal.value.__cause__, IndexError)
+
+
 def test_a_policy_need_have_no_answer_once_an_ack_is_due():
     def exact(past):
         return math.sqrt(1.1 - sum(each.snr for each in past) / NEEDED) * 0.3

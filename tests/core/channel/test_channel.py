@@ -109,8 +109,11 @@ def test_bad_parameters_are_named(name, bad):
         Channel(**{"alpha": 2, "beta": 3, name: bad})
 
 
-def test_importing_core_leaves_the_slow_libraries_alone():
+def test_slow_libraries_load_only_when_needed_and_the_modems_before_any_capture():
     slow = {"cvxpy", "mpmath", "scipy.stats", "scipy.optimize", "scipy.ndimage", "matplotlib"}
-    code = "import sys; from fsoharq.core import *; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not slow & set(loaded)
+    code = "import sys; from fsoharq.core import *; print(*sys.modules)\n"
+    code += "Code().format(1); print(*sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    imported, coded = (set(line.split()) for line in printed.splitlines())
+    assert not slow & imported
+    assert {"scipy.linalg", "scipy.ndimage"} <= coded
