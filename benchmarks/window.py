@@ -47,8 +47,7 @@ from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.gui.charts.live import Live
 from fsoharq.gui.forms.drafts import Draft
 from fsoharq.gui.jobs.worker import as_lines
-from fsoharq.gui.memory import Memory
-from fsoharq.gui.window import Window
+from fsoharq.gui.window import Memory, Window
 from fsoharq.testbed import Packet, calibrate_bench, open_run, parse_experiment, run
 from fsoharq.testbed.operations.simulated import bench_text
 from fsoharq.testbed.records import Progress, RunRecord, Started
@@ -176,7 +175,7 @@ def scale(window: Window, folder: Path) -> list[Row]:
     run(parse_experiment(text(1024)), out=folder / "replayed.sqlite", listen=records.append)
     packets = itertools.cycle([each for each in records if isinstance(each, Packet)])
     progress = next(each for each in records if isinstance(each, Progress))
-    live = Live(window.session.news.emit, lambda: False)
+    live = Live(window.session.updates.emit, lambda: False)
     live(next(each for each in records if isinstance(each, Started)))
     window.tabs.setCurrentWidget(window.live)
 

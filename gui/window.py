@@ -1,26 +1,25 @@
 """The main window: its parts, what it remembers, and closing with the laser off."""
 
 import gc
+import json
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import ParamSpec
 
-from PyQt6.QtCore import QSettings, Qt, QTimer
+from PyQt6.QtCore import QByteArray, QSettings, Qt, QTimer
 from PyQt6.QtGui import QAction, QActionGroup, QCloseEvent, QGuiApplication
 from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QSplitter, QWidget
 
 from ..core.output.chart import Chart
 from ..drivers.safety.stopping import Stop
-from ..errors import LaserNotOff
+from ..errors import InputError, LaserNotOff
 from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
-from .control.worker import ignore
 from .forms.drafts import Draft
 from .jobs import browsing
-from .memory import Memory
 from .pages.align import AlignPage
 from .pages.bench import BenchPage
 from .pages.calibration import CalibrationPage
@@ -34,7 +33,8 @@ from .theme import THEMES, apply_theme
 from .widgets.bars import OFF_KEYS, Banners, SafetyBar, StatusBar
 from .widgets.chart_view import ChartView, export_figure
 from .widgets.dialogs import FIRST_PAGE, Guide, Item, WireDialog, about, menu_bar
-from .widgets.parts import GAP, button, column, scrolling, tabs
+from .widgets.layout import GAP, column, scrolling, tabs
+from .widgets.parts import button
 
 P = ParamSpec("P")
 _CLOSE_TIMEOUT_MS = 10_000  # for a job to end once the light is off; it then ends by itself
@@ -58,6 +58,61 @@ _LOST_BY_CLOSING = {
     "playback": "Fades are playing. Closing stops them and switches the laser off.",
     "calibration": "A calibration is in progress. Closing abandons it and switches the laser off.",
 }
+_FORMAT = "v1"  # of the remembered values
+
+
+class Memory:
+    """What is kept from one opening to the next, as text. A damaged value counts as absent."""
+
+    def __init__(self, settings: QSettings) -> None:
+        self._settings = settings
+        self._kept: dict[str, str] = {}
+
+    def text(self, key: str) -> str:
+        value = self._settings.value(f"{_FORMAT}/{key}")
+        return value if isinstance(value, str) else ""
+
+    def keep(self, key: str, value: str | Path | QByteArray) -> None:
+        text = value.toHex().data().decode() if isinstance(value, QByteArray) else str(value)
+        if self._kept.get(key) != text:  # Setting even the same value rewrites the file.
+            self._kept[key] = text
+            self._settings.setValue(f"{_FORMAT}/{key}", text)
+
+    def folder(self, key: str) -> Path | None:
+        """None unless it is still there."""
+        path = Path(self.text(key))
+        return path if path.is_absolute() and path.is_dir() else None
+
+    def state(self, key: str) -> QByteArray:
+        return QByteArray.fromHex(QByteArray(self.text(key).encode(errors="replace")))
+
+    def keep_draft(self, key: str, draft: Draft) -> None:
+        """Its path, and any unsaved text, so that closing never has to ask."""
+        self.keep(key, json.dumps([str(draft.path or ""), draft.text, draft.saved]))
+
+    def draft(self, key: str) -> Draft | None:
+        """If the file has changed meanwhile, it is loaded in place of the unsaved text."""
+        try:
+            path, text, saved = json.loads(self.text(key))
+            if path and (current := Draft.load(Path(path))).text != saved:
+                return current
+            draft = Draft(text, Path(path) if path else None)
+        except (InputError, ValueError, TypeError):
+            return None
+        draft.saved = saved
+        return draft
+
+    def keep_rows(self, key: str, rows: list[list[str]]) -> None:
+        self.keep(key, json.dumps(rows))
+
+    def rows(self, key: str) -> list[list[str]]:
+        try:
+            return [list(map(str, row)) for row in json.loads(self.text(key))]
+        except (ValueError, TypeError):
+            return []
+
+    def flush(self) -> None:
+        self._settings.sync()
 
 
 class Window(QWidget):
@@ -106,7 +161,7 @@ class Window(QWidget):
             self.experiment.open(experiment)
         if bench:
             self.bench.open(bench)
-        session.tell(unfinished if unfinished and not experiment else self._opening_notice(here))
+        session.notify(unfinished if unfinished and not experiment else self._opening_notice(here))
         self._remembering = repeating(self, self._remember, _REMEMBER_MS)
         session.began.connect(self._remember)
         runner.changed.connect(self._remember)
@@ -225,7 +280,7 @@ class Window(QWidget):
             return
         play = self._on("Playback", self.playback.play.click)
         ways = ("Play the campaign", play), ("Measure HARQ", self._measure)
-        self.session.tell(Notice("This experiment has a playback campaign.", actions=ways))
+        self.session.notify(Notice("This experiment has a playback campaign.", actions=ways))
 
     def _measure(self) -> None:
         if experiment := self.experiment.validated():
@@ -249,6 +304,10 @@ class Window(QWidget):
             text = f"The run “{run.name}” was left unfinished, after {run.packets:,} packets."
             self.banners.offer.post(Notice(text, actions=(("Resume run", resume),)))
 
+    def _splitters(self) -> dict[str, QSplitter]:
+        named = (each for each in self.findChildren(QSplitter) if each.objectName())
+        return {f"split/{each.objectName()}": each for each in named}
+
     def _recall(self, *, same_bench: bool) -> Notice | None:
         memory = self._memory
         for action in self.themes.actions():
@@ -257,15 +316,13 @@ class Window(QWidget):
         if not self.restoreGeometry(memory.state("geometry")) and (screen := self.screen()):
             room = screen.availableGeometry()
             self.resize(min(1500, room.width()), min(900, room.height() - 40))
-        for each in self.findChildren(QSplitter):
-            if each.objectName():
-                each.restoreState(memory.state(f"split/{each.objectName()}"))
+        for key, each in self._splitters().items():
+            each.restoreState(memory.state(key))
         self.runner.restore(memory.rows("queue"))
         self.bench.restore(memory.draft("bench"), in_use=same_bench and bool(memory.text("own")))
         if unfinished := memory.text("unfinished"):
-            self.session.instruments.submit(  # the worker that has started already
-                browsing.read_listing, Path(unfinished), done=self._offer_to_resume, failed=ignore
-            )
+            worker = self.session.instruments  # which has started already
+            worker.submit(browsing.read_listing, Path(unfinished), done=self._offer_to_resume)
         self.recording.restore(memory.draft("recording"))
         self.playback.form.load(memory.draft("playback") or Draft())
         return self.experiment.restore(memory.draft("experiment"))
@@ -279,9 +336,8 @@ class Window(QWidget):
         memory.keep("runs", "" if folder == self._usual_folder else folder)
         if not self._scripted:
             memory.keep("usual-runs", self._usual_folder)
-        for each in self.findChildren(QSplitter):
-            if each.objectName():
-                memory.keep(f"split/{each.objectName()}", each.saveState())
+        for key, each in self._splitters().items():
+            memory.keep(key, each.saveState())
         memory.keep_draft("experiment", self.experiment.form.draft)
         memory.keep_draft("bench", self.bench.draft)
         memory.keep_draft("recording", self.recording.form.draft)
@@ -310,7 +366,7 @@ class Window(QWidget):
         was, self._alarmed = self._alarmed, bool(self.session.laser.alarm)
         about_alarm = "known to be off" in self.status_bar.notice.text.text()
         if was != self._alarmed and (self._alarmed or about_alarm):
-            self.session.tell(None)
+            self.session.notify(None)
 
     def _close_soon(self) -> None:
         if self._closing:
@@ -348,7 +404,7 @@ class Window(QWidget):
             event.ignore()
         elif laser.alarm and not self._forced:
             self._closing = False
-            session.tell(Notice("The window stays open until the laser is known to be off."))
+            session.notify(Notice("The window stays open until the laser is known to be off."))
             event.ignore()
         else:
             self._closing = False

@@ -44,7 +44,7 @@ class Runner(Child):
         self._allowed_w = 0.0
         self._dequeued: Queued | None = None  # It goes back into the queue if it never begins.
         self._logged: set[str] = set()  # the texts of the current run's events
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.stopped.connect(self._halt)
 
     def start(self, experiment: Queued, apply: Callable[[Fix], object] | None = None) -> bool:
@@ -148,15 +148,15 @@ class Runner(Child):
         """Those that are waiting now may start unasked, if they need no more light than this."""
         self._allowed = dict.fromkeys(self.queue, launch_w)
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, Opened):
-            self.path = self.unfinished = news.path
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, Opened):
+            self.path = self.unfinished = update.path
             self._dequeued = None
-            self._logged = {each.text for each in news.events}
-            self.stored.emit(news.path)
-        elif isinstance(news, Event):
-            self._logged.add(news.text)
-        elif isinstance(news, ConsentRequest) and news.launch_w <= self._allowed_w:
+            self._logged = {each.text for each in update.events}
+            self.stored.emit(update.path)
+        elif isinstance(update, Event):
+            self._logged.add(update.text)
+        elif isinstance(update, ConsentRequest) and update.launch_w <= self._allowed_w:
             self._session.answer(True)
 
     def _done(self, warnings: list[str]) -> None:
@@ -170,7 +170,7 @@ class Runner(Child):
             if warnings:
                 count = f"{len(warnings)} warnings; the last" if warnings[1:] else "a warning"
                 text += f" It has {count}: {sentence(warnings[-1])}"
-            self._session.tell(Notice(text, "warning" if warnings else "good", tab="Live"))
+            self._session.notify(Notice(text, "warning" if warnings else "good", tab="Live"))
             self.stored.emit(self.path)
         if self.queue_running:
             self.run_queue()
@@ -197,4 +197,4 @@ class Runner(Child):
             text = f"{notice.text} Its packets so far are stored."
             notice = replace(notice, text=text, actions=(("Resume run", resume),))
             self.stored.emit(path)
-        self._session.tell(replace(notice, tab="Experiment" if refused else "Live"))
+        self._session.notify(replace(notice, tab="Experiment" if refused else "Live"))

@@ -20,7 +20,7 @@ from ..jobs.bench import ConsentRequest, LaserReport
 from ..jobs.worker import WireLogBuffer, as_fsoharq_error
 from ..qt import Child, one_shot, repeating, signal
 from .notices import Notice, ending, failure
-from .worker import Worker, WorkerDied, ignore
+from .worker import Failed, Worker, WorkerDied
 
 
 class LaserState(Child):
@@ -101,15 +101,16 @@ class Session(Child):
     changed = signal()
     bench_changed = signal()
     began = signal(str)
-    news = signal(object)
+    updates = signal(object)
     stopped = signal()
-    told = signal(object)  # a Notice, or None to clear it
+    notified = signal(object)  # a Notice, or None to clear it
     logged = signal(object)  # an Event that the operator caused
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
-        self.instruments, self.files = Worker(self), Worker(self, low_priority=True)
-        self.solver = Worker(self, low_priority=True)
+        self.instruments = Worker(self, lambda _: None)  # A poll that fails is simply repeated.
+        self.files = Worker(self, self.fail, low_priority=True)
+        self.solver = Worker(self, self.fail, low_priority=True)
         self.laser = LaserState(self)
         self.bench: Bench | None = None
         self.simulated, self.not_ready_reason = True, ""
@@ -127,8 +128,8 @@ class Session(Child):
     def idle(self) -> bool:
         return self.job is None and not self.laser.switching
 
-    def tell(self, notice: Notice | None) -> None:
-        self.told.emit(notice)
+    def notify(self, notice: Notice | None) -> None:
+        self.notified.emit(notice)
 
     def log(
         self, text: str, kind: Literal["notice", "note", "warning", "fault"] = "notice"
@@ -136,7 +137,7 @@ class Session(Child):
         self.logged.emit(Event(time.time(), kind, text))
 
     def fail(self, error: FsoharqError) -> None:
-        self.tell(failure(error))
+        self.notify(failure(error))
 
     def warn(self, text: str) -> None:
         self.fail(InputError(text))
@@ -149,13 +150,13 @@ class Session(Child):
             self.fail(error)
 
     def write(self, job: Callable[..., Sequence[Path]], what: object, out: Path) -> None:
-        """Have `job(port, what, out)` write its files, and say which they were."""
+        """Have `job(context, what, out)` write its files, and say which they were."""
 
         def wrote(paths: Sequence[Path]) -> None:
-            self.tell(Notice(f"Wrote {' and '.join(map(str, paths))}.", "good"))
+            self.notify(Notice(f"Wrote {' and '.join(map(str, paths))}.", "good"))
 
-        self.tell(Notice(f"Writing {out.name}…"))
-        self.files.submit(job, what, out, done=wrote, failed=self.fail)
+        self.notify(Notice(f"Writing {out.name}…"))
+        self.files.submit(job, what, out, done=wrote)
 
     def use_bench(
         self, bench: Bench | None, not_ready_reason: str = "", invalid_file: Path | None = None
@@ -192,7 +193,7 @@ class Session(Child):
                 if bench == self.bench:
                     self._on_laser_report(report)
 
-            self.instruments.submit(bench_jobs.poll_laser, bench, done=seen, failed=ignore)
+            self.instruments.submit(bench_jobs.poll_laser, bench, done=seen)
 
     def _on_laser_report(self, report: LaserReport) -> None:
         if self.laser.switching:
@@ -222,9 +223,9 @@ class Session(Child):
         work: Callable[..., Any],
         *arguments: object,
         done: Callable[[Any], object],
-        failed: Callable[[FsoharqError], object] | None = None,
+        failed: Failed | None = None,
     ) -> bool:
-        """Start `work(port, bench, *arguments)`, unless the bench is busy or not ready."""
+        """Start `work(context, bench, *arguments)`, unless the bench is busy or not ready."""
         if not (self.idle and self._ready()):
             return False
 
@@ -237,36 +238,41 @@ class Session(Child):
             if failed:
                 failed(error)
             elif isinstance(error, Stopped) or not self.laser.alarm:
-                self.tell(ending(job, error))
+                self.notify(ending(job, error))
 
         self.instruments.submit(
-            work, self.bench, *arguments, done=succeeded, failed=ended_in_error, news=self._hear
+            work,
+            self.bench,
+            *arguments,
+            done=succeeded,
+            failed=ended_in_error,
+            updates=self._on_update,
         )
         self.job, self.stopping, self.paused, self._job_has_laser = job, False, False, False
-        self.tell(None)
+        self.notify(None)
         self.began.emit(job)
         self.changed.emit()
         return True
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, LaserStatus):
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, LaserStatus):
             self._job_has_laser = True
-            self.laser.read_back(news)
-        elif isinstance(news, LaserReport):
-            self._on_laser_report(news)
-        elif isinstance(news, ConsentRequest) and not self.stopping:
-            self.question, self._resuming, self._last_question = news, False, news
+            self.laser.read_back(update)
+        elif isinstance(update, LaserReport):
+            self._on_laser_report(update)
+        elif isinstance(update, ConsentRequest) and not self.stopping:
+            self.question, self._resuming, self._last_question = update, False, update
             self.changed.emit()
         elif (
             self.built_in
             and not self._job_has_laser
-            and isinstance(news, Step) != bool(self.laser.on)
+            and isinstance(update, Step) != bool(self.laser.on)
         ):
             # Its own calibration reports only its steps, and ends with the laser confirmed off.
-            if calibrating := isinstance(news, Step):
+            if calibrating := isinstance(update, Step):
                 self.log("The built-in bench is calibrating itself.")
             self.laser.read_back(LaserStatus(calibrating, 0.0))
-        self.news.emit(news)
+        self.updates.emit(update)
 
     def _ended(self, error: FsoharqError | None) -> None:
         self.job, self.question, self.stopping, self.paused = None, None, False, False
@@ -332,7 +338,7 @@ class Session(Child):
             self._guard_timeout.start(_GUARD_MS)
         self.stop(reason)
         if not (self.job or self.bench or self._invalid_file):
-            self.tell(Notice(_NO_LASER, "warning"))
+            self.notify(Notice(_NO_LASER, "warning"))
 
     def _switch_off_directly(self) -> None:
         self._guard_timeout.stop()

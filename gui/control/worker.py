@@ -22,31 +22,36 @@ from ..jobs.worker import MessagePipe
 from ..qt import Child, signal
 
 T = TypeVar("T")
+Failed = Callable[[FsoharqError], object]
 
 
 class WorkerDied(FsoharqError):
     """The process ended during a job."""
 
 
-def ignore(_: object) -> None:
+def _ignore(_: object) -> None:
     pass
 
 
 class _Listeners(NamedTuple):
     job: Callable[..., object]
-    done: Callable[[Any], object] = ignore
-    failed: Callable[[FsoharqError], object] = ignore
-    news: Callable[[Any], object] = ignore
+    done: Callable[[Any], object] = _ignore
+    failed: Failed = _ignore
+    updates: Callable[[Any], object] = _ignore
 
 
 class Worker(Child):
-    """A worker process, started when first needed and again after it has died."""
+    """A worker process, started when first needed and again after it has died.
+
+    `failed` is given the error of any job that has no listener of its own for it.
+    """
 
     wire = signal(list)
     _received = signal(object)
 
-    def __init__(self, parent: QObject, *, low_priority: bool = False) -> None:
+    def __init__(self, parent: QObject, failed: Failed, *, low_priority: bool = False) -> None:
         super().__init__(parent)
+        self._failed = failed
         self.process: subprocess.Popen[bytes] | None = None
         self._pipe: MessagePipe | None = None
         self._low_priority, self._closed = low_priority, False
@@ -90,13 +95,13 @@ class Worker(Child):
         job: Callable[..., T],
         *arguments: object,
         done: Callable[[T], object],
-        failed: Callable[[FsoharqError], object],
-        news: Callable[[Any], object] = ignore,
+        failed: Failed | None = None,
+        updates: Callable[[Any], object] = _ignore,
     ) -> None:
-        """Queue `job(port, *arguments)`. The listeners are called on the window's thread."""
+        """Queue `job(context, *arguments)`. The listeners are called on the window's thread."""
         self.ensure_started()
         number, call = next(self._numbers), pickle.dumps((job, arguments))
-        self._jobs[number] = _Listeners(job, done, failed, news)
+        self._jobs[number] = _Listeners(job, done, failed or self._failed, updates)
         self.order("job", number, call)
 
     def discard(self, job: Callable[..., object]) -> None:
@@ -120,8 +125,8 @@ class Worker(Child):
             for listeners in jobs.values():
                 text = f"The process that did the work ended unexpectedly ({value})."
                 listeners.failed(WorkerDied(text))
-        elif kind == "news":
-            self._jobs[number].news(value)
+        elif kind == "update":
+            self._jobs[number].updates(value)
         else:
             listeners = self._jobs.pop(number)
             (listeners.done if kind == "done" else listeners.failed)(value)

@@ -7,14 +7,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import (
-    AbstractContextManager,
-    ExitStack,
-    closing,
-    contextmanager,
-    nullcontext,
-    suppress,
-)
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,7 +28,7 @@ from ...testbed.running import start as campaign
 from ...testbed.settings.bench import Bench, parse_bench, stored_calibration
 from ...testbed.settings.experiment import parse_experiment
 from ..charts.live import Live
-from .worker import Port
+from .worker import JobContext
 
 POLL_S = 1.5  # between polls of an idle laser
 _ON_THIS_MACHINE = re.compile(r"\b127\.0\.0\.1\b|\blocalhost\b|^/dev/(pts/|ttys)")
@@ -66,44 +59,49 @@ def known_simulated(bench: Bench) -> bool:
     return marked and bool(_ON_THIS_MACHINE.search(address))
 
 
-def poll_laser(_: Port, bench: Bench) -> LaserReport:
+def poll_laser(_: JobContext, bench: Bench) -> LaserReport:
     try:
         return LaserReport(bench.source.status())
     except FsoharqError as error:
         return LaserReport(None, str(error))
 
 
-def consent(port: Port, bench: Bench | None) -> Arm:
+def consent(job: JobContext, bench: Bench | None) -> Arm:
     def ask(launch_w: float, cautions: Sequence[str]) -> bool:
-        port.control.check()
-        port.answer = None
-        port.tell(ConsentRequest(launch_w, " ".join(cautions)))
+        job.control.check()
+        job.answer = None
+        job.send(ConsentRequest(launch_w, " ".join(cautions)))
         poll_at = time.monotonic() + POLL_S
-        while port.answer is None:
-            port.control.sleep(0.02)
+        while job.answer is None:
+            job.control.sleep(0.02)
             if bench and time.monotonic() > poll_at:  # The operator may be closing the interlock.
-                port.tell(poll_laser(port, bench))
+                job.send(poll_laser(job, bench))
                 poll_at = time.monotonic() + POLL_S
-        return port.answer
+        return job.answer
 
     return ConsentDialog(ask)
 
 
-def measure(port: Port, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:
+def measure(job: JobContext, bench: Bench | None, text: str, folder: Path, out: Path) -> list[str]:
     """Like `resume`, it returns the run's warnings."""
-    live = Live(port.tell, lambda: port.backlogged)
-    with port.wire_log.listening(alone=True), live:
-        experiment, arm = parse_experiment(text, folder), consent(port, bench)
-        run = campaign.run(experiment, bench, out=out, arm=arm, control=port.control, listen=live)
+    live = Live(job.send, lambda: job.backlogged)
+    with job.wire_log.listening(alone=True), live:
+        experiment, arm = parse_experiment(text, folder), consent(job, bench)
+        run = campaign.run(experiment, bench, out=out, arm=arm, control=job.control, listen=live)
     return run.warnings
 
 
-def resume(port: Port, bench: Bench | None, path: Path) -> list[str]:
-    live = Live(port.tell, lambda: port.backlogged, port.control.check)
-    with port.wire_log.listening(alone=True), live:
-        arm = consent(port, bench)
-        run = campaign.resume(path, bench, arm=arm, control=port.control, listen=live)
+def resume(job: JobContext, bench: Bench | None, path: Path) -> list[str]:
+    live = Live(job.send, lambda: job.backlogged, job.control.check)
+    with job.wire_log.listening(alone=True), live:
+        arm = consent(job, bench)
+        run = campaign.resume(path, bench, arm=arm, control=job.control, listen=live)
     return run.warnings
+
+
+def built_in_config() -> SimConfig:
+    """Its serial number is new, since a laser is locked by that against other programs."""
+    return SimConfig(serial=secrets.token_hex(4).upper())
 
 
 @contextmanager
@@ -112,38 +110,38 @@ def or_simulated(bench: Bench | None) -> Iterator[Bench]:
     if bench is not None:
         yield bench
         return
-    config = SimConfig(serial=secrets.token_hex(4).upper())
+    config = built_in_config()
     with tempfile.TemporaryDirectory() as folder, spawn(config) as served:
         yield parse_bench(bench_text(served.label, config), Path(folder) / "bench.toml")
 
 
-def built_in_bench(_: Port) -> Bench:
+def built_in_bench(_: JobContext) -> Bench:
     """For its limits. Its instruments are gone by the time that it is returned."""
     with or_simulated(None) as bench:
         return bench
 
 
-def calibrate(port: Port, bench: Bench | None, li: Mapping[str, Any]) -> Calibration:
+def calibrate(job: JobContext, bench: Bench | None, li: Mapping[str, Any]) -> Calibration:
     """`li` holds the arguments of `read_li_table`, or nothing."""
     from ...calibration.tables import read_li_table
 
     if li and "path" not in li:
         raise InputError("The options for reading an L-I table need the table's file.")
     table = read_li_table(**li) if li else None
-    with port.wire_log.listening(alone=True), or_simulated(bench) as used:
-        arm = bench is None or consent(port, bench)
-        return calibrate_bench(used, arm=arm, li_table=table, stop=port.control, listen=port.tell)
+    with job.wire_log.listening(alone=True), or_simulated(bench) as used:
+        arm = bench is None or consent(job, bench)
+        return calibrate_bench(used, arm=arm, li_table=table, stop=job.control, listen=job.send)
 
 
-def check_bench(port: Port, bench: Bench | None, rehearse: bool = False) -> list[Finding]:
+def check_bench(job: JobContext, bench: Bench | None, rehearse: bool = False) -> list[Finding]:
     # Not alone, since the search for a failure's cause reads the wire log too.
-    with port.wire_log.listening(), or_simulated(bench) as used:
-        findings = check(used, rehearse=rehearse, arm=consent(port, None), stop=port.control)
+    with job.wire_log.listening(), or_simulated(bench) as used:
+        findings = check(used, rehearse=rehearse, arm=consent(job, None), stop=job.control)
     # The built-in bench calibrates itself for each run.
     return [each for each in findings if bench or each.subject != "calibration"]
 
 
-def find_instruments(_: Port) -> tuple[list[Attached], list[str]]:
+def find_instruments(_: JobContext) -> tuple[list[Attached], list[str]]:
     """What is attached, and what may be keeping more off the list."""
     found = attached()
     return found, obstacles(found)
@@ -177,41 +175,31 @@ def _repeating(step: Callable[[], None], every_s: float) -> Iterator[None]:
         thread.join()
 
 
-def _polling_laser(port: Port, bench: Bench | None) -> AbstractContextManager[None]:
-    """Keep the laser's state in the top bar up to date while no guard holds the laser."""
-    if bench is None:
-        return nullcontext()
-    return _repeating(lambda: port.tell(poll_laser(port, bench)), POLL_S)
-
-
-@contextmanager
-def _reading_laser_meter(port: Port, bench: Bench) -> Iterator[None]:
+def _read_laser_meter(job: JobContext, bench: Bench, stack: ExitStack) -> None:
     """Read a simulated bench's second meter, as the operator would hold one at a real laser."""
-    with ExitStack() as stack:
-        with suppress(FsoharqError):  # Alignment needs none.
-            if known_simulated(bench) and (where := laser_meter(bench)):
-                meter = stack.enter_context(closing(open_instrument(where)))
-                meter.prepare(bench.source.wavelength_m)
 
-                def read() -> None:
-                    with suppress(FsoharqError):
-                        port.tell(AtLaser(meter.read()))
+    def read() -> None:
+        with suppress(FsoharqError):
+            job.send(AtLaser(meter.read()))
 
-                stack.enter_context(_repeating(read, _METER_S))
-        yield
+    with suppress(FsoharqError):  # Alignment needs none.
+        if known_simulated(bench) and (where := laser_meter(bench)):
+            meter = stack.enter_context(closing(open_instrument(where)))
+            meter.prepare(bench.source.wavelength_m)
+            stack.enter_context(_repeating(read, _METER_S))
 
 
-def align(port: Port, bench: Bench | None, light: bool, top: Level | None) -> bool:
+def align(job: JobContext, bench: Bench | None, light: bool, top: Level | None) -> bool:
     """As `monitor`, whose orders the window sends."""
 
-    def tell(news: AlignmentUpdate) -> None:
-        if not (isinstance(news, View) and port.backlogged):
-            port.tell(news)
+    def forward(update: AlignmentUpdate) -> None:
+        if not (isinstance(update, View) and job.backlogged):
+            job.send(update)
 
-    with (
-        port.wire_log.listening(alone=True),
-        or_simulated(bench) as used,
-        _reading_laser_meter(port, used) if light else _polling_laser(port, bench),
-    ):
-        arm = light and (bench is None or consent(port, bench))
-        return monitor(used, arm=arm, top=top, orders=port.orders, stop=port.control, listen=tell)
+    with job.wire_log.listening(alone=True), or_simulated(bench) as used, ExitStack() as stack:
+        if light:
+            _read_laser_meter(job, used, stack)
+        elif bench:  # No guard holds the laser, so nothing else would report its state.
+            stack.enter_context(_repeating(lambda: job.send(poll_laser(job, bench)), POLL_S))
+        arm = light and (bench is None or consent(job, bench))
+        return monitor(used, arm=arm, top=top, orders=job.orders, stop=job.control, listen=forward)

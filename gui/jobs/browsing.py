@@ -33,7 +33,7 @@ from ..charts import signal
 from ..charts.point import MARKS, TOO_FEW, headline, informative, outcome_of
 from ..forms.drafts import Draft
 from .playing import BUILT_IN_FILE
-from .worker import Port
+from .worker import JobContext
 
 _POINTS_LISTED = 200
 _PARTIAL_LIST_AFTER_S = 0.5
@@ -84,48 +84,34 @@ class Overlay:
     warnings: tuple[str, ...]
 
 
-def _started(run: Run | Campaign) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(run.header.created_s))
-
-
-def _campaign_listing(run: Campaign) -> Listing:
-    counted = sorted((each for each in run.points if each["sent"]), key=lambda each: each["loss"])
-    losses = " to ".join(dict.fromkeys(map(loss_text, counted[:1] + counted[-1:])))
-    return Listing(
+def _listing(run: Run | Campaign) -> Listing:
+    header = run.header
+    listing = Listing(
         run.path,
         run.status,
         run.name,
-        differs="playback campaign",
-        started=_started(run),
-        packets=sum(each["sent"] for each in counted),
+        started=time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(header.created_s)),
         simulated=run.simulated,
-        own_bench=run.simulated and Path(run.header.bench_path or "").name == BUILT_IN_FILE,
-        bench_path=run.header.bench_path,
+        bench_path=header.bench_path,
         notes=tuple(run.notes),
+    )
+    if isinstance(run, Run):
+        packets = sum(counts.tally.packets for counts in run.counts)
+        own_bench = header.simulator is not None
+        return replace(listing, packets=packets, own_bench=own_bench, captures=bool(run.decodings))
+    counted = sorted((each for each in run.points if each["sent"]), key=lambda each: each["loss"])
+    losses = " to ".join(dict.fromkeys(map(loss_text, counted[:1] + counted[-1:])))
+    return replace(
+        listing,
+        differs="playback campaign",
+        packets=sum(each["sent"] for each in counted),
+        own_bench=run.simulated and Path(header.bench_path or "").name == BUILT_IN_FILE,
         outage=Cell(losses, counted[0]["loss"]) if counted else _BLANK,
         campaign=True,
     )
 
 
-def _listing(run: Run | Campaign) -> Listing:
-    if isinstance(run, Campaign):
-        return _campaign_listing(run)
-    header = run.header
-    return Listing(
-        run.path,
-        run.status,
-        run.name,
-        started=_started(run),
-        packets=sum(counts.tally.packets for counts in run.counts),
-        simulated=run.simulated,
-        own_bench=header.simulator is not None,
-        bench_path=header.bench_path,
-        captures=bool(run.decodings),
-        notes=tuple(run.notes),
-    )
-
-
-def read_listing(_: Port, path: Path) -> Listing:
+def read_listing(_: JobContext, path: Path) -> Listing:
     return _listing(as_stored(path))
 
 
@@ -169,7 +155,7 @@ def _differences(runs: Sequence[Run]) -> list[str]:
     return found
 
 
-def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]:
+def list_runs(job: JobContext, folder: Path, others: set[Path]) -> list[Listing]:
     """The runs in a folder, and `others`, the newest first. Results that are slow come second."""
     stored, unreadable = [], []
     for path in filter(Path.is_file, {*folder.glob("*.sqlite"), *others}):
@@ -183,17 +169,17 @@ def list_runs(port: Port, folder: Path, others: Sequence[Path]) -> list[Listing]
     runs = {at: run for at, run in enumerate(stored) if isinstance(run, Run)}
     for at, words in zip(runs, _differences([*runs.values()]) if runs else (), strict=True):
         found[at] = replace(found[at], differs=words)
-    tell_at = time.monotonic() + _PARTIAL_LIST_AFTER_S
+    send_at = time.monotonic() + _PARTIAL_LIST_AFTER_S
     for at, run in runs.items():
-        if time.monotonic() > tell_at:
-            port.tell(found + unreadable)
-            tell_at = math.inf
+        if time.monotonic() > send_at:
+            job.send(found + unreadable)
+            send_at = math.inf
         outage, ratio = _results(run)
         found[at] = replace(found[at], outage=outage, ratio=ratio)
     return found + unreadable
 
 
-def settings_of(_: Port, path: Path) -> str:
+def settings_of(_: JobContext, path: Path) -> str:
     """The run's experiment as it was written, with its recording's whole path."""
     run = as_stored(path)
     draft = Draft(run.header.experiment)
@@ -270,7 +256,7 @@ def _campaign_overlay(runs: Sequence[Campaign]) -> Overlay:
     )
 
 
-def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
+def overlay(_: JobContext, paths: Sequence[Path]) -> Overlay:
     stored = [as_stored(path) for path in paths]
     if campaigns := campaigns_among(stored):
         return _campaign_overlay(campaigns)
@@ -288,15 +274,15 @@ def overlay(_: Port, paths: Sequence[Path]) -> Overlay:
     return Overlay(charts, printed, "\n\n".join(map(_summary, runs)), _points(runs), warnings)
 
 
-def replay_run(_: Port, path: Path) -> str:
+def replay_run(_: JobContext, path: Path) -> str:
     return replay(path).words()
 
 
-def note(_: Port, path: Path, text: str) -> None:
+def note(_: JobContext, path: Path, text: str) -> None:
     runfile.add_note(path, text)
 
 
-def rename(_: Port, path: Path, name: str) -> None:
+def rename(_: JobContext, path: Path, name: str) -> None:
     runfile.rename(path, name)
 
 
@@ -304,7 +290,7 @@ def data_files(out: Path) -> tuple[Path, Path]:
     return out, summary_beside(out)
 
 
-def write_data(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
+def write_data(_: JobContext, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
     """Every round, and a summary beside it. The window has asked about replacing."""
     runs = [as_stored(path) for path in paths]
     if len(runs) == 1:
@@ -312,7 +298,7 @@ def write_data(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
     return export_together(runs, out)
 
 
-def write_report(_: Port, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
+def write_report(_: JobContext, paths: Sequence[Path], out: Path) -> tuple[Path, ...]:
     from ...testbed.reporting.page import report
 
     report(as_stored(paths[0]), out, overwrite=True)
@@ -323,7 +309,7 @@ def figure_files(out: Path) -> tuple[Path, Path]:
     return out, out.with_suffix(".csv")
 
 
-def write_figure(_: Port, chart: Chart, out: Path) -> tuple[Path, ...]:
+def write_figure(_: JobContext, chart: Chart, out: Path) -> tuple[Path, ...]:
     from ...core.output.drawing import save_chart
 
     return save_chart(chart, out, overwrite=True)

@@ -1,19 +1,18 @@
 """The Playback tab's job: the experiment's fades in real time, on steady light."""
 
 import math
-import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...core.checks import Floats
-from ...core.output.chart import Chart, key_of, trace
-from ...drivers.sim import SimConfig
+from ...core.output.chart import Chart, key_of, scientific, trace
 from ...testbed.operations.simulated import simulated_bench
 from ...testbed.results.campaign import Campaign, campaign_chart
 from ...testbed.results.run import as_stored
@@ -30,12 +29,13 @@ from ...testbed.running.start import resume
 from ...testbed.settings import units
 from ...testbed.settings.bench import Bench
 from ...testbed.settings.experiment import parse_experiment
-from .bench import consent
-from .worker import Port
+from .bench import built_in_config, consent
+from .worker import JobContext
 
 FADES = "Fades in time"
 BUILT_IN_FILE = "built-in.toml"
 _DRAWN = 1000  # samples
+_ARRIVED = "The light that the oscilloscope last recorded, over the fades that were wanted."
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,14 @@ class PlaybackRequest:
 
 @dataclass(frozen=True)
 class PlaybackReady:
-    """Before light: `words` say what the attenuator's range clips."""
+    """Before light. `floor` is the least outage that the fades are valid for, and the reason."""
 
     words: str
-    true_down_to: float | None
-    limited_by: str
     simulated: bool
-    chart: Chart | None
     bench: Bench
     launch_w: float
+    floor: tuple[str, str] = ("—", "")
+    chart: Chart | None = None
 
 
 @dataclass(frozen=True)
@@ -93,67 +92,74 @@ def _chart(interval_s: float, wanted: Floats, name: str, other: Floats, about: s
 
 
 @contextmanager
-def _playback_bench(port: Port, bench: Bench | None) -> Iterator[Bench]:
+def _playback_bench(job: JobContext, bench: Bench | None) -> Iterator[Bench]:
     """The built-in bench gets the fast attenuator and the oscilloscope that a playback needs."""
     if bench is not None:
         yield bench
         return
-    config = SimConfig(
-        attenuator="keysight-33500b",
-        detector="keysight-infiniivision",
-        serial=secrets.token_hex(4).upper(),
+    fast = replace(
+        built_in_config(), attenuator="keysight-33500b", detector="keysight-infiniivision"
     )
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / BUILT_IN_FILE
-        with simulated_bench(config, path=path, stop=port.control, progress=port.tell) as made:
-            made[1].save(made[0].calibration_path)
-            yield made[0]
+        with simulated_bench(fast, path=path, stop=job.control, progress=job.send) as made:
+            built_in, calibration = made
+            calibration.save(built_in.calibration_path)
+            yield built_in
 
 
-def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
-    def tell(news: PlayUpdate) -> None:
-        if isinstance(news, PlayBriefing):
-            fades = news.playback
-            about = "The start of the fades, and what the attenuator's range leaves of them."
-            chart = _chart(fades.interval_s, fades.wanted, "to be played", fades.played, about)
-            clipped = 0 < fades.true_down_to <= fades.clipped_low
-            limit = "Deeper fades are clipped." if clipped else "Deeper fades come too seldom."
-            port.tell(
-                PlaybackReady(
-                    f"{fades} The mean received power is {units.show_dbm(news.received_w)}.",
-                    fades.true_down_to,
-                    limit,
-                    news.simulated,
-                    chart,
-                    used,
-                    news.launch_w,
-                )
-            )
-        elif not isinstance(news, PlayProgress):
-            port.tell(news)
-        elif not port.backlogged:
-            about = (
-                "The light that the oscilloscope last recorded, over the fades that were wanted."
-            )
-            drawn = None
-            if news.arrived.size:
-                drawn = _chart(news.interval_s, news.wanted, "arrived", news.arrived, about)
-            port.tell(PlaybackProgress(news.seconds, request.duration_s, news.rms_error_db, drawn))
-
+def _play(
+    job: JobContext,
+    bench: Bench | None,
+    request: PlaybackRequest,
+    listen: Callable[[Bench, PlayUpdate], None],
+    *,
+    overwrite: bool = False,
+) -> Played | Campaign:
     experiment = parse_experiment(request.text, request.folder)
-    with port.wire_log.listening(alone=True), _playback_bench(port, bench) as used:
-        played = play(
+    with job.wire_log.listening(alone=True), _playback_bench(job, bench) as used:
+        return play(
             experiment,
             used,
             power_w=request.power_w,
-            arm=bench is None or consent(port, bench),
+            arm=bench is None or consent(job, bench),
             duration_s=request.duration_s,
             out=request.out,
-            overwrite=True,  # The window has asked.
-            stop=port.control,
-            listen=tell,
+            overwrite=overwrite,
+            stop=job.control,
+            listen=partial(listen, used),
             iperf3=request.iperf3,
         )
+
+
+def _ready(briefing: PlayBriefing, bench: Bench) -> PlaybackReady:
+    fades = briefing.playback
+    words = f"{fades} The mean received power is {units.show_dbm(briefing.received_w)}."
+    about = "The start of the fades, and what the attenuator's range leaves of them."
+    chart = _chart(fades.interval_s, fades.wanted, "to be played", fades.played, about)
+    clipped = 0 < fades.true_down_to <= fades.clipped_low
+    limit = "Deeper fades are clipped." if clipped else "Deeper fades come too seldom."
+    floor = scientific(fades.true_down_to, 2), limit
+    return PlaybackReady(words, briefing.simulated, bench, briefing.launch_w, floor, chart)
+
+
+def playback(job: JobContext, bench: Bench | None, request: PlaybackRequest) -> PlaybackEnded:
+    def forward(used: Bench, update: PlayUpdate) -> None:
+        if isinstance(update, PlayBriefing):
+            job.send(_ready(update, used))
+        elif not isinstance(update, PlayProgress):
+            job.send(update)
+        elif not job.backlogged:
+            drawn = None
+            if update.arrived.size:
+                drawn = _chart(
+                    update.interval_s, update.wanted, "arrived", update.arrived, _ARRIVED
+                )
+            job.send(
+                PlaybackProgress(update.seconds, request.duration_s, update.rms_error_db, drawn)
+            )
+
+    played = _play(job, bench, request, forward, overwrite=True)  # The window has asked.
     assert isinstance(played, Played)
     fidelity, recorded = played.fidelity, played.recorded
     words = [f"The playback {f'was {played.stopped}' if played.stopped else 'is complete'}."]
@@ -162,50 +168,38 @@ def playback(port: Port, bench: Bench | None, request: PlaybackRequest) -> Playb
     return PlaybackEnded(played.seconds, " ".join(words), rows, recorded.path if recorded else None)
 
 
-def _campaign_listener(port: Port, bench: Bench, path: Path) -> Callable[[object], None]:
+def _campaign_listener(job: JobContext, path: Path) -> Callable[[Bench, object], None]:
     """It has the losses drawn as each point ends."""
     total_s, began_s = 0.0, math.nan
 
-    def tell(news: object) -> None:
+    def forward(bench: Bench, update: object) -> None:
         nonlocal total_s, began_s
         seconds = time.monotonic() - began_s
-        if isinstance(news, CampaignBriefing):
-            total_s = news.seconds
-            ready = PlaybackReady(str(news), None, "", news.simulated, None, bench, news.launch_w)
-            port.tell(ready)
-        elif isinstance(news, CampaignStarted):
+        if isinstance(update, CampaignBriefing):
+            total_s = update.seconds
+            job.send(PlaybackReady(str(update), update.simulated, bench, update.launch_w))
+        elif isinstance(update, CampaignStarted):
             began_s = time.monotonic()
-            port.tell(news)
-        elif isinstance(news, PointPlayed):
+            job.send(update)
+        elif isinstance(update, PointPlayed):
             so_far = as_stored(path)
             assert isinstance(so_far, Campaign)
-            port.tell(PlaybackProgress(seconds, total_s, math.nan, campaign_chart([so_far])))
-        elif not isinstance(news, PlayProgress):
-            port.tell(news)
-        elif not port.backlogged:
-            port.tell(PlaybackProgress(seconds, max(total_s, seconds), news.rms_error_db, None))
+            job.send(PlaybackProgress(seconds, total_s, math.nan, campaign_chart([so_far])))
+        elif not isinstance(update, PlayProgress):
+            job.send(update)
+        elif not job.backlogged:
+            job.send(PlaybackProgress(seconds, max(total_s, seconds), update.rms_error_db, None))
 
-    return tell
+    return forward
 
 
-def campaign(port: Port, bench: Bench | None, request: PlaybackRequest) -> None:
+def campaign(job: JobContext, bench: Bench | None, request: PlaybackRequest) -> None:
     """Play an experiment with [playback] into the run file `request.out`."""
     assert request.out is not None
-    experiment = parse_experiment(request.text, request.folder)
-    with port.wire_log.listening(alone=True), _playback_bench(port, bench) as used:
-        play(
-            experiment,
-            used,
-            power_w=request.power_w,
-            arm=bench is None or consent(port, bench),
-            out=request.out,
-            stop=port.control,
-            listen=_campaign_listener(port, used, request.out),
-            iperf3=request.iperf3,
-        )
+    _play(job, bench, request, _campaign_listener(job, request.out))
 
 
-def resume_campaign(port: Port, bench: Bench, path: Path) -> None:
-    with port.wire_log.listening(alone=True):
-        listen = _campaign_listener(port, bench, path)
-        resume(path, bench, arm=consent(port, bench), control=port.control, listen=listen)
+def resume_campaign(job: JobContext, bench: Bench, path: Path) -> None:
+    with job.wire_log.listening(alone=True):
+        listen = partial(_campaign_listener(job, path), bench)
+        resume(path, bench, arm=consent(job, bench), control=job.control, listen=listen)

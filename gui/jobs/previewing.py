@@ -2,7 +2,6 @@
 
 import functools
 import math
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +14,6 @@ from ...core import Fading, Method, Plan, Scenario
 from ...core.checks import Floats
 from ...core.outage.parameters import Conditions
 from ...core.output.chart import Chart, key_of, scientific, trace
-from ...drivers.sim import SimConfig
 from ...errors import InputError
 from ...testbed.operations.simulated import simulated_bench
 from ...testbed.planning.detection import Captures
@@ -39,7 +37,8 @@ from ...testbed.settings.bench import Bench
 from ...testbed.settings.channel import MODEL_KEYS, ChannelTable
 from ...testbed.settings.experiment import Experiment, parse_experiment
 from ..forms.entries import entries_of
-from .worker import Port
+from .bench import built_in_config
+from .worker import JobContext
 
 if TYPE_CHECKING:  # They are slow to load, and the window's own process has no use for them.
     from ...calibration.fit.choice import Recommendation
@@ -81,9 +80,9 @@ def _channel(experiment: Experiment) -> tuple[Fading, tuple[str, ...]]:
     return _channels[key]
 
 
-def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None) -> Preview:
-    """Tells of each method as it is solved, the point's own first, as some take seconds."""
-    port.control.check()
+def preview(job: JobContext, text: str, folder: Path, point: int, bench: Bench | None) -> Preview:
+    """Sends each method as it is solved, the point's own first, as some take seconds."""
+    job.control.check()
     experiment = parse_experiment(text, folder)
     snr_db = None
     if "measured" in experiment.tables.channel.snr_db:
@@ -96,27 +95,20 @@ def preview(port: Port, text: str, folder: Path, point: int, bench: Bench | None
 
     if scenario.process.predict_s > _AT_ONCE_S or not scenario.receiver.closed_form:
         working = Chart(POWERS, blank="Working… This takes a few seconds.")
-        port.tell(Preview(labels, point, working, Chart(METHODS), Chart(STEPS), solving=method))
+        job.send(Preview(labels, point, working, Chart(METHODS), Chart(STEPS), solving=method))
     require_affordable([(scenario, method)])
-    with reporting_progress(port.control, lambda _: None):
+    with reporting_progress(job.control, lambda _: None):
         planned = _solved(experiment, scenario, method)
         own = (staged := _as_run(experiment, planned, bench)).plan
         plans, lines = {method: own}, tuple(point_lines(own))
-        shown = Preview(
-            labels,
-            point,
-            _powers(own),
-            _methods(plans, method),
-            Chart(STEPS),
-            lines,
-        )
+        shown = Preview(labels, point, _powers(own), _methods(plans, method), Chart(STEPS), lines)
         best = scenario.receiver.best_method
         if target_of(scenario):  # The other methods get the budget that this one needs.
             found_w = planned.scenario.average_w
             scenario = replace(scenario, average_w=found_w, conditions=Conditions())
         for each in dict.fromkeys((*_QUICKEST_FIRST, best, *_SLOWEST)):
-            port.control.check()
-            port.tell(replace(shown, solving=each))
+            job.control.check()
+            job.send(replace(shown, solving=each))
             try:
                 solved = planned if each == method else _solved(experiment, scenario, each)
                 plans[each] = own if each == method else _as_run(experiment, solved, bench).plan
@@ -147,8 +139,7 @@ def _solved(experiment: Experiment, scenario: Scenario, method: Method) -> Plan:
 @functools.cache
 def _built_in_for_real_timing() -> tuple[Bench, Calibration]:
     """For its calibration. Its instruments are gone by the time that it is returned."""
-    config = SimConfig(serial=secrets.token_hex(4).upper())
-    with simulated_bench(replace(config, **Captures.simulator | Real.simulator)) as made:
+    with simulated_bench(replace(built_in_config(), **Captures.simulator | Real.simulator)) as made:
         return made
 
 
@@ -181,10 +172,7 @@ def _powers(plan: Plan) -> Chart:
 
 
 def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
-    scenario, solved = (
-        plans[chosen].scenario,
-        [each for each in dict.fromkeys((*get_args(Method), chosen)) if each in plans],
-    )
+    solved = [each for each in dict.fromkeys((*get_args(Method), chosen)) if each in plans]
     last = [last_row(plans[name]) for name in solved]
     heights = [row.bound() or row["theory"] for row in last]
     rows = {name: (float(x), heights[x]) for x, name in enumerate(solved)}
@@ -196,7 +184,7 @@ def _methods(plans: Mapping[Method, Plan], chosen: Method) -> Chart:
     )
     names = tuple(f"{name}\n{last[x].text('theory', 3)}" for x, name in enumerate(solved))
     about = "The share of packets that each way of choosing the powers would lose, in theory."
-    title = f"{METHODS} after round {scenario.rounds}"
+    title = f"{METHODS} after round {plans[chosen].scenario.rounds}"
     return Chart(
         title, "", "Probability", traces, key_of(traces), log_y=True, x_names=names, about=about
     )
@@ -257,7 +245,7 @@ def _next_step(best: "Recommendation") -> str:
     )
 
 
-def fit(_: Port, text: str) -> Fitted:
+def fit(_: JobContext, text: str) -> Fitted:
     """Fit the recording that an experiment's [channel] names."""
     from ...calibration.fit.choice import recommend
     from ...calibration.fit.fitted import estimates, fit_trace

@@ -2,8 +2,8 @@
 
 The window sends ("job", number, pickled function and arguments), ("stop", reason), ("pause",
 bool), ("answer", bool), ("order", one for the monitor) and ("wire",). The worker sends (number,
-"news" | "done" | "failed", value) and (0, "wire", lines). A thread listens, so that a stop arrives
-whatever the job is doing.
+"update" | "done" | "failed", value) and (0, "wire", lines). A thread listens, so that a stop
+arrives whatever the job is doing.
 """
 
 import logging
@@ -104,7 +104,7 @@ def as_lines(messages: Iterable[Message]) -> list[str]:
 _BACKLOG = 20
 
 
-class Port:
+class JobContext:
     """A job's first argument: its messages to and from the window."""
 
     def __init__(self, pipe: MessagePipe, number: int, wire_log: WireLogBuffer) -> None:
@@ -113,8 +113,8 @@ class Port:
         self.answer: bool | None = None
         self.orders: deque[Any] = deque()
 
-    def tell(self, news: object) -> None:
-        self._pipe.send(self.number, "news", news)
+    def send(self, update: object) -> None:
+        self._pipe.send(self.number, "update", update)
 
     @property
     def backlogged(self) -> bool:
@@ -125,8 +125,8 @@ class Port:
 class _Worker:
     def __init__(self, pipe: MessagePipe) -> None:
         self._pipe = pipe
-        self._jobs: queue.SimpleQueue[tuple[Port, bytes] | None] = queue.SimpleQueue()
-        self._ports: dict[int, Port] = {}
+        self._jobs: queue.SimpleQueue[tuple[JobContext, bytes] | None] = queue.SimpleQueue()
+        self._contexts: dict[int, JobContext] = {}
         self._wire_log = WireLogBuffer()
         self._window_gone = False
 
@@ -134,8 +134,10 @@ class _Worker:
         try:
             for kind, *values in self._pipe:
                 if kind == "job":
-                    port = self._ports[values[0]] = Port(self._pipe, values[0], self._wire_log)
-                    self._jobs.put((port, values[1]))
+                    context = self._contexts[values[0]] = JobContext(
+                        self._pipe, values[0], self._wire_log
+                    )
+                    self._jobs.put((context, values[1]))
                 elif kind == "wire":
                     self._pipe.send(0, "wire", as_lines(self._wire_log.messages.copy()))
                 else:
@@ -146,28 +148,28 @@ class _Worker:
             self._jobs.put(None)
 
     def _order(self, kind: str, value: object) -> None:
-        for port in self._ports.copy().values():
+        for context in self._contexts.copy().values():
             if kind == "stop":
-                port.control.request(str(value))
+                context.control.request(str(value))
             elif kind == "pause":
-                port.control.paused = value is True
+                context.control.paused = value is True
             elif kind == "order":
-                port.orders.append(value)
+                context.orders.append(value)
             else:
-                port.answer = value is True
+                context.answer = value is True
 
     def work(self) -> None:
         while job := self._jobs.get():
-            port, call = job
+            context, call = job
             try:
                 function, arguments = pickle.loads(call)
-                self._pipe.send(port.number, "done", function(port, *arguments))
+                self._pipe.send(context.number, "done", function(context, *arguments))
             except Exception as error:
                 if isinstance(error, LaserNotOff) and self._window_gone:
                     with suppress(OSError):
                         print(f"fsoharq: {error}", file=sys.stderr, flush=True)
-                self._pipe.send(port.number, "failed", as_fsoharq_error(error))
-            del self._ports[port.number]
+                self._pipe.send(context.number, "failed", as_fsoharq_error(error))
+            del self._contexts[context.number]
 
 
 def as_fsoharq_error(error: BaseException) -> FsoharqError:

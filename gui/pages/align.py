@@ -28,21 +28,8 @@ from ..jobs.bench import AtLaser
 from ..qt import Child, signal
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    Readout,
-    SliderField,
-    button,
-    clock_text,
-    column,
-    label,
-    panel,
-    row,
-    set_hint,
-    sidebar,
-    splitter,
-)
+from ..widgets.layout import GAP, column, panel, row, sidebar, splitter
+from ..widgets.parts import Elided, Readout, SliderField, button, clock_text, label, set_hint
 
 
 class Alignment(Child):
@@ -57,7 +44,7 @@ class Alignment(Child):
         self.with_light = False
         self._next: Callable[[], None] | None = None
         self._recorded: Notice | None = None  # of a recording that the job's end cut short
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.stopped.connect(self._forget_next)
         session.changed.connect(
             lambda: QTimer.singleShot(0, self._begin_next) if self._next else None
@@ -96,27 +83,29 @@ class Alignment(Child):
     def _end(self, reason: str) -> None:
         (self._session.switch_off_if_lit if self.with_light else self._session.stop)(reason)
 
-    def _hear(self, news: object) -> None:
+    def _on_update(self, update: object) -> None:
         session = self._session
         if not self.active:
             return
-        if isinstance(news, View):
-            self.view = news
+        if isinstance(update, View):
+            self.view = update
             self.changed.emit()
-        elif isinstance(news, Recorded):
-            fit = (("Fit it", lambda: self._fit(news.path)),)
+        elif isinstance(update, Recorded):
+            fit = (("Fit it", lambda: self._fit(update.path)),)
             self._recorded = Notice(
-                sentence(str(news)), "warning" if news.doubtful else "good", fit
+                sentence(str(update)), "warning" if update.doubtful else "good", fit
             )
-            session.tell(self._recorded)
-        elif isinstance(news, Loss) and session.bench:
-            session.use_bench(news.bench)
-            session.tell(Notice(sentence(news.words), "good"))
-        elif isinstance(news, Loss):
-            text = f"The loss is {news.loss_db:g} dB. The built-in bench has no file to keep it in."
-            session.tell(Notice(text, "good"))
-        elif isinstance(news, FsoharqError):
-            session.fail(news)
+            session.notify(self._recorded)
+        elif isinstance(update, Loss) and session.bench:
+            session.use_bench(update.bench)
+            session.notify(Notice(sentence(update.words), "good"))
+        elif isinstance(update, Loss):
+            text = (
+                f"The loss is {update.loss_db:g} dB. The built-in bench has no file to keep it in."
+            )
+            session.notify(Notice(text, "good"))
+        elif isinstance(update, FsoharqError):
+            session.fail(update)
 
     def _finish(self, notice: Notice | None) -> None:
         self.view = None
@@ -126,7 +115,7 @@ class Alignment(Child):
             text = f"{notice.text} {kept.text}" if notice else kept.text
             notice = Notice(text, (notice or kept).level, kept.actions)
         if notice:
-            self._session.tell(notice)
+            self._session.notify(notice)
 
     def _begin_next(self) -> None:
         """After the guard has switched off, the window does too, which delays the next job."""
@@ -134,7 +123,7 @@ class Alignment(Child):
             following, kept, self._next = self._next, self._recorded, None
             following()
             if kept:
-                self._session.tell(kept)
+                self._session.notify(kept)
 
     def _timed_out(self, _: bool) -> None:
         self._finish(Notice(f"The light went off, after {units.duration(IDLE_S)} untouched."))
@@ -228,7 +217,7 @@ class AlignPage(QWidget):
         self.attenuation.chosen.connect(self._attenuate)
         for slider in (self.level, self.attenuation):
             slider.dropped.connect(
-                lambda text: session.tell(Notice(_DROPPED.format(text), "warning"))
+                lambda text: session.notify(Notice(_DROPPED.format(text), "warning"))
             )
         begin = self.alignment.begin
         self._read = button("Read detector", lambda: begin(light=False), "With no light of ours.")
@@ -240,9 +229,9 @@ class AlignPage(QWidget):
         self.alignment.changed.connect(self._show)
         session.changed.connect(self._enable)
         session.began.connect(self._began)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.bench_changed.connect(self._describe_bound)
-        session.told.connect(self._describe_bound)  # A calibration may just have been made.
+        session.notified.connect(self._describe_bound)  # A calibration may just have been made.
         session.began.connect(self._describe_bound)
         self._show()
 
@@ -298,9 +287,11 @@ class AlignPage(QWidget):
         if job == "alignment":
             self._strip.reset()
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, AtLaser) and self.alignment.view:
-            self.meter.say(f"Practice meter at the laser: {units.show(news.power_w, 'W', 4)}")
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, AtLaser) and self.alignment.view:
+            self.meter.set_text(
+                f"Practice meter at the laser: {units.show(update.power_w, 'W', 4)}"
+            )
             self.meter.show()
 
     def _reset_peak(self) -> None:
@@ -327,8 +318,8 @@ class AlignPage(QWidget):
     def _show(self) -> None:
         view, state = self.alignment.view, ""
         linear, dbm = shown(view.reading, view.unit) if view else ("—", "")
-        self.linear.say(linear)
-        self.dbm.say(dbm)
+        self.linear.set_text(linear)
+        self.dbm.set_text(dbm)
         self._enable()
         if view:
             self._strip.add(view)
@@ -339,10 +330,10 @@ class AlignPage(QWidget):
                 words += f"; now {10 * math.log10(peak / view.reading):.2f} dB below it"
             if view.level and not view.level.value:
                 words = "The laser is on at zero. Raise “Laser”, at the left."
-            self.peak.say(f"SIMULATED.  {words}" if view.simulated else words)
+            self.peak.set_text(f"SIMULATED.  {words}" if view.simulated else words)
             state = "Only the detector is in use."
         else:
-            self.peak.say("")
+            self.peak.set_text("")
             self.meter.hide()
         if view and view.level and view.top:
             self.level.show_value(view.level.value, view.top.value, view.top.unit)
@@ -351,7 +342,7 @@ class AlignPage(QWidget):
         else:
             self.level.clear()
             self.attenuation.clear()
-        self.state.say(state)
+        self.state.set_text(state)
         self.chart.draw(self._strip.chart)
 
     @contextmanager

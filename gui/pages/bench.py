@@ -24,18 +24,8 @@ from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    banner_row,
-    button,
-    column,
-    label,
-    panel,
-    restyle,
-    row,
-    scrolling,
-)
+from ..widgets.layout import GAP, banner_row, column, panel, row, scrolling
+from ..widgets.parts import Elided, button, label, restyle
 from .bench_form import PRESETS, BenchForm
 from .bench_overview import TITLES, BenchOverview
 
@@ -179,7 +169,7 @@ class BenchPage(QWidget):
     def _offer_back(self, before: Draft) -> None:
         if before.changed:
             undo = (("Undo", lambda: self._replace(before)),)
-            self._session.tell(Notice("The bench had unsaved changes.", actions=undo))
+            self._session.notify(Notice("The bench had unsaved changes.", actions=undo))
 
     def _select(self, *, own: bool) -> None:
         with QSignalBlocker(self.own):
@@ -211,7 +201,7 @@ class BenchPage(QWidget):
         if self._savable():
             self.draft.save(path)
             self._select(own=True)
-            self._session.tell(None)
+            self._session.notify(None)
             self._apply()
 
     def save(self) -> None:
@@ -257,7 +247,7 @@ class BenchPage(QWidget):
         name = draft.path.name if draft.path else "New bench"
         if draft.changed:
             name += " (not saved)"
-        self.name.say(name if own else "", str(draft.path or ""))
+        self.name.set_text(name if own else "", str(draft.path or ""))
         self.editor.setVisible(own)
         self._remarks.setVisible(own)
         self._practice.setHidden(own)
@@ -281,7 +271,7 @@ class BenchPage(QWidget):
         if not draft.changed and (bench := self._session.bench):
             by_hand = front_panel_advice(*bench.connections.values())
             text = " ".join(["The bench file is saved.", *by_hand, "Then rehearse again."])
-            self._session.tell(Notice(text, "warning" if by_hand else "good"))
+            self._session.notify(Notice(text, "warning" if by_hand else "good"))
 
     def _run_check(self, *, rehearse: bool = False) -> None:
         if self._session.begin("check", bench_jobs.check_bench, rehearse, done=self._checked):
@@ -298,18 +288,17 @@ class BenchPage(QWidget):
         if failed:
             names = ", ".join(failed).replace("generator", "modulator")
             text = f"The check failed for: {names}. The Bench tab says what to do."
-            self._session.tell(Notice(reworded(text), "warning", wire=True))
+            self._session.notify(Notice(reworded(text), "warning", wire=True))
         elif any(each.level == "warning" for each in findings):
             text = "Every instrument answered, but the Bench tab has a warning."
-            self._session.tell(Notice(text, "warning"))
+            self._session.notify(Notice(text, "warning"))
         else:
-            self._session.tell(Notice("Every instrument passed the check.", "good"))
+            self._session.notify(Notice("Every instrument passed the check.", "good"))
 
     def _search(self) -> None:
         self.attached.setText("Looking…")
         self.attached.show()
-        session = self._session
-        session.files.submit(bench_jobs.find_instruments, done=self._found, failed=session.fail)
+        self._session.files.submit(bench_jobs.find_instruments, done=self._found)
 
     def _found(self, search: tuple[list[Attached], list[str]]) -> None:
         found, obstacles = search

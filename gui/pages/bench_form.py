@@ -14,7 +14,8 @@ from ..forms.drafts import Draft
 from ..forms.entries import driver_entry, entries_of, option_entries, wiring_entries
 from ..qt import signal
 from ..widgets.form import Form
-from ..widgets.parts import column, delete_widgets, panel, row, set_hint
+from ..widgets.layout import column, delete_widgets, panel, row
+from ..widgets.parts import set_hint
 from .bench_overview import TITLES
 
 BLANK = "[laser]\n\n[attenuator]\n\n[detector]\n"

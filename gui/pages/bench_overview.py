@@ -26,19 +26,8 @@ from ..jobs import bench as bench_jobs
 from ..jobs.playing import PlaybackReady
 from ..qt import one_shot
 from ..theme import shade
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    Readout,
-    banner_row,
-    button,
-    column,
-    label,
-    panel,
-    restyle,
-    row,
-    set_hint,
-)
+from ..widgets.layout import GAP, banner_row, column, panel, row
+from ..widgets.parts import Elided, Readout, button, label, restyle, set_hint
 
 TITLES: dict[Role, str] = {
     "laser": "Laser",
@@ -66,11 +55,9 @@ def loss_db(bench: Bench, calibration: Calibration | None) -> float | None:
 
 def path_elements(bench: Bench, calibration: Calibration | None) -> list[PathElement]:
     """As the limits do, this takes all of the path's loss to lie just before the detector."""
-    launch_w = min(bench.launch_limits_w(calibration).values())
-    found = []
-    if transmitter := bench.tables.transmitter:
-        launch_w, power = transmitter.power_w, units.show(transmitter.power_w, "W", 3)
-        found.append(PathElement("laser", "a transmitter", "none", power))
+    launch_w, found = bench.highest_w(calibration), []
+    if not bench.source.controlled:
+        found.append(PathElement("laser", "a transmitter", "none", units.show(launch_w, "W", 3)))
     arriving_w = launch_w * 10 ** (-(loss_db(bench, calibration) or 0.0) / 10)
     for role in TITLES:
         if table := getattr(bench.tables, role):
@@ -219,11 +206,11 @@ class OpticalPath(QFrame):
         for role, shown in self.instruments.items():
             shown.setVisible(role in known)
             if element := known.get(role):
-                shown.driver.say(element.driver)
+                shown.driver.set_text(element.driver)
                 verb = "gives" if role == "laser" else "gets"
                 limit = f"Limit {element.limit}; {verb} at most {element.most}"
                 hint = "Its own limit, and the most light that the whole bench's limits allow here."
-                shown.limit.say(limit if element.limit else "", hint)
+                shown.limit.set_text(limit if element.limit else "", hint)
                 shown.symbol.words = path if element is elements[-2] else ""
                 shown.symbol.update()
 
@@ -237,7 +224,7 @@ class OpticalPath(QFrame):
                 between = (
                     f"up to {launched.removeprefix('up to ')}" if "W" in launched else "Light on"
                 )
-            shown.light.say(received if role == "detector" else between, "The light here now.")
+            shown.light.set_text(received if role == "detector" else between, "The light here now.")
 
 
 _USUAL: tuple[Role, ...] = ("laser", "attenuator", "detector")
@@ -265,7 +252,7 @@ class BenchOverview(QWidget):
         session.bench_changed.connect(self.show_findings)
         session.changed.connect(self._show_light)
         session.changed.connect(self._advise)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
 
     def showEvent(self, _: QShowEvent | None) -> None:
         self.describe(self._draft)  # A calibration may have been made meanwhile.
@@ -277,11 +264,10 @@ class BenchOverview(QWidget):
             self.describe(self._draft)
 
     def _read_labels(self) -> None:
-        def read(bench: Bench) -> None:
-            self._use(self._built_in or bench)
-
-        if self.isVisible() and (session := self._session).built_in:
-            session.files.submit(bench_jobs.built_in_bench, done=read, failed=session.fail)
+        if self.isVisible() and self._session.built_in:
+            self._session.files.submit(
+                bench_jobs.built_in_bench, done=lambda bench: self._use(self._built_in or bench)
+            )
 
     def describe(self, draft: Draft) -> None:
         """From the saved bench, or from the form while there is none."""
@@ -348,23 +334,23 @@ class BenchOverview(QWidget):
         self._go.setText(f"Go to {self._tab}")
         self._go.setVisible(bool(self._tab))
 
-    def _hear(self, news: object) -> None:
-        match news:
+    def _on_update(self, update: object) -> None:
+        match update:
             case Briefing(launch_w=launch_w):  # Its rounds change it faster than an eye can follow.
                 self._launched = f"up to {units.show(launch_w, 'W', 3)}"
             case PlaybackReady():
-                self._launched = units.show(news.launch_w, "W", 3)
-                self._use(news.bench)
+                self._launched = units.show(update.launch_w, "W", 3)
+                self._use(update.bench)
             case Opened():
-                per_watt = news.bench.detector.volts_per_watt if news.unit == "V" else 1.0
+                per_watt = update.bench.detector.volts_per_watt if update.unit == "V" else 1.0
                 self._unit, self._scale = ("W", per_watt) if per_watt else ("V", 1.0)
-                self._use(news.bench)
+                self._use(update.bench)
             case Snapshot(recent=[*_, packet]):
                 for each in packet.rounds:
                     if math.isfinite(each.reading):
                         self._received = units.show(each.reading / self._scale, self._unit, 3)
             case View(level=level):
-                self._received = units.show(news.reading, news.unit, 3)
+                self._received = units.show(update.reading, update.unit, 3)
                 self._launched = str(level) if level else ""
                 if level and (bench := self._session.bench):
                     self._aligned = bench.path

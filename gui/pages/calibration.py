@@ -19,7 +19,8 @@ from ..forms.entries import LI_TABLE
 from ..jobs import bench as bench_jobs
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
-from ..widgets.parts import GAP, button, column, label, row, sidebar, splitter
+from ..widgets.layout import GAP, column, row, sidebar, splitter
+from ..widgets.parts import button, label
 
 _BUILT_IN = (
     "The built-in bench calibrates itself before each run. Calibrate it here to see the steps; "
@@ -63,7 +64,7 @@ class CalibrationPage(QWidget):
         )
         session.bench_changed.connect(self._show_stored)
         session.changed.connect(self._follow)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         self._show_stored()
 
     def _follow(self) -> None:
@@ -136,11 +137,11 @@ class CalibrationPage(QWidget):
             self._working = True
             self._show(None)
 
-    def _hear(self, news: object) -> None:
-        if self._working and isinstance(news, Step) and news.stage in STAGE_TITLES:
-            self._steps.append(news)
+    def _on_update(self, update: object) -> None:
+        if self._working and isinstance(update, Step) and update.stage in STAGE_TITLES:
+            self._steps.append(update)
             self._list_stages()
-            self._draw(news.stage)
+            self._draw(update.stage)
 
     def _done(self, made: Calibration) -> None:
         session = self._session
@@ -149,4 +150,4 @@ class CalibrationPage(QWidget):
         kept = f", and saved as {session.bench.calibration_path.name}" if session.bench else ""
         warned = " Read its warnings on the Calibration tab." if made.warnings else ""
         text = f"Calibrated to ±{made.uncertainty_db:.2g} dB{kept}.{warned}"
-        session.tell(Notice(text, "warning" if warned else "good"))
+        session.notify(Notice(text, "warning" if warned else "good"))

@@ -34,19 +34,8 @@ from ..qt import one_shot, signal
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.form import Form
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    button,
-    column,
-    label,
-    row,
-    scrolling,
-    set_hint,
-    splitter,
-    tabs,
-    text_box,
-)
+from ..widgets.layout import GAP, column, row, scrolling, splitter, tabs
+from ..widgets.parts import Elided, button, label, set_hint, text_box
 
 
 class ExperimentForm(QWidget):
@@ -183,8 +172,10 @@ class ExperimentPage(QWidget):
             lambda before, edited: self._announce("", before, lambda key: key == edited)
         )
         session.bench_changed.connect(self._changed)
-        session.told.connect(self._on_notice)
-        session.news.connect(lambda news: self._draw_seed() if isinstance(news, Opened) else None)
+        session.notified.connect(self._on_notice)
+        session.updates.connect(
+            lambda update: self._draw_seed() if isinstance(update, Opened) else None
+        )
         self._changed()
 
     def _on_notice(self) -> None:
@@ -234,9 +225,9 @@ class ExperimentPage(QWidget):
         if before[0].changed:
             undo = (("Undo", lambda: self._load(*before)),)
             text = f"{words} The experiment before had unsaved changes.".strip()
-            self._session.tell(Notice(text, actions=undo))
+            self._session.notify(Notice(text, actions=undo))
         elif words:
-            self._session.tell(Notice(words))
+            self._session.notify(Notice(words))
 
     def use_settings(self, draft: Draft, name: str) -> None:
         self.replace(draft, name, f"These are the settings of the run “{name}”.")
@@ -276,7 +267,7 @@ class ExperimentPage(QWidget):
         """Tell of each change that was made for the user, and offer to undo them all."""
         if text := f"{words} {changes_made(before, self.form.draft, asked)}".strip():
             undo = (("Undo", partial(self._load, before, self._title)),)
-            self._session.tell(Notice(text, actions=undo))
+            self._session.notify(Notice(text, actions=undo))
 
     def use_channel(self, values: dict[str, object]) -> None:
         before = copy.deepcopy(self.form.draft)
@@ -334,17 +325,17 @@ class ExperimentPage(QWidget):
             self._draw_seed()
             waiting = f"Added: {len(self._runner.queue)} in the queue, on the Live tab."
             run = () if self._runner.queue_running else (("Run queue", self._runner.run_queue),)
-            self._session.tell(Notice(waiting, actions=run))
+            self._session.notify(Notice(waiting, actions=run))
 
     def _changed(self) -> None:
         draft = self.form.draft
         name = draft.path.name if draft.path else self._title
-        self.name.say(f"{name} (changed)" if draft.changed else name, str(draft.path or ""))
+        self.name.set_text(f"{name} (changed)" if draft.changed else name, str(draft.path or ""))
         questions, answers = self._questions()
         problems = self._problems(draft) or questions
         unplaced = self._editor.mark(problems, answers, self._usual_name())
         if self._problem_shown and not problems:
-            self._session.tell(None)
+            self._session.notify(None)
         self._stale = not problems
         self._stop_preview()
         self._typing.start(_TYPING_MS)
@@ -373,7 +364,7 @@ class ExperimentPage(QWidget):
             self.form.draft.folder,
             max(self.points.currentIndex(), 0),
             self._session.bench,
-            news=self._show,
+            updates=self._show,
             done=self._show,
             failed=lambda error: self._no_preview(str(error)),
         )

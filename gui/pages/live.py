@@ -34,21 +34,8 @@ from ..control.runner import Runner
 from ..control.session import Session
 from ..theme import series_colour, shade
 from ..widgets.chart_view import ChartView, RedrawScheduler
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    Readout,
-    Wrapped,
-    column,
-    label,
-    panel,
-    restyle,
-    row,
-    set_hint,
-    splitter,
-    tabs,
-    text_box,
-)
+from ..widgets.layout import GAP, column, panel, row, splitter, tabs
+from ..widgets.parts import Elided, Readout, Wrapped, label, restyle, set_hint, text_box
 from .side_panels import Log, NoteField, QueuePanel
 
 _ROWS = ("Power", "Reading", "Result")
@@ -126,12 +113,12 @@ class ValueDisplay(QWidget):
         super().__init__()
         self.title, self.value, self.below = Readout("quiet"), Readout(), Readout()
         self._hint = hint
-        self.title.say(title)
+        self.title.set_text(title)
         self.setLayout(column(self.title, self.value, self.below, gap=0))
 
-    def say(self, value: str, below: str = "") -> None:
-        self.value.say(value, self._hint)
-        self.below.say(below, self._hint)
+    def set_text(self, value: str, below: str = "") -> None:
+        self.value.set_text(value, self._hint)
+        self.below.set_text(below, self._hint)
 
 
 class ValuesCard(QFrame):
@@ -153,7 +140,7 @@ class ValuesCard(QFrame):
             each.value.rescale(2.3 if narrow else 3.8)
             each.below.rescale(1.0 if narrow else 1.25)
         self.sentence.rescale(1.0 if narrow else 1.25)
-        self.sentence.say(self.sentence.text())
+        self.sentence.set_text(self.sentence.text())
 
 
 class ResultCard(ValuesCard):
@@ -183,11 +170,11 @@ class ResultCard(ValuesCard):
 
     def show_outcome(self, outcome: Outcome) -> None:
         mark, look = MARKS[outcome.agreement], _LOOKS[outcome.agreement]
-        self.outage.title.say(outcome.title)
-        self.outage.say(outcome.outage, outcome.interval)
-        self.ratio.say(outcome.ratio + mark, outcome.theory)
+        self.outage.title.set_text(outcome.title)
+        self.outage.set_text(outcome.outage, outcome.interval)
+        self.ratio.set_text(outcome.ratio + mark, outcome.theory)
         restyle(self.ratio.value, "look", look)
-        self.sentence.say(outcome.sentence)
+        self.sentence.set_text(outcome.sentence)
 
     def show_progress(self, progress: RunProgress) -> None:
         share = progress.done / max(progress.total, 1)
@@ -199,7 +186,7 @@ class ResultCard(ValuesCard):
         )
 
     def show_state(self, state: str, below: str = "", share: float | None = None) -> None:
-        self.progress.say(state, below)
+        self.progress.set_text(state, below)
         if share is not None:
             self.bar.show()
             self.bar.setValue(round(_STEPS * share))
@@ -246,7 +233,7 @@ class LivePage(QWidget):
         body = splitter("live-body", (self.views, 950), (self.side, 380))
         self.setLayout(column(self.card, (body, 1), margin=GAP))
         session.began.connect(self._began)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.changed.connect(self._follow)
         runner.stored.connect(self._follow)
         self._clear()
@@ -309,20 +296,20 @@ class LivePage(QWidget):
             view.draw(Chart(view.chart.title, blank="It is drawn as the packets are measured."))
         self._offer_charts(None)
         self.details.clear()
-        self.card.name.say("")
+        self.card.name.set_text("")
         self.strip.set((), "W", 1.0)
         self._follow()
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, Opened):
-            self._open(news)
-        elif isinstance(news, RunProgress):
-            self.card.show_progress(news)
-        elif isinstance(news, Snapshot) and self.run:
-            news, self._newest = news.of(self.run), news.point
-            self._snapshots[news.point], self._results[news.point] = news, news.result
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, Opened):
+            self._open(update)
+        elif isinstance(update, RunProgress):
+            self.card.show_progress(update)
+        elif isinstance(update, Snapshot) and self.run:
+            update, self._newest = update.of(self.run), update.point
+            self._snapshots[update.point], self._results[update.point] = update, update.result
             self._show_results()
-            if self._point() == news.point:
+            if self._point() == update.point:
                 self._show_point()
 
     def _open(self, run: Opened) -> None:
@@ -372,7 +359,7 @@ class LivePage(QWidget):
         result, snapshot = self._results[point], self._snapshots.get(point)
         name = point_label(result.plan)
         among = f"Point {point + 1} of {len(run.plans)}: {name}  ·  {run.name}"
-        self.card.name.say(among if len(run.plans) > 1 else f"{run.name}  ·  {name}")
+        self.card.name.set_text(among if len(run.plans) > 1 else f"{run.name}  ·  {name}")
         self.card.show_outcome(outcome_of(result, measuring=self._measuring(point)))
         first = f"{'SIMULATED. ' if run.simulated else ''}{name}. {headline(result)}"
         lines = [first, *metric_lines(result), *(snapshot.lines if snapshot else ())]

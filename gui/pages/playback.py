@@ -11,7 +11,7 @@ from typing import TypeVar
 from PyQt6.QtGui import QShowEvent
 from PyQt6.QtWidgets import QCheckBox, QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
 
-from ...core.output.chart import Chart, scientific
+from ...core.output.chart import Chart
 from ...errors import FsoharqError, InputError, Stopped
 from ...testbed.operations.monitoring import amount
 from ...testbed.records import Event
@@ -29,7 +29,8 @@ from ..jobs.playing import PlaybackRequest
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form
-from ..widgets.parts import GAP, button, clock_text, column, label, row, sidebar, splitter, tabs
+from ..widgets.layout import GAP, column, row, sidebar, splitter, tabs
+from ..widgets.parts import button, clock_text, label
 from .experiment import ExperimentPage
 from .live import ValueDisplay, ValuesCard
 
@@ -93,7 +94,7 @@ class PlaybackPage(QWidget):
         self.setLayout(column(splitter("playback", (side, 350), (right, 980)), margin=GAP))
         self.form.edited.connect(self._settings)
         session.changed.connect(lambda: self.play.setEnabled(session.idle))
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         self._clear("Nothing is playing.")
 
     def showEvent(self, _: QShowEvent | None) -> None:
@@ -109,9 +110,9 @@ class PlaybackPage(QWidget):
 
     def _clear(self, words: str) -> None:
         for each in (self.time, self.error, self.floor):
-            each.say("—")
-        self.card.sentence.say(words)
-        self.card.name.say(self._name)
+            each.set_text("—")
+        self.card.sentence.set_text(words)
+        self.card.name.set_text(self._name)
         self.card.simulated.hide()
         self.chart.draw(_BLANK)
         self.views.setTabVisible(1, False)
@@ -172,50 +173,50 @@ class PlaybackPage(QWidget):
             self._clear("Preparing the fades…")
         return began
 
-    def _hear(self, news: object) -> None:
+    def _on_update(self, update: object) -> None:
         if self._session.job != "playback":
             return
-        if isinstance(news, playing.PlaybackReady):
-            self.card.simulated.setVisible(news.simulated)
-            self.chart.simulated = news.simulated
-            self.card.sentence.say(news.words)
-            if news.chart and news.true_down_to is not None:
-                self.floor.say(scientific(news.true_down_to, 2), news.limited_by)
-                self.chart.draw(news.chart)
-        elif isinstance(news, playing.PlaybackProgress):
-            until = f"of {units.duration(news.duration_s)}" if news.duration_s else "until Stop"
-            self.time.say(clock_text(news.seconds), until)
-            if math.isfinite(news.rms_error_db):
-                self.error.say(f"{news.rms_error_db:.2f} dB", "rms, within the range")
+        if isinstance(update, playing.PlaybackReady):
+            self.card.simulated.setVisible(update.simulated)
+            self.chart.simulated = update.simulated
+            self.card.sentence.set_text(update.words)
+            self.floor.set_text(*update.floor)
+            if update.chart:
+                self.chart.draw(update.chart)
+        elif isinstance(update, playing.PlaybackProgress):
+            until = f"of {units.duration(update.duration_s)}" if update.duration_s else "until Stop"
+            self.time.set_text(clock_text(update.seconds), until)
+            if math.isfinite(update.rms_error_db):
+                self.error.set_text(f"{update.rms_error_db:.2f} dB", "rms, within the range")
             elif self.error.value.text() == "—":
-                self.error.say("—", "Nothing is recorded.")
-            if news.chart:
-                self.chart.draw(news.chart)
-        elif isinstance(news, CampaignStarted):
-            self._campaign = news.path
-        elif isinstance(news, Event):
-            line = sentence(news.text)
-            if news.kind == "warning":
+                self.error.set_text("—", "Nothing is recorded.")
+            if update.chart:
+                self.chart.draw(update.chart)
+        elif isinstance(update, CampaignStarted):
+            self._campaign = update.path
+        elif isinstance(update, Event):
+            line = sentence(update.text)
+            if update.kind == "warning":
                 line = f"⚠ {line}"
             self.warnings.setText(f"{self.warnings.text()}\n{line}".strip())
 
     def _ended(self, ended: playing.PlaybackEnded) -> None:
-        self.time.say(clock_text(ended.seconds), "It has ended.")
+        self.time.set_text(clock_text(ended.seconds), "It has ended.")
         self.table.clear()
         self.table.addTopLevelItems(QTreeWidgetItem(each) for each in ended.rows)
         self.views.setTabVisible(1, bool(ended.rows))
         fit = (("Fit it", partial(self._fit, ended.recording)),) if ended.recording else ()
         self._session.log(ended.words)
-        self._session.tell(Notice(sentence(ended.words), "good", fit))
+        self._session.notify(Notice(sentence(ended.words), "good", fit))
 
     def _completed(self, _: None) -> None:
         words = "The campaign is complete. The Runs tab has its table."
-        self.time.say(self.time.value.text(), "It has ended.")
-        self.card.sentence.say(words)
+        self.time.set_text(self.time.value.text(), "It has ended.")
+        self.card.sentence.set_text(words)
         if self._campaign:
             self._runner.stored.emit(self._campaign)
         self._session.log(words)
-        self._session.tell(Notice(words, "good"))
+        self._session.notify(Notice(words, "good"))
 
     def _failed(self, error: FsoharqError) -> None:
         session = self._session
@@ -228,7 +229,7 @@ class PlaybackPage(QWidget):
                 resume = partial(self.resume, path, self._name, str(bench.path))
                 notice = replace(notice, actions=(("Resume run", resume),))
         if isinstance(error, Stopped) or not session.laser.alarm:
-            session.tell(notice)
+            session.notify(notice)
 
 
 def _title(experiment: Queued, power_w: float | None) -> str:

@@ -14,20 +14,8 @@ from ..forms.drafts import Draft, unused_reading_keys
 from ..jobs import previewing
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
-from ..widgets.parts import (
-    GAP,
-    Readout,
-    Wrapped,
-    button,
-    column,
-    label,
-    panel,
-    row,
-    sidebar,
-    splitter,
-    tabs,
-    text_box,
-)
+from ..widgets.layout import GAP, column, panel, row, sidebar, splitter, tabs
+from ..widgets.parts import Readout, Wrapped, button, label, text_box
 
 _BLANK = Chart(previewing.TAIL, blank="The recording and the models are drawn here.")
 _PART = ("channel.start", "channel.length", "channel.resample")
@@ -95,15 +83,15 @@ class RecordingPage(QWidget):
 
     def _start(self) -> None:
         self._show(None)
-        self._session.tell(None)
-        self.answer.say("Fitting…")
-        self.support.say("Each model is compared with the recording's deep fades.")
+        self._session.notify(None)
+        self.answer.set_text("Fitting…")
+        self.support.set_text("Each model is compared with the recording's deep fades.")
         text = self.form.draft.text
         self._session.files.submit(previewing.fit, text, done=self._show, failed=self._failed)
 
     def _failed(self, error: FsoharqError) -> None:
-        self.answer.say("The file could not be fitted")
-        self.support.say(sentence(str(error)))
+        self.answer.set_text("The file could not be fitted")
+        self.support.set_text(sentence(str(error)))
         self.form.unfold()
 
     def _show(self, fitted: previewing.Fitted | None) -> None:
@@ -112,8 +100,8 @@ class RecordingPage(QWidget):
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
         self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")
-        self.answer.say(f"Best fit: {fitted.model}" if fitted else "No fit yet")
-        self.support.say(fitted.answer if fitted else _INVITATION)
+        self.answer.set_text(f"Best fit: {fitted.model}" if fitted else "No fit yet")
+        self.support.set_text(fitted.answer if fitted else _INVITATION)
         warnings = fitted.warnings if fitted else ()
         self.warnings.setText("\n\n".join(f"⚠ {sentence(each)}" for each in warnings))
         self.warnings.setVisible(bool(warnings))

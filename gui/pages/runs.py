@@ -22,18 +22,8 @@ from ..jobs.browsing import Listing, Overlay
 from ..qt import one_shot
 from ..widgets.chart_view import ChartView, export_figure
 from ..widgets.dialogs import choose, choose_output
-from ..widgets.parts import (
-    GAP,
-    Elided,
-    button,
-    column,
-    hint_of,
-    label,
-    row,
-    splitter,
-    tabs,
-    text_box,
-)
+from ..widgets.layout import GAP, column, row, splitter, tabs
+from ..widgets.parts import Elided, button, hint_of, label, text_box
 from .side_panels import NoteField
 
 COLUMNS = ("Name", "What differs", "Notes", "Outage", "Ratio", "Status", "Bench", "Started")
@@ -209,7 +199,7 @@ class RunsPage(QWidget):
             self._rename,
             self._discard,
         )
-        (how := Elided("quiet")).say("Ctrl-click more runs to overlay them.")
+        (how := Elided("quiet")).set_text("Ctrl-click more runs to overlay them.")
         doing = row(
             self.quantity,
             (how, 1),
@@ -236,18 +226,13 @@ class RunsPage(QWidget):
         self.refresh()
 
     def refresh(self) -> None:
-        session, folder = self._session, self._runner.folder
-        self.folder.say(str(folder))
+        files, folder = self._session.files, self._runner.folder
+        self.folder.set_text(str(folder))
         if self.isVisible():
             if not self.table.rows:
                 self.chart.draw(Chart("Outage", blank="Loading the runs…"))
-            session.files.submit(
-                browsing.list_runs,
-                folder,
-                tuple(self._others),
-                news=self._list,
-                done=self._list,
-                failed=session.fail,
+            files.submit(
+                browsing.list_runs, folder, self._others, updates=self._list, done=self._list
             )
 
     def _list(self, listings: list[Listing]) -> None:
@@ -309,7 +294,7 @@ class RunsPage(QWidget):
     def _warn(self, warnings: Sequence[str]) -> None:
         texts = [sentence(each) for each in warnings]
         count = f"{len(texts)} warnings, under Details. " if texts[1:] else ""
-        self.warnings.say(f"⚠ {count}{' '.join(texts[:1])}", "\n".join(texts[:5]))
+        self.warnings.set_text(f"⚠ {count}{' '.join(texts[:1])}", "\n".join(texts[:5]))
         self.warnings.setVisible(bool(texts))
 
     def _edit_name(self) -> None:
@@ -343,7 +328,7 @@ class RunsPage(QWidget):
             else:
                 kept.append(f"{run.path} could not be moved. Its disk may have no bin.")
         done = [f"Moved to the bin: {', '.join(moved)}."] if moved else []
-        self._session.tell(Notice(" ".join(done + kept), "warning" if kept else "good"))
+        self._session.notify(Notice(" ".join(done + kept), "warning" if kept else "good"))
         self.refresh()
 
     def _draw(self) -> None:
@@ -369,10 +354,7 @@ class RunsPage(QWidget):
     def _use_one(self) -> None:
         if one := self._one():
             self._session.files.submit(
-                browsing.settings_of,
-                one.path,
-                done=lambda text: self._use(Draft(text), one.name),
-                failed=self._session.fail,
+                browsing.settings_of, one.path, done=lambda text: self._use(Draft(text), one.name)
             )
 
     def _resume_one(self) -> None:
@@ -380,15 +362,12 @@ class RunsPage(QWidget):
             self._resume_run(one)
 
     def _replay_one(self) -> None:
+        def done(text: str) -> None:
+            self._session.notify(Notice(sentence(text), "good"))
+
         if one := self._one():
-            session = self._session
-            session.tell(Notice(f"Decoding the captures of {one.path.name}…"))
-            session.files.submit(
-                browsing.replay_run,
-                one.path,
-                done=lambda text: session.tell(Notice(sentence(text), "good")),
-                failed=session.fail,
-            )
+            self._session.notify(Notice(f"Decoding the captures of {one.path.name}…"))
+            self._session.files.submit(browsing.replay_run, one.path, done=done)
 
     def _export_figure(self) -> None:
         if self._overlay:

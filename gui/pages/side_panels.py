@@ -18,7 +18,8 @@ from ..control.session import Session
 from ..jobs import browsing
 from ..qt import signal
 from ..theme import shade
-from ..widgets.parts import button, column, label, row
+from ..widgets.layout import column, row
+from ..widgets.parts import button, label
 
 _LOG_LINES = 500
 _PREFIXES = {"fault": "Fault: ", "warning": "Warning: ", "note": "Note: ", "notice": ""}
@@ -45,7 +46,7 @@ class Log(QPlainTextEdit):
         self._events: deque[Event] = deque(maxlen=_LOG_LINES)
         self._counts: Counter[str] = Counter()
         session.logged.connect(self._add)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.began.connect(lambda job: self._show(()) if job == "run" else None)
         session.laser.changed.connect(self._follow_laser)
         if bar := self.verticalScrollBar():
@@ -73,15 +74,15 @@ class Log(QPlainTextEdit):
             kind: Literal["fault", "notice"] = "fault" if laser.alarm else "notice"
             self._add(Event(time.time(), kind, _LASER_LINES[state]))
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, Event):
-            self._add(news)
-        elif isinstance(news, Opened):
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, Event):
+            self._add(update)
+        elif isinstance(update, Opened):
             # A resumed run's file holds the events of its earlier sessions.
-            stored = (each for each in news.events if each.kind in _PREFIXES)
+            stored = (each for each in update.events if each.kind in _PREFIXES)
             events = sorted(dict.fromkeys((*stored, *self._events)), key=lambda each: each.time_s)
             self._show(events[-_LOG_LINES:])
-            self._session.log(f"Storing the run in {news.path.name}")
+            self._session.log(f"Storing the run in {update.path.name}")
 
     def _add(self, event: Event) -> None:
         if event.kind not in _PREFIXES:

@@ -31,19 +31,8 @@ from ..control.session import Session
 from ..jobs.bench import ConsentRequest
 from ..jobs.playing import PlaybackProgress, PlaybackReady
 from ..qt import Child, one_shot, repeating, signal
-from .parts import (
-    Elided,
-    banner_row,
-    button,
-    column,
-    delete_widgets,
-    label,
-    panel,
-    restyle,
-    row,
-    set_hint,
-    truncated,
-)
+from .layout import banner_row, column, delete_widgets, panel, row
+from .parts import Elided, button, label, restyle, set_hint, truncated
 
 _LONGEST = 700  # characters
 _CLICK_DELAY_MS = 500
@@ -308,25 +297,25 @@ class Banners(QWidget):
         self.setLayout(column(self.alarm, self.stored, self.question, self.offer))
         self._briefing = ""
         self._asked: tuple[ConsentRequest | None, int] = (None, 0)
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.changed.connect(self._refresh)
         runner.changed.connect(self._refresh)
         self._refresh()
 
-    def _hear(self, news: object) -> None:
-        if isinstance(news, Briefing):
-            time = units.duration(news.seconds)
-            self._briefing = f" {news.packets:,} packets should take about {time}."
-            if news.capped_points:
-                where = f" at {news.capped_points} of its points" if news.points > 1 else ""
+    def _on_update(self, update: object) -> None:
+        if isinstance(update, Briefing):
+            time = units.duration(update.seconds)
+            self._briefing = f" {update.packets:,} packets should take about {time}."
+            if update.capped_points:
+                where = f" at {update.capped_points} of its points" if update.points > 1 else ""
                 self._briefing += f" “Max packets” is probably too low for the precision{where}."
-            elif news.most_packets:
+            elif update.most_packets:
                 self._briefing = (
-                    f" The precision should take about {news.packets:,} packets and {time}, and "
-                    f"may take up to {news.most_packets:,} packets."
+                    f" The precision should take about {update.packets:,} packets and {time}, and "
+                    f"may take up to {update.most_packets:,} packets."
                 )
-        elif isinstance(news, PlaybackReady):
-            self._briefing = f" {news.words}"
+        elif isinstance(update, PlaybackReady):
+            self._briefing = f" {update.words}"
 
     def _refresh(self) -> None:
         session, runner, laser = self._session, self._runner, self._session.laser
@@ -385,12 +374,12 @@ class StatusBar(QWidget):
         self.notice = Banner(show_wire, dismissable=True)
         self._progress = panel(row((self.text, 1), self.bar, margin=4))
         self.setLayout(column(self.notice, self._progress, gap=0))
-        session.told.connect(self._post)
+        session.notified.connect(self._post)
         tabs.currentChanged.connect(lambda _: self._place(self.notice.notice))
         self.notice.posted.connect(self._refresh)
         self._points, self._doing = 1, ""
         session.began.connect(lambda job: self._advance(f"Preparing the {job}", 0, 1))
-        session.news.connect(self._hear)
+        session.updates.connect(self._on_update)
         session.changed.connect(self._refresh)
         self._refresh()
 
@@ -416,25 +405,25 @@ class StatusBar(QWidget):
         self.notice.setVisible(here in (self._posted_on, *named))
         self._refresh()
 
-    def _hear(self, news: object) -> None:
-        match news:
+    def _on_update(self, update: object) -> None:
+        match update:
             case Planning(done, total):
                 self._advance(f"Planning point {done + 1} of {total}", done, total)
             case Briefing():
                 self._advance("Preparing the run", 0, 1)
             case Step():
-                self._advance(f"Calibrating: {news.stage}", news.done, news.total)
+                self._advance(f"Calibrating: {update.stage}", update.done, update.total)
             case View(recorded=None):
                 self._advance("Reading the detector", 0, 1)
             case View():
-                self._advance(f"Recording: {news.recorded:,} readings", 0, 1)
+                self._advance(f"Recording: {update.recorded:,} readings", 0, 1)
             case PlaybackReady():
                 self._advance("Loading the fades", 0, 1)
             case PlaybackProgress(seconds, duration_s):
                 done = round(_STEPS * seconds / duration_s) if duration_s else 0
                 self._advance("Playing fades", done, _STEPS)
             case Opened():
-                self._points = len(news.plans)
+                self._points = len(update.plans)
                 self._advance("Switching on", 0, 1)
             case RunProgress(point, done, total, left_s, paused):
                 text = f"Point {point + 1} of {self._points}:  " if self._points > 1 else ""
@@ -457,6 +446,6 @@ class StatusBar(QWidget):
         if session.laser.alarm:
             text = "The laser may be on, so nothing can start."
         if text != self.text.text():
-            self.text.say(text)
+            self.text.set_text(text)
         self.bar.setVisible(session.job not in (None, "alignment"))
         self._progress.setVisible(session.job is not None or self.notice.isHidden())

@@ -30,7 +30,8 @@ from ..qt import one_shot, signal
 from ..theme import series_colour, shade
 from .axes import MARK, AxisLimits, ChartAxis, Cursor, Key, mark_of, pen_of, pixel, placed, view_of
 from .dialogs import choose_output
-from .parts import Wrapped, column, label, row, set_hint
+from .layout import column, row
+from .parts import Wrapped, label, set_hint
 
 _INTERVAL_S = 0.08
 
@@ -335,7 +336,7 @@ class ChartView(QFrame):
         self._blank.setVisible(not drawn)
         self._widget.setVisible(drawn)
         self._more.setVisible(drawn)
-        self.caption.say(chart.about if drawn else "")
+        self.caption.set_text(chart.about if drawn else "")
         set_hint(self.key, f"{chart.about}\n{_HINT}".strip())
         if afresh or not self._zoomed:
             self._fit()

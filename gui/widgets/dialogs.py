@@ -43,7 +43,8 @@ from ..control.session import Session
 from ..jobs.worker import LINES, as_lines
 from ..qt import repeating
 from ..theme import shade
-from .parts import GAP, Elided, button, column, label, place_low, row, splitter, text_box
+from .layout import GAP, column, place_low, row, splitter
+from .parts import Elided, button, label, text_box
 
 _Option = QFileDialog.Option
 
@@ -108,7 +109,9 @@ def choose_output(
                 (f"Save as {free.name}".replace("&", "&&"), lambda: chosen(free)),
                 ("Do not save", lambda: None),
             )
-            session.tell(Notice(f"Replace {' and '.join(taken)}?", "warning", actions, final=True))
+            session.notify(
+                Notice(f"Replace {' and '.join(taken)}?", "warning", actions, final=True)
+            )
         else:
             attempt(path)
 
@@ -203,7 +206,7 @@ def about(parent: QWidget) -> None:
     box, name = QDialog(parent), Elided(scale=2)
     box.setWindowTitle("About fsoharq")
     box.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-    name.say(f"fsoharq {__version__}")
+    name.set_text(f"fsoharq {__version__}")
     what = (
         "A testbed controller for power-optimal hybrid ARQ (HARQ) over free-space optical links. "
         "It plans the power of each round, plays fades on a bench, and measures the outage.\n\n"

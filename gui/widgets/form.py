@@ -23,19 +23,8 @@ from ..forms.drafts import Draft, interpretations, spelt_out
 from ..forms.entries import Entry, meanings_of
 from ..qt import Child, signal
 from .dialogs import choose
-from .parts import (
-    GAP,
-    Wrapped,
-    button,
-    column,
-    delete_widgets,
-    label,
-    panel,
-    restyle,
-    row,
-    set_hint,
-    truncated,
-)
+from .layout import GAP, column, delete_widgets, panel, row
+from .parts import Wrapped, button, label, restyle, set_hint, truncated
 
 _WIDEST_UNIT = "mW, dBm"
 _WHEN_EMPTY = {
@@ -224,11 +213,11 @@ class Remarks(QFrame):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum)
         self.hide()
 
-    def say(self, text: str, tone: str, offers: Sequence[Action] = ()) -> None:
+    def set_text(self, text: str, tone: str, offers: Sequence[Action] = ()) -> None:
         if (shown := (text, [words for words, _ in offers])) == self._shown:
             return
         self._shown = shown
-        self.text.say(text)
+        self.text.set_text(text)
         restyle(self, "tone", tone)
         self.setVisible(bool(text))
         delete_widgets(self._buttons)
@@ -346,9 +335,9 @@ class Form(Child):
             lines[_MOST_REMARKS - 1 :] = [f"{len(lines) - _MOST_REMARKS + 1} more are outlined."]
         if lines:
             offers = answers or (wrong[0].offers if wrong else ())
-            self.remarks.say("\n".join(lines), "warning", offers)
+            self.remarks.set_text("\n".join(lines), "warning", offers)
         elif last := self.fields.get(self._last_edited):
-            self.remarks.say(spelt_out(last.entry, self.draft.get(last.entry.key)), "info")
+            self.remarks.set_text(spelt_out(last.entry, self.draft.get(last.entry.key)), "info")
         else:
-            self.remarks.say("", "info")
+            self.remarks.set_text("", "info")
         return unplaced

@@ -7,8 +7,7 @@ from PyQt6.QtCore import QEvent, QSettings, Qt
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QAbstractButton, QApplication, QComboBox, QFileDialog, QLineEdit
 
-from fsoharq.gui.memory import Memory
-from fsoharq.gui.window import Window
+from fsoharq.gui.window import Memory, Window
 
 Key = Qt.Key
 

@@ -287,7 +287,7 @@ def with_an_operator(self, *arguments, **named):
     plain(self, *arguments, **named)
     self.tabs.setCurrentWidget(self.live)
     self.session.changed.connect(lambda: self.session.answer(True))
-    self.session.news.connect(lambda news: isinstance(news, Snapshot) and seen(self))
+    self.session.updates.connect(lambda update: isinstance(update, Snapshot) and seen(self))
 
 def seen(self):
     Path("lit").touch()

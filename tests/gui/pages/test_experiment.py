@@ -66,8 +66,8 @@ def test_empty_fields_show_the_values_in_force(open_window):
     person.fill(page.form, {"harq.rate": "1"})
     assert not person.notice
 
-    person.session.news.emit(Planning(1, 2))
-    person.session.news.emit(Briefing(1, 100, 5.0, 0.1, 1.0, True))
+    person.session.updates.emit(Planning(1, 2))
+    person.session.updates.emit(Briefing(1, 100, 5.0, 0.1, 1.0, True))
     assert person.window.status_bar.bar.value() == 0
 
 
@@ -122,10 +122,10 @@ def test_a_held_out_point_is_previewed_as_it_will_be_run(tmp_path):
     np.save(tmp_path / "z.npy", MODERATE.rvs(4000, np.random.default_rng(1)))
     text = '[channel]\ntrace = "z.npy"\nsample_rate = "1 kHz"\n'
     text += "[harq]\nrounds = 2\n[power]\nholdout = true"
-    port = SimpleNamespace(control=Control(), tell=lambda _: None)
+    context = SimpleNamespace(control=Control(), send=lambda _: None)
     [held] = plan(parse_experiment(text, tmp_path))
     [whole] = plan(parse_experiment(text.replace("true", "false"), tmp_path))
-    [outage] = preview(port, text, tmp_path, 0, None).methods.traces[0].y
+    [outage] = preview(context, text, tmp_path, 0, None).methods.traces[0].y
     assert outage == held.theory.outage[-1] != whole.theory.outage[-1]
 
 
@@ -275,12 +275,12 @@ def test_real_timing_has_one_prediction(open_window, tmp_path):
 
     def tell(early):
         told.append(early)
-        port.control.request("the other methods are not needed")
+        context.control.request("the other methods are not needed")
 
-    port = SimpleNamespace(control=Control(), tell=lambda early: early.figures and tell(early))
+    context = SimpleNamespace(control=Control(), send=lambda early: early.figures and tell(early))
     with served(tmp_path, **Captures.simulator | Real.simulator) as (_, path):
         with pytest.raises(Stopped):
-            preview(port, text, tmp_path, 0, load_bench(path))
+            preview(context, text, tmp_path, 0, load_bench(path))
         done = run(parse_experiment(text), path, out=tmp_path / "r.sqlite", arm=True)
     [previewed], [planned] = told[0].methods.traces[0].y, plan(parse_experiment(text))
     assert previewed == pytest.approx(done.points[0].plan.theory.expected[-1], rel=1e-9)

@@ -11,7 +11,7 @@ from reference_values import MODERATE, numbers, rows
 from fsoharq.gui.charts.point import Outcome
 from fsoharq.gui.control.notices import sentence
 from fsoharq.gui.pages.live import ResultCard
-from fsoharq.gui.widgets.parts import column, panel
+from fsoharq.gui.widgets.layout import column, panel
 from fsoharq.testbed import open_run
 from fsoharq.testbed.results.point import budget_text
 from fsoharq.testbed.results.words import result_lines
@@ -180,7 +180,7 @@ def test_no_figure_is_given_before_its_interval_allows_one(open_window, tmp_path
         assert window.live.side.tabText(0) == "Log (1 fault)"
 
         shown = []
-        person.session.news.connect(lambda _: shown.append(card.outage.value.text()))
+        person.session.updates.connect(lambda _: shown.append(card.outage.value.text()))
         person.click("Start")
         assert "earlier run" not in log.toPlainText()
         wait(lambda: "too low for the precision" in window.banners.question.text.text())

@@ -111,7 +111,7 @@ def test_a_stopped_campaign_is_resumed_from_the_runs_tab(open_window, tmp_path):
         wait(lambda: window.playback.time.value.text() != "—")
         window.safety.stop.click()
         assert "points are stored" in person.finish()
-        window.session.tell(None)
+        window.session.notify(None)
         window.go("Runs")
         person.click("Resume run")
         person.click("Let its light through")

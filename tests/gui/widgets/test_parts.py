@@ -6,7 +6,8 @@ from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QApplication, QCheckBox, QLineEdit
 
 from fsoharq.gui.theme import apply_theme, shade
-from fsoharq.gui.widgets.parts import column, panel, restyle
+from fsoharq.gui.widgets.layout import column, panel
+from fsoharq.gui.widgets.parts import restyle
 
 
 def test_a_mended_field_is_painted_again(qtbot):
