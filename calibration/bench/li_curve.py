@@ -12,13 +12,12 @@ import numpy as np
 from ...errors import Refused
 from ..stored.curves import LaserCurve
 from ..stored.record import Point
-from .knots import columns, refine, rising_knots
-from .meter import decibels, relative_error
-from .probing import Probe
+from .attenuation import AttenuatorProbe
+from .meter import columns, require_same, sure_ratio
+from .probing import Probe, refine, rising_knots
 from .scale import lasing_line
 from .threshold import Search, least_slope_between
 
-DRIFT = 0.02  # the most that the light may change between two visits to one setting
 LINEAR = 0.005  # A detector further from linear than this gets a warning.
 _SATURATED = {"W": 0.01, "V": 0.025}  # An oscilloscope's ranges differ a little in gain.
 _DIM_DB = 10.0  # by which the attenuator dims two points, to compare their ratio
@@ -45,9 +44,11 @@ class Verification:
     ratio when the attenuator dims both, or else the detector saturates. Roll-over passes both.
     """
 
-    def __init__(self, probe: Probe, first_a: float, dim_a: float) -> None:
+    def __init__(
+        self, probe: Probe, attenuator: AttenuatorProbe | None, first_a: float, dim_a: float
+    ) -> None:
         """`dim_a` is a current whose light is too weak to saturate the detector."""
-        self._probe = probe
+        self._probe, self._attenuator = probe, attenuator
         self._saturated = 1 + _SATURATED[probe.rig.detector.unit]
         dim, first = probe.point(dim_a, fine=True), probe.point(first_a, fine=True)
         self.passed = [VerifiedPoint(first, self._compression(dim, first))]
@@ -78,36 +79,15 @@ class Verification:
 
         The laser is at `high`, before and after.
         """
-        probe = self._probe
-        if probe.rig.setting_range is None:
+        probe, attenuator = self._probe, self._attenuator
+        if attenuator is None:
             return 1.0
-        step_db = min(_DIM_DB, probe.reach_db())
-        probe.attenuate(step_db, high.signal, step_db)
+        step_db = min(_DIM_DB, attenuator.reach_db)
+        attenuator.attenuate(step_db, high.signal, step_db)
         dim_low = probe.point(low.setting, fine=True)
         dim_high = probe.point(high.setting, fine=True)
-        probe.attenuate(0.0, dim_high.signal, -step_db)
-        return _ratio([dim_high, low], [dim_low, high], math.inf)
-
-
-def require_same(before: Point, now: Point) -> float:
-    """The factor by which the light has surely faded between two visits to one setting."""
-    fading = _ratio([before], [now], 0.5)  # Light that is now below the noise has still fallen.
-    if not 1 / (1 + DRIFT) <= fading <= 1 + DRIFT:
-        change_db = decibels(now.signal / before.signal)
-        raise Refused(
-            f"The light {'fell' if change_db < 0 else 'rose'} by {min(abs(change_db), 99):.2g} dB "
-            "at unchanged settings, so the calibration stopped. It needs a still path and a laser "
-            "at a steady temperature: check the connectors, and let the bench warm up."
-        )
-    return fading
-
-
-def _ratio(above: list[Point], below: list[Point], most_nepers: float) -> float:
-    """The ratio of two products, moved towards 1 by what noise could explain, up to a limit."""
-    log = sum(math.log(max(point.signal, point.error)) for point in above)
-    log -= sum(math.log(max(point.signal, point.error)) for point in below)
-    noise = min(4 * relative_error(*above, *below), most_nepers)
-    return math.exp(math.copysign(max(abs(log) - noise, 0.0), log))
+        attenuator.attenuate(0.0, dim_high.signal, -step_db)
+        return sure_ratio([dim_high, low], [dim_low, high], math.inf)
 
 
 # Shares of the limit. A sweep that gets this near has a range up to the limit itself.
@@ -127,7 +107,7 @@ class Sweep:
     It adds to the points of the `search` for lasing. `reached` says whether it got to the limit.
     """
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, attenuator: AttenuatorProbe | None) -> None:
         self._search, self._probe, self._scale = search, search.probe, search.scale
         self._limit_w = self._probe.limit_w
         self.warnings: list[str] = []
@@ -139,7 +119,7 @@ class Sweep:
         last = search.points[-1]
         self._slope = self._steepest = search.least_slope()  # signal per ampere
         dim_a = max(last.setting - 0.8 * last.signal / self._slope, last.setting / 5)
-        self._verification = Verification(self._probe, last.setting, dim_a)
+        self._verification = Verification(self._probe, attenuator, last.setting, dim_a)
 
     @property
     def _verified(self) -> VerifiedPoint:

@@ -1,16 +1,16 @@
-"""Readings during a calibration: dark-corrected, averaged, timed until settled, and reported."""
+"""Readings during a calibration: dark-corrected, averaged, compared and reported."""
 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from statistics import fmean, median
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...core.checks import Floats
 from ...drivers.rig import Rig
 from ...errors import Refused
 from ..stored.record import Point
@@ -20,6 +20,7 @@ CalibrationStage = Literal[
 ]
 
 TOTAL = 1000
+DRIFT = 0.02  # the most that the light may change between two visits to one setting
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class ProgressReporter:
 
     def __init__(self, listener: Callable[[Step], None]) -> None:
         self._listener = listener
-        self._start = self._end = self._done = 0
+        self._start = self._end = self._done = self._waits = 0
 
     def begin(self, until: float) -> None:
         """Start the part that ends at this share of the whole."""
@@ -61,6 +62,10 @@ class ProgressReporter:
         done = self._start + int(min(share, 1.0) * (self._end - self._start))
         self._done = max(self._done, done)
         self._listener(Step(stage, self._done, TOTAL, float(x), float(y)))
+
+    def report_wait(self, seconds: float) -> None:
+        self._waits += 1
+        self.report("settling", 0.0, self._waits, seconds)
 
 
 _FEWEST, _MOST = 16, 128  # readings in a long average
@@ -104,7 +109,7 @@ class Meter:
         self._launch_w, self._open_signal = 0.0, math.inf
         self._excess, self._degrees = 0.0, 0.0
         # For each octave of signal: squared deviations, degrees of freedom, and degrees × signal².
-        self._octaves: defaultdict[int, NDArray[np.float64]] = defaultdict(lambda: np.zeros(3))
+        self._octaves: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(3))
 
     def read(self) -> float:
         signal = self.rig.read() - self.dark
@@ -191,6 +196,12 @@ def _octave(signal: float) -> int:
     return math.floor(math.log2(signal))
 
 
+def columns(points: Iterable[Point]) -> tuple[Floats, Floats, Floats]:
+    """Settings, signals and errors, in order of setting."""
+    rows = np.array(sorted((point.setting, point.signal, point.error) for point in points))
+    return rows[:, 0], rows[:, 1], rows[:, 2]
+
+
 def relative_error(*points: Point) -> float:
     """Of a product or quotient of these points' signals."""
     return math.hypot(*(point.error / max(point.signal, point.error) for point in points))
@@ -200,73 +211,22 @@ def decibels(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-30))
 
 
-TOLERANCE = 1e-3  # of the final level: 0.004 dB
-LONGEST_S = 15.0
-_READINGS = 12  # the fewest that can show a steady level
-_MARGIN = 1.25
+def require_same(before: Point, now: Point) -> float:
+    """The factor by which the light has surely faded between two visits to one setting."""
+    fading = sure_ratio([before], [now], 0.5)  # Light that is now below the noise has still fallen.
+    if not 1 / (1 + DRIFT) <= fading <= 1 + DRIFT:
+        change_db = decibels(now.signal / before.signal)
+        raise Refused(
+            f"The light {'fell' if change_db < 0 else 'rose'} by {min(abs(change_db), 99):.2g} dB "
+            "at unchanged settings, so the calibration stopped. It needs a still path and a laser "
+            "at a steady temperature: check the connectors, and let the bench warm up."
+        )
+    return fading
 
 
-@dataclass(frozen=True)
-class Transient:
-    """The light was within `band` of its `final` level by `settled_s`.
-
-    Times count from the start of the command, which returned at `returned_s`. `late` says whether
-    any reading came before the light had settled.
-    """
-
-    final: float
-    band: float
-    returned_s: float
-    settled_s: float
-    late: bool
-
-
-def measure_settling(
-    meter: Meter, what: str, start: float, arrived: Callable[[float], bool] = lambda _: True
-) -> Transient:
-    """Read until the level has `arrived`, and has been steady for as long as it took to settle.
-
-    The command began at `start`, on `time.perf_counter`. `arrived` tells an instrument that has
-    settled from one that has not begun to move.
-    """
-    returned_s = time.perf_counter() - start
-    signals: list[float] = []
-    times_s: list[float] = []
-    while len(signals) <= 2 * _READINGS or times_s[-1] < returned_s + LONGEST_S:
-        for _ in range(max(_READINGS, len(signals) // 4)):
-            signals.append(meter.read())
-            times_s.append(time.perf_counter() - start)
-        tail = np.array(signals[len(signals) // 2 :])
-        final = float(tail.mean())
-        # Successive differences measure the noise even while the level still moves.
-        scatter = 1.05 * float(np.median(np.abs(np.diff(tail, 2)))) / math.sqrt(3)
-        spread = max(meter.spread(final), scatter)
-        band = max(TOLERANCE * abs(final), 6 * spread)
-        early, later = np.array_split(np.array(signals[len(signals) // 3 :]), 2)
-        drift = abs(later.mean() - early.mean())
-        still = drift <= max(TOLERANCE * abs(final) / 4, 4 * spread / math.sqrt(len(later)))
-        outside = np.abs(np.array(signals) - final) > band
-        # One stray reading amid good ones is noise, not settling.
-        outside[1:] &= outside[:-1]
-        first_good = int(np.flatnonzero(outside)[-1]) + 1 if outside.any() else 0
-        if arrived(final) and still and first_good <= len(signals) // 2:
-            meter.update_noise(signals[len(signals) // 2 :])
-            return Transient(final, band, returned_s, times_s[first_good], first_good > 0)
-    raise Refused(
-        f"The light was not steady within {LONGEST_S:g} s of {what}. Calibration needs a still "
-        "path, a laser at a steady temperature, and instruments that follow their commands."
-    )
-
-
-def wait_s(trials: list[Transient], step: float) -> float:
-    """The wait after a change of `step` in the signal, from repeats of that same change.
-
-    Each trial bounds the time from above, so the least is the one that the computer delayed least.
-    Noise hides the end of a transient: it is taken to be exponential, down to 1e-4 of the step.
-    """
-    if not any(trial.late for trial in trials):
-        return 0.0
-    best = min(trials, key=lambda trial: trial.settled_s)
-    seen = math.log(max(abs(step) / best.band, math.e))
-    after_s = best.settled_s - min(trial.returned_s for trial in trials)
-    return after_s * max(_MARGIN, math.log(1e4) / seen)
+def sure_ratio(above: list[Point], below: list[Point], most_nepers: float) -> float:
+    """The ratio of two products, moved towards 1 by what noise could explain, up to a limit."""
+    log = sum(math.log(max(point.signal, point.error)) for point in above)
+    log -= sum(math.log(max(point.signal, point.error)) for point in below)
+    noise = min(4 * relative_error(*above, *below), most_nepers)
+    return math.exp(math.copysign(max(abs(log) - noise, 0.0), log))

@@ -13,15 +13,14 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...drivers.rig import Rig
-from ...drivers.roles import Capture, Recorder
+from ...core.checks import Floats
+from ...drivers.rig import Modulator, Rig
+from ...drivers.roles import Capture, Generator, Recorder
 from ...errors import FsoharqError, InputError, InstrumentError, Refused
 from ..stored.curves import CaptureModel, ModulatorCurve
 from ..stored.record import Calibration, Point
-from .knots import Array, columns, rising_knots
-from .li_curve import DRIFT, require_same
-from .meter import Meter, decibels
-from .probing import Probe
+from .meter import DRIFT, Meter, columns, decibels, require_same
+from .probing import Probe, rising_knots
 from .threshold import Search
 
 _LEAST_SAMPLES = 4  # to a symbol
@@ -29,7 +28,7 @@ _LEAST_SAMPLES = 4  # to a symbol
 _TWO_LEVEL_SAMPLES, _MANY_LEVEL_SAMPLES = 10, 20
 _SPARE_SYMBOLS, _SPARE_SHARE = 16, 0.001  # for the filter's edges, and for the clocks
 _LONGEST_S = 0.5  # so that a capture fits within an instrument's timeout
-_FRAMES_PER_UPLOAD = 16  # frames to an upload
+_FRAMES_PER_UPLOAD = 16
 _CAPTURES = 1.5  # to a round, with those that only find the range
 
 
@@ -93,9 +92,7 @@ class Player:
     ) -> None:
         self.layout = check_frames(calibration, frames, symbol_rate_hz, samples_per_symbol)
         calibration.require(rig.identities, rig.wavelength_m)
-        assert calibration.modulator is not None
-        assert rig.modulator is not None
-        curve, generator = calibration.modulator, rig.modulator.generator
+        curve, generator = modulator_of(calibration), _generator_of(rig)
         self.per_watt = calibration.gain * curve.mean_transmission
         self.dark = calibration.detector.dark
         self._rig = rig
@@ -116,8 +113,7 @@ class Player:
 
 def record(rig: Rig, index: int, duration_s: float, interval_s: float) -> Capture:
     """Capture a stored waveform, and confirm afterwards that it was playing."""
-    assert rig.modulator is not None
-    guard, generator = rig.laser, rig.modulator.generator
+    guard, generator = rig.laser, _generator_of(rig)
     guard.wait(0)
     if not guard.lit:  # The generator is never on without the laser.
         raise FsoharqError("The laser is off: switch it on through the guard first.")
@@ -136,6 +132,11 @@ def record(rig: Rig, index: int, duration_s: float, interval_s: float) -> Captur
 
 class _PlayingUnconfirmed(InstrumentError):
     """The generator may not have been playing, so the capture is taken again."""
+
+
+def _generator_of(rig: Rig) -> Generator:
+    assert rig.modulator is not None  # since its calibration has a modulator's curve
+    return rig.modulator.generator
 
 
 def modulator_of(calibration: Calibration) -> ModulatorCurve:
@@ -218,8 +219,7 @@ def measure_response(
     rig: Rig, curve: ModulatorCurve, check_launch: Callable[[], object] = lambda: None
 ) -> CaptureModel | None:
     """With the laser lit. None where the detector takes no records."""
-    assert rig.modulator is not None
-    generator, scope = rig.modulator.generator, rig.detector
+    generator, scope = _generator_of(rig), rig.detector
     if not isinstance(scope, Recorder):
         return None
     memory, limits = rig.laser.retry(generator, generator.waveform_limits), scope.capture_limits()
@@ -255,7 +255,7 @@ def measure_response(
     return CaptureModel(memory, limits, 0.35 / rise_s, short_s, sample_s)
 
 
-def _mean_period(captures: list[Capture], frequency_hz: float) -> tuple[Array, float]:
+def _mean_period(captures: list[Capture], frequency_hz: float) -> tuple[Floats, float]:
     """One period averaged over all, and its standard error where the light is brightest.
 
     In single samples, shot noise would reach below 90% and be counted as time spent on an edge.
@@ -269,7 +269,7 @@ def _mean_period(captures: list[Capture], frequency_hz: float) -> tuple[Array, f
     return means_v, float(spread_v / np.sqrt(periods))
 
 
-def _phases(capture: Capture, frequency_hz: float) -> Array:
+def _phases(capture: Capture, frequency_hz: float) -> Floats:
     """Each sample's phase within the wave's fundamental, from 0 to 1."""
     cycles = np.arange(len(capture.volts)) * capture.interval_s * frequency_hz
     phasors = (capture.volts - capture.volts.mean()) * np.exp(-2j * np.pi * cycles)
@@ -297,19 +297,19 @@ _PAST_NULL = 0.05  # of the peak: a rise that shows the null to have been passed
 _POOR_DB = 15.0
 
 
-def open_modulator(probe: Probe, threshold_a: float | None, *, open_at_limit: bool) -> None:
+def open_modulator(
+    probe: Probe, modulator: Modulator, threshold_a: float | None, *, open_at_limit: bool
+) -> None:
     """Leave the modulator at its peak, as it must be before any reading stands for launch power.
 
     This uses only the search for lasing, whose currents are safe whatever the path loses.
     """
-    meter, modulator = probe.meter, probe.rig.modulator
-    assert modulator is not None
-    search = Search(probe, threshold_a)
+    meter, search = probe.meter, Search(probe, threshold_a)
     probe.point(search.first_light().setting)
-    modulator.open_v = _turning_point(meter, _survey(meter), 1)
+    modulator.open_v = _turning_point(meter, modulator, _survey(meter, modulator), 1)
     search.find_lasing()
 
-    survey = _survey(meter)
+    survey = _survey(meter, modulator)
     signals = [point.signal for point in survey]
     low_v, high_v = modulator.generator.span_v
     span = f"from {low_v:.2f} to {high_v:.2f} V"
@@ -327,16 +327,14 @@ def open_modulator(probe: Probe, threshold_a: float | None, *, open_at_limit: bo
                 "move the bias. If `path_loss` was measured at that end, set "
                 "`generator.open_at_limit = true`."
             )
-    modulator.open_v = _turning_point(meter, survey, 1)
+    modulator.open_v = _turning_point(meter, modulator, survey, 1)
 
 
-def measure_transfer(meter: Meter) -> ModulatorCurve:
+def measure_transfer(meter: Meter, modulator: Modulator) -> ModulatorCurve:
     """With the laser lit. The modulator is open, before and after."""
-    modulator = meter.rig.modulator
-    assert modulator is not None
     assert modulator.open_v is not None
     peak = meter.fine(open_v := modulator.open_v)
-    survey = _survey(meter)
+    survey = _survey(meter, modulator)
     if max(point.signal - 4 * point.error for point in survey) > (1 + DRIFT) * peak.signal:
         raise Refused(
             "The modulator's peak moved during the calibration. Let its bias settle, or use a "
@@ -348,8 +346,8 @@ def measure_transfer(meter: Meter) -> ModulatorCurve:
     )
     flanks = [_up_to_null(side, peak.signal) for side in sides if side]
     nearest = min(flanks, key=lambda flank: min(point.signal for point in flank))
-    null_v = _turning_point(meter, nearest, -1)
-    points = _measure_at(meter, np.linspace(null_v, open_v, _KNOTS), 3e-4, peak.signal)
+    null_v = _turning_point(meter, modulator, nearest, -1)
+    points = _measure_at(meter, modulator, np.linspace(null_v, open_v, _KNOTS), 3e-4, peak.signal)
     require_same(peak, meter.fine(open_v))
     meter.rig.laser.confirm()
 
@@ -375,10 +373,12 @@ def poor_extinction(curve: ModulatorCurve | None) -> list[str]:
 
 
 def _measure_at(
-    meter: Meter, volts: Iterable[float], precision: float = 2e-3, peak: float | None = None
+    meter: Meter,
+    modulator: Modulator,
+    volts: Iterable[float],
+    precision: float = 2e-3,
+    peak: float | None = None,
 ) -> list[Point]:
-    modulator = meter.rig.modulator
-    assert modulator is not None
     points, open_v = [], modulator.open_v
     try:
         for each in volts:
@@ -394,9 +394,8 @@ def _measure_at(
     return points
 
 
-def _survey(meter: Meter) -> list[Point]:
-    assert meter.rig.modulator is not None
-    return _measure_at(meter, np.linspace(*meter.rig.modulator.generator.span_v, _SURVEY))
+def _survey(meter: Meter, modulator: Modulator) -> list[Point]:
+    return _measure_at(meter, modulator, np.linspace(*modulator.generator.span_v, _SURVEY))
 
 
 def _up_to_null(outward: list[Point], peak: float) -> list[Point]:
@@ -407,14 +406,13 @@ def _up_to_null(outward: list[Point], peak: float) -> list[Point]:
     return outward
 
 
-def _turning_point(meter: Meter, among: list[Point], sign: int) -> float:
+def _turning_point(meter: Meter, modulator: Modulator, among: list[Point], sign: int) -> float:
     """The voltage of the most light (`sign` 1) or the least (−1), near the best of a survey."""
-    assert meter.rig.modulator is not None
-    low_v, high_v = meter.rig.modulator.generator.span_v
+    low_v, high_v = modulator.generator.span_v
     best_v = max(among, key=lambda point: sign * point.signal).setting
     step_v = (high_v - low_v) / (_SURVEY - 1)
     close_v = np.linspace(max(best_v - step_v, low_v), min(best_v + step_v, high_v), _CLOSE)
-    volts, signals, _ = columns(_measure_at(meter, close_v, 5e-4))
+    volts, signals, _ = columns(_measure_at(meter, modulator, close_v, 5e-4))
     # The top is flat, so noise would choose among the points themselves.
     fine_v = np.linspace(volts[0], volts[-1], 201)
     parabola = np.polynomial.Polynomial.fit(volts, sign * signals, 2)

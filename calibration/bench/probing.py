@@ -1,25 +1,93 @@
-"""The light path during a calibration: every change is followed by its measured wait."""
+"""Measuring a curve: the wait for each point, more points where it bends, and its knots."""
 
-import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
-from ...drivers.rig import Rig
+from ...core.checks import Floats
 from ...errors import Refused
 from ..stored.record import Point
-from .knots import Array
-from .meter import Meter, Transient, decibels, measure_settling, wait_s
+from .meter import Meter, columns
 from .scale import PowerScale
 
 T = TypeVar("T")
 
-_TRIALS = 3
+TRIALS = 3  # of each step that is timed
 _NEAR = 0.98  # of the limit: from here a noisy reading must not pass for too much light
-_SURVEY_POINTS, _SURVEY_WAIT_S = 21, 0.02  # for a voltage-driven attenuator, not yet timed
+TOLERANCE = 1e-3  # of the final level: 0.004 dB
+LONGEST_S = 15.0
+_READINGS = 12  # the fewest that can show a steady level
+_MARGIN = 1.25
+
+
+@dataclass(frozen=True)
+class Transient:
+    """The light was within `band` of its `final` level by `settled_s`.
+
+    Times count from the start of the command, which returned at `returned_s`. `late` says whether
+    any reading came before the light had settled.
+    """
+
+    final: float
+    band: float
+    returned_s: float
+    settled_s: float
+    late: bool
+
+
+def measure_settling(
+    meter: Meter, what: str, start: float, arrived: Callable[[float], bool] = lambda _: True
+) -> Transient:
+    """Read until the level has `arrived`, and has been steady for as long as it took to settle.
+
+    The command began at `start`, on `time.perf_counter`. `arrived` tells an instrument that has
+    settled from one that has not begun to move.
+    """
+    returned_s = time.perf_counter() - start
+    signals: list[float] = []
+    times_s: list[float] = []
+    while len(signals) <= 2 * _READINGS or times_s[-1] < returned_s + LONGEST_S:
+        for _ in range(max(_READINGS, len(signals) // 4)):
+            signals.append(meter.read())
+            times_s.append(time.perf_counter() - start)
+        tail = np.array(signals[len(signals) // 2 :])
+        final = float(tail.mean())
+        # Successive differences measure the noise even while the level still moves.
+        scatter = 1.05 * float(np.median(np.abs(np.diff(tail, 2)))) / math.sqrt(3)
+        spread = max(meter.spread(final), scatter)
+        band = max(TOLERANCE * abs(final), 6 * spread)
+        early, later = np.array_split(np.array(signals[len(signals) // 3 :]), 2)
+        drift = abs(later.mean() - early.mean())
+        still = drift <= max(TOLERANCE * abs(final) / 4, 4 * spread / math.sqrt(len(later)))
+        outside = np.abs(np.array(signals) - final) > band
+        # One stray reading amid good ones is noise, not settling.
+        outside[1:] &= outside[:-1]
+        first_good = int(np.flatnonzero(outside)[-1]) + 1 if outside.any() else 0
+        if arrived(final) and still and first_good <= len(signals) // 2:
+            meter.update_noise(signals[len(signals) // 2 :])
+            return Transient(final, band, returned_s, times_s[first_good], first_good > 0)
+    raise Refused(
+        f"The light was not steady within {LONGEST_S:g} s of {what}. Calibration needs a still "
+        "path, a laser at a steady temperature, and instruments that follow their commands."
+    )
+
+
+def wait_s(trials: list[Transient], step: float) -> float:
+    """The wait after a change of `step` in the signal, from repeats of that same change.
+
+    Each trial bounds the time from above, so the least is the one that the computer delayed least.
+    Noise hides the end of a transient: it is taken to be exponential, down to 1e-4 of the step.
+    """
+    if not any(trial.late for trial in trials):
+        return 0.0
+    best = min(trials, key=lambda trial: trial.settled_s)
+    seen = math.log(max(abs(step) / best.band, math.e))
+    after_s = best.settled_s - min(trial.returned_s for trial in trials)
+    return after_s * max(_MARGIN, math.log(1e4) / seen)
 
 
 class Probe:
@@ -29,18 +97,10 @@ class Probe:
         self.meter, self.scale, self.rig = meter, scale, meter.rig
         self.settle_s = self._timed_s = 0.0
         self.resolution_a = 0.0  # twice the furthest that the controller has rounded a current
-        self._timings = 0
-        self._survey: tuple[Array, Array] | None = None
 
     @property
     def limit_w(self) -> float:
         return self.rig.laser.limits.max_power_w
-
-    def through(self, rig: Rig) -> "Probe":
-        """The same, for another attenuator of the bench."""
-        other = copy.copy(self)
-        other.rig, other._survey = rig, None
-        return other
 
     def power_w(self, point: Point) -> float:
         return point.signal / self.scale.gain
@@ -102,69 +162,57 @@ class Probe:
                 lambda seen: seen.final,
             )
 
-        for target in (low, high) * _TRIALS:
+        for target in (low, high) * TRIALS:
             trials[target].append(measure_at(target))
         seconds = max(wait_s(seen, step) for seen in trials.values())
         if not rough:
             seconds = self._timed_s = max(self._timed_s, seconds)
         self.settle_s = seconds or self.settle_s
-        self._report(self.settle_s)
+        self.meter.progress.report_wait(self.settle_s)
 
-    def _rough_curve(self) -> tuple[Array, Array]:
-        """Roughly, the attenuator's loss beyond its least, and the settings. Needs steady light."""
-        assert self.rig.setting_range is not None
-        least, most = self.rig.setting_range
-        if not self.rig.by_voltage:
-            return np.array([0.0, most - least]), np.array([least, most])
-        if self._survey is None:
-            settings = np.linspace(least, most, _SURVEY_POINTS)
-            signals: list[float] = []
-            for setting in settings[::-1].tolist():  # to end at the least, where it began
-                self.rig.set_attenuator(setting)
-                self.rig.source.wait(_SURVEY_WAIT_S)
-                point = self.meter.level(setting, 0.02)
-                signals.insert(0, max(point.signal, 3 * point.error))
-            losses_db = np.maximum.accumulate([decibels(signals[0] / each) for each in signals])
-            if losses_db[-1] < 1:
-                raise Refused(
-                    "The attenuator's voltage does not dim the light by even 1 dB. Check its "
-                    "cable, that it is in the path, and `attenuator.max_voltage`."
-                )
-            self._survey = losses_db, settings
-        return self._survey
 
-    def reach_db(self) -> float:
-        """About the most that the attenuator can add."""
-        return float(self._rough_curve()[0][-1])
+def refine(
+    points: Sequence[Point],
+    measure: Callable[[float], Point],
+    tolerance: Callable[[Floats], Floats],
+    finest: float,
+    budget: int,
+) -> list[Point]:
+    """Halve the gaps beside each point that lies off the line through its neighbours.
 
-    def attenuate(self, extra_db: float, before: float, step_db: float) -> Transient:
-        """Move by about `step_db` from a level of `before`, to about `extra_db` beyond the least,
-        and watch until the light settles."""
-        losses_db, settings = self._rough_curve()
-        setting = float(np.interp(extra_db, losses_db, settings) if extra_db else settings[0])
-        start = time.perf_counter()
-        self.rig.set_attenuator(setting)
-        # Half the step in dB, but no more than 3 dB: the other end may be lost in noise.
-        threshold = before * 10 ** (-math.copysign(min(abs(step_db) / 2, 3.0), step_db) / 10)
-        return measure_settling(
-            self.meter,
-            f"setting the attenuator to {setting:.4g} {'V' if self.rig.by_voltage else 'dB'}",
-            start,
-            lambda signal: signal < threshold if step_db > 0 else signal > threshold,
-        )
+    This closes in on a threshold, a kink or a jump. A point is off by more than `tolerance` of its
+    signal plus its noise. No gap gets under `finest`, and at most `budget` points are added.
+    """
+    found = list(points)
+    while budget > 0 and len(found) > 2:
+        x, y, error = columns(found)
+        line = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        bend = np.abs(y[1:-1] - line) / (tolerance(y[1:-1]) + 4 * error[1:-1])
+        priority = np.maximum(np.append(bend, 0), np.append(0, bend)) * (np.diff(x) >= 2 * finest)
+        gaps = sorted(gap for gap in np.argsort(-priority)[:budget] if priority[gap] > 1)
+        if not gaps:
+            break
+        fresh = [measure(float(x[gap] + x[gap + 1]) / 2) for gap in gaps]
+        found += [point for point in fresh if point.setting not in x]
+        budget -= len(gaps)
+    return sorted(found, key=lambda point: point.setting)
 
-    def time_attenuator(self, step_db: float) -> float:
-        """The wait after a step of this size, either way. It starts and ends at the least."""
-        bright = self.meter.level(0.0).signal
-        ins, outs = [], []
-        for _ in range(_TRIALS):
-            ins.append(self.attenuate(step_db, bright, step_db))
-            outs.append(self.attenuate(0.0, bright * 10 ** -min(step_db / 10, 0.6), -step_db))
-        step = bright - ins[0].final
-        seconds = max(wait_s(ins, step), wait_s(outs, step))
-        self._report(seconds)
-        return seconds
 
-    def _report(self, seconds: float) -> None:
-        self._timings += 1
-        self.meter.progress.report("settling", 0.0, self._timings, seconds)
+def rising_knots(
+    x: Floats, y: Floats, error: Floats
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The first point, and each that stands clear of its noise above the last one kept.
+
+    Isotonic regression would average a dip with the peak before it, and miss both. Here the curve
+    is level from the peak to where the points rise past it again, so its inverse skips the dip.
+    """
+    xs, ys = [float(x[0])], [float(y[0])]
+    for i in range(1, len(x)):
+        last = i == len(x) - 1  # The last point is kept even within its noise.
+        if x[i] > x[i - 1] and y[i] > ys[-1] + (0 if last and len(xs) > 1 else 3 * error[i]):
+            if x[i - 1] > xs[-1] and y[i - 1] < y[i]:  # Points were passed over: start the rise.
+                ys.append(max(float(y[i - 1]), ys[-1] + 1e-6 * float(y[i] - ys[-1])))
+                xs.append(float(np.interp(ys[-1], y[i - 1 : i + 1], x[i - 1 : i + 1])))
+            xs.append(float(x[i]))
+            ys.append(float(y[i]))
+    return tuple(xs), tuple(ys)

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from ...drivers.rig import Rig
 from ...errors import Refused
@@ -21,7 +20,7 @@ from ..stored.record import (
     split,
     uncertainty_db,
 )
-from .attenuation import measure_attenuator, worst_error_db
+from .attenuation import attenuator_probe, measure_attenuator, worst_error_db
 from .li_curve import Sweep, curve_warnings, measure_curve
 from .meter import Meter, ProgressReporter, Step, decibels, relative_error
 from .modulator import measure_response, measure_transfer, open_modulator, poor_extinction
@@ -34,9 +33,9 @@ if TYPE_CHECKING:
 
 
 POWER_TARGET_DB, FADE_TARGET_DB = decibels(1.01), 0.05
-_REFUSED_DB = 0.5
+REFUSED_DB = 0.5
 # Spread by the golden ratio: off the sweep's grids, with long steps both ways, and repeatable.
-_SHARES = np.arange(1, CHECK_POINTS + 1) * (math.sqrt(5) - 1) / 2 % 1
+CHECK_SHARES = [count * (math.sqrt(5) - 1) / 2 % 1 for count in range(1, CHECK_POINTS + 1)]
 
 
 def check(
@@ -49,10 +48,10 @@ def check(
     powers: bool = True,
 ) -> tuple[Residual, ...]:
     """Powers from 5% to 100% with no fade, then fades over the whole range at one power."""
-    top_w, shares = laser.max_power_w, [0.0, *_SHARES[2:].tolist(), 1.0] if powers else []
+    top_w, shares = laser.max_power_w, [0.0, *CHECK_SHARES[2:], 1.0] if powers else []
     settings = [(top_w * 0.05**share, 0.0) for share in shares]
     if attenuator is not None:
-        settings += [(0.9 * top_w, share * attenuator.range_db) for share in _SHARES.tolist()]
+        settings += [(0.9 * top_w, share * attenuator.range_db) for share in CHECK_SHARES]
     for low_w, high_w in laser.jumps_w:  # These powers cannot be set, as the sweep has warned.
         settings = [
             (min(1.01 * high_w, top_w) if low_w < w < high_w else w, db) for w, db in settings
@@ -75,7 +74,7 @@ def check(
         residual_db = decibels(point.signal / (gain * power_w)) + extra_db
         error_db = DB * relative_error(point)
         coarse = laser.resolution_a * laser.slope_w_per_a > 0.1 * power_w
-        if abs(residual_db) > _REFUSED_DB + 4 * error_db and not coarse:
+        if abs(residual_db) > REFUSED_DB + 4 * error_db and not coarse:
             raise Refused(
                 f"The calibration failed its check: {power_w * 1e3:.4g} mW with a fade of "
                 f"{extra_db:.3g} dB arrived {min(abs(residual_db), 99):.2g} dB "
@@ -118,7 +117,7 @@ def calibrate(
     light seen. `open_at_limit` says that `path_loss_db` holds for a modulator that has no peak
     within its voltages. Raises `Refused` where going on would be unsafe or the result wrong.
     """
-    unit, range_db = rig.detector.unit, rig.setting_range
+    unit = rig.detector.unit
     scale = PowerScale(unit, path_loss_db, volts_per_watt, li_table)
     check_search(rig, scale, threshold_a)
     report = ProgressReporter(progress)
@@ -128,39 +127,43 @@ def calibrate(
         report.begin(0.03)
         meter = Meter(rig, report)
         probe = Probe(meter, scale)
+        fader = None if rig.attenuator is None else attenuator_probe(rig, meter)
 
         rig.laser.on()
-        report.begin(0.35 if range_db else 0.7)
+        report.begin(0.35 if fader else 0.7)
         if rig.modulator is not None:
-            open_modulator(probe, threshold_a, open_at_limit=open_at_limit)
+            open_modulator(probe, rig.modulator, threshold_a, open_at_limit=open_at_limit)
         search = Search(probe, threshold_a)
         search.find_lasing()
-        sweep = Sweep(search)
+        sweep = Sweep(search, fader)
         sweep.run()
-        report.begin(0.4 if range_db else 0.85)
+        report.begin(0.4 if fader else 0.85)
         laser, laser_points = measure_curve(search, sweep.reached)
 
         launch_w = 0.95 * laser.max_power_w
         current_a = laser.current_a(launch_w)
         meter.expect(launch_w, scale.gain * launch_w)
+        subtract_dark = partial(probe.subtract_dark, current_a=current_a)
         modulator = range_curve = attenuator = None
         attenuator_points: tuple[Point, ...] = ()
         range_points: tuple[Point, ...] = ()
         if rig.modulator is not None:
-            report.begin(0.5 if range_db else 0.9)
+            report.begin(0.5 if fader else 0.9)
             probe.point(current_a)
-            modulator = measure_transfer(meter)
+            modulator = measure_transfer(meter, rig.modulator)
             modulator = replace(
                 modulator, capture=measure_response(rig, modulator, meter.check_launch)
             )
         if rig.range_attenuator is not None:
             report.begin(0.7)
+            bright = probe.point(current_a, fine=True)
             range_curve, range_points = measure_attenuator(
-                probe.through(rig.ranging), current_a, "range attenuator"
+                attenuator_probe(rig.ranging, meter), bright, subtract_dark, "range attenuator"
             )
-        if range_db is not None:
+        if fader:
             report.begin(0.88)
-            attenuator, attenuator_points = measure_attenuator(probe, current_a)
+            bright = probe.point(current_a, fine=True)
+            attenuator, attenuator_points = measure_attenuator(fader, bright, subtract_dark)
 
         range_residuals: tuple[Residual, ...] = ()
         if range_curve is not None:

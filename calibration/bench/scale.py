@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.checks import Floats
 from ...errors import InputError, Refused
 from ..stored.record import Point
-from .knots import Array, columns
-from .meter import decibels, relative_error
+from .meter import columns, decibels, relative_error
 
 if TYPE_CHECKING:
     from ..tables import LITable
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _AGREE_DB, _SHAPE_REFUSED, _SHAPE_WARNED = 0.5, 0.05, 0.01
 
 
-def check_inputs(
+def _check_inputs(
     unit: str,
     path_loss_db: float | None,
     volts_per_watt: float | None,
@@ -45,11 +45,9 @@ def check_inputs(
             "An oscilloscope reads volts. Give the photodiode's volts per watt as "
             "`detector.responsivity` in the bench file, or the laser's L-I curve with `--li-table`."
         )
-    if li_table is not None:
-        _rows(li_table)
 
 
-def lasing_line(currents_a: Array, powers_w: Array) -> tuple[float, float, float]:
+def lasing_line(currents_a: Floats, powers_w: Floats) -> tuple[float, float, float]:
     """Threshold (A) and slope (W/A) of a chord low on the curve, and the power where it starts.
 
     It starts at the first point above 2% of the top where the curve rises much as it does higher
@@ -68,7 +66,7 @@ def lasing_line(currents_a: Array, powers_w: Array) -> tuple[float, float, float
     return threshold_a, float(slope), float(highest_w[low])
 
 
-def _rows(table: "LITable") -> tuple[Array, Array]:
+def _rows(table: "LITable") -> tuple[Floats, Floats]:
     """Sorted by current, with repeats averaged."""
     currents_a, powers_w = np.asarray(table.current_a, float), np.asarray(table.power_w, float)
     if currents_a.ndim != 1 or currents_a.shape != powers_w.shape:
@@ -94,7 +92,7 @@ class PowerScale:
         volts_per_watt: float | None,
         li_table: "LITable | None",
     ) -> None:
-        check_inputs(unit, path_loss_db, volts_per_watt, li_table)
+        _check_inputs(unit, path_loss_db, volts_per_watt, li_table)
         self._loss_db = path_loss_db
         self._per_watt = 1.0 if unit == "W" else volts_per_watt and abs(volts_per_watt)
         self.stated: float | None = None
@@ -124,7 +122,7 @@ class PowerScale:
             return self._loss_db, self._per_watt
         return decibels(self._per_watt / self.gain), self._per_watt
 
-    def _table_w(self, currents_a: Array) -> Array:
+    def _table_w(self, currents_a: Floats) -> Floats:
         """At the laser's currents; NaN beyond the table's end. Rows seldom resolve the
         threshold, so a straight line replaces the lowest."""
         at_a = currents_a + self._shift_a

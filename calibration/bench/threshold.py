@@ -13,9 +13,8 @@ from ...drivers.rig import Rig
 from ...drivers.safety.guard import PROBE_STEP
 from ...errors import InputError, Refused
 from ..stored.record import Point
-from .knots import columns
-from .meter import measure_settling
-from .probing import Probe
+from .meter import columns
+from .probing import Probe, measure_settling
 from .scale import PowerScale
 
 HC_OVER_E = 1.239842e-6  # volt metres
@@ -152,12 +151,8 @@ class Search:
                 f"The light fell as the current rose to {point.setting * 1e3:.4g} mA, so the sweep "
                 "stopped. Check that nothing blocks the path, and the connectors."
             )
-        self.probe.meter.progress.report(
-            "laser",
-            self.probe.power_w(point) / self.probe.limit_w,
-            point.setting,
-            self.probe.power_w(point),
-        )
+        probe, power_w = self.probe, self.probe.power_w(point)
+        probe.meter.progress.report("laser", power_w / probe.limit_w, point.setting, power_w)
         return True
 
     def _is_lasing(self) -> bool:

@@ -1,6 +1,5 @@
 """Calibrating on a transmitter's own light, which cannot be switched off; or from a table."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -10,18 +9,15 @@ import numpy as np
 from ...drivers.rig import Rig
 from ...errors import Refused
 from ..stored.curves import AttenuatorCurve, DetectorModel, LaserCurve
-from ..stored.record import CHECK_POINTS, DB, USABLE, Calibration, Point, Residual, uncertainty_db
-from .attenuation import measure_attenuator, worst_error_db
+from ..stored.record import DB, USABLE, Calibration, Point, Residual, uncertainty_db
+from .attenuation import attenuator_probe, measure_attenuator, worst_error_db
 from .meter import Meter, ProgressReporter, Step, decibels, relative_error
-from .probing import Probe
-from .procedure import check_warnings
-from .scale import PowerScale
+from .procedure import CHECK_SHARES, REFUSED_DB, check_warnings
 
 _SETTLING_S = 0.05  # for a voltage-driven attenuator that has not been timed
 _TABLE_KNOTS = 200
 _ASSUMED_NOISE = 1e-4  # of the most light, for a meter that no calibration has read
 _LOSS_MATTERS_DB = 1.0
-_REFUSED_DB = 0.5
 
 
 def _steady_light(power_w: float) -> LaserCurve:
@@ -29,34 +25,24 @@ def _steady_light(power_w: float) -> LaserCurve:
     return LaserCurve((0.0, 1.0), (0.0, power_w), 0.0, power_w, 0.0)
 
 
-class _SteadyProbe(Probe):
-    """There is no current to set, and so no dark reading to take."""
-
-    def point(self, current_a: float, *, fine: bool = False) -> Point:
-        return self.meter.fine(0.0)
-
-    def subtract_dark(self, point: Point, current_a: float) -> Point:
-        return point
-
-
 def _check(
     rig: Rig, meter: Meter, curve: AttenuatorCurve, power_w: float, bright: float
 ) -> tuple[Residual, ...]:
     """Fresh settings over the whole range, in long steps both ways."""
     residuals: list[Residual] = []
-    for count in range(1, CHECK_POINTS + 1):
-        extra_db = count * (math.sqrt(5) - 1) / 2 % 1 * curve.range_db
+    for count, share in enumerate(CHECK_SHARES, 1):
+        extra_db = share * curve.range_db
         rig.set_attenuator(curve.setting(extra_db))
         rig.source.wait(curve.settle_s(curve.range_db))
         point = meter.level(extra_db, 3e-4, 64)
         off_db, error_db = decibels(point.signal / bright) + extra_db, DB * relative_error(point)
-        if abs(off_db) > _REFUSED_DB + 4 * error_db:
+        if abs(off_db) > REFUSED_DB + 4 * error_db:
             raise Refused(
                 f"The calibration failed its check: a fade of {extra_db:.3g} dB was "
                 f"{min(abs(off_db), 99):.2g} dB off. Check that the transmitter's power is steady."
             )
         residuals.append(Residual(power_w, extra_db, off_db, error_db))
-        meter.progress.report("check", count / CHECK_POINTS, count, off_db)
+        meter.progress.report("check", count / len(CHECK_SHARES), count, off_db)
     rig.open_path()
     rig.source.wait(curve.settle_s(curve.range_db))
     return tuple(residuals)
@@ -105,17 +91,17 @@ def calibrate_transmitter(
                 "and put the detector in the modem's place."
             )
         meter.expect(power_w, bright)
-        probe = _SteadyProbe(meter, PowerScale("W", 0.0, None, None))
         range_curve = None
         range_points: tuple[Point, ...] = ()
         range_residuals: tuple[Residual, ...] = ()
         if rig.range_attenuator is not None:
             report.begin(0.45)
-            ranging = probe.through(rig.ranging)
-            range_curve, range_points = measure_attenuator(ranging, 0.0, "range attenuator")
+            range_curve, range_points = measure_attenuator(
+                attenuator_probe(rig.ranging, meter), meter.fine(0.0), stage="range attenuator"
+            )
             range_residuals = _check(rig.ranging, meter, range_curve, power_w, bright)
         report.begin(0.9)
-        curve, points = measure_attenuator(probe, 0.0)
+        curve, points = measure_attenuator(attenuator_probe(rig, meter), meter.fine(0.0))
         report.begin(1.0)
         bright = points[0].signal
         residuals = _check(rig, meter, curve, power_w, bright)

@@ -83,19 +83,18 @@ def test_stated_errors_follow_shot_noise_down_50_db():
 
 
 @pytest.mark.parametrize(("compression", "saturates"), [(1.0, False), (1.5, True)])
-def test_an_audit_takes_no_noise_for_saturation(compression, saturates):
+def test_verification_takes_no_noise_for_saturation(compression, saturates):
     # Dim, bright, and then both behind 10 dB. The dimmest is 0.4, read three errors low.
     signals = [4, 20, 0.1, 2] if not saturates else [400, 2000 / compression, 40, 200]
     points = iter(Point(0.05, signal, 0.1) for signal in signals)
     probe = SimpleNamespace(
-        rig=SimpleNamespace(detector=SimpleNamespace(unit="V"), setting_range=(0, 60)),
+        rig=SimpleNamespace(detector=SimpleNamespace(unit="V")),
         point=lambda *_, fine: next(points),
-        reach_db=lambda: 60,
-        attenuate=lambda *_: None,
         power_w=lambda point: point.signal,
     )
+    attenuator = SimpleNamespace(reach_db=60, attenuate=lambda *_: None)
     if saturates:
         with pytest.raises(Refused, match="saturates"):
-            Verification(probe, 0.06, 0.05)
+            Verification(probe, attenuator, 0.06, 0.05)
     else:
-        assert Verification(probe, 0.06, 0.05).passed[0].compression == 1
+        assert Verification(probe, attenuator, 0.06, 0.05).passed[0].compression == 1

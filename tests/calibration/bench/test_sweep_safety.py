@@ -6,7 +6,7 @@ import pytest
 from calibration_bench import open_bench
 
 from fsoharq.calibration import LITable
-from fsoharq.calibration.bench.scale import check_inputs
+from fsoharq.calibration.bench.scale import PowerScale
 from fsoharq.drivers.sim.optics.path import Truth
 from fsoharq.errors import InputError, Refused
 
@@ -191,4 +191,4 @@ TABLE = LITable([0.0, 0.1, 0.2], [0.0, 0.03, 0.09])
 )
 def test_missing_or_bad_inputs_are_named(inputs, message):
     with pytest.raises(InputError, match=message):
-        check_inputs(*inputs)
+        PowerScale(*inputs)
