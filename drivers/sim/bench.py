@@ -89,7 +89,7 @@ class SimBench:
                 servers.callback(self.modem.close)
             self._servers = servers.pop_all()
         truth = self.path.truth
-        polarity = self.path.impairments.polarity
+        polarity = -1 if self.config.inverting else 1
         has_meter = self.config.detector == "thorlabs-pm100"
         laser = connections.get("laser")
         self.label = Label(

@@ -148,7 +148,8 @@ def twin_differences(part: TranscriptPart) -> list[TwinDifference] | None:
     for turn in part.turns:
         if any(isinstance(each, bytes) for each in turn.replies):
             continue  # Its samples are noise, and its length is in a reply before it.
-        reply = twin.respond(turn.message + "\0" * turn.upload_bytes)[0].decode("latin-1")
+        upload = bytes(turn.upload_bytes).decode()  # A transcript keeps only its length.
+        reply = twin.respond(turn.message + upload)[0].decode("latin-1")
         lines = [line.strip() for line in reply.split("\n")]
         recorded, simulated = (_joined(each, turn) for each in (turn.replies, lines))
         sets = _sets(turn.message)

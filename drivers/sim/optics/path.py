@@ -5,12 +5,12 @@ import math
 import random
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..config import SimConfig
 from .signals import (
@@ -116,52 +116,6 @@ class Truth:
         return self.loss_at_5_v_db * bend * math.pow(share, self.voltage_exponent)
 
 
-@dataclass(frozen=True)
-class PathImpairments:
-    """What a real bench adds to an oscilloscope's record, beyond steady white noise.
-
-    These are the fields of `SimConfig` that have the same names.
-    """
-
-    hum_v: float
-    hum_hz: float
-    inverting: bool
-    bias_drift_per_s: float
-    echo: float
-    echo_s: float
-    shot_noise_j: float
-    rin_db: float | None
-
-    @classmethod
-    def of(cls, config: SimConfig) -> Self:
-        return cls(*(getattr(config, field.name) for field in fields(cls)))
-
-    @property
-    def polarity(self) -> int:
-        return -1 if self.inverting else 1
-
-    @property
-    def noisy(self) -> bool:
-        """Whether any noise grows with the light."""
-        return bool(self.shot_noise_j) or self.rin_db is not None
-
-    def bias(self, elapsed_s: float) -> float:
-        """How far the modulator's null has moved, in half-wave voltages."""
-        return _BIAS_STEP * round(self.bias_drift_per_s * elapsed_s / _BIAS_STEP)
-
-    def hum(self, start_s: float, interval_s: float, count: int) -> NDArray[np.float64]:
-        """In volts."""
-        return self.hum_v * np.sin(
-            math.tau * self.hum_hz * (start_s + interval_s * np.arange(count))
-        )
-
-    def variance(self, light_w: NDArray[np.float32], interval_s: float) -> NDArray[np.float64]:
-        """Of each sample in W², for white noise. A sample's bandwidth is half of the rate."""
-        light = np.maximum(light_w, 0, dtype=float)
-        rin = 0.0 if self.rin_db is None else 10 ** (self.rin_db / 10)
-        return np.asarray(light * (self.shot_noise_j + rin / 2 * light) / interval_s)
-
-
 class Path:
     """Laser, attenuator and detector, joined by light. Tests may change any attribute."""
 
@@ -171,7 +125,9 @@ class Path:
             self.truth.noise_w = config.noise_w
         if config.attenuator is None and not config.still_path:
             self.truth.insertion_loss_db += 13.0  # room for the fades that are brighter than 1
-        self.impairments, self._began_s = PathImpairments.of(config), time.monotonic()
+        self.impairments = config
+        """Where hum, echo, the bias's drift and the like are read, which a test may replace."""
+        self._began_s = time.monotonic()
         self.modulator = None
         if config.generator is not None:
             self.modulator = MachZehnder(self._optics)
@@ -203,7 +159,8 @@ class Path:
     def _optics(self) -> ModulatorParameters:
         """The modulator as its bias has drifted."""
         optics = self.truth.modulator
-        if bias := self.impairments.bias(time.monotonic() - self._began_s):
+        drift = self.impairments.bias_drift_per_s * (time.monotonic() - self._began_s)
+        if bias := _BIAS_STEP * round(drift / _BIAS_STEP):
             return replace(optics, null_v=optics.null_v + bias * optics.half_wave_v)
         return optics
 
@@ -279,29 +236,45 @@ class Path:
 _AMPERES_PER_VOLT, _LIMIT_A = 0.2, 0.95
 
 
-class OnModulator:
+class GeneratorOutput(ABC):
+    """One channel of any generator. Each subclass here is something that it may be cabled to."""
+
     path: Path
+    state: dict[str, Any]
+    peak_v = 0.0
+    """The most that the load has ever seen, of either sign."""
+    uploads = 0
+    interruptions = 0
+    """How often a change of range has broken the output while it was on."""
+
+    @property
+    def on(self) -> bool:
+        return bool(self.state["on"])
+
+    @abstractmethod
+    def deliver(self, volts: Floats, rate_hz: float) -> None: ...
+
+
+class OnModulator(GeneratorOutput):
     suffix: ClassVar[str] = "G"
     label_options: ClassVar[dict[str, Any]] = {"min_voltage": 0.0, "max_voltage": 1.0}
 
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+    def deliver(self, volts: Floats, rate_hz: float) -> None:
         assert self.path.modulator is not None
         self.path.modulator.drive(volts, rate_hz)
 
 
-class OnAttenuator:
-    path: Path
+class OnAttenuator(GeneratorOutput):
     suffix: ClassVar[str] = "V"
     label_options: ClassVar[dict[str, Any]] = {"max_voltage": 5.0}
 
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+    def deliver(self, volts: Floats, rate_hz: float) -> None:
         self.path.voltage.follow(volts, rate_hz)
 
 
-class OnLaser:
+class OnLaser(GeneratorOutput):
     """The control input of a current source, whose limit is set by hand."""
 
-    path: Path
     suffix: ClassVar[str] = "L"
     label_options: ClassVar[dict[str, Any]] = {
         "amperes_per_volt": _AMPERES_PER_VOLT,
@@ -309,7 +282,7 @@ class OnLaser:
     }
     setpoint_a = 0.0
 
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+    def deliver(self, volts: Floats, rate_hz: float) -> None:
         """Of a signal that moves, the laser is taken to give the peak."""
         self.setpoint_a = max(float(volts.max()), 0.0) * _AMPERES_PER_VOLT
         if not self.setpoint_a:

@@ -226,7 +226,7 @@ class ModulatorParameters:
             clock_ppm=between(-100.0, 100.0),
         )
 
-    def transmission(self, volts: ArrayLike) -> NDArray[np.float64]:
+    def transmission(self, volts: ArrayLike) -> Floats:
         """As a share of the most."""
         floor = math.pow(10, -self.extinction_db / 10)
         phase = math.pi / 2 * (np.asarray(volts) - self.null_v) / self.half_wave_v
@@ -236,9 +236,7 @@ class ModulatorParameters:
 class ModulatedLight:
     """Light that repeats, as a share of its mean. Each point lasts 1/`rate_hz`."""
 
-    def __init__(
-        self, optics: ModulatorParameters, volts: NDArray[np.float64], rate_hz: float
-    ) -> None:
+    def __init__(self, optics: ModulatorParameters, volts: Floats, rate_hz: float) -> None:
         self.optics = optics
         passed = optics.transmission(volts)
         self.mean = float(passed.mean())
@@ -260,7 +258,7 @@ class MachZehnder:
         self._optics = optics
         self.drive(np.zeros(1), 1.0)
 
-    def drive(self, volts: NDArray[np.float64], rate_hz: float) -> None:
+    def drive(self, volts: Floats, rate_hz: float) -> None:
         self.volts, self._rate_hz = volts, rate_hz
         self._shape: ModulatedLight | None = None
 
@@ -284,7 +282,7 @@ _SCORES = np.linspace(-8.0, 8.0, 3201)
 _BELOW = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 
 
-def _log_gamma_quantiles(shape: float) -> NDArray[np.float64]:
+def _log_gamma_quantiles(shape: float) -> Floats:
     """ln X at each of `_SCORES`, for X gamma-distributed with mean 1."""
     spread = 10 / math.sqrt(shape)
     logs = np.linspace(-spread - 45 / shape, math.log1p(spread + 45 / shape), 100_001)
@@ -293,11 +291,11 @@ def _log_gamma_quantiles(shape: float) -> NDArray[np.float64]:
     return np.asarray(np.interp(_BELOW, below / below[-1], logs[1:]))
 
 
-def _factor(logs: NDArray[np.float64], score: NDArray[np.float64]) -> NDArray[np.float64]:
+def _factor(logs: Floats, score: Floats) -> Floats:
     return np.exp(np.interp(score, _SCORES, logs))
 
 
-def _rate_times_coherence(tables: list[NDArray[np.float64]]) -> float:
+def _rate_times_coherence(tables: list[Floats]) -> float:
     """The λt at which the autocovariance of z itself has fallen to 1/e."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
     weights = weights / weights.sum()

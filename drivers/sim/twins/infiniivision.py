@@ -29,7 +29,7 @@ class InfiniiVisionTwin(ScopeTwin):
             self.add_range(f"CHANnel{n}:RANGe", f"scale{n}", 8)
         self.choice("ACQuire:MODE", "sampling", "RTIMe", "SEGMented")
         self.add("DIGitize", self._digitise, SETTING)
-        self.add("SINGle", self._single, SETTING)
+        self.add("SINGle", self.arm, SETTING)
         self.add("TRIGger:FORCe", self.force)
         self.add("OPERegister:CONDition?", self._condition)
         self.numeric("ACQuire:COUNt", "count", 8, 2, 65536, form="+.0f")
@@ -58,7 +58,7 @@ class InfiniiVisionTwin(ScopeTwin):
     def _asked(self) -> int:
         """Only a stopped scope sends more than its measurement record."""
         whole = self.state["points mode"] != "NORM" and not self.running
-        taken = max(100, 10 * self.state["division"] * _FASTEST_HZ)
+        taken = max(100, self.window_s * _FASTEST_HZ)
         memory = _MOST_POINTS // (_SEGMENTS if self.state["sampling"] == "SEGM" else 1)
         most = memory if whole else min(memory, _MEASUREMENT_POINTS)
         return round(min(self.state["points"], most, taken))
@@ -87,21 +87,18 @@ class InfiniiVisionTwin(ScopeTwin):
             self.force()
             self.busy_s += self.acquiring_s
 
-    def _single(self, _: str) -> None:
-        self.arm()
-
     @property
     def _width(self) -> int:
         """Byte codes stand in the high byte of a word."""
         return 256 if self.state["format"] == "WORD" else 1
 
     def _preamble(self, _: str) -> str:
-        vertical, window_s = self.captured(self.source), 10 * self.state["division"]
+        vertical = self.captured(self.source)
         step_v = vertical.scale_v / self.codes_per_division / self._width
         reference = 128 * self._width if self.state["unsigned"] else 0
         return (
             f"{_FORMATS[self.state['format']]:+d},+0,{self.points:+d},+1,"
-            f"{self._interval_s:+.8E},{-window_s / 2:+.8E},+0,"
+            f"{self._interval_s:+.8E},{-self.window_s / 2:+.8E},+0,"
             f"{step_v:+.8E},{vertical.centre_v:+.8E},{reference:+d}"
         )
 

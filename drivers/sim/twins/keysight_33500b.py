@@ -6,14 +6,13 @@ Each has a high impedance, so it sees twice the voltage that is shown for a load
 import math
 import random
 import re
-from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..config import SimConfig
-from ..optics.path import OnAttenuator, OnLaser, OnModulator, Path
+from ..optics.path import GeneratorOutput, OnAttenuator, OnLaser, OnModulator, Path
+from ..optics.signals import Floats
 from ..wire.scpi import (
     CONFLICT,
     ILLEGAL_VALUE,
@@ -39,27 +38,15 @@ _OTHER_CHANNEL_V = 0.1
 _NO_SUCH_WAVEFORM = (785, "Specified arb waveform does not exist")
 
 
-class Keysight33500bTwin(ScpiTwin):
+class Keysight33500bTwin(GeneratorOutput, ScpiTwin):
     model = "33511B"
     number_format = "+.13E"
     source, output = "[SOURce[1]:]", "OUTPut[1]"
 
-    peak_v = 0.0
-    """The most that the load has ever seen, of either sign."""
-    uploads = 0
-    interruptions = 0
-    """How often a change of range has broken the output while it was on."""
     _range_v = _MOST_OPEN_V
 
     def identity(self) -> str:
         return f"Agilent Technologies,{self.model},{self.serial},5.02-1.19-2.00-58-00"
-
-    @abstractmethod
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None: ...
-
-    @property
-    def on(self) -> bool:
-        return bool(self.state["on"])
 
     def build(self) -> None:
         super().build()
@@ -216,7 +203,7 @@ class Keysight33500bTwin(ScpiTwin):
         return name
 
     def _clear_memory(self, _: str) -> None:
-        self._memory: dict[str, NDArray[np.float64]] = {_BUILT_IN: _SINE}
+        self._memory: dict[str, Floats] = {_BUILT_IN: _SINE}
         self.state["waveform"] = _BUILT_IN
 
     def _free(self) -> int:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from ..config import SimConfig
 from ..optics.path import Path
 from ..wire.scpi import CONFLICT, Rejected, ScpiTwin, flag, number, word
-from ..wire.twin import READING, SETTING, Parsed
+from ..wire.twin import READING, SETTING
 
 
 class Dropouts:
@@ -146,7 +146,6 @@ class LaserTwin(ScpiTwin):
         return 0.9 + 1.1 * current_a if current_a else 0.0
 
 
-_LONGEST_MESSAGE = 128
 _CODES = {-113: (123, "Path not found"), -109: (126, "Wrong number of arguments")}
 
 
@@ -155,6 +154,7 @@ class ArroyoTwin(LaserTwin):
     model = "6310"
     ending = b"\r\n"
     number_format = ".3f"
+    longest_message, overrun = 128, (102, "Message too long")
     step_a = 2e-5
 
     def identity(self) -> str:
@@ -187,11 +187,6 @@ class ArroyoTwin(LaserTwin):
             "TEC:T?": self.temperature_c,
         }.items():
             self.add(header, partial(self.measured, measure), READING)
-
-    def parse(self, message: str) -> Parsed:
-        if len(message) > _LONGEST_MESSAGE:
-            return Parsed(0, partial(self.queue_error, 102, "Message too long"))
-        return super().parse(message)
 
     def full_headers(self, branch: str, header: str) -> list[str]:
         """A chained header is sought in the last one's branch, then in each branch above it."""
@@ -358,13 +353,12 @@ class Keithley2400Twin(LaserTwin):
 
     def build(self) -> None:
         super().build()
-        level = "SOURce[1]:CURRent[:LEVel][:IMMediate][:AMPLitude]"
         self.choice("SOURce[1]:FUNCtion[:MODE]", "function", "VOLTage", "CURRent")
         self.choice("SOURce[1]:CURRent:MODE", "mode", "FIXed", "LIST", "SWEep")
         self.numeric("SENSe[1]:VOLTage[:DC]:PROTection[:LEVel]", "compliance", 21, 2e-4, 210)
         self.add("SOURce[1]:CURRent:RANGe", self._set_range, SETTING)
-        self.add(level, self._set_level, SETTING)
-        self.add(f"{level}?", lambda _: f"{self.read_back_a():+.6E}", READING)
+        self.add(_CURRENT, self._set_level, SETTING)
+        self.add(_CURRENT + "?", lambda _: f"{self.read_back_a():+.6E}", READING)
         self.add("OUTPut[1][:STATe]", lambda text: self.set_output(flag(text)), SETTING)
         self.add("OUTPut[1][:STATe]?", lambda _: f"{self.on:d}")
 

@@ -2,13 +2,11 @@
 
 import math
 import random
-from functools import partial
 
 from ..wire.scpi import Rejected, ScpiTwin
-from ..wire.twin import READING, Parsed
+from ..wire.twin import READING
 
 _SAMPLE_S = 0.003
-_LONGEST_MESSAGE = 80  # a guess: the real one is reported to fail on long chains
 _AMPERES_PER_WATT = 0.011
 _WAVELENGTH_NM = 1550.0
 _POWER = "[SENSe:]POWer[:DC]"
@@ -19,6 +17,7 @@ class Pm100Twin(ScpiTwin):
     suffix = "D"
     model = "PM100D"
     number_format = ".8E"
+    longest_message = 80  # a guess: the real one is reported to fail on long chains
 
     def identity(self) -> str:
         return f"Thorlabs,{self.model},{self.serial},2.8.1"
@@ -68,11 +67,6 @@ class Pm100Twin(ScpiTwin):
         # Zeroed, perhaps with light on the sensor.
         self.zero_w = 10 ** draw.uniform(-8, -3) if draw.random() < 0.15 else 0.0
 
-    def parse(self, message: str) -> Parsed:
-        if len(message) > _LONGEST_MESSAGE:
-            return Parsed(0, partial(self.queue_error, -363, "Input buffer overrun"))
-        return super().parse(message)
-
     def light_w(self) -> float:
         return self.path.received_w()
 
@@ -88,7 +82,8 @@ class Pm100Twin(ScpiTwin):
             return
         # A photodiode's responsivity goes with the wavelength, so a wrong setting misreads.
         value = power_w * _WAVELENGTH_NM / state["wavelength"] * 10 ** (state["loss"] / 10)
-        value -= state["reference"] * state["relative"]
+        if state["relative"]:
+            value -= state["reference"]
         if state["quantity"] == "CURR":
             value = power_w * _AMPERES_PER_WATT
         elif state["unit"] == "DBM":

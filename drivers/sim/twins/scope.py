@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..config import SimConfig
 from ..optics.path import Path
-from ..optics.signals import Cable
+from ..optics.signals import Cable, Floats
 from ..wire.scpi import OUT_OF_RANGE, ScpiTwin, number
 from ..wire.twin import READING, SETTING
 
@@ -109,7 +109,7 @@ class ScopeTwin(ScpiTwin):
         cable = self.cable = Cable(self.path.truth.modulator.clock_ppm)
         interruptions = generator.interruptions
 
-        def deliver(volts: NDArray[np.float64], rate_hz: float) -> None:
+        def deliver(volts: Floats, rate_hz: float) -> None:
             nonlocal interruptions
             cable.drive(volts, rate_hz, interrupted=generator.interruptions > interruptions)
             interruptions = generator.interruptions
@@ -122,7 +122,8 @@ class ScopeTwin(ScpiTwin):
         # The photodiode's amplifier has an output of 50 Ω.
         self._gain = (0.5 if self.terminated(1) else 1.0) * (-1 if state["inverted1"] else 1)
         self._impairments = path.impairments
-        self._gain *= self._impairments.polarity
+        if self._impairments.inverting and not self.cable:
+            self._gain *= -1
         self._hum_s = self._random.uniform(0, 1) if self._impairments.hum_v else 0.0
         if self.config.left_over:  # Otherwise the probe's ratio is taken to suit the cable.
             self._gain *= 1 / state["gain1"] if "gain1" in state else state["probe1"]
@@ -142,11 +143,10 @@ class ScopeTwin(ScpiTwin):
             self._swing_v = (light_w - path.truth.dark_w) * path.truth.volts_per_watt
             # Nothing ties the trigger to the frame.
             self._start_s = self._random.uniform(0, max(1, self._shape.period_s))
-        coupled = state["coupling1"] == "DC"
-        self._signal_v = light_w * coupled * path.truth.volts_per_watt + path.truth.dark_v
+        coupled_w = light_w if state["coupling1"] == "DC" else 0.0
+        self._signal_v = coupled_w * path.truth.volts_per_watt + path.truth.dark_v
         self._cabled = self.cable.record() if self.cable else None
         if self._cabled:
-            self._gain *= self._impairments.polarity  # which is the photodiode's
             self._signal_v, self._swing_v, self._white_v = 1.0, 1.0, 0.0
         self._captured_state = state.copy()
         self._traces = {}
@@ -207,8 +207,7 @@ class ScopeTwin(ScpiTwin):
                 divisions *= self._deviation(noise, gain, shares, interval_s)
                 divisions += swing * (shares - 1) + mean
                 if self._impairments.hum_v:
-                    hum_v = self._impairments.hum(self._hum_s + start_s, interval_s, count)
-                    divisions += gain * hum_v
+                    divisions += gain * self._hum_v(start_s, interval_s, count)
                 codes[first : first + count] = np.rint(divisions * self.codes_per_division)
             self._traces[key] = codes
         return self._traces[key]
@@ -228,14 +227,22 @@ class ScopeTwin(ScpiTwin):
             shares * self._envelope.sample(start_s, interval_s, count) if self._envelope else shares
         )
 
+    def _hum_v(self, start_s: float, interval_s: float, count: int) -> Floats:
+        times_s = self._hum_s + start_s + interval_s * np.arange(count)
+        return self._impairments.hum_v * np.sin(math.tau * self._impairments.hum_hz * times_s)
+
     def _deviation(
         self, steady: float, gain: float, shares: NDArray[np.float32], interval_s: float
-    ) -> NDArray[np.float64] | float:
+    ) -> Floats | float:
         """Each sample's noise in divisions, with the part that grows with the light."""
-        if not self._impairments.noisy:
+        shot_j, rin_db = self._impairments.shot_noise_j, self._impairments.rin_db
+        if not shot_j and rin_db is None:
             return steady
         per_watt = self.path.truth.volts_per_watt
-        variance = self._impairments.variance(shares * (self._swing_v / per_watt), interval_s)
+        light_w = np.maximum(shares * (self._swing_v / per_watt), 0, dtype=float)
+        rin = 0.0 if rin_db is None else 10 ** (rin_db / 10)
+        # In W², for white noise. A sample's bandwidth is half of the rate.
+        variance = light_w * (shot_j + rin / 2 * light_w) / interval_s
         return np.asarray(np.sqrt(steady**2 + variance * (gain * per_watt) ** 2))
 
     def _noise(self, count: int, *, pooled: bool) -> NDArray[np.floating[Any]]:

@@ -7,17 +7,15 @@ the harder case: a change of function ends TrueArb, and a change of range breaks
 import math
 import random
 import re
-from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..config import SimConfig
-from ..optics.path import OnAttenuator, OnLaser, OnModulator, Path
+from ..optics.path import GeneratorOutput, OnAttenuator, OnLaser, OnModulator, Path
+from ..optics.signals import Floats
 from ..wire.twin import QUERY, SETTING, Parsed, Twin
 
 _MODES = ("MDWV", "SWWV", "BTWV")
@@ -53,21 +51,16 @@ def _clamped(value: float, least: float, most: float) -> float:
     return min(max(value, least), most) + 0.0
 
 
-class SiglentTwin(Twin):
+class SiglentTwin(GeneratorOutput, Twin):
     model = "SDG2042X"
     needs_end_mark = True  # An upload has no length, and may hold line feeds.
 
-    peak_v = 0.0
-    """The most that the load has ever seen, of either sign."""
-    uploads = 0
-    interruptions = 0
-    """How often a change of range has broken the output while it was on."""
     memory_full = False
 
     def __init__(self, config: SimConfig, path: Path) -> None:
         super().__init__(config, path)
-        self.state: dict[str, Any] = dict(_DEFAULTS)
-        self._stored: dict[str, tuple[NDArray[np.float64], list[tuple[str, str]]]] = {}
+        self.state = dict(_DEFAULTS)
+        self._stored: dict[str, tuple[Floats, list[tuple[str, str]]]] = {}
         self._high_range = True
         self._queries: dict[str, Callable[[], str]] = {
             "C1:OUTP": self._show_output,
@@ -78,13 +71,6 @@ class SiglentTwin(Twin):
             "C1:CMBN": lambda: self.state["CMBN"],
             "COUP": lambda: ",".join(f"{key},{self.state[key]}" for key in _COUPLINGS),
         } | {f"C1:{mode}": partial(self._show_mode, mode) for mode in _MODES}
-
-    @abstractmethod
-    def deliver(self, volts: NDArray[np.float64], rate_hz: float) -> None: ...
-
-    @property
-    def on(self) -> bool:
-        return bool(self.state["on"])
 
     def lack(self, header: str) -> None:
         """Forget a command and its query, as a model or firmware without them would."""
@@ -202,7 +188,7 @@ class SiglentTwin(Twin):
         """Of the open-circuit voltage, what the stated load would see."""
         return float(1 / (1 + 50 / self.state["load"]))
 
-    def _points(self) -> NDArray[np.float64]:
+    def _points(self) -> Floats:
         return self._stored[name][0] if (name := self.state["waveform"]) else _STAIRS
 
     def _follow_clock(self) -> None:

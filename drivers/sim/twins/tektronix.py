@@ -112,7 +112,7 @@ class TektronixTwin(ScopeTwin):
 
     @property
     def _interval_s(self) -> float:
-        return float(10 * self.state["division"] / self._length)
+        return self.window_s / self._length
 
     def vertical(self, state: Mapping[str, Any], channel: int) -> VerticalSettings:
         scale_v, position = state[f"scale{channel}"], state[f"position{channel}"]

@@ -215,7 +215,7 @@ class Vxi11Server(TcpServer):
         if procedure == _READ:
             return _read(exchange, arguments)
         if procedure == _READ_STATUS:
-            return _words(0, _MESSAGE_AVAILABLE * exchange.waiting)
+            return _words(0, _MESSAGE_AVAILABLE if exchange.waiting else 0)
         if procedure == _CLEAR:
             exchange.clear()
         elif procedure == _DESTROY_LINK:

@@ -1,5 +1,6 @@
 """A SCPI parser for the twins: long and short forms, optional nodes, chains and errors."""
 
+import math
 import random
 import re
 from abc import abstractmethod
@@ -118,6 +119,9 @@ class ScpiTwin(Twin):
 
     number_format = ".6E"
     no_error = '+0,"No error"'
+    longest_message = math.inf
+    overrun = (-363, "Input buffer overrun")
+    """The error for a message that is longer."""
 
     def __init__(self, config: SimConfig, path: Path) -> None:
         super().__init__(config, path)
@@ -248,6 +252,8 @@ class ScpiTwin(Twin):
         return self._parsed[message]
 
     def _parse(self, message: str) -> Parsed:
+        if len(message) > self.longest_message:
+            return Parsed(0, partial(self.queue_error, *self.overrun))
         steps: list[tuple[_Command | None, str]] = []
         holds, branch = 0, ""
         for unit in _units(message):
