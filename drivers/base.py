@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 from ..errors import InstrumentError, OverRange, WrongInstrument
-from .options import ENDINGS, LinkKind, Option, canonical, check_wiring, link_kind, read_options
+from .options import ENDINGS, LinkKind, Option, check_wiring, instrument_at, link_kind, read_options
 from .roles import Connection, Identity, Role
 from .transport.stream import Transport, idle
 from .workarounds import Commands, Workarounds, check_keys
@@ -49,31 +49,17 @@ class SharedLink:
             )
 
 
-_opened: ContextVar[dict[tuple[str, str], SharedLink] | None] = ContextVar("links", default=None)
-
-
-def instrument_at(connection: Connection) -> tuple[str, str]:
-    """What two connections to one instrument have in common."""
-    return canonical(connection.address), connection.options.get("adapter", "")
-
-
-def open_links() -> dict[tuple[str, str], SharedLink]:
-    """The links of the present `sharing_links` block, by `instrument_at`; outside one, none."""
-    links = _opened.get()
-    return {} if links is None else links
+_opened: ContextVar[dict[tuple[str, str], SharedLink]] = ContextVar("links")
 
 
 @contextmanager
-def sharing_links() -> Iterator[Callable[[], object]]:
-    """Drivers opened in this block share a link wherever they have the same address.
-
-    It gives a function that ends this early, so that drivers opened later have their own links.
-    """
-    _opened.set({})
+def sharing_links() -> Iterator[None]:
+    """Drivers opened in this block share a link wherever they have the same address."""
+    token = _opened.set({})
     try:
-        yield lambda: _opened.set(None)
+        yield
     finally:
-        _opened.set(None)
+        _opened.reset(token)
 
 
 _OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
@@ -140,7 +126,7 @@ class Driver(ABC):
         self.workarounds = Workarounds(connection, self.commands_for(connection), self.options)
         self.configure()
         self._replace_skipped_queries()
-        links, instrument = open_links(), instrument_at(connection)
+        links, instrument = _opened.get({}), instrument_at(connection)
         if link or instrument not in links or not links[instrument].errors:
             links[instrument] = SharedLink(link or self._make_link())
         self._shared = links[instrument]

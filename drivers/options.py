@@ -195,6 +195,11 @@ def canonical(address: str) -> str:
     return asrl["name"] if asrl else visa_name(address)
 
 
+def instrument_at(connection: Connection) -> tuple[str, str]:
+    """What two connections to one instrument have in common."""
+    return canonical(connection.address).lower(), connection.options.get("adapter", "")
+
+
 def bus_of(address: str) -> Bus:
     name = canonical(address)
     if SERIAL_PORT.fullmatch(name):

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
 from ..errors import FsoharqError, InstrumentError, InUse, Refused
 from .attenuators.voltage_driven import VoltageDriven
-from .base import Driver, sharing_links
+from .base import sharing_links
 from .generators.base import refuse_lasers_output
 from .registry import check_connection, open_instrument
 from .roles import (
@@ -22,7 +22,6 @@ from .roles import (
     Detector,
     Generator,
     Identity,
-    Instrument,
     LaserStatus,
     LongRecorder,
     Record,
@@ -37,6 +36,8 @@ from .safety.shutdown import Follower
 from .safety.stopping import Stop
 from .safety.transmitter import TransmitterGuard
 from .transport.stream import Retry, idle
+
+_Samples = TypeVar("_Samples", bound=Capture)
 
 _MODULATOR_SETTLING_S = 0.002
 _PEAK_SAMPLES = 16  # averaged, so that one sample's noise does not pass for too much light
@@ -174,10 +175,7 @@ class Rig:
     def capture(self, duration_s: float, interval_s: float) -> Capture:
         """One record from a detector that is a `Recorder`. The monitor gets its brightest part."""
         scope = cast(Recorder, self.detector)
-        self.source.wait(0)
-        capture = self.source.retry(self.detector, lambda: scope.capture(duration_s, interval_s))
-        self._check_peak(capture)
-        return capture
+        return self._monitored(lambda: scope.capture(duration_s, interval_s))
 
     def capture_on(
         self,
@@ -190,41 +188,32 @@ class Rig:
 
         Meanwhile the watchdog is kept informed, a stop ends it at once, and `heartbeat` is called.
         """
-        record = self._record(full_scale_v, duration_s, interval_s, heartbeat)
-        cut_off = self.monitor.cut_off
-        limit_v = _ABOVE_CUT_OFF * cut_off.most_w * cut_off.per_watt + cut_off.dark
-        hidden = record.full_scale_v < limit_v < math.inf
-        if self.source.lit and hidden and record.clipped.sum() >= _PEAK_SAMPLES:
-            # Clipping hides how bright it was, so look again on a range that shows the limit.
-            self._record(limit_v, min(duration_s, _SECOND_LOOK_S), interval_s, heartbeat)
-        return record
-
-    def _record(
-        self,
-        full_scale_v: float,
-        duration_s: float,
-        interval_s: float,
-        heartbeat: Callable[[], None],
-    ) -> Record:
         scope = cast(LongRecorder, self.detector)
 
         def beat() -> None:
             self.source.wait(0)
             heartbeat()
 
-        self.source.wait(0)
-        record = self.source.retry(
-            self.detector, lambda: scope.capture_on(full_scale_v, duration_s, interval_s, beat)
-        )
-        self._check_peak(record)
+        def take(top_v: float, seconds: float) -> Record:
+            return self._monitored(lambda: scope.capture_on(top_v, seconds, interval_s, beat))
+
+        record, cut_off = take(full_scale_v, duration_s), self.monitor.cut_off
+        limit_v = _ABOVE_CUT_OFF * cut_off.most_w * cut_off.per_watt + cut_off.dark
+        hidden = record.full_scale_v < limit_v < math.inf
+        if self.source.lit and hidden and record.clipped.sum() >= _PEAK_SAMPLES:
+            # Clipping hides how bright it was, so look again on a range that shows the limit.
+            take(limit_v, min(duration_s, _SECOND_LOOK_S))
         return record
 
-    def _check_peak(self, capture: Capture) -> None:
+    def _monitored(self, take: Callable[[], _Samples]) -> _Samples:
+        self.source.wait(0)
+        capture = self.source.retry(self.detector, take)
         count = min(_PEAK_SAMPLES, len(capture.volts))
         blocks = capture.volts[: len(capture.volts) // count * count].reshape(-1, count)
         means_v = np.einsum("ij->i", blocks) / count  # several times as fast as `mean`
         noise_v = 0.0 if math.isnan(capture.noise_v) else capture.noise_v
         self.monitor.check_reading(float(means_v.max()) - noise_v)
+        return capture
 
     def _hold_open(self, modulator: Modulator) -> None:
         generator, open_v = modulator.generator, modulator.open_v
@@ -292,52 +281,56 @@ def open_around(
     for connection in connections.values():
         check_connection(connection)
     # The source is the inner block: the light goes off before any other port is closed.
-    with ExitStack() as ports, sharing_links() as end_sharing, unopened as source:
+    with ExitStack() as ports, ExitStack() as light:
+        with sharing_links():
+            source = light.enter_context(unopened)
+            rig = _prepare(source, connections, wavelength_m, ports)
+        yield rig
 
-        def opened(role: Role) -> Instrument:
-            if role != "detector":
-                # This keeps `check --address` off it. Another role or bench may hold it already.
-                with suppress(InUse):
-                    claim = Claim.of_address(connections[role].address)
-                    ports.enter_context(claim.held(connections[role].name, 0.0))
-            instrument: Instrument = source.retry(None, lambda: open_instrument(connections[role]))
-            if isinstance(instrument, Driver | VoltageDriven):
-                instrument.heartbeat = lambda: source.wait(0)
-            if isinstance(instrument, VoltageDriven):
-                instrument.must_stay_on = lambda: source.lit
-            ports.enter_context(closing(instrument))
-            if isinstance(source, Guard):
-                refuse_lasers_output(source.connection, source.identity, instrument)
-            elif isinstance(source, TransmitterGuard):
-                source.note_opened(instrument)
-            return instrument
 
-        def attenuator(role: Role) -> tuple[Attenuator | None, tuple[float, float] | None]:
-            if role not in connections:
-                return None, None
-            found = cast(Attenuator, opened(role))
-            return found, source.retry(found, lambda: found.prepare(wavelength_m))
-
-        def detector() -> Detector | None:
-            if (where := connections.get("detector")) is None:
-                return None
+def _prepare(
+    source: LightSource,
+    connections: Mapping[Role, Connection],
+    wavelength_m: float,
+    ports: ExitStack,
+) -> Rig:
+    def opened(role: Role) -> Any:
+        where, laser = connections[role], connections.get("laser")
+        claim = Claim.of_address(where.address)
+        if role != "detector":
+            # This keeps `check --address` off it. Another role or bench may hold it already.
+            with suppress(InUse):
+                ports.enter_context(claim.held(where.name, 0.0))
+        elif laser is None or claim != Claim.of_address(laser.address):
             # `fsoharq monitor` can hold a detector without the laser.
-            claim, laser = Claim.of_address(where.address), connections.get("laser")
-            if laser is None or claim != Claim.of_address(laser.address):
-                ports.enter_context(claim.held(where.name, 1.0))
-            found = cast(Detector, opened("detector"))
-            source.retry(found, lambda: found.prepare(wavelength_m))
-            source.monitor.detector_name = where.name
-            return found
-
-        sensor, modulator = detector(), None
-        if "generator" in connections:
-            modulator = Modulator(cast(Generator, opened("generator")))
-            source.follow(modulator.generator)
-            source.retry(modulator.generator, modulator.generator.prepare)
-        fader, setting_range = attenuator("attenuator")
-        second, second_range = attenuator("range_attenuator")
-        end_sharing()
-        yield Rig(
-            source, fader, sensor, wavelength_m, setting_range, modulator, second, second_range
+            ports.enter_context(claim.held(where.name, 1.0))
+        instrument = ports.enter_context(
+            closing(source.retry(None, lambda: open_instrument(where)))
         )
+        instrument.heartbeat = lambda: source.wait(0)
+        if isinstance(instrument, VoltageDriven):
+            instrument.must_stay_on = lambda: source.lit
+        if isinstance(source, Guard):
+            refuse_lasers_output(source.connection, source.identity, instrument)
+        elif isinstance(source, TransmitterGuard):
+            source.note_opened(instrument)
+        return instrument
+
+    def prepared(role: Role) -> tuple[Any, Any]:
+        """The instrument and what its `prepare` returns, or None twice if the bench lacks it."""
+        if role not in connections:
+            return None, None
+        instrument = opened(role)
+        return instrument, source.retry(instrument, lambda: instrument.prepare(wavelength_m))
+
+    sensor, _ = prepared("detector")
+    if sensor is not None:
+        source.monitor.detector_name = sensor.connection.name
+    modulator = None
+    if "generator" in connections:
+        modulator = Modulator(generator := opened("generator"))
+        source.follow(generator)
+        source.retry(generator, generator.prepare)
+    fader, setting_range = prepared("attenuator")
+    second, second_range = prepared("range_attenuator")
+    return Rig(source, fader, sensor, wavelength_m, setting_range, modulator, second, second_range)

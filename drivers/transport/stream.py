@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 from ...errors import InstrumentError, LaserTripped, OverRange, WrongInstrument
-from ..options import canonical
+from ..options import instrument_at
 from ..roles import Connection
 
 
@@ -38,13 +38,6 @@ class Pace:
 
 
 _paces: dict[tuple[str, str], Pace] = {}
-
-
-def pace_of(connection: Connection) -> Pace:
-    key = canonical(connection.address).lower(), connection.options.get("adapter", "")
-    return _paces.setdefault(key, Pace())
-
-
 wire = logging.getLogger("fsoharq.wire")
 
 MOST_BYTES = 1 << 26
@@ -86,11 +79,11 @@ class Transport(ABC):
         """Whether a line has come since the last `reset`."""
         self._echoes = self._telnet = False
         self._unechoed = ""
-        self._pace = pace_of(connection) if connection.gap_s else None
+        self.set_gap(connection.gap_s)
 
     def set_gap(self, gap_s: float) -> None:
         self.connection = replace(self.connection, gap_s=gap_s)
-        self._pace = pace_of(self.connection) if gap_s else None
+        self._pace = _paces.setdefault(instrument_at(self.connection), Pace()) if gap_s else None
 
     def _paced(self) -> AbstractContextManager[None]:
         return self._pace.after(self.connection.gap_s) if self._pace else nullcontext()

@@ -15,6 +15,7 @@ from fsoharq.drivers import Connection, Guard, Limits, Stop
 from fsoharq.drivers.safety import alarms, guard
 from fsoharq.drivers.safety.locks import Claim
 from fsoharq.drivers.safety.monitor import CutOff
+from fsoharq.drivers.transport.stream import NeedsDark
 from fsoharq.errors import (
     FsoharqError,
     InputError,
@@ -202,6 +203,42 @@ def test_a_setting_that_failed_is_sent_again(it, lit):
     assert "recover" in it.log
     it.diode.before.clear()
     assert lit.set_power(0.1) is True
+
+
+def needing_the_dark(guard, in_the_dark):
+    """As a generator that must be set up again does."""
+
+    def set_up():
+        if guard.lit:
+            raise NeedsDark("attenuator", "has to be set up again")
+        return in_the_dark()
+
+    return guard.retry(None, set_up)
+
+
+@pytest.mark.parametrize(("settle_s", "wait_s"), [(None, 0.1), (0.7, 0.7)])
+@pytest.mark.parametrize(("power_w", "current_a"), [(0.1, 0.3), (0, 0)])
+def test_work_that_needs_the_dark_gets_it_and_the_light_returns_as_it_was(
+    it, settle_s, wait_s, power_w, current_a
+):
+    heard, calibrated = [], curve()
+    if settle_s:
+        calibrated.settle_s = settle_s
+    with Guard(LASER, LIMITS, on_status=lambda status: heard.append(status.on)) as laser:
+        laser.on(calibrated)
+        laser.set_power(power_w)
+        began = it.clock.now
+        assert needing_the_dark(laser, lambda: (it.diode.on, heard[-1])) == (False, False)
+        assert (it.diode.on, it.diode.setpoint_a) == (True, pytest.approx(current_a))
+        assert it.clock.now - began == pytest.approx(wait_s, abs=0.05)
+
+
+@pytest.mark.parametrize("when", ["before", "meanwhile"])
+def test_work_in_the_dark_undoes_no_trip(it, lit, when):
+    it.diode.on = when != "before"
+    with pytest.raises(LaserTripped):
+        needing_the_dark(lit, lambda: setattr(it.diode, "cooled", when != "meanwhile"))
+    assert "switch_on" not in it.log
 
 
 def test_a_probe_creeps_on_from_what_was_measured(it, laser):
