@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from ...calibration import Calibration
 from ...core import Fading, Recording
@@ -193,7 +193,7 @@ def _placed(
             f"{units.show_dbm(most_w * through)}, and fades need room on both sides of their "
             f"mean. Choose another power, or give the path {cure}."
         )
-    unit_w = received_w * 10 ** brentq(excess, -6, 6, xtol=1e-9)
+    unit_w = received_w * 10 ** scipy.optimize.brentq(excess, -6, 6, xtol=1e-9)
     return PlaybackPlan(
         channel=0,
         received_w=received_w,

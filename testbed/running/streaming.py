@@ -11,7 +11,7 @@ from functools import partial
 from typing import cast
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from ...calibration import Calibration
 from ...calibration.bench.modulator import modulator_of
@@ -68,7 +68,7 @@ class StreamLink:
         )
         unfaded_v = per_watt * (self._highest_w * levels + leak_w(plan, calibration))
         half_slot, mean_v = self._schedule.slot_symbols // 2, float(unfaded_v.mean())
-        peak_v = float(uniform_filter1d(unfaded_v, half_slot, mode="wrap").max())
+        peak_v = float(scipy.ndimage.uniform_filter1d(unfaded_v, half_slot, mode="wrap").max())
         peak_s = half_slot / self._schedule.form.symbol_rate
         modulation = StreamEnvelope(self._period_s, peak_s, peak_v / mean_v)
         self._fades = fades and MovingFades(

@@ -125,6 +125,13 @@ def served(folder, edit=lambda text: text, **options):
         yield sim, path
 
 
+@contextmanager
+def served_directly(*arguments, **options):
+    """`served`, and `without_sockets`."""
+    with served(*arguments, **options) as (sim, path), without_sockets(sim):
+        yield sim, path
+
+
 def eventually(condition, seconds=60):
     end = time.monotonic() + seconds
     while not condition():

@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+from benches import without_sockets
 from scipy.signal import lfilter
 
 from fsoharq.core import Channel
@@ -15,6 +16,12 @@ from fsoharq.testbed.reporting.comparison import chart_of
 from fsoharq.testbed.reporting.page import methods_text
 
 CHANNEL = Channel(2.296, 1.822, 4)
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def one_round_w(outage, snr_db):

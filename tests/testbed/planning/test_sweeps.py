@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from benches import served
+from benches import served, without_sockets
 from event_link import simulate_link
 
 from fsoharq.core import Channel, Lognormal, advise
@@ -25,6 +25,12 @@ PASS = {
     "harq": {"frame_time": "1 ms", "frame_bits": 8192},
     "power": FIXED,
 }
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def lines(chart):

@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from benches import without_sockets
 
 from fsoharq.core import Code
 from fsoharq.core.modem import error_curve
@@ -25,6 +26,12 @@ LONG = MOVING | {
     "harq": {"round_interval": "5 ms", "receiver": "ldpc", "scheme": "ir", "rounds": 32},
     "power": {"method": "coded"},
 }
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def forbidden(*_, **__):

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from benches import experiment, experiment_text, served
+from benches import experiment, experiment_text, served_directly, without_sockets
 from outages import assert_measures, true_outages
 
 from fsoharq.errors import Stopped
@@ -12,6 +12,12 @@ from fsoharq.testbed import Control, Packet, export, parse_experiment, resume, r
 
 ADAPTIVE = 'sampling = "adaptive"\nprecision = "10%"'
 FAST = {"attenuator": "keysight-33500b"}
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def test_a_rare_outage_takes_under_100_packets_whose_weights_give_it(bench, tmp_path):
@@ -85,7 +91,7 @@ def test_a_silent_round_takes_no_exchange_and_has_no_reading(bench):
     "more", [{}, {"range_attenuator": "keysight-8157x"}], ids=["alone", "series"]
 )
 def test_a_fast_attenuator_measures_outages_beyond_its_own_range(tmp_path, more):
-    with served(tmp_path, **FAST, **more) as (_, path):
+    with served_directly(tmp_path, **FAST, **more) as (_, path):
         asked = experiment(5000, snr_db=[60, 110], run=ADAPTIVE)
         result = run(asked, path, out=tmp_path / "run.sqlite", arm=True)
     assert result.calibration.attenuator.range_db < 30
@@ -95,7 +101,7 @@ def test_a_fast_attenuator_measures_outages_beyond_its_own_range(tmp_path, more)
 
 
 def test_a_reset_that_opens_a_fast_attenuator_is_no_ack(tmp_path):
-    with served(tmp_path, **FAST) as (sim, path):
+    with served_directly(tmp_path, **FAST) as (sim, path):
         clean = run(experiment(40), path, out=tmp_path / "clean.sqlite", arm=True)
         detect, readings = sim.path.detected_w, []
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from benches import served
+from benches import served, served_directly
 
 from fsoharq.core import Channel
 from fsoharq.errors import InputError, Refused, Stopped
@@ -43,7 +43,7 @@ def snr_db_at(outage, snr_db):
 
 @pytest.fixture
 def bench(tmp_path):
-    with served(tmp_path, **CODED) as (sim, path):
+    with served_directly(tmp_path, **CODED) as (sim, path):
         yield SimpleNamespace(sim=sim, path=path, out=tmp_path / "run.sqlite")
 
 
@@ -158,7 +158,7 @@ def test_what_the_bench_cannot_carry_is_refused_before_light(bench, harq, snr_db
 
 
 def test_a_bench_with_no_generator_and_a_run_with_no_captures_say_so(tmp_path, finished):
-    with served(tmp_path) as (_, path), pytest.raises(Refused, match=r"no \[generator\]"):
+    with served_directly(tmp_path) as (_, path), pytest.raises(Refused, match=r"no \[generator\]"):
         run(coded(), path, out=tmp_path / "run.sqlite", arm=True)
     with pytest.raises(InputError, match="keep_captures"):
         replay(finished)

@@ -1,7 +1,7 @@
 """An inverting photodiode, from its bench file to a coded run."""
 
 import pytest
-from benches import served
+from benches import served_directly
 
 from fsoharq.drivers.rig import open_rig
 from fsoharq.errors import InputError, Refused
@@ -17,7 +17,7 @@ run = { packets = 40, sampling = "adaptive", seed = 7 }"""
 @pytest.fixture
 def bench(tmp_path):
     options = {"generator": "keysight-33500b", "detector": "keysight-infiniivision"}
-    with served(tmp_path, inverting=True, **options) as (sim, path):
+    with served_directly(tmp_path, inverting=True, **options) as (sim, path):
         assert 'responsivity = "-50 V/W"' in path.read_text()
         yield sim, path
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from benches import LEVELS_W, experiment, served
+from benches import LEVELS_W, experiment, served, served_directly, without_sockets
 from outages import assert_measures, true_outages
 from reference_values import MODERATE
 
@@ -14,6 +14,12 @@ from fsoharq.errors import Refused
 from fsoharq.testbed import parse_experiment, run
 from fsoharq.testbed.records import Progress
 from fsoharq.testbed.running.link import shown_snr
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 @pytest.mark.parametrize("scheme", ["cc", "ir"])
@@ -74,7 +80,7 @@ def test_plain_sampling_counts_failures_and_bounds_none(bench):
     ids=lambda options: "+".join(options.values()),
 )
 def test_every_driver_measures_the_same_outage(tmp_path, options):
-    with served(tmp_path, **options) as (sim, path):
+    with served_directly(tmp_path, **options) as (sim, path):
         (point,) = run(experiment(384), path, out=tmp_path / "run.sqlite", arm=True).points
         assert not sim.laser.on
     assert_measures(point, true_outages("cc", 60))
@@ -97,7 +103,7 @@ def test_a_path_that_fades_by_itself_is_sampled_plainly(tmp_path):
     def impatient(text):
         return text.replace("coherence_time =", 'idle = "1 ms"\ncoherence_time =')
 
-    with served(tmp_path, impatient, attenuator=None, coherence_s=1e-5) as (sim, path):
+    with served_directly(tmp_path, impatient, attenuator=None, coherence_s=1e-5) as (sim, path):
         sim.set_fading(True)
         result = run(experiment(400, snr_db=55), path, out=tmp_path / "run.sqlite", arm=True)
     (point,) = result.points
@@ -126,7 +132,7 @@ def test_a_measured_snr_is_the_receivers_own(tmp_path):
     def dimmed(text):
         return text.replace("power_scale = 1.0", "power_scale = 0.1")
 
-    with served(tmp_path, dimmed, noise_w=1e-6) as (sim, path):
+    with served_directly(tmp_path, dimmed, noise_w=1e-6) as (sim, path):
         own = experiment(256, snr_db='"measured"')
         (point,) = run(own, path, out=tmp_path / "run.sqlite", arm=True).points
         signal_w = 0.1 * 10 ** (-(sim.path.truth.insertion_loss_db + 10) / 10)
@@ -212,7 +218,7 @@ def test_power_scale_dims_the_light_and_not_the_result(tmp_path):
     def dimmed(text):
         return text.replace("power_scale = 1.0", "power_scale = 0.057")
 
-    with served(tmp_path, dimmed) as (sim, path):
+    with served_directly(tmp_path, dimmed) as (sim, path):
         result = run(experiment(512), path, out=tmp_path / "run.sqlite", arm=True)
     assert sim.path.peak_launch_w == pytest.approx(0.35 * 0.057, rel=0.01)
     assert_measures(result.points[0], true_outages("cc", 60))
@@ -235,7 +241,7 @@ def test_packets_that_share_the_paths_fades_get_no_binomial_interval(tmp_path):
     def hasty(text):
         return text.replace("coherence_time =", 'idle = "1 us"\ncoherence_time =')
 
-    with served(tmp_path, hasty, attenuator=None, coherence_s=100.0) as (sim, path):
+    with served_directly(tmp_path, hasty, attenuator=None, coherence_s=100.0) as (sim, path):
         sim.set_fading(True)
         result = run(experiment(200, snr_db=90), path, out=tmp_path / "run.sqlite", arm=True)
     (point,) = result.points

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from benches import LEVELS_W, experiment_text, served
+from benches import LEVELS_W, experiment_text, served, without_sockets
 
 from fsoharq.core import Channel, Lognormal
 from fsoharq.core.estimation.estimates import estimate
@@ -14,6 +14,12 @@ from fsoharq.errors import InputError, Refused
 from fsoharq.testbed import export, open_run, parse_experiment, report, run
 
 NEEDED = 15 * 2 * math.pi * math.e  # the ΣSNR at which R = 2 decodes
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def waiting(waits, packets, channel='coherence_time = "4 ms"'):

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
-from benches import LEVELS_W, served
+from benches import LEVELS_W, served_directly, without_sockets
 from outages import assert_measures, true_outages
 
 from fsoharq.core import Channel, Ldpc, Lognormal, Scenario, predict
@@ -28,6 +28,12 @@ CODED = {
     "code": {"bits": 64},
     "power": FIXED,
 }
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def tables(packets=512, **more):
@@ -230,7 +236,9 @@ def test_a_codec_and_a_receiver_of_captures_on_the_bench(tmp_path):
             seen.append(observation.samples.size * observation.interval_s)
             return super().accepts(observation)
 
-    with served(tmp_path, generator="keysight-33500b", detector="keysight-infiniivision") as on:
+    with served_directly(
+        tmp_path, generator="keysight-33500b", detector="keysight-infiniivision"
+    ) as on:
         kept = CODED | {"run": {"packets": 8, "seed": 1, "keep_captures": "10 MB"}}
         coded = run(kept, on[1], out=tmp_path / "a.sqlite", arm=True, codec=Repetition)
         heard = CODED | {"run": {"packets": 8, "seed": 1}}

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from benches import without_sockets
 from reference_values import MODERATE
 from waveforms import capture, noisy
 
@@ -20,6 +21,12 @@ from fsoharq.testbed.planning.staging import stage
 from fsoharq.testbed.records import Started
 
 NEEDED = 15 * 2 * math.pi * math.e
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def settings(packets, **run):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import served
+from benches import served_directly
 
 from fsoharq.core import modem
 from fsoharq.errors import InputError, Refused
@@ -19,7 +19,7 @@ from fsoharq.testbed.running import stretched
 @pytest.fixture
 def bench(tmp_path):
     options = {"generator": "keysight-33500b", "detector": "keysight-infiniivision"}
-    with served(tmp_path, **options) as (sim, path):
+    with served_directly(tmp_path, **options) as (sim, path):
         yield sim, path
 
 
@@ -83,7 +83,10 @@ def test_a_bench_that_cannot_reach_the_snr_is_refused_with_the_cause(
 @pytest.mark.parametrize(("attenuator", "offered"), [(None, ["measured"]), ("keysight-33500b", [])])
 def test_a_lower_snr_is_not_offered_where_it_would_be_refused_too(tmp_path, attenuator, offered):
     options = {"generator": "keysight-33500b", "detector": "rigol-dho", "attenuator": attenuator}
-    with served(tmp_path, **options) as bench, pytest.raises(Refused, match="too noisy") as refusal:
+    with (
+        served_directly(tmp_path, **options) as bench,
+        pytest.raises(Refused, match="too noisy") as refusal,
+    ):
         measure(bench, 150, sampling="plain")
     assert [fix.keys["channel.snr_db"] for fix in refusal.value.fixes] == offered
 

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from benches import served
+from benches import served_directly
 
 from fsoharq.core import Channel, Code, Scenario, allocate
 from fsoharq.core.estimation.estimates import outage_interval
@@ -58,7 +58,7 @@ def recording(tmp_path_factory):
 
 
 def bench_of(folder, options):
-    with served(folder, **options) as (sim, path):
+    with served_directly(folder, **options) as (sim, path):
         sim.set_fading(options["attenuator"] is None)
 
         def measure(experiment, name="run", arm=True, **more):
@@ -399,7 +399,9 @@ def test_what_the_bench_cannot_send_is_refused_before_consent_with_what_would_fi
 def test_the_range_attenuator_holds_its_share_as_the_light_comes_on(tmp_path):
     fades = smooth_fades(Channel(2.296, 1.822), 0.01, 2000, seed=1)
     stage = Stage(allocate(Scenario(fades), "equal"), headroom_db=20, range_db=15)
-    with served(tmp_path, attenuator="keysight-33500b", range_attenuator="keysight-8157x") as both:
+    with served_directly(
+        tmp_path, attenuator="keysight-33500b", range_attenuator="keysight-8157x"
+    ) as both:
         bench = load_bench(both[1])
         found = played_fades(stage, bench, bench.load_calibration())
     assert found.range_attenuator_db == 15
