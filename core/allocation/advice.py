@@ -89,8 +89,8 @@ def _limit_warnings(plan: Plan) -> Iterator[str]:
             f"These {what} spend {spent_w * 1e3:.4g} mW summed over a packet's rounds, "
             f"over the budget of {scenario.average_w * 1e3:.4g} mW."
         )
-    if scenario.downlink and scenario.downlink.strain:
-        yield scenario.downlink.strain
+    if scenario.downlink and scenario.downlink.caveat:
+        yield scenario.downlink.caveat
     frame_s, coherence_s = scenario.frame_time_s, scenario.coherence_time_s
     if frame_s and coherence_s and frame_s > _LONG_FRAME * coherence_s:
         yield (

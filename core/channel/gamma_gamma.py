@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from scipy.special import digamma, expit, gammaln, loggamma, zeta
 
 from ...errors import InputError, typed
-from ..checks import Floats, positive
+from ..checks import Floats, positive, whole
 from .model import UNDERFLOW, CdfTable, Fading, Model, RandomState, Size, build_table, y_of
 
 __all__ = ["Channel", "Fading", "RandomState", "Size"]
@@ -30,6 +30,7 @@ __all__ = ["Channel", "Fading", "RandomState", "Size"]
 _BEND = np.pi / 8  # the middle of the sector in which the integrand decays
 _STEP = 0.07  # the trapezoid rule's error is about exp(−2π·_BEND/_STEP)
 _MOST_CANCELLATION = 300.0
+_MOST_DIGITS = 10_000
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ def meijer_cdf(channel: Channel, z: float, digits: int = 30) -> float:
     float
         The probability of a fade at or below z.
     """
-    mp, shapes, p, x = _arguments(channel, z, digits)
+    mp, shapes, p, x = _arguments(channel, z, whole("digits", digits, 1, _MOST_DIGITS))
     if math.isinf(channel.xi):
         g = mp.meijerg([[1], []], [shapes, [0]], x)
     else:
@@ -191,7 +192,7 @@ def meijer_pdf(channel: Channel, z: float, digits: int = 30) -> float:
     float
         The probability density.
     """
-    mp, shapes, p, x = _arguments(channel, z, digits)
+    mp, shapes, p, x = _arguments(channel, z, whole("digits", digits, 1, _MOST_DIGITS))
     lower = [shape - 1 for shape in shapes]
     if math.isinf(channel.xi):
         g = mp.meijerg([[], []], [lower, []], x)
@@ -226,7 +227,7 @@ def series_cdf(channel: Channel, z: float, digits: int = 30) -> float:
             "The series has a pole where two of alpha, beta and xi² differ by an integer. "
             "Use meijer_cdf or Channel.cdf, which have none."
         )
-    working = digits + 10
+    working = whole("digits", digits, 1, _MOST_DIGITS) + 10
     while True:
         mp, (a, b), p, x = _arguments(channel, z, working)
         terms = []

@@ -261,7 +261,7 @@ class Downlink:
     coherence_time_s: float
 
     @property
-    def strain(self) -> str | None:
+    def caveat(self) -> str | None:
         """Why the theory may not hold here, in a sentence; None if it should."""
         if self.rytov_variance > _MOST_WEAK_RYTOV:
             why = f"The Rytov variance is {self.rytov_variance:.3g}"

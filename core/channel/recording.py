@@ -111,13 +111,9 @@ class Recording:
 
     def _hold(self, z: Floats, effective_samples: float | None) -> None:
         effective = z.size if effective_samples is None else effective_samples
-        if not 0 < effective <= z.size:
-            raise InputError(
-                f"effective_samples must be above 0 and at most {z.size}, not {effective}."
-            )
+        self._effective = positive("effective_samples", effective, z.size)
         z.flags.writeable = False
         self._z = z
-        self._effective = float(effective)
 
     @property
     def samples(self) -> Floats:

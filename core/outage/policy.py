@@ -204,13 +204,13 @@ class TabulatedFeedback(SnrFeedback):
         deficit = SCHEMES[self.scheme].deficit(held, self.needed)
         log_deficit = np.log(np.maximum(deficit, math.exp(self.log_deficits[0])))
         log_needed_w = (log_deficit - np.log(self.scale * gain + 1e-300)) / 2
-        log_needed_w = np.clip(log_needed_w, self.log_needed_w[0], self.log_needed_w[-1])
+        log_needed_w = _clip(log_needed_w, self.log_needed_w[0], self.log_needed_w[-1])
         row, column = row_edges.searchsorted(log_deficit), column_edges.searchsorted(log_needed_w)
         wanted_w = np.exp(log_needed_w + aims[j - 1, row, column])
         sends = log_needed_w <= cutoffs[j - 1, row]
         if self.knows_ack:
             sends = sends & (held <= self.needed * (1 + 1e-9))
-        return np.where(sends, np.clip(wanted_w, self.least_w, self.most_w[j]), 0.0)
+        return np.where(sends, _clip(wanted_w, self.least_w, self.most_w[j]), 0.0)
 
 
 @dataclass(frozen=True)
@@ -380,6 +380,11 @@ def outcomes(scenario: Scenario, powers: Floats, fades: Floats) -> Floats:
     """Each packet's chance of being undecoded after each round, and in a last row its power."""
     failing = scenario.receiver.failing(powers, fades)
     return np.vstack([failing, (powers * _reached(scenario, failing)).sum(axis=0)])
+
+
+def _clip(values: Any, low: float, high: float) -> Any:
+    """As np.clip, which takes several times as long on the one value of a run's round."""
+    return np.minimum(np.maximum(values, low), high)
 
 
 def _gains(scenario: Scenario, fades: Floats) -> Floats:

@@ -43,6 +43,13 @@ def test_the_appendix_series_is_the_closed_form(channel):
         assert series_cdf(channel, z) == close(meijer_cdf(channel, z), 1e-14)
 
 
+@pytest.mark.parametrize("digits", [0, -10, 2.5, 10**9])
+@pytest.mark.parametrize("form", [meijer_cdf, meijer_pdf, series_cdf])
+def test_a_precision_that_means_nothing_is_refused(form, digits):
+    with pytest.raises(InputError, match="digits"):
+        form(MODERATE, 0.1, digits)
+
+
 @pytest.mark.parametrize("channel", POLES, ids=str)
 def test_the_series_is_refused_at_its_poles(channel):
     with pytest.raises(InputError, match="pole"):

@@ -80,3 +80,9 @@ def test_a_recording_drifts_and_supports_an_outage_as_its_fit_says(interval_s):
     assert recording.supported_outage == supported
     assert recording.too_short_for(supported) is None
     assert recording.too_short_for(0.9 * supported)
+
+
+@pytest.mark.parametrize("effective", [0, 4, "2"])
+def test_effective_samples_must_be_a_number_within_the_recordings_size(effective):
+    with pytest.raises(InputError, match="effective_samples"):
+        Recording([1, 2, 3], effective)

@@ -40,7 +40,7 @@ def test_a_pass_at_500_km(elevation, seconds, range_km, rytov, index, lags_ms):
     assert lags_s[1] < found.coherence_time_s < 1.4 * lags_s[1]
     fades = Channel(found.alpha, found.beta, math.inf).rvs(50_000, 1)
     assert fades.var() == pytest.approx(index, rel=0.04)
-    assert found.strain is None
+    assert found.caveat is None
 
 
 def test_the_loss_is_that_of_the_range_and_the_air():
@@ -49,8 +49,8 @@ def test_the_loss_is_that_of_the_range_and_the_air():
 
 
 def test_low_elevations_and_strong_turbulence_strain_the_theory():
-    assert "20°" in downlink(SlantPath(500e3, 15)).strain
-    assert "Rytov" in downlink(SlantPath(500e3, 21, 532e-9)).strain
+    assert "20°" in downlink(SlantPath(500e3, 15)).caveat
+    assert "Rytov" in downlink(SlantPath(500e3, 21, 532e-9)).caveat
     assert downlink(SlantPath(500e3, 1)).scintillation_index < 1.5  # It saturates.
     with pytest.raises(InputError, match="elevation_deg"):
         SlantPath(500e3, 0)

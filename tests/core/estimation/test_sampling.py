@@ -60,8 +60,10 @@ def test_every_aligned_run_of_packets_is_evenly_spread():
 
 def test_each_packet_alone_is_unbiased():
     draws = [draw("stratified", seed, 0, 0) for seed in range(3000)]
-    u, weight, stratum = np.array(draws).transpose(1, 2, 0)
-    for packet in (0, 1, 2, 700):
+    packets = [0, 1, 2, 700]
+    chosen = np.array([[column[packets] for column in each] for each in draws])
+    u, weight, stratum = chosen.transpose(1, 2, 0)
+    for packet in range(len(packets)):
         assert stats.chisquare(np.bincount(stratum[packet].astype(int) // 16)).pvalue > 1e-3
         for level in (1e-6, 0.3, 1):
             values = weight[packet] * (u[packet] <= level)

@@ -31,7 +31,7 @@ def test_slots_are_padded_to_fill_the_interval():
         plan = schedule(FORM, 4, interval_s)
         assert plan.interval_s == pytest.approx(interval_s, rel=5e-4)
         assert plan.lanes == int(interval_s / 1.138e-3 + 1e-6)
-    with pytest.raises(Refused, match=r"1\.138 ms or more would fit, or a symbol_rate of 1\.138 M"):
+    with pytest.raises(Refused, match=r"round_interval.* 1\.138 ms.*symbol_rate.* 1\.138 MHz"):
         schedule(FORM, 4, 1e-3)
 
 
