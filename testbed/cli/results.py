@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from ... import core, testbed
+from ... import calibration, core, testbed
 from ...core.output.files import check_picture
 from ...errors import InputError
 from ..settings import units
@@ -19,6 +19,8 @@ from .output import JsonFlag, note, print_json, say, say_result, warn
 
 if TYPE_CHECKING:
     from ..planning.points import Solver
+    from ..settings.bench import Bench
+    from ..settings.experiment import Experiment
 
 
 def say_written(paths: Sequence[Path], json: bool) -> None:
@@ -178,6 +180,39 @@ def _say_lengths(scenarios: "Sequence[core.Scenario]", limit: float, json: bool)
     show_schedules(schedules, json=json)
 
 
+def _try_on_bench(
+    plans: "Sequence[core.Plan]",
+    experiment: "Experiment",
+    bench: "Bench",
+    measured: "calibration.Calibration",
+) -> None:
+    """Refuse or warn, as a run of these plans would."""
+    from ..planning import staging
+    from ..running.timing import TIMINGS
+
+    staging.check_power(plans, bench, measured)
+    tables = experiment.tables
+    timing = TIMINGS[tables.run.timing](bench, measured)
+    for stage in timing.staged(plans, tables, tables.run.seed or 0).stages:
+        for text in stage.warnings:
+            warn(text)
+    if staging.dimmed_frames(experiment):
+        note(
+            "The bench's noise is estimated from its calibration here, and may be 10 dB off. "
+            "A run measures it before there is light."
+        )
+
+
+def _answer(scenario: "core.Scenario", least: Least | None, best_rate: bool, holdout: bool) -> str:
+    if best_rate:
+        return f"Best rate: {scenario.rate:.4g} bit/use"
+    if least == "snr":
+        place = " at this elevation" if scenario.downlink else ""
+        return f"Least SNR{place}: {scenario.snr_db:.2f} dB"
+    half = " on the first half" if holdout else ""
+    return f"Least power summed over rounds{half}: {units.show(scenario.average_w, 'W')}"
+
+
 def plan(
     experiment: options.ExperimentFile = None,
     bench: Annotated[
@@ -213,23 +248,23 @@ def plan(
 
     solve = _solver(target_outage, least, best_rate)
     loaded = testbed.load_experiment(experiment)
-    measured = "measured" in loaded.tables.channel.snr_db
+    power, measured = loaded.tables.power, "measured" in loaded.tables.channel.snr_db
     on = (where := testbed.load_bench(bench), where.load_calibration()) if bench else None
     channels, notes = planning.channels_of(loaded)
     snr_db = staging.expected_snr_db(loaded, *on) if on and measured else None
     points = planning.points_of(loaded, channels, snr_db)
-    if solve and loaded.tables.power.target_outage:
+    if solve and power.target_outage:
         raise InputError(
             "The file has power.target_outage: give no --target-outage or --best-rate."
         )
-    if lengths and loaded.tables.power.holdout:
+    if lengths and power.holdout:
         raise InputError("power.holdout does not go with --lengths.")
     if lengths:
         if target_outage is None or least or on:
             raise InputError("--lengths needs --target-outage, and takes no --least or --bench.")
         _say_lengths([scenario for scenario, _ in points], target_outage, json)
         return
-    if "method" not in loaded.tables.power.given() and (best_rate or target_outage):
+    if "method" not in power.given() and (best_rate or target_outage):
         # The question asks for the best there is, unless the file names a method.
         best: core.Method = "throughput" if best_rate else loaded.tables.best_method
         points = [(scenario, best) for scenario, _ in points]
@@ -237,19 +272,7 @@ def plan(
         plans = planning.plan_points(loaded, points, progress, solve)
         advice = [each for _, each in planning.advice_for(plans, progress)]
     if on:
-        from ..running.timing import TIMINGS
-
-        staging.check_power(plans, *on)
-        settings = loaded.tables.run
-        staged = TIMINGS[settings.timing](*on).staged(plans, loaded.tables, settings.seed or 0)
-        for stage in staged.stages:
-            for text in stage.warnings:
-                warn(text)
-        if staging.dimmed_frames(loaded):
-            note(
-                "The bench's noise is estimated from its calibration here, and may be 10 dB off. "
-                "A run measures it before there is light."
-            )
+        _try_on_bench(plans, loaded, *on)
     # Where the link changes from point to point, each point says what it has.
     varies = loaded.tables.link.altitude_m or any(key.startswith("link.") for key in loaded.listed)
     derived = {} if varies else loaded.tables.link.derived()
@@ -265,15 +288,10 @@ def plan(
         if derived:
             say("From the link: " + ", ".join(f"{k} = {v:.5g}" for k, v in derived.items()))
         say_plans(plans, verbose=verbose)
-        power = loaded.tables.power
         # A design's table has its answers, unless they were found on other fades than it shows.
         in_the_table = len(plans) > 1 and not power.holdout
         for each in plans if solve or (power.target_outage and not in_the_table) else ():
-            scenario, half = each.scenario, " on the first half" if power.holdout else ""
-            answer = f"Least power summed over rounds{half}: {units.show(scenario.average_w, 'W')}"
-            place = " at this elevation" if scenario.downlink else ""
-            answer = f"Least SNR{place}: {scenario.snr_db:.2f} dB" if least == "snr" else answer
-            answer = f"Best rate: {scenario.rate:.4g} bit/use" if best_rate else answer
+            answer = _answer(each.scenario, least, best_rate, power.holdout)
             say(f"{answer} ({planning.label(each)})")
     for one in advice:
         (warn if one.warning else note if json else say)(one.text)
