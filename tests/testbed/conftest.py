@@ -3,7 +3,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from benches import experiment, served
+from benches import experiment, served, without_sockets
 
 from fsoharq.testbed import run
 from fsoharq.testbed.cli import main
@@ -20,9 +20,16 @@ def finished(tmp_path_factory):
     """A whole run of two points, for tests that only read it."""
     folder = tmp_path_factory.mktemp("finished")
     notes = '=HYPERLINK("x") <script>alert(1)</script> µ'
-    with served(folder) as (_, path):
+    with served(folder) as (sim, path), without_sockets(sim):
         sweep = experiment(1100, snr_db=[55, 60])
         return run(sweep, path, out=folder / "run.sqlite", arm=True, notes=notes)
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """Figures are made but never rendered, which is most of a report's time."""
+    for name in ("savefig", "draw_without_rendering"):
+        monkeypatch.setattr(f"matplotlib.figure.Figure.{name}", lambda *_, **__: None)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from benches import experiment_text, running, served
+from benches import experiment_text, running, served, without_sockets
 
 from fsoharq import __version__
 from fsoharq.testbed.operations.simulated import write_bench
@@ -113,16 +113,14 @@ def test_light_needs_arm(cli, bench, command):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a pty")
 @pytest.mark.parametrize(("answer", "status"), [(b"yes\n", 0), (b"\n", 2)])
-def test_a_yes_at_the_prompt_arms(bench, tmp_path, answer, status):
-    (path := tmp_path / "short.toml").write_text(experiment_text(5))
+def test_a_yes_at_the_prompt_arms(cli, bench, monkeypatch, answer, status):
     ours, theirs = os.openpty()
-    os.write(ours, answer)
-    with running("run", path, "--bench", bench.path, "--out", bench.out, stdin=theirs) as process:
-        said = process.communicate()[1]
-    os.close(ours)
-    os.close(theirs)
-    assert process.returncode == status
-    assert said.index("should take about") < said.index("up to 350 mW")
+    with os.fdopen(ours, "wb", buffering=0) as keyboard, os.fdopen(theirs) as terminal:
+        keyboard.write(answer)
+        monkeypatch.setattr(sys, "stdin", terminal)
+        done = cli("run", written(experiment_text(5)), "--bench", bench.path)
+    assert done.status == status
+    assert done.err.index("should take about") < done.err.index("up to 350 mW")
     assert (bench.sim.path.peak_launch_w > 0) == (status == 0)
 
 
@@ -176,7 +174,8 @@ def test_calibrate_from_a_table_keeps_the_calibration_before(cli, bench):
     written("\n".join(line for line in lines if "path_loss" not in line), bench.path)
     before = bench.path.with_suffix(".calibration.json").read_bytes()
     arguments = ("--bench", bench.path, "--arm", "--li-table", "li.csv", "--plot", "cal.png")
-    done = cli("calibrate", *arguments, "--json")
+    with without_sockets(bench.sim):
+        done = cli("calibrate", *arguments, "--json")
     assert strict(done.out)["path_loss_db"] == pytest.approx(truth.insertion_loss_db, abs=0.05)
     assert Path("bench.calibration.previous.json").read_bytes() == before
     assert Path("cal.png").read_bytes().startswith(b"\x89PNG")
@@ -231,6 +230,7 @@ def test_sim_keeps_a_bench_file_that_was_edited(tmp_path):
     assert write_bench(path, text(5002, 400)).read_text() == text(5001, 20)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_closed_streams_and_odd_names_are_no_trouble(cli, finished, monkeypatch):
     odd = shutil.copy(finished.path, "\udcff.sqlite" if sys.platform == "linux" else "ξ.sqlite")
     assert cli("report", odd, "--out", "page.html").status == 0

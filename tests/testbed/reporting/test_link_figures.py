@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from benches import served
+from benches import served, without_sockets
 from event_link import simulate_link
 
 from fsoharq.core import Channel, Code, Scenario, allocate
@@ -19,6 +19,12 @@ FIGURES = ("average_power_w", "mean_power_w", "throughput", "goodput_bps", "late
 FRAME = {"frame_time": "1 ms", "frame_bits": 8192}
 LEVELS_W = (0.04, 0.0, 0.2, 0.35)
 FIXED = {"method": "fixed", "levels": [f"{each} W" for each in LEVELS_W]}
+
+
+@pytest.fixture
+def bench(bench):
+    with without_sockets(bench.sim):
+        yield bench
 
 
 def hold(theory, simulated):
@@ -196,7 +202,7 @@ def test_coded_packets_are_decoded_once_in_either_timing(timing, tmp_path):
     }
     wanted["run"]["keep_captures"] = "50 MB"
     twins = {"generator": "keysight-33500b", "attenuator": "keysight-33500b"}
-    with served(tmp_path, detector="rigol-dho", **twins) as (_, path):
+    with served(tmp_path, detector="rigol-dho", **twins) as (sim, path), without_sockets(sim):
         result = run(wanted, path, out=tmp_path / "run.sqlite", arm=True)
     assert 0.25 < hold_counts(result) < 0.75
     assert result.receptions()["crc"].sum() == result.packets()["acked"].sum()

@@ -12,6 +12,8 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import scipy.stats
+from benches import served, without_sockets
 from fontTools.ttLib import TTFont
 from matplotlib import font_manager
 from matplotlib.figure import Figure
@@ -23,6 +25,7 @@ from fsoharq.core.output.drawing import figure_of, save_chart, titled_panels
 from fsoharq.core.output.files import save_picture
 from fsoharq.core.output.style import styled
 from fsoharq.errors import InputError
+from fsoharq.gui.jobs.browsing import settings_of
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
 from fsoharq.testbed.reporting.comparison import chart_of, differences
 from fsoharq.testbed.reporting.exporting import escape
@@ -64,8 +67,11 @@ def test_the_chart_is_one_column_wide_with_outline_fonts_and_its_numbers(finishe
         for snr_db, p in zip((55.0, 60.0), finished.points, strict=True)
     ]
     assert cli("plot", finished.path, "--out", "chart.svg").status == 2  # chart.csv is there
-    assert cli("plot", finished.path, "--out", "wide.svg", "--width", "127 mm").status == 0
+    done = cli("plot", finished.path, "--out", "wide.svg", "--width", "127 mm")
     svg = (tmp_path / "wide.svg").read_text(encoding="utf-8")
+    assert done.status == 0
+    assert "Lines: theory" in done.out  # The caption is printed, and is not in the picture.
+    assert "Lines" not in svg
     assert 'width="360pt"' in svg
     assert "SIMULATED" in svg
     data = export(finished, tmp_path / "data.csv")[0].read_bytes()
@@ -152,12 +158,12 @@ def test_tables_are_tidy_and_carry_their_settings(finished, strong):
 
 def test_a_run_and_a_plan_show_themselves_in_a_notebook(strong):
     planned = plan({"power": EQUAL})
-    for shown in (strong, planned, planned[0]):
-        page = shown._repr_html_()
+    pages = [shown._repr_html_() for shown in (strong, planned, planned[0])]
+    for page in pages:
         assert "<table" in page
         assert '<img src="data:image/png' in page
-    assert "0.1351" in planned._repr_html_()
-    assert "SIMULATED" in strong._repr_html_()
+    assert "0.1351" in pages[1]
+    assert "SIMULATED" in pages[0]
 
 
 @pytest.mark.parametrize(
@@ -207,6 +213,23 @@ def test_settings_name_their_recording_from_any_folder(tmp_path, monkeypatch):
     assert plan(written)[0].theory == first.points[0].plan.theory
 
 
+def test_a_users_channel_is_named_in_real_timing_though_its_plans_hold_played_fades(tmp_path):
+    wanted = {
+        "channel": {"snr_db": 30, "coherence_time": "20 ms"},
+        "harq": {"receiver": "ldpc", "rate": 0.7, "rounds": 1},
+        "code": {"bits": 128},
+        "power": EQUAL,
+        "run": {"timing": "real", "packets": 2, "seed": 7},
+    }
+    law = scipy.stats.gamma(4, scale=0.25)
+    twins = {"generator": "keysight-33500b", "attenuator": "keysight-33500b"}
+    with served(tmp_path, detector="rigol-dho", **twins) as (sim, path), without_sockets(sim):
+        done = run(wanted, path, out=tmp_path / "run.sqlite", arm=True, channel=law)
+    assert done.own == {"channel": "gamma(4, scale=0.25)"}
+    with pytest.raises(InputError, match="gamma"):  # The window would repeat it on another.
+        settings_of(None, done.path)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/formats/*/*.db")), ids=lambda p: p.stem)
 def test_an_earlier_releases_run_gives_back_its_settings(path, tmp_path):
     copy = tmp_path / path.name
@@ -218,6 +241,7 @@ def test_an_earlier_releases_run_gives_back_its_settings(path, tmp_path):
     assert len(old.to_dataframe()) == sum(stage.plan.scenario.rounds for stage in old.stages)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_summary_and_the_report_hold_all_that_made_the_run(strong, tmp_path):
     row = rows_of(export(strong, tmp_path / "data.csv")[1])[0]
     wanted = {"alpha": "2.064", "xi": "4.0", "peak (W)": "0.35", "name": "'=Roof, $5 link"}
@@ -281,11 +305,6 @@ def test_plot_draws_into_a_users_axes_and_keeps_their_lines(finished):
     assert axes.get_ylim()[0] < 1e-9
     marks = axes.containers[0].lines[0].get_ydata().tolist()
     assert marks == [point.measured.outage[-1] for point in finished.points]
-
-
-def test_the_caption_is_printed_and_is_not_in_the_picture(finished, tmp_path, cli):
-    assert "Lines: theory" in cli("plot", finished.path, "--out", "chart.svg").out
-    assert "Lines" not in (tmp_path / "chart.svg").read_text(encoding="utf-8")
 
 
 def test_a_replay_with_no_interval_is_a_mark_and_the_key_names_what_is_drawn():

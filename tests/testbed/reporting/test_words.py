@@ -31,6 +31,7 @@ def test_an_error_floor_has_a_number_only_where_it_says_something(finished):
     assert not any("floor" in line for line in result_lines(replace(point, weighted=False)))
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_ratio_to_theory_is_given_with_its_interval(finished, cli, tmp_path):
     point = finished.points[0]
     ends = point.measured.outage, point.measured.low, point.measured.high
@@ -80,6 +81,7 @@ def test_points_with_the_very_same_outage_are_explained(finished, capsys):
         assert ("same fades" in capsys.readouterr().out) == explained
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_replay_reaches_the_plan_the_stored_run_and_the_report(bench, cli, tmp_path):
     noise = np.random.default_rng(1).normal(size=20_019)
     np.save(tmp_path / "trace.npy", np.exp(np.convolve(noise, [0.12] * 20, "valid")))
