@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -26,6 +27,7 @@ from fsoharq.testbed import Control, Packet, calibrate_bench, open_run, play, ru
 from fsoharq.testbed.operations.lit_bench import Level
 from fsoharq.testbed.operations.monitoring import View, monitor
 from fsoharq.testbed.running.playing import PlayProgress
+from fsoharq.testbed.storage import runfile
 
 LAUNCH_W = 0.1
 FAST = {"attenuator": "keysight-33500b", "detector": "rigol-dho"}
@@ -131,6 +133,15 @@ def pulled_fibre(case):
 def locked_file(case):
     other = sqlite3.connect(case.out, timeout=30, isolation_level=None, check_same_thread=False)
     case.cleanup.enter_context(closing(other)).execute("BEGIN IMMEDIATE")
+    end = runfile.Writer.end
+
+    def end_soon_in_the_dark(*arguments):
+        """The lock stays. Only a wait for it with the light on would count, so that is kept."""
+        wait_s = runfile._ENDING_LOCK_WAIT_S if case.is_lit(case.sim) else 0.01
+        with mock.patch.object(runfile, "_ENDING_LOCK_WAIT_S", wait_s):
+            end(*arguments)
+
+    case.cleanup.enter_context(mock.patch.object(runfile.Writer, "end", end_soon_in_the_dark))
 
 
 HAZARDS = {
@@ -243,7 +254,7 @@ def seconds_lit(folder, column, hazard):
                 hazard.strike(case)
                 timer.start()
 
-        case.begun = begun
+        case.begun, case.is_lit = begun, column.is_lit
         with pytest.raises(FsoharqError, match=hazard.cause):
             column.start(case)
         timer.join()

@@ -120,6 +120,7 @@ class SiglentTwin(GeneratorOutput, Twin):
                 with suppress(ValueError):
                     self._set(header.removeprefix("C1:"), key.upper(), value)
                 self._deliver()
+            return
         self._deliver()
 
     def _set(self, group: str, key: str, value: str) -> None:
@@ -231,18 +232,22 @@ class SiglentTwin(GeneratorOutput, Twin):
             shape = self._points()
             if state["mode"] == "DDS":  # It resamples, and so drops points.
                 shape = shape[::2]
-        shape = np.roll(shape, -round(state["phase"] / 360 * len(shape)))
+        if state["phase"]:
+            shape = np.roll(shape, -round(state["phase"] / 360 * len(shape)))
         rate_hz = state["frequency"] * len(shape)
-        if not swing_v * np.ptp(shape) or "ON" in (state[mode] for mode in _MODES):
+        if not (self.on and swing_v * np.ptp(shape)) or "ON" in (state[mode] for mode in _MODES):
             shape = shape[:1]
         offset_v, swing_v = offset_v / self._share(), swing_v / self._share()
         high_range = swing_v >= _HIGH_RANGE_SWING_V or abs(offset_v) >= _HIGH_RANGE_OFFSET_V
         if high_range != self._high_range and self.on:
             self.interruptions += 1
         self._high_range = high_range
-        volts = offset_v + swing_v / 2 * shape + (_OTHER_CHANNEL_V if state["CMBN"] == "ON" else 0)
-        volts = volts * (-1 if state["polarity"] == "INVT" else 1) if self.on else np.zeros(1)
-        self.peak_v = max(self.peak_v, float(np.abs(volts).max()))
+        volts = swing_v / 2 * shape + offset_v if self.on else np.zeros(1)
+        if self.on and state["CMBN"] == "ON":
+            volts += _OTHER_CHANNEL_V
+        if self.on and state["polarity"] == "INVT":
+            volts *= -1
+        self.peak_v = max(self.peak_v, float(volts.max()), -float(volts.min()))
         self.deliver(volts, rate_hz)
 
 

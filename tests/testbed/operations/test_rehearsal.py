@@ -7,7 +7,7 @@ import tomllib
 from functools import partial
 
 import pytest
-from benches import experiment, served
+from benches import experiment, served, without_sockets
 from instruments import SCOPES
 
 from fsoharq.drivers.rehearsal import causes
@@ -91,7 +91,8 @@ def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
         rehearsed = commands(sim)
         assert not {("laser", each) for each in _NEED_LIGHT} & rehearsed
 
-        calibrate_bench(path, arm=True)
+        with without_sockets(sim):
+            calibrate_bench(path, arm=True)
         sim.detector.inject("garbled", after=200 if "detector" in parts else 20)
         run(experiment(20, snr_db=40), path, out=tmp_path / "uncoded.sqlite", arm=True)
         assert sim.detector.faults.struck
@@ -125,7 +126,7 @@ def test_a_key_that_is_added_before_a_resume_is_recorded_too(bench):
     stop = Control()
     listen = lambda news: isinstance(news, Packet) and stop.request("enough")  # noqa: E731
     with pytest.raises(Stopped):
-        run(experiment(3000), bench.path, out=bench.out, arm=True, control=stop, listen=listen)
+        run(experiment(100), bench.path, out=bench.out, arm=True, control=stop, listen=listen)
     text = bench.path.read_text("utf-8").replace("[detector]", '[detector]\nskip = ["SENS:AVER"]')
     bench.path.write_text(text, "utf-8")
     assert any("SENS:AVER" in each for each in resume(bench.out, arm=True).warnings)
