@@ -171,16 +171,16 @@ class Draft:
     def __init__(self, text: str = "", path: Path | None = None) -> None:
         parse_toml(text, str(path or "The text"))
         self._document = tomlkit.parse(text)
-        self._values = self._document.unwrap()  # It is slow, and a form reads every key often.
+        self._read_document()
         self.path, self.saved = path, self.text
+
+    def _read_document(self) -> None:
+        """Once for each change, since tomlkit is slow and a form reads every key at a keystroke."""
+        self.text, self._values = self._document.as_string(), self._document.unwrap()
 
     @classmethod
     def load(cls, path: Path) -> "Draft":
         return cls(read_settings(path), path.absolute())
-
-    @property
-    def text(self) -> str:
-        return self._document.as_string()
 
     @property
     def changed(self) -> bool:
@@ -206,7 +206,7 @@ class Draft:
             del table[leaf]
         else:
             table[leaf] = value
-        self._values = self._document.unwrap()
+        self._read_document()
 
     def shown(self, entry: Entry) -> str:
         value = self.get(entry.key)

@@ -1,14 +1,14 @@
 """A form's fields, made from the settings' own tables, with a sentence for each choice."""
 
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
 from ...drivers.options import WIRING, Option
-from ...drivers.registry import drivers, find_driver
+from ...drivers.registry import DriverInfo, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.settings import units
@@ -66,18 +66,6 @@ MEANINGS: dict[str, dict[str, str]] = {
         "recording-tail": "A recorded file's fades, extended by a power law below its deepest.",
     },
 }
-
-
-def meanings_of(key: str) -> dict[str, str]:
-    """The sentences for a key's choices, including plug-ins, which are not imported for this."""
-    built_in = MEANINGS.get(key, {})
-    frames = " Give Bits to send it frames." if key == "harq.receiver" else ""
-    plugged = {
-        name: f"A {KINDS[key][0]} from an installed plug-in.{frames}"
-        for name in offered(key)
-        if name not in built_in
-    }
-    return built_in | plugged
 
 
 FieldKind = Literal["value", "text", "flag", "choice", "file"]
@@ -138,6 +126,15 @@ class Entry:
     accepts: Callable[[Any], bool] | None = None
     si_unit: str = ""
     whole: bool = False
+
+    def meanings(self) -> dict[str, str]:
+        """A sentence for each choice. A plug-in is not imported for this."""
+        built_in = MEANINGS.get(self.key, {})
+        if self.key not in KINDS:
+            return built_in
+        frames = " Give Bits to send it frames." if self.key == "harq.receiver" else ""
+        plugged = f"A {KINDS[self.key][0]} from an installed plug-in.{frames}"
+        return built_in | {name: plugged for name in self.choices if name not in built_in}
 
 
 def as_text(value: object) -> str:
@@ -206,8 +203,8 @@ def entries_of(table: type[Table], name: str = "") -> Iterator[Entry]:
             yield _entry(f"{name}." if name else "", field_name, field)
 
 
-def driver_entry(role: Role) -> Entry:
-    known = [info for info in drivers() if info.role == role.removeprefix("range_")]
+def driver_entry(role: Role, installed: Sequence[DriverInfo]) -> Entry:
+    known = [info for info in installed if info.role == role.removeprefix("range_")]
     hint = "\n".join(f"{info.name}: {info.description}" for info in known)
     names = tuple(info.name for info in known)
     return Entry(f"{role}.driver", "Driver", hint, "choice", choices=names)

@@ -5,6 +5,7 @@ from functools import partial
 
 from PyQt6.QtWidgets import QCheckBox, QMenu, QPushButton, QWidget
 
+from ...drivers.registry import drivers
 from ...drivers.roles import Role
 from ...drivers.transport.diagnosis import Attached
 from ...testbed.settings import bench_tables as tables
@@ -101,9 +102,9 @@ class BenchForm(QWidget):
         self._options = {role: column() for role in _TABLES}
         self._option_keys: dict[Role, list[str]] = {role: [] for role in _TABLES}
         self.found = {role: QMenu(self) for role in _TABLES}
-        self._cards = {}
+        self._cards, installed = {}, drivers()
         for role, table in _TABLES.items():
-            entries = [driver_entry(role), *list(entries_of(table, role))[1:]]
+            entries = [driver_entry(role, installed), *list(entries_of(table, role))[1:]]
             rare = [each for each in entries if each.key.endswith(("timeout", ".gap"))]
             usual = [each for each in entries if each not in rare]
             title = f"{TITLES[role]}'s generator" if role == "generator" else TITLES[role]

@@ -20,7 +20,7 @@ from PyQt6.QtWidgets import (
 
 from ..control.notices import Action, reworded, sentence
 from ..forms.drafts import Draft, interpretations, spelt_out
-from ..forms.entries import Entry, meanings_of
+from ..forms.entries import Entry
 from ..qt import Child, signal
 from .dialogs import choose
 from .layout import GAP, column, delete_widgets, panel, row
@@ -56,7 +56,7 @@ class Field(Child):
         self.title, self.note = label(entry.title), label(look="quiet", wrap=True)
         self.problem = ""
         self.offers: list[Action] = []
-        self._meanings, self._hint = meanings_of(entry.key), reworded(entry.hint)
+        self._meanings, self._hint = entry.meanings(), reworded(entry.hint)
         self.note.hide()
         self.boxes: dict[str, QCheckBox] = {}
         self._ticks = QGridLayout()

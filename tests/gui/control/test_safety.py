@@ -243,6 +243,7 @@ def test_a_laser_that_cannot_be_confirmed_off_raises_the_alarm(on_bench):
 
 
 @posix
+@pytest.mark.usefixtures("fresh_workers")
 def test_a_hung_or_dead_worker_does_not_keep_the_light_on(on_bench):
     person, sim = on_bench
     person.start_with_light()

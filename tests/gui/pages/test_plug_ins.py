@@ -21,6 +21,7 @@ class Threshold:
 """
 
 
+@pytest.mark.usefixtures("fresh_workers")
 def test_a_packages_objects_are_chosen_previewed_and_run(open_window, tmp_path, monkeypatch):
     (info := tmp_path / "site" / "lab-1.dist-info").mkdir(parents=True)
     (info / "METADATA").write_text("Name: lab\nVersion: 1\n")
