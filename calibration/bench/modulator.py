@@ -229,10 +229,12 @@ def measure_response(
         interval_s = max(1 / (rate_hz * _SAMPLES_PER_EDGE), limits.least_interval_s)
         duration_s = min(_SAMPLES, limits.most_samples) * interval_s
         captures: list[Capture] = []
+        phases: list[Floats] = []
         for _ in range(_MOST_CAPTURES):
             check_launch()
             captures.append(record(rig, 0, duration_s, interval_s))
-            volts, error_v = _mean_period(captures, rate_hz / 2)
+            phases.append(_phases(captures[-1], rate_hz / 2))
+            volts, error_v = _mean_period(captures, np.concatenate(phases), rate_hz / 2)
             low_v, high_v = np.quantile(volts, [0.125, 0.875]).tolist()
             if high_v - low_v > _WANTED_SWING * error_v:
                 break
@@ -255,12 +257,13 @@ def measure_response(
     return CaptureModel(memory, limits, 0.35 / rise_s, short_s, sample_s)
 
 
-def _mean_period(captures: list[Capture], frequency_hz: float) -> tuple[Floats, float]:
+def _mean_period(
+    captures: list[Capture], phases: Floats, frequency_hz: float
+) -> tuple[Floats, float]:
     """One period averaged over all, and its standard error where the light is brightest.
 
     In single samples, shot noise would reach below 90% and be counted as time spent on an edge.
     """
-    phases = np.concatenate([_phases(each, frequency_hz) for each in captures])
     volts = np.concatenate([each.volts for each in captures])[np.argsort(phases)].astype(float)
     periods = round(len(volts) * captures[0].interval_s * frequency_hz)
     by_phase = volts[: len(volts) // periods * periods].reshape(-1, periods)

@@ -29,11 +29,12 @@ from ...core.channel.turbulence import (
     Lognormal,
     Tails,
 )
+from ...core.checks import Floats
 from ...core.outage.process import correlation, fade_correlation
 from ...errors import typed
 from ..tables.trace import Trace
 from .fitted import Fit, rounded, snr_note, table_text
-from .likelihood import Floats, Histogram, histogram_of, xi_of
+from .likelihood import Histogram, histogram_of, xi_of
 from .tail import Tail, tail_of, with_tail
 
 _DEPTH = 35.0  # no bin holds less than e to the minus this
@@ -282,7 +283,9 @@ def recommend(
     )
 
     def score(fitted: ModelFit) -> float:
-        count = len(parameters_of(fitted.channel)) - math.isinf(fitted.channel.xi)
+        count = len(parameters_of(fitted.channel))
+        if math.isinf(fitted.channel.xi):  # With no pointing error, ξ was not fitted.
+            count -= 1
         return fitted.deviance / inflation + _PARAMETER_COST * count
 
     fits = sorted([own, *fit_other_models(histogram)], key=score)

@@ -13,11 +13,11 @@ from ...core.channel.correlation import coherence_lag, correlation_length
 from ...core.channel.gamma_gamma import Channel
 from ...core.channel.model import Model
 from ...core.channel.quality import drift_of, noise_floor, shares_of
+from ...core.checks import Floats
 from ...errors import InputError, typed
 from ..tables.trace import Trace
 from .likelihood import (
     Estimate,
-    Floats,
     Interval,
     Likelihood,
     estimate,

@@ -16,7 +16,9 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,9 +27,8 @@ from scipy import optimize, special
 from ...core.channel.correlation import correlation_length
 from ...core.channel.model import LEAST_PARAMETER, MOST_SHAPE
 from ...core.channel.quality import edges_above
+from ...core.checks import Floats
 from ...errors import InputError
-
-Floats = NDArray[np.float64]
 
 R_RANGE = (1e-8, 0.998**2)  # α from β to about 1000·β
 _TERMS = 2048
@@ -106,26 +107,27 @@ class Likelihood:
         most_s = min(6 * max(histogram.log_spread, histogram.log_spread**2), 1 / LEAST_PARAMETER)
         self.lower = np.array([-np.inf, math.log(least_s), R_RANGE[0], 0])
         self.upper = np.array([np.inf, math.log(most_s), R_RANGE[1], 2 * histogram.log_spread])
+        # These terms are most of the cost, and the search at each c starts from an earlier α and β.
+        self._turbulence = lru_cache(8)(self._turbulence_terms)
 
-    def bins(self, theta: Floats) -> tuple[Floats, Floats]:
-        """Each bin's probability, and its slopes with shape (bins, 4)."""
-        mean, log_s, r, c = theta
+    def _turbulence_terms(self, log_s: float, r: float) -> tuple[NDArray[Any], ...]:
+        """i·t wherever φ is not negligible, turbulence's ln φ, and its slopes in ln s and in r."""
         shapes = np.array(shapes_of(log_s, r))[:, None]
         probe = special.loggamma(shapes + 1j * self._t[::32]).real - special.gammaln(shapes)
         it = 1j * self._t[: 32 * np.count_nonzero(probe.sum(axis=0) > -30)]
         psi = special.digamma(shapes)
         log_phi = special.loggamma(shapes + it) - special.gammaln(shapes) - it * psi
-        shift = it * (mean - self.histogram.log_mean + c)
-        phi = np.exp(log_phi.sum(axis=0) + shift) / (1 + it * c)
         by_shape = special.digamma(shapes + it) - psi - it * special.zeta(2, shapes)
         by_inverse = -(shapes**2) * by_shape
-        slopes = [
-            np.ones_like(it),
-            it,
-            (by_inverse / shapes).sum(axis=0),
-            (by_inverse[1] - by_inverse[0]) * math.exp(log_s) / (4 * math.sqrt(r)),
-            it - it / (1 + it * c),
-        ]
+        by_r = (by_inverse[1] - by_inverse[0]) * math.exp(log_s) / (4 * math.sqrt(r))
+        return it, log_phi.sum(axis=0), (by_inverse / shapes).sum(axis=0), by_r
+
+    def bins(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Each bin's probability, and its slopes with shape (bins, 4)."""
+        mean, log_s, r, c = theta
+        it, log_phi, by_log_s, by_r = self._turbulence(log_s, r)
+        phi = np.exp(log_phi + it * (mean - self.histogram.log_mean + c)) / (1 + it * c)
+        slopes = [np.ones_like(it), it, by_log_s, by_r, it - it / (1 + it * c)]
         below = -((np.array(slopes) * phi) @ self._kernel[: it.size]).imag
         probability = np.diff(below[0] + 0.5, prepend=0, append=1)
         return np.maximum(probability, 1e-12), np.diff(below[1:], prepend=0, append=0).T
@@ -304,10 +306,11 @@ def _shape_intervals(
         spare = limit - np.sum((residuals + piece.slopes[:, :2] @ moves) ** 2, axis=0)
         spare[-1] = max(spare[-1], 0)
         points.append(shapes_of(log_s, r))
-        for i in np.flatnonzero(spare >= 0):
-            reach = math.sqrt(spare[i] * inverse[1] @ inverse[1])
-            for end in (log_s + moves[1, i] - reach, log_s + moves[1, i] + reach):
-                end = min(max(end, likelihood.lower[1]), likelihood.upper[1])
+        within = np.flatnonzero(spare >= 0)
+        reach = np.sqrt(spare[within] * (inverse[1] @ inverse[1]))
+        for ends in (log_s + moves[1, within] - reach, log_s + moves[1, within] + reach):
+            bounded = ends.clip(likelihood.lower[1], likelihood.upper[1])
+            for end, i in zip(bounded.tolist(), within.tolist(), strict=True):
                 alpha, beta = shapes_of(end, rs[i])
                 points.append((math.inf if i == splits.size - 1 else alpha, beta))
     alphas, betas = zip(*points, strict=True)

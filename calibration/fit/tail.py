@@ -10,7 +10,7 @@ from ...core.channel.correlation import correlation_length
 from ...core.channel.model import Fading
 from ...core.channel.quality import Shares
 from ...core.channel.recording import PowerTail, Recording, TailedRecording
-from .likelihood import Floats
+from ...core.checks import Floats
 
 _NOTABLE_RATIO = 1.2
 CLOSE_RATIO = 1.5

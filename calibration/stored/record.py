@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from ...core.output.files import drafting
 from ...drivers.roles import Identity, Role
@@ -21,6 +22,8 @@ from .curves import (
 )
 
 if TYPE_CHECKING:
+    from pydantic import TypeAdapter
+
     from ...drivers.rig import Rig
 
 
@@ -372,9 +375,17 @@ class Calibration:
         }
 
 
+@cache
+def _validator(kind: type) -> "TypeAdapter[Any]":
+    """To build one takes longer than to check a file."""
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(kind)
+
+
 def _decode(kind: type[T], text: str | bytes, source: str) -> T:
     """Check the format, the version, and then every field of the dataclass `kind`."""
-    from pydantic import TypeAdapter, ValidationError
+    from pydantic import ValidationError
 
     try:
         document = json.loads(text)
@@ -394,8 +405,9 @@ def _decode(kind: type[T], text: str | bytes, source: str) -> T:
         )
     if type(version) is not int or version < 1:
         raise _damaged(source, "version: expected a whole number from 1")
+    validator: TypeAdapter[T] = _validator(cast(type, kind))
     try:
-        return TypeAdapter(kind).validate_json(json.dumps(document), strict=True)
+        return validator.validate_json(json.dumps(document), strict=True)
     except ValidationError as error:
         first = error.errors(include_url=False, include_input=False)[0]
         problem = first["msg"].removeprefix("Value error, ")

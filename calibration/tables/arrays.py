@@ -128,10 +128,7 @@ def table_of_arrays(
             raise InputError(f"{source} holds complex numbers, where real ones are expected.")
         elif array.dtype.kind in "fiuMm" and array.size:
             if not is_table(array.shape):
-                raise InputError(
-                    f"{source} holds an array of shape {array.shape}. Expected a vector, or a "
-                    f"table of up to {MAX_COLUMNS} columns."
-                )
+                raise _not_a_table(source, array.shape)
             check_size(source, max(array.shape), array.size)
             vectors = np.atleast_2d(array if array.shape[0] < array.shape[-1] else array.T)
             for number, vector in enumerate(vectors, 1):
@@ -148,6 +145,13 @@ def is_table(shape: tuple[int, ...]) -> bool:
     """Whether an array of this shape is a vector, or a few of them side by side."""
     sides = [side for side in shape if side != 1]
     return len(sides) < 2 or (len(sides) == 2 and min(sides) <= MAX_COLUMNS)
+
+
+def _not_a_table(source: str, shape: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"{source} holds an array of shape {tuple(side for side in shape if side != 1)}. Expected "
+        f"a vector, or a table of up to {MAX_COLUMNS} columns."
+    )
 
 
 def setting_name(name: str) -> str:
@@ -210,7 +214,8 @@ def read_wav(data: bytes, source: str) -> DataTable:
     check_size(source, len(sound), sound.size)
     if sound.dtype.kind in "iu":
         full = 2.0 ** (8 * sound.dtype.itemsize - 1)
-        sound = sound / full - (sound.dtype.kind == "u")  # 8-bit files put zero at 128
+        zero = 1 if sound.dtype.kind == "u" else 0  # 8-bit files put zero at 128
+        sound = sound / full - zero
     own = {"unit": "linear", "sample rate": str(rate_hz)}
     channels = [
         NamedArray(f"CH{number}", "", values, own)
@@ -268,6 +273,8 @@ def read_hdf5(data: bytes, source: str) -> DataTable:
         # Of text, only a single value is of use, as a setting.
         datasets = [each for each in datasets if each.dtype.kind not in "SO" or each.size == 1]
         tables = [each for each in datasets if is_table(each.shape)]
+        if datasets and not tables:
+            raise _not_a_table(source, datasets[0].shape)
         _check_sizes(source, [(each.shape, each.dtype) for each in tables])
         # A chunk is unpacked whole, and may be larger than its dataset.
         chunk_bytes = (math.prod(each.chunks or ()) * each.dtype.itemsize for each in tables)
@@ -277,17 +284,12 @@ def read_hdf5(data: bytes, source: str) -> DataTable:
             for each in datasets
             if not is_table(each.shape)
         ]
-        arrays = [
-            array for each in tables or datasets for array in _hdf5_arrays(each, bool(tables))
-        ]
+        arrays = [array for each in tables for array in _hdf5_arrays(each)]
         return table_of_arrays(arrays, source, notes)
 
 
-def _hdf5_arrays(dataset: Any, readable: bool) -> Iterator[NamedArray]:
+def _hdf5_arrays(dataset: Any) -> Iterator[NamedArray]:
     name = dataset.name.lstrip("/")
-    if not readable:  # its shape alone is wanted, for the refusal
-        yield NamedArray(name, "", np.broadcast_to(0.0, dataset.shape), {})
-        return
     above = [dataset]
     while above[0].name != "/":
         above.insert(0, above[0].parent)

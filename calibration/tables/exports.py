@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ...errors import InputError
 from .headings import fold
 from .layout import HEAD_ROWS, Layout, Row, cell_at
-from .table import Kind, Notation, kind_of
+from .table import Kind, kind_of, number_of_setting
 
 # The tags that say what a column means, and so must hold for every segment.
 _NAMES, _UNITS, _STEP, _DIMENSION = "x_value", "y_unit_label", "delta_x", "x_dimension"
@@ -43,7 +43,8 @@ class Segments:
             self._keep(tag, row)
         if tag in (_NAMES, "***end_of_header***"):
             self._in_header = _NAMES not in self._tags
-            self._count += tag == _NAMES
+            if tag == _NAMES:
+                self._count += 1
             return False
         return not self._in_header
 
@@ -70,17 +71,15 @@ class Segments:
         own: dict[int, dict[str, str]] = {}
         for at in kinds:
             axis = fold(names[at]) == _NAMES
-            timed = fold(self._cell(_DIMENSION, at + axis)) in ("time", "")
+            channel = at + 1 if axis else at  # An axis is that of the channel after it.
+            timed = fold(self._cell(_DIMENSION, channel)) in ("time", "")
             if axis:
                 own[at] = {"unit": "s" if timed else "Hz"}
             else:
                 step = self._cell(_STEP, at) if timed else ""
                 own[at] = {"unit": self._cell(_UNITS, at), "sample interval": step}
         notes = []
-        if (
-            0 not in kinds
-            and Notation().number(self._cell(_STEP, min(kinds)).replace(",", ".")) == 1
-        ):
+        if 0 not in kinds and number_of_setting(self._cell(_STEP, min(kinds))) == 1:
             notes.append(
                 f"{self._source}: Delta_X is 1 s, which LabVIEW also writes for data with no "
                 "timing. If that is wrong, give --sample-rate."
@@ -144,7 +143,7 @@ def instek_layout(head: Sequence[Row], source: str) -> Layout | None:
             names += ["Time", settings.get("source", "")]
             own |= {left: {"unit": "s"}, left + 1: channel}
             continue
-        per_division = Notation().number(settings.get("vertical scale", "").replace(",", "."))
+        per_division = number_of_setting(settings.get("vertical scale", ""))
         if not 0 < per_division < math.inf:
             raise InputError(f"{source} holds ADC counts, and no Vertical Scale to convert them.")
         names += [settings.get("source", ""), ""]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from ..units import MISREAD_MICRO, UNITS, Role, Unit
 
@@ -48,12 +49,14 @@ def _folded_unit(text: str, capitals: bool) -> str:
     return fold(text if capitals else re.sub(r"(?<![A-Za-z])M ?W(?![A-Za-z])", "megaw", text))
 
 
+@lru_cache(1024)
 def unit_of(text: str, heading: str = "") -> Unit | None:
     """The unit that `text` spells, with or without brackets, perhaps under a heading."""
     capitals = heading.isupper() and text.isupper()
     return _UNITS.get(_folded_unit(text, capitals).replace(" ", "").strip("()[]{}<>"))
 
 
+@lru_cache(1024)
 def read_heading(heading: str) -> tuple[Role | None, Unit | None]:
     """The role and unit in "power (mW)", "P/mW", "power_mw", "PowerMilliwatts" and the like."""
     text = _folded_unit(without_conditions(heading), heading.isupper())

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -248,6 +249,11 @@ class Notation:
         return value + 10 * math.log10(ratio) if unit.decibels else value * ratio
 
 
+def number_of_setting(text: str) -> float:
+    """A number outside the table, where no other rows show whether a comma marks decimals."""
+    return Notation("," if "," in text else ".").number(text)
+
+
 def split_unit(cell: str) -> tuple[str, Unit | None]:
     """The digits and unit of a reading such as "1.5 mW"; any other cell as it is, with None."""
     match = _WITH_UNIT.fullmatch(cell.strip())
@@ -255,6 +261,7 @@ def split_unit(cell: str) -> tuple[str, Unit | None]:
     return (match[1], unit) if match and unit and unit.role != "other" else (cell.strip(), None)
 
 
+@lru_cache(4096)  # The first rows are judged again under each delimiter and each layout.
 def kind_of(cell: str) -> Kind:
     """What a cell holds, whichever the decimal mark."""
     text = cell.strip()

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..units import Unit
 from .headings import unit_of
-from .table import Column, DataTable, Notation
+from .table import Column, DataTable, number_of_setting
 
 _RATE = r"(sampl\w* ?(rate|freq\w*)|fs|rate)"
 _INTERVAL = r"(sampl\w* ?(interval|period)|(x ?)?increment|t?interval|tinc|dt|delta ?t)"
@@ -57,11 +57,10 @@ def time_column(table: DataTable, signal: Column) -> Column | None:
 def _unix_unit(column: Column) -> Unit | None:
     """The unit in which the column's values are recent dates, counted from 1970."""
     known = column.values[np.isfinite(column.values)]
+    if not known.size:
+        return None
     for unit in filter(None, map(unit_of, ("s", "ms", "us", "ns"))):
-        if (
-            known.size
-            and _UNIX_S[0] < known.min() * unit.scale <= known.max() * unit.scale < _UNIX_S[1]
-        ):
+        if _UNIX_S[0] < known.min() * unit.scale <= known.max() * unit.scale < _UNIX_S[1]:
             return unit
     return None
 
@@ -135,7 +134,7 @@ def _stated_interval(settings: Mapping[str, str]) -> float | None:
         value = re.fullmatch(r"([-+\d.,]+(?:[eE][-+]?\d+)?)\s*(\S*)", text.strip())
         if not name or not value or re.fullmatch(r"[1-9]\d{0,2},\d{3}", value[1]):
             continue
-        number = Notation("," if "," in value[1] else ".").number(value[1])
+        number = number_of_setting(value[1])
         symbol = value[2] or name.groups("")[-1]
         if not 0 < number < math.inf:
             continue

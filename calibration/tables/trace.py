@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...errors import InputError, typed
 from .files import read_table
 from .headings import fold, read_heading, unit_of
-from .table import Column, DataTable, Notation, listed, split_unit
+from .table import Column, DataTable, listed, number_of_setting, split_unit
 from .timebase import interval_of, is_axis, is_even, time_column
 
 _SENT = re.compile(r"(?<![a-z])(set|target|tx|transmit|launch|laser|source|ref)")
@@ -125,7 +125,7 @@ def read_trace(
         if interval_s and time and time.unit and abs(interval_s * sample_rate_hz - 1) > 0.01:
             timing.append(f"{table.source}: --sample-rate overrides its {1 / interval_s:.4g} Hz.")
         interval_s = 1 / sample_rate_hz
-    symbol = {"power": "W", "voltage": "V", "current": "A"}.get(str(scale and scale.role), "")
+    symbol = scale.base if scale and scale.base in ("W", "V", "A") else ""
     notes = (*table.notes, *choice, *doubts, *overridden, *ranged, *skipped, *timing)
     return Trace(values, interval_s, (*notes, *_outlier(table, values)), symbol)
 
@@ -187,8 +187,7 @@ def _top(signal: Column) -> float:
     top, own = float(np.nanmax(signal.values)), signal.unit
     digits, stated = split_unit(signal.settings.get("range", ""))
     if stated and own and stated.role == own.role and not (own.decibels or stated.decibels):
-        number = Notation("," if "," in digits else ".").number(digits)
-        return float(np.fmax(top, number * stated.scale / own.scale))
+        return float(np.fmax(top, number_of_setting(digits) * stated.scale / own.scale))
     return top
 
 
@@ -231,9 +230,8 @@ def _signal(table: DataTable) -> tuple[Column, list[str]]:
     powers = [c for c in signals if c.role == "power"]
     measured = [c for c in powers if c in varying and c.unit and not _SENT.search(fold(c.name))]
     unnamed = [] if signals else varying
-    readings = [
-        c for c in signals or others if fold(c.name) == "reading"
-    ]  # beside a source meter's output
+    # A source meter logs its "Reading" beside its own output.
+    readings = [c for c in signals or others if fold(c.name) == "reading"]
     for chosen in (readings, powers if powers == signals else [], measured, unnamed):
         if len(chosen) == 1:
             rest = listed([c for c in others if c is not chosen[0]])

@@ -76,9 +76,14 @@ def test_weak_pointing_error_cannot_be_told_from_turbulence():
     assert fit.scintillation_interval[0] < exact < fit.scintillation_interval[1] < 1.04 * exact
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return fit_trace(Trace(FADES[:20_000]))
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1e-9, 1e30])
-def test_units_do_not_matter(scale):
-    plain, scaled = (fit_trace(Trace(FADES[:20_000] * s)) for s in (1, scale))
+def test_units_do_not_matter(plain, scale):
+    scaled = fit_trace(Trace(FADES[:20_000] * scale))
     assert (scaled.alpha, scaled.beta) == pytest.approx((plain.alpha, plain.beta), rel=1e-4)
 
 

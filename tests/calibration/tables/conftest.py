@@ -7,6 +7,7 @@ def saved(tmp_path):
 
     def save(text, encoding="utf-8"):
         path = tmp_path / "table.csv"
+        path.unlink(missing_ok=True)  # To overwrite a file makes some file systems flush it.
         path.write_bytes(text.encode(encoding))
         return path
 
