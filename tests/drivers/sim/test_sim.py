@@ -6,12 +6,14 @@ import math
 import os
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing
 
 import numpy as np
 import psutil
 import pytest
+from benches import eventually, without_sockets
 from instruments import WAVELENGTH_M, connect, opened, shine, tell
 from scipy import stats
 
@@ -65,6 +67,24 @@ def test_the_error_queue_overflows_at_ten_and_outlasts_a_reset():
     codes = [tell(laser, "SYST:ERR?").split(",")[0] for _ in range(11)]
     assert codes == ["-113"] * 9 + ["-350", "+0"]
     assert not laser.on
+
+
+def test_a_message_that_was_parsed_before_follows_a_change_of_commands():
+    laser = SimBench().laser
+    assert tell(laser, "OUTP?") == "0"
+    laser.add("OUTPut?", lambda _: "OFF")
+    assert tell(laser, "OUTP?") == "OFF"
+    laser.lack("OUTP")
+    assert tell(laser, "OUTP?") == ""
+
+
+def test_without_sockets_a_twin_answers_on_the_drivers_thread():
+    with SimBench() as bench, without_sockets(bench):
+        threads = []
+        bench.path.fade = lambda _: threads.append(threading.current_thread()) or 1.0
+        with closing(open_instrument(bench.label.connections["detector"])) as meter:
+            meter.read()
+    assert threads == [threading.current_thread()]
 
 
 def test_the_itcs_own_limit_caps_the_light():
@@ -200,6 +220,5 @@ def test_a_spawned_bench_outlasts_a_dead_parent_but_not_for_long():
     )
     child = psutil.Process(int(subprocess.check_output([sys.executable, "-c", script])))
     started = child.create_time()
-    while child.is_running() and child.status() != psutil.STATUS_ZOMBIE:
-        time.sleep(0.05)
+    eventually(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
     assert time.time() - started > 2
