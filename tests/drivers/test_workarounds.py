@@ -111,7 +111,6 @@ def test_a_tolerance_passes_rounding_and_nothing_beyond_it():
     with opened("attenuator", "keysight-8157x", options) as (bench, twin, attenuator):
         attenuator.prepare(WAVELENGTH_M)
         twin.add("INPut:ATTenuation?", lambda _: f"{bench.path.setting.target:.1f}")
-        twin.lack("nothing")  # so that it forgets the headers that it has resolved
         attenuator.set_attenuation(12.345)
         attenuator.confirm_and_set(20.049)
         bench.path.setting.jump(19.9)

@@ -155,7 +155,6 @@ def test_every_failure_is_found_and_the_printed_lines_make_the_run_work(cli, tmp
         path.write_text(text.replace('"OUTP:DEL?"', ""), "utf-8")  # which would wait for 3 s
         assert tomllib.loads(text)["laser"]["skip"] == ["OUTP:DEL?"]
         sim.laser.numeric("OUTPut:DELay", "delay", 0, 0, 60)
-        sim.laser.lack("nothing")
         assert cli("check", "--bench", path, "--rehearse").status == 0
         done = run(experiment(20), path, out=tmp_path / "run.sqlite", arm=True)
     assert cli("report", done.path, "--out", "report.html").status == 0
