@@ -233,6 +233,15 @@ def test_work_that_needs_the_dark_gets_it_and_the_light_returns_as_it_was(
         assert it.clock.now - began == pytest.approx(wait_s, abs=0.05)
 
 
+def test_light_whose_setting_failed_returns_from_the_dark_at_zero(it, lit):
+    it.diode.fail("set_current", 1, KeyError())
+    with pytest.raises(KeyError):
+        lit.set_power(0.2)
+    it.diode.setpoint_a = 0.3  # The command never arrived.
+    needing_the_dark(lit, lambda: None)
+    assert (it.diode.on, it.diode.setpoint_a) == (True, 0)
+
+
 @pytest.mark.parametrize("when", ["before", "meanwhile"])
 def test_work_in_the_dark_undoes_no_trip(it, lit, when):
     it.diode.on = when != "before"
@@ -509,6 +518,24 @@ def test_a_generator_follows_the_laser_off(it, faults):
         assert it.log == ["switch_off", "disarm"]  # A driver serves one thread.
     assert it.log[-3:] == ["close", "generator off", "dismiss"]
     assert len(heard) == faults
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_after_a_stop_a_generator_has_little_time_to_answer(it, lit, stopped):
+    timeouts_s, generator = [], Output(it.log)
+    generator.link = SimpleNamespace(waiting=lambda s: nullcontext(timeouts_s.append(s)))
+    lit.follow(generator)
+    if stopped:
+        lit.stop.request("enough")
+    lit.off()
+    assert timeouts_s == ([0.5] if stopped else [])
+
+
+@pytest.mark.parametrize(("limit_a", "current_a"), [(0.8, 1.4545e-3), (2e-3, 1e-3)])
+def test_a_rehearsal_tries_a_faint_set_point_with_the_output_off(it, limit_a, current_a):
+    guard.try_set_point(it.diode, limit_a)
+    assert it.log == ["prepare", "set_current", "switch_off"]
+    assert it.diode.setpoints_a == [current_a]
 
 
 def test_a_listener_hears_each_change_and_cannot_keep_the_light_on(it):
