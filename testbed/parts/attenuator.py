@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 from ...calibration import AttenuatorCurve, Calibration
 from ...calibration.bench.attenuation import TYPICAL_STEP_DB
-from ...core import Plan
 from ...drivers.rig import Rig
 from ...drivers.roles import setter_of
 from ...drivers.safety.monitor import InvalidReading
@@ -25,6 +25,9 @@ from .faders import (
     Placement,
     PointNeeds,
 )
+
+if TYPE_CHECKING:  # `off` loads this file, and must not wait for SciPy.
+    from ...core import Plan
 
 _SHORT_DB = 40.0  # An attenuator with less range is centred on the thresholds.
 _WORTH_A_THREAD_S = 5e-4  # A quicker exchange is over before another thread has woken.
@@ -86,7 +89,7 @@ class AttenuatorFader(Fader):
         return _curve(calibration)
 
     def holder(
-        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: "Plan", headroom_db: float, range_db: float
     ) -> FadeHolder:
         calibration.set_range(rig, range_db)
         holder = _AttenuatorHolder(rig, _curve(calibration), headroom_db - range_db, self.settle_s)

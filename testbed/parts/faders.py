@@ -5,13 +5,15 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ...calibration import AttenuatorCurve, Calibration
-from ...core import Plan
 from ...drivers.rig import Rig
 from ...drivers.safety.monitor import InvalidReading
 from ...errors import InstrumentError, Refused
+
+if TYPE_CHECKING:  # `off` loads this file, and must not wait for SciPy.
+    from ...core import Plan
 
 HEADROOM_DB = 10.0  # the attenuation that usually stands for z = 1
 MARGIN_DB, LEAST_MARGIN_DB = 6.0, 0.5  # between a threshold and the end of a fader's range
@@ -42,7 +44,7 @@ class PointNeeds(NamedTuple):
     measured at `HEADROOM_DB`.
     """
 
-    plan: Plan
+    plan: "Plan"
     deciding_w: float
     power_scale: float
     pinned: bool
@@ -143,7 +145,7 @@ class Fader(ABC):
 
     @abstractmethod
     def holder(
-        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: "Plan", headroom_db: float, range_db: float
     ) -> FadeHolder:
         """Set the path for a point. A range attenuator takes `range_db` of the headroom."""
 
@@ -166,7 +168,7 @@ class PathFader(Fader):
         ]
 
     def holder(
-        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: "Plan", headroom_db: float, range_db: float
     ) -> FadeHolder:
         return _PathHolder(rig, self.idle_s)
 
@@ -256,7 +258,7 @@ class LaserFader(Fader):
         return calibration.laser.error_w
 
     def holder(
-        self, rig: Rig, calibration: Calibration, plan: Plan, headroom_db: float, range_db: float
+        self, rig: Rig, calibration: Calibration, plan: "Plan", headroom_db: float, range_db: float
     ) -> FadeHolder:
         return _LaserHolder(rig, plan.policy.highest_w, headroom_db)
 

@@ -201,15 +201,27 @@ def test_sim_serves_a_calibrated_bench_until_stopped(cli):
         assert process.wait() == 128 + signal.SIGTERM
 
 
-def test_help_loads_nothing_heavy(cli):
-    assert cli("--version").out == f"fsoharq {__version__}\n"
+def printed_and_loaded(*arguments):
+    """The words that a command prints, and the names of the modules that it loads."""
     script = (
         "import atexit, sys; from fsoharq.testbed.cli import main;"
         "atexit.register(lambda: print(*sys.modules)); main()"
     )
-    words = subprocess.check_output([sys.executable, "-c", script, "--help"], text=True).split()
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return set(subprocess.check_output(command, text=True).split())
+
+
+def test_help_loads_nothing_heavy(cli):
+    assert cli("--version").out == f"fsoharq {__version__}\n"
+    words = printed_and_loaded("--help")
     assert "resume" in words
-    assert not {"cvxpy", "PyQt6", "scipy", "numpy", "matplotlib", "pyvisa"} & set(words)
+    assert not {"cvxpy", "PyQt6", "scipy", "numpy", "matplotlib", "pyvisa"} & words
+
+
+def test_off_does_not_wait_for_the_theory_to_load(bench):
+    bench.sim.laser.set_output(True)
+    assert "scipy" not in printed_and_loaded("off", "--bench", bench.path)
+    assert not bench.sim.laser.on
 
 
 def test_off_gets_past_a_broken_file_and_a_bad_log(cli, bench):

@@ -1,4 +1,5 @@
 import csv
+from functools import partial
 
 import pytest
 from scipy import stats
@@ -20,6 +21,7 @@ def drawn(tmp_path_factory):
     out, steps = tmp_path_factory.mktemp("figures") / "new", []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(figures, "PACKETS", 50_000)
+        patch.setattr(figures, "save_picture", partial(figures.save_picture, dpi=72))
         for name, keep in kept.items():
             patch.setattr(figures, name, [*filter(keep, getattr(figures, name)())].copy)
         paths = draw_figures(out, lambda *step: steps.append(step))

@@ -245,9 +245,8 @@ def hold_campaign(done, folder, capsys):
     for chart in (chart_of(done), *window.charts.values()):
         drawn = {"solid": set(), "measured": set(), "limit": set()}
         for each in chart.traces:
-            drawn[each.style] |= set(
-                zip(*filter(None, (each.x, each.y, each.low, each.high)), strict=True)
-            )
+            columns = filter(None, (each.x, each.y, each.low, each.high))
+            drawn[each.style] |= set(zip(*columns, strict=True))
         assert drawn == {
             "solid": {(p["received_dbm"], p["theory"]) for p in points if p["theory"]},
             "measured": {(p["received_dbm"], p["loss"], p["low"], p["high"]) for p in points[1:]},
