@@ -1,4 +1,4 @@
-"""The laser goes off however the process ends. These run the real command."""
+"""The laser goes off however the process ends. Most of these run the real command."""
 
 import json
 import os
@@ -6,16 +6,17 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import eventually, experiment_text, running, served, without_sockets
+from benches import eventually, experiment, experiment_text, running, served, without_sockets
 from watchdogs import kill_tree, watchdog_of
 
-from fsoharq.errors import InUse
-from fsoharq.testbed import check, off, open_run, resume
+from fsoharq.errors import InUse, Stopped
+from fsoharq.testbed import check, off, open_run, resume, run
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="POSIX signals")
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -103,12 +104,18 @@ def test_the_watchdog_ends_the_light_of_a_hung_controller(tmp_path, laser):
         assert not sim.laser.on
 
 
-def test_a_run_does_not_go_on_without_its_watchdog(tmp_path):
-    with mid_run(tmp_path) as (sim, process, _, out):
-        watchdog_of(process.pid).kill()
-        process.communicate()
-        assert not sim.laser.on
-    assert "watchdog" in open_run(out).reason
+def test_a_run_does_not_go_on_without_its_watchdog(bench):
+    def kill_it_mid_run():
+        eventually(lambda: bench.sim.detector.exchanges > 40)
+        assert bench.sim.laser.on
+        watchdog_of(os.getpid()).kill()
+
+    with ThreadPoolExecutor() as pool, suppress(Stopped):
+        killed = pool.submit(kill_it_mid_run)
+        run(experiment(50_000), bench.path, out=bench.out, arm=True)
+    killed.result()
+    assert not bench.sim.laser.on
+    assert "watchdog" in open_run(bench.out).reason
 
 
 @pytest.mark.parametrize("laser", ["thorlabs-itc4000", "arroyo"])
@@ -132,12 +139,10 @@ def test_off_stops_someone_elses_run_which_nothing_else_may_touch(tmp_path, lase
 def test_a_script_that_is_asleep_in_the_guard_is_stopped_too(bench):
     script = f"""
 import time
-from fsoharq.drivers import Guard
-from fsoharq.testbed import load_bench
-bench = load_bench({str(bench.path)!r})
-with Guard(bench.connections["laser"], bench.limits()) as laser:
-    laser.on(bench.load_calibration().laser)
-    laser.set_power(0.1)
+from fsoharq.drivers import Connection, Guard, Limits
+with Guard({bench.sim.label.connections["laser"]!r}, Limits(0.5, 0.1)) as laser:
+    laser.on()
+    laser.probe(0.01, lambda: 0.0)
     print(flush=True)
     time.sleep(100)
 """
