@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+from watchdogs import without_watchdog
+
 from fsoharq.core.output.files import drafting
 from fsoharq.drivers.base import Driver
 from fsoharq.drivers.sim import SimBench, SimConfig
@@ -97,10 +99,11 @@ def without_sockets(sim):
 
 def _calibration(sim, text):
     """As JSON. The workers of one test run share theirs."""
-    key = repr(dataclasses.replace(sim.config, timeout_s=3.0)).replace(_SERIAL, "")
+    no_matter = {"timeout_s": 3.0, "coherence_s": 1.0, "modem_to": None, "relock_s": 0.0}
+    key = repr(dataclasses.replace(sim.config, **no_matter)).replace(_SERIAL, "")
     kept = Path(os.environ["FSOHARQ_TEST_FOLDER"], hashlib.sha1(key.encode()).hexdigest())
     if not kept.exists():
-        with without_sockets(sim):
+        with without_sockets(sim), without_watchdog():
             made = measure_bench(parse_bench(text.replace("timeout =", "# timeout =")))
         with drafting(kept) as draft:
             draft.write_text(made.to_json().replace(_SERIAL, "<serial>"), "utf-8")
@@ -127,8 +130,8 @@ def served(folder, edit=lambda text: text, **options):
 
 @contextmanager
 def served_directly(*arguments, **options):
-    """`served`, and `without_sockets`."""
-    with served(*arguments, **options) as (sim, path), without_sockets(sim):
+    """`served`, for tests of what is measured: `without_sockets`, and `without_watchdog`."""
+    with served(*arguments, **options) as (sim, path), without_sockets(sim), without_watchdog():
         yield sim, path
 
 

@@ -3,7 +3,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from benches import experiment, served, without_sockets
+from benches import experiment, served, served_directly
 
 from fsoharq.testbed import run
 from fsoharq.testbed.cli import main
@@ -15,12 +15,18 @@ def bench(tmp_path):
         yield SimpleNamespace(sim=sim, path=path, out=tmp_path / "run.sqlite")
 
 
+@pytest.fixture
+def direct_bench(tmp_path):
+    with served_directly(tmp_path) as (sim, path):
+        yield SimpleNamespace(sim=sim, path=path, out=tmp_path / "run.sqlite")
+
+
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """A whole run of two points, for tests that only read it."""
     folder = tmp_path_factory.mktemp("finished")
     notes = '=HYPERLINK("x") <script>alert(1)</script> µ'
-    with served(folder) as (sim, path), without_sockets(sim):
+    with served_directly(folder) as (_, path):
         sweep = experiment(1100, snr_db=[55, 60])
         return run(sweep, path, out=folder / "run.sqlite", arm=True, notes=notes)
 

@@ -148,7 +148,9 @@ def test_a_stopped_campaign_resumes_with_the_same_fades_and_only_what_is_left(tm
         assert (before.status, before.points[1]["sent"]) == ("stopped", None)
         with pytest.raises(Refused, match="LightCounter"):
             resume(out, arm=True)
+        path.write_text(path.read_text("utf-8") + "chain = false\n", "utf-8")
         after = resume(out, arm=True, counter=counter)
+    assert ["chain" in " ".join(each.warnings) for each in (before, after)] == [False, True]
     assert (after.status, after.points[0]) == ("complete", before.points[0])
     assert counter.means_dbm == pytest.approx([-20, -25], abs=0.05)
     assert np.sort(before.fades(1)[1]) == pytest.approx(np.sort(counter.powers_w[1]), rel=0.02)

@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 import pytest
-from benches import without_sockets
 from scipy.signal import lfilter
 
 from fsoharq.core import Channel
@@ -19,9 +18,8 @@ CHANNEL = Channel(2.296, 1.822, 4)
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def one_round_w(outage, snr_db):
@@ -49,6 +47,7 @@ def test_the_key_and_the_flag_give_one_answer(cli, tmp_path):
     assert cli("plan", "design.toml", "--best-rate").status == 2
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_design_is_run_and_drawn_beside_another_experiment(bench, tmp_path):
     design = {"channel": {"snr_db": [58, 62]}, "power": {"target_outage": 0.05}}
     design["harq"] = {"rounds": 2}

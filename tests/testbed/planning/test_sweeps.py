@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from benches import served, without_sockets
+from benches import served_directly
 from event_link import simulate_link
 
 from fsoharq.core import Channel, Lognormal, advise
@@ -28,9 +28,8 @@ PASS = {
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def lines(chart):
@@ -122,7 +121,7 @@ def test_real_timing_plays_each_points_own_fades(tmp_path):
     }
     wanted["channel"]["coherence_time"] = "5 ms"
     twins = {"generator": "keysight-33500b", "attenuator": "keysight-33500b"}
-    with served(tmp_path, detector="rigol-dho", **twins) as (_, path):
+    with served_directly(tmp_path, detector="rigol-dho", **twins) as (_, path):
         path.write_text(path.read_text().replace("[attenuator]", '[attenuator]\nheadroom = "6 dB"'))
         result = run(wanted, path, out=tmp_path / "run.sqlite", arm=True)
     calm, rough = (np.log(result.rounds(point)["reading"]).std() for point in (0, 1))
@@ -178,6 +177,7 @@ def test_a_pass_delivers_its_goodput_over_its_time():
     assert "Elevation" in chart_of(PASS).x_title
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_pass_is_measured_on_the_bench(bench, cli, tmp_path):
     wanted = PASS | {"link": PASS["link"] | {"elevation": [15, 90]}, "channel": {"snr_db": 62}}
     result = run(wanted | {"run": {"packets": 150, "seed": 1}}, bench.path, out=bench.out, arm=True)

@@ -5,7 +5,6 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from benches import without_sockets
 
 from fsoharq.core import Code
 from fsoharq.core.modem import error_curve
@@ -29,15 +28,15 @@ LONG = MOVING | {
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def forbidden(*_, **__):
     raise AssertionError("This was worked out too late.")
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_no_theory_follows_consent_even_for_a_point_that_is_cut_short(bench, monkeypatch):
     control = Control()
 

@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from benches import experiment, experiment_text, served_directly, without_sockets
+from benches import experiment, experiment_text, served_directly
 from outages import assert_measures, true_outages
 
 from fsoharq.errors import Stopped
@@ -15,9 +15,8 @@ FAST = {"attenuator": "keysight-33500b"}
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def test_a_rare_outage_takes_under_100_packets_whose_weights_give_it(bench, tmp_path):

@@ -1,25 +1,25 @@
 """The result is measured: it follows the light, and agrees with independent theory."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import LEVELS_W, experiment, served, served_directly, without_sockets
+from benches import LEVELS_W, experiment, served, served_directly
 from outages import assert_measures, true_outages
 from reference_values import MODERATE
 
 from fsoharq.core import Channel, Scenario
 from fsoharq.core.own import Observation
 from fsoharq.errors import Refused
-from fsoharq.testbed import parse_experiment, run
+from fsoharq.testbed import calibrate_bench, load_bench, parse_experiment, run
 from fsoharq.testbed.records import Progress
 from fsoharq.testbed.running.link import shown_snr
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 @pytest.mark.parametrize("scheme", ["cc", "ir"])
@@ -87,12 +87,29 @@ def test_every_driver_measures_the_same_outage(tmp_path, options):
     assert point.agreement.agrees
 
 
-def test_the_loop_waits_for_instruments_that_take_time_to_settle(tmp_path):
-    with served(tmp_path, realistic=True) as (_, path):
-        result = run(experiment(12), path, out=tmp_path / "run.sqlite", arm=True)
+def test_calibration_waits_for_a_laser_that_is_slow_to_come_on(bench):
+    bench.sim.laser.state["delay"] = 0.3
+    found = calibrate_bench(bench.path, arm=True)
+    assert bench.sim.path.truth.light_w(found.laser.current_a(0.3)) == pytest.approx(0.3, rel=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"attenuator": "keysight-33500b"}], ids=["motor", "volts"])
+def test_the_loop_waits_for_instruments_that_take_time_to_settle(tmp_path, options):
+    """The waits are put into the calibration. tests/calibration shows that it finds them."""
+    with served(tmp_path, **options) as (sim, path):
+        sim.laser.state["delay"] = 0.3
+        sim.path.current.time_constant_s = 0.004
+        sim.path.setting.time_constant_s = sim.path.voltage.time_constant_s = 0.008
+        found = load_bench(path).load_calibration()
+        laser = replace(found.laser, settle_s=0.04)
+        attenuator = replace(found.attenuator, waits_s=(0.08,) * len(found.attenuator.waits_s))
+        slow = replace(found, laser=laser, attenuator=attenuator)
+        path.with_suffix(".calibration.json").write_text(slow.to_json(), "utf-8")
+        result = run(experiment(16), path, out=tmp_path / "run.sqlite", arm=True)
     packets, rounds, calibration = result.packets(), result.rounds(), result.calibration
     packet = packets[rounds["packet"]]
-    expected = rounds["power_w"] * packet["fade"] * calibration.gain / 10
+    per_watt = calibration.gain * 10 ** (-result.stages[0].headroom_db / 10)
+    expected = rounds["power_w"] * packet["fade"] * per_watt
     clear = (packet["clipped"] == 0) & (expected > 300 * calibration.detector.noise)
     assert clear.sum() > 10
     seen = rounds["reading"] - calibration.detector.dark

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from benches import LEVELS_W, experiment_text, served, without_sockets
+from benches import LEVELS_W, experiment_text, served
 
 from fsoharq.core import Channel, Lognormal
 from fsoharq.core.estimation.estimates import estimate
@@ -17,9 +17,8 @@ NEEDED = 15 * 2 * math.pi * math.e  # the ΣSNR at which R = 2 decodes
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def waiting(waits, packets, channel='coherence_time = "4 ms"'):
@@ -27,6 +26,7 @@ def waiting(waits, packets, channel='coherence_time = "4 ms"'):
     return text.replace("[power]", f"round_interval = {waits}\n[power]")
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_rounds_far_apart_meet_independent_fades_and_each_is_played(bench, tmp_path):
     asked = parse_experiment(waiting('["0 s", "1 s"]', 700))
     result = run(asked, bench.path, out=bench.out, arm=True)

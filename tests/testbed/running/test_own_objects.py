@@ -3,14 +3,14 @@
 import math
 import pickle
 import random
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.stats
-from benches import LEVELS_W, served_directly, without_sockets
+from benches import LEVELS_W, served_directly
 from outages import assert_measures, true_outages
 
 from fsoharq.core import Channel, Ldpc, Lognormal, Scenario, predict
@@ -31,9 +31,8 @@ CODED = {
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def tables(packets=512, **more):
@@ -78,6 +77,7 @@ class Repetition:
         return np.bincount(self.places, llr) < 0
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_receiver_and_a_channel_are_measured_against_theory_through_them(bench):
     result = run(tables(), bench.path, out=bench.out, arm=True, receiver=Threshold(), channel=GAMMA)
     (point,) = result.points
@@ -226,6 +226,7 @@ def test_a_codecs_theory_is_that_of_its_bit_errors():
     assert pickle.loads(pickle.dumps(point)).scenario.code.codec.make is None
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_codec_and_a_receiver_of_captures_on_the_bench(tmp_path):
     seen = []
 
@@ -320,6 +321,7 @@ def ramp(past):
     return LEVELS_W[len(past)]
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_an_experiment_names_a_packages_objects_and_its_run_opens_without_it(package, bench, cli):
     Path("named.toml").write_text(
         "channel.model = 'lab-gamma'\nharq.receiver = 'threshold'\nharq.rounds = 3\n"
@@ -349,11 +351,10 @@ def test_an_experiment_names_a_packages_objects_and_its_run_opens_without_it(pac
         ("power_policy", "Theory 0.0109, by quadrature through the policy TopUp"),
     ],
 )
-def test_the_example_runs(name, words, tmp_path):
-    done = subprocess.run(
-        [sys.executable, EXAMPLES / f"{name}.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert words in done.stdout, done.stderr
+def test_the_example_runs(name, words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert words in capsys.readouterr().out
     (result,) = map(open_run, tmp_path.glob("runs/*.sqlite"))
     (point,) = result.points
     assert result.status == "complete"

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import without_sockets
 from reference_values import MODERATE
 from waveforms import capture, noisy
 
@@ -24,9 +23,8 @@ NEEDED = 15 * 2 * math.pi * math.e
 
 
 @pytest.fixture
-def bench(bench):
-    with without_sockets(bench.sim):
-        yield bench
+def bench(direct_bench):
+    return direct_bench
 
 
 def settings(packets, **run):
@@ -90,6 +88,7 @@ def test_a_policy_is_told_its_own_powers_and_what_the_detector_showed(bench):
     assert snrs[clear] == pytest.approx(1e6 * (0.04 * failed["fade"][clear] / 2) ** 2, rel=0.06)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_average_power_is_that_of_what_was_sent_and_warned_of_past_the_budget(bench, tmp_path):
     def greedy(past):
         return 0.35 if past and past[-1].snr < NEEDED / 4 else 0.03

@@ -118,6 +118,7 @@ def test_too_little_noise_is_a_fault_and_never_agreement(bench, monkeypatch, cli
     assert "agrees with" not in cli("show", result.path).out.lower()
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_point_shows_the_causes_of_its_loss(bench, cli, tmp_path):
     truth = bench[0].path.truth
     optics = truth.modulator

@@ -179,6 +179,7 @@ def test_powers_that_the_clipped_fades_would_overspend_are_warned_of_before_ligh
     assert any("over the budget" in getattr(each, "text", "") for each in heard)
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli, tmp_path):
     control = Control()
 
@@ -354,7 +355,7 @@ def test_every_mode_refuses_what_needs_no_light_before_consent(
     played.sim.laser.interlock_open = True
     for start in (
         partial(played.run, stretched),
-        partial(play, {}, played.path, power_w=0.01),
+        partial(play, {"channel": recording}, played.path, power_w=0.01),
         partial(calibrate_bench, played.path),
     ):
         with pytest.raises(InstrumentError, match="interlock"):
