@@ -105,7 +105,7 @@ def test_the_loop_waits_for_instruments_that_take_time_to_settle(tmp_path, optio
         attenuator = replace(found.attenuator, waits_s=(0.08,) * len(found.attenuator.waits_s))
         slow = replace(found, laser=laser, attenuator=attenuator)
         path.with_suffix(".calibration.json").write_text(slow.to_json(), "utf-8")
-        result = run(experiment(16), path, out=tmp_path / "run.sqlite", arm=True)
+        result = run(experiment(24), path, out=tmp_path / "run.sqlite", arm=True)
     packets, rounds, calibration = result.packets(), result.rounds(), result.calibration
     packet = packets[rounds["packet"]]
     per_watt = calibration.gain * 10 ** (-result.stages[0].headroom_db / 10)
