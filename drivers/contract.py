@@ -63,19 +63,19 @@ def check_driver(
     kind = driver or find_driver(connection)
     kind.check(connection)
     with closing(kind(connection)) as instrument:
-        trial = _ContractTest(instrument)
+        test = _ContractTest(instrument)
         if connection.role == "detector":
-            trial.detector(wavelength_m, signal)
+            test.detector(wavelength_m, signal)
         elif connection.role == "generator":
             try:
-                trial.generator(output)
+                test.generator(output)
             finally:
-                trial.it.switch_off()
+                test.driver.switch_off()
         else:
-            trial.attenuator(wavelength_m)
-    with trial.rule("it can be closed twice"):
+            test.attenuator(wavelength_m)
+    with test.rule("it can be closed twice"):
         instrument.close()
-    return trial.held
+    return test.held
 
 
 def _require(holds: object, found: object = "") -> None:
@@ -98,7 +98,7 @@ class _Interrupted(Exception):
 
 class _ContractTest:
     def __init__(self, instrument: object) -> None:
-        self.it: Any = instrument
+        self.driver: Any = instrument
         self.held: list[str] = []
 
     @contextmanager
@@ -110,48 +110,48 @@ class _ContractTest:
         self.held.append(words)
 
     def survives_faults(self, name: str, action: Callable[[], object]) -> None:
-        link, read_line = self.it.link, self.it.link.read_line
+        link, read_line = self.driver.link, self.driver.link.read_line
 
         def garbled() -> str:
             return ("\x7f" if reading.call_count == 1 else "") + str(read_line())
 
-        late = InstrumentError(self.it.connection.name, "no reply in time")
+        late = InstrumentError(self.driver.connection.name, "no reply in time")
         for fault, effect in [("late", late), ("garbled", garbled)]:
             reading = mock.Mock(side_effect=effect)
             with self.rule(f"`{name}` takes a {fault} reply for a fault, and then recovers"):
                 with mock.patch.object(link, "read_line", reading), _raises(InstrumentError):
                     action()
-                self.it.recover()
+                self.driver.recover()
                 action()
 
     def attenuator(self, wavelength_m: float) -> None:
-        it = self.it
+        driver = self.driver
         with self.rule("`prepare` returns the least and the most attenuation"):
-            least, most = it.prepare(wavelength_m)
+            least, most = driver.prepare(wavelength_m)
             _require(0 <= least < most < math.inf, (least, most))
         with self.rule("it can be set and confirmed over that range"):
             for setting in (least, (least + most) / 2, most):
-                setter_of(it)(setting)
-                it.confirm()
-        self.survives_faults("set_attenuation", lambda: setter_of(it)(most))
-        self.survives_faults("confirm", it.confirm)
+                setter_of(driver)(setting)
+                driver.confirm()
+        self.survives_faults("set_attenuation", lambda: setter_of(driver)(most))
+        self.survives_faults("confirm", driver.confirm)
 
     def detector(self, wavelength_m: float, signal: Callable[[], float] | None) -> None:
-        it = self.it
+        driver = self.driver
         with self.rule('it gives a finite reading, in "W" or "V"'):
-            it.prepare(wavelength_m)
-            dark = it.read()
-            _require(it.unit in ("W", "V") and math.isfinite(dark), (dark, it.unit))
+            driver.prepare(wavelength_m)
+            dark = driver.read()
+            _require(driver.unit in ("W", "V") and math.isfinite(dark), (dark, driver.unit))
         true = signal() if signal else None
 
         def check_level(level: float) -> None:
             if true is not None:
                 _require(abs(level - dark - true) <= _TRUE_WITHIN * true, f"{level:g} for {true:g}")
 
-        self.survives_faults("read", lambda: check_level(it.read()))
-        if isinstance(it, Recorder):
+        self.survives_faults("read", lambda: check_level(driver.read()))
+        if isinstance(driver, Recorder):
             self.recorder(check_level)
-        if isinstance(it, LongRecorder):
+        if isinstance(driver, LongRecorder):
             self.long_recorder(check_level)
 
     def _samples(self, most: int, take: Callable[[float], Capture]) -> Capture:
@@ -166,29 +166,29 @@ class _ContractTest:
         return capture
 
     def recorder(self, check_level: Callable[[float], None]) -> None:
-        it = self.it
+        driver = self.driver
         with self.rule("a capture is fresh, and as long and as fine as asked"):
-            most = it.capture_limits().most_samples
-            check_level(self._samples(most, lambda s: it.capture(s, _INTERVAL_S)).volts.mean())
+            most = driver.capture_limits().most_samples
+            check_level(self._samples(most, lambda s: driver.capture(s, _INTERVAL_S)).volts.mean())
         with self.rule("the longest capture that it promises can be had"):
-            capture = it.capture(most * _INTERVAL_S, _INTERVAL_S)
+            capture = driver.capture(most * _INTERVAL_S, _INTERVAL_S)
             _require(len(capture.volts) * capture.interval_s > 0.999 * most * _INTERVAL_S)
-            check_level(it.read())
+            check_level(driver.read())
 
     def long_recorder(self, check_level: Callable[[float], None]) -> None:
-        it = self.it
+        driver = self.driver
         with self.rule("a record stays on the range asked for, and marks what it clips"):
-            limits, level_v = it.record_limits(), it.read()
+            limits, level_v = driver.record_limits(), driver.read()
             tops_v = limits.full_scales_v
             ample_v = next((each for each in tops_v if each > 1.5 * level_v), tops_v[-1])
             for top_v in (ample_v, tops_v[0]):
-                record = it.capture_on(top_v, 1000 * _INTERVAL_S, _INTERVAL_S)
+                record = driver.capture_on(top_v, 1000 * _INTERVAL_S, _INTERVAL_S)
                 _require(record.full_scale_v == top_v, f"a range of {record.full_scale_v:g} V")
                 if not 0.8 < level_v / top_v < 1.2:
                     _require((record.clipped.mean() > 0.5) == (level_v > top_v), "`clipped`")
 
         def take(duration_s: float, heartbeat: Callable[[], None] = lambda: None) -> Any:
-            return it.capture_on(ample_v, duration_s, _INTERVAL_S, heartbeat)
+            return driver.capture_on(ample_v, duration_s, _INTERVAL_S, heartbeat)
 
         with self.rule("`heartbeat` can end a record, and the next is fresh and whole"):
             with _raises(_Interrupted):
@@ -196,7 +196,7 @@ class _ContractTest:
             check_level(self._samples(limits.most_samples, take).volts.mean())
 
     def generator(self, output: Callable[[], ArrayLike] | None) -> None:
-        it = self.it
+        driver = self.driver
 
         def gives(volts: ArrayLike) -> None:
             if output:
@@ -204,39 +204,39 @@ class _ContractTest:
                 _require(np.allclose(given, volts, rtol=0, atol=0.01 * (high - low)), given)
 
         with self.rule("`switch_off` needs no `prepare`, which leaves the output off"):
-            it.switch_off()
-            it.prepare()
-            low, high = it.span_v
-            _require(low < high and it.holding_v is None, (low, high, it.holding_v))
+            driver.switch_off()
+            driver.prepare()
+            low, high = driver.span_v
+            _require(low < high and driver.holding_v is None, (low, high, driver.holding_v))
             gives(0)
         with self.rule("it holds each voltage of its span, and says so in `holding_v`"):
             for volts in (low, high, (low + high) / 2):
-                it.hold(volts)
-                it.confirm()
-                _require(it.holding_v == round(volts, 4), it.holding_v)
+                driver.hold(volts)
+                driver.confirm()
+                _require(driver.holding_v == round(volts, 4), driver.holding_v)
                 gives(volts)
-        self.survives_faults("hold", lambda: it.hold(low))
+        self.survives_faults("hold", lambda: driver.hold(low))
         with self.rule("`load` stores several waveforms, and `play` repeats the one chosen"):
-            limits = it.waveform_limits()
+            limits = driver.waveform_limits()
             ramp = np.linspace(low, high, max(limits.least_points, limits.block_points))
             waveforms, rate_hz = [ramp, (ramp[::-1] + low) / 2], min(_RATE_HZ, limits.most_rate_hz)
-            it.load(waveforms[1:], rate_hz)
-            it.load(waveforms, rate_hz)
+            driver.load(waveforms[1:], rate_hz)
+            driver.load(waveforms, rate_hz)
             for index in (1, 0):
-                it.play(index)
-                it.confirm()
-                _require(it.holding_v is None, it.holding_v)
+                driver.play(index)
+                driver.confirm()
+                _require(driver.holding_v is None, driver.holding_v)
                 gives(waveforms[index])
-        self.survives_faults("confirm", it.confirm)
+        self.survives_faults("confirm", driver.confirm)
         # Nothing gets through, in case the driver does send it.
-        cut = mock.patch.object(it.link, "_write", side_effect=AssertionError("it was sent"))
+        cut = mock.patch.object(driver.link, "_write", side_effect=AssertionError("it was sent"))
         with self.rule("a voltage outside its span is refused before anything is sent"), cut:
             for volts in (low - 0.01, high + 0.01, math.nan):
                 with _raises(Refused):
-                    it.hold(volts)
+                    driver.hold(volts)
                 with _raises(Refused):
-                    it.load([np.append(ramp[1:], volts)], rate_hz)
-        self.survives_faults("switch_off", it.switch_off)
+                    driver.load([np.append(ramp[1:], volts)], rate_hz)
+        self.survives_faults("switch_off", driver.switch_off)
         with self.rule("`switch_off` ends the output"):
-            _require(it.holding_v is None, it.holding_v)
+            _require(driver.holding_v is None, driver.holding_v)
             gives(0)

@@ -79,7 +79,7 @@ class Modulator:
 
 @dataclass(frozen=True)
 class Rig:
-    """Its methods retry passing faults. A bench may lack any part but the `source`.
+    """Its methods retry transient faults. A bench may lack any part but the `source`.
 
     Take all light through `read`, `capture` and `capture_on`, which switch the laser off if there
     is too much. An attenuator's settings are in its own unit: dB, or volts if `by_voltage`.

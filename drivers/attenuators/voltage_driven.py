@@ -42,7 +42,7 @@ class VoltageDriven(Drive):
         self.must_stay_on: Callable[[], bool] = lambda: False
         """Whether the output holds the attenuator shut against a lit laser."""
         # What follows is for a plug-in, which knows nothing of the laser.
-        self._failed = self._giving = False
+        self._failed = self._output_on = False
         self._playing: int | None = None
         self._loaded: tuple[Sequence[NDArray[np.float64]], float] | None = None
         if isinstance(self.driver, GeneratorDriver):
@@ -60,7 +60,7 @@ class VoltageDriven(Drive):
     def prepare(self, wavelength_m: float) -> tuple[float, float]:
         """Go to the most attenuation, and return the least and the greatest voltage."""
         self._require_dark()
-        self._failed = self._giving = False
+        self._failed = self._output_on = False
         self.generator.prepare()
         self.hold(self.span_v[1])
         return self.span_v
@@ -68,12 +68,12 @@ class VoltageDriven(Drive):
     def darken(self) -> None:
         """Go to the most attenuation from any state. Setting a generator up opens the attenuator
         for a moment, so one that is found at its darkest is left alone."""
-        if self._giving:
-            return self.hold(self.span_v[1])
+        if self._output_on:
+            self.hold(self.span_v[1])
+            return
         found_v = getattr(self.driver, "output_v", lambda: None)()
         if found_v is None or not abs(found_v - self.span_v[1]) < _SAME_V:
             self.prepare(math.nan)
-        return None
 
     def hold(self, volts: float) -> None:
         require_within(self.connection.name, self.span_v, volts, volts)
@@ -81,7 +81,7 @@ class VoltageDriven(Drive):
             self.generator.hold(volts)
 
     def play(self, index: int) -> None:
-        is_playing = self._giving and not self._failed and self._playing == index
+        is_playing = self._output_on and not self._failed and self._playing == index
         if not is_playing:
             with self._changing(index):
                 self.generator.play(index)
@@ -105,7 +105,7 @@ class VoltageDriven(Drive):
         """Loading leaves the output off, so the laser could not come on again afterwards."""
         if self.must_stay_on():
             raise Refused(f"The {self.connection.name} cannot be loaded while the laser is on.")
-        self._giving, self._loaded = False, None
+        self._output_on, self._loaded = False, None
 
     def _require_dark(self) -> None:
         if self.must_stay_on():
@@ -113,18 +113,18 @@ class VoltageDriven(Drive):
 
     @contextmanager
     def _changing(self, index: int | None) -> Iterator[None]:
-        """A built-in driver tells a passing fault from a reset. A plug-in is set up again after
+        """A built-in driver tells a transient fault from a reset. A plug-in is set up again after
         any fault, in the dark, since it might switch its output off to recover."""
         with self._noting_failure():
             if not isinstance(self.driver, GeneratorDriver):
-                if self._failed or not self._giving:
+                if self._failed or not self._output_on:
                     self._require_dark()
                 if self._failed:
                     self.generator.prepare()
                     if self._loaded:
                         self.generator.load(*self._loaded)
             yield
-        self._failed, self._giving, self._playing = False, True, index
+        self._failed, self._output_on, self._playing = False, True, index
 
     @contextmanager
     def _noting_failure(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from ..roles import Connection, Identity
 from ..safety.locks import Claim
 from ..transport.stream import idle
 from ..workarounds import front_panel, header_of, why_needed
-from .causes import Cause, Keys, Listener, find_cause, refused_settings
+from .causes import Cause, Keys, WireLog, find_cause, refused_settings
 from .steps import Needs, RehearsalStep, script_for
 
 __all__ = ["Difference", "Needs", "Rehearsal", "rehearse", "with_keys"]
@@ -70,7 +70,7 @@ class Rehearsal:
     not_taken
         Settings that the unit refused, and that its driver goes on without, where the user has
         something to set by hand: each command, its error, and that advice.
-    passing
+    transient
         The faults of the last pass that a retry got past.
     untried
         The steps that a failure with no cure kept from being tried.
@@ -84,7 +84,7 @@ class Rehearsal:
     identity: Identity | None
     differences: tuple[Difference, ...]
     not_taken: tuple[tuple[str, str, str], ...]
-    passing: tuple[InstrumentError, ...]
+    transient: tuple[InstrumentError, ...]
     untried: tuple[str, ...]
     messages: int
     usual_s: float
@@ -137,12 +137,12 @@ class _Rehearser:
     failures: list[_Failure] = field(default_factory=list)
     abandoned: set[str] = field(default_factory=set)
     refused: dict[str, str] = field(default_factory=dict)
-    passing: list[InstrumentError] = field(default_factory=list)
+    transient: list[InstrumentError] = field(default_factory=list)
     identity: Identity | None = None
     untried: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        self.listener = Listener(self.connection.role)
+        self.log = WireLog(self.connection.role)
 
     def keyed(self, *, bypassing: bool) -> Connection:
         """With the cures so far and, if `bypassing`, the bypasses of failures that have none."""
@@ -157,14 +157,14 @@ class _Rehearser:
     def run(self) -> None:
         for _ in range(_MOST_PASSES):
             connection = self.keyed(bypassing=True)
-            self.listener, self.passing = Listener(connection.role), []
+            self.log, self.transient = WireLog(connection.role), []
             failed = self._one_pass(connection)
             with closing(find_driver(connection).unopened(connection)) as driver:
-                self.refused |= refused_settings(driver, self.listener.messages)
+                self.refused |= refused_settings(driver, self.log.messages)
             if failed is None:
                 return
             step, error = failed
-            self._note(step, error, find_cause(connection, self.listener.messages, error))
+            self._note(step, error, find_cause(connection, self.log.messages, error))
             if _OPENING.name in self.abandoned:
                 return
         raise InstrumentError(
@@ -176,10 +176,10 @@ class _Rehearser:
         step = _OPENING
         with ExitStack() as after:
             try:
-                with self.listener.listening():
+                with self.log.recording():
                     instrument = after.enter_context(closing(open_instrument(connection)))
                     self.identity, instrument.heartbeat = instrument.identity, self.heartbeat
-                    self.listener.link = getattr(instrument, "link", None)
+                    self.log.link = instrument.link
                     if connection.role == "laser":  # It may be in use under another address.
                         claim = Claim.of_identity(instrument.identity)
                         after.enter_context(claim.held(connection.name, 1.0))
@@ -209,13 +209,13 @@ class _Rehearser:
                     instrument.recover()
                 step.run()
             except InstrumentError as error:
-                sent = [each.text for each in self.listener.messages[-1:]]
+                sent = [each.text for each in self.log.messages[-1:]]
                 again, last = last == (sent, error.problem), (sent, error.problem)
                 if again or isinstance(error, WrongInstrument) or len(faults) == _MOST_RETRIES:
                     raise
                 faults.append(error)
             else:
-                self.passing += faults
+                self.transient += faults
                 return
 
     def _note(self, step: RehearsalStep, error: InstrumentError, cause: Cause) -> None:
@@ -329,15 +329,15 @@ def rehearse(
         )
         for each in work.failures
     )
-    cured, waits_s = work.keyed(bypassing=False), work.listener.waits_s or [0.0]
+    cured, waits_s = work.keyed(bypassing=False), work.log.waits_s or [0.0]
     return Rehearsal(
         cured,
         work.identity,
         differences,
         _not_taken(cured, work.refused),
-        tuple(work.passing),
+        tuple(work.transient),
         work.untried,
-        len(work.listener.messages),
+        len(work.log.messages),
         median(waits_s),
         max(waits_s),
     )

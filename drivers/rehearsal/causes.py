@@ -44,7 +44,7 @@ class Message:
     replies: list[str] = field(default_factory=list)
 
 
-class Listener(logging.Handler):
+class WireLog(logging.Handler):
     """Keeps one role's messages from the wire log, and times the replies."""
 
     def __init__(self, role: str) -> None:
@@ -72,7 +72,7 @@ class Listener(logging.Handler):
             self._sent_s = None
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
+    def recording(self) -> Iterator[None]:
         """Meanwhile, other handlers get no more than they would have had."""
         propagates = wire.propagate
         wire.propagate = propagates and wire.isEnabledFor(logging.DEBUG)

@@ -55,7 +55,8 @@ def _open_to_all_accounts() -> None:
 
 @dataclass(frozen=True)
 class Claim:
-    """One name for a laser. It has two, since one instrument may have several addresses."""
+    """The lock and stop files of an instrument, by its address or, since it may have several
+    addresses, by its identity."""
 
     key: str
     _ignored: set[tuple[Path, float]] = field(default_factory=set, compare=False, repr=False)

@@ -14,7 +14,7 @@ from ..options import USB_MESSAGE_BYTES
 from ..roles import Connection
 from ..scpi import NUMBER
 from ..transport.stream import Transport
-from ..transport.transcript import TranscriptPart, Turn
+from ..transport.transcript import RecordedExchange, TranscriptPart
 from .bench import SimBench
 from .config import TWINS, SimConfig
 from .wire.twin import Twin
@@ -46,8 +46,8 @@ class RecordedInstrument:
         self.unknown: dict[str, int] = {}
         """Each message that is not recorded, with the link that first sent it. A twin answers."""
         self._places: dict[str, list[int]] = defaultdict(list)
-        for place, turn in enumerate(part.turns):
-            self._places[turn.message].append(place)
+        for place, exchange in enumerate(part.exchanges):
+            self._places[exchange.message].append(place)
         self._runs: dict[int, int] = {}  # how many messages in a row match, up to each place
         self._last = -1
         self._diverged = False  # Recorded replies do not fit what follows an unrecorded message.
@@ -67,7 +67,7 @@ class RecordedInstrument:
         self._runs = {at: self._runs.get(at - 1, 0) + 1 for at in self._places[message]}
         self._last = max(self._runs, key=lambda at: (self._runs[at], at > self._last, -at))
         self.answered += 1
-        return b"".join(map(_as_sent, self.part.turns[self._last].replies))
+        return b"".join(map(_as_sent, self.part.exchanges[self._last].replies))
 
 
 def _sets(message: str) -> bool:
@@ -145,24 +145,25 @@ def twin_differences(part: TranscriptPart) -> list[TwinDifference] | None:
         return None
     found: dict[str, TwinDifference] = {}
     after_a_setting = False
-    for turn in part.turns:
-        if any(isinstance(each, bytes) for each in turn.replies):
+    for exchange in part.exchanges:
+        if any(isinstance(each, bytes) for each in exchange.replies):
             continue  # Its samples are noise, and its length is in a reply before it.
-        upload = bytes(turn.upload_bytes).decode()  # A transcript keeps only its length.
-        reply = twin.respond(turn.message + upload)[0].decode("latin-1")
+        upload = bytes(exchange.upload_bytes).decode()  # A transcript keeps only its length.
+        reply = twin.respond(exchange.message + upload)[0].decode("latin-1")
         lines = [line.strip() for line in reply.split("\n")]
-        recorded, simulated = (_joined(each, turn) for each in (turn.replies, lines))
-        sets = _sets(turn.message)
+        recorded, simulated = (_joined(each, exchange) for each in (exchange.replies, lines))
+        sets = _sets(exchange.message)
         is_identity = _SERIAL.search(recorded) and _SERIAL.search(simulated)
         if not (is_identity or _agree(recorded, simulated, sets or after_a_setting)):
-            found.setdefault(turn.message, TwinDifference(turn.message, recorded, simulated))
+            difference = TwinDifference(exchange.message, recorded, simulated)
+            found.setdefault(exchange.message, difference)
         after_a_setting = sets and not recorded
     return list(found.values())
 
 
-def _joined(replies: list[str | bytes] | list[str], turn: Turn) -> str:
+def _joined(replies: list[str | bytes] | list[str], exchange: RecordedExchange) -> str:
     """Without blank lines, or an echo of the message."""
-    return ";".join(str(each) for each in replies if each not in ("", turn.message))
+    return ";".join(str(each) for each in replies if each not in ("", exchange.message))
 
 
 def _agree(recorded: str, simulated: str, read_back: bool) -> bool:

@@ -149,7 +149,7 @@ def transcribing(path: Path, heading: str) -> Iterator[Transcriber]:
 
 
 @dataclass
-class Turn:
+class RecordedExchange:
     """A message, and the lines and blocks that came before the next. Of an upload, the length."""
 
     message: str
@@ -167,11 +167,12 @@ class TranscriptPart:
     loopback: bool
     options: dict[str, Any]
     job: dict[str, Any]
-    turns: list[Turn] = field(default_factory=list)
+    exchanges: list[RecordedExchange] = field(default_factory=list)
 
     @property
     def lines(self) -> list[str]:
-        return [each for turn in self.turns for each in turn.replies if isinstance(each, str)]
+        replies = (reply for each in self.exchanges for reply in each.replies)
+        return [reply for reply in replies if isinstance(reply, str)]
 
     @property
     def on_hardware(self) -> bool:
@@ -197,7 +198,7 @@ def read_transcript(path: Path) -> list[TranscriptPart]:
             _take_line(line.rstrip(), parts)
         except (ValueError, TypeError, LookupError, zlib.error):
             raise InputError(f"{path}, line {number}, is damaged: {line[:60]!a}.") from None
-    return [part for part in parts if part.turns]
+    return [part for part in parts if part.exchanges]
 
 
 def _take_line(line: str, parts: list[TranscriptPart]) -> None:
@@ -206,22 +207,24 @@ def _take_line(line: str, parts: list[TranscriptPart]) -> None:
     if instrument := _INSTRUMENT.fullmatch(line):
         part = TranscriptPart(instrument[1], **json.loads(instrument[2]))
         kinds = [type(each) for each in (part.driver, part.options, part.job)]
-        if kinds != [str, dict, dict] or part.turns:
+        if kinds != [str, dict, dict] or part.exchanges:
             raise TypeError
         parts.append(part)
         return
     if not (message := _MESSAGE.fullmatch(line)):
         raise ValueError
     role, direction, text = message.groups()
-    turns = [part for part in parts if part.role == role][-1].turns
+    exchanges = [part for part in parts if part.role == role][-1].exchanges
     if direction == ">":
         text.encode("ascii")
-        upload = _UPLOAD.fullmatch(text)
-        turns.append(Turn(upload[1], _length(upload[2])) if upload else Turn(text))
+        if upload := _UPLOAD.fullmatch(text):
+            exchanges.append(RecordedExchange(upload[1], _length(upload[2])))
+        else:
+            exchanges.append(RecordedExchange(text))
     elif direction == "<":
         block = _BLOCK.fullmatch(text)
         reply = _whole_block(block) if block else text.encode("ascii").decode("unicode_escape")
-        turns[-1].replies.append(reply)
+        exchanges[-1].replies.append(reply)
 
 
 def _length(text: str) -> int:

@@ -154,7 +154,7 @@ def differences(connection: Connection, rehearsal: Rehearsal) -> Iterator[Findin
         detail = f"it refused {command} with {error}, and every job goes on without that"
         remedy = f"{advice} If it has no such setting, there is nothing to do."
         yield Finding(connection.role, "warning", detail, remedy, command=command, reply=error)
-    if faults := rehearsal.passing:
+    if faults := rehearsal.transient:
         detail = (
             f"{len(faults)} exchange(s) failed, and then worked. The first: {faults[0].problem}"
         )

@@ -317,7 +317,7 @@ def _against_the_twin(part: TranscriptPart) -> Iterator[Finding]:
 
     subject = f"{part.role}'s twin"
     if (differences := twin_differences(part)) == []:
-        yield Finding(subject, "ok", f"answers all {len(part.turns)} messages alike")
+        yield Finding(subject, "ok", f"answers all {len(part.exchanges)} messages alike")
     for each in differences or ():
         recorded, simulated = (text[:200] or "no reply" for text in (each.recorded, each.simulated))
         detail = f"to {each.message[:200]}, recorded: {recorded}; simulated: {simulated}"

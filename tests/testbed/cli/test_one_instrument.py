@@ -270,7 +270,7 @@ def test_a_long_block_is_cut_short_and_comes_back_at_its_length(tmp_path):
         transcriber.describe(Connection("detector", "tektronix", "GPIB0::1::INSTR"), {})
         wire.debug("%s %s %s", "detector", ">", "CURV?")
         wire.debug("%s %s %s", "detector", "<", "block of 100000 bytes", extra={"block": block})
-    (replayed,) = read_transcript(path)[0].turns[0].replies
+    (replayed,) = read_transcript(path)[0].exchanges[0].replies
     assert (len(replayed), replayed[:2500]) == (len(block), block[:2500])
     assert path.stat().st_size < 4000
 
