@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, cast
 
@@ -98,7 +98,7 @@ class Pointer(QLabel):
         return False
 
     def _nearest(self, to: QPointF) -> tuple[str, float, float] | None:
-        (chart, traces), box = self._drawn(), self._plot.getPlotItem().vb
+        (chart, traces), box = self._drawn(), self._plot.box
         zero, one = (box.mapViewToScene(QPointF(each, each)) for each in (0, 1))
         best, least = None, float(_REACH)
         for trace in traces:
@@ -172,6 +172,38 @@ def _items(trace: DataSeries, chart: Chart) -> list[Any]:
     return items
 
 
+class Plot(pg.PlotWidget):  # type: ignore[misc]
+    """The area of a chart in which its traces are drawn. `drawn` is as for `Pointer`."""
+
+    def __init__(self, drawn: Callable[[], tuple[Chart, Sequence[DataSeries]]]) -> None:
+        bottom, left = ChartAxis("bottom"), ChartAxis("left")
+        super().__init__(axisItems={"left": left, "bottom": bottom}, enableMenu=False)
+        item = self.getPlotItem()
+        item.hideButtons()
+        item.disableAutoRange()
+        item.layout.setContentsMargins(2, 8, 12, 3)
+        item.showGrid(x=True, y=True, alpha=0.22)
+        self.box, self.axes, self.zoomed = item.vb, (bottom, left), False
+        self.box.sigRangeChangedManually.connect(lambda _: setattr(self, "zoomed", True))
+        self.pointer, self.crosshair = Pointer(self, drawn), Cursor(self.box, self.axes)
+        self.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
+
+    def set_frame(self, chart: Chart) -> None:
+        """Give the axes this chart's scales and titles, in the present theme."""
+        bottom, left = self.axes
+        left.logarithmic, bottom.logarithmic = chart.log_y, chart.log_x
+        bottom.whole, bottom.names = chart.whole_x, chart.x_names
+        widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
+        left.ticks_room = self.fontMetrics().horizontalAdvance(widest) + 12
+        bottom.ticks_room = self.fontMetrics().height() + 8
+        self.setBackground(shade("base"))
+        for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
+            axis.setPen(shade("faint"), width=pixel())
+            axis.setTextPen(shade("quiet"))
+            axis.setLabel(title, color=shade("quiet").name())
+            axis.fit_title()
+
+
 class ChartView(QFrame):
     saving = signal(object)  # a Chart, when its menu asks for a file
 
@@ -185,22 +217,7 @@ class ChartView(QFrame):
         self.items: dict[str, tuple[DataSeries, list[Any]]] = {}  # by the trace's name
         self.key, self._blank = Key(), label(look="quiet", wrap=True)
         self._blank.setAlignment(Qt.AlignmentFlag.AlignCenter)
-        self._axes = bottom, left = ChartAxis("bottom"), ChartAxis("left")
-        self._widget = pg.PlotWidget(axisItems={"left": left, "bottom": bottom}, enableMenu=False)
-        self.plot = self._widget.getPlotItem()
-        self.plot.hideButtons()
-        self.plot.disableAutoRange()
-        self.plot.layout.setContentsMargins(2, 8, 12, 3)
-        self.plot.showGrid(x=True, y=True, alpha=0.22)
-        self.plot.vb.sigRangeChangedManually.connect(lambda _: setattr(self, "_zoomed", True))
-        self.plot.scene().sigMouseClicked.connect(
-            lambda click: self._fit() if click.double() else None
-        )
-        self.pointer = Pointer(
-            self._widget, lambda: (self.chart, [t for t, _ in self.items.values()])
-        )
         self.caption, self.menu, self._more = Wrapped("quiet"), QMenu(self), QToolButton()
-        self.crosshair = Cursor(self.plot.vb, self._axes)
         self._cursor_action = QAction("Cursor", self)
         self.limits: AxisLimits | None = None
         self._make_menu()
@@ -208,12 +225,21 @@ class ChartView(QFrame):
         self.key.pointed.connect(self._highlight)
         heading = row((self.key, 1), self._more)
         heading.setAlignment(self._more, Qt.AlignmentFlag.AlignTop)
-        parts = heading, (self._widget, 1), (self._blank, 1), self.caption
-        self.setLayout(column(*parts, margin=(10, 6, 4, 4), gap=0))
-        self._zoomed = False
+        self._layout = column(heading, (self._blank, 1), self.caption, margin=(10, 6, 4, 4), gap=0)
+        self.setLayout(self._layout)
+        self._ever_drawn = False
         self._build: Callable[[], Chart] | None = None
         self._redraw = RedrawScheduler(self, self.draw_now)
         self.retheme()
+
+    @cached_property
+    def plot(self) -> Plot:
+        """Made at first use, as the window has twenty charts and each is slow to make."""
+        plot = Plot(lambda: (self.chart, [trace for trace, _ in self.items.values()]))
+        plot.scene().sigMouseClicked.connect(lambda click: self._fit() if click.double() else None)
+        self._cursor_action.toggled.connect(plot.crosshair.show)
+        self._layout.insertWidget(1, plot, 1)
+        return plot
 
     def _make_menu(self) -> None:
         self.menu.addAction("Copy picture", self._copy_picture)
@@ -222,7 +248,6 @@ class ChartView(QFrame):
         self.menu.addSeparator()
         self.menu.addAction(self._cursor_action)
         self._cursor_action.setCheckable(True)
-        self._cursor_action.toggled.connect(self.crosshair.show)
         self.menu.addMenu(limits := QMenu("Axis limits", self))
         limits.aboutToShow.connect(partial(self._fill_limits, limits))
         self.menu.addAction("Reset zoom", self._fit)
@@ -231,13 +256,11 @@ class ChartView(QFrame):
         self._more.setAccessibleName("Chart menu")
         self._more.setMenu(self.menu)
         self._more.setPopupMode(QToolButton.ToolButtonPopupMode.InstantPopup)
-        self._widget.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
         set_hint(self._more, "Copy or export this chart, show a cursor, or set the axes' limits.")
 
     def _fill_limits(self, menu: QMenu) -> None:
-        """The fields are made at first use, as the window has twenty charts."""
         if self.limits is None:
-            self.limits, holder = AxisLimits(self.plot.vb, self._axes), QWidgetAction(menu)
+            self.limits, holder = AxisLimits(self.plot.box, self.plot.axes), QWidgetAction(menu)
             holder.setDefaultWidget(self.limits)
             menu.addAction(holder)
         self.limits.read_plot()
@@ -293,7 +316,7 @@ class ChartView(QFrame):
         picture = QPixmap(self.size() * 2)
         picture.setDevicePixelRatio(2)
         picture.fill(shade("base"))
-        self.pointer.hide()
+        self.plot.pointer.hide()
         self._more.hide()
         if self.simulated:
             self.key.set(f"{self.chart.title}, SIMULATED", self.chart.key)
@@ -303,10 +326,6 @@ class ChartView(QFrame):
         return picture
 
     def retheme(self) -> None:
-        self._widget.setBackground(shade("base"))
-        for axis in self._axes:
-            axis.setPen(shade("faint"), width=pixel())
-            axis.setTextPen(shade("quiet"))
         self._show(self.chart, afresh=True)
         self.key.update()
 
@@ -314,6 +333,18 @@ class ChartView(QFrame):
         self.chart = chart
         self.key.set(chart.title, chart.key)
         self._set_least_height()
+        drawn = any(trace.y for trace in chart.traces)
+        self._blank.setText(chart.blank)
+        self._blank.setVisible(not drawn)
+        self._more.setVisible(drawn)
+        self.caption.set_text(chart.about if drawn else "")
+        set_hint(self.key, f"{chart.about}\n{_HINT}".strip())
+        if drawn or self._ever_drawn:
+            self._show_traces(chart, afresh=afresh or not self._ever_drawn)
+            self.plot.setVisible(drawn)
+            self._ever_drawn = True
+
+    def _show_traces(self, chart: Chart, *, afresh: bool) -> None:
         wanted = {
             trace.name: trace for trace in chart.traces if trace.y and not self.key.hides(trace)
         }
@@ -330,19 +361,12 @@ class ChartView(QFrame):
                     self.plot.addItem(item)
         self._highlight()
         if afresh:
-            self._label(chart)
-        self._blank.setText(chart.blank)
-        drawn = any(trace.y for trace in chart.traces)
-        self._blank.setVisible(not drawn)
-        self._widget.setVisible(drawn)
-        self._more.setVisible(drawn)
-        self.caption.set_text(chart.about if drawn else "")
-        set_hint(self.key, f"{chart.about}\n{_HINT}".strip())
-        if afresh or not self._zoomed:
+            self.plot.set_frame(chart)
+        if afresh or not self.plot.zoomed:
             self._fit()
         if afresh:
-            self.crosshair.show(self._cursor_action.isChecked())
-        self.pointer.follow()
+            self.plot.crosshair.show(self._cursor_action.isChecked())
+        self.plot.pointer.follow()
 
     def _highlight(self) -> None:
         highlighted = self.key.highlighted
@@ -351,19 +375,8 @@ class ChartView(QFrame):
             for item in items:
                 item.setOpacity(0.12 if faded else 1.0)
 
-    def _label(self, chart: Chart) -> None:
-        bottom, left = self._axes
-        left.logarithmic, bottom.logarithmic = chart.log_y, chart.log_x
-        bottom.whole, bottom.names = chart.whole_x, chart.x_names
-        widest = "2.2×10⁻⁷" if chart.log_y else "−0.002"
-        left.ticks_room = self.fontMetrics().horizontalAdvance(widest) + 12
-        bottom.ticks_room = self.fontMetrics().height() + 8
-        for axis, title in ((left, chart.y_title), (bottom, chart.x_title)):
-            axis.setLabel(title, color=shade("quiet").name())
-            axis.fit_title()
-
     def _fit(self) -> None:
-        self._zoomed = False
+        self.plot.zoomed = False
         x_range, y_range = view_of(self.chart)
         self.plot.setRange(xRange=x_range, yRange=y_range, padding=0)
 

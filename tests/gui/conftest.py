@@ -12,6 +12,7 @@ _PRELOADED = [
     "fsoharq.calibration.fit.choice",
     "fsoharq.drivers.transport.visa",
     "fsoharq.testbed.reporting.page",
+    "cvxpy",
     "pyvisa_py",
     "pytest",  # multiprocessing imports the main script again in each child.
 ]

@@ -13,11 +13,13 @@ Key = Qt.Key
 
 
 def wait(condition, seconds=90):
-    end = time.monotonic() + seconds
+    """It looks less often as the wait grows, since some conditions search the whole window."""
+    began = time.monotonic()
     while not (found := condition()):
-        assert time.monotonic() < end, "the condition never came true"
-        QTest.qWait(1)
-        time.sleep(0.01)
+        waited_s = time.monotonic() - began
+        assert waited_s < seconds, "the condition never came true"
+        time.sleep(min(0.002 + waited_s / 5, 0.03))
+        QTest.qWait(0)
     return found
 
 
@@ -34,7 +36,7 @@ class Operator:
 
     def buttons(self, text, within=None):
         found = (within or self.window).findChildren(QAbstractButton)
-        return [each for each in found if each.text().startswith(text) and each.isVisible()]
+        return [each for each in found if each.isVisible() and each.text().startswith(text)]
 
     def click(self, text, page=None, within=None):
         """With a `page`, go to its tab for the click, and come back."""

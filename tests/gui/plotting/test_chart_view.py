@@ -43,12 +43,14 @@ def test_the_pointer_reads_a_mark_and_the_menu_copies_every_value(qtbot):
     view.resize(600, 400)
     view.show()
     QTest.qWait(20)
-    plot = view.pointer.parent()
-    at = plot.mapFromScene(view.plot.vb.mapViewToScene(QPointF(2, math.log10(2e-5))))
+    plot = view.plot
+    at = plot.mapFromScene(view.plot.box.mapViewToScene(QPointF(2, math.log10(2e-5))))
     QTest.mouseMove(plot.viewport(), at + QPoint(-9, -9))
-    assert view.pointer.text() == "measured\nRound: 2\nP: 2.00×10⁻⁵\n95%: 1.00×10⁻⁵ to 4.00×10⁻⁵"
+    assert (
+        view.plot.pointer.text() == "measured\nRound: 2\nP: 2.00×10⁻⁵\n95%: 1.00×10⁻⁵ to 4.00×10⁻⁵"
+    )
     QTest.mouseMove(plot.viewport(), plot.rect().center())
-    assert view.pointer.isHidden()
+    assert view.plot.pointer.isHidden()
 
     view.menu.actions()[1].trigger()
     assert (
@@ -68,9 +70,9 @@ def test_the_cursor_and_the_limits_are_in_the_axes_own_units(qtbot):
         QTest.keyClicks(field, f"{text}\r")
     view.draw(replace(view.chart, about="New packets do not undo the limits."))
     view.draw_now()
-    assert view.plot.vb.viewRange()[1] == pytest.approx([-6, -2])
+    assert view.plot.box.viewRange()[1] == pytest.approx([-6, -2])
     actions["Cursor"].trigger()
-    level = view.crosshair.lines[1]
+    level = view.plot.crosshair.lines[1]
     assert level.label.toPlainText() == "1.00×10⁻⁴"
     level.setValue(-5)
     assert level.label.toPlainText() == "1.00×10⁻⁵"
@@ -84,5 +86,5 @@ def test_a_low_chart_keeps_its_whole_key(qtbot):
     QTest.qWait(5)
     assert view.key.compact
     title = view.plot.getAxis("left").label.sceneBoundingRect()
-    assert 0 <= title.top() < title.bottom() <= view.plot.height()
+    assert 0 <= title.top() < title.bottom() <= view.plot.getPlotItem().height()
     assert tuple(entry for _, _, entry in view.key._places()) == view.chart.key
