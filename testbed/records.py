@@ -12,7 +12,6 @@ from ..core import Plan
 from ..core.estimation.estimates import Tally
 from ..core.modem import Impairments
 from ..drivers.roles import LaserStatus
-from ..drivers.safety.monitor import NO_LIGHT as NO_LIGHT
 
 
 class Round(NamedTuple):

@@ -196,7 +196,7 @@ def _try_on_bench(
     for stage in timing.staged(plans, tables, tables.run.seed or 0).stages:
         for text in stage.warnings:
             warn(text)
-    if staging.dimmed_frames(experiment):
+    if staging.bench_noise_frames(experiment):
         note(
             "The bench's noise is estimated from its calibration here, and may be 10 dB off. "
             "A run measures it before there is light."

@@ -52,7 +52,7 @@ class AttenuatorFader(Fader):
         most_db = span_db - below_db - needs.plan.scenario.process.margin_db
         centred_db = max((least_db + most_db) / 2, above_db + 2 * LEAST_MARGIN_DB)
         headroom_db = self.headroom_db
-        if headroom_db is None and needs.pinned:
+        if headroom_db is None and needs.snr_measured:
             headroom_db = HEADROOM_DB
         if headroom_db is None:
             short = span_db < _SHORT_DB

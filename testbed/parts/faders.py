@@ -40,14 +40,14 @@ class NoiseLimit(NamedTuple):
 class PointNeeds(NamedTuple):
     """What a point asks of a fader.
 
-    `deciding_w` is the least P·z on which an ACK turns. A `pinned` point has an SNR that was
+    `deciding_w` is the least P·z on which an ACK turns. With `snr_measured`, the point's SNR was
     measured at `HEADROOM_DB`.
     """
 
     plan: "Plan"
     deciding_w: float
     power_scale: float
-    pinned: bool
+    snr_measured: bool
     noise: NoiseLimit
 
 
@@ -215,7 +215,7 @@ class LaserFader(Fader):
         levels = zip(plan.powers_w, plan.lookup.deciding_fades, strict=True)
         upper_w = max(needs.deciding_w, *(power_w * z for power_w, z in levels if z < math.inf))
         top_w, floor_w = plan.policy.highest_w * needs.power_scale, laser.least_power_w
-        by_noise = needs.pinned or needs.noise.within_db[0] > -math.inf
+        by_noise = needs.snr_measured or needs.noise.within_db[0] > -math.inf
         if not by_noise:
             floor_w = max(floor_w, calibration.detector.min_signal / calibration.gain)
         # The headrooms that put the thresholds at the top of the range, and at its bottom.
@@ -223,7 +223,7 @@ class LaserFader(Fader):
         at_floor_db = 10 * math.log10(needs.deciding_w * needs.power_scale / floor_w)
         spare_db = min(at_floor_db, needs.noise.most_headroom_db + MARGIN_DB) - at_top_db
         headroom_db = at_top_db + min(max(spare_db / 2, 2 * LEAST_MARGIN_DB), MARGIN_DB)
-        headroom_db = HEADROOM_DB if needs.pinned else headroom_db
+        headroom_db = HEADROOM_DB if needs.snr_measured else headroom_db
         headroom_db = min(max(headroom_db, needs.noise.within_db[0]), needs.noise.within_db[1])
 
         over_db, under_db = headroom_db - at_top_db, at_floor_db - headroom_db

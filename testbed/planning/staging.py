@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...calibration import Calibration
@@ -105,7 +105,7 @@ def playable(stage: Stage, calibration: Calibration) -> tuple[float, float]:
     return 10 ** ((top_db - calibration.attenuator.range_db) / 10), 10 ** (top_db / 10)
 
 
-def dimmed_frames(experiment: Experiment) -> dict[float, Format]:
+def bench_noise_frames(experiment: Experiment) -> dict[float, Format]:
     """The frame at each rate, if the bench's own noise is to give the SNR; otherwise none."""
     if (code := code_of(experiment)) is None or code.noise != "bench":
         return {}
@@ -131,7 +131,9 @@ def measured_snr_db(
 
 def expected_snr_db(experiment: Experiment, bench: Bench, calibration: Calibration) -> float:
     """`measured_snr_db` from the calibration alone, which for frames is rough."""
-    noises_v = [estimated_noise(form, calibration) for form in dimmed_frames(experiment).values()]
+    noises_v = [
+        estimated_noise(form, calibration) for form in bench_noise_frames(experiment).values()
+    ]
     return measured_snr_db(bench, calibration, noises_v)
 
 
@@ -196,40 +198,39 @@ def require_light(plan: Plan) -> None:
 
 
 def stage(
-    plan: Plan, bench: Bench, calibration: Calibration, pinned: bool = False, dark_v: float = 0.0
+    plan: Plan,
+    bench: Bench,
+    calibration: Calibration,
+    snr_measured: bool = False,
+    dark_v: float = 0.0,
 ) -> Stage:
     """Place z = 1 so that every round's threshold is inside the range and clear of the noise.
 
-    `pinned` keeps the headroom that a measured SNR was computed at. `dark_v` is one symbol's noise
-    in the dark, where that is to give the SNR and has been measured.
+    With `snr_measured`, the headroom stays that at which the SNR was measured. `dark_v` is one
+    symbol's noise in the dark, where that is to give the SNR and has been measured.
     """
+    fader, detection, scale = bench.fader, detection_of(plan), bench.tables.power_scale
     try:
-        placed = _choose_headroom(plan, bench, calibration, pinned, dark_v)
+        require_light(plan)
+        if not (fader.controlled or plan.scenario.process.on_any_path):
+            raise Refused(
+                "round_interval needs an attenuator to play the fades. Leave it out, or send coded "
+                'packets with timing = "real".',
+                fixes=[Fix("Leave the round interval out", {"harq.round_interval": None})],
+            )
+        texts = list(laser_warnings(plan.powers_w, bench, calibration))
+        per_watt = round_per_watt(bench, calibration, Stage(plan, 0.0))
+        noise = detection.noise_limit(calibration, per_watt, dark_v)
+        needs = PointNeeds(plan, deciding_signal_w(plan), scale, snr_measured, noise)
+        placed = fader.place(needs, calibration)
     except Refused as error:
         raise error.at(label(plan)) from None
-    if coherence_s := bench.fader.coherence_s:
-        packet_s = bench.fader.idle_s + detection_of(plan).round_s(calibration)
-        placed = replace(placed, memory=math.ceil(coherence_s / max(packet_s, 1e-6)))
-    return replace(placed, warnings=tuple(f"{label(plan)}: {text}" for text in placed.warnings))
-
-
-def _choose_headroom(
-    plan: Plan, bench: Bench, calibration: Calibration, pinned: bool, dark_v: float
-) -> Stage:
-    scenario = plan.scenario
-    require_light(plan)
-    if not (bench.fader.controlled or scenario.process.on_any_path):
-        raise Refused(
-            "round_interval needs an attenuator to play the fades. Leave it out, or send coded "
-            'packets with timing = "real".',
-            fixes=[Fix("Leave the round interval out", {"harq.round_interval": None})],
-        )
-    warnings = list(laser_warnings(plan.powers_w, bench, calibration))
-    per_watt = round_per_watt(bench, calibration, Stage(plan, 0.0))
-    noise = detection_of(plan).noise_limit(calibration, per_watt, dark_v)
-    needs = PointNeeds(plan, deciding_signal_w(plan), bench.tables.power_scale, pinned, noise)
-    placed = bench.fader.place(needs, calibration)
-    return Stage(plan, placed.headroom_db, (*warnings, *placed.warnings), placed.range_db)
+    memory = None
+    if fader.coherence_s:
+        packet_s = fader.idle_s + detection.round_s(calibration)
+        memory = math.ceil(fader.coherence_s / max(packet_s, 1e-6))
+    warnings = tuple(f"{label(plan)}: {text}" for text in (*texts, *placed.warnings))
+    return Stage(plan, placed.headroom_db, warnings, placed.range_db, memory=memory)
 
 
 def laser_warnings(

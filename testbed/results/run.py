@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from ...core.checks import one_of
 from ...core.estimation.design import final_weights
+from ...drivers.safety.monitor import NO_LIGHT
 from ...errors import InputError, typed
 from ..planning.staging import Stage, error_budget
-from ..records import NO_LIGHT, Counts, DecoderMetrics
+from ..records import Counts, DecoderMetrics
 from ..settings.toml import parse_toml
 from ..storage import runfile, schema
 from ..storage.runfile import missing_log_warning

@@ -23,8 +23,8 @@ from ..planning.staging import (
     DARK_MATTERS,
     Stage,
     advice_on,
+    bench_noise_frames,
     check_power,
-    dimmed_frames,
     error_budget,
     launch_w,
     measured_snr_db,
@@ -190,7 +190,7 @@ def prepare(
     for variant, channel in zip(experiment.variants(), channels, strict=True):
         timing.check_channel(variant, channel, bench)
     plans = () if "measured" in tables.channel.snr_db else planned(None)
-    simulator, forms = None, dimmed_frames(experiment)
+    simulator, forms = None, bench_noise_frames(experiment)
     if bench is None or calibration is None:
         peak_w = max((plan.policy.highest_w for plan in plans), default=0) or tables.power.peak_w
         scale = 1.0 if _OWN_PEAK_W[0] <= peak_w <= _OWN_PEAK_W[1] else _OWN_SCALED_W / peak_w

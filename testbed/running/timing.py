@@ -115,9 +115,15 @@ class Stretched(BaseTiming):
         """Any fade can be held."""
 
     def staged(self, plans: Sequence[Plan], tables: ExperimentTables, seed: int) -> Staged:
-        bench, pinned = self.bench, "measured" in tables.channel.snr_db
+        bench, snr_measured = self.bench, "measured" in tables.channel.snr_db
         stages = tuple(
-            stage(plan, bench, self.calibration, pinned, self.dark_v.get(plan.scenario.rate, 0.0))
+            stage(
+                plan,
+                bench,
+                self.calibration,
+                snr_measured,
+                self.dark_v.get(plan.scenario.rate, 0.0),
+            )
             for plan in plans
         )
         sampling = tables.run.sampling

@@ -9,7 +9,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from benches import served
+from benches import served, served_directly
 from scipy import stats
 
 from fsoharq.calibration.tables import read_trace
@@ -54,7 +54,7 @@ def played(tmp_path_factory):
     channel = {"model": "lognormal", "sigma": [0.2, 0.8, 1.5], "coherence_time": "1 ms"}
     experiment = night(channel=channel, sensitivity="-28 dBm")
     experiment["run"]["notes"] = "=1+1 <script>"
-    with served(folder, randomise=True, seed=3, **OWN_LIGHT) as (sim, path):
+    with served_directly(folder, randomise=True, seed=3, **OWN_LIGHT) as (sim, path):
         counter, sim.attenuator.state["sync"] = LightCounter(sim), False
         done = play(experiment, path, arm=True, counter=counter, out=folder / "night.sqlite")
         assert sim.attenuator.state["sync"]
@@ -127,7 +127,7 @@ def test_a_night_needs_megabytes(tmp_path):
         start, stop = (lambda _: stop.request("enough")), lambda _: (1, 0)
 
     experiment, out = night(powers, channel, duration="60 s"), tmp_path / "night.sqlite"
-    with served(tmp_path, **OWN_LIGHT) as (_, path), pytest.raises(Stopped):
+    with served_directly(tmp_path, **OWN_LIGHT) as (_, path), pytest.raises(Stopped):
         play(experiment, path, arm=True, counter=Stopping(), out=out, stop=stop)
     assert len(open_run(out).points) == 480
     assert out.stat().st_size < 3e6
@@ -140,7 +140,7 @@ def test_a_stopped_campaign_resumes_with_the_same_fades_and_only_what_is_left(tm
         if isinstance(news, PointPlayed):
             stop.request("enough")
 
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (sim, path):
         counter = LightCounter(sim)
         with pytest.raises(Stopped):
             play(night(), path, arm=True, counter=counter, out=out, stop=stop, listen=listen)
@@ -168,7 +168,7 @@ def test_one_failure_of_a_counter_that_has_worked_does_not_end_the_night(tmp_pat
             return (10, 1 // (calls[-1] not in fails))
 
     experiment, out = night([f"{-20 - step} dBm" for step in range(4)]), tmp_path / "night.sqlite"
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (sim, path):
         with pytest.raises(FsoharqError, match="ZeroDivisionError"):
             play(experiment, path, arm=True, counter=Failing(), out=out)
         assert sim.path.attenuation_db() > 23
@@ -202,7 +202,9 @@ def test_a_count_that_began_long_before_its_fades_is_dropped_and_made_again(tmp_
 
 
 def test_a_range_attenuator_takes_a_transmitter_under_the_fast_ones_range(tmp_path):
-    with served(tmp_path, range_attenuator="keysight-8157x", noise_w=1e-11, **OWN_LIGHT) as bench:
+    with served_directly(
+        tmp_path, range_attenuator="keysight-8157x", noise_w=1e-11, **OWN_LIGHT
+    ) as bench:
         counter = LightCounter(bench[0])
         play(night("-40 dBm"), bench[1], arm=True, counter=counter, out=tmp_path / "night.sqlite")
     assert counter.means_dbm == pytest.approx([-40], abs=0.1)
@@ -210,7 +212,7 @@ def test_a_range_attenuator_takes_a_transmitter_under_the_fast_ones_range(tmp_pa
 
 def test_a_laser_and_a_range_attenuator_reach_far_apart_powers(tmp_path):
     options = {"attenuator": "siglent-sdg", "range_attenuator": "keysight-8157x"}
-    with served(tmp_path, **options) as (sim, path):
+    with served_directly(tmp_path, **options) as (sim, path):
         counter, experiment = LightCounter(sim), night(["5 dBm", "-35 dBm"])
         done = play(experiment, path, arm=True, counter=counter, out=tmp_path / "night.sqlite")
         assert not sim.laser.on
@@ -224,7 +226,7 @@ def test_a_short_recording_has_the_stated_mean_over_the_time_that_is_counted(tmp
     """One and a half periods, of which the first half is four times as bright."""
     np.save(tmp_path / "z.npy", np.repeat([4.0, 1.0], 1000))
     channel = {"trace": tmp_path / "z.npy", "sample_rate": "10 kHz"}
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (sim, path):
         counter, experiment = LightCounter(sim), night("-20 dBm", channel, duration="0.3 s")
         play(experiment, path, arm=True, counter=counter, out=tmp_path / "night.sqlite")
     assert counter.powers_w[0].max() == pytest.approx(1e-5 * 4 / 3, rel=0.02)
@@ -236,7 +238,7 @@ def test_cuts_of_a_recording_keep_their_start_times_and_make_one_curve(tmp_path)
     channel = {"trace": tmp_path / "z.npy", "sample_rate": "10 kHz"} | cuts
     experiment = night("-20 dBm", channel, sensitivity="28 dBm")  # with its minus sign forgotten
     experiment["run"]["together"] = ["channel.start", "channel.length"]
-    with served(tmp_path, **OWN_LIGHT) as (_, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (_, path):
         began_s = time.time()
         done = play(experiment, path, arm=True, out=tmp_path / "night.sqlite")
     table = done.to_dataframe()
@@ -247,7 +249,7 @@ def test_cuts_of_a_recording_keep_their_start_times_and_make_one_curve(tmp_path)
 
 
 def test_light_that_is_off_the_stated_mean_is_warned_of(tmp_path):
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (sim, path):
         sim.path.extra_loss_db = 0.3
         done = play(night("-20 dBm"), path, arm=True, out=tmp_path / "night.sqlite")
     (point,) = done.points
@@ -287,7 +289,7 @@ def test_iperf3_shows_what_the_modem_loses_in_locking_again(tmp_path, cli, iperf
     ],
 )
 def test_what_cannot_be_played_is_refused_before_consent(tmp_path, experiment, arguments, cause):
-    with served(tmp_path, **OWN_LIGHT) as (sim, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (sim, path):
         with pytest.raises(InputError, match=cause):
             play(experiment, path, **{"arm": pytest.fail, "out": tmp_path / "a.sqlite"} | arguments)
         assert not sim.attenuator.received
@@ -299,7 +301,7 @@ def test_a_campaign_of_several_recordings_and_models_exports_each_points_own(tmp
         np.save(tmp_path / f"{name}.npy", np.repeat([2.0, 1.0], 500))
     channel = {"model": ["recording", "lognormal"], "sigma": [0.3], "sample_rate": "10 kHz"}
     channel["trace"] = [tmp_path / "a.npy", tmp_path / "b.npy"]
-    with served(tmp_path, **OWN_LIGHT) as (_, path):
+    with served_directly(tmp_path, **OWN_LIGHT) as (_, path):
         done = play(night("-20 dBm", channel), path, arm=True, out=tmp_path / "night.sqlite")
     assert done.settings()["channel"]["trace"] == list(map(str, channel["trace"]))
     with export(done, tmp_path / "night.csv")[1].open(encoding="utf-8-sig") as summary:
@@ -307,6 +309,6 @@ def test_a_campaign_of_several_recordings_and_models_exports_each_points_own(tmp
 
 
 def test_a_campaign_keeps_the_warning_of_a_limit_that_no_instrument_enforces(tmp_path):
-    with served(tmp_path, laser="siglent-sdg", attenuator="keysight-33500b") as (_, path):
+    with served_directly(tmp_path, laser="siglent-sdg", attenuator="keysight-33500b") as (_, path):
         done = play(night("-5 dBm"), path, arm=True, out=tmp_path / "night.sqlite")
     assert "external_limit" in " ".join(done.warnings)

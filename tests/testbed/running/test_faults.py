@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 import pytest
-from benches import eventually, experiment, served
+from benches import eventually, experiment, served, served_directly
 
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.errors import (
@@ -29,7 +29,7 @@ ANY = ("timeout", "late", "garbled", "cut", "drop")
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
-    with served(folder) as (_, path):
+    with served_directly(folder) as (_, path):
         return run(experiment(PACKETS), path, out=folder / "run.sqlite", arm=True)
 
 
@@ -119,6 +119,7 @@ def test_a_blocked_path_is_not_a_run_of_outages(bench, clean, monkeypatch):
     with pytest.raises(InstrumentError, match="blocked"):
         run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
     stored = open_run(bench.out).packets()
+    assert len(stored) >= 50
     assert np.array_equal(stored["acked"], clean.packets()["acked"][: len(stored)])
 
 

@@ -42,6 +42,7 @@ def test_rounds_far_apart_meet_independent_fades_and_each_is_played(bench, tmp_p
     per_watt = result.calibration.gain * 10 ** (-result.stages[1].headroom_db / 10)
     seen = (rounds["reading"] - result.calibration.detector.dark) / rounds["power_w"] / per_watt
     inside = (fades["fade"] > 0.01) & (fades["fade"] < 2)
+    assert inside.sum() > 100
     assert seen[inside] == pytest.approx(fades["fade"][inside], rel=0.01)
     shown, packets = result.summary()["points"][1], result.packets(1)
     assert shown["round_interval_s"] == 1

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benches import eventually, running, served
+from benches import eventually, running, served, served_directly
 from watchdogs import kill_tree
 
 from fsoharq.calibration.tables import read_trace
@@ -63,7 +63,7 @@ def after_one_record():
 
 def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
     fades, out = sine_db(20_000, 5), tmp_path / "arrived.csv"
-    with served(tmp_path, **FAST) as (sim, path):
+    with served_directly(tmp_path, **FAST) as (sim, path):
         ending = after_one_record()
         played = play(recorded(tmp_path, fades), path, power_w=0.1, arm=True, out=out, **ending)
         assert not sim.laser.on
@@ -86,7 +86,7 @@ def test_a_recording_arrives_as_recorded_and_is_kept_for_fit(tmp_path):
 
 def test_the_mean_received_power_is_told_and_too_little_light_is_warned_of(tmp_path):
     experiment = recorded(tmp_path, sine_db(2000, 8))
-    with served(tmp_path, **FAST) as (sim, path):
+    with served_directly(tmp_path, **FAST) as (sim, path):
         played = play(experiment, path, power_w=0.01, arm=True, **after_one_record())
         volts = sim.path.voltage.waveform.levels.tolist()
         losses_db = np.array(list(map(sim.path.truth.voltage_db, volts))) + sim.label.path_loss_db
@@ -122,7 +122,7 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
         return True
 
     fades = sine_db(25_000, 20)
-    with served(tmp_path, **FAST | {"detector": "thorlabs-pm100"}) as (sim, path):
+    with served_directly(tmp_path, **FAST | {"detector": "thorlabs-pm100"}) as (sim, path):
         experiment = recorded(tmp_path, fades)
         played = play(
             experiment, path, power_w=0.01, arm=consent, duration_s=0.2, listen=heard.append
@@ -141,7 +141,7 @@ def test_the_clipping_is_told_before_consent_and_no_sample_passes_the_voltage_li
 
 
 def test_a_standard_vector_fits_and_a_longer_one_is_refused_with_what_would(tmp_path, sent):
-    with served(tmp_path, **FAST) as (sim, path):
+    with served_directly(tmp_path, **FAST) as (sim, path):
         longer = recorded(tmp_path, sine_db(1_200_000, 3))
         with pytest.raises(Refused, match=r"holds 1,048,\d+\. That is 104\.8 s of it") as refusal:
             play(longer, path, power_w=0.01, arm=True, duration_s=0.05)
@@ -175,7 +175,7 @@ def test_what_cannot_be_played_is_refused_in_the_dark(
 ):
     monkeypatch.chdir(tmp_path)
     experiment = recorded(tmp_path, sine_db(2000, 3))
-    with served(tmp_path, **options) as (sim, path):
+    with served_directly(tmp_path, **options) as (sim, path):
         with pytest.raises(error, match=words):
             play(experiment, path, **{"power_w": 0.01, "arm": True, "duration_s": 1} | arguments)
         assert sim.path.peak_launch_w == 0
@@ -184,7 +184,7 @@ def test_what_cannot_be_played_is_refused_in_the_dark(
 
 def test_the_command_plays_a_model(tmp_path, cli, sent):
     (tmp_path / "weak.toml").write_text(WEAK.text)
-    with served(tmp_path, **FAST) as (_, path):
+    with served_directly(tmp_path, **FAST) as (_, path):
         arguments = ("--bench", path, "--arm", "--power", "50mW", "--duration", "1.5 s", "--json")
         done = cli("play", "weak.toml", *arguments)
     found = json.loads(done.out)

@@ -85,6 +85,7 @@ def test_a_policy_is_told_its_own_powers_and_what_the_detector_showed(bench):
     failed = packets[packets["sent"] > 1]
     clear = (failed["fade"] > 0.1) & (failed["clipped"] == 0)
     snrs = np.array([past[0].snr for past in seconds])
+    assert clear.sum() > 10
     assert snrs[clear] == pytest.approx(1e6 * (0.04 * failed["fade"][clear] / 2) ** 2, rel=0.06)
 
 
