@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from benches import experiment, served, without_sockets
+from benches import experiment, served_directly
 
 from fsoharq.errors import InputError, Refused, Stopped
 from fsoharq.testbed import Control, Packet, parse_bench, play, resume, run
@@ -16,7 +16,7 @@ EXAMPLE = (Path(__file__).parents[2] / "examples/benches/laser-fading.toml").rea
 
 @pytest.fixture
 def bench(tmp_path):
-    with served(tmp_path, **STILL) as (sim, path), without_sockets(sim):
+    with served_directly(tmp_path, **STILL) as (sim, path):
         yield sim, path, tmp_path / "run.sqlite"
 
 
@@ -93,7 +93,7 @@ def test_coded_packets_go_through_a_modulator_after_the_faded_laser(tmp_path):
         "power": {"method": "fixed", "levels": ["100 mW", "200 mW"]},
         "run": {"packets": 60, "seed": 1},
     }
-    with served(tmp_path, **STILL, **options) as (sim, path), without_sockets(sim):
+    with served_directly(tmp_path, **STILL, **options) as (sim, path):
         with pytest.raises(Refused, match="voltage-driven"):
             run(tables | {"run": {"timing": "real"}}, path, out=tmp_path / "a.sqlite", arm=True)
         with pytest.raises(Refused, match="voltage-driven"):

@@ -2,12 +2,13 @@
 
 import math
 import os
+import re
 import time
 from collections import deque
 from contextlib import contextmanager
 
 import pytest
-from benches import served
+from benches import served, without_sockets
 
 from fsoharq.calibration import read_trace
 from fsoharq.drivers.safety.stopping import Stop
@@ -211,10 +212,11 @@ def test_a_new_loss_says_what_becomes_of_the_calibration(tmp_path):
     with served(tmp_path) as (_, path):
         bench = load_bench(path)
     assert "still stands" in store_loss(bench, 3.204).words
-    assert "it was 3.2 dB. The calibration was made for another" in store_loss(bench, 4).words
+    assert re.search(r"3\.2 dB.*calibrate again", store_loss(bench, 4).words)
     assert allowance(load_bench(path)).top.unit == "A"
     path.write_text(bench.text.replace("path_loss", "# path_loss"))
-    assert store_loss(bench, 5).bench.tables.path_loss_db == load_bench(path).tables.path_loss_db
+    assert store_loss(bench, 5).bench.tables.path_loss_db == 5
+    assert load_bench(path).tables.path_loss_db == 5
 
 
 def test_a_calibrated_laser_is_set_by_power_and_goes_off_when_left_idle(tmp_path):
@@ -258,7 +260,7 @@ def test_darkness_after_a_trip_is_not_recorded_as_a_fade(tmp_path):
 
 @pytest.mark.parametrize("detector", ["thorlabs-pm100", "keysight-infiniivision"])
 def test_without_arm_only_the_detector_is_needed(tmp_path, detector):
-    with cold(tmp_path, detector=detector) as (sim, path):
+    with cold(tmp_path, detector=detector) as (sim, path), without_sockets(sim):
         own = path.read_text().partition("[detector]")[2]
         path.write_text(f"[detector]{own}")
         with pytest.raises(InputError, match=r"laser\.wavelength"):

@@ -53,7 +53,7 @@ def commands(sim):
     found = set()
     for role in sim.label.connections:
         received = getattr(sim, role).received
-        for message in received:
+        for message in set(received):
             for command in re.split("#|WAVEDATA", message)[0].split(";"):
                 header, _, value = command.strip(" :").partition(" ")
                 switch = re.fullmatch(r"(LAS:|C1:)?OUTP?\d?|.*:(STAT|AUTO|DISP)", header)
@@ -97,10 +97,11 @@ def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
         run(experiment(20, snr_db=40), path, out=tmp_path / "uncoded.sqlite", arm=True)
         assert sim.detector.faults.struck
         if "generator" in parts:
-            for timing in ("stretched", "real"):
-                coded = _CODED | {"run": {"timing": timing, "packets": 2, "seed": 7}}
-                run(coded, path, out=tmp_path / f"{timing}.sqlite", arm=True)
-            play_one_record(path)
+            with without_sockets(sim):
+                for timing in ("stretched", "real"):
+                    coded = _CODED | {"run": {"timing": timing, "packets": 2, "seed": 7}}
+                    run(coded, path, out=tmp_path / f"{timing}.sqlite", arm=True)
+                play_one_record(path)
         off(path)
         left_out = commands(sim) - rehearsed
     assert len(left_out) == 1
