@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import get_args
 
 import numpy as np
@@ -83,6 +84,10 @@ Results = Mapping[int, PointResult]  # by point
 Placed = Sequence[tuple[float, Row]]  # rows, each with its x
 
 
+# Another chart of the same runs, such as their power after their outage, needs the same plans.
+_allocate = lru_cache(maxsize=_MOST_SERIES_IN_FULL * _SMOOTH_POINTS)(allocate)
+
+
 def _planned_along(
     own: Sequence[Plan], series: PointSeries, axis: SweepAxis, replan: bool
 ) -> dict[float, Plan] | None:
@@ -112,7 +117,7 @@ def _planned_along(
         moved = dataclasses.replace(scenario, **{axis: value})  # type: ignore[arg-type]
         if fixed:
             return dataclasses.replace(first, scenario=moved, theory=predict(moved, first.powers_w))
-        return allocate(moved, first.method, first.powers_w if first.method == "fixed" else None)
+        return _allocate(moved, first.method, first.powers_w if first.method == "fixed" else None)
 
     spaced = np.geomspace if axis == "round_interval_s" and values[0] else np.linspace
     between = spaced(values[0], values[-1], _SMOOTH_POINTS)[1:-1].tolist()

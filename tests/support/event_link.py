@@ -21,8 +21,9 @@ def decodes(scheme, snrs, rate):
     def bits(snr):
         return math.log2(1 + snr / (2 * math.pi * math.e)) / 2
 
-    held = {"cc": bits(sum(snrs)), "ir": sum(map(bits, snrs)), "arq": bits(max(snrs))}
-    return held[scheme] > rate
+    if scheme == "ir":
+        return sum(map(bits, snrs)) > rate
+    return bits(sum(snrs) if scheme == "cc" else max(snrs)) > rate
 
 
 def simulate_link(

@@ -16,11 +16,11 @@ from fsoharq.testbed.settings.experiment import load_experiment
 WATTS = 1e-5 * correlated_fades(2.296, 1.822, 4, 20_000, 5, 0)
 
 
-@pytest.fixture
-def run(tmp_path):
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
     app = typer.Typer()
     app.command()(fit)
-    path = tmp_path / "trace.csv"
+    path = tmp_path_factory.mktemp("fit") / "trace.csv"
     columns = np.column_stack([WATTS, 10 * np.log10(WATTS * 1e3)])
     np.savetxt(path, columns, delimiter=",", header="A (W),B (dBm)", comments="")
     return lambda *options: CliRunner().invoke(app, [str(path), *options], catch_exceptions=False)
