@@ -155,6 +155,7 @@ def test_a_pass_is_designed_and_run_from_the_form(open_window):
     assert "from the link" in page.form.fields["channel.alpha"].line.placeholderText()
     wait(lambda: "target outage" in page.points.itemText(1) and page.methods.chart.x_names)
     assert page.methods.chart.traces[0].y == pytest.approx([0.01], 0.02)
+    person.session.solver.close()  # The other methods are not needed.
     person.click("Start")
     person.finish()
     assert "Elevation" in live.outage.chart.x_title

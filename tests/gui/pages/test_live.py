@@ -118,9 +118,10 @@ keep_captures = "20 MB"
 def test_a_coded_run_shows_its_signal_and_replays(open_window):
     person = open_window(CODED)
     window, live = person.window, person.window.live
-    assert not live.eye.isVisible()
+    assert not live.views.isTabVisible(3)
     person.click("Start")
     assert "complete" in person.finish()
+    assert live.views.isTabVisible(3)
     live.views.setCurrentIndex(3)
     assert live.eye.isVisible()
     run = open_run(live.run.path)

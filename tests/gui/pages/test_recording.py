@@ -17,6 +17,13 @@ def test_a_fitted_recording_becomes_the_channel(open_window, tmp_path):
     np.save(tmp_path / "fades.npy", MODERATE.rvs(20_000, np.random.default_rng(1)))
     person = open_window('[channel]\nxi = 1\n[power]\nmethod = "sca"')
     page, draft = person.window.recording, person.window.experiment.form.draft
+    page.fit_file(tmp_path / "absent.npy")
+    assert person.session.files.busy
+    page.form.fields["channel.trace"].enter("")
+    invitation = page.support.text()
+    wait(lambda: not person.session.files.busy)
+    assert page.support.text() == invitation  # The failure of a file that was replaced is dropped.
+
     person.click("Browse", page)
     person.window.tabs.setCurrentWidget(page)
     person.choose_file(tmp_path / "fades.npy")

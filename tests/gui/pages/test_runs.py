@@ -5,11 +5,12 @@ import shutil
 import sys
 
 import pytest
-from benches import experiment_text
+from benches import experiment_text, served
 from operating import pick, plotted, wait
 from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QLineEdit
+from watchdogs import without_watchdog
 
 from fsoharq.gui.pages.runs import COLUMNS
 from fsoharq.testbed import open_run, parse_experiment, run
@@ -24,9 +25,10 @@ def rows_of(path):
 def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path, monkeypatch):
     (folder := tmp_path / "runs").mkdir()
     runs = {}
-    for name, beta in (("Roof, calm", 3), ("Roof, windy", 1.2)):
-        text = experiment_text(64, snr_db=f"60\nbeta = {beta}", run=f'name = "{name}"')
-        runs[name] = run(parse_experiment(text), out=folder / f"{beta}.sqlite")
+    with served(tmp_path) as (_, bench), without_watchdog():
+        for name, beta in (("Roof, calm", 3), ("Roof, windy", 1.2)):
+            text = experiment_text(64, snr_db=f"60\nbeta = {beta}", run=f'name = "{name}"')
+            runs[name] = run(parse_experiment(text), bench, out=folder / f"{beta}.sqlite", arm=True)
     calm, windy = runs.values()
     shutil.copyfile(__file__, folder / "junk.sqlite")
     person = open_window()
@@ -79,7 +81,8 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path, monkey
     wait(lambda: f"Wrote {tmp_path / 'out-2.csv'}" in person.notice)
     person.click("Data")
     person.choose_file(tmp_path / "out.csv")
-    assert person.notice == "Replace out.summary.csv?"
+    assert "out.summary.csv" in person.notice
+    assert "out.csv" not in person.notice
     assert (tmp_path / "out.summary.csv").read_text() == "mine"
     person.click("Replace")
     wait(lambda: "Wrote" in person.notice)
