@@ -427,6 +427,8 @@ def _row(name: str, counts: Counter[str]) -> str:
 
 
 def main(names: list[str]) -> None:
+    if unknown := set(names) - {driver for _, driver, _ in _UNITS}:
+        sys.exit(f"There is no twin of {', '.join(sorted(unknown))}.")
     stream.PAUSES_S, guard._RAMP_PAUSE_S = (0.0,), 0.0
     guard.Watchdog = mock.Mock()  # Its process could not reach these twins.
     if causes:

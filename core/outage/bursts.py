@@ -133,4 +133,5 @@ def burst_loss_interval(sent: int, lost: int, independent: float) -> tuple[float
     """
     frames = 1 / (1 / independent + 1 / sent)
     low, high = clopper_pearson(frames * (lost / sent), frames)
-    return float(low), float(high)
+    # Over few fades the lower end falls to such as 1e-200, which says no more than 0 does.
+    return float(low) if low * sent > 0.01 else 0.0, float(high)

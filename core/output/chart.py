@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 # "level" is a horizontal line at y[0], "limit" an upper limit, and "measured" has error bars.
 # "total" is a broad error bar with no mark, and "thin" is many strokes, parted by NaN.
+# "dashdot" with an interval is a recording's replay.
 Style = Literal[
     "solid", "dashed", "dotted", "dashdot", "thin", "level",
     "measured", "total", "limit", "dots", "bars",
@@ -19,12 +20,13 @@ RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass(frozen=True)
 class DataSeries:
-    """`name` is unique in its chart. `colour` counts the series; None is the text's.
+    """`kind` is what it shows, such as "theory", and `label` of what, such as "HARQ-IR, sca".
 
-    In print, an `interpolated` line is a smooth curve through its points.
+    `colour` counts the series; None is the text's. In print, an `interpolated` line is a smooth
+    curve through its points.
     """
 
-    name: str
+    kind: str
     style: Style
     colour: int | None
     x: tuple[float, ...]
@@ -33,11 +35,12 @@ class DataSeries:
     high: tuple[float, ...] = ()
     simulated: bool = False
     interpolated: bool = False
+    label: str = ""
 
     @property
-    def kind(self) -> str:
-        """Of a name such as "HARQ-IR, sca: theory", the last part."""
-        return self.name.rpartition(": ")[2]
+    def name(self) -> str:
+        """It is unique in its chart."""
+        return f"{self.label}: {self.kind}" if self.label else self.kind
 
 
 class KeyEntry(NamedTuple):
@@ -73,24 +76,23 @@ class Chart:
 
 
 def trace(
-    name: str, style: Style, colour: int | None, rows: Iterable[tuple[float, ...]]
+    kind: str, style: Style, colour: int | None, rows: Iterable[tuple[float, ...]]
 ) -> DataSeries:
     """From rows of (x, y) or (x, y, low, high), less those whose y is not finite."""
     columns = list(zip(*(row for row in rows if math.isfinite(row[1])), strict=True))
     x, y, low, high = (*columns, (), (), (), ())[:4]
-    return DataSeries(name, style, colour, x, y, low, high)
+    return DataSeries(kind, style, colour, x, y, low, high)
 
 
 def values_of(chart: Chart) -> Iterator[tuple[object, ...]]:
     """A heading, then a row for every plotted value."""
     yield "series", "kind", chart.x_title or "x", chart.y_title or "y", "low", "high", "simulated"
     for each in chart.traces:
-        name = each.name.removesuffix(f": {each.kind}")
         simulated = each.simulated or chart.mark.startswith("SIMULATED")
         for x, y, low, high in zip_longest(each.x, each.y, each.low, each.high, fillvalue=None):
             if x is not None and y is not None and math.isfinite(y):
                 place = "" if each.style == "level" else x_text(chart, x) or x
-                yield name, each.kind, place, y, low, high, simulated
+                yield each.label or each.kind, each.kind, place, y, low, high, simulated
 
 
 def x_text(chart: Chart, x: float) -> str:

@@ -182,14 +182,13 @@ def _key(chart: Chart, dashing: bool) -> list[tuple[Line2D, str]]:
     for entry in chart.key[:_MOST_KEYS]:
         line = _line_properties(entry.style, entry.colour, dashing)
         if entry.style == "dashdot" and bands:
-            name = entry.text.partition(",")[0]
             if not all(_hidden_by_theory(chart, each) for each in bands):
-                key.append((Line2D([], [], **line), name))
+                key.append((Line2D([], [], **line), "replay"))
             if any(low > 0 for each in bands for low in each.low):
                 key.append((Line2D([], [], color=line["color"], **_BAND), entry.text))
             if any(low <= 0 for each in bands for low in each.low):
                 limit = Line2D([], [], color=line["color"], **_BAND_LIMIT)
-                key.append((limit, f"{name}, upper limit"))
+                key.append((limit, "replay, upper limit"))
             continue
         own = {each.style for each in chart.traces if each.colour == entry.colour and each.y}
         if entry.style == "dots" and "solid" in own:  # It stands for a series, with its theory.

@@ -140,7 +140,7 @@ def convergence_chart(snapshot: Snapshot | None, name: str) -> Chart:
     rows = [last_row(PointResult(plan, measured, None)) for measured in snapshot.history]
     traces = (
         trace("theory", "level", None, [(1.0, theory)]),
-        *marks("", 0, quantity, [(float(row["packets"]), row) for row in rows]),
+        *marks(0, quantity, [(float(row["packets"]), row) for row in rows]),
     )
     about = "The measured outage as packets add up. It should settle on the theory's line."
     return Chart(

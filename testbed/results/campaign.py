@@ -433,9 +433,9 @@ def campaign_chart(
     traces: list[DataSeries] = []
     for colour, ((_, simulated), placed) in enumerate(series.items()):
         label, theory = labels[colour], [(x, p["theory"]) for x, p in placed if p["theory"]]
-        line = replace(trace(f"{label}: theory", "solid", colour, theory), interpolated=True)
-        own = [line, *marks(f"{label}: ", colour, _LOSS, placed)]
-        traces += [replace(each, simulated=simulated) for each in own]
+        line = replace(trace("theory", "solid", colour, theory), interpolated=True)
+        own = [line, *marks(colour, _LOSS, placed)]
+        traces += [replace(each, label=label, simulated=simulated) for each in own]
     if not any(each.y for each in traces):
         traces = []
     meanings = {"solid": "time under the sensitivity", "limit": "upper limit"}

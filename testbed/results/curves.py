@@ -163,19 +163,19 @@ def _bars(quantity: Plotted, placed: Placed, *, total: bool) -> list[tuple[float
 
 
 def marks(
-    name: str, colour: int, quantity: Plotted, placed: Placed, *, total: bool = False
+    colour: int, quantity: Plotted, placed: Placed, *, total: bool = False
 ) -> Iterator[DataSeries]:
     """Estimates with error bars. Where no packet failed, the outage is an upper limit."""
     bars = _bars(quantity, placed, total=total)
-    yield trace(f"{name}measured", "measured", colour, [b for b in bars if b[1] or quantity.metric])
+    yield trace("measured", "measured", colour, [b for b in bars if b[1] or quantity.metric])
     limits = [(x, high) for x, value, _, high in bars if not (value or quantity.metric)]
-    yield trace(f"{name}upper limit", "limit", colour, limits)
+    yield trace("upper limit", "limit", colour, limits)
 
 
-def _theory(label: str, colour: int, quantity: Plotted, placed: Placed) -> Iterator[DataSeries]:
+def _theory(colour: int, quantity: Plotted, placed: Placed) -> Iterator[DataSeries]:
     if quantity.metric:
         values = [(x, quantity.read(row, "theory")) for x, row in placed]
-        yield trace(f"{label}: theory", "solid", colour, values)
+        yield trace("theory", "solid", colour, values)
         return
     coded = any(row["paper_outage"] is not None for _, row in placed)
     for column in ("theory", "paper_outage") if coded else ("theory", "bound", "asymptote"):
@@ -183,27 +183,25 @@ def _theory(label: str, colour: int, quantity: Plotted, placed: Placed) -> Itera
             name, style = _THEORIES[column]
             values = [(x, row[column]) for x, row in placed if row[column] <= 1 + 1e-9]
             values = [(x, outage) for x, outage in values if not 0 < outage < LEAST_OUTAGE]
-            yield trace(f"{label}: {name}", style, colour, values)
+            yield trace(name, style, colour, values)
 
 
-def _replay(label: str, colour: int, placed: Placed) -> DataSeries:
+def _replay(colour: int, placed: Placed) -> DataSeries:
     """With a low end of 0 where there are too few bursts of loss for an interval."""
     band = []
     for x, row in placed:
         if row["replay"]:
             low = row["replay_low"] if row["replay_has_interval"] else 0.0
             band.append((x, row["replay_outage"], low, row["replay_high"]))
-    return trace(f"{label}: replay, 95%", "dashdot", colour, band)
+    return trace("replay, 95%", "dashdot", colour, band)
 
 
-def _measured(
-    label: str, colour: int, quantity: Plotted, placed: Placed, brief: bool
-) -> Iterator[DataSeries]:
+def _measured(colour: int, quantity: Plotted, placed: Placed, brief: bool) -> Iterator[DataSeries]:
     both_intervals = not (brief or quantity.metric)
     if both_intervals:
         totals = [bar for bar in _bars(quantity, placed, total=True) if bar[1]]
-        yield trace(f"{label}: total", "total", colour, totals)
-    yield from marks(f"{label}: ", colour, quantity, placed, total=not both_intervals)
+        yield trace("total", "total", colour, totals)
+    yield from marks(colour, quantity, placed, total=not both_intervals)
 
 
 def _placed(x: Sequence[float], points: Sequence[PointResult | Plan], by_round: bool) -> Placed:
@@ -231,19 +229,22 @@ def results_chart(
         series = curve.series
         theory_x, measured_x = ([colour + 1.0],) * 2 if in_a_row else (curve.x, series.x)
         theory = _placed(theory_x, curve.plans, by_round)
-        own = list(_theory(series.label, colour, quantity, theory))
+        own = list(_theory(colour, quantity, theory))
         at_points = [(x, row) for x, row in theory if x in measured_x]
         if name == "outage" and any(row["replay"] for _, row in at_points):
-            own.append(_replay(series.label, colour, at_points))
+            own.append(_replay(colour, at_points))
         if axis not in (None, "rounds") and len(series.x) > 2:
             own = [dataclasses.replace(t, interpolated=len(t.x) <= len(series.x)) for t in own]
         measured: Placed = []
         if results:
             placed = _placed(measured_x, [results[point] for point in series.points], by_round)
             measured = [(x, row) for x, row in placed if row["packets"]]
-        own += _measured(series.label, colour, quantity, measured, brief)
+        own += _measured(colour, quantity, measured, brief)
         kept = (each for each in own if not (brief and each.style in _SECONDARY))
-        traces += [dataclasses.replace(each, simulated=curve.simulated) for each in kept]
+        traces += [
+            dataclasses.replace(each, label=series.label, simulated=curve.simulated)
+            for each in kept
+        ]
     names: dict[Style, dict[str, None]] = {}
     for each in filter(lambda each: each.y, traces):
         names.setdefault(each.style, {})[_MEANINGS.get(each.style, each.kind)] = None

@@ -56,6 +56,12 @@ def test_with_every_frame_independent_it_is_clopper_and_pearsons():
         assert burst_loss_interval(100, lost, 1e15) == pytest.approx(tuple(exact))
 
 
+def test_a_count_over_a_few_fades_has_an_interval_from_zero():
+    low, high = burst_loss_interval(2000, 3, 2.0)
+    assert low == 0
+    assert high == pytest.approx(1 - 0.025**0.5, rel=0.01)  # of two trials with no loss
+
+
 @pytest.mark.parametrize("samples", [0, 30, 700])
 def test_the_time_to_lock_again_is_found_from_the_loss(stretches, samples):
     faint = np.roll(
