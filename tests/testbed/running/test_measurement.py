@@ -95,7 +95,6 @@ def test_calibration_waits_for_a_laser_that_is_slow_to_come_on(bench):
 
 @pytest.mark.parametrize("options", [{}, {"attenuator": "keysight-33500b"}], ids=["motor", "volts"])
 def test_the_loop_waits_for_instruments_that_take_time_to_settle(tmp_path, options):
-    """The waits are put into the calibration. tests/calibration shows that it finds them."""
     with served(tmp_path, **options) as (sim, path):
         sim.laser.state["delay"] = 0.3
         sim.path.current.time_constant_s = 0.004
@@ -105,7 +104,15 @@ def test_the_loop_waits_for_instruments_that_take_time_to_settle(tmp_path, optio
         attenuator = replace(found.attenuator, waits_s=(0.08,) * len(found.attenuator.waits_s))
         slow = replace(found, laser=laser, attenuator=attenuator)
         path.with_suffix(".calibration.json").write_text(slow.to_json(), "utf-8")
-        result = run(experiment(24), path, out=tmp_path / "run.sqlite", arm=True)
+        assert_reads_settled_light(run(experiment(24), path, out=tmp_path / "run.db", arm=True))
+
+
+def test_the_waits_that_a_calibration_finds_are_enough_for_a_run(tmp_path):
+    with served(tmp_path, realistic=True) as (_, path):
+        assert_reads_settled_light(run(experiment(12), path, out=tmp_path / "run.db", arm=True))
+
+
+def assert_reads_settled_light(result):
     packets, rounds, calibration = result.packets(), result.rounds(), result.calibration
     packet = packets[rounds["packet"]]
     per_watt = calibration.gain * 10 ** (-result.stages[0].headroom_db / 10)
