@@ -15,11 +15,11 @@ from PyQt6.QtWidgets import QApplication, QMenu, QMenuBar, QSplitter, QWidget
 from ..core.output.chart import Chart
 from ..drivers.safety.stopping import Stop
 from ..errors import InputError, LaserNotOff
-from .control.notices import Notice
 from .control.runner import Runner
 from .control.session import Session
 from .forms.drafts import Draft
 from .jobs import browsing
+from .notices import Notice
 from .pages.align import AlignPage
 from .pages.bench import BenchPage
 from .pages.calibration import CalibrationPage
@@ -364,8 +364,8 @@ class Window(QWidget):
     def _follow_alarm(self) -> None:
         """What was said before an alarm may call the laser off, so it goes when one begins."""
         was, self._alarmed = self._alarmed, bool(self.session.laser.alarm)
-        about_alarm = "known to be off" in self.status_bar.notice.text.text()
-        if was != self._alarmed and (self._alarmed or about_alarm):
+        shown = self.status_bar.notice.notice
+        if was != self._alarmed and (self._alarmed or (shown and shown.of_alarm)):
             self.session.notify(None)
 
     def _close_soon(self) -> None:
@@ -404,7 +404,8 @@ class Window(QWidget):
             event.ignore()
         elif laser.alarm and not self._forced:
             self._closing = False
-            session.notify(Notice("The window stays open until the laser is known to be off."))
+            text = "The window stays open until the laser is known to be off."
+            session.notify(Notice(text, of_alarm=True))
             event.ignore()
         else:
             self._closing = False

@@ -88,11 +88,10 @@ def values_of(chart: Chart) -> Iterator[tuple[object, ...]]:
     """A heading, then a row for every plotted value."""
     yield "series", "kind", chart.x_title or "x", chart.y_title or "y", "low", "high", "simulated"
     for each in chart.traces:
-        simulated = each.simulated or chart.mark.startswith("SIMULATED")
         for x, y, low, high in zip_longest(each.x, each.y, each.low, each.high, fillvalue=None):
             if x is not None and y is not None and math.isfinite(y):
                 place = "" if each.style == "level" else x_text(chart, x) or x
-                yield each.label or each.kind, each.kind, place, y, low, high, simulated
+                yield each.label or each.kind, each.kind, place, y, low, high, each.simulated
 
 
 def x_text(chart: Chart, x: float) -> str:

@@ -3,6 +3,7 @@
 import math
 import sqlite3
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Errors(NamedTuple):
     name: str
     order: int
     rows: list[tuple[float, float]]
+    simulated: bool = False
 
 
 def highest_snr(decoded: Decoded) -> tuple[float, int]:
@@ -141,7 +143,10 @@ def ideal_errors(order: int, snr_db: Floats) -> Floats:
 
 def errors_chart(points: Sequence[Errors]) -> Chart:
     points = [each for each in points if each.rows]
-    traces = [trace(each.name, "dots", at, each.rows) for at, each in enumerate(points)]
+    traces = [
+        replace(trace(each.name, "dots", at, each.rows), simulated=each.simulated)
+        for at, each in enumerate(points)
+    ]
     key = key_of(traces)
     for order in sorted({each.order for each in points}):
         snrs_db, shares = np.array(

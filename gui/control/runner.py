@@ -12,8 +12,8 @@ from ...testbed.settings.bench import load_bench
 from ..charts.live import Opened
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import ConsentRequest
+from ..notices import Notice, ending, sentence
 from ..qt import Child, signal
-from .notices import Notice, ending, sentence
 from .session import Session
 
 

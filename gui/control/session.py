@@ -18,8 +18,8 @@ from ...testbed.settings.bench import Bench, load_bench
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import ConsentRequest, LaserReport
 from ..jobs.worker import WireLogBuffer, as_fsoharq_error
+from ..notices import Notice, ending, failure
 from ..qt import Child, one_shot, repeating, signal
-from .notices import Notice, ending, failure
 from .worker import Failed, Worker, WorkerDied
 
 
@@ -204,11 +204,13 @@ class Session(Child):
             self.laser.unknown(report.unknown_reason)
 
     def _ready(self) -> bool:
+        if self.laser.alarm and not self.not_ready_reason:
+            text = "Nothing starts until the laser is known to be off."
+            self.notify(Notice(text, "warning", of_alarm=True))
+            return False
         try:
-            if self.laser.alarm or self.not_ready_reason:
-                raise InputError(
-                    self.not_ready_reason or "Nothing starts until the laser is known to be off."
-                )
+            if self.not_ready_reason:
+                raise InputError(self.not_ready_reason)
             # Someone may have lowered a limit in the file since it was opened.
             if self.bench and self.bench.path:
                 self.use_bench(load_bench(self.bench.path))

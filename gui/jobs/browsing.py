@@ -32,6 +32,7 @@ from ...testbed.storage import runfile
 from ..charts import signal
 from ..charts.point import MARKS, TOO_FEW, headline, informative, outcome_of
 from ..forms.drafts import Draft
+from ..notices import reworded
 from .playing import BUILT_IN_FILE
 from .worker import JobContext
 
@@ -196,20 +197,24 @@ def settings_of(_: JobContext, path: Path) -> str:
 def _summary(run: Run | Campaign) -> str:
     """Paragraphs: the run, what its reader must know, and then each point."""
     bench = "SIMULATED bench, " if run.simulated else ""
-    parts = [f"{run.name}: {run.state}\n{bench}seed {run.seed}, in {run.path.name}"]
-    parts += [f"Note: {text}" for text in run.notes]
-    parts += [f"Warning: {text}" for text in run.warnings]
+    heading = f"{run.name}: {reworded(run.state)}\n{bench}seed {run.seed}, in {run.path.name}"
+    notes = [f"Note: {text}" for text in run.notes]  # The user's words are never reworded.
+    return "\n\n".join([heading, *notes, *map(reworded, _findings(run))])
+
+
+def _findings(run: Run | Campaign) -> list[str]:
+    parts = [f"Warning: {text}" for text in run.warnings]
     if run.faults:
         parts.append(f"{len(run.faults)} instrument fault(s). The last: {run.faults[-1].text}")
     if isinstance(run, Campaign):
-        return "\n\n".join([*parts, *campaign_lines(run)])
+        return [*parts, *campaign_lines(run)]
     parts += map(str, passes_of(run.points))
     for each in run.points[:_POINTS_LISTED]:
         lines = headline(each), *point_lines(each)
         parts.append("\n• ".join((label(each.plan), *lines)))
     if len(run.points) > _POINTS_LISTED:
         parts.append("The report and the exported data hold the other points.")
-    return "\n\n".join(parts)
+    return parts
 
 
 def _points(runs: Sequence[Run]) -> TextTable:
@@ -235,7 +240,9 @@ def _points(runs: Sequence[Run]) -> TextTable:
 def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
     with reading(run.path) as db:
         return [
-            signal.stored_errors(db, at, form, prefix + label(plan))
+            signal.stored_errors(db, at, form, prefix + label(plan))._replace(
+                simulated=run.simulated
+            )
             for at, plan in enumerate(stage.plan for stage in run.stages)
             if (form := detection_of(plan).form)
         ]

@@ -21,10 +21,10 @@ from ...testbed.operations.monitoring import IDLE_S, Order, View, amount, shown
 from ...testbed.operations.sensor import Loss
 from ...testbed.operations.trace_file import Recorded
 from ...testbed.settings import units
-from ..control.notices import Notice, failure, sentence
 from ..control.session import Session
 from ..jobs import bench as bench_jobs
 from ..jobs.bench import AtLaser
+from ..notices import Notice, failure, sentence
 from ..qt import Child, signal
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output

@@ -19,10 +19,10 @@ from ...testbed.operations.findings import (
     toml_value,
 )
 from ...testbed.settings.bench import load_bench, parse_bench
-from ..control.notices import Notice, reworded, sentence
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
+from ..notices import Notice, reworded, sentence
 from ..widgets.dialogs import choose, choose_output
 from ..widgets.layout import GAP, banner_row, column, panel, row, scrolling
 from ..widgets.parts import Elided, button, label, restyle

@@ -19,11 +19,11 @@ from ...testbed.records import Briefing
 from ...testbed.settings import units
 from ...testbed.settings.bench import Bench, stored_calibration
 from ..charts.live import Opened, Snapshot
-from ..control.notices import sentence
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import bench as bench_jobs
 from ..jobs.playing import PlaybackReady
+from ..notices import sentence
 from ..qt import one_shot
 from ..theme import shade
 from ..widgets.layout import GAP, banner_row, column, panel, row

@@ -12,11 +12,11 @@ from ...drivers.registry import detector_unit, find_driver
 from ...drivers.roles import Connection, Role
 from ...errors import InputError
 from ...testbed.operations.calibrating import describe
-from ..control.notices import Notice, sentence
 from ..control.session import Session
 from ..forms.drafts import Draft, unused_reading_keys
 from ..forms.entries import LI_TABLE
 from ..jobs import bench as bench_jobs
+from ..notices import Notice, sentence
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.layout import GAP, column, row, sidebar, splitter

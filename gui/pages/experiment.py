@@ -16,7 +16,6 @@ from ...testbed.settings.experiment_tables import ExperimentTables
 from ...testbed.settings.presets import PRESETS
 from ...testbed.settings.toml import Table
 from ..charts.live import Opened
-from ..control.notices import Action, Notice, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
 from ..forms.drafts import (
@@ -30,6 +29,7 @@ from ..forms.drafts import (
 from ..forms.entries import entries_of
 from ..jobs import previewing
 from ..jobs.previewing import RECORDING
+from ..notices import Action, Notice, sentence
 from ..qt import one_shot, signal
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose, choose_output

@@ -29,9 +29,9 @@ from ..charts.point import (
     informative,
     outcome_of,
 )
-from ..control.notices import sentence
 from ..control.runner import Runner
 from ..control.session import Session
+from ..notices import sentence
 from ..theme import series_colour, shade
 from ..widgets.chart_view import ChartView, RedrawScheduler
 from ..widgets.layout import GAP, column, panel, row, splitter, tabs

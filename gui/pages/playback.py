@@ -19,13 +19,13 @@ from ...testbed.running.emulation.emulator import CampaignStarted
 from ...testbed.running.start import default_path
 from ...testbed.settings import units
 from ...testbed.settings.experiment import parse_experiment
-from ..control.notices import Notice, ending, sentence
 from ..control.runner import Queued, Runner
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..forms.entries import Entry
 from ..jobs import playing
 from ..jobs.playing import PlaybackRequest
+from ..notices import Notice, ending, sentence
 from ..widgets.chart_view import ChartView
 from ..widgets.dialogs import choose_output
 from ..widgets.form import Form

@@ -8,10 +8,10 @@ from PyQt6.QtWidgets import QWidget
 from ...core.output.chart import Chart
 from ...errors import FsoharqError
 from ...testbed.settings.experiment import parse_experiment
-from ..control.notices import sentence
 from ..control.session import Session
 from ..forms.drafts import Draft, unused_reading_keys
 from ..jobs import previewing
+from ..notices import sentence
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.layout import GAP, column, panel, row, sidebar, splitter, tabs

@@ -13,12 +13,12 @@ from ...core.output.chart import Chart
 from ...errors import FsoharqError
 from ...testbed.results.words import TextTable
 from ...testbed.storage.runfile import claim
-from ..control.notices import Notice, reworded, sentence
 from ..control.runner import Runner
 from ..control.session import Session
 from ..forms.drafts import Draft
 from ..jobs import browsing
 from ..jobs.browsing import Listing, Overlay
+from ..notices import Notice, sentence
 from ..qt import one_shot
 from ..widgets.chart_view import ChartView, export_figure
 from ..widgets.dialogs import choose, choose_output
@@ -277,9 +277,7 @@ class RunsPage(QWidget):
 
     def _show(self, overlay: Overlay) -> None:
         self._overlay = overlay
-        lines = overlay.summary.splitlines()
-        lines = [each if each.startswith("Note: ") else reworded(each) for each in lines]
-        self.summary.setPlainText("\n".join(lines))
+        self.summary.setPlainText(overlay.summary)
         self.points.fill(overlay.points)
         self._warn(overlay.warnings)
         self._draw()

@@ -12,10 +12,10 @@ from PyQt6.QtWidgets import QLineEdit, QListWidget, QPlainTextEdit, QWidget
 from ...errors import FsoharqError
 from ...testbed.records import Event
 from ..charts.live import Opened
-from ..control.notices import sentence
 from ..control.runner import Runner
 from ..control.session import Session
 from ..jobs import browsing
+from ..notices import sentence
 from ..qt import signal
 from ..theme import shade
 from ..widgets.layout import column, row

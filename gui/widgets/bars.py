@@ -25,11 +25,11 @@ from ...testbed.operations.monitoring import IDLE_S, View
 from ...testbed.records import Briefing, Planning
 from ...testbed.settings import units
 from ..charts.live import Opened, RunProgress
-from ..control.notices import Action, Notice, reworded
 from ..control.runner import Runner
 from ..control.session import Session
 from ..jobs.bench import ConsentRequest
 from ..jobs.playing import PlaybackProgress, PlaybackReady
+from ..notices import Action, Notice, reworded
 from ..qt import Child, one_shot, repeating, signal
 from .layout import banner_row, column, delete_widgets, panel, row
 from .parts import Elided, button, label, restyle, set_hint, truncated

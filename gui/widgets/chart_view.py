@@ -274,6 +274,8 @@ class ChartView(QFrame):
         """Less the series that are hidden."""
         chart, hides = self.chart, self.key.hides
         traces = tuple(each for each in chart.traces if not hides(each))
+        if self.simulated:
+            traces = tuple(replace(each, simulated=True) for each in traces)
         key = tuple(each for each in chart.key if not self.key.is_hidden(each))
         mark = chart.mark or ("SIMULATED" if self.simulated else "")
         return replace(chart, traces=traces, key=key, mark=mark)

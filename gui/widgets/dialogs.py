@@ -38,9 +38,9 @@ from PyQt6.QtWidgets import (
 
 from ... import __version__
 from ...core.output.files import replacing
-from ..control.notices import Notice
 from ..control.session import Session
 from ..jobs.worker import LINES, as_lines
+from ..notices import Notice
 from ..qt import repeating
 from ..theme import shade
 from .layout import GAP, column, place_low, row, splitter

@@ -18,9 +18,9 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from ..control.notices import Action, reworded, sentence
 from ..forms.drafts import Draft, interpretations, spelt_out
 from ..forms.entries import Entry
+from ..notices import Action, reworded, sentence
 from ..qt import Child, signal
 from .dialogs import choose
 from .layout import GAP, column, delete_widgets, panel, row

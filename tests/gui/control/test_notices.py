@@ -3,7 +3,7 @@
 import pytest
 
 from fsoharq.errors import InstrumentError
-from fsoharq.gui.control.notices import failure, sentence
+from fsoharq.gui.notices import failure, sentence
 
 
 def test_messages_speak_of_the_window():

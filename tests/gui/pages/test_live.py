@@ -9,7 +9,7 @@ from PyQt6.QtTest import QTest
 from reference_values import MODERATE, numbers, rows
 
 from fsoharq.gui.charts.point import Outcome
-from fsoharq.gui.control.notices import sentence
+from fsoharq.gui.notices import sentence
 from fsoharq.gui.pages.live import ResultCard
 from fsoharq.gui.widgets.layout import column, panel
 from fsoharq.testbed import open_run
@@ -153,6 +153,7 @@ def test_a_coded_run_shows_its_signal_and_replays(open_window):
     assert plotted(window.runs.chart, "HARQ-CC, equal, J = 2, R = 0.5, 60 dB")[1] == pytest.approx(
         share
     )
+    assert window.runs.chart.shown.traces[0].simulated
 
 
 def test_the_cards_sentence_is_never_cut(qtbot):

@@ -12,6 +12,7 @@ from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QLineEdit
 from watchdogs import without_watchdog
 
+from fsoharq.gui.jobs import browsing
 from fsoharq.gui.pages.runs import COLUMNS
 from fsoharq.testbed import open_run, parse_experiment, run
 from fsoharq.testbed.storage.runfile import claim
@@ -74,6 +75,13 @@ def test_runs_are_told_apart_repeated_and_exported(open_window, tmp_path, monkey
     QTest.keyClicks(page.note.line, "<b>fibre</b> cleaned\r")
     wait(lambda: "Note: <b>fibre</b> cleaned" in page.summary.toPlainText())
     assert cells("Notes") == ["<b>fibre</b> cleaned"]
+    name, note = "max_power --force", "first\nraised `max_power` in the bench file"
+    copy = shutil.copy(windy.path, tmp_path / "copy.db")
+    browsing.rename(None, copy, name)
+    browsing.note(None, copy, note)
+    told = browsing.overlay(None, [copy]).summary
+    assert told.startswith(name)
+    assert note in told
     (tmp_path / "out.summary.csv").write_text("mine")
     person.click("Data")
     person.choose_file(tmp_path / "out.csv")

@@ -5,7 +5,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QPushButton
 
-from fsoharq.gui.control.notices import Notice
+from fsoharq.gui.notices import Notice
 from fsoharq.gui.widgets.bars import Banner
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
-from ...errors import (
+from ..errors import (
     Fix,
     FsoharqError,
     InstrumentError,
@@ -15,10 +15,10 @@ from ...errors import (
     Stopped,
     WrongInstrument,
 )
-from ...testbed.settings.bench_tables import BenchTables
-from ...testbed.settings.experiment_tables import ExperimentTables
-from ...testbed.settings.toml import Table
-from ..forms.entries import title_of
+from ..testbed.settings.bench_tables import BenchTables
+from ..testbed.settings.experiment_tables import ExperimentTables
+from ..testbed.settings.toml import Table
+from .forms.entries import title_of
 
 Severity = Literal["info", "good", "warning", "danger"]
 Action = tuple[str, Callable[[], object]]
@@ -73,7 +73,8 @@ class Notice:
     """`wire` offers the wire log. Any action but that one also dismisses the notice.
 
     One that is `final` lists every answer, so it needs no Dismiss. It is shown on the tab where it
-    was posted, on any that its text names, and on `tab`. Its `links` do not dismiss it.
+    was posted, on any that its text names, and on `tab`. Its `links` do not dismiss it. One that
+    is `of_alarm` goes when the laser's alarm does.
     """
 
     text: str
@@ -83,6 +84,7 @@ class Notice:
     final: bool = False
     tab: str = ""
     links: tuple[Action, ...] = ()
+    of_alarm: bool = False
 
 
 def reworded(text: str) -> str:
