@@ -239,13 +239,12 @@ def _points(runs: Sequence[Run]) -> TextTable:
 
 def _bit_errors(run: Run, prefix: str) -> list[signal.Errors]:
     with reading(run.path) as db:
-        return [
-            signal.stored_errors(db, at, form, prefix + label(plan))._replace(
-                simulated=run.simulated
-            )
+        found = [
+            signal.stored_errors(db, at, form, prefix + label(plan))
             for at, plan in enumerate(stage.plan for stage in run.stages)
             if (form := detection_of(plan).form)
         ]
+    return [each._replace(simulated=run.simulated) for each in found]
 
 
 def _with_mark_in_title(chart: Chart) -> Chart:
