@@ -13,7 +13,7 @@ from ...errors import Refused
 from ..stored.curves import LaserCurve
 from ..stored.record import Point
 from .attenuation import AttenuatorProbe
-from .meter import columns, require_same, sure_ratio
+from .meter import columns, ratio_beyond_noise, require_same
 from .probing import Probe, refine, rising_knots
 from .scale import lasing_line
 from .threshold import Search, least_slope_between
@@ -87,7 +87,7 @@ class Verification:
         dim_low = probe.point(low.setting, fine=True)
         dim_high = probe.point(high.setting, fine=True)
         attenuator.attenuate(0.0, dim_high.signal, -step_db)
-        return sure_ratio([dim_high, low], [dim_low, high], math.inf)
+        return ratio_beyond_noise([dim_high, low], [dim_low, high], math.inf)
 
 
 # Shares of the limit. A sweep that gets this near has a range up to the limit itself.

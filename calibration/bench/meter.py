@@ -213,7 +213,8 @@ def decibels(ratio: float) -> float:
 
 def require_same(before: Point, now: Point) -> float:
     """The factor by which the light has surely faded between two visits to one setting."""
-    fading = sure_ratio([before], [now], 0.5)  # Light that is now below the noise has still fallen.
+    # Light that is now below the noise has still fallen.
+    fading = ratio_beyond_noise([before], [now], 0.5)
     if not 1 / (1 + DRIFT) <= fading <= 1 + DRIFT:
         change_db = decibels(now.signal / before.signal)
         raise Refused(
@@ -224,7 +225,7 @@ def require_same(before: Point, now: Point) -> float:
     return fading
 
 
-def sure_ratio(above: list[Point], below: list[Point], most_nepers: float) -> float:
+def ratio_beyond_noise(above: list[Point], below: list[Point], most_nepers: float) -> float:
     """The ratio of two products, moved towards 1 by what noise could explain, up to a limit."""
     log = sum(math.log(max(point.signal, point.error)) for point in above)
     log -= sum(math.log(max(point.signal, point.error)) for point in below)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ..channel.model import is_built_in
 from ..channel.turbulence import PowerLaw, power_law, why_no_asymptote
 from ..checks import Floats
 from ..heartbeat import heartbeat
@@ -35,7 +36,9 @@ def sca(scenario: Parameters) -> tuple[Iterate, ...]:
             f'Method "sca" needs the high-SNR asymptote, and this channel has none: {why}. '
             'Use method "exact", which needs no asymptote.'
         )
-    papers = Parameters(
+    if not is_built_in(scenario.channel):  # A user's model may not be hashable.
+        return _iterates.__wrapped__(scenario, law)
+    key = Parameters(
         scenario.channel,
         scenario.snr_db,
         scenario.rate,
@@ -45,7 +48,7 @@ def sca(scenario: Parameters) -> tuple[Iterate, ...]:
         scenario.peak_w,
         ack_loss=scenario.ack_loss,
     )
-    return _iterates(papers, law)
+    return _iterates(key, law)
 
 
 @lru_cache(maxsize=256)  # Points that differ only in their times or their code share one solution.

@@ -221,12 +221,12 @@ def loss_rate(lost: ArrayLike, memory: float = 1.0, miss: float = 0.05) -> LossR
     if series.ndim != 1 or not series.size or not 0 <= series.min() <= series.max() <= 1:
         raise InputError("A series of losses needs 1 or more values, each from 0 to 1.")
     mean, memory = float(series.mean()), max(1.0, memory)
-    mostly = mean > 0.5  # The successes are then the rare ones.
-    rare = 1 - series if mostly else series
+    mostly_lost = mean > 0.5  # The successes are then the rare ones.
+    rare = 1 - series if mostly_lost else series
     sizes = _burst_sizes(rare, memory)
     typical = float(sizes @ sizes / sizes.sum()) if sizes.size else 0.0
     low, high = loss_rate_limits(rare, sizes.size, typical, memory, miss)
-    if mostly:
+    if mostly_lost:
         low, high, sizes = 1 - high, 1 - low, _burst_sizes(series, memory)
     return LossRate(mean, min(low, mean), max(high, mean), sizes.size)
 

@@ -9,6 +9,7 @@ from typing import get_args
 import numpy as np
 
 from ...core import Method, Plan, allocate, predict
+from ...core.channel.model import is_built_in
 from ...core.outage.theory import LEAST_OUTAGE
 from ...core.output.chart import Chart, DataSeries, KeyEntry, Style, trace
 from ...errors import InputError
@@ -85,7 +86,7 @@ Placed = Sequence[tuple[float, Row]]  # rows, each with its x
 
 
 # Another chart of the same runs, such as their power after their outage, needs the same plans.
-_allocate = lru_cache(maxsize=_MOST_SERIES_IN_FULL * _SMOOTH_POINTS)(allocate)
+_cached_allocate = lru_cache(maxsize=_MOST_SERIES_IN_FULL * _SMOOTH_POINTS)(allocate)
 
 
 def _planned_along(
@@ -113,11 +114,14 @@ def _planned_along(
     values = [getattr(plan.scenario, axis) for plan in own]
     per_x = values[-1] / series.x[-1] if series.x[-1] else 1.0
 
+    # A user's channel may have been edited since the last chart, or may not be hashable.
+    solve = _cached_allocate if is_built_in(scenario.channel) else allocate
+
     def plan_at(value: float) -> Plan:
         moved = dataclasses.replace(scenario, **{axis: value})  # type: ignore[arg-type]
         if fixed:
             return dataclasses.replace(first, scenario=moved, theory=predict(moved, first.powers_w))
-        return _allocate(moved, first.method, first.powers_w if first.method == "fixed" else None)
+        return solve(moved, first.method, first.powers_w if first.method == "fixed" else None)
 
     spaced = np.geomspace if axis == "round_interval_s" and values[0] else np.linspace
     between = spaced(values[0], values[-1], _SMOOTH_POINTS)[1:-1].tolist()

@@ -1,5 +1,5 @@
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytest
@@ -121,6 +121,15 @@ def test_plans_are_deterministic(method):
     allocate(replace(PAPER, snr_db=57.3), method)  # The solver is shared, and must keep nothing.
     sca._iterates.cache_clear()
     assert allocate(PAPER, method) == first
+
+
+def test_sca_takes_a_users_model_that_cannot_be_hashed():
+    @dataclass(frozen=True)
+    class Annotated(Channel):
+        notes: list = field(default_factory=list)
+
+    channel = Annotated(MODERATE.alpha, MODERATE.beta, MODERATE.xi, notes=["measured in May"])
+    assert allocate(Scenario(channel)).powers_w == allocate(PAPER).powers_w
 
 
 def test_sca_keeps_its_falling_history():

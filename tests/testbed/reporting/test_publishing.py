@@ -19,6 +19,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 
 from fsoharq import __version__
+from fsoharq.core import Lognormal
 from fsoharq.core.output import style
 from fsoharq.core.output.chart import Chart, KeyEntry, trace
 from fsoharq.core.output.drawing import figure_of, save_chart, titled_panels
@@ -274,6 +275,25 @@ def test_theory_between_the_points_is_that_of_powers_planned_there():
     assert len(line.x) > 30
     assert line.y[line.x.index(55)] == pytest.approx(planned(55)[0].theory.expected[-1])
     assert "interpolated" not in chart.caption
+
+
+def test_theory_between_the_points_follows_a_users_model_that_is_edited():
+    class Edited(Lognormal):
+        factor = 1
+        width = property(lambda self: self.sigma * self.factor)
+        shift = property(lambda self: -(self.width**2) / 2)
+
+        def log_density(self, s):
+            return -0.5 * (s / self.width) ** 2
+
+    def outages(channel):
+        tables = {"harq": {"rounds": 2}, "power": {"method": "exact"}}
+        plans = plan(tables | {"channel": {"snr_db": [44, 52]}}, channel=channel)
+        return chart_of(plans).traces[0].y
+
+    outages(Edited(0.6))
+    Edited.factor = 2
+    assert outages(Edited(0.6)) == pytest.approx(outages(Lognormal(1.2)), rel=1e-4)
 
 
 def test_theory_that_planning_does_not_reproduce_is_interpolated_and_says_so():
