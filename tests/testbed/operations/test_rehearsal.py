@@ -63,6 +63,16 @@ def commands(sim):
     return found
 
 
+def assert_readings_follow_the_light(done):
+    rounds = done.rounds()
+    packets = done.packets()[rounds["packet"]]
+    bright = (packets["clipped"] == 0) & (packets["fade"] > 0.1)
+    seen = rounds["reading"] - done.calibration.detector.dark
+    gains = seen[bright] / (rounds["power_w"] * packets["fade"])[bright]
+    assert len(gains) > 5
+    assert gains == pytest.approx(gains.mean(), rel=0.02)
+
+
 def play_one_record(path):
     stop = Control()
     listen = lambda news: isinstance(news, PlayProgress) and stop.request("enough")  # noqa: E731
@@ -94,14 +104,15 @@ def test_no_job_sends_a_command_that_the_rehearsal_left_out(tmp_path, parts):
         with without_sockets(sim):
             calibrate_bench(path, arm=True)
         sim.detector.inject("garbled", after=200 if "detector" in parts else 20)
-        run(experiment(20, snr_db=40), path, out=tmp_path / "uncoded.sqlite", arm=True)
+        # Some drivers make a whole run over a socket nowhere else.
+        done = run(experiment(20, snr_db=40), path, out=tmp_path / "uncoded.sqlite", arm=True)
+        assert_readings_follow_the_light(done)
         assert sim.detector.faults.struck
         if "generator" in parts:
-            with without_sockets(sim):
-                for timing in ("stretched", "real"):
-                    coded = _CODED | {"run": {"timing": timing, "packets": 2, "seed": 7}}
-                    run(coded, path, out=tmp_path / f"{timing}.sqlite", arm=True)
-                play_one_record(path)
+            for timing in ("stretched", "real"):
+                coded = _CODED | {"run": {"timing": timing, "packets": 2, "seed": 7}}
+                run(coded, path, out=tmp_path / f"{timing}.sqlite", arm=True)
+            play_one_record(path)
         off(path)
         left_out = commands(sim) - rehearsed
     assert len(left_out) == 1

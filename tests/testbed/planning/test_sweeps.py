@@ -177,7 +177,6 @@ def test_a_pass_delivers_its_goodput_over_its_time():
     assert "Elevation" in chart_of(PASS).x_title
 
 
-@pytest.mark.usefixtures("unrendered")
 def test_a_pass_is_measured_on_the_bench(bench, cli, tmp_path):
     wanted = PASS | {"link": PASS["link"] | {"elevation": [15, 90]}, "channel": {"snr_db": 62}}
     result = run(wanted | {"run": {"packets": 150, "seed": 1}}, bench.path, out=bench.out, arm=True)

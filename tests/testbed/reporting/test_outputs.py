@@ -96,7 +96,6 @@ def test_the_plot_shows_the_measured_points(finished, tmp_path):
     assert report(single, tmp_path / "plots.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.usefixtures("unrendered")
 def test_a_point_that_was_never_reached_has_the_same_fields(finished, tmp_path):
     path = altered(finished, tmp_path, "DELETE FROM tallies")
     with closing(sqlite3.connect(path)) as db, db:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -104,15 +104,17 @@ def test_the_watchdog_ends_the_light_of_a_hung_controller(tmp_path, laser):
         assert not sim.laser.on
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells whose watchdog it is")
 def test_a_run_does_not_go_on_without_its_watchdog(bench):
     def kill_it_mid_run():
         eventually(lambda: bench.sim.detector.exchanges > 40)
         assert bench.sim.laser.on
         watchdog_of(os.getpid()).kill()
 
-    with ThreadPoolExecutor() as pool, suppress(Stopped):
+    with ThreadPoolExecutor() as pool:
         killed = pool.submit(kill_it_mid_run)
-        run(experiment(50_000), bench.path, out=bench.out, arm=True)
+        with pytest.raises(Stopped):
+            run(experiment(50_000), bench.path, out=bench.out, arm=True)
     killed.result()
     assert not bench.sim.laser.on
     assert "watchdog" in open_run(bench.out).reason
