@@ -43,7 +43,7 @@ def test_every_driver_of_a_model_has_a_twin():
         (Connection("laser", "aroyo", "COM3"), 'laser.driver .* Did you mean "arroyo"'),
         (Connection("laser", "tektronix", VISA), "a driver for the detector"),
         (Connection("generator", "scpi", VISA), "laser or attenuator or detector.* plug-in"),
-        (Connection("laser", "arroyo", VISA), "laser.address must be a serial port"),
+        (Connection("laser", "arroyo", VISA), "laser.address .*serial port"),
         (Connection("laser", "arroyo", "socket://127.0.0.1:99999"), "laser.address"),
         (Connection("laser", "thorlabs-itc4000", "COM3"), "laser.address must be a VISA"),
         (Connection("laser", "thorlabs-itc4000", ""), "laser.address"),

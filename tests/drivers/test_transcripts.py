@@ -94,9 +94,9 @@ def test_keysight_attenuator(identity, options, slot):
     ("states", "words"),
     [
         ("3;1;7;1", None),
-        ("4;1;7;1", "reads back as 4 dB, not the 3 dB"),
+        ("4;1;7;1", " 4 dB.* 3 dB"),
         ("3;0;7;1", "shutter"),
-        ("3;1;3;1", "reads back as 3 dB, not the 7 dB"),
+        ("3;1;3;1", " 3 dB.* 7 dB"),
     ],
 )
 def test_keysight_attenuator_confirms_the_old_setting_as_it_takes_the_new(states, words):

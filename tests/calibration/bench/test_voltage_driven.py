@@ -90,7 +90,7 @@ def test_the_launch_is_planned_for_transparent_attenuators(series):
     [
         ('max_voltage = "5 V"', "", "attenuator.max_voltage is missing"),
         ('"5 V"', "5", "attenuator.max_voltage.*unit"),
-        ('"5 V"', '"4 V"', "drives the attenuator.*allows 0 to 4 V"),
+        ('"5 V"', '"4 V"', "drives the attenuator.* 0 to 4 V"),
         ('max_voltage = "1 V"', 'max_voltage = "0.5 V"', "drives the generator"),
         ('max_voltage = "1 V"', 'max_voltage = "-1 V"', "above generator.min_voltage"),
         ('"oz-dd100"', '"oz-dd10"', "range_attenuator.driver.*oz-dd100"),

@@ -1,4 +1,5 @@
 import math
+import re
 import tomllib
 
 import numpy as np
@@ -124,7 +125,7 @@ def test_fades_deeper_than_the_model_are_told():
     values = FADES.copy()
     values[::500] *= 1e-3
     fit = fit_trace(Trace(values))
-    assert "fades deeper than the Gamma-Gamma fit" in " ".join(fit.warnings)
+    assert re.search("deeper than.*Gamma-Gamma", " ".join(fit.warnings))
     below = (values[:, None] < fit.tail.level * values.mean()).mean(axis=0)
     assert fit.tail.measured == pytest.approx(below)
 

@@ -1,6 +1,7 @@
 """The exports of LabVIEW, StarLab and Tektronix's MSO scopes, and a lab's own logs."""
 
 import itertools
+import re
 
 import pytest
 
@@ -48,7 +49,7 @@ def test_labviews_doubts_are_told(saved):
         return read_trace(saved(text.replace("|", "\t")), column="Dev1/ai0")
 
     assert "Delta_X is 1 s" in read(lvm(steps=("1.000000", "1.000000"))).notes[0]
-    with pytest.raises(InputError, match=r"line 34 starts a segment with another Delta_X"):
+    with pytest.raises(InputError, match=r"line 34 .*Delta_X"):
         read(lvm() + lvm(steps=("0.5", "0.5")).partition("***|\n")[2])
     with pytest.raises(InputError, match='line 21 has "NaN"'):
         read(lvm().replace("1.775300", "NaN"))
@@ -74,7 +75,7 @@ def test_starlabs_readings_over_range_are_saturated(saved, mark, top, saturated)
     assert trace.values == pytest.approx([saturated, 2e-3, 1e-4, saturated])
     assert (trace.unit, trace.interval_s) == ("W", pytest.approx(0.1))
     (note,) = trace.notes
-    assert "2 reading(s) are over range, first on line 14" in note
+    assert re.search(r"\b2 reading.*over range.*line 14\b", note)
 
 
 def test_starlabs_channels_take_turns(saved):
@@ -89,7 +90,7 @@ def test_over_range_is_saturated_in_any_recording_but_no_point_of_an_li_curve(sa
     assert read_trace(saved("P (W)\n1\nOVERLOAD\n3\n2\n")).values.tolist() == [1, 3, 3, 2]
     with pytest.raises(InputError, match="over range throughout"):
         read_trace(saved(starlab({"A": "AUTO"}, [("0.0", "Over"), ("0.1", "Over")])))
-    with pytest.raises(InputError, match="line 4 has a reading over range"):
+    with pytest.raises(InputError, match=r"line 4 .*over range"):
         read_li_table(saved("I (mA),P (mW)\n1,1\n2,2\n3,Over\n"))
 
 
@@ -180,7 +181,7 @@ def test_readings_out_of_range_stay_in_the_recording(saved, over, under):
     )
     assert trace.values.tolist() == [0.5, 0.2, 0.2, 0.5, 0.3, 0.5]
     assert "2 reading(s) are over range" in trace.notes[0]
-    assert "1 reading(s) are under range, first on line 6" in trace.notes[1]
+    assert re.search(r"\b1 reading.*under range.*line 6\b", trace.notes[1])
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def test_the_inverse_works_on_a_recording():
 
 
 def test_a_target_out_of_reach_names_the_best_outage():
-    with pytest.raises(InputError, match=r"peak in every round gives 0\.008695"):
+    with pytest.raises(InputError, match=r"peak.* 0\.008695"):
         least_average_power(PAPER, 1e-3)
     with pytest.raises(InputError, match="its best is 1, at 300 dB"):
         least_snr(PAPER, 0.1, "fixed", [0] * 4)

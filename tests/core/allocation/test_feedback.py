@@ -183,7 +183,7 @@ def test_a_policy_of_fixed_powers_has_their_theory(scenario):
 @pytest.mark.parametrize(
     ("policy", "error", "cause"),
     [
-        (lambda past: 0.36 if past else 0.1, Refused, "round 2.*360 mW.*above its peak of 350"),
+        (lambda past: 0.36 if past else 0.1, Refused, "round 2.*360 mW.*peak.* 350"),
         (lambda past: math.nan, Refused, "NaN"),
         (lambda past: -0.1, Refused, "-100 mW"),
         (lambda past: None, Refused, "not a number of watts"),

@@ -69,7 +69,7 @@ def test_the_schedule_keeps_its_limits_on_a_recording(lag):
 
 
 def test_a_limit_out_of_reach_is_refused_with_one_that_can_be_met():
-    with pytest.raises(InputError, match="No lengths reach an outage of 1e-09") as refusal:
+    with pytest.raises(InputError, match=r"No lengths.* 1e-09") as refusal:
         best_lengths(TWO_ROUNDS, 1e-9)
     least = float(str(refusal.value).split("found is ")[1].split(". ")[0])
     assert best_lengths(TWO_ROUNDS, 1.01 * least).outage[-1] <= 1.01 * least

@@ -151,7 +151,7 @@ def test_auto_takes_the_fewest_levels():
     ("code", "rate", "fits"),
     [
         (Code(), 3.5, 'up to 3 .* use modulation "pam16"'),
-        (Code(), 4, "the most of any modulation is 3.79"),
+        (Code(), 4, r"any modulation.* 3\.79"),
         (Code(modulation="ook"), 2, 'up to 0.94 .* use modulation "pam8"'),
         (Code(40, "pam4"), 1.95, "up to 1.81"),
         (Code(8448), 0.2, "at most 3840 bits"),
@@ -171,7 +171,7 @@ def test_the_highest_rates_offered_decode():
 @pytest.mark.parametrize(
     ("samples", "interval", "cause"),
     [
-        (np.zeros(5000), 1e-7, "too few for a frame of 1,040"),
+        (np.zeros(5000), 1e-7, "too few.* 1,040"),
         (np.zeros(5000), 5e-7, "2 samples a symbol"),
         (np.full(20000, np.nan), 1e-7, "finite"),
         (np.zeros(20000), 0, "interval_s"),

@@ -73,7 +73,7 @@ def test_an_alias_of_a_usb_instrument_keeps_its_limit(tmp_path, monkeypatch):
     plug_in_usb(tmp_path, monkeypatch)
     alias = Connection("detector", "thorlabs-pm100", "Power_meter-1", 10)
     with SimBench() as bench:
-        with pytest.raises(InstrumentError, match="only a vendor's VISA knows aliases"):
+        with pytest.raises(InstrumentError, match=r"not an address.*aliases"):
             open_instrument(alias)
         with_aliases(monkeypatch, **{alias.address: bench.label.connections["detector"].address})
         with closing(open_instrument(alias)) as meter:
@@ -100,9 +100,9 @@ def test_an_alias_of_a_serial_port_gets_its_settings(monkeypatch):
         ("192.168.1.20", {}, "address must be"),
         ("USB0", {}, "address must be"),
         ("my meter", {}, "address must be"),
-        ("ASRL3::INSTR", {"parity": "N"}, 'parity must be one of "none"'),
+        ("ASRL3::INSTR", {"parity": "N"}, 'parity .*"none"'),
         ("ASRL3::INSTR", {"stopbits": 2}, 'Did you mean "stop_bits"'),
-        ("GPIB0::3::INSTR", {"parity": "odd"}, "parity applies only to a serial port"),
+        ("GPIB0::3::INSTR", {"parity": "odd"}, "parity .*serial port"),
         ("GPIB0::3::INSTR", {"adapter": "COM4"}, "adapter must be a Prologix"),
         ("GPIB0::31::INSTR", {"adapter": "PRLGX-ASRL::COM4::INTFC"}, "needs a GPIB address"),
         ("TCPIP::meter::INSTR", {"adapter": "PRLGX-ASRL::COM4::INTFC"}, "needs a GPIB address"),

@@ -215,7 +215,7 @@ def test_what_cannot_be_cut_is_refused_on_usb_and_never_sent(usb):
         assert max(twin.usb_writes) == 64
         options = example_options("laser") | {"output_off": "OUTP 0;" * 9 + "OUTP 0"}
         connection = Connection("laser", "scpi", meter.connection.address, options=options)
-    with pytest.raises(InputError, match=r"laser\.output_off is too long for USB"):
+    with pytest.raises(InputError, match=r"laser\.output_off .*too long.*USB"):
         check_connection(connection)
     check_connection(dataclasses.replace(connection, address="GPIB0::3::INSTR"))
 

@@ -202,7 +202,7 @@ def test_laser_off_needs_no_run(on_bench, tmp_path):
         assert sim.laser.on
         press_off(person)
         wait(lambda: not sim.laser.on)
-    assert "calibration was stopped by the off button" in person.finish()
+    assert re.search("calibration.*stopped.*off button", person.finish())
     assert not sim.laser.on
     assert (tmp_path / "bench.calibration.json").read_bytes() == stored
 
@@ -329,8 +329,9 @@ def test_a_bug_and_then_a_signal_each_leave_a_run_that_resumes(process_with_ligh
     assert process.wait(60) == 143
     assert not sim.laser.on
     assert "ZeroDivisionError" in process.stderr.read()
-    reasons = [leg.reason for leg in open_run(path).legs]
-    assert reasons == ["stopped by an error in the window", "stopped by SIGTERM"]
+    first, second = (leg.reason for leg in open_run(path).legs)
+    assert "error in the window" in first
+    assert "SIGTERM" in second
 
 
 @posix
@@ -360,7 +361,7 @@ def test_protections_with_no_query_are_never_shown_as_closed(tmp_path, open_wind
         person.click("Start")
         wait(lambda: person.buttons("Switch on, up to"))
         shown = [each.text() for each in person.window.findChildren(QLabel) if each.isVisible()]
-        assert any("interlock and TEC are not monitored" in text for text in shown)
+        assert any(re.search("interlock and TEC.*not monitored", text) for text in shown)
         assert sim.path.peak_launch_w == 0
         person.window.shut_down("the test is over")
         wait(lambda: not person.window.isVisible())

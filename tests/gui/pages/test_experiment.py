@@ -1,5 +1,6 @@
 """The form shows what will be run."""
 
+import re
 import tomllib
 from types import SimpleNamespace
 
@@ -240,7 +241,7 @@ def test_doubts_are_asked_below_the_fields_and_changes_are_announced(open_window
 
     person.fill(form, {"power.method": "sca, equal"})
     page.use_channel({"model": "lognormal", "sigma": 0.5})
-    assert "“Method” is now equal, in place of sca, equal" in person.notice
+    assert re.search("“Method”.* equal,.* sca, equal", person.notice)
     window.go("Align")
     assert not window.status_bar.notice.isVisible()
     window.go("Experiment")

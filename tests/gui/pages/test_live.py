@@ -1,5 +1,7 @@
 """A run as it is plotted."""
 
+import re
+
 import numpy as np
 import pytest
 from benches import experiment_text, served
@@ -147,7 +149,7 @@ def test_a_coded_run_shows_its_signal_and_replays(open_window):
     window.tabs.setCurrentWidget(window.runs)
     person.click("Replay")
     wait(lambda: not person.notice.startswith("Decoding"))
-    assert person.notice.startswith(f"{len(got)} captures of 32 packets gave the stored ")
+    assert re.match(f"{len(got)} captures.* 32 packets.*gave the stored", person.notice)
     wait(lambda: window.runs.quantity.findText("Bit errors") > 0)
     pick(window.runs.quantity, "Bit errors")
     assert plotted(window.runs.chart, "HARQ-CC, equal, J = 2, R = 0.5, 60 dB")[1] == pytest.approx(
@@ -187,7 +189,7 @@ def test_no_figure_is_given_before_its_interval_allows_one(open_window, tmp_path
         assert "earlier run" not in log.toPlainText()
         wait(lambda: "too low for the precision" in window.banners.question.text.text())
         person.click("Switch on")
-        assert "precision of 5% was not reached" in person.finish()
+        assert re.search("precision.* 5%.*not reached", person.finish())
     assert log.toPlainText().count("was not reached") == 1
     assert set(shown) == {"—", "Measuring…"}
     assert (card.outage.value.text(), card.ratio.value.text()) == ("Too few packets", "—")

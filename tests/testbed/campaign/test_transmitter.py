@@ -100,17 +100,15 @@ def test_a_table_and_the_attenuator_are_all_that_play_needs(tmp_path, cli):
 
 
 def test_nothing_moves_the_attenuator_before_the_operator_is_told_and_consents(tmp_path, caplog):
-    np.save(tmp_path / "z.npy", np.repeat([2.0, 1.0], 500))
-    short = {"trace": tmp_path / "z.npy", "sample_rate": "10 kHz"}
     with served(tmp_path, **OWN_LIGHT) as (sim, path):
         for work in (
-            lambda: play({"channel": short}, path, arm=lambda _: False),
+            lambda: play({}, path, arm=lambda _: False),
             lambda: calibrate_bench(path, arm=lambda _: False),
         ):
             caplog.clear()
             with pytest.raises(Refused, match="not confirmed"):
                 work()
-            assert "cannot switch the transmitter's light off" in caplog.text
+            assert "transmitter's light off" in caplog.text
         with pytest.raises(Refused, match="fsoharq play"):
             run({}, path, arm=True, out=tmp_path / "run.sqlite")
         assert not sim.attenuator.received

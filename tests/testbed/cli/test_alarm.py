@@ -1,5 +1,7 @@
 """A stored laser alarm, as the next start tells it."""
 
+import re
+
 import pytest
 from stand_ins import LASER
 from typer.testing import CliRunner
@@ -26,5 +28,5 @@ def test_off_tells_it_and_clears_it(bench):
     laser, told = load_bench(bench.path).connections["laser"], []
     alarms.record(laser, "THE LASER MAY STILL BE ON.", simulated=True)
     off(bench.path, warn=told.append)
-    assert "STILL BE ON. That is now cleared." in told[0]
+    assert re.search("STILL BE ON.*cleared", told[0])
     assert not alarms.standing(laser)

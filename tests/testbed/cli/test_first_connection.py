@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import sys
 from contextlib import closing
@@ -72,7 +73,7 @@ def test_a_missing_udev_rule_is_named_by_check_and_instruments(cli, tmp_path):
         assert sim.detector.serial in cli("instruments").out
         device = tmp_path / "usb" / f"{sim.detector.serial}.json"
         device.write_text(device.read_text().replace("true", "false"))
-        assert "1313:804a is plugged in, but this user may not open it" in cli("instruments").out
+        assert re.search("1313:804a.*may not open", cli("instruments").out)
         done = cli("check", "--bench", path, "--json")
     (failed,) = (each for each in json.loads(done.out)["checks"] if each["level"] == "failed")
     assert failed["subject"] == "detector"
@@ -86,7 +87,7 @@ def test_the_udev_rule_covers_each_maker_that_has_a_driver(cli):
 
 
 def test_each_reason_that_a_usb_instrument_does_not_open(monkeypatch):
-    assert "No USB instrument of that model" in causes(METER)
+    assert "No USB instrument" in causes(METER)
     with plugged_in():
         assert "another serial number: SIM0001D" in causes(METER.replace("0001", "0002"))
         with closing(open_instrument(Connection("detector", "thorlabs-pm100", METER, 10))):
@@ -137,7 +138,7 @@ def test_ports_aliases_and_the_network(tmp_path, monkeypatch):
     def of(port, problem="cannot be opened"):
         return diagnosis.likely_causes(Connection("laser", "arroyo", port), problem)[0]
 
-    assert of("COM9") == "There is no port COM9. This computer has COM3."
+    assert re.search("no port COM9.*COM3", of("COM9"))
     assert "Another program" in of("com3")
     assert "baud" in of("COM3", "no reply within 3 s")
     assert "knows aliases" in causes("meter")

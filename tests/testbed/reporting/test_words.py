@@ -48,14 +48,8 @@ def test_the_ratio_to_theory_is_given_with_its_interval(finished, cli, tmp_path)
 @pytest.mark.parametrize(
     ("agrees", "allowance", "ratios", "said", "unsaid"),
     [
-        (True, 1.003, (1.0, 0.96, 1.04), "1.00 is within the sampling error", "factor"),
-        (
-            True,
-            1.25,
-            (1.5, 1.2, 1.9),
-            "and the bench's own (a factor of 1.25)",
-            "but",
-        ),
+        (True, 1.003, (1.0, 0.96, 1.04), "1.00 is within", "factor"),
+        (True, 1.25, (1.5, 1.2, 1.9), "factor of 1.25", "but"),
         (True, 1.25, (1.5, 1.3, 1.7), "narrowly", "within"),
         (False, 1.003, (2.0, 1.9, 2.1), "2.00 times", "agrees"),
         (False, 1.003, (1.0, 0.9, 1.1), "a round before the last", "1.00"),

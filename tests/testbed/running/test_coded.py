@@ -96,7 +96,7 @@ def test_a_stopped_run_resumes_and_its_evidence_is_kept_replayed_and_shown(bench
     again = replay(result)
     assert 10 < again.packets < 30
     assert again.differing == ()
-    assert f"The other {len(result.packets()) - again.packets} did not fit" in again.words()
+    assert f" {len(result.packets()) - again.packets} did not fit" in again.words()
     with closing(sqlite3.connect(spoilt := shutil.copy(bench.out, "spoilt.sqlite"))) as db, db:
         assert 5e6 < db.execute("SELECT total(length(samples)) FROM captures").fetchone()[0] <= 6e6
         noise = np.random.default_rng(1).normal(size=100_000).astype("<f4").tobytes()

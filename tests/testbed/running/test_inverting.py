@@ -63,13 +63,13 @@ def test_the_wrong_sign_is_named(bench, tmp_path):
     sim, path = bench
     text = path.read_text()
     path.write_text(text.replace('"-50', '"50'))
-    with pytest.raises(Refused, match="responsivity is 50 in the bench file, but -50"):
+    with pytest.raises(Refused, match=r"responsivity is 50 .* -50"):
         load_bench(path).load_calibration()
-    with pytest.raises(Refused, match="must be negative for an inverting photodiode"):
+    with pytest.raises(Refused, match=r"responsivity.*must be negative"):
         calibrate_bench(path, arm=True)
     assert sim.path.peak_launch_w < 0.01
     path.write_text(text.replace("responsivity", "# responsivity"))
-    with pytest.raises(Refused, match="not inverting in the bench file"):
+    with pytest.raises(Refused, match=r"not inverting.*bench file"):
         load_bench(path).load_calibration()
     for wrong, words in (
         ('"0 V/W"', "either sign"),

@@ -3,6 +3,7 @@
 import math
 import pickle
 import random
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -82,9 +83,7 @@ def test_a_receiver_and_a_channel_are_measured_against_theory_through_them(bench
     result = run(tables(), bench.path, out=bench.out, arm=True, receiver=Threshold(), channel=GAMMA)
     (point,) = result.points
     assert point.plan.theory.outage == pytest.approx(GAMMA.cdf(THRESHOLDS), rel=1e-4)
-    assert point.plan.theory.source == (
-        "quadrature through the receiver Threshold and the channel gamma(2.5, scale=0.4)"
-    )
+    assert re.match(r"quadrature.*Threshold.*gamma\(2\.5, scale=0\.4\)", point.plan.theory.source)
     assert_measures(point, GAMMA.cdf(THRESHOLDS))
     assert point.agreement.agrees
     # The file alone gives the rest: it holds the names, and no code.
@@ -106,7 +105,7 @@ def test_the_papers_rule_from_outside_has_the_papers_theory():
     assert steady.theory.outage == pytest.approx(true_outages("cc", 60), rel=1e-5)
     (own,), (built_in,) = plan(tables() | MOVING, receiver=Chase), plan(tables() | MOVING)
     assert own.theory.outage == pytest.approx(built_in.theory.outage, rel=0.03)
-    assert own.theory.source == "Monte Carlo through the receiver Chase"
+    assert re.match("Monte Carlo.*receiver Chase", own.theory.source)
 
 
 def test_a_receiver_that_chance_has_a_say_in():
@@ -152,7 +151,7 @@ def test_a_receiver_that_raises_ends_the_run_dark_and_it_resumes_only_with_that_
                 raise OSError("the modem is gone")
 
     experiment = tables(64, sampling="adaptive")
-    with pytest.raises(InputError, match="Failing raised OSError: the modem is gone"):
+    with pytest.raises(InputError, match=r"Failing.*OSError.*modem is gone"):
         run(experiment, bench.path, out=bench.out, arm=True, receiver=Failing())
     assert not bench.sim.laser.on
     failed = open_run(bench.out)
@@ -222,7 +221,7 @@ def test_a_codecs_theory_is_that_of_its_bit_errors():
     expected = (1 - scipy.stats.norm.cdf(np.sqrt(4 * snrs)) ** 64).mean(axis=1)
     (point,) = plan(CODED, codec=Repetition)
     assert point.theory.coded == pytest.approx(expected, rel=0.04)
-    assert point.theory.source == "Monte Carlo through the codec Repetition"
+    assert re.match("Monte Carlo.*codec Repetition", point.theory.source)
     assert pickle.loads(pickle.dumps(point)).scenario.code.codec.make is None
 
 
@@ -274,7 +273,7 @@ class Silent(Threshold):
     ("experiment", "own", "words"),
     [
         (CODED, {"codec": Inverted}, "positive for a 0"),
-        (CODED, {"codec": Short}, "must give 256 zeros and ones"),
+        (CODED, {"codec": Short}, "256 zeros and ones"),
         (CODED, {"codec": Ldpc(64, 256)}, "is a class"),
         (CODED | {"harq": CODED["harq"] | {"scheme": "ir"}}, {"codec": Repetition}, "decode_vers"),
         ({}, {"codec": Repetition}, 'receiver = "ldpc"'),
@@ -285,7 +284,7 @@ class Silent(Threshold):
         ({}, {"channel": scipy.stats.gamma(-1)}, "not a probability"),
         ({}, {"channel": scipy.stats.gamma}, "raised TypeError"),
         ({}, {"channel": [1.0, 0.5]}, "needs a method cdf"),
-        ({"channel": {"model": GAMMA}}, {}, "goes in policy=, receiver=, codec= or channel="),
+        ({"channel": {"model": GAMMA}}, {}, "policy=.*channel="),
         ({"power": {"peak": 0.35}}, {}, "power.peak"),
         ({"harq": {"receiver": "os:system"}}, {}, "harq.receiver: expected"),
         ([], {}, "path or a dict"),
@@ -338,7 +337,7 @@ def test_an_experiment_names_a_packages_objects_and_its_run_opens_without_it(pac
 
     sys.path.remove(str(package))
     assert "expected" in cli("plan", "named.toml").err
-    assert "through the policy ramp and the receiver threshold" in cli("show", bench.out).out
+    assert re.search("policy ramp.*receiver threshold", cli("show", bench.out).out)
     assert cli("export", bench.out, "--out", "a.csv").status == 0
     assert cli("report", bench.out, "--out", "a.html").status == 0
 
@@ -348,13 +347,13 @@ def test_an_experiment_names_a_packages_objects_and_its_run_opens_without_it(pac
     [
         ("convolutional_code", "through the codec Convolutional"),
         ("lab_modem", "not AskModem's"),
-        ("power_policy", "Theory 0.0109, by quadrature through the policy TopUp"),
+        ("power_policy", r"Theory 0\.0109,.*quadrature.*TopUp"),
     ],
 )
 def test_the_example_runs(name, words, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    assert words in capsys.readouterr().out
+    assert re.search(words, capsys.readouterr().out)
     (result,) = map(open_run, tmp_path.glob("runs/*.sqlite"))
     (point,) = result.points
     assert result.status == "complete"

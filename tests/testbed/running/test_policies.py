@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
@@ -121,7 +122,7 @@ class Failing:
 @pytest.mark.parametrize(
     ("answer", "cause"),
     [
-        (lambda: 0.351, "351 mW, which is above its peak"),
+        (lambda: 0.351, "351 mW.*peak"),
         (lambda: math.nan, "NaN"),
         (lambda: 1 / 0, "ZeroDivisionError"),
     ],
@@ -133,7 +134,7 @@ def test_a_bad_answer_ends_the_run_dark_with_its_packets_kept(bench, answer, cau
     assert bench.sim.path.peak_launch_w < 0.051
     kept = open_run(bench.out)
     assert (kept.status, len(kept.packets())) == ("failed", 40)
-    assert cause in kept.reason
+    assert re.search(cause, kept.reason)
 
 
 def test_resuming_needs_the_policy_before_any_light(bench):

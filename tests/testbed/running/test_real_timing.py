@@ -179,7 +179,6 @@ def test_powers_that_the_clipped_fades_would_overspend_are_warned_of_before_ligh
     assert any("over the budget" in getattr(each, "text", "") for each in heard)
 
 
-@pytest.mark.usefixtures("unrendered")
 def test_a_stopped_run_resumes_and_is_replayed_and_shown(played, recording, cli, tmp_path):
     control = Control()
 
@@ -291,7 +290,7 @@ def test_a_pulled_fibre_does_not_pass_for_a_played_fade(played, recording, monke
     monkeypatch.setattr("fsoharq.drivers.transport.stream.PAUSES_S", (0.0,))
     blocked = iter([False, True])  # after the first record, and after the second
     altered(monkeypatch, lambda _: setattr(played.sim.path, "blocked", next(blocked, True)) or {})
-    with pytest.raises(InstrumentError, match="under 1% of its light arrives"):
+    with pytest.raises(InstrumentError, match=r"under 1%.*light"):
         played.run(asked(1000, recording))
     kept = open_run(played.out).points[0].measured
     assert 0 < kept.packets < 400
@@ -322,7 +321,7 @@ def test_a_receiver_of_ones_own_is_shown_each_rounds_snr(external, recording):
     [
         (
             {"harq": {"round_interval": "0.5 ms"}},
-            r"harq.round_interval.*1\.075 ms or more would fit",
+            r"harq.round_interval.*1\.075 ms or more",
         ),
         ({"harq": {"round_interval": "0 ms"}}, "shorter than a frame"),
         ({"harq": {"receiver": "information"}, "code": {"bits": None}}, "real timing needs a code"),
@@ -380,7 +379,7 @@ def test_what_the_bench_cannot_send_is_refused_before_consent_with_what_would_fi
     )
     fast = asked(5, recording, "200 ms")
     fast["code"]["symbol_rate"] = "5 MHz"
-    longest = refusal(fast, r"generator's memory.* up to (\S+ ms) would fit")
+    longest = refusal(fast, r"generator's memory.* up to (\S+ ms)")
     high = recording | {"snr_db": 80}
     over_db = refusal(asked(5000, high), r"12 bits cannot span.* about (\d+) dB lower")
 

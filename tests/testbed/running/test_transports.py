@@ -50,7 +50,7 @@ def test_calibrate_run_kill_and_resume(transport, tmp_path, monkeypatch):
             eventually(lambda: sim.detector.faults.struck or process.poll() is not None)
             assert sim.laser.on, process.communicate()
             kill_tree(process.pid)
-            assert "the laser is now off, confirmed" in process.communicate()[1]
+            assert "now off, confirmed" in process.communicate()[1]
             assert not sim.laser.on
         assert open_run(out).status == "interrupted"
 

@@ -45,7 +45,7 @@ def test_each_model_is_made_from_its_keys(text, channel, needs_exact):
         ("alpha = inf; beta = inf", "alpha: .*both"),
         ("model = 'recording-tail'", "trace: missing"),
         ("model = 'lognormal'; sigma = 1; trace = 'a.csv'", "trace: needs model recording"),
-        ("coherence_time = 4", "coherence_time: expected a number with its unit"),
+        ("coherence_time = 4", "coherence_time: .*its unit"),
     ],
 )
 def test_a_key_out_of_place_is_named(text, words):

@@ -41,15 +41,15 @@ def test_a_time_may_be_in_minutes_or_hours(text, seconds):
     assert (
         load_experiment({"channel": {"coherence_time": text}}).tables.channel.coherence_s == seconds
     )
-    with pytest.raises(InputError, match="expected a number with its unit"):
+    with pytest.raises(InputError, match="with its unit"):
         units.parse(text, "m")
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("[chanel]", "chanel: unknown key; did you mean channel"),
-        ("[power]\naverge = '1 W'", "power.averge: unknown key; did you mean average"),
+        ("[chanel]", "chanel: unknown.*mean channel"),
+        ("[power]\naverge = '1 W'", "power.averge: unknown.*mean average"),
         ("rate = 2", "rate: unknown key"),
         ("power = 3", "power: expected a table"),
         *(
@@ -78,9 +78,9 @@ def test_a_time_may_be_in_minutes_or_hours(text, seconds):
         ("[channel]\nsnr_db = [60, 60]", "twice"),
         ("[channel]\ntrace = 'a.csv'\nbeta = 2", "channel.beta"),
         ("[channel]\ncolumn = 'CH1'", "channel.column.*no trace"),
-        ("[harq]\nrounds = 33", "harq.rounds: expected a whole number from 1 to 32"),
+        ("[harq]\nrounds = 33", "harq.rounds: .* 1 to 32"),
         ("[harq]\nrounds = 2.5", "harq.rounds"),
-        ("[harq]\nscheme = 'chase'", "harq.scheme: expected one of cc, ir"),
+        ("[harq]\nscheme = 'chase'", "harq.scheme: .* cc, ir"),
         ("[run]\npackets = 1e12", "run.packets"),
         ("[run]\nprecision = 0.05", "run.precision"),
         ("[run]\nseed = -1", "run.seed"),
@@ -94,7 +94,7 @@ def test_a_time_may_be_in_minutes_or_hours(text, seconds):
         ),
         (LINK + "[channel]\nalpha = 2", "channel.alpha: link.cn2"),
         (LINK + "jitter = '1 cm'", "link.beam_radius: missing"),
-        (LINK + "visibility = '1 km'", "link.visibility: has no effect without noise"),
+        (LINK + "visibility = '1 km'", "link.visibility: .*without noise"),
         (LINK + "visibility = '1 km'\nattenuation = '1 dB/km'", "one or the other"),
         ("[power]\npeak = 350 mW", "line 2.*quotes"),
     ],

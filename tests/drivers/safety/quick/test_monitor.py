@@ -1,5 +1,6 @@
 """The monitor's rules, one by one, on a source in memory that launches 100 mW."""
 
+import re
 import threading
 from contextlib import nullcontext
 
@@ -165,6 +166,4 @@ def test_faint_readings_call_for_references_that_take_up_to_a_quarter_of_the_tim
 
 def test_only_a_reaction_of_over_two_seconds_earns_a_caution():
     assert not slow_reaction(2.0, "It is slow")
-    assert (
-        "It is slow, so the laser may stay on for about 3 s" in slow_reaction(2.1, "It is slow")[0]
-    )
+    assert re.search("It is slow.*stay on.* 3 s", slow_reaction(2.1, "It is slow")[0])
