@@ -32,6 +32,11 @@ def another_account(monkeypatch):
     return switch
 
 
+def test_an_instrument_is_locked_by_its_address():
+    with locks.locked(LASER):
+        assert Claim.of_address(LASER.address).taken()
+
+
 def test_a_lock_holds_under_every_spelling_until_its_block_ends(tmp_path):
     spellings = [("TCPIP0::host::INSTR", "tcpip::HOST::instr")]
     if os.name != "nt":

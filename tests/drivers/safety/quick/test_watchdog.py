@@ -5,6 +5,7 @@ import io
 import json
 import os
 from types import SimpleNamespace
+from unittest.mock import ANY, Mock
 
 import psutil
 import pytest
@@ -28,10 +29,11 @@ def it(monkeypatch, tmp_path, clock):
             raise psutil.NoSuchProcess(pid)
         return SimpleNamespace(is_running=lambda: clock.now < it.ends_at, status=str, kill=kill)
 
-    def start(reply=b"ready\n", pid=7):
+    def start(reply=b"ready\n", pid=7, signal_fd=None):
         between = SimpleNamespace(stdin=it.orders, stdout=io.BytesIO(reply))
-        monkeypatch.setattr(watchdog, "start_detached", lambda *_: (between, pid))
-        return watchdog.Watchdog(LASER, 9.0, 5.0)
+        it.start_detached = Mock(return_value=(between, pid))
+        monkeypatch.setattr(watchdog, "start_detached", it.start_detached)
+        return watchdog.Watchdog(LASER, 9.0, 5.0, signal_fd)
 
     monkeypatch.setattr(psutil, "Process", process)
     it.start, it.lines = start, lambda: (tmp_path / "orders").read_text().splitlines()
@@ -39,8 +41,10 @@ def it(monkeypatch, tmp_path, clock):
         yield it
 
 
-def test_the_process_hears_all_that_it_needs(it):
-    dog = it.start()
+@pytest.mark.parametrize(("signal_fd", "inherited"), [(None, ()), (12, (12,))])
+def test_the_process_hears_all_that_it_needs(it, signal_fd, inherited):
+    dog = it.start(signal_fd=signal_fd)
+    it.start_detached.assert_called_once_with(ANY, inherited)
     dog.identify(Identity("ACME", "LD", "1"))
     dog.follow(GENERATOR)
     for _ in range(2):
@@ -48,7 +52,7 @@ def test_the_process_hears_all_that_it_needs(it):
         dog.disarm()
     first = {"laser": dataclasses.asdict(LASER), "hang_timeout_s": 9, "since_s": 5}
     assert list(map(json.loads, it.lines())) == [
-        first | {"pid": os.getpid(), "signal_fd": None},
+        first | {"pid": os.getpid(), "signal_fd": signal_fd},
         {"simulated": False},
         {"follower": dataclasses.asdict(GENERATOR)},
         *[{"armed": True}, {"armed": False}] * 2,

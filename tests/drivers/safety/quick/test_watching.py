@@ -6,14 +6,16 @@ import json
 import os
 import queue
 import signal
+import socket
 import sys
 import threading
 from contextlib import nullcontext
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
-from stand_ins import GENERATOR, LASER, Diode
+from stand_ins import ATTENUATOR, GENERATOR, LASER, Diode
 
 from fsoharq.drivers import Connection
 from fsoharq.drivers.safety import alarms, shutdown, watching
@@ -23,6 +25,7 @@ from fsoharq.errors import InputError, InstrumentError
 ARM, DISARM, SIMULATED = {"armed": True}, {"armed": False}, {"simulated": True}
 FOLLOW = {"follower": dataclasses.asdict(GENERATOR)}
 BEAT, GONE = b"\n", b""
+posix = pytest.mark.skipif(os.name != "posix", reason="only there is a watchdog given the signals")
 
 
 class Controller:
@@ -88,6 +91,13 @@ def test_the_end_of_the_pipe_is_the_end_of_the_light(it, capsys):
     assert "ended; the laser is now off" in capsys.readouterr().err
     assert not alarms.standing()
     assert not it.watch.claim.asked_to_stop()  # The next run may have begun already.
+
+
+def test_a_transmitter_is_not_said_to_be_off(it, capsys, monkeypatch):
+    monkeypatch.setattr(shutdown, "_darken", lambda *_: None)
+    it.watch.laser = ATTENUATOR
+    it.keep(ARM, GONE)
+    assert "at its darkest" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("state", ["gone", "vanishing", psutil.STATUS_ZOMBIE])
@@ -172,10 +182,40 @@ def test_the_end_of_the_session_waits_for_off_and_stops_the_run(it):
     assert it.log == ["switch_off", True, "close"]
 
 
+@posix
+@pytest.mark.parametrize("case", ["unread", "off fails", "read", "not armed", "another signal"])
+def test_a_stop_signal_that_the_controller_leaves_unread_ends_the_light(it, clock, case):
+    reader, writer = socket.socketpair()
+    it.watch.armed, sleep = case != "not armed", clock.sleep
+    if case == "off fails":
+        it.diode.fail("switch_off")
+
+    def controller(seconds):
+        """It reads and ends in the watchdog's first wait, or else in its second."""
+        sleep(seconds)
+        if len(clock.sleeps) == (1 if case == "read" else 2) and not it.off_at:
+            reader.recv(9)
+            writer.close()
+
+    clock.sleep = controller
+    with reader, writer:
+        writer.send(bytes([signal.SIGCHLD] + [signal.SIGTERM] * (case != "another signal")))
+        it.watch.watch_signals(reader)
+    assert it.off_at[:1] == ([pytest.approx(0.03)] if case in ("unread", "off fails") else [])
+    assert clock.now < 100.1  # One try is all.
+
+
+@posix
+def test_a_signal_that_was_read_does_not_end_the_watch_for_the_next(it):
+    it.watch.armed, term = True, bytes([signal.SIGTERM])
+    it.watch.watch_signals(Mock(recv=Mock(side_effect=[term, BlockingIOError, term, term])))
+    assert it.off_at == pytest.approx([0.06])
+
+
 @pytest.mark.parametrize("trouble", [None, "cut short", "another watchdog"])
 def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble):
     orders = {"laser": dataclasses.asdict(LASER), "hang_timeout_s": 9, "pid": os.getpid()}
-    text = json.dumps(orders | {"since_s": 4e9}) + f"\n{json.dumps(ARM)}\n"
+    text = json.dumps(orders | {"since_s": 4e9, "signal_fd": 12}) + f"\n{json.dumps(ARM)}\n"
     pipe, ignored = io.BytesIO(text[: 9 if trouble == "cut short" else None].encode()), {}
     claim = Claim.of_address(LASER.address)
     claim.ask_to_stop()
@@ -189,6 +229,13 @@ def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble
 
     monkeypatch.setattr(watching, "os", SimpleNamespace(fdopen=opened, write=ready))
     monkeypatch.setattr(signal, "signal", ignored.__setitem__)
+    watched = queue.SimpleQueue()
+    monkeypatch.setattr(watching, "socket", SimpleNamespace(socket=lambda fileno: fileno))
+    monkeypatch.setattr(
+        watching._WatchdogLoop,
+        "watch_signals",
+        lambda _, signals: watched.put((signals, threading.current_thread().daemon)),
+    )
     monkeypatch.setattr(watching, "_load", lambda _: it.log.append("load"))
     monkeypatch.setattr(watching, "on_session_end", lambda action: it.log.append(action.__self__))
     assert watching._HANDOVER_S >= 2 * watching._RETRY_FOR_S
@@ -208,6 +255,7 @@ def test_it_is_ready_only_once_it_has_all_that_it_needs(it, monkeypatch, trouble
         assert it.log == ["load", (1, b"ready\n", True), "switch_off", "close"]
         assert (watch.hang_timeout_s, watch.controller.pid) == (9, os.getpid())
         assert watch.claim._ignored
+        assert watched.get(timeout=10) == (12, True)
 
 
 def test_a_broken_pipe_counts_as_its_end():
