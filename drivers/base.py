@@ -317,7 +317,8 @@ class Driver(ABC):
         elif self._resets_seen != shared.resets:  # Another role has recovered the link.
             self._resets_seen = shared.resets
             self.resumed()
-        shared.name_after(self.connection)
+        if shared.link.connection is not self.connection:
+            shared.name_after(self.connection)
         shared.in_step = False
         return shared.link
 

@@ -188,7 +188,7 @@ class ScpiDriver(Driver):
         if not (self.chains and self.options["chain"] and message):
             parts = [*self.commands_in(message), self.error_query]
             return self._in_turn(parts, (*fields, self.error_form))
-        if self._fits(chain):
+        if self._shared.link.longest is None or self._fits(chain):
             self.begin(chain)
             return self.finish(chain, self.reply_form(*fields, self.error_form))
         replies: list[str] = []
@@ -230,7 +230,7 @@ class ScpiDriver(Driver):
         return (self.link.longest or 0) - len(self.link.ending)
 
     def _fits(self, message: str) -> bool:
-        return self._shared.link.longest is None or len(message) <= self._most_characters()
+        return self.link.longest is None or len(message) <= self._most_characters()
 
     def send(self, message: str) -> None:
         if self.workarounds.in_use:

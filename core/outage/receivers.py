@@ -56,14 +56,16 @@ class ReceiverState(ABC):
 class InformationState(ReceiverState):
     def __init__(self, scenario: Parameters, packets: int) -> None:
         super().__init__(scenario, packets)
-        self._held = [0.0] * packets
+        self._held, self._needed = [0.0] * packets, math.expm1(scenario.nats)
+        self._combined = scenario.combining.combined
 
     def accepts(self, observations: Mapping[int, Observation]) -> list[int]:
-        held, combined = self._held, self._scenario.combining.combined
+        accepted, held = [], self._held
         for packet, observation in observations.items():
-            held[packet] = combined(held[packet], CAPACITY_FACTOR * observation.snr)
-        needed = math.expm1(self._scenario.nats)
-        return [packet for packet in observations if held[packet] > needed]
+            held[packet] = self._combined(held[packet], CAPACITY_FACTOR * observation.snr)
+            if held[packet] > self._needed:
+                accepted.append(packet)
+        return accepted
 
 
 class DecoderState(ReceiverState):

@@ -73,7 +73,7 @@ class Transport(ABC):
 
     def __init__(self, connection: Connection, ending: str) -> None:
         self.connection = connection
-        self.ending = ending
+        self.ending, self._ending = ending, ending.encode("ascii")
         self.timeout_s = connection.timeout_s
         self.has_replied = False
         """Whether a line has come since the last `reset`."""
@@ -128,7 +128,7 @@ class Transport(ABC):
             self._log(">", f"{text} and {len(payload)} bytes" if payload else text)
         self._unechoed = text if "?" in text else ""
         try:
-            data = text.encode("ascii") + payload + self.ending.encode("ascii")
+            data = text.encode("ascii") + payload + self._ending
             if self._pace is None:  # the loop's usual path, which a context would slow
                 return self._send(data)
             with self._paced():
@@ -156,7 +156,8 @@ class Transport(ABC):
             line = self._line().decode("latin-1").strip("\r\n ")
         except Exception as error:
             raise self._failure(error) from error
-        self._note_reply()
+        if self._pace or not self.has_replied:
+            self._note_reply()
         if wire.isEnabledFor(logging.DEBUG):
             self._log("<", ascii(line)[1:-1])
         return line
