@@ -41,9 +41,9 @@ class Combining(ABC):
     def deficit(self, held: Snr, needed: float) -> Snr | float:
         """The SNR of the round that would bring `held` up to `needed`."""
 
-    @abstractmethod
     def log_thresholds(self, gains: Floats, nats: float) -> Floats:
         """ln of the steady fade below which each round fails, from gains (..., rounds)."""
+        return np.asarray((_log_needed(nats) - np.logaddexp.accumulate(gains, axis=-1)) / 2)
 
     def last_log_threshold(self, gains: Floats, nats: float) -> Floats:
         """The same for the last round alone, from gains (rounds, ...). One must be sent."""
@@ -88,11 +88,8 @@ class _Chase(Combining):
     def deficit(self, held: Snr, needed: float) -> Snr:
         return needed - held
 
-    def log_thresholds(self, gains: Floats, nats: float) -> Floats:
-        return np.asarray((_log_needed(nats) - np.logaddexp.accumulate(gains, axis=-1)) / 2)
 
-
-class _Incremental(_Chase):
+class _Incremental(Combining):
     """Information adds, so the 1 + SNR multiply."""
 
     title = "Incremental redundancy"
