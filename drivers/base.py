@@ -1,4 +1,4 @@
-"""What every driver shares: opening a link, identifying the instrument, keeping replies in step."""
+"""Every driver's base: opening or sharing a link, checking identity, keeping replies in step."""
 
 import re
 import threading
@@ -16,9 +16,15 @@ from .roles import Connection, Identity, Role
 from .transport.stream import Transport, idle
 from .workarounds import Commands, Workarounds, check_keys
 
+_OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
+# A DS1000Z stops answering on USB after a device clear, and some PM100s misbehave. This goes by
+# the identity, so that it holds for a plug-in's or a `scpi` device's instrument too.
+_NO_DEVICE_CLEAR = re.compile(r"Rigol|Thorlabs[^,]*, ?PM", re.IGNORECASE)
+_MOST_GREETINGS = 8
+
 
 @dataclass
-class SharedLink:
+class _SharedLink:
     """A link, and what every driver that uses it must agree on. Most links have one driver."""
 
     link: Transport
@@ -49,7 +55,7 @@ class SharedLink:
             )
 
 
-_opened: ContextVar[dict[tuple[str, str], SharedLink]] = ContextVar("links")
+_opened: ContextVar[dict[tuple[str, str], _SharedLink]] = ContextVar("links")
 
 
 @contextmanager
@@ -60,13 +66,6 @@ def sharing_links() -> Iterator[None]:
         yield
     finally:
         _opened.reset(token)
-
-
-_OVER_RANGE = 1e20  # SCPI writes infinity as 9.9E37 and not-a-number as 9.91E37
-# A DS1000Z stops answering on USB after a device clear, and some PM100s misbehave. This goes by
-# the identity, so that it holds for a plug-in's or a `scpi` device's instrument too.
-_NO_DEVICE_CLEAR = re.compile(r"Rigol|Thorlabs[^,]*, ?PM", re.IGNORECASE)
-_MOST_GREETINGS = 8
 
 
 class Driver(ABC):
@@ -128,7 +127,7 @@ class Driver(ABC):
         self._replace_skipped_queries()
         links, instrument = _opened.get({}), instrument_at(connection)
         if link or instrument not in links or not links[instrument].errors:
-            links[instrument] = SharedLink(link or self._make_link())
+            links[instrument] = _SharedLink(link or self._make_link())
         self._shared = links[instrument]
         self._shared.join(self, connection)
         self._resets_seen = 0

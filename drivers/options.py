@@ -13,22 +13,27 @@ from ..errors import InputError
 from .roles import Connection
 
 LinkKind = Literal["visa", "serial"]
+Bus = Literal["USB", "GPIB", "TCPIP", "serial", "alias", "other"]
 
 ENDINGS = {"LF": "\n", "CR": "\r", "CRLF": "\r\n"}
-SERIAL_PORT = re.compile(r"(\\\\\.\\)?COM\d+|/[^\0]+|socket://[\w.-]+:(?P<port>\d+)", re.I | re.A)
-ASRL = re.compile(
+USB_MESSAGE_BYTES = 64
+"""One full-speed packet. pyvisa-py mangles a longer message, and a PM100D may drop a long one."""
+
+_SERIAL_PORT = re.compile(r"(\\\\\.\\)?COM\d+|/[^\0]+|socket://[\w.-]+:(?P<port>\d+)", re.I | re.A)
+_ASRL = re.compile(
     r"ASRL(?:(?P<number>[1-9]\d{0,3})|(?P<name>COM\d+|/[^\0]+?))(?:::INSTR)?", re.I | re.A
 )
-ALIAS = re.compile(r"(?!(?:COM|ASRL|USB|GPIB|TCPIP)\d*$)[A-Z_][\w-]*", re.I | re.A)
+_ALIAS = re.compile(r"(?!(?:COM|ASRL|USB|GPIB|TCPIP)\d*$)[A-Z_][\w-]*", re.I | re.A)
 _EXAMPLES = {
     "visa": 'a VISA resource such as "USB0::0x1313::0x804A::M00123456::INSTR" '
     'or "TCPIP::192.168.1.20::5025::SOCKET"',
     "serial": 'a serial port such as "COM3", "/dev/ttyUSB0" or "socket://192.168.1.20:4001"',
 }
-ADAPTER = re.compile(
+_ADAPTER = re.compile(
     r"PRLGX-(?:ASRL\d*::(?P<device>[^:\0]+)|TCPIP\d*::(?P<host>[\w.-]+)(?:::(?P<port>\d+))?)::INTFC",
     re.I | re.A,
 )
+_HEADER = re.compile(r"[:*]?[A-Za-z][\w:]{0,60}\??", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -77,12 +82,10 @@ WIRING: Mapping[str, Option] = PORT_OPTIONS | {
     "reply_ending": choice("LF", *ENDINGS),
     "adapter": Option(
         'a Prologix adapter such as "PRLGX-TCPIP::10.0.0.30::INTFC" or "PRLGX-ASRL::COM4::INTFC"',
-        lambda value: isinstance(value, str) and ADAPTER.fullmatch(value) is not None,
+        lambda value: isinstance(value, str) and _ADAPTER.fullmatch(value) is not None,
     ),
 }
 """The keys of the link, which every driver takes beside its own."""
-
-_HEADER = re.compile(r"[:*]?[A-Za-z][\w:]{0,60}\??", re.ASCII)
 
 
 def _are_headers(value: Any) -> bool:
@@ -138,15 +141,20 @@ def read_options(connection: Connection, known: Mapping[str, Option]) -> dict[st
     return {key: connection.options.get(key, option.default) for key, option in known.items()}
 
 
+def link_option(connection: Connection, key: str) -> Any:
+    """The value of a key of `WIRING`."""
+    return connection.options.get(key, WIRING[key].default)
+
+
 def link_kind(connection: Connection, allowed: tuple[LinkKind, ...]) -> LinkKind:
     """Which kind of link the address names. Only a VISA library knows what an alias stands for."""
     timeout_s, address = connection.timeout_s, connection.address
     if not (math.isfinite(timeout_s) and timeout_s > 0):
         raise InputError(f"{connection.role}.timeout must be a time above zero, not {timeout_s}.")
-    port = SERIAL_PORT.fullmatch(address)
-    if "serial" in allowed and (ASRL.fullmatch(address) or (port and is_port(port["port"]))):
+    port = _SERIAL_PORT.fullmatch(address)
+    if "serial" in allowed and (_ASRL.fullmatch(address) or (port and _is_port(port["port"]))):
         return "serial"
-    if ALIAS.fullmatch(address) or ("visa" in allowed and _is_visa(visa_name(address))):
+    if _ALIAS.fullmatch(address) or ("visa" in allowed and _is_visa(visa_name(address))):
         return "visa"
     raise InputError(
         f"{connection.role}.address must be {', or '.join(_EXAMPLES[kind] for kind in allowed)} "
@@ -160,7 +168,7 @@ def visa_name(address: str) -> str:
     return re.sub(words, lambda word: word[0].upper(), address, flags=re.I | re.A)
 
 
-def is_port(text: str | None) -> bool:
+def _is_port(text: str | None) -> bool:
     return text is None or (text.isascii() and text.isdigit() and 0 < int(text) < 65536)
 
 
@@ -172,25 +180,14 @@ def _is_visa(address: str) -> bool:
     except (ValueError, IndexError):
         return False
     if parsed.resource_class == "SOCKET":
-        return is_port(getattr(parsed, "port", None))
+        return _is_port(getattr(parsed, "port", None))
     # "TCPIP::host::5025" parses, as an instrument named 5025, but a socket was meant.
     return parsed.resource_class == "INSTR" and not getattr(parsed, "lan_device_name", "").isdigit()
 
 
-Bus = Literal["USB", "GPIB", "TCPIP", "serial", "alias", "other"]
-
-USB_MESSAGE_BYTES = 64
-"""One full-speed packet. pyvisa-py mangles a longer message, and a PM100D may drop a long one."""
-
-
-def wired(connection: Connection, key: str) -> Any:
-    """The value of a key of `WIRING`."""
-    return connection.options.get(key, WIRING[key].default)
-
-
 def canonical(address: str) -> str:
     """One spelling of an address: a serial port by its system's name, VISA's words in capitals."""
-    if (asrl := ASRL.fullmatch(address)) and (number := asrl["number"]):
+    if (asrl := _ASRL.fullmatch(address)) and (number := asrl["number"]):
         return f"COM{number}" if sys.platform == "win32" else f"/dev/ttyS{int(number) - 1}"
     return asrl["name"] if asrl else visa_name(address)
 
@@ -202,9 +199,9 @@ def instrument_at(connection: Connection) -> tuple[str, str]:
 
 def bus_of(address: str) -> Bus:
     name = canonical(address)
-    if SERIAL_PORT.fullmatch(name):
+    if _SERIAL_PORT.fullmatch(name):
         return "serial"
-    if ALIAS.fullmatch(name):
+    if _ALIAS.fullmatch(name):
         return "alias"
     buses: tuple[Bus, ...] = ("USB", "GPIB", "TCPIP")
     return next((bus for bus in buses if name.startswith(bus)), "other")
@@ -212,7 +209,7 @@ def bus_of(address: str) -> Bus:
 
 def adapter_place(adapter: str) -> str | tuple[str, int]:
     """A Prologix adapter's serial port, or its host and TCP port."""
-    match = ADAPTER.fullmatch(adapter)
+    match = _ADAPTER.fullmatch(adapter)
     assert match is not None
     if not (device := match["device"]):
         return match["host"], int(match["port"] or 1234)
@@ -227,8 +224,8 @@ def check_wiring(connection: Connection, own: Mapping[str, Option]) -> None:
             raise InputError(f"{role}.{key} applies only to a serial port, not to {address}.")
         if address.lower().startswith("socket://"):
             raise InputError(f"{role}.{key} cannot be set through {address}; set it on the server.")
-    adapter = ADAPTER.fullmatch(connection.options.get("adapter", ""))
-    if adapter and not is_port(adapter["port"]):
+    adapter = _ADAPTER.fullmatch(connection.options.get("adapter", ""))
+    if adapter and not _is_port(adapter["port"]):
         raise InputError(f"{role}.adapter must have a port from 1 to 65535.")
     if adapter and gpib_address(address) is None:
         raise InputError(

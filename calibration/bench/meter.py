@@ -1,4 +1,4 @@
-"""Readings during a calibration: dark-corrected, averaged, compared and reported."""
+"""A calibration's readings: dark-corrected, averaged, compared, and reported as its progress."""
 
 import math
 import time
@@ -19,8 +19,15 @@ CalibrationStage = Literal[
     "detector", "settling", "laser", "attenuator", "check", "modulator", "range attenuator"
 ]
 
-TOTAL = 1000
+_TOTAL = 1000  # steps of progress in a whole calibration
 DRIFT = 0.02  # the most that the light may change between two visits to one setting
+
+_FEWEST, _MOST = 16, 128  # readings in a long average
+_LONGEST_AVERAGE_S = 1.0  # for one long average, if it has its fewest readings by then
+_BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
+_TYPICAL_RELATIVE = 3e-4  # relative noise, by which its estimates are weighted
+_READING_MARGIN = 1.1  # for a single reading, which may catch an overshoot
+_FAINT = 2000  # times the dark noise: below, a drifting dark level would be a visible error
 
 
 @dataclass(frozen=True)
@@ -56,24 +63,16 @@ class ProgressReporter:
 
     def begin(self, until: float) -> None:
         """Start the part that ends at this share of the whole."""
-        self._start, self._end = self._end, round(until * TOTAL)
+        self._start, self._end = self._end, round(until * _TOTAL)
 
     def report(self, stage: CalibrationStage, share: float, x: float, y: float) -> None:
         done = self._start + int(min(share, 1.0) * (self._end - self._start))
         self._done = max(self._done, done)
-        self._listener(Step(stage, self._done, TOTAL, float(x), float(y)))
+        self._listener(Step(stage, self._done, _TOTAL, float(x), float(y)))
 
     def report_wait(self, seconds: float) -> None:
         self._waits += 1
         self.report("settling", 0.0, self._waits, seconds)
-
-
-_FEWEST, _MOST = 16, 128  # readings in a long average
-_LONGEST_AVERAGE_S = 1.0  # for one long average, if it has its fewest readings by then
-_BRIGHT = 100  # times the dark noise: where noise that grows with the signal shows
-_TYPICAL_RELATIVE = 3e-4  # relative noise, by which its estimates are weighted
-_READING_MARGIN = 1.1  # for a single reading, which may catch an overshoot
-_FAINT = 2000  # times the dark noise: below, a drifting dark level would be a visible error
 
 
 class Meter:

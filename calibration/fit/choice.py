@@ -1,8 +1,8 @@
 """Which model to plan with: each is fitted, and compared with the recording in tail and time.
 
-With y = ln(sample), the parameters are θ = (centre of y, ln w, form, c). w is about the deviation
-of the turbulence's logarithm, the form sets its skew, and c = 1/ξ². The centre and c are in units
-of the spread of y.
+Gamma-Gamma comes already fitted. With y = ln(sample), the others' parameters are θ = (centre of y,
+ln w, form, c). w is about the deviation of the turbulence's logarithm, the form sets its skew, and
+c = 1/ξ². The centre and c are in units of the spread of y.
 """
 
 import math
@@ -41,9 +41,17 @@ _DEPTH = 35.0  # no bin holds less than e to the minus this
 _LEAST_PART = 0.01  # of the F model's variance; a shape that gives less is infinite
 _MOST_ALPHA = 1e4
 
+_PARAMETER_COST = 3.84  # in deviance: one more parameter must be significant at 95%
+_GAMMA_GAMMA_PREFERENCE = 2.0  # Gamma-Gamma, the paper's model, is chosen in a tie
+_MOST_UNDERESTIMATE = 2.0
+_FEW_FADES = 3
+_FEW_CROSSINGS = 10  # give a rate to about ±60%
+_QUANTILES = 20_000
+_CLOSE_RATIO, _CLOSE_CORRELATION = 1.5, 0.1
+
 
 @dataclass(frozen=True)
-class ModelFit:
+class _ModelFit:
     """A fitted model. `unbounded` names shapes that tend to a limit which the model lacks."""
 
     channel: Model
@@ -74,7 +82,7 @@ _WEIBULL = _Family(_weibull, (1.5, math.log(LEAST_PARAMETER), math.log(_MOST_ALP
 _FISHER = _Family(_fisher, (0.6, _LEAST_PART / 2, 1 - _LEAST_PART / 2), ("a", "b"))
 
 
-def fit_other_models(histogram: Histogram) -> Iterator[ModelFit]:
+def _fit_other_models(histogram: Histogram) -> Iterator[_ModelFit]:
     """Each model without pointing error, and with it wherever that fits any better."""
     for family in (_LOGNORMAL, _WEIBULL, _FISHER):
         steady = _fit(histogram, family, 0)
@@ -85,7 +93,7 @@ def fit_other_models(histogram: Histogram) -> Iterator[ModelFit]:
             yield pointing
 
 
-def _fit(histogram: Histogram, family: _Family, start_c: float) -> ModelFit:
+def _fit(histogram: Histogram, family: _Family, start_c: float) -> _ModelFit:
     """With no pointing error if `start_c` is 0."""
     spread = histogram.log_spread
     y = np.log(histogram.edges) - histogram.log_mean
@@ -121,16 +129,7 @@ def _fit(histogram: Histogram, family: _Family, start_c: float) -> ModelFit:
         unbounded = ("alpha", *unbounded)
     if family is _FISHER and min(theta[2], 1 - theta[2]) < _LEAST_PART:
         theta[2] = round(theta[2])
-    return ModelFit(model(), 2 * found.cost, unbounded)
-
-
-_PARAMETER_COST = 3.84  # in deviance: one more parameter must be significant at 95%
-_GAMMA_GAMMA_PREFERENCE = 2.0  # Gamma-Gamma, the paper's model, is chosen in a tie
-_MOST_UNDERESTIMATE = 2.0
-_FEW_FADES = 3
-_FEW_CROSSINGS = 10  # give a rate to about ±60%
-_QUANTILES = 20_000
-_CLOSE_RATIO, _CLOSE_CORRELATION = 1.5, 0.1
+    return _ModelFit(model(), 2 * found.cost, unbounded)
 
 
 @dataclass(frozen=True)
@@ -177,7 +176,7 @@ class Dynamics:
         )
 
 
-def dynamics_of(trace: Trace, channel: Fading, coherence_s: float | None) -> Dynamics | None:
+def _dynamics_of(trace: Trace, channel: Fading, coherence_s: float | None) -> Dynamics | None:
     """Compare a trace with the Markov process on `channel`. None without a coherence time."""
     if not (coherence_s and (step_s := trace.interval_s)):
         return None
@@ -278,17 +277,17 @@ def recommend(
     misfit = histogram.residuals(fit.channel.cdf(histogram.edges * fit.mean / fit.unit_level))
     inflation = fit.samples / fit.effective_samples
     both = fit.unbounded if len(fit.unbounded) > 1 else ()
-    own = ModelFit(
+    own = _ModelFit(
         fit.limit or fit.channel, float(misfit @ misfit) - _GAMMA_GAMMA_PREFERENCE * inflation, both
     )
 
-    def score(fitted: ModelFit) -> float:
+    def score(fitted: _ModelFit) -> float:
         count = len(parameters_of(fitted.channel))
         if math.isinf(fitted.channel.xi):  # With no pointing error, ξ was not fitted.
             count -= 1
         return fitted.deviance / inflation + _PARAMETER_COST * count
 
-    fits = sorted([own, *fit_other_models(histogram)], key=score)
+    fits = sorted([own, *_fit_other_models(histogram)], key=score)
     candidates = [_candidate(shares, rounded(each.channel), each.unbounded) for each in fits]
     itself = with_tail(recording, values, floor, shares) or recording
     candidates.append(Candidate(itself, tail_of(shares, itself), describe(itself), None))
@@ -297,7 +296,7 @@ def recommend(
     keys = _keys(best.channel, path, options or {})
     share, level = shares.supported or (None, None)
     xi = best.channel.xi if isinstance(best.channel, Model) else math.inf
-    dynamics = dynamics_of(trace, best.channel, fit.coherence_time_s)
+    dynamics = _dynamics_of(trace, best.channel, fit.coherence_time_s)
     return Recommendation(
         model=best.model,
         channel=best.channel,

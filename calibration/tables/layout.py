@@ -17,6 +17,8 @@ HEAD_ROWS = 600  # the layout is judged from so many rows that are not blank
 
 _WHOLE_LINE = "\x1f"  # a delimiter that never occurs, for a single column
 _DELIMITERS = ("\t", ";", "|", _WHOLE_LINE, ",", " ")
+_VALUES = ("number", "clock", "date")
+_SUMMARY = re.compile(r"\W*(total|sum|mean|average|avg|median|std|stdev|min|max)", re.IGNORECASE)
 
 
 def split_text(
@@ -183,10 +185,6 @@ def _regroup_headings(rows: list[Row], lines: Sequence[str]) -> None:
                 fitting = next((way for way in ways if len(way) == width), None)
                 if fitting and "number" not in map(kind_of, fitting):
                     rows[at] = fitting
-
-
-_VALUES = ("number", "clock", "date")
-_SUMMARY = re.compile(r"\W*(total|sum|mean|average|avg|median|std|stdev|min|max)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

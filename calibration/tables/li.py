@@ -14,9 +14,9 @@ from .headings import fold
 from .table import Column, DataTable, listed
 from .timebase import is_even
 
-_EXAMPLES = {"current": "mA or A", "power": "W, mW, µW or dBm"}
+_UNIT_EXAMPLES = {"current": "mA or A", "power": "W, mW, µW or dBm"}
 _NOT_THE_LASERS = re.compile(r"monitor|photo|(?<![a-z])i?(mon|m?pd|tec)(?![a-z])")
-_NOTABLE = 0.005  # of the highest power
+_TOLERANCE = 0.005  # of the highest power: a smaller error is not reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +72,10 @@ def read_li_table(
     notes = list(table.notes)
     current = _column(table, "current", current_column, notes)
     power = _column(table, "power", power_column, notes)
-    spare = [c for c in table.columns if c not in (current, power) and c.role is None]
-    if len(table.columns) == 2 and len(spare) == (current is None) + (power is None) > 0:
-        current, power = current or spare.pop(0), power or spare.pop(0)
+    unnamed = [c for c in table.columns if c not in (current, power) and c.role is None]
+    missing = [current, power].count(None)
+    if len(table.columns) == 2 and missing and len(unnamed) == missing:
+        current, power = current or unnamed.pop(0), power or unnamed.pop(0)
         notes.append(f"{table.source}: {current} is taken for the current, {power} for the power.")
     if current is None or power is None:
         role = "current" if current is None else "power"
@@ -96,15 +97,15 @@ def read_li_table(
     if not np.isfinite(power_w).all():
         raise InputError(f"{table.source}: {power} is too large for dBm. See --power-unit.")
     current_a = amperes.to_si(currents)
-    flaws = (f"{table.source}: {flaw}" for flaw in _flaws(current_a, power_w))
-    return LITable(current_a, power_w, (*notes, *skipped, *flaws))
+    artefacts = (f"{table.source}: {each}" for each in _meter_artefacts(current_a, power_w))
+    return LITable(current_a, power_w, (*notes, *skipped, *artefacts))
 
 
-def _flaws(current_a: NDArray[np.float64], power_w: NDArray[np.float64]) -> list[str]:
-    """What in the table is more likely the meter's doing than the laser's."""
-    flaws, notable_w = [], _NOTABLE * power_w.max()
-    if power_w.min() < -notable_w:
-        flaws.append(
+def _meter_artefacts(current_a: NDArray[np.float64], power_w: NDArray[np.float64]) -> list[str]:
+    """Notes on negative powers and dips, which more likely come from the meter than the laser."""
+    artefacts, tolerance_w = [], _TOLERANCE * power_w.max()
+    if power_w.min() < -tolerance_w:
+        artefacts.append(
             f"the power is negative, down to {power_w.min() * 1e3:.3g} mW at "
             f"{current_a[power_w.argmin()] * 1e3:.4g} mA. The meter had not settled, or its zero "
             "is off, which would shift every row."
@@ -114,19 +115,19 @@ def _flaws(current_a: NDArray[np.float64], power_w: NDArray[np.float64]) -> list
     steps_a, rises_w = np.diff(current_a), np.diff(power_w)
     lasing = power_w[:-1] > 0.1 * power_w.max()
     if lasing.sum() < 4:
-        return flaws
-    due_w = np.median((rises_w / steps_a)[lasing]) * steps_a
-    weak = lasing & (rises_w < np.minimum(due_w / 2, due_w - 2 * notable_w))
+        return artefacts
+    expected_w = np.median((rises_w / steps_a)[lasing]) * steps_a
+    weak = lasing & (rises_w < np.minimum(expected_w / 2, expected_w - 2 * tolerance_w))
     # Roll-over stays weak to the end, where a dip recovers.
-    dips = np.flatnonzero(weak[:-1] & (rises_w[1:] > 0.75 * due_w[1:]))
+    dips = np.flatnonzero(weak[:-1] & (rises_w[1:] > 0.75 * expected_w[1:]))
     if dips.size:
-        at = dips[np.argmax((due_w - rises_w)[dips])]
-        flaws.append(
+        at = dips[np.argmax((expected_w - rises_w)[dips])]
+        artefacts.append(
             f"the power dips at {current_a[at + 1] * 1e3:.4g} mA, by "
-            f"{(due_w - rises_w)[at] * 1e3:.3g} mW against the curve's slope. If the meter changed "
-            "range there, the rows on one side are off by as much."
+            f"{(expected_w - rises_w)[at] * 1e3:.3g} mW against the curve's slope. If the meter "
+            "changed range there, the rows on one side are off by as much."
         )
-    return flaws
+    return artefacts
 
 
 def _column(table: DataTable, role: Role, wanted: str | None, notes: list[str]) -> Column | None:
@@ -170,7 +171,7 @@ def _unit(
         raise InputError(
             f"{table.source}: the {role} in {column} is in {unit.symbol}, which cannot set the "
             f"scale of the {role}. Convert the column with the sensor's own calibration, and head "
-            f"it {_EXAMPLES[role]}."
+            f"it {_UNIT_EXAMPLES[role]}."
         )
     if unit is None or unit.role != role:
         found = f"is in {unit.symbol}, which is no unit of {role}" if unit else "has no known unit"
@@ -178,7 +179,7 @@ def _unit(
             found = column.unit_not_known
         raise InputError(
             f"{table.source}: the {role} in {column} {found}. Give --{role}-unit, or put the unit "
-            f"in the heading: {_EXAMPLES[role]}."
+            f"in the heading: {_UNIT_EXAMPLES[role]}."
         )
     notes += overridden
     return unit

@@ -1,4 +1,4 @@
-"""A table of numbers, whatever file it came from: its cells, and the choice of its columns."""
+"""A table of numbers, whatever file it came from: parsing its cells, and choosing its columns."""
 
 import math
 import re
@@ -22,14 +22,35 @@ MAX_VALUES = 60_000_000
 MAX_COLUMNS = 256
 OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for a reading out of range
 
+Kind = Literal["empty", "number", "clock", "date", "missing", "text"]
+
+_DATE = (
+    r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}"
+    r"|(?:\d{1,2} [A-Za-z]{3,9}|[A-Za-z]{3,9} \d{1,2},?) \d{4})"
+)
+_CLOCK = re.compile(
+    rf"\s*(?:{_DATE}[T ,]+)?(\d{{1,2}}):(\d\d)(?::(\d\d(?:[.,:]\d+)?))?"
+    r"\s*(?:([AP])M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?\s*",
+    re.IGNORECASE,
+)
+MINUTES = re.compile(r"\s*(\d{1,3}):(\d\d[.,]\d+)\s*")  # a spreadsheet's mm:ss.0
+OVER = re.compile(r"\+?(over[ -]?(load|range|flow)?|ovld|ol|saturated|∞|infinity)", re.IGNORECASE)
+UNDER = re.compile(r"under[ -]?(range|flow)?|[-−](∞|infinity)", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[-+]?(nan|inf)|n/?a|null|none|-+|\?+|#[A-Z/0]{2,}[!?]?|#+|"
+    f"{OVER.pattern}|{UNDER.pattern}",
+    re.IGNORECASE,
+)
+_WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s]+)")
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column. A value is NaN where its cell holds no number, and `fault` tells of the first.
+    """One column. A cell with no number is NaN, and `fault` describes the first such cell.
 
-    Two kinds of NaN are no fault: the rows in `over` and `under`, which say that the reading was
-    out of range, and, if it is `sparse`, the rows that belong to other channels. `settings` are
-    its own. It is `biased` if its faults depend on the reading, so that to drop them would skew it.
+    Two kinds of NaN are no fault: the rows in `over` and `under`, whose reading was out of range,
+    and, if it is `sparse`, the rows of other channels. `settings` is the file's metadata for this
+    column. It is `biased` if its faults depend on the reading, so that to drop them would skew it.
     """
 
     position: int  # counted from 1, as the user does
@@ -61,7 +82,7 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class DataTable:
-    """Columns of numbers, the settings written around them, and notes on what was not read."""
+    """Columns of numbers, the file's metadata (`settings`), and notes on what was not read."""
 
     source: str
     columns: Sequence[Column]
@@ -73,7 +94,7 @@ class DataTable:
         key = fold(str(wanted))
         for matches in (
             [c for c in self.columns if fold(c.name) == key],
-            [c for c in self.columns if c.name and _bare(c.name) == _bare(key)],
+            [c for c in self.columns if c.name and _without_unit(c.name) == _without_unit(key)],
             [c for c in self.columns if str(c.position) == key],
             [c for c in self.columns if f"/{fold(c.name)}".endswith(f"/{key.lstrip('/')}")],
         ):
@@ -152,15 +173,15 @@ def _gaps_depend_on_level(values: NDArray[np.float64]) -> bool:
         return False
     ordered = np.sort(values[known])
     ranks = (ordered.searchsorted(before) + ordered.searchsorted(before, "right")) / 2
-    # By chance a mean rank is a half, give or take 0.29 over the root of the count.
+    # By chance a mean rank is 1/2, with a standard error of 1/√(12·count).
     return bool(abs(ranks.mean() / ordered.size - 0.5) > max(0.2, 1 / before.size**0.5))
 
 
-def listed(columns: Sequence[Column], joint: str = "and") -> str:
+def listed(columns: Sequence[Column], conjunction: str = "and") -> str:
     names = [str(column) for column in columns[:8]]
     if len(columns) > 8:
         names.append("others")
-    return f" {joint} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def check_size(source: str, rows: int, values: int, unpacked_bytes: int = 0) -> None:
@@ -177,30 +198,8 @@ def check_size(source: str, rows: int, values: int, unpacked_bytes: int = 0) -> 
         )
 
 
-def _bare(name: str) -> str:
+def _without_unit(name: str) -> str:
     return fold(name).replace("[", "(").partition("(")[0].replace(" ", "")
-
-
-Kind = Literal["empty", "number", "clock", "date", "missing", "text"]
-
-_DATE = (
-    r"(?:\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}"
-    r"|(?:\d{1,2} [A-Za-z]{3,9}|[A-Za-z]{3,9} \d{1,2},?) \d{4})"
-)
-_CLOCK = re.compile(
-    rf"\s*(?:{_DATE}[T ,]+)?(\d{{1,2}}):(\d\d)(?::(\d\d(?:[.,:]\d+)?))?"
-    r"\s*(?:([AP])M)?\s*(?:Z|UTC|[-+]\d\d:?\d\d)?\s*",
-    re.IGNORECASE,
-)
-MINUTES = re.compile(r"\s*(\d{1,3}):(\d\d[.,]\d+)\s*")  # a spreadsheet's mm:ss.0
-OVER = re.compile(r"\+?(over[ -]?(load|range|flow)?|ovld|ol|saturated|∞|infinity)", re.IGNORECASE)
-UNDER = re.compile(r"under[ -]?(range|flow)?|[-−](∞|infinity)", re.IGNORECASE)
-_MISSING = re.compile(
-    r"[-+]?(nan|inf)|n/?a|null|none|-+|\?+|#[A-Z/0]{2,}[!?]?|#+|"
-    f"{OVER.pattern}|{UNDER.pattern}",
-    re.IGNORECASE,
-)
-_WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s]+)")
 
 
 @dataclass(frozen=True)
@@ -241,10 +240,10 @@ class Notation:
         return np.array([self.number(cell) for cell in cells])
 
     def _in_unit(self, cell: str, unit: Unit) -> float:
-        digits, own = split_unit(cell)
-        if own is None or (own.role, own.decibels) != (unit.role, unit.decibels):
+        digits, written = split_unit(cell)
+        if written is None or (written.role, written.decibels) != (unit.role, unit.decibels):
             return 0.0 if self.number(cell) == 0 and not unit.decibels else math.nan
-        ratio = own.scale / unit.scale
+        ratio = written.scale / unit.scale
         value = self.number(digits)
         return value + 10 * math.log10(ratio) if unit.decibels else value * ratio
 
@@ -294,6 +293,6 @@ def _seconds(cell: str) -> float:
     if not match:
         short = MINUTES.fullmatch(cell)
         return int(short[1]) * 60 + float(short[2].replace(",", ".")) if short else math.nan
-    hours, minutes, seconds, half = match.groups("0")
-    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half in "Pp")
+    hours, minutes, seconds, am_pm = match.groups("0")
+    hour = int(hours) if am_pm == "0" else int(hours) % 12 + 12 * (am_pm in "Pp")
     return hour * 3600 + int(minutes) * 60 + float(seconds.replace(",", ".").replace(":", "."))

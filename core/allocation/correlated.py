@@ -24,7 +24,7 @@ from ..outage.theory import average_power, needless_chances
 from .exact import coarse_search, optimum, refine
 from .search import NEGLIGIBLE_POWER, Goal, highest_constant, local_minimum, without_faint_rounds
 
-Mask = NDArray[np.bool_]
+_Mask = NDArray[np.bool_]
 
 _SHARES = (0.1, 0.3, 0.6, 0.9)  # of the budget that is left, for each round of a start
 _MARGIN = 1.0  # a start this far behind the best, in score, may still win once refined
@@ -126,7 +126,7 @@ def _starting_points(rough_goal: _ModelledGoal, steady: Floats) -> list[Floats]:
     return [powers for score, powers in found if score < found[0][0] + _MARGIN]
 
 
-def _shared_out(rough_goal: _ModelledGoal, transmitted: Mask, share: float) -> Floats:
+def _shared_out(rough_goal: _ModelledGoal, transmitted: _Mask, share: float) -> Floats:
     """Each transmitted round takes this share of what budget is left, and the last takes all."""
     scenario = rough_goal.goal.scenario
     powers, left = np.zeros(scenario.rounds), scenario.average_w
@@ -141,7 +141,7 @@ def _shared_out(rough_goal: _ModelledGoal, transmitted: Mask, share: float) -> F
     return powers
 
 
-def _choices(rounds: int) -> Iterator[Mask]:
+def _choices(rounds: int) -> Iterator[_Mask]:
     """Which rounds to transmit. The first always is, since a wait before it gains nothing."""
     if rounds <= _EVERY_CHOICE:
         for rest in itertools.product((True, False), repeat=rounds - 1):
@@ -256,7 +256,7 @@ def coded_optimum(scenario: Scenario) -> Floats:
 
 
 def correlated_coded_optimum(scenario: Scenario) -> Floats:
-    """The powers with the least coded outage, whose average by the coded outages keeps the budget.
+    """As `coded_optimum`, where the rounds of a packet have correlated fades.
 
     The search runs on the nearest information rule, corrected to match the code near each answer.
     """

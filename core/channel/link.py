@@ -1,4 +1,4 @@
-"""From a physical link, level or from a satellite, to the channel's α, β and ξ, and its SNR.
+"""From a physical link, horizontal or from a satellite, to the channel's α, β and ξ, and its SNR.
 
 On a slant path the turbulence is that of weak-fluctuation theory for a plane wave, through the
 Hufnagel-Valley profile. The Earth's rotation and refraction are left out.
@@ -18,12 +18,17 @@ from ..checks import Floats, number, one_of
 from .model import MOST_SHAPE
 
 LIGHT_M_PER_S = 299_792_458.0
+_EARTH_RADIUS_M = 6.371e6
+_EARTH_GM = 3.986004418e14  # m³/s²
+_TOP_M = 20e3  # where ITU-R P.1622 ends the Hufnagel-Valley profile
+_LAYERS, _COARSE_LAYERS, _FREQUENCIES = 2000, 80, 600
+_LOWEST_TRUSTED_DEG, _MOST_WEAK_RYTOV = 20.0, 1.0
 
 # For each wave: the Rytov variance's factor, then the factors of g and p in the large-scale term.
 _WAVES = {"plane": (1.23, 0.65, 1.11), "spherical": (0.5, 0.18, 0.56)}
 
 # Far wider than any real link, yet narrow enough that no formula overflows.
-_RANGES = {
+_HORIZONTAL_RANGES = {
     "distance_m": (1e-3, 1e9),
     "wavelength_m": (1e-8, 1e-3),
     "cn2": (1e-24, 1e-6),
@@ -32,6 +37,16 @@ _RANGES = {
     "jitter_m": (0.0, 1e6),
     "responsivity_a_per_w": (1e-6, 1e9),
     "noise_a": (1e-24, 1.0),
+}
+SLANT_RANGES = {
+    "altitude_m": (100e3, 1e9),
+    "elevation_deg": (1.0, 90.0),
+    "wavelength_m": (2e-7, 2e-5),
+    "aperture_m": (0.0, 100.0),
+    "ground_cn2": (0.0, 1e-10),
+    "wind_m_per_s": (0.0, 100.0),
+    "station_height_m": (0.0, 10e3),
+    "zenith_extinction_db": (0.0, 100.0),
 }
 
 
@@ -75,7 +90,7 @@ class Link:
 
     def __post_init__(self) -> None:
         one_of("wave", self.wave, _WAVES)
-        for name, (low, high) in _RANGES.items():
+        for name, (low, high) in _HORIZONTAL_RANGES.items():
             number(name, getattr(self, name), low, high)
         if self.attenuation_per_m is not None and self.visibility_m is not None:
             raise InputError(
@@ -177,24 +192,6 @@ def _attenuation_per_m(link: Link) -> float:
     return 3.91 / link.visibility_m * math.pow(link.wavelength_m / 550e-9, -exponent)
 
 
-EARTH_RADIUS_M = 6.371e6
-_EARTH_GM = 3.986004418e14  # m³/s²
-_TOP_M = 20e3  # where ITU-R P.1622 ends the profile
-_LAYERS, _COARSE_LAYERS, _FREQUENCIES = 2000, 80, 600
-_LOWEST_TRUSTED_DEG, _MOST_WEAK_RYTOV = 20.0, 1.0
-
-RANGES = {
-    "altitude_m": (100e3, 1e9),
-    "elevation_deg": (1.0, 90.0),
-    "wavelength_m": (2e-7, 2e-5),
-    "aperture_m": (0.0, 100.0),
-    "ground_cn2": (0.0, 1e-10),
-    "wind_m_per_s": (0.0, 100.0),
-    "station_height_m": (0.0, 10e3),
-    "zenith_extinction_db": (0.0, 100.0),
-}
-
-
 @dataclass(frozen=True)
 class SlantPath:
     """A satellite's downlink at one elevation.
@@ -225,7 +222,7 @@ class SlantPath:
     zenith_extinction_db: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, (low, high) in RANGES.items():
+        for name, (low, high) in SLANT_RANGES.items():
             number(name, getattr(self, name), low, high)
 
 
@@ -308,7 +305,7 @@ def downlink(path: SlantPath) -> Downlink:
     index = min(rytov / (1 + 1.1 * fresnel ** (7 / 6)), math.expm1(large + small))
     kept = math.log1p(index) / (large + small)  # of each scale, so that α and β give that index
     elevation = math.radians(path.elevation_deg)
-    along = math.atan2(range_m * math.cos(elevation), EARTH_RADIUS_M + range_m * sine)
+    along = math.atan2(range_m * math.cos(elevation), _EARTH_RADIUS_M + range_m * sine)
     extinction_db = path.zenith_extinction_db * (1 / sine - 1)
     return Downlink(
         elevation_deg=path.elevation_deg,
@@ -332,7 +329,7 @@ def lag_at(path: SlantPath, correlation: float) -> float:
     """
     heights_m, strengths = _layers(path, _COARSE_LAYERS)
     distances_m, range_m = heights_m[:, None] / _sine(path), _range_m(path)
-    slew = _orbital_rate(path) * (range_m + EARTH_RADIUS_M * _sine(path)) / range_m  # rad/s
+    slew = _orbital_rate(path) * (range_m + _EARTH_RADIUS_M * _sine(path)) / range_m  # rad/s
     winds = 5 + 30 * np.exp(-(((heights_m[:, None] + path.station_height_m - 9400) / 4800) ** 2))
     speeds = np.hypot(slew * distances_m, winds)
     kappa = np.geomspace(0.03 / max(path.aperture_m, 0.5), 3e3, _FREQUENCIES)  # rad/m
@@ -367,11 +364,11 @@ def _sine(path: SlantPath) -> float:
 
 
 def _range_m(path: SlantPath) -> float:
-    below_m = EARTH_RADIUS_M * _sine(path)
-    square = below_m**2 + path.altitude_m * (2 * EARTH_RADIUS_M + path.altitude_m)
+    below_m = _EARTH_RADIUS_M * _sine(path)
+    square = below_m**2 + path.altitude_m * (2 * _EARTH_RADIUS_M + path.altitude_m)
     return math.sqrt(square) - below_m
 
 
 def _orbital_rate(path: SlantPath) -> float:
     """In radians a second, about the Earth's centre."""
-    return math.sqrt(_EARTH_GM / (EARTH_RADIUS_M + path.altitude_m) ** 3)
+    return math.sqrt(_EARTH_GM / (_EARTH_RADIUS_M + path.altitude_m) ** 3)

@@ -1,13 +1,13 @@
-"""The models beside Gamma-Gamma (lognormal, exponentiated Weibull, F), and each one's asymptote.
+"""Lognormal, exponentiated Weibull and F fading, and the deep-fade asymptote of every model.
 
-Each gives the density g of its turbulence's logarithm, from which the fade's CDF is integrated.
-Pointing error takes an exponential variable of rate p = ξ² off the logarithm. So
+The three give the density g of the turbulence's logarithm, from which the CDF F of t = ln z is
+integrated. Pointing error is a factor U^(1/p) on the fade z, with U uniform and p = ξ². So
 
     F(t) = ∫_−∞^t g(s) ds + H(t),   H(t) = ∫_t^∞ g(s)·e^(−p(s−t)) ds,
     1 − F(t) = ∫_t^∞ g(s)·(1 − e^(−p(s−t))) ds.
 
-Every term is positive, so nothing cancels. All are summed in logarithms, by Gauss's rule on cells
-across which g changes little.
+Every term is positive, so nothing cancels. All are summed in logarithms, by Gauss-Legendre
+quadrature on intervals (cells) across which g changes little.
 """
 
 import math
@@ -28,12 +28,12 @@ from .model import UNDERFLOW, CdfTable, Fading, Model, Size, build_table, is_bui
 SIGMA_RANGE = (1e-3, 5.0)
 LEAST_B = 1.01  # the F distribution has a mean only above 1
 
-LogDensity = Callable[[Floats], Floats]  # up to a constant, with one peak, which lies near 0
+_LogDensity = Callable[[Floats], Floats]  # up to a constant, with one peak, which lies near 0
 
 _POINTS, _WEIGHTS = leggauss(24)
 _MOST_CHANGE = 5.0  # of ln g across half a cell
-_REACH = 50.0  # e to the minus this is nothing beside 1
-_GRID = np.sinh(np.arange(-32, 32.1, 0.25))
+_NEGLIGIBLE_LOG = 50.0  # e to the minus this is lost in rounding beside 1
+_GRID = np.sinh(np.arange(-32, 32.1, 0.25))  # the first cells' edges, in peak widths
 
 
 class DensityModel(Model):
@@ -46,11 +46,11 @@ class DensityModel(Model):
     @property
     @abstractmethod
     def width(self) -> float:
-        """About that of the density's peak."""
+        """The approximate width of the density's peak, in s."""
 
     @property
     def shift(self) -> float:
-        """What gives X a mean of 1."""
+        """The offset of ln X that gives the turbulence X a mean of 1."""
         return -_density_log_moment(self.log_density, self.width, 1)
 
     def log_moment(self, order: float) -> float:
@@ -65,7 +65,7 @@ class DensityModel(Model):
     def _table(self) -> CdfTable:
         if is_built_in(self):
             return _tabulate(self, b"")
-        # A user's subclass may be edited, so its key holds what it gives.
+        # A user's subclass may be edited, so its cache key includes its density.
         density = self.log_density(self.width * np.linspace(-8, 8, 65))
         return _tabulate(self, np.append(density, [self.width, self.shift]).tobytes())
 
@@ -231,36 +231,38 @@ def _f_term(own: float, other: float, s: Floats) -> Floats:
 class Tails:
     """ln F and ln(1 − F), good down to e^(−depth). `width` is about that of the density's peak."""
 
-    def __init__(self, density: LogDensity, width: float, xi: float, depth: float) -> None:
+    def __init__(self, density: _LogDensity, width: float, xi: float, depth: float) -> None:
         self._density, self._rate = density, min(xi * xi, 1e100)
         self.edges = edges = _cells(density, width, depth)
         widths = np.diff(edges)
-        below = np.logaddexp.accumulate(_mass(density, edges[:-1], widths))
+        below = np.logaddexp.accumulate(_log_mass(density, edges[:-1], widths))
         self._below, self._total = np.append(-np.inf, below), below[-1]
         lowered, kept = self._split(edges[:-1], widths)
-        self._lowered = np.full(edges.size, -np.inf)
+        self._log_h = np.full(edges.size, -np.inf)
         for k in reversed(range(widths.size)):
-            beyond = self._lowered[k + 1] - self._rate * widths[k]
-            self._lowered[k] = np.logaddexp(lowered[k], beyond)
-        kept = np.logaddexp(kept, self._lowered[1:] + self._log_within(widths))
-        self._kept = np.append(np.logaddexp.accumulate(kept[::-1])[::-1], -np.inf)
+            beyond = self._log_h[k + 1] - self._rate * widths[k]
+            self._log_h[k] = np.logaddexp(lowered[k], beyond)
+        kept = np.logaddexp(kept, self._log_h[1:] + self._log_within(widths))
+        self._log_survival = np.append(np.logaddexp.accumulate(kept[::-1])[::-1], -np.inf)
 
     def __call__(self, t: Floats) -> tuple[Floats, Floats]:
         t = np.clip(t, self.edges[0], self.edges[-1])
         cell = self.edges[1:-1].searchsorted(t)
         left, rest = self.edges[cell], self.edges[cell + 1] - t
-        beyond = self._lowered[cell + 1]
+        beyond = self._log_h[cell + 1]
         lowered, kept = self._split(t, rest)
-        below = [self._below[cell], _mass(self._density, left, t - left)]
+        below = [self._below[cell], _log_mass(self._density, left, t - left)]
         lower = np.logaddexp.reduce([*below, lowered, beyond - self._rate * rest])
-        upper = np.logaddexp.reduce([self._kept[cell + 1], kept, beyond + self._log_within(rest)])
+        upper = np.logaddexp.reduce(
+            [self._log_survival[cell + 1], kept, beyond + self._log_within(rest)]
+        )
         return lower - self._total, upper - self._total
 
     def _split(self, left: Floats, width: Floats) -> tuple[Floats, Floats]:
         """ln of each cell's mass that pointing error takes below its left edge, and of the rest."""
-        near = np.minimum(width, _REACH / self._rate)
-        offsets, terms = _gauss(self._density, left, near)
-        far = _mass(self._density, left + near, width - near)
+        near = np.minimum(width, _NEGLIGIBLE_LOG / self._rate)
+        offsets, terms = _quadrature(self._density, left, near)
+        far = _log_mass(self._density, left + near, width - near)
         kept = np.logaddexp(_log_sum(terms + self._log_within(offsets)), far)
         return _log_sum(terms - self._rate * offsets), kept
 
@@ -269,21 +271,21 @@ class Tails:
         return np.log(np.maximum(-np.expm1(-self._rate * distance), 1e-300))
 
 
-def _density_log_moment(density: LogDensity, width: float, order: float) -> float:
+def _density_log_moment(density: _LogDensity, width: float, order: float) -> float:
     """ln of the mean of e^(order·s)."""
 
-    def log_integral(f: LogDensity) -> float:
-        edges = _cells(f, width, _REACH)
-        return float(_log_sum(_mass(f, edges[:-1], np.diff(edges))))
+    def log_integral(f: _LogDensity) -> float:
+        edges = _cells(f, width, _NEGLIGIBLE_LOG)
+        return float(_log_sum(_log_mass(f, edges[:-1], np.diff(edges))))
 
     return log_integral(lambda s: density(s) + order * s) - log_integral(density)
 
 
 @lru_cache(maxsize=64)
 def _tabulate(model: DensityModel, values: bytes) -> CdfTable:
-    """The table for one channel. `values` only serve as a part of its key."""
+    """The table for one channel. `values` only serve as a part of the cache key."""
     width, shift = model.width, model.shift
-    tails = Tails(model.log_density, width, model.xi, UNDERFLOW + _REACH)
+    tails = Tails(model.log_density, width, model.xi, UNDERFLOW + _NEGLIGIBLE_LOG)
     lower, upper = tails(tails.edges)
     first = max(-UNDERFLOW, shift + np.interp(-UNDERFLOW, lower, tails.edges))
     last = shift + np.interp(UNDERFLOW, -upper, tails.edges)
@@ -296,7 +298,7 @@ def _tabulate(model: DensityModel, values: bytes) -> CdfTable:
     return build_table(edges, exact, 1e-11)
 
 
-def _cells(density: LogDensity, width: float, depth: float) -> Floats:
+def _cells(density: _LogDensity, width: float, depth: float) -> Floats:
     """Edges that resolve the density to `depth` below its peak, and one far out on either side."""
     edges = width * _GRID
     values = density(edges)
@@ -312,15 +314,15 @@ def _cells(density: LogDensity, width: float, depth: float) -> Floats:
         values = np.insert(values, matters[coarse] + 1, between[coarse])
 
 
-def _gauss(density: LogDensity, left: Floats, width: Floats) -> tuple[Floats, Floats]:
-    """The rule's offsets within each cell, on a new last axis, and ln of its terms."""
+def _quadrature(density: _LogDensity, left: Floats, width: Floats) -> tuple[Floats, Floats]:
+    """The nodes' offsets within each cell, on a new last axis, and ln of their terms."""
     half = width[..., None] / 2
     offsets = half * (1 + _POINTS)
     return offsets, density(left[..., None] + offsets) + np.log(np.maximum(half, 1e-300) * _WEIGHTS)
 
 
-def _mass(density: LogDensity, left: Floats, width: Floats) -> Floats:
-    return _log_sum(_gauss(density, left, width)[1])
+def _log_mass(density: _LogDensity, left: Floats, width: Floats) -> Floats:
+    return _log_sum(_quadrature(density, left, width)[1])
 
 
 def _log_sum(terms: Floats) -> Floats:
@@ -356,7 +358,7 @@ def _asymptote(channel: Fading) -> PowerLaw | str:
     powers chosen by it could break the budget.
     """
     if isinstance(channel, Channel):
-        return _gamma_gamma(channel)
+        return _gamma_gamma_asymptote(channel)
     if not isinstance(channel, DensityModel):
         return "it is a recording, or another distribution that is not a model of turbulence"
     pointing = channel.xi * channel.xi
@@ -370,7 +372,7 @@ def _asymptote(channel: Fading) -> PowerLaw | str:
     return PowerLaw(log_scale - math.log1p(-diversity / pointing), diversity)
 
 
-def _gamma_gamma(channel: Channel) -> PowerLaw | str:
+def _gamma_gamma_asymptote(channel: Channel) -> PowerLaw | str:
     pointing, shapes = channel.xi * channel.xi, channel.shapes
     diversity, second, _ = sorted((pointing, channel.alpha, channel.beta))
     if math.isclose(diversity, second, rel_tol=1e-9):

@@ -24,6 +24,7 @@ from ..outage.theory import average_power, mean_power, throughput
 from .estimators import packets_for
 from .tally import Tally
 
+# The names that were released from this module.
 __all__ = ["Measured", "Tally", "disorder", "estimate", "outage_interval", "packets_for", "precise"]
 
 _FLOOR_ABOVE_DB = 1.0

@@ -37,12 +37,13 @@ from .code import Format
 from .frame import VERSIONS, bit_llrs, levels, likelihoods, modulate
 from .ldpc import MOST_ITERATIONS, Singles
 
+_Flags = NDArray[np.bool_]
+
 _SATURATION = 10.0  # times version 0's threshold: beyond it, a later version has no more to give
 _KNOTS = (17, 13, 11)  # for the share of each later version
 _STEP = 1e-4  # in ln γ, for a slope
 _LEAST_TO_SPLIT = 128  # points on a spline
 
-_Flags = NDArray[np.bool_]
 _VALUES_AT_ONCE = 1 << 19
 _SPREADS = (0.2, 0.0, 0.0, 0.0)  # of each batch about the last fit, in ln γ; at least the width
 _MISFIT = 0.03  # in ln γ: how far from the best fit an uneven mixture may lie
@@ -62,7 +63,7 @@ class ErrorCurve:
 
     `threshold` is the SNR at which version 0 alone decodes half of the packets, and `width` the
     waterfall's standard deviation in ln γ. h is scaled to 1 for version 0 alone. `spline`
-    holds its table's cubic B-spline over `lattice`, and `correction` the weights of its `terms`.
+    holds its table's cubic B-spline over `_lattice`, and `correction` the weights of its `terms`.
     """
 
     variance: float
@@ -87,7 +88,7 @@ class ErrorCurve:
 
     def undecodable_snr(self, widths: float) -> float:
         """A sum of the versions' SNRs below which `margin` is at least so many widths under 0."""
-        most = 1.05 * float(np.max(self.terms(lattice(self.versions) + 1e-9) @ self.correction))
+        most = 1.05 * float(np.max(self.terms(_lattice(self.versions) + 1e-9) @ self.correction))
         each = self.needed * math.exp(-widths * self.width) / (most * self.versions)
         return self.versions * math.expm1(each) / self.variance
 
@@ -170,7 +171,7 @@ def _growth(information: Floats) -> Floats:
     return np.asarray(-np.expm1(-information).sum(axis=-1) / information.sum(axis=-1))
 
 
-def lattice(versions: int, knots: tuple[int, ...] = _KNOTS) -> Floats:
+def _lattice(versions: int, knots: tuple[int, ...] = _KNOTS) -> Floats:
     """The mixtures (..., versions) of a table.
 
     Each axis is a version's share among those up to it. The knots crowd at the ends, where a little
@@ -210,7 +211,7 @@ def _measure(form: Format, versions: int) -> ErrorCurve:
     """A file that is damaged, or cannot be written, only costs the time to measure it again."""
     if form.codec:  # A user may edit it, so it is never kept on disk.
         return _decoded(form, versions)
-    path = folder() / f"bler-{form.k}-{form.n}-{form.order}-{versions}-{_fingerprint()}.json"
+    path = cache_folder() / f"bler-{form.k}-{form.n}-{form.order}-{versions}-{_fingerprint()}.json"
     with suppress(OSError, ValueError, LookupError, TypeError):
         kept = json.loads(path.read_bytes())
         values = kept["values"]
@@ -227,7 +228,7 @@ def _measure(form: Format, versions: int) -> ErrorCurve:
     return curve
 
 
-def folder() -> Path:
+def cache_folder() -> Path:
     """FSOHARQ_CACHE, or the system's place for the user's caches."""
     return Path(os.environ.get("FSOHARQ_CACHE") or platformdirs.user_cache_dir("fsoharq", False))
 
@@ -318,11 +319,11 @@ def _spline(
 ) -> Floats:
     """h by bisection at each mixture of the lattice: for LDPC, through density evolution."""
     if form.codec:
-        mixtures, halvings = lattice(versions, _OWN_KNOTS), 7
+        mixtures, halvings = _lattice(versions, _OWN_KNOTS), 7
         repeats = max(_OWN_PACKETS * versions // mixtures.size, 3)
         converges: Callable[[Floats], _Flags] = partial(decodes, form, generator=generator)
     else:
-        mixtures, halvings, repeats = lattice(versions), 11, 1
+        mixtures, halvings, repeats = _lattice(versions), 11, 1
         converges = _convergence(form, versions)
     blank = replace(known, spline=np.zeros(mixtures.shape[:-1]))
     directions = known.needed * mixtures.reshape(-1, versions).repeat(repeats, axis=0)

@@ -1,9 +1,9 @@
 """The parameters of an operating point: channel, SNR, power limits, and how HARQ's rounds add up.
 
 An SNR here is c·γ, so that a round alone decodes once it exceeds 2^(2R) − 1. `nats` is 2R·ln 2.
-`gains` are ln(c·γ̄·P²), which is −inf for a zero-power round.
-
-The receivers and fading processes are built on these, and `Scenario` chooses among them.
+`gains` are ln(c·γ̄·P²), which is −inf for a zero-power round, and z is the fade, so that a round's
+SNR is e^gain·z². `held` is the equivalent SNR of the rounds that the receiver has combined so far.
+"The paper" is Chondrogiannis et al., on power-optimal HARQ for free-space optical links.
 """
 
 import math
@@ -24,14 +24,24 @@ from ..own import OwnReceiver
 Scheme = Literal["cc", "ir", "arq"]
 Snr = TypeVar("Snr", float, Floats)
 
+CAPACITY_FACTOR = 1 / (2 * math.pi * math.e)
+"""c in the mutual information ½·log2(1 + c·γ) of an intensity-modulated link."""
+
+MOST_ROUNDS = 32
+MOST_RATE = 30.0
+_MOST_INTERVAL_S = 1e6
+FRAME_RANGE_S = (1e-12, 1e6)
+MOST_FRAME_BITS = 10**12
+SNR_RANGE_DB = (-50.0, 300.0)
+
 
 class Combining(ABC):
-    """One scheme. Where SNRs are not simply added, a subclass overrides more."""
+    """A HARQ combining scheme. Where SNRs are not simply added, a subclass overrides more."""
 
     title: str
     keeps_rounds = True  # whether the receiver keeps the rounds that failed
     incremental = False  # whether later rounds carry new bits, so that their lengths may differ
-    coded_margin = 1.5  # in z: how far above a code's waterfall a fade still matters
+    coded_margin = 1.5  # the factor on the threshold fade above which a real code surely decodes
 
     @abstractmethod
     def combined(self, held: Snr, snr: Snr) -> Snr:
@@ -42,7 +52,7 @@ class Combining(ABC):
         """The SNR of the round that would bring `held` up to `needed`."""
 
     def log_thresholds(self, gains: Floats, nats: float) -> Floats:
-        """ln of the steady fade below which each round fails, from gains (..., rounds)."""
+        """ln of the block fade below which each round fails, from gains (..., rounds)."""
         return np.asarray((_log_needed(nats) - np.logaddexp.accumulate(gains, axis=-1)) / 2)
 
     def last_log_threshold(self, gains: Floats, nats: float) -> Floats:
@@ -60,18 +70,18 @@ class Combining(ABC):
         return snrs
 
     def share(self, snr: Floats, nats: float, length: ArrayLike = 1.0) -> Floats:
-        """What a round brings of all that is needed. `length` is in slots."""
+        """A round's fraction of the SNR or information needed to decode. `length` is in slots."""
         return snr / math.expm1(nats)
 
     def totals(self, shares: Floats) -> Floats:
-        """What the rounds (first axis) have brought so far. A packet decodes above 1."""
+        """The accumulated `share` after each round (first axis). A packet decodes above 1."""
         totals = np.array(shares, float)
         for j in range(1, len(totals)):  # NumPy's cumsum is slow along a short first axis.
             totals[j] += totals[j - 1]
         return totals
 
     def share_slope(self, nats: float) -> float:
-        """d ln share / d ln z, for a round that brings `nats`."""
+        """d ln share / d ln z, for a round that carries `nats`."""
         return 2.0
 
     def reference_snr(self, needed: float) -> float:
@@ -94,7 +104,7 @@ class _Incremental(Combining):
 
     title = "Incremental redundancy"
     incremental = True
-    coded_margin = 5.0  # to where a version has given all of its bits
+    coded_margin = 5.0  # to where a redundancy version's information saturates
 
     def combined(self, held: Snr, snr: Snr) -> Snr:
         return held + snr * (1 + held)
@@ -107,11 +117,11 @@ class _Incremental(Combining):
         so_far = rounds.reshape((-1,) + (1,) * gains.ndim) <= rounds
         terms = np.where(so_far, np.moveaxis(gains, -1, 0)[..., None], -np.inf)
         sent = chase < np.inf
-        roots = _root(np.where(sent, terms, 0.0), np.where(sent, chase, 0.0), nats)
+        roots = _ir_log_threshold(np.where(sent, terms, 0.0), np.where(sent, chase, 0.0), nats)
         return np.where(sent, roots, np.inf)
 
     def last_log_threshold(self, gains: Floats, nats: float) -> Floats:
-        return _root(gains, super().last_log_threshold(gains, nats), nats)
+        return _ir_log_threshold(gains, super().last_log_threshold(gains, nats), nats)
 
     def paper_log_thresholds(self, gains: Floats, nats: float) -> Floats:
         """The paper's bound, Π(c·γ_i) = 2^(2R) − 1."""
@@ -163,7 +173,7 @@ def _log_needed(nats: float) -> float:
     return math.log(math.expm1(nats))
 
 
-def _root(gains: Floats, above: Floats, nats: float) -> Floats:
+def _ir_log_threshold(gains: Floats, above: Floats, nats: float) -> Floats:
     """Solve Σ ln(1 + e^gain·z²) = `nats` for ln z, summing over the first axis.
 
     The sum is convex in ln z, so Newton's method falls steadily to the root from `above` it.
@@ -179,17 +189,6 @@ def _root(gains: Floats, above: Floats, nats: float) -> Floats:
     return np.asarray(above - fall / 2)
 
 
-CAPACITY_FACTOR = 1 / (2 * math.pi * math.e)
-"""c in the mutual information ½·log2(1 + c·γ) of an intensity-modulated link."""
-
-MOST_ROUNDS = 32
-MOST_RATE = 30.0
-MOST_INTERVAL_S = 1e6
-FRAME_RANGE_S = (1e-12, 1e6)
-MOST_FRAME_BITS = 10**12
-SNR_RANGE_DB = (-50.0, 300.0)
-
-
 @dataclass(frozen=True)
 class Conditions:
     """How an experiment made a point, where the point's other fields do not show it.
@@ -203,7 +202,7 @@ class Conditions:
     derived
         The fields, such as "snr_db", that follow from other settings.
     together
-        The keys whose lists changed in step.
+        The keys that were swept in step, and not in every combination.
     """
 
     given: tuple[tuple[str, bool | int | float | str], ...] = ()
@@ -248,7 +247,7 @@ class Parameters:
             "average_w": positive("average_w", self.average_w),
             "peak_w": positive("peak_w", self.peak_w),
             "ack_loss": number("ack_loss", self.ack_loss, 0, 1),
-            "round_trip_s": number("round_trip_s", self.round_trip_s, 0, MOST_INTERVAL_S, " s"),
+            "round_trip_s": number("round_trip_s", self.round_trip_s, 0, _MOST_INTERVAL_S, " s"),
         }
         if self.frame_time_s is not None:
             checked["frame_time_s"] = number(
@@ -260,7 +259,7 @@ class Parameters:
             checked["coherence_time_s"] = positive("coherence_time_s", self.coherence_time_s)
         if self.round_interval_s is not None:
             checked["round_interval_s"] = number(
-                "round_interval_s", self.round_interval_s, 0, MOST_INTERVAL_S, " s"
+                "round_interval_s", self.round_interval_s, 0, _MOST_INTERVAL_S, " s"
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -271,14 +270,14 @@ class Parameters:
 
     @property
     def form(self) -> Format:
-        """The frame of a round. Refused without a code."""
+        """A round's frame format. Refused without a code."""
         if self.code is None:
             raise InputError('This needs a code: set receiver = "ldpc".')
         return self.code.format(self.rate)
 
     @property
     def slot_s(self) -> float | None:
-        """How long a round is on the light; None if frames have no length."""
+        """A round's transmission time; None if frames have no length."""
         if self.code is None:
             return self.frame_time_s
         return self.form.frame_symbols / self.form.symbol_rate

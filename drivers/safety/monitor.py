@@ -1,4 +1,4 @@
-"""A laser's limits, and the one monitor, which holds every reading against them and the plan."""
+"""A laser's limits, and the monitor that checks each reading against them and the calibration."""
 
 import math
 import threading
@@ -8,6 +8,21 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ...errors import InputError, InstrumentError, Refused
+
+_REACTION_S = 2.0
+"""The light must be off this soon after a hazard, or the operator must be told beforehand."""
+NO_LIGHT = "the laser is on, but under 1% of its light arrives"  # in the text of such a fault
+LOST = 0.01  # of the light expected: less is a broken path, not an error of calibration
+_LOST_FOR_S = 0.5  # how long a lost beam is measured again before the light goes off
+UNCHECKED_S = 0.7  # the longest without a reading that could show a hazard
+
+_LIMIT_MARGIN = 1.02  # A bench may work right at a limit, where noise must not end it.
+_CHANGED = 1.26  # 1 dB either way from the last reference
+_ESTIMATE_MARGIN = 1.08  # for a gain that is estimated from a packet, or through moving fades
+_VISIBLE = 10  # times its error: a fainter signal shows nothing
+_PRECISE = 0.07  # of the signal: with no more error than this, a rise of 1 dB cannot be missed
+_REFERENCE_SHARE = 0.25  # of the time, at most, for references that only faint readings call for
+_TEC_POLL_S, _STORAGE_POLL_S = 1.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -25,7 +40,7 @@ class CutOff:
 
 @dataclass(frozen=True)
 class Limits:
-    """What a guard holds its laser to.
+    """The limits within which a laser is driven.
 
     Parameters
     ----------
@@ -65,27 +80,11 @@ class Curve(Protocol):
     def current_a(self, power_w: float) -> float: ...
 
 
-REACTION_S = 2.0
-"""The light must be off this soon after a hazard, or the operator must be told beforehand."""
-NO_LIGHT = "the laser is on, but under 1% of its light arrives"  # in the text of such a fault
-LOST = 0.01  # of the light expected: less is a broken path, not an error of calibration
-LOST_FOR_S = 0.5  # how long a lost beam is measured again before the light goes off
-UNCHECKED_S = 0.7  # the longest without a reading that could show a hazard
-
-_LIMIT_MARGIN = 1.02  # A bench may work right at a limit, where noise must not end it.
-_CHANGED = 1.26  # 1 dB either way from the last reference
-_ESTIMATE_MARGIN = 1.08  # for a gain that is estimated from a packet, or through moving fades
-_VISIBLE = 10  # times its error: a fainter signal shows nothing
-_PRECISE = 0.07  # of the signal: with no more error than this, a rise of 1 dB cannot be missed
-_REFERENCE_SHARE = 0.25  # of the time, at most, for references that only faint readings call for
-_COOLING_S, _STORAGE_S = 1.0, 0.25
-
-
 class InvalidReading(InstrumentError):
     """The readings are not shown to be of the light that was sent, so they are taken again."""
 
 
-class MonitoredSource(Protocol):
+class _MonitoredSource(Protocol):
     """What the monitor needs of a source of light."""
 
     limits: Limits
@@ -106,8 +105,8 @@ class LightMonitor:
     """Switches a source off, and raises, for too much light, a lost beam or a failing run file.
 
     Every reading goes to `check_reading`. A mode that knows what should arrive also gives that to
-    `compare`. When a reference is due, it holds the path still for `note_reference`, and then
-    calls `check_reference`.
+    `compare`. A reference is a reading with the fading stopped. When one is due, the mode gives it
+    to `note_reference`, and then calls `check_reference`.
     A signal is a reading less the dark level, and its `error` is the most that noise could add.
 
     Attributes
@@ -119,20 +118,22 @@ class LightMonitor:
     suspect
         Whether by the last comparison the light may be lost, or over a limit.
     by_clock
-        False for a simulation that must repeat by its seed: time alone then calls for no reference.
+        False for a simulation that must repeat by its seed: elapsed time makes no reference due.
     """
 
-    def __init__(self, source: MonitoredSource, ending: str = "the laser was switched off") -> None:
-        self._ending = ending
+    def __init__(
+        self, source: _MonitoredSource, action: str = "the laser was switched off"
+    ) -> None:
+        self._safety_action = action
         self._source, self.cut_off = source, source.limits.cut_off
         self.detector_name = "detector"
         self.gain, self.gain_changed, self.by_clock = 1.0, False, True
         self.suspect = False
-        self._lost_s: float | None = None
+        self._lost_since_s: float | None = None
         self._checked_s, self._reference_took_s = time.monotonic(), 0.0
         self._due_since_s: float | None = None
         self._read_s = self._checked_s
-        self._cooling_at = self._checked_s + _COOLING_S
+        self._cooling_at = self._checked_s + _TEC_POLL_S
         self._storage: tuple[Callable[[], None], int] | None = None
         self._storage_at = -math.inf
 
@@ -145,13 +146,13 @@ class LightMonitor:
         if self._storage and (now_s := time.monotonic()) >= self._storage_at:
             require_writable, thread = self._storage
             if self._source.lit and thread == threading.get_ident():
-                self._storage_at = now_s + _STORAGE_S
+                self._storage_at = now_s + _STORAGE_POLL_S
                 require_writable()
 
     def check_cooling(self) -> None:
         """Not every controller trips when its TEC goes off, so it is asked once a second."""
         if (now_s := time.monotonic()) >= self._cooling_at and self._source.lit:
-            self._cooling_at = now_s + _COOLING_S
+            self._cooling_at = now_s + _TEC_POLL_S
             self._source.confirm_cooling()
 
     def check_reading(self, reading: float) -> None:
@@ -166,7 +167,7 @@ class LightMonitor:
             self._source.off()
             raise Refused(
                 f"The detector read {seen_w * 1e3:.4g} mW, over {cut_off.name} of "
-                f"{cut_off.most_w * 1e3:.4g} mW, so {self._ending}."
+                f"{cut_off.most_w * 1e3:.4g} mW, so {self._safety_action}."
             )
         self.check_cooling()
 
@@ -190,12 +191,12 @@ class LightMonitor:
                 f"The light is {10 * math.log10(gain):.2f} dB above the calibration, so a launch "
                 f"of {launch_w * 1e3:.4g} mW acts as {launch_w * gain * 1e3:.4g} mW, "
                 f"and {limits.max_power_name} allows {limits.max_power_w * 1e3:.4g} mW. "
-                f"{self._ending.capitalize()}. Put the path back as it was, or correct "
+                f"{self._safety_action.capitalize()}. Put the path back as it was, or correct "
                 "`path_loss` and calibrate again."
             )
 
     def compare(self, signal: float, least: float, most: float, error: float) -> None:
-        """Hold a signal against the `least` and the `most` that the calibration expects of it.
+        """Compare a signal with the `least` and the `most` that the calibration expects of it.
 
         Raises `InvalidReading` for a lost beam, and `InstrumentError` once that has lasted.
         """
@@ -207,8 +208,8 @@ class LightMonitor:
         if error <= _PRECISE * most * self.gain:
             self._checked_s = time.monotonic()
         lowest_gain, highest_gain = (signal - error) / most, (signal + error) / least
-        surely = lowest_gain / _ESTIMATE_MARGIN
-        too_bright = surely > self.gain and not self.allows_gain(surely)
+        certain_gain = lowest_gain / _ESTIMATE_MARGIN
+        too_bright = certain_gain > self.gain and not self.allows_gain(certain_gain)
         self.suspect = too_bright or (visible and signal < error)
         self.gain_changed = (
             lowest_gain > self.gain * _CHANGED or highest_gain < self.gain / _CHANGED
@@ -229,7 +230,7 @@ class LightMonitor:
         return time.monotonic() - self._read_s
 
     def note_reference(self, signal: float, expected: float) -> float:
-        """Take in a reading of a still path, and return its gain. Raises as `compare` does."""
+        """Record a reference reading, and return its gain. Raises as `compare` does."""
         self._require_beam(signal, LOST * expected)
         self._checked_s = time.monotonic()
         if self._due_since_s is not None:
@@ -243,19 +244,19 @@ class LightMonitor:
 
     def _require_beam(self, signal: float, least: float) -> None:
         if signal >= least:
-            self._lost_s = None
+            self._lost_since_s = None
             return
         problem = f"{NO_LIGHT}: is the path blocked or open?"
-        self._lost_s = self._lost_s or time.monotonic()
-        if time.monotonic() < self._lost_s + LOST_FOR_S:
+        self._lost_since_s = self._lost_since_s or time.monotonic()
+        if time.monotonic() < self._lost_since_s + _LOST_FOR_S:
             raise InvalidReading(self.detector_name, problem)
         self._source.off()
-        raise InstrumentError(self.detector_name, f"{problem} {self._ending.capitalize()}")
+        raise InstrumentError(self.detector_name, f"{problem} {self._safety_action.capitalize()}")
 
 
 def slow_reaction(seconds: float, cause: str) -> list[str]:
     """A caution for the operator, if the light may stay on for longer than it should."""
-    if seconds <= REACTION_S:
+    if seconds <= _REACTION_S:
         return []
     return [
         f"{cause}, so the laser may stay on for about {math.ceil(seconds)} s after the beam is "

@@ -6,7 +6,7 @@ import sys
 import time
 from abc import abstractmethod
 
-from ..options import ENDINGS, wired
+from ..options import ENDINGS, link_option
 from ..roles import Connection
 from .stream import SHORT_WAIT_S, Transport
 
@@ -31,7 +31,7 @@ class BufferedLink(Transport):
 
     def __init__(self, connection: Connection, ending: str) -> None:
         super().__init__(connection, ending)
-        self.terminator = ENDINGS[wired(connection, "reply_ending")][-1].encode()
+        self.terminator = ENDINGS[link_option(connection, "reply_ending")][-1].encode()
         self._unread = bytearray()
         self._ended = False  # `_unread` holds all that is left of a framed reply
         self._replied = False

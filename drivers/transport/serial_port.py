@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import serial
 
-from ..options import canonical, wired
+from ..options import canonical, link_option
 from ..roles import Connection
 from .buffered import BufferedLink, acknowledge_at_once
 
@@ -35,13 +35,13 @@ class SerialLink(BufferedLink):
                 return self._discard_pending(self._port)
             except Exception:
                 self.close()
-        flow = wired(self.connection, "flow_control")
+        flow = link_option(self.connection, "flow_control")
         self._port = serial.serial_for_url(
             canonical(self.connection.address),
             baudrate=self._baud,
-            bytesize=wired(self.connection, "data_bits"),
-            parity=wired(self.connection, "parity")[0].upper(),
-            stopbits=wired(self.connection, "stop_bits"),
+            bytesize=link_option(self.connection, "data_bits"),
+            parity=link_option(self.connection, "parity")[0].upper(),
+            stopbits=link_option(self.connection, "stop_bits"),
             xonxoff=flow == "xon-xoff",
             rtscts=flow == "rts-cts",
             dsrdtr=flow == "dsr-dtr",
@@ -68,7 +68,7 @@ class SerialLink(BufferedLink):
         return self._port
 
     def _transmit(self, data: bytes) -> None:
-        # A write's timeout covers all of it, and a waveform takes long at a serial port's pace.
+        # The timeout covers a whole write, so each takes a quarter of it, at 10 bits a byte.
         port, step = self._open_port(), max(64, int(self._baud * self.timeout_s) // 40)
         for start in range(0, len(data), step):
             port.write(data[start : start + step])

@@ -13,8 +13,23 @@ from ...errors import InstrumentError, LaserTripped, OverRange, WrongInstrument
 from ..options import instrument_at
 from ..roles import Connection
 
+wire = logging.getLogger("fsoharq.wire")
 
-class Pace:
+MOST_BYTES = 1 << 26
+"""No driver asks for a longer block, so an instrument that keeps sending cannot fill memory."""
+SHORT_WAIT_S = 0.1
+"""The wait for a byte that some instruments send and others do not."""
+_MOST_ECHOES, _LONGEST_HEADER = 256, 32
+_PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `heartbeat`
+
+T = TypeVar("T")
+
+# The pause before each further try: a glitch costs no time, and a reboot gets a moment.
+PAUSES_S = (0.0, 0.02, 0.1, 0.5, 1.0)
+_RANGING_PAUSES = 3  # A meter gets this long to find its range, and then the light must end.
+
+
+class _Pace:
     """One for each instrument, whichever link or thread sends to it."""
 
     def __init__(self) -> None:
@@ -37,15 +52,7 @@ class Pace:
                 self.mark()
 
 
-_paces: dict[tuple[str, str], Pace] = {}
-wire = logging.getLogger("fsoharq.wire")
-
-MOST_BYTES = 1 << 26
-"""No driver asks for a longer block, so an instrument that keeps sending cannot fill memory."""
-SHORT_WAIT_S = 0.1
-"""The wait for a byte that some instruments send and others do not."""
-_MOST_ECHOES, _LONGEST_HEADER = 256, 32
-_PIECE_S, _LEAST_PIECE = 0.05, 1024  # of a block, between two calls of its `heartbeat`
+_paces: dict[tuple[str, str], _Pace] = {}
 
 
 @contextmanager
@@ -83,7 +90,7 @@ class Transport(ABC):
 
     def set_gap(self, gap_s: float) -> None:
         self.connection = replace(self.connection, gap_s=gap_s)
-        self._pace = _paces.setdefault(instrument_at(self.connection), Pace()) if gap_s else None
+        self._pace = _paces.setdefault(instrument_at(self.connection), _Pace()) if gap_s else None
 
     def _paced(self) -> AbstractContextManager[None]:
         return self._pace.after(self.connection.gap_s) if self._pace else nullcontext()
@@ -301,13 +308,6 @@ class Transport(ABC):
 def _cause(error: Exception) -> str:
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return " ".join(text.split()).rstrip(".")
-
-
-T = TypeVar("T")
-
-# The pause before each further try: a glitch costs no time, and a reboot gets a moment.
-PAUSES_S = (0.0, 0.02, 0.1, 0.5, 1.0)
-_RANGING_PAUSES = 3  # A meter gets this long to find its range, and then the light must end.
 
 
 class NeedsDark(InstrumentError):

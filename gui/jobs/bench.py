@@ -31,6 +31,7 @@ from ..charts.live import Live
 from .worker import JobContext
 
 POLL_S = 1.5  # between polls of an idle laser
+_METER_S = 0.25  # between readings of a simulated bench's second meter
 _ON_THIS_MACHINE = re.compile(r"\b127\.0\.0\.1\b|\blocalhost\b|^/dev/(pts/|ttys)")
 
 
@@ -48,6 +49,13 @@ class ConsentRequest:
 
     launch_w: float
     warning: str = ""
+
+
+@dataclass(frozen=True)
+class AtLaser:
+    """A reading of a simulated bench's second meter."""
+
+    power_w: float
 
 
 def known_simulated(bench: Bench) -> bool:
@@ -105,7 +113,7 @@ def built_in_config() -> SimConfig:
 
 
 @contextmanager
-def or_simulated(bench: Bench | None) -> Iterator[Bench]:
+def _or_simulated(bench: Bench | None) -> Iterator[Bench]:
     """The built-in bench lasts for one job, so that there is something to practise on."""
     if bench is not None:
         yield bench
@@ -117,7 +125,7 @@ def or_simulated(bench: Bench | None) -> Iterator[Bench]:
 
 def built_in_bench(_: JobContext) -> Bench:
     """For its limits. Its instruments are gone by the time that it is returned."""
-    with or_simulated(None) as bench:
+    with _or_simulated(None) as bench:
         return bench
 
 
@@ -128,14 +136,14 @@ def calibrate(job: JobContext, bench: Bench | None, li: Mapping[str, Any]) -> Ca
     if li and "path" not in li:
         raise InputError("The options for reading an L-I table need the table's file.")
     table = read_li_table(**li) if li else None
-    with job.wire_log.listening(alone=True), or_simulated(bench) as used:
+    with job.wire_log.listening(alone=True), _or_simulated(bench) as used:
         arm = bench is None or consent(job, bench)
         return calibrate_bench(used, arm=arm, li_table=table, stop=job.control, listen=job.send)
 
 
 def check_bench(job: JobContext, bench: Bench | None, rehearse: bool = False) -> list[Finding]:
     # Not alone, since the search for a failure's cause reads the wire log too.
-    with job.wire_log.listening(), or_simulated(bench) as used:
+    with job.wire_log.listening(), _or_simulated(bench) as used:
         findings = check(used, rehearse=rehearse, arm=consent(job, None), stop=job.control)
     # The built-in bench calibrates itself for each run.
     return [each for each in findings if bench or each.subject != "calibration"]
@@ -145,16 +153,6 @@ def find_instruments(_: JobContext) -> tuple[list[Attached], list[str]]:
     """What is attached, and what may be keeping more off the list."""
     found = attached()
     return found, obstacles(found)
-
-
-_METER_S = 0.25
-
-
-@dataclass(frozen=True)
-class AtLaser:
-    """A reading of a simulated bench's second meter."""
-
-    power_w: float
 
 
 @contextmanager
@@ -196,7 +194,7 @@ def align(job: JobContext, bench: Bench | None, light: bool, top: Level | None) 
         if not (isinstance(update, View) and job.backlogged):
             job.send(update)
 
-    with job.wire_log.listening(alone=True), or_simulated(bench) as used, ExitStack() as stack:
+    with job.wire_log.listening(alone=True), _or_simulated(bench) as used, ExitStack() as stack:
         if light:
             _read_laser_meter(job, used, stack)
         elif bench:  # No guard holds the laser, so nothing else would report its state.

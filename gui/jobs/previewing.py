@@ -52,6 +52,15 @@ _AT_ONCE_S, _MOST_KEPT, _MOST_RECORDINGS = 0.005, 256, 4
 _plans: dict[object, Plan] = {}
 _channels: dict[object, tuple[Fading, tuple[str, ...]]] = {}
 
+TAIL = "Deep fades, recorded and fitted"
+_ENOUGH_FOR_1_PERCENT = 1000  # independent samples
+_MOVES_DIFFERENTLY = (
+    "The model fades as deeply as the recording, but not at the same speed. If the wait between "
+    "rounds matters, use the recording itself."
+)
+_RECORDING_KEYS = [f"channel.{key}" for key in MODEL_KEYS["recording"]]
+RECORDING = [entry for entry in entries_of(ChannelTable, "channel") if entry.key in _RECORDING_KEYS]
+
 
 @dataclass(frozen=True)
 class Preview:
@@ -197,16 +206,6 @@ def _steps(plan: Plan) -> Chart:
     return Chart(STEPS, "Iteration", "Asymptote", traces, log_y=True, whole_x=True, about=about)
 
 
-TAIL = "Deep fades, recorded and fitted"
-_ENOUGH_FOR_1_PERCENT = 1000  # independent samples
-_MOVES_DIFFERENTLY = (
-    "The model fades as deeply as the recording, but not at the same speed. If the wait between "
-    "rounds matters, use the recording itself."
-)
-_READING = [f"channel.{key}" for key in MODEL_KEYS["recording"]]
-RECORDING = [entry for entry in entries_of(ChannelTable, "channel") if entry.key in _READING]
-
-
 @dataclass(frozen=True)
 class Fitted:
     """The `model` to plan with, and the `keys` of its [channel].
@@ -223,7 +222,7 @@ class Fitted:
     tail: Chart
 
 
-def _link(values: Floats, found: "Fit") -> str:
+def _fading_in_words(values: Floats, found: "Fit") -> str:
     """The recording's own depth of fade, at a share that it has enough samples for."""
     share = 0.01 if found.effective_samples >= _ENOUGH_FOR_1_PERCENT else 0.1
     level = float(np.quantile(values, share)) / found.mean
@@ -281,7 +280,7 @@ def fit(_: JobContext, text: str) -> Fitted:
     return Fitted(
         model=best.model,
         keys=keys,
-        answer=f"{_link(recorded.values, found)} {_next_step(best)}",
+        answer=f"{_fading_in_words(recorded.values, found)} {_next_step(best)}",
         warnings=tuple(warnings),
         lines=tuple(lines),
         tail=replace(tail_chart(found, best), title=TAIL),

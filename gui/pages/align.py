@@ -31,6 +31,12 @@ from ..widgets.dialogs import choose_output
 from ..widgets.layout import GAP, column, panel, row, sidebar, splitter
 from ..widgets.parts import Elided, Readout, SliderField, button, clock_text, label, set_hint
 
+_TITLE = "Received light"
+_SPAN_S = 30.0
+_LEAST_DB, _LEAST_SHARE = 2.0, 0.4  # so that a steady beam looks steady
+_DROPPED = "“{}” was not applied. Type it again, and press Enter."
+_EXAMPLES = re.compile(r'"\d+ (mW|mA)"(, "[^"]*")? or "[^"]*"')  # which are far too bright here
+
 
 class Alignment(Child):
     """`view` is the newest, while readings come. `fit` is offered each recording that ends."""
@@ -136,11 +142,6 @@ class Alignment(Child):
             self._finish(Notice(sentence(f"the light was {error}")) if self.with_light else None)
 
 
-_TITLE = "Received light"
-_SPAN_S = 30.0
-_LEAST_DB, _LEAST_SHARE = 2.0, 0.4  # so that a steady beam looks steady
-
-
 class Strip:
     """A strip chart of the detector's newest readings."""
 
@@ -185,10 +186,6 @@ class Strip:
             about="The detector's last 30 s. Move the optics until the reading is at its highest.",
             least_span=_LEAST_DB if now.unit == "W" else _LEAST_SHARE * abs(now.peak),
         )
-
-
-_DROPPED = "“{}” was not applied. Type it again, and press Enter."
-_EXAMPLES = re.compile(r'"\d+ (mW|mA)"(, "[^"]*")? or "[^"]*"')  # which are far too bright here
 
 
 def _line(name: str, empty: str, hint: str) -> QLineEdit:

@@ -38,12 +38,25 @@ from ..widgets.layout import GAP, column, panel, row, splitter, tabs
 from ..widgets.parts import Elided, Readout, Wrapped, label, restyle, set_hint, text_box
 from .side_panels import Log, NoteField, QueuePanel
 
-_ROWS = ("Power", "Reading", "Result")
+_STRIP_ROWS = ("Power", "Reading", "Result")
 _PAD = 6
+_BAR_STEPS = 1000
+_NARROW = 900  # pixels
+_LOOKS = {"": "", "agrees": "fine", "differs": "caution"}
+_CHART_TITLES = (
+    "Outage",
+    "Convergence",
+    "Fades",
+    "Throughput",
+    "Power summed over rounds",
+    "Delay",
+)
+_SIGNAL = (signal.EYE, signal.FRAME, signal.BIT_ERRORS)
+_INVITATION = "Press Start to run the experiment that is on the Experiment tab."
 _show = functools.lru_cache(256)(units.show)  # It is slow, and the same powers come again.
 
 
-class RoundsStrip(QFrame):
+class _RoundsStrip(QFrame):
     def __init__(self) -> None:
         super().__init__()
         self.setProperty("look", "card")
@@ -53,7 +66,7 @@ class RoundsStrip(QFrame):
         self._line = self.fontMetrics().height() + 3
         self._cell = self.fontMetrics().horizontalAdvance("−88.8 mW") + 8
         self._left = self.fontMetrics().horizontalAdvance("Reading") + 22
-        self.setFixedHeight(len(_ROWS) * self._line + 2 * _PAD)
+        self.setFixedHeight(len(_STRIP_ROWS) * self._line + 2 * _PAD)
         set_hint(
             self,
             "The most recent rounds, the newest at the right. Lines part the packets. "
@@ -74,7 +87,7 @@ class RoundsStrip(QFrame):
         line, centred = self._line, Qt.AlignmentFlag.AlignCenter
         with QPainter(self) as painter:
             painter.setPen(shade("quiet"))
-            for at, title in enumerate(_ROWS):
+            for at, title in enumerate(_STRIP_ROWS):
                 box = QRectF(10, _PAD + at * line, self._left, line)
                 painter.drawText(box, Qt.AlignmentFlag.AlignVCenter, title)
             for at, ((power_w, reading, ack), first) in enumerate(self.shown):
@@ -84,7 +97,7 @@ class RoundsStrip(QFrame):
                     painter.drawLine(QLineF(x, _PAD, x, self.height() - _PAD))
                 power, read, decision = (
                     QRectF(x + 3, _PAD + row * line + 1, self._cell - 5, line - 2)
-                    for row in range(len(_ROWS))
+                    for row in range(len(_STRIP_ROWS))
                 )
                 share = QRectF(power)
                 share.setWidth(power.width() * power_w / self._peak_w)
@@ -99,11 +112,6 @@ class RoundsStrip(QFrame):
                 painter.fillRect(decision, tint)
                 painter.drawText(read, centred, _show(reading, self._unit, 3))
                 painter.drawText(decision, centred, "ACK" if ack else "NACK")
-
-
-_STEPS = 1000
-_NARROW = 900  # pixels
-_LOOKS = {"": "", "agrees": "fine", "differs": "caution"}
 
 
 class ValueDisplay(QWidget):
@@ -158,7 +166,7 @@ class ResultCard(ValuesCard):
         self.points.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.points.setMaximumWidth(260)  # The name beside it says the same in full.
         set_hint(self.points, "The point of the sweep whose result and details are shown.")
-        self.bar.setRange(0, _STEPS)
+        self.bar.setRange(0, _BAR_STEPS)
         self.bar.setTextVisible(False)
         self.bar.setFixedHeight(8)
         for each in (self.points, self.bar):
@@ -189,12 +197,7 @@ class ResultCard(ValuesCard):
         self.progress.set_text(state, below)
         if share is not None:
             self.bar.show()
-            self.bar.setValue(round(_STEPS * share))
-
-
-_TITLES = ("Outage", "Convergence", "Fades", "Throughput", "Power summed over rounds", "Delay")
-_SIGNAL = (signal.EYE, signal.FRAME, signal.BIT_ERRORS)
-_INVITATION = "Press Start to run the experiment that is on the Experiment tab."
+            self.bar.setValue(round(_BAR_STEPS * share))
 
 
 class LivePage(QWidget):
@@ -205,12 +208,12 @@ class LivePage(QWidget):
         self._results: list[PointResult] = []
         self._snapshots: dict[int, Snapshot] = {}
         self._newest = 0
-        self.charts = [ChartView(Chart(title)) for title in _TITLES]
+        self.charts = [ChartView(Chart(title)) for title in _CHART_TITLES]
         self.outage, self.convergence, self.fades, self.throughput, self.power, self.delay = (
             self.charts
         )
         self.signal = self.eye, self.frame, self.errors = [ChartView(Chart(t)) for t in _SIGNAL]
-        self.card, self.strip = ResultCard(), RoundsStrip()
+        self.card, self.strip = ResultCard(), _RoundsStrip()
         self.points = self.card.points
         self.points.activated.connect(self._show_point)
         self._signal = panel(column((row(self.eye, self.errors), 3), (self.frame, 2)))

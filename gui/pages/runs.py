@@ -30,6 +30,8 @@ COLUMNS = ("Name", "What differs", "Notes", "Outage", "Ratio", "Status", "Bench"
 _NAME, _DIFFERS, _NOTES, _OUTAGE, _RATIO, _STARTED = 0, 1, 2, 3, 4, 7
 _STRETCHED = (_DIFFERS, _NOTES)
 _NAME_CHARACTERS, _STRETCHED_PIXELS = 44, 120
+_HINT = "Select a run. Hold Ctrl or Shift to overlay several."
+_NO_RUNS = "No runs are in this folder yet. Press Start to make one."
 
 
 class _Row(QTreeWidgetItem):
@@ -40,24 +42,24 @@ class _Row(QTreeWidgetItem):
         cells = run.name, run.differs, notes, run.outage.text, run.ratio.text, run.status, bench
         super().__init__([*cells, run.started[:16]])
         self.run = run
-        self.words = " ".join((*cells, run.started, run.path.name)).casefold()
+        self.search_text = " ".join((*cells, run.started, run.path.name)).casefold()
         about = run.name, str(run.path), f"{run.packets:,} packets"
         self.setToolTip(_NAME, hint_of("\n".join(about)))
         self.setToolTip(_DIFFERS, hint_of(run.differs))
         self.setToolTip(_NOTES, hint_of("\n".join(run.notes)))
         self.setFlags(self.flags() | Qt.ItemFlag.ItemIsEditable)
 
-    def _rank(self, column: int) -> tuple[float, str]:
+    def _sort_key(self, column: int) -> tuple[float, str]:
         run = self.run
         value = {_OUTAGE: run.outage.value, _RATIO: run.ratio.value}.get(column, math.inf)
         return value, run.started if column == _STARTED else self.text(column).casefold()
 
     def __lt__(self, other: QTreeWidgetItem) -> bool:
         column = table.sortColumn() if (table := self.treeWidget()) else _STARTED
-        return isinstance(other, _Row) and self._rank(column) < other._rank(column)
+        return isinstance(other, _Row) and self._sort_key(column) < other._sort_key(column)
 
 
-class RunList(QTreeWidget):
+class _RunList(QTreeWidget):
     def __init__(self) -> None:
         super().__init__()
         self._words: list[str] = []
@@ -75,10 +77,10 @@ class RunList(QTreeWidget):
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)
-        self._fit_differences()
+        self._stretch_columns()
 
-    def _fit_differences(self) -> None:
-        """They and the notes share the spare room. On a small screen, the list scrolls sideways."""
+    def _stretch_columns(self) -> None:
+        """Differences and notes share the spare width. On a small screen, the list scrolls."""
         others = sum(self.columnWidth(at) for at in range(len(COLUMNS)) if at not in _STRETCHED)
         room = view.width() - others if (view := self.viewport()) else 0
         notes = max(min(self.sizeHintForColumn(_NOTES), room // 2), _STRETCHED_PIXELS)
@@ -95,32 +97,32 @@ class RunList(QTreeWidget):
         return [each.run for each in self.rows if each.isSelected() and not each.isHidden()]
 
     def fill(self, runs: Sequence[Listing], chosen: Collection[Path]) -> None:
-        """It sends no signal of the selection."""
+        """List these runs and select the `chosen`, without emitting a selection signal."""
         with QSignalBlocker(self):
             self.clear()
             self.addTopLevelItems(rows := [_Row(each) for each in reversed(runs)])
             for each in rows:
                 each.setSelected(each.run.path in chosen)
-            self._hide_others()
+            self._apply_filter()
         for index in set(range(len(COLUMNS))) - set(_STRETCHED):
             self.resizeColumnToContents(index)
         widest = min(self.fontMetrics().averageCharWidth() * _NAME_CHARACTERS, self.width() // 4)
         self.setColumnWidth(_NAME, min(self.columnWidth(_NAME), widest))
-        self._fit_differences()
+        self._stretch_columns()
 
     def keep_only(self, text: str) -> None:
         """Show the runs in whose row, file name or notes each word of the text is found."""
         self._words = text.casefold().split()
-        self._hide_others()
+        self._apply_filter()
 
-    def _hide_others(self) -> None:
+    def _apply_filter(self) -> None:
         for each in self.rows:
-            each.setHidden(not all(word in each.words for word in self._words))
+            each.setHidden(not all(word in each.search_text for word in self._words))
             if each.isHidden():
                 each.setSelected(False)
 
 
-class PointTable(QTreeWidget):
+class _PointTable(QTreeWidget):
     def __init__(self) -> None:
         super().__init__()
         self.setRootIsDecorated(False)
@@ -139,10 +141,6 @@ class PointTable(QTreeWidget):
                 self.resizeColumnToContents(index)
 
 
-_HINT = "Select a run. Hold Ctrl or Shift to overlay several."
-_NONE = "No runs are in this folder yet. Press Start to make one."
-
-
 class RunsPage(QWidget):
     """`use` is given a run's settings and its name, and `resume` a run to finish."""
 
@@ -156,17 +154,17 @@ class RunsPage(QWidget):
         super().__init__()
         self._session, self._runner, self._use = session, runner, use
         self._resume_run = resume
-        self._others: set[Path] = set()
-        self._wanted: Path | None = None  # to be selected when the list comes
+        self._extra_paths: set[Path] = set()  # runs to list beside the folder's
+        self._to_select: Path | None = None  # once the list has loaded
         self._overlay: Overlay | None = None
-        self.table, self.folder, self.filter = RunList(), Elided("quiet"), QLineEdit()
+        self.table, self.folder, self.filter = _RunList(), Elided("quiet"), QLineEdit()
         self.table.itemSelectionChanged.connect(self._selected)
         self.filter.setPlaceholderText("Filter by name, setting, date or note")
         self.filter.setClearButtonEnabled(True)
         self.filter.textChanged.connect(self.table.keep_only)
-        self._choosing = one_shot(self, self._load)
+        self._load_timer = one_shot(self, self._load)
         self.chart, self.summary = ChartView(Chart("Outage", blank=_HINT)), text_box()
-        self.points, self.warnings = PointTable(), Elided("caution")
+        self.points, self.warnings = _PointTable(), Elided("caution")
         self.views = tabs({"Points": self.points, "Details": self.summary})
         self.table.itemChanged.connect(self._renamed)
         self._rename = button("Rename", self._edit_name, "Type its new name in the list: F2.")
@@ -176,9 +174,9 @@ class RunsPage(QWidget):
         self.quantity.addItem("Outage")
         self.quantity.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.quantity.activated.connect(self._draw)
-        self.note = NoteField(session, lambda: one.path if (one := self._one()) else None)
+        self.note = NoteField(session, lambda: one.path if (one := self._single()) else None)
         self.note.noted.connect(self.refresh)
-        self._again = button("Use these settings", self._use_one, "Put them on the Experiment tab.")
+        self._reuse = button("Use these settings", self._use_one, "Put them on the Experiment tab.")
         self._resume = button("Resume run", self._resume_one, "Measure what is left of this run.")
         self._replay = button("Replay", self._replay_one, "Decode the kept captures again.")
         self._figure = button("Figure…", self._export_figure, "For a paper: PDF, SVG or PNG.")
@@ -190,7 +188,7 @@ class RunsPage(QWidget):
         self._enable()
 
     def _arrange(self) -> None:
-        finding = row(
+        toolbar = row(
             (self.filter, 2),
             (self.folder, 3),
             button("Folder…", self._choose_folder, "Where runs are listed from and stored."),
@@ -199,13 +197,13 @@ class RunsPage(QWidget):
             self._rename,
             self._discard,
         )
-        (how := Elided("quiet")).set_text("Ctrl-click more runs to overlay them.")
-        doing = row(
+        (hint := Elided("quiet")).set_text("Ctrl-click more runs to overlay them.")
+        actions = row(
             self.quantity,
-            (how, 1),
+            (hint, 1),
             self._replay,
             self._resume,
-            self._again,
+            self._reuse,
             label("  Export"),
             self._figure,
             self._data,
@@ -213,15 +211,15 @@ class RunsPage(QWidget):
         )
         points = column(self.warnings, (self.views, 1), self.note)
         shown = splitter("runs-points", (self.chart, 600), (points, 730))
-        parts = (column(finding, self.table), 200), (column(doing, (shown, 1)), 380)
+        parts = (column(toolbar, self.table), 200), (column(actions, (shown, 1)), 380)
         self.setLayout(column(splitter("runs-list", *parts, upright=True), margin=GAP))
 
     def showEvent(self, _: QShowEvent | None) -> None:
         self.refresh()
 
     def _include(self, path: Path) -> None:
-        self._others.add(path)
-        self._wanted = path
+        self._extra_paths.add(path)
+        self._to_select = path
         self.filter.clear()
         self.refresh()
 
@@ -232,13 +230,13 @@ class RunsPage(QWidget):
             if not self.table.rows:
                 self.chart.draw(Chart("Outage", blank="Loading the runs…"))
             files.submit(
-                browsing.list_runs, folder, self._others, updates=self._list, done=self._list
+                browsing.list_runs, folder, self._extra_paths, updates=self._list, done=self._list
             )
 
     def _list(self, listings: list[Listing]) -> None:
         chosen = {each.path for each in self.table.chosen}
-        if self._wanted and any(each.path == self._wanted for each in listings):
-            chosen, self._wanted = {self._wanted}, None
+        if self._to_select and any(each.path == self._to_select for each in listings):
+            chosen, self._to_select = {self._to_select}, None
         elif not self.table.rows:
             chosen = {each.path for each in listings[:1]}
         self.table.fill(listings, chosen)
@@ -247,25 +245,25 @@ class RunsPage(QWidget):
     def _readable(self) -> list[Listing]:
         return [each for each in self.table.chosen if each.status != "unreadable"]
 
-    def _one(self) -> Listing | None:
+    def _single(self) -> Listing | None:
         return chosen[0] if len(chosen := self._readable()) == 1 else None
 
     def _enable(self) -> None:
-        one = self._one()
+        one = self._single()
         self._resume.setVisible(bool(one and one.resumable))
         self._resume.setEnabled(self._session.idle)
         self._replay.setVisible(bool(one and one.captures))
-        for each in (self._again, self._report, self._rename, self.note):
+        for each in (self._reuse, self._report, self._rename, self.note):
             each.setEnabled(one is not None)
         self._discard.setEnabled(bool(self.table.chosen))
         self._data.setEnabled(bool(self._readable()))
         self._figure.setEnabled(self._overlay is not None)
 
     def _selected(self) -> None:
-        self._overlay = None  # or Figure would export the selection before
+        self._overlay = None  # or Figure would export the previous selection
         self._session.files.discard(browsing.overlay)
         self._enable()
-        self._choosing.start(60)  # A drag over many rows loads once.
+        self._load_timer.start(60)  # A drag over many rows loads once.
 
     def _load(self) -> None:
         paths = [each.path for each in self._readable() or self.table.chosen]
@@ -273,7 +271,7 @@ class RunsPage(QWidget):
         if paths:
             self._session.files.submit(browsing.overlay, paths, done=self._show, failed=self._clear)
         else:
-            self._clear(_HINT if self.table.rows else _NONE)
+            self._clear(_HINT if self.table.rows else _NO_RUNS)
 
     def _show(self, overlay: Overlay) -> None:
         self._overlay = overlay
@@ -297,7 +295,7 @@ class RunsPage(QWidget):
 
     def _edit_name(self) -> None:
         for each in self.table.rows:
-            if each.run == self._one():
+            if each.run == self._single():
                 self.table.editItem(each, _NAME)
 
     def _renamed(self, item: QTreeWidgetItem) -> None:
@@ -339,7 +337,7 @@ class RunsPage(QWidget):
 
     def use_folder(self, folder: Path) -> None:
         self._runner.folder = folder
-        self._others.clear()
+        self._extra_paths.clear()
         self.refresh()
 
     def _choose_folder(self) -> None:
@@ -350,20 +348,20 @@ class RunsPage(QWidget):
         choose(self, "Open a run", self._runner.folder, kinds, self._include)
 
     def _use_one(self) -> None:
-        if one := self._one():
+        if one := self._single():
             self._session.files.submit(
                 browsing.settings_of, one.path, done=lambda text: self._use(Draft(text), one.name)
             )
 
     def _resume_one(self) -> None:
-        if one := self._one():
+        if one := self._single():
             self._resume_run(one)
 
     def _replay_one(self) -> None:
         def done(text: str) -> None:
             self._session.notify(Notice(sentence(text), "good"))
 
-        if one := self._one():
+        if one := self._single():
             self._session.notify(Notice(f"Decoding the captures of {one.path.name}…"))
             self._session.files.submit(browsing.replay_run, one.path, done=done)
 

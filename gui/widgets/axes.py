@@ -1,4 +1,4 @@
-"""What frames a chart's traces: its axes and their cursor, its title, and the key to its styles."""
+"""The parts of a chart: its axes and their cursor, its traces' pens and marks, and its key."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -27,9 +27,24 @@ from ..qt import signal
 from ..theme import series_colour, shade
 from .parts import label
 
+_Ticks = list[tuple[float, list[float]]]
+
 _DECADES = (-300, 300)
 _OVERHANG = 30  # pixels by which an upright title may reach down beside the other axis
-Ticks = list[tuple[float, list[float]]]
+
+_SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")
+_DASHES: dict[Style, tuple[int, ...] | None] = {
+    "solid": None,
+    "thin": None,
+    "level": (6, 3),
+    "dashed": (6, 3),
+    "dotted": (1, 3),
+    "dashdot": (6, 2, 1, 2),
+}
+_WIDTHS = {"solid": 1.7, "dotted": 1.4, "total": 6.0}
+_OPACITIES = {"total": 0.35, "thin": 0.7}
+_MOST_LINES, _SAMPLE, _BETWEEN = 7, 20, 14  # of the key: lines, and two widths in pixels
+MARK = 8  # pixels
 
 
 def placed(values: Sequence[float], log: bool) -> list[float]:
@@ -100,7 +115,7 @@ class ChartAxis(pg.AxisItem):  # type: ignore[misc]
         """pyqtgraph leaves out a number that reaches past the plot's top or bottom."""
         return super().boundingRect().adjusted(0, -8, 0, 8)
 
-    def tickValues(self, low: float, high: float, pixels: float) -> Ticks:
+    def tickValues(self, low: float, high: float, pixels: float) -> _Ticks:
         room = max(pixels / (22 if self.orientation == "left" else 64), 2.5)
         if self.names:
             return [(1.0, list(map(float, range(len(self.names)))))]
@@ -202,21 +217,6 @@ class Cursor:
     def _read(axis: ChartAxis, line: Any) -> None:
         value = _value(line.value(), axis)
         line.label.setFormat(scientific(value) if axis.logarithmic else f"{value:.4g}")
-
-
-_SHAPES = ("o", "s", "d", "t1", "p", "star", "h", "t2")
-_DASHES: dict[Style, tuple[int, ...] | None] = {
-    "solid": None,
-    "thin": None,
-    "level": (6, 3),
-    "dashed": (6, 3),
-    "dotted": (1, 3),
-    "dashdot": (6, 2, 1, 2),
-}
-_WIDTHS = {"solid": 1.7, "dotted": 1.4, "total": 6.0}
-_OPACITIES = {"total": 0.35, "thin": 0.7}
-_MOST_LINES, _SAMPLE, _BETWEEN = 7, 20, 14
-MARK = 8  # pixels
 
 
 def pixel() -> float:

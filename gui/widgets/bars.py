@@ -1,4 +1,4 @@
-"""What is always in view: the laser's state, the off button, the controls and any question."""
+"""What is always in view: the laser's state, the off button, the controls, banners and progress."""
 
 import math
 from collections.abc import Callable
@@ -34,9 +34,17 @@ from ..qt import Child, one_shot, repeating, signal
 from .layout import banner_row, column, delete_widgets, panel, row
 from .parts import Elided, button, label, restyle, set_hint, truncated
 
-_LONGEST = 700  # characters
+OFF, OFF_KEYS = "SWITCH LASER OFF", ("F12", "Ctrl+L")
+_POLL_MS = 100  # less than it takes to move the mouse from a menu to the button
+
+_LONGEST_NOTICE = 700  # characters
 _CLICK_DELAY_MS = 500
 _PRESSES = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick
+_BAR_STEPS = 1000
+_READY = "Ready. Start runs the experiment that is on the Experiment tab."
+_INDICATOR_CHARACTERS = 30
+_DOUBLE_CLICK_MS = 700
+_NARROW, _LEAST_WIDTH = 1150, 860  # pixels
 
 
 class Banner(QFrame):
@@ -72,7 +80,9 @@ class Banner(QFrame):
             self.text.clear()
             return
         # An alarm or a question before light is never cut short.
-        self.text.setText(truncated(notice.text, _LONGEST) if self._dismissable else notice.text)
+        self.text.setText(
+            truncated(notice.text, _LONGEST_NOTICE) if self._dismissable else notice.text
+        )
         restyle(self, "tone", notice.level)
         if not self._dismissable:
             self.click_delay.start(_CLICK_DELAY_MS)
@@ -99,7 +109,7 @@ class Banner(QFrame):
         made.show()
 
 
-class StoredAlarm(Banner):
+class _StoredAlarm(Banner):
     """It is shown until that laser has been switched off, which clears the alarm's file."""
 
     def __init__(self, session: Session) -> None:
@@ -136,11 +146,7 @@ class StoredAlarm(Banner):
         self.post(None)
 
 
-OFF, OFF_KEYS = "SWITCH LASER OFF", ("F12", "Ctrl+L")
-_POLL_MS = 100  # less than it takes to move the mouse from a menu to the button
-
-
-class OffButtonAccess(Child):
+class _OffButtonAccess(Child):
     """An open menu would consume the click, and Qt's own modal boxes would block the keys too."""
 
     def __init__(self, off_button: QWidget, laser_off: Callable[[], None]) -> None:
@@ -177,13 +183,6 @@ class OffButtonAccess(Child):
         return False
 
 
-_STEPS = 1000
-_READY = "Ready. Start runs the experiment that is on the Experiment tab."
-_INDICATOR_CHARACTERS = 30
-_DOUBLE_CLICK_MS = 700
-_NARROW, _LEAST_WIDTH = 1150, 860  # pixels
-
-
 def _show(indicator: QLabel, text: str, tone: str, hint: str = "") -> None:
     indicator.setText(truncated(text, _INDICATOR_CHARACTERS))
     restyle(indicator, "tone", tone)
@@ -206,7 +205,7 @@ class SafetyBar(QWidget):
         self.off = button(f"{OFF}\n{OFF_KEYS[0]}", lambda: None, off_hint, "emergency")
         self.off.pressed.connect(session.laser_off)  # not `clicked`, which waits for the release
         self.off.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        OffButtonAccess(self.off, session.laser_off)
+        _OffButtonAccess(self.off, session.laser_off)
         self._just_paused = one_shot(self, self._refresh)
         states = column(row(self.bench, None), row(self.interlock, None), gap=2)
         for each in (self.bench, self.interlock):
@@ -290,7 +289,7 @@ class Banners(QWidget):
         self._session, self._runner = session, runner
         self.alarm, self.question = Banner(show_wire), Banner(show_wire)
         self.offer = Banner(show_wire, dismissable=True)
-        self.stored = StoredAlarm(session)
+        self.stored = _StoredAlarm(session)
         for each in (self.offer, self.stored):
             each.posted.connect(self._refresh)
         self._job = session.job
@@ -368,7 +367,7 @@ class StatusBar(QWidget):
         super().__init__()
         self._session, self._tabs, self._posted_on = session, tabs, 0
         self.text, self.bar = Elided(), QProgressBar()
-        self.bar.setRange(0, _STEPS)
+        self.bar.setRange(0, _BAR_STEPS)
         self.bar.setFixedSize(300, 8)
         self.bar.setTextVisible(False)
         self.notice = Banner(show_wire, dismissable=True)
@@ -420,8 +419,8 @@ class StatusBar(QWidget):
             case PlaybackReady():
                 self._advance("Loading the fades", 0, 1)
             case PlaybackProgress(seconds, duration_s):
-                done = round(_STEPS * seconds / duration_s) if duration_s else 0
-                self._advance("Playing fades", done, _STEPS)
+                done = round(_BAR_STEPS * seconds / duration_s) if duration_s else 0
+                self._advance("Playing fades", done, _BAR_STEPS)
             case Opened():
                 self._points = len(update.plans)
                 self._advance("Switching on", 0, 1)
@@ -435,7 +434,7 @@ class StatusBar(QWidget):
                 self._advance(text, done, total)
 
     def _advance(self, doing: str, done: int, total: int) -> None:
-        self.bar.setValue(_STEPS * done // max(total, 1))
+        self.bar.setValue(_BAR_STEPS * done // max(total, 1))
         self._doing = doing
         self._refresh()
 

@@ -46,6 +46,8 @@ from ..theme import shade
 from .layout import GAP, column, place_low, row, splitter
 from .parts import Elided, button, label, text_box
 
+_DOCS = Path(__file__).resolve().parents[2] / "docs"
+FIRST_PAGE = "operator.md"
 _Option = QFileDialog.Option
 
 
@@ -186,11 +188,11 @@ def menu_bar(parent: QWidget, menus: Mapping[str, Sequence[Item | QMenu | None]]
             elif isinstance(item, QMenu):
                 menu.addMenu(item)
             else:
-                _add(menu, item)
+                _add_menu_item(menu, item)
     return bar
 
 
-def _add(menu: QMenu, item: Item) -> None:
+def _add_menu_item(menu: QMenu, item: Item) -> None:
     menu.addAction(action := QAction(item.text, menu))
     action.setShortcut(QKeySequence(item.keys))
     action.setAutoRepeat(False)
@@ -219,10 +221,6 @@ def about(parent: QWidget) -> None:
     box.setLayout(column(name, label(what, wrap=True), closing, margin=18))
     box.setMinimumWidth(440)
     box.show()
-
-
-DOCS = Path(__file__).resolve().parents[2] / "docs"
-FIRST_PAGE = "operator.md"
 
 
 def anchor_of(heading: str) -> str:
@@ -324,7 +322,7 @@ class Guide(QDialog):
         self._history.append(f"{name}#{anchor}")
         self._back.setEnabled(len(self._history) > 1)
         try:
-            self.page.read(DOCS / name)
+            self.page.read(_DOCS / name)
         except (OSError, UnicodeError):
             self.page.setMarkdown(f"`{name}` is with fsoharq's source, and not in this guide.")
         self._headings = [each for each in self.page.blocks() if each.blockFormat().headingLevel()]

@@ -13,7 +13,7 @@ from .output import JsonFlag, say
 if TYPE_CHECKING:
     from .. import Campaign, Control, Played, Run
 
-Iperf3Host = Annotated[
+_Iperf3Host = Annotated[
     str | None,
     typer.Option(metavar="HOST[:PORT]", help="Count a campaign's datagrams to this iperf3 server."),
 ]
@@ -59,7 +59,7 @@ def play(
     force: options.ForceFlag = False,
     wire_log: options.WireLogFile = None,
     json: JsonFlag = False,
-    iperf3: Iperf3Host = None,
+    iperf3: _Iperf3Host = None,
 ) -> None:
     """Play an experiment's fades in real time into a modem, once or as a campaign."""
     from ..running import playing
@@ -131,7 +131,7 @@ def resume(
     wire_log: options.WireLogFile = None,
     verbose: options.VerboseFlag = False,
     json: JsonFlag = False,
-    iperf3: Iperf3Host = None,
+    iperf3: _Iperf3Host = None,
 ) -> None:
     """Finish a stopped or killed run or campaign, with the same fades."""
     from ..results.run import Run, as_stored

@@ -1,4 +1,4 @@
-"""The commands with no light: `plan`, `figures`, `show`, `export`, `report`, `plot`, `replay`."""
+"""Stored results (`show`, `export`, `report`, `plot`, `replay`) and theory (`plan`, `figures`)."""
 
 import dataclasses
 import re
@@ -23,7 +23,10 @@ if TYPE_CHECKING:
     from ..settings.experiment import Experiment
 
 
-def say_written(paths: Sequence[Path], json: bool) -> None:
+Least = Literal["power", "snr"]
+
+
+def _say_written(paths: Sequence[Path], json: bool) -> None:
     text = "\n".join(f"Wrote {path}" for path in paths)
     say_result({"files": list(map(str, paths))}, text, json=json)
 
@@ -59,7 +62,7 @@ def export(
     written = testbed.export(opened, out, fades=fades, overwrite=force)
     if opened.status != "complete":
         warn(f"This run is not complete ({opened.state}). {opened.missing or ''}".strip())
-    say_written(written, json)
+    _say_written(written, json)
 
 
 def report(
@@ -71,7 +74,7 @@ def report(
     json: JsonFlag = False,
 ) -> None:
     """Write a self-contained page for the lab book."""
-    say_written([testbed.report(run, out, overwrite=force)], json)
+    _say_written([testbed.report(run, out, overwrite=force)], json)
 
 
 def plot(
@@ -117,7 +120,7 @@ def plot(
     width_in = _inches(width)
     check_picture(out, overwrite=force)
     chart = chart_of(runs, quantity and quantity.lower(), axis, label or ())
-    say_written(save_chart(chart, out, width_in, overwrite=force), json)
+    _say_written(save_chart(chart, out, width_in, overwrite=force), json)
     if not json:
         say(f"For its caption: {chart.caption}")
 
@@ -141,9 +144,6 @@ def replay(run: options.RunFile, json: JsonFlag = False) -> None:
     words = found.words()  # It raises an error if any verdict differs.
     if not json:
         say(words)
-
-
-Least = Literal["power", "snr"]
 
 
 def _solver(target: float | None, least: Least | None, best_rate: bool) -> "Solver | None":
@@ -306,4 +306,4 @@ def figures(
 
     with Terminal() as terminal:
         paths = testbed.draw_figures(out, partial(terminal.advance, "Drawing"))
-    say_written(paths, json)
+    _say_written(paths, json)

@@ -1,4 +1,4 @@
-"""What `check` reports: its findings, the keys that cure them, and files for someone elsewhere."""
+"""What `check` reports: its findings, the keys that cure them, and its report and transcript."""
 
 import io
 import logging
@@ -33,6 +33,8 @@ BenchKeys = dict[str, dict[str, Any]]
 
 _TIMES = ("timeout", "gap")
 _NEAR_THE_TIMEOUT = 1 / 3
+_REPORT_TITLE = "fsoharq check report"
+_PACKAGES = ("pyvisa", "pyvisa-py", "pyserial", "pyusb", "numpy", "scipy")
 
 
 @dataclass(frozen=True)
@@ -200,10 +202,6 @@ def timing(rehearsal: Rehearsal) -> Finding:
     return Finding(connection.role, "ok", f"{detail}, so {suits}")
 
 
-_TITLE = "fsoharq check report"
-_PACKAGES = ("pyvisa", "pyvisa-py", "pyserial", "pyusb", "numpy", "scipy")
-
-
 def _versions() -> str:
     from pyvisa.util import get_debug_info
 
@@ -236,12 +234,12 @@ def _refuse_other_file(path: Path) -> None:
     check_output(path, overwrite=True)
     try:
         with path.open("rb") as file:
-            start = file.read(len(_TITLE))
+            start = file.read(len(_REPORT_TITLE))
     except FileNotFoundError:
         return
     except OSError as error:
         raise InputError(f"--report: cannot read {path}: {error.strerror}.") from None
-    if start not in (b"", _TITLE.encode()):
+    if start not in (b"", _REPORT_TITLE.encode()):
         raise InputError(f"--report: {path} exists, and is not a report. Choose another name.")
 
 
@@ -261,7 +259,7 @@ def reporting(path: Path, bench: Path) -> Iterator[list[str]]:
         raise
     finally:
         sections = [
-            f"{_TITLE}, {datetime.now().astimezone():%Y-%m-%d %H:%M %z}\n",
+            f"{_REPORT_TITLE}, {datetime.now().astimezone():%Y-%m-%d %H:%M %z}\n",
             _section("Findings", lambda: "\n".join(lines)),
             _section(f"Settings: {bench.name}", lambda: read_settings(bench)),
             _section("Versions", _versions),

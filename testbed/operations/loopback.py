@@ -29,7 +29,7 @@ from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench
 from .findings import Finding, unreachable
 
-MOST_V = 5.0  # An input at 50 Ω takes no more.
+_MOST_V = 5.0  # An input at 50 Ω takes no more.
 _LEAST_SWING_V = 0.04
 _SETTLING_S = 0.02
 _SAMPLES_PER_SYMBOL, _FRAMES = 10, 2.2
@@ -47,7 +47,7 @@ _WRONG_LOAD = "Compare the generator's `load` with the input's impedance: 50 Ω 
 _WRONG_RATE = "One of them is not at the rate that it states, so times and frames will be wrong."
 
 
-class Oscilloscope(Detector, LongRecorder, Protocol):
+class _Oscilloscope(Detector, LongRecorder, Protocol):
     """What a loopback needs of the detector."""
 
 
@@ -58,16 +58,16 @@ class _Loopback:
     """
 
     def __init__(
-        self, generator: Generator, scope: Oscilloscope, sign: int, heartbeat: Callable[[], None]
+        self, generator: Generator, scope: _Oscilloscope, sign: int, heartbeat: Callable[[], None]
     ) -> None:
         self._generator, self._scope, self._sign = generator, scope, sign
         self._heartbeat = heartbeat
         low_v, high_v = sorted(sign * each for each in generator.span_v)
         # The screen begins just under zero volts.
-        self.low_v, self.high_v = max(0.0, low_v), min(high_v, MOST_V)
+        self.low_v, self.high_v = max(0.0, low_v), min(high_v, _MOST_V)
         if self.high_v - self.low_v < _LEAST_SWING_V:
             raise Refused(
-                f"A loopback needs {_LEAST_SWING_V:g} V of swing within {MOST_V:g} V of 0."
+                f"A loopback needs {_LEAST_SWING_V:g} V of swing within {_MOST_V:g} V of 0."
             )
         self._seen_v = self.low_v, self.high_v
 

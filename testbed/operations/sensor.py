@@ -24,6 +24,9 @@ from ..settings.bench_tables import WAVELENGTHS_M, DetectorTable
 from ..settings.toml import SettingsError, parse_toml, quantity, read_settings, validate
 
 _NO_DETECTOR = "This needs a [detector], and the bench has none."
+_STEADY_DB = 0.1  # between the quarters of the readings
+_CLEAR_OF_NOISE = 20
+_AGREED_DB = 0.5  # between a calibrated power and a second meter, each good to about 5%
 
 
 class ScaledDetector:
@@ -72,11 +75,6 @@ def detector_alone(source: BenchSource, stop: Stop) -> Iterator[ScaledDetector]:
         if not isinstance(detector, Scope):  # It would take the fades for its ranges' offsets.
             retry(detector, lambda: detector.prepare(wavelength_m))
         yield ScaledDetector(detector, lambda: retry(detector, detector.read), table.volts_per_watt)
-
-
-_STEADY_DB = 0.1  # between the quarters of the readings
-_CLEAR_OF_NOISE = 20
-_AGREED_DB = 0.5  # between a calibrated power and a second meter, each good to about 5%
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A run as CSV, with one row a round and a summary with one row a point; or as LaTeX or TOML."""
+"""Export a run or a playback campaign: as CSV with a summary, as a LaTeX table, or as TOML."""
 
 import math
 import re
@@ -25,7 +25,9 @@ from ..results.series import point_names
 from ..results.table import COLUMNS, ResultRow, last_row, rows_of
 from ..results.words import Selection, TextTable, sweep_caveats
 
-_ESCAPES = str.maketrans(
+_CsvRows = Iterator[Sequence[object]]  # a heading, and then rows that are read lazily
+
+_LATEX_ESCAPES = str.maketrans(
     {
         **{sign: f"\\{sign}" for sign in "#$%&_"},
         # In braces, since a row that begins with either would be an argument of the \\ before it.
@@ -51,20 +53,49 @@ _ESCAPES = str.maketrans(
         },
     }
 )
-Table = Iterator[Sequence[object]]  # a heading, and then rows that are read as they are taken
 _HEADING_WIDTH = 15
 # One column for each group: the first of its quantities that every point has.
-_QUANTITIES = (("goodput", "throughput"), ("mean_power",), ("latency", "delay"))
+_LATEX_QUANTITIES = (("goodput", "throughput"), ("mean_power",), ("latency", "delay"))
+
+_ROUNDS_QUERY = """
+SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
+       coalesce(fades.fade, packets.fade), {weight}, {clipped}, round, power_w,
+       coalesce(reading, 'nan'),
+       CASE WHEN ack THEN 'ACK' WHEN power_w THEN 'NACK' ELSE 'not sent' END, ? {extra}
+FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
+LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
+LEFT JOIN receptions USING (point, packet, round)
+ORDER BY rounds.point, rounds.packet, round
+"""
+# The summary's released columns keep their places, for scripts that count them. Each round's
+# columns follow _LEADING, the settings follow _MIDDLE, and any others come last.
+_LEADING = (
+    "point", "snr (dB)", "rate (bit/use)", "rounds", "scheme", "method", "average budget (W)",
+    "peak (W)", "packets", "outage", "outage low", "outage high", "outage low by calibration",
+    "outage high by calibration", "theory outage", "average power (W)", "average power low (W)",
+    "average power high (W)", "theory average power (W)", "throughput (bit/use)",
+    "throughput low (bit/use)", "throughput high (bit/use)", "theory throughput (bit/use)",
+    "agrees", "offset (dB)", "drift (dB)", "clipped high", "clipped low", "status", "simulated",
+    "notes",
+)  # fmt: skip
+_MIDDLE = (
+    "outage low in total", "outage high in total", "round interval (s)", "theory delay (s)",
+    "coded theory outage", "implementation loss (dB)", "undetected errors", "ratio", "ratio low",
+    "ratio high", "allowance", "replay outage", "replay low", "replay high",
+)  # fmt: skip
+_EACH_ROUND = ("power_w", "outage", "low", "high", "theory")
+_CAMPAIGN_SUMMARY = ("received_dbm", "sent", "lost", "loss", "low", "high", "theory", "relock_s")
+_ROWS_AT_ONCE = 100_000
 
 
-def escape(text: str) -> str:
+def escape_latex(text: str) -> str:
     """Any text, so that LaTeX prints it and runs none of it."""
     plain = "".join(letter if letter.isprintable() else " " for letter in text)
-    return re.sub(r"-(?=-)", "-{}", plain.translate(_ESCAPES))
+    return re.sub(r"-(?=-)", "-{}", plain.translate(_LATEX_ESCAPES))
 
 
 def _number(value: float | None, digits: int = 3) -> str:
-    """As mathematics, without the dollar signs."""
+    """In LaTeX's maths mode, without the dollar signs."""
     if value is None or not math.isfinite(value):
         return r"\mbox{--}"
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
@@ -95,18 +126,20 @@ def _measured(quantity: Plotted, row: ResultRow) -> str:
 
 def _heading(title: str) -> str:
     """On several lines, to keep the column narrow."""
-    lines = r"\\".join(map(escape, textwrap.wrap(title[:1].upper() + title[1:], _HEADING_WIDTH)))
+    lines = r"\\".join(
+        map(escape_latex, textwrap.wrap(title[:1].upper() + title[1:], _HEADING_WIDTH))
+    )
     return rf"\shortstack[r]{{{lines}}}" if len(title) > _HEADING_WIDTH else lines
 
 
-def _run_table(run: Run) -> tuple[TextTable, str]:
+def _latex_of_run(run: Run) -> tuple[TextTable, str]:
     """One row a point, after its last round. Settings that all points share are in the caption."""
     rows = [last_row(point) for point in run.points]
     names, shared = point_names([row.plan for row in rows])
-    selection: Selection = {"Point": list(map(escape, names)), "Packets": "packets"}
+    selection: Selection = {"Point": list(map(escape_latex, names)), "Packets": "packets"}
     selection |= {"Outage": _outage, "95% interval": _interval, "Theory": _theory}
-    designed = [("power",)] if rows[0]["target_outage"] else []  # It is a design's answer.
-    for group in (*designed, *_QUANTITIES):
+    solved_for = [("power",)] if rows[0]["target_outage"] else []
+    for group in (*solved_for, *_LATEX_QUANTITIES):
         for quantity in map(QUANTITIES.__getitem__, group):
             if all(quantity.metric in row.metrics() for row in rows):
                 selection[quantity.axis_title] = partial(_measured, quantity)
@@ -118,9 +151,9 @@ def _run_table(run: Run) -> tuple[TextTable, str]:
     return TextTable.of(rows, selection, left=1), ". ".join(sentences) + "."
 
 
-def _campaign_table(campaign: Campaign) -> tuple[TextTable, str]:
+def _latex_of_campaign(campaign: Campaign) -> tuple[TextTable, str]:
     table = campaign_table(campaign.points)
-    rows = [[_signs_and_powers(escape(cell)) for cell in row] for row in table.rows]
+    rows = [[_signs_and_powers(escape_latex(cell)) for cell in row] for row in table.rows]
     caption = " ".join([f"{campaign.name}: frame loss.", *campaign_lines(campaign)])
     return table._replace(rows=rows), caption
 
@@ -131,8 +164,8 @@ def _signs_and_powers(cell: str) -> str:
     return re.sub(r"^-(?=\d)", "$-$", cell)
 
 
-def latex_table(run: Run | Campaign) -> str:
-    table, caption = _campaign_table(run) if isinstance(run, Campaign) else _run_table(run)
+def _latex_table(run: Run | Campaign) -> str:
+    table, caption = _latex_of_campaign(run) if isinstance(run, Campaign) else _latex_of_run(run)
     headings = list(map(_heading, table.header))
     header, *body = (" & ".join(cells) + r" \\" for cells in [headings, *table.rows])
     alignment = ("l" * table.left).ljust(len(headings), "r")
@@ -143,7 +176,7 @@ def latex_table(run: Run | Campaign) -> str:
     lines = [
         r"\begin{table*}",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{escape(caption)}}}",
+        rf"\caption{{{escape_latex(caption)}}}",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
         header,
@@ -154,35 +187,6 @@ def latex_table(run: Run | Campaign) -> str:
         r"\end{table*}",
     ]
     return "\n".join(lines) + "\n"
-
-
-_ROUNDS = """
-SELECT point, points.snr_db, rate, scheme, method, packet, time_s,
-       coalesce(fades.fade, packets.fade), {weight}, {clipped}, round, power_w,
-       coalesce(reading, 'nan'),
-       CASE WHEN ack THEN 'ACK' WHEN power_w THEN 'NACK' ELSE 'not sent' END, ? {more}
-FROM rounds JOIN packets USING (point, packet) JOIN points USING (point)
-LEFT JOIN fades USING (point, packet, round) LEFT JOIN scenarios USING (point)
-LEFT JOIN receptions USING (point, packet, round)
-ORDER BY rounds.point, rounds.packet, round
-"""
-# The summary's released columns keep their places, for scripts that count them. Each round's
-# columns follow the first group, the settings follow the second, and any others come last.
-_FIRST = (
-    "point", "snr (dB)", "rate (bit/use)", "rounds", "scheme", "method", "average budget (W)",
-    "peak (W)", "packets", "outage", "outage low", "outage high", "outage low by calibration",
-    "outage high by calibration", "theory outage", "average power (W)", "average power low (W)",
-    "average power high (W)", "theory average power (W)", "throughput (bit/use)",
-    "throughput low (bit/use)", "throughput high (bit/use)", "theory throughput (bit/use)",
-    "agrees", "offset (dB)", "drift (dB)", "clipped high", "clipped low", "status", "simulated",
-    "notes",
-)  # fmt: skip
-_SECOND = (
-    "outage low in total", "outage high in total", "round interval (s)", "theory delay (s)",
-    "coded theory outage", "implementation loss (dB)", "undetected errors", "ratio", "ratio low",
-    "ratio high", "allowance", "replay outage", "replay low", "replay high",
-)  # fmt: skip
-_EACH_ROUND = ("power_w", "outage", "low", "high", "theory")
 
 
 def _summary_cells(run: Run, point: int) -> dict[str, object]:
@@ -210,7 +214,7 @@ def _round_cells(result: PointResult, names: Sequence[str]) -> dict[str, object]
     }
 
 
-def _summary(run: Run) -> Table:
+def _summary(run: Run) -> _CsvRows:
     rounds = [_round_cells(result, _EACH_ROUND) for result in run.points]
     settings = [
         {key: value for key, value in each.items() if not (key in COLUMNS and COLUMNS[key].flat)}
@@ -218,21 +222,21 @@ def _summary(run: Run) -> Table:
     ]
     rows = [_summary_cells(run, at) | rounds[at] | settings[at] for at in range(len(rounds))]
     present = dict.fromkeys(chain(*rows))
-    order = dict.fromkeys(chain(_FIRST, *rounds, _SECOND, *settings, present))
+    order = dict.fromkeys(chain(_LEADING, *rounds, _MIDDLE, *settings, present))
     return _selected(rows, [title for title in order if title in present])
 
 
-def _selected(rows: Iterable[dict[str, object]], titles: Sequence[str]) -> Table:
+def _selected(rows: Iterable[dict[str, object]], titles: Sequence[str]) -> _CsvRows:
     yield titles
     for row in rows:
         yield [row.get(title) for title in titles]
 
 
-def _rounds(run: Run) -> Table:
+def _rounds(run: Run) -> _CsvRows:
     plan = run.stages[0].plan
-    more = detection_of(plan).columns
+    extra = detection_of(plan).columns
     if plan.scenario.round_interval_s is not None:
-        more = {"round interval (s)": "round_interval_s"} | more
+        extra = {"round interval (s)": "round_interval_s"} | extra
     scenarios = [stage.plan.scenario for stage in run.stages]
     conditions = [dict(each.conditions.given) for each in scenarios]
     if any(each.ack_loss for each in scenarios):
@@ -242,25 +246,23 @@ def _rounds(run: Run) -> Table:
     yield (
         "point", "snr (dB)", "rate (bit/use)", "scheme", "method", "packet", "unix time (s)",
         "fade", "weight", "clipped", "round", "power (W)",
-        f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *more, *swept,
+        f"reading ({run.calibration.detector.unit})", "verdict", "simulated", *extra, *swept,
     )  # fmt: skip
-    query = _ROUNDS.format(
-        weight="settled(point, packet)" if run.header.sampling == "adaptive" else "weight",
+    query = _ROUNDS_QUERY.format(
+        weight="adaptive_weight(point, packet)" if run.header.sampling == "adaptive" else "weight",
         clipped=ROUND_CLIPPED,
-        more="".join(f", {column}" for column in more.values()),
+        extra="".join(f", {column}" for column in extra.values()),
     )
     with reading(run.path) as db:
         weights = lru_cache(1)(partial(run.weights, db))
-        db.create_function("settled", 2, lambda point, packet: float(weights(point)[packet]))
+        db.create_function(
+            "adaptive_weight", 2, lambda point, packet: float(weights(point)[packet])
+        )
         values = [tuple(each.get(title) for title in swept) for each in conditions]
         yield from (row + values[row[0]] for row in db.execute(query, (str(run.simulated),)))
 
 
-_CAMPAIGN_SUMMARY = ("received_dbm", "sent", "lost", "loss", "low", "high", "theory", "relock_s")
-_ROWS_AT_ONCE = 100_000
-
-
-def _campaign_tables(campaign: Campaign) -> tuple[Table, Table]:
+def _csv_of_campaign(campaign: Campaign) -> tuple[_CsvRows, _CsvRows]:
     """Every column and setting of each point, and the main ones."""
 
     def title(name: str) -> str:
@@ -271,6 +273,11 @@ def _campaign_tables(campaign: Campaign) -> tuple[Table, Table]:
     swept = dict.fromkeys(name for channel in campaign.plan.channels for name in channel.swept)
     main = ["point", *swept, *map(title, _CAMPAIGN_SUMMARY), "status", "simulated"]
     return _selected(rows, list(dict.fromkeys(chain(*rows)))), _selected(rows, main)
+
+
+def _csv_tables(run: Run | Campaign) -> tuple[_CsvRows, _CsvRows]:
+    """The data and the summary."""
+    return _csv_of_campaign(run) if isinstance(run, Campaign) else (_rounds(run), _summary(run))
 
 
 def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) -> None:
@@ -288,7 +295,7 @@ def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) 
         f"Frames were counted for {played['duration_s']:.3f} s from {played['start_s']:.3f} s",
     )
 
-    def rows() -> Table:
+    def rows() -> _CsvRows:
         yield from ([f"# {comment}"] for comment in comments)
         yield "time (s)", "power (W)"
         for at in range(0, times_s.size, _ROWS_AT_ONCE):
@@ -296,11 +303,6 @@ def _write_fades(campaign: Campaign, point: int, out: Path, *, overwrite: bool) 
             yield from zip(times_s[some].round(12).tolist(), powers_w[some].tolist(), strict=True)
 
     write_csv(out, rows(), overwrite=overwrite)
-
-
-def _tables(run: Run | Campaign) -> tuple[Table, Table]:
-    """The data and the summary."""
-    return _campaign_tables(run) if isinstance(run, Campaign) else (_rounds(run), _summary(run))
 
 
 def experiment_text(run: Run | Campaign) -> str:
@@ -317,6 +319,27 @@ def experiment_text(run: Run | Campaign) -> str:
 
 def summary_beside(out: Path) -> Path:
     return out.with_name(f"{out.stem}.summary.csv")
+
+
+def _write_pair(
+    data: _CsvRows, points: _CsvRows, out: Path, *, overwrite: bool
+) -> tuple[Path, Path]:
+    summary, rows = summary_beside(out), list(points)
+    check_output(summary, overwrite=overwrite)
+    write_csv(out, data, overwrite=overwrite)
+    write_csv(summary, rows, overwrite=overwrite)
+    return out, summary
+
+
+def _joined(runs: Sequence[Run | Campaign], tables: Sequence[_CsvRows]) -> _CsvRows:
+    """One table with the columns of all, in which each row names its run."""
+    headings = [next(table) for table in tables]
+    titles = list(dict.fromkeys(title for heading in headings for title in heading))
+    yield "run", "file", *titles
+    for run, heading, table in zip(runs, headings, tables, strict=True):
+        for row in table:
+            cells = dict(zip(heading, row, strict=True))
+            yield run.name, run.path.name, *map(cells.get, titles)
 
 
 @typed
@@ -352,37 +375,18 @@ def export(
         _write_fades(run, fades, out, overwrite=overwrite)
         return (out,)
     if out.suffix.lower() in (".toml", ".tex"):
-        text = latex_table(run) if out.suffix.lower() == ".tex" else experiment_text(run)
+        text = _latex_table(run) if out.suffix.lower() == ".tex" else experiment_text(run)
         with replacing(out, overwrite=overwrite) as draft:
             draft.write_text(text, encoding="utf-8", errors="replace")
         return (out,)
     if out.suffix.lower() not in (".csv", ".txt", ""):
         raise InputError(f"{out}: expected a name that ends in .csv, .tex or .toml.")
-    return _write_pair(*_tables(run), out, overwrite=overwrite)
-
-
-def _write_pair(data: Table, points: Table, out: Path, *, overwrite: bool) -> tuple[Path, Path]:
-    summary, rows = summary_beside(out), list(points)
-    check_output(summary, overwrite=overwrite)
-    write_csv(out, data, overwrite=overwrite)
-    write_csv(summary, rows, overwrite=overwrite)
-    return out, summary
-
-
-def _joined(runs: Sequence[Run | Campaign], tables: Sequence[Table]) -> Table:
-    """One table with the columns of all, in which each row names its run."""
-    headings = [next(table) for table in tables]
-    titles = list(dict.fromkeys(title for heading in headings for title in heading))
-    yield "run", "file", *titles
-    for run, heading, table in zip(runs, headings, tables, strict=True):
-        for row in table:
-            cells = dict(zip(heading, row, strict=True))
-            yield run.name, run.path.name, *map(cells.get, titles)
+    return _write_pair(*_csv_tables(run), out, overwrite=overwrite)
 
 
 def export_together(runs: Sequence[Run | Campaign], out: Path) -> tuple[Path, Path]:
     """`export` for several runs, into one pair of files. Existing files are replaced."""
     if out.suffix.lower() != ".csv":
         raise InputError(f"{out}: the export is CSV, so expected a name that ends in .csv.")
-    data, points = zip(*map(_tables, runs), strict=True)
+    data, points = zip(*map(_csv_tables, runs), strict=True)
     return _write_pair(_joined(runs, data), _joined(runs, points), out, overwrite=True)

@@ -1,4 +1,4 @@
-"""The ARQ loop of both timings: ask the policy, send the round, ask the receiver, until an ACK."""
+"""The ARQ loop, in stretched or real time: choose a power, send and decode, until an ACK."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,11 +16,11 @@ Transmit = Callable[[int, Mapping[int, float]], Mapping[int, Observation]]
 """Sends round j, from 0, of some packets at these powers, and gives what the detector saw of it."""
 
 _NOT_SENT = Observation(math.nan, snr=0.0)
-_ACK_STREAM = 2  # ends a seed's key, where the noise of a capture has 1
+_ACK_STREAM = 2  # the random stream of lost ACKs; that of a capture's noise is 1
 
 
 class PacketOutcome(NamedTuple):
-    """A packet's rounds, and the decoder's metrics of those with light up to the first ACK."""
+    """A packet's rounds, and the decoder's metrics of those transmitted up to the first ACK."""
 
     rounds: tuple[Round, ...]
     receptions: list[Reception]
@@ -37,8 +37,8 @@ class Sent(NamedTuple):
 class Loop:
     """Takes packets through a plan's policy and receiver.
 
-    A long record holds many packets, which decode far faster together. So the loop takes a batch
-    of them round by round, if it `batches`: a user's objects must be shown one packet at a time.
+    An oscilloscope's record holds many packets, which decode far faster together. So if it
+    `batches`, the loop takes them round by round. A user's policy or receiver gets one at a time.
     """
 
     def __init__(self, plan: Plan, seed: int = 0, point: int = 0) -> None:
@@ -59,17 +59,17 @@ class Loop:
         pending: dict[int, list[PastRound]] = {packet: [] for packet in range(packets)}
         decoded: set[int] = set()
         for j in range(self._rounds):
-            lit_w = {}  # A zero-power round sets and reads nothing.
+            powers_w = {}  # A zero-power round sets and reads nothing.
             for packet, past in pending.items():
                 if power_w := self._policy.power(past):
-                    lit_w[packet] = power_w
-            new = observations = transmit(j, lit_w) if lit_w else {}
+                    powers_w[packet] = power_w
+            new = observations = transmit(j, powers_w) if powers_w else {}
             if decoded:
                 new = {key: seen for key, seen in observations.items() if key not in decoded}
             if new:
                 decoded.update(receiver.accepts(new))
             for packet in list(pending):
-                power_w = lit_w.get(packet, 0.0)
+                power_w = powers_w.get(packet, 0.0)
                 observation, ack = observations.get(packet, _NOT_SENT), packet in decoded
                 rounds[packet].append(Round(power_w, observation.reading, ack))
                 if ack and not self._ack_lost(first + packet, j):
@@ -88,14 +88,14 @@ class Loop:
         return int(key.generate_state(1)[0]) < self._ack_loss * 2**32
 
 
-def compared(
+def compare_with_sent(
     form: Format,
     payload: Bits,
     packet: Packet,
     received: list[Reception],
     rounds: list[tuple[Observation, Noisy]],
 ) -> Decoded:
-    """Compare what was received with what was sent, once the packet has ended."""
+    """The decoder's metrics against the payload that was sent, once the packet has ended."""
     transmitted = [j for j, each in enumerate(packet.rounds, 1) if each.power_w]
     # The rounds that followed a lost ACK were not decoded.
     transmitted, rounds = transmitted[: len(received)], rounds[: len(received)]
@@ -118,5 +118,7 @@ def compared(
     captures = tuple(
         (seen.samples, seen.interval_s) for seen, _ in rounds if seen.samples is not None
     )
-    shown = tuple(noisy.impairments for _, noisy in rounds)
-    return Decoded(packet.point, packet.number, metrics, captures, received[-1].symbols, shown)
+    impairments = tuple(noisy.impairments for _, noisy in rounds)
+    return Decoded(
+        packet.point, packet.number, metrics, captures, received[-1].symbols, impairments
+    )

@@ -36,7 +36,7 @@ from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
 from .link import OpticalLink, shown_snr, steady_light
-from .loop import Loop, PacketOutcome, Sent, compared
+from .loop import Loop, PacketOutcome, Sent, compare_with_sent
 from .moving_fades import MovingFades, StreamEnvelope, short_record_s
 
 _BEAT_S = 0.02
@@ -248,7 +248,7 @@ class RecordReader:
                 received.append(reception)
                 rounds.append((observation, replace(frame.noisy, impairments=None)))
         payload = self._payloads[batch.places[index]]
-        return compared(self._schedule.form, payload, packet, received, rounds)
+        return compare_with_sent(self._schedule.form, payload, packet, received, rounds)
 
 
 def _payloads(plan: Plan, schedule: SlotSchedule, seed: int) -> Bits:

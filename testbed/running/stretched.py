@@ -26,7 +26,7 @@ from ..records import Decoded, Packet
 from ..results.run import Run
 from ..settings.bench import Bench
 from .link import Draw, OpticalLink, steady_light
-from .loop import Loop, Sent, compared
+from .loop import Loop, Sent, compare_with_sent
 
 _MOST_MEAN_ERROR = 0.3  # of the signal: more than a poor extinction or a slow channel would explain
 _CAPTURES = 24  # Each holds two frames' time, and together they give the noise to 0.05 dB.
@@ -94,7 +94,7 @@ class BenchModem:
         return dark_v + signal_v if moved else mean_v
 
     def compare(self, packet: Packet, received: list[Reception]) -> Decoded:
-        return compared(self._form, self._payload, packet, received, self._seen)
+        return compare_with_sent(self._form, self._payload, packet, received, self._seen)
 
 
 class StretchedLinks:

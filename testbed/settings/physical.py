@@ -7,7 +7,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from ...core.channel.link import LIGHT_M_PER_S, RANGES, Downlink, Link, SlantPath, derive, downlink
+from ...core.channel.link import (
+    LIGHT_M_PER_S,
+    SLANT_RANGES,
+    Downlink,
+    Link,
+    SlantPath,
+    derive,
+    downlink,
+)
 from ...core.outage.parameters import SNR_RANGE_DB
 from .toml import BadKey, Check, Table, choice, number, quantity
 
@@ -53,7 +61,7 @@ def _degrees(value: object) -> float:
     """A plain number, or one with its unit."""
     if isinstance(value, str) and (typed := re.fullmatch(r"(\d+\.?\d*) ?(°|deg(rees)?)", value)):
         value = float(typed[1])
-    return float(number(*RANGES["elevation_deg"])(value))
+    return float(number(*SLANT_RANGES["elevation_deg"])(value))
 
 
 class LinkTable(Table):
@@ -86,7 +94,7 @@ class LinkTable(Table):
     noise_a: Annotated[float | None, quantity("A", 1e-24, 1)] = Field(
         default=None, description="Standard deviation of the noise current. Sets the SNR."
     )
-    altitude_m: Annotated[float | None, quantity("m", *RANGES["altitude_m"])] = Field(
+    altitude_m: Annotated[float | None, quantity("m", *SLANT_RANGES["altitude_m"])] = Field(
         default=None,
         description="A satellite's, in place of distance. The SNR is then that at the zenith.",
     )
@@ -95,14 +103,14 @@ class LinkTable(Table):
         alias="elevation",
         description="The satellite's angle above the horizon, in degrees. A list is a pass.",
     )
-    wind_m_per_s: Annotated[float | None, quantity("m/s", *RANGES["wind_m_per_s"])] = Field(
+    wind_m_per_s: Annotated[float | None, quantity("m/s", *SLANT_RANGES["wind_m_per_s"])] = Field(
         default=None, description="The Hufnagel-Valley profile's rms wind."
     )
-    station_height_m: Annotated[float | None, quantity("m", *RANGES["station_height_m"])] = Field(
-        default=None, description="The receiver's, above the ground."
+    station_height_m: Annotated[float | None, quantity("m", *SLANT_RANGES["station_height_m"])] = (
+        Field(default=None, description="The receiver's, above the ground.")
     )
     zenith_extinction_db: Annotated[
-        float | None, quantity("dB", *RANGES["zenith_extinction_db"])
+        float | None, quantity("dB", *SLANT_RANGES["zenith_extinction_db"])
     ] = Field(default=None, description="The light that the air takes straight overhead.")
 
     @property
@@ -162,7 +170,7 @@ class LinkTable(Table):
         """None for a horizontal link."""
         if self.altitude_m is None:
             return None
-        values = {name: getattr(self, name) for name in self.model_fields_set & RANGES.keys()}
+        values = {name: getattr(self, name) for name in self.model_fields_set & SLANT_RANGES.keys()}
         return downlink(SlantPath(**values | ({"ground_cn2": self.cn2} if self.cn2 else {})))
 
     @property

@@ -1,4 +1,4 @@
-"""The optical path that the twins share: the truth, which no controller may read."""
+"""The twins' shared optical path and its drive inputs: the truth, which no controller may read."""
 
 import copy
 import math
@@ -32,6 +32,7 @@ _SWITCH_ON_DELAY_S = 0.3
 _SPONTANEOUS_W_PER_A = 5e-4
 _BIAS_STEP = 0.001  # of the half-wave voltage: each step means working the waveform out again
 _FADE_KNOTS = 1000  # in a record, for a fade that is given as a plain function
+_AMPERES_PER_VOLT, _LIMIT_A = 0.2, 0.95  # of a current source that a generator drives
 
 # One Thorlabs V1550A, as measured in pfjarschel/photonicamp_V1550A. Its loss goes nearly as the
 # fourth power of the voltage, and `_CORRECTION_FIT` is a smooth fit to the rest: 1 at 5 V.
@@ -231,9 +232,6 @@ class Path:
         truth, light_w = self.truth, self.received_w() if light_w is None else light_w
         noise_w = math.hypot(truth.noise_w, truth.relative_noise * light_w) / math.sqrt(averages)
         return self._gauss(light_w + truth.dark_w, noise_w)
-
-
-_AMPERES_PER_VOLT, _LIMIT_A = 0.2, 0.95
 
 
 class GeneratorOutput(ABC):

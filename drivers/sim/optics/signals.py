@@ -1,9 +1,4 @@
-"""Signals in time: a value that settles, a path's fades, a record's light, a modulator's waveform.
-
-Each factor is a standard normal process, mapped through its own quantile function, so z has the
-channel's distribution at every instant. The processes have the correlation (1 + λt)·e^(−λt),
-which can be advanced exactly over any interval, however irregular the readings.
-"""
+"""The simulated signals in time: settling values, waveforms, modulated light, a path's fades."""
 
 import math
 import random
@@ -23,6 +18,12 @@ Floats = NDArray[np.float64]
 _NEGLIGIBLE = 1e-9
 _CABLE_RISE_S, _CABLE_LEVELS = 5e-9, 1000
 _INTERRUPTION_S = 0.001  # assumed, for a relay that changes the range
+_TABLE_POINTS = 257  # of an attenuator's curve
+
+_KNOT_LAG = 1 / 32  # λt from one knot of a record to the next
+_MOST_KNOTS = 1 << 20
+_SCORES = np.linspace(-8.0, 8.0, 3201)
+_BELOW = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
 
 
 class PeriodicWaveform:
@@ -155,9 +156,6 @@ class FirstOrderLag:
         return self.time_constant_s / 16 if self.settling_s(1e-5) else math.inf
 
 
-_TABLE_POINTS = 257
-
-
 class GainProcess(NamedTuple):
     """`log_gain` takes rising times from the record's start, and is straight over `step_s`."""
 
@@ -276,12 +274,6 @@ class MachZehnder:
         return self._current() if len(self.volts) > 1 else None
 
 
-_KNOT_LAG = 1 / 32  # λt from one knot of a record to the next
-_MOST_KNOTS = 1 << 20
-_SCORES = np.linspace(-8.0, 8.0, 3201)
-_BELOW = np.array([math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES])
-
-
 def _log_gamma_quantiles(shape: float) -> Floats:
     """ln X at each of `_SCORES`, for X gamma-distributed with mean 1."""
     spread = 10 / math.sqrt(shape)
@@ -314,6 +306,12 @@ def _rate_times_coherence(tables: list[Floats]) -> float:
 
 
 class PathFading:
+    """Each factor of z is a standard normal process, mapped through its own quantile function.
+
+    So z has the channel's distribution at every instant. The correlation is (1 + λt)·e^(−λt),
+    which can be advanced exactly over any interval, however irregular the readings.
+    """
+
     def __init__(self, config: SimConfig) -> None:
         self._tables = [_log_gamma_quantiles(config.alpha), _log_gamma_quantiles(config.beta)]
         if config.xi is not None:

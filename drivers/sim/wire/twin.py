@@ -18,12 +18,17 @@ Fault = Literal[
 
 # What a message holds, as bits. A fault waits for a message that it can corrupt.
 QUERY, READING, SETTING = 1, 2, 4
-BAD_NUMBERS = {"overrange": "9.9E37", "inf": "INF", "nan": "NAN"}
+_BAD_NUMBERS = {"overrange": "9.9E37", "inf": "INF", "nan": "NAN"}
 _NEEDS: dict[Fault, int] = {
-    fault: READING if fault in BAD_NUMBERS else SETTING if fault == "ignored" else QUERY
+    fault: READING if fault in _BAD_NUMBERS else SETTING if fault == "ignored" else QUERY
     for fault in get_args(Fault)
 }
 _NOISE = b"\x00\x7f\xb7\xfe\xff~?"
+_LONGEST_RECORD = 200  # of a message that holds a block
+_LONGEST_MESSAGE = 1 << 27
+
+INTERRUPTED = (-410, "Query INTERRUPTED")
+_UNTERMINATED = (-420, "Query UNTERMINATED")
 
 
 @dataclass
@@ -85,9 +90,6 @@ class Faults:
     def cut(self, body: bytes) -> bytes:
         """The reply without its end."""
         return body[: self._random.randrange(max(1, len(body)))]
-
-
-_LONGEST_RECORD = 200  # of a message that holds a block
 
 
 class HangUp(Exception):
@@ -197,16 +199,10 @@ class Twin(ABC):
 
     def reading(self, text: str) -> str:
         """A number for a reply, unless a fault corrupts it."""
-        return BAD_NUMBERS.get(self._fault, text) if self._fault else text
+        return _BAD_NUMBERS.get(self._fault, text) if self._fault else text
 
     @abstractmethod
     def parse(self, message: str) -> Parsed: ...
-
-
-INTERRUPTED = (-410, "Query INTERRUPTED")
-UNTERMINATED = (-420, "Query UNTERMINATED")
-
-_LONGEST_MESSAGE = 1 << 27
 
 
 def split(data: bytes | bytearray, separators: bytes) -> tuple[list[bytes], int]:
@@ -273,7 +269,7 @@ class Exchange:
     def read(self, count: int, timeout_s: float, stop_at: bytes = b"") -> bytes | None:
         """Up to `count` bytes, or None once the timeout has passed."""
         if not self._reply:
-            self.report(UNTERMINATED)
+            self.report(_UNTERMINATED)
         if delay_s := self.delay_s():
             time.sleep(min(delay_s, timeout_s))
             if delay_s > timeout_s:

@@ -102,7 +102,7 @@ def test_an_error_curve_is_measured_once_and_again_if_its_file_is_damaged(tmp_pa
     monkeypatch.setattr(error_curve, "decodes", forbidden)
     assert threshold() == first
     monkeypatch.setattr(error_curve, "decodes", decodes)
-    (path,) = error_curve.folder().iterdir()
+    (path,) = error_curve.cache_folder().iterdir()
     path.write_text(path.read_text().replace(str(first), "9.5"))
     assert threshold() == first
     monkeypatch.setenv("FSOHARQ_CACHE", str(path))  # a file, so that nothing can be kept

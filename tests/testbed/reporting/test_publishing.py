@@ -29,7 +29,7 @@ from fsoharq.errors import InputError
 from fsoharq.gui.jobs.browsing import settings_of
 from fsoharq.testbed import export, load_experiment, open_run, plan, plot, report, run
 from fsoharq.testbed.reporting.comparison import chart_of, differences
-from fsoharq.testbed.reporting.exporting import escape
+from fsoharq.testbed.reporting.exporting import escape_latex
 from fsoharq.testbed.results.curves import curves_of, results_chart
 from fsoharq.testbed.results.series import Origin, series_of, sweep_axis
 from fsoharq.testbed.results.words import round_table
@@ -392,7 +392,7 @@ def test_a_font_with_a_labels_letters_is_found_or_its_lack_is_told_once(
 
 
 def test_the_latex_table_has_each_points_results_and_runs_none_of_the_users_text(strong, tmp_path):
-    assert escape("50% & a_b\n\\input{x}") == r"50\% \& a\_b $\backslash$input$\{$x$\}$"
+    assert escape_latex("50% & a_b\n\\input{x}") == r"50\% \& a\_b $\backslash$input$\{$x$\}$"
     (table,) = export(strong, tmp_path / "table.tex")
     text = table.read_text(encoding="utf-8")
     assert r"=Roof, \$5 link" in text
@@ -408,7 +408,7 @@ def test_the_latex_table_has_each_points_results_and_runs_none_of_the_users_text
         )
         assert figures == pytest.approx([each[-1] for each in wanted], rel=5e-3)
     if shutil.which("pdflatex"):
-        signs = escape("[" + "".join(map(chr, range(127))) + "µαξé−")
+        signs = escape_latex("[" + "".join(map(chr, range(127))) + "µαξé−")
         page = rf"\documentclass{{article}}\begin{{document}}{signs}\input{{table}}\end{{document}}"
         (tmp_path / "paper.tex").write_text(page, encoding="utf-8")
         command = ["pdflatex", "-halt-on-error", "-draftmode", "-no-shell-escape", "paper.tex"]
