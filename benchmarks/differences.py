@@ -35,7 +35,7 @@ from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.safety import guard
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.config import TWINS
-from fsoharq.drivers.transport import stream
+from fsoharq.drivers.transport import retry, stream
 from fsoharq.errors import FsoharqError
 
 try:
@@ -429,7 +429,7 @@ def _row(name: str, counts: Counter[str]) -> str:
 def main(names: list[str]) -> None:
     if unknown := set(names) - {driver for _, driver, _ in _UNITS}:
         sys.exit(f"There is no twin of {', '.join(sorted(unknown))}.")
-    stream.PAUSES_S, guard._RAMP_PAUSE_S = (0.0,), 0.0
+    retry.PAUSES_S, guard._RAMP_PAUSE_S = (0.0,), 0.0
     guard.Watchdog = mock.Mock()  # Its process could not reach these twins.
     if causes:
         rigol._AUTO_TRIGGER_S = 0.0

@@ -35,7 +35,8 @@ from .safety.monitor import Curve, LightMonitor, Limits
 from .safety.shutdown import Follower
 from .safety.stopping import Stop
 from .safety.transmitter import TransmitterGuard
-from .transport.stream import Retry, idle
+from .transport.retry import Retry
+from .transport.stream import idle
 
 _Samples = TypeVar("_Samples", bound=Capture)
 

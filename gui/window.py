@@ -32,7 +32,8 @@ from .qt import repeating, signal
 from .theme import THEMES, apply_theme
 from .widgets.bars import OFF_KEYS, Banners, SafetyBar, StatusBar
 from .widgets.chart_view import ChartView, export_figure
-from .widgets.dialogs import FIRST_PAGE, Guide, Item, WireDialog, about, menu_bar
+from .widgets.dialogs import Item, WireDialog, about, menu_bar
+from .widgets.guide import FIRST_PAGE, Guide
 from .widgets.layout import GAP, column, scrolling, tabs
 from .widgets.parts import button
 

@@ -17,8 +17,8 @@ from ...errors import REAL, InputError, Refused
 from ..checks import Floats, positive
 from ..heartbeat import heartbeat
 from ..own import PastRound, describe_error, instance, name_of
-from .parameters import SCHEMES, Scheme
 from .scenario import Scenario, predict
+from .schemes import SCHEMES, Scheme
 from .theory import Theory, sending_chances, theory_of
 
 _POSSIBLE = 1e-6  # the chance of a run of NACKs below which a policy need have no answer to it

@@ -22,7 +22,8 @@ from ..modem.receiver import Combiner, Reception
 from ..own import Observation, OwnReceiver, instance, name_of
 from .coded import coded_outage, equivalent, half_fades, undecoded
 from .importance import Logistic, Proposal, failure_distributions, failure_proposals
-from .parameters import CAPACITY_FACTOR, SCHEMES, SNR_RANGE_DB, Parameters
+from .parameters import CAPACITY_FACTOR, SNR_RANGE_DB, Parameters
+from .schemes import SCHEMES
 from .theory import Theory, exp, log_thresholds, theory_of, totals
 
 _REACH_DB = 60  # of SNR, either side of the information rule's threshold

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from ...errors import typed
 from ..checks import Floats
 from .fading import FadingProcess, process_of
-from .parameters import Parameters, Scheme, checked_powers
+from .parameters import Parameters, checked_powers
 from .receivers import BaseReceiver, receiver_of
+from .schemes import Scheme
 from .theory import Theory, exp, log_thresholds
 
 __all__ = ["Scenario", "Scheme"]

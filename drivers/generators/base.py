@@ -13,7 +13,8 @@ from ..laser_base import SwitchedDriver
 from ..options import LinkKind, Option, choice, read_options, real, whole
 from ..roles import Connection, Generator, Identity, Instrument, Role
 from ..scpi import ScpiDriver
-from ..transport.stream import NeedsDark, Transport
+from ..transport.retry import NeedsDark
+from ..transport.stream import Transport
 from ..workarounds import Commands, check_keys
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from ..generators.base import MARGIN_V, MOST_V, Drive, GeneratorDriver
 from ..laser_base import EXTERNAL_LIMIT, SwitchedDriver
 from ..options import Option, real
 from ..roles import Connection, Identity, LaserStatus
-from ..transport.stream import NeedsDark
+from ..transport.retry import NeedsDark
 
 _READ_BACK_V = 0.0011  # A 33500B keeps four digits.
 _ROOM_V = MARGIN_V + 0.001  # A span ends at a whole millivolt.

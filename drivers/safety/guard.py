@@ -12,7 +12,7 @@ from typing import Self, TypeVar, cast
 from ...errors import FsoharqError, InstrumentError, LaserTripped, Refused
 from ..registry import check_connection, open_instrument, unmonitored
 from ..roles import Connection, Identity, Laser, LaserStatus
-from ..transport.stream import Retry
+from ..transport.retry import Retry
 from . import alarms
 from .locks import Claim
 from .monitor import Curve, LightMonitor, Limits

@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 from ...errors import FsoharqError, InstrumentError, Refused
 from ..attenuators.voltage_driven import VoltageDriven
 from ..roles import Connection, Identity, Instrument
-from ..transport.stream import Recoverable, Retry
+from ..transport.retry import Recoverable, Retry
 from . import alarms
 from .locks import Claim
 from .monitor import Curve, LightMonitor, Limits

@@ -8,8 +8,8 @@ from typing import Any, Self
 from ...errors import InputError
 from ..roles import Connection, Role
 from .config import TWINS, Label, SimConfig
+from .optics.fading import PathFading
 from .optics.path import TRANSMITTER_W, Path
-from .optics.signals import PathFading
 from .twins.keysight_33500b import TwoChannelTwin
 from .twins.lasers import LaserTwin
 from .twins.modem import SimModem

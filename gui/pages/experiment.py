@@ -28,7 +28,7 @@ from ..forms.drafts import (
 )
 from ..forms.entries import entries_of
 from ..jobs import previewing
-from ..jobs.previewing import RECORDING
+from ..jobs.fitting import RECORDING
 from ..notices import Action, Notice, sentence
 from ..qt import one_shot, signal
 from ..widgets.chart_view import ChartView

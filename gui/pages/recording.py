@@ -10,14 +10,14 @@ from ...errors import FsoharqError
 from ...testbed.settings.experiment import parse_experiment
 from ..control.session import Session
 from ..forms.drafts import Draft, unused_reading_keys
-from ..jobs import previewing
+from ..jobs import fitting
 from ..notices import sentence
 from ..widgets.chart_view import ChartView
 from ..widgets.form import Form
 from ..widgets.layout import GAP, column, panel, row, sidebar, splitter, tabs
 from ..widgets.parts import Readout, Wrapped, button, label, text_box
 
-_BLANK = Chart(previewing.TAIL, blank="The recording and the models are drawn here.")
+_BLANK = Chart(fitting.TAIL, blank="The recording and the models are drawn here.")
 _PART = ("channel.start", "channel.length", "channel.resample")
 _INVITATION = (
     "Choose a file of received power against time, and press Fit to find the channel model that "
@@ -34,13 +34,13 @@ class RecordingPage(QWidget):
         self.form, self.tail = Form(self, Draft()), ChartView(_BLANK)
         self.answer, self.support = Readout(scale=1.9), Wrapped(scale=1.25)
         self.warnings, self.details = label(look="caution", wrap=True), text_box()
-        self._fitted: previewing.Fitted | None = None
+        self._fitted: fitting.Fitted | None = None
         self._fit = button("Fit", self._start, "Compare the models, and name one.", "primary")
         self._use_fit = button("", self._give_fit, "Put it in the experiment.", "primary")
         self._use_trace = button(
             "Use the recording itself", self._give_trace, "Play its own fades, with no model."
         )
-        file, *options = previewing.RECORDING
+        file, *options = fitting.RECORDING
         part = [each for each in options if each.key in _PART]
         options = [each for each in options if each not in part]
         side = sidebar(
@@ -87,16 +87,16 @@ class RecordingPage(QWidget):
         self.answer.set_text("Fitting…")
         self.support.set_text("Each model is compared with the recording's deep fades.")
         text = self.form.draft.text
-        self._session.files.submit(previewing.fit, text, done=self._show, failed=self._failed)
+        self._session.files.submit(fitting.fit, text, done=self._show, failed=self._failed)
 
     def _failed(self, error: FsoharqError) -> None:
         self.answer.set_text("The file could not be fitted")
         self.support.set_text(sentence(str(error)))
         self.form.unfold()
 
-    def _show(self, fitted: previewing.Fitted | None) -> None:
+    def _show(self, fitted: fitting.Fitted | None) -> None:
         if fitted is None:
-            self._session.files.discard(previewing.fit)
+            self._session.files.discard(fitting.fit)
         self._fitted = fitted
         self._use_fit.setEnabled(fitted is not None)
         self._use_fit.setText(f"Use {fitted.model if fitted else 'the fit'} as the channel")

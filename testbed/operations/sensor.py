@@ -16,7 +16,7 @@ from ...drivers.registry import check_connection, open_instrument
 from ...drivers.roles import Detector
 from ...drivers.safety.locks import locked
 from ...drivers.safety.stopping import Stop
-from ...drivers.transport.stream import Retry
+from ...drivers.transport.retry import Retry
 from ...errors import Refused
 from ..settings import units
 from ..settings.bench import Bench, BenchSource, load_bench, parse_bench, stored_calibration

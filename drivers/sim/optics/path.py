@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..config import SimConfig
+from .fading import PathFading
 from .signals import (
     Envelope,
     FirstOrderLag,
@@ -20,7 +21,6 @@ from .signals import (
     GainProcess,
     MachZehnder,
     ModulatorParameters,
-    PathFading,
     attenuator_gain,
 )
 

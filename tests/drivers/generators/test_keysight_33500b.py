@@ -17,7 +17,7 @@ from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
 from fsoharq.drivers.sim.optics.path import Truth
 from fsoharq.drivers.sim.twins.keysight_33500b import Keysight33500bTwin
-from fsoharq.drivers.transport.stream import Retry
+from fsoharq.drivers.transport.retry import Retry
 from fsoharq.errors import InstrumentError, Refused, Stopped, WrongInstrument
 
 DRIVER = "keysight-33500b"

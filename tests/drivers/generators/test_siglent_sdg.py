@@ -8,7 +8,7 @@ import pytest
 from instruments import WAVELENGTH_M, opened, scripted, tell
 
 from fsoharq.drivers.generators.siglent_sdg import SiglentSdg
-from fsoharq.drivers.transport.stream import Retry
+from fsoharq.drivers.transport.retry import Retry
 from fsoharq.errors import InputError, InstrumentError
 from fsoharq.testbed.operations.one_instrument import rehearse_instrument
 

@@ -10,7 +10,8 @@ from instruments import SCOPES, WAVELENGTH_M, opened, shine
 from scipy import stats
 
 from fsoharq.drivers.sim import SimConfig
-from fsoharq.drivers.sim.optics.signals import FirstOrderLag, PathFading
+from fsoharq.drivers.sim.optics.fading import PathFading
+from fsoharq.drivers.sim.optics.signals import FirstOrderLag
 
 
 @contextmanager

@@ -19,8 +19,8 @@ from scipy import stats
 
 from fsoharq.drivers.registry import open_instrument
 from fsoharq.drivers.sim import SimBench, SimConfig, spawn
+from fsoharq.drivers.sim.optics.fading import PathFading
 from fsoharq.drivers.sim.optics.path import Truth
-from fsoharq.drivers.sim.optics.signals import PathFading
 from fsoharq.errors import InputError
 
 

@@ -9,7 +9,7 @@ from operating import plotted, wait
 from reference_values import MODERATE
 
 from fsoharq.gui.forms.drafts import Draft
-from fsoharq.gui.jobs.previewing import fit
+from fsoharq.gui.jobs.fitting import fit
 from fsoharq.testbed import parse_experiment, plan
 
 

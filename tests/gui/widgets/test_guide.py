@@ -4,7 +4,7 @@ from operating import Key, wait
 from PyQt6.QtCore import QUrl
 from PyQt6.QtTest import QTest
 
-from fsoharq.gui.widgets.dialogs import anchor_of
+from fsoharq.gui.widgets.guide import anchor_of
 from fsoharq.gui.window import SECTIONS
 
 

@@ -14,7 +14,8 @@ from instruments import WAVELENGTH_M
 from fsoharq.drivers import Connection, Limits, drivers
 from fsoharq.drivers.rig import open_rig
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.transport.stream import Retry, wire
+from fsoharq.drivers.transport.retry import Retry
+from fsoharq.drivers.transport.stream import wire
 from fsoharq.drivers.transport.transcript import read_transcript, transcribing
 from fsoharq.errors import InstrumentError
 from fsoharq.testbed import parse_bench

@@ -12,7 +12,7 @@ from instruments import SCOPES
 
 from fsoharq.drivers.rehearsal import causes
 from fsoharq.drivers.sim import SimBench, SimConfig
-from fsoharq.drivers.transport import stream
+from fsoharq.drivers.transport import retry
 from fsoharq.errors import Stopped
 from fsoharq.testbed import (
     Control,
@@ -44,7 +44,7 @@ _CODED = {
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    monkeypatch.setattr(stream, "PAUSES_S", (0.0,))
+    monkeypatch.setattr(retry, "PAUSES_S", (0.0,))
     monkeypatch.setattr(causes, "_GAPS_S", (0.001, 0.05))
 
 

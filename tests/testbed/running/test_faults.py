@@ -95,7 +95,7 @@ def test_every_passing_fault_is_retried_and_recorded(
 def test_a_lasting_fault_stops_the_run_and_resume_finishes_it(
     bench, clean, spoil, error, words, monkeypatch
 ):
-    monkeypatch.setattr("fsoharq.drivers.transport.stream.PAUSES_S", (0, 0))
+    monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0, 0))
     monkeypatch.setattr("fsoharq.testbed.parts.attenuator._WORTH_A_THREAD_S", 99)
     sim, listen = bench.sim, at_packet(49, lambda: spoil(bench.sim))
     with pytest.raises(error, match=words):
@@ -114,7 +114,7 @@ def test_a_lasting_fault_stops_the_run_and_resume_finishes_it(
 
 
 def test_a_blocked_path_is_not_a_run_of_outages(bench, clean, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.transport.stream.PAUSES_S", (0, 0))
+    monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0, 0))
     listen = at_packet(49, lambda: setattr(bench.sim.path, "extra_loss_db", 100))
     with pytest.raises(InstrumentError, match="blocked"):
         run(experiment(PACKETS), bench.path, out=bench.out, arm=True, listen=listen)
@@ -145,7 +145,7 @@ def test_a_trip_during_the_last_reading_is_not_an_outage(bench, monkeypatch):
 
 
 def test_an_unplugged_laser_is_an_alarm(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.transport.stream.PAUSES_S", (0,))
+    monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0,))
     listen = at_packet(9, lambda: bench.sim.laser.inject("unplug"))
     with pytest.raises(LaserNotOff):
         run(experiment(), bench.path, out=bench.out, arm=True, listen=listen)

@@ -287,7 +287,7 @@ def test_clipped_rounds_are_counted_and_carried_into_the_interval(external, reco
 
 
 def test_a_pulled_fibre_does_not_pass_for_a_played_fade(played, recording, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.transport.stream.PAUSES_S", (0.0,))
+    monkeypatch.setattr("fsoharq.drivers.transport.retry.PAUSES_S", (0.0,))
     blocked = iter([False, True])  # after the first record, and after the second
     altered(monkeypatch, lambda _: setattr(played.sim.path, "blocked", next(blocked, True)) or {})
     with pytest.raises(InstrumentError, match=r"under 1%.*light"):

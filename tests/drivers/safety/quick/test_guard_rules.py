@@ -15,7 +15,7 @@ from fsoharq.drivers import Connection, Guard, Limits, Stop
 from fsoharq.drivers.safety import alarms, guard
 from fsoharq.drivers.safety.locks import Claim
 from fsoharq.drivers.safety.monitor import CutOff
-from fsoharq.drivers.transport.stream import NeedsDark
+from fsoharq.drivers.transport.retry import NeedsDark
 from fsoharq.errors import (
     FsoharqError,
     InputError,

@@ -12,7 +12,7 @@ from fsoharq.drivers import Limits, Stop
 from fsoharq.drivers.safety import alarms, shutdown, transmitter
 from fsoharq.drivers.safety.locks import Claim
 from fsoharq.drivers.safety.monitor import CutOff
-from fsoharq.drivers.transport.stream import NeedsDark
+from fsoharq.drivers.transport.retry import NeedsDark
 from fsoharq.errors import InUse, LaserNotOff, Refused, Stopped, StorageError
 
 LIMITS = Limits(1.0, 0.002, hang_timeout_s=7.0, cut_off=CutOff(0.002, "the limit"))
