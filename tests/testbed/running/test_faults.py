@@ -279,7 +279,7 @@ def test_a_dip_between_references_is_recorded_and_changes_no_verdict(bench, clea
 
 
 def test_a_tec_that_goes_off_stops_the_run(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.safety.monitor._COOLING_S", 0)
+    monkeypatch.setattr("fsoharq.drivers.safety.monitor._TEC_POLL_S", 0)
     listen = at_packet(5, lambda: setattr(bench.sim.laser, "tec_on", False))
     with pytest.raises(LaserTripped, match="TEC"):
         run(experiment(), bench.path, out=bench.out, arm=True, listen=listen)

@@ -189,7 +189,7 @@ def test_a_point_that_outlasts_its_forecast_is_not_said_to_be_nearly_done(bench,
 
 
 def test_at_most_two_exchanges_a_round_and_one_a_packet(bench, monkeypatch):
-    monkeypatch.setattr("fsoharq.drivers.safety.monitor._COOLING_S", 1000)  # by the clock
+    monkeypatch.setattr("fsoharq.drivers.safety.monitor._TEC_POLL_S", 1000)  # by the clock
     monkeypatch.setattr("fsoharq.testbed.parts.attenuator._WORTH_A_THREAD_S", 99)
     sim, marks = bench.sim, []
 
