@@ -1,4 +1,4 @@
-"""Mutation tests of the code that keeps the laser safe. Not on Windows; about ten minutes.
+"""Mutation tests of the code that keeps the laser safe. Not on Windows; about twenty minutes.
 
     python benchmarks/mutants.py [WORD...]    all, or those whose name holds one of the words
 
