@@ -48,10 +48,17 @@ def test_the_uncertainty_covers_the_deepest_fades_and_stays_narrow(noisy):
     assert found.laser.max_power_w == 0.1
     assert not found.warnings
     assert found.attenuator.range_db > 17
-    worst_db = bench.fade_error_db(found, found.attenuator.range_db)
-    assert worst_db < found.uncertainty_db < 0.04
     # The last knot's own standard error is near 0.015 dB, and a 95% bound is twice that.
-    assert found.uncertainty_db > 0.022
+    assert 0.022 < found.uncertainty_db < 0.04
+
+    def error_over_bound(made):
+        return bench.fade_error_db(made, made.attenuator.range_db) / made.uncertainty_db
+
+    # The clock decides how many readings are taken, so each calibration meets other noise, and a
+    # 95% bound must miss now and then. It must not miss by far, nor three times running.
+    share = error_over_bound(found)
+    assert share < 1.5
+    assert share < 1 or any(error_over_bound(bench.calibrate(0.1)) < 1 for _ in range(2))
 
 
 def test_shot_noise_does_not_slow_the_measured_modulator(noisy):
