@@ -189,8 +189,7 @@ class ScpiDriver(Driver):
             parts = [*self.commands_in(message), self.error_query]
             return self._in_turn(parts, (*fields, self.error_form))
         if self._shared.link.longest is None or self._fits(chain):
-            self.begin(chain)
-            return self.finish(chain, self.reply_form(*fields, self.error_form))
+            return self.exchange(chain, self.reply_form(*fields, self.error_form))
         replies: list[str] = []
         errors = []
         for piece in messages(message, self._most_characters() - len(self.error_query) - 1):

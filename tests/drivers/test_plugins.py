@@ -14,6 +14,7 @@ from instruments import (
     WAVELENGTH_M,
     example_options,
     install,
+    opened,
     shine,
 )
 
@@ -147,3 +148,17 @@ def test_a_bench_file_names_them_and_the_guard_switches_the_generator_off(
             assert (volts.mean(), volts.std()) == pytest.approx((mean_v, mean_v), rel=0.03)
         assert any(each.startswith(":DATA:ARB:DAC W0") for each in sim.generator.received)
         assert not sim.generator.on
+
+
+def test_a_plug_in_that_overrides_exchange_sees_every_query(monkeypatch):
+    seen = []
+    with opened("detector", "thorlabs-pm100") as (_, _, meter):
+        usual = meter.exchange
+
+        def exchange(message, form):
+            seen.append(message)
+            return usual(message, form)
+
+        monkeypatch.setattr(meter, "exchange", exchange)
+        meter.read()
+    assert seen == ["READ?;:SYST:ERR?"]
