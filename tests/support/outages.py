@@ -1,10 +1,12 @@
-"""What a run of `benches.experiment` should measure."""
+"""What a run of `benches.experiment` should measure, and a channel of a user's own."""
 
 import math
 
 import mpmath
 from benches import LEVELS_W
 from scipy.optimize import brentq
+
+from fsoharq.core import Lognormal
 
 
 def true_outages(scheme, snr_db):
@@ -34,3 +36,17 @@ def assert_measures(point, outages):
         measured.outage, measured.low, measured.high, outages, strict=True
     ):
         assert abs(value - truth) <= 0.75 * (high - low) < 0.4 * truth
+
+
+def editable_model():
+    """A new lognormal class, whose width a test can change by setting its `factor`."""
+
+    class Edited(Lognormal):
+        factor = 1
+        width = property(lambda self: self.sigma * self.factor)
+        shift = property(lambda self: -(self.width**2) / 2)
+
+        def log_density(self, s):
+            return -0.5 * (s / self.width) ** 2
+
+    return Edited

@@ -17,6 +17,7 @@ from benches import served, without_sockets
 from fontTools.ttLib import TTFont
 from matplotlib import font_manager
 from matplotlib.figure import Figure
+from outages import editable_model
 
 from fsoharq import __version__
 from fsoharq.core import Lognormal
@@ -278,13 +279,7 @@ def test_theory_between_the_points_is_that_of_powers_planned_there():
 
 
 def test_theory_between_the_points_follows_a_users_model_that_is_edited():
-    class Edited(Lognormal):
-        factor = 1
-        width = property(lambda self: self.sigma * self.factor)
-        shift = property(lambda self: -(self.width**2) / 2)
-
-        def log_density(self, s):
-            return -0.5 * (s / self.width) ** 2
+    Edited = editable_model()
 
     def outages(channel):
         tables = {"harq": {"rounds": 2}, "power": {"method": "exact"}}

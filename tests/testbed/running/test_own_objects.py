@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from benches import LEVELS_W, served_directly
-from outages import assert_measures, true_outages
+from outages import assert_measures, editable_model, true_outages
 
 from fsoharq.core import Channel, Ldpc, Lognormal, Scenario, predict
 from fsoharq.errors import InputError, Refused, Stopped
@@ -396,13 +396,7 @@ def test_an_edited_object_gets_the_theory_of_a_new_one(kind):
 
 
 def test_an_edited_channel_in_a_scenario_gets_the_theory_of_the_model_that_it_now_is():
-    class Edited(Lognormal):
-        factor = 1
-        width = property(lambda self: self.sigma * self.factor)
-        shift = property(lambda self: -(self.width**2) / 2)
-
-        def log_density(self, s):
-            return -0.5 * (s / self.width) ** 2
+    Edited = editable_model()
 
     def outage(channel):
         scenario = Scenario(channel, 45, rounds=3, coherence_time_s=1, round_interval_s=1)
